@@ -1,0 +1,29 @@
+"""The errors that users see, each with the exit code it gives on the command line."""
+
+from typing import Any
+
+
+class TailprobError(Exception):
+    """The base of every error that tailprob raises on purpose."""
+
+    exit_code = 1
+
+
+class InputError(TailprobError, ValueError):
+    """An argument or a file is wrong."""
+
+    exit_code = 2
+
+
+class ModelError(TailprobError):
+    """The model crashed or returned no number. `point` is the input at fault, in the user's units."""
+
+    def __init__(self, message: str, point: Any = None) -> None:
+        super().__init__(message)
+        self.point = point
+
+
+class ConvergenceError(TailprobError):
+    """A search failed, so there is no number to report."""
+
+    exit_code = 3

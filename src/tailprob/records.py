@@ -1,0 +1,78 @@
+"""Frozen records, and their JSON forms: a plain one to read, and an exact one to load again."""
+
+import base64
+import dataclasses
+import enum
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+_ARRAY_TYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
+
+
+class Record:
+    """A dataclass that can be stored. Its class name and field names are part of the result format."""
+
+    kinds: ClassVar[dict[str, type["Record"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Record.kinds.setdefault(cls.__name__, cls)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and encode(self) == encode(other)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+
+def _stored_fields(record: Any) -> dict[str, Any]:
+    return {f.name: getattr(record, f.name) for f in dataclasses.fields(record) if f.compare}
+
+
+def plain(value: Any) -> Any:
+    """Lists, dicts and finite numbers only, as strict JSON allows: inf and NaN become None."""
+    if isinstance(value, Record):
+        value = _stored_fields(value)
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, enum.Enum):
+        return value.value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def encode(value: Any) -> Any:
+    """Strict JSON from which `decode` rebuilds the value bit for bit."""
+    if isinstance(value, Record):
+        fields = {name: encode(item) for name, item in _stored_fields(value).items()}
+        return {"record": type(value).__name__, "fields": fields}
+    if isinstance(value, np.ndarray):
+        data = base64.b64encode(value.astype(_ARRAY_TYPES[value.dtype.kind]).tobytes()).decode()
+        return {"array": value.dtype.kind, "shape": list(value.shape), "base64": data}
+    if isinstance(value, Mapping):
+        return {"mapping": {key: encode(item) for key, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [encode(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    return plain(value)
+
+
+def decode(value: Any) -> Any:
+    match value:
+        case {"record": kind, "fields": fields}:
+            return Record.kinds[kind](**{name: decode(item) for name, item in fields.items()})
+        case {"array": kind, "shape": shape, "base64": data}:
+            return np.frombuffer(base64.b64decode(data), _ARRAY_TYPES[kind]).reshape(shape).copy()
+        case {"mapping": items}:
+            return {key: decode(item) for key, item in items.items()}
+        case {"float": text}:
+            return float(text)
+        case list():
+            return tuple(decode(item) for item in value)
+    return value
