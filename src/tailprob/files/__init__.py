@@ -1,0 +1,1 @@
+"""Reading and writing text and tables as people and spreadsheets save them."""

@@ -1,0 +1,151 @@
+"""CSV tables, in and out."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from tailprob.errors import InputError
+from tailprob.files.text import MEGABYTE, FilePath, read_text, write_text
+
+SIZE_LIMIT = 200 * MEGABYTE
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[.,]\d{3})+", re.ASCII)
+_NUMERIC = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?", re.ASCII)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows that hold data, header first. Title rows, empty rows and empty columns are gone."""
+
+    path: str
+    rows: list[Row]
+    separator: str
+
+    def error(self, row: Row, message: str) -> InputError:
+        return InputError(f"{self.path}, line {row.line}: {message}")
+
+    def number(self, row: Row, column: int) -> float:
+        cell = row.cells[column]
+        text, mark = _bare(cell), self._decimal_mark
+        if mark is None and _GROUPED.fullmatch(text) and ("," in text or self.separator == ";"):
+            raise self.error(
+                row,
+                f"{cell!r} could hold a decimal mark or a thousands separator. "
+                "Save the file without thousands separators, or with another number of decimals.",
+            )
+        thousands = "." if mark == "," else ","
+        whole, point, decimals = text.partition(mark or ".")
+        if _GROUPED.fullmatch(whole):
+            whole = whole.replace(thousands, "")
+        text = whole + ("." if point else "") + decimals
+        if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
+            found = repr(cell) if cell else "an empty cell"
+            raise self.error(row, f"column {column + 1} needs a number, but has {found}.")
+        return float(text)
+
+    def find_column(self, *names: str) -> int | None:
+        """The column whose header is one of `names`, whatever its letter case, spacing and unit."""
+        headers = [header_key(cell) for cell in self.rows[0].cells]
+        found = [i for i, header in enumerate(headers) if header in names]
+        if len(found) > 1:
+            raise self.error(self.rows[0], f"more than one column could be {names[0]!r}. Keep one.")
+        return found[0] if found else None
+
+    @cached_property
+    def _decimal_mark(self) -> str | None:
+        """The mark that the first unambiguous number in the file uses."""
+        for cell in (_bare(cell) for row in self.rows for cell in row.cells):
+            if _NUMERIC.fullmatch(cell) and not _GROUPED.fullmatch(cell):
+                mark = cell[max(cell.rfind(","), cell.rfind("."))]
+                if mark in ",." and cell.count(mark) == 1:
+                    return mark
+        return None
+
+
+def header_key(cell: str) -> str:
+    return re.sub(r"\(.*?\)|\[.*?\]|[\W_]", "", cell.lower())
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMERIC.fullmatch(_bare(cell)))
+
+
+def _bare(cell: str) -> str:
+    return re.sub(r"(?<=\d)[ '\u2019](?=\d{3}\b)", "", cell).replace("\u2212", "-")
+
+
+def read_table(path: FilePath, is_first_row: Callable[[list[str]], bool]) -> Table:
+    """`is_first_row` recognises the header (or the first data), which tells it from titles above it."""
+    text = read_text(path, SIZE_LIMIT)
+    declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
+    try:
+        separator = declared[1] if declared else _separator(text)
+        rows = _split(text, separator)[bool(declared) :]
+    except csv.Error as error:
+        raise InputError(f"{path} is not a CSV table: {error}.") from None
+    if not rows:
+        raise InputError(f"{path} is empty.")
+    start = next((i for i, row in enumerate(rows) if is_first_row(row.cells)), 0)
+    table = Table(str(path), rows[start:], separator)
+    width = len(table.rows[0].cells)
+    for row in table.rows:
+        if any(row.cells[width:]):
+            raise table.error(
+                row, f"this row has more cells than the first, which has {width}. Is a decimal comma unquoted?"
+            )
+        row.cells[:] = row.cells[:width] + [""] * (width - len(row.cells))
+    used = [i for i in range(width) if any(row.cells[i] for row in table.rows)]
+    return Table(str(path), [Row(row.line, [row.cells[i] for i in used]) for row in table.rows], separator)
+
+
+def _split(text: str, separator: str) -> list[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    rows = []
+    for raw in reader:
+        cells = [cell.strip() if cell.isascii() else _tidy(cell) for cell in raw]
+        if any(cells) and not cells[0].startswith("#"):
+            rows.append(Row(reader.line_num, cells))
+    return rows
+
+
+def _tidy(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).replace("\u200b", "").replace("\ufeff", "").strip()
+
+
+def _separator(text: str) -> str:
+    """The separator that splits most of the first rows alike; on a tie a comma is a decimal mark."""
+    head = "\n".join(text.lstrip().split("\n", 60)[:60])
+
+    def agreeing_rows(separator: str) -> int:
+        widths = Counter(len(row.cells) for row in _split(head, separator))
+        width, count = max(widths.items(), key=lambda item: (item[1], item[0]), default=(1, 0))
+        return count if width > 1 else 0
+
+    best = max("\t;|,", key=agreeing_rows)
+    return best if agreeing_rows(best) else ","
+
+
+def write_table(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    buffer = io.StringIO()
+    writer = csv.writer(buffer)
+    writer.writerow(map(_inert, header))
+    writer.writerows(map(_inert, row) for row in rows)
+    write_text(path, buffer.getvalue())
+
+
+def _inert(cell: object) -> object:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    is_live = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))
+    return f"'{cell}" if is_live else cell
