@@ -1,0 +1,1 @@
+"""What is random, and the maps between it and independent standard normals."""

@@ -1,0 +1,62 @@
+"""The Nataf model: the correlation between normals that gives the one asked for between inputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from tailprob.arrays import Array, floats, log_normal_density
+from tailprob.errors import InputError
+from tailprob.inputs.blocks import Marginals
+
+_GRID = np.linspace(-14, 14, 5601)
+_TERMS = 200
+
+
+def _hermite_coefficients(distribution: Any, label: str) -> Array:
+    """The standardised input in orthonormal Hermite polynomials of its normal score."""
+    if not np.isfinite(distribution.std()):
+        raise InputError(f"{label} has no finite variance, so give its correlations as Spearman's.")
+    weights = np.exp(log_normal_density(_GRID)) * (_GRID[1] - _GRID[0])
+    x = Marginals(distribution).to_x(_GRID)
+    x = x - weights @ x
+    coefficients = np.zeros(_TERMS)
+    previous, current = np.ones_like(_GRID), _GRID
+    for k in range(1, _TERMS):
+        coefficients[k] = (weights * x) @ current
+        previous, current = current, (_GRID * current - np.sqrt(k) * previous) / np.sqrt(k + 1)
+    return floats(coefficients / np.sqrt(weights @ x**2))
+
+
+def normal_correlation(target: Array, kind: str, distributions: Sequence[Any], labels: Sequence[str]) -> Array:
+    """Mehler's formula makes Pearson's correlation a power series in the normals' own.
+
+    A series has no trouble near 1, where a quadrature over two dimensions degenerates.
+    """
+    if kind == "normal":
+        return target
+    if kind == "spearman":
+        return floats(2 * np.sin(np.pi * target / 6))
+    expansions: dict[int, Array] = {}
+    for distribution, label in zip(distributions, labels):
+        if id(distribution) not in expansions:
+            expansions[id(distribution)] = _hermite_coefficients(distribution, label)
+    coefficients = np.array([expansions[id(distribution)] for distribution in distributions])
+    rows, columns = np.nonzero(np.triu(target, 1))
+    series, wanted = (coefficients[rows] * coefficients[columns]).T, target[rows, columns]
+
+    low, high = -np.ones(len(rows)), np.ones(len(rows))
+    least, most = (polynomial.polyval(end, series, tensor=False) for end in (low, high))
+    for k in np.flatnonzero((wanted < least - 1e-9) | (wanted > most + 1e-9))[:1]:
+        raise InputError(
+            f"A correlation of {wanted[k]:g} between {labels[rows[k]]} and {labels[columns[k]]} cannot be "
+            f"reached: their distributions allow {least[k]:.4f} to {most[k]:.4f}."
+        )
+    for _ in range(50):
+        middle = (low + high) / 2
+        too_low = polynomial.polyval(middle, series, tensor=False) < wanted
+        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+    normal = np.eye(len(target))
+    normal[rows, columns] = normal[columns, rows] = low
+    return normal

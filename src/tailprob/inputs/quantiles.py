@@ -1,0 +1,105 @@
+"""x = F^-1(Phi(z)) and its inverse for a SciPy distribution, accurate in both tails."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from tailprob.arrays import Array, floats
+
+Distribution = Any  # a frozen SciPy distribution, or anything with its methods
+
+LARGEST_Z = 37.5  # Phi(-z) is still a normal float here
+_CHECKED_BEYOND = 5.0  # many SciPy families compute isf(q) as ppf(1 - q), which decays from here on
+
+
+def _exponential(z: Array) -> Array:
+    return floats(-special.log_ndtr(-z))
+
+
+def _log_exponential(z: Array) -> Array:
+    return floats(np.log(_exponential(np.maximum(z, -LARGEST_Z))))
+
+
+# The standardised variable (loc 0, scale 1) from z and the family's shape parameters.
+_CLOSED_FORMS: dict[str, Callable[..., Array]] = {
+    "norm": lambda z: z,
+    "lognorm": lambda z, s: np.exp(s * z),
+    "uniform": special.ndtr,
+    "expon": _exponential,
+    "gumbel_r": lambda z: -_log_exponential(-z),
+    "gumbel_l": _log_exponential,
+    "weibull_min": lambda z, c: _exponential(z) ** (1 / c),
+    "rayleigh": lambda z: np.sqrt(2 * _exponential(z)),
+    "pareto": lambda z, b: np.exp(_exponential(z) / b),
+    "logistic": lambda z: special.log_ndtr(z) - special.log_ndtr(-z),
+}
+
+
+def family_of(distribution: Distribution) -> str:
+    return str(getattr(getattr(distribution, "dist", None), "name", ""))
+
+
+def is_discrete(distribution: Distribution) -> bool:
+    return hasattr(getattr(distribution, "dist", distribution), "pmf")
+
+
+def parameters_of(distribution: Distribution) -> dict[str, Any]:
+    """A frozen distribution's shapes, loc and scale, by name."""
+    shapes = (distribution.dist.shapes or "").replace(",", " ").split()
+    return dict(zip([*shapes, "loc", "scale"], distribution.args)) | dict(distribution.kwds)
+
+
+def quantile_function(distribution: Distribution) -> Callable[[Array], Array]:
+    closed_form = _CLOSED_FORMS.get(family_of(distribution))
+    if closed_form is None:
+        return lambda z: _general_quantile(distribution, z)
+    shapes = {name: floats(value) for name, value in parameters_of(distribution).items()}
+    loc, scale = shapes.pop("loc", 0.0), shapes.pop("scale", 1.0)
+    return lambda z: loc + scale * closed_form(z, *shapes.values())
+
+
+def normal_score(distribution: Distribution, x: Array) -> Array:
+    """Phi^-1(F(x)), from whichever tail is smaller."""
+    with np.errstate(divide="ignore"):
+        below, above = distribution.logcdf(x), distribution.logsf(x)
+    return floats(np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above)))
+
+
+def _general_quantile(distribution: Distribution, z: Array) -> Array:
+    z = np.clip(z, -LARGEST_Z, LARGEST_Z)
+    tail, upper = special.ndtr(-np.abs(z)), z > 0
+    with np.errstate(all="ignore"):
+        if np.ndim(distribution.support()[0]):  # parameters that broadcast against z cannot be masked
+            x = np.where(upper, distribution.isf(tail), distribution.ppf(tail))
+            return _mend_far_tails(distribution, z, x)
+        x = np.empty_like(z)
+        x[upper], x[~upper] = distribution.isf(tail[upper]), distribution.ppf(tail[~upper])
+        if (far := np.abs(z) > _CHECKED_BEYOND).any():
+            x[far] = _mend_far_tails(distribution, z[far], x[far])
+    return x
+
+
+def _mend_far_tails(distribution: Distribution, z: Array, x: Array) -> Array:
+    """Replace far quantiles that do not map back to their z by a bisection on the log tail."""
+    exact = ~is_discrete(distribution) & (np.abs(normal_score(distribution, x) - z) < 1e-9)
+    wrong = (np.abs(z) > _CHECKED_BEYOND) & ~exact
+    if not wrong.any():
+        return x
+    outward, target = np.where(z > 0, 1.0, -1.0), special.log_ndtr(-np.abs(z))
+
+    def falls_short(point: Array) -> Array:
+        return floats(np.where(z > 0, distribution.logsf(point), distribution.logcdf(point)) > target)
+
+    inner = distribution.ppf(0.5) + np.zeros_like(z)
+    step = outward * np.maximum(distribution.isf(0.01) - distribution.ppf(0.01), 1e-300)
+    for _ in range(1000):
+        if not (short := wrong * falls_short(inner + step)).any():
+            break
+        inner, step = inner + short * step, step * (1 + short)
+    for _ in range(60):
+        step = step / 2
+        inner = inner + step * falls_short(inner + step)
+    found = np.round(inner + step) if is_discrete(distribution) else inner + step
+    return np.where(wrong, np.clip(found, *distribution.support()), x)
