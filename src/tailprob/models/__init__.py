@@ -1,0 +1,1 @@
+"""How g is computed, where it runs, and how its calls are kept."""

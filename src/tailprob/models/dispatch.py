@@ -1,0 +1,143 @@
+"""Where calls run: here, on local workers, or on the user's executor."""
+
+import contextlib
+import os
+import signal
+import threading
+import time
+from collections.abc import Generator, Iterator
+from concurrent import futures
+from typing import Any
+
+from tailprob.arrays import Array
+from tailprob.errors import InputError, ModelError, TailprobError
+from tailprob.extras import require
+from tailprob.models.base import Model, Outcome, attempt, crashed
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+class Dispatcher:
+    def __init__(self, workers: int = 1, executor: futures.Executor | None = None) -> None:
+        self._workers, self._given = workers, executor
+        self._own: Any = None
+        self._parcels: dict[Model, _Parcel] = {}
+
+    def run(self, model: Model, x: Array, pieces: list[slice]) -> Generator[tuple[slice, Outcome], None, None]:
+        """Each piece's outcome, as soon as it is there."""
+        if self._given is None and self._workers == 1:
+            yield from ((piece, attempt(model, x[piece])) for piece in pieces)
+            return
+        lost = yield from self._run_parallel(model, x, pieces)
+        for piece in sorted(lost, key=lambda piece: piece.start):
+            # A worker died and took the pool with it. Only a piece that does so alone is to blame.
+            if (yield from self._run_parallel(model, x, [piece])):
+                yield (piece, crashed(model, piece.stop - piece.start, ModelError("it killed its worker process")))
+
+    def close(self) -> None:
+        if isinstance(self._own, futures.ThreadPoolExecutor):
+            self._own.shutdown(cancel_futures=True)
+        elif self._own is not None:
+            self._own.shutdown(kill_workers=True)
+        self._own = None
+
+    def _run_parallel(
+        self, model: Model, x: Array, pieces: list[slice]
+    ) -> Generator[tuple[slice, Outcome], None, list[slice]]:
+        executor = self._given or self._own or self._start(model)
+        parcel = self._parcels.setdefault(model, _Parcel(model))
+        pending: dict[futures.Future[Outcome], slice] = {}
+        unfinished = {piece.start: piece for piece in pieces}
+        try:
+            for piece in pieces:
+                pending[executor.submit(_call, parcel, x[piece])] = piece
+            for future in futures.as_completed(pending):
+                if not isinstance(future.exception(), futures.BrokenExecutor):
+                    yield unfinished.pop(pending[future].start), future.result()
+        except futures.BrokenExecutor:
+            pass
+        except TailprobError:
+            raise
+        except Exception as error:
+            raise TailprobError(f"The workers could not run the model: {type(error).__name__}: {error}") from error
+        finally:
+            if unfinished:
+                if self._given is not None or model.prefers_threads:  # our own processes are killed instead
+                    for future in pending:
+                        future.cancel()
+                model.cancel()
+                self.close()
+        if unfinished and self._given is not None:
+            raise TailprobError("A worker died and broke the executor. With a store, a rerun goes on from here.")
+        return list(unfinished.values())
+
+    def _start(self, model: Model) -> Any:
+        if model.prefers_threads:
+            self._own = futures.ThreadPoolExecutor(self._workers)
+            return self._own
+        import loky
+
+        threads = str(max(1, loky.cpu_count() // self._workers))
+        self._own = loky.ProcessPoolExecutor(
+            self._workers,
+            initializer=_prepare_worker,
+            initargs=(os.getpid(),),
+            env=dict.fromkeys(_THREAD_VARIABLES, threads),
+        )
+        return self._own
+
+
+class _Parcel:
+    """Carries a model through any executor's pickling, lambdas included, and is packed only once."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self._packed = model, b""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        self._packed = self._packed or cloudpickle.dumps(self.model)
+        return _unpack, (self._packed,)
+
+
+_unpacked: dict[bytes, _Parcel] = {}
+
+
+def _unpack(packed: bytes) -> _Parcel:
+    """A worker keeps the few latest models, so that one which compiles itself does so once."""
+    import cloudpickle
+
+    if packed not in _unpacked:
+        if len(_unpacked) >= 8:
+            _unpacked.clear()
+        _unpacked[packed] = _Parcel(cloudpickle.loads(packed))
+    return _unpacked[packed]
+
+
+def _call(parcel: _Parcel, x: Array) -> Outcome:
+    outcome = attempt(parcel.model, x)
+    # The user's exception may not survive the way back; its text is in the errors.
+    return Outcome(outcome.values, outcome.errors, outcome.crash and RuntimeError(outcome.errors[0]))
+
+
+def _prepare_worker(parent: int) -> None:
+    signal.signal(signal.SIGINT, lambda *_: None)  # the parent ends the workers, without their tracebacks
+
+    def follow_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=follow_parent, daemon=True).start()
+
+
+@contextlib.contextmanager
+def dask_executor(address: str) -> Iterator[futures.Executor]:
+    distributed = require("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}: {error}. Start one with `dask scheduler`.") from None
+    with client:
+        yield client.get_executor(pure=False)

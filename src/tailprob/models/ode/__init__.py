@@ -1,0 +1,1 @@
+"""Trajectories of ordinary differential equations, on Diffrax or on SciPy."""

@@ -1,0 +1,84 @@
+"""A dynamical system, and what a solver reports of its trajectories."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from tailprob.arrays import Array, floats
+
+LEAST_STEPS = 64  # keeps the cubic between two steps accurate where the solver alone could stride
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A row of inputs holds the state, and then the random parameters at `parameter_columns`."""
+
+    rhs: Callable[..., Any]
+    observe: Callable[[Any], Any]
+    size: int
+    parameter_columns: Mapping[str, int | slice]
+    constants: Mapping[str, Any]
+    horizon: float
+    rtol: float
+    atol: float
+    stiff: bool
+    max_steps: int
+
+    def rate(self, t: Any, state: Any, row: Any) -> Any:
+        parameters = {name: row[columns] for name, columns in self.parameter_columns.items()}
+        return self.rhs(t, state, **self.constants, **parameters)
+
+
+class Knots(NamedTuple):
+    """The observed value and its slope at each step, one row a trajectory. Short rows repeat their end."""
+
+    t: Array
+    value: Array
+    slope: Array
+    errors: dict[int, str]
+
+    def highest(self, sign: float) -> tuple[Array, Array]:
+        """The maximum of sign * value over continuous time, and when it is reached."""
+        a, b, c, d = (sign * coefficient for coefficient in self._cubics())
+        with np.errstate(all="ignore"):
+            root = np.sqrt(c * c - 3 * b * d)  # the local maximum of a + b s + c s^2 + d s^3, without cancellation
+            inner = np.clip(np.nan_to_num(np.where(c < 0, b / (root - c), -(root + c) / (3 * d))), 0, 1)
+        values = np.hstack([sign * self.value, a + inner * (b + inner * (c + inner * d))])
+        times = np.hstack([self.t, self.t[:, :-1] + inner * np.diff(self.t)])
+        best = np.arange(len(values)), values.argmax(axis=1)
+        return values[best], times[best]
+
+    def at(self, times: Array) -> tuple[Array, Array]:
+        """Values and slopes at each trajectory's row of `times`."""
+        rows = np.arange(len(self.t))[:, None]
+        offsets = rows * 2 * (self.t.max() + times.max())  # lays the rows end to end, for a single search
+        found = np.searchsorted((self.t + offsets).ravel(), times + offsets) - rows * self.t.shape[1]
+        step = (rows, np.clip(found - 1, 0, np.maximum((np.diff(self.t) > 0).sum(axis=1, keepdims=True) - 1, 0)))
+        width = np.maximum(np.diff(self.t)[step], 1e-300)
+        s = np.clip((times - self.t[step]) / width, 0, 1)
+        a, b, c, d = (coefficient[step] for coefficient in self._cubics())
+        return floats(a + s * (b + s * (c + s * d))), floats((b + s * (2 * c + 3 * s * d)) / width)
+
+    def _cubics(self) -> tuple[Array, Array, Array, Array]:
+        width, rise = np.diff(self.t), np.diff(self.value)
+        left, right = width * self.slope[:, :-1], width * self.slope[:, 1:]
+        return self.value[:, :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise
+
+
+class Solver(Protocol):
+    name: str
+    system: System
+    block: int  # trajectories in one task
+
+    def knots(self, x: Array) -> Knots: ...
+
+
+def gave_up(system: System, time: float, is_out_of_steps: bool) -> str:
+    if is_out_of_steps:
+        return (
+            f"the solver had only reached t = {time:.6g} after max_steps = {system.max_steps}; "
+            "the trajectory blows up there, or needs stiff=True or more steps"
+        )
+    return f"the trajectory blew up, or the solver gave up, at t = {time:.6g}"
