@@ -1,0 +1,1 @@
+"""Problems, and the counted g(u) that methods see."""

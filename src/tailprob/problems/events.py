@@ -1,0 +1,51 @@
+"""The union of any events that the user can sample from, one at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tailprob import checks
+from tailprob.arrays import Array, Indices, Rng
+from tailprob.errors import InputError, ModelError
+from tailprob.problems.halfspaces import samples_needed
+
+
+class EventUnion:
+    """At least one of J events happens. It has no limit state, so ALOE alone can estimate it.
+
+    `probabilities[j]` is the probability of event j. `sample(rng, events)` returns one outcome for each
+    entry of the integer array `events`, conditional on that event. `occurs(outcomes)` returns an
+    `(n, J)` array that says which events each outcome belongs to.
+    """
+
+    dim, on_error = 0, "raise"
+    _gradient_model, _warnings = None, ()
+
+    def __init__(self, probabilities: Any, sample: Callable[[Rng, Indices], Any], occurs: Callable[[Any], Any]) -> None:
+        self.probabilities = checks.number_array("probabilities", probabilities, 1)
+        if ((self.probabilities < 0) | (self.probabilities > 1)).any():
+            raise InputError("probabilities must lie between 0 and 1.")
+        self.sample, self.occurs = sample, occurs
+        with np.errstate(divide="ignore"):
+            self._log_probabilities: Array = np.log(self.probabilities)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The largest single probability and the union bound, between which the answer lies."""
+        return float(self.probabilities.max()), float(self.probabilities.sum())
+
+    def samples_needed(self, target_cv: float) -> int:
+        """A number of ALOE samples that is sure to reach `target_cv`."""
+        return samples_needed(self._log_probabilities, target_cv)
+
+    def _draw(self, rng: Rng, events: Indices) -> tuple[Any, Indices]:
+        """Outcomes conditional on `events`, and how many events each belongs to."""
+        outcomes = self.sample(rng, events)
+        occurring = np.array(self.occurs(outcomes), dtype=bool)
+        if occurring.shape != (expected := (len(events), len(self.probabilities))):
+            raise InputError(f"occurs must return shape {expected}, but returned shape {occurring.shape}.")
+        own = occurring[np.arange(len(events)), events]
+        if (~own).sum() > 1 + len(events) // 100:  # rounding may put a few just outside
+            raise ModelError(f"sample returned outcomes outside event {events[~own][0]}, which they were drawn for.")
+        return outcomes, occurring.sum(axis=1) + ~own

@@ -1,0 +1,131 @@
+"""The union of half-spaces of a Gaussian vector."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, special
+
+from tailprob import checks
+from tailprob.arrays import Array, Indices, floats, log_sum, squared_norms
+from tailprob.errors import InputError
+from tailprob.inputs.blocks import Block, GaussianVector, Marginals, StandardNormals
+from tailprob.inputs.families import STANDARD_NORMAL
+from tailprob.inputs.joint import gaussian_vector
+from tailprob.problems.problem import Problem
+
+NEGLIGIBLE_SHARE = 1e-7
+FAR = 1e6  # the distance, in standard deviations, of a half-space that nothing random can reach
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """The half-spaces that matter, with their normals in an orthonormal basis of their own span."""
+
+    index: Indices
+    normals: Array
+    distances: Array
+    basis: Array | None  # None where they span every dimension
+    log_omitted: float
+
+
+class HalfSpaces(Problem):
+    """Fails if any `normals[j] @ x >= thresholds[j]`, for x ~ N(mean, cov).
+
+    `cov` may be singular, or a vector of variances. As a limit state, g is the distance to the
+    nearest half-space in standard deviations.
+    """
+
+    def __init__(self, normals: Any, thresholds: Any, *, mean: Any = None, cov: Any = None) -> None:
+        normals = checks.number_array("normals", normals, 2)
+        count, size = normals.shape
+        thresholds = _vector("thresholds", thresholds, count, "row of normals", allow_infinite=True)
+        centre = np.zeros(size) if mean is None else _vector("mean", mean, size, "column of normals")
+        block, factor = _gaussian(centre, cov, is_standard=mean is None and cov is None)
+        whitened = normals * factor if factor.ndim == 1 else normals @ factor
+        magnitude = np.abs(normals) @ (factor if factor.ndim == 1 else np.sqrt(squared_norms(factor)))
+        whitened[np.sqrt(squared_norms(whitened)) <= 1e-13 * magnitude] = 0  # rounding, across a singular cov
+        self._define(block, normals, thresholds, whitened, thresholds - normals @ centre)
+
+    def _define(self, block: Block, normals: Array, thresholds: Array, whitened: Array, gaps: Array) -> None:
+        sd = np.sqrt(squared_norms(whitened))
+        scale = np.where(sd > 0, sd, 1.0)
+        # In standard space: unit normals, and signed distances from the mean.
+        self._normals = floats(whitened / scale[:, None])
+        self._distances = np.clip(np.where(sd > 0, gaps / scale, np.where(gaps > 0, FAR, -FAR)), -FAR, FAR)
+        self._log_unlisted = -math.inf  # a bound on half-spaces that a subclass has left out
+        offsets = np.where(np.abs(self._distances) < FAR, thresholds / scale, self._distances)
+        rows = normals * ((np.abs(self._distances) < FAR) / scale)[:, None]
+
+        def nearest(x: Array) -> Array:
+            return floats((offsets - x @ rows.T).min(axis=1))
+
+        def gradient(x: Array) -> Array:
+            return floats(-rows[(offsets - x @ rows.T).argmin(axis=1)])
+
+        super().__init__(nearest, block, gradient=gradient)
+
+    @cached_property
+    def _log_probabilities(self) -> Array:
+        return floats(np.where(self._distances < FAR, special.log_ndtr(-self._distances), -np.inf))
+
+    @cached_property
+    def _span(self) -> Span:
+        logs = self._log_probabilities
+        order = np.argsort(logs, kind="stable")
+        dropped = np.logaddexp.accumulate(logs[order]) <= log_sum(logs) + math.log(NEGLIGIBLE_SHARE)
+        kept = np.sort(order[~dropped])
+        omitted = float(np.logaddexp(log_sum(logs[order[dropped]]), self._log_unlisted))
+        normals, basis = self._normals[kept], None
+        if 0 < len(kept) < self.dim:
+            basis, triangle = linalg.qr(normals.T, mode="economic")
+            normals = np.ascontiguousarray(triangle.T)
+        return Span(kept, normals, self._distances[kept], basis, omitted)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The largest single probability and the union bound, between which the answer lies."""
+        logs = self._log_probabilities
+        return math.exp(logs.max()), math.exp(log_sum(logs)) + math.exp(self._log_unlisted)
+
+    def samples_needed(self, target_cv: float) -> int:
+        """A number of ALOE samples that is sure to reach `target_cv`."""
+        return samples_needed(self._log_probabilities, target_cv)
+
+
+def relative_variance_bound(log_probabilities: Array) -> float:
+    """One ALOE sample's squared cv is at most this (Owen et al., equations 8 and 11)."""
+    count = int(np.isfinite(log_probabilities).sum())
+    if count == 0:
+        return 0.0
+    return min(math.expm1(log_sum(log_probabilities) - log_probabilities.max()), (count + 1 / count - 2) / 4)
+
+
+def samples_needed(log_probabilities: Array, target_cv: float) -> int:
+    return max(1, math.ceil(relative_variance_bound(log_probabilities) / checks.positive("target_cv", target_cv) ** 2))
+
+
+def _vector(name: str, values: Any, length: int, each: str, *, allow_infinite: bool = False) -> Array:
+    vector = checks.number_array(name, values, 1, allow_infinite=allow_infinite)
+    if len(vector) != length and np.ndim(values) != 0:
+        raise InputError(f"{name} needs {length} values, one for each {each}, but has {len(vector)}.")
+    return np.broadcast_to(vector, length)
+
+
+def independent_normals(mean: Array, sd: Array) -> Block:
+    return Marginals(STANDARD_NORMAL.dist(mean, sd), len(mean))
+
+
+def _gaussian(mean: Array, cov: Any, *, is_standard: bool) -> tuple[Block, Array]:
+    """The inputs and their factor, which is a vector where it is diagonal."""
+    if is_standard:
+        return StandardNormals(len(mean)), np.ones(len(mean))
+    if cov is None or np.isscalar(cov) or np.isscalar(cov[0]):
+        variances = _vector("cov", 1.0 if cov is None else cov, len(mean), "column of normals")
+        if (variances > 0).all():
+            return independent_normals(mean, np.sqrt(variances)), np.sqrt(variances)
+        cov = np.diag(variances)
+    block: GaussianVector = gaussian_vector(mean, cov)
+    return block, block.factor
