@@ -1,0 +1,1 @@
+"""Densities in standard space that can be sampled, evaluated and fitted."""

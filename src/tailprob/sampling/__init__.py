@@ -1,0 +1,1 @@
+"""The importance loop, its diagnostics, and the samplers that methods share."""

@@ -1,0 +1,120 @@
+"""One run of a method: its counted model, randomness, target and progress."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tailprob.arrays import Array, Mask
+from tailprob.models.evaluator import Evaluator
+from tailprob.problems.counted import CountedModel
+from tailprob.proposals.base import Proposal, StandardNormal
+from tailprob.result import ErrorBar, Result, Status
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What `estimate(progress=...)` is called with. There is no probability before the final stage."""
+
+    calls: int
+    stage: str
+    probability: float | None = None
+    cv: float | None = None
+
+
+class Batch(NamedTuple):
+    u: Array
+    g: Array
+    log_weights: Array
+
+    @property
+    def failed(self) -> Mask:
+        return self.g <= 0
+
+    @property
+    def log_terms(self) -> Array:
+        """The terms whose mean is the probability."""
+        return np.where(self.failed, self.log_weights, -np.inf)
+
+
+class Run(CountedModel):
+    def __init__(
+        self,
+        problem: Any,
+        *,
+        method: str,
+        target_cv: float | None,
+        max_calls: int,
+        seed: int,
+        evaluator: Evaluator,
+        progress: Callable[[Progress], object] | None = None,
+    ) -> None:
+        super().__init__(problem, max_calls, np.random.Generator(np.random.SFC64(seed)), evaluator)
+        self.method, self.target_cv, self.seed = method, target_cv, seed
+        self.warnings: list[str] = []
+        self.doubts: list[str] = []  # warnings that make the result unreliable
+        self.safe_draws = 0  # plain samples in batches without a failure
+        self._progress, self._latest = progress, Progress(0, "starting")
+
+    def announce(self, stage: str, probability: float | None = None, cv: float | None = None) -> None:
+        self._latest = Progress(self.calls + self.gradient_calls, stage, probability, cv)
+        if self._progress is not None:
+            self._progress(self._latest)
+
+    def charge(self, calls: int, counter: str = "calls") -> None:
+        super().charge(calls, counter)
+        self.announce(self._latest.stage, self._latest.probability, self._latest.cv)
+
+    @contextlib.contextmanager
+    def capped(self, calls: int) -> Iterator[None]:
+        """Within this block, the budget is at most `calls` more."""
+        whole = self.max_calls
+        self.max_calls -= max(0, self.remaining - max(calls, 0))
+        try:
+            yield
+        finally:
+            self.max_calls = whole
+
+    def draw(self, proposal: Proposal, count: int) -> Batch:
+        u, log_weights = proposal.draw(self.rng, count)
+        batch = Batch(u, self.g(u), log_weights)
+        if isinstance(proposal, StandardNormal) and not batch.failed.any():
+            self.safe_draws += count
+        return batch
+
+    def result(self, log_probability: float, error_bar: ErrorBar, status: Status, **fields: Any) -> Result:
+        warnings = [*self.doubts, *self.warnings]
+        if self.failed_calls:
+            warnings.append(self._failed_calls_warning(fields.get("diagnostics")))
+        return Result(
+            log_probability=min(log_probability, 0.0),
+            status=Status.UNRELIABLE if self.doubts else status,
+            calls=self.calls,
+            gradient_calls=self.gradient_calls,
+            failed_calls=self.failed_calls,
+            method=self.method,
+            seed=self.seed,
+            warnings=tuple(dict.fromkeys(warnings)),
+            settings={"threshold": self.threshold} if self.threshold else {},
+            _error_bar=replace(error_bar, is_trusted=not self.doubts),
+            **fields,
+        )
+
+    def nothing_found(self, **fields: Any) -> Result:
+        self.doubts.append(
+            "No failure was found, so only an upper bound is known. Check that failure means g <= 0 and "
+            "can happen; then try a larger max_calls or another method."
+        )
+        return self.result(-math.inf, ErrorBar(math.inf, safe_draws=self.safe_draws), Status.UNRELIABLE, **fields)
+
+    def _failed_calls_warning(self, diagnostics: Any) -> str:
+        text = f"{self.failed_calls:,} calls gave no number (the first: {self.first_failure.splitlines()[0]})."
+        if self.problem.on_error == "raise":
+            return f"{text} They were distant points with no weight in the estimate."
+        text += f" They count as {'failures' if self.problem.on_error == 'failure' else 'safe'}"
+        if diagnostics is None or not math.isfinite(diagnostics.failed_share):
+            return f"{text}."
+        return f"{text}, and weigh {diagnostics.failed_share:.1%} of the probability."
