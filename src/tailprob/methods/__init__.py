@@ -1,0 +1,1 @@
+"""The methods. Each is a frozen settings object that knows nothing of files, workers or the terminal."""

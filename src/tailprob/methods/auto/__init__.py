@@ -1,0 +1,1 @@
+"""The automatic method, and the two paths that it chooses between."""

@@ -1,0 +1,1 @@
+"""The cross-entropy family (Uribe, Papaioannou, Marzouk and Straub 2020)."""

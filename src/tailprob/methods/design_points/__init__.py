@@ -1,0 +1,1 @@
+"""Design points, and the methods that start from them."""

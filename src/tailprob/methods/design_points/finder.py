@@ -1,0 +1,182 @@
+"""Finding every design point that matters."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from tailprob import checks
+from tailprob.arrays import Array, Rng, floats, norm, normalised
+from tailprob.errors import ConvergenceError
+from tailprob.methods.base import Method
+from tailprob.methods.design_points.search import Point, Surface, search_from
+from tailprob.models.evaluator import BudgetExhausted
+from tailprob.problems.differences import gradient_step
+from tailprob.proposals.gaussian import ShiftedNormals
+from tailprob.sampling.run import Run
+
+_NEGLIGIBLE = math.log(1e-3)
+_SEARCHES_PER_ROUND = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignPointMethod(Method):
+    """The settings of the search.
+
+    `tolerance` is a distance in standard deviations. Each round of the search for further points reads g at
+    `probes` distant points; `max_points=1` turns that search off.
+    """
+
+    max_points: int = 32
+    probes: int = 48
+    tolerance: float = 1e-4
+    max_iterations: int = 100
+
+    def __post_init__(self) -> None:
+        checks.counts(self, max_points=1, probes=2, max_iterations=1)
+        checks.positive("tolerance", self.tolerance)
+
+
+@dataclass
+class Finder:
+    run: Run
+    max_points: int
+    probes: int
+    tolerance: float
+    max_iterations: int
+    points: list[Point] = field(default_factory=list)
+    is_complete: bool = False
+    _stuck: list[Point] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, method: DesignPointMethod, run: Run) -> "Finder":
+        return cls(run, method.max_points, method.probes, method.tolerance, method.max_iterations)
+
+    def find(self) -> list[Point]:
+        """The design points, nearest first. Raises ConvergenceError if there is none."""
+        run = self.run
+        run.announce("searching for design points")
+        try:
+            at_origin = float(run.probe(np.zeros((1, run.dim)))[0])
+            self.add_from(np.zeros((1, run.dim)))
+            self._leave_saddle()
+            self.search_further(at_origin)
+        except BudgetExhausted:
+            if not self.points:
+                raise ConvergenceError("max_calls ran out before a design point was found. Raise it.") from None
+        if not self.points:
+            if math.isnan(at_origin) and run.problem.on_error == "raise":
+                run.g(np.zeros((1, run.dim)))
+            raise ConvergenceError(
+                "No design point was found: g may never reach 0, or may have corners, jumps or flat parts. "
+                'Try "auto" or "subset", which need none.'
+            )
+        return self.points
+
+    def omission(self) -> str | None:
+        """Why the points may not be all that matters."""
+        if not self.is_complete:
+            return (
+                f"The search ended at {len(self.points)} design points, by max_points or max_calls; there may be more."
+            )
+        for point in self._stuck:
+            if _matters(point.beta, self.points[0].beta) and all(p.margin(point.u) > 1 for p in self.points):
+                return "A search stopped at a corner or a jump of the failure region, which no design point describes."
+        return None
+
+    def add_from(self, starts: Array) -> int:
+        """Search from each start, and say how many new points that matter were found."""
+        before = set(self.points)
+        self._keep(self._search(starts))
+        return len(set(self.points) - before)
+
+    def search_further(self, at_origin: float) -> None:
+        """Probe far out, and search from where g is lower than the known points explain."""
+        run, fruitless = self.run, 0
+        while fruitless < (1 if self.points else 3):
+            if self.points and (self.max_points == 1 or self.points[0].beta <= 0):
+                break
+            if len(self.points) >= self.max_points:
+                return
+            reach = abs(self.points[0].beta) if self.points else 3.0 * 2**fruitless
+            probes = wide_probes(run.rng, self.probes, run.dim, reach + 1)
+            probes = np.vstack([probes, *(-1.2 * point.u for point in self.points)])
+            fruitless = 0 if self._follow(probes, run.probe(probes), at_origin) else fruitless + 1
+        self.is_complete = True
+
+    def _follow(self, probes: Array, values: Array, at_origin: float) -> bool:
+        pending, found, misses = np.isfinite(values), False, 0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # Where the straight line through g(0) and g(probe) meets zero, as a share of the way.
+            shares = np.nan_to_num(np.where(values < at_origin, at_origin / (at_origin - values), 1e6), nan=1.0)
+        while len(self.points) < self.max_points and misses < 3:
+            for point in self.points:
+                margins = point.margin(probes)
+                pending &= (margins > 0) & ((values <= 0) | (values / point.slope < 0.5 * margins - 0.5))
+            chosen = np.flatnonzero(pending)[np.argsort((np.abs(shares) * np.linalg.norm(probes, axis=1))[pending])][
+                :_SEARCHES_PER_ROUND
+            ]
+            pending[chosen] = False
+            starts = probes[chosen] * np.clip(np.abs(shares[chosen]), 0.3, 1)[:, None]
+            if len(chosen) and self.add_from(starts):
+                found = True
+            else:
+                misses += 1
+                pending &= values <= 0  # a probe that fails unexplained is worth another search
+        return found
+
+    def _leave_saddle(self) -> None:
+        """A search along an axis of symmetry can end on a saddle. Searches from beside one do not return."""
+        if not self.points or self.run.dim == 1:
+            return
+        first = self.points[0]
+        nudge = 0.3 * self.run.rng.standard_normal(self.run.dim)
+        nudge -= (nudge @ first.normal) * first.normal
+        nudge *= max(1, 0.3 / norm(nudge))
+        beside = self._search(first.u + np.array([nudge, -nudge]))
+        if beside and all(abs(point.beta) < abs(first.beta) - 1e-3 for point in beside):
+            self.points = []
+        self._keep(beside)
+
+    def _search(self, starts: Array) -> list[Point]:
+        run = self.run
+        tolerance = self.tolerance
+        if not run.has_gradient:
+            tolerance = max(tolerance, gradient_step(run.noise(starts[0])) / 2)
+        surface = Surface(lambda u, _: run.probe(u), lambda u, g, _: run.gradient(u, g))
+        ended = [point for point in search_from(surface, starts, tolerance, self.max_iterations) if point]
+        self._stuck += [point for point in ended if not point.converged and abs(norm(point.u) - point.beta) < 2]
+        return [point for point in ended if point.converged]
+
+    def _keep(self, found: list[Point]) -> None:
+        for point in found:
+            if all(norm(point.u - known.u) > 0.5 for known in self.points):
+                self.points.append(point)
+        self.points.sort(key=lambda point: abs(point.beta))
+        if self.points:
+            nearest = self.points[0]
+            # With the origin on the safe side, a negative beta is the far side of a bounded region.
+            others = [p for p in self.points[1:] if nearest.beta > 0 < p.beta and _matters(p.beta, nearest.beta)]
+            self.points = [nearest, *others][: self.max_points]
+
+
+def _matters(beta: float, nearest: float) -> bool:
+    return bool(special.log_ndtr(-beta) - special.log_ndtr(-nearest) > _NEGLIGIBLE)
+
+
+def wide_probes(rng: Rng, count: int, dim: int, reach: float) -> Array:
+    """Points in opposite pairs, of which about one in twelve lies in any half-space at distance `reach`."""
+    half = 0.7 * reach * math.sqrt(1 + 0.5 / dim) * rng.standard_normal(((count + 1) // 2, dim))
+    return np.vstack([half, -half])[:count]
+
+
+def shares_of(points: list[Point]) -> Array:
+    return normalised(floats(special.log_ndtr([-point.beta for point in points])))
+
+
+def normals_at(points: list[Point]) -> ShiftedNormals:
+    """Unit Gaussians at the points. A curved region's first-order share can be far off, so none is tiny."""
+    shares = shares_of(points)
+    centres = np.array([point.u if point.beta > 0 else 0 * point.u for point in points])
+    return ShiftedNormals(centres, 0.7 * shares + 0.3 * np.sqrt(shares) / np.sqrt(shares).sum())

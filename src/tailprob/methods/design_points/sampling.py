@@ -1,0 +1,111 @@
+"""Importance sampling at the design points, and line sampling towards them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from tailprob.arrays import Array, draw_indices, floats, squared_norms
+from tailprob.errors import ConvergenceError
+from tailprob.methods.design_points.finder import DesignPointMethod, Finder, normals_at, shares_of
+from tailprob.methods.design_points.form import DesignPointDetails, describe
+from tailprob.methods.design_points.search import Point
+from tailprob.methods.monte_carlo import MonteCarlo
+from tailprob.result import Result
+from tailprob.sampling.importance import Average, batch_limit, bound_by_plain_samples, importance_sample
+from tailprob.sampling.lines import CALLS_PER_ROOT, log_failing_mass
+from tailprob.sampling.run import Run
+
+_NODES = np.array([-6, -3.5, -1.75, -0.5, 0.75, 2, 3.5])  # about the design point, in standard deviations
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignPointSampling(DesignPointMethod):
+    """Importance sampling from unit Gaussians at all the design points."""
+
+    name = "design-point"
+
+    def _run(self, run: Run) -> Result:
+        points = _points_to_sample(self, run)
+        if not points:
+            return _without_points(run)
+        return importance_sample(run, normals_at(points), details=_details(run, points))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LineSampling(DesignPointMethod):
+    """Exact integrals along lines parallel to a design point's direction.
+
+    With several points, each one's lines count only where its tangent plane is the nearest.
+    """
+
+    name = "line"
+
+    def _run(self, run: Run) -> Result:
+        points = _points_to_sample(self, run)
+        if not points:
+            return _without_points(run)
+        proposal = normals_at(points)
+        normals, betas = (np.array([point.normal for point in points]), np.array([point.beta for point in points]))
+
+        def log_terms(count: int) -> Array:
+            owner = draw_indices(run.rng, proposal.weights, count)
+            origins, log_weights = _origins(run, normals[owner])
+            starts = _cell_starts(origins, owner, normals, betas)
+            nodes = np.maximum(np.maximum(betas[owner], 2)[:, None] + _NODES, starts[:, None] + 1e-3 * np.arange(7))
+            masses = log_failing_mass(run.g, origins, normals[owner], nodes, lambda t: special.log_ndtr(-t), starts)
+            return floats(masses + log_weights - np.log(proposal.weights[owner]))
+
+        average = Average(run, min_samples=128, log_failed_mass=math.nan)
+        run.announce("sampling")
+        limit = max(8, batch_limit(run.dim) // len(_NODES))
+        average.accumulate(log_terms, limit=limit, cost=len(_NODES) + CALLS_PER_ROOT, patience=500)
+        if not average.tally.failures:
+            bound_by_plain_samples(run)
+        return average.conclude(proposal=proposal, details=_details(run, points))
+
+
+def _origins(run: Run, normals: Array) -> tuple[Array, Array]:
+    """Where the lines cross the plane through the origin, with their log weights.
+
+    Some lie further out than plain samples would: where the surface bends towards the origin, rare
+    distant lines hold much of the probability.
+    """
+    wide, share = 1 + 1.2 / math.sqrt(run.dim), 0.3
+    origins = run.rng.standard_normal(normals.shape) * np.where(run.rng.random((len(normals), 1)) < share, wide, 1)
+    origins -= np.einsum("ij,ij->i", origins, normals)[:, None] * normals
+    log_ratio = squared_norms(origins) * (1 - wide**-2) / 2 - (run.dim - 1) * math.log(wide)
+    return origins, -np.logaddexp(math.log1p(-share), math.log(share) + log_ratio)
+
+
+def _cell_starts(origins: Array, owner: np.ndarray, normals: Array, betas: Array) -> Array:
+    """Where along each line its own tangent plane becomes the one that is passed furthest."""
+    closing = 1 - normals[owner] @ normals.T
+    lead = origins @ normals.T - betas + betas[owner, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        starts = np.where(closing > 1e-9, lead / closing, -np.inf).max(axis=1)
+    return floats(np.minimum(starts, betas[owner] + 10))
+
+
+def _points_to_sample(method: DesignPointMethod, run: Run) -> list[Point]:
+    finder = Finder.of(method, run)
+    try:
+        with run.capped(run.remaining * 2 // 3):
+            points = finder.find()
+    except ConvergenceError as error:
+        run.warnings.append(str(error))
+        return []
+    if omission := finder.omission():
+        run.doubts.append(f'{omission} Try "auto".')
+    return points
+
+
+def _without_points(run: Run) -> Result:
+    run.warnings.append("Plain Monte Carlo was used instead.")
+    with run.capped(20_000):
+        return MonteCarlo()._run(run)
+
+
+def _details(run: Run, points: list[Point]) -> DesignPointDetails:
+    return DesignPointDetails(describe(run, points, np.log(shares_of(points))))

@@ -1,0 +1,111 @@
+"""The second-order reliability method."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from tailprob import checks
+from tailprob.arrays import Array, floats, log_sum, safe_log
+from tailprob.errors import ConvergenceError
+from tailprob.methods.design_points.curvatures import Curvatures, curvatures_at
+from tailprob.methods.design_points.finder import DesignPointMethod, Finder
+from tailprob.methods.design_points.form import (
+    DesignPointDetails,
+    approximation,
+    continuous_finder,
+    describe,
+    first_order_parts,
+)
+from tailprob.methods.design_points.search import Point
+from tailprob.models.evaluator import BudgetExhausted
+from tailprob.result import Result
+from tailprob.sampling.run import Run
+
+_FORMULAS = ("breitung", "hohenbichler", "tvedt")
+_FLAT = 1e-2  # 1 + beta * kappa under this is a saddle or a ring, where no formula holds
+
+
+@dataclass(frozen=True, eq=False)
+class SORMDetails(DesignPointDetails):
+    """The nearest point's curvatures, largest first, and each formula's probability (NaN where it fails)."""
+
+    curvatures: Array
+    form: float
+    breitung: float
+    hohenbichler: float
+    tvedt: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class SORM(DesignPointMethod):
+    """FORM corrected for the curvatures, of which at most the `max_curvatures` leading ones are found."""
+
+    name = "sorm"
+    formula: Literal["breitung", "hohenbichler", "tvedt"] = "breitung"
+    max_curvatures: int = 100
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("formula", self.formula, _FORMULAS)
+        checks.counts(self, max_curvatures=1)
+
+    def _run(self, run: Run) -> Result:
+        finder = continuous_finder(self, run)
+        finder.find()
+        try:
+            curvatures = self._curvatures_at_minima(finder)
+        except BudgetExhausted:
+            raise ConvergenceError("max_calls ran out before the curvatures were found. Raise it.") from None
+        points = finder.points
+        first_order = first_order_parts(run, points)
+        parts = first_order[:, None] + [_log_corrections(p.beta, curvatures[p].values) for p in points]
+        totals = [math.nan if np.isnan(column).any() else log_sum(column) for column in parts.T]
+        chosen = _FORMULAS.index(self.formula)
+        if not totals[chosen] <= 0:
+            raise ConvergenceError(f'The curvatures are too strong for the {self.formula} formula. Try "auto".')
+        if curvatures[points[0]].left_out * abs(points[0].beta) > 0.05:
+            run.warnings.append("The curvatures past max_curvatures are not negligible. Raise it, or sample.")
+        details = SORMDetails(
+            describe(run, points, parts[:, chosen]),
+            curvatures[points[0]].values,
+            *map(math.exp, [log_sum(first_order), *totals]),
+        )
+        return approximation(finder, totals[chosen], details)
+
+    def _curvatures_at_minima(self, finder: Finder) -> dict[Point, Curvatures]:
+        """A point with 1 + beta * kappa <= 0 is a saddle, and the search goes on from beside it."""
+        found: dict[Point, Curvatures] = {}
+        saddles = 0
+        while pending := [point for point in finder.points if point not in found]:
+            point = pending[0]
+            found[point] = curvatures = curvatures_at(finder.run, point, self.max_curvatures)
+            stiffness = 1 + point.beta * curvatures.values
+            if stiffness.min(initial=1) < _FLAT:
+                finder.points.remove(point)
+                finder.add_from(point.u + np.outer([1, -1], curvatures.directions[:, stiffness.argmin()]))
+                saddles += 1
+                if saddles > 4 or not finder.points:
+                    raise ConvergenceError(
+                        'The limit state curves around the origin as a sphere does, so SORM has no answer. Try "auto".'
+                    )
+        return found
+
+
+def _log_corrections(beta: float, curvatures: Array) -> Array:
+    """Each formula's log ratio to the first-order probability."""
+    if beta < 0:  # the formulas are for the side away from the origin
+        safe = np.exp(special.log_ndtr(beta) + _log_corrections(-beta, -curvatures))
+        return floats(np.log1p(-np.where(safe < 1, safe, np.nan)) - special.log_ndtr(-beta))
+    hazard = math.sqrt(2 / math.pi) / special.erfcx(beta / math.sqrt(2))
+
+    def log_product(factor: complex) -> complex:
+        terms = 1 + factor * curvatures.astype(complex)
+        return complex(-np.log(terms).sum() / 2) if (terms.real > 0).all() else complex(math.nan)
+
+    breitung = log_product(beta).real
+    next_level, turned = (np.exp(log_product(beta + shift) - breitung).real for shift in (1, 1j))
+    tvedt = 1 + (beta - hazard) * (1 - next_level + (beta + 1) * (1 - turned))
+    return floats([breitung, log_product(hazard).real, breitung + safe_log(tvedt) if tvedt > 0 else math.nan])

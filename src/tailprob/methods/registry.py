@@ -1,0 +1,23 @@
+"""The methods by name."""
+
+from collections.abc import Callable
+
+from tailprob.methods.aloe import ALOE
+from tailprob.methods.auto.active_learning import ActiveLearning
+from tailprob.methods.auto.policy import Auto
+from tailprob.methods.base import Method
+from tailprob.methods.cross_entropy.icered import ICERed
+from tailprob.methods.cross_entropy.plain import CE, ICE
+from tailprob.methods.design_points.form import FORM
+from tailprob.methods.design_points.sampling import DesignPointSampling, LineSampling
+from tailprob.methods.design_points.sorm import SORM
+from tailprob.methods.directional import DirectionalSampling
+from tailprob.methods.monte_carlo import MonteCarlo
+from tailprob.methods.rice.method import Rice
+from tailprob.methods.subset import SubsetSimulation
+
+_KINDS = (
+    Auto, MonteCarlo, FORM, SORM, DesignPointSampling, LineSampling, DirectionalSampling,
+    SubsetSimulation, CE, ICE, ICERed, ALOE, Rice, ActiveLearning,
+)  # fmt: skip
+METHODS: dict[str, Callable[..., Method]] = {kind.name: kind for kind in _KINDS}

@@ -1,0 +1,49 @@
+"""Preimages from a network that is trained on the trajectories of its own proposals."""
+
+import importlib
+
+import numpy as np
+
+from tailprob.arrays import Array
+from tailprob.extras import require
+from tailprob.methods.rice.paths import Paths
+from tailprob.proposals.base import Proposal, StandardNormal
+from tailprob.proposals.gaussian import ShiftedNormals
+
+_TIMES_PER_TRAJECTORY = 50
+_ROUNDS = 3
+
+
+def require_network() -> None:
+    for module in ("equinox", "optax"):
+        require(module, "jax", 'inverse="neural"')
+
+
+def learn_preimages(
+    paths: Paths, pairs: Array, trajectories: int, epochs: int
+) -> tuple[Array, list[float], list[float]]:
+    """A start for each crossing, and the training and validation losses of every epoch.
+
+    No trajectory from the prior reaches the level, so the first round can only extrapolate. Later rounds
+    add trajectories from around the predictions.
+    """
+    run, count = paths.run, trajectories // _ROUNDS
+    queries = np.column_stack([pairs[:, 0], np.full(len(pairs), paths.height), pairs[:, 1]])
+    proposal: Proposal = StandardNormal(run.dim)
+    starts, features, network = np.zeros((0, run.dim)), np.zeros((0, 3)), None
+    for round_number in range(_ROUNDS):
+        run.announce(f"training the inverse map, round {round_number + 1}")
+        u = proposal.sample(run.rng, count)
+        times = run.rng.uniform(0, paths.problem.horizon, (count, _TIMES_PER_TRAJECTORY))
+        times[:, ::2] = run.rng.choice(pairs[:, 0], times[:, ::2].shape)
+        seen = np.concatenate([times[:, None], paths.along(u, times)], axis=1).transpose(0, 2, 1)
+        is_whole = np.isfinite(seen).all(axis=(1, 2))
+        starts, features = np.vstack([starts, u[is_whole]]), np.vstack([features, *seen[is_whole]])
+        if network is None:
+            network = importlib.import_module("tailprob.methods.rice.network").InverseMap(run.rng, run.dim, features)
+        network.train(features, starts, np.arange(len(starts)).repeat(_TIMES_PER_TRAJECTORY), epochs)
+        # The network gives conditional means; unit Gaussians restore the variance that this loses.
+        centres = network(queries)
+        proposal = ShiftedNormals(centres, np.full(len(centres), 1 / len(centres)))
+    assert network is not None
+    return centres, network.training_losses, network.validation_losses

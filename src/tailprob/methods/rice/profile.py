@@ -1,0 +1,100 @@
+"""The time profile: for each time, the most likely start that is at the level just then."""
+
+import contextlib
+import itertools
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from tailprob.arrays import Array, floats, norm, normalised
+from tailprob.methods.design_points.search import Point, Surface, search_from
+from tailprob.methods.rice.paths import Paths
+from tailprob.models.evaluator import BudgetExhausted
+from tailprob.proposals.clusters import squared_distances
+from tailprob.proposals.gaussian import ShiftedNormals
+
+_FINE = 1001
+_MATTERS = 1.5  # in standard deviations beyond the nearest point
+_MAY_HIDE = 4.0
+
+
+@dataclass
+class Profile:
+    paths: Paths
+    found: dict[float, Point | None] = field(default_factory=dict)
+
+    @classmethod
+    def trace(cls, paths: Paths, count: int) -> "Profile":
+        """Even times and the median path's peaks first; then more, wherever the likely starts lie far apart."""
+        profile, horizon = cls(paths), paths.problem.horizon
+        with contextlib.suppress(BudgetExhausted):
+            times = np.union1d(np.linspace(0, horizon, count), _peak_times(paths, count // 2)).tolist()
+            profile._solve([(time, np.zeros(paths.run.dim)) for time in times])
+            tried: set[tuple[float, Point]] = set()
+            for _ in range(8):
+                if not (tasks := profile._next_tasks(tried)[: 2 * count]):
+                    break
+                profile._solve(tasks)
+        return profile
+
+    @property
+    def points(self) -> dict[float, Point]:
+        return {time: point for time, point in sorted(self.found.items()) if point is not None}
+
+    def start_near(self, times: Array) -> Array:
+        points = self.points
+        nearest = np.abs(times[:, None] - list(points)).argmin(axis=1)
+        return floats(floats([point.u for point in points.values()])[nearest])
+
+    def _solve(self, tasks: list[tuple[float, Array]]) -> None:
+        paths, times = self.paths, floats([time for time, _ in tasks])
+        surface = Surface(
+            lambda u, which: paths.height - paths.at(u, times[which])[:, 0],
+            lambda u, _, which: -paths.jacobians(u, times[which], (0,))[:, 0],
+        )
+        nearest = min((point.beta for point in self.points.values()), default=np.inf)
+        ends = search_from(surface, floats([start for _, start in tasks]), 0.02, 10, lead=_MAY_HIDE + 2, best=nearest)
+        for time, point in zip(times.tolist(), ends):
+            known = self.found.setdefault(time, None)
+            if point is not None and point.converged and point.beta > 0 and (known is None or point.beta < known.beta):
+                self.found[time] = point
+
+    def _next_tasks(self, tried: set[tuple[float, Point]]) -> list[tuple[float, Array]]:
+        """Start each time again from a better neighbour, and halve the gaps that matter."""
+        entries = sorted(self.found.items())
+        betas = [np.inf if point is None else point.beta for _, point in entries]
+        nearest, tasks = min(betas), []
+        for i, j in itertools.chain.from_iterable(((k, k + 1), (k + 1, k)) for k in range(len(entries) - 1)):
+            (time, point), (other_time, other) = entries[i], entries[j]
+            is_dip = betas[i] <= min(betas[max(i - 1, 0) : i + 2])
+            if point is None or betas[i] > betas[j] or betas[i] > nearest + (_MAY_HIDE if is_dip else _MATTERS):
+                continue
+            gap = np.inf if other is None else norm(point.u - other.u)
+            if gap > 2 and betas[i] < nearest + _MATTERS and (other_time, point) not in tried:
+                tried.add((other_time, point))
+                tasks.append((other_time, point.u))
+            rise = 0.4 if betas[i] < nearest + _MATTERS else betas[i] - nearest - 1
+            if (betas[j] - betas[i] > rise or 1 < gap < np.inf) and abs(
+                time - other_time
+            ) > self.paths.problem.horizon / 2000:
+                tasks.append(((time + other_time) / 2, point.u))
+        return tasks
+
+
+def _peak_times(paths: Paths, most: int) -> Array:
+    times = np.linspace(0, paths.problem.horizon, _FINE)
+    values = paths.along(np.zeros((1, paths.run.dim)), times)[0, 0]
+    peaks = 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
+    return times[peaks[np.argsort(-values[peaks])[:most]]]
+
+
+def profile_mixture(points: list[Point]) -> ShiftedNormals:
+    """Unit Gaussians weighted by Phi(-beta), shared among the points that crowd one place."""
+    centres, logs = floats([point.u for point in points]), special.log_ndtr([-point.beta for point in points])
+    kept = logs > logs.max() - 12
+    centres, logs = (
+        centres[kept],
+        logs[kept] - np.log(np.exp(-squared_distances(centres[kept], centres[kept])).sum(axis=1)),
+    )
+    return ShiftedNormals(centres, 0.85 * normalised(logs) + 0.15 * normalised(logs / 2))
