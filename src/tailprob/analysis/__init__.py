@@ -1,0 +1,1 @@
+"""What else the samples of a result can tell, at no further call."""

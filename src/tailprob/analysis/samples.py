@@ -1,0 +1,77 @@
+"""A result's failing samples."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tailprob.arrays import Array, floats, log_sum, normalised
+from tailprob.errors import InputError
+from tailprob.inputs.joint import Inputs
+from tailprob.result import Result, Samples
+
+
+@dataclass(frozen=True, eq=False)
+class Failures:
+    """Failing points, one a row: `x` in the user's units with a column for each of `labels`.
+
+    With their `weights`, which sum to 1, they are a sample of the inputs given failure.
+    """
+
+    x: Array
+    u: Array
+    g: Array
+    weights: Array
+    labels: tuple[str, ...]
+
+    def __getitem__(self, label: str) -> Array:
+        if label not in self.labels:
+            raise KeyError(label)
+        return self.x[:, self.labels.index(label)]
+
+
+def failures(result: Result) -> Failures:
+    """The failing samples that the estimate was made from, or up to 20,000 of them."""
+    samples, inputs = samples_of(result), inputs_of(result)
+    failed = samples.g <= 0
+    u = samples.u[failed]
+    return Failures(inputs.to_x(u), u, samples.g[failed], normalised(samples.log_weights[failed]), inputs.labels)
+
+
+def samples_of(result: Result) -> Samples:
+    if not isinstance(result, Result):
+        raise InputError(f"This needs the result of tp.estimate, not {result!r:.60}.")
+    if result._samples is None:
+        raise InputError(f'This result of "{result.method}" holds no samples to analyse. Estimate with "auto".')
+    if not (result._samples.g <= 0).any():
+        raise InputError("No sample of this result failed, so there is nothing to analyse.")
+    return result._samples
+
+
+def inputs_of(result: Result) -> Inputs:
+    if result.problem is None:
+        raise InputError("This result has no problem with it. Load it with Result.load(path, problem).")
+    inputs: Inputs = result.problem.inputs
+    return inputs
+
+
+class FailureAverage:
+    """E[value * 1{failure}] for values at the failing samples, in units of the probability."""
+
+    def __init__(self, samples: Samples) -> None:
+        failed = samples.g <= 0
+        self.count, self.weights = samples.count, normalised(samples.log_weights[failed])
+        self.families = np.unique(samples.families[failed], return_inverse=True)[1]
+        self.log_probability = log_sum(samples.log_weights[failed]) - math.log(samples.count)
+
+    def terms(self, values: Any) -> Array:
+        """The independent terms, which sum to the average."""
+        return floats(np.bincount(self.families, self.weights * values))
+
+    def mean_and_error(self, values: Array) -> tuple[float, float]:
+        terms = self.terms(values)
+        total = float(terms.sum())
+        return total, math.sqrt(max(float(terms @ terms) - total**2 / self.count, 0)) if math.isfinite(
+            total
+        ) else math.nan
