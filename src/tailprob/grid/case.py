@@ -1,0 +1,77 @@
+"""A grid's tables, checked."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tailprob.arrays import Array, Indices
+from tailprob.errors import InputError
+from tailprob.grid import columns as col
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Case:
+    """MATPOWER's tables, after the file's own conversions of units."""
+
+    name: str
+    base_mva: float
+    bus: Array
+    gen: Array
+    branch: Array
+    dcline: Array
+
+    def __repr__(self) -> str:
+        return f"<Case {self.name}: {len(self.bus):,} buses, {len(self.branch):,} branches>"
+
+    @cached_property
+    def _order(self) -> Indices:
+        return np.argsort(self.bus[:, col.BUS_I], kind="stable")
+
+    def _rows_of(self, numbers: Array) -> Indices:
+        """The row of each bus number, or -1."""
+        known = self.bus[self._order, col.BUS_I]
+        places = np.minimum(np.searchsorted(known, numbers), len(known) - 1)
+        return np.where(known[places] == numbers, self._order[places], -1)
+
+
+def make_case(name: str, fields: Mapping[str, Any], line_of: Callable[[str, int], int] | None = None) -> Case:
+    def error(table: str, row: int, complaint: str) -> InputError:
+        line = f", line {line_of(table, row)}" if line_of else ""
+        return InputError(f"{name}{line}: row {row + 1} of the {table} table {complaint}.")
+
+    if missing := [key for key in ("baseMVA", "bus", "gen", "branch") if key not in fields]:
+        cause = "it is no MATPOWER case" if len(missing) >= 3 and "baseMVA" in missing else "it may be cut off"
+        raise InputError(f"{name} defines no {' and no '.join(missing)}: {cause}.")
+    base = _numbers(name, "baseMVA", fields["baseMVA"])
+    if base.size != 1 or not 0 < base.item() < np.inf:
+        raise InputError(f"{name}: baseMVA must be one positive number.")
+    tables = {}
+    for key, least in col.LEAST_COLUMNS.items():
+        table = _numbers(name, key, fields.get(key, ()))
+        tables[key] = table = table if table.size else np.zeros((0, least))
+        if table.ndim != 2 or table.shape[1] < least:
+            raise error(key, 0, f"has {table.shape[-1]} columns, but needs at least {least}")
+        for row, column in np.argwhere(~np.isfinite(table[:, col.MUST_BE_FINITE[key]]))[:1]:
+            raise error(key, row, f"has no finite number in column {col.MUST_BE_FINITE[key][column] + 1}")
+    case = Case(name, base.item(), **tables)
+    numbers = case.bus[:, col.BUS_I]
+    if not len(numbers):
+        raise InputError(f"{name} has no buses.")
+    for row in np.flatnonzero(case._rows_of(numbers) != np.arange(len(numbers)))[:1]:
+        raise error("bus", row, f"repeats bus {numbers[row]:.0f}")
+    for row in np.flatnonzero(~np.isin(case.bus[:, col.BUS_TYPE], [1, 2, 3, 4]))[:1]:
+        raise error("bus", row, f"has type {case.bus[row, col.BUS_TYPE]:g}, but the types are 1 to 4")
+    for key, ends in (("gen", 1), ("branch", 2), ("dcline", 2)):
+        for row, end in np.argwhere(case._rows_of(tables[key][:, :ends]) < 0)[:1]:
+            raise error(key, row, f"names bus {tables[key][row, end]:.0f}, which the bus table does not have")
+    return case
+
+
+def _numbers(name: str, key: str, values: Any) -> Array:
+    try:
+        return np.array(np.real(values), dtype=np.float64, ndmin=2)  # pandapower's branch table is complex
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: {key} must be a table of numbers, with rows of equal length.") from None

@@ -1,0 +1,202 @@
+"""A grid's limits as half-spaces."""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from scipy import special
+
+from tailprob import checks
+from tailprob.arrays import Array, log_sum
+from tailprob.errors import InputError
+from tailprob.grid import columns as col
+from tailprob.grid import quantities
+from tailprob.grid.case import Case
+from tailprob.grid.network import Network
+from tailprob.grid.screening import Screen, is_violated
+from tailprob.grid.uncertainty import uncertainty_of
+from tailprob.inputs.blocks import Block, GaussianVector
+from tailprob.problems.halfspaces import HalfSpaces, independent_normals
+
+_MOST_FLOATS = 10_000_000  # in the dense normals of the half-spaces that are kept
+_ANGLE = re.compile(
+    r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(deg(?:rees?)?|\u00b0|rad(?:ians?)?)\s*", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """One side of one limit. Angles are in degrees and power in MW, from the first bus to the second.
+
+    `row` counts from 1 in the branch table, or in the bus table. `probability` is the constraint's own,
+    and `share` its part of the whole.
+    """
+
+    kind: str
+    buses: tuple[int, ...]
+    row: int
+    side: str
+    base_value: float
+    limit: float
+    sd: float
+    probability: float
+    share: float
+    violated_in_base_case: bool
+
+    @property
+    def unit(self) -> str:
+        return "deg" if self.kind == "angle" else "MW"
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind} {'-'.join(map(str, self.buses))}"
+
+
+class GridProblem(HalfSpaces):
+    """x holds the net injections in MW at the buses `random_buses`.
+
+    Of all `constraint_count` half-spaces only those that can matter are built; a bound on the others
+    goes into the interval.
+    """
+
+    def __init__(self, screen: Screen, angle_limit: float | None, flow_limits: float) -> None:
+        network, uncertainty = screen.network, screen.uncertainty
+        self.case, self.angle_limit, self.flow_limits = network.case, angle_limit, flow_limits
+        self.random_buses = tuple(int(bus) for bus in self.case.bus[uncertainty.buses, col.BUS_I])
+        self._mean = network.injections[uncertainty.buses] * self.case.base_mva
+        self._quantities = screen.quantities
+        self._gaps = screen.quantities.gaps(angle_limit or 0.0, flow_limits).ravel()
+        self.constraint_count = int(np.isfinite(self._gaps).sum())
+        logs = screen.log_probabilities(self._gaps.reshape(-1, 2)).ravel()
+        self._sd = np.where(screen.sd > screen.noise, screen.sd, 0.0).repeat(2)
+
+        order = np.argsort(-logs, kind="stable")
+        left = np.logaddexp.accumulate(logs[order][::-1])[::-1]
+        matters = (left > min(left[0], 0) + math.log(1e-8)) & screen.is_exact.repeat(2)[order]
+        self._kept = order[matters][: max(200, _MOST_FLOATS // len(self._mean))] if matters.any() else order[:1]
+        self._build(screen)
+        self._log_unlisted = log_sum(np.delete(logs, self._kept))
+        self._violated = np.flatnonzero(is_violated(self._gaps))
+        self._warnings = (*self._base_case_warning(), *network.warnings)
+
+    def _build(self, screen: Screen) -> None:
+        factor, kept = screen.uncertainty.factor, self._kept
+        normals = screen.sensitivities(kept // 2) * (np.where(kept % 2, -1, 1) * (self._sd[kept] > 0))[:, None]
+        gaps = np.where(self._sd[kept] > 0, self._gaps[kept], np.where(is_violated(self._gaps[kept]), -1.0, 1.0))
+        block: Block
+        if screen.uncertainty.is_independent:
+            block = independent_normals(self._mean, factor.diagonal())
+        else:
+            block = GaussianVector(self._mean, factor.toarray() if np.prod(factor.shape) < _MOST_FLOATS else factor)
+        self._define(block, normals, gaps + normals @ self._mean, normals @ factor, gaps)
+        self.inputs.relabel([f"bus {bus}" for bus in self.random_buses])
+
+    def _constraint(self, index: int, share: float) -> Constraint:
+        quantity, is_lower = divmod(int(index), 2)
+        kind, row = str(self._quantities.kinds[quantity]), int(self._quantities.rows[quantity])
+        buses: Array = self.case.branch[row, :2] if kind in ("angle", "flow") else self.case.bus[row, :1]
+        base, gap, sd = (float(self._quantities.base[quantity]), float(self._gaps[index]), float(self._sd[index]))
+        violated = bool(is_violated(self._gaps[index]))
+        return Constraint(
+            kind=kind,
+            buses=tuple(map(int, buses)),
+            row=row + 1,
+            side="lower" if is_lower else "upper",
+            base_value=base,
+            limit=base - gap if is_lower else base + gap,
+            sd=sd,
+            probability=float(special.ndtr(-gap / sd) if sd else violated),
+            share=float(share),
+            violated_in_base_case=violated,
+        )
+
+    def _base_case_warning(self) -> list[str]:
+        if not (count := len(self._violated)):
+            return []
+        first = [self._constraint(index, 0) for index in self._violated[:3]]
+        listed = "; ".join(f"{c.name} is {c.base_value:.4g} {c.unit} against {c.limit:.4g}" for c in first)
+        return [
+            f"The base case already violates {count} constraint{'s' * (count > 1)}, so this is no rare event: "
+            f"{listed}{'; ...' if count > 3 else '.'}"
+        ]
+
+
+def limit_violation(
+    case: Case,
+    *,
+    random: Literal["generators", "loads", "both"] | None = None,
+    relative_sd: float | None = None,
+    sd: Any = None,
+    correlation: Any = None,
+    forecast_errors: Any = None,
+    angle_limit: float | str | None = None,
+    flow_limits: bool | float = False,
+    power_limits: bool = False,
+    slack_limits: bool = False,
+) -> GridProblem:
+    """The event that any of the chosen limits is violated.
+
+    What is random: `random` with `relative_sd`; or `sd` in MW, a CSV or a dict by bus; either with a
+    `correlation`, a CSV or a pair (buses, matrix); or `forecast_errors` in MW, a CSV or a dict by bus.
+    `angle_limit` is in radians, or text such as "30deg". `flow_limits` is True for RATE_A, or a multiple of it.
+    """
+    return limit_sweep(
+        case,
+        random=random,
+        relative_sd=relative_sd,
+        sd=sd,
+        correlation=correlation,
+        forecast_errors=forecast_errors,
+        angle_limits=[] if angle_limit is None else [angle_limit],
+        flow_limits=[] if flow_limits is False else [float(flow_limits)],
+        power_limits=power_limits,
+        slack_limits=slack_limits,
+    )[0]
+
+
+def limit_sweep(
+    case: Case,
+    *,
+    random: Literal["generators", "loads", "both"] | None = None,
+    relative_sd: float | None = None,
+    sd: Any = None,
+    correlation: Any = None,
+    forecast_errors: Any = None,
+    angle_limits: Sequence[float | str] = (),
+    flow_limits: Sequence[float] = (),
+    power_limits: bool = False,
+    slack_limits: bool = False,
+) -> list[GridProblem]:
+    """`limit_violation` for every combination of the limits, on one factorisation."""
+    if not isinstance(case, Case):
+        raise InputError("case must come from tailprob.grid.read_case.")
+    angles: list[float | None] = [_radians(limit) for limit in angle_limits]
+    shares = [checks.positive("A multiple of RATE_A", share) for share in flow_limits]
+    wanted = {
+        quantities.angles: bool(angles),
+        quantities.flows: bool(shares),
+        quantities.bus_power: power_limits,
+        quantities.slack_power: slack_limits,
+    }
+    if not any(wanted.values()):
+        raise InputError("Choose what may be violated: an angle limit, flow limits, power limits or slack limits.")
+    network = Network(case)
+    uncertainty = uncertainty_of(network, random, relative_sd, sd, correlation, forecast_errors)
+    limited = quantities.Quantities.joined([kind(network, uncertainty) for kind, is_on in wanted.items() if is_on])
+    if not len(limited.base):
+        raise InputError(f"{case.name} has no branch in service.")
+    screen = Screen(network, uncertainty, limited)
+    return [GridProblem(screen, *limits) for limits in itertools.product(angles or [None], shares or [0.0])]
+
+
+def _radians(limit: float | str) -> float:
+    if not isinstance(limit, str):
+        return checks.positive("The angle limit", limit)
+    if not (found := _ANGLE.fullmatch(limit)):
+        raise InputError(f"The angle limit {limit!r} needs a number and a unit, such as 30deg or 0.5rad.")
+    value = checks.positive("The angle limit", float(found[1]))
+    return value if found[2].lower().startswith("rad") else math.radians(value)
