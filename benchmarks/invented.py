@@ -1,0 +1,120 @@
+"""The project's own benchmark problems, each with an exact answer or a quadrature in one dimension."""
+
+import numpy as np
+from scipy import integrate, stats
+
+import tailprob as tp
+from tailprob.examples import Example
+
+Phi = stats.norm.cdf
+
+
+def axes(dim, count, seed):
+    """Orthonormal directions that line up with no input."""
+    return np.linalg.qr(np.random.default_rng(seed).standard_normal((dim, count)))[0]
+
+
+def expectation(f, distribution=stats.norm(), span=(-14, 14)):  # noqa: B008
+    x = np.linspace(*span, 400_001)
+    return float(integrate.simpson(f(x) * distribution.pdf(x), x=x))
+
+
+def any_of(*probabilities):
+    return float(-np.expm1(np.log1p(-np.array(probabilities)).sum()))
+
+
+def case(name, description, probability, g, inputs, gradient=None):
+    return Example(name, description, float(probability), "exact", lambda: tp.Problem(g, inputs, gradient=gradient))
+
+
+def development():
+    """The problems that the automatic method was developed on, beside the built-in examples."""
+    a100, a8, a15, a30, a300 = axes(100, 4, 1), axes(8, 3, 2), axes(15, 2, 3), axes(30, 3, 4), axes(300, 2, 5)
+    return [
+        case(
+            "series-100",
+            "four planes at unlike slopes",
+            any_of(*Phi(-np.array([4, 4.1, 4.2, 4.3]))),
+            lambda u: (([4, 4.1, 4.2, 4.3] - u @ a100) * [1, 0.2, 3, 1]).min(axis=1),
+            100,
+        ),
+        case(
+            "box-20",
+            "any of 20 inputs leaves a band",
+            any_of(*[2 * Phi(-4.5)] * 20),
+            lambda u: 4.5 - np.abs(u).max(axis=1),
+            20,
+        ),
+        case(
+            "box-6", "any of 6 inputs leaves a band", any_of(*[2 * Phi(-4)] * 6), lambda u: 4 - np.abs(u).max(axis=1), 6
+        ),
+        case(
+            "parallel-8",
+            "three planes at once",
+            Phi(-2.5) * Phi(-2) * Phi(-1.5),
+            lambda u: ([2.5, 2, 1.5] - u @ a8).max(axis=1),
+            8,
+        ),
+        case("sphere-5", "outside a sphere", stats.chi2.sf(36, 5), lambda u: 36 - (u**2).sum(axis=1), 5),
+        case("sphere-50", "outside a sphere", stats.chi2.sf(110, 50), lambda u: 110 - (u**2).sum(axis=1), 50),
+        case(
+            "gamma-sum-60",
+            "the upper tail of a sum",
+            stats.gamma.sf(185, 120),
+            lambda x: 185 - x.sum(axis=1),
+            [stats.gamma(2)] * 60,
+        ),
+        case(
+            "far-4",
+            "a paraboloid at 10 sd",
+            expectation(lambda s: Phi(-10 - 0.1 * s), stats.chi2(3), (0, 60)),
+            lambda u: 10 - u[:, 0] + 0.1 * (u[:, 1:] ** 2).sum(axis=1),
+            4,
+        ),
+        case(
+            "decoy-15",
+            "the steep plane is the lesser",
+            any_of(Phi(-4.2), Phi(-5.5)),
+            lambda u: np.minimum(0.2 * (5.5 - u @ a15[:, 0]), np.minimum(1.2, 2 * (4.2 - u @ a15[:, 1]))),
+            15,
+        ),
+        case(
+            "concave-30",
+            "bends towards the origin",
+            expectation(lambda v: Phi(-5 + 0.2 * v**2)),
+            lambda u: 5 - u @ a30[:, 0] - 0.2 * (u @ a30[:, 1]) ** 2,
+            30,
+        ),
+        case(
+            "paraboloid-40",
+            "every input bends it",
+            expectation(lambda s: Phi(-2.5 - 0.05 * s), stats.chi2(39), (0, 200)),
+            lambda u: 2.5 - u[:, 0] + 0.05 * (u[:, 1:] ** 2).sum(axis=1),
+            40,
+        ),
+        case("two-sided-300", "two opposite regions", 2 * Phi(-4.5), lambda u: 4.5**2 - (u @ a300[:, 0]) ** 2, 300),
+        case("pass-fail-3", "only a sign", Phi(-3.5), lambda u: np.sign(3.5 - u.sum(axis=1) / 3**0.5), 3),
+        case("pass-fail-30", "only a sign", Phi(-3.5), lambda u: np.sign(3.5 - u @ a30[:, 0]), 30),
+        case(
+            "noisy-4",
+            "a ripple far finer than any step",
+            expectation(lambda t: Phi(-3.5 + 0.3 * np.sin(t)), stats.uniform(0, 2 * np.pi), (0, 2 * np.pi)),
+            lambda u: 3.5 - u.sum(axis=1) / 2 + 0.3 * np.sin(1e7 * u[:, 0]),
+            4,
+        ),
+        case("decades-3", "outputs over 40 decades", Phi(-4), lambda u: np.expm1(6 * (4 - u.sum(axis=1) / 3**0.5)), 3),
+        case(
+            "ball-3",
+            "a small bounded region",
+            stats.ncx2.cdf(1, 3, 16),
+            lambda u: ((u - [0, 2.4, 3.2]) ** 2).sum(axis=1) - 1,
+            3,
+        ),
+        case(
+            "counts-5",
+            "Poisson inputs",
+            stats.poisson.sf(34, 15),
+            lambda x: 34.5 - x.sum(axis=1),
+            [stats.poisson(3)] * 5,
+        ),
+    ]

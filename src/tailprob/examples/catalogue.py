@@ -1,0 +1,34 @@
+"""All the examples by name."""
+
+from collections.abc import Mapping
+from functools import partial
+from types import MappingProxyType
+
+from tailprob import checks
+from tailprob.examples.analytic import linear, polygon, quadratic
+from tailprob.examples.dynamics import DYNAMICS
+from tailprob.examples.example import Example
+from tailprob.examples.plate_model import plate
+from tailprob.examples.structural import STRUCTURAL
+
+_LINE = "quadrature in one dimension"
+_PAPERS = (
+    Example("linear", "a half-space at 6.361 sd, with 1,000 inputs", 1.002e-10, "exact",
+            partial(linear, beta=6.361), "icered"),
+    Example("quadratic", "a parabolic cylinder, with 1,000 inputs", 6.621e-6, _LINE, quadratic, "icered"),
+    Example("quadratic-blind", "a sharper one, with 100 inputs and no gradient", 4.732e-6, _LINE,
+            partial(quadratic, 100, 10, gradient=False)),
+    Example("polygon", "360 half-spaces about a circle of radius 6", 1.5223e-8, _LINE, polygon),
+    Example("plate", "a finite-element plate with a random field, 869 inputs", 3.6e-6, "conditional Monte Carlo",
+            plate, "icered"),
+)  # fmt: skip
+
+EXAMPLES: Mapping[str, Example] = MappingProxyType(
+    {example.name: example for example in (*_PAPERS, *DYNAMICS, *STRUCTURAL)}
+)
+
+
+def get(name: str) -> Example:
+    """The example of that name, or an error that suggests the nearest."""
+    checks.one_of("example", name, EXAMPLES)
+    return EXAMPLES[name]
