@@ -1,0 +1,153 @@
+"""Rare-event probabilities from few model calls, with an error bar that holds.
+
+Only the names in `__all__` here, and in `tailprob.grid`, `tailprob.plot` and `tailprob.examples`, are public.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from tailprob.version import __version__
+
+if TYPE_CHECKING:
+    from tailprob import examples as examples
+    from tailprob import grid as grid
+    from tailprob import plot as plot
+    from tailprob.analysis.exceedance import exceedance, find_threshold
+    from tailprob.analysis.importance import input_importance
+    from tailprob.analysis.samples import failures
+    from tailprob.analysis.sensitivity import reweight, sensitivities
+    from tailprob.errors import ConvergenceError, InputError, ModelError, TailprobError
+    from tailprob.estimation import estimate
+    from tailprob.inputs.blocks import Conditional
+    from tailprob.inputs.families import gamma, gumbel, lognormal, normal, uniform, weibull
+    from tailprob.inputs.fields import RandomField
+    from tailprob.inputs.joint import Inputs
+    from tailprob.inputs.truncation import truncated
+    from tailprob.methods.aloe import ALOE
+    from tailprob.methods.auto.active_learning import ActiveLearning
+    from tailprob.methods.auto.policy import Auto
+    from tailprob.methods.cross_entropy.icered import ICERed
+    from tailprob.methods.cross_entropy.plain import CE, ICE
+    from tailprob.methods.design_points.form import FORM
+    from tailprob.methods.design_points.sampling import DesignPointSampling, LineSampling
+    from tailprob.methods.design_points.sorm import SORM
+    from tailprob.methods.directional import DirectionalSampling
+    from tailprob.methods.monte_carlo import ImportanceSampling, MonteCarlo
+    from tailprob.methods.rice.method import Rice
+    from tailprob.methods.subset import SubsetSimulation
+    from tailprob.models.command import Command
+    from tailprob.models.store import export_calls
+    from tailprob.problems.events import EventUnion
+    from tailprob.problems.excursion import Excursion
+    from tailprob.problems.halfspaces import HalfSpaces
+    from tailprob.problems.problem import Problem
+    from tailprob.proposals.gaussian import gaussian_proposal
+    from tailprob.report.page import write_report
+    from tailprob.result import Result, Status
+    from tailprob.sampling.run import Progress
+    from tailprob.study.loader import load_study
+
+__all__ = [
+    "ALOE",
+    "CE",
+    "FORM",
+    "ICE",
+    "SORM",
+    "ActiveLearning",
+    "Auto",
+    "Command",
+    "Conditional",
+    "ConvergenceError",
+    "DesignPointSampling",
+    "DirectionalSampling",
+    "EventUnion",
+    "Excursion",
+    "HalfSpaces",
+    "ICERed",
+    "ImportanceSampling",
+    "InputError",
+    "Inputs",
+    "LineSampling",
+    "ModelError",
+    "MonteCarlo",
+    "Problem",
+    "Progress",
+    "RandomField",
+    "Result",
+    "Rice",
+    "Status",
+    "SubsetSimulation",
+    "TailprobError",
+    "__version__",
+    "estimate",
+    "exceedance",
+    "export_calls",
+    "failures",
+    "find_threshold",
+    "gamma",
+    "gaussian_proposal",
+    "gumbel",
+    "input_importance",
+    "load_study",
+    "lognormal",
+    "normal",
+    "reweight",
+    "sensitivities",
+    "truncated",
+    "uniform",
+    "weibull",
+    "write_report",
+]
+
+# Names load on first use, so that the command line can answer --help without SciPy.
+_MODULES = {
+    "analysis.exceedance": ("exceedance", "find_threshold"),
+    "analysis.importance": ("input_importance",),
+    "analysis.samples": ("failures",),
+    "analysis.sensitivity": ("reweight", "sensitivities"),
+    "errors": ("ConvergenceError", "InputError", "ModelError", "TailprobError"),
+    "estimation": ("estimate",),
+    "inputs.blocks": ("Conditional",),
+    "inputs.families": ("gamma", "gumbel", "lognormal", "normal", "uniform", "weibull"),
+    "inputs.fields": ("RandomField",),
+    "inputs.joint": ("Inputs",),
+    "inputs.truncation": ("truncated",),
+    "methods.aloe": ("ALOE",),
+    "methods.auto.active_learning": ("ActiveLearning",),
+    "methods.auto.policy": ("Auto",),
+    "methods.cross_entropy.icered": ("ICERed",),
+    "methods.cross_entropy.plain": ("CE", "ICE"),
+    "methods.design_points.form": ("FORM",),
+    "methods.design_points.sampling": ("DesignPointSampling", "LineSampling"),
+    "methods.design_points.sorm": ("SORM",),
+    "methods.directional": ("DirectionalSampling",),
+    "methods.monte_carlo": ("ImportanceSampling", "MonteCarlo"),
+    "methods.rice.method": ("Rice",),
+    "methods.subset": ("SubsetSimulation",),
+    "models.command": ("Command",),
+    "models.store": ("export_calls",),
+    "problems.events": ("EventUnion",),
+    "problems.excursion": ("Excursion",),
+    "problems.halfspaces": ("HalfSpaces",),
+    "problems.problem": ("Problem",),
+    "proposals.gaussian": ("gaussian_proposal",),
+    "report.page": ("write_report",),
+    "result": ("Result", "Status"),
+    "sampling.run": ("Progress",),
+    "study.loader": ("load_study",),
+}
+_SUBMODULES = ("examples", "grid", "plot")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"tailprob.{name}")
+    for module, names in _MODULES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"tailprob.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'tailprob' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES]

@@ -1,0 +1,23 @@
+"""The command line. Numerical modules load inside the commands, so that --help answers at once."""
+
+import signal
+import sys
+
+from tailprob.cli.commands import app
+from tailprob.errors import TailprobError
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's time limit, like Ctrl-C
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="tailprob")
+    except TailprobError as error:
+        from tailprob.report.terminal import printable
+
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(error.exit_code)
+    except MemoryError:
+        sys.exit("error: The problem does not fit in memory.")

@@ -1,0 +1,54 @@
+"""The options that every estimating command takes."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(text: str, *names: str, metavar: str | None = None, panel: str = "Estimate") -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+@dataclass(frozen=True)
+class Shared:
+    """None leaves a setting to the study file, or to the default."""
+
+    method: Annotated[
+        str | None, _option("auto (the default), monte-carlo, form, subset, icered, ...", metavar="NAME")
+    ] = None
+    target_cv: Annotated[str | None, _option("Relative standard error to reach (0.05), or none.", metavar="CV")] = None
+    max_calls: Annotated[float | None, _option("Most model and gradient calls (100000).", metavar="N")] = None
+    seed: Annotated[int | None, _option("Makes the run repeatable.", metavar="S")] = None
+    workers: Annotated[int | None, _option("Local workers for the model.", metavar="N")] = None
+    scheduler: Annotated[str | None, _option("A Dask scheduler to run the model on.", metavar="ADDRESS")] = None
+    store: Annotated[Path | None, _option("Keep every call here, and go on from it.", metavar="FILE")] = None
+    as_json: Annotated[bool, _option("Print the result as JSON.", "--json", panel="Output")] = False
+    report: Annotated[Path | None, _option("Write a self-contained report.", metavar="FILE.html", panel="Output")] = (
+        None
+    )
+    save: Annotated[Path | None, _option("Save the result with its samples.", metavar="FILE.json", panel="Output")] = (
+        None
+    )
+
+
+TargetProbability = Annotated[float | None, _option("Find the t at which P(g <= t) is this.", metavar="P")]
+
+
+def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Offer the fields of Shared as options, and pass them as the command's first argument."""
+    shared = [p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(Shared).parameters.values()]
+    own = list(inspect.signature(command).parameters.values())[1:]
+
+    @functools.wraps(command)
+    def wrapper(**arguments: Any) -> None:
+        command(Shared(**{field.name: arguments.pop(field.name) for field in dataclasses.fields(Shared)}), **arguments)
+
+    wrapper.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in [*own, *shared]}
+    return wrapper

@@ -1,0 +1,226 @@
+"""One command's run: from its options to its output and exit code."""
+
+import contextlib
+import json
+import os
+import shlex
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import typer
+
+from tailprob import records
+from tailprob.analysis.exceedance import Threshold, find_threshold
+from tailprob.cli.options import Shared
+from tailprob.errors import InputError
+from tailprob.estimation import estimate
+from tailprob.examples import EXAMPLES
+from tailprob.files.tables import write_table
+from tailprob.models.dispatch import dask_executor
+from tailprob.models.evaluator import Evaluator
+from tailprob.problems.counted import CountedModel
+from tailprob.problems.problem import Problem
+from tailprob.report import terminal
+from tailprob.report.page import require_report, write_report
+from tailprob.report.tables import TextTable, sweep_table
+from tailprob.result import Result, Status
+from tailprob.sampling.run import Progress
+from tailprob.study.loader import load_study
+
+_INTERRUPTED = 130
+
+
+class Session:
+    def __init__(self, shared: Shared, reads: Sequence[Path | None] = (), writes: Sequence[Path | None] = ()) -> None:
+        """Checks the output paths first: after the run it would be too late."""
+        self.shared, self._latest = shared, Progress(0, "starting")
+        taken = {path.resolve() for path in (*reads, shared.store) if path}
+        for path in filter(None, (shared.report, shared.save, *writes)):
+            if path.resolve() in taken:
+                raise InputError(f"{path} would overwrite another file of this run. Give it another name.")
+            if path.is_dir() or not os.access(path.parent, os.W_OK):
+                raise InputError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only.")
+            taken.add(path.resolve())
+        if shared.report:
+            require_report()
+
+    def solve(
+        self,
+        problem: Problem,
+        title: str,
+        defaults: Mapping[str, Any],
+        probability: float | None = None,
+        *,
+        source: str = "",
+        note: str = "",
+        writers: Mapping[Path, Callable[[Result, Path], None]] | None = None,
+    ) -> None:
+        with self._running(defaults) as options:
+            found = None if probability is None else find_threshold(problem, probability, **options)
+            result = estimate(problem, **options) if found is None else found.result
+        summary = "" if found is None else _threshold_sentence(found)
+        if self.shared.as_json:
+            data = result.to_dict()
+            _print_json(
+                data
+                if found is None
+                else {"threshold": found.value, "interval": found.interval, "probability": probability, "result": data}
+            )
+        elif found is None:
+            _say(terminal.describe(result, title), note)
+        else:
+            _say(
+                title,
+                summary,
+                "",
+                terminal.describe(result, f"The last estimate, at t = {result.settings.get('threshold', 0):.6g}:"),
+            )
+        if self.shared.save:
+            result.save(self.shared.save)
+        for path, write in (writers or {}).items():
+            write(result, path)
+        if self.shared.report:
+            seed = [] if self.shared.seed is not None else ["--seed", str(result.seed)]
+            command = shlex.join(["tailprob", *sys.argv[1:], *seed])
+            write_report(result, self.shared.report, title=title, command=command, source=source, summary=summary)
+        _exit([result])
+
+    def sweep(
+        self, problems: Sequence[Any], title: str, defaults: Mapping[str, Any], csv: Path | None, instanton: Path | None
+    ) -> None:
+        if instanton or self.shared.report or self.shared.save or self.shared.store:
+            raise InputError("--instanton-csv, --report, --save and --store take one limit, not a sweep.")
+        results: list[Result] = []
+        with self._running(defaults) as options:
+            for problem in problems:
+                results.append(estimate(problem, **options))
+                options["seed"] = results[0].seed
+        table = sweep_table(results)
+        if self.shared.as_json:
+            _print_json(
+                [
+                    {"angle_limit": p.angle_limit, "flow_scale": p.flow_limits or None, **r.to_dict()}
+                    for p, r in zip(problems, results)
+                ]
+            )
+        else:
+            warnings = dict.fromkeys(f"warning: {warning}" for result in results for warning in result.warnings)
+            _say(f"{title}, seed {results[0].seed}", str(table), *warnings)
+        if csv:
+            write_table(csv, table.header, table.rows)
+        _exit(results)
+
+    @contextlib.contextmanager
+    def model_output(self) -> Iterator[None]:
+        """With --json, whatever the model or its workers print goes to stderr."""
+        if not self.shared.as_json:
+            yield
+            return
+        sys.stdout.flush()
+        saved = os.dup(1)
+        os.dup2(2, 1)
+        try:
+            with contextlib.redirect_stdout(sys.stderr):
+                yield
+        finally:
+            os.dup2(saved, 1)
+            os.close(saved)
+
+    @contextlib.contextmanager
+    def _running(self, defaults: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+        shared = self.shared
+        flags = {name: getattr(shared, name) for name in ("method", "max_calls", "seed", "workers", "store")}
+        if getattr(defaults.get("method"), "name", "") == shared.method:
+            del flags["method"]  # the same method keeps the study's options
+        options = {**defaults, **{name: value for name, value in flags.items() if value is not None}}
+        if shared.target_cv is not None:
+            options["target_cv"] = _target(shared.target_cv)
+        try:
+            with contextlib.ExitStack() as stack:
+                stack.enter_context(self.model_output())
+                if shared.scheduler:
+                    options |= {
+                        "workers": shared.workers or 1,
+                        "executor": stack.enter_context(dask_executor(shared.scheduler)),
+                    }
+                show = stack.enter_context(terminal.progress_display())
+
+                def note(progress: Progress) -> None:
+                    self._latest = progress
+                    show(progress)
+
+                yield options | {"progress": note}
+        except KeyboardInterrupt:
+            self._say_interrupted(options.get("store"))
+            raise typer.Exit(_INTERRUPTED) from None
+
+    def _say_interrupted(self, store: Path | None) -> None:
+        latest = self._latest
+        so_far = (
+            "There is no estimate yet."
+            if latest.probability is None
+            else f"The estimate so far is {latest.probability:.3g} (cv {latest.cv:.2g})."
+        )
+        advice = "Nothing was kept: with --store FILE, a run can go on where it stopped."
+        if store is not None:
+            advice = f"Every finished call is in {store}. To go on, run the same command again."
+        print(
+            f"\nInterrupted after {terminal.progress_line(Progress(latest.calls, latest.stage))}. {so_far}\n{advice}",
+            file=sys.stderr,
+        )
+
+
+def list_examples(shared: Shared) -> None:
+    if shared.as_json:
+        return _print_json(
+            [
+                {key: getattr(e, key) for key in ("name", "description", "probability", "basis")}
+                for e in EXAMPLES.values()
+            ]
+        )
+    width = max(map(len, EXAMPLES))
+    _say(*(f"{e.name:<{width}}  {e.probability:<9.3g} {e.description}" for e in EXAMPLES.values()))
+
+
+def check_study(path: Path) -> None:
+    study = load_study(path)
+    problem, origin = study.problem, np.zeros((1, study.problem.dim))
+    medians = dict(zip(problem.inputs.labels, problem.inputs.to_x(origin)[0]))
+    rows = [
+        [name, f"{medians[name]:.6g}" if name in medians else "", text] for name, text in problem.inputs.describe()[:40]
+    ]
+    _say(study.title, str(TextTable("Inputs", ["input", "median", "distribution"], rows)))
+    problem.on_error = "raise"
+    value = float(CountedModel(problem, 1, np.random.default_rng(0), Evaluator()).g(origin)[0])
+    verdict = "safe" if value > 0 else "a failure. Failure is g <= 0: is the sign right?"
+    _say(
+        f"The study is valid. At the medians g = {value:.6g}, which is {verdict}{'.' * (value > 0)}", *problem._warnings
+    )
+
+
+def _threshold_sentence(found: Threshold) -> str:
+    low, high = found.interval
+    return f"P[g <= t] = {found.probability:g} at t = {found.value:.6g} (95% interval {low:.6g} to {high:.6g})."
+
+
+def _target(text: str) -> float | None:
+    try:
+        return None if text.lower() == "none" else float(text)
+    except ValueError:
+        raise InputError(f"--target-cv takes a number such as 0.05, or none, not {text!r}.") from None
+
+
+def _say(*lines: str) -> None:
+    print(terminal.printable("\n".join(lines).rstrip()), flush=True)
+
+
+def _print_json(data: Any) -> None:
+    print(json.dumps(records.plain(data), allow_nan=False), flush=True)
+
+
+def _exit(results: Sequence[Result]) -> None:
+    if any(result.status in (Status.BUDGET_EXHAUSTED, Status.UNRELIABLE) for result in results):
+        raise typer.Exit(3)

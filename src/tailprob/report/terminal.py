@@ -1,0 +1,44 @@
+"""Output on a terminal. Users' text is printed as it is, never as markup."""
+
+import contextlib
+import re
+import sys
+from collections.abc import Callable, Iterator
+
+from tailprob.grid.violation import GridProblem
+from tailprob.report.tables import findings
+from tailprob.result import Result
+from tailprob.sampling.run import Progress
+
+
+def describe(result: Result, title: str) -> str:
+    lines = [title] if title else []
+    if isinstance(problem := result.problem, GridProblem):
+        lines += [f"{len(problem.random_buses):,} random buses, {problem.constraint_count:,} constraints"]
+        lines += problem._base_case_warning()
+    lines += [f"{name:<13} {value}" for name, value in result._rows() if value not in lines]
+    if isinstance(problem, GridProblem):
+        lines += ["bounds        {:.4e} (largest single) to {:.4e} (union)".format(*problem.bounds)]
+    return "\n\n".join(["\n".join(lines), *map(str, findings(result, 8))])
+
+
+def printable(text: str) -> str:
+    """Without the control characters that a terminal would act on."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def progress_line(progress: Progress) -> str:
+    estimate = "" if progress.probability is None else f": {progress.probability:.3g} (cv {progress.cv:.2g})"
+    return f"{progress.calls:,} calls, {progress.stage}{estimate}"
+
+
+@contextlib.contextmanager
+def progress_display() -> Iterator[Callable[[Progress], None]]:
+    if not sys.stderr.isatty():
+        yield lambda progress: None
+        return
+    from rich.console import Console
+    from rich.text import Text
+
+    with Console(stderr=True).status("starting") as status:
+        yield lambda progress: status.update(Text(progress_line(progress)))

@@ -1,0 +1,1 @@
+"""Study files: a problem and its settings in TOML."""

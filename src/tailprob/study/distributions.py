@@ -1,0 +1,115 @@
+"""Inputs as a study writes them: a table of keys for each, in TOML or as the rows of a CSV."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from scipy import stats
+
+from tailprob import checks
+from tailprob.errors import InputError
+from tailprob.files.tables import header_key, read_table
+from tailprob.files.text import FilePath
+from tailprob.inputs.blocks import Constant
+from tailprob.inputs.families import BY_MOMENTS
+from tailprob.inputs.quantiles import Distribution
+from tailprob.inputs.truncation import truncated
+
+MAX_SIZE = 1_000_000
+_ALIASES = {"gaussian": "normal", "gauss": "normal", "deterministic": "constant", "fixed": "constant"}
+_SCIPY_NAMES = {"exponential": "expon", "binomial": "binom", "triangular": "triang"}
+_KEY_ALIASES = {
+    "std": "sd",
+    "stdev": "sd",
+    "standarddeviation": "sd",
+    "dist": "distribution",
+    "min": "lower",
+    "max": "upper",
+}
+
+
+def input_from(name: str, entry: Any) -> Any:
+    try:
+        if not isinstance(entry, Mapping):
+            return Constant(checks.finite_number("An input that is no table of keys", entry))
+        keys = {_KEY_ALIASES.get(header_key(key), key.lower()): value for key, value in entry.items()}
+        size = keys.pop("size", None)
+        if size is not None and checks.whole_number("size", size) > MAX_SIZE:
+            raise InputError(f"size may be at most {MAX_SIZE:,}.")
+        distribution = _distribution(keys)
+    except InputError as error:
+        raise InputError(f"Input {name}: {error}") from None
+    return distribution if size is None else [distribution] * int(size)
+
+
+def _distribution(keys: dict[str, Any]) -> Distribution:
+    if not isinstance(written := keys.pop("distribution", None), str):
+        raise InputError('it needs a distribution, such as distribution = "normal".')
+    family = re.sub(r"[\s_-]", "", written.lower())
+    family = _ALIASES.get(family, family)
+    lower, upper = (_bound(key, keys.pop(key, end)) for key, end in (("lower", -math.inf), ("upper", math.inf)))
+    keys = {key: checks.finite_number(key, value) for key, value in keys.items()}
+    if family == "constant" and len(keys) == 1 and keys.keys() <= {"value", "mean"}:
+        return Constant(*keys.values())
+    if family == "uniform" and not keys:
+        if not -math.inf < lower < upper < math.inf:
+            raise InputError("a uniform input needs lower < upper, or its mean and sd.")
+        return stats.uniform(lower, upper - lower)
+    if family == "exponential" and set(keys) == {"mean"}:
+        keys = {"scale": checks.positive("mean", keys["mean"])}
+    if family in BY_MOMENTS and not (family == "gamma" and "a" in keys):
+        _check_keys(keys, ["mean"], ["sd", "cv"])
+        distribution = BY_MOMENTS[family](**keys)
+    else:
+        distribution = _from_scipy(written, _SCIPY_NAMES.get(family, family), keys)
+    return distribution if (lower, upper) == (-math.inf, math.inf) else truncated(distribution, lower, upper)
+
+
+def _bound(key: str, value: Any) -> float:
+    return float(value) if value in (math.inf, -math.inf) else checks.finite_number(key, value)
+
+
+def _from_scipy(written: str, family: str, keys: dict[str, float]) -> Distribution:
+    kinds = {
+        n.replace("_", ""): k for n, k in vars(stats).items() if isinstance(k, stats.rv_continuous | stats.rv_discrete)
+    }
+    if family not in kinds:
+        raise InputError(
+            f"Unknown distribution {written!r}. {checks.suggestion(family, [*BY_MOMENTS, *_SCIPY_NAMES, *kinds])}"
+        )
+    shapes = (kinds[family].shapes or "").replace(",", " ").split()
+    by_lower = {shape.lower(): shape for shape in shapes}
+    _check_keys(keys, list(by_lower), ["loc"] if isinstance(kinds[family], stats.rv_discrete) else ["loc", "scale"])
+    return kinds[family](**{by_lower.get(key, key): value for key, value in keys.items()})
+
+
+def _check_keys(keys: Mapping[str, float], needed: list[str], optional: list[str]) -> None:
+    for key in keys:
+        checks.one_of("key", key, [*needed, *optional, "lower", "upper", "size"])
+    if missing := [key for key in needed if key not in keys]:
+        raise InputError(f"this distribution needs {' and '.join(missing)}.")
+
+
+def read_inputs(path: FilePath) -> dict[str, Any]:
+    """A row for each input, with the columns name and distribution and one for each key."""
+    table = read_table(path, lambda cells: any(header_key(cell) in ("distribution", "dist") for cell in cells))
+    names, kinds = table.find_column("name", "input", "variable"), table.find_column("distribution", "dist")
+    if names is None or kinds is None:
+        raise table.error(table.rows[0], "a header with the columns name and distribution is needed.")
+    keys = [header_key(cell) for cell in table.rows[0].cells]
+    ignored = ("", "unit", "units", "note", "notes", "comment", "comments", "description")
+    numeric = [i for i, key in enumerate(keys) if i not in (names, kinds) and key not in ignored]
+    if len({keys[i] for i in numeric}) < len(numeric):
+        raise table.error(table.rows[0], "two columns have the same header. Keep one.")
+    inputs: dict[str, Any] = {}
+    for row in table.rows[1:]:
+        name = row.cells[names]
+        if not name or name in inputs:
+            raise table.error(row, f"the name {name!r} is empty or repeated.")
+        entry = {keys[i]: table.number(row, i) for i in numeric if row.cells[i]}
+        try:
+            inputs[name] = input_from(name, {"distribution": row.cells[kinds], **entry})
+        except InputError as error:
+            raise table.error(row, str(error)) from None
+    return inputs

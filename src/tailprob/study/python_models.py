@@ -1,0 +1,45 @@
+"""Functions that a study names as file.py:function."""
+
+import hashlib
+import importlib.util
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from tailprob import checks
+from tailprob.errors import InputError, ModelError
+from tailprob.files.text import MEGABYTE, read_bytes
+
+
+def load_function(folder: Path, reference: str) -> Callable[..., Any]:
+    file, _, name = reference.rpartition(":")
+    if not file.endswith(".py") or not name.isidentifier():
+        raise InputError(f'A Python function is named as "file.py:function", not {reference!r}.')
+    module = _load_module((folder / file).resolve())
+    functions = [key for key, value in vars(module).items() if callable(value) and not key.startswith("__")]
+    if name not in functions:
+        raise InputError(f"{file} defines no function {name!r}. {checks.suggestion(name, functions)}")
+    function: Callable[..., Any] = getattr(module, name)
+    return function
+
+
+def _load_module(path: Path) -> Any:
+    source = read_bytes(path, 16 * MEGABYTE)
+    name = f"tailprob_study_{hashlib.sha256(bytes(path) + source).hexdigest()[:12]}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None and spec.loader is not None
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))  # for the modules beside it
+        sys.modules[name] = module = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(module)
+        except (Exception, SystemExit) as error:
+            del sys.modules[name]
+            kind = InputError if isinstance(error, SyntaxError | ImportError) else ModelError
+            raise kind(f"Loading {path.name} raised {type(error).__name__}: {error}") from error
+        cloudpickle.register_pickle_by_value(module)  # workers cannot import it by this name
+    return sys.modules[name]

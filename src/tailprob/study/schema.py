@@ -1,0 +1,100 @@
+"""The keys of a study file."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from tailprob import checks
+from tailprob.errors import InputError
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        data = {key.lower().replace("-", "_"): value for key, value in data.items()}
+        for key in data.keys() - cls.model_fields.keys():
+            raise ValueError(f"Unknown key {key!r}. {checks.suggestion(key, cls.model_fields)}")
+        return data
+
+
+class ModelSection(Section):
+    formula: str | None = None
+    python: str | None = None
+    gradient: str | None = None
+    vectorized: bool = True
+    command: list[str] | None = None
+    templates: dict[str, str] = {}
+    output: str | None = None
+    pattern: str | None = None
+    json_key: str | None = None
+    timeout: float | None = None
+    retries: int = 0
+    on_error: Literal["raise", "failure", "safe"] = "raise"
+
+
+class ExcursionSection(Section):
+    rhs: dict[str, str] | None = None
+    python: str | None = None
+    states: list[str] | None = None
+    observe: str
+    horizon: float
+    level: float | list[float]
+    side: Literal["upper", "lower", "both"] | None = None
+    backend: Literal["auto", "diffrax", "scipy"] = "auto"
+    stiff: bool = False
+    rtol: float = 1e-7
+    atol: float = 1e-9
+    max_steps: int = 4096
+    on_error: Literal["raise", "failure", "safe"] = "raise"
+
+
+class CorrelationSection(Section):
+    pairs: list[list[str | float]] | None = None
+    matrix: list[list[float]] | None = None
+    file: str | None = None
+    kind: str = "pearson"
+
+
+class EstimateSection(Section):
+    method: str = "auto"
+    options: dict[str, Any] = {}
+    target_cv: float | Literal["none"] = 0.05
+    max_calls: int | float = 100_000
+    seed: int | None = None
+    workers: int = 1
+    store: str | None = None
+
+
+class StudyFile(Section):
+    version: int = 1
+    title: str = ""
+    inputs: dict[str, Any] | str
+    correlation: CorrelationSection | None = None
+    model: ModelSection | None = None
+    excursion: ExcursionSection | None = None
+    estimate: EstimateSection = EstimateSection()
+
+
+def validated(data: dict[str, Any]) -> StudyFile:
+    try:
+        return StudyFile.model_validate(data)
+    except ValidationError as error:
+        first = error.errors()[0]
+    place = ".".join(str(part) for part in first["loc"][:2] if str(part).isidentifier() and part not in ("str", "dict"))
+    if first["type"] == "missing":
+        raise InputError(f"{place} is missing.")
+    if first["type"] == "value_error":
+        raise InputError(f"{f'In [{place}]: ' if place else ''}{first['msg'].removeprefix('Value error, ')}")
+    raise InputError(f"{place} is {first['input']!r:.60}: {first['msg'].replace('Input', 'it')}.")
+
+
+def exactly_one(section: Section, name: str, *keys: str) -> str:
+    given = [key for key in keys if getattr(section, key) is not None]
+    if len(given) != 1:
+        raise InputError(f"{name} needs exactly one of {', '.join(keys)}, but has {' and '.join(given) or 'none'}.")
+    return given[0]
