@@ -124,7 +124,7 @@ class _Inverse(Method):
         try:
             run.threshold = self._first_guess(run)
             for _ in range(6):
-                run.warnings, run.doubts, run.safe_draws = [], [], 0
+                run.start_over()
                 result = self.inner._run(run)
                 if result._samples is None or not (result._samples.g <= 0).any():
                     break

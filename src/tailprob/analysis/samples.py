@@ -32,7 +32,7 @@ class Failures:
 
 
 def failures(result: Result) -> Failures:
-    """The failing samples that the estimate was made from, or up to 20,000 of them."""
+    """The failing samples that the estimate was made from, or as many of them as were kept."""
     samples, inputs = samples_of(result), inputs_of(result)
     failed = samples.g <= 0
     u = samples.u[failed]

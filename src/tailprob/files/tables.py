@@ -65,13 +65,13 @@ class Table:
 
     @cached_property
     def _decimal_mark(self) -> str | None:
-        """The mark that the first unambiguous number in the file uses."""
+        """The mark that the file's unambiguous numbers agree on."""
+        marks: set[str] = set()
         for cell in (_bare(cell) for row in self.rows for cell in row.cells):
-            if _NUMERIC.fullmatch(cell) and not _GROUPED.fullmatch(cell):
-                mark = cell[max(cell.rfind(","), cell.rfind("."))]
-                if mark in ",." and cell.count(mark) == 1:
-                    return mark
-        return None
+            mark = cell[max(cell.rfind(","), cell.rfind(".")) :][:1]
+            if mark not in marks and cell.count(mark) == 1 and is_number(cell) and not _GROUPED.fullmatch(cell):
+                marks |= {mark} & {",", "."}
+        return marks.pop() if len(marks) == 1 else None
 
 
 def header_key(cell: str) -> str:

@@ -63,6 +63,8 @@ class DirectionalSampling(Method):
             if shares.any():
                 log_guess = (np.log(shares[shares > 0]) + tails[: len(nodes)][shares > 0]).max()
                 return floats(radii[: int((tails > log_guess - 9).sum()) + 1])
+        with run.capped(run.remaining // 4):
+            bound_by_plain_samples(run)  # while there is budget left for it
         return floats(nodes)
 
 

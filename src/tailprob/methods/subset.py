@@ -18,6 +18,7 @@ from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.run import Batch, Run
 from tailprob.sampling.subsets import Level, levels
 
+_THINNING = 8
 _UNBIASED_FROM = 500  # below this many samples a level, adapting the levels biases a pass noticeably
 
 
@@ -113,7 +114,10 @@ class _Passes:
             log_weight = level.log_mass + math.log(size / len(g))
             stays = (g > level.threshold) | (level.threshold <= 0)
             if not self.keeper.is_full:
-                parts.append((u[stays], g[stays], np.full(stays.sum(), log_weight), ancestors[stays]))
+                # Later passes keep one safe sample in several, so that every level fits in memory.
+                stride = np.where(g > 0, _THINNING if self.count else 1, 1)
+                kept = stays & (np.arange(len(g)) % stride == 0)
+                parts.append((u[kept], g[kept], log_weight + np.log(stride[kept]), ancestors[kept]))
             self.average.note_failed_calls(Batch(u, np.where(stays, g, 0), np.full(len(g), log_weight)))
             if level.threshold <= 0:
                 with np.errstate(divide="ignore"):

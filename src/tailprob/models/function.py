@@ -66,7 +66,8 @@ class GradientModel(FunctionModel):
 
     def _checked(self, returned: Any, count: int) -> Array:
         if isinstance(returned, Mapping) and set(returned) == set(self.inputs.marginals):
-            returned = np.hstack([np.reshape(returned[name], (count, -1)) for name in self.inputs.marginals])
+            rows = (count, -1) if self.vectorized else (-1,)
+            returned = np.hstack([np.reshape(returned[name], rows) for name in self.inputs.marginals])
         values = _numbers(returned, "gradient")
         expected = (count, self.width) if self.vectorized else (self.width,)
         if values.shape != expected and not (self.width == 1 and values.size == count):

@@ -182,4 +182,4 @@ def bound_by_plain_samples(run: Run) -> None:
     count = min(run.remaining, max(0, 1000 - run.safe_draws), batch_limit(run.dim))
     if count and run.draw(StandardNormal(run.dim), count).failed.any():
         run.safe_draws = 0
-        run.doubts.append("Plain samples of the inputs do fail, where this method's own did not.")
+        run.warnings.append("Plain samples of the inputs do fail, where this method's first ones did not.")

@@ -23,7 +23,7 @@ class Keeper:
         labels = floats(np.arange(len(batch.g)) if families is None else families) + self._count
         self._count += count or len(batch.g)
         self._append([*batch, labels])
-        room = min(20_000, max(100, 4_000_000 // batch.u.shape[1]))
+        room = min(50_000, max(100, 4_000_000 // batch.u.shape[1]))
         if self._rows > room:
             merged = self._merged()
             self._reach = max(float(np.partition(merged[1], room // 2)[room // 2]), 0.0)

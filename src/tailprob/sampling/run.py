@@ -78,6 +78,10 @@ class Run(CountedModel):
         finally:
             self.max_calls = whole
 
+    def start_over(self) -> None:
+        """Drop what was said about an estimate that is being replaced. Its calls stay counted."""
+        self.warnings, self.doubts, self.safe_draws = [], [], 0
+
     def draw(self, proposal: Proposal, count: int) -> Batch:
         u, log_weights = proposal.draw(self.rng, count)
         batch = Batch(u, self.g(u), log_weights)

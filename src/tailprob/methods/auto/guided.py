@@ -13,7 +13,10 @@ from tailprob.proposals.base import Proposal
 from tailprob.proposals.gaussian import lift
 
 
-@dataclass(frozen=True, eq=False)
+_THOROUGH_SAMPLES = 1024  # past these the model is evidently cheap, and the surrogate would be the cost
+
+
+@dataclass(eq=False)
 class Guided:
     """Resampled importance sampling (Talbot et al. 2005).
 
@@ -28,6 +31,7 @@ class Guided:
     defensive: float
     log_mean_merit: float
     pool: int  # candidates for each sample
+    drawn: int = 0
 
     @classmethod
     def of(cls, rng: Rng, candidates: Proposal, belief: Belief, basis: Array | None, defensive: float) -> "Guided":
@@ -36,6 +40,9 @@ class Guided:
         return cls(candidates, belief, basis, defensive, log_sum(merits) - math.log(1000), pool)
 
     def draw(self, rng: Rng, count: int) -> tuple[Array, Array]:
+        if self.drawn == _THOROUGH_SAMPLES:
+            self.pool //= 8
+        self.drawn += count
         points, log_weights = self.candidates.draw(rng, count * self.pool)
         trusting = math.log1p(-self.defensive) + _log_merits(self.belief, points, log_weights) - self.log_mean_merit
         scores = np.logaddexp(trusting, math.log(self.defensive)).reshape(count, self.pool)

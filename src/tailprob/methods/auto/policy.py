@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from tailprob import checks
 from tailprob.methods.aloe import ALOE
 from tailprob.methods.auto.active_learning import ActiveLearning, by_plain_samples, by_surrogate, fits_a_surrogate
+from tailprob.methods.auto.learner import Learner
 from tailprob.methods.auto.mixture_path import by_mixture
 from tailprob.methods.auto.survey import Survey
 from tailprob.methods.base import Method
@@ -41,9 +42,9 @@ class Auto(Method):
             result = _hand_over(Rice(), run, "An excursion is sampled about its most likely crossings.")
             if result.status != Status.UNRELIABLE or run.remaining < _MIXTURE_NEEDS:
                 return result
-            run.doubts.clear()
+            run.start_over()
         survey = Survey.begin(run)
-        if (survey.g <= 0).mean() >= 0.3 or run.remaining < 40:
+        if run.remaining < 40 or survey.is_common():
             reason = "Failure is common" if run.remaining >= 40 else "max_calls leaves no room for a search"
             return by_plain_samples(survey, f"{reason}, so plain Monte Carlo was used.")
         learning = ActiveLearning(batch_size=self.batch_size, probes=max(6, round(48 * self.effort)))
@@ -51,10 +52,28 @@ class Auto(Method):
         why = "Too many inputs matter for a surrogate"
         if fits_a_surrogate(survey):
             learner, is_trusted = learning._learn(survey)
-            if is_trusted or (learner.outlook is not None and run.remaining < _MIXTURE_NEEDS):
+            if learner.outlook is not None and run.remaining < 2 * _MIXTURE_NEEDS:
                 return by_surrogate(learner, is_trusted)
+            if is_trusted and (result := _while_it_holds(learner)):
+                return result
             why = "A surrogate did not predict held-out calls well enough"
         return by_mixture(survey, why, self.effort, self.batch_size)
+
+
+def _while_it_holds(learner: Learner) -> Result | None:
+    """The surrogate's result, unless its samples scatter far more than a surrogate that is right allows."""
+    run = learner.run
+    allowed = run.remaining if run.target_cv is None else max(1024, round(2.5 / run.target_cv**2))
+    if run.remaining < allowed + _MIXTURE_NEEDS:
+        return by_surrogate(learner, is_trusted=True)
+    with run.capped(allowed):
+        result = by_surrogate(learner, is_trusted=True)
+    if result.status == Status.CONVERGED:
+        return result
+    if result._samples is not None:
+        learner.survey.remember(result._samples.u, result._samples.g)
+    run.start_over()
+    return None
 
 
 def _hand_over(method: Method, run: Run, reason: str) -> Result:

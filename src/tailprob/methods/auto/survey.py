@@ -35,14 +35,27 @@ class Survey:
         batch = run.draw(StandardNormal(run.dim), max(1, min(24, run.remaining // 8)))
         return cls(run, batch.u, batch.g, len(batch.g), np.zeros((run.dim, 0)))
 
+    def is_common(self) -> bool:
+        """Whether plain samples will cost no more than a search would, which in many dimensions is a lot."""
+        run = self.run
+        if run.dim <= FEW_DIMENSIONS:
+            return bool((self.g <= 0).mean() >= 0.3)
+        if 0 < (self.g <= 0).mean() < 0.3:
+            self.remember(*run.draw(StandardNormal(run.dim), min(96, run.remaining // 8))[:2])
+            self.plain = len(self.g)
+        return bool((self.g <= 0).mean() >= 0.08)
+
     @property
     def failing(self) -> Array:
         return self.u[self.g <= 0]
 
     def explore(self, u: Array) -> Array:
         values = self.run.explore(u)
-        self.u, self.g = np.vstack([self.u, u]), np.concatenate([self.g, values])
+        self.remember(u, values)
         return values
+
+    def remember(self, u: Array, g: Array) -> None:
+        self.u, self.g = np.vstack([self.u, u]), np.concatenate([self.g, g])
 
     def look_far(self, count: int) -> None:
         """Probes at several scales, and further ones for as long as none fails."""
@@ -62,14 +75,8 @@ class Survey:
         run.announce("looking for a subspace")
         usable = np.flatnonzero(np.isfinite(self.g))
         # The lowest points show the regions; every third is a typical one, for what shapes g on the way.
-        lowest = usable[np.argsort(self.g[usable])]
-        order = np.array(
-            list(
-                dict.fromkeys(
-                    np.column_stack([lowest[::2][: len(usable) // 2], lowest[1::2], usable[: len(usable) // 2]]).ravel()
-                )
-            )
-        )
+        turns = 1.5 * np.argsort(np.argsort(self.g[usable]))
+        order = usable[np.argsort(np.minimum(turns, 3 * np.arange(len(usable)) + 2), kind="stable")]
         most, confirmed, step = min(FEW_DIMENSIONS, run.dim // 3), 0, 8 if run.has_gradient else 1
         with contextlib.suppress(BudgetExhausted), run.capped(run.remaining // 4):
             while len(order) and self.basis.shape[1] <= most:

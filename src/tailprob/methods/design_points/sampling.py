@@ -17,7 +17,7 @@ from tailprob.sampling.importance import Average, batch_limit, bound_by_plain_sa
 from tailprob.sampling.lines import CALLS_PER_ROOT, log_failing_mass
 from tailprob.sampling.run import Run
 
-_NODES = np.array([-6, -3.5, -1.75, -0.5, 0.75, 2, 3.5])  # about the design point, in standard deviations
+_NODES = np.array([-6, -3.5, -1.75, -0.6, 0.05, 0.9, 2, 3.5])  # about the design point, in standard deviations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,9 +51,11 @@ class LineSampling(DesignPointMethod):
 
         def log_terms(count: int) -> Array:
             owner = draw_indices(run.rng, proposal.weights, count)
-            origins, log_weights = _origins(run, normals[owner])
+            origins, log_weights = _origins(run, normals[owner], is_rare=betas[0] > 0)
             starts = _cell_starts(origins, owner, normals, betas)
-            nodes = np.maximum(np.maximum(betas[owner], 2)[:, None] + _NODES, starts[:, None] + 1e-3 * np.arange(7))
+            nodes = np.maximum(
+                np.maximum(betas[owner], 2)[:, None] + _NODES, starts[:, None] + 1e-3 * np.arange(len(_NODES))
+            )
             masses = log_failing_mass(run.g, origins, normals[owner], nodes, lambda t: special.log_ndtr(-t), starts)
             return floats(masses + log_weights - np.log(proposal.weights[owner]))
 
@@ -66,13 +68,13 @@ class LineSampling(DesignPointMethod):
         return average.conclude(proposal=proposal, details=_details(run, points))
 
 
-def _origins(run: Run, normals: Array) -> tuple[Array, Array]:
+def _origins(run: Run, normals: Array, *, is_rare: bool) -> tuple[Array, Array]:
     """Where the lines cross the plane through the origin, with their log weights.
 
     Some lie further out than plain samples would: where the surface bends towards the origin, rare
     distant lines hold much of the probability.
     """
-    wide, share = 1 + 1.2 / math.sqrt(run.dim), 0.3
+    wide, share = 1 + is_rare * 1.2 / math.sqrt(run.dim), 0.3
     origins = run.rng.standard_normal(normals.shape) * np.where(run.rng.random((len(normals), 1)) < share, wide, 1)
     origins -= np.einsum("ij,ij->i", origins, normals)[:, None] * normals
     log_ratio = squared_norms(origins) * (1 - wide**-2) / 2 - (run.dim - 1) * math.log(wide)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from scipy import integrate
 
-from tailprob.arrays import Array, floats
+from tailprob.arrays import Array, Mask, floats
 from tailprob.models.ode.system import LEAST_STEPS, Knots, System, gave_up
 
 
@@ -19,19 +19,21 @@ class SciPySolver:
         self.block = 64 if not system.stiff and self._broadcasts(typical_rows) else 1
 
     def knots(self, x: Array) -> Knots:
-        knots = self._solve(x)
+        knots, runaways = self._solve(x)
         if not knots.errors or len(x) == 1:
             return knots
-        halves = [self.knots(half) for half in np.array_split(x, 2)]  # one bad trajectory stops the block
-        width = max(half.t.shape[1] for half in halves)
-        t, value, slope = (
-            np.vstack([np.pad(part, ((0, 0), (0, width - part.shape[1])), "edge") for part in parts])
-            for parts in zip(*(half[:3] for half in halves))
-        )
-        errors = halves[0].errors | {row + len(halves[0].t): why for row, why in halves[1].errors.items()}
-        return Knots(t, value, slope, errors)
+        # One bad trajectory stops the block. Those that run away are solved alone; else the block is halved.
+        groups = np.array_split(np.arange(len(x)), 2)
+        if runaways.any():
+            groups = [np.flatnonzero(~runaways), *np.flatnonzero(runaways)[:, None]]
+        parts = [self.knots(x[rows]) for rows in groups]
+        columns, errors = np.empty((3, len(x), max(part.t.shape[1] for part in parts))), {}
+        for rows, part in zip(groups, parts):
+            columns[:, rows] = np.pad(part[:3], ((0, 0), (0, 0), (0, columns.shape[2] - part.t.shape[1])), "edge")
+            errors |= {int(rows[row]): reason for row, reason in part.errors.items()}
+        return Knots(columns[0], columns[1], columns[2], errors)
 
-    def _solve(self, x: Array) -> Knots:
+    def _solve(self, x: Array) -> tuple[Knots, Mask]:
         system, count = self.system, len(x)
         rows = x[0] if count == 1 else x.T
         start = rows[: system.size]
@@ -47,21 +49,24 @@ class SciPySolver:
 
         # The error norm is a mean over the block, so it is tightened to hold for each trajectory.
         options = {"rtol": system.rtol / count**0.5, "atol": system.atol / count**0.5}
+        runaways = np.zeros(count, bool)
         with np.errstate(all="ignore"):
-            steps = [observed(0.0, start.ravel())]
-            if not np.isfinite(rate(0.0, start.ravel())).all():
-                t, value, slope = np.zeros((3, count, 2))
-                return Knots(t, value, slope, dict.fromkeys(range(count), gave_up(system, 0, False)))
+            steps = [observed(0.0, start.ravel())] * 2
+            is_defined, is_done = np.isfinite(rate(0.0, start.ravel())).all(), False
             kind = integrate.LSODA if system.stiff else integrate.RK45
             solver = kind(rate, 0.0, start.ravel(), system.horizon, max_step=system.horizon / LEAST_STEPS, **options)
-            while solver.status == "running" and len(steps) <= system.max_steps and np.isfinite(steps[-1]).all():
+            while is_defined and solver.status == "running" and len(steps) <= system.max_steps and not runaways.any():
                 solver.step()
                 steps.append(observed(solver.t, solver.y))
-        t, value, slope = np.array(steps).transpose(1, 2, 0)
-        if solver.status == "finished" and np.isfinite(steps[-1]).all():
-            return Knots(t, value, slope, {})
+                is_defined, is_done = np.isfinite(steps[-1]).all(), solver.status == "finished"
+                if len(steps) % 32 == 0:
+                    sizes = np.abs(solver.y.reshape(system.size, count)).max(axis=0)
+                    runaways = sizes > 100 * max(np.sort(sizes)[(count - 1) // 2], np.abs(start).max())
+        t, value, slope = np.array(steps[1:] if len(steps) > 2 else steps).transpose(1, 2, 0)
+        if is_done and is_defined:
+            return Knots(t, value, slope, {}), runaways
         reason = gave_up(system, solver.t, len(steps) > system.max_steps)
-        return Knots(t, 0 * t, 0 * t, dict.fromkeys(range(count), reason))
+        return Knots(t, 0 * t, 0 * t, dict.fromkeys(range(count), reason)), runaways
 
     def _broadcasts(self, rows: Array) -> bool:
         system = self.system
