@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+import tailprob as tp
+from tailprob.methods.auto.gaussian_process import _loss
+
+
+@pytest.mark.parametrize("name", ["four-branch", "rp8", "rp14", "rp28"])
+def test_smooth_problems_take_few_calls(agrees, name):
+    example = tp.examples.get(name)
+    result = tp.estimate(example.problem(), seed=1)
+    agrees(result, example.probability)
+    assert result.calls <= 400 and result.details.path == "surrogate"
+    assert result.calls - result.details.search_calls == result.diagnostics.samples >= 100
+
+
+@pytest.mark.parametrize("name", ["rp25", "rp63", "rp77", "rp110", "quadratic", "quadratic-blind"])
+def test_corners_jumps_decoys_and_many_inputs(agrees, name):
+    example = tp.examples.get(name)
+    agrees(tp.estimate(example.problem(), seed=1), example.probability)
+
+
+def test_many_regions(agrees):
+    agrees(tp.estimate(tp.Problem(lambda u: 4.5 - np.abs(u).max(axis=1), 15), seed=1), 30 * special.ndtr(-4.5))
+
+
+def test_the_result_counts_the_regions_and_their_shares():
+    result = tp.estimate(tp.Problem(lambda u: np.minimum(3 - u[:, 0], 3.3 + u[:, 0]), 2), seed=1)
+    share = special.ndtr(-3) / (special.ndtr(-3) + special.ndtr(-3.3))
+    assert result.details.region_shares == pytest.approx([share, 1 - share], abs=4 * np.sqrt(share * (1 - share) / 100))
+    assert "2 failure regions" in result.explanation
+
+
+@pytest.mark.parametrize("dim", [2, 100])
+def test_a_common_event_costs_about_what_monte_carlo_would(agrees, dim):
+    problem = tp.Problem(lambda u: stats.chi2.isf(0.2, dim) - (u**2).sum(axis=1), dim)
+    result = tp.estimate(problem, seed=1)
+    agrees(result, 0.2)
+    assert result.calls < 1.3 * 0.8 / 0.2 / 0.05**2
+
+
+def test_a_small_budget_is_planned_for():
+    result = tp.estimate(tp.examples.get("rp8").problem(), max_calls=150, seed=1)
+    assert result.calls <= 150 and result.cv < 0.15 and abs(result.probability - 7.9e-4) < 4 * result.std_error
+
+
+@pytest.mark.parametrize(
+    ("g", "dim", "truth"),
+    [
+        (lambda u: np.sign(3.5 - u[:, 0]), 30, special.ndtr(-3.5)),
+        (
+            lambda u: 3.5 - u[:, 0] + 0.3 * special.ndtri((1e6 * np.abs(u[:, 1])) % 1),
+            3,
+            special.ndtr(-3.5 / np.hypot(1, 0.3)),
+        ),
+        (lambda u: np.expm1(8 * (4 - u[:, 0])), 2, special.ndtr(-4)),
+        (lambda u: 4 - u[:, 7], 200, special.ndtr(-4)),
+    ],
+    ids=["pass or fail", "noisy", "many decades", "idle inputs"],
+)
+def test_awkward_outputs(agrees, g, dim, truth):
+    agrees(tp.estimate(tp.Problem(g, dim), seed=1), truth)
+
+
+@pytest.mark.parametrize("dim", [2, 40])
+def test_a_constant_model(dim):
+    result = tp.estimate(tp.Problem(lambda u: np.ones(len(u)), dim), seed=1)
+    assert (result.probability, result.status) == (0, "unreliable") and result.interval()[1] < 1e-3
+
+
+def test_the_likelihoods_gradient():
+    points = np.random.default_rng(0).standard_normal((30, 2))
+    values, start = np.exp(points[:, 0]) - points[:, 1] ** 2, np.array([0.5, -5, 0.3, -1, 0.8, 1.2])
+    numeric = optimize.approx_fprime(start, lambda p: _loss(p, points, values)[0], 1e-6)
+    np.testing.assert_allclose(_loss(start, points, values)[1], numeric, atol=1e-4)

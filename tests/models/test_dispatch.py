@@ -1,0 +1,102 @@
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+import threadpoolctl
+from distributed import Client
+
+import tailprob as tp
+from tailprob.examples.dynamics import damped_oscillator
+from tailprob.methods.registry import METHODS
+
+WEIGHTS = np.array([0.3, 0.5, 0.4, 0.1, 0.7])
+
+
+def problem_for(method):
+    if method == "aloe":
+        return tp.examples.polygon()
+    if method == "rice":
+        return damped_oscillator(backend="scipy")
+    return tp.Problem(lambda u: 2.5 - u @ WEIGHTS + 0.05 * u[:, 0] ** 2, 5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_one_and_two_workers_agree(method):
+    options = {"seed": 3, "max_calls": 4000, "target_cv": 0.2}
+    assert tp.estimate(problem_for(method), method, workers=2, **options) == tp.estimate(
+        problem_for(method), method, **options
+    )
+
+
+@pytest.mark.parametrize("pool", [lambda: ThreadPoolExecutor(3), lambda: ProcessPoolExecutor(2, get_context("spawn"))])
+def test_any_executor_takes_a_lambda(pool):
+    with pool() as executor:
+        assert tp.estimate(problem_for("ce"), "ce", seed=1, executor=executor) == tp.estimate(
+            problem_for("ce"), "ce", seed=1
+        )
+
+
+def test_workers_do_not_oversubscribe_the_cores():
+    def threads(u):
+        return np.full(len(u), -max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()))
+
+    result = tp.estimate(tp.Problem(threads, 1), "monte-carlo", seed=1, workers=2)
+    assert -tp.failures(result).g.min() <= max(1, os.cpu_count() // 2)
+
+
+def test_a_call_that_kills_its_worker_follows_on_error():
+    def fragile(u):
+        return os._exit(1) if u[0] > 1.5 else 1.0
+
+    options = {"max_calls": 30, "seed": 2}
+    expected = tp.estimate(tp.Problem(lambda u: 1.5 - u[:, 0], 1), "monte-carlo", **options)
+    result = tp.estimate(
+        tp.Problem(fragile, 1, vectorized=False, on_error="failure"), "monte-carlo", workers=2, **options
+    )
+    assert result.probability == expected.probability == pytest.approx(result.failed_calls / 30) != 0
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    file, quiet = tmp_path / "scheduler.json", {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    dask = [sys.executable, "-m", "dask"]
+    common = ["--host", "127.0.0.1", "--scheduler-file", file, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    processes = [subprocess.Popen([*dask, "scheduler", "--port", "0", *common], **quiet)]
+    processes += [
+        subprocess.Popen([*dask, "worker", "--nthreads", "1", "--no-nanny", *common], **quiet) for _ in range(2)
+    ]
+    try:
+        while not file.exists():
+            assert processes[0].poll() is None
+            time.sleep(0.1)
+        with Client(scheduler_file=str(file), timeout=60) as client:
+            client.wait_for_workers(2, timeout=60)
+            yield client, processes[1]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_dask_gives_the_serial_result_also_when_a_worker_is_killed(cluster, cli):
+    client, worker = cluster
+    flags = ("example", "rp8", "--seed", "1", "--json")
+    assert cli(*flags, "--scheduler", client.scheduler.address).stdout == cli(*flags).stdout
+
+    def slow(u):
+        time.sleep(0.01)
+        return 3 - u[0] + 0.1 * u[1] ** 2
+
+    def kill_midway(progress):
+        if progress.calls > 60 and worker.poll() is None:
+            subprocess.Popen(["sh", "-c", f"sleep 0.05; kill -9 {worker.pid}"], stderr=subprocess.DEVNULL)
+
+    problem = tp.Problem(slow, 2, vectorized=False)
+    result = tp.estimate(problem, seed=4, executor=client.get_executor(pure=False), progress=kill_midway)
+    assert worker.poll() == -9
+    assert result == tp.estimate(problem, seed=4)
