@@ -74,3 +74,9 @@ def test_the_likelihoods_gradient():
     values, start = np.exp(points[:, 0]) - points[:, 1] ** 2, np.array([0.5, -5, 0.3, -1, 0.8, 1.2])
     numeric = optimize.approx_fprime(start, lambda p: _loss(p, points, values)[0], 1e-6)
     np.testing.assert_allclose(_loss(start, points, values)[1], numeric, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_region_that_shows_only_near_its_boundary(agrees, seed):
+    problem = tp.Problem(lambda u: np.minimum(np.tanh(4.6 - u[:, 0]), 5 * (4.4 - u[:, 1:].sum(axis=1) / 2)), 5)
+    agrees(tp.estimate(problem, seed=seed), special.ndtr(-4.6) + special.ndtr(-4.4))

@@ -88,7 +88,8 @@ def test_a_failed_call_keeps_its_folder(code, message):
 
 
 def test_a_time_limit_ends_the_whole_group(tmp_path):
-    code = f"import subprocess; c = subprocess.Popen(['sleep', '100']); open(r'{tmp_path}/pid', 'w').write(str(c.pid)); c.wait()"
+    code = "import subprocess; c = subprocess.Popen(['sleep', '100']); "
+    code += f"open(r'{tmp_path}/pid', 'w').write(str(c.pid)); c.wait()"
     with pytest.raises(tp.ModelError, match="time limit"):
         run(python(code, timeout=3))
     time.sleep(0.3)
@@ -103,7 +104,8 @@ def test_endless_output_is_stopped(monkeypatch):
 
 
 def test_retries(tmp_path):
-    code = f"import os; seen = os.path.exists(r'{tmp_path}/once'); open(r'{tmp_path}/once', 'w'); print(-1 if seen else 'no')"
+    code = f"import os; seen = os.path.exists(r'{tmp_path}/once'); "
+    code += f"open(r'{tmp_path}/once', 'w'); print(-1 if seen else 'no')"
     assert run(python(code, retries=1)).probability == 1
 
 

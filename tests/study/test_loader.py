@@ -92,8 +92,20 @@ def test_mistakes_are_named(write, old, new, message):
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=200)
-@given(st.sampled_from(['"lognormal"', "450", "45 ", '"form"', '"R - F / (100 * pi)"', "1\n", '{ distribution = "normal", mean = 75000, sd = 5000 }']),
-       st.sampled_from(["[]", "{}", "true", "-1", "nan", "inf", '""', "[1, 2]", "1979-05-27", "1e400", "{ a = 1 }", "0"]))  # fmt: skip
+@given(
+    st.sampled_from(
+        [
+            '"lognormal"',
+            "450",
+            "45 ",
+            '"form"',
+            '"R - F / (100 * pi)"',
+            "1\n",
+            '{ distribution = "normal", mean = 75000, sd = 5000 }',
+        ]
+    ),
+    st.sampled_from(["[]", "{}", "true", "-1", "nan", "inf", '""', "[1, 2]", "1979-05-27", "1e400", "{ a = 1 }", "0"]),
+)
 def test_any_value_in_any_place_loads_or_is_an_input_error(write, old, new):
     try:
         assert tp.load_study(write("s.toml", STUDY.replace(old, new + "\n" * old.endswith("\n")))).problem.dim >= 1

@@ -12,7 +12,6 @@ from tailprob.models.blas import one_thread
 from tailprob.proposals.base import Proposal
 from tailprob.proposals.gaussian import lift
 
-
 _THOROUGH_SAMPLES = 1024  # past these the model is evidently cheap, and the surrogate would be the cost
 
 

@@ -1,20 +1,22 @@
 """Refining a surrogate where its doubt holds the most probability, until held-out calls bear it out."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from tailprob.arrays import Array, Rng, effective_size, floats, log_sum, normalised, squared_norms
+from tailprob.arrays import Array, Rng, effective_size, floats, log_sum, normalised, squared_norms, unit_rows
 from tailprob.methods.auto.gaussian_process import GaussianProcess
 from tailprob.methods.auto.survey import Survey
 from tailprob.methods.design_points.finder import wide_probes
-from tailprob.methods.design_points.overlooked import is_uncovered, reach_for
+from tailprob.methods.design_points.overlooked import Lookout, is_beyond, reach_for
 from tailprob.models.blas import one_thread
+from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Mixture, Proposal, defended
 from tailprob.proposals.clusters import spread_out
-from tailprob.proposals.gaussian import Gaussian, lift, project
+from tailprob.proposals.gaussian import Gaussian, lift, on_subspace, project
 from tailprob.proposals.regions import fit_regions
 from tailprob.sampling.subsets import levels
 
@@ -58,7 +60,7 @@ class Learner:
         self.survey, self.run, self._batch_size, self._probes = survey, survey.run, batch_size, probes
         self.basis = survey.basis if survey.is_low_rank else None
         self.dim = self.run.dim if self.basis is None else self.basis.shape[1]
-        self.rounds = 0
+        self.rounds = self._followed = 0
         self.outlook: Outlook | None = None
         self._errors: list[float] = []
         sizes = np.abs(survey.g[np.isfinite(survey.g) & (survey.g != 0)])
@@ -135,19 +137,38 @@ class Learner:
     def _check(self, outlook: Outlook) -> bool:
         """Calls where the surrogate asks for none: far out, beside its regions, and towards stray failures."""
         rng, reach = self.run.rng, reach_for(outlook.log_probability)
-        far = wide_probes(rng, 3 * self._probes, self.run.dim, reach)
-        far = far[outlook.belief.safety(project(far, self.basis)) > 0][: self._probes * 2 // 3]
+        far = wide_probes(rng, 4 * self._probes, self.run.dim, reach) * rng.uniform(0.9, 1.6, (4 * self._probes, 1))
+        far = far[outlook.belief.safety(project(far, self.basis)) > 0][: self._probes]
         beside, log_weights = outlook.mixture.widened().draw(rng, 20 * self._probes)
         is_safe = outlook.belief.safety(beside) > 0
         matters = log_weights > outlook.log_probability - 1
         beside = beside[is_safe & matters]
         beside = beside[np.argsort(-squared_norms(beside))[: self._probes // 3]]
-        far_held = self._test(outlook, far, calibrates=False)
-        strays = project(self.survey.failing, self.basis)
-        strays = strays[is_uncovered(defended(outlook.mixture), strays, outlook.log_probability)]
-        strays = strays[spread_out(strays, -squared_norms(strays), 6)]
-        strays *= np.minimum(0.9, (reach + self.dim / 8) / np.sqrt(squared_norms(strays) + 1e-12))[:, None]
-        return self._test(outlook, lift(rng, np.vstack([beside, strays]), self.basis), calibrates=False) and far_held
+        held = self._test(outlook, np.vstack([far, lift(rng, beside, self.basis)]), calibrates=False)
+        return not self._follow_strays(outlook) and held
+
+    def _follow_strays(self, outlook: Outlook) -> bool:
+        """Search on the true model from failures that are cut off from every known region.
+
+        A surrogate takes such a point for a small distant patch, where it may be the far end of the main region.
+        Says whether a new region was found.
+        """
+        run, failing, landmarks = self.run, self.survey.failing[self._followed :], outlook.mixture.landmarks()
+        self._followed += len(failing)
+        points = project(failing, self.basis)
+        nearest = landmarks[(points @ unit_rows(landmarks).T).argmax(axis=1)]
+        is_cut_off = ~is_beyond(points, 0.3 * landmarks)
+        for share in (0.3, 0.6):
+            is_cut_off |= outlook.belief.safety(1.05 * (points + share * (nearest - points))) > 0
+        strays = failing[is_cut_off & ~is_beyond(points, 0.75 * landmarks)]
+        lookout, proposal = Lookout(run), on_subspace(defended(outlook.mixture), self.basis)
+        with contextlib.suppress(BudgetExhausted), run.capped(run.remaining // 4):
+            lookout.follow(strays, proposal, outlook.log_probability)
+            for centre in lookout.centres:
+                self.survey.explore(
+                    1.05 * centre + 0.7 * run.rng.standard_normal((8, run.dim)) * (np.arange(8) > 0)[:, None]
+                )
+        return bool(lookout.centres)
 
 
 def all_around(dim: int) -> Mixture:

@@ -74,7 +74,7 @@ class Lookout:
                 suspects = pulled_in(run, probes[run.explore(probes) <= 0])
                 if witnesses is not None:
                     suspects, witnesses = np.vstack([suspects, witnesses]), None
-                found = self._follow(suspects, proposal, log_probability)
+                found = self.follow(suspects, proposal, log_probability)
                 explained, rounds = (0, 0) if found else (explained + len(suspects), rounds + 1)
                 # Among many regions, one more is hit by only a small share of the failing probes.
                 regions = len(undominated(np.vstack([proposal.landmarks(), *self.centres])))
@@ -84,7 +84,7 @@ class Lookout:
             run.warnings.append("max_calls cut short the search for further failure regions.")
         return rescued(proposal, self.centres, log_probability)
 
-    def _follow(self, suspects: Array, proposal: Proposal, log_probability: float) -> bool:
+    def follow(self, suspects: Array, proposal: Proposal, log_probability: float) -> bool:
         """Search from the failing points that no known region explains, and say whether any led to a new one."""
         first, misses, known = len(self.centres), 0, proposal.landmarks()
         while misses < 2:
