@@ -30,7 +30,21 @@ def case(name, description, probability, g, inputs, gradient=None):
 def development():
     """The problems that the automatic method was developed on, beside the built-in examples."""
     a100, a8, a15, a30, a300 = axes(100, 4, 1), axes(8, 3, 2), axes(15, 2, 3), axes(30, 3, 4), axes(300, 2, 5)
+    a7, a9 = axes(7, 3, 11), axes(9, 2, 15)
+
+    def three_planes(u):
+        a, b, c = ([6, 6.1, 5.9] - u @ a7).T
+        return np.minimum(np.minimum(np.expm1(a / 2), np.tanh(b / 3)), c + 0.05 * c**3)
+
     return [
+        case(
+            "hidden-9",
+            "a plane that shows only near its boundary",
+            any_of(Phi(-5.2), Phi(-5)),
+            lambda u: np.minimum(np.arctan(5.2 - u @ a9[:, 0]), 4 * (5 - u @ a9[:, 1])),
+            9,
+        ),
+        case("planes-7", "three planes, each warped", any_of(*Phi(-np.array([6, 6.1, 5.9]))), three_planes, 7),
         case(
             "series-100",
             "four planes at unlike slopes",
@@ -117,4 +131,81 @@ def development():
             lambda x: 34.5 - x.sum(axis=1),
             [stats.poisson(3)] * 5,
         ),
+    ]
+
+
+def late():
+    """Invented after the automatic method was built. One that leads to a change moves to the other list."""
+    a8, a5, a60, a4 = axes(8, 3, 16), axes(5, 2, 12), axes(60, 3, 13), axes(4, 2, 14)
+    signs, correlation = np.repeat([1, -1], 6), 0.3 + 0.7 * np.eye(12)
+    lognormals = tp.Inputs([stats.lognorm(0.2)] * 12, correlation, correlation_kind="normal")
+    strength, load, wear = tp.weibull(100, 8), tp.gumbel(30, 4), stats.gamma(3)
+
+    return [
+        case(
+            "ratio-12",
+            "correlated lognormals",
+            Phi(-4.1 / (0.2 * np.sqrt(signs @ correlation @ signs))),
+            lambda x: np.exp(4.1) * x[:, :6].prod(axis=1) - x[:, 6:].prod(axis=1),
+            lognormals,
+        ),
+        case(
+            "chain-5",
+            "the weakest of four links",
+            expectation(lambda s: -np.expm1(4 * strength.logsf(s)), load, (0, 120)),
+            lambda x: x[:, :4].min(axis=1) - x[:, 4],
+            [strength] * 4 + [load],
+        ),
+        case(
+            "masked-8",
+            "a curved region behind a flat g",
+            any_of(Phi(-4.4), expectation(lambda v: Phi(-4.1 - 0.1 * v**2))),
+            lambda u: np.minimum(
+                np.tanh((4.4 - u @ a8[:, 0]) / 2), 9 * (4.1 - u @ a8[:, 1] + 0.1 * (u @ a8[:, 2]) ** 2)
+            ),
+            8,
+        ),
+        case(
+            "both-25",
+            "two of 25 inputs must be large",
+            wear.sf(11) * wear.sf(9),
+            lambda x: np.maximum(11 - x[:, 3], 9 - x[:, 17]),
+            [wear] * 25,
+        ),
+        case(
+            "cauchy-3",
+            "a heavy-tailed sum",
+            stats.cauchy.sf(1e5 / 3),
+            lambda x: 1e5 - x.sum(axis=1),
+            [stats.cauchy()] * 3,
+        ),
+        case(
+            "waves-5",
+            "a wavy boundary",
+            expectation(lambda v: Phi(-4.8 - 0.7 * np.sin(3 * v))),
+            lambda u: 4.8 - u @ a5[:, 0] + 0.7 * np.sin(3 * u @ a5[:, 1]),
+            5,
+        ),
+        case(
+            "cylinder-60",
+            "outside an off-centre cylinder",
+            stats.ncx2.sf(49, 3, 0.75),
+            lambda u: 7 - np.linalg.norm(u @ a60 - 0.5, axis=1),
+            60,
+        ),
+        case(
+            "erlang-150",
+            "the lower tail of a long sum",
+            stats.gamma.cdf(95, 150),
+            lambda x: x.sum(axis=1) - 95,
+            [stats.expon()] * 150,
+        ),
+        case(
+            "step-4",
+            "a jump in a rotated plane",
+            Phi(2) * Phi(-5) + Phi(-2) * Phi(-3.8),
+            lambda u: 5 - u @ a4[:, 0] - 1.2 * (u @ a4[:, 1] > 2),
+            4,
+        ),
+        case("corner-6", "a corner of a cube", 0.3**6 / 720, lambda x: 5.7 - x.sum(axis=1), [stats.uniform()] * 6),
     ]
