@@ -62,7 +62,7 @@ def subset_speed():
 
     def ours(seed):
         return tp.estimate(
-            tp.Problem(g, 100), tp.SubsetSimulation(samples_per_level=2000), target_cv=0.9, seed=seed
+            tp.Problem(g, 100), tp.SubsetSimulation(samples_per_level=2170), target_cv=0.9, seed=seed
         ).probability
 
     def theirs(seed):

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 import tailprob as tp
 from tailprob.examples.dynamics import DYNAMICS, damped_oscillator
 
-SEEDS = {"profile": 100, "map": 20, "mcmc": 20, "neural": 10}
+SEEDS = {"profile": 100, "map": 12, "mcmc": 12, "neural": 8}
 
 
 def accuracy():

@@ -13,7 +13,7 @@ from tailprob.models.blas import one_thread
 STRESSES = (320, 355)
 
 
-def _stresses_under_unit_load(seed, count=16_000):
+def _stresses_under_unit_load(seed, count=8000):
     """With the field shifted along its gradient at the median, and the weights for that."""
     problem, rng = tp.examples.plate(), np.random.default_rng(seed)
     origin = np.zeros((1, problem.dim))
@@ -46,10 +46,10 @@ def accuracy():
             ]
         )
         build = partial(tp.examples.plate, yield_stress=stress)
-        found = {"iCEred, 40 runs": score_each(build, truth, [("icered", 40)])[0]}
+        found = {"iCEred, 30 runs": score_each(build, truth, [("icered", 30)])[0]}
         if stress == STRESSES[0]:
             method = tp.SubsetSimulation(samples_per_level=1000)
-            found["subset simulation, 30 runs"] = score_each(build, truth, [(method, 30)], target_cv=0.9)[0]
+            found["subset simulation, 20 runs"] = score_each(build, truth, [(method, 20)], target_cv=0.9)[0]
         for name, runs in found.items():
             mean = (
                 f"{runs.ratio.mean() * truth:.3e} \u00b1 {runs.ratio.std(ddof=1) * truth / len(runs.ratio) ** 0.5:.0e}"

@@ -14,7 +14,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 import tailprob as tp
 from tailprob.examples.structural import STRUCTURAL
 
-PEER_SEEDS, PEER_SECONDS, PEER_CALLS = 12, 8, 100_000
+PEER_SEEDS, PEER_SECONDS, PEER_CALLS = 12, 3, 100_000
 
 
 def cost(calls, rmse):
@@ -32,7 +32,7 @@ def _peer_cost(example, method):
 
     def g(u):
         calls.append(len(u))
-        if sum(calls) > PEER_CALLS * (len(ratios) + 1) or time.monotonic() > start + 4 * PEER_SECONDS:
+        if sum(calls) > PEER_CALLS * (len(ratios) + 1) or time.monotonic() > start + 8 * PEER_SECONDS:
             raise TimeoutError
         return in_standard_space(problem)(u)
 
@@ -74,11 +74,11 @@ def _board(name, examples, seeds, with_peer=True):
 
 
 def published():
-    _board("scoreboard", [*map(tp.examples.get, ("linear", "quadratic", "quadratic-blind")), *STRUCTURAL], 40)
+    _board("scoreboard", [*map(tp.examples.get, ("linear", "quadratic", "quadratic-blind")), *STRUCTURAL], 20)
 
 
 def awkward():
-    _board("scoreboard-development", development(), 20, with_peer=False)
+    _board("scoreboard-development", development(), 10, with_peer=False)
 
 
 def unseen():

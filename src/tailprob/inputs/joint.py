@@ -82,9 +82,11 @@ class Inputs:
         z = self.correlated(u)
         if len(self._placed) == 1:
             return self._placed[0].block.given({}).to_x(z)
-        x = np.empty((len(u), self.size), order="F")
-        for block, z_part, x_part in self._resolved(x):
-            x[:, x_part] = block.to_x(z[:, z_part])
+        x, step = np.empty((len(u), self.size), order="F"), max(4096, 2**16 // self.size)
+        for rows in (slice(start, start + step) for start in range(0, len(u), step)):  # slabs that fit the cache
+            slab = z[rows]
+            for block, z_part, x_part in self._resolved(x[rows]):
+                x[rows, x_part] = block.to_x(slab[:, z_part])
         return x
 
     def to_u(self, x: Array) -> Array:

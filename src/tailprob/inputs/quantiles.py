@@ -14,6 +14,11 @@ LARGEST_Z = 37.5  # Phi(-z) is still a normal float here
 _CHECKED_BEYOND = 5.0  # many SciPy families compute isf(q) as ppf(1 - q), which decays from here on
 
 
+def _lognormal(z: Array, s: Array) -> Array:
+    x = s * z
+    return np.exp(x, out=x)
+
+
 def _exponential(z: Array) -> Array:
     return floats(-special.log_ndtr(-z))
 
@@ -25,7 +30,7 @@ def _log_exponential(z: Array) -> Array:
 # The standardised variable (loc 0, scale 1) from z and the family's shape parameters.
 _CLOSED_FORMS: dict[str, Callable[..., Array]] = {
     "norm": lambda z: z,
-    "lognorm": lambda z, s: np.exp(s * z),
+    "lognorm": _lognormal,
     "uniform": special.ndtr,
     "expon": _exponential,
     "gumbel_r": lambda z: -_log_exponential(-z),
@@ -57,7 +62,14 @@ def quantile_function(distribution: Distribution) -> Callable[[Array], Array]:
         return lambda z: _general_quantile(distribution, z)
     shapes = {name: floats(value) for name, value in parameters_of(distribution).items()}
     loc, scale = shapes.pop("loc", 0.0), shapes.pop("scale", 1.0)
-    return lambda z: loc + scale * closed_form(z, *shapes.values())
+
+    is_shifted = bool(np.any(loc))
+
+    def quantile(z: Array) -> Array:
+        x = scale * closed_form(z, *shapes.values())
+        return floats(x + loc if is_shifted else x)
+
+    return quantile
 
 
 def normal_score(distribution: Distribution, x: Array) -> Array:

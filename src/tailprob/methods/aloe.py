@@ -65,7 +65,7 @@ class ALOE(Method):
             run.warnings.append("None of the events can happen, so the probability is exactly 0.")
             return run.result(-math.inf, ErrorBar(0.0, log_ceiling=math.log(math.ulp(0))), Status.CONVERGED)
         sampler = (_HalfSpaceSampler if isinstance(problem, HalfSpaces) else _EventSampler)(self, run)
-        average = Average(run, self.min_samples)
+        average = Average(run, self.min_samples, checks_weights=self.within is not None)
         run.announce("sampling")
         average.accumulate(sampler.log_terms, limit=max(64, 2**20 // len(sampler.events)), patience=math.inf)
         return self._conclude(run, average, sampler, problem._log_probabilities)

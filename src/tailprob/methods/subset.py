@@ -12,7 +12,7 @@ from tailprob.errors import InputError
 from tailprob.methods.base import Method
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.records import Record
-from tailprob.result import ErrorBar, Result
+from tailprob.result import Result
 from tailprob.sampling.importance import Average
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.run import Batch, Run
@@ -51,7 +51,7 @@ class SubsetSimulation(Method):
 
     def _run(self, run: Run) -> Result:
         size = self.samples_per_level or max(10, min(2000, run.remaining // 100 * 10, 2**23 // run.dim))
-        passes = _Passes(run, self.level_probability, self.max_levels, Average(run, size))
+        passes = _Passes(run, self.level_probability, self.max_levels, Average(run, size, checks_weights=False))
         plan, first_terms = passes.first(size)
         details = SubsetDetails(
             tuple(level.threshold for level in plan),
@@ -72,7 +72,7 @@ class SubsetSimulation(Method):
         if 0 < tally.effective_size < 4:
             run.doubts.append("Nearly all failing samples share one ancestor. Raise samples_per_level.")
         details = replace(details, passes=passes.count)
-        return passes.average.conclude(error_bar=ErrorBar(tally.cv), details=details, _samples=passes.keeper.samples())
+        return passes.average.conclude(details=details, _samples=passes.keeper.samples())
 
 
 class _Passes:
@@ -114,8 +114,8 @@ class _Passes:
             log_weight = level.log_mass + math.log(size / len(g))
             stays = (g > level.threshold) | (level.threshold <= 0)
             if not self.keeper.is_full:
-                # Later passes keep one safe sample in several, so that every level fits in memory.
-                stride = np.where(g > 0, _THINNING if self.count else 1, 1)
+                # One safe sample in several is kept, so that every level fits in memory.
+                stride = np.where(g > 0, _THINNING, 1)
                 kept = stays & (np.arange(len(g)) % stride == 0)
                 parts.append((u[kept], g[kept], log_weight + np.log(stride[kept]), ancestors[kept]))
             self.average.note_failed_calls(Batch(u, np.where(stays, g, 0), np.full(len(g), log_weight)))

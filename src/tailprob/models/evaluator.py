@@ -1,6 +1,7 @@
 """One batch of calls: replayed from the store where it can be, dispatched and recorded otherwise."""
 
 import contextlib
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -74,12 +75,15 @@ class _Batch:
     def run(self, rows: Indices, pieces: list[slice], *, cost: int) -> list[tuple[Indices, Outcome]]:
         """Returns the pieces of several rows that crashed."""
         crashes = []
-        x = self.x if len(rows) == len(self.x) else self.x[rows]
+        is_whole = len(rows) == len(self.x)
+        x = self.x if is_whole else self.x[rows]
         with contextlib.closing(self.dispatcher.run(self.model, x, pieces)) as outcomes:
             for piece, outcome in outcomes:
                 self.result.cost += piece.stop - piece.start
                 if outcome.crash is not None and piece.stop - piece.start > 1:
                     crashes.append((rows[piece], outcome))
+                elif is_whole and not self.store and not math.isnan(outcome.values.min()):
+                    self.result.values[piece] = outcome.values  # the usual case, which cheap models feel
                 else:
                     self._accept(rows[piece], outcome, cost)
                 if self.strict and (crashes or self.result.errors):

@@ -58,10 +58,10 @@ class Formula:
 
     def __call__(self, /, **values: Any) -> Any:
         """With JAX arrays among the values it computes in JAX, so that it can be traced."""
-        libraries = {value.__array_namespace__() for value in values.values() if hasattr(value, "__array_namespace__")}
+        foreign = (value for value in values.values() if not isinstance(value, np.ndarray | np.generic | float | int))
         name, first = next(iter(values.items()))
         batch = np.shape(first)[: -1 if name in self._lengths else None]
-        return self._root(values, next(iter(libraries - {np}), np)) + np.zeros(batch)
+        return self._root(values, next((value.__array_namespace__() for value in foreign), np)) + np.zeros(batch)
 
     def fingerprint(self) -> str:
         return "".join(self.text.split())

@@ -23,7 +23,8 @@ class FunctionModel(Model):
         _check_signature(function, inputs)
 
     def __call__(self, x: Array) -> Outcome:
-        x = x.copy(order="K")  # the function may write to its arguments
+        # The function may write to its arguments, and its last bits may depend on their layout.
+        x = x.copy(order="F" if self.inputs.named else "C")
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             returned = self._apply(x if self.vectorized else x[0])
         return Outcome(self._checked(returned, len(x)))

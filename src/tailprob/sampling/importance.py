@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from tailprob.arrays import Array, Rng, log_sum
+from tailprob.arrays import Array, log_sum
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Proposal, StandardNormal
 from tailprob.result import Diagnostics, ErrorBar, Result, Status
 from tailprob.sampling.diagnostics import MIN_FAILURES, Tally
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.run import Batch, Run
-
-Draw = Callable[[Rng, int], tuple[Array, Array]]
+from tailprob.sampling.streams import Draw, PlainStream, Stream
 
 _SMALLEST_BATCH = 32
 _WEIGHTLESS = 9.0  # in log weight, under the probability
@@ -34,6 +33,7 @@ class Average:
 
     run: Run
     min_samples: int = 200
+    checks_weights: bool = True  # off where the error is known to hold without it
     tally: Tally = field(default_factory=Tally)
     history: list[tuple[float, float, float]] = field(default_factory=list)
     log_failed_mass: float = -math.inf  # NaN where the method cannot tell
@@ -56,7 +56,7 @@ class Average:
             self._check_in()
             if tally.count < goal:
                 return
-            if (tally.count >= planned and self.is_precise() and tally.complaint() is None) or (
+            if (tally.count >= planned and self.is_precise() and self._complaint() is None) or (
                 not tally.failures and tally.count >= patience
             ):
                 return
@@ -73,11 +73,10 @@ class Average:
             self.log_failed_mass = float(np.logaddexp(self.log_failed_mass, mass))
 
     def conclude(self, *, error_bar: ErrorBar | None = None, **fields: Any) -> Result:
-        """The result. An `error_bar` that theory guarantees needs no check of the weights."""
         run, tally = self.run, self.tally
         if not tally.failures:
             return run.nothing_found(diagnostics=self.diagnostics(), **fields)
-        if error_bar is None and (complaint := tally.complaint()):
+        if complaint := self._complaint():
             run.doubts.append(f"{complaint}. Try a larger max_calls or another method.")
         error_bar = error_bar or ErrorBar(tally.cv)
         log_probability = min(max(tally.log_mean, error_bar.log_floor), error_bar.log_ceiling)
@@ -92,11 +91,14 @@ class Average:
         history = np.array(self.history).reshape(-1, 3)
         return Diagnostics(tally.count, tally.failures, tally.effective_size, tally.tail_index(), history, failed_share)
 
+    def _complaint(self) -> str | None:
+        return self.tally.complaint() if self.checks_weights else None
+
     def _samples_needed(self) -> int:
         tally, target = self.tally, self.run.target_cv
         if target is None or not math.isfinite(tally.cv):
             return self.run.max_calls
-        shortfall = max(1.03 * (tally.cv / target) ** 2, MIN_FAILURES / tally.effective_size)
+        shortfall = max(1.03 * (tally.cv / target) ** 2, self.checks_weights * MIN_FAILURES / tally.effective_size)
         return math.ceil(tally.count * shortfall)
 
     def _check_in(self) -> None:
@@ -119,25 +121,6 @@ def status_for(run: Run, cv: float) -> Status:
     return Status.BUDGET_EXHAUSTED
 
 
-class Stream:
-    """Samples drawn in chunks of one size, so that the sequence does not depend on the batches.
-
-    A rerun with a tighter target or a larger budget then begins with the calls that are already stored.
-    """
-
-    def __init__(self, draw: Draw, rng: Rng, chunk: int) -> None:
-        self._draw, self._rng, self._chunk = draw, rng, chunk
-        self._left: list[tuple[Array, Array]] = []
-
-    def take(self, count: int) -> tuple[Array, Array]:
-        parts = self._left
-        held = sum(len(u) for u, _ in parts)
-        parts += [self._draw(self._rng, self._chunk) for _ in range(-((held - count) // self._chunk))]
-        u, log_weights = map(np.concatenate, zip(*parts))
-        self._left = [(u[count:].copy(), log_weights[count:].copy())]
-        return u[:count], log_weights[:count]
-
-
 def importance_sample(
     run: Run,
     proposal: Proposal,
@@ -152,14 +135,14 @@ def importance_sample(
     An estimate under `log_at_least` contradicts what the search before it saw.
     """
     is_plain = isinstance(proposal, StandardNormal)
-    chunk = 32 if draw else max(8, min(4096 if is_plain else 512, 2**18 // run.dim))
-    stream = Stream(draw or proposal.draw, run.rng, chunk)
+    chunk = 32 if draw else max(8, min(512, 2**18 // run.dim))
+    stream = PlainStream(run.rng, run.dim) if is_plain else Stream(draw or proposal.draw, run.rng, chunk)
     average, keeper = Average(run, min_samples), Keeper()
 
     def log_terms(count: int) -> Array:
         u, log_weights = stream.take(count)
         # A defensive tail reaches places that cannot matter, where the model may well be undefined.
-        scale = average.tally.log_mean if average.tally.failures else float(np.median(log_weights))
+        scale = average.tally.log_mean if average.tally.failures else float(log_weights.mean())
         batch = Batch(u, run.g(u, log_weights < scale - _WEIGHTLESS), log_weights)
         keeper.add(batch)
         average.note_failed_calls(batch)
@@ -167,7 +150,8 @@ def importance_sample(
 
     run.announce("sampling")
     patience = math.inf if is_plain else _PATIENCE
-    average.accumulate(log_terms, limit=batch_limit(run.dim), patience=patience)
+    with contextlib.closing(stream):
+        average.accumulate(log_terms, limit=batch_limit(run.dim), patience=patience)
     if is_plain:
         run.safe_draws = 0 if average.tally.failures else run.safe_draws + average.tally.count
     elif not average.tally.failures:

@@ -41,8 +41,9 @@ class Keeper:
 
     def _append(self, columns: list[Array]) -> None:
         kept = columns[1] <= self._reach
-        self._parts.append(columns if kept.all() else [column[kept] for column in columns])
-        self._rows += int(kept.sum())
+        rows = np.flatnonzero(kept)
+        self._parts.append(columns if len(rows) == len(kept) else [column[rows] for column in columns])
+        self._rows += len(rows)
 
     def _merged(self) -> list[Array]:
-        return [np.concatenate(column) for column in zip(*self._parts)]
+        return self._parts[0] if len(self._parts) == 1 else [np.concatenate(column) for column in zip(*self._parts)]

@@ -41,7 +41,7 @@ def pcn_step(
     u += np.sqrt(1 - step**2) * state.u
     values = g(u)
     accepted = values <= threshold
-    u[~accepted] = state.u[~accepted]
+    np.copyto(u, state.u, where=~accepted[:, None])
     return Population(u, np.where(accepted, values, state.g), state.ancestors), accepted
 
 
