@@ -100,6 +100,15 @@ def test_every_form_of_uncertainty(triangle, write):
     )
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("time,farm,2\na,1,2\nb,3,5", "line 1: 'farm' is not a bus"), ("time,1\na,1\nb,3\nTotal,4", "line 4.*sums up")],
+)
+def test_forecast_errors_lose_no_column_and_gain_no_row(triangle, write, text, message):
+    with pytest.raises(tp.InputError, match=message):
+        flow_probability(triangle(), forecast_errors=write("e.csv", text))
+
+
 def test_the_instanton_and_the_tables(triangle, tmp_path):
     result = solve(triangle(), sd={1: 10, 2: 10}, flow_limits=True)
     assert [(i.bus, i.mw) for i in tp.grid.instanton(result)] == [(1, pytest.approx(128)), (2, pytest.approx(14))]

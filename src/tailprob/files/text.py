@@ -63,13 +63,17 @@ def decode(data: bytes) -> str:
 
 
 def _code_page(data: bytes) -> str:
-    """Western text has a few accents among plain letters, which is too little for a detector to go on."""
+    """A guess, which only titles and names depend on: numbers and keys are ASCII in every code page."""
+    text = data[:MEGABYTE].decode("utf-8", errors="replace")
+    if len(re.findall(r"[^\0-\x7f]", text)) > 3 * text.count("\ufffd"):
+        return "utf-8"  # with a stray byte
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
-        return "cp1252"
+        return "cp1252"  # a few accents among plain letters are too little for a detector to go on
     import charset_normalizer
 
-    pages = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950"]
-    guess = charset_normalizer.from_bytes(data[:MEGABYTE], cp_isolation=pages).best()
+    words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]*", data[:MEGABYTE]))
+    pages = ["cp1251", "cp1252", "cp1250", "cp1253", "cp1254", "gb18030", "cp932", "cp949", "cp950"]
+    guess = charset_normalizer.from_bytes(b" ".join([words] * (1 + 200 // (len(words) + 1))), cp_isolation=pages).best()
     return guess.encoding if guess else "cp1252"
 
 

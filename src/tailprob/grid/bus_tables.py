@@ -15,6 +15,8 @@ from tailprob.files.tables import Row, Table, header_key, is_number, read_table
 from tailprob.grid.case import Case
 
 _BUS = re.compile(r"(?:bus[ _#:.-]*)?(\d+)(?:[.,]0+)?\s*(?:[(\[]mw[)\]]|_?mw)?", re.IGNORECASE)
+_TIME = re.compile(r"time|date|year|month|week|day|hour|minute|period|step|index|sample|scenario|^t$", re.IGNORECASE)
+_SUMMARIES = ("total", "totals", "sum", "mean", "average", "sd", "std", "stdev", "min", "max")
 _BUS_HEADERS = ("bus", "busi", "busid", "busno", "busnumber", "node")
 _SD_HEADERS = ("sd", "sdmw", "std", "stdmw", "stdev", "stddev", "sigma", "sigmamw", "standarddeviation")
 
@@ -51,9 +53,14 @@ def read_errors(case: Case, source: Any) -> tuple[Indices, Array]:
     table = read_table(source, lambda cells: any(_BUS.fullmatch(cell) for cell in cells))
     header = table.rows[0]
     first = next((i for i, cell in enumerate(header.cells) if _BUS.fullmatch(cell)), 0)
-    for cell in header.cells[:first]:
-        if is_number(cell) or re.search(r"bus", cell, re.IGNORECASE):
+    for column, cell in enumerate(header.cells[:first]):
+        # Passing over a column of numbers could drop a bus, so it must say that it is a time or an index.
+        is_index = _TIME.search(cell) or (column == 0 and not cell)
+        if not is_index and (is_number(cell) or any(is_number(row.cells[column]) for row in table.rows[1:])):
             raise table.error(header, f"{cell!r} is not a bus number. The first row must name the buses.")
+    for row in table.rows[1:]:
+        if any(header_key(cell) in _SUMMARIES for cell in row.cells[:first]):
+            raise table.error(row, "this row sums up the others, and is no forecast error. Remove it.")
     columns = range(first, len(header.cells))
     rows = _rows(case, [(_place(table, header), header.cells[i]) for i in columns])
     return rows, floats([[table.number(row, i) for i in columns] for row in table.rows[1:]]).reshape(-1, len(rows))

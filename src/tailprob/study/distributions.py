@@ -9,7 +9,7 @@ from scipy import stats
 
 from tailprob import checks
 from tailprob.errors import InputError
-from tailprob.files.tables import header_key, read_table
+from tailprob.files.tables import header_key, is_number, read_table
 from tailprob.files.text import FilePath
 from tailprob.inputs.blocks import Constant
 from tailprob.inputs.families import BY_MOMENTS
@@ -18,6 +18,7 @@ from tailprob.inputs.truncation import truncated
 
 MAX_SIZE = 1_000_000
 _ALIASES = {"gaussian": "normal", "gauss": "normal", "deterministic": "constant", "fixed": "constant"}
+_COMMON_KEYS = ("mean", "sd", "cv", "lower", "upper", "size", "value", "loc", "scale")
 _SCIPY_NAMES = {"exponential": "expon", "binomial": "binom", "triangular": "triang"}
 _KEY_ALIASES = {
     "std": "sd",
@@ -99,7 +100,12 @@ def read_inputs(path: FilePath) -> dict[str, Any]:
         raise table.error(table.rows[0], "a header with the columns name and distribution is needed.")
     keys = [header_key(cell) for cell in table.rows[0].cells]
     ignored = ("", "unit", "units", "note", "notes", "comment", "comments", "description")
-    numeric = [i for i, key in enumerate(keys) if i not in (names, kinds) and key not in ignored]
+    numeric = [
+        i
+        for i, key in enumerate(keys)
+        if i not in (names, kinds) and key not in ignored
+        if _KEY_ALIASES.get(key, key) in _COMMON_KEYS or any(is_number(row.cells[i]) for row in table.rows[1:])
+    ]
     if len({keys[i] for i in numeric}) < len(numeric):
         raise table.error(table.rows[0], "two columns have the same header. Keep one.")
     inputs: dict[str, Any] = {}
