@@ -9,13 +9,13 @@ from scipy import special
 
 from tailprob import checks
 from tailprob.analysis.samples import samples_of
-from tailprob.arrays import Array, floats
+from tailprob.arrays import Array, Mask, floats
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimation import estimate, method_from
 from tailprob.methods.base import Method
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.problems.problem import Problem
-from tailprob.result import Result, Status
+from tailprob.result import Result, Samples, Status
 from tailprob.sampling.run import Run
 from tailprob.sampling.subsets import levels
 
@@ -46,41 +46,44 @@ class Threshold:
 def exceedance(result: Result, level: float = 0.95) -> Exceedance:
     """The curve around the result's own threshold, as far as the samples keep its cv under 0.2."""
     samples = samples_of(result)
-    order = np.argsort(samples.g, kind="stable")
-    g, unit = samples.g[order], samples.log_weights[samples.g <= 0].max()
-    weights = np.exp(np.minimum(samples.log_weights[order] - unit, 300))
+    thresholds = _thresholds(samples.g)
+    probabilities, cvs = _cumulative(samples, thresholds)
+    kept = _supported(samples, thresholds, cvs)
+    spread = np.exp(special.ndtri((1 + checks.fraction("level", level)) / 2) * cvs[kept])
+    thresholds, probabilities = thresholds[kept] + result.settings.get("threshold", 0.0), probabilities[kept]
+    return Exceedance(thresholds, probabilities, probabilities / spread, np.minimum(probabilities * spread, 1))
+
+
+def _thresholds(g: Array) -> Array:
+    """0, and sampled values of g, closer together in the lower tail."""
+    if not len(values := np.sort(g[np.isfinite(g)])):
+        return np.zeros(1)
+    ranks = np.concatenate([space(1, len(values), _POINTS // 2) for space in (np.geomspace, np.linspace)])
+    return floats(np.union1d(values[ranks.astype(int) - 1], [0.0]))
+
+
+def _cumulative(samples: Samples, thresholds: Array) -> tuple[Array, Array]:
+    order, unit = np.argsort(samples.g, kind="stable"), samples.log_weights[samples.g <= 0].max()
+    weights = np.exp(np.clip(samples.log_weights[order] - unit, -300, 300))
     families = np.unique(samples.families[order], return_inverse=True)[1]
-    finite = g[np.isfinite(g)]
-    ranks = np.unique(
-        np.r_[np.geomspace(1, max(len(finite), 1), _POINTS // 2), np.linspace(1, len(finite), _POINTS // 2)].astype(int)
-    )
-    thresholds = np.union1d(finite[ranks - 1] if len(finite) else [], [0.0])
-    sums, cvs = np.zeros((2, len(thresholds)))
-    for i, count in enumerate(np.searchsorted(g, thresholds, side="right")):
-        terms = np.bincount(families[:count], weights[:count])
-        sums[i] = max(terms.sum(), 1e-150)
-        cvs[i] = (
-            math.sqrt(max(terms @ terms / sums[i] ** 2 - 1 / samples.count, 0) + 4 / samples.count**2)
-            if terms.any()
-            else 1
-        )
+    counts = np.searchsorted(samples.g[order], thresholds, side="right")
+    totals = (np.bincount(families[:count], weights[:count]) for count in counts)
+    sums, squares = floats([(terms.sum(), terms @ terms) for terms in totals]).T
+    cvs = np.sqrt(np.maximum(squares / sums**2 - 1 / samples.count, 0) + 4 / samples.count**2)
+    return np.minimum(np.exp(np.log(sums / samples.count) + unit), 1), cvs
+
+
+def _supported(samples: Samples, thresholds: Array, cvs: Array) -> Mask:
     centre = int(np.searchsorted(thresholds, 0.0))
     is_poor = cvs > max(_WORST_CV, 1.25 * cvs[centre])
-    if np.ptp(samples.log_weights) > 0 and len(np.unique(families)) == len(families):
+    is_from_a_proposal = np.ptp(samples.log_weights) > 0 and len(np.unique(samples.families)) == len(samples.g)
+    if is_from_a_proposal:
         # Above its own threshold a proposal thins out, and the sum falls short before its scatter shows it.
-        is_poor[centre:] |= cvs[centre:] > max(2 * cvs[centre], 0.05)
-        is_poor[centre:] |= (len(g) - np.searchsorted(g, thresholds[centre:], side="right")) < 0.1 * samples.count * (
-            samples.reach == np.inf
-        )
+        beyond = samples.count - np.searchsorted(np.sort(samples.g), thresholds, side="right")
+        is_poor |= (thresholds > 0) & ((cvs > max(2 * cvs[centre], 0.05)) | (beyond < 0.1 * samples.count))
     is_poor[centre] = False
-    kept = np.cumsum(is_poor) == np.cumsum(is_poor)[centre]
-    kept &= ~is_poor
-    probabilities = np.minimum(np.exp(np.log(sums[kept]) + unit - math.log(samples.count)), 1)
-    spread = np.exp(special.ndtri((1 + checks.fraction("level", level)) / 2) * cvs[kept])
-    offset = result.settings.get("threshold", 0.0)
-    return Exceedance(
-        thresholds[kept] + offset, probabilities, probabilities / spread, np.minimum(probabilities * spread, 1)
-    )
+    stretch = np.cumsum(is_poor)
+    return np.asarray((stretch == stretch[centre]) & ~is_poor)
 
 
 def find_threshold(problem: Problem, probability: float, method: Method | str = "auto", **options: Any) -> Threshold:
