@@ -1,4 +1,5 @@
 import csv
+import itertools
 import json
 import os
 import signal
@@ -6,6 +7,7 @@ import sqlite3
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -131,6 +133,34 @@ def test_a_changed_closure_is_another_model(tmp_path):
     tp.estimate(counted([], 3), "form", store=tmp_path / "calls.db")
     with pytest.raises(tp.InputError, match="another model"):
         tp.estimate(counted([], 4), "form", store=tmp_path / "calls.db")
+
+
+def test_a_counter_is_state_and_a_table_of_constants_is_not(tmp_path):
+    count, constants = np.zeros(1), {"level": 3}
+
+    def g(u):
+        count[0] += len(u)
+        return constants["level"] - u[:, 0]
+
+    for _ in range(2):
+        result = tp.estimate(tp.Problem(g, 1), "form", store=tmp_path / "calls.db")
+    assert 0 < count[0] <= result.calls
+    constants["level"] = 4
+    with pytest.raises(tp.InputError, match="another model"):
+        tp.estimate(tp.Problem(g, 1), "form", store=tmp_path / "calls.db")
+
+
+def test_calls_in_flight_are_kept_when_another_fails(tmp_path):
+    started = itertools.count()
+
+    def g(u):
+        is_first = next(started) == 0
+        time.sleep(0.2 if is_first else 1)
+        return np.nan if is_first else 1.0
+
+    with ThreadPoolExecutor(4) as executor, pytest.raises(tp.ModelError):
+        tp.estimate(tp.Problem(g, 1, vectorized=False), "monte-carlo", executor=executor, store=tmp_path / "calls.db")
+    assert 3 <= tp.export_calls(tmp_path / "calls.db", tmp_path / "calls.csv") == next(started) - 1 <= 8
 
 
 def test_a_call_that_raised_is_tried_again(tmp_path):

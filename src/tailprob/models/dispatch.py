@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator
 from concurrent import futures
 from typing import Any
 
@@ -23,15 +23,17 @@ class Dispatcher:
         self._own: Any = None
         self._parcels: dict[Model, _Parcel] = {}
 
-    def run(self, model: Model, x: Array, pieces: list[slice]) -> Generator[tuple[slice, Outcome], None, None]:
-        """Each piece's outcome, as soon as it is there."""
+    def run(
+        self, model: Model, x: Array, pieces: list[slice], is_wanted: Callable[[], bool]
+    ) -> Generator[tuple[slice, Outcome], None, None]:
+        """Each piece's outcome, as soon as it is there. Once no more are wanted, only those under way follow."""
         if self._given is None and self._workers == 1:
-            yield from ((piece, attempt(model, x[piece])) for piece in pieces)
+            yield from ((piece, attempt(model, x[piece])) for piece in pieces if is_wanted())
             return
-        lost = yield from self._run_parallel(model, x, pieces)
+        lost = yield from self._run_parallel(model, x, pieces, is_wanted)
         for piece in sorted(lost, key=lambda piece: piece.start):
             # A worker died and took the pool with it. Only a piece that does so alone is to blame.
-            if (yield from self._run_parallel(model, x, [piece])):
+            if is_wanted() and (yield from self._run_parallel(model, x, [piece], is_wanted)):
                 yield (piece, crashed(model, piece.stop - piece.start, ModelError("it killed its worker process")))
 
     def close(self) -> None:
@@ -42,7 +44,7 @@ class Dispatcher:
         self._own = None
 
     def _run_parallel(
-        self, model: Model, x: Array, pieces: list[slice]
+        self, model: Model, x: Array, pieces: list[slice], is_wanted: Callable[[], bool]
     ) -> Generator[tuple[slice, Outcome], None, list[slice]]:
         executor = self._given or self._own or self._start(model)
         parcel = self._parcels.setdefault(model, _Parcel(model))
@@ -51,9 +53,14 @@ class Dispatcher:
         try:
             for piece in pieces:
                 pending[executor.submit(_call, parcel, x[piece])] = piece
-            for future in futures.as_completed(pending):
+            for future in _as_completed(pending, is_wanted):
                 if not isinstance(future.exception(), futures.BrokenExecutor):
                     yield unfinished.pop(pending[future].start), future.result()
+            unfinished = {
+                piece.start: piece
+                for future, piece in pending.items()
+                if not future.cancelled() and piece.start in unfinished
+            }
         except futures.BrokenExecutor:
             pass
         except TailprobError:
@@ -67,7 +74,7 @@ class Dispatcher:
                         future.cancel()
                 model.cancel()
                 self.close()
-        if unfinished and self._given is not None:
+        if unfinished and is_wanted() and self._given is not None:
             raise TailprobError("A worker died and broke the executor. With a store, a rerun goes on from here.")
         return list(unfinished.values())
 
@@ -85,6 +92,18 @@ class Dispatcher:
             env=dict.fromkeys(_THREAD_VARIABLES, threads),
         )
         return self._own
+
+
+def _as_completed(
+    pending: Collection[futures.Future[Outcome]], is_wanted: Callable[[], bool]
+) -> Iterator[futures.Future[Outcome]]:
+    left = set(pending)
+    for future in futures.as_completed(pending):
+        left.remove(future)
+        yield future
+        if not is_wanted():
+            yield from futures.as_completed([future for future in pending if future in left and not future.cancel()])
+            return
 
 
 class _Parcel:

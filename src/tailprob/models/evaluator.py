@@ -74,10 +74,14 @@ class _Batch:
 
     def run(self, rows: Indices, pieces: list[slice], *, cost: int) -> list[tuple[Indices, Outcome]]:
         """Returns the pieces of several rows that crashed."""
-        crashes = []
+        crashes: list[tuple[Indices, Outcome]] = []
+
+        def is_wanted() -> bool:
+            return not (self.strict and (crashes or self.result.errors))
+
         is_whole = len(rows) == len(self.x)
         x = self.x if is_whole else self.x[rows]
-        with contextlib.closing(self.dispatcher.run(self.model, x, pieces)) as outcomes:
+        with contextlib.closing(self.dispatcher.run(self.model, x, pieces, is_wanted)) as outcomes:
             for piece, outcome in outcomes:
                 self.result.cost += piece.stop - piece.start
                 if outcome.crash is not None and piece.stop - piece.start > 1:
@@ -86,7 +90,7 @@ class _Batch:
                     self.result.values[piece] = outcome.values  # the usual case, which cheap models feel
                 else:
                     self._accept(rows[piece], outcome, cost)
-                if self.strict and (crashes or self.result.errors):
+                if not self.store and not is_wanted():  # with a store, calls under way are worth the wait
                     break
         return sorted(crashes, key=lambda crash: crash[0][0])
 

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 _MUTATORS = {"append", "extend", "add", "update", "setdefault", "pop"}
+_NAMED_LOADS = ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR")
 _OPERATORS = ("BINARY_OP", "COMPARE_OP", "UNARY_")
 
 
@@ -63,8 +64,9 @@ def _callable_tokens(thing: Any, seen: set[int]) -> Iterator[str]:
 def _function_tokens(function: FunctionType, attributes: dict[str, Any], seen: set[int]) -> Iterator[str]:
     steps = list(_instructions(function.__code__))
     written = {step.argval for step in steps if step.opname in ("STORE_DEREF", "STORE_GLOBAL", "STORE_ATTR")}
-    mutates = any(step.opname == "STORE_SUBSCR" or step.argrepr in _MUTATORS for step in steps)
-    mutates = mutates or not _MUTATORS.isdisjoint(function.__code__.co_names)
+    # In `log.append(x)` and `count[0] += 1`, the name and the change start at the same place in the source.
+    changes = {_place(step) for step in steps if step.opname == "STORE_SUBSCR" or str(step.argval) in _MUTATORS}
+    written |= {step.argval for step in steps if step.opname in _NAMED_LOADS and _place(step) in changes}
     cells = dict(zip(function.__code__.co_freevars, function.__closure__ or ()))
     yield from _tokens((function.__defaults__, function.__kwdefaults__), seen)
     for step in steps:
@@ -81,10 +83,13 @@ def _function_tokens(function: FunctionType, attributes: dict[str, Any], seen: s
             value = attributes.get(step.argval)
         else:
             continue
-        is_state = step.argval in written or (mutates and isinstance(value, list | dict))
         is_library = step.opname == "LOAD_GLOBAL" and callable(value) and not _is_beside(value, function)
-        if not is_state and not is_library:
+        if step.argval not in written and not is_library:
             yield from _tokens(value, seen)
+
+
+def _place(step: dis.Instruction) -> tuple[int | None, int | None]:
+    return (step.positions.lineno, step.positions.col_offset) if step.positions else (None, None)
 
 
 def _is_beside(value: Any, function: FunctionType) -> bool:

@@ -27,7 +27,7 @@ class SciPySolver:
         if runaways.any():
             groups = [np.flatnonzero(~runaways), *np.flatnonzero(runaways)[:, None]]
         parts = [self.knots(x[rows]) for rows in groups]
-        columns, errors = np.empty((3, len(x), max(part.t.shape[1] for part in parts))), {}
+        columns, errors = np.empty((3, len(x), max(part.t.shape[1] for part in parts))), dict[int, str]()
         for rows, part in zip(groups, parts):
             columns[:, rows] = np.pad(part[:3], ((0, 0), (0, 0), (0, columns.shape[2] - part.t.shape[1])), "edge")
             errors |= {int(rows[row]): reason for row, reason in part.errors.items()}
