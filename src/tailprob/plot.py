@@ -43,7 +43,7 @@ def convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
     errors = [estimates - estimates / spread, estimates * spread - estimates]
     ax.errorbar(calls, estimates, errors, color=_BLUE, marker="o", markersize=4, capsize=3)
     ax.set_xlim(0, 1.05 * calls[-1])
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.15 * (estimates * spread).max())
     return ax
 
 

@@ -179,4 +179,8 @@ def describe_distribution(distribution: Distribution) -> str:
         return f"{describe_distribution(distribution.parent)} in {list(distribution.support())}"
     parameters = quantiles.parameters_of(distribution).items()
     listed = ", ".join(f"{name}={np.array2string(floats(v), precision=6, threshold=6)}" for name, v in parameters)
-    return f"{quantiles.family_of(distribution)}({listed})"
+    with np.errstate(all="ignore"):
+        mean, sd = distribution.mean(), distribution.std()
+    moments = f": mean {mean:.6g}, sd {sd:.6g}" if np.ndim(mean) == 0 and np.isfinite(sd) else ""
+    name = quantiles.family_of(distribution)
+    return f"normal{moments}" if name == "norm" and moments else f"{name}({listed}){moments}"

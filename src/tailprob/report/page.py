@@ -80,7 +80,7 @@ def _figures(result: Result) -> list[tuple[str, str]]:
         ("Failing trajectories, and where they first cross", plot.trajectories, True),
         ("Which inputs drive failure", plot.input_importance, dim > 1),
         ("Failing samples", plot.failure_samples if dim <= 20 or is_grid else plot.failure_plane, True),
-        ("The probability at other thresholds, with its 95% band", plot.exceedance, not is_grid),
+        ("Other thresholds, with the 95% band", plot.exceedance, not is_grid),
         ("The estimate as the calls came in", plot.convergence, True),
         ("Eigenvalues of the failure-informed subspace", plot.eigenvalues, True),
     ]

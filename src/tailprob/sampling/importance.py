@@ -52,7 +52,7 @@ class Average:
         while True:
             with contextlib.suppress(BudgetExhausted):
                 while (count := min(goal - tally.count, limit, run.remaining // cost)) > 0:
-                    tally.add(log_terms(count))
+                    self._add(log_terms(count))
             self._check_in()
             if tally.count < goal:
                 return
@@ -90,6 +90,15 @@ class Average:
             failed_share = math.exp(min(self.log_failed_mass - math.log(tally.count) - tally.log_mean, 700))
         history = np.array(self.history).reshape(-1, 3)
         return Diagnostics(tally.count, tally.failures, tally.effective_size, tally.tail_index(), history, failed_share)
+
+    def _add(self, log_terms: Array) -> None:
+        if not self.tally.count:  # the first batch is often the only one, so the history gets its beginnings too
+            early, spent = Tally(), self.run.calls + self.run.gradient_calls
+            for part in np.split(log_terms, [len(log_terms) // 4, len(log_terms) // 2])[:2]:
+                early.add(part)
+                if early.failures > 1:
+                    self.history.append((spent - len(log_terms) + early.count, early.log_mean, early.cv))
+        self.tally.add(log_terms)
 
     def _complaint(self) -> str | None:
         return self.tally.complaint() if self.checks_weights else None

@@ -54,8 +54,8 @@ class Auto(Method):
             learner, is_trusted = learning._learn(survey)
             if learner.outlook is not None and run.remaining < 2 * _MIXTURE_NEEDS:
                 return by_surrogate(learner, is_trusted)
-            if is_trusted and (result := _while_it_holds(learner)):
-                return result
+            if is_trusted and (held := _while_it_holds(learner)):
+                return held
             why = "A surrogate did not predict held-out calls well enough"
         return by_mixture(survey, why, self.effort, self.batch_size)
 
