@@ -80,3 +80,17 @@ def test_the_likelihoods_gradient():
 def test_a_region_that_shows_only_near_its_boundary(agrees, seed):
     problem = tp.Problem(lambda u: np.minimum(np.tanh(4.6 - u[:, 0]), 5 * (4.4 - u[:, 1:].sum(axis=1) / 2)), 5)
     agrees(tp.estimate(problem, seed=seed), special.ndtr(-4.6) + special.ndtr(-4.4))
+
+
+@pytest.mark.parametrize("method", ["auto", "icered", "design-point"])
+@pytest.mark.parametrize("inside", [np.nan, -1.0])
+def test_a_second_region_without_a_slope(agrees, method, inside):
+    def g(u):
+        return np.where(u[:, 1:].sum(axis=1) > 4 * 3.4, inside, 3.5 - u[:, 0])
+
+    result = tp.estimate(tp.Problem(g, 17, on_error="failure"), method, seed=1)
+    agrees(result, 1 - special.ndtr(3.5) * special.ndtr(3.4))
+
+
+def test_far_beyond_the_usual_range(agrees):
+    agrees(tp.estimate(tp.examples.linear(4, 20), seed=1), special.ndtr(-20))

@@ -11,7 +11,7 @@ from tailprob.arrays import Array, Rng, effective_size, floats, log_sum, normali
 from tailprob.methods.auto.gaussian_process import GaussianProcess
 from tailprob.methods.auto.survey import Survey
 from tailprob.methods.design_points.finder import wide_probes
-from tailprob.methods.design_points.overlooked import Lookout, is_beyond, reach_for
+from tailprob.methods.design_points.overlooked import Lookout, is_beyond, is_uncovered, reach_for
 from tailprob.models.blas import one_thread
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Mixture, Proposal, defended
@@ -62,6 +62,7 @@ class Learner:
         self.dim = self.run.dim if self.basis is None else self.basis.shape[1]
         self.rounds = self._followed = 0
         self.outlook: Outlook | None = None
+        self._found: list[Array] = []  # regions that searches on the true model found
         self._errors: list[float] = []
         sizes = np.abs(survey.g[np.isfinite(survey.g) & (survey.g != 0)])
         self._unit = float(np.median(sizes[: survey.plain])) if len(sizes) else 1.0
@@ -84,7 +85,7 @@ class Learner:
             bar = _USABLE if is_last else float(np.interp(spent, [0.4, 0.8], [_SETTLED, _USABLE]))
             is_settled = outlook.doubtful_share < bar and self.rounds >= 2
             if is_settled and was_checked:
-                return True
+                return self._covers_strays(outlook)
             self.rounds += 1
             if is_settled and run.remaining - last > -self._probes and run.remaining > 3 * self._probes:
                 was_checked = self._check(outlook)
@@ -168,7 +169,14 @@ class Learner:
                 self.survey.explore(
                     1.05 * centre + 0.7 * run.rng.standard_normal((8, run.dim)) * (np.arange(8) > 0)[:, None]
                 )
-        return bool(lookout.centres)
+        self._found += lookout.centres
+        return bool(lookout.centres) or lookout.is_on_a_trail
+
+    def _covers_strays(self, outlook: Outlook) -> bool:
+        centres = floats(self._found).reshape(-1, self.run.dim)
+        return not is_uncovered(
+            on_subspace(defended(outlook.mixture), self.basis), centres, outlook.log_probability
+        ).any()
 
 
 def all_around(dim: int) -> Mixture:
@@ -178,6 +186,6 @@ def all_around(dim: int) -> Mixture:
 def _descend(rng: Rng, belief: Belief, dim: int) -> Array:
     """Points that the surrogate thinks may fail, by subset simulation on its lower bound."""
     for depth, level in enumerate(levels(belief.lower_bound, rng, dim, 300 + 10 * dim, 0.2)):
-        if depth >= 120 or level.step < 1e-3:
+        if depth >= 450 or level.step < 1e-3:
             break
     return floats(level.population.u[level.population.g <= 0])

@@ -41,15 +41,15 @@ class ICERed(ICE):
         rank = 2 if levels.basis is None else levels.basis.shape[1]
         wanted = self.gradient_samples or min(max(32, round(3 * rank * math.log(run.dim))), 64)
         affordable = (levels.spare_calls - 3 * NOISE_CALLS) // (run.gradient_cost * (1 if run.has_gradient else 4))
-        slopes = indicator.log_slope(batch.g)
+        slopes = indicator.log_slope(batch.g) * indicator.width  # in units that keep their squares finite
         rows, shares = _subsample(run.rng, weights * slopes**2 * np.isfinite(batch.g), min(wanted, affordable))
         gradients = np.nan_to_num(run.gradient(batch.u[rows], batch.g[rows])) if len(rows) else batch.u[:0]
-        if not gradients.any():
+        if not (gradients / indicator.width).any():
             if levels.basis is None:
                 reason = "g has no gradient at the samples" if affordable > 0 else "max_calls allows no gradient"
                 run.doubts.append(f'{reason}, so no subspace can be found. Try "auto" or "subset".')
             return levels.basis is not None
-        levels.eigenvalues, vectors = _eigenpairs(gradients * np.sqrt(shares)[:, None])
+        levels.eigenvalues, vectors = _eigenpairs(gradients / indicator.width * np.sqrt(shares)[:, None])
         left_out = np.cumsum(levels.eigenvalues[::-1])[::-1] / 2
         certified = max(1, int((left_out > self.kl_tolerance).sum()))
         levels.basis = vectors[:, : min(certified, max(2, int(effective_size(weights) / 5)))].copy()

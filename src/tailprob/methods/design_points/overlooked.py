@@ -13,6 +13,7 @@ from scipy import special
 from tailprob.arrays import Array, floats, log_sum, normalised, squared_norms
 from tailprob.methods.design_points.finder import wide_probes
 from tailprob.methods.design_points.search import Surface, search_from
+from tailprob.methods.design_points.signs import settled_by_signs
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.clusters import spread_out
@@ -59,6 +60,7 @@ class Lookout:
     probes: int = 48
     centres: list[Array] = field(default_factory=list)
     is_complete: bool = False
+    is_on_a_trail: bool = False  # the budget ended while a failure was still unexplained
 
     def extend(self, proposal: Proposal, log_probability: float, witnesses: Array | None = None) -> Proposal:
         """The proposal, with a unit Gaussian at each region that it overlooked.
@@ -80,7 +82,7 @@ class Lookout:
                 regions = len(undominated(np.vstack([proposal.landmarks(), *self.centres])))
                 self.is_complete = not found and (regions <= 2 or explained >= 10 * regions or rounds >= 6)
         except BudgetExhausted:
-            self.is_complete = len(self.centres) == first
+            self.is_complete = len(self.centres) == first and not self.is_on_a_trail
             run.warnings.append("max_calls cut short the search for further failure regions.")
         return rescued(proposal, self.centres, log_probability)
 
@@ -95,7 +97,7 @@ class Lookout:
             if not len(suspects):
                 break
             chosen = spread_out(suspects, -squared_norms(suspects), 8 if self.run.has_gradient else 3)
-            found, suspects = self._settle(suspects[chosen]), np.delete(suspects, chosen, axis=0)
+            found, suspects = self._settle(suspects[chosen], log_probability), np.delete(suspects, chosen, axis=0)
             found = found[is_uncovered(extended, found, log_probability)]
             found = found[log_masses(found) > log_probability + _MATTERS]
             new = undominated(found[~is_beyond(found, floats(self.centres).reshape(-1, self.run.dim))])
@@ -105,9 +107,11 @@ class Lookout:
 
     def doubt_if_incomplete(self) -> None:
         if not self.is_complete:
-            self.run.doubts.append("New failure regions kept turning up, so some are missing. Raise max_calls.")
+            self.run.doubts.append(
+                "The search for failure regions was cut short while it still found some. Raise max_calls."
+            )
 
-    def _settle(self, suspects: Array) -> Array:
+    def _settle(self, suspects: Array, log_probability: float) -> Array:
         """The design point near each suspect, or the suspect itself where a search does no better."""
         run = self.run
         surface = Surface(lambda u, _: run.probe(u), lambda u, g, _: run.gradient(u, g))
@@ -115,7 +119,15 @@ class Lookout:
         ends = np.array([start if point is None else point.u for start, point in zip(suspects, points)])
         lengths = np.sqrt(squared_norms(ends))
         fails_beyond = run.explore(ends * (1 + 0.3 / np.maximum(lengths, 0.3))[:, None]) <= 0
-        return np.where((fails_beyond & (lengths**2 < squared_norms(suspects)))[:, None], ends, suspects)
+        is_better = fails_beyond & (lengths**2 < squared_norms(suspects))
+        settled = np.where(is_better[:, None], ends, suspects)
+        # Further out than a probe usually lands, a point says nothing of a region that matters.
+        usual = reach_for(log_probability) * (0.75 * math.sqrt(run.dim) + 0.5)
+        for row in np.flatnonzero(~is_better & (squared_norms(suspects) < usual**2))[:1]:
+            self.is_on_a_trail = True
+            settled[row] = settled_by_signs(run, suspects[row])
+            self.is_on_a_trail = False
+        return settled
 
 
 def is_beyond(u: Array, centres: Array) -> np.ndarray:

@@ -10,8 +10,10 @@ from tailprob.arrays import Array, draw_indices, floats, squared_norms
 from tailprob.errors import ConvergenceError
 from tailprob.methods.design_points.finder import DesignPointMethod, Finder, normals_at, shares_of
 from tailprob.methods.design_points.form import DesignPointDetails, describe
+from tailprob.methods.design_points.overlooked import Lookout
 from tailprob.methods.design_points.search import Point
 from tailprob.methods.monte_carlo import MonteCarlo
+from tailprob.proposals.base import Proposal
 from tailprob.result import Result
 from tailprob.sampling.importance import Average, batch_limit, bound_by_plain_samples, importance_sample
 from tailprob.sampling.lines import CALLS_PER_ROOT, log_failing_mass
@@ -30,7 +32,7 @@ class DesignPointSampling(DesignPointMethod):
         points = _points_to_sample(self, run)
         if not points:
             return _without_points(run)
-        return importance_sample(run, normals_at(points), details=_details(run, points))
+        return importance_sample(run, _with_overlooked(run, points)[0], details=_details(run, points))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +49,8 @@ class LineSampling(DesignPointMethod):
         if not points:
             return _without_points(run)
         proposal = normals_at(points)
+        if _with_overlooked(run, points)[1]:
+            run.doubts.append('A failure region has no design point, so no line is aimed at it. Try "auto".')
         normals, betas = (np.array([point.normal for point in points]), np.array([point.beta for point in points]))
 
         def log_terms(count: int) -> Array:
@@ -101,6 +105,17 @@ def _points_to_sample(method: DesignPointMethod, run: Run) -> list[Point]:
     if omission := finder.omission():
         run.doubts.append(f'{omission} Try "auto".')
     return points
+
+
+def _with_overlooked(run: Run, points: list[Point]) -> tuple[Proposal, bool]:
+    """A proposal that also covers regions without a design point, and whether there are any."""
+    if points[0].beta <= 0:
+        return normals_at(points), False
+    lookout = Lookout(run)
+    with run.capped(run.remaining // 3):
+        proposal = lookout.extend(normals_at(points), float(special.log_ndtr(-points[0].beta)))
+    lookout.doubt_if_incomplete()
+    return proposal, bool(lookout.centres)
 
 
 def _without_points(run: Run) -> Result:
