@@ -82,7 +82,7 @@ def awkward():
 
 
 def unseen():
-    _board("scoreboard-late", late(), 40)
+    _board("scoreboard-late", late(), 30)
 
 
 def _ak_mcs(g, dim, population=500_000):
