@@ -16,6 +16,7 @@ from tailprob.proposals.gaussian import ShiftedNormals
 
 _FINE = 1001
 _MATTERS = 1.5  # in standard deviations beyond the nearest point
+_CHEAP_DIFFERENCES = 10  # inputs
 _MAY_HIDE = 4.0
 
 
@@ -30,7 +31,8 @@ class Profile:
         profile, horizon = cls(paths), paths.problem.horizon
         with contextlib.suppress(BudgetExhausted):
             times = np.union1d(np.linspace(0, horizon, count), _peak_times(paths, count // 2)).tolist()
-            profile._solve([(time, np.zeros(paths.run.dim)) for time in times])
+            profile.found = dict.fromkeys(times)
+            profile._solve([(time, np.zeros(paths.run.dim)) for time in _worth_a_search(paths, times)])
             tried: set[tuple[float, Point]] = set()
             for _ in range(8):
                 if not (tasks := profile._next_tasks(tried)[: 2 * count]):
@@ -80,6 +82,16 @@ class Profile:
             ) > self.paths.problem.horizon / 2000:
                 tasks.append(((time + other_time) / 2, point.u))
         return tasks
+
+
+def _worth_a_search(paths: Paths, times: list[float]) -> list[float]:
+    """Where each gradient costs many trajectories, one linearisation picks the times to begin with."""
+    run = paths.run
+    if run.has_gradient or run.dim <= _CHEAP_DIFFERENCES:
+        return times
+    centre, *moved = paths.along(0.02 * np.eye(run.dim + 1, run.dim, -1), floats(times))[:, 0]
+    betas = (paths.height - centre) / (np.linalg.norm(np.nan_to_num(moved - centre), axis=0) / 0.02 + 1e-150)
+    return [time for time, beta in zip(times, betas) if not beta > 1.5 * abs(betas.min()) + _MATTERS]
 
 
 def _peak_times(paths: Paths, most: int) -> Array:
