@@ -18,13 +18,15 @@ _SCALAR_HINT = "If the function takes one point at a time, pass vectorized=False
 
 class FunctionModel(Model):
     def __init__(self, function: Callable[..., Any], inputs: Inputs, vectorized: bool) -> None:
-        self.function, self.inputs, self.vectorized = function, inputs, vectorized
+        self.function, self.vectorized = function, vectorized
+        # Only the layout is kept: the model travels to workers, and a random field can be large.
+        self.size, self.columns = inputs.size, inputs.columns if inputs.named else {}
         self.crash_hint = _SCALAR_HINT if vectorized else ""
         _check_signature(function, inputs)
 
     def __call__(self, x: Array) -> Outcome:
         # The function may write to its arguments, and its last bits may depend on their layout.
-        x = x.copy(order="F" if self.inputs.named else "C")
+        x = x.copy(order="F" if self.columns else "C")
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             returned = self._apply(x if self.vectorized else x[0])
         return Outcome(self._checked(returned, len(x)))
@@ -34,9 +36,9 @@ class FunctionModel(Model):
             return even_pieces(count, 1)
         # On a square batch, a function of one point would return the right shape with wrong numbers.
         pieces = super().pieces(count)
-        if self.inputs.named or self.inputs.size == 1:
+        if self.columns or self.size == 1:
             return pieces
-        cuts = {piece.start + 1 for piece in pieces if piece.stop - piece.start == self.inputs.size}
+        cuts = {piece.start + 1 for piece in pieces if piece.stop - piece.start == self.size}
         edges = sorted({count, *cuts, *(piece.start for piece in pieces)})
         return list(map(slice, edges, edges[1:]))
 
@@ -44,9 +46,9 @@ class FunctionModel(Model):
         return fingerprint(self.function)
 
     def _apply(self, x: Any) -> Any:
-        if not self.inputs.named:
+        if not self.columns:
             return self.function(x)
-        return self.function(**{name: value[()] for name, value in self.inputs.by_name(x).items()})
+        return self.function(**{name: x[..., columns][()] for name, columns in self.columns.items()})
 
     def _checked(self, returned: Any, count: int) -> Array:
         values = _numbers(returned, "limit state")
@@ -66,9 +68,9 @@ class GradientModel(FunctionModel):
         self.width = inputs.size
 
     def _checked(self, returned: Any, count: int) -> Array:
-        if isinstance(returned, Mapping) and set(returned) == set(self.inputs.marginals):
+        if isinstance(returned, Mapping) and set(returned) == set(self.columns):
             rows = (count, -1) if self.vectorized else (-1,)
-            returned = np.hstack([np.reshape(returned[name], rows) for name in self.inputs.marginals])
+            returned = np.hstack([np.reshape(returned[name], rows) for name in self.columns])
         values = _numbers(returned, "gradient")
         expected = (count, self.width) if self.vectorized else (self.width,)
         if values.shape != expected and not (self.width == 1 and values.size == count):

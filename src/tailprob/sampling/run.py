@@ -117,7 +117,7 @@ class Run(CountedModel):
     def _failed_calls_warning(self, diagnostics: Any) -> str:
         text = f"{self.failed_calls:,} calls gave no number (the first: {self.first_failure.splitlines()[0]})."
         if self.problem.on_error == "raise":
-            return f"{text} They were distant points with no weight in the estimate."
+            return f"{text} They were part of a search or had no weight, so the estimate does not rest on them."
         text += f" They count as {'failures' if self.problem.on_error == 'failure' else 'safe'}"
         if diagnostics is None or not math.isfinite(diagnostics.failed_share):
             return f"{text}."
