@@ -50,7 +50,8 @@ def example(
 ) -> None:
     """List the built-in problems, or run one."""
     from tailprob import examples
-    from tailprob.cli.session import Session, list_examples
+    from tailprob.cli.inspection import list_examples
+    from tailprob.cli.session import Session
 
     if name is None:
         return list_examples(shared)
@@ -149,7 +150,7 @@ def init(study: StudyPath = Path("study.toml")) -> None:
 @app.command()
 def check(study: StudyPath) -> None:
     """Validate a study, and make one model call at the medians."""
-    from tailprob.cli.session import check_study
+    from tailprob.cli.inspection import check_study
 
     check_study(study)
 

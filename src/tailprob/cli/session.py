@@ -1,7 +1,6 @@
 """One command's run: from its options to its output and exit code."""
 
 import contextlib
-import json
 import os
 import shlex
 import sys
@@ -9,26 +8,21 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import typer
 
-from tailprob import records
 from tailprob.analysis.exceedance import Threshold, find_threshold
 from tailprob.cli.options import Shared
 from tailprob.errors import InputError
 from tailprob.estimation import estimate
-from tailprob.examples import EXAMPLES
 from tailprob.files.tables import write_table
 from tailprob.models.dispatch import dask_executor
-from tailprob.models.evaluator import Evaluator
-from tailprob.problems.counted import CountedModel
 from tailprob.problems.problem import Problem
 from tailprob.report import terminal
 from tailprob.report.page import require_report, write_report
-from tailprob.report.tables import TextTable, sweep_table
+from tailprob.report.tables import sweep_table
+from tailprob.report.terminal import print_json, say
 from tailprob.result import Result, Status
 from tailprob.sampling.run import Progress
-from tailprob.study.loader import load_study
 
 _INTERRUPTED = 130
 
@@ -64,15 +58,15 @@ class Session:
         summary = "" if found is None else _threshold_sentence(found)
         if self.shared.as_json:
             data = result.to_dict()
-            _print_json(
+            print_json(
                 data
                 if found is None
                 else {"threshold": found.value, "interval": found.interval, "probability": probability, "result": data}
             )
         elif found is None:
-            _say(terminal.describe(result, title), note)
+            say(terminal.describe(result, title), note)
         else:
-            _say(
+            say(
                 title,
                 summary,
                 "",
@@ -100,7 +94,7 @@ class Session:
                 options["seed"] = results[0].seed
         table = sweep_table(results)
         if self.shared.as_json:
-            _print_json(
+            print_json(
                 [
                     {"angle_limit": p.angle_limit, "flow_scale": p.flow_limits or None, **r.to_dict()}
                     for p, r in zip(problems, results)
@@ -108,7 +102,7 @@ class Session:
             )
         else:
             warnings = dict.fromkeys(f"warning: {warning}" for result in results for warning in result.warnings)
-            _say(f"{title}, seed {results[0].seed}", str(table), *warnings)
+            say(f"{title}, seed {results[0].seed}", str(table), *warnings)
         if csv:
             write_table(csv, table.header, table.rows)
         _exit(results)
@@ -173,34 +167,6 @@ class Session:
         )
 
 
-def list_examples(shared: Shared) -> None:
-    if shared.as_json:
-        return _print_json(
-            [
-                {key: getattr(e, key) for key in ("name", "description", "probability", "basis")}
-                for e in EXAMPLES.values()
-            ]
-        )
-    width = max(map(len, EXAMPLES))
-    _say(*(f"{e.name:<{width}}  {e.probability:<9.3g} {e.description}" for e in EXAMPLES.values()))
-
-
-def check_study(path: Path) -> None:
-    study = load_study(path)
-    problem, origin = study.problem, np.zeros((1, study.problem.dim))
-    medians = dict(zip(problem.inputs.labels, problem.inputs.to_x(origin)[0]))
-    rows = [
-        [name, f"{medians[name]:.6g}" if name in medians else "", text] for name, text in problem.inputs.describe()[:40]
-    ]
-    _say(study.title, str(TextTable("Inputs", ["input", "median", "distribution"], rows)))
-    problem.on_error = "raise"
-    value = float(CountedModel(problem, 1, np.random.default_rng(0), Evaluator()).g(origin)[0])
-    verdict = "safe" if value > 0 else "a failure. Failure is g <= 0: is the sign right?"
-    _say(
-        f"The study is valid. At the medians g = {value:.6g}, which is {verdict}{'.' * (value > 0)}", *problem._warnings
-    )
-
-
 def _threshold_sentence(found: Threshold) -> str:
     low, high = found.interval
     return f"P[g <= t] = {found.probability:g} at t = {found.value:.6g} (95% interval {low:.6g} to {high:.6g})."
@@ -211,14 +177,6 @@ def _target(text: str) -> float | None:
         return None if text.lower() == "none" else float(text)
     except ValueError:
         raise InputError(f"--target-cv takes a number such as 0.05, or none, not {text!r}.") from None
-
-
-def _say(*lines: str) -> None:
-    print(terminal.printable("\n".join(lines).rstrip()), flush=True)
-
-
-def _print_json(data: Any) -> None:
-    print(json.dumps(records.plain(data), allow_nan=False), flush=True)
 
 
 def _exit(results: Sequence[Result]) -> None:

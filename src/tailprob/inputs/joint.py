@@ -1,9 +1,7 @@
 """The joint distribution of all inputs."""
 
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from numbers import Integral
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -17,7 +15,7 @@ from tailprob.inputs.blocks import Block, Conditional, Constant, GaussianVector,
 from tailprob.inputs.families import STANDARD_NORMAL
 from tailprob.inputs.fields import RandomField
 from tailprob.inputs.quantiles import parameters_of
-from tailprob.inputs.truncation import Truncated
+from tailprob.inputs.specs import blocks_of, is_marginal
 
 CorrelationKind = Literal["pearson", "spearman", "normal"]
 
@@ -176,14 +174,14 @@ class Inputs:
         if not isinstance(name, str):
             raise InputError(f"The names of inputs must be strings, not {name!r}.")
         start = self.size
-        for block in _blocks(name if self.named else "inputs", spec):
+        for block in blocks_of(name if self.named else "inputs", spec):
             for parent in getattr(block, "parents", ()):
                 if parent not in self.columns:
                     raise InputError(f"{name} is conditional on {parent!r}, which is not an input before it.")
             z, x = slice(self.dim, self.dim + block.dim), slice(self.size, self.size + block.size)
             self._placed.append(Placed(block, z, x))
             self.dim, self.size = z.stop, x.stop
-        is_scalar = isinstance(spec, Conditional | Constant) or (_is_marginal(spec) and not np.ndim(spec.support()[0]))
+        is_scalar = isinstance(spec, Conditional | Constant) or (is_marginal(spec) and not np.ndim(spec.support()[0]))
         self.columns[name] = start if is_scalar and self.named else slice(start, self.size)
 
     def _correlate(self, correlation: Any, kind: str) -> None:
@@ -211,68 +209,6 @@ class Inputs:
 
 def as_inputs(spec: Any) -> Inputs:
     return spec if isinstance(spec, Inputs) else Inputs(spec)
-
-
-def gaussian_vector(mean: Array, cov: Any, name: str = "cov") -> GaussianVector:
-    labels = [f"x[{i}]" for i in range(len(mean))]
-    matrix = covariance.symmetric_matrix(name, cov, labels)
-    return GaussianVector(mean, covariance.square_root(name, matrix, labels))
-
-
-def is_random(spec: Any) -> bool:
-    if isinstance(spec, list | tuple):
-        return any(map(is_random, spec))
-    return _is_marginal(spec) or _is_multivariate_normal(spec) or isinstance(spec, Block | Conditional)
-
-
-def _is_multivariate_normal(spec: Any) -> bool:
-    return type(spec).__name__ == "multivariate_normal_frozen"
-
-
-def _is_marginal(spec: Any) -> bool:
-    return isinstance(spec, Truncated) or (hasattr(spec, "dist") and hasattr(spec, "ppf"))
-
-
-def _blocks(name: str, spec: Any) -> list[Block | Conditional]:
-    if isinstance(spec, Block | Conditional):
-        return [spec]
-    if isinstance(spec, Integral):
-        return [StandardNormals(checks.whole_number(f"The number of standard normals in {name}", spec))]
-    if _is_marginal(spec):
-        return [_marginals(name, spec, 1)]
-    if _is_multivariate_normal(spec):
-        return [gaussian_vector(floats(spec.mean), spec.cov, f"The covariance of {name}")]
-    if isinstance(spec, Sequence) and not isinstance(spec, str):
-        for i, item in enumerate(spec):
-            if not _is_marginal(item) and not isinstance(item, Constant):
-                raise _not_a_distribution(f"{name}[{i}]", item)
-        runs = (list(run) for _, run in itertools.groupby(spec, key=id))
-        return [block for run in runs for block in _repeated(name, run)]
-    raise _not_a_distribution(name, spec)
-
-
-def _repeated(name: str, run: list[Any]) -> list[Block]:
-    if isinstance(run[0], Constant):
-        return run
-    if np.ndim(run[0].support()[0]):
-        return [_marginals(name, item, 1) for item in run]
-    return [_marginals(name, run[0], len(run))]
-
-
-def _marginals(name: str, distribution: Any, count: int) -> Marginals:
-    with np.errstate(invalid="ignore"):
-        lower = floats(distribution.support()[0])
-    block = Marginals(distribution, count * lower.size)
-    if np.isnan(lower).any() or lower.ndim > 1:
-        raise InputError(f"{name} is {block.describe()}, whose parameters are not valid. Is its scale positive?")
-    return block
-
-
-def _not_a_distribution(name: str, spec: Any) -> InputError:
-    return InputError(
-        f"{name} must be a frozen SciPy distribution, such as stats.norm(10, 2) or tp.lognormal(mean=10, sd=2), "
-        f"not {spec!r:.80}. A constant belongs inside the model."
-    )
 
 
 def _element(block: Marginals | StandardNormals, index: int) -> Any:

@@ -14,7 +14,8 @@ from tailprob.arrays import Array, floats
 from tailprob.errors import InputError, ModelError, TailprobError
 from tailprob.extras import require
 from tailprob.inputs.blocks import Constant
-from tailprob.inputs.joint import CorrelationKind, Inputs, is_random
+from tailprob.inputs.joint import CorrelationKind, Inputs
+from tailprob.inputs.specs import is_random
 from tailprob.models.base import Model
 from tailprob.models.ode import models
 from tailprob.models.ode.models import Barrier

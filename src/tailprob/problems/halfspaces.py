@@ -13,7 +13,7 @@ from tailprob.arrays import Array, Indices, floats, log_sum, squared_norms
 from tailprob.errors import InputError
 from tailprob.inputs.blocks import Block, GaussianVector, Marginals, StandardNormals
 from tailprob.inputs.families import STANDARD_NORMAL
-from tailprob.inputs.joint import gaussian_vector
+from tailprob.inputs.specs import gaussian_vector
 from tailprob.problems.problem import Problem
 
 NEGLIGIBLE_SHARE = 1e-7

@@ -1,10 +1,13 @@
 """Output on a terminal. Users' text is printed as it is, never as markup."""
 
 import contextlib
+import json
 import re
 import sys
 from collections.abc import Callable, Iterator
+from typing import Any
 
+from tailprob import records
 from tailprob.grid.violation import GridProblem
 from tailprob.report.tables import findings
 from tailprob.result import Result
@@ -42,3 +45,11 @@ def progress_display() -> Iterator[Callable[[Progress], None]]:
 
     with Console(stderr=True).status("starting") as status:
         yield lambda progress: status.update(Text(progress_line(progress)))
+
+
+def say(*lines: str) -> None:
+    print(printable("\n".join(lines).rstrip()), flush=True)
+
+
+def print_json(data: Any) -> None:
+    print(json.dumps(records.plain(data), allow_nan=False), flush=True)
