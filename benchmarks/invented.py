@@ -30,13 +30,22 @@ def case(name, description, probability, g, inputs, gradient=None):
 def development():
     """The problems that the automatic method was developed on, beside the built-in examples."""
     a100, a8, a15, a30, a300 = axes(100, 4, 1), axes(8, 3, 2), axes(15, 2, 3), axes(30, 3, 4), axes(300, 2, 5)
-    a7, a9 = axes(7, 3, 11), axes(9, 2, 15)
+    a7, a9, b8 = axes(7, 3, 11), axes(9, 2, 15), axes(8, 3, 16)
 
     def three_planes(u):
         a, b, c = ([6, 6.1, 5.9] - u @ a7).T
         return np.minimum(np.minimum(np.expm1(a / 2), np.tanh(b / 3)), c + 0.05 * c**3)
 
     return [
+        case(
+            "masked-8",
+            "a curved region behind a flat g",
+            any_of(Phi(-4.4), expectation(lambda v: Phi(-4.1 - 0.1 * v**2))),
+            lambda u: np.minimum(
+                np.tanh((4.4 - u @ b8[:, 0]) / 2), 9 * (4.1 - u @ b8[:, 1] + 0.1 * (u @ b8[:, 2]) ** 2)
+            ),
+            8,
+        ),
         case(
             "hidden-9",
             "a plane that shows only near its boundary",
@@ -136,7 +145,7 @@ def development():
 
 def late():
     """Invented after the automatic method was built. One that leads to a change moves to the other list."""
-    a8, a5, a60, a4 = axes(8, 3, 16), axes(5, 2, 12), axes(60, 3, 13), axes(4, 2, 14)
+    a14, a5, a60, a4 = axes(14, 4, 17), axes(5, 2, 12), axes(60, 3, 13), axes(4, 2, 14)
     signs, correlation = np.repeat([1, -1], 6), 0.3 + 0.7 * np.eye(12)
     lognormals = tp.Inputs([stats.lognorm(0.2)] * 12, correlation, correlation_kind="normal")
     strength, load, wear = tp.weibull(100, 8), tp.gumbel(30, 4), stats.gamma(3)
@@ -157,13 +166,11 @@ def late():
             [strength] * 4 + [load],
         ),
         case(
-            "masked-8",
-            "a curved region behind a flat g",
-            any_of(Phi(-4.4), expectation(lambda v: Phi(-4.1 - 0.1 * v**2))),
-            lambda u: np.minimum(
-                np.tanh((4.4 - u @ a8[:, 0]) / 2), 9 * (4.1 - u @ a8[:, 1] + 0.1 * (u @ a8[:, 2]) ** 2)
-            ),
-            8,
+            "bowl-14",
+            "two bent regions at unlike scales",
+            any_of(*(expectation(lambda v, b=b: Phi(-b - 0.15 * v**2)) for b in (4.6, 4.8))),
+            lambda u: ((np.array([4.6, 4.8]) - u @ a14[:, :2] + 0.15 * (u @ a14[:, 2:]) ** 2) * [20, 1]).min(axis=1),
+            14,
         ),
         case(
             "both-25",

@@ -94,3 +94,12 @@ def test_a_second_region_without_a_slope(agrees, method, inside):
 
 def test_far_beyond_the_usual_range(agrees):
     agrees(tp.estimate(tp.examples.linear(4, 20), seed=1), special.ndtr(-20))
+
+
+@pytest.mark.parametrize("method", ["auto", "icered"])
+def test_a_bent_region_behind_a_flat_g(agrees, method):
+    def g(u):
+        return np.minimum(np.tanh((4.4 - u[:, 0]) / 2), 9 * (4.1 - u[:, 1] + 0.1 * u[:, 2] ** 2))
+
+    bent = stats.norm.expect(lambda v: special.ndtr(-4.1 - 0.1 * v**2))
+    agrees(tp.estimate(tp.Problem(g, 6), method, seed=1), special.ndtr(-4.4) + bent)

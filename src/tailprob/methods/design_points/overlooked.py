@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from tailprob.arrays import Array, floats, log_sum, normalised, squared_norms
+from tailprob.arrays import Array, floats, log_sum, norm, normalised, squared_norms
 from tailprob.methods.design_points.finder import wide_probes
 from tailprob.methods.design_points.search import Surface, search_from
 from tailprob.methods.design_points.signs import settled_by_signs
@@ -119,13 +119,17 @@ class Lookout:
         ends = np.array([start if point is None else point.u for start, point in zip(suspects, points)])
         lengths = np.sqrt(squared_norms(ends))
         fails_beyond = run.explore(ends * (1 + 0.3 / np.maximum(lengths, 0.3))[:, None]) <= 0
-        is_better = fails_beyond & (lengths**2 < squared_norms(suspects))
+        # A step that leaves a bent region can slide to another's design point, which explains nothing.
+        is_own = np.einsum("ij,ij->i", suspects, ends) > 0.7 * lengths**2
+        is_better = fails_beyond & is_own & (lengths**2 < squared_norms(suspects))
         settled = np.where(is_better[:, None], ends, suspects)
         # Further out than a probe usually lands, a point says nothing of a region that matters.
         usual = reach_for(log_probability) * (0.75 * math.sqrt(run.dim) + 0.5)
         for row in np.flatnonzero(~is_better & (squared_norms(suspects) < usual**2))[:1]:
             self.is_on_a_trail = True
             settled[row] = settled_by_signs(run, suspects[row])
+            if reach_for(log_probability) < norm(settled[row]) < 0.9 * norm(suspects[row]):
+                settled[row] = self._settle(settled[[row]], log_probability)[0]  # a bent region takes several steps
             self.is_on_a_trail = False
         return settled
 
