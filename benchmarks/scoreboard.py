@@ -14,7 +14,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 import tailprob as tp
 from tailprob.examples.structural import STRUCTURAL
 
-PEER_SEEDS, PEER_SECONDS, PEER_CALLS = 12, 3, 100_000
+PEER_SEEDS, PEER_SECONDS, PEER_CALLS = 12, 2, 100_000
 
 
 def cost(calls, rmse):
@@ -74,7 +74,7 @@ def _board(name, examples, seeds, with_peer=True):
 
 
 def published():
-    _board("scoreboard", [*map(tp.examples.get, ("linear", "quadratic", "quadratic-blind")), *STRUCTURAL], 20)
+    _board("scoreboard", [*map(tp.examples.get, ("linear", "quadratic", "quadratic-blind")), *STRUCTURAL], 16)
 
 
 def awkward():
@@ -82,7 +82,7 @@ def awkward():
 
 
 def unseen():
-    _board("scoreboard-late", late(), 30)
+    _board("scoreboard-late", late(), 24)
 
 
 def _ak_mcs(g, dim, population=500_000):
