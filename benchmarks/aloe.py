@@ -43,6 +43,9 @@ def paper():
             "0.94, 7.7e-04",
         ]
     )
+    theta = np.linspace(0, 2 * np.pi, 36_000, endpoint=False)
+    exact = np.exp(18 - 18 / np.cos(theta[:, None] - angles).max(axis=1) ** 2).mean()
+    rows.append(["prime angles: that ratio by quadrature", f"{exact:.3f}", ""])
     rng, results = np.random.default_rng(0), []
     for seed in range(200):
         dim = rng.choice([20, 50, 100, 200, 500])

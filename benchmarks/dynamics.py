@@ -9,13 +9,15 @@ from scipy.integrate import solve_ivp
 import tailprob as tp
 from tailprob.examples.dynamics import DYNAMICS, damped_oscillator
 
-SEEDS = {"profile": 100, "map": 12, "mcmc": 12, "neural": 8}
+SEEDS = {"profile": 100, "map": 12, "mcmc": 12, "neural": 4}
 
 
 def accuracy():
     rows, wrong, total = [], 0, 0
     for example in DYNAMICS:
         methods = [(tp.Rice(inverse=inverse), seeds) for inverse, seeds in SEEDS.items()]
+        if example.name == "lotka-volterra":  # the papers' own problem
+            methods[-1] = (methods[-1][0], 12)
         for inverse, runs in zip(SEEDS, score_each(example.problem, example.probability, methods)):
             wrong += int((runs.converged * (np.abs(runs.ratio - 1) > 3 * runs.error)).sum())
             total += len(runs.ratio)

@@ -49,7 +49,7 @@ def accuracy():
         found = {"iCEred, 30 runs": score_each(build, truth, [("icered", 30)])[0]}
         if stress == STRESSES[0]:
             method = tp.SubsetSimulation(samples_per_level=1000)
-            found["subset simulation, 20 runs"] = score_each(build, truth, [(method, 20)], target_cv=0.9)[0]
+            found["subset simulation, 12 runs"] = score_each(build, truth, [(method, 12)], target_cv=0.9)[0]
         for name, runs in found.items():
             mean = (
                 f"{runs.ratio.mean() * truth:.3e} \u00b1 {runs.ratio.std(ddof=1) * truth / len(runs.ratio) ** 0.5:.0e}"

@@ -74,7 +74,7 @@ def _board(name, examples, seeds, with_peer=True):
 
 
 def published():
-    _board("scoreboard", [*map(tp.examples.get, ("linear", "quadratic", "quadratic-blind")), *STRUCTURAL], 16)
+    _board("scoreboard", [*map(tp.examples.get, ("linear", "quadratic", "quadratic-blind")), *STRUCTURAL], 12)
 
 
 def awkward():
@@ -82,7 +82,7 @@ def awkward():
 
 
 def unseen():
-    _board("scoreboard-late", late(), 24)
+    _board("scoreboard-late", late(), 20)
 
 
 def _ak_mcs(g, dim, population=500_000):

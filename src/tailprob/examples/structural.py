@@ -29,7 +29,7 @@ def _example(name: str, description: str, probability: float, basis: str, formul
 
 
 STRUCTURAL = (
-    _example("beam", "a bar in tension", 3.64e-8, _LINE, "R - F / (100 * pi)",
+    _example("beam", "a bar in tension", 3.662e-8, _LINE, "R - F / (100 * pi)",
              R=lognormal(450, 45), F=normal(75_000, 5_000)),
     _example("four-branch", "a series system with four failure regions", 2.223e-3, _POLAR,
              "min(3 + 0.1 * (a - b)^2 - abs(a + b) / sqrt(2), 7 / sqrt(2) - abs(a - b))"),

@@ -21,6 +21,7 @@ from tailprob.proposals.gaussian import ShiftedNormals
 from tailprob.sampling.run import Run
 
 _MATTERS = math.log(2e-3)
+_CHEAP_SIGNS = 20  # inputs
 _MOST_REGIONS = 400
 
 
@@ -125,7 +126,9 @@ class Lookout:
         settled = np.where(is_better[:, None], ends, suspects)
         # Further out than a probe usually lands, a point says nothing of a region that matters.
         usual = reach_for(log_probability) * (0.75 * math.sqrt(run.dim) + 0.5)
-        for row in np.flatnonzero(~is_better & (squared_norms(suspects) < usual**2))[:1]:
+        # Signs cost a dozen calls an input, and a model with a gradient is unlikely to jump.
+        is_worth_it = np.array([point is None for point in points]) | (not run.has_gradient or run.dim <= _CHEAP_SIGNS)
+        for row in np.flatnonzero(~is_better & is_worth_it & (squared_norms(suspects) < usual**2))[:1]:
             self.is_on_a_trail = True
             settled[row] = settled_by_signs(run, suspects[row])
             if reach_for(log_probability) < norm(settled[row]) < 0.9 * norm(suspects[row]):

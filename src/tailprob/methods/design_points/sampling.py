@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from tailprob.arrays import Array, draw_indices, floats, squared_norms
+from tailprob.arrays import Array, draw_indices, floats, log_sum, squared_norms
 from tailprob.errors import ConvergenceError
 from tailprob.methods.design_points.finder import DesignPointMethod, Finder, normals_at, shares_of
 from tailprob.methods.design_points.form import DesignPointDetails, describe
@@ -113,7 +113,7 @@ def _with_overlooked(run: Run, points: list[Point]) -> tuple[Proposal, bool]:
         return normals_at(points), False
     lookout = Lookout(run)
     with run.capped(run.remaining // 3):
-        proposal = lookout.extend(normals_at(points), float(special.log_ndtr(-points[0].beta)))
+        proposal = lookout.extend(normals_at(points), log_sum(special.log_ndtr([-point.beta for point in points])))
     lookout.doubt_if_incomplete()
     return proposal, bool(lookout.centres)
 

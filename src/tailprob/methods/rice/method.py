@@ -119,7 +119,7 @@ class Rice(Method):
     def _crossings(self, side: Profile) -> Crossings:
         if self.linearisation == "start":
             return crossings.at_the_start(side.paths)
-        if self.linearisation == "mean":
+        if self.linearisation == "mean" or side.median_crosses:
             return crossings.along_the_mean(side.paths, self.times)
         return crossings.about_the_profile(side)
 

@@ -24,6 +24,7 @@ _MAY_HIDE = 4.0
 class Profile:
     paths: Paths
     found: dict[float, Point | None] = field(default_factory=dict)
+    median_crosses: bool = False  # then some times have no most likely start but the median itself
 
     @classmethod
     def trace(cls, paths: Paths, count: int) -> "Profile":
@@ -59,6 +60,7 @@ class Profile:
         ends = search_from(surface, floats([start for _, start in tasks]), 0.02, 10, lead=_MAY_HIDE + 2, best=nearest)
         for time, point in zip(times.tolist(), ends):
             known = self.found.setdefault(time, None)
+            self.median_crosses |= point is not None and point.converged and point.beta <= 0
             if point is not None and point.converged and point.beta > 0 and (known is None or point.beta < known.beta):
                 self.found[time] = point
 
