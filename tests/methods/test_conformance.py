@@ -60,7 +60,7 @@ def test_the_budget_is_kept(method, budget):
     for name, (*_, truth) in PROBLEMS.items():
         seen = []
         try:
-            result = tp.estimate(problem(name, seen=seen), method, max_calls=budget, seed=budget)
+            result = tp.estimate(problem(name, seen=seen), method, max_calls=budget, seed=1)
         except tp.ConvergenceError:
             assert method in ("form", "sorm")
         else:
