@@ -12,7 +12,6 @@ import numpy as np
 from common import publish, seconds, table
 
 import tailprob as tp
-from tailprob.methods.registry import METHODS
 
 
 def bent(u):
@@ -58,6 +57,8 @@ def speed_up():
 
 
 def batch_sizes():
+    from tailprob.methods.registry import METHODS  # not at the top, where it would load SciPy in every worker
+
     filling = [
         tp.Auto(batch_size=1000),
         tp.ICERed(samples_per_level=1000),

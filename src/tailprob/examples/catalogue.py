@@ -19,7 +19,7 @@ _PAPERS = (
     Example("quadratic-blind", "a sharper one, with 100 inputs and no gradient", 4.732e-6, _LINE,
             partial(quadratic, 100, 10, gradient=False)),
     Example("polygon", "360 half-spaces about a circle of radius 6", 1.5223e-8, _LINE, polygon),
-    Example("plate", "a finite-element plate with a random field, 869 inputs", 2.07e-4, "conditional Monte Carlo",
+    Example("plate", "a finite-element plate with a random field, 869 inputs", 2.108e-4, "conditional Monte Carlo",
             plate, "icered"),
 )  # fmt: skip
 

@@ -2,22 +2,24 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tailprob.arrays import Array, floats
 from tailprob.errors import InputError
 from tailprob.extras import require
-from tailprob.inputs.joint import Inputs
 from tailprob.models.base import Model, Outcome, even_pieces
 from tailprob.models.fingerprint import fingerprint
+
+if TYPE_CHECKING:  # workers import this file, and start a second sooner without SciPy
+    from tailprob.inputs.joint import Inputs
 
 _SCALAR_HINT = "If the function takes one point at a time, pass vectorized=False."
 
 
 class FunctionModel(Model):
-    def __init__(self, function: Callable[..., Any], inputs: Inputs, vectorized: bool) -> None:
+    def __init__(self, function: Callable[..., Any], inputs: "Inputs", vectorized: bool) -> None:
         self.function, self.vectorized = function, vectorized
         # Only the layout is kept: the model travels to workers, and a random field can be large.
         self.size, self.columns = inputs.size, inputs.columns if inputs.named else {}
@@ -63,7 +65,7 @@ class FunctionModel(Model):
 class GradientModel(FunctionModel):
     name = "gradient"
 
-    def __init__(self, function: Callable[..., Any], inputs: Inputs, vectorized: bool) -> None:
+    def __init__(self, function: Callable[..., Any], inputs: "Inputs", vectorized: bool) -> None:
         super().__init__(function, inputs, vectorized)
         self.width = inputs.size
 
@@ -116,7 +118,7 @@ def _numbers(returned: Any, what: str) -> Array:
     return floats(values)
 
 
-def _check_signature(function: Callable[..., Any], inputs: Inputs) -> None:
+def _check_signature(function: Callable[..., Any], inputs: "Inputs") -> None:
     if not callable(function):
         raise InputError(f"The limit state and its gradient must be functions, not {function!r:.60}.")
     try:
