@@ -1,4 +1,4 @@
-"""The plate of Uribe et al., at the paper's yield stress and at one that makes failure nearly as rare as the paper's."""
+"""The plate of Uribe et al., at the paper's yield stress and at one that makes failure rarer."""
 
 from functools import partial
 

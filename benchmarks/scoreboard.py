@@ -8,8 +8,6 @@ import openturns as ot
 import peers
 from common import SCORE_HEADER, in_parallel, publish, score, seconds, table
 from invented import development, late
-from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
 import tailprob as tp
 from tailprob.examples.structural import STRUCTURAL
@@ -85,33 +83,10 @@ def unseen():
     _board("scoreboard-late", late(), 20)
 
 
-def _ak_mcs(g, dim, population=500_000):
-    """Kriging with the U function on a Monte Carlo population (Echard et al. 2011), sized for a cv of 5%."""
-    pool = np.random.default_rng(0).standard_normal((population, dim))
-    points = pool[:12]
-    while len(points) < 200:
-        process = GaussianProcessRegressor(ConstantKernel() * Matern(10.0, nu=2.5), normalize_y=True).fit(
-            points, g(points)
-        )
-        mean, sd = np.hstack([process.predict(part, return_std=True) for part in np.array_split(pool, 50)])
-        certainty = np.abs(mean) / np.maximum(sd, 1e-12)
-        if certainty.min() >= 2 and (mean <= 0).any():
-            break
-        points = np.vstack([points, pool[certainty.argmin()]])
-    return len(points)
-
-
 def own_time():
-    problem, sizes = tp.examples.get("rp8").problem(), []
-    ours = seconds(lambda: [tp.estimate(problem, seed=seed) for seed in range(10)], 1) / 10
-    theirs = seconds(lambda: sizes.append(_ak_mcs(in_standard_space(problem), problem.dim)), 1)
-    publish(
-        "own-time",
-        table(
-            ["tailprob, s", "AK-MCS, s", "its calls", "ratio"],
-            [[f"{ours:.2f}", f"{theirs:.0f}", sizes[0], f"{theirs / ours:.0f}"]],
-        ),
-    )
+    problem = tp.examples.get("rp8").problem()
+    each = seconds(lambda: [tp.estimate(problem, seed=seed) for seed in range(10)], 1) / 10
+    publish("own-time", f"`auto` takes {each:.2f} s a run on rp8, whose model costs nothing.")
 
 
 STUDIES = [published, awkward, unseen, own_time]
