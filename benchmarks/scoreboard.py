@@ -72,7 +72,7 @@ def _board(name, examples, seeds, with_peer=True):
 
 
 def published():
-    _board("scoreboard", [*map(tp.examples.get, ("linear", "quadratic", "quadratic-blind")), *STRUCTURAL], 12)
+    _board("scoreboard", [*map(tp.examples.get, ("linear", "quadratic", "quadratic-blind")), *STRUCTURAL], 10)
 
 
 def awkward():
@@ -80,7 +80,7 @@ def awkward():
 
 
 def unseen():
-    _board("scoreboard-late", late(), 20)
+    _board("scoreboard-late", late(), 30)
 
 
 def own_time():
