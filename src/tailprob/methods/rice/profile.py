@@ -31,7 +31,10 @@ class Profile:
         """Even times and the median path's peaks first; then more, wherever the likely starts lie far apart."""
         profile, horizon = cls(paths), paths.problem.horizon
         with contextlib.suppress(BudgetExhausted):
-            times = np.union1d(np.linspace(0, horizon, count), _peak_times(paths, count // 2)).tolist()
+            fine = np.linspace(0, horizon, _FINE)
+            median = paths.along(np.zeros((1, paths.run.dim)), fine)[0, 0]
+            profile.median_crosses = bool(median.max() >= paths.height)
+            times = np.union1d(np.linspace(0, horizon, count), _peak_times(fine, median, count // 2)).tolist()
             profile.found = dict.fromkeys(times)
             profile._solve([(time, np.zeros(paths.run.dim)) for time in _worth_a_search(paths, times)])
             tried: set[tuple[float, Point]] = set()
@@ -60,7 +63,6 @@ class Profile:
         ends = search_from(surface, floats([start for _, start in tasks]), 0.02, 10, lead=_MAY_HIDE + 2, best=nearest)
         for time, point in zip(times.tolist(), ends):
             known = self.found.setdefault(time, None)
-            self.median_crosses |= point is not None and point.converged and point.beta <= 0
             if point is not None and point.converged and point.beta > 0 and (known is None or point.beta < known.beta):
                 self.found[time] = point
 
@@ -96,9 +98,7 @@ def _worth_a_search(paths: Paths, times: list[float]) -> list[float]:
     return [time for time, beta in zip(times, betas) if not beta > 1.5 * abs(betas.min()) + _MATTERS]
 
 
-def _peak_times(paths: Paths, most: int) -> Array:
-    times = np.linspace(0, paths.problem.horizon, _FINE)
-    values = paths.along(np.zeros((1, paths.run.dim)), times)[0, 0]
+def _peak_times(times: Array, values: Array, most: int) -> Array:
     peaks = 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
     return times[peaks[np.argsort(-values[peaks])[:most]]]
 
