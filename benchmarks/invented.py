@@ -216,3 +216,21 @@ def late():
         ),
         case("corner-6", "a corner of a cube", 0.3**6 / 720, lambda x: 5.7 - x.sum(axis=1), [stats.uniform()] * 6),
     ]
+
+
+def random_union(seed):
+    """Two or three independent regions that all matter, each with its own bend, scale and distortion of g."""
+    rng = np.random.default_rng(seed)
+    count = rng.integers(2, 4)
+    dim = round(np.exp(rng.uniform(np.log(2 * count), np.log(60))))
+    directions, betas = axes(dim, 2 * count, seed), rng.uniform(3.3, 6) + rng.uniform(-0.1, 0.1, count)
+    bends, scales = rng.choice([0, 0, -0.06, 0.05, 0.15], count), np.exp(rng.uniform(-2, 2, count))
+    distortions = rng.choice([np.positive, np.positive, np.arctan, np.arcsinh, lambda m: np.expm1(m / 3)], count)
+
+    def g(u):
+        along, across = np.split(u @ directions, 2, axis=1)
+        margins = (betas - along + bends * across**2).T
+        return np.min([scale * f(margin) for scale, f, margin in zip(scales, distortions, margins)], axis=0)
+
+    parts = (expectation(lambda v, b=beta, k=bend: Phi(-b - k * v**2)) for beta, bend in zip(betas, bends))
+    return case(f"union-{seed}", "a random union", any_of(*parts), g, dim)

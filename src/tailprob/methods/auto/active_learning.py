@@ -30,7 +30,7 @@ class ActiveLearning(Method):
 
     name = "active-learning"
     batch_size: int = 16
-    probes: int = 48
+    probes: int = 72
     max_training_calls: int | None = None
 
     def __post_init__(self) -> None:
@@ -53,7 +53,7 @@ class ActiveLearning(Method):
         return by_surrogate(learner, is_trusted)
 
     def _survey(self, survey: Survey) -> None:
-        survey.look_far(self.probes * 2 // 3 + 2 * min(survey.run.dim, 8))
+        survey.look_far(self.probes * 4 // 9 + 2 * min(survey.run.dim, 8))
         survey.find_subspace()
 
     def _learn(self, survey: Survey) -> tuple[Learner, bool]:

@@ -23,6 +23,7 @@ from tailprob.sampling.subsets import levels
 _POOL = 2500
 _SETTLED = 0.03  # the share of the probability that may be on the wrong side
 _USABLE = 0.1
+_SMALL_PATCH = 0.02
 _SCALES = (1.0, 1.5, 2.2, 3.2, 5.0)
 
 
@@ -53,19 +54,30 @@ class Outlook:
     doubtful_share: float
     points: Array
     log_doubts: Array
+    shares: Array  # of the probability, for each component
+
+    @property
+    def main_regions(self) -> Mixture:
+        """Without the small patches, which hold too little probability to have drawn any calls."""
+        is_main = self.shares >= min(_SMALL_PATCH, self.shares.max())
+        return Mixture.of(self.mixture.components, self.mixture.weights * is_main)
 
 
 class Learner:
     def __init__(self, survey: Survey, batch_size: int, probes: int) -> None:
         self.survey, self.run, self._batch_size, self._probes = survey, survey.run, batch_size, probes
         self.basis = survey.basis if survey.is_low_rank else None
-        self.dim = self.run.dim if self.basis is None else self.basis.shape[1]
         self.rounds = self._followed = 0
         self.outlook: Outlook | None = None
-        self._found: list[Array] = []  # regions that searches on the true model found
+        self.lookout = Lookout(self.run)
+        self._has_news = True  # distant probes are sent again only after they led to something
         self._errors: list[float] = []
         sizes = np.abs(survey.g[np.isfinite(survey.g) & (survey.g != 0)])
         self._unit = float(np.median(sizes[: survey.plain])) if len(sizes) else 1.0
+
+    @property
+    def dim(self) -> int:
+        return self.run.dim if self.basis is None else self.basis.shape[1]
 
     def learn(self, most_calls: int) -> bool:
         """Whether the surrogate can be trusted to shape the proposal."""
@@ -85,7 +97,7 @@ class Learner:
             bar = _USABLE if is_last else float(np.interp(spent, [0.4, 0.8], [_SETTLED, _USABLE]))
             is_settled = outlook.doubtful_share < bar and self.rounds >= 2
             if is_settled and was_checked:
-                return self._covers_strays(outlook)
+                return not len(self._uncovered(outlook, self.lookout.centres))
             self.rounds += 1
             if is_settled and run.remaining - last > -self._probes and run.remaining > 3 * self._probes:
                 was_checked = self._check(outlook)
@@ -115,7 +127,8 @@ class Learner:
         log_doubts, weights = log_weights + special.log_ndtr(-np.abs(safety)), normalised(log_terms)
         mixture = fit_regions(rng, points, weights, effective_size(weights), np.zeros((self.dim, 0)))
         share = math.exp(log_sum(log_doubts) - log_sum(log_terms)) if effective_size(weights) > 20 else 1.0
-        self.outlook = Outlook(belief, mixture, log_sum(log_terms) - math.log(_POOL), share, points, log_doubts)
+        log_probability, shares = log_sum(log_terms) - math.log(_POOL), weights @ mixture.responsibilities(points)
+        self.outlook = Outlook(belief, mixture, log_probability, share, points, log_doubts, shares)
         return self.outlook
 
     def _most_doubtful(self, outlook: Outlook, count: int) -> Array:
@@ -136,47 +149,59 @@ class Learner:
         return not (((g <= 0) != (mean <= 0)) & (np.abs(mean) > 2.5 * belief.inflation * sd)).any()
 
     def _check(self, outlook: Outlook) -> bool:
-        """Calls where the surrogate asks for none: far out, beside its regions, and towards stray failures."""
-        rng, reach = self.run.rng, reach_for(outlook.log_probability)
-        far = wide_probes(rng, 4 * self._probes, self.run.dim, reach) * rng.uniform(0.9, 1.6, (4 * self._probes, 1))
-        far = far[outlook.belief.safety(project(far, self.basis)) > 0][: self._probes]
-        beside, log_weights = outlook.mixture.widened().draw(rng, 20 * self._probes)
-        is_safe = outlook.belief.safety(beside) > 0
-        matters = log_weights > outlook.log_probability - 1
-        beside = beside[is_safe & matters]
-        beside = beside[np.argsort(-squared_norms(beside))[: self._probes // 3]]
-        held = self._test(outlook, np.vstack([far, lift(rng, beside, self.basis)]), calibrates=False)
-        return not self._follow_strays(outlook) and held
+        """Calls where the surrogate asks for none: beside its regions, far out, and towards stray failures."""
+        held = self._test(outlook, self._beside(outlook), calibrates=False)
+        if self._has_news:
+            self.survey.explore(self._far_out(outlook))
+        self._has_news = self._follow_strays(outlook)
+        return held and not self._has_news
+
+    def _beside(self, outlook: Outlook) -> Array:
+        """Points that the surrogate calls safe, and that would matter if they were not."""
+        points, log_weights = outlook.mixture.widened().draw(self.run.rng, 20 * self._probes)
+        points = points[(outlook.belief.safety(points) > 0) & (log_weights > outlook.log_probability - 1)]
+        return lift(self.run.rng, points[np.argsort(-squared_norms(points))[: self._probes // 4]], self.basis)
+
+    def _far_out(self, outlook: Outlook) -> Array:
+        rng, count = self.run.rng, 4 * self._probes
+        far = wide_probes(rng, count, self.run.dim, reach_for(outlook.log_probability))
+        far *= rng.uniform(0.9, 1.6, (count, 1))
+        return floats(far[outlook.belief.safety(project(far, self.basis)) > 0][: self._probes])
 
     def _follow_strays(self, outlook: Outlook) -> bool:
-        """Search on the true model from failures that are cut off from every known region.
+        """Search on the true model from failures that are cut off from every main region.
 
-        A surrogate takes such a point for a small distant patch, where it may be the far end of the main region.
-        Says whether a new region was found.
+        A surrogate takes such a point for a small distant patch, where it may be the far end of a large region.
+        Says whether a new region, or a direction outside the subspace, was found.
         """
-        run, failing, landmarks = self.run, self.survey.failing[self._followed :], outlook.mixture.landmarks()
+        run, lookout, first = self.run, self.lookout, len(self.lookout.centres)
+        main = on_subspace(defended(outlook.main_regions), self.basis)
+        with contextlib.suppress(BudgetExhausted), run.capped(run.remaining // 4):
+            lookout.follow(self._new_strays(outlook), main, outlook.log_probability)
+        missed = self._uncovered(outlook, lookout.centres[first:])
+        with contextlib.suppress(BudgetExhausted):
+            for centre in missed:
+                offsets = 0.7 * run.rng.standard_normal((8, run.dim)) * (np.arange(8) > 0)[:, None]
+                self.survey.explore(1.05 * centre + offsets)
+        self.survey.span(lookout.normals)
+        if self.basis is not None and self.survey.basis.shape[1] > self.dim:
+            self.basis, self.outlook = self.survey.basis, None
+            return True
+        return len(missed) > 0 or lookout.is_on_a_trail
+
+    def _new_strays(self, outlook: Outlook) -> Array:
+        failing, landmarks = self.survey.failing[self._followed :], outlook.main_regions.landmarks()
         self._followed += len(failing)
         points = project(failing, self.basis)
         nearest = landmarks[(points @ unit_rows(landmarks).T).argmax(axis=1)]
         is_cut_off = ~is_beyond(points, 0.3 * landmarks)
         for share in (0.3, 0.6):
             is_cut_off |= outlook.belief.safety(1.05 * (points + share * (nearest - points))) > 0
-        strays = failing[is_cut_off & ~is_beyond(points, 0.75 * landmarks)]
-        lookout, proposal = Lookout(run), on_subspace(defended(outlook.mixture), self.basis)
-        with contextlib.suppress(BudgetExhausted), run.capped(run.remaining // 4):
-            lookout.follow(strays, proposal, outlook.log_probability)
-            for centre in lookout.centres:
-                self.survey.explore(
-                    1.05 * centre + 0.7 * run.rng.standard_normal((8, run.dim)) * (np.arange(8) > 0)[:, None]
-                )
-        self._found += lookout.centres
-        return bool(lookout.centres) or lookout.is_on_a_trail
+        return floats(failing[is_cut_off & ~is_beyond(points, 0.75 * landmarks)])
 
-    def _covers_strays(self, outlook: Outlook) -> bool:
-        centres = floats(self._found).reshape(-1, self.run.dim)
-        return not is_uncovered(
-            on_subspace(defended(outlook.mixture), self.basis), centres, outlook.log_probability
-        ).any()
+    def _uncovered(self, outlook: Outlook, centres: list[Array]) -> Array:
+        points, proposal = floats(centres).reshape(-1, self.run.dim), on_subspace(defended(outlook.mixture), self.basis)
+        return floats(points[is_uncovered(proposal, points, outlook.log_probability)])
 
 
 def all_around(dim: int) -> Mixture:

@@ -22,7 +22,9 @@ _COMMON = math.log(0.08)
 def by_mixture(survey: Survey, why: str, effort: float, batch_size: int) -> Result:
     run = survey.run
     size = min(max(int(effort * (192 + 8 * min(run.dim, 100))), 8 * batch_size), max(16, run.remaining // 16))
-    particles = find_particles(survey, size)
+    # A surrogate's search has already gone downhill, so a second one can be small.
+    explorers = max(size // 3, min(size, 8 * batch_size // 2)) if survey.was_searched else size
+    particles = find_particles(survey, explorers)
     if particles is None:
         with run.capped(10_000):
             return by_plain_samples(survey, "No search reached a failure, so plain samples were drawn.")
@@ -31,11 +33,13 @@ def by_mixture(survey: Survey, why: str, effort: float, batch_size: int) -> Resu
     if run.dim > FEW_DIMENSIONS:
         survey.cover(particles.u, particles.g)
     refiner = Refiner(survey, particles.u, particles.size, _anchors(survey, particles))
-    refiner.refine(size, 2, run.remaining // 4)
-    lookout = _look_out(survey, refiner, particles, int(64 * effort), size)
+    refiner.refine(size, 1, min(size, run.remaining // 4))
+    lookout = _look_out(survey, refiner, particles, effort)
+    if lookout.is_complete or particles.cv == math.inf:
+        refiner.refine(size, 2 if lookout.centres else 1, run.remaining // 4)
 
     spent = run.calls + run.gradient_calls
-    subset_variance = particles.cv**2 * size * max(1, -particles.log_probability / 2)
+    subset_variance = particles.cv**2 * explorers * max(1, -particles.log_probability / 2)
     if particles.cv < math.inf and (not lookout.is_complete or refiner.relative_variance > 2 * subset_variance):
         reason = f"{why}, and no mixture covers the failures, so subset simulation was used."
         return summarised(SubsetSimulation()._run(run), run.rng, "subset", reason, survey.basis, spent)
@@ -57,12 +61,14 @@ def _anchors(survey: Survey, particles: Particles) -> list[Array]:
     return list(points)
 
 
-def _look_out(survey: Survey, refiner: Refiner, particles: Particles, probes: int, size: int) -> Lookout:
-    run, lookout = survey.run, Lookout(survey.run, probes)
+def _look_out(survey: Survey, refiner: Refiner, particles: Particles, effort: float) -> Lookout:
+    """A missed region costs more than any variance, so the probes grow with what the run has cost so far."""
+    run = survey.run
+    lookout = Lookout(run, math.ceil(effort * min(max(192, run.calls / 8), 512, 1 + run.remaining / 12)))
     log_probability = refiner.log_probability if refiner.log_probability > -math.inf else particles.log_probability
+    witnesses = np.vstack([part[:: max(1, len(part) // 50)] for part in (particles.u, survey.failing)])
     with run.capped(run.remaining // 2):
-        lookout.extend(refiner.proposal, log_probability, particles.u[:: max(1, len(particles.u) // 50)])
-    if lookout.centres and lookout.is_complete:
-        refiner.add_anchors(lookout.centres)
-        refiner.refine(size, 2, run.remaining // 4)
+        lookout.extend(refiner.proposal, log_probability, witnesses)
+    survey.span(lookout.normals)
+    refiner.add_anchors(lookout.centres)
     return lookout

@@ -47,7 +47,7 @@ class Auto(Method):
         if run.remaining < 40 or survey.is_common():
             reason = "Failure is common" if run.remaining >= 40 else "max_calls leaves no room for a search"
             return by_plain_samples(survey, f"{reason}, so plain Monte Carlo was used.")
-        learning = ActiveLearning(batch_size=self.batch_size, probes=max(6, round(48 * self.effort)))
+        learning = ActiveLearning(batch_size=self.batch_size, probes=max(6, round(72 * self.effort)))
         learning._survey(survey)
         why = "Too many inputs matter for a surrogate"
         if fits_a_surrogate(survey):
@@ -56,6 +56,7 @@ class Auto(Method):
                 return by_surrogate(learner, is_trusted)
             if is_trusted and (held := _while_it_holds(learner)):
                 return held
+            survey.was_searched = learner.outlook is not None and len(survey.failing) > 0
             why = "A surrogate did not predict held-out calls well enough"
         return by_mixture(survey, why, self.effort, self.batch_size)
 

@@ -7,7 +7,7 @@ import numpy as np
 from tailprob.arrays import Array, effective_size, floats, log_sum, log_sum_rows, normalised
 from tailprob.methods.auto.survey import Survey
 from tailprob.methods.design_points.overlooked import normals_by_distance, rescued, undominated
-from tailprob.proposals.base import Mixture, Proposal
+from tailprob.proposals.base import Mixture, Proposal, defended
 from tailprob.proposals.denoised import denoised_mean
 from tailprob.proposals.regions import fit_regions
 from tailprob.proposals.shell import Shell
@@ -71,7 +71,10 @@ class Refiner:
         self.log_probability = log_sum(log_terms)
         weights = _tempered(log_terms, least_size=min(12, len(log_terms) / 3))
         if effective_size(weights) > min(self._size / 2, 10):
+            earlier = self._regions
             self._fit(self._failing, weights, effective_size(weights))
+            # Clustering is random, and now and then it merges two regions.
+            self._regions = min(self._regions, earlier, key=lambda fit: _log_second_moment(fit, self._failing, weights))
 
     def _reshare(self, u: Array, weights: Array) -> None:
         blend, names = self._blend(), list(self._families())
@@ -93,6 +96,10 @@ class Refiner:
         if self._shell is not None:
             families["shell"] = Mixture.of([self._shell, self._shell.widened()], [0.7, 0.3])
         return families
+
+
+def _log_second_moment(fit: Proposal, u: Array, weights: Array) -> float:
+    return log_sum(np.log(weights + 1e-300) - defended(fit).log_ratio(u))
 
 
 def _tempered(log_weights: Array, least_size: float) -> Array:

@@ -28,6 +28,7 @@ class Survey:
     normals: list[Array] = field(default_factory=list)  # the tangent planes at failing points
     heights: list[float] = field(default_factory=list)
     is_low_rank: bool = False
+    was_searched: bool = False
 
     @classmethod
     def begin(cls, run: Run) -> "Survey":
@@ -111,13 +112,18 @@ class Survey:
             if slope == 0:
                 continue
             normal = -gradient / slope
-            outside = normal - self.basis @ (self.basis.T @ normal)
-            if norm(outside) > _IN_SPAN and self.basis.shape[1] < _MOST_DIRECTIONS:
-                self.basis = np.column_stack([self.basis, outside / norm(outside)])
+            self.span([normal])
             if value <= 0:
                 self.normals.append(normal)
                 self.heights.append(float(normal @ point + value / slope))
         return bool(slopes.any())
+
+    def span(self, normals: list[Array]) -> None:
+        """Extend the basis to these unit vectors."""
+        for normal in normals if self.run.dim > FEW_DIMENSIONS else []:
+            outside = normal - self.basis @ (self.basis.T @ normal)
+            if norm(outside) > _IN_SPAN and self.basis.shape[1] < _MOST_DIRECTIONS:
+                self.basis = np.column_stack([self.basis, outside / norm(outside)])
 
     def explains(self, u: Array, first: int = 0) -> np.ndarray:
         normals = floats(self.normals[first:]).reshape(-1, self.run.dim)

@@ -10,9 +10,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from tailprob.arrays import Array, floats, log_sum, norm, normalised, squared_norms
+from tailprob.arrays import Array, Rng, floats, log_sum, norm, normalised, squared_norms
 from tailprob.methods.design_points.finder import wide_probes
-from tailprob.methods.design_points.search import Surface, search_from
+from tailprob.methods.design_points.inward import Walk
+from tailprob.methods.design_points.search import Surface, advance
 from tailprob.methods.design_points.signs import settled_by_signs
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Mixture, Proposal
@@ -23,6 +24,7 @@ from tailprob.sampling.run import Run
 _MATTERS = math.log(2e-3)
 _CHEAP_SIGNS = 20  # inputs
 _MOST_REGIONS = 400
+_ROUND = 48  # probes
 
 
 def reach_for(log_probability: float) -> float:
@@ -55,13 +57,18 @@ def pulled_in(run: Run, failing: Array) -> Array:
 
 @dataclass
 class Lookout:
-    """`centres` are the regions found so far; `is_complete` says that the last look found no more."""
+    """`centres` are the regions found so far; `is_complete` says that the last `probes` probes found no more.
+
+    `normals` are the directions of the gradients that it took.
+    """
 
     run: Run
-    probes: int = 48
+    probes: int = _ROUND
     centres: list[Array] = field(default_factory=list)
+    normals: list[Array] = field(default_factory=list)
     is_complete: bool = False
     is_on_a_trail: bool = False  # the budget ended while a failure was still unexplained
+    _fences: list[Array] = field(default_factory=list)  # feet of planes beyond which failure is accounted for
 
     def extend(self, proposal: Proposal, log_probability: float, witnesses: Array | None = None) -> Proposal:
         """The proposal, with a unit Gaussian at each region that it overlooked.
@@ -70,37 +77,42 @@ class Lookout:
         """
         run, first = self.run, len(self.centres)
         run.announce("looking for other regions")
-        self.is_complete, explained, rounds = False, 0, 0
+        self.is_complete, fruitless, at_last_find = False, 0, run.remaining
+        size = max(min(self.probes, _ROUND), self.probes // 4)
         try:
             while len(self.centres) < _MOST_REGIONS and not self.is_complete:
-                probes = wide_probes(run.rng, self.probes, run.dim, reach_for(log_probability))
+                probes = wide_probes(run.rng, size, run.dim, reach_for(log_probability))
+                probes = _short_of(run.rng, probes, self._known(proposal, log_probability))
                 suspects = pulled_in(run, probes[run.explore(probes) <= 0])
                 if witnesses is not None:
                     suspects, witnesses = np.vstack([suspects, witnesses]), None
-                found = self.follow(suspects, proposal, log_probability)
-                explained, rounds = (0, 0) if found else (explained + len(suspects), rounds + 1)
-                # Among many regions, one more is hit by only a small share of the failing probes.
-                regions = len(undominated(np.vstack([proposal.landmarks(), *self.centres])))
-                self.is_complete = not found and (regions <= 2 or explained >= 10 * regions or rounds >= 6)
+                fruitless += size
+                if self.follow(suspects, proposal, log_probability):
+                    fruitless, at_last_find = 0, run.remaining
+                # One overlooked region makes another likely. A shell yields suspects for ever, so calls count too.
+                needed = self.probes + _ROUND * (len(self.centres) > first)
+                self.is_complete = max(fruitless, (at_last_find - run.remaining) / 3) >= needed
         except BudgetExhausted:
-            self.is_complete = len(self.centres) == first and not self.is_on_a_trail
+            self.is_complete = (len(self.centres) == first or fruitless >= size) and not self.is_on_a_trail
             run.warnings.append("max_calls cut short the search for further failure regions.")
         return rescued(proposal, self.centres, log_probability)
 
     def follow(self, suspects: Array, proposal: Proposal, log_probability: float) -> bool:
         """Search from the failing points that no known region explains, and say whether any led to a new one."""
-        first, misses, known = len(self.centres), 0, proposal.landmarks()
-        while misses < 2:
+        first, misses = len(self.centres), 0
+        while misses < (2 if self.run.has_gradient else 4):
             extended = rescued(proposal, self.centres, log_probability)
+            known = self._known(proposal, log_probability)
             # Far out, any broad component makes a weight small, so the direction must fit a region too.
-            is_known = is_beyond(suspects, np.vstack([known, *self.centres]))
-            suspects = suspects[~is_known | is_uncovered(extended, suspects, log_probability)]
+            suspects = suspects[~is_beyond(suspects, known) | is_uncovered(extended, suspects, log_probability)]
             if not len(suspects):
                 break
-            chosen = spread_out(suspects, -squared_norms(suspects), 8 if self.run.has_gradient else 3)
-            found, suspects = self._settle(suspects[chosen], log_probability), np.delete(suspects, chosen, axis=0)
-            found = found[is_uncovered(extended, found, log_probability)]
-            found = found[log_masses(found) > log_probability + _MATTERS]
+            chosen = spread_out(suspects, -squared_norms(suspects), 8 if self.run.has_gradient else 2)
+            walks = self._settle(suspects[chosen], known, log_probability)
+            suspects, ends = np.delete(suspects, chosen, axis=0), floats([walk.u for walk in walks])
+            feet = np.vstack([walk.feet() for walk in walks])
+            self._fences += list(feet[~_is_overlooked(extended, feet, log_probability)])
+            found = ends[_is_overlooked(extended, ends, log_probability)]
             new = undominated(found[~is_beyond(found, floats(self.centres).reshape(-1, self.run.dim))])
             self.centres += new
             misses += not new
@@ -112,29 +124,47 @@ class Lookout:
                 "The search for failure regions was cut short while it still found some. Raise max_calls."
             )
 
-    def _settle(self, suspects: Array, log_probability: float) -> Array:
-        """The design point near each suspect, or the suspect itself where a search does no better."""
-        run = self.run
+    def _known(self, proposal: Proposal, log_probability: float) -> Array:
+        """A distant component may sit on the far end of a region, so it explains nothing."""
+        landmarks = proposal.landmarks()
+        return np.vstack([landmarks[log_masses(landmarks) > log_probability + _MATTERS], *self.centres, *self._fences])
+
+    def _settle(self, suspects: Array, known: Array, log_probability: float) -> list[Walk]:
+        """Walks from the suspects, each to its design point or as near to it as could be."""
+        run, reach, walks = self.run, reach_for(log_probability), [Walk(suspect) for suspect in suspects]
         surface = Surface(lambda u, _: run.probe(u), lambda u, g, _: run.gradient(u, g))
-        points = search_from(surface, suspects, 0.05, 8)
-        ends = np.array([start if point is None else point.u for start, point in zip(suspects, points)])
-        lengths = np.sqrt(squared_norms(ends))
-        fails_beyond = run.explore(ends * (1 + 0.3 / np.maximum(lengths, 0.3))[:, None]) <= 0
-        # A step that leaves a bent region can slide to another's design point, which explains nothing.
-        is_own = np.einsum("ij,ij->i", suspects, ends) > 0.7 * lengths**2
-        is_better = fails_beyond & is_own & (lengths**2 < squared_norms(suspects))
-        settled = np.where(is_better[:, None], ends, suspects)
+        advance(surface, [walk.steps(lambda u: bool(is_beyond(u[None], known / 0.88)[0])) for walk in walks])
+        self.normals += [normal for walk in walks for normal in walk.normals]
         # Further out than a probe usually lands, a point says nothing of a region that matters.
-        usual = reach_for(log_probability) * (0.75 * math.sqrt(run.dim) + 0.5)
-        # Signs cost a dozen calls an input, and a model with a gradient is unlikely to jump.
-        is_worth_it = np.array([point is None for point in points]) | (not run.has_gradient or run.dim <= _CHEAP_SIGNS)
-        for row in np.flatnonzero(~is_better & is_worth_it & (squared_norms(suspects) < usual**2))[:1]:
-            self.is_on_a_trail = True
-            settled[row] = settled_by_signs(run, suspects[row])
-            if reach_for(log_probability) < norm(settled[row]) < 0.9 * norm(suspects[row]):
-                settled[row] = self._settle(settled[[row]], log_probability)[0]  # a bent region takes several steps
-            self.is_on_a_trail = False
-        return settled
+        usual = reach * (0.75 * math.sqrt(run.dim) + 0.5)
+        for row, walk in enumerate(walks):
+            # Signs cost a dozen calls an input, and a model with a gradient is unlikely to jump.
+            is_worth_it = not walk.normals or not run.has_gradient or run.dim <= _CHEAP_SIGNS
+            if is_worth_it and not walk.has_arrived and reach < norm(walk.u) < usual:
+                self.is_on_a_trail = True
+                before, walk.u = norm(walk.u), settled_by_signs(run, walk.u)
+                if reach < norm(walk.u) < 0.9 * before:  # a bent region takes several steps
+                    walks[row] = self._settle(walk.u[None], known, log_probability)[0]
+                self.is_on_a_trail = False
+                break
+        return walks
+
+
+def _is_overlooked(proposal: Proposal, u: Array, log_probability: float) -> np.ndarray:
+    return np.asarray(is_uncovered(proposal, u, log_probability) & (log_masses(u) > log_probability + _MATTERS))
+
+
+def _short_of(rng: Rng, probes: Array, known: Array) -> Array:
+    """Probes moved back behind the known regions' planes, where a failure is news."""
+    known = known[squared_norms(known) > 1]
+    for _ in range(12 if len(known) else 0):
+        shares = probes @ known.T / squared_norms(known)
+        worst = shares.max(axis=1)
+        excess = np.where(worst > 0.85, worst - rng.uniform(0.4, 0.85, len(worst)), 0)
+        if not excess.any():
+            break
+        probes = probes - excess[:, None] * known[shares.argmax(axis=1)]
+    return probes
 
 
 def is_beyond(u: Array, centres: Array) -> np.ndarray:

@@ -47,13 +47,14 @@ def search_from(
     lead: float = np.inf,
     best: float = np.inf,
 ) -> list[Point | None]:
-    """One search from each start. `tolerance` is a distance in standard deviations.
+    """One search from each start. `tolerance` is a distance in standard deviations."""
+    return advance(surface, [_search(start, tolerance, max_iterations) for start in starts], lead, best)
 
-    A search is dropped once it has gone `lead` further out than the `best` point that any has reached.
-    """
-    searches = [_search(start, tolerance, max_iterations) for start in starts]
+
+def advance(surface: Surface, searches: list[Search], lead: float = np.inf, best: float = np.inf) -> list[Point | None]:
+    """A search is dropped once it has gone `lead` further out than the `best` point that any has reached."""
     requests = {i: next(search) for i, search in enumerate(searches)}
-    points: list[Point | None] = [None] * len(starts)
+    points: list[Point | None] = [None] * len(searches)
     while requests:
         # Line searches finish first, so that the gradients stay in one batch.
         asking = [i for i, (_, g) in requests.items() if g is None] or list(requests)

@@ -1,0 +1,68 @@
+"""Walking from a failing point towards its region's design point, without ever leaving the region."""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tailprob.arrays import Array, floats, norm
+from tailprob.methods.design_points.search import Search
+
+_MOST_STEPS = 12
+_CLOSE = 0.1  # in standard deviations
+_INSIDE = 0.02
+_BENDS = 0.003 * 4.0 ** np.arange(7)
+
+
+@dataclass
+class Walk:
+    """Moving balls (Auslender, Shefi and Teboulle 2010): each step trusts a ball that touches the tangent plane.
+
+    A search that steps onto the safe side may meet another mechanism's g there, and follow that instead.
+    `normals` and `heights` are the tangent planes on the way.
+    """
+
+    u: Array
+    has_arrived: bool = False
+    normals: list[Array] = field(default_factory=list)
+    heights: list[float] = field(default_factory=list)
+    _rung: int = 0
+
+    def steps(self, is_known: Callable[[Array], bool]) -> Search:
+        g = yield self.u, None
+        for _ in range(_MOST_STEPS if np.isfinite(g) else 0):
+            gradient = yield self.u, g
+            slope, distance = norm(gradient), norm(self.u)
+            if not 1e-150 < slope < np.inf:
+                break
+            normal, depth = -gradient / slope, min(float(-g / slope), distance / 2)
+            self.normals.append(normal)
+            self.heights.append(float(normal @ self.u) - depth)
+            self.has_arrived = distance - self.heights[-1] < _CLOSE
+            if not self.has_arrived:
+                g = yield from self._step(g, normal, depth)
+                self.has_arrived = is_known(self.u)
+            if self.has_arrived or distance - norm(self.u) < _CLOSE / 3:
+                break
+        return None
+
+    def feet(self) -> Array:
+        """The tangent planes' nearest points, but for those that cut in front of where the walk ended."""
+        feet = [h * normal for normal, h in zip(self.normals, self.heights) if h > 0.85 * norm(self.u)]
+        return floats(feet).reshape(-1, len(self.u))
+
+    def _step(self, g: float, normal: Array, depth: float) -> Generator[tuple[Array, None], float, float]:
+        """Move as far as the flattest ball allows that still ends on a failure, and return g there."""
+        span = np.linalg.qr(floats(self.normals).T)[0]
+        for rung in range(max(self._rung - 2, 0), len(_BENDS)):
+            bend = _BENDS[rung]
+            centre = self.u + normal / bend
+            nearest = centre * (1 - math.sqrt(bend**-2 + 2 * (depth - _INSIDE) / bend) / norm(centre))
+            # What no gradient has seen probably does not matter, and most of a distant point's length is that.
+            seen = span @ (span.T @ nearest)
+            for trial in (seen, nearest) if norm(seen) < 0.9 * norm(nearest) else (nearest,):
+                if norm(trial) < norm(self.u) and (value := (yield trial, None)) <= 0:
+                    self.u, self._rung = trial, rung
+                    return value
+        return g
