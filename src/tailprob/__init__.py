@@ -12,10 +12,11 @@ if TYPE_CHECKING:
     from tailprob import examples as examples
     from tailprob import grid as grid
     from tailprob import plot as plot
-    from tailprob.analysis.exceedance import exceedance, find_threshold
+    from tailprob.analysis.exceedance import exceedance
     from tailprob.analysis.importance import input_importance
     from tailprob.analysis.samples import failures
     from tailprob.analysis.sensitivity import reweight, sensitivities
+    from tailprob.analysis.threshold import find_threshold
     from tailprob.errors import ConvergenceError, InputError, ModelError, TailprobError
     from tailprob.estimation import estimate
     from tailprob.inputs.blocks import Conditional
@@ -101,10 +102,11 @@ __all__ = [
 
 # Names load on first use, so that the command line can answer --help without SciPy.
 _MODULES = {
-    "analysis.exceedance": ("exceedance", "find_threshold"),
+    "analysis.exceedance": ("exceedance",),
     "analysis.importance": ("input_importance",),
     "analysis.samples": ("failures",),
     "analysis.sensitivity": ("reweight", "sensitivities"),
+    "analysis.threshold": ("find_threshold",),
     "errors": ("ConvergenceError", "InputError", "ModelError", "TailprobError"),
     "estimation": ("estimate",),
     "inputs.blocks": ("Conditional",),

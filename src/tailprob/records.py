@@ -15,10 +15,10 @@ _ARRAY_TYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
 class Record:
     """A dataclass that can be stored. Its class name and field names are part of the result format."""
 
-    kinds: ClassVar[dict[str, type["Record"]]] = {}
+    _kinds: ClassVar[dict[str, type["Record"]]] = {}
 
     def __init_subclass__(cls) -> None:
-        Record.kinds.setdefault(cls.__name__, cls)
+        Record._kinds.setdefault(cls.__name__, cls)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and encode(self) == encode(other)
@@ -66,7 +66,7 @@ def encode(value: Any) -> Any:
 def decode(value: Any) -> Any:
     match value:
         case {"record": kind, "fields": fields}:
-            return Record.kinds[kind](**{name: decode(item) for name, item in fields.items()})
+            return Record._kinds[kind](**{name: decode(item) for name, item in fields.items()})
         case {"array": kind, "shape": shape, "base64": data}:
             return np.frombuffer(base64.b64decode(data), _ARRAY_TYPES[kind]).reshape(shape).copy()
         case {"mapping": items}:

@@ -180,14 +180,9 @@ class Result(Record):
         low, high = map(format_log, self.log_interval())
         error = f"{low} to {high}" + (f"  (cv {self.cv:.2g})" if self.cv and math.isfinite(self.cv) else "")
         cost = f"{self.calls:,}" + (f" + {self.gradient_calls:,} gradients" if self.gradient_calls else "")
+        digits = 4 if self.cv is not None and self.cv < 0.01 and self.log_probability > -700 else 3
         return [
-            (
-                "probability",
-                format_log(
-                    self.log_probability,
-                    4 if self.cv is not None and self.cv < 0.01 and self.log_probability > -700 else 3,
-                ),
-            ),
+            ("probability", format_log(self.log_probability, digits)),
             ("95% interval", "none: an approximation has no error bar" if self.cv is None else error),
             ("status", self.status.value),
             ("calls", cost),

@@ -72,6 +72,6 @@ class FailureAverage:
     def mean_and_error(self, values: Array) -> tuple[float, float]:
         terms = self.terms(values)
         total = float(terms.sum())
-        return total, math.sqrt(max(float(terms @ terms) - total**2 / self.count, 0)) if math.isfinite(
-            total
-        ) else math.nan
+        if not math.isfinite(total):
+            return total, math.nan
+        return total, math.sqrt(max(float(terms @ terms) - total**2 / self.count, 0))

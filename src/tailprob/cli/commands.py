@@ -1,11 +1,11 @@
 """The commands and their arguments."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from tailprob.cli.options import Shared, TargetProbability, with_shared_options
+from tailprob.cli.options import Shared, TargetProbability, option, with_shared_options
 from tailprob.errors import InputError
 from tailprob.version import __version__
 
@@ -66,10 +66,6 @@ def example(
     )
 
 
-def _grid_option(text: str, *names: str, metavar: str | None = None, panel: str) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
-
-
 _RANDOM, _LIMITS = "What is random", "What may be violated"
 
 
@@ -80,30 +76,30 @@ def grid(
     case: Annotated[
         str, typer.Argument(help="A .m or .mat file, or a MATPOWER or PGLib case name.", show_default=False)
     ],
-    random: Annotated[str | None, _grid_option("generators, loads or both.", metavar="WHAT", panel=_RANDOM)] = None,
-    relative_sd: Annotated[float | None, _grid_option("Their sd over their size.", metavar="K", panel=_RANDOM)] = None,
-    sd: Annotated[Path | None, _grid_option("Columns bus and sd, in MW.", metavar="CSV", panel=_RANDOM)] = None,
-    correlation: Annotated[Path | None, _grid_option("A matrix by bus.", metavar="CSV", panel=_RANDOM)] = None,
+    random: Annotated[str | None, option("generators, loads or both.", metavar="WHAT", panel=_RANDOM)] = None,
+    relative_sd: Annotated[float | None, option("Their sd over their size.", metavar="K", panel=_RANDOM)] = None,
+    sd: Annotated[Path | None, option("Columns bus and sd, in MW.", metavar="CSV", panel=_RANDOM)] = None,
+    correlation: Annotated[Path | None, option("A matrix by bus.", metavar="CSV", panel=_RANDOM)] = None,
     forecast_errors: Annotated[
-        Path | None, _grid_option("Past errors in MW, a column a bus.", metavar="CSV", panel=_RANDOM)
+        Path | None, option("Past errors in MW, a column a bus.", metavar="CSV", panel=_RANDOM)
     ] = None,
     angle_limit: Annotated[
-        list[str] | None, _grid_option("30deg or 0.5rad. Repeat to sweep.", metavar="ANGLE", panel=_LIMITS)
+        list[str] | None, option("30deg or 0.5rad. Repeat to sweep.", metavar="ANGLE", panel=_LIMITS)
     ] = None,
-    flow_limits: Annotated[bool, _grid_option("RATE_A of every branch.", "--flow-limits", panel=_LIMITS)] = False,
+    flow_limits: Annotated[bool, option("RATE_A of every branch.", "--flow-limits", panel=_LIMITS)] = False,
     flow_scale: Annotated[
-        list[float] | None, _grid_option("K times RATE_A. Repeat to sweep.", metavar="K", panel=_LIMITS)
+        list[float] | None, option("K times RATE_A. Repeat to sweep.", metavar="K", panel=_LIMITS)
     ] = None,
     power_limits: Annotated[
-        bool, _grid_option("PMIN and PMAX at the random buses.", "--power-limits", panel=_LIMITS)
+        bool, option("PMIN and PMAX at the random buses.", "--power-limits", panel=_LIMITS)
     ] = False,
-    slack_limits: Annotated[bool, _grid_option("PMIN and PMAX at the slack.", "--slack-limits", panel=_LIMITS)] = False,
+    slack_limits: Annotated[bool, option("PMIN and PMAX at the slack.", "--slack-limits", panel=_LIMITS)] = False,
     along_lines: Annotated[
-        bool, _grid_option("Integrate along each sample's line.", "--along-lines", panel="Estimate")
+        bool, option("Integrate along each sample's line.", "--along-lines", panel="Estimate")
     ] = False,
-    csv: Annotated[Path | None, _grid_option("Write the ranked constraints.", metavar="FILE", panel="Output")] = None,
+    csv: Annotated[Path | None, option("Write the ranked constraints.", metavar="FILE", panel="Output")] = None,
     instanton_csv: Annotated[
-        Path | None, _grid_option("Write the most likely injections.", metavar="FILE", panel="Output")
+        Path | None, option("Write the most likely injections.", metavar="FILE", panel="Output")
     ] = None,
 ) -> None:
     """Estimate how likely a power grid is to violate a limit."""

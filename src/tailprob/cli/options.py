@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 
-def _option(text: str, *names: str, metavar: str | None = None, panel: str = "Estimate") -> Any:
+def option(text: str, *names: str, metavar: str | None = None, panel: str = "Estimate") -> Any:
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
 
 
@@ -20,24 +20,22 @@ class Shared:
     """None leaves a setting to the study file, or to the default."""
 
     method: Annotated[
-        str | None, _option("auto (the default), monte-carlo, form, subset, icered, ...", metavar="NAME")
+        str | None, option("auto (the default), monte-carlo, form, subset, icered, ...", metavar="NAME")
     ] = None
-    target_cv: Annotated[str | None, _option("Relative standard error to reach (0.05), or none.", metavar="CV")] = None
-    max_calls: Annotated[float | None, _option("Most model and gradient calls (100000).", metavar="N")] = None
-    seed: Annotated[int | None, _option("Makes the run repeatable.", metavar="S")] = None
-    workers: Annotated[int | None, _option("Local workers for the model.", metavar="N")] = None
-    scheduler: Annotated[str | None, _option("A Dask scheduler to run the model on.", metavar="ADDRESS")] = None
-    store: Annotated[Path | None, _option("Keep every call here, and go on from it.", metavar="FILE")] = None
-    as_json: Annotated[bool, _option("Print the result as JSON.", "--json", panel="Output")] = False
-    report: Annotated[Path | None, _option("Write a self-contained report.", metavar="FILE.html", panel="Output")] = (
-        None
-    )
-    save: Annotated[Path | None, _option("Save the result with its samples.", metavar="FILE.json", panel="Output")] = (
+    target_cv: Annotated[str | None, option("Relative standard error to reach (0.05), or none.", metavar="CV")] = None
+    max_calls: Annotated[float | None, option("Most model and gradient calls (100000).", metavar="N")] = None
+    seed: Annotated[int | None, option("Makes the run repeatable.", metavar="S")] = None
+    workers: Annotated[int | None, option("Local workers for the model.", metavar="N")] = None
+    scheduler: Annotated[str | None, option("A Dask scheduler to run the model on.", metavar="ADDRESS")] = None
+    store: Annotated[Path | None, option("Keep every call here, and go on from it.", metavar="FILE")] = None
+    as_json: Annotated[bool, option("Print the result as JSON.", "--json", panel="Output")] = False
+    report: Annotated[Path | None, option("Write a self-contained report.", metavar="FILE.html", panel="Output")] = None
+    save: Annotated[Path | None, option("Save the result with its samples.", metavar="FILE.json", panel="Output")] = (
         None
     )
 
 
-TargetProbability = Annotated[float | None, _option("Find the t at which P(g <= t) is this.", metavar="P")]
+TargetProbability = Annotated[float | None, option("Find the t at which P(g <= t) is this.", metavar="P")]
 
 
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import typer
 
-from tailprob.analysis.exceedance import Threshold, find_threshold
+from tailprob.analysis.threshold import Threshold, find_threshold
 from tailprob.cli.options import Shared
 from tailprob.errors import InputError
 from tailprob.estimation import estimate
@@ -57,21 +57,12 @@ class Session:
             result = estimate(problem, **options) if found is None else found.result
         summary = "" if found is None else _threshold_sentence(found)
         if self.shared.as_json:
-            data = result.to_dict()
-            print_json(
-                data
-                if found is None
-                else {"threshold": found.value, "interval": found.interval, "probability": probability, "result": data}
-            )
+            print_json(result.to_dict() if found is None else _threshold_data(found))
         elif found is None:
             say(terminal.describe(result, title), note)
         else:
-            say(
-                title,
-                summary,
-                "",
-                terminal.describe(result, f"The last estimate, at t = {result.settings.get('threshold', 0):.6g}:"),
-            )
+            heading = f"The last estimate, at t = {result.settings.get('threshold', 0):.6g}:"
+            say(title, summary, "", terminal.describe(result, heading))
         if self.shared.save:
             result.save(self.shared.save)
         for path, write in (writers or {}).items():
@@ -170,6 +161,15 @@ class Session:
 def _threshold_sentence(found: Threshold) -> str:
     low, high = found.interval
     return f"P[g <= t] = {found.probability:g} at t = {found.value:.6g} (95% interval {low:.6g} to {high:.6g})."
+
+
+def _threshold_data(found: Threshold) -> dict[str, Any]:
+    return {
+        "threshold": found.value,
+        "interval": found.interval,
+        "probability": found.probability,
+        "result": found.result.to_dict(),
+    }
 
 
 def _target(text: str) -> float | None:

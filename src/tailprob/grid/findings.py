@@ -8,7 +8,7 @@ from tailprob.arrays import normalised
 from tailprob.errors import InputError
 from tailprob.files.tables import write_table
 from tailprob.files.text import FilePath
-from tailprob.grid.violation import Constraint, GridProblem
+from tailprob.grid.problem import Constraint, GridProblem
 from tailprob.methods.aloe import ALOEDetails
 from tailprob.problems.halfspaces import FAR
 from tailprob.result import Result

@@ -12,11 +12,12 @@ from tailprob.arrays import Array, Indices, draw_indices, log_sum, normalised
 from tailprob.errors import InputError
 from tailprob.methods.base import Method
 from tailprob.problems.events import EventUnion
-from tailprob.problems.halfspaces import HalfSpaces, relative_variance_bound
+from tailprob.problems.halfspaces import HalfSpaces
+from tailprob.problems.union_bounds import relative_variance_bound
 from tailprob.proposals.gaussian import ShiftedNormals, lift, on_subspace
 from tailprob.records import Record
 from tailprob.result import ErrorBar, Result, Status
-from tailprob.sampling.importance import Average
+from tailprob.sampling.average import Average
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.run import Batch, Run
 from tailprob.sampling.unions import HalfSpaceUnion

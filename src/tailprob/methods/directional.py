@@ -11,7 +11,8 @@ from tailprob.arrays import Array, floats, unit_rows
 from tailprob.methods.base import Method
 from tailprob.problems.halfspaces import HalfSpaces
 from tailprob.result import Result
-from tailprob.sampling.importance import Average, batch_limit, bound_by_plain_samples
+from tailprob.sampling.average import Average
+from tailprob.sampling.importance import batch_limit, bound_by_plain_samples
 from tailprob.sampling.lines import CALLS_PER_ROOT, log_failing_mass
 from tailprob.sampling.radial import log_beyond, log_difference
 from tailprob.sampling.run import Run

@@ -13,7 +13,7 @@ from tailprob.methods.base import Method
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.records import Record
 from tailprob.result import Result
-from tailprob.sampling.importance import Average
+from tailprob.sampling.average import Average
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.run import Batch, Run
 from tailprob.sampling.subsets import Level, levels

@@ -8,7 +8,7 @@ import numpy as np
 from tailprob import checks
 from tailprob.arrays import Array, Indices, Rng
 from tailprob.errors import InputError, ModelError
-from tailprob.problems.halfspaces import samples_needed
+from tailprob.problems.union_bounds import samples_needed
 
 
 class EventUnion:

@@ -20,7 +20,7 @@ from tailprob.models.base import Model
 from tailprob.models.ode import models
 from tailprob.models.ode.models import Barrier
 from tailprob.models.ode.on_scipy import SciPySolver
-from tailprob.models.ode.system import Solver, System
+from tailprob.models.ode.system import AdjointSolver, Solver, System
 from tailprob.problems.problem import OnError, Problem
 
 
@@ -81,10 +81,11 @@ class Excursion(Problem):
                     f"The level {sign * height:g} is already passed at t = 0, where the median start gives {start:g}. "
                     f'To pass it the other way, give side="{other}".'
                 )
-        has_adjoint = self.backend == "diffrax"
-        self._adjoint = models.AdjointModel(self._solver, inputs.size) if has_adjoint else None
         self._paths: dict[int, Model] = {}
-        gradient = models.margin_gradient_model(self._solver, inputs.size, barriers) if has_adjoint else None
+        self._adjoint = gradient = None
+        if isinstance(self._solver, AdjointSolver):
+            self._adjoint = models.AdjointModel(self._solver, inputs.size)
+            gradient = models.margin_gradient_model(self._solver, inputs.size, barriers)
         self._assemble(inputs, models.margin_model(self._solver, inputs.size, barriers), gradient, on_error)
 
     def _path_model(self, count: int) -> Model:

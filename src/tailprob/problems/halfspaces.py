@@ -15,6 +15,7 @@ from tailprob.inputs.blocks import Block, GaussianVector, Marginals, StandardNor
 from tailprob.inputs.families import STANDARD_NORMAL
 from tailprob.inputs.specs import gaussian_vector
 from tailprob.problems.problem import Problem
+from tailprob.problems.union_bounds import samples_needed
 
 NEGLIGIBLE_SHARE = 1e-7
 FAR = 1e6  # the distance, in standard deviations, of a half-space that nothing random can reach
@@ -93,18 +94,6 @@ class HalfSpaces(Problem):
     def samples_needed(self, target_cv: float) -> int:
         """A number of ALOE samples that is sure to reach `target_cv`."""
         return samples_needed(self._log_probabilities, target_cv)
-
-
-def relative_variance_bound(log_probabilities: Array) -> float:
-    """One ALOE sample's squared cv is at most this (Owen et al., equations 8 and 11)."""
-    count = int(np.isfinite(log_probabilities).sum())
-    if count == 0:
-        return 0.0
-    return min(math.expm1(log_sum(log_probabilities) - log_probabilities.max()), (count + 1 / count - 2) / 4)
-
-
-def samples_needed(log_probabilities: Array, target_cv: float) -> int:
-    return max(1, math.ceil(relative_variance_bound(log_probabilities) / checks.positive("target_cv", target_cv) ** 2))
 
 
 def _vector(name: str, values: Any, length: int, each: str, *, allow_infinite: bool = False) -> Array:

@@ -16,7 +16,7 @@ from tailprob.analysis.importance import input_importance
 from tailprob.errors import InputError
 from tailprob.extras import require
 from tailprob.files.text import FilePath, write_text
-from tailprob.grid.violation import GridProblem
+from tailprob.grid.problem import GridProblem
 from tailprob.report.tables import TextTable, findings, sensitivity_table
 from tailprob.result import Result, Status, format_log
 

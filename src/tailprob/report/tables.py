@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from tailprob.analysis.sensitivity import sensitivities
 from tailprob.grid.findings import instanton, rank_constraints
-from tailprob.grid.violation import GridProblem
+from tailprob.grid.problem import GridProblem
 from tailprob.methods.design_points.form import DesignPointDetails
 from tailprob.result import Result, format_log
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from tailprob import records
-from tailprob.grid.violation import GridProblem
+from tailprob.grid.problem import GridProblem
 from tailprob.report.tables import findings
 from tailprob.result import Result
 from tailprob.sampling.run import Progress

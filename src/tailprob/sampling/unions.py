@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from tailprob.arrays import Array, Mask, Rng, draw_indices, floats, log_sum, log_sum_rows, normalised, squared_norms
+from tailprob.arrays import Array, Mask, Rng, draw_indices, floats, log_sum_rows, normalised, squared_norms
 from tailprob.sampling.radial import log_beyond
 
 
@@ -55,7 +55,3 @@ class HalfSpaceUnion:
             inside = own.sample(rng, count)[0] @ coordinates.T >= self.distances
             parts.append(log_probability + np.log(np.mean(1 / np.maximum(inside.sum(axis=1), 1))))
         return floats(parts)
-
-    @property
-    def log_union_bound(self) -> float:
-        return log_sum(self.log_probabilities)

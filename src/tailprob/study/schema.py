@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from tailprob import checks
 from tailprob.errors import InputError
+from tailprob.problems.problem import OnError
 
 
 class Section(BaseModel):
@@ -34,7 +35,7 @@ class ModelSection(Section):
     json_key: str | None = None
     timeout: float | None = None
     retries: int = 0
-    on_error: Literal["raise", "failure", "safe"] = "raise"
+    on_error: OnError = "raise"
 
 
 class ExcursionSection(Section):
@@ -50,7 +51,7 @@ class ExcursionSection(Section):
     rtol: float = 1e-7
     atol: float = 1e-9
     max_steps: int = 4096
-    on_error: Literal["raise", "failure", "safe"] = "raise"
+    on_error: OnError = "raise"
 
 
 class CorrelationSection(Section):

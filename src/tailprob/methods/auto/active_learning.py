@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from tailprob import checks
 from tailprob.errors import InputError
 from tailprob.methods.auto.guided import Guided
-from tailprob.methods.auto.learner import Learner, all_around
+from tailprob.methods.auto.learner import Learner
+from tailprob.methods.auto.outlook import all_around
 from tailprob.methods.auto.summary import summarised
 from tailprob.methods.auto.survey import Survey
 from tailprob.methods.base import Method
@@ -58,7 +59,7 @@ class ActiveLearning(Method):
 
     def _learn(self, survey: Survey) -> tuple[Learner, bool]:
         learner = Learner(survey, self.batch_size, self.probes)
-        allowed = self.max_training_calls or min(200 + 24 * learner.dim, 450) + 3 * self.batch_size + self.probes
+        allowed = self.max_training_calls or min(200 + 24 * survey.active_dim, 450) + 3 * self.batch_size + self.probes
         return learner, learner.learn(min(allowed, survey.run.remaining * 3 // 5))
 
 
@@ -73,14 +74,15 @@ def by_plain_samples(survey: Survey, reason: str) -> Result:
 
 
 def by_surrogate(learner: Learner, is_trusted: bool) -> Result:
-    run, outlook, basis = learner.run, learner.outlook, learner.basis
+    run, outlook = learner.run, learner.outlook
     assert outlook is not None
-    candidates = Mixture.of([defended(outlook.mixture, 0.35), all_around(learner.dim)], [0.88, 0.12])
+    basis, dim = outlook.belief.basis, outlook.belief.dim
+    candidates = Mixture.of([defended(outlook.mixture, 0.35), all_around(dim)], [0.88, 0.12])
     proposal = on_subspace(candidates, basis)
-    where = "" if basis is None else f" on the {learner.dim} directions that the gradients span"
+    where = "" if basis is None else f" on the {dim} directions that the gradients span"
     if is_trusted:
         reason = f"A surrogate{where} predicted held-out calls well, so it chose the samples for the true model."
-        draw, min_samples = Guided.of(run.rng, candidates, outlook.belief, basis, 0.2).draw, 128
+        draw, min_samples = Guided.of(run.rng, candidates, outlook.belief, 0.2).draw, 128
     else:
         reason = f"A surrogate{where} did not settle, so the samples only cover the regions that it suggested."
         lookout = Lookout(run)

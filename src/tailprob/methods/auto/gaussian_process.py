@@ -15,7 +15,7 @@ _TREND_RADIUS = 4.0
 # The parameters' logarithms: the warp's scale, the nugget, the linear and quadratic trends' variances
 # relative to the kernel's, and then one length for each axis.
 _WARP, _NUGGET, _LINEAR, _QUADRATIC, _LENGTHS = 0, 1, 2, 3, slice(4, None)
-_BOUNDS = [(-5.0, 7.0), (-18.0, 0.0), (-8.0, 6.0), (-10.0, 5.0)]
+_BOUNDS = [(-40.0, 7.0), (-18.0, 0.0), (-8.0, 6.0), (-10.0, 5.0)]
 _LENGTH_BOUNDS = (math.log(0.3), math.log(300))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from tailprob.arrays import Array, Rng, effective_size, log_sum, log_sum_rows, normalised
-from tailprob.methods.auto.learner import Belief
+from tailprob.methods.auto.outlook import Belief
 from tailprob.models.blas import one_thread
 from tailprob.proposals.base import Proposal
 from tailprob.proposals.gaussian import lift
@@ -26,17 +26,16 @@ class Guided:
 
     candidates: Proposal
     belief: Belief
-    basis: Array | None
     defensive: float
     log_mean_merit: float
     pool: int  # candidates for each sample
     drawn: int = 0
 
     @classmethod
-    def of(cls, rng: Rng, candidates: Proposal, belief: Belief, basis: Array | None, defensive: float) -> "Guided":
+    def of(cls, rng: Rng, candidates: Proposal, belief: Belief, defensive: float) -> "Guided":
         merits = _log_merits(belief, *candidates.draw(rng, 1000))
         pool = int(np.clip(20 * 1000 / effective_size(normalised(merits)), 64, 512))
-        return cls(candidates, belief, basis, defensive, log_sum(merits) - math.log(1000), pool)
+        return cls(candidates, belief, defensive, log_sum(merits) - math.log(1000), pool)
 
     def draw(self, rng: Rng, count: int) -> tuple[Array, Array]:
         if self.drawn == _THOROUGH_SAMPLES:
@@ -47,7 +46,7 @@ class Guided:
         scores = np.logaddexp(trusting, math.log(self.defensive)).reshape(count, self.pool)
         picks = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1) + self.pool * np.arange(count)
         correction = log_sum_rows(scores) - math.log(self.pool) - scores.ravel()[picks]
-        return lift(rng, points[picks], self.basis), log_weights[picks] + correction
+        return lift(rng, points[picks], self.belief.basis), log_weights[picks] + correction
 
 
 def _log_merits(belief: Belief, points: Array, log_weights: Array) -> Array:

@@ -10,7 +10,8 @@ from tailprob.methods.auto.particles import Particles, find_particles
 from tailprob.methods.auto.refiner import Refiner
 from tailprob.methods.auto.summary import summarised
 from tailprob.methods.auto.survey import Survey
-from tailprob.methods.design_points.overlooked import Lookout, log_masses
+from tailprob.methods.design_points.coverage import log_masses
+from tailprob.methods.design_points.overlooked import Lookout
 from tailprob.methods.subset import SubsetSimulation
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.result import Result
@@ -22,8 +23,7 @@ _COMMON = math.log(0.08)
 def by_mixture(survey: Survey, why: str, effort: float, batch_size: int) -> Result:
     run = survey.run
     size = min(max(int(effort * (192 + 8 * min(run.dim, 100))), 8 * batch_size), max(16, run.remaining // 16))
-    # A surrogate's search has already gone downhill, so a second one can be small.
-    explorers = max(size // 3, min(size, 8 * batch_size // 2)) if survey.was_searched else size
+    explorers = max(size // 3, min(size, 4 * batch_size)) if survey.was_searched else size
     particles = find_particles(survey, explorers)
     if particles is None:
         with run.capped(10_000):
@@ -44,7 +44,7 @@ def by_mixture(survey: Survey, why: str, effort: float, batch_size: int) -> Resu
         reason = f"{why}, and no mixture covers the failures, so subset simulation was used."
         return summarised(SubsetSimulation()._run(run), run.rng, "subset", reason, survey.basis, spent)
     lookout.doubt_if_incomplete()
-    at_least = particles.log_probability - 4 * particles.cv - 0.3
+    at_least = particles.log_probability - 4 * particles.cv * math.sqrt(size / explorers) - 0.3
     result = importance_sample(run, refiner.proposal, min_samples=max(320, size), log_at_least=at_least)
     reason = f"{why}, so a mixture was fitted to failing samples of the true model."
     return summarised(result, run.rng, "mixture", reason, survey.basis, spent)

@@ -8,7 +8,7 @@ import numpy as np
 
 from tailprob.arrays import Array, squared_norms
 from tailprob.methods.auto.survey import Survey
-from tailprob.methods.design_points.overlooked import pulled_in
+from tailprob.methods.design_points.probes import pulled_in
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.sampling.subsets import Population, levels, pcn_step
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from tailprob.arrays import Array, effective_size, floats, log_sum, log_sum_rows, normalised
 from tailprob.methods.auto.survey import Survey
-from tailprob.methods.design_points.overlooked import normals_by_distance, rescued, undominated
+from tailprob.methods.design_points.coverage import normals_by_distance, rescued, undominated
 from tailprob.proposals.base import Mixture, Proposal, defended
 from tailprob.proposals.denoised import denoised_mean
 from tailprob.proposals.regions import fit_regions
@@ -29,6 +29,7 @@ class Refiner:
         self._rounds: list[tuple[Proposal, int]] = []
         self._failing = np.zeros((0, self.run.dim))
         self._size = 0.0
+        self._regions: Mixture
         self._fit(u, np.full(len(u), 1 / len(u)), size)
         self.anchors = undominated(np.vstack([*anchors, self._regions.landmarks()]))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tailprob.arrays import Array, Indices, floats, norm, squared_norms
-from tailprob.methods.design_points.finder import wide_probes
+from tailprob.methods.design_points.probes import wide_probes
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import StandardNormal
 from tailprob.proposals.regions import FEW_DIMENSIONS
@@ -28,7 +28,7 @@ class Survey:
     normals: list[Array] = field(default_factory=list)  # the tangent planes at failing points
     heights: list[float] = field(default_factory=list)
     is_low_rank: bool = False
-    was_searched: bool = False
+    was_searched: bool = False  # a surrogate has followed g down to failures
 
     @classmethod
     def begin(cls, run: Run) -> "Survey":
@@ -45,6 +45,15 @@ class Survey:
             self.remember(*run.draw(StandardNormal(run.dim), min(96, run.remaining // 8))[:2])
             self.plain = len(self.g)
         return bool((self.g <= 0).mean() >= 0.08)
+
+    @property
+    def subspace(self) -> Array | None:
+        """The directions that matter, or None where all may."""
+        return self.basis if self.is_low_rank else None
+
+    @property
+    def active_dim(self) -> int:
+        return self.basis.shape[1] if self.is_low_rank else self.run.dim
 
     @property
     def failing(self) -> Array:

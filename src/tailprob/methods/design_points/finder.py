@@ -7,9 +7,10 @@ import numpy as np
 from scipy import special
 
 from tailprob import checks
-from tailprob.arrays import Array, Rng, floats, norm, normalised
+from tailprob.arrays import Array, floats, norm, normalised
 from tailprob.errors import ConvergenceError
 from tailprob.methods.base import Method
+from tailprob.methods.design_points.probes import wide_probes
 from tailprob.methods.design_points.search import Point, Surface, search_from
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.problems.differences import gradient_step
@@ -163,12 +164,6 @@ class Finder:
 
 def _matters(beta: float, nearest: float) -> bool:
     return bool(special.log_ndtr(-beta) - special.log_ndtr(-nearest) > _NEGLIGIBLE)
-
-
-def wide_probes(rng: Rng, count: int, dim: int, reach: float) -> Array:
-    """Points in opposite pairs, of which about one in twelve lies in any half-space at distance `reach`."""
-    half = 0.7 * reach * math.sqrt(1 + 0.5 / dim) * rng.standard_normal(((count + 1) // 2, dim))
-    return np.vstack([half, -half])[:count]
 
 
 def shares_of(points: list[Point]) -> Array:

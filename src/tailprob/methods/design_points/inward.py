@@ -10,8 +10,7 @@ from tailprob.arrays import Array, floats, norm
 from tailprob.methods.design_points.search import Search
 
 _MOST_STEPS = 12
-_CLOSE = 0.1  # in standard deviations
-_INSIDE = 0.02
+_CLOSE, _STUCK, _INSIDE = 0.25, 0.03, 0.02  # in standard deviations
 _BENDS = 0.003 * 4.0 ** np.arange(7)
 
 
@@ -39,11 +38,9 @@ class Walk:
             normal, depth = -gradient / slope, min(float(-g / slope), distance / 2)
             self.normals.append(normal)
             self.heights.append(float(normal @ self.u) - depth)
-            self.has_arrived = distance - self.heights[-1] < _CLOSE
-            if not self.has_arrived:
-                g = yield from self._step(g, normal, depth)
-                self.has_arrived = is_known(self.u)
-            if self.has_arrived or distance - norm(self.u) < _CLOSE / 3:
+            g = yield from self._step(g, normal, depth)
+            self.has_arrived = distance - self.heights[-1] < _CLOSE or is_known(self.u)
+            if self.has_arrived or distance - norm(self.u) < _STUCK:
                 break
         return None
 

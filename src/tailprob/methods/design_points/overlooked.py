@@ -8,51 +8,28 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
 
-from tailprob.arrays import Array, Rng, floats, log_sum, norm, normalised, squared_norms
-from tailprob.methods.design_points.finder import wide_probes
+from tailprob.arrays import Array, floats, norm, squared_norms
+from tailprob.methods.design_points.coverage import (
+    MOST_REGIONS,
+    is_beyond,
+    is_uncovered,
+    log_masses,
+    rescued,
+    undominated,
+)
 from tailprob.methods.design_points.inward import Walk
+from tailprob.methods.design_points.probes import pulled_in, reach_for, short_of, wide_probes
 from tailprob.methods.design_points.search import Surface, advance
 from tailprob.methods.design_points.signs import settled_by_signs
 from tailprob.models.evaluator import BudgetExhausted
-from tailprob.proposals.base import Mixture, Proposal
+from tailprob.proposals.base import Proposal
 from tailprob.proposals.clusters import spread_out
-from tailprob.proposals.gaussian import ShiftedNormals
 from tailprob.sampling.run import Run
 
 _MATTERS = math.log(2e-3)
 _CHEAP_SIGNS = 20  # inputs
-_MOST_REGIONS = 400
 _ROUND = 48  # probes
-
-
-def reach_for(log_probability: float) -> float:
-    """How far out a region can lie and still matter."""
-    return max(-float(special.ndtri_exp(min(log_probability, -1))), 2.0) + 1 if log_probability > -math.inf else 8.0
-
-
-def is_uncovered(proposal: Proposal, u: Array, log_probability: float) -> np.ndarray:
-    """A unit Gaussian at its fair share weighs its own centre about 2.5 beta times the probability."""
-    return -proposal.log_ratio(u) > log_probability + math.log(6 * reach_for(log_probability))
-
-
-def normals_by_distance(centres: Array) -> ShiftedNormals:
-    shares = normalised(log_masses(centres))
-    return ShiftedNormals(centres, 0.8 * shares + 0.2 / len(shares))
-
-
-def log_masses(centres: Array) -> Array:
-    return floats(special.log_ndtr(-np.sqrt(squared_norms(centres))))
-
-
-def pulled_in(run: Run, failing: Array) -> Array:
-    """Failing points, moved towards the origin for as long as they still fail."""
-    failing, moving = failing.copy(), np.arange(len(failing))
-    for _ in range(8):
-        moving = moving[run.explore(0.82 * failing[moving]) <= 0]
-        failing[moving] *= 0.82
-    return failing
 
 
 @dataclass
@@ -80,9 +57,9 @@ class Lookout:
         self.is_complete, fruitless, at_last_find = False, 0, run.remaining
         size = max(min(self.probes, _ROUND), self.probes // 4)
         try:
-            while len(self.centres) < _MOST_REGIONS and not self.is_complete:
+            while len(self.centres) < MOST_REGIONS and not self.is_complete:
                 probes = wide_probes(run.rng, size, run.dim, reach_for(log_probability))
-                probes = _short_of(run.rng, probes, self._known(proposal, log_probability))
+                probes = short_of(run.rng, probes, self._known(proposal, log_probability))
                 suspects = pulled_in(run, probes[run.explore(probes) <= 0])
                 if witnesses is not None:
                     suspects, witnesses = np.vstack([suspects, witnesses]), None
@@ -152,40 +129,3 @@ class Lookout:
 
 def _is_overlooked(proposal: Proposal, u: Array, log_probability: float) -> np.ndarray:
     return np.asarray(is_uncovered(proposal, u, log_probability) & (log_masses(u) > log_probability + _MATTERS))
-
-
-def _short_of(rng: Rng, probes: Array, known: Array) -> Array:
-    """Probes moved back behind the known regions' planes, where a failure is news."""
-    known = known[squared_norms(known) > 1]
-    for _ in range(12 if len(known) else 0):
-        shares = probes @ known.T / squared_norms(known)
-        worst = shares.max(axis=1)
-        excess = np.where(worst > 0.85, worst - rng.uniform(0.4, 0.85, len(worst)), 0)
-        if not excess.any():
-            break
-        probes = probes - excess[:, None] * known[shares.argmax(axis=1)]
-    return probes
-
-
-def is_beyond(u: Array, centres: Array) -> np.ndarray:
-    """Whether each point lies past the plane through one of the centres, or nearly."""
-    squares = squared_norms(centres)
-    return np.asarray(((u @ centres.T >= 0.88 * squares) & (squares > 1)).any(axis=1))
-
-
-def undominated(points: Array) -> list[Array]:
-    """The nearest point of each region: those that lie beyond no nearer one."""
-    kept, points = list[Array](), points[np.argsort(squared_norms(points))]
-    while len(points) and len(kept) < _MOST_REGIONS:
-        kept.append(points[0])
-        points = points[1:][~is_beyond(points[1:], points[:1]) & (squared_norms(points[1:] - points[0]) > 1)]
-    return kept
-
-
-def rescued(proposal: Proposal, centres: list[Array], log_probability: float) -> Proposal:
-    """The proposal, with a unit Gaussian at each of the centres that it leaves uncovered."""
-    points = floats(centres).reshape(-1, proposal.dim)
-    if not len(points := points[is_uncovered(proposal, points, log_probability)]):
-        return proposal
-    share = float(np.clip(special.expit(log_sum(log_masses(points)) - log_probability + 0.7), 0.05, 0.8))
-    return Mixture.of([proposal, normals_by_distance(points)], [1 - share, share])

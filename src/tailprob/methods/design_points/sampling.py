@@ -15,7 +15,8 @@ from tailprob.methods.design_points.search import Point
 from tailprob.methods.monte_carlo import MonteCarlo
 from tailprob.proposals.base import Proposal
 from tailprob.result import Result
-from tailprob.sampling.importance import Average, batch_limit, bound_by_plain_samples, importance_sample
+from tailprob.sampling.average import Average
+from tailprob.sampling.importance import batch_limit, bound_by_plain_samples, importance_sample
 from tailprob.sampling.lines import CALLS_PER_ROOT, log_failing_mass
 from tailprob.sampling.run import Run
 

@@ -10,7 +10,8 @@ from tailprob import checks
 from tailprob.arrays import Array, floats, log_sum, normalised
 from tailprob.errors import InputError
 from tailprob.methods.base import Method
-from tailprob.methods.design_points.overlooked import Lookout, is_uncovered, log_masses, rescued, undominated
+from tailprob.methods.design_points.coverage import is_uncovered, log_masses, rescued, undominated
+from tailprob.methods.design_points.overlooked import Lookout
 from tailprob.methods.rice import crossings, neural
 from tailprob.methods.rice.crossings import Crossings
 from tailprob.methods.rice.paths import Paths
@@ -24,6 +25,7 @@ from tailprob.result import Result
 from tailprob.sampling.importance import importance_sample
 from tailprob.sampling.run import Run
 
+_NO_LOSSES = np.zeros((0, 2))
 _ONLY_FOR = {
     "pairs": ("map", "mcmc", "neural"),
     "weights": ("map", "mcmc", "neural"),
@@ -95,12 +97,12 @@ class Rice(Method):
         with run.capped(run.remaining * 2 // 3):
             densities = [self._crossings(side) for side in sides]
         points = [point for side in sides for point in side.points.values()]
-        pairs, losses = np.zeros((0, 2)), list[list[float]]([[], []])
+        pairs, losses = np.zeros((0, 2)), _NO_LOSSES
         if self.inverse == "profile" or (self.linearisation == "map" and not points):
             proposal: Proposal = profile_mixture(points) if points else StandardNormal(run.dim)
             proposal = _checked(run, proposal, [point.u for point in points], is_profile=True)
         else:
-            proposal, pairs = self._from_crossings(run, sides, densities, losses)
+            proposal, pairs, losses = self._from_crossings(run, sides, densities)
             proposal = _checked(run, proposal, [point.u for point in points], is_profile=False)
         details = RiceDetails(
             problem.backend,
@@ -110,7 +112,7 @@ class Rice(Method):
             floats([point.beta for point in points]),
             pairs,
             run.calls + run.gradient_calls,
-            *map(tuple, losses),
+            *map(tuple, losses.T.tolist()),
         )
         with run.capped(2000 if run.doubts or isinstance(proposal, StandardNormal) else run.remaining):
             explanation = f"The trajectories ran on {'Diffrax' if problem.backend == 'diffrax' else 'SciPy'}."
@@ -124,32 +126,33 @@ class Rice(Method):
         return crossings.about_the_profile(side)
 
     def _from_crossings(
-        self, run: Run, sides: list[Profile], densities: list[Crossings], losses: list[list[float]]
-    ) -> tuple[Proposal, Array]:
-        components, weights, drawn = list[Gaussian](), list[float](), list[Array]()
+        self, run: Run, sides: list[Profile], densities: list[Crossings]
+    ) -> tuple[Proposal, Array, Array]:
+        """The proposal, the crossings that were drawn, and the losses of any training."""
+        components, weights, drawn, losses = list[Gaussian](), list[float](), list[Array](), list[Array]()
         shares = normalised(floats([density.log_expected for density in densities]))
         for side, density, share in zip(sides, densities, shares):
             if share < 1e-3:
                 continue
             pairs = density.sample(run.rng, math.ceil(share * self.pairs))
-            components += self._preimages(side, density, pairs, losses)
+            gaussians, own_losses = self._preimages(side, density, pairs)
+            components += gaussians
+            losses.append(own_losses)
             logs = density.log_density(pairs) if self.weights == "density" else np.zeros(len(pairs))
             weights += list(share * normalised(logs))
             drawn.append(pairs)
-        return defended(Mixture.of(components, weights), 0.6), np.vstack(drawn)
+        return defended(Mixture.of(components, weights), 0.6), np.vstack(drawn), np.vstack(losses)
 
-    def _preimages(self, side: Profile, density: Crossings, pairs: Array, losses: list[list[float]]) -> list[Gaussian]:
+    def _preimages(self, side: Profile, density: Crossings, pairs: Array) -> tuple[list[Gaussian], Array]:
         paths = side.paths
         if self.inverse == "neural":
-            centres, *learnt = neural.learn_preimages(paths, pairs, self.training_trajectories, self.epochs)
-            for record, new in zip(losses, learnt):
-                record += new
-            return [Gaussian.isotropic(centre) for centre in centres]
+            centres, losses = neural.learn_preimages(paths, pairs, self.training_trajectories, self.epochs)
+            return [Gaussian.isotropic(centre) for centre in centres], losses
         paths.run.announce("finding preimages")
         inversion = Inversion.of(paths, density, pairs)
         starts = side.start_near(pairs[:, 0]) if side.points else np.zeros((len(pairs), paths.run.dim))
         gaussians = inversion.laplace(starts)
-        return gaussians if self.inverse == "map" else inversion.by_chains(gaussians, self.chain_steps)
+        return (gaussians if self.inverse == "map" else inversion.by_chains(gaussians, self.chain_steps)), _NO_LOSSES
 
 
 def _checked(run: Run, proposal: Proposal, known: list[Array], *, is_profile: bool) -> Proposal:

@@ -19,10 +19,8 @@ def require_network() -> None:
         require(module, "jax", 'inverse="neural"')
 
 
-def learn_preimages(
-    paths: Paths, pairs: Array, trajectories: int, epochs: int
-) -> tuple[Array, list[float], list[float]]:
-    """A start for each crossing, and the training and validation losses of every epoch.
+def learn_preimages(paths: Paths, pairs: Array, trajectories: int, epochs: int) -> tuple[Array, Array]:
+    """A start for each crossing, and a row for each epoch with its training and validation loss.
 
     No trajectory from the prior reaches the level, so the first round can only extrapolate. Later rounds
     add trajectories from around the predictions.
@@ -46,4 +44,4 @@ def learn_preimages(
         centres = network(queries)
         proposal = ShiftedNormals(centres, np.full(len(centres), 1 / len(centres)))
     assert network is not None
-    return centres, network.training_losses, network.validation_losses
+    return centres, np.column_stack([network.training_losses, network.validation_losses])

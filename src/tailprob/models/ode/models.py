@@ -1,14 +1,14 @@
 """What can be asked of a trajectory. Each answer is one counted call."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tailprob.arrays import Array
 from tailprob.models.base import Model, Outcome, even_pieces
 from tailprob.models.fingerprint import fingerprint
-from tailprob.models.ode.system import Knots, Solver
+from tailprob.models.ode.system import AdjointSolver, Knots, Solver
 
 
 class Barrier(NamedTuple):
@@ -18,7 +18,17 @@ class Barrier(NamedTuple):
     height: float
 
 
-class TrajectoryModel(Model):
+class _SolverModel(Model):
+    solver: Solver
+
+    def pieces(self, count: int) -> list[slice]:
+        return even_pieces(count, self.solver.block)
+
+    def fingerprint(self) -> str:
+        return fingerprint(self.solver.name, vars(self.solver.system))
+
+
+class TrajectoryModel(_SolverModel):
     """`answer` takes the knots, the inputs, and any columns after them."""
 
     def __init__(
@@ -32,22 +42,21 @@ class TrajectoryModel(Model):
         values[list(knots.errors)] = np.nan
         return Outcome(values, knots.errors)
 
-    def pieces(self, count: int) -> list[slice]:
-        return even_pieces(count, self.solver.block)
-
     def fingerprint(self) -> str:
         return fingerprint(self.solver.name, vars(self.solver.system), self._answer)
 
 
-class AdjointModel(TrajectoryModel):
+class AdjointModel(_SolverModel):
     """The gradient for the columns (t, a, b) after the inputs: that of a * value(t) + b * slope(t)."""
 
-    def __init__(self, solver: Any, size: int) -> None:
-        self.solver, self.size, self.name, self.width = solver, size, "gradient at a time", size
-        self._gradients = solver
+    name = "gradient at a time"
+    solver: AdjointSolver
+
+    def __init__(self, solver: AdjointSolver, size: int) -> None:
+        self.solver, self.size, self.width = solver, size, size
 
     def __call__(self, x: Array) -> Outcome:
-        return Outcome(self._gradients.gradients(x[:, : self.size], x[:, self.size :]))
+        return Outcome(self.solver.gradients(x[:, : self.size], x[:, self.size :]))
 
 
 def _nearest_approach(knots: Knots, barriers: Sequence[Barrier]) -> tuple[Array, Array]:
@@ -63,7 +72,7 @@ def margin_model(solver: Solver, size: int, barriers: Sequence[Barrier]) -> Mode
     return TrajectoryModel(solver, size, "value", 1, lambda knots, x, _: _nearest_approach(knots, barriers)[0])
 
 
-def margin_gradient_model(solver: Any, size: int, barriers: Sequence[Barrier]) -> Model:
+def margin_gradient_model(solver: AdjointSolver, size: int, barriers: Sequence[Barrier]) -> Model:
     """At a maximum the time's own change does not count, so this is the gradient at a fixed time."""
 
     def answer(knots: Knots, x: Array, _: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -73,6 +73,11 @@ class Solver(Protocol):
     block: int  # trajectories in one task
 
     def knots(self, x: Array) -> Knots: ...
+
+
+@runtime_checkable
+class AdjointSolver(Solver, Protocol):
+    def gradients(self, x: Array, requests: Array) -> Array: ...
 
 
 def gave_up(system: System, time: float, is_out_of_steps: bool) -> str:

@@ -1,0 +1,51 @@
+"""Which regions a proposal covers, each region being known by its nearest point."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from tailprob.arrays import Array, floats, log_sum, normalised, squared_norms
+from tailprob.methods.design_points.probes import reach_for
+from tailprob.proposals.base import Mixture, Proposal
+from tailprob.proposals.gaussian import ShiftedNormals
+
+MOST_REGIONS = 400
+
+
+def is_uncovered(proposal: Proposal, u: Array, log_probability: float) -> np.ndarray:
+    """A unit Gaussian at its fair share weighs its own centre about 2.5 beta times the probability."""
+    return -proposal.log_ratio(u) > log_probability + math.log(6 * reach_for(log_probability))
+
+
+def normals_by_distance(centres: Array) -> ShiftedNormals:
+    shares = normalised(log_masses(centres))
+    return ShiftedNormals(centres, 0.8 * shares + 0.2 / len(shares))
+
+
+def log_masses(centres: Array) -> Array:
+    return floats(special.log_ndtr(-np.sqrt(squared_norms(centres))))
+
+
+def is_beyond(u: Array, centres: Array) -> np.ndarray:
+    """Whether each point lies past the plane through one of the centres, or nearly."""
+    squares = squared_norms(centres)
+    return np.asarray(((u @ centres.T >= 0.88 * squares) & (squares > 1)).any(axis=1))
+
+
+def undominated(points: Array) -> list[Array]:
+    """The nearest point of each region: those that lie beyond no nearer one."""
+    kept, points = list[Array](), points[np.argsort(squared_norms(points))]
+    while len(points) and len(kept) < MOST_REGIONS:
+        kept.append(points[0])
+        points = points[1:][~is_beyond(points[1:], points[:1]) & (squared_norms(points[1:] - points[0]) > 1)]
+    return kept
+
+
+def rescued(proposal: Proposal, centres: list[Array], log_probability: float) -> Proposal:
+    """The proposal, with a unit Gaussian at each of the centres that it leaves uncovered."""
+    points = floats(centres).reshape(-1, proposal.dim)
+    if not len(points := points[is_uncovered(proposal, points, log_probability)]):
+        return proposal
+    share = float(np.clip(special.expit(log_sum(log_masses(points)) - log_probability + 0.7), 0.05, 0.8))
+    return Mixture.of([proposal, normals_by_distance(points)], [1 - share, share])

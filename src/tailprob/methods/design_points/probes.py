@@ -1,0 +1,42 @@
+"""Distant points, which find failure regions whatever the slope of g."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from tailprob.arrays import Array, Rng, squared_norms
+from tailprob.sampling.run import Run
+
+
+def wide_probes(rng: Rng, count: int, dim: int, reach: float) -> Array:
+    """Points in opposite pairs, of which about one in twelve lies in any half-space at distance `reach`."""
+    half = 0.7 * reach * math.sqrt(1 + 0.5 / dim) * rng.standard_normal(((count + 1) // 2, dim))
+    return np.vstack([half, -half])[:count]
+
+
+def reach_for(log_probability: float) -> float:
+    """How far out a region can lie and still matter."""
+    return max(-float(special.ndtri_exp(min(log_probability, -1))), 2.0) + 1 if log_probability > -math.inf else 8.0
+
+
+def pulled_in(run: Run, failing: Array) -> Array:
+    """Failing points, moved towards the origin for as long as they still fail."""
+    failing, moving = failing.copy(), np.arange(len(failing))
+    for _ in range(8):
+        moving = moving[run.explore(0.82 * failing[moving]) <= 0]
+        failing[moving] *= 0.82
+    return failing
+
+
+def short_of(rng: Rng, probes: Array, known: Array) -> Array:
+    """Probes moved back behind the known regions' planes, where a failure is news."""
+    known = known[squared_norms(known) > 1]
+    for _ in range(12 if len(known) else 0):
+        shares = probes @ known.T / squared_norms(known)
+        worst = shares.max(axis=1)
+        excess = np.where(worst > 0.85, worst - rng.uniform(0.4, 0.85, len(worst)), 0)
+        if not excess.any():
+            break
+        probes = probes - excess[:, None] * known[shares.argmax(axis=1)]
+    return probes
