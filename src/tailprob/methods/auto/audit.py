@@ -49,7 +49,7 @@ class Audit:
         return floats(far[outlook.belief.safety(project(far, outlook.belief.basis)) > 0][: self.probes])
 
     def _follow_strays(self, outlook: Outlook) -> bool:
-        """Search on the true model from failures that are cut off from every main region.
+        """Search on the true model from failures that surprise, or are cut off from every main region.
 
         A surrogate takes such a point for a small distant patch, where it may be the far end of a large region.
         Says whether a new region, or a direction outside the subspace, was found.
@@ -74,7 +74,8 @@ class Audit:
         is_cut_off = ~is_beyond(points, 0.3 * landmarks)
         for share in (0.3, 0.6):
             is_cut_off |= outlook.belief.safety(1.05 * (points + share * (nearest - points))) > 0
-        return floats(failing[is_cut_off & ~is_beyond(points, 0.75 * landmarks)])
+        is_surprise = outlook.belief.safety(points) > 2.5
+        return floats(failing[is_surprise | (is_cut_off & ~is_beyond(points, 0.75 * landmarks))])
 
     def _uncovered(self, outlook: Outlook, centres: list[Array]) -> Array:
         points = floats(centres).reshape(-1, self.run.dim)

@@ -1,5 +1,6 @@
 """The path that needs no surrogate: explore, fit a mixture, then draw fresh samples."""
 
+import functools
 import math
 
 import numpy as np
@@ -14,7 +15,7 @@ from tailprob.methods.design_points.coverage import log_masses
 from tailprob.methods.design_points.overlooked import Lookout
 from tailprob.methods.subset import SubsetSimulation
 from tailprob.proposals.regions import FEW_DIMENSIONS
-from tailprob.result import Result
+from tailprob.result import Result, Status
 from tailprob.sampling.importance import importance_sample
 
 _COMMON = math.log(0.08)
@@ -36,6 +37,7 @@ def by_mixture(survey: Survey, why: str, effort: float, batch_size: int) -> Resu
     refiner.refine(size, 1, min(size, run.remaining // 4))
     lookout = _look_out(survey, refiner, particles, effort)
     if lookout.is_complete or particles.cv == math.inf:
+        refiner.scout(min(1600, run.remaining // 10))
         refiner.refine(size, 2 if lookout.centres else 1, run.remaining // 4)
 
     spent = run.calls + run.gradient_calls
@@ -45,9 +47,29 @@ def by_mixture(survey: Survey, why: str, effort: float, batch_size: int) -> Resu
         return summarised(SubsetSimulation()._run(run), run.rng, "subset", reason, survey.basis, spent)
     lookout.doubt_if_incomplete()
     at_least = particles.log_probability - 4 * particles.cv * math.sqrt(size / explorers) - 0.3
-    result = importance_sample(run, refiner.proposal, min_samples=max(320, size), log_at_least=at_least)
+    result = _estimate(refiner, size, at_least)
+    spent = run.calls + run.gradient_calls - (result.diagnostics.samples if result.diagnostics else 0)
     reason = f"{why}, so a mixture was fitted to failing samples of the true model."
     return summarised(result, run.rng, "mixture", reason, survey.basis, spent)
+
+
+def _estimate(refiner: Refiner, size: int, log_at_least: float) -> Result:
+    """Samples that scatter far more than expected have met a part that the fit lacks, so it is fitted to them."""
+    run = refiner.run
+    sample = functools.partial(importance_sample, run, min_samples=max(320, size), log_at_least=log_at_least)
+    for _ in range(3):
+        allowed = max(4000.0, 3 * refiner.relative_variance / (run.target_cv or 1e-9) ** 2)
+        if run.doubts or 4 * allowed > run.remaining:
+            break
+        proposal = refiner.proposal
+        with run.capped(int(allowed)):
+            result = sample(proposal)
+        if result.status == Status.CONVERGED or result._samples is None:
+            return result
+        run.start_over()
+        refiner.learn_from(proposal, result._samples.count, result._samples.u[result._samples.g <= 0])
+        refiner.refine(size, 2, run.remaining // 8)
+    return sample(refiner.proposal)
 
 
 def _anchors(survey: Survey, particles: Particles) -> list[Array]:

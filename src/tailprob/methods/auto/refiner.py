@@ -9,10 +9,13 @@ from tailprob.methods.auto.survey import Survey
 from tailprob.methods.design_points.coverage import normals_by_distance, rescued, undominated
 from tailprob.proposals.base import Mixture, Proposal, defended
 from tailprob.proposals.denoised import denoised_mean
+from tailprob.proposals.gaussian import ShiftedNormals
 from tailprob.proposals.regions import fit_regions
 from tailprob.proposals.shell import Shell
+from tailprob.sampling.run import Batch
 
 _LEAST_SHARES = {"fitted": 0.05, "wide": 0.2, "anchors": 0.08, "shell": 0.02}
+_SCOUTS = 100  # samples for each anchor
 _USUAL_SAMPLES = 400  # what a relative variance of 1 costs at the default target
 
 
@@ -54,19 +57,35 @@ class Refiner:
             self.run.announce(f"refining the proposal, round {len(self._rounds) + 1}")
             self._round(size)
 
+    def scout(self, most_calls: int) -> None:
+        """Samples just short of each anchor alike. A region that seems small draws too few to show that it is not."""
+        if 1 < len(self.anchors) <= most_calls // _SCOUTS:
+            count = len(self.anchors)
+            scouts = ShiftedNormals(0.92 * floats(self.anchors), np.full(count, 1 / count))
+            batch = self._draw(scouts, _SCOUTS * count)
+            self.learn_from(scouts, len(batch.g), batch.u[batch.failed])
+
+    def _draw(self, proposal: Proposal, size: int) -> Batch:
+        u, log_weights = proposal.draw(self.run.rng, size)
+        return Batch(u, self.run.explore(u), log_weights)
+
     def _round(self, size: int) -> None:
-        run, proposal = self.run, self.proposal
-        u, log_weights = proposal.draw(run.rng, size)
-        failed = run.explore(u) <= 0
+        proposal = self.proposal
+        batch = self._draw(proposal, size)
+        failing = batch.u[batch.failed]
+        if len(failing):
+            fresh = normalised(batch.log_weights[batch.failed])
+            self.relative_variance = size / effective_size(fresh) - 1
+            if effective_size(fresh) > 4:
+                self._reshare(failing, fresh)
+        self.learn_from(proposal, size, failing)
+
+    def learn_from(self, proposal: Proposal, size: int, failing: Array) -> None:
+        """Every round's failures count, weighted as if they came from the mixture of all rounds."""
         self._rounds.append((proposal, size))
-        if not failed.any():
+        if not len(failing):
             return
-        fresh = normalised(log_weights[failed])
-        self.relative_variance = size / effective_size(fresh) - 1
-        if effective_size(fresh) > 4:
-            self._reshare(u[failed], fresh)
-        # Every round's failures count, weighted as if they came from the mixture of all rounds.
-        self._failing = np.vstack([self._failing, u[failed]])
+        self._failing = np.vstack([self._failing, failing])
         ratios = np.column_stack([q.log_ratio(self._failing) + math.log(count) for q, count in self._rounds])
         log_terms = -log_sum_rows(ratios)
         self.log_probability = log_sum(log_terms)
@@ -75,7 +94,12 @@ class Refiner:
             earlier = self._regions
             self._fit(self._failing, weights, effective_size(weights))
             # Clustering is random, and now and then it merges two regions.
-            self._regions = min(self._regions, earlier, key=lambda fit: _log_second_moment(fit, self._failing, weights))
+            self._regions = min(
+                self._regions, earlier, key=lambda fit: _log_second_moment(defended(fit), self._failing, weights)
+            )
+        # One round seldom meets the largest weights, but an earlier one may have.
+        pooled = _log_second_moment(self.proposal, self._failing, normalised(log_terms)) - self.log_probability
+        self.relative_variance = max(self.relative_variance, math.expm1(min(pooled, 20)))
 
     def _reshare(self, u: Array, weights: Array) -> None:
         blend, names = self._blend(), list(self._families())
@@ -100,7 +124,7 @@ class Refiner:
 
 
 def _log_second_moment(fit: Proposal, u: Array, weights: Array) -> float:
-    return log_sum(np.log(weights + 1e-300) - defended(fit).log_ratio(u))
+    return log_sum(np.log(weights + 1e-300) - fit.log_ratio(u))
 
 
 def _tempered(log_weights: Array, least_size: float) -> Array:

@@ -1,12 +1,12 @@
 """Walking from a failing point towards its region's design point, without ever leaving the region."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from tailprob.arrays import Array, floats, norm
+from tailprob.arrays import Array, Mask, floats, norm, squared_norms
 from tailprob.methods.design_points.search import Search
 
 _MOST_STEPS = 12
@@ -19,16 +19,18 @@ class Walk:
     """Moving balls (Auslender, Shefi and Teboulle 2010): each step trusts a ball that touches the tangent plane.
 
     A search that steps onto the safe side may meet another mechanism's g there, and follow that instead.
+    Nor does it step past the plane of a `known` region, where it could no longer tell what lies in front of that.
     `normals` and `heights` are the tangent planes on the way.
     """
 
     u: Array
+    known: Array
     has_arrived: bool = False
     normals: list[Array] = field(default_factory=list)
     heights: list[float] = field(default_factory=list)
     _rung: int = 0
 
-    def steps(self, is_known: Callable[[Array], bool]) -> Search:
+    def steps(self) -> Search:
         g = yield self.u, None
         for _ in range(_MOST_STEPS if np.isfinite(g) else 0):
             gradient = yield self.u, g
@@ -39,7 +41,7 @@ class Walk:
             self.normals.append(normal)
             self.heights.append(float(normal @ self.u) - depth)
             g = yield from self._step(g, normal, depth)
-            self.has_arrived = distance - self.heights[-1] < _CLOSE or is_known(self.u)
+            self.has_arrived = distance - self.heights[-1] < _CLOSE
             if self.has_arrived or distance - norm(self.u) < _STUCK:
                 break
         return None
@@ -48,6 +50,9 @@ class Walk:
         """The tangent planes' nearest points, but for those that cut in front of where the walk ended."""
         feet = [h * normal for normal, h in zip(self.normals, self.heights) if h > 0.85 * norm(self.u)]
         return floats(feet).reshape(-1, len(self.u))
+
+    def _is_past(self, u: Array) -> Mask:
+        return self.known @ u > 0.97 * squared_norms(self.known)
 
     def _step(self, g: float, normal: Array, depth: float) -> Generator[tuple[Array, None], float, float]:
         """Move as far as the flattest ball allows that still ends on a failure, and return g there."""
@@ -59,7 +64,8 @@ class Walk:
             # What no gradient has seen probably does not matter, and most of a distant point's length is that.
             seen = span @ (span.T @ nearest)
             for trial in (seen, nearest) if norm(seen) < 0.9 * norm(nearest) else (nearest,):
-                if norm(trial) < norm(self.u) and (value := (yield trial, None)) <= 0:
+                is_allowed = norm(trial) < norm(self.u) and not (self._is_past(trial) & ~self._is_past(self.u)).any()
+                if is_allowed and (value := (yield trial, None)) <= 0:
                     self.u, self._rung = trial, rung
                     return value
         return g

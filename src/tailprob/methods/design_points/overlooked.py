@@ -19,7 +19,7 @@ from tailprob.methods.design_points.coverage import (
     undominated,
 )
 from tailprob.methods.design_points.inward import Walk
-from tailprob.methods.design_points.probes import pulled_in, reach_for, short_of, wide_probes
+from tailprob.methods.design_points.probes import in_front_of, pulled_in, reach_for, short_of, wide_probes
 from tailprob.methods.design_points.search import Surface, advance
 from tailprob.methods.design_points.signs import settled_by_signs
 from tailprob.models.evaluator import BudgetExhausted
@@ -75,25 +75,33 @@ class Lookout:
         return rescued(proposal, self.centres, log_probability)
 
     def follow(self, suspects: Array, proposal: Proposal, log_probability: float) -> bool:
-        """Search from the failing points that no known region explains, and say whether any led to a new one."""
-        first, misses = len(self.centres), 0
-        while misses < (2 if self.run.has_gradient else 4):
-            extended = rescued(proposal, self.centres, log_probability)
-            known = self._known(proposal, log_probability)
+        """Walk from the failing points that no known region explains, and say whether any led to a new one."""
+        run, first, misses = self.run, len(self.centres), 0
+        while misses < (2 if run.has_gradient else 4):
+            extended, known = rescued(proposal, self.centres, log_probability), self._known(proposal, log_probability)
             # Far out, any broad component makes a weight small, so the direction must fit a region too.
-            suspects = suspects[~is_beyond(suspects, known) | is_uncovered(extended, suspects, log_probability)]
+            is_sampled = is_beyond(suspects, known) & ~is_uncovered(extended, suspects, log_probability)
+            suspects = suspects[~is_sampled & ~is_beyond(suspects, self._rows(self._fences))]
             if not len(suspects):
                 break
-            chosen = spread_out(suspects, -squared_norms(suspects), 8 if self.run.has_gradient else 2)
+            chosen = spread_out(suspects, -squared_norms(suspects), 8 if run.has_gradient else 2)
             walks = self._settle(suspects[chosen], known, log_probability)
-            suspects, ends = np.delete(suspects, chosen, axis=0), floats([walk.u for walk in walks])
-            feet = np.vstack([walk.feet() for walk in walks])
-            self._fences += list(feet[~_is_overlooked(extended, feet, log_probability)])
-            found = ends[_is_overlooked(extended, ends, log_probability)]
-            new = undominated(found[~is_beyond(found, floats(self.centres).reshape(-1, self.run.dim))])
-            self.centres += new
-            misses += not new
+            arrivals = self._rows([walk.u for walk in walks if walk.has_arrived])
+            ledges = [in_front_of(run, suspects, end) for end in undominated(arrivals[~is_beyond(arrivals, known)])]
+            suspects = np.vstack([np.delete(suspects, chosen, axis=0), *ledges])
+            misses += not self._take_in(walks, extended, log_probability)
         return len(self.centres) > first
+
+    def _take_in(self, walks: list[Walk], proposal: Proposal, log_probability: float) -> bool:
+        """Whether any of them ended in a new region."""
+        ends, feet = self._rows([walk.u for walk in walks]), np.vstack([walk.feet() for walk in walks])
+        self._fences += list(feet[~_is_overlooked(proposal, feet, log_probability)])
+        is_new = _is_overlooked(proposal, ends, log_probability) & ~is_beyond(ends, self._rows(self.centres))
+        self.centres += undominated(ends[is_new])
+        return bool(is_new.any())
+
+    def _rows(self, points: list[Array]) -> Array:
+        return floats(points).reshape(-1, self.run.dim)
 
     def doubt_if_incomplete(self) -> None:
         if not self.is_complete:
@@ -108,9 +116,9 @@ class Lookout:
 
     def _settle(self, suspects: Array, known: Array, log_probability: float) -> list[Walk]:
         """Walks from the suspects, each to its design point or as near to it as could be."""
-        run, reach, walks = self.run, reach_for(log_probability), [Walk(suspect) for suspect in suspects]
+        run, reach, walks = self.run, reach_for(log_probability), [Walk(suspect, known) for suspect in suspects]
         surface = Surface(lambda u, _: run.probe(u), lambda u, g, _: run.gradient(u, g))
-        advance(surface, [walk.steps(lambda u: bool(is_beyond(u[None], known / 0.88)[0])) for walk in walks])
+        advance(surface, [walk.steps() for walk in walks])
         self.normals += [normal for walk in walks for normal in walk.normals]
         # Further out than a probe usually lands, a point says nothing of a region that matters.
         usual = reach * (0.75 * math.sqrt(run.dim) + 0.5)

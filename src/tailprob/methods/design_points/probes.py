@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from tailprob.arrays import Array, Rng, squared_norms
+from tailprob.arrays import Array, Rng, floats, squared_norms
 from tailprob.sampling.run import Run
 
 
@@ -40,3 +40,10 @@ def short_of(rng: Rng, probes: Array, known: Array) -> Array:
             break
         probes = probes - excess[:, None] * known[shares.argmax(axis=1)]
     return probes
+
+
+def in_front_of(run: Run, failing: Array, design_point: Array) -> Array:
+    """Points of its region that still fail just short of a design point's plane, as on a ledge behind a jump."""
+    shares = failing @ design_point / (design_point @ design_point)
+    moved = (failing - np.outer(np.maximum(shares - 0.86, 0), design_point))[shares > 0.7][:12]
+    return floats(moved[run.explore(moved) <= 0])
