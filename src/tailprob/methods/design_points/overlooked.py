@@ -64,27 +64,28 @@ class Lookout:
                 if witnesses is not None:
                     suspects, witnesses = np.vstack([suspects, witnesses]), None
                 fruitless += size
-                if self.follow(suspects, proposal, log_probability):
+                # A shell yields suspects for ever, so after many calls in vain only the oddest are followed.
+                is_weary = at_last_find - run.remaining > 3 * self.probes
+                if self.follow(suspects, proposal, log_probability, patience=1 if is_weary else None):
                     fruitless, at_last_find = 0, run.remaining
-                # One overlooked region makes another likely. A shell yields suspects for ever, so calls count too.
-                needed = self.probes + _ROUND * (len(self.centres) > first)
-                self.is_complete = max(fruitless, (at_last_find - run.remaining) / 3) >= needed
+                # One overlooked region makes another likely.
+                self.is_complete = fruitless >= self.probes + _ROUND * (len(self.centres) > first)
         except BudgetExhausted:
             self.is_complete = (len(self.centres) == first or fruitless >= size) and not self.is_on_a_trail
             run.warnings.append("max_calls cut short the search for further failure regions.")
         return rescued(proposal, self.centres, log_probability)
 
-    def follow(self, suspects: Array, proposal: Proposal, log_probability: float) -> bool:
+    def follow(self, suspects: Array, proposal: Proposal, log_probability: float, patience: int | None = None) -> bool:
         """Walk from the failing points that no known region explains, and say whether any led to a new one."""
         run, first, misses = self.run, len(self.centres), 0
-        while misses < (2 if run.has_gradient else 4):
+        while misses < (patience or (2 if run.has_gradient else 3)):
             extended, known = rescued(proposal, self.centres, log_probability), self._known(proposal, log_probability)
             # Far out, any broad component makes a weight small, so the direction must fit a region too.
             is_sampled = is_beyond(suspects, known) & ~is_uncovered(extended, suspects, log_probability)
             suspects = suspects[~is_sampled & ~is_beyond(suspects, self._rows(self._fences))]
             if not len(suspects):
                 break
-            chosen = spread_out(suspects, -squared_norms(suspects), 8 if run.has_gradient else 2)
+            chosen = spread_out(suspects, _promise(suspects, known), 8 if run.has_gradient else 2)
             walks = self._settle(suspects[chosen], known, log_probability)
             arrivals = self._rows([walk.u for walk in walks if walk.has_arrived])
             ledges = [in_front_of(run, suspects, end) for end in undominated(arrivals[~is_beyond(arrivals, known)])]
@@ -94,7 +95,9 @@ class Lookout:
 
     def _take_in(self, walks: list[Walk], proposal: Proposal, log_probability: float) -> bool:
         """Whether any of them ended in a new region."""
-        ends, feet = self._rows([walk.u for walk in walks]), np.vstack([walk.feet() for walk in walks])
+        ends = self._rows([walk.u for walk in walks])
+        corners = ends[log_masses(ends) > log_probability + _MATTERS]
+        feet = np.vstack([corners, *(walk.feet() for walk in walks)])
         self._fences += list(feet[~_is_overlooked(proposal, feet, log_probability)])
         is_new = _is_overlooked(proposal, ends, log_probability) & ~is_beyond(ends, self._rows(self.centres))
         self.centres += undominated(ends[is_new])
@@ -133,6 +136,13 @@ class Lookout:
                 self.is_on_a_trail = False
                 break
         return walks
+
+
+def _promise(suspects: Array, known: Array) -> Array:
+    """Ranks that put first, by turns, the suspect least like any known region and the nearest one."""
+    likeness = (suspects @ known.T / np.maximum(squared_norms(known), 1)).max(axis=1, initial=-np.inf)
+    by_likeness, by_distance = (key.argsort().argsort() for key in (likeness, squared_norms(suspects)))
+    return floats(-np.minimum(by_likeness, by_distance + 0.5))
 
 
 def _is_overlooked(proposal: Proposal, u: Array, log_probability: float) -> np.ndarray:
