@@ -61,7 +61,7 @@ def score_each(build, truth, methods, **options):
         problem = build()
         return [
             [
-                _row(tp.estimate(problem, method, seed=FIRST_SEED + seed, **options), truth)
+                score_row(tp.estimate(problem, method, seed=FIRST_SEED + seed, **options), truth)
                 for seed in range(core, seeds, cores)
             ]
             for method, seeds in methods
@@ -72,7 +72,7 @@ def score_each(build, truth, methods, **options):
     ]
 
 
-def _row(result, truth):
+def score_row(result, truth):
     low, high = result.interval()
     is_converged = result.status == "converged"
     return (

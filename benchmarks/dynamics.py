@@ -30,6 +30,7 @@ def accuracy():
                     f"{runs.total_calls.max():,.0f}",
                 ]
             )
+            print(rows[-1], flush=True)
     note = f"{wrong} of these {total} runs were `converged` and more than 3 standard errors off."
     publish("rice", table(["problem", "inverse", "converged", *SCORE_HEADER, "most calls"], rows) + f"\n\n{note}")
 

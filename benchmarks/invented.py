@@ -31,6 +31,9 @@ def development():
     """The problems that the automatic method was developed on, beside the built-in examples."""
     a100, a8, a15, a30, a300 = axes(100, 4, 1), axes(8, 3, 2), axes(15, 2, 3), axes(30, 3, 4), axes(300, 2, 5)
     a7, a9, b8 = axes(7, 3, 11), axes(9, 2, 15), axes(8, 3, 16)
+    a14, a60, wear = axes(14, 4, 17), axes(60, 3, 13), stats.gamma(3)
+    signs, correlation = np.repeat([1, -1], 6), 0.3 + 0.7 * np.eye(12)
+    lognormals = tp.Inputs([stats.lognorm(0.2)] * 12, correlation, correlation_kind="normal")
 
     def three_planes(u):
         a, b, c = ([6, 6.1, 5.9] - u @ a7).T
@@ -140,30 +143,12 @@ def development():
             lambda x: 34.5 - x.sum(axis=1),
             [stats.poisson(3)] * 5,
         ),
-    ]
-
-
-def late():
-    """Invented after the automatic method was built. One that leads to a change moves to the other list."""
-    a14, a5, a60, a4 = axes(14, 4, 17), axes(5, 2, 12), axes(60, 3, 13), axes(4, 2, 14)
-    signs, correlation = np.repeat([1, -1], 6), 0.3 + 0.7 * np.eye(12)
-    lognormals = tp.Inputs([stats.lognorm(0.2)] * 12, correlation, correlation_kind="normal")
-    strength, load, wear = tp.weibull(100, 8), tp.gumbel(30, 4), stats.gamma(3)
-
-    return [
         case(
             "ratio-12",
             "correlated lognormals",
             Phi(-4.1 / (0.2 * np.sqrt(signs @ correlation @ signs))),
             lambda x: np.exp(4.1) * x[:, :6].prod(axis=1) - x[:, 6:].prod(axis=1),
             lognormals,
-        ),
-        case(
-            "chain-5",
-            "the weakest of four links",
-            expectation(lambda s: -np.expm1(4 * strength.logsf(s)), load, (0, 120)),
-            lambda x: x[:, :4].min(axis=1) - x[:, 4],
-            [strength] * 4 + [load],
         ),
         case(
             "bowl-14",
@@ -187,18 +172,77 @@ def late():
             [stats.cauchy()] * 3,
         ),
         case(
-            "waves-5",
-            "a wavy boundary",
-            expectation(lambda v: Phi(-4.8 - 0.7 * np.sin(3 * v))),
-            lambda u: 4.8 - u @ a5[:, 0] + 0.7 * np.sin(3 * u @ a5[:, 1]),
-            5,
-        ),
-        case(
             "cylinder-60",
             "outside an off-centre cylinder",
             stats.ncx2.sf(49, 3, 0.75),
             lambda u: 7 - np.linalg.norm(u @ a60 - 0.5, axis=1),
             60,
+        ),
+    ]
+
+
+def late():
+    """Invented after the automatic method was built. One that leads to a change moves to the other list."""
+    a5, a4, a18, a16, a7, a32 = (
+        axes(*shape) for shape in [(5, 2, 12), (4, 2, 14), (18, 3, 21), (16, 4, 22), (7, 1, 23), (32, 6, 24)]
+    )
+    strength, load = tp.weibull(100, 8), tp.gumbel(30, 4)
+
+    def dishes(u):
+        z = (u @ a32).reshape(-1, 2, 3)
+        near, far = ([3.7, 3.9] - z[:, :, 0] + [0.1, 0.06] * (z[:, :, 1:] ** 2).sum(axis=2)).T
+        return np.minimum(30 * near, np.tanh(far / 2))
+
+    return [
+        case(
+            "redundant-11",
+            "a pair or a triple of 11 members fails",
+            any_of(strength.cdf(70) ** 2, strength.cdf(80) ** 3),
+            lambda x: np.minimum(x[:, [2, 9]].max(axis=1) - 70, x[:, 4:7].max(axis=1) - 80),
+            [strength] * 11,
+        ),
+        case(
+            "product-18",
+            "two opposite regions and a plane",
+            any_of(expectation(lambda v: Phi(-15 / (np.abs(v) + 1e-9))), Phi(-5.5)),
+            lambda u: np.minimum(15 - (u @ a18[:, 0]) * (u @ a18[:, 1]), 0.3 * (5.5 - u @ a18[:, 2])),
+            18,
+        ),
+        case(
+            "cone-16",
+            "a cone with its tip nearest",
+            expectation(lambda r: Phi(-4 - 0.5 * r), stats.chi(3), (0, 10)),
+            lambda u: 4 - u @ a16[:, 0] + 0.5 * np.linalg.norm(u @ a16[:, 1:], axis=1),
+            16,
+        ),
+        case(
+            "slab-7", "a resonance: a thin slab", Phi(-4.3) - Phi(-4.7), lambda u: np.abs(u @ a7[:, 0] - 4.5) - 0.2, 7
+        ),
+        case(
+            "dishes-32",
+            "two regions that narrow in two directions each",
+            any_of(
+                *(
+                    expectation(lambda s, b=b, k=k: Phi(-b - k * s), stats.chi2(2), (0, 80))
+                    for b, k in [(3.7, 0.1), (3.9, 0.06)]
+                )
+            ),
+            dishes,
+            32,
+        ),
+        case(
+            "chain-5",
+            "the weakest of four links",
+            expectation(lambda s: -np.expm1(4 * strength.logsf(s)), load, (0, 120)),
+            lambda x: x[:, :4].min(axis=1) - x[:, 4],
+            [strength] * 4 + [load],
+        ),
+        case(
+            "waves-5",
+            "a wavy boundary",
+            expectation(lambda v: Phi(-4.8 - 0.7 * np.sin(3 * v))),
+            lambda u: 4.8 - u @ a5[:, 0] + 0.7 * np.sin(3 * u @ a5[:, 1]),
+            5,
         ),
         case(
             "erlang-150",

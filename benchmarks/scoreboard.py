@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 import openturns as ot
 import peers
-from common import SCORE_HEADER, in_parallel, publish, score, seconds, table
-from invented import development, late
+from common import FIRST_SEED, SCORE_HEADER, Scores, in_parallel, publish, score, score_row, table
+from invented import SHAPES, development, late, random_union
+from kriging import ak_mcs
 
 import tailprob as tp
 from tailprob.examples.structural import STRUCTURAL
@@ -72,7 +73,7 @@ def _board(name, examples, seeds, with_peer=True):
 
 
 def published():
-    _board("scoreboard", [*map(tp.examples.get, ("linear", "quadratic", "quadratic-blind")), *STRUCTURAL], 10)
+    _board("scoreboard", [*map(tp.examples.get, ("linear", "quadratic", "quadratic-blind")), *STRUCTURAL], 20)
 
 
 def awkward():
@@ -80,13 +81,49 @@ def awkward():
 
 
 def unseen():
-    _board("scoreboard-late", late(), 30)
+    _board("scoreboard-late", late(), 40)
+
+
+def unions():
+    rows = []
+    for name, shapes in SHAPES.items():
+        runs = Scores(*np.array(in_parallel(partial(_union_row, shapes), range(FIRST_SEED, FIRST_SEED + 150))).T)
+        wrong = runs.converged * (np.abs(runs.ratio - 1) > 4 * runs.error)
+        rows.append(
+            [name, *runs.cells(), f"{runs.converged.sum():.0f}", f"{wrong.sum():.0f}", f"{runs.ratio.min():.2f}"]
+        )
+    publish(
+        "unions", table(["150 problems each", *SCORE_HEADER, "converged", "and 4 errors off", "least / true"], rows)
+    )
+
+
+def _union_row(shapes, seed):
+    example = random_union(seed, shapes)
+    return score_row(tp.estimate(example.problem(), seed=seed), example.probability)
 
 
 def own_time():
-    problem = tp.examples.get("rp8").problem()
-    each = seconds(lambda: [tp.estimate(problem, seed=seed) for seed in range(10)], 1) / 10
-    publish("own-time", f"`auto` takes {each:.2f} s a run on rp8, whose model costs nothing.")
+    example = tp.examples.get("rp8")
+    problem = example.problem()
+    kriging = partial(ak_mcs, in_standard_space(problem), problem.dim)
+
+    def auto(seed):
+        result = tp.estimate(problem, seed=seed)
+        return result.probability, result.calls
+
+    runs = {
+        "`auto`": auto,
+        "AK-MCS, 500,000 candidates and samples: a cv of 0.05": partial(kriging, 500_000, 500_000),
+        "AK-MCS, 10,000 candidates and 100,000 samples": partial(kriging, 10_000, 100_000),
+    }
+    rows, times = [], []
+    for name, run in runs.items():
+        start = time.perf_counter()
+        estimates, calls = np.array([run(FIRST_SEED + seed) for seed in range(6)]).T
+        times.append((time.perf_counter() - start) / len(calls))
+        rmse = np.sqrt(np.mean((estimates / example.probability - 1) ** 2))
+        rows.append([name, f"{calls.mean():.0f}", f"{rmse:.3f}", f"{times[-1]:.2f}", f"{times[0] / times[-1]:.2f}"])
+    publish("own-time", table(["rp8, 6 seeds", "calls", "true RMSE", "seconds", "`auto` over this"], rows))
 
 
-STUDIES = [published, awkward, unseen, own_time]
+STUDIES = [published, awkward, unseen, unions, own_time]

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import tailprob as tp
+from tailprob.methods.design_points.inward import Walk
+from tailprob.methods.design_points.probes import short_of, wide_probes
+from tailprob.methods.design_points.search import Surface, advance
+
+AXES = np.linalg.qr(np.random.default_rng(0).standard_normal((16, 3)))[0]
+
+
+def steep_bowl_and_plane(u):
+    a, b, c = (u @ AXES).T
+    return np.minimum(20 * (4.5 - a + 0.15 * b**2), 4.8 - c)
+
+
+def walked(g, start, known):
+    def gradient(u, values, _):
+        return np.array([(g(point + 1e-6 * np.eye(len(point))) - value) / 1e-6 for point, value in zip(u, values)])
+
+    walk = Walk(start, known)
+    advance(Surface(lambda u, _: g(u), gradient), [walk.steps()])
+    return walk
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_walk_ends_at_the_design_point_of_its_own_region(seed):
+    noise = 4 * np.random.default_rng(seed).standard_normal(16)
+    start = noise + AXES @ ([11, 5, 2] - noise @ AXES)
+    walk = walked(steep_bowl_and_plane, start, np.zeros((0, 16)))
+    assert walk.has_arrived and len(walk.normals) <= 6
+    assert steep_bowl_and_plane(walk.u[None]) <= 0 and np.linalg.norm(walk.u - 4.5 * AXES[:, 0]) < 0.7
+
+
+def test_a_walk_stays_on_a_ledge_in_front_of_a_known_plane():
+    walk = walked(lambda u: 6 - u[:, 0] - 1.3 * (u[:, 1] > 1), np.array([5.2, 5.0]), known=np.array([[6.0, 0.0]]))
+    assert 4.7 <= walk.u[0] < 6 and 1 < walk.u[1] < 2.5
+
+
+def test_probes_avoid_known_regions_and_still_hit_the_others():
+    rng, known = np.random.default_rng(0), 4 * np.vstack([np.eye(6), -np.eye(6)[:5]])
+    probes = short_of(rng, wide_probes(rng, 4000, 6, 5), known)
+    assert (probes @ known.T < 16).all()
+    rate = special.ndtr(-4 / (3.5 * np.sqrt(1 + 0.5 / 6)))
+    assert (probes[:, 5] < -4).mean() == pytest.approx(rate, abs=4 * np.sqrt(rate * (1 - rate) / 4000))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steep_bent_region_beside_a_gentle_plane(agrees, seed):
+    truth = stats.norm.expect(lambda v: special.ndtr(-4.5 - 0.15 * v**2)) + special.ndtr(-4.8)
+    agrees(tp.estimate(tp.Problem(steep_bowl_and_plane, 16), seed=seed), truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_ledge_that_holds_most_of_a_second_region(agrees, seed):
+    def g(u):
+        a, b, c = (u @ AXES).T
+        return np.minimum(5 * (6 - a - 1.3 * (b > 1)), 0.5 * (5 - c))
+
+    truth = special.ndtr(-5) + special.ndtr(-1) * special.ndtr(-4.7) + special.ndtr(1) * special.ndtr(-6)
+    agrees(tp.estimate(tp.Problem(g, 16), seed=seed), truth)
