@@ -23,4 +23,4 @@ def test_version_1_opens_whole(path, tmp_path):
 def test_every_kind_of_record_has_a_sample():
     tp.Result.load(SAMPLES[0])
     text = "".join(path.read_text() for path in SAMPLES)
-    assert [kind for kind in Record.kinds if f'"record": "{kind}"' not in text] == ["Proposal"]
+    assert [kind for kind in Record._kinds if f'"record": "{kind}"' not in text] == ["Proposal"]

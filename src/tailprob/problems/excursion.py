@@ -1,6 +1,5 @@
 """A dynamical system that passes a level."""
 
-import functools
 import importlib
 import importlib.util
 from collections.abc import Callable, Mapping, Sequence
@@ -20,7 +19,7 @@ from tailprob.models.base import Model
 from tailprob.models.ode import models
 from tailprob.models.ode.models import Barrier
 from tailprob.models.ode.on_scipy import SciPySolver
-from tailprob.models.ode.system import AdjointSolver, Solver, System
+from tailprob.models.ode.system import AdjointSolver, LinearObserver, Solver, System
 from tailprob.problems.problem import OnError, Problem
 
 
@@ -85,11 +84,11 @@ class Excursion(Problem):
         self._adjoint = gradient = None
         if isinstance(self._solver, AdjointSolver):
             self._adjoint = models.AdjointModel(self._solver, inputs.size)
-            gradient = models.margin_gradient_model(self._solver, inputs.size, barriers)
-        self._assemble(inputs, models.margin_model(self._solver, inputs.size, barriers), gradient, on_error)
+            gradient = models.MarginGradientModel(self._solver, inputs.size, barriers)
+        self._assemble(inputs, models.MarginModel(self._solver, inputs.size, barriers), gradient, on_error)
 
     def _path_model(self, count: int) -> Model:
-        return self._paths.setdefault(count, models.path_model(self._solver, self.inputs.size, count))
+        return self._paths.setdefault(count, models.PathModel(self._solver, self.inputs.size, count))
 
     def _observed(self, x: Array, times: Array) -> Array:
         model, rows = self._path_model(len(times)), np.column_stack([x, np.tile(times, (len(x), 1))])
@@ -145,19 +144,11 @@ def _observer(observe: Any, size: int) -> Callable[[Any], Any]:
     if isinstance(observe, Integral):
         if not -size <= int(observe) < size:
             raise InputError(f"observe is {observe}, but the state has the indices 0 to {size - 1}.")
-        return functools.partial(_component, int(observe))
+        return LinearObserver(int(observe))
     weights = checks.number_array("observe", observe, 1)
     if len(weights) != size or not weights.any():
         raise InputError(f"observe must be an index, a function, or {size} weights that are not all 0.")
-    return functools.partial(_weighted, weights)
-
-
-def _component(index: int, state: Any) -> Any:
-    return state[index]
-
-
-def _weighted(weights: Array, state: Any) -> Any:
-    return state.T @ weights
+    return LinearObserver(weights)
 
 
 def _barriers(level: Any, side: str | None) -> list[Barrier]:

@@ -16,7 +16,7 @@ _BENDS = 0.003 * 4.0 ** np.arange(7)
 
 @dataclass
 class Walk:
-    """Moving balls (Auslender, Shefi and Teboulle 2010): each step trusts a ball that touches the tangent plane.
+    """The method of moving balls: each step trusts a ball that touches the tangent plane.
 
     A search that steps onto the safe side may meet another mechanism's g there, and follow that instead.
     Nor does it step past the plane of a `known` region, where it could no longer tell what lies in front of that.

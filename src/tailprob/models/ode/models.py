@@ -1,6 +1,7 @@
 """What can be asked of a trajectory. Each answer is one counted call."""
 
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,31 +20,59 @@ class Barrier(NamedTuple):
 
 
 class _SolverModel(Model):
-    solver: Solver
+    """The columns after the first `size` say what is asked."""
+
+    def __init__(self, solver: Solver, size: int, barriers: Sequence[Barrier] = ()) -> None:
+        self.solver, self.size, self.barriers = solver, size, barriers
 
     def pieces(self, count: int) -> list[slice]:
         return even_pieces(count, self.solver.block)
 
     def fingerprint(self) -> str:
-        return fingerprint(self.solver.name, vars(self.solver.system))
+        return fingerprint(self.solver.name, self.solver.system.fingerprint(), self.barriers)
 
 
-class TrajectoryModel(_SolverModel):
-    """`answer` takes the knots, the inputs, and any columns after them."""
-
-    def __init__(
-        self, solver: Solver, size: int, name: str, width: int, answer: Callable[[Knots, Array, Array], Array]
-    ) -> None:
-        self.solver, self.size, self.name, self.width, self._answer = solver, size, name, width, answer
-
+class _TrajectoryModel(_SolverModel):
     def __call__(self, x: Array) -> Outcome:
         knots = self.solver.knots(x[:, : self.size])
-        values = np.array(self._answer(knots, x[:, : self.size], x[:, self.size :])).reshape(len(x), self.width)
+        values = np.array(self._answer(knots, x)).reshape(len(x), self.width)
         values[list(knots.errors)] = np.nan
         return Outcome(values, knots.errors)
 
-    def fingerprint(self) -> str:
-        return fingerprint(self.solver.name, vars(self.solver.system), self._answer)
+    @abstractmethod
+    def _answer(self, knots: Knots, x: Array) -> Array: ...
+
+
+class MarginModel(_TrajectoryModel):
+    """The limit state: how near the trajectory comes to a barrier."""
+
+    def _answer(self, knots: Knots, x: Array) -> Array:
+        return _nearest_approach(knots, self.barriers)[0]
+
+
+class MarginGradientModel(_TrajectoryModel):
+    """At a maximum the time's own change does not count, so this is the gradient at a fixed time."""
+
+    name = "gradient"
+    solver: AdjointSolver
+
+    def __init__(self, solver: AdjointSolver, size: int, barriers: Sequence[Barrier]) -> None:
+        super().__init__(solver, size, barriers)
+        self.width = size
+
+    def _answer(self, knots: Knots, x: Array) -> Array:
+        return self.solver.gradients(x, _nearest_approach(knots, self.barriers)[1])
+
+
+class PathModel(_TrajectoryModel):
+    """The values and then the slopes, at the `count` times that follow the inputs."""
+
+    def __init__(self, solver: Solver, size: int, count: int) -> None:
+        super().__init__(solver, size)
+        self.name, self.width = f"path at {count} times", 2 * count
+
+    def _answer(self, knots: Knots, x: Array) -> Array:
+        return np.hstack(knots.at(x[:, self.size :]))
 
 
 class AdjointModel(_SolverModel):
@@ -53,7 +82,8 @@ class AdjointModel(_SolverModel):
     solver: AdjointSolver
 
     def __init__(self, solver: AdjointSolver, size: int) -> None:
-        self.solver, self.size, self.width = solver, size, size
+        super().__init__(solver, size)
+        self.width = size
 
     def __call__(self, x: Array) -> Outcome:
         return Outcome(self.solver.gradients(x[:, : self.size], x[:, self.size :]))
@@ -66,21 +96,3 @@ def _nearest_approach(knots: Knots, barriers: Sequence[Barrier]) -> tuple[Array,
     nearest = (heights - peaks).argmin(axis=1)
     requests = np.column_stack([times[np.arange(len(times)), nearest], -signs[nearest], np.zeros(len(times))])
     return (heights - peaks).min(axis=1), requests
-
-
-def margin_model(solver: Solver, size: int, barriers: Sequence[Barrier]) -> Model:
-    return TrajectoryModel(solver, size, "value", 1, lambda knots, x, _: _nearest_approach(knots, barriers)[0])
-
-
-def margin_gradient_model(solver: AdjointSolver, size: int, barriers: Sequence[Barrier]) -> Model:
-    """At a maximum the time's own change does not count, so this is the gradient at a fixed time."""
-
-    def answer(knots: Knots, x: Array, _: Array) -> Array:
-        return np.asarray(solver.gradients(x, _nearest_approach(knots, barriers)[1]))
-
-    return TrajectoryModel(solver, size, "gradient", size, answer)
-
-
-def path_model(solver: Solver, size: int, count: int) -> Model:
-    """The values and then the slopes, at the `count` times that follow the inputs."""
-    return TrajectoryModel(solver, size, f"path at {count} times", 2 * count, lambda k, x, t: np.hstack(k.at(t)))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from tailprob.arrays import Array, floats
+from tailprob.models.fingerprint import fingerprint
 
 LEAST_STEPS = 64  # keeps the cubic between two steps accurate where the solver alone could stride
 
@@ -29,6 +30,25 @@ class System:
     def rate(self, t: Any, state: Any, row: Any) -> Any:
         parameters = {name: row[columns] for name, columns in self.parameter_columns.items()}
         return self.rhs(t, state, **self.constants, **parameters)
+
+    def fingerprint(self) -> str:
+        """Of what the user gave, and of none of tailprob's own code: stores must outlive its changes."""
+        numbers = self.horizon, self.rtol, self.atol, self.stiff, self.max_steps
+        return fingerprint(self.rhs, self.observe, self.size, dict(self.constants), numbers)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearObserver:
+    """One component of the state, or a weighted sum."""
+
+    index_or_weights: int | Array
+
+    def __call__(self, state: Any) -> Any:
+        which = self.index_or_weights
+        return state[which] if isinstance(which, int) else state.T @ which
+
+    def fingerprint(self) -> str:
+        return fingerprint(self.index_or_weights)
 
 
 class Knots(NamedTuple):
