@@ -115,10 +115,11 @@ class Run(CountedModel):
         return self.result(-math.inf, ErrorBar(math.inf, safe_draws=self.safe_draws), Status.UNRELIABLE, **fields)
 
     def _failed_calls_warning(self, diagnostics: Any) -> str:
-        text = f"{self.failed_calls:,} calls gave no number (the first: {self.first_failure.splitlines()[0]})."
+        count = f"{self.failed_calls:,} call{'s' * (self.failed_calls > 1)}"
+        text = f"{count} gave no number (the first: {self.first_failure.splitlines()[0]})."
         if self.problem.on_error == "raise":
-            return f"{text} They were part of a search or had no weight, so the estimate does not rest on them."
-        text += f" They count as {'failures' if self.problem.on_error == 'failure' else 'safe'}"
+            return f"{text} Such calls were part of a search or had no weight, so the estimate does not rest on them."
+        text += f" Such calls count as {'failures' if self.problem.on_error == 'failure' else 'safe'}"
         if diagnostics is None or not math.isfinite(diagnostics.failed_share):
             return f"{text}."
         return f"{text}, and weigh {diagnostics.failed_share:.1%} of the probability."

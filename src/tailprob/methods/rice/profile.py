@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from tailprob.arrays import Array, floats, norm, normalised
+from tailprob.arrays import Array, floats, norm, normalised, unit_rows
 from tailprob.methods.design_points.search import Point, Surface, search_from
 from tailprob.methods.rice.paths import Paths
 from tailprob.models.evaluator import BudgetExhausted
+from tailprob.proposals.base import Mixture
 from tailprob.proposals.clusters import squared_distances
-from tailprob.proposals.gaussian import ShiftedNormals
+from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
 
 _FINE = 1001
 _MATTERS = 1.5  # in standard deviations beyond the nearest point
@@ -103,12 +104,17 @@ def _peak_times(times: Array, values: Array, most: int) -> Array:
     return times[peaks[np.argsort(-values[peaks])[:most]]]
 
 
-def profile_mixture(points: list[Point]) -> ShiftedNormals:
-    """Unit Gaussians weighted by Phi(-beta), shared among the points that crowd one place."""
+def profile_mixture(points: list[Point]) -> Mixture:
+    """Gaussians weighted by Phi(-beta), shared among the points that crowd one place.
+
+    Failure's mass lies close behind the boundary, so half are narrow across it. The unit ones bound the weights.
+    """
     centres, logs = floats([point.u for point in points]), special.log_ndtr([-point.beta for point in points])
     kept = logs > logs.max() - 12
     centres, logs = (
         centres[kept],
         logs[kept] - np.log(np.exp(-squared_distances(centres[kept], centres[kept])).sum(axis=1)),
     )
-    return ShiftedNormals(centres, 0.85 * normalised(logs) + 0.15 * normalised(logs / 2))
+    shares = 0.85 * normalised(logs) + 0.15 * normalised(logs / 2)
+    narrow = [Gaussian(centre, normal[:, None], floats([0.55])) for centre, normal in zip(centres, unit_rows(centres))]
+    return Mixture.of([ShiftedNormals(centres, shares), Mixture.of(narrow, shares)], [0.5, 0.5])
