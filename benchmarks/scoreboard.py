@@ -1,6 +1,7 @@
 """The automatic method beside the best of OpenTURNS's, picked for each problem with hindsight."""
 
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,11 @@ import tailprob as tp
 from tailprob.examples.structural import STRUCTURAL
 
 PEER_SEEDS, PEER_SECONDS, PEER_CALLS = 12, 2, 100_000
+# The same answers with 100 inputs: with 1,000, OpenTURNS runs out of memory.
+FOR_THE_PEER = {
+    name: replace(tp.examples.get(name), problem=partial(tp.examples.get(name).problem, dim=100))
+    for name in ("linear", "quadratic")
+}
 
 
 def cost(calls, rmse):
@@ -56,7 +62,12 @@ def _board(name, examples, seeds, with_peer=True):
         coverages.append(runs.covered.mean())
         rows.append([example.name, example.problem().dim, f"{example.probability:.1e}", *runs.cells()])
         if with_peer:
-            costs = dict(zip(peers.METHODS, in_parallel(partial(_peer_cost, example), peers.METHODS)))
+            costs = dict(
+                zip(
+                    peers.METHODS,
+                    in_parallel(partial(_peer_cost, FOR_THE_PEER.get(example.name, example)), peers.METHODS),
+                )
+            )
             best = min(costs, key=costs.get)
             gain = costs[best] / cost(runs.total_calls.mean(), runs.rmse)
             gains += [gain] * bool(np.isfinite(gain))
