@@ -60,3 +60,8 @@ def test_a_ledge_that_holds_most_of_a_second_region(agrees, seed):
 
     truth = special.ndtr(-5) + special.ndtr(-1) * special.ndtr(-4.7) + special.ndtr(1) * special.ndtr(-6)
     agrees(tp.estimate(tp.Problem(g, 16), seed=seed), truth)
+
+
+def test_a_walk_from_a_point_that_noise_has_made_safe():
+    walk = walked(lambda u: 4 - u[:, 0], np.array([3.0, 5.0]), np.zeros((0, 2)))
+    assert np.linalg.norm(walk.u) <= np.hypot(3, 5) and np.isfinite(walk.heights).all()

@@ -19,7 +19,7 @@ class Walk:
     """The method of moving balls: each step trusts a ball that touches the tangent plane.
 
     A search that steps onto the safe side may meet another mechanism's g there, and follow that instead.
-    Nor does it step past the plane of a `known` region, where it could no longer tell what lies in front of that.
+    A walk also stays short of the planes of the `known` regions, so as to find what lies in front of them.
     `normals` and `heights` are the tangent planes on the way.
     """
 
@@ -37,7 +37,8 @@ class Walk:
             slope, distance = norm(gradient), norm(self.u)
             if not 1e-150 < slope < np.inf:
                 break
-            normal, depth = -gradient / slope, min(float(-g / slope), distance / 2)
+            # A noisy model may call the same point safe the second time.
+            normal, depth = -gradient / slope, float(np.clip(-g / slope, 0, distance / 2))
             self.normals.append(normal)
             self.heights.append(float(normal @ self.u) - depth)
             g = yield from self._step(g, normal, depth)

@@ -93,6 +93,12 @@ class Lookout:
             misses += not self._take_in(walks, extended, log_probability)
         return len(self.centres) > first
 
+    def doubt_if_incomplete(self) -> None:
+        if not self.is_complete:
+            self.run.doubts.append(
+                "The search for failure regions was cut short while it still found some. Raise max_calls."
+            )
+
     def _take_in(self, walks: list[Walk], proposal: Proposal, log_probability: float) -> bool:
         """Whether any of them ended in a new region."""
         ends = self._rows([walk.u for walk in walks])
@@ -105,12 +111,6 @@ class Lookout:
 
     def _rows(self, points: list[Array]) -> Array:
         return floats(points).reshape(-1, self.run.dim)
-
-    def doubt_if_incomplete(self) -> None:
-        if not self.is_complete:
-            self.run.doubts.append(
-                "The search for failure regions was cut short while it still found some. Raise max_calls."
-            )
 
     def _known(self, proposal: Proposal, log_probability: float) -> Array:
         """A distant component may sit on the far end of a region, so it explains nothing."""
