@@ -54,9 +54,9 @@ def start(write, tmp_path):
         env = os.environ | {"LOG": str(tmp_path / log), "PAUSE": pause}
         (tmp_path / log).touch()
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        # A shell's background job ignores Ctrl-C, and passes that on to its children.
-        terminal = {"start_new_session": True, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-        return subprocess.Popen(command, cwd=tmp_path, env=env, text=True, **terminal, **pipes)
+        # A shell's background job ignores Ctrl-C, and would pass that on to its children.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        return subprocess.Popen(command, cwd=tmp_path, env=env, text=True, start_new_session=True, **pipes)
 
     return launch
 
