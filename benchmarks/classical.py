@@ -1,5 +1,6 @@
 """Monte Carlo, SORM and subset simulation."""
 
+import time
 from functools import partial
 
 import numpy as np
@@ -69,17 +70,22 @@ def subset_speed():
         ot.RandomGenerator.SetSeed(seed)
         return peers.subset(peers.event_of(g, 100), 2000)
 
-    rows, times = [], []
-    for name, solve in (("tailprob", ours), ("OpenTURNS", theirs)):
+    def timed(solve, seed):
         calls.clear()
-        estimates = []
-        times.append(
-            seconds(lambda solve=solve, estimates=estimates: estimates.extend(map(solve, range(count))), 1) / count
-        )
-        rmse = np.sqrt(np.mean((np.array(estimates) / special.ndtr(-4) - 1) ** 2))
-        rows.append(
-            [name, f"{sum(calls) / count:,.0f}", f"{rmse:.3f}", f"{times[-1]:.3f}", f"{times[-1] / times[0]:.1f}"]
-        )
+        start = time.perf_counter()
+        return solve(seed) / special.ndtr(-4), time.perf_counter() - start, sum(calls)
+
+    ours(count), theirs(count)  # loads the modules
+    # In turns of 20 seeds, so that a busy spell of the machine slows both.
+    turns = [
+        [[timed(solve, first + i) for i in range(20)] for solve in (ours, theirs)] for first in range(0, count, 20)
+    ]
+    rows, times = [], []
+    for name, runs in zip(("tailprob", "OpenTURNS"), np.swapaxes(turns, 0, 1)):
+        ratios, durations, spent = runs.reshape(count, 3).T
+        times.append(durations.mean())
+        rmse = np.sqrt(np.mean((ratios - 1) ** 2))
+        rows.append([name, f"{spent.mean():,.0f}", f"{rmse:.3f}", f"{times[-1]:.3f}", f"{times[-1] / times[0]:.1f}"])
     publish("subset-speed", table(["d = 100, 200 seeds", "calls", "true RMSE", "seconds", "time ratio"], rows))
 
 

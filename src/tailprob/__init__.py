@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from tailprob.analysis.sensitivity import reweight, sensitivities
     from tailprob.analysis.threshold import find_threshold
     from tailprob.errors import ConvergenceError, InputError, ModelError, TailprobError
+    from tailprob.estimates import Mode
     from tailprob.estimation import estimate
     from tailprob.inputs.blocks import Conditional
     from tailprob.inputs.families import gamma, gumbel, lognormal, normal, uniform, weibull
@@ -69,6 +70,7 @@ __all__ = [
     "InputError",
     "Inputs",
     "LineSampling",
+    "Mode",
     "ModelError",
     "MonteCarlo",
     "Problem",
@@ -108,6 +110,7 @@ _MODULES = {
     "analysis.sensitivity": ("reweight", "sensitivities"),
     "analysis.threshold": ("find_threshold",),
     "errors": ("ConvergenceError", "InputError", "ModelError", "TailprobError"),
+    "estimates": ("Mode",),
     "estimation": ("estimate",),
     "inputs.blocks": ("Conditional",),
     "inputs.families": ("gamma", "gumbel", "lognormal", "normal", "uniform", "weibull"),

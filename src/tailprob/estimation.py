@@ -16,6 +16,7 @@ from tailprob.methods.base import Method
 from tailprob.methods.registry import METHODS
 from tailprob.models.dispatch import Dispatcher
 from tailprob.models.evaluator import BudgetExhausted, Evaluator
+from tailprob.models.ledger import Ledger
 from tailprob.models.store import Store
 from tailprob.problems.events import EventUnion
 from tailprob.problems.excursion import Excursion
@@ -36,13 +37,15 @@ def estimate(
     executor: Executor | None = None,
     store: FilePath | None = None,
     progress: Callable[[Progress], object] | None = None,
+    trust_store: bool = False,
 ) -> Result:
     """Estimate the probability that `problem` fails.
 
     Sampling stops once the standard error is `target_cv` of the estimate; None spends all of `max_calls`,
     which bounds calls plus gradient calls. The same `seed` gives the same result, whether the model runs
     here, on `workers` local processes or on an `executor`. `store` names a file that keeps every call, so
-    that running again pays only for what is missing. `progress` is called after every batch.
+    that running again pays only for what is missing. It is refused to a model that seems to have changed,
+    unless `trust_store` says that it has not. `progress` is called after every batch.
     """
     settings = method_from(method)
     _check_problem(problem, settings, store)
@@ -54,11 +57,12 @@ def estimate(
 
     with contextlib.ExitStack() as stack:
         dispatcher = stack.enter_context(contextlib.closing(_dispatcher(workers, executor)))
-        opened, fresh = None, secrets.randbits(31)
+        ledger, fresh = None, secrets.randbits(31)
         if store is not None:
             assert isinstance(problem, Problem)
             opened = stack.enter_context(contextlib.closing(Store(store)))
-            opened.claim(problem.inputs, problem._fingerprints())
+            ledger = Ledger(opened, problem._row(), dispatcher.call, is_trusting=bool(trust_store))
+            ledger.admit(problem._model)
             seed = opened.seed(seed, fresh)
         run = Run(
             problem,
@@ -66,7 +70,7 @@ def estimate(
             target_cv=target_cv,
             max_calls=max_calls,
             seed=fresh if seed is None else seed,
-            evaluator=Evaluator(dispatcher, opened),
+            evaluator=Evaluator(dispatcher, ledger),
             progress=progress,
         )
         try:
@@ -82,9 +86,12 @@ def estimate(
     }
     if isinstance(problem, Excursion):
         used["backend"] = problem.backend
-    warnings = (*problem._warnings, *result.warnings)
     return replace(
-        result, problem=problem, warnings=warnings, settings={**used, **result.settings, "version": __version__}
+        result,
+        problem=problem,
+        warnings=(*problem._warnings, *result.warnings, *dict.fromkeys(ledger.warnings if ledger else ())),
+        settings={**used, **result.settings, "version": __version__},
+        check_calls=ledger.check_calls if ledger else 0,
     )
 
 

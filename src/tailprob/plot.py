@@ -7,7 +7,7 @@ import numpy as np
 from tailprob import checks
 from tailprob.analysis import exceedance as curves
 from tailprob.analysis import importance
-from tailprob.analysis.samples import failures, inputs_of
+from tailprob.analysis.samples import failures, inputs_of, of_mode
 from tailprob.arrays import draw_indices, floats
 from tailprob.errors import InputError
 from tailprob.extras import require
@@ -26,6 +26,7 @@ __all__ = [
     "failure_plane",
     "failure_samples",
     "input_importance",
+    "modes",
     "trajectories",
 ]
 
@@ -47,25 +48,37 @@ def convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def input_importance(result: Result, ax: "Axes | None" = None, *, most: int = 12) -> "Axes":
+def input_importance(result: Result, ax: "Axes | None" = None, *, most: int = 12, mode: str | None = None) -> "Axes":
     """The inputs that drive failure most."""
-    shares = list(importance.input_importance(result).items())[: checks.whole_number("most", most)]
+    shares = list(importance.input_importance(result, mode=mode).items())[: checks.whole_number("most", most)]
     return _bars(_axes(ax, "Share of the departure from typical inputs", ""), shares)
 
 
-def exceedance(result: Result, ax: "Axes | None" = None) -> "Axes":
+def modes(result: Result, ax: "Axes | None" = None, *, most: int = 12) -> "Axes":
+    """Each mode's share of the system's probability."""
+    if len(result.modes) < 2:
+        raise InputError("This result has no modes to compare.")
+    shares = sorted(((name, mode.share) for name, mode in result.modes.items()), key=lambda item: -item[1])
+    return _bars(_axes(ax, "Share of the probability", ""), shares[: checks.whole_number("most", most)])
+
+
+def exceedance(result: Result, ax: "Axes | None" = None, *, mode: str | None = None) -> "Axes":
     """P[g <= t] with its 95% band."""
-    curve = curves.exceedance(result)
-    ax = _axes(ax, "Threshold t", "P[g \u2264 t]")
+    curve = curves.exceedance(result, mode=mode)
+    is_scaled = mode is None and len(result.modes) > 1
+    label = "Threshold t" + ", in spreads of the modes" * is_scaled
+    ax = _axes(ax, label, f"P[{_literal(str(mode or 'g'))} \u2264 t]")
     ax.fill_between(curve.thresholds, curve.low, curve.high, color=_BLUE, alpha=0.2, linewidth=0)
     ax.semilogy(curve.thresholds, curve.probabilities, color=_BLUE)
     ax.axvline(result.settings.get("threshold", 0.0), color=_RED, linestyle="--", linewidth=1)
     return ax
 
 
-def failure_samples(result: Result, ax: "Axes | None" = None, *, inputs: tuple[str, str] | None = None) -> "Axes":
+def failure_samples(
+    result: Result, ax: "Axes | None" = None, *, inputs: tuple[str, str] | None = None, mode: str | None = None
+) -> "Axes":
     """Failing samples beside typical ones, in two inputs: by default the two that matter most."""
-    failing = failures(result)
+    failing = failures(result := of_mode(result, mode))
     ranked = [name for name in importance.input_importance(result) if name in failing.labels]
     names = inputs or list(dict.fromkeys([*ranked, *failing.labels[:2]]))[:2]
     if len(names) != 2:
@@ -78,9 +91,9 @@ def failure_samples(result: Result, ax: "Axes | None" = None, *, inputs: tuple[s
     return _scatter(_axes(ax, *map(_literal, names)), typical[:, columns], failing.x[:, columns], failing.weights)
 
 
-def failure_plane(result: Result, ax: "Axes | None" = None) -> "Axes":
+def failure_plane(result: Result, ax: "Axes | None" = None, *, mode: str | None = None) -> "Axes":
     """Failing samples in standard space, on the two directions that inform failure most."""
-    failing = failures(result)
+    failing = failures(result, mode=mode)
     if failing.u.shape[1] < 2:
         raise InputError("A plane needs two dimensions.")
     basis = getattr(result.details, "basis", None)

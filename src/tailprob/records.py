@@ -10,6 +10,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 _ARRAY_TYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
+# A field that an earlier format lacks. While it is empty it is not stored, so old files are written back as they were.
+added_later = {"added_later": True}
 
 
 class Record:
@@ -28,7 +30,12 @@ class Record:
 
 
 def _stored_fields(record: Any) -> dict[str, Any]:
-    return {f.name: getattr(record, f.name) for f in dataclasses.fields(record) if f.compare}
+    values = {f: getattr(record, f.name) for f in dataclasses.fields(record) if f.compare}
+    return {f.name: value for f, value in values.items() if f.metadata != added_later or not _is_empty(value)}
+
+
+def _is_empty(value: Any) -> bool:
+    return value is None or (isinstance(value, Mapping | str) and not value)
 
 
 def plain(value: Any) -> Any:

@@ -11,18 +11,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from tailprob import checks, records
-from tailprob.arrays import Array, safe_log
+from tailprob import records
+from tailprob.arrays import Array
 from tailprob.errors import InputError
+from tailprob.estimates import ErrorBar, Estimate, Mode, format_log
 from tailprob.files.text import MEGABYTE, FilePath, read_text, write_text
 from tailprob.proposals.base import Proposal
 from tailprob.proposals.gaussian import lift
-from tailprob.records import Record
+from tailprob.records import Record, added_later
+from tailprob.text_tables import TextTable
 
-FORMAT_VERSION = 1
-_ROUNDING = 1e-12
+FORMAT_VERSION = 2
+_MODES_SHOWN = 12
 
 
 class Status(enum.StrEnum):
@@ -30,33 +31,6 @@ class Status(enum.StrEnum):
     APPROXIMATE = "approximate"
     BUDGET_EXHAUSTED = "budget_exhausted"
     UNRELIABLE = "unreliable"
-
-
-@dataclass(frozen=True, eq=False)
-class ErrorBar(Record):
-    """All that an interval is made from."""
-
-    cv: float | None
-    log_floor: float = -math.inf  # bounds that hold for certain
-    log_ceiling: float = 0.0
-    log_omitted: float = -math.inf  # mass that was left out of the sampling
-    safe_draws: int = 0  # plain samples of the inputs, none of which failed
-    is_trusted: bool = True  # an unreliable run may have missed any amount, so its upper end is a bound
-
-    def log_interval(self, log_probability: float, level: float) -> tuple[float, float]:
-        tail = (1 - checks.fraction("level", level)) / 2
-        low = high = -math.inf
-        if log_probability > -math.inf and self.cv is not None and math.isfinite(self.cv):
-            # Garwood's interval for the Poisson count that has this cv: positive, and skewed as weights are.
-            count = max(self.cv, 1e-6) ** -2
-            low = log_probability + safe_log(special.gammaincinv(count, tail) / count)
-            high = log_probability + math.log(special.gammainccinv(count + 1, tail) / count)
-        if high == -math.inf or not self.is_trusted:
-            share = -math.expm1(math.log(tail) / self.safe_draws) if self.safe_draws else 1.0
-            high = max(high, self.log_ceiling + math.log(share))
-        low, high = max(low, self.log_floor), np.logaddexp(min(high, self.log_ceiling), self.log_omitted)
-        slack = _ROUNDING * (1 + abs(log_probability)) if math.isfinite(log_probability) else 0.0
-        return low - slack, min(float(high) + slack, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +60,8 @@ class Samples(Record):
     count: int
     reach: float
     basis: Array | None = None
+    modes: Array | None = field(default=None, metadata=added_later)  # each mode's margin, where there are several
+    mode_reaches: Array | None = field(default=None, metadata=added_later)  # none under these was left out
 
     @cached_property
     def u(self) -> Array:
@@ -93,8 +69,11 @@ class Samples(Record):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result(Record):
-    """A probability with its error bar, its cost, and how far to trust it."""
+class Result(Estimate, Record):
+    """A probability with its error bar, its cost, and how far to trust it.
+
+    `check_calls` were made again to check a store. They are no part of the run, so they are not in `calls`.
+    """
 
     log_probability: float
     status: Status
@@ -109,36 +88,11 @@ class Result(Record):
     details: Any = None
     diagnostics: Diagnostics | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
+    modes: Mapping[str, Mode] = field(default_factory=dict, metadata=added_later)
     problem: Any = field(default=None, compare=False)
+    check_calls: int = field(default=0, compare=False)
     _error_bar: ErrorBar
     _samples: Samples | None = None
-
-    @property
-    def probability(self) -> float:
-        return math.exp(self.log_probability)
-
-    @property
-    def cv(self) -> float | None:
-        """The standard error over the probability: infinite if nothing failed, None for FORM and SORM."""
-        return self._error_bar.cv
-
-    @property
-    def std_error(self) -> float | None:
-        if self.cv is None:
-            return None
-        return self.cv * self.probability if math.isfinite(self.cv) else self.interval(0.6827)[1]
-
-    @property
-    def reliability_index(self) -> float:
-        return -float(special.ndtri_exp(self.log_probability))
-
-    def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """FORM and SORM have no error bar, and give (0, 1)."""
-        low, high = self.log_interval(level)
-        return math.exp(low), math.exp(high)
-
-    def log_interval(self, level: float = 0.95) -> tuple[float, float]:
-        return self._error_bar.log_interval(self.log_probability, level)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for strict JSON, in which a number that is not finite is None."""
@@ -147,8 +101,9 @@ class Result(Record):
             "failed_calls method seed warnings explanation settings details diagnostics"
         )
         fields = {name: getattr(self, name) for name in names.split()}
+        modes = {name: mode.to_dict() for name, mode in self.modes.items()}
         proposal = None if self.proposal is None else {"kind": type(self.proposal).__name__}
-        return dict(records.plain({**fields, "interval": self.interval(), "proposal": proposal}))
+        return dict(records.plain({**fields, "interval": self.interval(), "proposal": proposal, "modes": modes}))
 
     def save(self, path: FilePath) -> None:
         """Write everything but the problem, which is code, as versioned JSON."""
@@ -180,10 +135,13 @@ class Result(Record):
         low, high = map(format_log, self.log_interval())
         error = f"{low} to {high}" + (f"  (cv {self.cv:.2g})" if self.cv and math.isfinite(self.cv) else "")
         cost = f"{self.calls:,}" + (f" + {self.gradient_calls:,} gradients" if self.gradient_calls else "")
+        cost += f", and {self.check_calls} made again to check the store" if self.check_calls else ""
+        index = self.reliability_index
         digits = 4 if self.cv is not None and self.cv < 0.01 and self.log_probability > -700 else 3
         return [
             ("probability", format_log(self.log_probability, digits)),
             ("95% interval", "none: an approximation has no error bar" if self.cv is None else error),
+            *([("reliability", f"index {index:.3f}")] if math.isfinite(index) else []),
             ("status", self.status.value),
             ("calls", cost),
             ("method", f"{self.method}, seed {self.seed}"),
@@ -191,22 +149,22 @@ class Result(Record):
             *(("warning", warning) for warning in self.warnings),
         ]
 
+    def _mode_tables(self, most: int = _MODES_SHOWN) -> list[TextTable]:
+        """The table of the modes with the largest shares, if there are several."""
+        ranked = sorted(self.modes.items(), key=lambda item: (-item[1].share, -item[1].log_probability))
+        title = f"Modes (the first {most} of {len(ranked):,})" if len(ranked) > most else "Modes"
+        rows = [[name, *mode._cells()] for name, mode in ranked[:most]]
+        return [TextTable(title, ["mode", "probability", "95% interval", "index", "share"], rows)] * (len(ranked) > 1)
+
     def __str__(self) -> str:
-        return "\n".join(f"{name:<13} {value}" for name, value in self._rows())
+        lines = "\n".join(f"{name:<13} {value}" for name, value in self._rows())
+        return "\n\n".join([lines, *map(str, self._mode_tables())])
 
     def __repr__(self) -> str:
         return f"<Result {format_log(self.log_probability)}, {self.status.value}, {self.calls:,} calls>"
 
     def _repr_html_(self) -> str:
         cells = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
-        return f"<table>{''.join(cells.format(name, html.escape(value)) for name, value in self._rows())}</table>"
-
-
-def format_log(log_value: float, digits: int = 3) -> str:
-    """A number from its logarithm, also below the smallest float."""
-    if log_value > -700 or log_value == -math.inf:
-        value = math.exp(log_value)
-        return f"{value:.{digits}g}" if value >= 0.01 or value == 0 else f"{value:.{digits - 1}e}"
-    exponent, remainder = divmod(log_value / math.log(10), 1)
-    mantissa, carry = f"{10**remainder:.{digits - 1}e}".split("e")
-    return f"{mantissa}e{int(exponent) + int(carry)}"
+        modes = "".join(f"<pre>{html.escape(str(table))}</pre>" for table in self._mode_tables())
+        rows = "".join(cells.format(name, html.escape(value)) for name, value in self._rows())
+        return f"<table>{rows}</table>{modes}"

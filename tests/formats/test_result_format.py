@@ -6,16 +6,24 @@ import pytest
 import tailprob as tp
 from tailprob.records import Record
 
-SAMPLES = sorted(Path(__file__).with_name("results-1").glob("*.json"))
+SAMPLES = sorted(Path(__file__).parent.glob("results-*/*.json"))
 
 
-@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.stem)
-def test_version_1_opens_whole(path, tmp_path):
+def assert_same(stored, loaded):
+    for key, value in stored.items():
+        if key == "modes":
+            for name, mode in value.items():
+                assert_same(mode, loaded[key][name])
+        else:
+            assert loaded[key] == (
+                pytest.approx(value, rel=1e-9) if isinstance(value, float) or key == "interval" else value
+            )
+
+
+@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_every_version_opens_whole(path, tmp_path):
     stored, result = json.loads(path.read_text()), tp.Result.load(path)
-    for key, value in stored["summary"].items():
-        assert result.to_dict()[key] == (
-            pytest.approx(value, rel=1e-9) if isinstance(value, float) or key == "interval" else value
-        )
+    assert_same(stored["summary"], result.to_dict())
     result.save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text())["result"] == stored["result"]
 

@@ -1,3 +1,4 @@
+import math
 from pathlib import Path
 
 import pytest
@@ -10,3 +11,15 @@ def test_version_1():
     assert (study.title, study.options["method"]) == ("Sample of format 1", tp.FORM(max_points=1))
     assert study.problem.inputs.labels == ("R", "S", "factor")
     assert tp.estimate(study.problem, **study.options).reliability_index == pytest.approx(3.3057, abs=1e-3)
+
+
+def test_version_2():
+    study = tp.load_study(Path(__file__).with_name("study-2.toml"))
+    assert (study.problem.inputs.units, study.problem.inputs.notes) == (
+        {"R": "kN", "angle": "deg"},
+        {"R": "of one bar"},
+    )
+    modes = tp.estimate(study.problem, **study.options).modes
+    secant = 1 / math.cos(math.radians(30))
+    assert modes["total"].reliability_index == pytest.approx((400 - 200 * secant) / (20 * 2**0.5 * secant), abs=1e-4)
+    assert list(modes) == ["bars", "total", "weak"]

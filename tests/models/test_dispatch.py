@@ -100,3 +100,29 @@ def test_dask_gives_the_serial_result_also_when_a_worker_is_killed(cluster, cli)
     result = tp.estimate(problem, seed=4, executor=client.get_executor(pure=False), progress=kill_midway)
     assert worker.poll() == -9
     assert result == tp.estimate(problem, seed=4)
+
+
+MATRIX = np.random.default_rng(0).standard_normal((30, 7)) / np.sqrt(30)
+
+
+def raising(u):
+    if (u[:, 0] > 2).any():
+        raise ArithmeticError
+    return 2.5 - u @ MATRIX[:, 0]
+
+
+@pytest.mark.parametrize("g", [lambda u: 3.5 - u @ MATRIX, lambda u: 3 - u @ MATRIX[:, 0], raising])
+@pytest.mark.parametrize("workers", [3, 40])
+def test_the_cut_follows_the_workers_and_the_result_does_not(g, workers):
+    problem, options = tp.Problem(g, 30, on_error="safe"), {"seed": 1, "target_cv": 0.2}
+    with ThreadPoolExecutor(workers) as pool:
+        assert tp.estimate(problem, "icered", executor=pool, **options) == tp.estimate(problem, "icered", **options)
+
+
+@pytest.mark.parametrize(("workers", "block", "rows"), [(1, None, [96]), (24, None, [4] * 24), (24, 40, [16, 40, 40])])
+def test_a_batch_is_cut_for_the_workers_that_there_are(workers, block, rows):
+    seen = []
+    problem = tp.Problem(lambda a: seen.append(len(a)) or a, {"a": tp.normal(0, 1)}, block=block)
+    with ThreadPoolExecutor(workers) as pool:
+        tp.estimate(problem, "monte-carlo", max_calls=96, executor=pool)
+    assert sorted(seen) == rows

@@ -30,7 +30,7 @@ def test_every_kind_of_gradient_gives_one_design_point():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: tp.Problem(lambda u: u, 3), r"must return shape"),
+        (lambda: tp.Problem(lambda u: u.T, 3), r"must return shape"),
         (lambda: tp.Problem(lambda u: u[:, 0] > 3, 3), "True or False"),
         (lambda: tp.Problem(lambda u: None, 3), "real numbers"),
         (lambda: tp.Problem(lambda R, F: R, INPUTS), "keywords R, S"),

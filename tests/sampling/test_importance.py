@@ -7,6 +7,7 @@ from scipy import special, stats
 import tailprob as tp
 from tailprob.sampling.diagnostics import pareto_shape
 from tailprob.sampling.dram import dram
+from tailprob.sampling.noise import box_muller
 from tailprob.sampling.radial import log_beyond
 
 
@@ -83,3 +84,10 @@ def test_dram_samples_a_skewed_and_bent_target():
     )[-1]
     assert stats.kstest(ends[:, 0], stats.gamma(3).cdf).pvalue > 1e-3
     assert stats.kstest(ends[:, 1] - 0.2 * ends[:, 0] ** 2, stats.norm(0, 0.5).cdf).pvalue > 1e-3
+
+
+def test_the_quick_normals_are_normal_and_independent():
+    z = box_muller(np.random.default_rng(0), (2, 200_000)).astype(float)
+    assert stats.kstest(z.ravel(), "norm").pvalue > 1e-4
+    assert abs(np.corrcoef(z**2)[0, 1]) < 4 / np.sqrt(200_000)
+    assert abs((z > 3).mean() / stats.norm.sf(3) - 1) < 4 / np.sqrt(z.size * stats.norm.sf(3))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from tailprob import checks
-from tailprob.analysis.samples import samples_of
+from tailprob.analysis.samples import of_mode, samples_of
 from tailprob.arrays import Array, Mask, floats
 from tailprob.result import Result, Samples
 
@@ -24,9 +24,12 @@ class Exceedance:
     high: Array
 
 
-def exceedance(result: Result, level: float = 0.95) -> Exceedance:
-    """The curve around the result's own threshold, as far as the samples keep its cv under 0.2."""
-    samples = samples_of(result)
+def exceedance(result: Result, level: float = 0.95, *, mode: str | None = None) -> Exceedance:
+    """The curve around the result's own threshold, as far as the samples keep its cv under 0.2.
+
+    For a system, name a `mode` to have it in that mode's units.
+    """
+    samples = samples_of(of_mode(result, mode))
     thresholds = _thresholds(samples.g)
     probabilities, cvs = _cumulative(samples, thresholds)
     kept = _supported(samples, thresholds, cvs)

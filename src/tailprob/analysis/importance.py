@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from tailprob.analysis.samples import failures, inputs_of
+from tailprob.analysis.samples import failures, inputs_of, of_mode
 from tailprob.arrays import Array, effective_size, floats
 from tailprob.methods.design_points.form import DesignPointDetails
 from tailprob.result import Result
 
 
-def input_importance(result: Result) -> dict[str, float]:
+def input_importance(result: Result, *, mode: str | None = None) -> dict[str, float]:
     """Shares that sum to 1, largest first: how far failure moves each input's normal score.
 
     A score counts mean^2 + |variance - 1|. For a half-space that gives FORM's importance factors, and it
     also sees an input that matters in both directions. A random field's terms count together.
     """
-    inputs = inputs_of(result)
+    inputs, result = inputs_of(result), of_mode(result, mode)
     if result._samples is None and isinstance(result.details, DesignPointDetails):
         sizes = floats(sum(point.share * point.importance for point in result.details.design_points))
     else:

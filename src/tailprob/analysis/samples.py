@@ -1,7 +1,7 @@
 """A result's failing samples."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from tailprob.arrays import Array, floats, log_sum, normalised
 from tailprob.errors import InputError
 from tailprob.inputs.joint import Inputs
+from tailprob.problems.system import check_mode
 from tailprob.result import Result, Samples
 
 
@@ -31,12 +32,36 @@ class Failures:
         return self.x[:, self.labels.index(label)]
 
 
-def failures(result: Result) -> Failures:
+def failures(result: Result, *, mode: str | None = None) -> Failures:
     """The failing samples that the estimate was made from, or as many of them as were kept."""
+    result = of_mode(result, mode)
     samples, inputs = samples_of(result), inputs_of(result)
     failed = samples.g <= 0
     u = samples.u[failed]
     return Failures(inputs.to_x(u), u, samples.g[failed], normalised(samples.log_weights[failed]), inputs.labels)
+
+
+def of_mode(result: Result, mode: str | None) -> Result:
+    """The result as if that mode had been the only one, with g in the mode's own units."""
+    if mode is None:
+        return result
+    mode, samples = str(mode), result._samples
+    check_mode(mode, result.modes)
+    if samples is not None and samples.modes is not None and samples.mode_reaches is not None:
+        column = list(result.modes).index(mode)
+        g, reach = samples.modes[:, column], float(samples.mode_reaches[column])
+        if reach < 0 or not result.modes[mode].is_resolved:
+            raise InputError(
+                f"The system's samples say too little of the mode {mode!r}. Estimate problem.mode({mode!r}) alone."
+            )
+        kept = g <= reach
+        columns = samples.coordinates[kept], g[kept], samples.log_weights[kept], samples.families[kept]
+        samples = Samples(*columns, samples.count, reach, samples.basis)
+    details, own = result.details, result.modes[mode]
+    if by_mode := getattr(details, "by_mode", None):
+        details = replace(details, design_points=by_mode[mode]) if by_mode[mode] else None
+    changes: dict[str, Any] = {"log_probability": own.log_probability, "_error_bar": own._error_bar}
+    return replace(result, details=details, modes={mode: own}, _samples=samples, **changes)
 
 
 def samples_of(result: Result) -> Samples:

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from tailprob.analysis.samples import FailureAverage, Failures, failures, inputs_of, samples_of
+from tailprob.analysis.samples import FailureAverage, Failures, failures, inputs_of, of_mode, samples_of
 from tailprob.arrays import Array, floats
 from tailprob.errors import InputError
+from tailprob.estimates import ErrorBar
 from tailprob.inputs import families
 from tailprob.inputs.joint import Inputs, as_inputs
 from tailprob.inputs.quantiles import Distribution, family_of, is_discrete, normal_score, parameters_of
-from tailprob.result import ErrorBar, Result, Status
+from tailprob.result import Result, Status
 from tailprob.sampling.diagnostics import Tally
 
 _POSITIVE = {
@@ -41,8 +42,9 @@ class Sensitivity:
     by_sd_error: float
 
 
-def sensitivities(result: Result) -> dict[str, Sensitivity]:
+def sensitivities(result: Result, *, mode: str | None = None) -> dict[str, Sensitivity]:
     """By input. Each keeps its family, and correlated ones keep the correlation of their normal scores."""
+    result = of_mode(result, mode)
     average, inputs = FailureAverage(samples_of(result)), inputs_of(result)
     scale = math.exp(average.log_probability)
     return {
@@ -95,12 +97,13 @@ def _family(distribution: Distribution, mean: float, sd: float) -> Callable[[flo
     return lambda m, s: distribution.dist(**parameters | {"loc": m + (loc - mean) * s / sd, "scale": scale * s / sd})
 
 
-def reweight(result: Result, inputs: Any) -> Result:
+def reweight(result: Result, inputs: Any, *, mode: str | None = None) -> Result:
     """The probability under other input distributions, from the same samples.
 
     `inputs` is as for a Problem; a dict may name only those that change. Raises InputError where the
     samples cannot carry the change.
     """
+    result = of_mode(result, mode)
     old, failing, average = inputs_of(result), failures(result), FailureAverage(samples_of(result))
     if isinstance(inputs, Mapping) and old.named:
         inputs = Inputs({**old.marginals, **inputs}, old.correlation, correlation_kind=old.correlation_kind)
@@ -126,6 +129,7 @@ def reweight(result: Result, inputs: Any) -> Result:
         calls=0,
         gradient_calls=0,
         details=None,
+        modes={},
         diagnostics=None,
         problem=None,
         settings={**result.settings, "target_cv": None},

@@ -90,6 +90,11 @@ class _Inverse(Method):
         run.announce("searching for the threshold")
         goal = math.log(min(1.3 * self.probability, 0.999))
         for level in levels(run.explore, run.rng, run.dim, 200, 0.125, stop=-math.inf):
+            if run.system is not None and run.system.is_used.sum() > 1:
+                raise InputError(
+                    "A threshold is in one mode's units, and this system has several modes. "
+                    f"Choose one, as in problem.mode({run.system.names[0]!r}), or with --mode."
+                )
             if level.log_mass + math.log(0.1) <= goal:
                 break
         share = min(math.exp(goal - level.log_mass), 1.0)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tailprob.cli.options import Shared, TargetProbability, option, with_shared_options
+from tailprob.cli.options import Constants, Shared, TargetProbability, constants_from, option, with_shared_options
 from tailprob.errors import InputError
 from tailprob.version import __version__
 
@@ -30,15 +30,23 @@ def _root(
 
 @app.command()
 @with_shared_options
-def run(shared: Shared, study: StudyPath, target_probability: TargetProbability = None) -> None:
+def run(
+    shared: Shared,
+    study: StudyPath,
+    target_probability: TargetProbability = None,
+    constants: Constants = None,
+    mode: Annotated[str | None, option("Estimate this mode alone.", "--mode", metavar="NAME")] = None,
+) -> None:
     """Estimate the problem in a study file."""
     from tailprob.cli.session import Session
     from tailprob.study.loader import load_study
 
     session = Session(shared, reads=[study])
     with session.model_output():
-        loaded = load_study(study)
-    session.solve(loaded.problem, loaded.title, loaded.options, target_probability, source=loaded.text)
+        loaded = load_study(study, constants_from(constants))
+    problem = loaded.problem if mode is None else loaded.problem.mode(mode)
+    title = ", ".join([loaded.title, *(constants or ()), *([] if mode is None else [f"mode {mode}"])])
+    session.solve(problem, title, loaded.options, target_probability, source=loaded.text)
 
 
 @app.command()
@@ -144,11 +152,11 @@ def init(study: StudyPath = Path("study.toml")) -> None:
 
 
 @app.command()
-def check(study: StudyPath) -> None:
+def check(study: StudyPath, constants: Constants = None) -> None:
     """Validate a study, and make one model call at the medians."""
     from tailprob.cli.inspection import check_study
 
-    check_study(study)
+    check_study(study, constants_from(constants))
 
 
 @app.command()
@@ -156,7 +164,7 @@ def export(
     store: Annotated[Path, typer.Argument(help="A store written with --store.", show_default=False)],
     csv: Annotated[Path, typer.Argument(help="The file to write.", show_default=False)],
 ) -> None:
-    """Write a store's calls as CSV."""
+    """Write a store's calls, with all their outputs, as CSV."""
     from tailprob.models.store import export_calls
 
     print(f"Wrote {export_calls(store, csv):,} calls to {csv}.")

@@ -1,5 +1,6 @@
 """The commands that estimate nothing."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,12 @@ from tailprob.cli.options import Shared
 from tailprob.examples import EXAMPLES
 from tailprob.models.evaluator import Evaluator
 from tailprob.problems.counted import CountedModel
-from tailprob.report.tables import TextTable
+from tailprob.report.tables import input_table
 from tailprob.report.terminal import print_json, say
 from tailprob.study.loader import load_study
+from tailprob.text_tables import TextTable
+
+_MOST_ROWS = 40
 
 
 def list_examples(shared: Shared) -> None:
@@ -25,17 +29,17 @@ def list_examples(shared: Shared) -> None:
     say(*(f"{e.name:<{width}}  {e.probability:<9.3g} {e.description}" for e in EXAMPLES.values()))
 
 
-def check_study(path: Path) -> None:
-    study = load_study(path)
-    problem, origin = study.problem, np.zeros((1, study.problem.dim))
-    medians = dict(zip(problem.inputs.labels, problem.inputs.to_x(origin)[0]))
-    rows = [
-        [name, f"{medians[name]:.6g}" if name in medians else "", text] for name, text in problem.inputs.describe()[:40]
-    ]
-    say(study.title, str(TextTable("Inputs", ["input", "median", "distribution"], rows)))
+def check_study(path: Path, constants: Mapping[str, float]) -> None:
+    study = load_study(path, constants)
+    problem = study.problem
+    say(study.title, str(input_table(problem.inputs, _MOST_ROWS, with_medians=True)))
     problem.on_error = "raise"
-    value = float(CountedModel(problem, 1, np.random.default_rng(0), Evaluator()).g(origin)[0])
-    verdict = "safe" if value > 0 else "a failure. Failure is g <= 0: is the sign right?"
-    say(
-        f"The study is valid. At the medians g = {value:.6g}, which is {verdict}{'.' * (value > 0)}", *problem._warnings
-    )
+    model = CountedModel(problem, 1, np.random.default_rng(0), Evaluator())
+    g, modes = model.assess(np.zeros((1, problem.dim)))
+    verdict = "safe." if g[0] > 0 else "a failure. Failure is g <= 0: is the sign right?"
+    if model.system is not None and model.system.has_modes:
+        rows = [[name, f"{v:.6g}", "safe" if v > 0 else "fails"] for name, v in zip(model.system.names, modes[0])]
+        say(str(TextTable("Modes at the medians", ["mode", "margin", "state"], rows[:_MOST_ROWS])))
+        say(f"The study is valid. At the medians the system is {verdict}", *problem._warnings)
+    else:
+        say(f"The study is valid. At the medians g = {g[0]:.6g}, which is {verdict}", *problem._warnings)

@@ -10,6 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
+from tailprob.errors import InputError
+
 
 def option(text: str, *names: str, metavar: str | None = None, panel: str = "Estimate") -> Any:
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
@@ -28,6 +30,7 @@ class Shared:
     workers: Annotated[int | None, option("Local workers for the model.", metavar="N")] = None
     scheduler: Annotated[str | None, option("A Dask scheduler to run the model on.", metavar="ADDRESS")] = None
     store: Annotated[Path | None, option("Keep every call here, and go on from it.", metavar="FILE")] = None
+    trust_store: Annotated[bool, option("Use the store without checking the model.", "--trust-store")] = False
     as_json: Annotated[bool, option("Print the result as JSON.", "--json", panel="Output")] = False
     report: Annotated[Path | None, option("Write a self-contained report.", metavar="FILE.html", panel="Output")] = None
     save: Annotated[Path | None, option("Save the result with its samples.", metavar="FILE.json", panel="Output")] = (
@@ -36,6 +39,20 @@ class Shared:
 
 
 TargetProbability = Annotated[float | None, option("Find the t at which P(g <= t) is this.", metavar="P")]
+Constants = Annotated[
+    list[str] | None, option("Give a constant another value. Repeat for more.", "--set", metavar="NAME=VALUE")
+]
+
+
+def constants_from(settings: list[str] | None) -> dict[str, float]:
+    constants = {}
+    for setting in settings or ():
+        name, _, value = setting.partition("=")
+        try:
+            constants[name.strip()] = float(value)
+        except ValueError:
+            raise InputError(f"--set takes NAME=VALUE, with a number such as h=450.5, not {setting!r}.") from None
+    return constants
 
 
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -121,6 +121,8 @@ class Session:
         if getattr(defaults.get("method"), "name", "") == shared.method:
             del flags["method"]  # the same method keeps the study's options
         options = {**defaults, **{name: value for name, value in flags.items() if value is not None}}
+        if shared.trust_store:
+            options["trust_store"] = True
         if shared.target_cv is not None:
             options["target_cv"] = _target(shared.target_cv)
         try:

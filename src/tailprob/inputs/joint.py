@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from numbers import Integral, Real
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from tailprob import checks
-from tailprob.arrays import Array, Indices, floats, log_normal_density
+from tailprob.arrays import Array, Indices, Mask, floats, log_normal_density
 from tailprob.errors import InputError
 from tailprob.inputs import covariance, nataf
 from tailprob.inputs.blocks import Block, Conditional, Constant, GaussianVector, Marginals, StandardNormals
@@ -38,6 +39,8 @@ class Inputs:
     ) -> None:
         checks.one_of("correlation_kind", correlation_kind, ("pearson", "spearman", "normal"))
         self.marginals, self.correlation, self.correlation_kind = marginals, correlation, correlation_kind
+        self.units: dict[str, str] = {}
+        self.notes: dict[str, str] = {}
         self.named = isinstance(marginals, Mapping)
         self.dim = self.size = 0
         self._placed: list[Placed] = []
@@ -70,6 +73,21 @@ class Inputs:
             is_one_each = block.dim == block.size and not isinstance(block, RandomField)
             labels += self.labels[x] if is_one_each else [f"{stem}.mode[{i}]" for i in range(block.dim)]
         return tuple(labels)
+
+    @property
+    def owners(self) -> list[str]:
+        """The name of the input that each column of x belongs to."""
+        return [name for name, c in self.columns.items() for _ in range(1 if isinstance(c, int) else c.stop - c.start)]
+
+    @property
+    def random_columns(self) -> list[int]:
+        return [column for block, _, x in self._placed if block.dim for column in range(x.start, x.stop)]
+
+    @property
+    def is_continuous(self) -> Mask:
+        """For each column of x. What a conditional input gives is known only once it is drawn."""
+        blocks = [block for block, _, _ in self._resolved(self.to_x(np.zeros((1, self.dim))))]
+        return np.repeat([block.dim > 0 and not block.discrete for block in blocks], [block.size for block in blocks])
 
     @property
     def has_discrete(self) -> bool:
@@ -181,7 +199,12 @@ class Inputs:
             z, x = slice(self.dim, self.dim + block.dim), slice(self.size, self.size + block.size)
             self._placed.append(Placed(block, z, x))
             self.dim, self.size = z.stop, x.stop
-        is_scalar = isinstance(spec, Conditional | Constant) or (is_marginal(spec) and not np.ndim(spec.support()[0]))
+        is_number = isinstance(spec, Real) and not isinstance(spec, Integral)
+        is_scalar = (
+            is_number
+            or isinstance(spec, Conditional | Constant)
+            or (is_marginal(spec) and not np.ndim(spec.support()[0]))
+        )
         self.columns[name] = start if is_scalar and self.named else slice(start, self.size)
 
     def _correlate(self, correlation: Any, kind: str) -> None:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,8 @@ def blocks_of(name: str, spec: Any) -> list[Block | Conditional]:
         return [spec]
     if isinstance(spec, Integral):
         return [StandardNormals(checks.whole_number(f"The number of standard normals in {name}", spec))]
+    if isinstance(spec, Real):
+        return [Constant(checks.finite_number(f"The constant {name}", spec))]
     if is_marginal(spec):
         return [_marginals(name, spec, 1)]
     if _is_multivariate_normal(spec):
@@ -73,5 +75,5 @@ def _marginals(name: str, distribution: Any, count: int) -> Marginals:
 def _not_a_distribution(name: str, spec: Any) -> InputError:
     return InputError(
         f"{name} must be a frozen SciPy distribution, such as stats.norm(10, 2) or tp.lognormal(mean=10, sd=2), "
-        f"not {spec!r:.80}. A constant belongs inside the model."
+        f"not {spec!r:.80}. In a dict of inputs, a float is a constant."
     )

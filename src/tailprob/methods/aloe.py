@@ -10,13 +10,14 @@ import numpy as np
 from tailprob import checks
 from tailprob.arrays import Array, Indices, draw_indices, log_sum, normalised
 from tailprob.errors import InputError
+from tailprob.estimates import ErrorBar
 from tailprob.methods.base import Method
 from tailprob.problems.events import EventUnion
 from tailprob.problems.halfspaces import HalfSpaces
 from tailprob.problems.union_bounds import relative_variance_bound
 from tailprob.proposals.gaussian import ShiftedNormals, lift, on_subspace
 from tailprob.records import Record
-from tailprob.result import ErrorBar, Result, Status
+from tailprob.result import Result, Status
 from tailprob.sampling.average import Average
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.run import Batch, Run

@@ -13,7 +13,7 @@ from tailprob.problems.halfspaces import HalfSpaces
 from tailprob.result import Result
 from tailprob.sampling.average import Average
 from tailprob.sampling.importance import batch_limit, bound_by_plain_samples
-from tailprob.sampling.lines import CALLS_PER_ROOT, log_failing_mass
+from tailprob.sampling.lines import CALLS_PER_ROOT, failing_stretches
 from tailprob.sampling.radial import log_beyond, log_difference
 from tailprob.sampling.run import Run
 
@@ -44,7 +44,7 @@ class DirectionalSampling(Method):
         else:
             nodes = self._nodes(run)
             limit, cost = max(4, batch_limit(run.dim) // (2 * len(nodes))), 2 * (len(nodes) + CALLS_PER_ROOT)
-            average.accumulate(lambda count: _searched(run, nodes, count), limit=limit, cost=cost, patience=1000)
+            average.accumulate(lambda count: _searched(average, nodes, count), limit=limit, cost=cost, patience=1000)
         if not average.tally.failures:
             bound_by_plain_samples(run)
         return average.conclude()
@@ -78,12 +78,14 @@ def _mean_of_pairs(logs: Array) -> Array:
     return floats(np.logaddexp(*np.split(logs, 2)) - math.log(2))
 
 
-def _searched(run: Run, nodes: Array, count: int) -> Array:
+def _searched(average: Average, nodes: Array, count: int) -> Array:
+    run = average.run
     rays = _both_ways(run, count)
     # Shifted at random, so that a thin region between two nodes is not missed by every line alike.
     radii = nodes + (nodes[1] - nodes[0]) * run.rng.random((len(rays), 1)) * (np.arange(len(nodes)) > 0)
-    masses = log_failing_mass(run.g, 0 * rays, rays, radii, lambda r: log_beyond(r, run.dim), np.zeros(len(rays)))
-    return _mean_of_pairs(masses)
+    lines = failing_stretches(run.g, 0 * rays, rays, radii, lambda r: log_beyond(r, run.dim), np.zeros(len(rays)))
+    lines.tell_modes(average, lines.log_failing_mass - math.log(2), np.arange(len(rays)) % count)
+    return _mean_of_pairs(lines.log_failing_mass)
 
 
 def _closed_form(run: Run, problem: HalfSpaces, count: int) -> Array:

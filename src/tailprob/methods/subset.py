@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tailprob import checks
-from tailprob.arrays import Array
+from tailprob.arrays import Array, Indices
 from tailprob.errors import InputError
 from tailprob.methods.base import Method
 from tailprob.models.evaluator import BudgetExhausted
@@ -15,6 +15,7 @@ from tailprob.records import Record
 from tailprob.result import Result
 from tailprob.sampling.average import Average
 from tailprob.sampling.keeper import Keeper
+from tailprob.sampling.modes import ModeTally
 from tailprob.sampling.run import Batch, Run
 from tailprob.sampling.subsets import Level, levels
 
@@ -51,7 +52,9 @@ class SubsetSimulation(Method):
 
     def _run(self, run: Run) -> Result:
         size = self.samples_per_level or max(10, min(2000, run.remaining // 100 * 10, 2**23 // run.dim))
-        passes = _Passes(run, self.level_probability, self.max_levels, Average(run, size, checks_weights=False))
+        passes = _Passes(
+            run, self.level_probability, self.max_levels, Average(run, size, checks_weights=False, modes=ModeTally(1.0))
+        )
         plan, first_terms = passes.first(size)
         details = SubsetDetails(
             tuple(level.threshold for level in plan),
@@ -65,14 +68,14 @@ class SubsetSimulation(Method):
         if size >= _UNBIASED_FROM or run.remaining < size * cost:
             passes.average.tally.add(first_terms)
         else:
-            passes.keeper, passes.average.log_failed_mass = Keeper(), -math.inf
+            passes.keeper, passes.average.log_failed_mass, passes.average.modes = Keeper(), -math.inf, ModeTally(1.0)
         run.announce("sampling")
         passes.average.accumulate(lambda count: passes.again(plan, count), limit=size, cost=cost, patience=math.inf)
         tally = passes.average.tally
         if 0 < tally.effective_size < 4:
             run.doubts.append("Nearly all failing samples share one ancestor. Raise samples_per_level.")
         details = replace(details, passes=passes.count)
-        return passes.average.conclude(details=details, _samples=passes.keeper.samples())
+        return passes.average.conclude(details=details, _samples=passes.keeper.samples(run.system))
 
 
 class _Passes:
@@ -88,8 +91,8 @@ class _Passes:
     def first(self, size: int) -> tuple[list[Level], Array | None]:
         run, plan = self.run, list[Level]()
         try:
-            for level in levels(run.g, run.rng, run.dim, size, self.share):
-                plan.append(level)
+            for level in levels(run.assess, run.rng, run.dim, size, self.share):
+                plan.append(_thinned(level))
                 run.announce(f"level {len(plan) + 1}")
                 if len(plan) == self.max_levels and level.threshold > 0:
                     run.warnings.append(f"After max_levels = {self.max_levels}, g is still above 0.")
@@ -105,25 +108,41 @@ class _Passes:
         return [replace(level, population=level.population.select(np.arange(0))) for level in plan], terms
 
     def again(self, plan: list[Level], size: int) -> Array:
-        return self._log_terms(levels(self.run.g, self.run.rng, self.run.dim, size, self.share, plan), size)
+        return self._log_terms(
+            map(_thinned, levels(self.run.assess, self.run.rng, self.run.dim, size, self.share, plan)), size
+        )
 
     def _log_terms(self, passed: Iterable[Level], size: int) -> Array:
-        parts, log_terms = [], np.full(size, -np.inf)
+        kept_parts, all_parts, log_terms = [], [], np.full(size, -np.inf)
         for level in passed:
-            u, g, ancestors = level.population
+            u, g, ancestors, modes = level.population
             log_weight = level.log_mass + math.log(size / len(g))
             stays = (g > level.threshold) | (level.threshold <= 0)
             if not self.keeper.is_full:
-                # One safe sample in several is kept, so that every level fits in memory.
-                stride = np.where(g > 0, _THINNING, 1)
-                kept = stays & (np.arange(len(g)) % stride == 0)
-                parts.append((u[kept], g[kept], log_weight + np.log(stride[kept]), ancestors[kept]))
-            self.average.note_failed_calls(Batch(u, np.where(stays, g, 0), np.full(len(g), log_weight)))
+                kept = (rows := _rows_kept(g))[stays[rows]]
+                log_weights = log_weight + np.where(g[kept] > 0, math.log(_THINNING), 0)
+                kept_parts.append(
+                    (u if len(kept) == len(u) else u[stays[rows]], g[kept], log_weights, modes[kept], ancestors[kept])
+                )
+            rows = np.flatnonzero(stays)
+            all_parts.append((modes[rows, :0], g[rows], np.full(len(rows), log_weight), modes[rows], ancestors[rows]))
             if level.threshold <= 0:
                 with np.errstate(divide="ignore"):
                     log_terms = log_weight + np.log(np.bincount(ancestors[g <= 0], minlength=size))
-        if parts:
-            *columns, families = map(np.concatenate, zip(*parts))
+        *columns, families = map(np.concatenate, zip(*all_parts))
+        self.average.note(Batch(*columns), families)
+        if kept_parts:
+            *columns, families = map(np.concatenate, zip(*kept_parts))
             self.keeper.add(Batch(*columns), size, families)
         self.count += 1
         return log_terms
+
+
+def _rows_kept(g: Array) -> Indices:
+    """The failures, and one safe sample in several, so that every level fits in memory."""
+    return np.flatnonzero((g <= 0) | (np.arange(len(g)) % _THINNING == 0))
+
+
+def _thinned(level: Level) -> Level:
+    """With u at the rows that are kept only."""
+    return replace(level, population=level.population._replace(u=level.population.u[_rows_kept(level.population.g)]))

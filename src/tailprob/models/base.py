@@ -1,28 +1,36 @@
 """What every kind of model offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from tailprob.arrays import Array
 from tailprob.errors import InputError, ModelError, TailprobError
-
-_PIECES = 16
+from tailprob.models.outputs import Layout
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """One row of values for each point. A failed call has NaN there, and its reason in `errors`."""
+    """One row of values for each point. A failed call has its reason in `errors`.
+
+    Without a `layout`, the values are one unnamed output.
+    """
 
     values: Array
     errors: dict[int, str] = field(default_factory=dict)
-    crash: BaseException | None = None  # the whole piece raised this
+    crash: BaseException | None = None  # the whole piece raised this, and has no values
+    layout: Layout | None = None
 
 
 class Model(ABC):
     name = "value"  # tells this model's calls from others' in a store
-    width = 1
+    is_gradient = False  # each output spans one column for each input
+    block: int | None = None  # the rows of one task, where the workers may not decide
+    sees: Collection[str] | None = None  # the inputs and parameters that it depends on, if not all
+    precision = 1e-9  # the share of a value by which it may depend on the other points of its batch
+    takes_one_array = False
     prefers_threads = False
     crash_hint = ""
 
@@ -30,23 +38,19 @@ class Model(ABC):
     def __call__(self, x: Array) -> Outcome: ...
 
     @abstractmethod
+    def identity(self) -> dict[str, str]:
+        """Digests that change when the model does, each under the words that a message calls its part by."""
+
+    @abstractmethod
     def fingerprint(self) -> str:
-        """Text that changes when the model does."""
+        """The one digest that a store of format 1 knows this model by."""
 
-    def pieces(self, count: int) -> list[slice]:
-        """How a batch is cut into tasks.
-
-        The cut depends on the batch alone, never on the workers: the last bits of a matrix product
-        depend on its shape, and an adaptive method would amplify the difference.
-        """
-        return even_pieces(count, max(2, -(-count // _PIECES)))
+    def would_repeat(self, error: str) -> bool | None:
+        """Whether a call that once failed so would fail again, where that is known without making it."""
+        return None
 
     def cancel(self) -> None:  # noqa: B027
         """Stop whatever this model has started outside Python."""
-
-
-def even_pieces(count: int, rows: int) -> list[slice]:
-    return [slice(start, min(start + rows, count)) for start in range(0, count, rows)]
 
 
 def attempt(model: Model, x: Array) -> Outcome:
@@ -56,9 +60,9 @@ def attempt(model: Model, x: Array) -> Outcome:
     except (Exception, SystemExit) as error:
         if isinstance(error, InputError) or type(error) is TailprobError:
             raise
-        return crashed(model, len(x), error)
+        return crashed(len(x), error)
 
 
-def crashed(model: Model, count: int, error: BaseException) -> Outcome:
+def crashed(count: int, error: BaseException) -> Outcome:
     reason = str(error) if isinstance(error, ModelError) else f"it raised {type(error).__name__}: {error}"
-    return Outcome(np.full((count, model.width), np.nan), dict.fromkeys(range(count), reason), error)
+    return Outcome(np.empty((count, 0)), dict.fromkeys(range(count), reason), error)

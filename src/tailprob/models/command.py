@@ -1,5 +1,6 @@
 """Models that are external programs."""
 
+import functools
 import hashlib
 import math
 import os
@@ -8,7 +9,7 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, astuple, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,11 @@ from tailprob import checks
 from tailprob.arrays import Array
 from tailprob.errors import InputError, ModelError, TailprobError
 from tailprob.files.text import MEGABYTE, FilePath, decode, read_bytes
-from tailprob.inputs.joint import Inputs
 from tailprob.models import process, solver_output
-from tailprob.models.base import Model, Outcome, even_pieces
+from tailprob.models.arguments import Arguments
+from tailprob.models.base import Model, Outcome
+from tailprob.models.outputs import collect
+from tailprob.models.solver_output import Reading
 
 _PLACEHOLDER = re.compile(r"\{(\{)?([^\W\d]\w*(?:\[\d+\])?)\}(?(1)\})")
 _TEMPLATE_LIMIT = 256 * MEGABYTE
@@ -34,6 +37,9 @@ class Command:
     `templates` maps a file name in the call's folder to the template that it is filled in from.
     g is the last number on stdout, or in the file `output`; or the last match of the regular expression
     `pattern`; or the value at `json_key`. Relative paths start from `folder`.
+
+    `outputs` names several outputs instead. Each is a pattern, or a dict with `pattern` or `json_key`, its
+    own `file`, and `all=True` for a vector of every match.
     """
 
     arguments: Sequence[FilePath]
@@ -42,6 +48,7 @@ class Command:
     output: str | None = None
     pattern: str | None = None
     json_key: str | None = None
+    outputs: Mapping[str, str | Mapping[str, str | bool]] | None = None
     timeout: float | None = None
     retries: int = 0
     folder: FilePath = "."
@@ -49,42 +56,57 @@ class Command:
     def __post_init__(self) -> None:
         if isinstance(self.arguments, str) or not self.arguments:
             raise InputError('A command is a list, such as ["solver", "{R}"]: no shell is there to split it.')
-        if self.pattern is not None and self.json_key is not None:
-            raise InputError("Give either pattern or json_key, not both.")
         if self.timeout is not None:
             checks.positive("timeout", self.timeout)
         checks.counts(self, retries=0)
-        try:
-            re.compile(self.pattern or "")
-        except re.error as error:
-            raise InputError(f"pattern is not a regular expression: {error}.") from None
-        for name in [*self.templates, self.output or "."]:
-            if Path(name).is_absolute() or ".." in Path(name).parts:
-                raise InputError(f"{name!r} must be a file name inside the call's own folder.")
+        for name in self.templates:
+            solver_output.check_is_inside(name)
+        self._readings()
+
+    def _readings(self) -> dict[str, Reading]:
+        if self.outputs is None:
+            return {"": Reading(self.output, self.pattern, self.json_key)}
+        if self.pattern is not None or self.json_key is not None:
+            raise InputError("With outputs, each output has its own pattern or json_key.")
+        if not isinstance(self.outputs, Mapping) or not self.outputs:
+            raise InputError(r"""outputs is a dict by name, such as {"gain": r"gain = (\S+)"}.""")
+        return {name: Reading.of(name, entry, self.output) for name, entry in self.outputs.items()}
 
 
 class CommandModel(Model):
-    prefers_threads = True
+    block, prefers_threads = 1, True
 
-    def __init__(self, command: Command, inputs: Inputs) -> None:
-        self.command, self.labels = command, inputs.labels
+    def __init__(self, command: Command, arguments: Arguments) -> None:
+        self.command, self.arguments, self._readings = command, arguments, command._readings()
         base = Path(command.folder).absolute()
         self._templates = {
             name: _template_text(read_bytes(base / source, _TEMPLATE_LIMIT))
             for name, source in command.templates.items()
         }
         written = [str(argument) for argument in command.arguments]
-        local = {*command.templates, command.output}
+        local = {*command.templates, command.output, *(reading.file for reading in self._readings.values())}
         self._files = {word: base / word for word in written if word not in local and os.path.isfile(base / word)}
         self._written = written
         self._cancelled = threading.Event()
-        for where, text in [("the command", " ".join(written)), *self._templates.items()]:
-            for escaped, name in _PLACEHOLDER.findall(text):
-                if not escaped and name not in self.labels:
-                    raise InputError(
-                        f"The placeholder {{{name}}} in {where} names no input. "
-                        f"{checks.suggestion(name, self.labels)} For literal braces, write {{{{{name}}}}}."
-                    )
+        places = {
+            name: where
+            for where, text in [("the command", " ".join(written)), *self._templates.items()]
+            for escaped, name in _PLACEHOLDER.findall(text)
+            if not escaped
+        }
+        self._stems = {name.partition("[")[0] for name in places}
+        self.sees = arguments.definitions.reach(self._stems)
+        self._derived = arguments.definitions.compiled(self._stems, arguments.lengths)
+        known = dict.fromkeys(
+            label for name, length in self._derived.lengths.items() for label in _labels(name, length)
+        )
+        for name, where in places.items():
+            if name not in known:
+                hint = checks.suggestion(name, [*known, *arguments.definitions.texts])
+                raise InputError(
+                    f"The placeholder {{{name}}} in {where} names no input. {hint} "
+                    f"For literal braces, write {{{{{name}}}}}."
+                )
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_cancelled": None}
@@ -93,10 +115,10 @@ class CommandModel(Model):
         self.__dict__.update(state, _cancelled=threading.Event())
 
     def __call__(self, x: Array) -> Outcome:
-        values, cancelled = dict(zip(self.labels, x[0].tolist())), self._cancelled
+        values, cancelled = self._placeholders(x), self._cancelled
         for tries_left in range(self.command.retries, -1, -1):
             try:
-                return Outcome(np.array([[self._call_once(values, cancelled, keep=not tries_left)]]))
+                outputs = self._call_once(values, cancelled, keep=not tries_left)
             except ModelError:
                 if not tries_left or cancelled.is_set():
                     raise
@@ -104,25 +126,49 @@ class CommandModel(Model):
                 raise TailprobError(
                     f"The solver's folder cannot be written: {error.strerror}. Free some space, or set TMPDIR."
                 ) from None
+            else:
+                row, layout = collect(outputs if self.command.outputs else outputs[""], 1, False, "solver")
+                return Outcome(row, layout=layout)
         raise AssertionError("the last try returns or raises")
 
-    def pieces(self, count: int) -> list[slice]:
-        return even_pieces(count, 1)
+    def would_repeat(self, error: str) -> bool | None:
+        if not error.startswith(process.TIMED_OUT):
+            return None
+        return (self.command.timeout or math.inf) <= float(error.removeprefix(process.TIMED_OUT).split()[0]) * (
+            1 + 1e-5
+        )
 
     def cancel(self) -> None:
         self._cancelled.set()
         self._cancelled = threading.Event()
 
+    def identity(self) -> dict[str, str]:
+        return {
+            "the command's arguments": repr(self._written),
+            **{f"the template {name}": _digest(repr(text).encode()) for name, text in self._templates.items()},
+            **{f"the file {word}": _file_digest(path).hex() for word, path in self._files.items()},
+            **{f"the reading of {name or 'the output'}": repr(astuple(r)) for name, r in self._readings.items()},
+            **self._derived.identity(),
+        }
+
     def fingerprint(self) -> str:
         command = self.command
         parts = [*self._written, *sorted(self._templates.items()), command.output, command.pattern, command.json_key]
-        digest = hashlib.sha256(repr(parts).encode())
-        for path in self._files.values():
-            with path.open("rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
-        return digest.hexdigest()
+        return _digest(b"".join([repr(parts).encode(), *map(_file_digest, self._files.values())]))
 
-    def _call_once(self, values: Mapping[str, float], cancelled: threading.Event, *, keep: bool) -> float:
+    def _placeholders(self, row: Array) -> dict[str, float]:
+        x, parameters = self.arguments.split(row)
+        with np.errstate(all="ignore"):
+            values = self._derived({**self.arguments.by_name(x[0]), **parameters})
+        return {
+            label: value
+            for name in self._stems
+            for label, value in zip(_labels(name, self._derived.lengths[name]), np.ravel(values[name]).tolist())
+        }
+
+    def _call_once(
+        self, values: Mapping[str, float], cancelled: threading.Event, *, keep: bool
+    ) -> dict[str, float | list[float]]:
         folder, kept = Path(tempfile.mkdtemp(prefix="tailprob-")), False
         try:
             for name, text in self._templates.items():
@@ -140,15 +186,36 @@ class CommandModel(Model):
             if not kept:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def _read_result(self, folder: Path) -> float:
-        source = folder / (self.command.output or process.STDOUT)
-        if not source.is_file():
-            raise ModelError(f"it did not write {self.command.output}")
-        text = solver_output.tail(source, solver_output.SEARCHED_BYTES)
-        value = solver_output.read_number(text, self.command.pattern, self.command.json_key)
-        if math.isnan(value):
+    def _read_result(self, folder: Path) -> dict[str, float | list[float]]:
+        outputs, text_of = {}, functools.cache(solver_output.tail)
+        for name, reading in self._readings.items():
+            source = folder / (reading.file or process.STDOUT)
+            try:
+                if not source.is_file():
+                    raise ModelError(f"it did not write {reading.file}")
+                if reading.all and source.stat().st_size > solver_output.SEARCHED_BYTES:
+                    raise ModelError(
+                        f"{source.name} is past the limit of {solver_output.SEARCHED_BYTES // MEGABYTE} MB"
+                    )
+                outputs[name] = reading.read(text_of(source, solver_output.SEARCHED_BYTES), may_be_vector=bool(name))
+            except ModelError as error:
+                raise ModelError(f"the output {name!r} is missing: {error}" if name else str(error)) from None
+        if all(np.isnan(value).all() for value in outputs.values()):
             raise ModelError("it gave NaN")
-        return value
+        return outputs
+
+
+def _labels(name: str, length: int) -> list[str]:
+    return [f"{name}[{i}]" for i in range(length)] or [name]
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def _file_digest(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
 
 
 def _template_text(data: bytes) -> str:

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Collection, Generator, Iterator
 from concurrent import futures
+from dataclasses import replace
 from typing import Any
 
 from tailprob.arrays import Array
@@ -15,6 +16,7 @@ from tailprob.extras import require
 from tailprob.models.base import Model, Outcome, attempt, crashed
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_LEAST_CLUSTER = 16  # workers that an executor is taken to have, if it does not say or is still starting
 
 
 class Dispatcher:
@@ -22,6 +24,14 @@ class Dispatcher:
         self._workers, self._given = workers, executor
         self._own: Any = None
         self._parcels: dict[Model, _Parcel] = {}
+
+    @property
+    def workers(self) -> int:
+        if self._given is None:
+            return self._workers
+        if dask_threads := getattr(getattr(self._given, "_client", None), "nthreads", None):
+            return max(int(sum(dask_threads().values())), _LEAST_CLUSTER)
+        return int(getattr(self._given, "_max_workers", _LEAST_CLUSTER))
 
     def run(
         self, model: Model, x: Array, pieces: list[slice], is_wanted: Callable[[], bool]
@@ -34,7 +44,11 @@ class Dispatcher:
         for piece in sorted(lost, key=lambda piece: piece.start):
             # A worker died and took the pool with it. Only a piece that does so alone is to blame.
             if is_wanted() and (yield from self._run_parallel(model, x, [piece], is_wanted)):
-                yield (piece, crashed(model, piece.stop - piece.start, ModelError("it killed its worker process")))
+                yield (piece, crashed(piece.stop - piece.start, ModelError("it killed its worker process")))
+
+    def call(self, model: Model, x: Array) -> Outcome:
+        [(_, outcome)] = self.run(model, x, [slice(0, len(x))], lambda: True)
+        return outcome
 
     def close(self) -> None:
         if isinstance(self._own, futures.ThreadPoolExecutor):
@@ -136,7 +150,7 @@ def _unpack(packed: bytes) -> _Parcel:
 def _call(parcel: _Parcel, x: Array) -> Outcome:
     outcome = attempt(parcel.model, x)
     # The user's exception may not survive the way back; its text is in the errors.
-    return Outcome(outcome.values, outcome.errors, outcome.crash and RuntimeError(outcome.errors[0]))
+    return replace(outcome, crash=outcome.crash and RuntimeError(outcome.errors[0]))
 
 
 def _prepare_worker(parent: int) -> None:

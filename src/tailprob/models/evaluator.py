@@ -8,9 +8,12 @@ import numpy as np
 
 from tailprob.arrays import Array, Indices
 from tailprob.errors import ModelError
-from tailprob.models.base import Model, Outcome, even_pieces
+from tailprob.models.base import Model, Outcome
+from tailprob.models.cuts import Cutter, even_pieces
 from tailprob.models.dispatch import Dispatcher
-from tailprob.models.store import Store, StoredCall, keys_of
+from tailprob.models.ledger import Ledger
+from tailprob.models.outputs import Layout
+from tailprob.models.store import StoredCall
 
 
 class BudgetExhausted(Exception):
@@ -22,23 +25,40 @@ class BudgetExhausted(Exception):
 
 @dataclass
 class Evaluation:
+    """A call that gave nothing has NaN values and its reason in `errors`. Until one has worked, there is no layout."""
+
     values: Array
+    layout: Layout | None = None
     cost: int = 0
     errors: dict[int, str] = field(default_factory=dict)
     crash: BaseException | None = None
 
+    def reason(self, row: int) -> str | None:
+        """Why a call lacks some or all of its numbers."""
+        if row in self.errors or not np.isnan(self.values[row]).any():
+            return self.errors.get(row)
+        if self.layout is None or self.layout.width == 1 or self.layout.width != self.values.shape[1]:
+            return "it returned NaN"
+        names = [self.layout.labels[column] for column in np.flatnonzero(np.isnan(self.values[row]))]
+        return f"it returned NaN for {', '.join(names[:4])}{', ...' * (len(names) > 4)}"
 
-@dataclass(frozen=True)
+
 class Evaluator:
-    dispatcher: Dispatcher = field(default_factory=Dispatcher)
-    store: Store | None = None
+    def __init__(self, dispatcher: Dispatcher | None = None, ledger: Ledger | None = None) -> None:
+        self.dispatcher, self.ledger = dispatcher or Dispatcher(), ledger
+        self.cutter = Cutter(self.dispatcher.workers, is_saving=ledger is not None)
+        self.shapes: dict[Model, tuple[Layout, int]] = {}  # each model's layout, and its numbers in a row
 
     def evaluate(self, model: Model, u: Array, x: Array, *, strict: bool, budget: int) -> Evaluation:
-        """`u` identifies the calls. A strict batch ends at its first failed call."""
+        """`u` tells apart calls at the same x. A strict batch ends at its first call that gives nothing."""
         batch = _Batch(self, model, u, x, strict)
         missing = batch.replay()
-        for rows, outcome in batch.run(missing, model.pieces(len(missing)), cost=1):
+        crashes = batch.run(missing, self.cutter.cut(model, len(missing), is_proven=len(missing) < len(x)))
+        if crashes and not strict and self.cutter.follows_workers(model):
+            crashes = [(missing, crashes[0][1])]  # as one worker would have seen it
+        for rows, outcome in crashes:
             # A vectorized call crashed as a whole, so its rows are tried one by one to find the bad ones.
+            self.cutter.note_crash(model)
             if not strict and batch.result.cost + len(rows) > budget:
                 raise BudgetExhausted(batch.result.cost)
             batch.run(rows, even_pieces(len(rows), 1), cost=2)
@@ -55,52 +75,79 @@ class Evaluator:
 
 class _Batch:
     def __init__(self, evaluator: Evaluator, model: Model, u: Array, x: Array, strict: bool) -> None:
-        self.dispatcher, self.store = evaluator.dispatcher, evaluator.store
-        self.model, self.x, self.strict = model, x, strict
-        self.keys = keys_of(u) if self.store else []
-        self.result = Evaluation(np.full((len(x), model.width), np.nan))
+        self.evaluator, self.ledger = evaluator, evaluator.ledger
+        self.model, self.u, self.x, self.strict = model, u, x, strict
+        layout, width = evaluator.shapes.get(model, (None, 0))
+        self.result = Evaluation(np.full((len(x), width), np.nan), layout)
+        self._misfit: ModelError | None = None
 
     def replay(self) -> Indices:
         """Fill in the stored calls and return the other rows. A strict run tries failed calls again."""
+        if self.ledger is None or (layout := self.ledger.admit(self.model)) is None:
+            return np.arange(len(self.x))
         missing = np.ones(len(self.x), bool)
-        found = self.store.find(self.model.name, self.keys) if self.store else {}
-        for row, call in enumerate(map(found.get, self.keys)):
-            if call is not None and not (call.error and self.strict):
-                missing[row], self.result.values[row] = False, call.value
-                self.result.cost += call.cost
-                if call.error:
-                    self.result.errors[row] = call.error
+        for row, call in enumerate(self.ledger.find(self.model, self.u, self.x)):
+            if call is None or (call.error and not len(call.value) and self.strict):
+                continue
+            missing[row] = False
+            self.result.cost += call.cost
+            if call.error and not len(call.value):
+                self.result.errors[row] = call.error
+            else:
+                self._fill(row, call.value[None], layout)
+            if call.cost > 1:
+                self.evaluator.cutter.note_crash(self.model)
         return np.flatnonzero(missing)
 
-    def run(self, rows: Indices, pieces: list[slice], *, cost: int) -> list[tuple[Indices, Outcome]]:
+    def run(self, rows: Indices, pieces: list[slice], *, cost: int = 1) -> list[tuple[Indices, Outcome]]:
         """Returns the pieces of several rows that crashed."""
         crashes: list[tuple[Indices, Outcome]] = []
 
         def is_wanted() -> bool:
-            return not (self.strict and (crashes or self.result.errors))
+            return self._misfit is None and not (self.strict and (crashes or self.result.errors))
 
         is_whole = len(rows) == len(self.x)
         x = self.x if is_whole else self.x[rows]
-        with contextlib.closing(self.dispatcher.run(self.model, x, pieces, is_wanted)) as outcomes:
+        with contextlib.closing(self.evaluator.dispatcher.run(self.model, x, pieces, is_wanted)) as outcomes:
             for piece, outcome in outcomes:
                 self.result.cost += piece.stop - piece.start
                 if outcome.crash is not None and piece.stop - piece.start > 1:
                     crashes.append((rows[piece], outcome))
-                elif is_whole and not self.store and not math.isnan(outcome.values.min()):
-                    self.result.values[piece] = outcome.values  # the usual case, which cheap models feel
                 else:
-                    self._accept(rows[piece], outcome, cost)
-                if not self.store and not is_wanted():  # with a store, calls under way are worth the wait
+                    self._accept(rows[piece], piece if is_whole else rows[piece], outcome, cost)
+                if not self.ledger and not is_wanted():  # with a store, calls under way are worth the wait
                     break
+        if self._misfit is not None:
+            raise self._misfit
         return sorted(crashes, key=lambda crash: crash[0][0])
 
-    def _accept(self, rows: Indices, outcome: Outcome, cost: int) -> None:
-        values, errors = outcome.values, outcome.errors
-        self.result.values[rows] = values
-        if (undefined := np.isnan(values)).any():
-            errors = dict.fromkeys(np.flatnonzero(undefined.any(axis=1)).tolist(), "it returned NaN") | errors
-            self.result.errors |= {int(rows[i]): reason for i, reason in errors.items()}
-            self.result.crash = self.result.crash or outcome.crash
-        if self.store:
-            calls = [StoredCall(value, cost, errors.get(i)) for i, value in enumerate(values)]
-            self.store.record(self.model.name, [self.keys[row] for row in rows], self.x[rows], calls)
+    def _accept(self, rows: Indices, place: Indices | slice, outcome: Outcome, cost: int) -> None:
+        result, values, errors = self.result, outcome.values, outcome.errors
+        if outcome.crash is None:
+            layout = outcome.layout or Layout.unnamed(values.shape[1])
+            if result.layout not in (None, layout) and (difference := layout.difference(result.layout or layout)):
+                self._misfit = ModelError(
+                    f"The model's outputs changed between calls: {difference}. Every call must give the same "
+                    "outputs; fill a missing value with NaN.",
+                    self.x[rows[0]],
+                )
+                return
+            self._fill(place, values, layout)
+            if math.isnan(values.min(initial=0)):
+                is_lost = np.isnan(values).any(axis=1) if layout.width == 1 else np.isnan(values).all(axis=1)
+                errors = dict.fromkeys(np.flatnonzero(is_lost).tolist(), "it returned NaN") | errors
+        result.errors |= {int(rows[i]): reason for i, reason in errors.items()}
+        result.crash = result.crash or outcome.crash
+        if self.ledger:
+            calls = [
+                StoredCall(result.values[row, : 0 if row in result.errors else None], cost, result.reason(row))
+                for row in rows.tolist()
+            ]
+            self.ledger.record(self.model, result.layout, self.u[rows], self.x[rows], calls)
+
+    def _fill(self, place: int | Indices | slice, values: Array, layout: Layout) -> None:
+        result = self.result
+        if result.layout is None:
+            self.evaluator.shapes[self.model] = layout, values.shape[1]
+            result.layout, result.values = layout, np.full((len(self.x), values.shape[1]), np.nan)
+        result.values[place] = layout.arrange(values, result.layout)

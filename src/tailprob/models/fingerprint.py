@@ -1,6 +1,6 @@
-"""A digest of what a Python function computes, so that a store can tell when it has changed.
+"""Digests of a Python function's code, for the edits that a few repeated calls would not show.
 
-It covers the function's operations, the constants it reads, and the functions of its own module that it
+They cover the function's operations, the constants it reads, and the functions of its own module that it
 calls. What the function itself updates, such as a counter, is state and is left out; so are paths.
 """
 
@@ -8,6 +8,7 @@ import dis
 import functools
 import hashlib
 import os
+import sys
 from collections.abc import Iterator
 from numbers import Number
 from types import CodeType, FunctionType, MethodType
@@ -15,77 +16,115 @@ from typing import Any
 
 import numpy as np
 
+IN_PYTHON = ", in Python "
 _MUTATORS = {"append", "extend", "add", "update", "setdefault", "pop"}
 _NAMED_LOADS = ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR")
 _OPERATORS = ("BINARY_OP", "COMPARE_OP", "UNARY_")
+_BOOKKEEPING = ("NOP", "EXTENDED_ARG", "KW_NAMES")
+_JUMPS = frozenset(dis.hasjrel)
 
 
 def fingerprint(*things: Any) -> str:
-    digest = hashlib.sha256()
-    for token in _tokens(things, set()):
-        digest.update(token.encode() + b"\0")
-    return digest.hexdigest()
+    """The loose digest that stores of format 1 hold. It must never change."""
+    return _Reader(is_exact=False).digest(things)
 
 
-def _tokens(thing: Any, seen: set[int]) -> Iterator[str]:
-    if isinstance(thing, np.generic):
-        thing = thing.item()
-    if isinstance(thing, Number) or (isinstance(thing, str) and os.sep not in thing):
-        yield repr(thing)
-    elif isinstance(thing, tuple | list):
-        for item in thing:
-            yield from _tokens(item, seen)
-    elif isinstance(thing, dict):
-        yield from _tokens(list(thing.items()), seen)
-    elif hasattr(thing, "__array__") and not isinstance(thing, type):
-        if (array := np.asarray(thing)).dtype.kind in "fiub":
-            yield hashlib.sha256(array.tobytes()).hexdigest()
-    elif id(thing) not in seen:
-        seen.add(id(thing))
-        yield from _callable_tokens(thing, seen)
+def code_identity(part: str, *things: Any) -> dict[str, str]:
+    """The exact digest, under a key that names the Python version: no two compile alike."""
+    return {
+        f"{part}{IN_PYTHON}{sys.version_info.major}.{sys.version_info.minor}": _Reader(is_exact=True).digest(things)
+    }
 
 
-def _callable_tokens(thing: Any, seen: set[int]) -> Iterator[str]:
-    if isinstance(thing, functools.partial):
-        yield from _tokens((thing.func, thing.args, thing.keywords), seen)
-    elif isinstance(thing, FunctionType):
-        yield from _function_tokens(thing, {}, seen)
-    elif isinstance(thing, MethodType) and isinstance(thing.__func__, FunctionType):
-        yield from _function_tokens(thing.__func__, getattr(thing.__self__, "__dict__", {}), seen)
-    elif callable(thing) and not isinstance(thing, type):
-        if hasattr(thing, "fingerprint"):
-            yield thing.fingerprint()
-        elif inner := getattr(thing, "__wrapped__", None) or getattr(thing, "pyfunc", None):
-            yield from _tokens(inner, seen)
-        elif isinstance(thing.__call__, MethodType):
-            yield from _callable_tokens(thing.__call__, seen)
+class _Reader:
+    """An exact one reads every instruction and the nesting of lists, and ignores the names of local variables."""
+
+    def __init__(self, *, is_exact: bool) -> None:
+        self._is_exact, self._seen = is_exact, set[int]()
+
+    def digest(self, things: Any) -> str:
+        digest = hashlib.sha256()
+        for token in self._tokens(things):
+            digest.update(token.encode(errors="backslashreplace") + b"\0")
+        return digest.hexdigest()
+
+    def _tokens(self, thing: Any) -> Iterator[str]:
+        if isinstance(thing, np.generic):
+            thing = thing.item()
+        if isinstance(thing, Number) or (isinstance(thing, str) and os.sep not in thing):
+            yield repr(thing)
+        elif isinstance(thing, tuple | list):
+            yield from [f"[{len(thing)}"] * self._is_exact
+            for item in thing:
+                yield from self._tokens(item)
+        elif isinstance(thing, dict):
+            yield from self._tokens(list(thing.items()))
+        elif hasattr(thing, "__array__") and not isinstance(thing, type):
+            if (array := np.asarray(thing)).dtype.kind in "fiub":
+                yield hashlib.sha256(array.tobytes()).hexdigest() + str(array.shape) * self._is_exact
+        elif id(thing) not in self._seen:
+            self._seen.add(id(thing))
+            yield from self._callable_tokens(thing)
+
+    def _callable_tokens(self, thing: Any) -> Iterator[str]:
+        if isinstance(thing, functools.partial):
+            yield from self._tokens((thing.func, thing.args, thing.keywords))
+        elif isinstance(thing, FunctionType):
+            yield from self._function_tokens(thing, {})
+        elif isinstance(thing, MethodType) and isinstance(thing.__func__, FunctionType):
+            yield from self._function_tokens(thing.__func__, getattr(thing.__self__, "__dict__", {}))
+        elif callable(thing) and not isinstance(thing, type):
+            if hasattr(thing, "fingerprint"):
+                yield thing.fingerprint()
+            elif inner := getattr(thing, "__wrapped__", None) or getattr(thing, "pyfunc", None):
+                yield from self._tokens(inner)
+            elif isinstance(thing.__call__, MethodType):
+                yield from self._callable_tokens(thing.__call__)
+
+    def _function_tokens(self, function: FunctionType, attributes: dict[str, Any]) -> Iterator[str]:
+        steps = list(_instructions(function.__code__))
+        written = {step.argval for step in steps if step.opname in ("STORE_DEREF", "STORE_GLOBAL", "STORE_ATTR")}
+        # In `log.append(x)` and `count[0] += 1`, the name and the change start at the same place in the source.
+        changes = {_place(step) for step in steps if step.opname == "STORE_SUBSCR" or str(step.argval) in _MUTATORS}
+        written |= {step.argval for step in steps if step.opname in _NAMED_LOADS and _place(step) in changes}
+        cells = dict(zip(function.__code__.co_freevars, function.__closure__ or ()))
+        yield from self._tokens((function.__defaults__, function.__kwdefaults__))
+        yield from _keyword_tokens(function.__code__) if self._is_exact else ()
+        for step in steps:
+            yield from self._step_tokens(step)
+            if step.opname == "LOAD_GLOBAL":
+                value = function.__globals__.get(step.argval)
+            elif step.opname == "LOAD_DEREF" and step.argval in cells:
+                value = cells[step.argval].cell_contents
+            elif step.opname == "LOAD_ATTR":
+                value = attributes.get(step.argval)
+            else:
+                continue
+            is_library = step.opname == "LOAD_GLOBAL" and callable(value) and not _is_beside(value, function)
+            if step.argval not in written and not is_library:
+                yield from self._tokens(value)
+
+    def _step_tokens(self, step: dis.Instruction) -> Iterator[str]:
+        if isinstance(step.argval, CodeType):
+            return
+        if not self._is_exact:
+            if step.opname.startswith(_OPERATORS):
+                yield step.argrepr.removeprefix("bool(").removesuffix(")") or step.opname
+            if step.opname.startswith("LOAD_"):
+                yield from self._tokens(step.argval)
+        elif isinstance(step.argval, frozenset):  # its order changes from one process to the next
+            yield repr(sorted(map(repr, step.argval)))
+        elif step.opname not in _BOOKKEEPING:
+            yield f"{step.opname} {step.arg if 'FAST' in step.opname or step.opcode in _JUMPS else step.argval!r}"
 
 
-def _function_tokens(function: FunctionType, attributes: dict[str, Any], seen: set[int]) -> Iterator[str]:
-    steps = list(_instructions(function.__code__))
-    written = {step.argval for step in steps if step.opname in ("STORE_DEREF", "STORE_GLOBAL", "STORE_ATTR")}
-    # In `log.append(x)` and `count[0] += 1`, the name and the change start at the same place in the source.
-    changes = {_place(step) for step in steps if step.opname == "STORE_SUBSCR" or str(step.argval) in _MUTATORS}
-    written |= {step.argval for step in steps if step.opname in _NAMED_LOADS and _place(step) in changes}
-    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or ()))
-    yield from _tokens((function.__defaults__, function.__kwdefaults__), seen)
-    for step in steps:
-        if step.opname.startswith(_OPERATORS):
-            yield step.argrepr.removeprefix("bool(").removesuffix(")") or step.opname
-        if not step.opname.startswith("LOAD_") or isinstance(step.argval, CodeType):
-            continue
-        yield from _tokens(step.argval, seen)
-        if step.opname == "LOAD_GLOBAL":
-            value = function.__globals__.get(step.argval)
-        elif step.opname == "LOAD_DEREF" and step.argval in cells:
-            value = cells[step.argval].cell_contents
-        elif step.opname == "LOAD_ATTR":
-            value = attributes.get(step.argval)
-        else:
-            continue
-        is_library = step.opname == "LOAD_GLOBAL" and callable(value) and not _is_beside(value, function)
-        if step.argval not in written and not is_library:
-            yield from _tokens(value, seen)
+def _keyword_tokens(code: CodeType) -> Iterator[str]:
+    """The names that it passes by keyword, which `dis` may leave unread."""
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _keyword_tokens(constant)
+        elif isinstance(constant, tuple) and all(isinstance(item, str) for item in constant):
+            yield repr(constant)
 
 
 def _place(step: dis.Instruction) -> tuple[int | None, int | None]:

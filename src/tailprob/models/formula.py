@@ -9,19 +9,24 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tailprob import checks
 from tailprob.errors import InputError
-from tailprob.inputs.joint import Inputs
+
+if TYPE_CHECKING:  # workers import this file, and start a second sooner without SciPy
+    from tailprob.inputs.joint import Inputs
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
 
 CONSTANTS = {"pi": math.pi, "e": math.e}
-_SINGLE = "abs sqrt cbrt exp expm1 log log10 log2 log1p sin cos tan asin acos atan sinh cosh tanh floor ceil sign"
+_SINGLE = (
+    "abs sqrt cbrt exp expm1 log log10 log2 log1p sin cos tan asin acos atan sinh cosh tanh floor ceil sign "
+    "radians degrees"
+)
 _REDUCTIONS = ("sum", "mean", "prod")
 _ARITY = dict.fromkeys([*_SINGLE.split(), *_REDUCTIONS, "ln"], 1) | {"atan2": 2, "hypot": 2, "where": 3}
 FUNCTIONS = (*_ARITY, "min", "max")
@@ -43,28 +48,33 @@ Node = Callable[[Mapping[str, Any], Any], Any]
 class Formula:
     """A function of named arrays. `lengths` gives the size of each name that is a vector."""
 
-    def __init__(self, text: str, names: Collection[str], lengths: Mapping[str, int] | None = None) -> None:
+    def __init__(
+        self, text: str, names: Collection[str], lengths: Mapping[str, int] | None = None, may_be_vector: bool = False
+    ) -> None:
         self.text, self._names, self._lengths = text, tuple(names), dict(lengths or {})
-        if len(text) > MAX_LENGTH:
-            raise InputError(f"The formula has {len(text):,} characters, past the limit of {MAX_LENGTH:,}.")
         self._spellings = {_python_name(name): name for name in names}
         self._tree = _parse(text)
         self._root = self._compile(self._tree, 0)
-        if self._length(self._tree):
+        self.length = self._length(self._tree)
+        if self.length and not may_be_vector:
             raise self._error("gives a vector. Reduce it with sum, mean, min or max, or pick an element")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self.text, self._names, self._lengths)
+        return Formula, (self.text, self._names, self._lengths, True)
 
     def __call__(self, /, **values: Any) -> Any:
-        """With JAX arrays among the values it computes in JAX, so that it can be traced."""
+        return self.evaluate(values)
+
+    def evaluate(self, values: Mapping[str, Any]) -> Any:
+        """The first value gives the batch its shape. With JAX arrays it computes in JAX, so that it can be traced."""
         foreign = (value for value in values.values() if not isinstance(value, np.ndarray | np.generic | float | int))
         name, first = next(iter(values.items()))
         batch = np.shape(first)[: -1 if name in self._lengths else None]
-        return self._root(values, next((value.__array_namespace__() for value in foreign), np)) + np.zeros(batch)
+        result = self._root(values, next((value.__array_namespace__() for value in foreign), np)) + np.zeros(batch)
+        return result.T if self.length else result
 
     def fingerprint(self) -> str:
-        return "".join(self.text.split())
+        return "".join(_without_comments(self.text).split())
 
     def _error(self, complaint: str) -> InputError:
         shown = self.text if len(self.text) <= 80 else f"{self.text[:77]}..."
@@ -175,10 +185,26 @@ def _python_name(name: str) -> str:
     return f"{name}_" if keyword.iskeyword(name) else unicodedata.normalize("NFKC", name)
 
 
+def _without_comments(text: str) -> str:
+    return re.sub(r"#[^\r\n]*", "", text)
+
+
+def names_in(text: str) -> set[str]:
+    """The names that a formula uses, other than as functions, as they are written."""
+    nodes = list(ast.walk(_parse(text)))
+    functions = {node.func for node in nodes if isinstance(node, ast.Call)}
+    names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in functions}
+    written = re.findall(r"\w+", _without_comments(text))
+    spellings = {_python_name(word): word for word in written}
+    return {spellings.get(name, name) for name in names}
+
+
 def _parse(text: str) -> ast.expr:
-    source = " ".join(text.translate(_TYPOGRAPHY).split())
-    if "#" in source or len(re.findall(r"[-+*/]+", source)) > 2000:
-        raise InputError("A formula may hold no comment, and at most 2,000 operators.")
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"The formula has {len(text):,} characters, past the limit of {MAX_LENGTH:,}.")
+    source = " ".join(_without_comments(text).translate(_TYPOGRAPHY).split())
+    if len(re.findall(r"[-+*/]+", source)) > 2000:
+        raise InputError("A formula may hold at most 2,000 operators.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -194,7 +220,7 @@ def _parse(text: str) -> ast.expr:
     raise InputError(f"The formula is nested more than {MAX_DEPTH} deep. Use a Python model.")
 
 
-def formula_for(text: str, inputs: Inputs, names: Collection[str] | None = None) -> Formula:
+def formula_for(text: str, inputs: "Inputs", names: Collection[str] | None = None) -> Formula:
     """A formula in the named inputs, or in some of them."""
     values = {k: v for k, v in inputs.by_name(np.zeros(inputs.size)).items() if names is None or k in names}
     return Formula(text, values, {name: len(value) for name, value in values.items() if value.ndim})

@@ -1,135 +1,126 @@
-"""Models that are Python functions."""
+"""Models that are Python functions or formulas."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 import numpy as np
 
-from tailprob.arrays import Array, floats
+from tailprob.arrays import Array
 from tailprob.errors import InputError
 from tailprob.extras import require
-from tailprob.models.base import Model, Outcome, even_pieces
-from tailprob.models.fingerprint import fingerprint
-
-if TYPE_CHECKING:  # workers import this file, and start a second sooner without SciPy
-    from tailprob.inputs.joint import Inputs
+from tailprob.models.arguments import Arguments, keywords_of
+from tailprob.models.base import Model, Outcome
+from tailprob.models.definitions import formula_over
+from tailprob.models.fingerprint import code_identity, fingerprint
+from tailprob.models.formula import names_in
+from tailprob.models.outputs import Layout, collect
 
 _SCALAR_HINT = "If the function takes one point at a time, pass vectorized=False."
 
 
 class FunctionModel(Model):
-    def __init__(self, function: Callable[..., Any], inputs: "Inputs", vectorized: bool) -> None:
-        self.function, self.vectorized = function, vectorized
-        # Only the layout is kept: the model travels to workers, and a random field can be large.
-        self.size, self.columns = inputs.size, inputs.columns if inputs.named else {}
+    """With `takes_all`, a function that lacks an input's name is refused. `in_jax` runs JAX in float64."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        arguments: Arguments,
+        *,
+        vectorized: bool = True,
+        takes_all: bool = True,
+        in_jax: bool = False,
+        block: int | None = None,
+    ) -> None:
+        self.function, self.arguments, self.vectorized, self.in_jax = function, arguments, vectorized, in_jax
+        self.block = block if vectorized else 1
         self.crash_hint = _SCALAR_HINT if vectorized else ""
-        _check_signature(function, inputs)
+        self.takes_one_array = vectorized and not arguments.is_named and arguments.size > 1
+        self.keywords = _keywords(function, arguments, takes_all)
+        self.derived = arguments.definitions.compiled(self.keywords, arguments.lengths)
+        self.sees = arguments.definitions.reach(self.keywords) | (set() if arguments.is_named else {"x"})
 
     def __call__(self, x: Array) -> Outcome:
+        x, parameters = self.arguments.split(x)
         # The function may write to its arguments, and its last bits may depend on their layout.
-        x = x.copy(order="F" if self.columns else "C")
+        x = x.copy(order="F" if self.arguments.is_named else "C")
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            returned = self._apply(x if self.vectorized else x[0])
-        return Outcome(self._checked(returned, len(x)))
+            values, layout = self._evaluate(x, parameters)
+        return Outcome(values, layout=layout)
 
-    def pieces(self, count: int) -> list[slice]:
-        if not self.vectorized:
-            return even_pieces(count, 1)
-        # On a square batch, a function of one point would return the right shape with wrong numbers.
-        pieces = super().pieces(count)
-        if self.columns or self.size == 1:
-            return pieces
-        cuts = {piece.start + 1 for piece in pieces if piece.stop - piece.start == self.size}
-        edges = sorted({count, *cuts, *(piece.start for piece in pieces)})
-        return list(map(slice, edges, edges[1:]))
+    def identity(self) -> dict[str, str]:
+        return code_identity("the model's code", self.function) | self.derived.identity()
 
     def fingerprint(self) -> str:
         return fingerprint(self.function)
 
-    def _apply(self, x: Any) -> Any:
-        if not self.columns:
+    def apply(self, x: Any, parameters: Mapping[str, float]) -> Any:
+        """What the function returns for a batch, which has one row if it is not vectorized."""
+        x = x if self.vectorized else x[0]
+        if not self.arguments.is_named and not self.keywords:
             return self.function(x)
-        return self.function(**{name: x[..., columns][()] for name, columns in self.columns.items()})
+        values = self.derived({**self.arguments.by_name(x), **parameters})
+        return self.function(*[x][self.arguments.is_named :], **{name: values[name] for name in self.keywords})
 
-    def _checked(self, returned: Any, count: int) -> Array:
-        values = _numbers(returned, "limit state")
-        if values.shape not in ((count,), (count, 1)) and (self.vectorized or values.shape != ()):
-            expected = f"shape ({count},) for a batch of {count}" if self.vectorized else "one number"
-            raise InputError(
-                f"The limit state must return {expected}, but returned shape {values.shape}. {self.crash_hint}"
-            )
-        return values.reshape(count, 1)
-
-
-class GradientModel(FunctionModel):
-    name = "gradient"
-
-    def __init__(self, function: Callable[..., Any], inputs: "Inputs", vectorized: bool) -> None:
-        super().__init__(function, inputs, vectorized)
-        self.width = inputs.size
-
-    def _checked(self, returned: Any, count: int) -> Array:
-        if isinstance(returned, Mapping) and set(returned) == set(self.columns):
-            rows = (count, -1) if self.vectorized else (-1,)
-            returned = np.hstack([np.reshape(returned[name], rows) for name in self.columns])
-        values = _numbers(returned, "gradient")
-        expected = (count, self.width) if self.vectorized else (self.width,)
-        if values.shape != expected and not (self.width == 1 and values.size == count):
-            raise InputError(f"The gradient must return shape {expected}, but returned shape {values.shape}.")
-        return values.reshape(count, self.width)
-
-
-class JaxModel(FunctionModel):
-    """A function that is written with JAX, run in float64 whatever the global setting."""
-
-    def _apply(self, x: Any) -> Any:
+    def _evaluate(self, x: Array, parameters: Mapping[str, float]) -> tuple[Array, Layout]:
+        if not self.in_jax:
+            return self._collect(self.apply(x, parameters), len(x))
         with require("jax", "jax", 'gradient="jax"').enable_x64(True):
-            return super()._apply(x)
+            return self._collect(self.apply(x, parameters), len(x))
+
+    def _collect(self, returned: Any, count: int) -> tuple[Array, Layout]:
+        return collect(returned, count, self.vectorized, "limit state", self.crash_hint)
 
 
-class JaxGradientModel(GradientModel):
-    def _apply(self, x: Any) -> Any:
-        jax = require("jax", "jax", 'gradient="jax"')
-        apply = super()._apply
-        try:
-            with jax.enable_x64(True):
-                # Rows are independent, so the gradient of their sum holds each row's own.
-                return jax.grad(lambda points: jax.numpy.sum(apply(points)))(jax.numpy.asarray(x))
-        except jax.errors.JAXTypeError as error:
-            raise InputError(
-                f'gradient="jax" cannot trace the limit state ({type(error).__name__}). '
-                "Write it with jax.numpy in place of numpy and math."
-            ) from None
+class FormulaModel(FunctionModel):
+    """One formula, or several by name. With none, the limit states need only the inputs."""
+
+    def __init__(
+        self, texts: str | Mapping[str, str], arguments: Arguments, *, in_jax: bool = False, block: int | None = None
+    ) -> None:
+        self.arguments, self.vectorized, self.in_jax, self.block = arguments, True, in_jax, block
+        self._is_named = not isinstance(texts, str)
+        texts = {"": texts} if isinstance(texts, str) else texts
+        self.sees = arguments.definitions.reach({name for text in texts.values() for name in names_in(text)})
+        self.derived = arguments.definitions.compiled(self.sees, arguments.lengths)
+        self._formulas = {name: formula_over(text, self.derived.lengths) for name, text in texts.items()}
+        self.sees = self.sees if texts else None
+
+    def identity(self) -> dict[str, str]:
+        own = {f"the formula{name and ' for '}{name}": f.fingerprint() for name, f in self._formulas.items()}
+        return own | self.derived.identity()
+
+    def fingerprint(self) -> str:
+        return fingerprint(*self._formulas.values())
+
+    def apply(self, x: Any, parameters: Mapping[str, float]) -> Any:
+        values = self.derived({**self.arguments.by_name(x), **parameters})
+        outputs = {name: formula.evaluate(values) for name, formula in self._formulas.items()}
+        return outputs if self._is_named else outputs[""]
+
+    def _collect(self, returned: Any, count: int) -> tuple[Array, Layout]:
+        return super()._collect(returned, count) if self._formulas else (np.empty((count, 0)), Layout((), ()))
 
 
-def _numbers(returned: Any, what: str) -> Array:
-    try:
-        values = np.asarray(returned)
-    except ValueError:
-        values = np.array(None)
-    if values.dtype.kind == "b":
-        raise InputError(
-            f"The {what} returned True or False. Return a number that is <= 0 on failure, "
-            "such as capacity - demand, or np.where(failed, -1, 1)."
-        )
-    if values.dtype.kind not in "fiu":
-        raise InputError(f"The {what} must return real numbers, but returned {returned!r:.60}.")
-    return floats(values)
-
-
-def _check_signature(function: Callable[..., Any], inputs: "Inputs") -> None:
-    if not callable(function):
-        raise InputError(f"The limit state and its gradient must be functions, not {function!r:.60}.")
+def _keywords(function: Callable[..., Any], arguments: Arguments, takes_all: bool) -> Collection[str]:
+    """The names that the function is called with."""
+    inputs = list(arguments.columns) if arguments.is_named else []
+    found = keywords_of(function, [*inputs, *arguments.parameters, *arguments.definitions.texts])
+    taken = [*inputs, *arguments.parameters] if found is None else found[0]
+    if takes_all:
+        used = arguments.definitions.reach(taken)
+        taken += [name for name in (*inputs, *arguments.parameters) if name not in used]
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
-        return
+        return taken
     try:
-        signature.bind(**inputs.marginals) if inputs.named else signature.bind(None)
+        signature.bind(*[None][arguments.is_named :], **dict.fromkeys(taken))
     except TypeError as error:
-        given = f"the keywords {', '.join(inputs.marginals)}" if inputs.named else "one array of all inputs"
+        given = ["one array of all inputs"][arguments.is_named :]
+        given += [f"the keywords {', '.join(names)}" for names in [[*inputs, *arguments.parameters]] if names]
         raise InputError(
-            f"The function takes {signature} but will be called with {given}: {error}. "
+            f"The function takes {signature} but will be called with {' and '.join(given)}: {error}. "
             "A dict of inputs is passed by name, and any other kind as one array."
         ) from None
+    return taken

@@ -16,6 +16,7 @@ from tailprob.files.text import MEGABYTE
 
 OUTPUT_LIMIT = 256 * MEGABYTE
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
+TIMED_OUT = "it ran past its time limit of "
 
 
 def run_program(arguments: Sequence[str], folder: Path, timeout: float | None, cancelled: threading.Event) -> None:
@@ -38,7 +39,7 @@ def run_program(arguments: Sequence[str], folder: Path, timeout: float | None, c
             if cancelled.is_set():
                 complaints.append("it was interrupted")
             elif time.monotonic() > deadline:
-                complaints.append(f"it ran past its time limit of {timeout:g} s")
+                complaints.append(f"{TIMED_OUT}{timeout:g} s")
             elif sum((folder / name).stat().st_size for name in (STDOUT, STDERR)) > OUTPUT_LIMIT:
                 complaints.append(f"it printed more than the limit of {OUTPUT_LIMIT // MEGABYTE} MB")
         _kill_group(process)

@@ -1,41 +1,51 @@
 """The call store: an SQLite file with every model call, written as each one finishes."""
 
 import contextlib
-import hashlib
 import json
 import sqlite3
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tailprob.arrays import Array
+from tailprob.arrays import Array, floats
 from tailprob.errors import InputError, TailprobError
 from tailprob.files.tables import write_table
 from tailprob.files.text import FilePath
-from tailprob.inputs.joint import Inputs
+from tailprob.models import store_format
+from tailprob.models.outputs import Layout
+from tailprob.models.store_format import APPLICATION_ID, FORMAT_VERSION, key_of
 
-FORMAT_VERSION = 1
-_APPLICATION_ID = 0x7461696C  # "tail"
-_SCHEMA = (
-    "CREATE TABLE about (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    "CREATE TABLE calls (model TEXT NOT NULL, key BLOB NOT NULL, x BLOB NOT NULL, value BLOB NOT NULL,"
-    " cost INTEGER NOT NULL, error TEXT, UNIQUE (model, key))",
-    f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT_VERSION}",
-)
+_HAS_WORKED = "(error IS NULL OR length(value) > 0)"
+_MOST_TELLING = 1000
 
 
 class StoredCall(NamedTuple):
+    """A call that gave nothing has an error and no value. One with NaN in some outputs has both."""
+
     value: Array
     cost: int
     error: str | None
 
 
-def keys_of(rows: Array) -> list[bytes]:
-    return [hashlib.blake2b(row.tobytes(), digest_size=16).digest() for row in rows.astype("<f8", copy=False)]
+def rows_as_bytes(rows: Array) -> Iterator[bytes]:
+    return (row.tobytes() for row in rows.astype("<f8", copy=False))
+
+
+def entry_of(identity: Mapping[str, str], layout: Layout) -> dict[str, Any]:
+    """What a store says about one of its models."""
+    return {"identity": identity, "outputs": dict(zip(layout.names, layout.lengths)), "named": layout.is_named}
+
+
+def layout_in(entry: Mapping[str, Any]) -> Layout | None:
+    outputs = entry.get("outputs")
+    return None if outputs is None else Layout(tuple(outputs), tuple(outputs.values()), entry["named"])
+
+
+def _numbers(data: bytes) -> Array:
+    return np.frombuffer(data, "<f8")
 
 
 class Store:
@@ -52,77 +62,98 @@ class Store:
     def close(self) -> None:
         self._db.close()
 
-    def claim(self, inputs: Inputs, fingerprints: dict[str, str]) -> None:
-        """Tie a new store to this problem, or refuse one that holds another's calls."""
-        probes = 2 * np.sin(np.outer([1, 2, 3], np.arange(1, inputs.dim + 1)))
-        values = inputs.to_x(probes)
-        about = {"labels": inputs.labels, "inputs": values.tolist(), **fingerprints}
-        with self._writing():
-            if self._db.execute("SELECT 1 FROM calls WHERE error IS NULL LIMIT 1").fetchone() is None:
-                self._db.execute("DELETE FROM about WHERE key != 'seed'")  # nothing was paid for yet
-                self._db.execute("DELETE FROM calls")
-            rows = [(key, json.dumps(value)) for key, value in about.items()]
-            self._db.executemany("INSERT OR IGNORE INTO about VALUES (?, ?)", rows)
-            stored = {key: json.loads(text) for key, text in self._db.execute("SELECT * FROM about")}
-            same_inputs = tuple(stored["labels"]) == inputs.labels and np.allclose(
-                stored["inputs"], values, rtol=1e-12, atol=1e-9 * np.ptp(values, axis=0)
-            )
-            if not same_inputs or any(stored[key] != value for key, value in fingerprints.items()):
-                raise InputError(
-                    f"The store {self.path} holds the calls of {'another model' if same_inputs else 'other inputs'}. "
-                    "Undo the change, or name a new store."
-                )
+    def about(self, key: str) -> Any:
+        with self._translated():
+            found = self._db.execute("SELECT value FROM about WHERE key = ?", (key,)).fetchone()
+        return found and json.loads(found[0])
+
+    def describe(self, key: str, value: Any) -> None:
+        with self.writing():
+            self._db.execute("INSERT OR REPLACE INTO about VALUES (?, ?)", (key, json.dumps(value)))
+
+    def start(self, labels: Sequence[str]) -> None:
+        """Name the columns of x, in a store where no call has worked yet."""
+        with self.writing():
+            self._db.execute("DELETE FROM calls")
+            self.describe("labels", labels)
+
+    def has_calls(self, model: str | None = None) -> bool:
+        """Whether any call has worked, of this model or of any."""
+        query = f"SELECT 1 FROM calls WHERE (?1 IS NULL OR model = ?1) AND {_HAS_WORKED} LIMIT 1"
+        with self._translated():
+            return self._db.execute(query, (model,)).fetchone() is not None
 
     def seed(self, given: int | None, fresh: int) -> int:
         """The given seed, else the one that the store last ran with, else `fresh`."""
-        with self._writing():
+        with self.writing():
             verb, seed = ("IGNORE", fresh) if given is None else ("REPLACE", given)
             self._db.execute(f"INSERT OR {verb} INTO about VALUES ('seed', ?)", (str(seed),))
             return int(self._db.execute("SELECT value FROM about WHERE key = 'seed'").fetchone()[0])
 
-    def find(self, model: str, keys: Sequence[bytes]) -> dict[bytes, StoredCall]:
-        found = {}
+    def find(self, model: str, keys: Sequence[bytes]) -> dict[bytes, dict[bytes, StoredCall]]:
+        """The calls at each x, by their draw, oldest first."""
+        found: dict[bytes, dict[bytes, StoredCall]] = {}
         with self._translated():
             for start in range(0, len(keys), 500):
                 part = keys[start : start + 500]
-                query = (
-                    f"SELECT key, value, cost, error FROM calls WHERE model = ? AND key IN (?{',?' * (len(part) - 1)})"
-                )
-                for key, value, cost, error in self._db.execute(query, (model, *part)):
-                    found[key] = StoredCall(np.frombuffer(value, "<f8"), cost, error)
+                query = "SELECT id, key, draw, value, cost, error FROM calls WHERE model = ? AND key IN "
+                rows = self._db.execute(f"{query}(?{',?' * (len(part) - 1)})", (model, *part))
+                for _, key, draw, value, cost, error in sorted(rows):
+                    found.setdefault(key, {})[draw] = StoredCall(_numbers(value), cost, error)
         return found
 
-    def record(self, model: str, keys: Sequence[bytes], x: Array, calls: Sequence[StoredCall]) -> None:
-        rows = [
-            (model, key, point.astype("<f8").tobytes(), call.value.astype("<f8").tobytes(), call.cost, call.error)
-            for key, point, call in zip(keys, x, calls)
-        ]
-        with self._writing():
-            self._db.executemany("INSERT OR REPLACE INTO calls VALUES (?, ?, ?, ?, ?, ?)", rows)
+    def record(self, model: str, u: Array, x: Array, calls: Sequence[StoredCall]) -> None:
+        rows = (
+            (model, key_of(point), key_of(draw), call.cost, call.error, point, call.value.astype("<f8").tobytes())
+            for draw, point, call in zip(rows_as_bytes(u), rows_as_bytes(x), calls)
+        )
+        with self.writing():
+            self._db.executemany("INSERT OR REPLACE INTO calls VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", rows)
 
-    def forget_failed_calls(self) -> None:
-        with self._writing():
-            self._db.execute("DELETE FROM calls WHERE error IS NOT NULL")
+    def telling_calls(self, model: str, most_bytes: int) -> tuple[Array, Array]:
+        """The x and values of the first call that worked, and of the latest ones."""
+        query = f"SELECT x, value FROM calls WHERE +model = ? AND {_HAS_WORKED} ORDER BY id"
+        with self._translated():
+            rows = self._db.execute(f"{query} LIMIT 1", (model,)).fetchall()
+            if rows:
+                count = min(_MOST_TELLING, 1 + most_bytes // (1 + sum(map(len, rows[0]))))
+                latest = self._db.execute(f"{query} DESC LIMIT ?", (model, count))
+                rows += [row for row in latest if row != rows[0]]
+        return floats([_numbers(x) for x, _ in rows]), floats([_numbers(value) for _, value in rows])
+
+    def failed_calls(self, model: str, most: int) -> list[tuple[Array, StoredCall]]:
+        query = "SELECT x, value, cost, error FROM calls WHERE +model = ? AND error IS NOT NULL ORDER BY id LIMIT ?"
+        with self._translated():
+            rows = self._db.execute(query, (model, most)).fetchall()
+        return [(_numbers(x), StoredCall(_numbers(value), cost, error)) for x, value, cost, error in rows]
+
+    def forget_failed_calls(self, *, partly: bool = False) -> None:
+        """Those that gave nothing; with `partly`, also those that lack some outputs."""
+        with self.writing():
+            self._db.execute(f"DELETE FROM calls WHERE error IS NOT NULL AND (? OR NOT {_HAS_WORKED})", (partly,))
 
     def export(self, destination: FilePath) -> int:
+        outputs = (layout_in(self.about("model value") or {}) or Layout.unnamed(1)).labels
+        header, lacking = [*(self.about("labels") or ()), *outputs, "error"], np.full(len(outputs), np.nan).tobytes()
         with self._translated():
-            labels = self._db.execute("SELECT value FROM about WHERE key = 'labels'").fetchone()
-            calls = self._db.execute("SELECT x, value, error FROM calls WHERE model = 'value' ORDER BY rowid")
-            rows = [[*np.frombuffer(x + value, "<f8").tolist(), error or ""] for x, value, error in calls]
-        write_table(destination, [*(json.loads(labels[0]) if labels else ()), "g", "error"], rows)
-        return len(rows)
+            calls = self._db.execute("SELECT x, value, error FROM calls WHERE +model = 'value' ORDER BY id")
+            rows = ([*_numbers(x + (value or lacking)).tolist(), error or ""] for x, value, error in calls)
+            write_table(destination, header, rows)
+            return int(self._db.execute("SELECT count(*) FROM calls WHERE model = 'value'").fetchone()[0])
 
     def _prepare(self) -> None:
-        with self._writing():
+        with self.writing():
             if not self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
-                for statement in _SCHEMA:
-                    self._db.execute(statement)
-        if self._pragma("application_id") != _APPLICATION_ID:
+                store_format.create(self._db)
+        if self._pragma("application_id") != APPLICATION_ID:
             raise InputError(f"{self.path} is a database, but not a tailprob store. Name another file.")
-        if (version := self._pragma("user_version")) != FORMAT_VERSION:
+        if (version := self._pragma("user_version")) not in (1, FORMAT_VERSION):
             raise InputError(f"{self.path} is a store of format {version}, from a newer tailprob. Upgrade tailprob.")
         if self._pragma("quick_check") != "ok":
             raise sqlite3.DatabaseError("its pages do not fit together")
+        with self.writing():
+            if self._pragma("user_version") == 1:
+                store_format.migrate_from_1(self._db)
         for _ in range(100):  # SQLite does not wait for a lock when it changes the journal mode
             with contextlib.suppress(sqlite3.OperationalError):
                 self._pragma("journal_mode = WAL")
@@ -134,7 +165,11 @@ class Store:
         return self._db.execute(f"PRAGMA {text}").fetchone()[0]
 
     @contextlib.contextmanager
-    def _writing(self) -> Iterator[None]:
+    def writing(self) -> Iterator[None]:
+        """One transaction, which those inside it join."""
+        if self._db.in_transaction:
+            yield
+            return
         with self._translated(), self._db:
             self._db.execute("BEGIN IMMEDIATE")
             yield
@@ -160,7 +195,7 @@ class Store:
 
 
 def export_calls(store: FilePath, destination: FilePath) -> int:
-    """Write a store's limit-state calls as CSV, and return how many there are."""
+    """Write a store's calls of the model, with all their outputs, as CSV, and return how many there are."""
     if not Path(store).is_file():
         raise InputError(f"{store}: no such store.")
     if Path(store).resolve() == Path(destination).resolve():

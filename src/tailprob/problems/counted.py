@@ -1,17 +1,36 @@
 """g(u) as methods see it: in standard space, counted, and held to the budget."""
 
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
 import numpy as np
 
-from tailprob.arrays import Array, Mask, Rng
-from tailprob.errors import ModelError
+from tailprob.arrays import Array, Mask, Rng, floats
+from tailprob.errors import InputError, ModelError
 from tailprob.models.base import Model
 from tailprob.models.evaluator import BudgetExhausted, Evaluation, Evaluator
+from tailprob.models.outputs import Layout
 from tailprob.problems import differences
+from tailprob.problems.gates import ANY
+from tailprob.problems.limit_states import Margins
 from tailprob.problems.problem import Problem
+from tailprob.problems.recent import Recent
+from tailprob.problems.system import System
 
 # Outputs are clipped here, so that their squares are finite and infinity marks a failed call alone.
 HUGE = 1e140
 _NEVER_WORKED = 30
+_OUTPUTS_PER_BATCH = 2**21
+_FIRST_BATCH = 2560  # rows, while the number of outputs is unknown
+
+
+class Assessment(NamedTuple):
+    """`modes` has each mode's margin in its own units, and no column if the model gives one unnamed number."""
+
+    g: Array
+    modes: Array
 
 
 class CountedModel:
@@ -21,7 +40,11 @@ class CountedModel:
         self.first_failure = ""
         self.threshold = 0.0  # methods see g - threshold
         self.has_gradient = problem._gradient_model is not None
-        self._evaluator = evaluator
+        self.system: System | None = None  # known once a call has worked
+        self.evaluator = evaluator
+        self._outputs: Layout | None = None
+        self._margins: Margins | None = None
+        self._recent = Recent()
         self._noise: float | None = None
         self._worked = self._gradient_worked = False
 
@@ -33,49 +56,119 @@ class CountedModel:
     def gradient_cost(self) -> int:
         return 1 if self.has_gradient else self.dim
 
+    @property
+    def most_rows(self) -> int:
+        """The rows of a batch whose outputs fit in memory with ease."""
+        if self.system is None or self._outputs is None:
+            return _FIRST_BATCH
+        return _OUTPUTS_PER_BATCH // max(self._outputs.width, self.system.layout.width)
+
     def g(self, u: Array, weightless: Mask | None = None) -> Array:
         """A failed call raises, or is -inf as a failure or +inf as safe. `weightless` rows never raise."""
-        strict = np.full(len(u), self.problem.on_error == "raise")
-        if weightless is not None:
-            strict &= ~weightless
-        return self._decided(self._paid(self.problem._model, u, None, "calls", strict)[:, 0] - self.threshold)
+        return self.assess(u, weightless).g
+
+    def assess(self, u: Array, weightless: Mask | None = None) -> Assessment:
+        """`g`, with the modes."""
+        if self.problem.on_error != "raise":
+            return self.judge(self._modes(u, None))
+        return self.judge(self._modes(u, np.ones(len(u), bool) if weightless is None else ~weightless))
 
     def probe(self, u: Array) -> Array:
         """g at points that a search chose and that may have no weight at all. A failed call is NaN."""
-        return self.evaluate(self.problem._model, u)[:, 0] - self.threshold
+        modes = self._modes(u, None)
+        return np.where(self._lacks_a_mode(modes), np.nan, self.judge(modes).g)
 
     def explore(self, u: Array) -> Array:
         """Like `g`, but with on_error="raise" a failed call counts as a failure for now.
 
         The proposal then covers it, and the estimate itself raises if the place has any weight.
         """
-        return self._decided(self.probe(u))
+        return self.judge(self._modes(u, None)).g
 
-    def _decided(self, values: Array) -> Array:
-        values[np.isnan(values)] = np.inf if self.problem.on_error == "safe" else -np.inf
-        return values
+    def judge(self, modes: Array) -> Assessment:
+        if math.isnan(modes.min(initial=0)):
+            modes = np.where(np.isnan(modes), np.inf if self.problem.on_error == "safe" else -np.inf, modes)
+        if self.system is None:
+            return Assessment(modes[:, 0], modes[:, :0])
+        return Assessment(self.system.value(modes) - self.threshold, modes if self.system.has_modes else modes[:, :0])
+
+    def margins(self, u: Array, strict: Mask | None = None) -> Array:
+        """Every element of every mode, with NaN where a call gave none. One column of NaN before any has worked."""
+        if not len(u):
+            return np.empty((0, self.system.layout.width if self.system else 1))
+        return self._paid(self.problem._model, u, None, strict, self._margins_of)
+
+    @contextlib.contextmanager
+    def only(self, mode: str) -> Iterator[None]:
+        """Within this block, g is one mode's margin."""
+        whole, noise = self.system, self._noise
+        assert whole is not None
+        self.system, self._noise = System(whole.layout, ANY, mode), None
+        try:
+            yield
+        finally:
+            self.system, self._noise = whole, noise
 
     def gradient(self, u: Array, values: Array) -> Array:
         """The gradient in u at points where g is `values`. It is NaN where it could not be had."""
-        if self.problem._gradient_model is not None:
+        if self.problem._gradient_model is None:
+            step = differences.gradient_step(self.noise(u[0]))
+            self.require(u.size)
+            gradients = differences.forward_differences(self.probe, u, values, step)
+            gradients[~np.isfinite(gradients).all(axis=1)] = np.nan
+            return gradients
+        if self._is_plain:
             return self.evaluate_gradient(self.problem._gradient_model, u)
-        step = differences.gradient_step(self.noise(u[0]))
-        self.require(u.size)
-        gradients = differences.forward_differences(self.probe, u, values, step)
-        gradients[~np.isfinite(gradients).all(axis=1)] = np.nan
-        return gradients
+        margins, jacobians = self.linearise(u)
+        if self.system is None:
+            return np.full(u.shape, np.nan)
+        columns, scales = self.system.deciding(margins)
+        return floats(jacobians[np.arange(len(u)), columns] / scales[:, None])
+
+    def linearise(self, u: Array) -> tuple[Array, Array]:
+        """The margins, and their gradients with the shape (points, margins, dim)."""
+        if (model := self.problem._gradient_model) is None:
+            margins, step = self.margins(u), differences.gradient_step(self.noise(u[0]))
+            return margins, differences.forward_differences(self.margins, u, margins, step)
+        outputs = self._outputs_at(u)
+        if self._outputs is None:
+            return np.full((len(u), 1), np.nan), np.full((len(u), 1, self.dim), np.nan)
+        slopes = self.evaluate_gradient(model, u).reshape(len(u), self._outputs.width, self.dim)
+        if (margins_of := self._margins) is None:
+            return outputs, slopes
+
+        def linear(row: int) -> Callable[[Array], Array]:
+            return lambda near: margins_of(self.problem._rows(near), outputs[row] + (near - u[row]) @ slopes[row].T)[0]
+
+        margins, step = margins_of(self.problem._rows(u), outputs)[0], differences.gradient_step(0.0)
+        parts = [differences.forward_differences(linear(i), u[[i]], margins[[i]], step) for i in range(len(u))]
+        return margins, np.concatenate(parts)
 
     def noise(self, near: Array) -> float:
         if self._noise is None:
             self._noise = differences.noise_level(self.probe, near, self.rng.standard_normal(self.dim))
         return self._noise
 
-    def evaluate(self, model: Model, u: Array, extra: Array | None = None) -> Array:
-        """Any of the problem's models at u, with `extra` columns, such as a time, after the inputs."""
-        return self._paid(model, u, extra, "calls")
+    def evaluate(self, model: Model, u: Array, extra: Array) -> Array:
+        """Another of the problem's models at u, with `extra` columns, such as a time, after the inputs."""
+        return self._paid(model, u, extra, None, lambda u, x, result: _filled(result, getattr(model, "width", 1)))
 
     def evaluate_gradient(self, model: Model, u: Array, extra: Array | None = None) -> Array:
-        return self.problem.inputs.pull_back(u, self._paid(model, u, extra, "gradient_calls"))
+        """A row for each output of each point."""
+        inputs, outputs = self.problem.inputs, (extra is None and self._outputs) or Layout.unnamed(1)
+
+        def arranged(u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
+            if result.layout is not None:
+                result.values = _arranged(result.values, result.layout, outputs)
+            values = _filled(result, outputs.width * inputs.size)[0]
+            lacks = np.isnan(values.reshape(len(u), outputs.width, inputs.size).sum(axis=2))
+            return values, np.asarray(lacks.all(axis=1))
+
+        if not len(u) or not outputs.width:
+            self.charge(len(u), "gradient_calls")
+            return np.empty((0, self.dim))
+        gradients = self._paid(model, u, extra, None, arranged).reshape(-1, inputs.size)
+        return inputs.pull_back(u if outputs.width == 1 else u.repeat(outputs.width, axis=0), gradients)
 
     def require(self, calls: int) -> None:
         if calls > self.remaining:
@@ -85,54 +178,130 @@ class CountedModel:
         self.require(calls)
         setattr(self, counter, getattr(self, counter) + calls)
 
-    def _paid(self, model: Model, u: Array, extra: Array | None, counter: str, strict: Mask | None = None) -> Array:
+    @property
+    def _is_plain(self) -> bool:
+        return self._margins is None and (self.system is None or self.system.is_plain)
+
+    def _modes(self, u: Array, strict: Mask | None) -> Array:
         self.require(len(u))
-        if not len(u):
-            return np.empty((0, model.width))
-        with np.errstate(over="ignore"):
-            x = self.problem.inputs.to_x(u)
+        parts, start = list[Array](), 0
+        while start < len(u) or not parts:
+            rows = slice(start, start := start + self.most_rows)
+            margins = self.margins(u[rows], None if strict is None else strict[rows])
+            parts.append(margins if self.system is None else self.system.modes(margins))
+        width = parts[-1].shape[1]
+        return parts[0] if len(parts) == 1 else np.vstack([np.broadcast_to(p, (len(p), width)) for p in parts])
+
+    def _margins_of(self, u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
+        """The margins, and the rows that lack one that the system needs."""
+        if result.layout is None:
+            return _filled(result, 1)
+        problem, margins, layout = self.problem, result.values, result.layout
+        if self._outputs is None:
+            self._margins = None if problem._limit_states is None else Margins(problem._limit_states, layout)
+            self._outputs = layout
+        if self._margins is not None:
+            margins, layout = self._margins(x, margins)
+        self.system = self.system or System(layout, problem._gate, problem._only)
+        if layout != self.system.layout:
+            raise InputError(f"A limit state changed between calls: {layout.difference(self.system.layout)}.")
+        if self.has_gradient and not self._is_plain:
+            self._recent.add(u, result.values)
+        if not math.isnan(margins.min()):
+            return margins, np.zeros(len(u), bool)
+        return margins, self._lacks_a_mode(self.system.modes(margins))
+
+    def _lacks_a_mode(self, modes: Array) -> Mask:
+        return np.asarray(np.isnan(modes if self.system is None else modes[:, self.system.is_used]).any(axis=1))
+
+    def _outputs_at(self, u: Array) -> Array:
+        if self._outputs is not None and (missing := self._recent.find(u, self._outputs.width)[1]).any():
+            self.margins(u[missing])
+        elif self._outputs is None:
+            self.margins(u)
+        return self._recent.find(u, self._outputs.width if self._outputs else 0)[0]
+
+    def _paid(
+        self,
+        model: Model,
+        u: Array,
+        extra: Array | None,
+        strict: Mask | None,
+        read: Callable[[Array, Array, Evaluation], tuple[Array, Mask]],
+    ) -> Array:
+        """`read` gives what is wanted of the calls, and which of them failed to give it."""
+        self.require(len(u))
+        counter, x = "gradient_calls" if model.is_gradient else "calls", self.problem._rows(u)
         if extra is not None:
             u, x = np.column_stack([u, extra]), np.column_stack([x, extra])
         try:
-            result = self._evaluator.evaluate(
+            result = self.evaluator.evaluate(
                 model, u, x, strict=strict is not None and bool(strict.all()), budget=self.remaining
             )
         except BudgetExhausted as stop:
             self.charge(stop.spent, counter)
             raise
-        nothing_works = len(result.errors) == len(u) and self._never_worked(counter, len(u))
-        fatal = [row for row in result.errors if strict is not None and strict[row]]
-        if fatal or nothing_works:
-            if self._evaluator.store:
-                self._evaluator.store.forget_failed_calls()  # so that a rerun tries them again
-            raise self._error(model, x, result, min(fatal or result.errors), bool(fatal)) from result.crash
-        self.charge(result.cost, counter)
-        if result.errors:
-            self.first_failure = self.first_failure or result.errors[min(result.errors)]
-            self.failed_calls += len(result.errors)
-        elif counter == "gradient_calls":
+        values, lacks = read(u, x, result)
+        failures = int(np.count_nonzero(lacks))
+        if failures:
+            self._note_failures(model, x, result, values, lacks, strict)
+        elif model.is_gradient:
             self._gradient_worked = True
-        self._worked = self._worked or len(result.errors) < len(u)
-        return np.clip(result.values, -HUGE, HUGE, out=result.values)
+        self.charge(result.cost, counter)
+        self._worked = self._worked or failures < len(u)
+        return np.minimum(np.maximum(values, -HUGE), HUGE)
 
-    def _never_worked(self, counter: str, count: int) -> bool:
+    def _note_failures(
+        self, model: Model, x: Array, result: Evaluation, values: Array, lacks: Mask, strict: Mask | None
+    ) -> None:
+        fatal = np.flatnonzero(lacks & (strict is not None and strict))
+        # A batch that was cut short has NaN in the rows that it never came to, so one with a reason goes first.
+        row = min(set(fatal.tolist()) & set(result.errors) or fatal.tolist() or [int(lacks.argmax())])
+        reason = result.reason(row) or self._undefined_limit_state(values[row])
+        if len(fatal) or (lacks.all() and self._never_worked(model, len(x))):
+            if self.evaluator.ledger:
+                self.evaluator.ledger.store.forget_failed_calls()  # so that a rerun tries them again
+            raise self._error(model, x[row], reason, result.crash is not None, len(fatal) > 0) from result.crash
+        self.first_failure = self.first_failure or reason
+        self.failed_calls += int(lacks.sum())
+
+    def _undefined_limit_state(self, margins: Array) -> str:
+        assert self.system is not None
+        return f"the limit state {self.system.layout.labels[int(np.isnan(margins).argmax())]!r} is NaN"
+
+    def _never_worked(self, model: Model, count: int) -> bool:
         """A model that fails everywhere is broken, and on_error must not turn that into a probability."""
-        if counter == "gradient_calls":
+        if model.is_gradient:
             return not self._gradient_worked and self.gradient_calls + count >= 5
         return not self._worked and self.failed_calls + count >= _NEVER_WORKED
 
-    def _error(self, model: Model, x: Array, result: Evaluation, row: int, strict: bool) -> ModelError:
+    def _error(self, model: Model, x: Array, reason: str, has_crashed: bool, strict: bool) -> ModelError:
         inputs = self.problem.inputs
-        pairs = [f"{label} = {value:.10g}" for label, value in zip(inputs.labels[:8], x[row])]
-        reason, newline, rest = result.errors[row].partition("\n")
+        pairs = [f"{label} = {value:.10g}" for label, value in zip(inputs.labels[:8], x)]
+        reason, newline, rest = reason.partition("\n")
         advice = 'If such calls mean failure or safety, set on_error to "failure" or "safe".'
         if not strict:
             advice = "So has every call so far."
-        if result.crash is not None and not self._worked:
+        if has_crashed and not self._worked:
             advice += f" {model.crash_hint}"
-        what = "gradient" if "gradient" in model.name else "model"
         where = ", ".join(pairs) + (", ..." if inputs.size > 8 else "")
         return ModelError(
-            f"The {what} failed at {where}: {reason}. {advice}".rstrip() + newline + rest,
-            inputs.point(x[row, : inputs.size]),
+            f"The {'gradient' if model.is_gradient else 'model'} failed at {where}: {reason}. {advice}".rstrip()
+            + newline
+            + rest,
+            inputs.point(x[: inputs.size]),
         )
+
+
+def _filled(result: Evaluation, width: int) -> tuple[Array, Mask]:
+    values = np.full((len(result.values), width), np.nan) if result.layout is None else result.values
+    return values, np.asarray(np.isnan(values).any(axis=1))
+
+
+def _arranged(gradients: Array, layout: Layout, outputs: Layout) -> Array:
+    """A gradient's rows in the order of the model's outputs. An array without names is in that order already."""
+    if not layout.is_named and layout.width == outputs.width:
+        return gradients
+    if difference := layout.difference(outputs):
+        raise InputError(f"The gradient does not fit the model's outputs: {difference}. It needs a row for each.")
+    return layout.arrange(gradients, outputs)

@@ -49,8 +49,9 @@ def curvature_step(noise: float) -> float:
 
 
 def forward_differences(g: Callable[[Array], Array], u: Array, values: Array, step: float) -> Array:
+    """Shape (points, dim); or (points, m, dim), where g and `values` have m columns."""
     count, dim = u.shape
-    shifted = np.empty(count * dim)
+    shifted = np.empty((count * dim, *values.shape[1:]))
     rows = max(1, _FLOATS_PER_BATCH // dim)
     for start in range(0, count * dim, rows):
         point, axis = np.divmod(np.arange(start, min(start + rows, count * dim)), dim)
@@ -58,4 +59,4 @@ def forward_differences(g: Callable[[Array], Array], u: Array, values: Array, st
         batch[np.arange(len(batch)), axis] += step
         shifted[start : start + rows] = g(batch)
     with np.errstate(invalid="ignore"):
-        return floats((shifted.reshape(count, dim) - values[:, None]) / step)
+        return floats(np.moveaxis(shifted.reshape(count, dim, *values.shape[1:]) - values[:, None], 1, -1) / step)

@@ -16,6 +16,7 @@ from tailprob.inputs.blocks import Constant
 from tailprob.inputs.joint import CorrelationKind, Inputs
 from tailprob.inputs.specs import is_random
 from tailprob.models.base import Model
+from tailprob.models.cuts import even_pieces
 from tailprob.models.ode import models
 from tailprob.models.ode.models import Barrier
 from tailprob.models.ode.on_scipy import SciPySolver
@@ -92,7 +93,9 @@ class Excursion(Problem):
 
     def _observed(self, x: Array, times: Array) -> Array:
         model, rows = self._path_model(len(times)), np.column_stack([x, np.tile(times, (len(x), 1))])
-        return np.vstack([model(rows[piece]).values[:, : len(times)] for piece in model.pieces(len(x))])
+        return np.vstack(
+            [model(rows[piece]).values[:, : len(times)] for piece in even_pieces(len(x), self._solver.block)]
+        )
 
     def _precision(self) -> Any:
         return require("jax", "jax", "Diffrax").enable_x64(True) if self.backend == "diffrax" else np.errstate()

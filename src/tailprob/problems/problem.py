@@ -1,57 +1,93 @@
-"""A limit state with its random inputs."""
+"""A model with its random inputs, and what counts as failure."""
 
-from collections.abc import Callable
-from typing import Any, Literal
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, Self
+
+import numpy as np
 
 from tailprob import checks
+from tailprob.arrays import Array
 from tailprob.errors import InputError
-from tailprob.inputs.joint import as_inputs
+from tailprob.inputs.joint import Inputs, as_inputs
+from tailprob.models.arguments import Arguments, keywords_of
 from tailprob.models.base import Model
 from tailprob.models.command import Command, CommandModel
-from tailprob.models.function import FunctionModel, GradientModel, JaxGradientModel, JaxModel
+from tailprob.models.definitions import Definitions
+from tailprob.models.formula import names_in
+from tailprob.models.function import FormulaModel, FunctionModel
+from tailprob.models.gradients import GradientModel, JaxGradientModel
+from tailprob.models.ledger import Row
+from tailprob.models.outputs import Layout
+from tailprob.problems.gates import ANY, parse_gate
+from tailprob.problems.limit_states import LimitState, LimitStates, Margins, names_used
+from tailprob.problems.system import check_mode
 
 OnError = Literal["raise", "failure", "safe"]
+ModelSpec = Callable[..., Any] | Command | str | Mapping[str, str] | None
 
 
 class Problem:
-    """The event limit_state(X) <= 0.
+    """The event limit_state(X) <= 0, or the failure of a system of such modes.
 
     `inputs` is an int (that many standard normals), a list of SciPy marginals, a frozen
     `multivariate_normal`, a dict by name, or `Inputs`. A dict reaches the function as keyword arrays,
-    and the others as one `(n, d)` array; it returns `(n,)`. With `vectorized=False` it gets one point.
-    `gradient` takes the same arguments and returns `(n, d)` in the user's units, or is `"jax"`.
-    `on_error` says what a NaN or a crashed call means.
+    and the others as one `(n, d)` array. With `vectorized=False` it gets one point. `parameters` are
+    numbers that it gets as keywords. In place of a function there may be a Command, a formula, or formulas by name.
+
+    It returns `(n,)`; or several modes, as `(n, m)` or as a dict of `(n,)` and `(n, m)` arrays. `fails` is "any",
+    "all", or an expression in the modes' names with `and`, `or` and `at_least(k, ...)`.
+
+    With `limit_states`, the model's outputs are responses, and each mode is a formula or a function of
+    outputs, inputs and parameters. The model may then be None. `define` names formulas that all these may use.
+
+    `gradient` takes the model's arguments and returns `(n, d)` in the user's units, `(n, m, d)` for several
+    outputs, or a dict of those by output; or it is `"jax"`. `on_error` says what a NaN or a crashed call means.
+    `block` fixes the rows in one call of a vectorized function.
     """
 
     _warnings: tuple[str, ...] = ()
+    _limit_states: LimitStates | None = None
+    _gate = ANY
+    _only: str | None = None
+    _known_modes: tuple[str, ...] | None = None  # where they are known before any call
 
     def __init__(
         self,
-        limit_state: Callable[..., Any] | Command,
+        limit_state: ModelSpec,
         inputs: Any,
         *,
         gradient: Callable[..., Any] | Literal["jax"] | None = None,
         vectorized: bool = True,
         on_error: OnError = "raise",
+        limit_states: Mapping[str, LimitState] | None = None,
+        fails: str = "any",
+        parameters: Mapping[str, float] | None = None,
+        define: Mapping[str, str | float] | None = None,
+        block: int | None = None,
     ) -> None:
-        inputs = as_inputs(inputs)
-        model: Model
-        gradient_model: Model | None = None
-        if isinstance(limit_state, Command):
-            model = CommandModel(limit_state, inputs)
-        else:
-            model = (JaxModel if gradient == "jax" else FunctionModel)(limit_state, inputs, vectorized)
-        if isinstance(gradient, str):
-            if gradient != "jax" or isinstance(limit_state, Command):
-                raise InputError(f'gradient is a function, or "jax" for a function of JAX arrays, not {gradient!r}.')
-            gradient_model = JaxGradientModel(limit_state, inputs, vectorized)
-        elif gradient is not None:
-            gradient_model = GradientModel(gradient, inputs, vectorized)
-        self._assemble(inputs, model, gradient_model, on_error)
+        inputs, numbers = as_inputs(inputs), _checked_parameters({} if parameters is None else parameters)
+        arguments = _arguments(inputs, numbers, Definitions(define))
+        block = None if block is None else checks.whole_number("block", block)
+        if limit_states is not None:
+            self._limit_states = LimitStates(limit_states, arguments, vectorized)
+        elif limit_state is None:
+            raise InputError("A problem needs a limit state: a function, or else limit_states.")
+        options: dict[str, Any] = {"vectorized": vectorized, "takes_all": limit_states is None, "block": block}
+        model = _model(limit_state, arguments, in_jax=gradient == "jax", **options)
+        self._assemble(inputs, model, _gradient_model(gradient, model, inputs, arguments, options), on_error)
+        self.parameters, self._gate = numbers, parse_gate(fails)
+        named = limit_states or (limit_state.outputs if isinstance(limit_state, Command) else limit_state)
+        if isinstance(named, Mapping):
+            self._known_modes = tuple(named)
+            for name in self._gate.names():
+                check_mode(name, named)
+        if self._limit_states is not None:
+            _check_before_any_call(self._limit_states, limit_state, model)
 
     def _assemble(self, inputs: Any, model: Model, gradient_model: Model | None, on_error: OnError) -> None:
         checks.one_of("on_error", on_error, ("raise", "failure", "safe"))
-        self.inputs, self.on_error = as_inputs(inputs), on_error
+        self.inputs, self.on_error, self.parameters = as_inputs(inputs), on_error, {}
         self._model, self._gradient_model = model, gradient_model
 
     @property
@@ -59,15 +95,100 @@ class Problem:
         """The number of independent standard normals behind the inputs."""
         return self.inputs.dim
 
+    def mode(self, name: str | int) -> Self:
+        """The failure of one mode alone. It is the same model, so it shares a store with the whole."""
+        name, alone = str(name), copy.copy(self)
+        if self._known_modes is not None:
+            check_mode(name, self._known_modes)
+        alone._gate, alone._only, alone._known_modes = ANY, name, (name,)
+        alone._limit_states = self._limit_states and self._limit_states.only(name)
+        return alone
+
+    def at(self, **parameters: float) -> Self:
+        """The same problem with other values of its parameters."""
+        for name in parameters:
+            if not self.parameters:
+                raise InputError(f"{name!r} cannot be set: the problem has no parameters.")
+            checks.one_of("parameter", name, self.parameters)
+        moved = copy.copy(self)
+        moved.parameters = self.parameters | _checked_parameters(parameters)
+        return moved
+
+    def _rows(self, u: Array) -> Array:
+        """What the model is given: x, and then the parameters."""
+        with np.errstate(over="ignore"):
+            x = self.inputs.to_x(u)
+        return np.hstack([x, np.tile(list(self.parameters.values()), (len(x), 1))]) if self.parameters else x
+
+    def _row(self) -> Row:
+        inputs, count = self.inputs, len(self.parameters)
+        return Row(
+            [*inputs.labels, *self.parameters],
+            [*inputs.owners, *self.parameters],
+            np.append(inputs.is_continuous, np.zeros(count, bool)),
+            self._rows(np.zeros((1, self.dim)))[0],
+            inputs.size,
+        )
+
     def _unstructured(self) -> "Problem":
         """The same model as a plain limit state."""
         plain = Problem.__new__(Problem)
-        plain._assemble(self.inputs, self._model, self._gradient_model, self.on_error)
+        plain.__dict__.update(self.__dict__)
         return plain
-
-    def _fingerprints(self) -> dict[str, str]:
-        models = (self._model, self._gradient_model)
-        return {model.name: model.fingerprint() for model in models if model is not None}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} in {self.dim} dimensions>"
+
+
+def _checked_parameters(parameters: Mapping[str, float]) -> dict[str, float]:
+    if not isinstance(parameters, Mapping):
+        raise InputError('parameters is a dict by name, such as {"h": 400}.')
+    return {name: checks.finite_number(f"The parameter {name}", value) for name, value in parameters.items()}
+
+
+def _arguments(inputs: Inputs, parameters: Mapping[str, float], definitions: Definitions) -> Arguments:
+    names = [*inputs.columns, *parameters, *definitions.texts]
+    for name in (name for name in (*parameters, *definitions.texts) if names.count(name) > 1):
+        raise InputError(f"{name!r} is given twice, among the inputs, parameters and definitions. Rename one.")
+    return Arguments(inputs.columns, inputs.size, inputs.named, tuple(parameters), definitions)
+
+
+def _model(spec: ModelSpec, arguments: Arguments, *, in_jax: bool, block: int | None, **options: bool) -> Model:
+    if isinstance(spec, Command):
+        return CommandModel(spec, arguments)
+    if spec is None or isinstance(spec, str | Mapping):
+        if isinstance(spec, Mapping) and not (spec and all(isinstance(text, str) for text in spec.values())):
+            raise InputError("A dict as the model holds formulas. For functions by mode, use limit_states.")
+        return FormulaModel({} if spec is None else spec, arguments, in_jax=in_jax, block=block)
+    return FunctionModel(spec, arguments, in_jax=in_jax, block=block, **options)
+
+
+def _gradient_model(
+    gradient: Any, model: Model, inputs: Inputs, arguments: Arguments, options: Mapping[str, Any]
+) -> Model | None:
+    if isinstance(gradient, str):
+        if gradient != "jax" or not isinstance(model, FunctionModel):
+            raise InputError(f'gradient is a function, or "jax" for a function of JAX arrays, not {gradient!r}.')
+        return JaxGradientModel(model)
+    if gradient is None:
+        return None
+    given = GradientModel(gradient, arguments, **options)
+    given.sees, given.random_columns = model.sees, inputs.random_columns
+    return given
+
+
+def _check_before_any_call(limit_states: LimitStates, spec: ModelSpec, model: Model) -> None:
+    """Whatever can be told without knowing the outputs' lengths."""
+    arguments, modes = limit_states.arguments, limit_states.modes
+    if spec is None:
+        Margins(limit_states, Layout((), ()))
+    if isinstance(spec, Command) and spec.outputs:
+        for name, mode in modes.items():
+            names_used(name, mode, [*spec.outputs, *arguments.lengths, *arguments.definitions.texts])
+    if callable(spec):
+        used = set(model.sees or ())
+        for mode in modes.values():
+            offered = [*arguments.lengths, *arguments.definitions.texts]
+            used.update(names_in(mode) if isinstance(mode, str) else (keywords_of(mode, offered) or [offered])[0])
+        for name in sorted(arguments.lengths.keys() - arguments.definitions.reach(used)):
+            raise InputError(f"Neither the model nor a limit state takes {name!r}. Is it misspelt?")

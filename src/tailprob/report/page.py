@@ -14,11 +14,13 @@ from typing import Any
 from tailprob import plot
 from tailprob.analysis.importance import input_importance
 from tailprob.errors import InputError
+from tailprob.estimates import format_log
 from tailprob.extras import require
 from tailprob.files.text import FilePath, write_text
 from tailprob.grid.problem import GridProblem
-from tailprob.report.tables import TextTable, findings, sensitivity_table
-from tailprob.result import Result, Status, format_log
+from tailprob.report.tables import findings, input_table, leading_modes, sensitivity_table
+from tailprob.result import Result, Status
+from tailprob.text_tables import TextTable
 
 _VERDICTS = {
     Status.CONVERGED: "The estimate reached the precision that was asked for, and its checks passed.",
@@ -52,6 +54,7 @@ def write_report(
             answer=_answer(result),
             verdict=_VERDICTS[result.status],
             result=result,
+            mode_tables=result._mode_tables(_MOST_ROWS),
             figures=_figures(result),
             tables=[*findings(result, 15), *_input_tables(result)],
             run=_run_table(result),
@@ -69,21 +72,28 @@ def _answer(result: Result) -> str:
     odds = f", or about 1 in {float(f'{1 / result.probability:.2g}'):,.0f}" if 1e-12 < result.probability < 0.5 else ""
     event = f"g \u2264 {result.settings['threshold']:.6g}" if "threshold" in result.settings else "failure"
     interval = "" if result.cv is None else f" Its 95% interval runs from {low} to {high}."
-    return f"The probability of {event} is {format_log(result.log_probability)}{odds}.{interval}"
+    index = f" The reliability index is {result.reliability_index:.2f}." if result.log_probability < 0 else ""
+    return f"The probability of {event} is {format_log(result.log_probability)}{odds}.{interval}{index}"
 
 
 def _figures(result: Result) -> list[tuple[str, str]]:
     """The plots that this result can give, as captions and data addresses."""
     dim, is_grid = result.settings["dim"], isinstance(result.problem, GridProblem)
     choices: list[tuple[str, Callable[..., Any], bool]] = [
+        ("Each mode's share", plot.modes, True),
         ("The riskiest constraints", plot.branches, is_grid),
         ("Failing trajectories, and where they first cross", plot.trajectories, True),
         ("Which inputs drive failure", plot.input_importance, dim > 1),
         ("Failing samples", plot.failure_samples if dim <= 20 or is_grid else plot.failure_plane, True),
-        ("Other thresholds, with the 95% band", plot.exceedance, not is_grid),
+        ("Other thresholds, with the 95% band", plot.exceedance, not is_grid and len(result.modes) < 2),
         ("The estimate as the calls came in", plot.convergence, True),
         ("Eigenvalues of the failure-informed subspace", plot.eigenvalues, True),
     ]
+    for mode in leading_modes(result):
+        choices += [
+            (f"Which inputs drive {mode}", functools.partial(plot.input_importance, mode=mode), dim > 1),
+            (f"Other thresholds for {mode}, with the 95% band", functools.partial(plot.exceedance, mode=mode), True),
+        ]
     figures = []
     for caption, draw, suits in choices:
         with contextlib.suppress(InputError):
@@ -104,13 +114,12 @@ def _input_tables(result: Result) -> list[TextTable]:
     if not hasattr(result.problem, "inputs"):
         return []
     inputs, tables = result.problem.inputs, []
-    if inputs.dim <= 2000:
+    for mode in [None, *leading_modes(result)] if inputs.dim <= 2000 else ():
         with contextlib.suppress(InputError):
-            tables.append(sensitivity_table(result, list(input_importance(result))[:12]))
-    rows = inputs.describe()
-    tables.append(
-        TextTable("Inputs", ["input", "distribution"], rows[:_MOST_ROWS] + [("...", "")] * (len(rows) > _MOST_ROWS))
-    )
+            tables.append(sensitivity_table(result, list(input_importance(result, mode=mode))[:12], mode))
+    tables.append(input_table(inputs, _MOST_ROWS))
+    parameters = [[name, f"{value:g}"] for name, value in result.problem.parameters.items()]
+    tables.append(TextTable("Parameters", ["parameter", "value"], parameters))
     pairs = [[f"{a}, {b}", f"{value:g}"] for (a, b), value in list(inputs.correlated_pairs().items())[:_MOST_ROWS]]
     tables.append(TextTable(f"Correlations ({inputs.correlation_kind})", ["inputs", "correlation"], pairs))
     return [table for table in tables if table.rows]

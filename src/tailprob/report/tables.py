@@ -2,35 +2,37 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+
+import numpy as np
 
 from tailprob.analysis.sensitivity import sensitivities
+from tailprob.estimates import format_log
 from tailprob.grid.findings import instanton, rank_constraints
 from tailprob.grid.problem import GridProblem
-from tailprob.methods.design_points.form import DesignPointDetails
-from tailprob.result import Result, format_log
+from tailprob.inputs.joint import Inputs
+from tailprob.methods.design_points.form import DesignPoint, DesignPointDetails
+from tailprob.result import Result
+from tailprob.text_tables import TextTable
 
-
-class TextTable(NamedTuple):
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-    def __str__(self) -> str:
-        widths = [max(map(len, column)) for column in zip(self.header, *self.rows)]
-        lines = (
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-            for row in (self.header, *self.rows)
-        )
-        return "\n".join([self.title, *(f"  {line}" for line in lines)])
+_LEADING_MODES = 4
 
 
 def findings(result: Result, most: int) -> list[TextTable]:
     if isinstance(result.problem, GridProblem):
         return _grid_tables(result, most)
     if isinstance(result.details, DesignPointDetails) and result.problem is not None:
-        return [_design_point_table(result, most)]
+        by_mode = result.details.by_mode
+        names = [name for name in leading_modes(result) if by_mode.get(name)]
+        if not names:
+            return [_design_point_table(result, result.details.design_points[0], "Design point", most)]
+        return [_design_point_table(result, by_mode[name][0], f"Design point of {name}", most) for name in names]
     return []
+
+
+def leading_modes(result: Result) -> list[str]:
+    """The few modes of a system that get tables and plots of their own."""
+    resolved = [name for name, mode in result.modes.items() if mode.is_resolved and len(result.modes) > 1]
+    return sorted(resolved, key=lambda name: -result.modes[name].share)[:_LEADING_MODES]
 
 
 def sweep_table(results: Sequence[Result]) -> TextTable:
@@ -47,8 +49,8 @@ def sweep_table(results: Sequence[Result]) -> TextTable:
     return TextTable("Limits", ["limit", "probability", "cv", "largest", "union bound", "worst", "status"], rows)
 
 
-def sensitivity_table(result: Result, names: Sequence[str]) -> TextTable:
-    found = sensitivities(result)
+def sensitivity_table(result: Result, names: Sequence[str], mode: str | None = None) -> TextTable:
+    found = sensitivities(result, mode=mode)
     rows = [
         [
             name,
@@ -60,7 +62,25 @@ def sensitivity_table(result: Result, names: Sequence[str]) -> TextTable:
         for name in names
         if (s := found.get(name))
     ]
-    return TextTable("Derivatives of the probability", ["input", "mean", "sd", "by the mean", "by the sd"], rows)
+    title = "Derivatives of the probability" + f" of {mode}" * (mode is not None)
+    return TextTable(title, ["input", "mean", "sd", "by the mean", "by the sd"], rows)
+
+
+def input_table(inputs: Inputs, most: int, *, with_medians: bool = False) -> TextTable:
+    """With columns for units and notes, where any input has one."""
+    medians = dict(zip(inputs.labels, inputs.to_x(np.zeros((1, inputs.dim)))[0])) if with_medians else {}
+    names, texts = zip(*(described := inputs.describe())[:most])
+    stems = [name.partition("[")[0] for name in names]
+    columns = {
+        "input": names,
+        "median": [f"{medians[name]:.6g}" if name in medians else "" for name in names],
+        "unit": [inputs.units.get(stem, "") for stem in stems],
+        "distribution": texts,
+        "note": [inputs.notes.get(stem, "") for stem in stems],
+    }
+    columns = {key: cells for key, cells in columns.items() if any(cells)}
+    more = [("...", *[""] * (len(columns) - 1))] * (len(described) > most)
+    return TextTable("Inputs", list(columns), [*zip(*columns.values()), *more])
 
 
 def _with_error(value: float, error: float) -> str:
@@ -96,9 +116,9 @@ def _grid_tables(result: Result, most: int) -> list[TextTable]:
     return tables
 
 
-def _design_point_table(result: Result, most: int) -> TextTable:
-    inputs, point = result.problem.inputs, result.details.design_points[0]
+def _design_point_table(result: Result, point: DesignPoint, title: str, most: int) -> TextTable:
+    inputs = result.problem.inputs
     values = dict(zip(inputs.labels, inputs.to_x(point.u[None])[0]))
     ranked = sorted(zip(inputs.u_labels, point.importance), key=lambda item: -item[1])[:most]
     rows = [[label, f"{values[label]:.6g}" if label in values else "", f"{share:.1%}"] for label, share in ranked]
-    return TextTable(f"Design point (beta = {point.beta:.4f})", ["input", "value", "importance"], rows)
+    return TextTable(f"{title} (beta = {point.beta:.4f})", ["input", "value", "importance"], rows)

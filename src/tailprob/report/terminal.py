@@ -22,7 +22,7 @@ def describe(result: Result, title: str) -> str:
     lines += [f"{name:<13} {value}" for name, value in result._rows() if value not in lines]
     if isinstance(problem, GridProblem):
         lines += ["bounds        {:.4e} (largest single) to {:.4e} (union)".format(*problem.bounds)]
-    return "\n\n".join(["\n".join(lines), *map(str, findings(result, 8))])
+    return "\n\n".join(["\n".join(lines), *map(str, [*result._mode_tables(), *findings(result, 8)])])
 
 
 def printable(text: str) -> str:

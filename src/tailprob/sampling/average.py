@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from tailprob.arrays import Array, log_sum
+from tailprob.arrays import Array, Indices, log_sum
+from tailprob.estimates import ErrorBar
 from tailprob.models.evaluator import BudgetExhausted
-from tailprob.result import Diagnostics, ErrorBar, Result, Status
+from tailprob.result import Diagnostics, Result, Status
 from tailprob.sampling.diagnostics import MIN_FAILURES, Tally
+from tailprob.sampling.modes import ModeTally
 from tailprob.sampling.run import Batch, Run
 
 _SMALLEST_BATCH = 32
@@ -26,13 +28,14 @@ class Average:
     min_samples: int = 200
     checks_weights: bool = True  # off where the error is known to hold without it
     tally: Tally = field(default_factory=Tally)
+    modes: ModeTally = field(default_factory=ModeTally)
     history: list[tuple[float, float, float]] = field(default_factory=list)
     log_failed_mass: float = -math.inf  # NaN where the method cannot tell
 
     def accumulate(
         self, log_terms: Callable[[int], Array], *, limit: int, cost: int = 1, patience: float = PATIENCE
     ) -> None:
-        """Ask for up to `limit` terms at a time, each costing at most `cost` calls.
+        """Ask for up to `limit` terms at a time, each costing at most `cost` calls. Fewer may be given.
 
         Stopping at the first dip of the cv would favour runs that have not yet met their large weights.
         So the cv is read at a few checks only, and the samples before the last check must themselves
@@ -58,13 +61,17 @@ class Average:
     def is_precise(self) -> bool:
         return self.run.target_cv is not None and self.tally.cv <= self.run.target_cv
 
-    def note_failed_calls(self, batch: Batch) -> None:
+    def note(self, batch: Batch, families: Indices | None = None) -> None:
+        """What else the samples behind the terms tell: of the modes, and of failed calls."""
+        if batch.modes is not None and batch.modes.shape[1]:
+            self.modes.add(self.run.system, batch.modes, batch.log_weights, families)
         if self.run.failed_calls:
             mass = log_sum(batch.log_weights[np.isinf(batch.g)])
             self.log_failed_mass = float(np.logaddexp(self.log_failed_mass, mass))
 
     def conclude(self, *, error_bar: ErrorBar | None = None, **fields: Any) -> Result:
         run, tally = self.run, self.tally
+        fields["mode_tally"] = self.modes, tally.count
         if not tally.failures:
             return run.nothing_found(diagnostics=self.diagnostics(), **fields)
         if complaint := self._complaint():

@@ -9,6 +9,7 @@ from tailprob.proposals.base import Proposal, StandardNormal
 from tailprob.result import Result
 from tailprob.sampling.average import PATIENCE, Average
 from tailprob.sampling.keeper import Keeper
+from tailprob.sampling.modes import ModeTally
 from tailprob.sampling.run import Batch, Run
 from tailprob.sampling.streams import Draw, PlainStream, Stream
 
@@ -36,15 +37,16 @@ def importance_sample(
     is_plain = isinstance(proposal, StandardNormal)
     chunk = 32 if draw else max(8, min(512, 2**18 // run.dim))
     stream = PlainStream(run.rng, run.dim) if is_plain else Stream(draw or proposal.draw, run.rng, chunk)
-    average, keeper = Average(run, min_samples), Keeper()
+    average, keeper = Average(run, min_samples, modes=ModeTally(float(is_plain))), Keeper()
 
     def log_terms(count: int) -> Array:
-        u, log_weights = stream.take(count)
+        u, log_weights = stream.take(min(count, run.most_rows) if run.system else count)
         # A defensive tail reaches places that cannot matter, where the model may well be undefined.
         scale = average.tally.log_mean if average.tally.failures else float(log_weights.mean())
-        batch = Batch(u, run.g(u, log_weights < scale - _WEIGHTLESS), log_weights)
+        g, modes = run.assess(u, log_weights < scale - _WEIGHTLESS)
+        batch = Batch(u, g, log_weights, modes)
         keeper.add(batch)
-        average.note_failed_calls(batch)
+        average.note(batch)
         return batch.log_terms
 
     run.announce("sampling")
@@ -57,7 +59,7 @@ def importance_sample(
         bound_by_plain_samples(run)
     if -math.inf < average.tally.log_mean < log_at_least:
         run.doubts.append("The search saw a much larger probability, so a region may be missing. Raise effort.")
-    return average.conclude(proposal=proposal, _samples=keeper.samples(), **fields)
+    return average.conclude(proposal=proposal, _samples=keeper.samples(run.system), **fields)
 
 
 def bound_by_plain_samples(run: Run) -> None:

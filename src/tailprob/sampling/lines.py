@@ -1,26 +1,61 @@
 """Where many lines enter and leave the failure set, found for all of them at once."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import elementwise
 
 from tailprob.arrays import Array, Indices
 from tailprob.problems.counted import HUGE
+from tailprob.sampling.average import Average
 from tailprob.sampling.radial import log_difference
 
 CALLS_PER_ROOT = 6
+_FARTHEST = 40.0  # standard deviations, past which a line has no mass
 
 
-def log_failing_mass(
+class Stretches(NamedTuple):
+    """Lines origin + t * direction, cut at `edges` into stretches. Those that fail have a finite log mass."""
+
+    origins: Array
+    directions: Array
+    edges: Array
+    log_masses: Array
+    log_beyond: Callable[[Array], Array]
+
+    @property
+    def log_failing_mass(self) -> Array:
+        return np.asarray(np.logaddexp.reduce(self.log_masses, axis=1))
+
+    def tell_modes(self, average: Average, log_terms: Array, families: Indices | None = None) -> None:
+        """One more call on each line, at a point drawn from its failing part, shows which modes fail there."""
+        run, lines = average.run, np.flatnonzero(log_terms > -np.inf)
+        if run.system is None or len(run.system.names) < 2 or not len(lines):
+            return
+        stretch = (self.log_masses[lines] + run.rng.gumbel(size=self.log_masses[lines].shape)).argmax(axis=1)
+        low, high = self.edges[lines, stretch], self.edges[lines, stretch + 1]
+        goal = np.logaddexp(
+            self.log_beyond(high), self.log_masses[lines, stretch] - run.rng.standard_exponential(len(lines))
+        )
+        low = np.maximum(low, -_FARTHEST)
+        high = np.minimum(high, np.maximum(low, 0) + _FARTHEST)
+        for _ in range(30):
+            middle = (low + high) / 2
+            low, high = np.where(self.log_beyond(middle) > goal, (middle, high), (low, middle))
+        modes = run.assess(self.origins[lines] + low[:, None] * self.directions[lines]).modes
+        average.modes.add(run.system, modes, log_terms[lines], None if families is None else families[lines])
+
+
+def failing_stretches(
     g: Callable[[Array], Array],
     origins: Array,
     directions: Array,
     nodes: Array,
     log_beyond: Callable[[Array], Array],
     starts: Array,
-) -> Array:
-    """For each line origin + t * direction, the log mass of the t >= start at which it fails.
+) -> Stretches:
+    """For each line origin + t * direction, the t >= start at which it fails.
 
     g is read at the line's `nodes`, and each change of sign is refined. Beyond the outer nodes nothing
     is taken to change, and a stretch that lies wholly between two nodes is missed.
@@ -52,4 +87,4 @@ def log_failing_mass(
         edges[line, node + 1] = found.x
     tails = log_beyond(edges)
     masses = np.where(fails, log_difference(tails[:, :-1], tails[:, 1:]), -np.inf)
-    return np.asarray(np.logaddexp.reduce(masses, axis=1))
+    return Stretches(origins, directions, edges, masses, log_beyond)

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tailprob.arrays import Array, Mask
+from tailprob.estimates import ErrorBar
 from tailprob.models.evaluator import Evaluator
 from tailprob.problems.counted import CountedModel
 from tailprob.proposals.base import Proposal, StandardNormal
-from tailprob.result import ErrorBar, Result, Status
+from tailprob.result import Result, Status
+from tailprob.sampling.modes import ModeTally, advice
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Batch(NamedTuple):
     u: Array
     g: Array
     log_weights: Array
+    modes: Array | None = None
 
     @property
     def failed(self) -> Mask:
@@ -90,7 +93,11 @@ class Run(CountedModel):
         return batch
 
     def result(self, log_probability: float, error_bar: ErrorBar, status: Status, **fields: Any) -> Result:
-        warnings = [*self.doubts, *self.warnings]
+        error_bar = replace(error_bar, is_trusted=not self.doubts)
+        tally, count = fields.pop("mode_tally", (ModeTally(), 0))
+        if self.system is not None and self.system.has_modes and "modes" not in fields:
+            fields["modes"] = tally.modes(self.system, count, min(log_probability, 0.0), error_bar)
+        warnings = [*self.doubts, *self.warnings, *(advice(fields.get("modes", {})) if count else ())]
         if self.failed_calls:
             warnings.append(self._failed_calls_warning(fields.get("diagnostics")))
         return Result(
@@ -103,7 +110,7 @@ class Run(CountedModel):
             seed=self.seed,
             warnings=tuple(dict.fromkeys(warnings)),
             settings={"threshold": self.threshold} if self.threshold else {},
-            _error_bar=replace(error_bar, is_trusted=not self.doubts),
+            _error_bar=error_bar,
             **fields,
         )
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.arrays import Array, Indices, Mask, Rng
+from tailprob.sampling.noise import Noise, moves
 
-LimitState = Callable[[Array], Array]
+LimitState = Callable[[Array], Array | tuple[Array, Array]]  # g, or g with its modes
 _TARGET_ACCEPTANCE = 0.38
 
 
@@ -17,9 +18,15 @@ class Population(NamedTuple):
     u: Array
     g: Array
     ancestors: Indices  # the first-level sample that each one descends from
+    modes: Array
+
+    @classmethod
+    def at(cls, u: Array, values: Array | tuple[Array, Array], ancestors: Indices) -> "Population":
+        g, modes = values if isinstance(values, tuple) else (values, u[:, :0])
+        return cls(u, g, ancestors, modes)
 
     def select(self, rows: Mask | Indices) -> "Population":
-        return Population(self.u[rows], self.g[rows], self.ancestors[rows])
+        return Population(self.u[rows], self.g[rows], self.ancestors[rows], self.modes[rows])
 
 
 @dataclass(frozen=True)
@@ -33,16 +40,18 @@ class Level:
 
 
 def pcn_step(
-    g: LimitState, rng: Rng, state: Population, threshold: float, step: float | Array
+    g: LimitState, noise: Noise, state: Population, threshold: float, step: float | Array, out: Array | None = None
 ) -> tuple[Population, Mask]:
-    """One move of every chain, which leaves the standard normal on {g <= threshold} unchanged."""
-    u = rng.standard_normal(state.u.shape)
-    u *= step
-    u += np.sqrt(1 - step**2) * state.u
-    values = g(u)
-    accepted = values <= threshold
-    np.copyto(u, state.u, where=~accepted[:, None])
-    return Population(u, np.where(accepted, values, state.g), state.ancestors), accepted
+    """One move of every chain, which leaves the standard normal on {g <= threshold} unchanged. It uses `noise` up."""
+    u = np.multiply(state.u, np.sqrt(1 - step**2), out=out)
+    noise *= step
+    u += noise
+    moved = Population.at(u, g(u), state.ancestors)
+    accepted = moved.g <= threshold
+    rejected = (~accepted).nonzero()[0]
+    u[rejected] = state.u[rejected]
+    modes = np.where(accepted[:, None], moved.modes, state.modes) if moved.modes.size else moved.modes
+    return Population(u, np.where(accepted, moved.g, state.g), state.ancestors, modes), accepted
 
 
 def levels(
@@ -51,10 +60,15 @@ def levels(
     """The levels down to g <= stop, or until no sample can go lower.
 
     With a `plan`, its thresholds and steps are used as they are, which makes the estimate unbiased
-    at any size. Otherwise both adapt.
+    at any size. Otherwise both adapt. Each level's u is written over by the next.
     """
-    u = rng.standard_normal((size, dim))
-    population, log_mass, step = Population(u, g(u), np.arange(size)), 0.0, 0.7
+    chains = np.empty((max(2, round(1 / share)), max(1, round(size * share)), dim))
+    u = chains.reshape(-1, dim) if chains.size == size * dim else np.empty((size, dim))
+    noise = moves(rng, chains.shape[1:], len(chains))
+    for start in range(0, size - size % chains.shape[1], chains.shape[1]):
+        u[start : start + chains.shape[1]] = next(noise)
+    rng.standard_normal(out=u[size - size % chains.shape[1] :])
+    population, log_mass, step = Population.at(u, g(u), np.arange(size)), 0.0, 0.7
     for depth in range(len(plan) if plan else 10**6):
         threshold = plan[depth].threshold if plan else _next_threshold(population.g, share, stop)
         yield Level(population, log_mass, threshold, step)
@@ -62,14 +76,19 @@ def levels(
         if threshold <= stop or not len(below):
             return
         log_mass += math.log(len(below) / len(population.g))
-        state = population.select(np.resize(rng.permutation(below), max(1, round(size * share))))
+        state = population.select(np.resize(rng.permutation(below), chains.shape[1]))
         states, step = [state], plan[depth + 1].step if plan else step
-        for move in range(1, max(2, round(1 / share))):
-            state, accepted = pcn_step(g, rng, state, threshold, step)
+        chains[0] = state.u
+        for move in range(1, len(chains)):
+            state, accepted = pcn_step(g, next(noise), state, threshold, step, chains[move])
             states.append(state)
             if not plan:
-                step = min(1.0, step * math.exp((accepted.mean() - _TARGET_ACCEPTANCE) / math.sqrt(move)))
-        population = Population(*map(np.concatenate, zip(*states)))
+                step = min(
+                    1.0,
+                    step
+                    * math.exp((np.count_nonzero(accepted) / len(accepted) - _TARGET_ACCEPTANCE) / math.sqrt(move)),
+                )
+        population = Population(chains.reshape(-1, dim), *map(np.concatenate, list(zip(*states))[1:]))
 
 
 def _next_threshold(values: Array, share: float, stop: float) -> float:

@@ -19,6 +19,7 @@ from tailprob.inputs.truncation import truncated
 MAX_SIZE = 1_000_000
 _ALIASES = {"gaussian": "normal", "gauss": "normal", "deterministic": "constant", "fixed": "constant"}
 _COMMON_KEYS = ("mean", "sd", "cv", "lower", "upper", "size", "value", "loc", "scale")
+REMARKS = ("unit", "note")
 _SCIPY_NAMES = {"exponential": "expon", "binomial": "binom", "triangular": "triang"}
 _KEY_ALIASES = {
     "std": "sd",
@@ -27,6 +28,11 @@ _KEY_ALIASES = {
     "dist": "distribution",
     "min": "lower",
     "max": "upper",
+    "units": "unit",
+    "notes": "note",
+    "comment": "note",
+    "comments": "note",
+    "description": "note",
 }
 
 
@@ -35,6 +41,9 @@ def input_from(name: str, entry: Any) -> Any:
         if not isinstance(entry, Mapping):
             return Constant(checks.finite_number("An input that is no table of keys", entry))
         keys = {_KEY_ALIASES.get(header_key(key), key.lower()): value for key, value in entry.items()}
+        keys = {key: value for key, value in keys.items() if key not in REMARKS}
+        if keys.keys() == {"value"}:
+            keys["distribution"] = "constant"
         size = keys.pop("size", None)
         if size is not None and checks.whole_number("size", size) > MAX_SIZE:
             raise InputError(f"size may be at most {MAX_SIZE:,}.")
@@ -42,6 +51,17 @@ def input_from(name: str, entry: Any) -> Any:
     except InputError as error:
         raise InputError(f"Input {name}: {error}") from None
     return distribution if size is None else [distribution] * int(size)
+
+
+def remarks_of(entries: Mapping[str, Any], kind: str) -> dict[str, str]:
+    """The unit, or the note, of each input that has one."""
+    return {
+        name: str(value)
+        for name, entry in entries.items()
+        if isinstance(entry, Mapping)
+        for key, value in entry.items()
+        if _KEY_ALIASES.get(header_key(key), key.lower()) == kind and value != ""
+    }
 
 
 def _distribution(keys: dict[str, Any]) -> Distribution:
@@ -87,23 +107,23 @@ def _from_scipy(written: str, family: str, keys: dict[str, float]) -> Distributi
 
 def _check_keys(keys: Mapping[str, float], needed: list[str], optional: list[str]) -> None:
     for key in keys:
-        checks.one_of("key", key, [*needed, *optional, "lower", "upper", "size"])
+        checks.one_of("key", key, [*needed, *optional, "lower", "upper", "size", *REMARKS])
     if missing := [key for key in needed if key not in keys]:
         raise InputError(f"this distribution needs {' and '.join(missing)}.")
 
 
 def read_inputs(path: FilePath) -> dict[str, Any]:
-    """A row for each input, with the columns name and distribution and one for each key."""
+    """Each input's table of keys, from a row with the columns name and distribution and one for each key."""
     table = read_table(path, lambda cells: any(header_key(cell) in ("distribution", "dist") for cell in cells))
     names, kinds = table.find_column("name", "input", "variable"), table.find_column("distribution", "dist")
     if names is None or kinds is None:
         raise table.error(table.rows[0], "a header with the columns name and distribution is needed.")
     keys = [header_key(cell) for cell in table.rows[0].cells]
-    ignored = ("", "unit", "units", "note", "notes", "comment", "comments", "description")
+    remarks = [i for i, key in enumerate(keys) if _KEY_ALIASES.get(key, key) in REMARKS]
     numeric = [
         i
         for i, key in enumerate(keys)
-        if i not in (names, kinds) and key not in ignored
+        if i not in (names, kinds, *remarks) and key
         if _KEY_ALIASES.get(key, key) in _COMMON_KEYS or any(is_number(row.cells[i]) for row in table.rows[1:])
     ]
     if len({keys[i] for i in numeric}) < len(numeric):
@@ -114,8 +134,9 @@ def read_inputs(path: FilePath) -> dict[str, Any]:
         if not name or name in inputs:
             raise table.error(row, f"the name {name!r} is empty or repeated.")
         entry = {keys[i]: table.number(row, i) for i in numeric if row.cells[i]}
+        inputs[name] = {"distribution": row.cells[kinds], **entry, **{keys[i]: row.cells[i] for i in remarks}}
         try:
-            inputs[name] = input_from(name, {"distribution": row.cells[kinds], **entry})
+            input_from(name, inputs[name])
         except InputError as error:
             raise table.error(row, str(error)) from None
     return inputs

@@ -16,7 +16,7 @@ from tailprob.problems.problem import Problem
 from tailprob.study.problems import problem_from
 from tailprob.study.schema import EstimateSection, validated
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SIZE_LIMIT = 4 * MEGABYTE
 
 
@@ -30,8 +30,11 @@ class Study:
     text: str
 
 
-def load_study(path: FilePath) -> Study:
-    """Read a study. One with a Python or command model runs that code, like any script."""
+def load_study(path: FilePath, constants: Mapping[str, float] | None = None) -> Study:
+    """Read a study. One with a Python or command model runs that code, like any script.
+
+    `constants` overrule the values of the study's own.
+    """
     text, folder = read_text(path, SIZE_LIMIT), Path(path).parent
     try:
         data = _parse(text)
@@ -39,7 +42,7 @@ def load_study(path: FilePath) -> Study:
             raise InputError(f"It has format version {version}, from a newer tailprob. Upgrade tailprob.")
         study = validated(data)
         options = _options(study.estimate, folder)
-        return Study(study.title or Path(path).stem, problem_from(study, folder), options, text)
+        return Study(study.title or Path(path).stem, problem_from(study, folder, constants or {}), options, text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -73,4 +76,4 @@ def _options(section: EstimateSection, folder: Path) -> dict[str, Any]:
         "seed": None if section.seed is None else checks.whole_number("seed", section.seed, 0),
         "workers": checks.whole_number("workers", section.workers),
         "store": None if section.store is None else folder / section.store,
-    }
+    } | ({"trust_store": True} if section.trust_store else {})

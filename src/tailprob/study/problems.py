@@ -10,38 +10,59 @@ import numpy as np
 from tailprob import checks
 from tailprob.errors import InputError
 from tailprob.files.matrices import read_labelled_matrix
+from tailprob.inputs.blocks import Constant
 from tailprob.inputs.covariance import correlation_matrix, correlation_pairs
 from tailprob.inputs.joint import Inputs
 from tailprob.models.command import Command
 from tailprob.models.fingerprint import fingerprint
-from tailprob.models.formula import Formula, formula_for
+from tailprob.models.formula import Formula, formula_for, names_in
 from tailprob.problems.excursion import Excursion
-from tailprob.problems.problem import Problem
-from tailprob.study.distributions import input_from, read_inputs
+from tailprob.problems.limit_states import LimitState
+from tailprob.problems.problem import ModelSpec, Problem
+from tailprob.study.distributions import input_from, read_inputs, remarks_of
 from tailprob.study.python_models import load_function
 from tailprob.study.schema import CorrelationSection, ExcursionSection, ModelSection, StudyFile, exactly_one
 
 _KEYS_OF = {
-    "formula": {"gradient"},
-    "python": {"gradient", "vectorized"},
-    "command": {"templates", "output", "pattern", "json_key", "timeout", "retries"},
+    "formula": {"gradient", "block"},
+    "python": {"gradient", "vectorized", "block"},
+    "command": {"templates", "output", "outputs", "pattern", "json_key", "timeout", "retries"},
 }
 
 
-def problem_from(study: StudyFile, folder: Path) -> Problem:
-    exactly_one(study, "A study", "model", "excursion")
-    if isinstance(study.inputs, str):
-        marginals = read_inputs(folder / study.inputs)
-    else:
-        marginals = {name: input_from(name, entry) for name, entry in study.inputs.items()}
+def problem_from(study: StudyFile, folder: Path, constants: Mapping[str, float]) -> Problem:
+    if study.limit_states is None or study.excursion is not None:
+        exactly_one(study, "A study without [limit_states]", "model", "excursion")
+    entries = read_inputs(folder / study.inputs) if isinstance(study.inputs, str) else study.inputs
+    marginals, define = {name: input_from(name, entry) for name, entry in entries.items()}, dict(study.define)
+    _set_constants(marginals, define, constants)
     inputs = Inputs(marginals)
     if study.correlation is not None:
         kind: Any = study.correlation.kind.lower()
         inputs = Inputs(marginals, _pairs(study.correlation, inputs, folder), correlation_kind=kind)
-    if study.model is not None:
-        return _limit_state(study.model, inputs, folder)
-    assert study.excursion is not None
-    return _excursion(study.excursion, inputs, folder)
+    if study.excursion is None:
+        problem = _with_model(study, inputs, define, folder)
+    else:
+        for section in sorted(study.model_fields_set & {"define", "limit_states", "system"}):
+            raise InputError(f"[{section}] cannot be used with [excursion].")
+        problem = _excursion(study.excursion, inputs, folder)
+    problem.inputs.units, problem.inputs.notes = remarks_of(entries, "unit"), remarks_of(entries, "note")
+    return problem
+
+
+def _set_constants(marginals: dict[str, Any], define: dict[str, Any], constants: Mapping[str, float]) -> None:
+    known = [name for name, spec in marginals.items() if isinstance(spec, Constant)]
+    known += [name for name, text in define.items() if not isinstance(text, str) or not names_in(text)]
+    for name, value in constants.items():
+        if name not in known:
+            kind = "is not a constant" if name in marginals or name in define else "is not in the study"
+            hint = checks.suggestion(name, known) if known else "The study has no constants."
+            raise InputError(f"{name!r} cannot be set: it {kind}. {hint}")
+        number = checks.finite_number(f"The constant {name}", value)
+        if name in marginals:
+            marginals[name] = Constant(number)
+        else:
+            define[name] = number
 
 
 def _pairs(section: CorrelationSection, inputs: Inputs, folder: Path) -> Any:
@@ -62,21 +83,40 @@ def _pairs(section: CorrelationSection, inputs: Inputs, folder: Path) -> Any:
     return pairs
 
 
-def _limit_state(section: ModelSection, inputs: Inputs, folder: Path) -> Problem:
-    kind = exactly_one(section, "[model]", *_KEYS_OF)
-    for key in section.model_fields_set - _KEYS_OF[kind] - {kind, "on_error"}:
-        raise InputError(f"model.{key} has no meaning for a {kind} model.")
-    model: Any
-    if section.formula is not None:
-        model = formula_for(section.formula, inputs)
-    elif section.python is not None:
-        model = load_function(folder, section.python)
-    else:
-        model = Command(section.command or (), folder=folder, **section.model_dump(include=_KEYS_OF["command"]))
+def _with_model(study: StudyFile, inputs: Inputs, define: Mapping[str, Any], folder: Path) -> Problem:
+    section = study.model or ModelSection()
     gradient: Any = section.gradient
     if gradient not in (None, "jax"):
         gradient = load_function(folder, gradient)
-    return Problem(model, inputs, gradient=gradient, vectorized=section.vectorized, on_error=section.on_error)
+    modes = study.limit_states
+    return Problem(
+        _model(section, folder, is_needed=modes is None),
+        inputs,
+        gradient=gradient,
+        limit_states=None if modes is None else {name: _limit_state(name, modes[name], folder) for name in modes},
+        fails=study.system.fails,
+        define=define,
+        **section.model_dump(include={"vectorized", "on_error", "block"}),
+    )
+
+
+def _model(section: ModelSection, folder: Path, *, is_needed: bool) -> ModelSpec:
+    if not is_needed and section.model_fields_set <= {"on_error"}:
+        return None
+    kind = exactly_one(section, "[model]", *_KEYS_OF)
+    for key in section.model_fields_set - _KEYS_OF[kind] - {kind, "on_error"}:
+        raise InputError(f"model.{key} has no meaning for a {kind} model.")
+    if section.command is not None:
+        return Command(section.command, folder=folder, **section.model_dump(include=_KEYS_OF["command"]))
+    return section.formula if section.python is None else load_function(folder, section.python)
+
+
+def _limit_state(name: str, entry: str | Mapping[str, str], folder: Path) -> LimitState:
+    if isinstance(entry, str):
+        return entry
+    if set(entry) != {"python"}:
+        raise InputError(f'The limit state {name!r} is a formula, or {{ python = "file.py:function" }}.')
+    return load_function(folder, entry["python"])
 
 
 @dataclass(frozen=True)

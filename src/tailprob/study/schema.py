@@ -24,7 +24,7 @@ class Section(BaseModel):
 
 
 class ModelSection(Section):
-    formula: str | None = None
+    formula: str | dict[str, str] | None = None
     python: str | None = None
     gradient: str | None = None
     vectorized: bool = True
@@ -33,6 +33,8 @@ class ModelSection(Section):
     output: str | None = None
     pattern: str | None = None
     json_key: str | None = None
+    outputs: dict[str, Any] | None = None
+    block: int | None = None
     timeout: float | None = None
     retries: int = 0
     on_error: OnError = "raise"
@@ -69,6 +71,11 @@ class EstimateSection(Section):
     seed: int | None = None
     workers: int = 1
     store: str | None = None
+    trust_store: bool = False
+
+
+class SystemSection(Section):
+    fails: str = "any"
 
 
 class StudyFile(Section):
@@ -76,6 +83,9 @@ class StudyFile(Section):
     title: str = ""
     inputs: dict[str, Any] | str
     correlation: CorrelationSection | None = None
+    define: dict[str, str | float] = {}
+    limit_states: dict[str, str | dict[str, str]] | None = None
+    system: SystemSection = SystemSection()
     model: ModelSection | None = None
     excursion: ExcursionSection | None = None
     estimate: EstimateSection = EstimateSection()

@@ -59,11 +59,11 @@ def _inward(survey: Survey) -> Particles:
     run, chains = survey.run, 32
     seeds = survey.failing[np.argsort(squared_norms(survey.failing))][:chains]
     seeds = pulled_in(run, seeds)[np.arange(chains) % len(seeds)]
-    state, steps = Population(seeds, np.zeros(chains), np.arange(chains)), np.full((chains, 1), 0.3)
+    state, steps = Population.at(seeds, np.zeros(chains), np.arange(chains)), np.full((chains, 1), 0.3)
     states = [state]
     for _ in range(min(run.remaining // chains, 40 + 2 * min(run.dim, 60))):
-        state, accepted = pcn_step(run.explore, run.rng, state, 0.0, steps)
+        state, accepted = pcn_step(run.explore, run.rng.standard_normal(seeds.shape), state, 0.0, steps)
         steps = np.minimum(steps * np.exp(0.2 * (accepted[:, None] - 0.38)), 1.0)
         states.append(state)
-    u, g, _ = map(np.concatenate, zip(*states[len(states) * 2 // 3 :]))
+    u, g, *_ = map(np.concatenate, zip(*states[len(states) * 2 // 3 :]))
     return Particles(u, g, chains)

@@ -48,26 +48,30 @@ class Finder:
     max_iterations: int
     points: list[Point] = field(default_factory=list)
     is_complete: bool = False
+    is_out_of_calls: bool = False
     _stuck: list[Point] = field(default_factory=list)
 
     @classmethod
     def of(cls, method: DesignPointMethod, run: Run) -> "Finder":
         return cls(run, method.max_points, method.probes, method.tolerance, method.max_iterations)
 
-    def find(self) -> list[Point]:
-        """The design points, nearest first. Raises ConvergenceError if there is none."""
+    def find(self, at_origin: float | None = None, starts: Array | None = None) -> list[Point]:
+        """The design points, nearest first, from the origin and any `starts`. Raises ConvergenceError for none."""
         run = self.run
         run.announce("searching for design points")
         try:
-            at_origin = float(run.probe(np.zeros((1, run.dim)))[0])
+            at_origin = float(run.probe(np.zeros((1, run.dim)))[0]) if at_origin is None else at_origin
             self.add_from(np.zeros((1, run.dim)))
             self._leave_saddle()
+            if starts is not None and len(starts):
+                self.add_from(starts)
             self.search_further(at_origin)
         except BudgetExhausted:
+            self.is_out_of_calls = True
             if not self.points:
                 raise ConvergenceError("max_calls ran out before a design point was found. Raise it.") from None
         if not self.points:
-            if math.isnan(at_origin) and run.problem.on_error == "raise":
+            if math.isnan(at_origin or 0) and run.problem.on_error == "raise":
                 run.g(np.zeros((1, run.dim)))
             raise ConvergenceError(
                 "No design point was found: g may never reach 0, or may have corners, jumps or flat parts. "
@@ -82,7 +86,7 @@ class Finder:
                 f"The search ended at {len(self.points)} design points, by max_points or max_calls; there may be more."
             )
         for point in self._stuck:
-            if _matters(point.beta, self.points[0].beta) and all(p.margin(point.u) > 1 for p in self.points):
+            if matters(point.beta, self.points[0].beta) and all(p.margin(point.u) > 1 for p in self.points):
                 return "A search stopped at a corner or a jump of the failure region, which no design point describes."
         return None
 
@@ -158,11 +162,11 @@ class Finder:
         if self.points:
             nearest = self.points[0]
             # With the origin on the safe side, a negative beta is the far side of a bounded region.
-            others = [p for p in self.points[1:] if nearest.beta > 0 < p.beta and _matters(p.beta, nearest.beta)]
+            others = [p for p in self.points[1:] if nearest.beta > 0 < p.beta and matters(p.beta, nearest.beta)]
             self.points = [nearest, *others][: self.max_points]
 
 
-def _matters(beta: float, nearest: float) -> bool:
+def matters(beta: float, nearest: float) -> bool:
     return bool(special.log_ndtr(-beta) - special.log_ndtr(-nearest) > _NEGLIGIBLE)
 
 

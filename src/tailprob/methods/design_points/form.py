@@ -1,17 +1,18 @@
 """The first-order reliability method."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from tailprob.arrays import Array, log_sum, norm, normalised
-from tailprob.errors import InputError
-from tailprob.methods.design_points.finder import DesignPointMethod, Finder, normals_at
+from tailprob.arrays import Array, floats, log_sum, norm, normalised
+from tailprob.errors import ConvergenceError, InputError
+from tailprob.estimates import ErrorBar, Mode
+from tailprob.methods.design_points.by_mode import Searched, as_points, has_modes, linear_system, search_modes
+from tailprob.methods.design_points.finder import DesignPointMethod, Finder, normals_at, shares_of
 from tailprob.methods.design_points.search import Point
-from tailprob.records import Record
-from tailprob.result import ErrorBar, Result, Status
+from tailprob.records import Record, added_later
+from tailprob.result import Result, Status
 from tailprob.sampling.run import Run
 from tailprob.sampling.unions import HalfSpaceUnion
 
@@ -29,9 +30,10 @@ class DesignPoint(Record):
 
 @dataclass(frozen=True, eq=False)
 class DesignPointDetails(Record):
-    """The design points, nearest first."""
+    """The design points, nearest first. A system also has those of each mode alone, in `by_mode`."""
 
     design_points: tuple[DesignPoint, ...]
+    by_mode: Mapping[str, tuple[DesignPoint, ...]] = field(default_factory=dict, kw_only=True, metadata=added_later)
 
     @property
     def design_point(self) -> Mapping[str, Any] | Array:
@@ -44,30 +46,37 @@ class DesignPointDetails(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class FORM(DesignPointMethod):
-    """The probability of the half-space at the design point, or of their union if there are several."""
+    """The probability of the half-space at the design point, or of their union if there are several.
+
+    Each mode of a system is searched by itself, and the system is that of their half-spaces.
+    """
 
     name = "form"
 
     def _run(self, run: Run) -> Result:
-        finder = continuous_finder(self, run)
-        log_parts = first_order_parts(run, finder.find())
+        is_system, at_origin = continuous_start(self, run)
+        if is_system:
+            return system_approximation(self, run, search_modes(self, run))
+        finder = Finder.of(self, run)
+        log_parts = first_order_parts(run, finder.find(at_origin))
         return approximation(finder, log_sum(log_parts), DesignPointDetails(describe(run, finder.points, log_parts)))
 
 
-def continuous_finder(method: DesignPointMethod, run: Run) -> Finder:
+def continuous_start(method: DesignPointMethod, run: Run) -> tuple[bool, float]:
     if run.problem.inputs.has_discrete:
         raise InputError(f'{method.name} needs continuous inputs. With discrete ones, use "auto" or "subset".')
-    return Finder.of(method, run)
+    return has_modes(run)
 
 
-def first_order_parts(run: Run, points: list[Point]) -> Array:
-    union = HalfSpaceUnion(np.array([point.normal for point in points]), np.array([point.beta for point in points]))
+def first_order_parts(run: Run, points: list[Point], distances: list[float] | None = None) -> Array:
+    normals = floats([point.normal for point in points])
+    union = HalfSpaceUnion(normals, floats(distances or [point.beta for point in points]))
     return union.log_probabilities if len(points) == 1 else union.log_parts(run.rng)
 
 
-def describe(run: Run, points: list[Point], log_parts: Array) -> tuple[DesignPoint, ...]:
+def describe(run: Run, points: list[Point], log_parts: Array | None = None) -> tuple[DesignPoint, ...]:
     inputs, described = run.problem.inputs, []
-    for point, share in zip(points, normalised(log_parts)):
+    for point, share in zip(points, shares_of(points) if log_parts is None else normalised(log_parts)):
         # In the inputs' own normal scores, so that with correlation the factors do not depend on their order.
         direction = inputs.gradient_in_scores(point.normal)
         x = inputs.point(inputs.to_x(point.u[None])[0])
@@ -86,3 +95,38 @@ def approximation(finder: Finder, log_probability: float, details: DesignPointDe
         run.warnings.append(omission)
     proposal = normals_at(finder.points)
     return run.result(log_probability, ErrorBar(None), Status.APPROXIMATE, details=details, proposal=proposal)
+
+
+def system_approximation(
+    method: DesignPointMethod, run: Run, searched: list[Searched], distances: list[list[float]] | None = None
+) -> Result:
+    """The half-spaces stand at the design points, or at the given `distances` for each mode."""
+    log_probability, shares, nearest = linear_system(run, searched, distances).solve(run.rng)
+    if not len(nearest):
+        raise ConvergenceError('The tangent planes of the modes leave the system no way to fail. Try "auto".')
+    modes, by_mode = {}, dict[str, tuple[DesignPoint, ...]]()
+    for index, (mode, share) in enumerate(zip(searched, shares.tolist())):
+        log_own, by_mode[mode.name] = 0.0 if mode.is_certain else -math.inf, ()
+        if mode.points:
+            log_parts = first_order_parts(run, mode.points, distances[index] if distances else None)
+            log_own, by_mode[mode.name] = log_sum(log_parts), describe(run, mode.points, log_parts)
+        modes[mode.name] = Mode(log_own, share, bool(mode.points), ErrorBar(None))
+    run.warnings += omissions(searched)
+    points = as_points(nearest, method.max_points)
+    if len(searched) == 1:
+        points, log_probability = searched[0].points, modes[searched[0].name].log_probability
+    details = DesignPointDetails(describe(run, points), by_mode=by_mode)
+    fields = {"details": details, "proposal": normals_at(points), "modes": modes}
+    return run.result(log_probability, ErrorBar(None), Status.APPROXIMATE, **fields)
+
+
+def omissions(searched: list[Searched]) -> list[str]:
+    """One sentence for each thing that the searches left open, with the modes that it concerns."""
+    names: dict[str, list[str]] = {}
+    for mode in searched:
+        if mode.omission:
+            names.setdefault(mode.omission, []).append(mode.name)
+    return [
+        f"For the mode {', '.join(own[:5])}{f' and {len(own) - 5:,} more' * (len(own) > 5)}: {omission}"
+        for omission, own in names.items()
+    ]

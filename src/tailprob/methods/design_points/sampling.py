@@ -8,8 +8,9 @@ from scipy import special
 
 from tailprob.arrays import Array, draw_indices, floats, log_sum, squared_norms
 from tailprob.errors import ConvergenceError
-from tailprob.methods.design_points.finder import DesignPointMethod, Finder, normals_at, shares_of
-from tailprob.methods.design_points.form import DesignPointDetails, describe
+from tailprob.methods.design_points.by_mode import as_points, has_modes, linear_system, search_modes
+from tailprob.methods.design_points.finder import DesignPointMethod, Finder, normals_at
+from tailprob.methods.design_points.form import DesignPointDetails, describe, omissions
 from tailprob.methods.design_points.overlooked import Lookout
 from tailprob.methods.design_points.search import Point
 from tailprob.methods.monte_carlo import MonteCarlo
@@ -17,7 +18,7 @@ from tailprob.proposals.base import Proposal
 from tailprob.result import Result
 from tailprob.sampling.average import Average
 from tailprob.sampling.importance import batch_limit, bound_by_plain_samples, importance_sample
-from tailprob.sampling.lines import CALLS_PER_ROOT, log_failing_mass
+from tailprob.sampling.lines import CALLS_PER_ROOT, failing_stretches
 from tailprob.sampling.run import Run
 
 _NODES = np.array([-6, -3.5, -1.75, -0.6, 0.05, 0.9, 2, 3.5])  # about the design point, in standard deviations
@@ -61,8 +62,10 @@ class LineSampling(DesignPointMethod):
             nodes = np.maximum(
                 np.maximum(betas[owner], 2)[:, None] + _NODES, starts[:, None] + 1e-3 * np.arange(len(_NODES))
             )
-            masses = log_failing_mass(run.g, origins, normals[owner], nodes, lambda t: special.log_ndtr(-t), starts)
-            return floats(masses + log_weights - np.log(proposal.weights[owner]))
+            lines = failing_stretches(run.g, origins, normals[owner], nodes, lambda t: special.log_ndtr(-t), starts)
+            terms = floats(lines.log_failing_mass + log_weights - np.log(proposal.weights[owner]))
+            lines.tell_modes(average, terms)
+            return terms
 
         average = Average(run, min_samples=128, log_failed_mass=math.nan)
         run.announce("sampling")
@@ -99,13 +102,24 @@ def _points_to_sample(method: DesignPointMethod, run: Run) -> list[Point]:
     finder = Finder.of(method, run)
     try:
         with run.capped(run.remaining * 2 // 3):
-            points = finder.find()
+            is_system, at_origin = has_modes(run)
+            if is_system:
+                return _points_of_system(method, run)
+            points = finder.find(at_origin)
     except ConvergenceError as error:
         run.warnings.append(str(error))
         return []
     if omission := finder.omission():
         run.doubts.append(f'{omission} Try "auto".')
     return points
+
+
+def _points_of_system(method: DesignPointMethod, run: Run) -> list[Point]:
+    """A mode without a design point may well never fail, and is left to the probes for overlooked regions."""
+    searched = search_modes(method, run)
+    run.warnings += omissions([mode for mode in searched if not mode.points])
+    run.doubts += [f'{omission} Try "auto".' for omission in omissions([mode for mode in searched if mode.points])]
+    return as_points(linear_system(run, searched).solve(run.rng)[2], method.max_points)
 
 
 def _with_overlooked(run: Run, points: list[Point]) -> tuple[Proposal, bool]:
@@ -126,4 +140,4 @@ def _without_points(run: Run) -> Result:
 
 
 def _details(run: Run, points: list[Point]) -> DesignPointDetails:
-    return DesignPointDetails(describe(run, points, np.log(shares_of(points))))
+    return DesignPointDetails(describe(run, points))

@@ -1,23 +1,25 @@
 """The second-order reliability method."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from tailprob import checks
-from tailprob.arrays import Array, floats, log_sum, safe_log
+from tailprob.arrays import Array, floats, log_sum, norm, safe_log
 from tailprob.errors import ConvergenceError
+from tailprob.methods.design_points.by_mode import linear_system, search_modes
 from tailprob.methods.design_points.curvatures import Curvatures, curvatures_at
 from tailprob.methods.design_points.finder import DesignPointMethod, Finder
 from tailprob.methods.design_points.form import (
     DesignPointDetails,
     approximation,
-    continuous_finder,
+    continuous_start,
     describe,
     first_order_parts,
+    system_approximation,
 )
 from tailprob.methods.design_points.search import Point
 from tailprob.models.evaluator import BudgetExhausted
@@ -53,12 +55,12 @@ class SORM(DesignPointMethod):
         checks.counts(self, max_curvatures=1)
 
     def _run(self, run: Run) -> Result:
-        finder = continuous_finder(self, run)
-        finder.find()
-        try:
-            curvatures = self._curvatures_at_minima(finder)
-        except BudgetExhausted:
-            raise ConvergenceError("max_calls ran out before the curvatures were found. Raise it.") from None
+        is_system, at_origin = continuous_start(self, run)
+        if is_system:
+            return self._for_system(run)
+        finder = Finder.of(self, run)
+        finder.find(at_origin)
+        curvatures = self._curvatures(finder)
         points = finder.points
         first_order = first_order_parts(run, points)
         parts = first_order[:, None] + [_log_corrections(p.beta, curvatures[p].values) for p in points]
@@ -66,14 +68,51 @@ class SORM(DesignPointMethod):
         chosen = _FORMULAS.index(self.formula)
         if not totals[chosen] <= 0:
             raise ConvergenceError(f'The curvatures are too strong for the {self.formula} formula. Try "auto".')
-        if curvatures[points[0]].left_out * abs(points[0].beta) > 0.05:
-            run.warnings.append("The curvatures past max_curvatures are not negligible. Raise it, or sample.")
         details = SORMDetails(
             describe(run, points, parts[:, chosen]),
             curvatures[points[0]].values,
             *map(math.exp, [log_sum(first_order), *totals]),
         )
         return approximation(finder, totals[chosen], details)
+
+    def _for_system(self, run: Run) -> Result:
+        """Each design point's half-space moves to where it holds that point's second-order probability."""
+        curvatures: dict[Point, Curvatures] = {}
+        searched = search_modes(self, run, then=lambda finder: curvatures.update(self._curvatures(finder)))
+
+        def distances(formula: int) -> list[list[float]]:
+            return [[_equivalent_beta(p, curvatures.get(p), formula) for p in mode.points] for mode in searched]
+
+        def probability(by_mode: list[list[float]] | None) -> float:
+            if by_mode is not None and np.isnan(np.concatenate(by_mode)).any():
+                return math.nan
+            return math.exp(linear_system(run, searched, by_mode).solve(run.rng)[0])
+
+        chosen = distances(_FORMULAS.index(self.formula))
+        for mode, own in zip(searched, chosen):
+            if np.isnan(own).any():
+                raise ConvergenceError(
+                    f'The curvatures of the mode {mode.name} are too strong for the {self.formula} formula. Try "auto".'
+                )
+        result = system_approximation(self, run, searched, chosen)
+        nearest = min(curvatures, key=lambda point: norm(point.u - result.details.design_points[0].u), default=None)
+        details = SORMDetails(
+            result.details.design_points,
+            np.zeros(0) if nearest is None else curvatures[nearest].values,
+            probability(None),
+            *(result.probability if f == self.formula else probability(distances(i)) for i, f in enumerate(_FORMULAS)),
+            by_mode=result.details.by_mode,
+        )
+        return replace(result, details=details)
+
+    def _curvatures(self, finder: Finder) -> dict[Point, Curvatures]:
+        try:
+            curvatures = self._curvatures_at_minima(finder)
+        except BudgetExhausted:
+            raise ConvergenceError("max_calls ran out before the curvatures were found. Raise it.") from None
+        if curvatures[finder.points[0]].left_out * abs(finder.points[0].beta) > 0.05:
+            finder.run.warnings.append("The curvatures past max_curvatures are not negligible. Raise it, or sample.")
+        return {point: curvatures[point] for point in finder.points}
 
     def _curvatures_at_minima(self, finder: Finder) -> dict[Point, Curvatures]:
         """A point with 1 + beta * kappa <= 0 is a saddle, and the search goes on from beside it."""
@@ -92,6 +131,13 @@ class SORM(DesignPointMethod):
                         'The limit state curves around the origin as a sphere does, so SORM has no answer. Try "auto".'
                     )
         return found
+
+
+def _equivalent_beta(point: Point, curvatures: Curvatures | None, formula: int) -> float:
+    if curvatures is None:
+        return point.beta
+    log_probability = special.log_ndtr(-point.beta) + _log_corrections(point.beta, curvatures.values)[formula]
+    return -float(special.ndtri_exp(log_probability))
 
 
 def _log_corrections(beta: float, curvatures: Array) -> Array:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.arrays import Array
-from tailprob.models.base import Model, Outcome, even_pieces
+from tailprob.models.base import Model, Outcome
 from tailprob.models.fingerprint import fingerprint
 from tailprob.models.ode.system import AdjointSolver, Knots, Solver
+from tailprob.models.outputs import Layout
 
 
 class Barrier(NamedTuple):
@@ -22,11 +23,15 @@ class Barrier(NamedTuple):
 class _SolverModel(Model):
     """The columns after the first `size` say what is asked."""
 
+    precision = 3e-3  # trajectories may share their steps, and between two steps a slope is interpolated
+
     def __init__(self, solver: Solver, size: int, barriers: Sequence[Barrier] = ()) -> None:
         self.solver, self.size, self.barriers = solver, size, barriers
+        self.block, self.width = solver.block, 1
 
-    def pieces(self, count: int) -> list[slice]:
-        return even_pieces(count, self.solver.block)
+    def identity(self) -> dict[str, str]:
+        level = {"the level": fingerprint(self.barriers)} if self.barriers else {}
+        return {"the back end": self.solver.name, **self.solver.system.identity(), **level}
 
     def fingerprint(self) -> str:
         return fingerprint(self.solver.name, self.solver.system.fingerprint(), self.barriers)
@@ -37,7 +42,7 @@ class _TrajectoryModel(_SolverModel):
         knots = self.solver.knots(x[:, : self.size])
         values = np.array(self._answer(knots, x)).reshape(len(x), self.width)
         values[list(knots.errors)] = np.nan
-        return Outcome(values, knots.errors)
+        return Outcome(values, knots.errors, layout=Layout.unnamed(1 if self.is_gradient else self.width))
 
     @abstractmethod
     def _answer(self, knots: Knots, x: Array) -> Array: ...
@@ -53,7 +58,7 @@ class MarginModel(_TrajectoryModel):
 class MarginGradientModel(_TrajectoryModel):
     """At a maximum the time's own change does not count, so this is the gradient at a fixed time."""
 
-    name = "gradient"
+    name, is_gradient = "gradient", True
     solver: AdjointSolver
 
     def __init__(self, solver: AdjointSolver, size: int, barriers: Sequence[Barrier]) -> None:
@@ -78,7 +83,7 @@ class PathModel(_TrajectoryModel):
 class AdjointModel(_SolverModel):
     """The gradient for the columns (t, a, b) after the inputs: that of a * value(t) + b * slope(t)."""
 
-    name = "gradient at a time"
+    name, is_gradient = "gradient at a time", True
     solver: AdjointSolver
 
     def __init__(self, solver: AdjointSolver, size: int) -> None:
@@ -86,7 +91,7 @@ class AdjointModel(_SolverModel):
         self.width = size
 
     def __call__(self, x: Array) -> Outcome:
-        return Outcome(self.solver.gradients(x[:, : self.size], x[:, self.size :]))
+        return Outcome(self.solver.gradients(x[:, : self.size], x[:, self.size :]), layout=Layout.unnamed(1))
 
 
 def _nearest_approach(knots: Knots, barriers: Sequence[Barrier]) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from tailprob.arrays import Array, floats
-from tailprob.models.fingerprint import fingerprint
+from tailprob.models.fingerprint import code_identity, fingerprint
 
 LEAST_STEPS = 64  # keeps the cubic between two steps accurate where the solver alone could stride
 
@@ -31,8 +31,16 @@ class System:
         parameters = {name: row[columns] for name, columns in self.parameter_columns.items()}
         return self.rhs(t, state, **self.constants, **parameters)
 
-    def fingerprint(self) -> str:
+    def identity(self) -> dict[str, str]:
         """Of what the user gave, and of none of tailprob's own code: stores must outlive its changes."""
+        return {
+            **code_identity("the right-hand side", self.rhs),
+            **code_identity("what is observed", self.observe),
+            **{f"the constant {name}": fingerprint(value) for name, value in self.constants.items()},
+            **{name: repr(getattr(self, name)) for name in ("horizon", "rtol", "atol", "stiff", "max_steps")},
+        }
+
+    def fingerprint(self) -> str:
         numbers = self.horizon, self.rtol, self.atol, self.stiff, self.max_steps
         return fingerprint(self.rhs, self.observe, self.size, dict(self.constants), numbers)
 

@@ -1,0 +1,125 @@
+"""A probability with its error bar: that of a whole result, or of one mode."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from tailprob import checks
+from tailprob.arrays import safe_log
+from tailprob.records import Record
+
+_ROUNDING = 1e-12
+ONE_SIGMA = 0.6827
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorBar(Record):
+    """All that an interval is made from."""
+
+    cv: float | None
+    log_floor: float = -math.inf  # bounds that hold for certain
+    log_ceiling: float = 0.0
+    log_omitted: float = -math.inf  # mass that was left out of the sampling
+    safe_draws: int = 0  # plain samples of the inputs, none of which failed
+    is_trusted: bool = True  # an unreliable run may have missed any amount, so its upper end is a bound
+
+    def log_interval(self, log_probability: float, level: float) -> tuple[float, float]:
+        tail = (1 - checks.fraction("level", level)) / 2
+        low = high = -math.inf
+        if log_probability > -math.inf and self.cv is not None and math.isfinite(self.cv):
+            # Garwood's interval for the Poisson count that has this cv: positive, and skewed as weights are.
+            count = max(self.cv, 1e-6) ** -2
+            low = log_probability + safe_log(special.gammaincinv(count, tail) / count)
+            high = log_probability + math.log(special.gammainccinv(count + 1, tail) / count)
+        if high == -math.inf or not self.is_trusted:
+            share = -math.expm1(math.log(tail) / self.safe_draws) if self.safe_draws else 1.0
+            high = max(high, self.log_ceiling + math.log(share))
+        low, high = max(low, self.log_floor), np.logaddexp(min(high, self.log_ceiling), self.log_omitted)
+        slack = _ROUNDING * (1 + abs(log_probability)) if math.isfinite(log_probability) else 0.0
+        return low - slack, min(float(high) + slack, 0.0)
+
+
+class Estimate:
+    log_probability: float
+    _error_bar: ErrorBar
+
+    @property
+    def probability(self) -> float:
+        return math.exp(self.log_probability)
+
+    @property
+    def cv(self) -> float | None:
+        """The standard error over the probability: infinite if nothing failed, None for FORM and SORM."""
+        return self._error_bar.cv
+
+    @property
+    def std_error(self) -> float | None:
+        if self.cv is None:
+            return None
+        return self.cv * self.probability if math.isfinite(self.cv) else self.interval(ONE_SIGMA)[1]
+
+    @property
+    def reliability_index(self) -> float:
+        return -float(special.ndtri_exp(self.log_probability))
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """FORM and SORM have no error bar, and give (0, 1)."""
+        low, high = self.log_interval(level)
+        return math.exp(low), math.exp(high)
+
+    def log_interval(self, level: float = 0.95) -> tuple[float, float]:
+        return self._error_bar.log_interval(self.log_probability, level)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mode(Estimate, Record):
+    """The probability that one mode fails, from the samples of the whole system.
+
+    The `share`s of all modes sum to 1: each failure of the system is split evenly among the modes that cause it.
+    Unless `is_resolved`, the samples say too little of this mode, and only its `interval` should be used.
+    """
+
+    log_probability: float
+    share: float
+    is_resolved: bool
+    _error_bar: ErrorBar
+
+    @property
+    def std_error(self) -> float | None:
+        if self.is_resolved or self.cv is None:
+            return super().std_error
+        return max(self.interval(ONE_SIGMA)[1] - self.probability, super().std_error or 0.0)
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("probability", "log_probability", "std_error", "reliability_index", "share", "is_resolved")
+        return {name: getattr(self, name) for name in names} | {"interval": self.interval()}
+
+    def _cells(self) -> list[str]:
+        """Its probability, interval, index and share as text."""
+        low, high = self.log_interval()
+        share = f"{self.share:.1%}"
+        if self.is_resolved:
+            interval = "none" if self.cv is None else f"{format_log(low)} to {format_log(high)}"
+            return [format_log(self.log_probability), interval, f"{self.reliability_index:.2f}", share]
+        if high < 0:
+            return [f"< {format_log(high, 2)}", "a bound", f"> {-special.ndtri_exp(high):.2f}", share]
+        if low > -math.inf:
+            return [f"> {format_log(low, 2)}", "a bound", f"< {-special.ndtri_exp(low):.2f}", share]
+        return ["unknown", "", "", share]
+
+    def __repr__(self) -> str:
+        probability, _, _, share = self._cells()
+        return f"<Mode {probability}, share {share}>"
+
+
+def format_log(log_value: float, digits: int = 3) -> str:
+    """A number from its logarithm, also below the smallest float."""
+    if log_value > -700 or log_value == -math.inf:
+        value = math.exp(log_value)
+        return f"{value:.{digits}g}" if value >= 0.01 or value == 0 else f"{value:.{digits - 1}e}"
+    exponent, remainder = divmod(log_value / math.log(10), 1)
+    mantissa, carry = f"{10**remainder:.{digits - 1}e}".split("e")
+    return f"{mantissa}e{int(exponent) + int(carry)}"

@@ -1,0 +1,196 @@
+"""One run's use of a store: which calls are this model's, and where their columns belong."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tailprob.arrays import Array, Indices, Mask
+from tailprob.errors import InputError
+from tailprob.models import recheck
+from tailprob.models.base import Model, Outcome
+from tailprob.models.outputs import Layout
+from tailprob.models.store import Store, StoredCall, entry_of, layout_in, rows_as_bytes
+from tailprob.models.store_format import key_of
+
+_RECENT = 2**22  # bytes of the latest calls, among which the one to make again is picked
+
+
+@dataclass(frozen=True)
+class Row:
+    """The columns that every model of a problem is given: the `size` inputs, and then the parameters."""
+
+    labels: Sequence[str]
+    names: Sequence[str]  # the input or parameter that each column belongs to
+    is_continuous: Mask
+    medians: Array
+    size: int
+
+
+class Ledger:
+    """A model's calls are replayed, or added to, only after it has proved to be the model that made them.
+
+    A store belongs to the first model that finishes a call, so a broken one does not spoil it.
+    """
+
+    def __init__(
+        self, store: Store, row: Row, call: Callable[[Model, Array], Outcome], *, is_trusting: bool = False
+    ) -> None:
+        self.store, self._row, self._call, self._is_trusting = store, row, call, is_trusting
+        self.check_calls = 0
+        self.warnings: list[str] = []
+        self._layouts: dict[str, Layout] = {}  # of the models that have been admitted
+        self._columns: Indices = np.zeros(0, np.intp)
+        self._unwritten: dict[str, list[tuple[Array, Array, list[StoredCall]]]] = {}
+
+    def admit(self, model: Model) -> Layout | None:
+        """The layout of this model's stored calls, or None if there are none. Another model is refused."""
+        if model.name not in self._layouts and (entry := self.store.about(f"model {model.name}")) is not None:
+            self._match_columns(model, self.store.about("labels"))
+            if not self._is_trusting:
+                self._compare_identity(model, entry)
+            if (layout := self._compare_behaviour(model, layout_in(entry))) is not None:
+                self.store.describe(f"model {model.name}", entry_of(model.identity(), layout))
+                self._layouts[model.name] = layout
+        return self._layouts.get(model.name)
+
+    def find(self, model: Model, u: Array, x: Array) -> list[StoredCall | None]:
+        """The stored call for each row, of a model that has been admitted."""
+        keys, draws = list(map(key_of, rows_as_bytes(self._kept(x)))), map(key_of, rows_as_bytes(u))
+        found, calls = self.store.find(model.name, keys), list[StoredCall | None]()
+        # Discrete inputs repeat, and every repeat must have its own call in case the model is noisy.
+        is_own_draw_needed = not self._row.is_continuous[self._columns].any()
+        for key, draw in zip(keys, draws):
+            by_draw = found.get(key, {})
+            call = by_draw.get(draw) or (None if is_own_draw_needed else next(iter(by_draw.values()), None))
+            if call is not None and call.error and model.would_repeat(call.error) is False:
+                call = None
+            calls.append(call and call._replace(value=self._from_stored(model, call.value)))
+        return calls
+
+    def record(self, model: Model, layout: Layout | None, u: Array, x: Array, calls: list[StoredCall]) -> None:
+        """Failed calls wait until one has worked: before that, the store may become another model's."""
+        waiting = self._unwritten.setdefault(model.name, [])
+        waiting.append((u, x, calls))
+        if layout is None or (model.name not in self._layouts and not any(map(_has_worked, calls))):
+            return
+        while model.name not in self._layouts:
+            with self.store.writing():
+                if not self.store.has_calls(model.name):
+                    self._found(model, layout)
+                    return self._write(model, layout, waiting)
+            self.admit(model)
+        if difference := layout.difference(self._layouts[model.name]):
+            raise self._refusal(difference)
+        self._write(model, layout, waiting)
+
+    def _found(self, model: Model, layout: Layout) -> None:
+        if not self.store.has_calls():
+            seen = [model.sees is None or name in model.sees for name in self._row.names]
+            self.store.start([label for label, is_seen in zip(self._row.labels, seen) if is_seen])
+        self._match_columns(model, self.store.about("labels"))
+        self.store.describe(f"model {model.name}", entry_of(model.identity(), layout))
+        self._layouts[model.name] = layout
+
+    def _write(self, model: Model, layout: Layout, waiting: list[tuple[Array, Array, list[StoredCall]]]) -> None:
+        for u, x, calls in waiting:
+            stored = [call._replace(value=self._to_stored(model, layout, call.value)) for call in calls]
+            self.store.record(model.name, u, self._kept(x), stored)
+        waiting.clear()
+
+    def _match_columns(self, model: Model, stored: list[str]) -> None:
+        row, position, known = self._row, {label: i for i, label in enumerate(self._row.labels)}, set(stored)
+        seen = [label for label, name in zip(row.labels, row.names) if model.sees is None or name in model.sees]
+        changes = [f"{label} is gone" for label in stored if label not in position][:3]
+        changes += [f"{label} is new to the model" for label in seen if label not in known][:3]
+        if changes:
+            raise InputError(
+                f"The store {self.store.path} holds the calls of other inputs: {', '.join(changes)}. "
+                "Undo the change, or name a new store."
+            )
+        self._columns = np.array([position[label] for label in stored], np.intp)
+
+    def _compare_identity(self, model: Model, entry: dict[str, Any]) -> None:
+        if entry.get("fingerprint") not in (None, model.fingerprint()):
+            raise self._refusal(f"the {'gradient' if model.is_gradient else 'model'}'s code or settings changed")
+        if "identity" in entry and (changed := recheck.changed_parts(entry["identity"], model.identity())):
+            raise self._refusal(f"{' and '.join(changed[:4])} changed")
+
+    def _compare_behaviour(self, model: Model, layout: Layout | None) -> Layout | None:
+        points, values = self.store.telling_calls(model.name, _RECENT)
+        if not len(points) or (self._is_trusting and layout is not None):
+            return layout if len(points) else None
+        chosen = recheck.most_telling(values)
+        layouts = [layout] if layout else []
+
+        def call_again(point: Array) -> Array:
+            outcome = self._call_again(model, point)
+            if outcome.crash is not None:
+                raise self._refusal(f"a call that once worked now fails: {outcome.errors[0].splitlines()[0]}")
+            own = outcome.layout or Layout.unnamed(outcome.values.shape[1])
+            layouts.append(own)
+            if difference := own.difference(layouts[0]):
+                raise self._refusal(difference)
+            value = self._to_stored(model, own, outcome.values[0], layouts[0])
+            if len(value) != values.shape[1]:
+                raise self._refusal(f"it gives {len(value)} numbers, where it gave {values.shape[1]}")
+            return value
+
+        verdict = recheck.compare(call_again, points[chosen], values[chosen], values, model.precision)
+        if verdict.column is not None and not self._is_trusting:
+            what = "the gradient" if model.is_gradient else layouts[0].labels[verdict.column]
+            raise self._refusal(
+                f"a stored call was made again, and {what} is {verdict.now:.10g}, not {verdict.then:.10g}"
+            )
+        if verdict.is_noisy:
+            self.warnings.append("The model is noisy, so a change of it within its noise would pass the store's check.")
+        self._retry_a_failure(model)
+        return layouts[0]
+
+    def _retry_a_failure(self, model: Model) -> None:
+        """If one failed call now works, its cause is mended, and all of them are made again."""
+        for point, call in self.store.failed_calls(model.name, 100):
+            if model.would_repeat(call.error or "") is None:
+                outcome = self._call_again(model, point)
+                lacking = np.isnan(call.value).sum() if len(call.value) else outcome.values.size
+                if outcome.crash is None and np.isnan(outcome.values).sum() < lacking:
+                    self.store.forget_failed_calls(partly=True)
+                return
+
+    def _call_again(self, model: Model, stored: Array) -> Outcome:
+        row, count = self._row.medians.copy(), len(self._columns)
+        row[self._columns] = stored[:count]
+        self.check_calls += 1
+        return self._call(model, np.concatenate([row, stored[count:]])[None])
+
+    def _kept(self, x: Array) -> Array:
+        """The columns that the model sees, and any that follow the row, such as a time."""
+        return np.hstack([x[:, self._columns], x[:, len(self._row.labels) :]])
+
+    def _to_stored(self, model: Model, layout: Layout, value: Array, wanted: Layout | None = None) -> Array:
+        if not len(value):
+            return value
+        value = layout.arrange(value[None], wanted or self._layouts[model.name]).ravel()
+        return value.reshape(-1, self._row.size)[:, self._input_columns].ravel() if model.is_gradient else value
+
+    def _from_stored(self, model: Model, value: Array) -> Array:
+        if not model.is_gradient or not len(value):
+            return value
+        whole = np.zeros((self._layouts[model.name].width, self._row.size))
+        whole[:, self._input_columns] = value.reshape(len(whole), -1)
+        return whole.ravel()
+
+    @property
+    def _input_columns(self) -> Indices:
+        return self._columns[self._columns < self._row.size]
+
+    def _refusal(self, change: str) -> InputError:
+        return InputError(
+            f"The store {self.store.path} holds the calls of another model: {change}. Undo the change, or name a new "
+            "store. If you are sure that the model computes the same, pass trust_store=True (--trust-store)."
+        )
+
+
+def _has_worked(call: StoredCall) -> bool:
+    return call.error is None or len(call.value) > 0
