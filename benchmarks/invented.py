@@ -1,7 +1,7 @@
 """The project's own benchmark problems, each with an exact answer or a quadrature in one dimension."""
 
 import numpy as np
-from scipy import integrate, optimize, stats
+from scipy import integrate, stats
 
 import tailprob as tp
 from tailprob.examples import Example
@@ -260,49 +260,3 @@ def late():
         ),
         case("corner-6", "a corner of a cube", 0.3**6 / 720, lambda x: 5.7 - x.sum(axis=1), [stats.uniform()] * 6),
     ]
-
-
-def _bent(rng, p):
-    bend = rng.choice([0, 0, -0.06, 0.05, 0.15])
-    beta = _solve(lambda b: expectation(lambda v: Phi(-b - bend * v**2), points=2001), p)
-    return lambda a, b: beta - a + bend * b**2
-
-
-def _wedge(rng, p):
-    first = p ** rng.uniform(0.5, 0.8)
-    return lambda a, b: np.maximum(stats.norm.isf(first) - a, stats.norm.isf(p / first) - b)
-
-
-def _disc(rng, p):
-    radius = rng.uniform(2, 4)
-    centre = _solve(lambda c: stats.ncx2.cdf(radius**2, 2, (c + radius) ** 2), p) + radius
-    return lambda a, b: np.hypot(a - centre, b) - radius
-
-
-def _step(rng, p):
-    edge, drop = rng.uniform(0, 2), rng.uniform(0.5, 1.5)
-    beta = _solve(lambda b: Phi(edge) * Phi(-b) + Phi(-edge) * Phi(drop - b), p)
-    return lambda a, b: beta - a - drop * (b > edge)
-
-
-def _solve(probability_at, p):
-    return optimize.brentq(lambda b: np.log(probability_at(b) / p), 1, 9)
-
-
-SHAPES = {"planes and bent regions": [_bent], "wedges, discs and steps too": [_bent, _wedge, _disc, _step]}
-_DISTORTIONS = [np.positive, np.positive, np.arctan, np.arcsinh, lambda margin: np.expm1(margin / 3)]
-
-
-def random_union(seed, shapes):
-    """Two or three independent regions that all matter, each with its own shape, scale and distortion of g."""
-    rng = np.random.default_rng(seed)
-    count = rng.integers(2, 4)
-    dim = round(np.exp(rng.uniform(np.log(2 * count), np.log(60))))
-    parts = 10 ** rng.uniform(-9, -3.3) * rng.uniform(0.4, 1, count)
-    regions = [(rng.choice(shapes)(rng, p), rng.choice(_DISTORTIONS), np.exp(rng.uniform(-2, 2))) for p in parts]
-    planes = axes(dim, 2 * count, seed).T.reshape(count, 2, dim)
-
-    def g(u):
-        return np.min([scale * f(margin(*plane @ u.T)) for (margin, f, scale), plane in zip(regions, planes)], axis=0)
-
-    return case(f"union-{seed}", "a random union", any_of(*parts), g, dim)

@@ -8,8 +8,9 @@ import numpy as np
 import openturns as ot
 import peers
 from common import FIRST_SEED, SCORE_HEADER, Scores, in_parallel, publish, score, score_row, table
-from invented import SHAPES, development, late, random_union
+from invented import development, late
 from kriging import ak_mcs
+from unions import SHAPES, random_union
 
 import tailprob as tp
 from tailprob.examples.structural import STRUCTURAL

@@ -65,3 +65,11 @@ def draw_indices(rng: Rng, weights: Array, count: int) -> Indices:
     """`count` independent indices, each with a chance in proportion to its weight."""
     edges = np.cumsum(weights)
     return np.asarray(np.searchsorted(edges[:-1], rng.random(count) * edges[-1], side="right"))
+
+
+def thinned(rows: Indices, most: int) -> Indices:
+    """At most so many of the rows: the last ones, and as many spread evenly over those before."""
+    if len(rows) <= most:
+        return rows
+    last = most // 2
+    return np.append(rows[np.linspace(0, len(rows) - last - 1, most - last).astype(int)], rows[len(rows) - last :])

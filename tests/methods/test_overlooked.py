@@ -3,9 +3,9 @@ import pytest
 from scipy import special, stats
 
 import tailprob as tp
-from tailprob.methods.design_points.inward import Walk
-from tailprob.methods.design_points.probes import short_of, wide_probes
-from tailprob.methods.design_points.search import Surface, advance
+from tailprob.regions.inward import Walk
+from tailprob.regions.probes import short_of, wide_probes
+from tailprob.regions.search import Surface, advance
 
 AXES = np.linalg.qr(np.random.default_rng(0).standard_normal((16, 3)))[0]
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from tailprob.arrays import Array, floats, log_normal_density
 from tailprob.errors import InputError
@@ -35,6 +36,9 @@ class Block(ABC):
     @abstractmethod
     def describe(self) -> str: ...
 
+    def to_typical_z(self, x: Array) -> Array:
+        return self.to_z(x)
+
     def given(self, earlier: Mapping[str, Array]) -> "Block":
         """This block, once the values of the inputs before it are known."""
         return self
@@ -56,6 +60,13 @@ class Marginals(Block):
 
     def to_z(self, x: Array) -> Array:
         return quantiles.normal_score(self.distribution, x)
+
+    def to_typical_z(self, x: Array) -> Array:
+        if not self.discrete:
+            return self.to_z(x)
+        half = self.distribution.pmf(x) / 2
+        below, above = self.distribution.cdf(x) - half, self.distribution.sf(x) + half
+        return floats(np.where(below < above, 1, -1) * special.ndtri(np.minimum(below, above)))
 
     def pull_back(self, z: Array, x: Array, gradient: Array) -> Array:
         if self.discrete:

@@ -107,7 +107,13 @@ class Inputs:
 
     def to_u(self, x: Array) -> Array:
         """The inverse of `to_x`."""
-        z = np.hstack([block.to_z(x[:, x_part]) for block, _, x_part in self._resolved(x)])
+        return self._uncorrelated(np.hstack([block.to_z(x[:, x_part]) for block, _, x_part in self._resolved(x)]))
+
+    def to_typical_u(self, x: Array) -> Array:
+        """Like `to_u`, but a discrete value maps to the middle of its step, not to the upper end."""
+        return self._uncorrelated(np.hstack([block.to_typical_z(x[:, part]) for block, _, part in self._resolved(x)]))
+
+    def _uncorrelated(self, z: Array) -> Array:
         if len(self._coupled):
             coupled = z[:, self._coupled].T
             z[:, self._coupled] = linalg.solve_triangular(self._coupling, coupled, lower=True, check_finite=False).T
@@ -128,6 +134,11 @@ class Inputs:
             gradient[self._coupled] = linalg.solve_triangular(self._coupling.T, gradient[self._coupled])
         return gradient
 
+    def gradient_from_scores(self, gradients: Array) -> Array:
+        """Rows of gradients in the normal scores, as gradients in u. It writes over them."""
+        gradients[:, self._coupled] = gradients[:, self._coupled] @ self._coupling
+        return gradients
+
     def pull_back(self, u: Array, gradient: Array) -> Array:
         """The chain rule: a gradient in the user's units, carried to standard space."""
         if any(isinstance(placed.block, Conditional) for placed in self._placed):
@@ -137,9 +148,7 @@ class Inputs:
         parts = [block.pull_back(z[:, zs], x[:, xs], gradient[:, xs]) for block, zs, xs in self._resolved(x)]
         if len(parts) == 1 and not len(self._coupled):
             return parts[0]
-        pulled = np.hstack(parts)
-        pulled[:, self._coupled] = pulled[:, self._coupled] @ self._coupling
-        return pulled
+        return self.gradient_from_scores(np.hstack(parts))
 
     def log_density(self, x: Array) -> Array:
         total = floats(sum(block.log_density(x[:, part]) for block, _, part in self._resolved(x)))
@@ -176,6 +185,10 @@ class Inputs:
         if self.correlation is None or isinstance(self.correlation, Mapping):
             return self.correlation or {}
         return covariance.correlation_pairs(floats(self.correlation), self.u_labels)
+
+    def marginal_blocks(self) -> list[tuple[Marginals, slice]]:
+        """The inputs that each follow one standard normal of their own, with their columns in u."""
+        return [(block, z) for block, z, _ in self._placed if isinstance(block, Marginals)]
 
     def gaussian_vectors(self) -> list[tuple[GaussianVector, slice, slice]]:
         """The multivariate normals of full rank, with their columns in u and in x."""

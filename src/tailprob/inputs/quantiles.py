@@ -95,7 +95,10 @@ def _general_quantile(distribution: Distribution, z: Array) -> Array:
 
 def _mend_far_tails(distribution: Distribution, z: Array, x: Array) -> Array:
     """Replace far quantiles that do not map back to their z by a bisection on the log tail."""
-    exact = (not is_discrete(distribution)) & (np.abs(normal_score(distribution, x) - z) < 1e-9)
+    if is_discrete(distribution):
+        exact = (normal_score(distribution, x - 1e-9 * (1 + np.abs(x))) < z) & (z <= normal_score(distribution, x))
+    else:
+        exact = np.abs(normal_score(distribution, x) - z) < 1e-9
     wrong = (np.abs(z) > _CHECKED_BEYOND) & ~exact
     if not wrong.any():
         return x

@@ -85,6 +85,17 @@ class Ledger:
             raise self._refusal(difference)
         self._write(model, layout, waiting)
 
+    def earlier_calls(self, model: Model, question: str, most_bytes: int) -> tuple[Array, Array, Layout] | None:
+        """The rows and outputs that the store held when this question was first asked. Unseen columns are NaN."""
+        points, values = self.store.calls_before(model.name, self.store.reach_when_first_asked(question), most_bytes)
+        if not len(points) or (layout := self.admit(model)) is None:
+            return None
+        rows = np.full((len(points), len(self._row.labels)), np.nan)
+        rows[:, self._columns] = points
+        if model.sees is not None:
+            rows[:, [name not in model.sees for name in self._row.names]] = np.nan
+        return rows, values, layout
+
     def _found(self, model: Model, layout: Layout) -> None:
         if not self.store.has_calls():
             seen = [model.sees is None or name in model.sees for name in self._row.names]

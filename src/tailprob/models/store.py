@@ -19,7 +19,7 @@ from tailprob.models.outputs import Layout
 from tailprob.models.store_format import APPLICATION_ID, FORMAT_VERSION, key_of
 
 _HAS_WORKED = "(error IS NULL OR length(value) > 0)"
-_MOST_TELLING = 1000
+_MOST_TELLING, _MOST_EARLIER = 1000, 20_000
 
 
 class StoredCall(NamedTuple):
@@ -110,13 +110,28 @@ class Store:
         with self.writing():
             self._db.executemany("INSERT OR REPLACE INTO calls VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", rows)
 
+    def reach_when_first_asked(self, question: str) -> int:
+        """The id of the last call that the store held then."""
+        with self.writing():
+            if (reach := self.about(f"question {question}")) is None:
+                reach = self._db.execute("SELECT coalesce(max(id), 0) FROM calls").fetchone()[0]
+                self.describe(f"question {question}", reach)
+        return int(reach)
+
+    def calls_before(self, model: str, last: int, most_bytes: int) -> tuple[Array, Array]:
+        """The x and values of the calls up to this id that had no error: all, or the first and the latest ones."""
+        return self._first_and_latest(f"error IS NULL AND id <= {int(last)}", model, most_bytes, _MOST_EARLIER)
+
     def telling_calls(self, model: str, most_bytes: int) -> tuple[Array, Array]:
         """The x and values of the first call that worked, and of the latest ones."""
-        query = f"SELECT x, value FROM calls WHERE +model = ? AND {_HAS_WORKED} ORDER BY id"
+        return self._first_and_latest(_HAS_WORKED, model, most_bytes, _MOST_TELLING)
+
+    def _first_and_latest(self, condition: str, model: str, most_bytes: int, most: int) -> tuple[Array, Array]:
+        query = f"SELECT x, value FROM calls WHERE +model = ? AND {condition} ORDER BY id"
         with self._translated():
             rows = self._db.execute(f"{query} LIMIT 1", (model,)).fetchall()
             if rows:
-                count = min(_MOST_TELLING, 1 + most_bytes // (1 + sum(map(len, rows[0]))))
+                count = min(most, 1 + most_bytes // (1 + sum(map(len, rows[0]))))
                 latest = self._db.execute(f"{query} DESC LIMIT ?", (model, count))
                 rows += [row for row in latest if row != rows[0]]
         return floats([_numbers(x) for x, _ in rows]), floats([_numbers(value) for _, value in rows])

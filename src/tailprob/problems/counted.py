@@ -23,6 +23,7 @@ from tailprob.problems.system import System
 HUGE = 1e140
 _NEVER_WORKED = 30
 _OUTPUTS_PER_BATCH = 2**21
+_MOST_RECORDED = 2**24
 _FIRST_BATCH = 2560  # rows, while the number of outputs is unknown
 
 
@@ -45,6 +46,7 @@ class CountedModel:
         self._outputs: Layout | None = None
         self._margins: Margins | None = None
         self._recent = Recent()
+        self._recorded: list[tuple[Array, Array]] | None = None
         self._noise: float | None = None
         self._worked = self._gradient_worked = False
 
@@ -96,7 +98,27 @@ class CountedModel:
         """Every element of every mode, with NaN where a call gave none. One column of NaN before any has worked."""
         if not len(u):
             return np.empty((0, self.system.layout.width if self.system else 1))
-        return self._paid(self.problem._model, u, None, strict, self._margins_of)
+        margins = self._paid(self.problem._model, u, None, strict, self._margins_of)
+        if self._recorded is not None and sum(part.size for pair in self._recorded for part in pair) < _MOST_RECORDED:
+            self._recorded.append((u, margins))
+        return margins
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[list[tuple[Array, Array]]]:
+        """The points and margins of the batches within this block, as far as they fit in memory."""
+        self._recorded = []
+        try:
+            yield self._recorded
+        finally:
+            self._recorded = None
+
+    def margins_from(self, u: Array, x: Array, calls: Evaluation) -> Array:
+        """The margins of calls that were made before."""
+        return floats(np.clip(self._margins_of(u, x, calls)[0], -HUGE, HUGE))
+
+    def value_of(self, margins: Array) -> Array:
+        """g, as `explore` gives it."""
+        return self.judge(margins if self.system is None else self.system.modes(margins)).g
 
     @contextlib.contextmanager
     def only(self, mode: str) -> Iterator[None]:

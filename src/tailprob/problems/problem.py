@@ -14,6 +14,7 @@ from tailprob.models.arguments import Arguments, keywords_of
 from tailprob.models.base import Model
 from tailprob.models.command import Command, CommandModel
 from tailprob.models.definitions import Definitions
+from tailprob.models.fingerprint import code_identity
 from tailprob.models.formula import names_in
 from tailprob.models.function import FormulaModel, FunctionModel
 from tailprob.models.gradients import GradientModel, JaxGradientModel
@@ -129,6 +130,16 @@ class Problem:
             self._rows(np.zeros((1, self.dim)))[0],
             inputs.size,
         )
+
+    def _criteria(self) -> object:
+        """What decides failure, given the outputs."""
+        states = self._limit_states
+        modes = (
+            {name: mode if isinstance(mode, str) else code_identity("", mode) for name, mode in states.modes.items()}
+            if states
+            else {}
+        )
+        return modes, states and states.arguments.definitions.texts, self._gate, self._only, self.on_error
 
     def _unstructured(self) -> "Problem":
         """The same model as a plain limit state."""

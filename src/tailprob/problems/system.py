@@ -73,6 +73,7 @@ class System:
         self._starts = np.array([run.start for run in self._runs], np.intp)
         self.root = Node.of(gate, {name: i for i, name in enumerate(self.names)})
         self.is_used: Mask = np.isin(self.names, list(gate.names()) or self.names)
+        self.is_series = bool(self.root.is_failed_by(len(self.names))[self.is_used].all())
         self.scales: Array | None
         self.forget_scales()
 
@@ -84,6 +85,12 @@ class System:
     def is_plain(self) -> bool:
         """Whether the one margin is g itself."""
         return self.layout.width == 1
+
+    @property
+    def used_columns(self) -> Indices:
+        return np.concatenate(
+            [np.arange(run.start, run.stop) for run, is_used in zip(self._runs, self.is_used) if is_used]
+        )
 
     def elements(self, mode: int) -> slice:
         return self._runs[mode]

@@ -76,7 +76,9 @@ class ShiftedNormals(Proposal):
         return self.centres[draw_indices(rng, self.weights, count)] + rng.standard_normal((count, self.dim))
 
     def log_ratio(self, u: Array) -> Array:
-        return log_sum_rows(u @ self.centres.T - squared_norms(self.centres) / 2 + np.log(self.weights))
+        logs = u @ self.centres.T
+        logs += np.log(self.weights) - squared_norms(self.centres) / 2
+        return log_sum_rows(logs)
 
     def landmarks(self) -> Array:
         return self.centres

@@ -59,9 +59,9 @@ class Tally:
         top = np.exp(self._largest[-size - 1 :] - self._log_unit)
         return pareto_shape(top[1:] - top[0])
 
-    def complaint(self) -> str | None:
+    def complaint(self, least_failures: int = MIN_FAILURES) -> str | None:
         """Why the standard error cannot be trusted, if it cannot."""
-        if self.effective_size < MIN_FAILURES:
+        if self.effective_size < least_failures:
             return f"The estimate rests on {self.effective_size:.0f} effective failing samples, which is too few"
         # A fitted shape alone also flags tails that are far too small to matter.
         top_share, top_square_share = 1 / self._sum, 1 / self._squares

@@ -2,12 +2,14 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 from tailprob.arrays import Array
 from tailprob.proposals.base import Proposal, StandardNormal
 from tailprob.result import Result
-from tailprob.sampling.average import PATIENCE, Average
+from tailprob.sampling.average import PATIENCE, SMALLEST_BATCH, Average
+from tailprob.sampling.diagnostics import MIN_FAILURES, Tally
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.modes import ModeTally
 from tailprob.sampling.run import Batch, Run
@@ -27,17 +29,20 @@ def importance_sample(
     *,
     draw: Draw | None = None,
     min_samples: int = 256,
-    log_at_least: float = -math.inf,
+    least_failures: int = MIN_FAILURES,
+    step: int = SMALLEST_BATCH,
+    gives_up: Callable[[Tally], bool] | None = None,
     **fields: Any,
 ) -> Result:
     """Estimate from fresh samples of `proposal`, or from `draw` if that refines it.
 
-    An estimate under `log_at_least` contradicts what the search before it saw.
+    If `gives_up` says so at a check, GaveUp is raised.
     """
     is_plain = isinstance(proposal, StandardNormal)
-    chunk = 32 if draw else max(8, min(512, 2**18 // run.dim))
+    chunk = 16 if draw else max(8, min(512, 2**18 // run.dim))
     stream = PlainStream(run.rng, run.dim) if is_plain else Stream(draw or proposal.draw, run.rng, chunk)
-    average, keeper = Average(run, min_samples, modes=ModeTally(float(is_plain))), Keeper()
+    average = Average(run, min_samples, True, least_failures, step, gives_up, modes=ModeTally(float(is_plain)))
+    keeper = Keeper()
 
     def log_terms(count: int) -> Array:
         u, log_weights = stream.take(min(count, run.most_rows) if run.system else count)
@@ -57,8 +62,6 @@ def importance_sample(
         run.safe_draws = 0 if average.tally.failures else run.safe_draws + average.tally.count
     elif not average.tally.failures:
         bound_by_plain_samples(run)
-    if -math.inf < average.tally.log_mean < log_at_least:
-        run.doubts.append("The search saw a much larger probability, so a region may be missing. Raise effort.")
     return average.conclude(proposal=proposal, _samples=keeper.samples(run.system), **fields)
 
 

@@ -1,93 +1,150 @@
-"""Refining a surrogate where its doubt holds the most probability, until held-out calls bear it out."""
+"""Training a surrogate where its doubt holds the most probability."""
 
-import contextlib
+import math
 
 import numpy as np
 
-from tailprob.arrays import Array, floats
-from tailprob.methods.auto.audit import Audit
-from tailprob.methods.auto.gaussian_process import GaussianProcess
-from tailprob.methods.auto.outlook import Belief, Outlook, outlook_of
-from tailprob.methods.auto.survey import Survey
+from tailprob.arrays import Array, draw_indices, floats, normalised
+from tailprob.methods.auto.belief import Belief, capacity
+from tailprob.methods.auto.calls import USUAL_CV, Calls
+from tailprob.methods.auto.outlook import Outlook, descend, outlook_of
+from tailprob.methods.auto.planes import Planes
 from tailprob.models.blas import one_thread
-from tailprob.models.evaluator import BudgetExhausted
+from tailprob.problems.stored import stored_calls
 from tailprob.proposals.clusters import spread_out
-from tailprob.proposals.gaussian import lift, project
+from tailprob.proposals.regions import FEW_DIMENSIONS
+from tailprob.regions.coverage import log_masses
+from tailprob.regions.probes import index_of, wide_probes
+from tailprob.surrogates.features import Features
 
-_SETTLED = 0.03  # the share of the probability that may be on the wrong side
-_USABLE = 0.1
+_GROWTH = 0.25  # of the calls so far, in one round; twice that while the end is far off
+_FAR_OFF = 20  # times the calls so far
+# If the estimate's cost falls with the square of the training calls, their sum is least when it is half of them.
+_PAYBACK = 0.5
+_COMMON = 0.6  # a share of failures at which plain samples cost less than learning would
+_BLIND_ROUNDS = 8  # without a failure, in each of which the probes reach further
+_FIRST_REACH, _FURTHER, _FURTHEST = 3.5, 1.3, 20.0
+_GRADIENTS_AT_ONCE = 4
+_EVENNESS = 0.3  # the power of its probability by which a margin gets such calls
+_ALONG = 2.0  # a call that lies this far along a known gradient would show the same one
 
 
 class Learner:
-    def __init__(self, survey: Survey, batch_size: int, probes: int) -> None:
-        self.survey, self.run, self._batch_size = survey, survey.run, batch_size
-        self.outlook: Outlook | None = None
-        self._audit, self._rounds, self._errors = Audit(survey, probes), 0, list[float]()
-        sizes = np.abs(survey.g[np.isfinite(survey.g) & (survey.g != 0)])
-        self._unit = float(np.median(sizes[: survey.plain])) if len(sizes) else 1.0
+    def __init__(self, calls: Calls, planes: Planes, most_training: int | None) -> None:
+        self._calls, self._run, self._planes = calls, calls.run, planes
+        self._room = most_training or capacity(calls.run.dim)
+        self._features: Features | None = None
+        self._belief: Belief | None = None
+        self._outlook: Outlook | None = None
+        self._fitted_to = self._rounds = self._blind_rounds = 0
 
-    def learn(self, most_calls: int) -> bool:
-        """Whether the surrogate can be trusted to shape the proposal."""
-        run, last, probes = self.run, self.run.remaining - most_calls, self._audit.probes
-        has_passed, least_doubt = False, 1.0
-        while True:
-            run.announce(f"learning, round {self._rounds + 1}")
-            with one_thread():
-                outlook = self._update()
-            if outlook is None:
+    def finds_failure_common(self) -> bool:
+        """Take in the store's calls, or else make a first design: plain samples, and wider ones among few inputs."""
+        run, calls = self._run, self._calls
+        run.announce("surveying")
+        wanted = max(calls.batch_size * 3 // 2, 12 + run.dim * (not run.has_gradient))
+        wanted = min(wanted, max(capacity(run.dim) * 3 // 4, calls.batch_size), calls.budget // 3)
+        if wanted < 6:
+            return True
+        if (
+            stored := stored_calls(run, f"{run.method} {run.seed} {calls.batch_size}", capacity(run.dim) * 3 // 4)
+        ) is not None:
+            calls.stored = len(calls.add(*stored))
+            if calls.stored >= wanted:
+                self._rounds = 1
                 return False
-            # The bar drops as the calls are spent, and a surrogate that is still far from it is given up.
-            spent = 1 - (run.remaining - last) / max(most_calls, 1)
-            least_doubt = min(least_doubt, outlook.doubtful_share)
-            is_hopeless = least_doubt > np.interp(spent, [0.2, 0.35, 0.7], [1, 0.6, 2 * _USABLE])
-            is_last = is_hopeless or run.remaining - last < self._batch_size
-            bar = _USABLE if is_last else float(np.interp(spent, [0.4, 0.8], [_SETTLED, _USABLE]))
-            is_settled = outlook.doubtful_share < bar and self._rounds >= 2
-            if is_settled and has_passed:
-                return self._audit.is_heeded_by(outlook)
-            self._rounds += 1
-            if is_settled and run.remaining - last > -probes and run.remaining > 3 * probes:
-                has_passed = self._audit.passes(outlook)
-            elif is_last:
-                return is_settled and run.remaining <= 3 * probes
-            else:
-                self._train(outlook)
-                has_passed = False
-                if self._rounds in (2, 4) and least_doubt > 0.9 and self.survey.is_low_rank:
-                    last -= self._question_the_subspace()
+        u, is_plain = run.rng.standard_normal((wanted, run.dim)), np.arange(wanted) < max(4, wanted // 3)
+        u[~is_plain] *= 1 + 2.2 * min(1, 6 / run.dim) ** 0.5
+        g = calls.add(u, run.margins(u, is_plain & (run.problem.on_error == "raise")))
+        run.safe_draws += int(is_plain.sum() * (g[is_plain] > 0).all())
+        self._take_gradients(u, g)
+        return bool((g[is_plain] <= 0).mean() > _COMMON)
 
-    def _update(self) -> Outlook | None:
-        survey = self.survey
-        earlier = self.outlook if self.outlook and self.outlook.belief.dim == survey.active_dim else None
-        start = None if earlier is None else earlier.belief.process.parameters
-        process = GaussianProcess.fit(project(survey.u, survey.subspace), survey.g, self._unit, start)
-        recent = np.abs(self._errors[-2 * self._batch_size :] or [2.0])
-        inflation = float(np.clip(np.quantile(recent, 0.85) / 1.44, 1.0, 20.0))
-        outlook = outlook_of(self.run.rng, Belief(process, inflation, survey.subspace), earlier)
-        self.outlook = outlook or self.outlook
-        return outlook
+    def outlook(self) -> Outlook | None:
+        """That of a surrogate fitted to all calls so far."""
+        if self._fitted_to < len(self._calls):
+            self._fitted_to, self._features = len(self._calls), self._features or Features(self._run.problem.inputs)
+            index = index_of(self._outlook.log_probability if self._outlook else -math.inf)
+            with one_thread():
+                self._belief = Belief(self._features, self._calls, index, self._belief)
+                self._outlook = outlook_of(self._run.rng, self._belief, self._planes.feet, self._outlook)
+        return self._outlook
 
-    def _train(self, outlook: Outlook) -> None:
-        """Call the model where the doubt is, and note how far the predictions were off."""
-        process, points = outlook.belief.process, self._most_doubtful(outlook)
-        mean, sd = process.predict(points)
-        g = self.survey.explore(lift(self.run.rng, points, outlook.belief.basis))
-        self._errors += np.clip((process.warp(g) - mean) / sd, -50, 50).tolist()
+    def is_worth_learning(self) -> bool:
+        calls = self._calls
+        self.outlook()
+        if self._room <= 0 or calls.spare(self._variance) < calls.batch_size / 2:
+            return False
+        if self._outlook is None or not calls.failed.any():
+            return self._blind_rounds < _BLIND_ROUNDS
+        return not self._rounds or self._variance / USUAL_CV**2 > _PAYBACK * len(calls)
 
-    def _most_doubtful(self, outlook: Outlook) -> Array:
-        """A spread of points, drawn in proportion to their chance of being on the wrong side."""
-        count, merit = self._batch_size, 0.7 * outlook.log_doubts + self.run.rng.gumbel(size=len(outlook.points))
-        best = np.argsort(-merit)[: 8 * count]
-        chosen = best[spread_out(outlook.points[best], merit[best], count, 0.3)]
-        return floats(outlook.points[np.concatenate([chosen, best[~np.isin(best, chosen)]])[:count]])
+    def learn(self) -> None:
+        run, calls = self._run, self._calls
+        self._rounds += 1
+        run.announce(f"learning, round {self._rounds}")
+        is_far_off = self._variance / USUAL_CV**2 > _FAR_OFF * len(calls)
+        growth = _GROWTH * (1 + is_far_off)
+        count = min(
+            calls.in_batches(growth * len(calls)), calls.spare(self._variance), max(self._room, calls.batch_size)
+        )
+        if is_far_off and self._takes_differences(count):
+            count = calls.in_batches(count / 4)
+        self._blind_rounds += self._outlook is None or not calls.failed.any()
+        # Where the surrogate's own choices have not met a failure, half of the calls go far out instead.
+        is_lost = self._outlook is None or (not calls.failed.any() and self._blind_rounds > 1)
+        near = self._lowest() if self._outlook is None else _most_doubtful(run.rng, self._outlook, count)
+        near = near[: count // 2 if is_lost else count]
+        far = wide_probes(
+            run.rng, count - len(near), run.dim, min(_FIRST_REACH * _FURTHER**self._blind_rounds, _FURTHEST)
+        )
+        u = np.vstack([far, near])
+        self._take_gradients(u, calls.make(u, in_focus=True))
+        self._room -= count
 
-    def _question_the_subspace(self) -> int:
-        """A missing direction looks like noise, so take gradients at the worst predictions. Returns their cost."""
-        run, survey, before = self.run, self.survey, self.run.remaining
-        errors = np.abs(self._errors[-self._batch_size :])
-        rows = np.argsort(-errors)[:2] - len(errors)
-        rows = rows[np.isfinite(survey.g[rows])]
-        with contextlib.suppress(BudgetExhausted), run.capped(run.remaining // 10):
-            if len(rows):
-                survey.take_gradients(survey.u[rows], survey.g[rows])
-        return before - run.remaining
+    @property
+    def _variance(self) -> float:
+        return math.inf if self._outlook is None else self._outlook.relative_variance
+
+    def _lowest(self) -> Array:
+        assert self._belief is not None
+        with one_thread():
+            level = descend(self._run.rng, self._belief, deepest=-10.0 * self._blind_rounds)
+        return floats(self._run.rng.permutation(level.population.u[level.population.g <= level.threshold]))
+
+    def _takes_differences(self, round_size: int) -> bool:
+        """Among many inputs, values show a bent model's directions slowly. Differences at the lowest call show one."""
+        calls, run = self._calls, self._run
+        cost = run.gradient_cost
+        if run.has_gradient or run.dim <= FEW_DIMENSIONS or cost > min(2 * round_size, calls.spare(self._variance) / 4):
+            return False
+        order = np.argsort(calls.g)
+        order = order[(calls.u[order] @ calls.normals.T).max(axis=1, initial=0) < _ALONG]
+        rows = order[: max(1, round_size // cost)]
+        log_probability = self._outlook.log_probability if self._outlook else -math.inf
+        self._planes.add(calls.take_gradients(calls.u[rows], calls.g[rows]), log_probability)
+        return len(rows) > 0
+
+    def _take_gradients(self, u: Array, g: Array) -> None:
+        """The model's own, at the lowest points, for as long as they show new directions."""
+        calls, run, order = self._calls, self._run, np.argsort(g)
+        while run.has_gradient and run.dim > FEW_DIMENSIONS and len(order) and run.remaining > calls.budget // 2:
+            known, (rows, order) = calls.slopes.basis, np.split(order, [_GRADIENTS_AT_ONCE])
+            calls.take_gradients(u[rows], g[rows])
+            if calls.slopes.basis.shape[1] == known.shape[1]:
+                return
+
+
+def _most_doubtful(rng: np.random.Generator, outlook: Outlook, count: int) -> Array:
+    """A spread of points, drawn by their part in the variance."""
+    merit = 0.7 * outlook.log_doubts + rng.gumbel(size=len(outlook.points))
+    best = np.argsort(-merit)[: 8 * count]
+    chosen = best[spread_out(outlook.points[best], merit[best], count, 0.3)]
+    points = floats(outlook.points[np.concatenate([chosen, best[~np.isin(best, chosen)]])[:count]])
+    if len(outlook.modes) > 1:
+        # A margin's error is known only where it was called, so each gets some calls whatever its doubt.
+        chosen = draw_indices(rng, normalised(_EVENNESS * log_masses(outlook.modes)), len(points) // 3)
+        points[len(points) - len(chosen) :] = outlook.modes[chosen] + rng.standard_normal(
+            (len(chosen), points.shape[1])
+        )
+    return points

@@ -1,91 +1,150 @@
-"""What a surrogate alone makes of a problem. It shapes the proposal, and is never the result."""
+"""Where a surrogate thinks that failure is, or may be. It shapes the samples, and is never the result."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from tailprob.arrays import Array, Rng, effective_size, floats, log_sum, normalised
-from tailprob.methods.auto.gaussian_process import GaussianProcess
-from tailprob.proposals.base import Mixture, Proposal, defended
-from tailprob.proposals.gaussian import Gaussian
-from tailprob.proposals.regions import fit_regions
-from tailprob.sampling.subsets import levels
+from tailprob.arrays import Array, Rng, draw_indices, effective_size, floats, log_sum, normalised, squared_norms
+from tailprob.methods.auto.belief import Belief
+from tailprob.methods.auto.families import fit_families
+from tailprob.proposals.base import Mixture, Proposal
+from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
+from tailprob.proposals.regions import FEW_DIMENSIONS
+from tailprob.regions.coverage import log_masses, normals_by_distance, undominated
+from tailprob.sampling.subsets import Level, levels
 
-_POOL = 2500
-_SMALL_PATCH = 0.02
+_POOL = 1500  # weighted points that stand for the surrogate's failures
+_ENOUGH = 150  # effective ones, or else the fit is made again from its own samples
+_CAUTION = 1.25  # widens the surrogate's errors for the guide, since too narrow a guide costs far more
+_SURE = 4.0  # standard deviations, past which a point is taken to be safe
 _SCALES = (1.0, 1.5, 2.2, 3.2, 5.0)
-
-
-@dataclass(frozen=True, eq=False)
-class Belief:
-    """The surrogate on the coordinates of `basis`, with its standard deviations inflated to its held-out errors."""
-
-    process: GaussianProcess
-    inflation: float
-    basis: Array | None
-
-    @property
-    def dim(self) -> int:
-        return int(self.process.points.shape[1])
-
-    def safety(self, points: Array) -> Array:
-        """The predicted g in standard deviations: Phi(-safety) is the chance of failure."""
-        mean, sd = self.process.predict(points)
-        return mean / (self.inflation * sd)
-
-    def lower_bound(self, points: Array) -> Array:
-        mean, sd = self.process.predict(points)
-        return mean - self.inflation * sd
+_DEEPEST = -700.0  # in log probability
+_PARTICLES, _PLANES, _SEARCH_STEPS = 320, 1000, 4
+_NEGLIGIBLE = 20.0  # in log probability, before a search has settled
 
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """`log_doubts` is the probability that each of the `points` may hold on the wrong side."""
+    """`points`, with their `log_weights`, integrate over the inputs. `mixture` covers the guide."""
 
     belief: Belief
     mixture: Mixture
-    shares: Array  # of the probability, for each component
-    log_probability: float
-    doubtful_share: float
     points: Array
-    log_doubts: Array
+    log_weights: Array
+    safety: Array
+    modes: Array  # the design point of each margin that matters, where there are several
+
+    @cached_property
+    def log_probability(self) -> float:
+        return log_sum(self.log_weights + log_chance(self.safety))
 
     @property
-    def main_regions(self) -> Mixture:
-        """Without the small patches, which hold too little probability to have drawn any calls."""
-        is_main = self.shares >= min(_SMALL_PATCH, self.shares.max())
-        return Mixture.of(self.mixture.components, self.mixture.weights * is_main)
+    def log_guide_mass(self) -> float:
+        return log_sum(self.log_weights + log_guide(self.safety))
+
+    @cached_property
+    def relative_variance(self) -> float:
+        """Of one sample of the guide, if the surrogate's errors are what it thinks."""
+        may_fail = self.safety < _SURE
+        second = log_sum(
+            self.log_weights[may_fail] + log_chance(self.safety[may_fail]) - log_guide(self.safety[may_fail])
+        )
+        return math.expm1(min(second + self.log_guide_mass - 2 * self.log_probability, 20))
+
+    @property
+    def landmarks(self) -> Array:
+        """A point in each region."""
+        return floats(undominated(self.mixture.components[1].landmarks()))
+
+    @property
+    def log_doubts(self) -> Array:
+        """Each point's part in the excess of that variance."""
+        return self.log_weights + log_guide(np.abs(self.safety))
 
 
-def outlook_of(rng: Rng, belief: Belief, earlier: Outlook | None) -> Outlook | None:
+def log_chance(safety: Array) -> Array:
+    return np.where(safety < _SURE, special.log_ndtr(-safety), -np.inf)
+
+
+def log_guide(safety: Array) -> Array:
+    """The variance is least when a point is drawn by its density times the root of its chance to fail."""
+    return np.where(safety < _SURE, special.log_ndtr(-safety / _CAUTION) / 2, -np.inf)
+
+
+def outlook_of(rng: Rng, belief: Belief, anchors: Array, earlier: Outlook | None) -> Outlook | None:
     """None if the surrogate sees no failure anywhere."""
-    no_basis = np.zeros((belief.dim, 0))
-    guesses: list[Proposal] = [all_around(belief.dim)]
-    if earlier is not None:
-        guesses += [defended(earlier.mixture, 0.5)]
-    if len(particles := _descend(rng, belief)):
-        guesses += [defended(fit_regions(rng, particles, np.ones(len(particles)), len(particles) / 8, no_basis), 0.5)]
-    points, log_weights = Mixture.of(guesses, np.ones(len(guesses))).draw(rng, _POOL)
-    safety = belief.safety(points)
-    if not (safety < 3).any():
-        return None
-    log_terms, log_doubts = (log_weights + special.log_ndtr(-side) for side in (safety, np.abs(safety)))
-    weights, log_total = normalised(log_terms), log_sum(log_terms)
-    mixture = fit_regions(rng, points, weights, effective_size(weights), no_basis)
-    doubt = math.exp(log_sum(log_doubts) - log_total) if effective_size(weights) > 20 else 1.0
-    shares = weights @ mixture.responsibilities(points)
-    return Outlook(belief, mixture, shares, log_total - math.log(_POOL), doubt, points, log_doubts)
+    dim, population = belief.process.dim, descend(rng, belief).population
+    guesses: list[Proposal] = [all_around(dim)] if dim <= FEW_DIMENSIONS else []
+    guesses += [earlier.mixture] if earlier else []
+    modes = _design_points(belief)
+    guesses += [normals_by_distance(points) for points in (anchors, modes) if len(points)]
+    if len(particles := population.u[population.g <= 0]):
+        guesses += [
+            _fit(rng, belief, particles, np.full(len(particles), 1 / len(particles)), len(particles) / 8, modes)
+        ]
+    outlook = None
+    for _ in range(3 if guesses else 0):
+        points, log_weights = Mixture.of(guesses, np.ones(len(guesses))).draw(rng, _POOL)
+        safety = belief.safety(points)
+        if not (kept := safety < _SURE).any():
+            break
+        weights = tempered(log_weights[kept] + log_guide(safety[kept]), min(20, kept.sum() / 3))
+        mixture = _fit(rng, belief, points[kept], weights, size := effective_size(weights), modes)
+        outlook = Outlook(belief, mixture, points[kept], log_weights[kept] - math.log(_POOL), safety[kept], modes)
+        if size >= _ENOUGH:
+            break
+        guesses = [mixture, mixture, Mixture.of(guesses, np.ones(len(guesses)))]
+    return outlook
 
 
 def all_around(dim: int) -> Mixture:
     return Mixture.of([Gaussian.isotropic(np.zeros(dim), scale) for scale in _SCALES], np.ones(len(_SCALES)))
 
 
-def _descend(rng: Rng, belief: Belief) -> Array:
-    """Points that the surrogate thinks may fail, by subset simulation on its lower bound."""
-    for depth, level in enumerate(levels(belief.lower_bound, rng, belief.dim, 300 + 10 * belief.dim, 0.2)):
-        if depth >= 450 or level.step < 1e-3:
+def descend(rng: Rng, belief: Belief, deepest: float = _DEEPEST) -> Level:
+    """The last level of a subset simulation on the surrogate's lower bound."""
+    for level in levels(belief.lower_bound, rng, belief.process.dim, _PARTICLES, 0.2):
+        if level.log_mass < deepest or level.step < 1e-3:
             break
-    return floats(level.population.u[level.population.g <= 0])
+    return level
+
+
+def tempered(log_weights: Array, least_size: float) -> Array:
+    """Weights flattened just enough that a fit does not collapse onto one or two points."""
+    while effective_size(weights := normalised(log_weights)) < least_size:
+        log_weights = 0.8 * log_weights
+    return weights
+
+
+def _fit(rng: Rng, belief: Belief, u: Array, weights: Array, size: float, modes: Array) -> Mixture:
+    """In many dimensions a fit to the points alone is mostly noise, and tangent planes do better."""
+    others: list[Proposal] = []
+    if u.shape[1] > FEW_DIMENSIONS:
+        feet = _feet(belief, u[draw_indices(rng, weights, 64)], None)
+        others.append(ShiftedNormals(feet, np.full(len(feet), 1 / len(feet))))
+        others += [ShiftedNormals(modes, normalised(log_masses(modes)))] if len(modes) else []
+    return fit_families(rng, u, weights, size, belief.process.kernel.metric.leading(), others)
+
+
+def _design_points(belief: Belief) -> Array:
+    """Particles lose the margins with small shares, which together may hold much. So each is also searched alone."""
+    u = np.zeros((1, belief.process.dim))
+    if len(belief.columns) == 1 or not belief.is_series:
+        return u[:0]
+    outputs = np.argsort(belief.process.predict(u)[0][0])[:_PLANES]
+    u = _feet(belief, u.repeat(len(outputs), axis=0), outputs)
+    for _ in range(_SEARCH_STEPS):
+        kept = (masses := log_masses(u)) > masses.max() - _NEGLIGIBLE
+        u, outputs = (u[kept] + 2 * _feet(belief, u[kept], outputs[kept])) / 3, outputs[kept]
+    return floats(u[(masses := log_masses(u)) > masses.max() - _NEGLIGIBLE / 2])
+
+
+def _feet(belief: Belief, u: Array, outputs: np.ndarray | None) -> Array:
+    """The nearest points of the tangent planes of the lower bound."""
+    means, gradients, sds = belief.planes(u, outputs)
+    slopes = np.maximum(squared_norms(gradients), 1e-12)
+    heights = means - sds - np.einsum("ij,ij->i", gradients, u)
+    return floats(-np.clip(heights / slopes, 0, 40 / np.sqrt(slopes))[:, None] * gradients)

@@ -3,11 +3,17 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.sparse import csgraph
 
-from tailprob.arrays import Array, Rng, effective_size, normalised
+from tailprob.arrays import Array, Indices, Rng, draw_indices, effective_size, normalised
+from tailprob.methods.auto.belief import Belief
+from tailprob.models.blas import one_thread
 from tailprob.proposals.regions import label_regions
 from tailprob.records import Record
 from tailprob.result import Result
+
+_PAIRS = 6  # of points, for each two groups
+_WAYPOINTS = np.array([0.3, 0.5, 0.7])[:, None, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +29,10 @@ class AutoDetails(Record):
     basis: Array = field(repr=False)
 
 
-def summarised(result: Result, rng: Rng, path: str, reason: str, basis: Array, search_calls: int) -> Result:
-    shares = _region_shares(result, rng, basis)
+def summarised(
+    result: Result, rng: Rng, path: str, reason: str, basis: Array, search_calls: int, belief: Belief | None
+) -> Result:
+    shares = _region_shares(result, rng, basis, belief)
     if len(shares) == 1:
         reason += " One failure region was found."
     elif shares:
@@ -33,12 +41,30 @@ def summarised(result: Result, rng: Rng, path: str, reason: str, basis: Array, s
     return replace(result, explanation=reason, details=AutoDetails(path, shares, search_calls, basis))
 
 
-def _region_shares(result: Result, rng: Rng, basis: Array) -> tuple[float, ...]:
+def _region_shares(result: Result, rng: Rng, basis: Array, belief: Belief | None) -> tuple[float, ...]:
     samples = result._samples
     if samples is None or not len(rows := np.flatnonzero(samples.g <= 0)[:2000]):
         return ()
     weights = normalised(samples.log_weights[rows])
     labels = label_regions(rng, samples.u[rows], weights, effective_size(weights), basis)[0]
+    if belief is not None and labels.any():
+        with one_thread():
+            labels = _joined(rng, belief, samples.u[rows], weights, labels)
     shares = np.sort(np.bincount(labels, weights))[::-1]
     shares = shares[shares >= 0.002]
     return tuple((shares / shares.sum()).tolist())
+
+
+def _joined(rng: Rng, belief: Belief, u: Array, weights: Array, labels: Indices) -> Indices:
+    """Two groups are one region if most of their points are joined by a failing line, or by an arc about the origin."""
+    count = labels.max() + 1
+    members = np.array([u[draw_indices(rng, weights * (labels == label), _PAIRS)] for label in range(count)])
+    first, second = np.triu_indices(count, 1)
+    starts, ends = members[first].reshape(-1, u.shape[1]), members[second].reshape(-1, u.shape[1])
+    lines = (1 - _WAYPOINTS) * starts + _WAYPOINTS * ends
+    radii = np.maximum(np.linalg.norm(starts, axis=1), np.linalg.norm(ends, axis=1))[:, None]
+    arcs = lines * radii / np.maximum(np.linalg.norm(lines, axis=2, keepdims=True), 1e-9)
+    fails = belief.lower_bound(np.vstack([*lines, *arcs])).reshape(2, len(_WAYPOINTS), len(first), _PAIRS) <= 0
+    links = np.zeros((count, count))
+    links[first, second] = fails.all(axis=1).any(axis=0).mean(axis=1) >= 0.5
+    return np.asarray(csgraph.connected_components(links, directed=False)[1][labels])

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tailprob.arrays import Array, effective_size, log_sum
-from tailprob.methods.design_points.overlooked import Lookout
 from tailprob.proposals.base import Proposal, StandardNormal, defended
 from tailprob.proposals.fitting import fit_mixture
 from tailprob.proposals.gaussian import on_subspace, project
 from tailprob.records import Record
+from tailprob.regions.overlooked import Lookout
 from tailprob.result import Result
 from tailprob.sampling.importance import importance_sample
 from tailprob.sampling.run import Batch, Run

@@ -9,8 +9,8 @@ import numpy as np
 from tailprob.arrays import Array, floats, norm, squared_norms
 from tailprob.errors import ConvergenceError
 from tailprob.methods.design_points.finder import DesignPointMethod, Finder, matters
-from tailprob.methods.design_points.search import Point
 from tailprob.models.evaluator import BudgetExhausted
+from tailprob.regions.search import Point
 from tailprob.sampling.linear_systems import LinearSystem
 from tailprob.sampling.run import Run
 

@@ -8,8 +8,8 @@ from scipy import linalg
 
 from tailprob.arrays import Array, floats
 from tailprob.errors import ConvergenceError
-from tailprob.methods.design_points.search import Point
 from tailprob.problems.differences import curvature_step
+from tailprob.regions.search import Point
 from tailprob.sampling.run import Run
 
 _DENSE_UP_TO = 48

@@ -10,11 +10,11 @@ from tailprob import checks
 from tailprob.arrays import Array, floats, norm, normalised
 from tailprob.errors import ConvergenceError
 from tailprob.methods.base import Method
-from tailprob.methods.design_points.probes import wide_probes
-from tailprob.methods.design_points.search import Point, Surface, search_from
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.problems.differences import gradient_step
 from tailprob.proposals.gaussian import ShiftedNormals
+from tailprob.regions.probes import wide_probes
+from tailprob.regions.search import Point, Surface, search_from
 from tailprob.sampling.run import Run
 
 _NEGLIGIBLE = math.log(1e-3)

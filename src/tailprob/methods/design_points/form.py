@@ -10,8 +10,8 @@ from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimates import ErrorBar, Mode
 from tailprob.methods.design_points.by_mode import Searched, as_points, has_modes, linear_system, search_modes
 from tailprob.methods.design_points.finder import DesignPointMethod, Finder, normals_at, shares_of
-from tailprob.methods.design_points.search import Point
 from tailprob.records import Record, added_later
+from tailprob.regions.search import Point
 from tailprob.result import Result, Status
 from tailprob.sampling.run import Run
 from tailprob.sampling.unions import HalfSpaceUnion

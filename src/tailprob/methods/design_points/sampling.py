@@ -11,10 +11,10 @@ from tailprob.errors import ConvergenceError
 from tailprob.methods.design_points.by_mode import as_points, has_modes, linear_system, search_modes
 from tailprob.methods.design_points.finder import DesignPointMethod, Finder, normals_at
 from tailprob.methods.design_points.form import DesignPointDetails, describe, omissions
-from tailprob.methods.design_points.overlooked import Lookout
-from tailprob.methods.design_points.search import Point
 from tailprob.methods.monte_carlo import MonteCarlo
 from tailprob.proposals.base import Proposal
+from tailprob.regions.overlooked import Lookout
+from tailprob.regions.search import Point
 from tailprob.result import Result
 from tailprob.sampling.average import Average
 from tailprob.sampling.importance import batch_limit, bound_by_plain_samples, importance_sample

@@ -21,8 +21,8 @@ from tailprob.methods.design_points.form import (
     first_order_parts,
     system_approximation,
 )
-from tailprob.methods.design_points.search import Point
 from tailprob.models.evaluator import BudgetExhausted
+from tailprob.regions.search import Point
 from tailprob.result import Result
 from tailprob.sampling.run import Run
 

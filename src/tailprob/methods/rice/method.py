@@ -10,8 +10,6 @@ from tailprob import checks
 from tailprob.arrays import Array, floats, log_sum, normalised
 from tailprob.errors import InputError
 from tailprob.methods.base import Method
-from tailprob.methods.design_points.coverage import is_uncovered, log_masses, rescued, undominated
-from tailprob.methods.design_points.overlooked import Lookout
 from tailprob.methods.rice import crossings, neural
 from tailprob.methods.rice.crossings import Crossings
 from tailprob.methods.rice.paths import Paths
@@ -21,6 +19,8 @@ from tailprob.problems.excursion import Excursion
 from tailprob.proposals.base import Mixture, Proposal, StandardNormal, defended
 from tailprob.proposals.gaussian import Gaussian
 from tailprob.records import Record
+from tailprob.regions.coverage import is_uncovered, log_masses, rescued, undominated
+from tailprob.regions.overlooked import Lookout
 from tailprob.result import Result
 from tailprob.sampling.importance import importance_sample
 from tailprob.sampling.run import Run

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from tailprob.arrays import Array, floats, norm, normalised, unit_rows
-from tailprob.methods.design_points.search import Point, Surface, search_from
 from tailprob.methods.rice.paths import Paths
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Mixture
 from tailprob.proposals.clusters import squared_distances
 from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
+from tailprob.regions.search import Point, Surface, search_from
 
 _FINE = 1001
 _MATTERS = 1.5  # in standard deviations beyond the nearest point

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from tailprob.arrays import Array, floats, log_sum, normalised, squared_norms
-from tailprob.methods.design_points.probes import reach_for
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.gaussian import ShiftedNormals
+from tailprob.regions.probes import reach_for
 
 MOST_REGIONS = 400
 

@@ -5,30 +5,23 @@ perfect. Distant probes ignore the slope of g, so they fail in other ways.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from tailprob.arrays import Array, floats, norm, squared_norms
-from tailprob.methods.design_points.coverage import (
-    MOST_REGIONS,
-    is_beyond,
-    is_uncovered,
-    log_masses,
-    rescued,
-    undominated,
-)
-from tailprob.methods.design_points.inward import Walk
-from tailprob.methods.design_points.probes import in_front_of, pulled_in, reach_for, short_of, wide_probes
-from tailprob.methods.design_points.search import Surface, advance
-from tailprob.methods.design_points.signs import settled_by_signs
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Proposal
 from tailprob.proposals.clusters import spread_out
+from tailprob.regions.coverage import MOST_REGIONS, is_beyond, is_uncovered, log_masses, rescued, undominated
+from tailprob.regions.inward import Walk
+from tailprob.regions.probes import in_front_of, pulled_in, reach_for, short_of, wide_probes
+from tailprob.regions.search import Surface, advance
+from tailprob.regions.signs import settled_by_signs
 from tailprob.sampling.run import Run
 
-_MATTERS = math.log(2e-3)
-_CHEAP_SIGNS = 20  # inputs
+MATTERS = math.log(2e-3)
 _ROUND = 48  # probes
 
 
@@ -43,6 +36,9 @@ class Lookout:
     probes: int = _ROUND
     centres: list[Array] = field(default_factory=list)
     normals: list[Array] = field(default_factory=list)
+    gradient: Callable[[Array, Array], Array] | None = None  # in place of the run's own
+    is_explained: Callable[[Array, Array, float], bool] | None = None  # as for a Walk
+    sign_searches: int = MOST_REGIONS  # that may still be made
     is_complete: bool = False
     is_on_a_trail: bool = False  # the budget ended while a failure was still unexplained
     _fences: list[Array] = field(default_factory=list)  # feet of planes beyond which failure is accounted for
@@ -59,8 +55,8 @@ class Lookout:
         try:
             while len(self.centres) < MOST_REGIONS and not self.is_complete:
                 probes = wide_probes(run.rng, size, run.dim, reach_for(log_probability))
-                probes = short_of(run.rng, probes, self._known(proposal, log_probability))
-                suspects = pulled_in(run, probes[run.explore(probes) <= 0])
+                probes = short_of(run.rng, probes, self.known(proposal, log_probability))
+                suspects = pulled_in(run.explore, probes[run.explore(probes) <= 0])
                 if witnesses is not None:
                     suspects, witnesses = np.vstack([suspects, witnesses]), None
                 fruitless += size
@@ -79,14 +75,14 @@ class Lookout:
         """Walk from the failing points that no known region explains, and say whether any led to a new one."""
         run, first, misses = self.run, len(self.centres), 0
         while misses < (patience or (2 if run.has_gradient else 3)):
-            extended, known = rescued(proposal, self.centres, log_probability), self._known(proposal, log_probability)
+            extended, known = rescued(proposal, self.centres, log_probability), self.known(proposal, log_probability)
             # Far out, any broad component makes a weight small, so the direction must fit a region too.
             is_sampled = is_beyond(suspects, known) & ~is_uncovered(extended, suspects, log_probability)
             suspects = suspects[~is_sampled & ~is_beyond(suspects, self._rows(self._fences))]
             if not len(suspects):
                 break
             chosen = spread_out(suspects, _promise(suspects, known), 8 if run.has_gradient else 2)
-            walks = self._settle(suspects[chosen], known, log_probability)
+            walks = [walk for walk in self._settle(suspects[chosen], known, log_probability) if not walk.was_explained]
             arrivals = self._rows([walk.u for walk in walks if walk.has_arrived])
             ledges = [in_front_of(run, suspects, end) for end in undominated(arrivals[~is_beyond(arrivals, known)])]
             suspects = np.vstack([np.delete(suspects, chosen, axis=0), *ledges])
@@ -102,7 +98,7 @@ class Lookout:
     def _take_in(self, walks: list[Walk], proposal: Proposal, log_probability: float) -> bool:
         """Whether any of them ended in a new region."""
         ends = self._rows([walk.u for walk in walks])
-        corners = ends[log_masses(ends) > log_probability + _MATTERS]
+        corners = ends[log_masses(ends) > log_probability + MATTERS]
         feet = np.vstack([corners, *(walk.feet() for walk in walks)])
         self._fences += list(feet[~_is_overlooked(proposal, feet, log_probability)])
         is_new = _is_overlooked(proposal, ends, log_probability) & ~is_beyond(ends, self._rows(self.centres))
@@ -112,30 +108,37 @@ class Lookout:
     def _rows(self, points: list[Array]) -> Array:
         return floats(points).reshape(-1, self.run.dim)
 
-    def _known(self, proposal: Proposal, log_probability: float) -> Array:
+    def known(self, proposal: Proposal, log_probability: float) -> Array:
         """A distant component may sit on the far end of a region, so it explains nothing."""
         landmarks = proposal.landmarks()
-        return np.vstack([landmarks[log_masses(landmarks) > log_probability + _MATTERS], *self.centres, *self._fences])
+        return np.vstack([landmarks[log_masses(landmarks) > log_probability + MATTERS], *self.centres, *self._fences])
 
     def _settle(self, suspects: Array, known: Array, log_probability: float) -> list[Walk]:
         """Walks from the suspects, each to its design point or as near to it as could be."""
-        run, reach, walks = self.run, reach_for(log_probability), [Walk(suspect, known) for suspect in suspects]
-        surface = Surface(lambda u, _: run.probe(u), lambda u, g, _: run.gradient(u, g))
+        run, reach, walks = (
+            self.run,
+            reach_for(log_probability),
+            [Walk(suspect, known, self.is_explained) for suspect in suspects],
+        )
+        surface = Surface(lambda u, _: run.probe(u), lambda u, g, _: (self.gradient or run.gradient)(u, g))
         advance(surface, [walk.steps() for walk in walks])
         self.normals += [normal for walk in walks for normal in walk.normals]
         # Further out than a probe usually lands, a point says nothing of a region that matters.
         usual = reach * (0.75 * math.sqrt(run.dim) + 0.5)
-        for row, walk in enumerate(walks):
-            # Signs cost a dozen calls an input, and a model with a gradient is unlikely to jump.
-            is_worth_it = not walk.normals or not run.has_gradient or run.dim <= _CHEAP_SIGNS
-            if is_worth_it and not walk.has_arrived and reach < norm(walk.u) < usual:
-                self.is_on_a_trail = True
-                before, walk.u = norm(walk.u), settled_by_signs(run, walk.u)
-                if reach < norm(walk.u) < 0.9 * before:  # a bent region takes several steps
-                    walks[row] = self._settle(walk.u[None], known, log_probability)[0]
-                self.is_on_a_trail = False
-                break
+        stuck = [
+            walk for walk in walks if not (walk.has_arrived or walk.was_explained) and reach < norm(walk.u) < usual
+        ]
+        for walk in stuck[: min(self.sign_searches, 1)]:
+            self.sign_searches -= 1
+            self.is_on_a_trail = True
+            if (centre := settled_by_signs(run, walk.u, known, reach)) is not None:
+                walk.u = centre
+            self.is_on_a_trail = False
         return walks
+
+
+def most_promising(suspects: Array, known: Array, most: int) -> Array:
+    return floats(suspects[np.argsort(-_promise(suspects, known))[:most]])
 
 
 def _promise(suspects: Array, known: Array) -> Array:
@@ -146,4 +149,4 @@ def _promise(suspects: Array, known: Array) -> Array:
 
 
 def _is_overlooked(proposal: Proposal, u: Array, log_probability: float) -> np.ndarray:
-    return np.asarray(is_uncovered(proposal, u, log_probability) & (log_masses(u) > log_probability + _MATTERS))
+    return np.asarray(is_uncovered(proposal, u, log_probability) & (log_masses(u) > log_probability + MATTERS))

@@ -1,6 +1,7 @@
 """Distant points, which find failure regions whatever the slope of g."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -15,17 +16,24 @@ def wide_probes(rng: Rng, count: int, dim: int, reach: float) -> Array:
     return np.vstack([half, -half])[:count]
 
 
+def index_of(log_probability: float) -> float:
+    """The reliability index, but at least 2; and 7 while nothing is known."""
+    return max(-float(special.ndtri_exp(min(log_probability, -1))), 2.0) if log_probability > -math.inf else 7.0
+
+
 def reach_for(log_probability: float) -> float:
     """How far out a region can lie and still matter."""
-    return max(-float(special.ndtri_exp(min(log_probability, -1))), 2.0) + 1 if log_probability > -math.inf else 8.0
+    return index_of(log_probability) + 1
 
 
-def pulled_in(run: Run, failing: Array) -> Array:
+def pulled_in(g: Callable[[Array], Array], failing: Array, bisections: int = 0) -> Array:
     """Failing points, moved towards the origin for as long as they still fail."""
     failing, moving = failing.copy(), np.arange(len(failing))
     for _ in range(8):
-        moving = moving[run.explore(0.82 * failing[moving]) <= 0]
+        moving = moving[g(0.82 * failing[moving]) <= 0]
         failing[moving] *= 0.82
+    for share in 0.82 ** (0.5 ** np.arange(1, bisections + 1)):
+        failing[g(share * failing) <= 0] *= share
     return failing
 
 

@@ -1,13 +1,13 @@
 """Walking from a failing point towards its region's design point, without ever leaving the region."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from tailprob.arrays import Array, Mask, floats, norm, squared_norms
-from tailprob.methods.design_points.search import Search
+from tailprob.regions.search import Search
 
 _MOST_STEPS = 12
 _CLOSE, _STUCK, _INSIDE = 0.25, 0.03, 0.02  # in standard deviations
@@ -20,12 +20,15 @@ class Walk:
 
     A search that steps onto the safe side may meet another mechanism's g there, and follow that instead.
     A walk also stays short of the planes of the `known` regions, so as to find what lies in front of them.
-    `normals` and `heights` are the tangent planes on the way.
+    `normals` and `heights` are the tangent planes on the way. It ends where `is_explained` says, of a point and its
+    plane, that this way to fail is known.
     """
 
     u: Array
     known: Array
+    is_explained: Callable[[Array, Array, float], bool] | None = None
     has_arrived: bool = False
+    was_explained: bool = False
     normals: list[Array] = field(default_factory=list)
     heights: list[float] = field(default_factory=list)
     _rung: int = 0
@@ -41,6 +44,9 @@ class Walk:
             normal, depth = -gradient / slope, float(np.clip(-g / slope, 0, distance / 2))
             self.normals.append(normal)
             self.heights.append(float(normal @ self.u) - depth)
+            if self.is_explained is not None and self.is_explained(self.u, normal, self.heights[-1]):
+                self.was_explained = True
+                break
             g = yield from self._step(g, normal, depth)
             self.has_arrived = distance - self.heights[-1] < _CLOSE
             if self.has_arrived or distance - norm(self.u) < _STUCK:

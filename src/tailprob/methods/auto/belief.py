@@ -1,0 +1,95 @@
+"""What a surrogate of the margins says of the system."""
+
+import math
+
+import numpy as np
+
+from tailprob.arrays import Array, Indices, floats, squared_norms, thinned, unit_rows
+from tailprob.methods.auto.calls import Calls
+from tailprob.surrogates.features import Features
+from tailprob.surrogates.kernel import Metric
+from tailprob.surrogates.kriging import Data, Kriging
+from tailprob.surrogates.warps import spread_of
+
+_GRADIENT_POINTS = 96  # at which the last surrogate shows the directions that matter
+_LEAST_FOCUS = 16  # calls at which the surrogate's error is measured
+_MOST_OUTPUTS = 1000  # of a series system; those that never come near failure are left out
+_PROBES_SHARE = 0.2  # of a full training set
+_NEVER = 1e9
+
+
+def capacity(dim: int) -> int:
+    """The most calls that a surrogate is fitted to. Its time grows with their cube."""
+    return min(max(400 + 8 * min(dim, 50), 2 * dim), 1500)
+
+
+def remoteness(u: Array, index: float) -> Array:
+    """0 within the radius of likely failures at this reliability index, and growing beyond it."""
+    dim = u.shape[1]
+    usual = dim + 2 * math.sqrt(2 * dim) + (index + 0.5) ** 2
+    return floats(np.clip(squared_norms(u) / usual - 1, 0, 10) ** 2)
+
+
+class Belief:
+    """A surrogate of the margins in `columns`, fitted to the calls in `rows`. Margins are on its own warped scales."""
+
+    def __init__(self, features: Features, calls: Calls, index: float, earlier: "Belief | None" = None) -> None:
+        self._system, far = calls.run.system, remoteness(calls.u, index)
+        self.is_series = self._system is None or self._system.is_series
+        self.rows: Indices = _training_rows(calls)
+        self.columns: Indices = _columns(calls)
+        u, far, is_near = calls.u[self.rows], far[self.rows], calls.in_focus[self.rows]
+        near = np.flatnonzero(is_near & (far <= np.median(far[is_near])))
+        offside = (np.abs(calls.g[self.rows]).argsort().argsort() / len(u)) ** 3
+        data = Data(u, calls.values(self.rows, self.columns), far, offside, near[-max(_LEAST_FOCUS, len(near) // 3) :])
+        if earlier is not None and np.array_equal(earlier.columns, self.columns):
+            self.process: Kriging = earlier.process
+        else:
+            self.process = Kriging(features, data, Metric.of(calls.normals))
+        # The model's own gradients, however few, count as much as all the surrogate's.
+        normals = [unit_rows(self.planes(u[near[:: -math.ceil(len(near) / _GRADIENT_POINTS)]])[1]), calls.normals]
+        metric = Metric.of(np.vstack([part / math.sqrt(len(part) or 1) for part in normals]))
+        self.process = Kriging(features, data, metric, self.process)
+
+    def safety(self, u: Array) -> Array:
+        """The predicted margin in standard deviations: Phi(-safety) is the chance of failure."""
+        means, sds = self.process.predict(u)
+        return self.combined(means / sds)
+
+    def lower_bound(self, u: Array) -> Array:
+        means, sds = self.process.predict(u)
+        return self.combined(means - sds)
+
+    def planes(self, u: Array, outputs: Indices | None = None) -> tuple[Array, Array, Array]:
+        """The mean, gradient and standard deviation of the margin that decides at each point, or of those given."""
+        means, sds = self.process.predict(u)
+        if outputs is None:
+            outputs = np.abs(means - self.combined(means)[:, None]).argmin(axis=1)
+        rows = np.arange(len(u))
+        return means[rows, outputs], self.process.gradients(u, outputs), sds[rows, outputs]
+
+    def combined(self, margins: Array) -> Array:
+        if self._system is None or self.is_series:
+            return floats(margins.min(axis=1))
+        whole = np.full((len(margins), self._system.layout.width), _NEVER)
+        whole[:, self.columns] = margins
+        return self._system.root.value(self._system.modes(whole))
+
+
+def _training_rows(calls: Calls) -> Indices:
+    """All the calls. If they are too many, probes get a small share; of each kind, the latest and a spread."""
+    room = capacity(calls.run.dim)
+    near, probes = np.flatnonzero(calls.in_focus), np.flatnonzero(~calls.in_focus)
+    probes = thinned(probes, max(int(_PROBES_SHARE * room), room - len(near)))
+    return np.union1d(probes, thinned(near, room - len(probes)))
+
+
+def _columns(calls: Calls) -> Indices:
+    system = calls.run.system
+    if system is None:
+        return np.zeros(1, np.intp)
+    columns = system.used_columns
+    if len(columns) <= _MOST_OUTPUTS or not system.is_series:
+        return columns
+    values = calls.values(np.arange(len(calls)), columns)
+    return np.sort(columns[np.argsort(np.median(values, axis=0) / spread_of(values))[:_MOST_OUTPUTS]])

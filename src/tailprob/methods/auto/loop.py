@@ -1,0 +1,31 @@
+"""The one loop: learn for as long as that saves calls, look for missed regions, and estimate from fresh calls."""
+
+from tailprob.methods.auto.calls import Calls
+from tailprob.methods.auto.learner import Learner
+from tailprob.methods.auto.planes import Planes
+from tailprob.methods.auto.sampler import Sampler
+from tailprob.methods.auto.search import Search
+from tailprob.result import Result
+from tailprob.sampling.run import Run
+
+
+def learn_and_estimate(run: Run, batch_size: int, probes: int, most_training: int | None = None) -> Result:
+    planes = Planes(calls := Calls(run, batch_size))
+    learner, search, sampler = (
+        Learner(calls, planes, most_training),
+        Search(calls, planes, probes),
+        Sampler(calls, planes),
+    )
+    if learner.finds_failure_common():
+        return sampler.by_plain_samples("Failure is common, so plain Monte Carlo was used.")
+    while True:
+        if sampler.trust and learner.is_worth_learning():
+            learner.learn()
+            continue
+        outlook = sampler.heed(learner.outlook() if sampler.trust else None, search.anchors)
+        if search.is_due(outlook):
+            search.look(outlook, *sampler.knowledge(search.anchors))
+        elif result := sampler.estimate(outlook, search.anchors):
+            return result
+        else:  # the samples scattered too much, and are now part of what is known
+            search.renew()

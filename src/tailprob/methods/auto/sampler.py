@@ -1,0 +1,276 @@
+"""The estimate, from fresh calls. One whose samples scatter too much is given up, and shapes the next."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from tailprob.arrays import Array, floats, normalised, squared_norms
+from tailprob.methods.auto.belief import capacity
+from tailprob.methods.auto.calls import LEAST_SAMPLES, USUAL_CV, Calls
+from tailprob.methods.auto.evidence import Evidence
+from tailprob.methods.auto.families import best_shares, fit_families
+from tailprob.methods.auto.guide import Guide
+from tailprob.methods.auto.outlook import Outlook, all_around
+from tailprob.methods.auto.planes import Planes
+from tailprob.methods.auto.summary import summarised
+from tailprob.methods.monte_carlo import MonteCarlo
+from tailprob.methods.subset import SubsetSimulation
+from tailprob.models.blas import one_thread
+from tailprob.models.evaluator import BudgetExhausted
+from tailprob.proposals.base import Mixture, Proposal, StandardNormal
+from tailprob.proposals.gaussian import Gaussian
+from tailprob.proposals.regions import FEW_DIMENSIONS
+from tailprob.regions.coverage import log_masses, normals_by_distance, rescued, undominated
+from tailprob.regions.probes import index_of
+from tailprob.result import Result
+from tailprob.sampling.average import GaveUp
+from tailprob.sampling.diagnostics import Tally
+from tailprob.sampling.importance import importance_sample
+from tailprob.sampling.subsets import levels
+
+# The share of the samples that follow a surrogate: at first; after an earlier run's calls have borne it out too; and
+# at most and at least once it has missed something.
+_TRUST, _TRUST_WITH_STORE, _SHAKEN_TRUST, _LEAST_TRUST = 0.9, 0.95, 0.7, 0.3
+_WORTHLESS = 0.15  # a share under which the surrogate is dropped
+_POOR = 2.5
+_ENOUGH_FAILURES = 30
+_FORECAST_SHARE = 0.7  # of the samples that are forecast, before the first chance to stop
+_SCOUTS, _MOST_SCOUTS = 320, 2400  # samples for each region once one was missed, and for all
+_CORNER = 4.0  # by how much, in logarithms, a region may hold less than the half-space at its nearest point
+_INWARD = 0.85
+_LEAST_FAILURES = 8  # effective ones. A defence bounds the weights, so fewer than usual will do.
+_MOST_ATTEMPTS = 20
+_PROGRESS = 0.75  # the variance must fall to this share in two attempts, or the next is given three times as long
+_SUBSET_VARIANCE = 27  # that of subset simulation for one call, over the squared number of decades
+_BLIND_SAMPLES = 10_000
+
+
+class Sampler:
+    """`trust` falls to 0 once the true model's own failures make as good a proposal as the surrogate does."""
+
+    def __init__(self, calls: Calls, planes: Planes) -> None:
+        self._calls, self._run, self._planes = calls, calls.run, planes
+        self.trust = _TRUST_WITH_STORE
+        self._evidence = Evidence(self._run.dim)
+        self._outlook: Outlook | None = None
+        self._fitted: Proposal | None = None
+        self._variances: list[float] = []  # of the attempts that were given up
+        self._landmarks: Array = np.zeros((0, self._run.dim))
+        self._has_descended, self._scouted, self._least = False, 0, 0.0
+
+    def heed(self, outlook: Outlook | None, missed: Array) -> Outlook | None:
+        """The outlook, if it is of use. `missed` are the regions that the search has found."""
+        if outlook is None or not self.trust:
+            return None
+        # Unit Gaussians at the design points have a relative variance of about the index, and cost no time.
+        is_poor = outlook.relative_variance > _POOR * index_of(self._log_probability)
+        if is_poor and (len(missed) or len(self._evidence) > _ENOUGH_FAILURES):
+            self.trust = 0.0
+            return None
+        if not is_poor:
+            # Another mechanism can spoil a surrogate, and what it knew before must not be lost with it.
+            self._landmarks = floats(undominated(np.vstack([self._landmarks, outlook.landmarks]))).reshape(
+                -1, self._run.dim
+            )
+        self._outlook = outlook
+        return outlook
+
+    def knowledge(self, missed: Array) -> tuple[Proposal, float]:
+        """The best proposal so far, and the log probability that goes with it."""
+        proposal = self._fitted or (self._outlook.mixture if self._outlook else StandardNormal(self._run.dim))
+        if len(self._evidence) > _ENOUGH_FAILURES or self._log_probability == -math.inf:
+            return proposal, self._log_probability
+        # Too high a one would pass over regions that matter, and a surrogate's doubt can inflate it.
+        self._least = min(self._least, self._log_probability)
+        return proposal, max(self._least, log_masses(missed).max(initial=-np.inf) - _CORNER)
+
+    def estimate(self, outlook: Outlook | None, missed: Array) -> Result | None:
+        """None if the samples served to improve the proposal instead."""
+        run, calls = self._run, self._calls
+        if (defence := self._defence(missed)) is None:
+            if not self._has_descended and calls.spare(math.inf) > 0:
+                self._descend()
+                return None
+            with run.capped(_BLIND_SAMPLES):
+                return self.by_plain_samples("No search reached a failure, so plain samples were drawn.")
+        if len(missed) > 1.3 * self._scouted and (spare := calls.spare(math.inf) // 3) > _SCOUTS:
+            self._scouted, anchors = len(missed), floats(undominated(np.vstack([missed, self._landmarks])))
+            self._refine(
+                Guide(run.rng, None, _scouts(anchors), 0, 0, 0), min(_SCOUTS * len(anchors), _MOST_SCOUTS, spare)
+            )
+            return None
+        variance = self._variances[-1] if self._variances else outlook.relative_variance if outlook else 1.0
+        if self._log_probability > max(-math.log1p(variance), -3):
+            return self.by_plain_samples("Failure is common, so plain Monte Carlo was used.")
+        decades = self._log_probability / math.log(10)
+        if self._is_stalled and min(self._variances[-3:]) > _SUBSET_VARIANCE * decades**2:
+            reason, spent = "No proposal covers the failures, so subset simulation was used.", calls.spent
+            return self._summarised(SubsetSimulation()._run(run), "subset", reason, spent)
+
+        is_shaken = len(missed) > 0 or len(self._variances) > 0
+        trust = min(self.trust, _SHAKEN_TRUST if is_shaken else _TRUST_WITH_STORE if calls.stored else _TRUST)
+        trust = min(trust, max(1 - variance / 2, _SHAKEN_TRUST))  # a defence costs little beside a rough surrogate
+        guide = Guide(
+            run.rng, outlook, defence, trust, variance, int(np.clip(variance / USUAL_CV**2, LEAST_SAMPLES, 4000))
+        )
+        if len(self._evidence) > 1:  # one round seldom meets the largest weights, but an earlier one may have
+            variance = self._evidence.relative_variance(guide.log_ratio(self._evidence.u))
+        least = LEAST_SAMPLES * (4 if is_shaken else 0.8 if calls.stored else 1)
+        least = max(_FORECAST_SHARE * variance / USUAL_CV**2, least)
+        if self._is_worth_refining(least):
+            self._refine(guide, calls.in_batches(max(calls.spent // 6, _SCOUTS)))
+            return None
+        least *= min(1, (USUAL_CV / (run.target_cv or USUAL_CV)) ** 2) if least > _SCOUTS else 1
+        return self._attempt(guide, calls.in_batches(least))
+
+    def by_plain_samples(self, reason: str) -> Result:
+        spent = self._calls.spent
+        return self._summarised(MonteCarlo()._run(self._run), "plain", reason, spent)
+
+    @property
+    def _log_probability(self) -> float:
+        if len(self._evidence):
+            return self._evidence.log_probability
+        return self._outlook.log_probability if self._outlook else -math.inf
+
+    @property
+    def _is_stalled(self) -> bool:
+        return len(self._variances) >= 3 and min(self._variances[-2:]) >= _PROGRESS * min(self._variances[:-2])
+
+    @property
+    def _basis(self) -> Array:
+        """The directions that the model's gradients span, and the others that the surrogate follows."""
+        known = self._calls.slopes.basis[:, :64]
+        if self._run.dim <= FEW_DIMENSIONS or self._outlook is None:
+            return known[:, : 0 if self._run.dim <= FEW_DIMENSIONS else None]
+        leading = self._outlook.belief.process.kernel.metric.leading()
+        return floats(np.linalg.qr(np.hstack([known, leading[:, squared_norms(leading.T @ known) < 0.6]]))[0])
+
+    def _defence(self, missed: Array) -> Proposal | None:
+        dim = self._run.dim
+        if self._fitted is not None:
+            proposal = rescued(self._fitted, [*missed, *self._landmarks], self._log_probability)
+            if not self._scouted:
+                return proposal
+            return Mixture.of(
+                [proposal, _scouts(floats(undominated(np.vstack([missed, self._landmarks]))))], [0.8, 0.2]
+            )
+        parts: list[Proposal] = [self._outlook.mixture.widened()] if self._outlook else []
+        parts += [normals_by_distance(missed)] if len(missed) else []
+        shares = [1.0] * len(parts)
+        if parts and dim <= FEW_DIMENSIONS:
+            parts, shares = [*parts, all_around(dim)], [*shares, 0.5]
+        return Mixture.of(parts, shares) if parts else None
+
+    def _is_worth_refining(self, samples: float) -> bool:
+        """Whether these would cost more than all so far, with the budget left to do better."""
+        spent = self._calls.spent
+        can_go_on = (
+            self._run.remaining > max(min(samples, 2 * spent), 2 * _SCOUTS) and len(self._variances) < _MOST_ATTEMPTS
+        )
+        return can_go_on and samples > (3 if self._is_stalled else 1) * max(spent, _SCOUTS)
+
+    def _refine(self, guide: Guide, count: int) -> None:
+        self._run.announce(f"refining the proposal, round {len(self._variances) + 1}")
+        u, log_weights = guide.draw(self._run.rng, count)
+        margins, tally = self._run.margins(u), Tally()
+        tally.add(log_weights[self._run.value_of(margins) <= 0])
+        tally.count = count
+        self._learn_from(guide, u, margins, tally)
+
+    def _attempt(self, guide: Guide, least: int) -> Result | None:
+        run, spent, safe_draws = self._run, self._calls.spent, self._run.safe_draws
+
+        def gives_up(tally: Tally) -> bool:
+            needed = tally.count * (tally.sample_cv / USUAL_CV) ** 2 if tally.failures > 1 else math.inf
+            return needed > 2 * tally.count and self._is_worth_refining(needed - tally.count)
+
+        try:
+            with run.recording() as made:
+                result = importance_sample(
+                    run,
+                    guide.candidates,
+                    draw=guide.draw if guide.trust else None,
+                    min_samples=least,
+                    least_failures=_LEAST_FAILURES,
+                    step=self._calls.batch_size,
+                    gives_up=gives_up,
+                )
+        except GaveUp as stop:
+            run.start_over()
+            run.safe_draws = safe_draws
+            u, margins = map(np.vstack, zip(*made))
+            self._learn_from(guide, u, margins, stop.tally)
+            return None
+        if guide.trust:
+            return self._summarised(
+                result, "surrogate", "A surrogate chose the samples, and the true model judged them.", spent
+            )
+        reason = "No surrogate was good enough, so a mixture was fitted to failing samples of the true model."
+        return self._summarised(result, "mixture", reason, spent)
+
+    def _learn_from(self, guide: Guide, u: Array, margins: Array, tally: Tally) -> None:
+        run, evidence = self._run, self._evidence
+        self._variances.append(tally.count * tally.sample_cv**2)
+        g = run.value_of(margins)
+        failed = np.flatnonzero(g <= 0)
+        evidence.add(guide.log_ratio, len(u), u[failed], g[failed])
+        log_weights = -guide.log_ratio(u[failed]) if len(failed) else g[:0]
+        # The surrogate gets the failures that weighed most, and a fair sample of the rest.
+        room = min(capacity(run.dim) // 3, len(u))
+        rows = np.union1d(failed[np.argsort(-log_weights)][: room // 3], np.arange(room - min(room // 3, len(failed))))
+        self._calls.add(u[rows], margins[rows])
+        if len(evidence) < 2:
+            if len(self._variances) > 1 and not self._has_descended:
+                self._descend()
+            return
+        if guide.trust and len(failed) > 4:
+            self._judge_surrogate(best_shares(guide.log_parts(u[failed]), normalised(log_weights))[0])
+        if run.dim > FEW_DIMENSIONS:
+            order = np.argsort(
+                -evidence.log_variance_parts(guide.log_ratio(evidence.u)) - run.rng.gumbel(size=len(evidence))
+            )
+            worth = max(len(u), min(self._variances[-1] / USUAL_CV**2 / 2, self._calls.spent))
+            self._planes.cover(
+                evidence.u[order], evidence.g[order], self._log_probability, int(min(worth, run.remaining // 4))
+            )
+        with one_thread():
+            self._fitted = evidence.fit(run.rng, self._basis, self._other_families())
+
+    def _judge_surrogate(self, best_share: float) -> None:
+        """By the share that would have served the last samples best, which it had not seen."""
+        is_no_gain = best_share < _WORTHLESS and len(self._variances) > 1
+        self.trust = 0.0 if is_no_gain else min(max(best_share, _LEAST_TRUST), _SHAKEN_TRUST)
+
+    def _other_families(self) -> list[Proposal]:
+        others: list[Proposal] = [self._outlook.mixture] if self._outlook else []
+        return [*others, normals_by_distance(self._planes.feet)] if len(self._planes.feet) else others
+
+    def _descend(self) -> None:
+        """Subset simulation on the true model, for when the surrogate has led to no failure."""
+        run, self._has_descended = self._run, True
+        size = max(16, min(192 + 8 * min(run.dim, 100), run.remaining // 32))
+        with contextlib.suppress(BudgetExhausted), run.capped(run.remaining // 3):
+            for level in levels(run.explore, run.rng, run.dim, size, 0.125):
+                run.safe_draws += size * (level.log_mass == 0 and level.population.g.min() > 0)
+                if level.step < 2e-3 or level.log_mass < -250:
+                    break
+            if len(u := level.population.u[level.population.g <= 0]):
+                self._calls.make(u[:: math.ceil(len(u) / 32)], in_focus=True)
+                with one_thread():
+                    self._fitted = fit_families(
+                        run.rng, u, np.full(len(u), 1 / len(u)), max(len(u) / 8, 2), self._basis, []
+                    )
+
+    def _summarised(self, result: Result, path: str, reason: str, search_calls: int) -> Result:
+        belief = self._outlook.belief if self._outlook else None
+        return summarised(result, self._run.rng, path, reason, self._basis, search_calls, belief)
+
+
+def _scouts(anchors: Array) -> Proposal:
+    """Samples short of each anchor alike, and a little wide. A region that seems small draws too few to show a ledge."""
+    scale = (1 + 1.5 / math.sqrt(anchors.shape[1] + 4)) ** 0.5
+    return Mixture.of(
+        [Gaussian.isotropic(_INWARD * anchor, scale) for anchor in anchors[:64]], np.ones(min(len(anchors), 64))
+    )

@@ -1,0 +1,205 @@
+"""The search for regions that the surrogate knows nothing of."""
+
+import contextlib
+import functools
+import math
+
+import numpy as np
+
+from tailprob.arrays import Array, Mask, floats, log_sum, norm, squared_norms, unit_rows
+from tailprob.methods.auto.belief import Belief, remoteness
+from tailprob.methods.auto.calls import Calls
+from tailprob.methods.auto.outlook import Outlook
+from tailprob.methods.auto.planes import Planes
+from tailprob.models.blas import one_thread
+from tailprob.models.evaluator import BudgetExhausted
+from tailprob.proposals.base import Proposal
+from tailprob.regions.coverage import MOST_REGIONS, is_beyond, is_uncovered, log_masses
+from tailprob.regions.overlooked import MATTERS, Lookout, most_promising
+from tailprob.regions.probes import index_of, pulled_in, reach_for, short_of, wide_probes
+
+_BESIDE = 0.2  # the share of the probes that go beside the known regions, where a ledge may be
+_MOST_BESIDE, _BESIDE_SPREAD = 96, 2.4
+_SHARE = 0.2  # of the calls so far: a missed region costs more than any variance, so a costly run gets more probes
+_MOST_ROUNDS_WORTH = 4
+_SURPRISE = 3.0  # in the surrogate's standard deviations
+_GAPS = (0.3, 1.2)  # how far short of the surrogate's boundary a probe is put
+_PUSHES = 8
+_RETREAT, _RETREATS = 1.5, 2  # the distance and number of steps by which a surrogate's own error is ruled out
+_BEND = 0.3
+_BISECTIONS = 3  # deep inside a region g may be flat, so its slope is taken near the boundary
+_SUSPECTS = 4  # for each fruitless round of walks that is allowed
+_WALK_GRADIENTS = 16  # a run that has cost this many gradients can afford two more walks
+_SMALL = 0.05  # of the probability
+_JUST_PAST = 1.05
+
+
+class Search:
+    """A probe goes where the surrogate predicts safety. So one that fails is news, and only those are followed.
+
+    `anchors` are the nearest points of the regions that this found.
+    """
+
+    def __init__(self, calls: Calls, planes: Planes, probes: int) -> None:
+        self._calls, self._run, self._planes, self._probes = calls, calls.run, planes, probes
+        self._lookout = Lookout(self._run, gradient=calls.slopes)
+        self._missed: list[Array] = []
+        self._small: Array = np.zeros((0, self._run.dim))
+        self._is_owed, self._has_news, self._followed = True, False, 0
+
+    @property
+    def anchors(self) -> Array:
+        return floats(self._missed).reshape(-1, self._run.dim)
+
+    def renew(self) -> None:
+        self._is_owed = True
+
+    def is_due(self, outlook: Outlook | None) -> bool:
+        """If it is due but the budget forbids it, the result says so."""
+        if self._is_owed and (self._spare(outlook) <= 0 or len(self.anchors) >= MOST_REGIONS):
+            if self._has_news:
+                self._lookout.doubt_if_incomplete()
+            elif not self._followed:
+                self._run.warnings.append("max_calls left no room to search for further failure regions.")
+            return False
+        return self._is_owed
+
+    def look(self, outlook: Outlook | None, proposal: Proposal, log_probability: float) -> None:
+        """One round of probes, with walks from the failures that nothing explains. One find calls for another round."""
+        run, calls, lookout = self._run, self._calls, self._lookout
+        run.announce("looking for other regions")
+        known, first, belief = len(lookout.centres), len(calls), outlook.belief if outlook else None
+        lookout.is_explained = functools.partial(self._is_explained, belief, proposal, log_probability)
+        with contextlib.suppress(BudgetExhausted), run.capped(self._spare(outlook)):
+            ledges = self._probe(outlook, proposal, log_probability, min(self._count(log_probability), run.remaining))
+            suspects = self._suspects(belief, first, log_probability)
+            lookout.sign_searches = 3 if self._missed or belief is None else 1
+            follow = functools.partial(self._follow, proposal, log_probability)
+            if belief is None or self._missed:
+                follow(suspects, patience=3)
+            elif len(suspects):
+                follow(self._unexplained(belief, suspects, log_probability), patience=2)
+            # A ledge behind a jump passes for the surrogate's error, and only its own tangent plane tells.
+            if len(ledges) and _WALK_GRADIENTS * run.gradient_cost < calls.spent:
+                lookout.sign_searches += 1
+                follow(ledges, patience=1)
+        calls.add_normals(floats(lookout.normals).reshape(-1, run.dim))
+        lookout.normals.clear()
+        found = floats(lookout.centres[known:]).reshape(-1, run.dim)
+        self._planes.add(found, log_probability)
+        if belief is not None and len(found):
+            found = found[belief.safety(_JUST_PAST * found) > 1]
+        self._followed = len(calls)
+        self._is_owed = self._has_news = self._take_in(found, log_probability)
+
+    def _follow(self, proposal: Proposal, log_probability: float, suspects: Array, patience: int) -> None:
+        suspects = most_promising(suspects, self._lookout.known(proposal, log_probability), _SUSPECTS * patience)
+        self._lookout.follow(pulled_in(self._run.explore, suspects, _BISECTIONS), proposal, log_probability, patience)
+
+    def _take_in(self, found: Array, log_probability: float) -> bool:
+        """Whether these regions are news. The surrogate learns small ones, and they count only once they add up."""
+        run, self._small = self._run, np.vstack([self._small, found])
+        with contextlib.suppress(BudgetExhausted), run.capped(run.remaining // 4):
+            for centre in found:
+                self._calls.make(centre + run.rng.standard_normal((min(4 + 2 * run.dim, 24), run.dim)), in_focus=True)
+        if log_sum(log_masses(self._small)) < log_probability + math.log(_SMALL):
+            return False
+        masses = log_masses(missed := np.vstack([self.anchors, self._small]))
+        self._missed, self._small = list(missed[masses > masses.max() + 2 * MATTERS]), found[:0]
+        return True
+
+    def _spare(self, outlook: Outlook | None) -> int:
+        return self._calls.spare(math.inf if outlook is None else outlook.relative_variance)
+
+    def _count(self, log_probability: float) -> int:
+        """Distant calls that were made before the first round count as probes."""
+        calls, reach = self._calls, reach_for(log_probability)
+        count = int(np.clip(_SHARE * calls.spent, self._probes, _MOST_ROUNDS_WORTH * self._probes))
+        if not self._followed:
+            count -= int((squared_norms(calls.u) > self._run.dim * (0.55 * reach) ** 2).sum())
+        return max(count, calls.batch_size // 2)
+
+    def _probe(self, outlook: Outlook | None, proposal: Proposal, log_probability: float, count: int) -> Array:
+        """Returns those beside a region that failed."""
+        run, calls = self._run, self._calls
+        probes = wide_probes(
+            run.rng, count if outlook is None else round((1 - _BESIDE) * count), run.dim, reach_for(log_probability)
+        )
+        probes = short_of(run.rng, probes, self._lookout.known(proposal, log_probability))
+        if outlook is None:
+            calls.make(probes)
+            return probes[:0]
+        # Each region gets as many, since one that seems small may have a large ledge.
+        belief, wide = outlook.belief, len(probes)
+        beside = min(max(count - wide, min(calls.spent // 6, _MOST_BESIDE)), run.remaining - wide)
+        centres = np.resize(outlook.landmarks, (beside, run.dim))
+        probes, count = (
+            np.vstack([probes, centres + _BESIDE_SPREAD * run.rng.standard_normal(centres.shape)]),
+            wide + beside,
+        )
+        probes = _on_the_safe_side(belief, probes, run.rng.uniform(*_GAPS, count), np.arange(count) >= wide)
+        failed = calls.make(probes) <= 0
+        # A margin that is only far lower than predicted may be that of a region further out.
+        found = belief.process.standardise(calls.values(np.arange(len(calls) - count, len(calls)), belief.columns))
+        with one_thread():
+            means, sds = belief.process.predict(probes)
+        shortfalls = np.where(found < 0.7 * means, (means - found) / sds, 0).max(axis=1) * ~failed
+        calls.make(1.5 * probes[np.argsort(-shortfalls)[: min(count // 8, (shortfalls > _SURPRISE).sum())]])
+        return floats(probes[wide:][failed[wide:]])
+
+    def _suspects(self, belief: Belief | None, first: int, log_probability: float) -> Array:
+        """Failing calls that the surrogate did not foresee. One that it knows is judged as if left out."""
+        calls, order = self._calls, np.arange(len(self._calls))
+        is_probe = (order >= first) | (remoteness(calls.u, index_of(log_probability)) > 0) | (belief is None)
+        is_suspect = calls.failed & (order >= self._followed) & is_probe
+        if belief is not None:
+            is_suspect[belief.rows] &= belief.combined(belief.process.left_out) > 0
+            if len(new := np.flatnonzero(is_suspect & (order >= first))):
+                is_suspect[new] = belief.combined(belief.process.predict(calls.u[new])[0]) > 0
+        return floats(calls.u[is_suspect])
+
+    def _unexplained(self, belief: Belief, failing: Array, log_probability: float) -> Array:
+        """Failures that the surrogate's error far out does not account for.
+
+        One kind lies straight down its slope, where a region would matter. The other goes on failing up its slope.
+        """
+        calls = self._calls
+        near = -reach_for(log_probability) * unit_rows(belief.planes(failing)[1])
+        near = near[belief.safety(near) > 0]
+        near = near[calls.make(near, in_focus=True) <= 0]
+        for _ in range(_RETREATS):
+            if len(failing):
+                moved = failing + _RETREAT * unit_rows(belief.planes(failing)[1])
+                moved = _on_the_safe_side(belief, moved, np.ones(len(moved)), np.zeros(len(moved), bool))
+                failing = moved[calls.make(moved) <= 0]
+        return np.vstack([near, failing])
+
+    def _is_explained(
+        self, belief: Belief | None, proposal: Proposal, log_probability: float, u: Array, normal: Array, height: float
+    ) -> bool:
+        """Whether a tangent plane is that of a known region, or too distant to matter."""
+        foot = max(height, 0) * normal[None]
+        # A region may bend towards the origin, the more so the further the point is from the plane's foot.
+        nearest = max(height - _BEND * (norm(u) - height), 0) * normal[None]
+        if log_masses(nearest)[0] < log_probability + MATTERS:
+            return True
+        if belief is not None:
+            return bool(belief.safety(_JUST_PAST * foot)[0] < 1)
+        return bool(
+            is_beyond(_JUST_PAST * foot, self._lookout.known(proposal, log_probability))[0]
+            and not is_uncovered(proposal, foot, log_probability)[0]
+        )
+
+
+def _on_the_safe_side(belief: Belief, probes: Array, gaps: Array, is_drawn_in: Mask) -> Array:
+    """Each probe moved up the surrogate's slope until it lies its gap short of failure; or drawn in to there."""
+    with one_thread():
+        for push in range(_PUSHES):
+            means, gradients, sds = belief.planes(probes)
+            slopes = np.sqrt(squared_norms(gradients)) + 1e-12
+            lack = gaps + (np.minimum(sds, slopes) - means) / slopes
+            lack = np.where((is_drawn_in & (push < 2)) | (lack > _GAPS[0] / 2), lack, 0)
+            if not lack.any():
+                break
+            probes = probes + (np.clip(lack, -3, 1 + math.sqrt(probes.shape[1])) / slopes)[:, None] * gradients
+    return probes

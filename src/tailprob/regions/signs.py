@@ -1,0 +1,80 @@
+"""Finding the heart of a region by the sign of g alone: at jumps, corners and calls that fail, no slope leads there."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from tailprob.arrays import Array, Mask, Rng, floats, norm, squared_norms
+from tailprob.proposals.denoised import denoised_mean
+from tailprob.sampling.run import Run
+
+_PULL = 0.85  # in standard deviations a step, which is about what keeping the failures pushes back
+_MOST_PULL = 0.2  # of the distance
+_HIT_RATE = 0.3
+_STEPS = 4  # of one stage
+_PROGRESS = 0.8  # the share of its excess distance that a stage may leave, or else the region is a distant one
+_PAST = 0.97  # of the way to a known region's plane
+_MOST_TRIED = 1000  # inputs
+_CLOSE = 1.5  # times the noise, within which a centre may be as near as the reach
+
+
+def settled_by_signs(run: Run, failing: Array, known: Array, reach: float) -> Array | None:
+    """The centre of the region about a distant failing point, or None if it lies beyond `reach`.
+
+    Points past the planes of the `known` regions count as safe.
+    """
+    known = known[known @ failing < _PAST * squared_norms(known)]
+
+    def fails(u: Array) -> Mask:
+        is_short = np.asarray((u @ known.T < _PAST * squared_norms(known)).all(axis=1))
+        is_short[is_short] = run.explore(u[is_short]) <= 0
+        return np.asarray(is_short)
+
+    # Often a few inputs alone make the point fail, and the search is far cheaper among those.
+    is_needed = np.ones(run.dim, bool)
+    if run.dim <= _MOST_TRIED:
+        is_needed = ~fails(failing * (1 - np.eye(run.dim)))
+        if not is_needed.any() or is_needed.mean() > 0.5 or not fails((failing * is_needed)[None])[0]:
+            is_needed[:] = True
+
+    def whole(part: Array) -> Array:
+        u = np.zeros((len(part), run.dim))
+        u[:, is_needed] = part
+        return u
+
+    centre = _drift(run.rng, lambda part: fails(whole(part)), failing[is_needed], reach)
+    return None if centre is None else floats(whole(centre[None])[0])
+
+
+def _drift(rng: Rng, fails: Callable[[Array], Mask], centre: Array, reach: float) -> Array | None:
+    """A cloud of points is pulled towards the origin, and moves to the mean of those that fail.
+
+    What does not matter to failure fades from its centre, down to a noise that more points make smaller.
+    """
+    dim, rate = len(centre), _HIT_RATE
+
+    def step(count: int) -> tuple[Array, int]:
+        nonlocal centre, rate
+        pull = min(_PULL / reach * min(rate / _HIT_RATE, 1.5), _MOST_PULL)
+        cloud = (1 - pull) * centre + rng.standard_normal((count, dim))
+        hits = cloud[fails(cloud)]
+        # A few hits would bring more noise than they take away.
+        centre, rate = centre + (hits - centre).sum(axis=0) / max(len(hits), _HIT_RATE * count), len(hits) / count
+        return centre, len(hits)
+
+    count = 8 + 2 * dim // 3
+    noise = dim / (_HIT_RATE * count) / (2 * _PULL / reach)
+    excess = math.inf
+    while excess > 0:
+        hits = sum(step(count)[1] for _ in range(_STEPS))
+        before, excess = excess, norm(centre) ** 2 - reach**2 - _CLOSE * noise
+        if not hits or excess > _PROGRESS * before + noise:
+            return None
+        excess = min(excess, _PROGRESS * before)
+    centres, sizes = zip(*[step(3 * dim + 4) for _ in range(3 * _STEPS)][_STEPS + 1 :])
+    size = max(sum(sizes) * (_PULL / reach), 2)
+    return floats(
+        (1 - _PULL / reach / 2)
+        * denoised_mean(floats(centres), np.full(len(sizes), 1 / len(sizes)), size, np.zeros((dim, 0)))
+    )

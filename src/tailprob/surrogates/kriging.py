@@ -1,0 +1,126 @@
+"""A Gaussian process for many outputs at once: each has its own warp and error, and all share one kernel."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import blas
+
+from tailprob.arrays import Array, Indices, floats, squared_norms
+from tailprob.surrogates.features import Features
+from tailprob.surrogates.kernel import Kernel, Metric, distances, matern
+from tailprob.surrogates.warps import Warp, spread_of
+
+_PAIRS_AT_ONCE = 2**15  # that stay in the cache
+_KERNEL_OUTPUTS = 24  # the kernel is fitted to at most this many
+_WORK = 1e6  # pairs of calls times steps towards the best likelihood, which trades time against the fit
+_TRIALS, _ROUNDING = 24, 0.25  # points, and the most that single precision may move them, in standard deviations
+_LEAST_ERROR = 2e-3  # of an output's spread
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """`remoteness` is 0 for a call where the inputs have weight. `offside` is 0 on the boundary, and 1 far from it.
+
+    The likelihood decides how much less such calls count. The errors are measured at the calls that are `in_focus`.
+    """
+
+    u: Array
+    values: Array
+    remoteness: Array
+    offside: Array
+    in_focus: Indices
+
+
+class Kriging:
+    """Predicts each warped output less its warped 0, in spreads of that output."""
+
+    def __init__(self, features: Features, data: Data, metric: Metric, earlier: "Kriging | None" = None) -> None:
+        self.dim, self.features = data.u.shape[1], features
+        views, values = features(data.u), data.values
+        noises = np.column_stack([np.ones(len(values)), data.remoteness, data.offside])
+        kernel = Kernel.first(metric) if earlier is None else replace(earlier.kernel, metric=metric)
+        is_same = earlier is not None and len(earlier.warp.centre) == values.shape[1]
+        self.warp: Warp = earlier.warp if earlier and is_same else Warp.straight(values)
+        evaluations = int(np.clip(_WORK / len(values) ** 2, 3, 8))
+        for _ in range(1 if is_same else 2):
+            if not (is_same and earlier and earlier.is_exact):
+                whitener = kernel.whitener(views, noises)
+                self.warp = self.warp.refitted(values, whitener.T @ whitener)
+            warped = self.warp(values)
+            spread, centre = spread_of(warped), warped.mean(axis=0)
+            targets = (warped - centre) / spread
+            self._spread, self._offsets = spread, (centre - self.warp(np.zeros(1))) / spread
+            kernel = kernel.fitted(views, targets[:, np.argsort(self._offsets)[:_KERNEL_OUTPUTS]], noises, evaluations)
+        self.kernel: Kernel = kernel
+        self._whitener = np.asfortranarray(kernel.whitener(views, noises))
+        self._coefficients = self._whitener.T @ (self._whitener @ targets)
+        self._linear, self._curved = kernel.embed(views)
+        self._lengths = squared_norms(self._curved)
+        # Leave-one-out errors, in the standard deviations that the kernel expects of them.
+        precisions = squared_norms(self._whitener.T)[:, None]
+        residuals = self._coefficients / precisions
+        self.left_out: Array = targets + self._offsets - residuals  # what the other calls predict for each
+        squares = self._coefficients**2 / precisions
+        self._variances = np.maximum(squares[data.in_focus].mean(axis=0), 1e-300)
+        self._local = np.column_stack([(squares / self._variances).mean(axis=1), np.ones(len(values))])
+        self.is_exact: bool = bool(np.abs(residuals[data.in_focus]).max() < _LEAST_ERROR)
+        self._single: tuple[Array, ...] | None = None
+        self._try_single_precision(data.u[data.in_focus[-_TRIALS:]] * 0.97)
+
+    def predict(self, u: Array) -> tuple[Array, Array]:
+        """Means and standard deviations. The latter follow the errors at the nearest calls."""
+        kernel, double = (
+            self.kernel,
+            (self._linear, self._curved, self._lengths, self._coefficients, self._whitener, self._local),
+        )
+        known_linear, known_curved, known_lengths, coefficients, whitener, errors = self._single or double
+        linear, curved = kernel.embed(self.features(u), whitener.dtype)
+        lengths, multiply = np.einsum("ij,ij->i", curved, curved), blas.get_blas_funcs("trmm", [whitener])
+        means, (explained, local) = np.empty((len(u), len(self._offsets))), np.empty((2, len(u)))
+        step = max(128, _PAIRS_AT_ONCE // len(known_lengths))
+        for rows in (slice(start, start + step) for start in range(0, len(u), step)):
+            gram = curved[rows] @ known_curved.T
+            r = distances(gram, lengths[rows], known_lengths)
+            cross = linear[rows] @ known_linear.T
+            cross += matern(r, kernel.matern)
+            gram *= gram
+            gram *= kernel.quadratic
+            cross += gram
+            means[rows] = cross @ coefficients
+            whitened = multiply(1.0, whitener, cross.T, lower=1, overwrite_b=1)
+            explained[rows] = np.einsum("ij,ij->j", whitened, whitened)
+            r *= r
+            r += 1e-8
+            r *= r
+            nearness = np.reciprocal(r, out=r) @ errors
+            local[rows] = nearness[:, 0] / nearness[:, 1]
+        prior = squared_norms(linear) + kernel.matern + kernel.quadratic * floats(lengths) ** 2
+        variances = (np.maximum(prior - explained, 0) + kernel.noise) * (0.5 + 0.5 * local)
+        means += self._offsets
+        return means, np.sqrt(np.outer(variances, self._variances) + _LEAST_ERROR**2)
+
+    def _try_single_precision(self, u: Array) -> None:
+        """It is three times as fast, and good enough wherever the surrogate's own error is larger than its rounding."""
+        means, sds = self.predict(u)
+        parts = self._linear, self._curved, self._lengths, self._coefficients, self._whitener, self._local
+        self._single = tuple(part.astype(np.float32) for part in parts)
+        with np.errstate(all="ignore"):
+            rough_means, rough_sds = self.predict(u)
+        if not np.max((np.abs(rough_means - means) + np.abs(rough_sds - sds)) / sds) < _ROUNDING:
+            self._single = None
+
+    def gradients(self, u: Array, outputs: Indices) -> Array:
+        """Of one output's mean at each point."""
+        views, kernel, coefficients = self.features(u), self.kernel, self._coefficients[:, outputs].T
+        curved = kernel.embed(views)[1]
+        gram = curved @ self._curved.T
+        r = distances(gram, squared_norms(curved), self._lengths)
+        pulls = coefficients * (1 + r) * np.exp(-r) * (5 / 3 * kernel.matern)
+        by_curved = (pulls + 2 * kernel.quadratic * coefficients * gram) @ self._curved
+        by_curved -= pulls.sum(axis=1, keepdims=True) * curved
+        normal, physical = kernel.pull_back(views, coefficients @ self._linear, by_curved)
+        return floats(normal + self.features.pull_back(u, physical)) if physical else normal
+
+    def standardise(self, values: Array) -> Array:
+        """The model's own values, on the scale of the predictions."""
+        return floats((self.warp(values) - self.warp(np.zeros(1))) / self._spread)
