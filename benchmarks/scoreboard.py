@@ -1,5 +1,9 @@
 """The automatic method beside the best of OpenTURNS's, picked for each problem with hindsight."""
 
+import json
+import os
+import subprocess
+import sys
 import time
 from dataclasses import replace
 from functools import partial
@@ -7,9 +11,9 @@ from functools import partial
 import numpy as np
 import openturns as ot
 import peers
-from common import FIRST_SEED, SCORE_HEADER, Scores, in_parallel, publish, score, score_row, table
+from common import FIRST_SEED, ROOT, SCORE_HEADER, Scores, in_parallel, publish, score, score_row, table
 from invented import development, late
-from kriging import ak_mcs
+from structures import models
 from unions import SHAPES, random_union
 
 import tailprob as tp
@@ -114,28 +118,41 @@ def _union_row(shapes, seed):
     return score_row(tp.estimate(example.problem(), seed=seed), example.probability)
 
 
+def engineering():
+    _board("scoreboard-engineering", models(), 20, with_peer=False)
+
+
+def small_budgets():
+    rows = []
+    for example in map(tp.examples.get, ("rp8", "rp14", "rp28", "four-branch")):
+        rows.append([example.name, *score(example.problem, example.probability, seeds=40, max_calls=50).cells()])
+    publish("small-budgets", table(["40 seeds", *SCORE_HEADER], rows))
+
+
 def own_time():
-    example = tp.examples.get("rp8")
-    problem = example.problem()
-    kriging = partial(ak_mcs, in_standard_space(problem), problem.dim)
+    """PYSTRA_PYTHON names an interpreter that has Pystra 2 and scikit-learn."""
+    example, seeds = tp.examples.get("rp8"), 6
 
     def auto(seed):
-        result = tp.estimate(problem, seed=seed)
-        return result.probability, result.calls
+        start, result = time.perf_counter(), tp.estimate(example.problem(), seed=seed)
+        return result.probability, result.calls, time.perf_counter() - start
 
-    runs = {
-        "`auto`": auto,
-        "AK-MCS, 500,000 candidates and samples: a cv of 0.05": partial(kriging, 500_000, 500_000),
-        "AK-MCS, 10,000 candidates and 100,000 samples": partial(kriging, 10_000, 100_000),
-    }
+    auto(0)  # loads the modules
+    runs = {"`auto`": [auto(FIRST_SEED + seed) for seed in range(seeds)]}
+    for name, samples in (("its default sizes", 100_000), ("500,000 samples, for a cv of 0.05", 500_000)):
+        command = [os.environ.get("PYSTRA_PYTHON", sys.executable), ROOT / "benchmarks" / "pystra_rp8.py"]
+        done = subprocess.run([*command, *map(str, (FIRST_SEED, seeds, samples))], capture_output=True, text=True)
+        if done.returncode:
+            print("Pystra 2 did not run, so its table stays as it is. Set PYSTRA_PYTHON.")
+            return
+        runs[f"Pystra 2, {name}"] = json.loads(done.stdout)
     rows, times = [], []
-    for name, run in runs.items():
-        start = time.perf_counter()
-        estimates, calls = np.array([run(FIRST_SEED + seed) for seed in range(6)]).T
-        times.append((time.perf_counter() - start) / len(calls))
+    for name, found in runs.items():
+        estimates, calls, durations = np.array(found).T
+        times.append(durations.mean())
         rmse = np.sqrt(np.mean((estimates / example.probability - 1) ** 2))
         rows.append([name, f"{calls.mean():.0f}", f"{rmse:.3f}", f"{times[-1]:.2f}", f"{times[0] / times[-1]:.2f}"])
-    publish("own-time", table(["rp8, 6 seeds", "calls", "true RMSE", "seconds", "`auto` over this"], rows))
+    publish("own-time", table([f"rp8, {seeds} seeds", "calls", "true RMSE", "seconds", "`auto` over this"], rows))
 
 
-STUDIES = [published, awkward, unseen, unions, own_time]
+STUDIES = [published, engineering, small_budgets, awkward, unseen, unions, own_time]

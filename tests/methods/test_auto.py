@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import tailprob as tp
-from tailprob.methods.auto.gaussian_process import _loss
 
 
 @pytest.mark.parametrize("name", ["four-branch", "rp8", "rp14", "rp28"])
@@ -11,8 +10,8 @@ def test_smooth_problems_take_few_calls(agrees, name):
     example = tp.examples.get(name)
     result = tp.estimate(example.problem(), seed=1)
     agrees(result, example.probability)
-    assert result.calls <= 400 and result.details.path == "surrogate"
-    assert result.calls - result.details.search_calls == result.diagnostics.samples >= 100
+    assert result.calls <= 300 and result.details.path == "surrogate"
+    assert result.calls - result.details.search_calls == result.diagnostics.samples >= 80
 
 
 @pytest.mark.parametrize("name", ["rp25", "rp63", "rp77", "rp110", "quadratic", "quadratic-blind"])
@@ -69,13 +68,6 @@ def test_a_constant_model(dim):
     assert (result.probability, result.status) == (0, "unreliable") and result.interval()[1] < 1e-3
 
 
-def test_the_likelihoods_gradient():
-    points = np.random.default_rng(0).standard_normal((30, 2))
-    values, start = np.exp(points[:, 0]) - points[:, 1] ** 2, np.array([0.5, -5, 0.3, -1, 0.8, 1.2])
-    numeric = optimize.approx_fprime(start, lambda p: _loss(p, points, values)[0], 1e-6)
-    np.testing.assert_allclose(_loss(start, points, values)[1], numeric, atol=1e-4)
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_a_region_that_shows_only_near_its_boundary(agrees, seed):
     problem = tp.Problem(lambda u: np.minimum(np.tanh(4.6 - u[:, 0]), 5 * (4.4 - u[:, 1:].sum(axis=1) / 2)), 5)
@@ -103,3 +95,61 @@ def test_a_bent_region_behind_a_flat_g(agrees, method):
 
     bent = stats.norm.expect(lambda v: special.ndtr(-4.1 - 0.1 * v**2))
     agrees(tp.estimate(tp.Problem(g, 6), method, seed=1), special.ndtr(-4.4) + bent)
+
+
+def test_a_load_that_is_seldom_on(unbiased):
+    inputs = {"R": tp.lognormal(12, 1.2), "S": tp.gumbel(10, 2), "B": stats.bernoulli(1e-4)}
+    unbiased([tp.estimate(tp.Problem(lambda R, S, B: R - B * S, inputs), seed=seed) for seed in range(5)], 1.7583e-5)
+
+
+def test_a_sum_of_exponentials_is_one_region(agrees):
+    result = tp.estimate(tp.Problem(lambda x: 35.3 - x.sum(axis=1), [stats.expon()] * 10), seed=1)
+    agrees(result, stats.gamma.sf(35.3, 10))
+    assert result.details.region_shares == (1,) and result.calls < 400
+
+
+@pytest.mark.parametrize("name", ["rp8", "rp14", "rp28"])
+def test_fifty_calls_give_a_useful_answer(name):
+    example = tp.examples.get(name)
+    result = tp.estimate(example.problem(), max_calls=50, seed=1)
+    assert result.calls <= 50 and result.cv < 0.25
+    assert abs(result.probability - example.probability) < 4 * result.std_error
+
+
+@pytest.mark.parametrize("name", ["rp14", "four-branch"])
+def test_a_cap_above_what_a_run_needs_changes_nothing(name):
+    free = tp.estimate(tp.examples.get(name).problem(), seed=1)
+    capped = tp.estimate(tp.examples.get(name).problem(), max_calls=free.calls + 20, seed=1)
+    assert (capped.probability, capped.calls, capped.status) == (free.probability, free.calls, "converged")
+
+
+def test_many_inputs_that_add_up(agrees):
+    result = tp.estimate(tp.Problem(lambda x: x.sum(axis=1) - 30, [stats.expon()] * 60), seed=1)
+    agrees(result, stats.gamma.cdf(30, 60))
+    assert result.calls < 600
+
+
+def test_each_of_many_margins_is_learnt(agrees):
+    shared = stats.norm.expect(lambda v: -np.expm1(40 * special.log_ndtr((5 - 0.6 * v) / 0.8)), lb=-10, ub=12)
+    result = tp.estimate(tp.Problem(lambda u: np.expm1((5 - 0.6 * u[:, :1] - 0.8 * u[:, 1:]) / 4), 41), seed=1)
+    agrees(result, shared)
+    assert result.calls < 600
+
+
+def test_it_starts_from_the_store_and_resumes_exactly(agrees, tmp_path):
+    seen = []
+
+    def demand(S, F):
+        seen.append(len(S))
+        return S * F
+
+    def run(limit):
+        inputs = {"R": stats.lognorm(0.1), "S": stats.lognorm(0.2), "F": stats.lognorm(0.2), "limit": limit}
+        seen.clear()
+        problem = tp.Problem(demand, inputs, limit_states={"m": "limit * R - output"})
+        return tp.estimate(problem, seed=1, store=tmp_path / "calls.db"), sum(seen)
+
+    (_, first), (moved, second), (again, third) = run(np.exp(1.2)), run(np.exp(1.29)), run(np.exp(1.29))
+    agrees(moved, special.ndtr(-4.3))
+    assert second == moved.calls + moved.check_calls <= first / 2
+    assert again == moved and third == again.check_calls

@@ -3,9 +3,13 @@ import pytest
 from scipy import special, stats
 
 import tailprob as tp
+from tailprob.models.evaluator import Evaluator
 from tailprob.regions.inward import Walk
 from tailprob.regions.probes import short_of, wide_probes
 from tailprob.regions.search import Surface, advance
+from tailprob.regions.signs import settled_by_signs
+from tailprob.regions.slopes import Slopes
+from tailprob.sampling.run import Run
 
 AXES = np.linalg.qr(np.random.default_rng(0).standard_normal((16, 3)))[0]
 
@@ -65,3 +69,25 @@ def test_a_ledge_that_holds_most_of_a_second_region(agrees, seed):
 def test_a_walk_from_a_point_that_noise_has_made_safe():
     walk = walked(lambda u: 4 - u[:, 0], np.array([3.0, 5.0]), np.zeros((0, 2)))
     assert np.linalg.norm(walk.u) <= np.hypot(3, 5) and np.isfinite(walk.heights).all()
+
+
+@pytest.mark.parametrize("axes", [AXES, np.eye(16, 3)], ids=["rotated", "few inputs"])
+def test_signs_alone_lead_to_a_corner(axes):
+    problem = tp.Problem(lambda u: np.where((u @ axes[:, :2] > 3).all(axis=1), -1, 1), 16)
+    run = Run(problem, method="", target_cv=None, max_calls=9000, seed=1, evaluator=Evaluator())
+    noise = 3 * run.rng.standard_normal(16)
+    centre = settled_by_signs(run, noise + axes[:, :2] @ (5 - noise @ axes[:, :2]), np.zeros((0, 16)), 5.5)
+    np.testing.assert_allclose(centre @ axes[:, :2], 3, atol=0.5)
+    assert np.linalg.norm(centre - axes[:, :2] @ (centre @ axes[:, :2])) < np.linalg.norm(noise) / 5
+
+
+def test_differences_stay_in_the_span_of_earlier_gradients_until_it_falls_short():
+    axes = np.linalg.qr(np.random.default_rng(0).standard_normal((80, 2)))[0]
+    problem = tp.Problem(lambda u: 4 - (u @ axes).max(axis=1), 80)
+    run = Run(problem, method="", target_cv=None, max_calls=9000, seed=1, evaluator=Evaluator())
+    slopes, costs = Slopes(run), []
+    for column in (0, 0, 1, 0, 1):
+        u, before = 3 * axes.T[[column]], run.calls
+        np.testing.assert_allclose(slopes(u, np.ones(1))[0], -axes[:, column], atol=1e-6)
+        costs.append(run.calls - before)
+    assert costs[1:] == [7, 80, 8, 8]

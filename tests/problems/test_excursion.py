@@ -60,7 +60,7 @@ def test_levels_sides_parameters_and_a_numpy_right_hand_side(agrees, options, di
 
     problem = tp.Excursion(rhs, [0.0], horizon=3, observe=[1], parameters={"force": U, "gain": 2}, **options)
     result = tp.estimate(problem, seed=1)
-    assert (result.method, result.details.backend) == ("rice", "scipy")
+    assert (result.method, result.details.backend) == ("auto", "scipy")
     assert sum("jax.numpy" in warning for warning in result.warnings) == 1
     agrees(result, special.ndtr(-np.array(distances)).sum())
 
@@ -109,3 +109,11 @@ def test_mistakes_are_named(backend, change, message):
         tp.Excursion(
             **{"rhs": rotation, "initial": 2, "horizon": 1, "level": 3, "observe": 0, "backend": backend} | change
         )
+
+
+def test_auto_takes_few_trajectories_and_still_counts_upcrossings(agrees):
+    example = tp.examples.get("damped-oscillator")
+    result, rice = (tp.estimate(example.problem(backend="scipy"), method, seed=1) for method in ("auto", "rice"))
+    agrees(result, example.probability)
+    assert result.calls < 400 < rice.calls
+    assert result.details.expected_upcrossings == pytest.approx(rice.details.expected_upcrossings, rel=0.01)

@@ -8,6 +8,7 @@ from tailprob.proposals.base import Mixture, defended
 from tailprob.proposals.clusters import find_regions
 from tailprob.proposals.gaussian import Gaussian, OnSubspace, ShiftedNormals
 from tailprob.proposals.shell import Shell
+from tailprob.proposals.tilted import Tilted
 
 
 @given(st.integers(0, 10**6), st.integers(1, 6), st.integers(0, 6), st.floats(0.3, 2))
@@ -61,3 +62,12 @@ def test_separate_regions_are_counted(count):
     rng = np.random.default_rng(1)
     points = rng.standard_normal((600, 4)) + 5 * np.eye(4)[np.arange(600) % count]
     assert find_regions(rng, points, np.full(600, 1 / 600), 600).max() + 1 == count
+
+
+@given(st.integers(0, 99), st.floats(-1, 1))
+def test_tilted_inputs_integrate_to_one_and_follow_their_points(seed, shift):
+    rng = np.random.default_rng(seed)
+    tilted = Tilted.fit(shift + 1.3 * rng.standard_normal((2000, 2)), np.full(2000, 1 / 2000), 2000)
+    u, log_weights = tilted.draw(rng, 20_000)
+    assert abs(np.exp(log_weights).mean() - 1) < 5 * np.exp(log_weights).std() / np.sqrt(len(u))
+    assert abs(u.mean() - 0.95 * shift) < 5 * 1.3 / np.sqrt(4000)

@@ -70,7 +70,7 @@ class _Inverse(Method):
                 if result._samples is None or not (result._samples.g <= 0).any():
                     break
                 curve = exceedance(result)
-                is_near = abs(result.log_probability - math.log(self.probability)) < 0.7
+                is_near = abs(result.log_probability - math.log(self.probability)) < 0.4
                 if curve.probabilities[0] <= self.probability <= curve.probabilities[-1] and (
                     is_near or run.remaining < run.calls / 2
                 ):

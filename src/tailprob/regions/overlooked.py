@@ -18,7 +18,7 @@ from tailprob.regions.coverage import MOST_REGIONS, is_beyond, is_uncovered, log
 from tailprob.regions.inward import Walk
 from tailprob.regions.probes import in_front_of, pulled_in, reach_for, short_of, wide_probes
 from tailprob.regions.search import Surface, advance
-from tailprob.regions.signs import settled_by_signs
+from tailprob.regions.signs import along_the_lean, settled_by_signs
 from tailprob.sampling.run import Run
 
 MATTERS = math.log(2e-3)
@@ -128,10 +128,12 @@ class Lookout:
         stuck = [
             walk for walk in walks if not (walk.has_arrived or walk.was_explained) and reach < norm(walk.u) < usual
         ]
-        for walk in stuck[: min(self.sign_searches, 1)]:
+        for walk in sorted(stuck, key=lambda walk: norm(walk.u))[: min(self.sign_searches, 1)]:
             self.sign_searches -= 1
             self.is_on_a_trail = True
-            if (centre := settled_by_signs(run, walk.u, known, reach)) is not None:
+            if not walk.normals:
+                walk.u = along_the_lean(run, walk.u)
+            if norm(walk.u) > reach and (centre := settled_by_signs(run, walk.u, known, reach)) is not None:
                 walk.u = centre
             self.is_on_a_trail = False
         return walks

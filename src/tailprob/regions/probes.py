@@ -6,14 +6,25 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from tailprob.arrays import Array, Rng, floats, squared_norms
+from tailprob.arrays import Array, Rng, floats, squared_norms, unit_rows
 from tailprob.sampling.run import Run
 
 
 def wide_probes(rng: Rng, count: int, dim: int, reach: float) -> Array:
     """Points in opposite pairs, of which about one in twelve lies in any half-space at distance `reach`."""
-    half = 0.7 * reach * math.sqrt(1 + 0.5 / dim) * rng.standard_normal(((count + 1) // 2, dim))
+    half = _spread(dim, reach) * rng.standard_normal(((count + 1) // 2, dim))
     return np.vstack([half, -half])[:count]
+
+
+def worth_in_probes(u: Array, reach: float) -> float:
+    """How many probes would have gone as often as these points did to where only probes go."""
+    dim = u.shape[1]
+    least = max(dim * (0.55 * reach) ** 2, dim + (reach + 0.5) ** 2)
+    return float((squared_norms(u) > least).sum() / special.chdtrc(dim, least / _spread(dim, reach) ** 2))
+
+
+def _spread(dim: int, reach: float) -> float:
+    return 0.7 * reach * math.sqrt(1 + 0.5 / dim)
 
 
 def index_of(log_probability: float) -> float:
@@ -48,6 +59,13 @@ def short_of(rng: Rng, probes: Array, known: Array) -> Array:
             break
         probes = probes - excess[:, None] * known[shares.argmax(axis=1)]
     return probes
+
+
+def in_front(rng: Rng, design_points: Array, spread: float) -> Array:
+    """Points a little short of each design point's plane, and spread along it."""
+    normals, noise = unit_rows(design_points), spread * rng.standard_normal(design_points.shape)
+    along = np.einsum("ij,ij->i", noise, normals) + rng.uniform(0.4, 1.0, len(noise))
+    return floats(design_points + noise - along[:, None] * normals)
 
 
 def in_front_of(run: Run, failing: Array, design_point: Array) -> Array:

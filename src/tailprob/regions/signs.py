@@ -7,6 +7,7 @@ import numpy as np
 
 from tailprob.arrays import Array, Mask, Rng, floats, norm, squared_norms
 from tailprob.proposals.denoised import denoised_mean
+from tailprob.sampling.importance import batch_limit
 from tailprob.sampling.run import Run
 
 _PULL = 0.85  # in standard deviations a step, which is about what keeping the failures pushes back
@@ -16,6 +17,8 @@ _STEPS = 4  # of one stage
 _PROGRESS = 0.8  # the share of its excess distance that a stage may leave, or else the region is a distant one
 _PAST = 0.97  # of the way to a known region's plane
 _MOST_TRIED = 1000  # inputs
+_DEEPER = 1.15  # on the boundary itself, every input that adds anything is needed
+_INWARD = 0.88  # a region's mean lies beyond its nearest point, and noise adds to that
 _CLOSE = 1.5  # times the noise, within which a centre may be as near as the reach
 
 
@@ -34,8 +37,8 @@ def settled_by_signs(run: Run, failing: Array, known: Array, reach: float) -> Ar
     # Often a few inputs alone make the point fail, and the search is far cheaper among those.
     is_needed = np.ones(run.dim, bool)
     if run.dim <= _MOST_TRIED:
-        is_needed = ~fails(failing * (1 - np.eye(run.dim)))
-        if not is_needed.any() or is_needed.mean() > 0.5 or not fails((failing * is_needed)[None])[0]:
+        is_needed = ~fails(_DEEPER * failing * (1 - np.eye(run.dim)))
+        if not is_needed.any() or is_needed.mean() > 0.5 or not fails(_DEEPER * (failing * is_needed)[None])[0]:
             is_needed[:] = True
 
     def whole(part: Array) -> Array:
@@ -43,7 +46,7 @@ def settled_by_signs(run: Run, failing: Array, known: Array, reach: float) -> Ar
         u[:, is_needed] = part
         return u
 
-    centre = _drift(run.rng, lambda part: fails(whole(part)), failing[is_needed], reach)
+    centre = _drift(run.rng, lambda part: fails(whole(part)), _DEEPER * failing[is_needed], reach)
     return None if centre is None else floats(whole(centre[None])[0])
 
 
@@ -75,6 +78,34 @@ def _drift(rng: Rng, fails: Callable[[Array], Mask], centre: Array, reach: float
     centres, sizes = zip(*[step(3 * dim + 4) for _ in range(3 * _STEPS)][_STEPS + 1 :])
     size = max(sum(sizes) * (_PULL / reach), 2)
     return floats(
-        (1 - _PULL / reach / 2)
-        * denoised_mean(floats(centres), np.full(len(sizes), 1 / len(sizes)), size, np.zeros((dim, 0)))
+        _INWARD * denoised_mean(floats(centres), np.full(len(sizes), 1 / len(sizes)), size, np.zeros((dim, 0)))
     )
+
+
+def along_the_lean(run: Run, failing: Array) -> Array:
+    """A nearer point of the same region, where g is flat and the boundary is about a plane.
+
+    About a point of the boundary, the moves that fail lean along its normal.
+    """
+    boundary = _first_failure(run, failing, np.linspace(0.8, 1, 6))
+    lean, count = np.zeros(run.dim), 16 + 12 * run.dim
+    run.require(count)
+    for part in np.array_split(np.arange(count), -(-count // batch_limit(run.dim))):
+        moves = run.rng.standard_normal((len(part), run.dim))
+        fails = run.explore(boundary + moves) <= 0
+        lean += (fails - fails.mean()) @ moves
+    if not lean.any():
+        return boundary
+    normal = denoised_mean(lean[None] / count * 2, np.ones(1), count, np.zeros((run.dim, 0)))
+    return _first_failure(
+        run,
+        normal / max(norm(normal), 1e-300) * norm(boundary),
+        np.geomspace(1 / (2 + run.dim) ** 0.5 / 2, 1, 32),
+        boundary,
+    )
+
+
+def _first_failure(run: Run, end: Array, shares: Array, otherwise: Array | None = None) -> Array:
+    points = np.outer(shares, end)
+    failing = points[run.explore(points) <= 0]
+    return floats(failing[0] if len(failing) else end if otherwise is None else otherwise)

@@ -40,7 +40,7 @@ class Calls:
         return self.budget - self.run.remaining
 
     def spare(self, variance: float) -> int:
-        """The calls that an estimate with this relative variance leaves for other things. A large budget sets no bound."""
+        """The calls that an estimate with this relative variance leaves for other things."""
         least = min(LEAST_SAMPLES, self.budget * 2 // 5)
         return int(self.run.remaining - max(least, min(variance / USUAL_CV**2, self.budget // 4)))
 

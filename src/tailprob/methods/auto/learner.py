@@ -21,6 +21,7 @@ _GROWTH = 0.25  # of the calls so far, in one round; twice that while the end is
 _FAR_OFF = 20  # times the calls so far
 # If the estimate's cost falls with the square of the training calls, their sum is least when it is half of them.
 _PAYBACK = 0.5
+_ELSEWHERE = 0.75  # the share of a store's calls that are taken to lie off the new boundary
 _COMMON = 0.6  # a share of failures at which plain samples cost less than learning would
 _BLIND_ROUNDS = 8  # without a failure, in each of which the probes reach further
 _FIRST_REACH, _FURTHER, _FURTHEST = 3.5, 1.3, 20.0
@@ -77,7 +78,7 @@ class Learner:
             return False
         if self._outlook is None or not calls.failed.any():
             return self._blind_rounds < _BLIND_ROUNDS
-        return not self._rounds or self._variance / USUAL_CV**2 > _PAYBACK * len(calls)
+        return not self._rounds or self._variance / USUAL_CV**2 > _PAYBACK * (len(calls) - _ELSEWHERE * calls.stored)
 
     def learn(self) -> None:
         run, calls = self._run, self._calls

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from tailprob import checks
 from tailprob.methods.aloe import ALOE
 from tailprob.methods.auto.active_learning import PROBES, ActiveLearning
+from tailprob.methods.auto.excursions import with_crossings
 from tailprob.methods.base import Method
 from tailprob.methods.rice.method import Rice
 from tailprob.problems.events import EventUnion
 from tailprob.problems.excursion import Excursion
 from tailprob.problems.halfspaces import HalfSpaces
+from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.result import Result, Status
 from tailprob.sampling.run import Run
 
@@ -20,7 +22,7 @@ _RICE_NEEDS = 1500  # calls
 class Auto(Method):
     """Uses the problem's structure if it has any, and otherwise decides from the calls so far.
 
-    `effort` multiplies the calls that search for failure regions. `batch_size` is the number of calls in
+    `effort` multiplies the calls that search for failure regions. `batch_size` is the least number of calls in
     a round of learning: raise it to the number of workers.
     """
 
@@ -35,12 +37,14 @@ class Auto(Method):
     def _run(self, run: Run) -> Result:
         if isinstance(run.problem, HalfSpaces | EventUnion):
             return _hand_over(ALOE(), run, "Failure is a union of known events, which ALOE samples directly.")
-        if isinstance(run.problem, Excursion) and run.remaining >= _RICE_NEEDS and run.dim > 10:
+        # Among few inputs a surrogate needs a tenth of the calls. Among many, every crossing time is a region.
+        if isinstance(run.problem, Excursion) and run.remaining >= _RICE_NEEDS and run.dim > FEW_DIMENSIONS:
             result = _hand_over(Rice(), run, "An excursion is sampled about its most likely crossings.")
             if result.status != Status.UNRELIABLE or run.remaining < _RICE_NEEDS:
                 return result
             run.start_over()
-        return ActiveLearning(batch_size=self.batch_size, probes=max(6, round(PROBES * self.effort)))._run(run)
+        result = ActiveLearning(batch_size=self.batch_size, probes=max(6, round(PROBES * self.effort)))._run(run)
+        return with_crossings(result, run, run.problem) if isinstance(run.problem, Excursion) else result
 
 
 def _hand_over(method: Method, run: Run, reason: str) -> Result:

@@ -33,12 +33,12 @@ from tailprob.sampling.subsets import levels
 # at most and at least once it has missed something.
 _TRUST, _TRUST_WITH_STORE, _SHAKEN_TRUST, _LEAST_TRUST = 0.9, 0.95, 0.7, 0.3
 _WORTHLESS = 0.15  # a share under which the surrogate is dropped
-_POOR = 2.5
-_ENOUGH_FAILURES = 30
+_POOR = 2.5  # times the index: a relative variance at which a surrogate is no gain
+_ENOUGH_FAILURES = 30  # of the true model, to go by them alone
 _FORECAST_SHARE = 0.7  # of the samples that are forecast, before the first chance to stop
 _SCOUTS, _MOST_SCOUTS = 320, 2400  # samples for each region once one was missed, and for all
 _CORNER = 4.0  # by how much, in logarithms, a region may hold less than the half-space at its nearest point
-_INWARD = 0.85
+_INWARD = 0.85  # of the way to a region, where its scouts are centred
 _LEAST_FAILURES = 8  # effective ones. A defence bounds the weights, so fewer than usual will do.
 _MOST_ATTEMPTS = 20
 _PROGRESS = 0.75  # the variance must fall to this share in two attempts, or the next is given three times as long
@@ -79,11 +79,14 @@ class Sampler:
     def knowledge(self, missed: Array) -> tuple[Proposal, float]:
         """The best proposal so far, and the log probability that goes with it."""
         proposal = self._fitted or (self._outlook.mixture if self._outlook else StandardNormal(self._run.dim))
-        if len(self._evidence) > _ENOUGH_FAILURES or self._log_probability == -math.inf:
+        if len(self._evidence) > _ENOUGH_FAILURES:
             return proposal, self._log_probability
         # Too high a one would pass over regions that matter, and a surrogate's doubt can inflate it.
-        self._least = min(self._least, self._log_probability)
-        return proposal, max(self._least, log_masses(missed).max(initial=-np.inf) - _CORNER)
+        if self._log_probability > -math.inf:
+            self._least = min(self._least, self._log_probability)
+        failing = np.vstack([missed, self._calls.u[self._calls.failed]])
+        floor = float(log_masses(failing).max(initial=-np.inf)) - _CORNER
+        return proposal, max(self._least, floor) if self._least < 0 else floor
 
     def estimate(self, outlook: Outlook | None, missed: Array) -> Result | None:
         """None if the samples served to improve the proposal instead."""
@@ -269,7 +272,7 @@ class Sampler:
 
 
 def _scouts(anchors: Array) -> Proposal:
-    """Samples short of each anchor alike, and a little wide. A region that seems small draws too few to show a ledge."""
+    """Samples short of each anchor alike. A region that seems small would draw too few to show a ledge."""
     scale = (1 + 1.5 / math.sqrt(anchors.shape[1] + 4)) ** 0.5
     return Mixture.of(
         [Gaussian.isotropic(_INWARD * anchor, scale) for anchor in anchors[:64]], np.ones(min(len(anchors), 64))

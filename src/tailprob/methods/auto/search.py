@@ -16,10 +16,10 @@ from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Proposal
 from tailprob.regions.coverage import MOST_REGIONS, is_beyond, is_uncovered, log_masses
 from tailprob.regions.overlooked import MATTERS, Lookout, most_promising
-from tailprob.regions.probes import index_of, pulled_in, reach_for, short_of, wide_probes
+from tailprob.regions.probes import in_front, index_of, pulled_in, reach_for, short_of, wide_probes, worth_in_probes
 
 _BESIDE = 0.2  # the share of the probes that go beside the known regions, where a ledge may be
-_MOST_BESIDE, _BESIDE_SPREAD = 96, 2.4
+_MOST_BESIDE, _FRONT_PROBES, _BESIDE_SPREAD = 96, 24, 2.4
 _SHARE = 0.2  # of the calls so far: a missed region costs more than any variance, so a costly run gets more probes
 _MOST_ROUNDS_WORTH = 4
 _SURPRISE = 3.0  # in the surrogate's standard deviations
@@ -80,7 +80,12 @@ class Search:
             elif len(suspects):
                 follow(self._unexplained(belief, suspects, log_probability), patience=2)
             # A ledge behind a jump passes for the surrogate's error, and only its own tangent plane tells.
-            if len(ledges) and _WALK_GRADIENTS * run.gradient_cost < calls.spent:
+            if len(lookout.centres) > known:
+                fronts = in_front(
+                    run.rng, floats(lookout.centres[known:][:4]).repeat(_FRONT_PROBES, axis=0), _BESIDE_SPREAD
+                )
+                ledges = np.vstack([ledges, fronts[calls.make(fronts) <= 0]])
+            if len(ledges):
                 lookout.sign_searches += 1
                 follow(ledges, patience=1)
         calls.add_normals(floats(lookout.normals).reshape(-1, run.dim))
@@ -102,7 +107,7 @@ class Search:
         with contextlib.suppress(BudgetExhausted), run.capped(run.remaining // 4):
             for centre in found:
                 self._calls.make(centre + run.rng.standard_normal((min(4 + 2 * run.dim, 24), run.dim)), in_focus=True)
-        if log_sum(log_masses(self._small)) < log_probability + math.log(_SMALL):
+        if not len(found) or log_sum(log_masses(self._small)) < log_probability + math.log(_SMALL):
             return False
         masses = log_masses(missed := np.vstack([self.anchors, self._small]))
         self._missed, self._small = list(missed[masses > masses.max() + 2 * MATTERS]), found[:0]
@@ -116,8 +121,8 @@ class Search:
         calls, reach = self._calls, reach_for(log_probability)
         count = int(np.clip(_SHARE * calls.spent, self._probes, _MOST_ROUNDS_WORTH * self._probes))
         if not self._followed:
-            count -= int((squared_norms(calls.u) > self._run.dim * (0.55 * reach) ** 2).sum())
-        return max(count, calls.batch_size // 2)
+            count -= round(worth_in_probes(calls.u, reach))
+        return max(count, 2 if calls.stored else calls.batch_size // 2)
 
     def _probe(self, outlook: Outlook | None, proposal: Proposal, log_probability: float, count: int) -> Array:
         """Returns those beside a region that failed."""
@@ -145,7 +150,9 @@ class Search:
             means, sds = belief.process.predict(probes)
         shortfalls = np.where(found < 0.7 * means, (means - found) / sds, 0).max(axis=1) * ~failed
         calls.make(1.5 * probes[np.argsort(-shortfalls)[: min(count // 8, (shortfalls > _SURPRISE).sum())]])
-        return floats(probes[wide:][failed[wide:]])
+        is_affordable = _WALK_GRADIENTS * run.gradient_cost < calls.spent
+        is_ledge = failed & (is_affordable | (belief.combined(means / sds) > 2 * _SURPRISE))
+        return floats(probes[wide:][is_ledge[wide:]])
 
     def _suspects(self, belief: Belief | None, first: int, log_probability: float) -> Array:
         """Failing calls that the surrogate did not foresee. One that it knows is judged as if left out."""

@@ -117,6 +117,21 @@ def along_the_mean(paths: Paths, coarse: int) -> Crossings:
     return Crossings.of_gaussian(times, paths.height - centre[0], centre[1], a, b)
 
 
+def about_points(paths: Paths, points: Array) -> Crossings:
+    """Each time linearised about the point whose trajectory comes nearest to the level then, or passes it least."""
+    dim, times, step = paths.run.dim, np.linspace(0, paths.problem.horizon, _TIMES), 10 * DIFFERENCE_STEP
+    seen = paths.along((points[:, None] + step * np.eye(dim + 1, dim, -1)).reshape(-1, dim), times)
+    seen = np.nan_to_num(seen).reshape(len(points), dim + 1, 2, _TIMES)
+    nearest = np.abs(paths.height - seen[:, 0, 0]).argmin(axis=0)
+    own, u = seen[nearest, :, :, np.arange(_TIMES)], points[nearest]
+    a, b = (own[:, 1:] - own[:, :1]).transpose(2, 0, 1) / step
+    gaps, slopes = paths.height - own[:, 0, 0] + (a * u).sum(axis=1), own[:, 0, 1] - (b * u).sum(axis=1)
+    crossings = Crossings.of_gaussian(times, gaps, slopes, a, b)
+    # Far from its point a linearisation may put a crossing anywhere, and none is likelier than the nearest failure.
+    crossings.betas[crossings.betas < np.sqrt(squared_norms(points).min()) - 1] = _UNREACHABLE
+    return crossings
+
+
 def about_the_profile(profile: Profile) -> Crossings:
     """Each time linearised about its own most likely crossing, which puts the peaks where they really are."""
     paths, points = profile.paths, profile.points
