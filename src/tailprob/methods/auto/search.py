@@ -21,6 +21,7 @@ from tailprob.regions.probes import in_front, index_of, pulled_in, reach_for, sh
 _BESIDE = 0.2  # the share of the probes that go beside the known regions, where a ledge may be
 _MOST_BESIDE, _FRONT_PROBES, _BESIDE_SPREAD = 96, 24, 2.4
 _SHARE = 0.2  # of the calls so far: a missed region costs more than any variance, so a costly run gets more probes
+_ROOMY = 6  # with fewer inputs than about this, a region fills more of the directions, and fewer probes do
 _MOST_ROUNDS_WORTH = 4
 _SURPRISE = 3.0  # in the surrogate's standard deviations
 _GAPS = (0.3, 1.2)  # how far short of the surrogate's boundary a probe is put
@@ -119,9 +120,11 @@ class Search:
     def _count(self, log_probability: float) -> int:
         """Distant calls that were made before the first round count as probes."""
         calls, reach = self._calls, reach_for(log_probability)
-        count = int(np.clip(_SHARE * calls.spent, self._probes, _MOST_ROUNDS_WORTH * self._probes))
+        least = self._probes * min(1, (self._run.dim + 1) / _ROOMY)
+        count = int(np.clip(_SHARE * calls.spent, least, _MOST_ROUNDS_WORTH * self._probes))
         if not self._followed:
-            count -= round(worth_in_probes(calls.u, reach))
+            # About half of an earlier search's probes were moved too far in to be told from other calls.
+            count -= round(worth_in_probes(calls.u, reach) * (2 if calls.stored else 1))
         return max(count, 2 if calls.stored else calls.batch_size // 2)
 
     def _probe(self, outlook: Outlook | None, proposal: Proposal, log_probability: float, count: int) -> Array:

@@ -66,5 +66,5 @@ def _joined(rng: Rng, belief: Belief, u: Array, weights: Array, labels: Indices)
     arcs = lines * radii / np.maximum(np.linalg.norm(lines, axis=2, keepdims=True), 1e-9)
     fails = belief.lower_bound(np.vstack([*lines, *arcs])).reshape(2, len(_WAYPOINTS), len(first), _PAIRS) <= 0
     links = np.zeros((count, count))
-    links[first, second] = fails.all(axis=1).any(axis=0).mean(axis=1) >= 0.5
+    links[first, second] = fails.all(axis=1).any(axis=0).mean(axis=1) > 0.6
     return np.asarray(csgraph.connected_components(links, directed=False)[1][labels])
