@@ -13,6 +13,7 @@ import tailprob as tp
 
 ROOT = Path(__file__).parent.parent
 FIRST_SEED = int(os.environ.get("FIRST_SEED", "1000"))
+SEED_SHARE = float(os.environ.get("SEED_SHARE", "1"))  # for a quicker, rougher scoreboard
 
 
 class Scores(NamedTuple):

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import openturns as ot
 import peers
-from common import FIRST_SEED, ROOT, SCORE_HEADER, Scores, in_parallel, publish, score, score_row, table
+from common import FIRST_SEED, ROOT, SCORE_HEADER, SEED_SHARE, Scores, in_parallel, publish, score, score_row, table
 from invented import development, late
 from structures import models
 from unions import SHAPES, random_union
@@ -61,7 +61,7 @@ def _peer_cost(example, method):
 
 
 def _board(name, examples, seeds, with_peer=True):
-    rows, gains, coverages = [], [], []
+    rows, gains, coverages, seeds = [], [], [], max(2, round(SEED_SHARE * seeds))
     for example in examples:
         runs = score(example.problem, example.probability, seeds=seeds)
         coverages.append(runs.covered.mean())
@@ -101,15 +101,16 @@ def unseen():
 
 
 def unions():
-    rows = []
+    rows, count = [], round(SEED_SHARE * 150)
     for name, shapes in SHAPES.items():
-        runs = Scores(*np.array(in_parallel(partial(_union_row, shapes), range(FIRST_SEED, FIRST_SEED + 150))).T)
+        runs = Scores(*np.array(in_parallel(partial(_union_row, shapes), range(FIRST_SEED, FIRST_SEED + count))).T)
         wrong = runs.converged * (np.abs(runs.ratio - 1) > 4 * runs.error)
         rows.append(
             [name, *runs.cells(), f"{runs.converged.sum():.0f}", f"{wrong.sum():.0f}", f"{runs.ratio.min():.2f}"]
         )
     publish(
-        "unions", table(["150 problems each", *SCORE_HEADER, "converged", "and 4 errors off", "least / true"], rows)
+        "unions",
+        table([f"{count} problems each", *SCORE_HEADER, "converged", "and 4 errors off", "least / true"], rows),
     )
 
 

@@ -129,6 +129,12 @@ def test_many_inputs_that_add_up(agrees):
     assert result.calls < 600
 
 
+def test_more_inputs_than_a_surrogate_can_take(agrees):
+    result = tp.estimate(tp.examples.linear(5000, 4), seed=1)
+    agrees(result, special.ndtr(-4))
+    assert result.details.region_shares == (1,) and result.details.basis.shape[0] == 5000
+
+
 def test_each_of_many_margins_is_learnt(agrees):
     shared = stats.norm.expect(lambda v: -np.expm1(40 * special.log_ndtr((5 - 0.6 * v) / 0.8)), lb=-10, ub=12)
     result = tp.estimate(tp.Problem(lambda u: np.expm1((5 - 0.6 * u[:, :1] - 0.8 * u[:, 1:]) / 4), 41), seed=1)

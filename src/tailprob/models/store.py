@@ -79,7 +79,7 @@ class Store:
 
     def has_calls(self, model: str | None = None) -> bool:
         """Whether any call has worked, of this model or of any."""
-        query = f"SELECT 1 FROM calls WHERE (?1 IS NULL OR model = ?1) AND {_HAS_WORKED} LIMIT 1"
+        query = f"SELECT 1 FROM calls WHERE model = coalesce(?, model) AND {_HAS_WORKED} LIMIT 1"
         with self._translated():
             return self._db.execute(query, (model,)).fetchone() is not None
 

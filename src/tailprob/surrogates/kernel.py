@@ -23,7 +23,7 @@ _START = np.array([0, 0, -3, -1, -1, -3, -3, -1, -1, -9, -6, -8.0])
 _LOWER, _UPPER = np.array([(-20.0, 3.0)] * 7 + [(-9.0, 4.0)] * 2 + [(-19.0, 3.0)] * 3).T
 _IS_VARIANCE = np.array([True] * 7 + [False] * 2 + [True] * 3)
 _REVIVED = -14.0  # a variance starts from at least this, since one that has vanished has no slope to come back by
-_LONGEST_STEP, _DAMPING = 3.0, 0.3
+_LONGEST_STEP, _DAMPING = 3.0, 0.3  # of Newton's method, in logarithms
 _MOST_FOR_RESTART = 300  # calls
 _ENOUGH = 0.7  # a gain in log likelihood that is not worth another step
 

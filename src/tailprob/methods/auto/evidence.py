@@ -10,7 +10,7 @@ from tailprob.methods.auto.families import fit_families
 from tailprob.methods.auto.outlook import tempered
 from tailprob.proposals.base import Mixture, Proposal
 
-_MOST_NUMBERS = 2**22
+_MOST_NUMBERS = 2**22  # that are kept of one round
 
 
 class Evidence:

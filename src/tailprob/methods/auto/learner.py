@@ -90,7 +90,7 @@ class Learner:
             calls.in_batches(growth * len(calls)), calls.spare(self._variance), max(self._room, calls.batch_size)
         )
         if is_far_off and self._takes_differences(count):
-            count = calls.in_batches(count / 4)
+            count = min(calls.in_batches(count / 4), run.remaining)
         self._blind_rounds += self._outlook is None or not calls.failed.any()
         # Where the surrogate's own choices have not met a failure, half of the calls go far out instead.
         is_lost = self._outlook is None or (not calls.failed.any() and self._blind_rounds > 1)

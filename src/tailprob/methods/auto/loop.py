@@ -10,12 +10,11 @@ from tailprob.sampling.run import Run
 
 
 def learn_and_estimate(run: Run, batch_size: int, probes: int, most_training: int | None = None) -> Result:
-    planes = Planes(calls := Calls(run, batch_size))
-    learner, search, sampler = (
-        Learner(calls, planes, most_training),
-        Search(calls, planes, probes),
-        Sampler(calls, planes),
-    )
+    calls = Calls(run, batch_size)
+    planes = Planes(calls)
+    learner = Learner(calls, planes, most_training)
+    search = Search(calls, planes, probes)
+    sampler = Sampler(calls, planes)
     if learner.finds_failure_common():
         return sampler.by_plain_samples("Failure is common, so plain Monte Carlo was used.")
     while True:
@@ -27,5 +26,5 @@ def learn_and_estimate(run: Run, batch_size: int, probes: int, most_training: in
             search.look(outlook, *sampler.knowledge(search.anchors))
         elif result := sampler.estimate(outlook, search.anchors):
             return result
-        else:  # the samples scattered too much, and are now part of what is known
+        elif not sampler.is_collecting_planes:  # the samples scattered too much, and are now part of what is known
             search.renew()

@@ -6,7 +6,7 @@ from tailprob.arrays import Array, Mask, squared_norms
 from tailprob.methods.auto.calls import Calls
 from tailprob.regions.coverage import MOST_REGIONS, log_masses
 
-_COVERED = 0.97  # of the way to a plane, past which a point needs none of its own
+_COVERED = 0.99  # of the way to a plane, past which a point needs none of its own
 _LEAST_MASS, _MOST_MASS = -9.0, 1.5  # in log shares. A plane that holds more than all touches a bent region.
 _PATIENCE = 3  # gradients in a row that give no such plane
 _MARGIN = 1.02

@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from tailprob import checks
 from tailprob.methods.aloe import ALOE
 from tailprob.methods.auto.active_learning import PROBES, ActiveLearning
 from tailprob.methods.auto.excursions import with_crossings
+from tailprob.methods.auto.summary import summarised
 from tailprob.methods.base import Method
+from tailprob.methods.cross_entropy.icered import ICERed
 from tailprob.methods.rice.method import Rice
 from tailprob.problems.events import EventUnion
 from tailprob.problems.excursion import Excursion
@@ -15,6 +19,7 @@ from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.result import Result, Status
 from tailprob.sampling.run import Run
 
+_MOST_INPUTS = 4000  # beyond these, the surrogate's own samples would take minutes and gigabytes
 _RICE_NEEDS = 1500  # calls
 
 
@@ -37,6 +42,12 @@ class Auto(Method):
     def _run(self, run: Run) -> Result:
         if isinstance(run.problem, HalfSpaces | EventUnion):
             return _hand_over(ALOE(), run, "Failure is a union of known events, which ALOE samples directly.")
+        if run.dim > _MOST_INPUTS:
+            result = ICERed()._run(run)
+            reason = "There are too many inputs for a surrogate, so iCEred looked for the few directions that matter."
+            basis = np.zeros((run.dim, 0)) if result.details.basis is None else result.details.basis
+            before = result.calls + result.gradient_calls - (result.diagnostics.samples if result.diagnostics else 0)
+            return summarised(result, run.rng, "mixture", reason, basis, before, None)
         # Among few inputs a surrogate needs a tenth of the calls. Among many, every crossing time is a region.
         if isinstance(run.problem, Excursion) and run.remaining >= _RICE_NEEDS and run.dim > FEW_DIMENSIONS:
             result = _hand_over(Rice(), run, "An excursion is sampled about its most likely crossings.")

@@ -19,7 +19,7 @@ from tailprob.methods.subset import SubsetSimulation
 from tailprob.models.blas import one_thread
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Mixture, Proposal, StandardNormal
-from tailprob.proposals.gaussian import Gaussian
+from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.coverage import log_masses, normals_by_distance, rescued, undominated
 from tailprob.regions.probes import index_of
@@ -33,6 +33,7 @@ from tailprob.sampling.subsets import levels
 # at most and at least once it has missed something.
 _TRUST, _TRUST_WITH_STORE, _SHAKEN_TRUST, _LEAST_TRUST = 0.9, 0.95, 0.7, 0.3
 _WORTHLESS = 0.15  # a share under which the surrogate is dropped
+_ROUGH = 2.0  # a relative variance
 _POOR = 2.5  # times the index: a relative variance at which a surrogate is no gain
 _ENOUGH_FAILURES = 30  # of the true model, to go by them alone
 _FORECAST_SHARE = 0.7  # of the samples that are forecast, before the first chance to stop
@@ -41,6 +42,7 @@ _CORNER = 4.0  # by how much, in logarithms, a region may hold less than the hal
 _INWARD = 0.85  # of the way to a region, where its scouts are centred
 _LEAST_FAILURES = 8  # effective ones. A defence bounds the weights, so fewer than usual will do.
 _MOST_ATTEMPTS = 20
+_FEW_PLANES, _MOST_FOR_PLANES = 1, 0.5  # new ones in a round that end their collection; its share of the budget
 _PROGRESS = 0.75  # the variance must fall to this share in two attempts, or the next is given three times as long
 _SUBSET_VARIANCE = 27  # that of subset simulation for one call, over the squared number of decades
 _BLIND_SAMPLES = 10_000
@@ -57,7 +59,8 @@ class Sampler:
         self._fitted: Proposal | None = None
         self._variances: list[float] = []  # of the attempts that were given up
         self._landmarks: Array = np.zeros((0, self._run.dim))
-        self._has_descended, self._scouted, self._least = False, 0, 0.0
+        self._has_descended = self._lacks_planes = False
+        self._scouted, self._least = 0, 0.0
 
     def heed(self, outlook: Outlook | None, missed: Array) -> Outlook | None:
         """The outlook, if it is of use. `missed` are the regions that the search has found."""
@@ -111,6 +114,11 @@ class Sampler:
             reason, spent = "No proposal covers the failures, so subset simulation was used.", calls.spent
             return self._summarised(SubsetSimulation()._run(run), "subset", reason, spent)
 
+        # Among many inputs a rough surrogate is blind to much, so the true model's own failures are looked at first.
+        is_untried = not self._variances and run.dim > FEW_DIMENSIONS and variance > _ROUGH
+        if self.is_collecting_planes or (is_untried and calls.spare(math.inf) > _MOST_SCOUTS):
+            self._refine(Guide(run.rng, None, defence, 0, 0, 0), min(max(calls.spent // 6, 2 * _SCOUTS), _MOST_SCOUTS))
+            return None
         is_shaken = len(missed) > 0 or len(self._variances) > 0
         trust = min(self.trust, _SHAKEN_TRUST if is_shaken else _TRUST_WITH_STORE if calls.stored else _TRUST)
         trust = min(trust, max(1 - variance / 2, _SHAKEN_TRUST))  # a defence costs little beside a rough surrogate
@@ -130,6 +138,18 @@ class Sampler:
     def by_plain_samples(self, reason: str) -> Result:
         spent = self._calls.spent
         return self._summarised(MonteCarlo()._run(self._run), "plain", reason, spent)
+
+    @property
+    def is_collecting_planes(self) -> bool:
+        """Whether the proposal rests on tangent planes, and fresh failures still show new ones.
+
+        A gap between planes gives rare large weights, so an estimate would look precise and be too low.
+        """
+        can_go_on = (
+            self._run.remaining > max(_MOST_FOR_PLANES * self._calls.budget, _MOST_SCOUTS)
+            and len(self._variances) < _MOST_ATTEMPTS
+        )
+        return self._lacks_planes and can_go_on
 
     @property
     def _log_probability(self) -> float:
@@ -230,6 +250,7 @@ class Sampler:
             return
         if guide.trust and len(failed) > 4:
             self._judge_surrogate(best_shares(guide.log_parts(u[failed]), normalised(log_weights))[0])
+        planes = len(self._planes.feet)
         if run.dim > FEW_DIMENSIONS:
             order = np.argsort(
                 -evidence.log_variance_parts(guide.log_ratio(evidence.u)) - run.rng.gumbel(size=len(evidence))
@@ -239,7 +260,9 @@ class Sampler:
                 evidence.u[order], evidence.g[order], self._log_probability, int(min(worth, run.remaining // 4))
             )
         with one_thread():
-            self._fitted = evidence.fit(run.rng, self._basis, self._other_families())
+            self._fitted = fitted = evidence.fit(run.rng, self._basis, self._other_families())
+        rests_on_planes = isinstance(fitted.components[-1], ShiftedNormals) and fitted.weights[-1] > 0.3
+        self._lacks_planes = rests_on_planes and len(self._planes.feet) > planes + _FEW_PLANES
 
     def _judge_surrogate(self, best_share: float) -> None:
         """By the share that would have served the last samples best, which it had not seen."""

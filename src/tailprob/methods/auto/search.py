@@ -19,20 +19,23 @@ from tailprob.regions.overlooked import MATTERS, Lookout, most_promising
 from tailprob.regions.probes import in_front, index_of, pulled_in, reach_for, short_of, wide_probes, worth_in_probes
 
 _BESIDE = 0.2  # the share of the probes that go beside the known regions, where a ledge may be
-_MOST_BESIDE, _FRONT_PROBES, _BESIDE_SPREAD = 96, 24, 2.4
+_MOST_BESIDE = 96
+_FRONT_PROBES, _MOST_FRONTS = 24, 4  # for each region that a walk has just found
+_BESIDE_SPREAD = 2.4  # along a boundary: wider meets more ledges, and more of the surrogate's own errors
 _SHARE = 0.2  # of the calls so far: a missed region costs more than any variance, so a costly run gets more probes
 _ROOMY = 6  # with fewer inputs than about this, a region fills more of the directions, and fewer probes do
-_MOST_ROUNDS_WORTH = 4
+_MOST_ROUNDS_WORTH = 4  # times the usual probes, in one round
 _SURPRISE = 3.0  # in the surrogate's standard deviations
+_LOW, _FURTHER = 0.7, 1.5  # a margin under this share of its prediction is probed again, so much further out
 _GAPS = (0.3, 1.2)  # how far short of the surrogate's boundary a probe is put
-_PUSHES = 8
+_PUSHES = 8  # Newton steps that take it there
 _RETREAT, _RETREATS = 1.5, 2  # the distance and number of steps by which a surrogate's own error is ruled out
-_BEND = 0.3
+_BEND = 0.3  # how much nearer than its tangent plane a region may come, for each step away from the plane's foot
 _BISECTIONS = 3  # deep inside a region g may be flat, so its slope is taken near the boundary
 _SUSPECTS = 4  # for each fruitless round of walks that is allowed
 _WALK_GRADIENTS = 16  # a run that has cost this many gradients can afford two more walks
-_SMALL = 0.05  # of the probability
-_JUST_PAST = 1.05
+_SMALL = 0.05  # of the probability: missed regions that hold less are left to the surrogate and the defence
+_JUST_PAST = 1.05  # of the way to a design point, where a surrogate that knows it predicts failure
 
 
 class Search:
@@ -82,9 +85,8 @@ class Search:
                 follow(self._unexplained(belief, suspects, log_probability), patience=2)
             # A ledge behind a jump passes for the surrogate's error, and only its own tangent plane tells.
             if len(lookout.centres) > known:
-                fronts = in_front(
-                    run.rng, floats(lookout.centres[known:][:4]).repeat(_FRONT_PROBES, axis=0), _BESIDE_SPREAD
-                )
+                centres = floats(lookout.centres[known:][:_MOST_FRONTS])
+                fronts = in_front(run.rng, centres.repeat(_FRONT_PROBES, axis=0), _BESIDE_SPREAD)
                 ledges = np.vstack([ledges, fronts[calls.make(fronts) <= 0]])
             if len(ledges):
                 lookout.sign_searches += 1
@@ -130,29 +132,26 @@ class Search:
     def _probe(self, outlook: Outlook | None, proposal: Proposal, log_probability: float, count: int) -> Array:
         """Returns those beside a region that failed."""
         run, calls = self._run, self._calls
-        probes = wide_probes(
-            run.rng, count if outlook is None else round((1 - _BESIDE) * count), run.dim, reach_for(log_probability)
-        )
+        wide = count if outlook is None else round((1 - _BESIDE) * count)
+        probes = wide_probes(run.rng, wide, run.dim, reach_for(log_probability))
         probes = short_of(run.rng, probes, self._lookout.known(proposal, log_probability))
         if outlook is None:
             calls.make(probes)
             return probes[:0]
         # Each region gets as many, since one that seems small may have a large ledge.
-        belief, wide = outlook.belief, len(probes)
+        belief = outlook.belief
         beside = min(max(count - wide, min(calls.spent // 6, _MOST_BESIDE)), run.remaining - wide)
         centres = np.resize(outlook.landmarks, (beside, run.dim))
-        probes, count = (
-            np.vstack([probes, centres + _BESIDE_SPREAD * run.rng.standard_normal(centres.shape)]),
-            wide + beside,
-        )
+        probes = np.vstack([probes, centres + _BESIDE_SPREAD * run.rng.standard_normal(centres.shape)])
+        count = len(probes)
         probes = _on_the_safe_side(belief, probes, run.rng.uniform(*_GAPS, count), np.arange(count) >= wide)
         failed = calls.make(probes) <= 0
         # A margin that is only far lower than predicted may be that of a region further out.
         found = belief.process.standardise(calls.values(np.arange(len(calls) - count, len(calls)), belief.columns))
         with one_thread():
             means, sds = belief.process.predict(probes)
-        shortfalls = np.where(found < 0.7 * means, (means - found) / sds, 0).max(axis=1) * ~failed
-        calls.make(1.5 * probes[np.argsort(-shortfalls)[: min(count // 8, (shortfalls > _SURPRISE).sum())]])
+        shortfalls = np.where(found < _LOW * means, (means - found) / sds, 0).max(axis=1) * ~failed
+        calls.make(_FURTHER * probes[np.argsort(-shortfalls)[: min(count // 8, (shortfalls > _SURPRISE).sum())]])
         is_affordable = _WALK_GRADIENTS * run.gradient_cost < calls.spent
         is_ledge = failed & (is_affordable | (belief.combined(means / sds) > 2 * _SURPRISE))
         return floats(probes[wide:][is_ledge[wide:]])
@@ -189,7 +188,6 @@ class Search:
     ) -> bool:
         """Whether a tangent plane is that of a known region, or too distant to matter."""
         foot = max(height, 0) * normal[None]
-        # A region may bend towards the origin, the more so the further the point is from the plane's foot.
         nearest = max(height - _BEND * (norm(u) - height), 0) * normal[None]
         if log_masses(nearest)[0] < log_probability + MATTERS:
             return True
