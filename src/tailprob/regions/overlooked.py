@@ -22,6 +22,7 @@ from tailprob.regions.signs import along_the_lean, settled_by_signs
 from tailprob.sampling.run import Run
 
 MATTERS = math.log(2e-3)
+_CHEAP_SIGNS = 20  # inputs
 _ROUND = 48  # probes
 
 
@@ -128,6 +129,8 @@ class Lookout:
         stuck = [
             walk for walk in walks if not (walk.has_arrived or walk.was_explained) and reach < norm(walk.u) < usual
         ]
+        # Signs cost dozens of calls an input, and a model with a gradient is unlikely to jump.
+        stuck = [walk for walk in stuck if not walk.normals or not run.has_gradient or run.dim <= _CHEAP_SIGNS]
         for walk in sorted(stuck, key=lambda walk: norm(walk.u))[: min(self.sign_searches, 1)]:
             self.sign_searches -= 1
             self.is_on_a_trail = True

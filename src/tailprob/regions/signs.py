@@ -18,7 +18,6 @@ _PROGRESS = 0.8  # the share of its excess distance that a stage may leave, or e
 _PAST = 0.97  # of the way to a known region's plane
 _MOST_TRIED = 1000  # inputs
 _DEEPER = 1.15  # on the boundary itself, every input that adds anything is needed
-_INWARD = 0.88  # a region's mean lies beyond its nearest point, and noise adds to that
 _CLOSE = 1.5  # times the noise, within which a centre may be as near as the reach
 
 
@@ -55,10 +54,10 @@ def _drift(rng: Rng, fails: Callable[[Array], Mask], centre: Array, reach: float
 
     What does not matter to failure fades from its centre, down to a noise that more points make smaller.
     """
-    dim, rate = len(centre), _HIT_RATE
+    dim, rate, pull = len(centre), _HIT_RATE, 0.0
 
     def step(count: int) -> tuple[Array, int]:
-        nonlocal centre, rate
+        nonlocal centre, rate, pull
         pull = min(_PULL / reach * min(rate / _HIT_RATE, 1.5), _MOST_PULL)
         cloud = (1 - pull) * centre + rng.standard_normal((count, dim))
         hits = cloud[fails(cloud)]
@@ -78,7 +77,7 @@ def _drift(rng: Rng, fails: Callable[[Array], Mask], centre: Array, reach: float
     centres, sizes = zip(*[step(3 * dim + 4) for _ in range(3 * _STEPS)][_STEPS + 1 :])
     size = max(sum(sizes) * (_PULL / reach), 2)
     return floats(
-        _INWARD * denoised_mean(floats(centres), np.full(len(sizes), 1 / len(sizes)), size, np.zeros((dim, 0)))
+        (1 - pull) * denoised_mean(floats(centres), np.full(len(sizes), 1 / len(sizes)), size, np.zeros((dim, 0)))
     )
 
 

@@ -125,8 +125,8 @@ class Search:
         least = self._probes * min(1, (self._run.dim + 1) / _ROOMY)
         count = int(np.clip(_SHARE * calls.spent, least, _MOST_ROUNDS_WORTH * self._probes))
         if not self._followed:
-            # About half of an earlier search's probes were moved too far in to be told from other calls.
-            count -= round(worth_in_probes(calls.u, reach) * (2 if calls.stored else 1))
+            # Most of an earlier search's probes were moved too far in to be told from other calls.
+            count -= round(worth_in_probes(calls.u, reach) * (3 if calls.stored else 1))
         return max(count, 2 if calls.stored else calls.batch_size // 2)
 
     def _probe(self, outlook: Outlook | None, proposal: Proposal, log_probability: float, count: int) -> Array:
