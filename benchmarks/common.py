@@ -1,8 +1,11 @@
 """Running many seeds on all cores, timing, and writing tables into the docs."""
 
+import itertools
 import os
 import re
+import secrets
 import time
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +18,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FIRST_SEED = int(os.environ.get("FIRST_SEED", "1000"))
 SEED_SHARE = float(os.environ.get("SEED_SHARE", "1"))  # for a quicker, rougher scoreboard
+_built = {}  # a worker's latest problem
 
 
 class Scores(NamedTuple):
@@ -57,21 +61,16 @@ def score(build, truth, method="auto", seeds=100, **options):
 
 def score_each(build, truth, methods, **options):
     """`methods` are pairs of a method and its number of seeds. Each core builds the problem once."""
-    cores = loky.cpu_count()
+    key, runs = secrets.token_hex(), [(method, seed) for method, seeds in methods for seed in range(seeds)]
+    rows = iter(in_parallel(partial(_one_run, key, build, truth, options), runs))
+    return [Scores(*np.array(list(itertools.islice(rows, seeds))).T) for _, seeds in methods]
 
-    def share(core):
-        problem = build()
-        return [
-            [
-                score_row(tp.estimate(problem, method, seed=FIRST_SEED + seed, **options), truth)
-                for seed in range(core, seeds, cores)
-            ]
-            for method, seeds in methods
-        ]
 
-    return [
-        Scores(*np.array([row for rows in parts for row in rows]).T) for parts in zip(*in_parallel(share, range(cores)))
-    ]
+def _one_run(key, build, truth, options, run):
+    if key not in _built:
+        _built.clear()
+        _built[key] = build()
+    return score_row(tp.estimate(_built[key], run[0], seed=FIRST_SEED + run[1], **options), truth)
 
 
 def score_row(result, truth):

@@ -2,7 +2,7 @@
 
 import numpy as np
 from aloe import polygon_probability
-from common import publish, table
+from common import in_parallel, publish, table
 from invented import Phi, expectation
 from scipy import stats
 
@@ -34,7 +34,8 @@ def rp14_tail(strength, diameter, _, span, torque):
 
 def recomputed():
     resistance = tp.lognormal(450, 45)
-    return {name: polar(name) for name in ("four-branch", "rp25", "rp28", "rp31", "rp35", "rp57", "rp111")} | {
+    in_a_plane = ("four-branch", "rp25", "rp28", "rp31", "rp35", "rp57", "rp111")
+    return dict(zip(in_a_plane, in_parallel(polar, in_a_plane))) | {
         "linear": Phi(-6.361),
         "quadratic": expectation(lambda v: Phi(-4 - 2.5 * v**2)),
         "quadratic-blind": expectation(lambda v: Phi(-4 - 5 * v**2)),

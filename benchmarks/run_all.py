@@ -2,8 +2,13 @@
 
 import importlib
 import sys
+import time
 
 MODULES = [
+    "scoreboard",
+    "design",
+    "tutorials",
+    "picture",
     "references",
     "aloe",
     "cross_entropy",
@@ -12,13 +17,9 @@ MODULES = [
     "grids",
     "outages",
     "inputs",
-    "design",
     "readers",
-    "dynamics",
-    "scoreboard",
     "parallel",
-    "tutorials",
-    "picture",
+    "dynamics",
 ]
 
 if __name__ == "__main__":
@@ -26,4 +27,6 @@ if __name__ == "__main__":
         module_name, _, only = name.partition(".")
         for study in importlib.import_module(module_name).STUDIES:
             if only in ("", study.__name__):
+                start = time.monotonic()
                 study()
+                print(f"{module_name}.{study.__name__} took {time.monotonic() - start:.0f} s", flush=True)

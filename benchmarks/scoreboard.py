@@ -97,7 +97,7 @@ def awkward():
 
 
 def unseen():
-    _board("scoreboard-late", late(), 40)
+    _board("scoreboard-late", late(), 20)
 
 
 def unions():
