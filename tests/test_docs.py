@@ -76,5 +76,5 @@ def test_the_page_runs_and_its_links_lead_somewhere(page, tmp_path, cli):
 
 def test_the_api_page_names_everything_public():
     page = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
-    for module in (tp, tp.grid, tp.plot, tp.examples):
+    for module in (tp, tp.grid, tp.plot, tp.examples, tp.details):
         assert all(hasattr(module, name) and f"`{name}" in page for name in module.__all__)

@@ -1,14 +1,15 @@
 """Rare-event probabilities from few model calls, with an error bar that holds.
 
-Only the names in `__all__` here, and in `tailprob.grid`, `tailprob.plot` and `tailprob.examples`, are public.
+Only the names in `__all__` here, and in the submodules `grid`, `plot`, `examples` and `details`, are public.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from tailprob.version import __version__
 
 if TYPE_CHECKING:
+    from tailprob import details as details
     from tailprob import examples as examples
     from tailprob import grid as grid
     from tailprob import plot as plot
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
     from tailprob.design.optimizing import optimize
     from tailprob.design.solving import solve
     from tailprob.design.sweeping import sweep
-    from tailprob.errors import ConvergenceError, InputError, ModelError, TailprobError, TargetNotMet
+    from tailprob.design.targets import TargetNotMet
+    from tailprob.errors import ConvergenceError, InputError, ModelError, TailprobError
     from tailprob.estimates import Mode
     from tailprob.estimation import estimate
     from tailprob.inputs.adapters import mixture
@@ -148,7 +150,8 @@ _MODULES = {
     "design.solving": ("solve",),
     "design.optimizing": ("optimize",),
     "analysis.design_values": ("design_values",),
-    "errors": ("TargetNotMet", "ConvergenceError", "InputError", "ModelError", "TailprobError"),
+    "design.targets": ("TargetNotMet",),
+    "errors": ("ConvergenceError", "InputError", "ModelError", "TailprobError"),
     "estimates": ("Mode",),
     "estimation": ("estimate",),
     "inputs.blocks": ("Conditional",),
@@ -180,10 +183,10 @@ _MODULES = {
     "sampling.run": ("Progress",),
     "study.loader": ("load_study",),
 }
-_SUBMODULES = ("examples", "grid", "plot")
+_SUBMODULES = ("details", "examples", "grid", "plot")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _SUBMODULES:
         return importlib.import_module(f"tailprob.{name}")
     for module, names in _MODULES.items():

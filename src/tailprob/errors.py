@@ -1,6 +1,13 @@
 """The errors that users see, each with the exit code it gives on the command line."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, TypeAlias
+
+if TYPE_CHECKING:  # --help imports this file, and answers sooner without NumPy
+    import numpy as np
+
+# One point in the user's units: by name, if the inputs have names.
+InputValues: TypeAlias = "Mapping[str, float | list[float]] | np.ndarray[tuple[int, ...], np.dtype[np.float64]]"
 
 
 class TailprobError(Exception):
@@ -18,20 +25,12 @@ class InputError(TailprobError, ValueError):
 class ModelError(TailprobError):
     """The model crashed or returned no number. `point` is the input at fault, in the user's units."""
 
-    def __init__(self, message: str, point: object = None) -> None:
+    def __init__(self, message: str, point: "InputValues | None" = None) -> None:
         super().__init__(message)
-        self.point: Any = point
+        self.point = point
 
 
 class ConvergenceError(TailprobError):
     """A search failed, so there is no number to report."""
 
     exit_code = 3
-
-
-class TargetNotMet(ConvergenceError):
-    """No value or design within the range meets the target. `result` is the run that came nearest."""
-
-    def __init__(self, message: str, result: object = None) -> None:
-        super().__init__(message)
-        self.result: Any = result

@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any, TypedDict
+from typing import Any, TypedDict, Unpack, cast
 
 from tailprob import checks
 from tailprob.errors import InputError
@@ -63,8 +63,9 @@ def estimate(
     that running again pays only for what is missing. It is refused to a model that seems to have changed,
     unless `trust_store` says that it has not. `progress` is called after every batch.
     """
-    options = target_cv, max_calls, seed, workers, executor, store, progress, trust_store
-    with opened(problem, method, *options) as campaign:
+    options = Options(target_cv=target_cv, max_calls=max_calls, seed=seed, workers=workers, executor=executor)
+    options |= Options(store=store, progress=progress, trust_store=trust_store)
+    with opened(problem, method, **options) as campaign:
         result = campaign.result_of(campaign.run)
     if result.probability > 0.5 and type(problem) is Problem and "threshold" not in result.settings:
         hint = "Failure is more likely than not. It means g <= 0, as in capacity - demand: is the sign right?"
@@ -120,33 +121,26 @@ class Campaign:
 
 
 @contextlib.contextmanager
-def opened(
-    problem: Problem | EventUnion,
-    method: Method | str = "auto",
-    target_cv: float | None = 0.05,
-    max_calls: int = 100_000,
-    seed: int | None = None,
-    workers: int = 1,
-    executor: Executor | None = None,
-    store: FilePath | None = None,
-    progress: Callable[[Progress], object] | None = None,
-    trust_store: bool = False,
-) -> Iterator[Campaign]:
-    settings = method_from(method)
+def opened(problem: Problem | EventUnion, method: Method | str, **options: Unpack[Options]) -> Iterator[Campaign]:
+    """With the defaults of `estimate`."""
+    for name in options:
+        checks.one_of("keyword", name, Options.__annotations__)
+    options, settings = cast(Options, {**(estimate.__kwdefaults__ or {}), **options}), method_from(method)
+    target_cv, seed, store, progress = options["target_cv"], options["seed"], options["store"], options["progress"]
     _check_problem(problem, settings, store)
     target_cv = None if target_cv is None else checks.fraction("target_cv", target_cv)
-    max_calls = checks.whole_number("max_calls", max_calls)
+    max_calls = checks.whole_number("max_calls", options["max_calls"])
     seed = None if seed is None else checks.whole_number("seed", seed, 0)
     if progress is not None and not callable(progress):
         raise InputError("progress must be a function, such as print; it is called with a tp.Progress.")
 
     with contextlib.ExitStack() as stack:
-        dispatcher = stack.enter_context(contextlib.closing(_dispatcher(workers, executor)))
+        dispatcher = stack.enter_context(contextlib.closing(_dispatcher(options["workers"], options["executor"])))
         ledger, fresh = None, secrets.randbits(31)
         if store is not None:
             assert isinstance(problem, Problem)
             kept = stack.enter_context(contextlib.closing(Store(store)))
-            ledger = Ledger(kept, problem.row_layout(), dispatcher.call, is_trusting=bool(trust_store))
+            ledger = Ledger(kept, problem.row_layout(), dispatcher.call, is_trusting=bool(options["trust_store"]))
             ledger.admit(problem.model)
             seed = kept.seed(seed, fresh)
         run = Run(
@@ -161,17 +155,17 @@ def opened(
         yield Campaign(settings, run)
 
 
-def method_from(method: Any) -> Method:
+def method_from(method: object) -> Method:
     if isinstance(method, Method):
         return method
     if isinstance(method, type) and issubclass(method, Method):
         raise InputError(f"method must be an object or a name: write {method.__name__}() with its brackets.")
     name = method.lower().replace("_", "-") if isinstance(method, str) else method
     checks.one_of("method", name, METHODS)
-    return METHODS[name]()
+    return METHODS[str(name)]()
 
 
-def _check_problem(problem: Any, method: Method, store: FilePath | None) -> None:
+def _check_problem(problem: object, method: Method, store: FilePath | None) -> None:
     if not isinstance(problem, Problem | EventUnion):
         raise InputError(f"problem must be a tp.Problem(limit_state, inputs), not {problem!r:.60}.")
     if isinstance(problem, EventUnion) and (store is not None or not isinstance(method, ALOE | Auto)):

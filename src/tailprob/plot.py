@@ -13,13 +13,15 @@ from tailprob.analysis import importance
 from tailprob.analysis.samples import failures, inputs_of, of_mode
 from tailprob.arrays import Array, draw_indices, floats
 from tailprob.design.answers import Optimum, Solution, Sweep
+from tailprob.details import CrossEntropyDetails
 from tailprob.errors import InputError
 from tailprob.estimates import Estimate
 from tailprob.extras import require
 from tailprob.grid.findings import rank_constraints
 from tailprob.inputs.adapters import marginal
 from tailprob.inputs.fitting import values_of
-from tailprob.inputs.quantiles import Distribution, Quantiles
+from tailprob.inputs.kinds import MarginalLike
+from tailprob.inputs.quantiles import Quantiles
 from tailprob.problems.excursion import Excursion
 from tailprob.result import Result
 
@@ -120,8 +122,7 @@ def failure_plane(result: Result, ax: "Axes | None" = None, *, mode: str | None 
 
 def eigenvalues(result: Result, ax: "Axes | None" = None) -> "Axes":
     """The decay of iCEred's eigenvalues at its last level, with the rank that was kept."""
-    values = getattr(result.details, "eigenvalues", ())
-    if not len(values):
+    if not isinstance(result.details, CrossEntropyDetails) or not len(values := result.details.eigenvalues):
         raise InputError('Eigenvalues come from the method "icered".')
     ax = _axes(ax, "Index", "Eigenvalue")
     ax.semilogy(np.arange(1, len(values) + 1), values, "o-", color=_BLUE, markersize=4)
@@ -199,7 +200,7 @@ def targets(found: Solution | Optimum, ax: "Axes | None" = None) -> "Axes":
 
 
 def probability(
-    data: ArrayLike, laws: Mapping[str, Distribution], ax: "Axes | None" = None, *, label: str = "Value"
+    data: ArrayLike, laws: Mapping[str, MarginalLike], ax: "Axes | None" = None, *, label: str = "Value"
 ) -> "Axes":
     """Data on normal probability paper, with fitted laws by name. They run on past the data, where they differ."""
     x, scores = np.sort(values_of(data)), np.linspace(-3.72, 3.72, 150)
@@ -246,7 +247,7 @@ def _bars(ax: "Axes", shares: list[tuple[str, float]]) -> "Axes":
     return ax
 
 
-def _scatter(ax: "Axes", typical: Any, failing: Any, weights: Any) -> "Axes":
+def _scatter(ax: "Axes", typical: Array, failing: Array, weights: Array) -> "Axes":
     heaviest = np.argsort(-weights)[:600]
     sizes = 3 + 30 * weights[heaviest] / weights.max() * min(1, 0.3 * weights.max() / weights[heaviest].mean())
     ax.scatter(typical[:, 0], typical[:, 1], s=5, color="0.65", linewidths=0, label="typical")

@@ -4,12 +4,12 @@ import base64
 import dataclasses
 import enum
 import math
-import sys
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
+_KINDS: dict[str, type["Record"]] = {}
 _ARRAY_TYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
 # A field that an earlier format lacks. While it is empty it is not stored, so old files are written back as they were.
 added_later = {"added_later": True}
@@ -18,11 +18,8 @@ added_later = {"added_later": True}
 class Record:
     """A dataclass that can be stored. Its class name and field names are part of the result format."""
 
-    _kinds: ClassVar[dict[str, type["Record"]]] = {}
-
     def __init_subclass__(cls) -> None:
-        if not vars(cls).get("is_abstract"):
-            Record._kinds.setdefault(cls.__name__, cls)
+        _KINDS.setdefault(cls.__name__, cls)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and encode(self) == encode(other)
@@ -72,19 +69,10 @@ def encode(value: Any) -> Any:
     return plain(value)
 
 
-def _define_records() -> None:
-    """Modules load on first use, and a file may hold the record of any. Asking for the public names loads them."""
-    package = sys.modules[__package__]
-    for name in package.__all__:
-        getattr(package, name)
-
-
 def decode(value: Any) -> Any:
     match value:
         case {"record": kind, "fields": fields}:
-            if kind not in Record._kinds:
-                _define_records()
-            return Record._kinds[kind](**{name: decode(item) for name, item in fields.items()})
+            return _KINDS[kind](**{name: decode(item) for name, item in fields.items()})
         case {"array": kind, "shape": shape, "base64": data}:
             return np.frombuffer(base64.b64decode(data), _ARRAY_TYPES[kind]).reshape(shape).copy()
         case {"mapping": items}:

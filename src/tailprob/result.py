@@ -12,6 +12,7 @@ import numpy as np
 
 from tailprob import records
 from tailprob.arrays import Array
+from tailprob.details import Details
 from tailprob.errors import InputError
 from tailprob.estimates import ErrorBar, Estimate, Mode, format_log
 from tailprob.files.documents import read_document, write_document
@@ -89,11 +90,11 @@ class Result(Estimate, Record):
     explanation: str = ""
     failed_calls: int = 0
     proposal: Proposal | None = None
-    details: Any = None
+    details: Details | None = None
     diagnostics: Diagnostics | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     modes: Mapping[str, Mode] = field(default_factory=dict, metadata=added_later)
-    problem: Any = field(default=None, compare=False)
+    problem: Problem | EventUnion | None = field(default=None, compare=False)
     check_calls: int = field(default=0, compare=False)
     _error_bar: ErrorBar
     _samples: Samples | None = None

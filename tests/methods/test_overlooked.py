@@ -41,7 +41,7 @@ def test_a_walk_ends_at_the_design_point_of_its_own_region(seed):
     assert steep_bowl_and_plane(walk.u[None]) <= 0 and np.linalg.norm(walk.u - 4.5 * AXES[:, 0]) < 0.7
 
 
-def test_a_walk_stays_on_a_ledge_in_front_of_a_known_plane():
+def test_a_walk_stays_on_a_step_in_front_of_a_known_plane():
     walk = walked(lambda u: 6 - u[:, 0] - 1.3 * (u[:, 1] > 1), np.array([5.2, 5.0]), known=np.array([[6.0, 0.0]]))
     assert 4.7 <= walk.u[0] < 6 and 1 < walk.u[1] < 2.5
 
@@ -61,7 +61,7 @@ def test_a_steep_bent_region_beside_a_gentle_plane(agrees, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_ledge_that_holds_most_of_a_second_region(agrees, seed):
+def test_a_step_that_holds_most_of_a_second_region(agrees, seed):
     def g(u):
         a, b, c = (u @ AXES).T
         return np.minimum(5 * (6 - a - 1.3 * (b > 1)), 0.5 * (5 - c))
@@ -107,6 +107,6 @@ def test_a_found_region_is_surveyed_behind_a_surrogates_spurious_landmark():
 
 
 def test_a_failure_that_a_surrogate_ruled_out_is_followed_though_its_region_is_bounded():
-    belief = SimpleNamespace(safety=lambda u: np.full(len(u), 40.0))
+    surrogate = SimpleNamespace(safety=lambda u: np.full(len(u), 40.0))
     failing = np.array([[7.0, 1.0]])
-    assert still_failing(belief, failing, call=lambda u: np.ones(len(u))).tolist() == failing.tolist()
+    assert still_failing(surrogate, failing, call=lambda u: np.ones(len(u))).tolist() == failing.tolist()

@@ -9,9 +9,9 @@ import numpy as np
 from tailprob import checks
 from tailprob.analysis.samples import inputs_of, of_mode, samples_of
 from tailprob.arrays import Array, effective_size, floats, norm, normalised, unit_rows
+from tailprob.details import DesignPointDetails
 from tailprob.errors import InputError
-from tailprob.methods.design_points.form import DesignPointDetails
-from tailprob.proposals.regions import label_regions
+from tailprob.proposals.regions import MOST_LABELLED, label_regions
 from tailprob.result import Result
 
 _USUAL_FRACTILE = 0.05  # of a resistance; a load's is its complement
@@ -70,7 +70,7 @@ def _design_point(result: Result) -> tuple[Array, Array]:
         point = result.details.design_points[0]
         return point.u, point.u / (point.beta or 1)
     samples = samples_of(result)
-    failed = np.flatnonzero(samples.g <= 0)[:2000]
+    failed = np.flatnonzero(samples.g <= 0)[:MOST_LABELLED]
     u, weights = samples.u[failed], normalised(samples.log_weights[failed])
     labels = label_regions(np.random.default_rng(0), u, weights, effective_size(weights), np.zeros((u.shape[1], 0)))[0]
     weights = weights * (labels == np.bincount(labels, weights).argmax())

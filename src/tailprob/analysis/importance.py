@@ -4,8 +4,8 @@ import numpy as np
 
 from tailprob.analysis.samples import failures, inputs_of, of_mode
 from tailprob.arrays import Array, effective_size, floats
+from tailprob.details import DesignPointDetails
 from tailprob.inputs.joint import Inputs
-from tailprob.methods.design_points.form import DesignPointDetails
 from tailprob.result import Result
 
 

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from tailprob.arrays import Array, floats, log_sum, normalised
+from tailprob.details import DesignPointDetails
 from tailprob.errors import InputError
 from tailprob.inputs.joint import Inputs
+from tailprob.problems.problem import Problem
 from tailprob.problems.system import check_mode
 from tailprob.result import Result, Samples
 
@@ -58,7 +60,7 @@ def of_mode(result: Result, mode: str | None) -> Result:
         columns = samples.coordinates[kept], g[kept], samples.log_weights[kept], samples.families[kept]
         samples = Samples(*columns, samples.count, reach, samples.basis)
     details, own = result.details, result.modes[mode]
-    if by_mode := getattr(details, "by_mode", None):
+    if isinstance(details, DesignPointDetails) and (by_mode := details.by_mode):
         details = replace(details, design_points=by_mode[mode]) if by_mode[mode] else None
     changes: dict[str, Any] = {"log_probability": own.log_probability, "_error_bar": own.error_bar}
     return replace(result, details=details, modes={mode: own}, _samples=samples, **changes)
@@ -77,8 +79,9 @@ def samples_of(result: Result) -> Samples:
 def inputs_of(result: Result) -> Inputs:
     if result.problem is None:
         raise InputError("This result has no problem with it. Load it with Result.load(path, problem).")
-    inputs: Inputs = result.problem.inputs
-    return inputs
+    if not isinstance(result.problem, Problem):
+        raise InputError("A union of events, such as a grid with outage rates, has no inputs to analyse.")
+    return result.problem.inputs
 
 
 class FailureAverage:

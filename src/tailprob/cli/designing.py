@@ -7,7 +7,6 @@ from tailprob.cli.options import Constants, Mode, Picture, Shared, StudyPath, nu
 from tailprob.errors import InputError
 
 _PANEL = "Design"
-_MOST_STEPS = 2500
 Indices = Annotated[
     list[str] | None,
     option("The target, or MODE=VALUE. Repeat for more.", "--reliability-index", metavar="BETA", panel=_PANEL),
@@ -108,11 +107,13 @@ def _by_name(flag: str, settings: list[str]) -> dict[str, str]:
 
 
 def values_from(flag: str, text: str) -> list[float]:
+    from tailprob.design.sweeping import MOST_VALUES
+
     parts = [number(flag, part) for part in text.split(":" if ":" in text else ",")]
     if ":" not in text:
         return parts
-    if len(parts) != 3 or not parts[2].is_integer() or not 2 <= parts[2] <= _MOST_STEPS or parts[0] == parts[1]:
-        raise InputError(f"{flag} needs FROM:TO:COUNT, with two different ends and 2 to {_MOST_STEPS:,} values.")
+    if len(parts) != 3 or not parts[2].is_integer() or not 2 <= parts[2] <= MOST_VALUES or parts[0] == parts[1]:
+        raise InputError(f"{flag} needs FROM:TO:COUNT, with two different ends and 2 to {MOST_VALUES:,} values.")
     return [float(f"{parts[0] + (parts[1] - parts[0]) * i / (parts[2] - 1):.12g}") for i in range(int(parts[2]))]
 
 

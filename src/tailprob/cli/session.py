@@ -20,6 +20,7 @@ from tailprob.design.fragility import Hazard
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimation import estimate
 from tailprob.files.tables import write_table
+from tailprob.grid.problem import AnyGrid
 from tailprob.models.cluster import dask_executor
 from tailprob.problems.events import EventUnion
 from tailprob.problems.problem import Problem
@@ -78,8 +79,9 @@ class Session:
         writers: Writers | None = None,
     ) -> None:
         with self.running(defaults) as options:
-            is_inverse = probability is not None and isinstance(problem, Problem)
-            found = find_threshold(problem, probability, **options) if is_inverse else None  # type: ignore[arg-type]
+            found = None
+            if probability is not None and isinstance(problem, Problem):
+                found = find_threshold(problem, probability, **options)
             result = estimate(problem, **options) if found is None else found.result
         summary = "" if found is None else _threshold_sentence(found)
         if self.shared.as_json:
@@ -143,7 +145,12 @@ class Session:
         _exit(results)
 
     def sweep_limits(
-        self, problems: Sequence[Any], title: str, defaults: Mapping[str, Any], csv: Path | None, instanton: Path | None
+        self,
+        problems: Sequence[AnyGrid],
+        title: str,
+        defaults: Mapping[str, Any],
+        csv: Path | None,
+        instanton: Path | None,
     ) -> None:
         if instanton or self._picture or self.shared.report or self.shared.save or self.shared.store:
             raise InputError("--instanton-csv, --plot, --report, --save and --store take one limit, not a sweep.")

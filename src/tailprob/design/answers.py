@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self, SupportsIndex, overload
 
 import numpy as np
 from scipy import special
@@ -26,17 +26,25 @@ FORMAT, FORMAT_VERSION = "tailprob-design", 1
 _MODES_SHOWN = 4
 
 
-class Values(tuple[Any, ...]):
+class Values(tuple[float | tuple[float, ...], ...]):
     """A number for each result of a sweep, or a pair with two parameters. A parameter's name gives its column."""
 
     columns: Mapping[str, tuple[float, ...]]
 
-    def __getitem__(self, key: Any) -> Any:
+    @overload
+    def __getitem__(self, key: str) -> tuple[float, ...]: ...
+
+    @overload
+    def __getitem__(self, key: SupportsIndex) -> float | tuple[float, ...]: ...
+
+    @overload
+    def __getitem__(self, key: slice) -> tuple[float | tuple[float, ...], ...]: ...
+
+    def __getitem__(self, key: str | SupportsIndex | slice) -> object:
         return self.columns[key] if isinstance(key, str) else super().__getitem__(key)
 
 
 class Answer(Record):
-    is_abstract: ClassVar[bool] = True
     calls: int
     gradient_calls: int
 

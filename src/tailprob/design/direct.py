@@ -1,8 +1,7 @@
 """Sweeps and targets for problems that cost no model call, such as grids. Each value gets a run of its own."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, Protocol, Unpack, runtime_checkable
+from typing import Protocol, Unpack, runtime_checkable
 
 import numpy as np
 from scipy import optimize, special
@@ -10,10 +9,11 @@ from scipy import optimize, special
 from tailprob.arrays import floats
 from tailprob.design.answers import Solution, Sweep
 from tailprob.design.space import Point
-from tailprob.design.targets import none_in_range, several_values
-from tailprob.errors import TargetNotMet
+from tailprob.design.targets import TargetNotMet, none_in_range, several_values
 from tailprob.estimation import Options, estimate
 from tailprob.methods.base import Method
+from tailprob.problems.events import EventUnion
+from tailprob.problems.problem import Problem
 from tailprob.result import Result
 
 _SCANNED = 7  # values at which a change of sign is looked for
@@ -32,7 +32,7 @@ class Direct(Protocol):
     @property
     def bounds(self) -> tuple[float, float]: ...
 
-    def at(self, **parameters: float) -> Any: ...
+    def at(self, **parameters: float) -> Problem | EventUnion: ...
 
 
 class _Runs:
@@ -55,10 +55,10 @@ class _Runs:
 
 
 def sweep_directly(
-    problem: Direct, values: Mapping[str, object], points: list[Point], method: Method | str, **options: Unpack[Options]
+    problem: Direct, names: tuple[str, ...], points: list[Point], method: Method | str, **options: Unpack[Options]
 ) -> Sweep:
-    runs = _Runs(problem, tuple(values), method, options)
-    return Sweep(tuple(values), floats(points), tuple(runs(*point) for point in points), runs.calls, 0)
+    runs = _Runs(problem, names, method, options)
+    return Sweep(names, floats(points), tuple(runs(*point) for point in points), runs.calls, 0)
 
 
 def solve_directly(

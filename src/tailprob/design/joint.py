@@ -11,9 +11,9 @@ from tailprob.design.slices import Slice
 from tailprob.design.space import Point, Space
 from tailprob.errors import ModelError
 from tailprob.estimation import Campaign
-from tailprob.methods.auto.belief import Belief, capacity, remoteness
 from tailprob.methods.auto.calls import Calls
-from tailprob.methods.auto.outlook import Outlook, outlook_of
+from tailprob.methods.auto.prediction import Prediction, prediction_of
+from tailprob.methods.auto.surrogate import Surrogate, capacity, remoteness
 from tailprob.models.blas import one_thread
 from tailprob.models.evaluator import Evaluation
 from tailprob.models.outputs import Layout
@@ -33,7 +33,7 @@ class Joint:
         self.campaign, self.run, self.space = campaign, campaign.run, space
         self.broken: dict[Point, str] = {}
         self._features = Features(space.reference)
-        self._belief: Belief | None = None
+        self._surrogate: Surrogate | None = None
         self._remembered: list[Array] = []  # u, the coordinates, the model's rows and its outputs
         self._layout: Layout | None = None
         self._point = space.middle
@@ -67,7 +67,7 @@ class Joint:
     def fit(self, index: float, points: Sequence[Point]) -> None:
         """For failures at about this reliability `index`, and at these `points`."""
         u, v, rows, outputs = self._remembered
-        tried = [self._margins_at(point, u, rows, outputs) for point in (points if self.space.free else [None])]
+        tried = [self._margins_at(point, u, rows, outputs) for point in (points if self.space.free else points[:1])]
         # A free parameter can take any value for any call: by turns, the one that puts it nearest the boundary.
         nearest = np.abs([self.run.value_of(margins) for margins in tried]).argmin(axis=0)
         chosen, v = np.where(np.arange(len(u)) % 2, nearest, np.arange(len(u)) // 2 % len(tried)), v.copy()
@@ -78,22 +78,22 @@ class Joint:
         calls.add(v, np.array(tried)[chosen, np.arange(len(u))])
         calls.in_focus = (far := remoteness(u, index)) <= np.median(far)
         with one_thread():
-            self._belief = Belief(self._features, calls, index, self._belief)
+            self._surrogate = Surrogate(self._features, calls, index, self._surrogate)
 
     def at(self, point: Point, mode: str | None = None) -> Slice:
-        assert self._belief is not None
-        return Slice(self._belief, self.space, point, mode)
+        assert self._surrogate is not None
+        return Slice(self._surrogate, self.space, point, mode)
 
-    def outlook(self, point: Point, mode: str | None = None) -> Outlook | None:
+    def prediction(self, point: Point, mode: str | None = None) -> Prediction | None:
         with one_thread():
-            return outlook_of(self.run.rng, self.at(point, mode), np.zeros((0, self.run.dim)), None)
+            return prediction_of(self.run.rng, self.at(point, mode), np.zeros((0, self.run.dim)), None)
 
-    def _margins_at(self, point: Point | None, u: Array, rows: Array, outputs: Array) -> Array:
+    def _margins_at(self, point: Point, u: Array, rows: Array, outputs: Array) -> Array:
         """With the free parameters at this point's values."""
         run, labels = copy.copy(self.run), self.run.problem.row_layout().labels
         run.observer, rows = None, rows.copy()
-        for i in self.space.free if point else ():
-            rows[:, labels.index(self.space.names[i])] = point[i]  # type: ignore[index]
+        for i in self.space.free:
+            rows[:, labels.index(self.space.names[i])] = point[i]
         # The rows of one batch share their parameters.
         groups = np.unique(rows[:, run.problem.inputs.size :], axis=0, return_inverse=True)[1].ravel()
         order = np.argsort(groups, kind="stable")

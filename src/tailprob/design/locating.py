@@ -17,8 +17,8 @@ from tailprob.design.slices import WorstPoints, integral_of
 from tailprob.design.space import Point
 from tailprob.errors import ConvergenceError
 from tailprob.methods.auto.calls import USUAL_CV
-from tailprob.methods.auto.learner import most_doubtful
-from tailprob.methods.auto.outlook import Outlook
+from tailprob.methods.auto.learner import PAYBACK, most_doubtful
+from tailprob.methods.auto.prediction import Prediction
 from tailprob.models.blas import one_thread
 from tailprob.problems.system import check_mode
 
@@ -31,7 +31,6 @@ _NEARBY = 1.5  # in the index: a target that is exceeded by more is not trained 
 _FAR = 4.0  # standard deviations past a target's sphere: with no failure out to there, its index is not sampled
 _MOST_TUNED = 1.0  # of a radius, in one step
 _JITTER = 0.04  # of each range, which shows the surrogate the slopes by the parameters
-_PAYBACK = 0.5  # as in the automatic method
 
 
 @dataclass
@@ -45,7 +44,7 @@ class Goal:
     index: float = math.inf
     reserve: float = math.inf
     worst: WorstPoints | None = None
-    outlook: Outlook | None = None
+    prediction: Prediction | None = None
 
     @property
     def binds(self) -> bool:
@@ -96,9 +95,9 @@ class Locator:
         self.joint.fit(max(goal.target for goal in self.goals), [self.point, *self._about(self.point, 6, 0.25)])
 
     def reserves(self, goal: Goal, point: Point) -> Array:
-        belief = self.joint.at(point, goal.mode)
-        goal.worst = belief.worst_points(goal.radius, goal.worst)
-        return belief.reserves(goal.worst)
+        surrogate = self.joint.at(point, goal.mode)
+        goal.worst = surrogate.worst_points(goal.radius, goal.worst)
+        return surrogate.reserves(goal.worst)
 
     def held_reserves(self, point: Point) -> Array:
         """Of all goals, at the worst points of their last search."""
@@ -108,18 +107,18 @@ class Locator:
         own = zip(self.goals, worsts, parts)
         return np.concatenate([self.joint.at(point, goal.mode).reserves_from(worst, part) for goal, worst, part in own])
 
-    def index_at(self, goal: Goal, point: Point) -> tuple[float, Outlook | None]:
+    def index_at(self, goal: Goal, point: Point) -> tuple[float, Prediction | None]:
         """The surrogate's."""
-        if (outlook := self.joint.outlook(point, goal.mode)) is None:
+        if (prediction := self.joint.prediction(point, goal.mode)) is None:
             return math.inf, None
-        probability = integral_of(self._rng, outlook).probabilities[0] or math.exp(outlook.log_probability)
-        return -float(special.ndtri(min(probability, 1 - 1e-9))), outlook
+        probability = integral_of(self._rng, prediction).probabilities[0] or math.exp(prediction.log_probability)
+        return -float(special.ndtri(min(probability, 1 - 1e-9))), prediction
 
     @property
     def _is_known(self) -> bool:
         """Whether further training would cost more than it saves."""
-        enough = max(self._enough, _PAYBACK * len(self.joint) * USUAL_CV**2)
-        return all(goal.outlook is not None and goal.outlook.relative_variance < enough for goal in self._nearby)
+        enough = max(self._enough, PAYBACK * len(self.joint) * USUAL_CV**2)
+        return all(goal.prediction is not None and goal.prediction.relative_variance < enough for goal in self._nearby)
 
     @property
     def _nearby(self) -> list[Goal]:
@@ -128,14 +127,14 @@ class Locator:
     def _tune(self, goal: Goal) -> bool:
         """Whether the goal needed no tuning."""
         goal.reserve = float(self.reserves(goal, self.point).min())
-        belief = self.joint.at(self.point, goal.mode)
-        is_far = belief.reserves(belief.worst_points(max(goal.radius, goal.target) + _FAR, goal.worst)).min() > 0
-        index, goal.outlook = (math.inf, None) if is_far and goal.reserve > 0 else self.index_at(goal, self.point)
+        surrogate = self.joint.at(self.point, goal.mode)
+        is_far = surrogate.reserves(surrogate.worst_points(max(goal.radius, goal.target) + _FAR, goal.worst)).min() > 0
+        index, goal.prediction = (math.inf, None) if is_far and goal.reserve > 0 else self.index_at(goal, self.point)
         goal.index = index + goal.bias
         miss = goal.target - goal.index
         if abs(miss) < _ON_TARGET or (miss < 0 and not goal.binds) or (miss > 0 and goal.is_missed):
             return True
-        goal.radius += float(np.clip(miss, -_MOST_TUNED, _MOST_TUNED)) if goal.outlook else 0
+        goal.radius += float(np.clip(miss, -_MOST_TUNED, _MOST_TUNED)) if goal.prediction else 0
         return False
 
     def _make_first_design(self) -> None:
@@ -168,8 +167,10 @@ class Locator:
             about_worst = np.resize(goal.worst.u, (count, joint.run.dim)) + self._rng.standard_normal(
                 (count, joint.run.dim)
             )
-            is_near = goal.outlook is not None and abs(goal.index - goal.target) < _NEARBY
-            parts.append(most_doubtful(self._rng, goal.outlook, count) if goal.outlook and is_near else about_worst)
+            is_near = goal.prediction is not None and abs(goal.index - goal.target) < _NEARBY
+            parts.append(
+                most_doubtful(self._rng, goal.prediction, count) if goal.prediction and is_near else about_worst
+            )
         u = self._rng.permutation(np.vstack(parts))
         points = [self.point, *self._about(self.point, min(len(joint.space.paid) * 2, len(u) // 2), _JITTER)]
         for point, part in zip(points, np.array_split(u, len(points))):

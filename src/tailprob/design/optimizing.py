@@ -14,8 +14,8 @@ from tailprob.design.answers import Optimum
 from tailprob.design.joint import Joint
 from tailprob.design.locating import Goal, Locator
 from tailprob.design.space import Point, Space
-from tailprob.design.targets import Target, check_design_problem, checked_range, described, indices_from
-from tailprob.errors import InputError, ModelError, TailprobError, TargetNotMet
+from tailprob.design.targets import Target, TargetNotMet, check_design_problem, checked_range, described, indices_from
+from tailprob.errors import InputError, ModelError, TailprobError
 from tailprob.estimates import Estimate
 from tailprob.estimation import Options, opened
 from tailprob.methods.base import Method

@@ -15,18 +15,18 @@ from tailprob.design.slices import Integral, Slice, integral_of
 from tailprob.estimates import ErrorBar, Mode
 from tailprob.methods.auto.calls import USUAL_CV
 from tailprob.methods.auto.guide import Guide
-from tailprob.methods.auto.outlook import Outlook, all_around
+from tailprob.methods.auto.prediction import Prediction, all_around
 from tailprob.models.blas import one_thread
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.result import Diagnostics, Result, Status
+from tailprob.sampling.importance import WEIGHTLESS
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.modes import advice
 from tailprob.sampling.run import Batch, Run
 
 _TRUST = 0.85  # the share of the samples that follow the surrogate
 _PLANNED = 600  # samples, which sets how many candidates each is picked from
-_WEIGHTLESS = 9.0  # in log weight, under the probability
 _DISAGREES = 2.5  # standard errors
 _LEAST_FAILURES = 5  # of a mode among the pooled calls, for more than a bound
 
@@ -43,7 +43,7 @@ class Correction(NamedTuple):
 class Check:
     """One value's surrogate, with the fresh calls that were made there."""
 
-    outlook: Outlook
+    prediction: Prediction
     integral: Integral
     guide: Guide
     residuals: Array
@@ -51,14 +51,14 @@ class Check:
     failures: int = 0
 
     @classmethod
-    def of(cls, rng: Rng, outlook: Outlook, target_cv: float) -> "Check":
-        defence: Proposal = outlook.mixture.widened()
-        if outlook.belief.dim <= FEW_DIMENSIONS:
-            defence = Mixture.of([defence, all_around(outlook.belief.dim)], [1, 0.5])
+    def of(cls, rng: Rng, prediction: Prediction, target_cv: float) -> "Check":
+        defence: Proposal = prediction.mixture.widened()
+        if prediction.surrogate.dim <= FEW_DIMENSIONS:
+            defence = Mixture.of([defence, all_around(prediction.surrogate.dim)], [1, 0.5])
         with one_thread():
-            integral = integral_of(rng, outlook, min(target_cv, USUAL_CV))
-        guide = Guide(rng, outlook, defence, _TRUST, outlook.relative_variance, _PLANNED)
-        return cls(outlook, integral, guide, np.zeros((0, len(integral.probabilities))))
+            integral = integral_of(rng, prediction, min(target_cv, USUAL_CV))
+        guide = Guide(rng, prediction, defence, _TRUST, prediction.relative_variance, _PLANNED)
+        return cls(prediction, integral, guide, np.zeros((0, len(integral.probabilities))))
 
     @property
     def probability(self) -> float:
@@ -66,9 +66,9 @@ class Check:
 
     def add_calls(self, run: Run, count: int) -> None:
         u, log_weights = self.guide.draw(run.rng, count)
-        g, modes = run.assess(u, log_weights < math.log(self.probability) - _WEIGHTLESS)
-        assert isinstance(self.outlook.belief, Slice)
-        misses = floats(np.column_stack([g, modes]) <= 0) - self.outlook.belief.verdicts(u)
+        g, modes = run.assess(u, log_weights < math.log(self.probability) - WEIGHTLESS)
+        assert isinstance(self.prediction.surrogate, Slice)
+        misses = floats(np.column_stack([g, modes]) <= 0) - self.prediction.surrogate.verdicts(u)
         self.residuals = np.vstack([self.residuals, misses * np.exp(log_weights)[:, None] / self.probability])
         self.keeper.add(Batch(u, g, log_weights, modes))
         self.failures += int((g <= 0).sum())

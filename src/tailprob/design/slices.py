@@ -7,9 +7,9 @@ import numpy as np
 
 from tailprob.arrays import Array, Indices, Mask, Rng, floats, unit_rows
 from tailprob.design.space import Point, Space
-from tailprob.methods.auto.belief import Belief
 from tailprob.methods.auto.calls import USUAL_CV
-from tailprob.methods.auto.outlook import Outlook
+from tailprob.methods.auto.prediction import Prediction
+from tailprob.methods.auto.surrogate import Surrogate
 from tailprob.proposals.base import Mixture, StandardNormal
 
 _MOST_SEARCHED, _SEARCH_STEPS, _MEMORY = 32, 5, 0.3  # margins; steps; and the weight of the last direction
@@ -18,11 +18,11 @@ _PRECISION = 0.3  # its error, over the target
 _COMMON = math.log(0.01)
 
 
-class Slice(Belief):
+class Slice(Surrogate):
     """Of the whole system, or of one `mode` alone."""
 
-    def __init__(self, whole: Belief, space: Space, point: Point, mode: str | None = None) -> None:
-        self._system, self.process, self._space, self.point = whole.system, whole.process, space, point
+    def __init__(self, whole: Surrogate, space: Space, point: Point, mode: str | None = None) -> None:
+        self.system, self.process, self._space, self.point = whole.system, whole.process, space, point
         self.is_series, self._kept = whole.is_series or mode is not None, np.arange(len(whole.columns))
         if mode is not None and whole.system is not None:
             own = whole.system.elements(whole.system.names.index(mode))
@@ -96,15 +96,15 @@ class Integral(NamedTuple):
     shares: Array
 
 
-def integral_of(rng: Rng, outlook: Outlook, target_cv: float = USUAL_CV) -> Integral:
-    belief, proposal = outlook.belief, outlook.mixture
-    assert isinstance(belief, Slice)
-    if outlook.log_probability > _COMMON:
-        proposal = Mixture.of([proposal, StandardNormal(belief.dim)], [0.5, 0.5])
-    unit, verdicts, weights = outlook.log_probability, list[Mask](), list[Array]()
+def integral_of(rng: Rng, prediction: Prediction, target_cv: float = USUAL_CV) -> Integral:
+    surrogate, proposal = prediction.surrogate, prediction.mixture
+    assert isinstance(surrogate, Slice)
+    if prediction.log_probability > _COMMON:
+        proposal = Mixture.of([proposal, StandardNormal(surrogate.dim)], [0.5, 0.5])
+    unit, verdicts, weights = prediction.log_probability, list[Mask](), list[Array]()
     for _ in range(min(round(_USUAL_ROUNDS * (USUAL_CV / target_cv) ** 2), _MOST_ROUNDS)):
         u, log_weights = proposal.draw(rng, _DRAWS)
-        verdicts, weights = [*verdicts, belief.verdicts(u)], [*weights, np.exp(np.minimum(log_weights - unit, 300))]
+        verdicts, weights = [*verdicts, surrogate.verdicts(u)], [*weights, np.exp(np.minimum(log_weights - unit, 300))]
         fails, all_weights = np.vstack(verdicts), np.concatenate(weights)
         # Where most points fail, the safe ones give the probability more exactly.
         terms = fails * all_weights[:, None]
@@ -115,6 +115,6 @@ def integral_of(rng: Rng, outlook: Outlook, target_cv: float = USUAL_CV) -> Inte
         if errors[0] <= _PRECISION * target_cv * means[0]:
             break
     blame = np.zeros(fails.shape[1] - 1)
-    if belief.system is not None and len(blame):
-        blame = belief.system.root.blame(np.where(fails[:, 1:], -1.0, 1.0), all_weights)
+    if surrogate.system is not None and len(blame):
+        blame = surrogate.system.root.blame(np.where(fails[:, 1:], -1.0, 1.0), all_weights)
     return Integral(np.clip(means * math.exp(unit), 0, 1), errors * math.exp(unit), blame / (blame.sum() or 1))

@@ -11,8 +11,15 @@ from tailprob.design.direct import Direct, solve_directly
 from tailprob.design.joint import Joint
 from tailprob.design.locating import Locator
 from tailprob.design.space import Point, Space
-from tailprob.design.targets import check_design_problem, checked_range, indices_from, none_in_range, several_values
-from tailprob.errors import InputError, ModelError, TargetNotMet
+from tailprob.design.targets import (
+    TargetNotMet,
+    check_design_problem,
+    checked_range,
+    indices_from,
+    none_in_range,
+    several_values,
+)
+from tailprob.errors import InputError, ModelError
 from tailprob.estimation import Options, opened
 from tailprob.methods.auto.calls import LEAST_SAMPLES
 from tailprob.methods.base import Method

@@ -17,12 +17,13 @@ from tailprob.design.joint import Joint
 from tailprob.design.pooling import Check, Correction, corrected, correction, cv_of
 from tailprob.design.space import Point, Space
 from tailprob.design.targets import check_design_problem, described
+from tailprob.details import AutoDetails
 from tailprob.errors import ConvergenceError, InputError, ModelError
 from tailprob.estimation import Options, opened
 from tailprob.methods.auto.active_learning import PROBES
 from tailprob.methods.auto.calls import LEAST_SAMPLES, USUAL_CV
 from tailprob.methods.auto.learner import most_doubtful
-from tailprob.methods.auto.outlook import Outlook
+from tailprob.methods.auto.prediction import Prediction
 from tailprob.methods.auto.safe_side import GAPS, on_the_safe_side, still_failing
 from tailprob.methods.base import Method
 from tailprob.problems.problem import Problem
@@ -30,7 +31,7 @@ from tailprob.regions.probes import index_of, reach_for, wide_probes
 from tailprob.regions.switches import Switches
 from tailprob.result import Result, Status
 
-_MOST_VALUES = 2500
+MOST_VALUES = 2500
 _SHOWN = 6  # values at which the surrogate is judged and trained in one round
 _FIRST_CALLS, _GROWTH, _MOST_ROUNDS = 5, 0.3, 14  # at each of those; and of the training calls so far, in a round
 _GOOD, _USELESS = 0.1, 3.0  # relative variances of a surrogate's guide
@@ -54,7 +55,7 @@ def sweep(
     lists = _checked(values)
     points: list[Point] = list(itertools.product(*lists.values()))
     if isinstance(problem, Direct):
-        return sweep_directly(problem, lists, points, method, **options)
+        return sweep_directly(problem, tuple(lists), points, method, **options)
     check_design_problem(problem, values)
     with opened(problem, method, **options) as campaign:
         joint = Joint(campaign, Space(problem, {name: (min(own), max(own)) for name, own in lists.items()}))
@@ -70,8 +71,8 @@ def _checked(values: Mapping[str, ArrayLike]) -> dict[str, list[float]]:
     if not isinstance(values, Mapping) or len(values) not in (1, 2):
         raise InputError('A sweep takes the values of one or two parameters, such as {"h": [300, 350, 400]}.')
     lists = {name: checks.number_array(f"The values of {name}", own, 1).tolist() for name, own in values.items()}
-    if (count := math.prod(map(len, lists.values()))) > _MOST_VALUES:
-        raise InputError(f"The sweep has {count:,} values, past the limit of {_MOST_VALUES:,}.")
+    if (count := math.prod(map(len, lists.values()))) > MOST_VALUES:
+        raise InputError(f"The sweep has {count:,} values, past the limit of {MOST_VALUES:,}.")
     return lists
 
 
@@ -87,8 +88,8 @@ class _Sweeper:
         middle = min(points, key=lambda point: squared_norms(joint.space.shares(point)[None] - 0.5)[0])
         if not self._whole_run(middle, self._run.remaining // 3) or not len(joint):
             return
-        outlooks = self._learn(self.results[middle])
-        known = {point: o.log_probability for point, o in outlooks.items() if o.log_probability > math.log(_RAREST)}
+        predictions = self._learn(self.results[middle])
+        known = {point: o.log_probability for point, o in predictions.items() if o.log_probability > math.log(_RAREST)}
         if joint.space.paid and (rarest := min(known, key=known.__getitem__, default=middle)) != middle:
             if self._finds_news(rarest, known[rarest]):
                 self._whole_run(rarest, self._run.remaining // 3)
@@ -104,10 +105,10 @@ class _Sweeper:
     def _checks(self, points: list[Point]) -> dict[Point, Check]:
         """For the values that the surrogate can serve."""
         checks = {
-            point: Check.of(self._run.rng, outlook, self._run.target_cv or USUAL_CV)
+            point: Check.of(self._run.rng, prediction, self._run.target_cv or USUAL_CV)
             for point in points
-            if point not in self._joint.broken and (outlook := self._joint.outlook(point))
-            if outlook.relative_variance < _USELESS
+            if point not in self._joint.broken and (prediction := self._joint.prediction(point))
+            if prediction.relative_variance < _USELESS
         }
         return {point: check for point, check in checks.items() if check.probability > 0}
 
@@ -132,14 +133,14 @@ class _Sweeper:
 
     def _finds_news(self, point: Point, log_probability: float) -> bool:
         """Whether distant probes fail at this value, where the surrogate predicts safety."""
-        run, belief, count = self._joint.move_to(point), self._joint.at(point), PROBES
+        run, surrogate, count = self._joint.move_to(point), self._joint.at(point), PROBES
         if run.remaining < 3 * count:
             return True
         run.announce("looking for other regions")
         probes = wide_probes(run.rng, count, run.dim, reach_for(log_probability))
         probes = Switches.of(run.problem.inputs).turned_on(probes, reach_for(log_probability))
-        probes = on_the_safe_side(belief, probes, run.rng.uniform(*GAPS, count), np.zeros(count, bool))
-        return bool(len(still_failing(belief, probes[run.explore(probes) <= 0], run.explore)))
+        probes = on_the_safe_side(surrogate, probes, run.rng.uniform(*GAPS, count), np.zeros(count, bool))
+        return bool(len(still_failing(surrogate, probes[run.explore(probes) <= 0], run.explore)))
 
     def _note(self, point: Point, error: ModelError | ConvergenceError) -> None:
         joint, self._errors = self._joint, [*self._errors, error]
@@ -153,24 +154,24 @@ class _Sweeper:
         inner = (np.arange(_SHOWN - 2) + (0.5 + 0.618 * turn) % 1) / (_SHOWN - 2) * len(points)
         return [points[i] for i in sorted({0, len(points) - 1, *inner.astype(int).tolist()})]
 
-    def _learn(self, first: Result) -> dict[Point, Outlook]:
+    def _learn(self, first: Result) -> dict[Point, Prediction]:
         joint, run, index, before = self._joint, self._run, index_of(first.log_probability), self._run.calls
         for point in self._shown(0) if joint.space.paid else ():
             near = first.proposal.sample(run.rng, _FIRST_CALLS) if first.proposal else np.zeros((0, run.dim))
             joint.call(point, np.vstack([run.rng.standard_normal((1, run.dim)), near[1:]]))
-        outlooks: dict[Point, Outlook] = {}
+        predictions: dict[Point, Prediction] = {}
         for turn in range(1, _MOST_ROUNDS):
             run.announce(f"learning the sweep, round {turn}")
             joint.fit(index + 1, shown := self._shown(turn))
-            outlooks = {point: outlook for point in shown if (outlook := joint.outlook(point))}
-            variances = floats([min(outlook.relative_variance, _USELESS) for outlook in outlooks.values()])
+            predictions = {point: prediction for point in shown if (prediction := joint.prediction(point))}
+            variances = floats([min(prediction.relative_variance, _USELESS) for prediction in predictions.values()])
             spent, needed = run.calls - before, variances.sum() / _SHOWN * len(self._points) / _NEIGHBOURS / USUAL_CV**2
             if variances.max(initial=0) < _GOOD or needed < spent or run.remaining < 2 * spent:
                 break
-            for (point, outlook), share in zip(outlooks.items(), variances / variances.sum()):
+            for (point, prediction), share in zip(predictions.items(), variances / variances.sum()):
                 if count := round(share * max(_GROWTH * spent, _SHOWN * _FIRST_CALLS)):
-                    joint.call(point, most_doubtful(run.rng, outlook, count))
-        return outlooks
+                    joint.call(point, most_doubtful(run.rng, prediction, count))
+        return predictions
 
     def _correct(self, checks: dict[Point, Check], patience: float) -> None:
         """A value is left open once its error is `patience` times the target, or it has cost a run of its own."""
@@ -211,6 +212,7 @@ class _Sweeper:
 def _bears_out(result: Result, check: Check | None) -> bool:
     if not result.probability and result.status == Status.UNRELIABLE:
         return True  # it says nothing either way
-    if check is None or result.status != Status.CONVERGED or result.details.path not in ("surrogate", "plain"):
+    has_surrogate = isinstance(result.details, AutoDetails) and result.details.path in ("surrogate", "plain")
+    if check is None or result.status != Status.CONVERGED or not has_surrogate:
         return False
     return abs(result.log_probability - math.log(check.probability)) < 3 * (result.cv or 0) + _MISMATCH

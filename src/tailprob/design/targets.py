@@ -7,23 +7,35 @@ from typing import Any
 from scipy import special
 
 from tailprob import checks
-from tailprob.errors import InputError, TargetNotMet
+from tailprob.errors import ConvergenceError, InputError
 from tailprob.problems.problem import Problem
 from tailprob.result import Result
 
 Target = float | Mapping[str, float] | None
 
 
+class TargetNotMet(ConvergenceError):
+    """No value or design within the range meets the target. `result` is the run that came nearest."""
+
+    def __init__(self, message: str, result: Result) -> None:
+        super().__init__(message)
+        self.result = result
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return TargetNotMet, (str(self), self.result)
+
+
 def check_design_problem(problem: object, names: Collection[str]) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a tp.Problem with parameters, not {problem!r:.60}.")
     known = [*problem.parameters, *problem.inputs.constants] * (type(problem) is Problem)
-    for name in names:
-        if name not in known:
-            hint = (
-                checks.suggestion(name, known) if known else 'It has none: give it some, as in parameters={"h": 400}.'
+    for name in (name for name in names if name not in known):
+        if name in problem.definitions:
+            raise InputError(
+                f"{name!r} is a definition, which cannot vary. Make it a parameter: in a study, move it to [inputs]."
             )
-            raise InputError(f"{name!r} is no parameter of the problem, and no constant among its inputs. {hint}")
+        hint = checks.suggestion(name, known) if known else 'It has none: give it some, as in parameters={"h": 400}.'
+        raise InputError(f"{name!r} is no parameter of the problem, and no constant among its inputs. {hint}")
 
 
 def indices_from(reliability_index: Target, probability: Target) -> dict[str | None, float]:
@@ -31,7 +43,7 @@ def indices_from(reliability_index: Target, probability: Target) -> dict[str | N
     if (reliability_index is None) == (probability is None):
         raise InputError("Give the target as exactly one of reliability_index and probability.")
     given = probability if reliability_index is None else reliability_index
-    targets: dict[str | None, Any] = {**given} if isinstance(given, Mapping) else {None: given}  # type: ignore[dict-item]
+    targets = dict[str | None, object](given.items() if isinstance(given, Mapping) else [(None, given)])
     if not targets:
         raise InputError("The targets are empty. Give a number, or a dict by mode.")
     if reliability_index is None:

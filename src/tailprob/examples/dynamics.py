@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from scipy import stats
@@ -10,7 +10,7 @@ from scipy import stats
 from tailprob.examples.example import Example
 from tailprob.inputs.families import lognormal, normal
 from tailprob.inputs.kinds import MarginalLike
-from tailprob.problems.excursion import Excursion
+from tailprob.problems.excursion import Excursion, ExcursionOptions
 
 # A state on the attractor, rounded: a chaotic spin-up would differ between platforms.
 _LORENZ_MEAN = (
@@ -43,7 +43,7 @@ def _swing(t: Any, x: Any, inertia: Any) -> list[Any]:
 
 
 def lotka_volterra(
-    coupling: float = 0.2, level: float = 17, start: MarginalLike | None = None, **options: Any
+    coupling: float = 0.2, level: float = 17, start: MarginalLike | None = None, **options: Unpack[ExcursionOptions]
 ) -> Excursion:
     """The predators reach `level` within 10 time units. `options` go to Excursion."""
     initial = [start or normal(10, math.sqrt(0.8))] * 2
@@ -52,17 +52,17 @@ def lotka_volterra(
     )
 
 
-def lorenz_96(dim: int = 100, level: float = 3.4, **options: Any) -> Excursion:
+def lorenz_96(dim: int = 100, level: float = 3.4, **options: Unpack[ExcursionOptions]) -> Excursion:
     """The first of `dim` sites reaches `level` within one time unit. Past 100 sites the mean repeats."""
     initial = stats.norm(np.resize(_LORENZ_MEAN, dim), 0.25)
     return Excursion(_lorenz, initial, horizon=1, level=level, observe=0, **options)
 
 
-def damped_oscillator(level: float = 3.1, **options: Any) -> Excursion:
+def damped_oscillator(level: float = 3.1, **options: Unpack[ExcursionOptions]) -> Excursion:
     return Excursion(_oscillator, [normal(0, 0.5), normal(1, 0.5)], horizon=10, level=level, observe=0, **options)
 
 
-def swing(**options: Any) -> Excursion:
+def swing(**options: Unpack[ExcursionOptions]) -> Excursion:
     initial, parameters = [normal(0.8, 0.08), normal(3.5, 0.4)], {"inertia": stats.lognorm(0.15, scale=4)}
     return Excursion(_swing, initial, horizon=2, level=math.pi / 2, observe=0, parameters=parameters, **options)
 

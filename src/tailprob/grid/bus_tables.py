@@ -26,7 +26,16 @@ _MEAN_HEADERS = ("mean", "meanmw", "mu", "average", "expected", "forecast", "for
 _SD_HEADERS = ("sd", "sdmw", "std", "stdmw", "stdev", "stddev", "sigma", "sigmamw", "standarddeviation")
 
 
-def read_sd(case: Case, source: ByBus) -> tuple[Indices, Array, list[str]]:
+def as_table(source: ByBus | Table) -> Table | Mapping[int, float]:
+    """A file is read here once, however many of its columns are wanted."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    return read_table(
+        source, lambda cells: any(header_key(c) in _BUS_HEADERS for c in cells) or sum(map(is_number, cells)) > 1
+    )
+
+
+def read_sd(case: Case, source: ByBus | Table) -> tuple[Indices, Array, list[str]]:
     """Bus rows, their standard deviations in MW, and what was left unused."""
     rows, sd, table = read_by_bus(case, source, "sd", _SD_HEADERS)
     for i in np.flatnonzero(sd < 0)[:1]:
@@ -37,31 +46,28 @@ def read_sd(case: Case, source: ByBus) -> tuple[Indices, Array, list[str]]:
     return rows, sd, unused_columns(table, (*_SD_HEADERS, *_MEAN_HEADERS)) if table and has_header else []
 
 
-def read_means(case: Case, mean: ByBus | None, sd: ByBus | None) -> tuple[dict[int, float], list[str]]:
+def read_means(case: Case, mean: ByBus | None, sd: ByBus | Table | None) -> tuple[dict[int, float], list[str]]:
     """The MW that are added by bus row, from `mean` and from a column mean beside the standard deviations."""
     found: dict[int, float] = {}
     unused: list[str] = []
-    beside_sd = None if sd is None else read_by_bus(case, sd, "sd", _SD_HEADERS)[2]
-    for source in (sd if beside_sd and beside_sd.find_column(*_MEAN_HEADERS) is not None else None, mean):
+    beside_sd = sd if isinstance(sd, Table) and sd.find_column(*_MEAN_HEADERS) is not None else None
+    for source in (beside_sd, mean):
         if source is None:
             continue
-        headers = _MEAN_HEADERS if source is sd else (*_MEAN_HEADERS, "mw", "p", "pmw")
+        headers = _MEAN_HEADERS if source is beside_sd else (*_MEAN_HEADERS, "mw", "p", "pmw")
         rows, values, table = read_by_bus(case, source, "mean", headers)
-        unused = unused_columns(table, (*headers, *_SD_HEADERS)) if table and source is not sd else []
+        unused = unused_columns(table, (*headers, *_SD_HEADERS)) if table and source is not beside_sd else []
         for row, value in zip(rows.tolist(), values.tolist()):
             if value and found.setdefault(row, value) != value:
-                raise InputError(f"Bus {case.bus[row, 0]:.0f} has one mean in {sd}, and another in mean. Keep one.")
+                raise InputError(f"Bus {case.bus[row, 0]:.0f} has one mean with its sd, and another in mean. Keep one.")
     return found, unused
 
 
 def read_by_bus(case: Case, source: Any, name: str, headers: tuple[str, ...]) -> tuple[Indices, Array, Table | None]:
     """Bus rows and one number in MW for each, from a CSV or a dict by bus number."""
-    if not isinstance(source, str | os.PathLike):
+    if not isinstance(table := as_table(source), Table):
         values = _by_bus(name, source)
         return _rows(case, [(name, bus) for bus in values]), checks.number_array(name, list(values.values()), 1), None
-    table = read_table(
-        source, lambda cells: any(header_key(c) in _BUS_HEADERS for c in cells) or sum(map(is_number, cells)) > 1
-    )
     bus_column, column, body = table.find_column(*_BUS_HEADERS), table.find_column(*headers), table.rows[1:]
     if len(table.rows[0].cells) == 2 and all(map(is_number, table.rows[0].cells)):
         bus_column, column, body = 0, 1, table.rows

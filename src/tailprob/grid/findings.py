@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailprob.arrays import normalised
+from tailprob.details import ALOEDetails
 from tailprob.errors import InputError
 from tailprob.files.tables import write_table
 from tailprob.files.text import FilePath
 from tailprob.grid.constraints import Constraint
-from tailprob.grid.problem import Grid
-from tailprob.methods.aloe import ALOEDetails
+from tailprob.grid.problem import AnyGrid
 from tailprob.result import Result
 
 
@@ -77,7 +77,7 @@ def write_instanton(result: Result, path: FilePath) -> None:
     write_table(path, ["bus", "base_mw", "mw", "change_mw"], rows)
 
 
-def grid_of(result: Result) -> Grid:
-    if not isinstance(problem := getattr(result, "problem", None), Grid):
+def grid_of(result: Result) -> AnyGrid:
+    if not isinstance(problem := getattr(result, "problem", None), AnyGrid):
         raise InputError("This needs the result of estimating a problem from tailprob.grid.limit_violation.")
     return problem

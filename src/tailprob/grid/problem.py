@@ -1,7 +1,6 @@
 """A grid's limits as a problem: a union of half-spaces, or one for each outage with its chance."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Self, cast
 
 import numpy as np
 from scipy import linalg, special
@@ -35,14 +34,14 @@ class Grid:
         self.skipped_outages = tuple(name for names in left_out.values() for name in names)
         return (*constraints.warnings(), *network.warnings)
 
-    def at(self, **parameters: float) -> Any:
+    def at(self, **parameters: float) -> Self:
         """The same problem with the new injections at another `scale`."""
         for name in parameters:
             if not self.parameters:
                 raise InputError(f"{name!r} cannot be set: a grid has a parameter, scale, only if it has a mean.")
             checks.one_of("parameter", name, self.parameters)
         scenario = self.scenario.scaled(parameters.get("scale", self.scenario.scale))
-        return problems_of(scenario, [(self.angle_limit, self.flow_limits)])[0]
+        return cast(Self, problems_of(scenario, [(self.angle_limit, self.flow_limits)])[0])
 
 
 class GridProblem(Grid, HalfSpaces):
@@ -94,7 +93,7 @@ class RatedGridProblem(Grid, EventUnion):
         self.log_probabilities, self.log_unlisted = self._pairs.gains, constraints.log_omitted
         self.probabilities = np.exp(self.log_probabilities)
 
-    def draw(self, rng: Rng, events: Indices) -> tuple[Any, Indices]:
+    def draw(self, rng: Rng, events: Indices) -> tuple[Array, Indices]:
         pairs, states, count = self._pairs, self._states[events], len(events)
         carried, scales = self._carried[states], np.divide(pairs.signs, pairs.sd, out=0 * pairs.sd, where=pairs.sd > 0)
         normals = (self._monitored[self._rows[events]] + pairs.factors[events, None] * carried) * scales[events, None]
@@ -110,10 +109,12 @@ class RatedGridProblem(Grid, EventUnion):
         return u, np.bincount(samples, floats(occurs | (rivals == events[samples]))).astype(int)
 
 
-def problems_of(scenario: Scenario, limits: list[tuple[float | None, float]]) -> list[GridProblem | RatedGridProblem]:
+AnyGrid = GridProblem | RatedGridProblem
+
+
+def problems_of(scenario: Scenario, limits: list[tuple[float | None, float]]) -> list[AnyGrid]:
     """One for each angle limit and multiple of the ratings, on one factorisation."""
     screen, outages = scenario.screened(has_angles=limits[0][0] is not None, has_flows=bool(limits[0][1]))
-    kind: Callable[..., GridProblem | RatedGridProblem]
     kind = GridProblem if outages is None or outages.chances is None else RatedGridProblem
     return [
         kind(scenario, Constraints(screen, outages, angle or 0.0, share, sets_aside=scenario.set_aside), angle, share)

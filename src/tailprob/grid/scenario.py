@@ -11,7 +11,7 @@ from tailprob.files.text import FilePath
 from tailprob.grid import columns as col
 from tailprob.grid import quantities
 from tailprob.grid.balance import share_balance
-from tailprob.grid.bus_tables import ByBus, ErrorsByBus
+from tailprob.grid.bus_tables import ByBus, ErrorsByBus, as_table
 from tailprob.grid.case import Case
 from tailprob.grid.dispatching import USUAL_MARGIN, redispatch
 from tailprob.grid.network import Network
@@ -81,8 +81,8 @@ class Scenario:
         checks.one_of("outage_rating", self.rating, ("A", "B", "C"))
         if self.rating != "A" and not (has_outages and has_flows):
             raise InputError("outage_rating is a limit on flows after an outage, so it needs outages and flow limits.")
-        network = Network(self.case)
-        buses, means = new_injections(network, self.mean, self.sd)
+        network, sd = Network(self.case), None if self.sd is None else as_table(self.sd)
+        buses, means = new_injections(network, self.mean, sd)
         if self.margin is not None:
             network.inject(buses, self.scale * means)
             redispatch(network, self.margin)
@@ -90,7 +90,7 @@ class Scenario:
             share_balance(network, self.participation)
         if self.margin is None:
             network.inject(buses, self.scale * means)
-        given = self.random, self.relative_sd, self.sd, self.correlation, self.forecast_errors
+        given = self.random, self.relative_sd, sd, self.correlation, self.forecast_errors
         uncertainty = uncertainty_of(network, *given).scaled(buses, self.scale, is_theirs=self.random is None)
         numbers = self.case.bus[buses, col.BUS_I].astype(int).tolist()
         uncertainty = replace(uncertainty, new_mw=dict(zip(numbers, means.tolist())))

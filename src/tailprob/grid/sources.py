@@ -19,7 +19,7 @@ from tailprob.grid.matlab import parse_case
 SIZE_LIMIT = 400 * MEGABYTE
 
 
-def read_case(source: FilePath | Mapping[str, Any], *, dc_lines: bool = True) -> Case:
+def read_case(source: FilePath | Mapping[str, object], *, dc_lines: bool = True) -> Case:
     """A MATPOWER `.m` or `.mat` file, the name of a MATPOWER or PGLib-OPF case, a PYPOWER-style dict,
     or a pandapower network or its `.json` file.
 

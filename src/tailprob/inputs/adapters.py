@@ -10,7 +10,7 @@ from scipy import stats
 from tailprob import checks
 from tailprob.arrays import Array, floats
 from tailprob.errors import InputError
-from tailprob.inputs.kinds import MarginalLike
+from tailprob.inputs.kinds import Marginal, MarginalLike
 from tailprob.inputs.laws import Law, Observed, score_of
 from tailprob.inputs.mixtures import Mixture
 from tailprob.inputs.quantiles import Distribution, general_quantile, is_discrete
@@ -73,7 +73,7 @@ def marginal(what: str, spec: Any) -> Distribution:
     return found
 
 
-def mixture(components: Sequence[MarginalLike], weights: Sequence[float] | Array) -> Law:
+def mixture(components: Sequence[MarginalLike], weights: Sequence[float] | Array) -> Marginal:
     """One of the continuous `components`, each with the chance in `weights`."""
     parts, shares = (
         [marginal("A mixture's component", part) for part in components],
@@ -90,6 +90,6 @@ def mixture(components: Sequence[MarginalLike], weights: Sequence[float] | Array
 
 def _kernel_density(density: Any) -> Law:
     data, width = floats(density.dataset[0]), float(density.covariance[0, 0]) ** 0.5
-    law: Any = Mixture([stats.norm(data, width)], floats(density.weights), f"kernel density of {len(data):,} values")
+    law = Mixture([stats.norm(data, width)], floats(density.weights), f"kernel density of {len(data):,} values")
     law.observed = Observed(len(data), float(data.min()), float(data.max()))
-    return law  # type: ignore[no-any-return]
+    return law

@@ -14,6 +14,7 @@ from tailprob.errors import InputError
 from tailprob.inputs import quantiles
 from tailprob.inputs.adapters import adapted
 from tailprob.inputs.descriptions import described
+from tailprob.inputs.kinds import MarginalLike
 from tailprob.inputs.quantiles import Distribution
 
 
@@ -186,7 +187,7 @@ class Conditional:
     dim = size = 1
     discrete = False
 
-    def __init__(self, distribution: Callable[..., Distribution]) -> None:
+    def __init__(self, distribution: Callable[..., MarginalLike]) -> None:
         if not callable(distribution):
             raise InputError("Conditional takes a function of earlier inputs that returns a distribution.")
         self.distribution = distribution

@@ -12,7 +12,7 @@ from tailprob.arrays import Array, floats
 from tailprob.errors import InputError
 from tailprob.inputs.adapters import marginal
 from tailprob.inputs.descriptions import as_given
-from tailprob.inputs.kinds import MarginalLike
+from tailprob.inputs.kinds import Marginal, MarginalLike
 from tailprob.inputs.laws import Law, score_of
 from tailprob.inputs.quantiles import Distribution, Quantiles, is_discrete, normal_score
 
@@ -81,12 +81,12 @@ class Intermittent(Law):
         return self.chance * mean, math.sqrt(self.chance * (sd**2 + (1 - self.chance) * mean**2))
 
 
-def maximum(marginal: MarginalLike, n: float) -> Law:
+def maximum(marginal: MarginalLike, n: float) -> Marginal:
     """The largest of `n` independent draws, such as the 50-year maximum of an annual one."""
     return _extreme(marginal, n, 1)
 
 
-def minimum(marginal: MarginalLike, n: float) -> Law:
+def minimum(marginal: MarginalLike, n: float) -> Marginal:
     """The smallest of `n` independent draws, such as the weakest of `n` links."""
     return _extreme(marginal, n, -1)
 
@@ -97,6 +97,6 @@ def _extreme(parent: Distribution, count: float, side: int) -> Law:
     return Extreme(marginal("The law of one draw", parent), float(count), side)
 
 
-def intermittent(load: MarginalLike, chance: float) -> Law:
+def intermittent(load: MarginalLike, chance: float) -> Marginal:
     """A load that is present with this `chance`, and otherwise 0."""
     return Intermittent(marginal("The load", load), checks.fraction("chance", chance))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from tailprob import checks
 from tailprob.arrays import Array, Indices, Mask, floats, log_normal_density
-from tailprob.errors import InputError
+from tailprob.errors import InputError, InputValues
 from tailprob.inputs.blocks import Block, Conditional, Constant, GaussianVector, Marginals, StandardNormals
 from tailprob.inputs.copulas import Chained, Copula
 from tailprob.inputs.correlation import Correlated, correlated, pairs_of
@@ -79,7 +79,7 @@ class Inputs:
         self.sources: set[str] = set()  # the parameters and constants that its distributions were made from
         self.rebuild: Callable[[Mapping[str, float]], Inputs] | None = None
 
-    def replacing(self, marginals: Mapping[str, Any]) -> "Inputs":
+    def replacing(self, marginals: Mapping[str, OneInput]) -> "Inputs":
         """With other laws or values for some of the named inputs."""
         merged = {**self.marginals, **marginals}
         changed = Inputs(merged, self.correlation, correlation_kind=self.correlation_kind, copulas=self.copulas)
@@ -222,11 +222,11 @@ class Inputs:
                 total[inside] += copula[:, part.columns].sum(axis=1) - part.log_stretch(u[:, part.columns])
         return total
 
-    def by_name(self, x: Any) -> dict[str, Any]:
+    def by_name(self, x: Array) -> dict[str, Array]:
         """Each named input's columns of x, which is one point or a batch."""
         return {name: x[..., columns] for name, columns in self.columns.items()}
 
-    def point(self, x: Array) -> dict[str, Any] | Array:
+    def point(self, x: Array) -> InputValues:
         """One row of x in the form that the user gave the inputs."""
         return {name: value.tolist() for name, value in self.by_name(x).items()} if self.named else x.copy()
 

@@ -10,6 +10,7 @@ from scipy import special
 
 from tailprob.arrays import Array, floats, log_normal_density
 
+LARGEST_Z = 37.5  # Phi(-z) is still a normal float here
 SCORES = np.linspace(-14, 14, 5601)  # for integrals over a law
 MASSES = np.exp(log_normal_density(SCORES)) * (SCORES[1] - SCORES[0])
 
@@ -26,6 +27,7 @@ class Law(ABC):
     """Has the usual methods of a frozen SciPy distribution."""
 
     is_discrete = has_atoms = False
+    observed: Observed | None = None
 
     @abstractmethod
     def from_score(self, z: Array) -> Array: ...

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import polynomial
 
-from tailprob.arrays import Array, Indices, floats, log_normal_density
+from tailprob.arrays import Array, Indices, floats
 from tailprob.errors import InputError
 from tailprob.inputs.blocks import Marginals
-from tailprob.inputs.laws import SCORES
+from tailprob.inputs.laws import MASSES, SCORES
 
 _TERMS = 200
 
@@ -18,15 +18,14 @@ def _hermite_coefficients(distribution: Any, label: str) -> Array:
     """The standardised input in orthonormal Hermite polynomials of its normal score."""
     if not np.isfinite(distribution.std()):
         raise InputError(f"{label} has no finite variance, so give its correlations as Spearman's.")
-    weights = np.exp(log_normal_density(SCORES)) * (SCORES[1] - SCORES[0])
     x = Marginals(distribution).to_x(SCORES)
-    x = x - weights @ x
+    x = x - MASSES @ x
     coefficients = np.zeros(_TERMS)
     previous, current = np.ones_like(SCORES), SCORES
     for k in range(1, _TERMS):
-        coefficients[k] = (weights * x) @ current
+        coefficients[k] = (MASSES * x) @ current
         previous, current = current, (SCORES * current - np.sqrt(k) * previous) / np.sqrt(k + 1)
-    return floats(coefficients / np.sqrt(weights @ x**2))
+    return floats(coefficients / np.sqrt(MASSES @ x**2))
 
 
 def normal_correlations(

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import special, stats
 
 from tailprob.arrays import Array, floats
-from tailprob.inputs.laws import Law, just_under, score_of
+from tailprob.inputs.laws import LARGEST_Z, Law, just_under, score_of
 from tailprob.inputs.tabulation import QuantileTable
 
 Distribution = Any  # a frozen SciPy distribution, or anything with its methods
 
-LARGEST_Z = 37.5  # Phi(-z) is still a normal float here
 _CHECKED_BEYOND = 5.0  # many SciPy families compute isf(q) as ppf(1 - q), which decays from here on
 
 

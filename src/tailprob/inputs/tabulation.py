@@ -9,8 +9,8 @@ from scipy.interpolate import CubicHermiteSpline, CubicSpline, PchipInterpolator
 
 from tailprob.arrays import Array, floats
 from tailprob.errors import InputError
+from tailprob.inputs.laws import LARGEST_Z
 
-_REACH = 37.5
 _TOLERANCE = 2e-7  # in standard deviations
 _ROUNDS, _MOST_NODES = 36, 20_000
 _FIRST_NODES = np.sinh(np.linspace(-6, 6, 49))
@@ -69,14 +69,14 @@ def _rising_cubic(z: Array, t: Array) -> CubicHermiteSpline:
 
 def _refined(score: Callable[[Array], Array], noise: float) -> tuple[Array, Array]:
     t = _FIRST_NODES
-    z, is_open = np.clip(score(t), -_REACH - 1, _REACH + 1), np.ones(len(t) - 1, bool)
+    z, is_open = np.clip(score(t), -LARGEST_Z - 1, LARGEST_Z + 1), np.ones(len(t) - 1, bool)
     for _ in range(_ROUNDS):
-        z = np.where(np.isnan(z), np.sign(t) * (_REACH + 1), z)
-        is_open &= (z[1:] > -_REACH) & (z[:-1] < _REACH)
+        z = np.where(np.isnan(z), np.sign(t) * (LARGEST_Z + 1), z)
+        is_open &= (z[1:] > -LARGEST_Z) & (z[:-1] < LARGEST_Z)
         if not len(cells := np.flatnonzero(is_open)) or len(t) > _MOST_NODES:
             break
         middles = (t[cells] + t[cells + 1]) / 2
-        found = np.clip(score(middles), -_REACH - 1, _REACH + 1)
+        found = np.clip(score(middles), -LARGEST_Z - 1, LARGEST_Z + 1)
         tolerance = _TOLERANCE + np.minimum(1e-15 / special.ndtr(-np.abs(found)), noise)
         is_open[cells] = is_off = np.abs(PchipInterpolator(t, z)(middles) - found) > tolerance
         t, z = np.insert(t, cells + 1, middles), np.insert(z, cells + 1, found)
@@ -86,7 +86,7 @@ def _refined(score: Callable[[Array], Array], noise: float) -> tuple[Array, Arra
 
 def _usable(t: Array, z: Array) -> tuple[Array, Array]:
     """The nodes at which the score is known, and rises."""
-    t, z = t[np.abs(z) <= _REACH], z[np.abs(z) <= _REACH]
+    t, z = t[np.abs(z) <= LARGEST_Z], z[np.abs(z) <= LARGEST_Z]
     # From the middle outwards, so that noise in a far tail spoils nothing further in.
     middle = int(np.abs(z).argmin()) if len(z) else 0
     steady = np.concatenate([np.minimum.accumulate(z[:middle][::-1])[::-1], np.maximum.accumulate(z[middle:])])

@@ -19,7 +19,7 @@ class Truncated(Law):
     def __init__(self, parent: Distribution, lower: float, upper: float) -> None:
         low, high = parent.support()
         self.parent, self.lower, self.upper = parent, np.maximum(lower, low), np.minimum(upper, high)
-        self._mass, self._quantiles = self._between(self.lower, self.upper), Quantiles(parent)
+        self.mass, self._quantiles = self._between(self.lower, self.upper), Quantiles(parent)
 
     def _between(self, low: Any, high: Any) -> Array:
         parent = self.parent
@@ -28,8 +28,8 @@ class Truncated(Law):
 
     def _quantile(self, below: Array, above: Array) -> Array:
         """The point with these shares of the mass on its two sides; the smaller tail is the exact one."""
-        left = self.parent.cdf(self.lower) + below * self._mass
-        right = self.parent.sf(self.upper) + above * self._mass
+        left = self.parent.cdf(self.lower) + below * self.mass
+        right = self.parent.sf(self.upper) + above * self.mass
         z = np.where(left < right, 1, -1) * special.ndtri(np.minimum(left, right))
         return floats(np.clip(self._quantiles(np.atleast_1d(z)).reshape(z.shape), *self.support()))
 
@@ -54,10 +54,10 @@ class Truncated(Law):
         return self._quantile(1 - floats(q), floats(q))
 
     def cdf(self, x: Any) -> Array:
-        return self._between(self.lower, np.clip(x, *self.support())) / self._mass
+        return self._between(self.lower, np.clip(x, *self.support())) / self.mass
 
     def sf(self, x: Any) -> Array:
-        return self._between(np.clip(x, *self.support()), self.upper) / self._mass
+        return self._between(np.clip(x, *self.support()), self.upper) / self.mass
 
     def logcdf(self, x: Any) -> Array:
         return np.log(self.cdf(x))
@@ -67,7 +67,7 @@ class Truncated(Law):
 
     def logpdf(self, x: Any) -> Array:
         inside = (x >= self.lower) & (x <= self.upper)
-        return np.where(inside, self.parent.logpdf(x) - np.log(self._mass), -np.inf)
+        return np.where(inside, self.parent.logpdf(x) - np.log(self.mass), -np.inf)
 
 
 def truncated(distribution: MarginalLike, lower: float = -math.inf, upper: float = math.inf) -> Marginal:
@@ -75,6 +75,6 @@ def truncated(distribution: MarginalLike, lower: float = -math.inf, upper: float
     if (parent := adapted(distribution)) is None or is_discrete(parent) or getattr(parent, "has_atoms", False):
         raise InputError("Only a frozen, continuous SciPy distribution can be truncated.")
     cut = Truncated(parent, lower, upper)
-    if not np.all(cut._mass > 0):
+    if not np.all(cut.mass > 0):
         raise InputError(f"The distribution has no probability between lower={lower} and upper={upper}.")
     return cut

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tailprob import checks
 from tailprob.arrays import Array, Indices, draw_indices, log_sum, normalised
+from tailprob.details import ALOEDetails
 from tailprob.errors import InputError
 from tailprob.estimates import ErrorBar
 from tailprob.methods.base import Method
@@ -16,29 +18,11 @@ from tailprob.problems.events import EventUnion
 from tailprob.problems.halfspaces import HalfSpaces
 from tailprob.problems.union_bounds import relative_variance_bound
 from tailprob.proposals.gaussian import ShiftedNormals, lift, on_subspace
-from tailprob.records import Record
 from tailprob.result import Result, Status
 from tailprob.sampling.average import Average
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.run import Batch, Run
 from tailprob.sampling.unions import HalfSpaceUnion
-
-
-@dataclass(frozen=True, eq=False)
-class ALOEDetails(Record):
-    """`events` are the indices that were sampled, and `shares` their parts of the probability.
-
-    `omitted` bounds the mass of the others. `overlaps` counts samples in two or more events, and
-    `cv_bound` is what theory guarantees for this many samples.
-    """
-
-    lower_bound: float
-    union_bound: float
-    omitted: float
-    cv_bound: float
-    overlaps: int
-    events: Indices
-    shares: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +34,7 @@ class ALOE(Method):
     """
 
     name = "aloe"
-    within: Callable[[Any], Any] | None = None
+    within: Callable[..., ArrayLike] | None = None
     along_lines: bool = False
     min_samples: int = 1000
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from tailprob import checks
 from tailprob.arrays import Array, Indices
+from tailprob.details import SubsetDetails
 from tailprob.errors import InputError
 from tailprob.methods.base import Method
 from tailprob.models.evaluator import BudgetExhausted
-from tailprob.records import Record
 from tailprob.result import Result
 from tailprob.sampling.average import Average
 from tailprob.sampling.keeper import Keeper
@@ -21,16 +21,6 @@ from tailprob.sampling.subsets import Level, levels
 
 _THINNING = 8
 _UNBIASED_FROM = 500  # below this many samples a level, adapting the levels biases a pass noticeably
-
-
-@dataclass(frozen=True, eq=False)
-class SubsetDetails(Record):
-    """The levels of g, the probability of each in the first pass, and the chains' step sizes."""
-
-    thresholds: tuple[float, ...]
-    probabilities: tuple[float, ...]
-    steps: tuple[float, ...]
-    passes: int
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -61,9 +61,9 @@ class Command:
         checks.counts(self, retries=0)
         for name in self.templates:
             solver_output.check_is_inside(name)
-        self._readings()
+        self.readings()
 
-    def _readings(self) -> dict[str, Reading]:
+    def readings(self) -> dict[str, Reading]:
         if self.outputs is None:
             return {"": Reading(self.output, self.pattern, self.json_key)}
         if self.pattern is not None or self.json_key is not None:
@@ -77,7 +77,7 @@ class CommandModel(Model):
     block, prefers_threads = 1, True
 
     def __init__(self, command: Command, arguments: Arguments) -> None:
-        self.command, self.arguments, self._readings = command, arguments, command._readings()
+        self.command, self.arguments, self._readings = command, arguments, command.readings()
         base = Path(command.folder).absolute()
         self._templates = {
             name: _template_text(read_bytes(base / source, _TEMPLATE_LIMIT))

@@ -15,13 +15,13 @@ MARK = "TAILPROB_CALL"  # in the environment, where every descendant inherits it
 def kill_family(leader: int, mark: str) -> None:
     """The solver's process group, and the children that have left it."""
     for _ in range(3):  # one may be starting another
-        strays = _marked(mark) | _descendants(leader)
+        others = _marked(mark) | _descendants(leader)
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(leader, signal.SIGKILL)
-        for stray in strays:
+        for other in others:
             with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.kill(stray, signal.SIGKILL)
-        if not strays:
+                os.kill(other, signal.SIGKILL)
+        if not others:
             return
 
 

@@ -6,10 +6,13 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tailprob import labels
 from tailprob.arrays import Array, floats
 from tailprob.errors import InputError
+
+Outputs = ArrayLike | Mapping[str, ArrayLike]  # what a model returns
 
 MOST_NUMBERS = 10_000
 UNNAMED = "output"  # what limit states call an output that has no name

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,11 +11,11 @@ from tailprob.models.base import Model
 from tailprob.models.evaluator import BudgetExhausted, Evaluation, Evaluator
 from tailprob.models.store_format import PREDATES_CHECKS
 from tailprob.problems import audit
-from tailprob.problems.budget import filled
+from tailprob.problems.budget import Read, filled
 from tailprob.problems.counted import CountedModel
 from tailprob.problems.problem import Problem
 
-_LEAST_BUDGET = 20  # under this, no calls are held back
+LEAST_BUDGET = 20  # under this, no calls are held back
 _MIXING_CALLS = 2
 
 
@@ -33,7 +33,7 @@ class AuditedModel(CountedModel):
         self._may_mix = {model for model in models if model is not None and model.may_mix_points}
         self._has_unchecked_gradient = models[1] is not None and models[1].is_written_by_user
         self._has_unchecked_margins, self._is_checking = True, False
-        self.reserved = _MIXING_CALLS * (models[0] in self._may_mix and max_calls >= _LEAST_BUDGET)
+        self.reserved = _MIXING_CALLS * (models[0] in self._may_mix and max_calls >= LEAST_BUDGET)
 
     def take_over_checks(self, other: "AuditedModel") -> None:
         """So that runs of one model check it once between them."""
@@ -55,14 +55,7 @@ class AuditedModel(CountedModel):
                 raise WrongGradient
         return slopes
 
-    def _paid(
-        self,
-        model: Model,
-        u: Array,
-        extra: Array | None,
-        strict: Mask | None,
-        read: Callable[[Array, Array, Evaluation], tuple[Array, Mask]],
-    ) -> Array:
+    def _paid(self, model: Model, u: Array, extra: Array | None, strict: Mask | None, read: Read) -> Array:
         outputs: list[Array] = []
 
         def read_and_keep(u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:

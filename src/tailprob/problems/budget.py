@@ -14,6 +14,9 @@ from tailprob.problems.problem import Problem
 HUGE = 1e140
 _NEVER_WORKED = 30
 
+# From u, x and the calls: what is wanted of them, and which failed to give it.
+Read = Callable[[Array, Array, Evaluation], tuple[Array, Mask]]
+
 
 class Budget:
     """`reserved` calls are held back for checks of the model."""
@@ -36,15 +39,7 @@ class Budget:
         self.require(calls)
         setattr(self, counter, getattr(self, counter) + calls)
 
-    def _paid(
-        self,
-        model: Model,
-        u: Array,
-        extra: Array | None,
-        strict: Mask | None,
-        read: Callable[[Array, Array, Evaluation], tuple[Array, Mask]],
-    ) -> Array:
-        """`read` gives what is wanted of the calls, and which of them failed to give it."""
+    def _paid(self, model: Model, u: Array, extra: Array | None, strict: Mask | None, read: Read) -> Array:
         self.require(len(u))
         counter, x = "gradient_calls" if model.is_gradient else "calls", self.problem.model_rows(u)
         if extra is not None:

@@ -39,9 +39,7 @@ class CountedModel(Budget):
         self.threshold = 0.0  # methods see g - threshold
         self.has_gradient = problem.gradient_model is not None
         self.system: System | None = None  # known once a call has worked
-        self.observer: Callable[[Array, Array, Evaluation], None] | None = (
-            None  # is shown each batch's u, x and outputs
-        )
+        self.observer: Callable[[Array, Array, Evaluation], None] | None = None  # sees each batch's u, x and outputs
         self.earlier: tuple[Array, Array, Layout] | None = None  # rows and outputs to learn from, as from a store
         self._outputs: Layout | None = None
         self._margins: Margins | None = None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,8 @@ from tailprob import checks
 from tailprob.arrays import Array, Indices, Rng
 from tailprob.errors import InputError, ModelError
 from tailprob.problems.union_bounds import samples_needed
+
+Outcomes = TypeVar("Outcomes")
 
 
 class EventUnion:
@@ -27,12 +29,16 @@ class EventUnion:
     log_unlisted = -math.inf  # a bound on events that a subclass has left out
 
     def __init__(
-        self, probabilities: ArrayLike, sample: Callable[[Rng, Indices], Any], occurs: Callable[[Any], Any]
+        self,
+        probabilities: ArrayLike,
+        sample: Callable[[Rng, Indices], Outcomes],
+        occurs: Callable[[Outcomes], ArrayLike],
     ) -> None:
         self.probabilities = checks.number_array("probabilities", probabilities, 1)
         if ((self.probabilities < 0) | (self.probabilities > 1)).any():
             raise InputError("probabilities must lie between 0 and 1.")
-        self.sample, self.occurs = sample, occurs
+        self.sample: Callable[[Rng, Indices], Any] = sample
+        self.occurs: Callable[[Any], ArrayLike] = occurs
         with np.errstate(divide="ignore"):
             self.log_probabilities: Array = np.log(self.probabilities)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,25 @@ from tailprob.models.ode.models import Barrier
 from tailprob.models.ode.system import AdjointSolver, LinearObserver, System
 from tailprob.problems.problem import OnError, Problem
 
+Observe = int | ArrayLike | Callable[[Array], ArrayLike]
+
+
+class ExcursionOptions(TypedDict, total=False):
+    """The keywords of `Excursion` that a built-in example leaves open."""
+
+    correlation: Correlation | None
+    correlation_kind: CorrelationKind
+    copulas: Sequence[Copula]
+    side: Literal["upper", "lower", "both"] | None
+    backend: Literal["auto", "diffrax", "scipy"]
+    stiff: bool
+    rtol: float
+    atol: float
+    max_steps: int
+    jump_times: Sequence[float]
+    max_step: float | None
+    on_error: OnError
+
 
 class Excursion(Problem):
     """The event that observe(x(t)) passes `level` at some time in [0, horizon], where x' = rhs(t, x).
@@ -38,12 +57,12 @@ class Excursion(Problem):
 
     def __init__(
         self,
-        rhs: Callable[..., Any],
+        rhs: Callable[..., ArrayLike],
         initial: InputsLike | Sequence[float | MarginalLike],
         *,
         horizon: float,
         level: float | tuple[float, float],
-        observe: int | ArrayLike | Callable[[Array], ArrayLike],
+        observe: Observe,
         parameters: Mapping[str, OneInput | ArrayLike] | None = None,
         correlation: Correlation | None = None,
         correlation_kind: CorrelationKind = "pearson",
@@ -142,9 +161,9 @@ def _joined(
     )
 
 
-def _observer(observe: Any, size: int) -> Callable[[Any], Any]:
+def _observer(observe: Observe, size: int) -> Callable[[Array], ArrayLike]:
     if callable(observe):
-        return observe  # type: ignore[no-any-return]
+        return observe
     if isinstance(observe, Integral):
         if not -size <= int(observe) < size:
             raise InputError(f"observe is {observe}, but the state has the indices 0 to {size - 1}.")

@@ -4,16 +4,17 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tailprob import checks
-from tailprob.arrays import Array, floats
+from tailprob.arrays import Array, Mask, floats
 from tailprob.errors import InputError, TailprobError
 from tailprob.models.arguments import Arguments, keywords_of
 from tailprob.models.definitions import formula_over
 from tailprob.models.formula import CONSTANTS, names_in
 from tailprob.models.outputs import Layout, layout_of, rows_of
 
-LimitState = str | Callable[..., Any]
+LimitState = str | Callable[..., ArrayLike]
 
 
 class LimitStates:
@@ -77,7 +78,7 @@ class Margins:
                 margins[name] = np.where(has_all, margin.T, np.nan).T
         return np.column_stack(list(margins.values())), layout_of(margins)
 
-    def _by_function(self, name: str, values: Mapping[str, Any], has_all: Any) -> Array:
+    def _by_function(self, name: str, values: Mapping[str, Any], has_all: Mask) -> Array:
         function, what, count = self._states.modes[name], f"limit state {name!r}", len(has_all)
         assert callable(function)
 

@@ -4,6 +4,7 @@ import copy
 import functools
 import inspect
 from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -20,14 +21,14 @@ from tailprob.models.fingerprint import code_identity
 from tailprob.models.function import FormulaModel, FunctionModel
 from tailprob.models.gradients import GradientModel, JaxGradientModel
 from tailprob.models.ledger import Row
-from tailprob.models.outputs import Layout
+from tailprob.models.outputs import Layout, Outputs
 from tailprob.periods import parse_period
 from tailprob.problems.gates import ANY, parse_gate
 from tailprob.problems.limit_states import LimitState, LimitStates, Margins, names_used
 from tailprob.problems.system import check_mode
 
 OnError = Literal["raise", "failure", "safe"]
-ModelSpec = Callable[..., Any] | Command | str | Mapping[str, str] | None
+ModelSpec = Callable[..., Outputs] | Command | str | Mapping[str, str] | None
 
 
 class Problem:
@@ -55,8 +56,9 @@ class Problem:
     warnings: tuple[str, ...] = ()
     limit_states: LimitStates | None = None
     gate = ANY
+    definitions: Mapping[str, str] = MappingProxyType({})
     _set_constants: tuple[str, ...] = ()
-    _inputs_of: Callable[..., Any] | None = None
+    _inputs_of: Callable[..., InputsLike] | None = None
     period: tuple[float, str] | None = None
     only_mode: str | None = None
     known_modes: tuple[str, ...] | None = None  # where they are known before any call
@@ -66,7 +68,7 @@ class Problem:
         limit_state: ModelSpec,
         inputs: InputsLike | Callable[..., InputsLike],
         *,
-        gradient: Callable[..., Any] | Literal["jax"] | None = None,
+        gradient: Callable[..., Outputs | Mapping[str, Outputs]] | Literal["jax"] | None = None,
         vectorized: bool = True,
         on_error: OnError = "raise",
         limit_states: Mapping[str, LimitState] | None = None,
@@ -89,7 +91,7 @@ class Problem:
         options: dict[str, Any] = {"vectorized": vectorized, "takes_all": limit_states is None, "block": block}
         model = _model(limit_state, arguments, in_jax=gradient == "jax", **options)
         self._assemble(inputs, model, _gradient_model(gradient, model, inputs, arguments, options), on_error)
-        self.parameters, self.gate = numbers, parse_gate(fails)
+        self.parameters, self.gate, self.definitions = numbers, parse_gate(fails), arguments.definitions.texts
         named = limit_states or (limit_state.outputs if isinstance(limit_state, Command) else limit_state)
         if isinstance(named, Mapping):
             self.known_modes = tuple(named)
@@ -98,9 +100,9 @@ class Problem:
         if self.limit_states is not None:
             _check_before_any_call(self.limit_states, limit_state, model)
 
-    def _assemble(self, inputs: Any, model: Model, gradient_model: Model | None, on_error: OnError) -> None:
+    def _assemble(self, inputs: Inputs, model: Model, gradient_model: Model | None, on_error: OnError) -> None:
         checks.one_of("on_error", on_error, ("raise", "failure", "safe"))
-        self.inputs, self.on_error, self.parameters = as_inputs(inputs), on_error, {}
+        self.inputs, self.on_error, self.parameters = inputs, on_error, {}
         self.model, self.gradient_model = model, gradient_model
         self.warnings = (*self.warnings, *self.inputs.warnings)
 

@@ -1,1 +1,6 @@
 """Densities in standard space that can be sampled, evaluated and fitted."""
+
+# A saved result names its proposal's class, so every kind must be defined before one is read.
+from tailprob.proposals import gaussian, shell, tilted
+
+__all__ = ["gaussian", "shell", "tilted"]

@@ -9,6 +9,7 @@ from tailprob.arrays import Array, effective_size, floats, norm, squared_norms
 from tailprob.proposals.gaussian import Gaussian
 
 _EIGEN_UP_TO = 300
+KNOWN_DIRECTION = 0.6  # of its square within the known ones, from which a direction is a noisy copy of those
 
 
 def denoised_mean(u: Array, weights: Array, size: float, basis: Array) -> Array:
@@ -37,7 +38,7 @@ def informative_basis(u: Array, weights: Array, size: float, known: Array) -> Ar
     if u.shape[1] > _EIGEN_UP_TO:
         return known
     axes = unusual_axes((u - weights @ u) * np.sqrt(weights)[:, None], size)[1]
-    axes = axes[:, squared_norms(axes.T @ known) < 0.6]  # the rest are noisy copies of known directions
+    axes = axes[:, squared_norms(axes.T @ known) < KNOWN_DIRECTION]
     return floats(np.linalg.qr(np.hstack([known, axes]))[0])
 
 

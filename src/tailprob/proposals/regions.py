@@ -8,7 +8,8 @@ from tailprob.proposals.clusters import find_regions, k_means
 from tailprob.proposals.denoised import fit_denoised, informative_basis
 from tailprob.proposals.fitting import fit_groups, with_floor
 
-FEW_DIMENSIONS = 10
+FEW_DIMENSIONS = 10  # in which a full covariance can be fitted
+MOST_LABELLED = 2000  # points that are enough to tell regions apart
 
 
 def label_regions(rng: Rng, u: Array, weights: Array, size: float, known: Array) -> tuple[Indices, Array]:

@@ -5,33 +5,37 @@ import math
 import numpy as np
 from scipy import special
 
-from tailprob.arrays import Array, floats, log_sum, normalised, squared_norms
+from tailprob.arrays import Array, Mask, floats, log_sum, normalised, squared_norms
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.gaussian import ShiftedNormals
 from tailprob.regions.probes import reach_for
 
 MOST_REGIONS = 400
-MOST_RESCUED = 0.8  # the share of the samples that regions which a proposal left out can get
+_LEAST_RESCUED, MOST_RESCUED = 0.05, 0.8  # the share of the samples for regions that a proposal left out
+_FAVOUR = 0.7  # in logarithms: they get twice their share, since too few samples cost more than too many
+_HEAVIEST = 6  # times the reach and the probability: the weight from which a point is not covered
+_EVEN_SHARE = 0.2  # of the samples, which all regions get alike
+_NEARLY, PAST = 0.88, 0.97  # of the way to a region's plane: where a point counts as its own, and where a search stops
 
 
-def is_uncovered(proposal: Proposal, u: Array, log_probability: float) -> np.ndarray:
+def is_uncovered(proposal: Proposal, u: Array, log_probability: float) -> Mask:
     """A unit Gaussian at its fair share weighs its own centre about 2.5 beta times the probability."""
-    return -proposal.log_ratio(u) > log_probability + math.log(6 * reach_for(log_probability))
+    return -proposal.log_ratio(u) > log_probability + math.log(_HEAVIEST * reach_for(log_probability))
 
 
 def normals_by_distance(centres: Array) -> ShiftedNormals:
     shares = normalised(log_masses(centres))
-    return ShiftedNormals(centres, 0.8 * shares + 0.2 / len(shares))
+    return ShiftedNormals(centres, (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares))
 
 
 def log_masses(centres: Array) -> Array:
     return floats(special.log_ndtr(-np.sqrt(squared_norms(centres))))
 
 
-def is_beyond(u: Array, centres: Array) -> np.ndarray:
+def is_beyond(u: Array, centres: Array) -> Mask:
     """Whether each point lies past the plane through one of the centres, or nearly."""
     squares = squared_norms(centres)
-    return np.asarray(((u @ centres.T >= 0.88 * squares) & (squares > 1)).any(axis=1))
+    return np.asarray(((u @ centres.T >= _NEARLY * squares) & (squares > 1)).any(axis=1))
 
 
 def undominated(points: Array) -> list[Array]:
@@ -48,5 +52,5 @@ def rescued(proposal: Proposal, centres: list[Array], log_probability: float, mo
     points = floats(centres).reshape(-1, proposal.dim)
     if not len(points := points[is_uncovered(proposal, points, log_probability)]):
         return proposal
-    share = float(np.clip(special.expit(log_sum(log_masses(points)) - log_probability + 0.7), 0.05, most))
+    share = float(np.clip(special.expit(log_sum(log_masses(points)) - log_probability + _FAVOUR), _LEAST_RESCUED, most))
     return Mixture.of([proposal, normals_by_distance(points)], [1 - share, share])

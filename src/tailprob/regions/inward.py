@@ -8,11 +8,14 @@ import numpy as np
 from scipy import optimize
 
 from tailprob.arrays import Array, Mask, floats, norm, squared_norms
+from tailprob.regions.coverage import PAST
 from tailprob.regions.search import Search
 
 MOST_STEPS = 12
 _CLOSE, _STUCK, _INSIDE = 0.25, 0.03, 0.02  # in standard deviations
-_BENDS = 0.003 * 4.0 ** np.arange(7)
+_BENDS = 0.003 * 4.0 ** np.arange(7)  # the curvatures of the balls, flattest first
+_IN_FRONT = 0.85  # of the way to where a walk ended: a nearer plane only touches a bend
+_SHORTER = 0.9  # of a step's end, for its part along the gradients to be worth a call
 _SHORT = 0.8  # of the way out to a point, where its region is taken to have ended
 _PAST_CORNER = 1.03  # allows for the error of differences
 _BISECTIONS, _FINE_BISECTIONS = 3, 7
@@ -73,11 +76,13 @@ class Walk:
 
     def feet(self) -> Array:
         """The tangent planes' nearest points, but for those that cut in front of where the walk ended."""
-        feet = [self._holding(h * normal) for normal, h in zip(self.normals, self.heights) if h > 0.85 * norm(self.u)]
+        feet = [
+            self._holding(h * normal) for normal, h in zip(self.normals, self.heights) if h > _IN_FRONT * norm(self.u)
+        ]
         return floats(feet).reshape(-1, len(self.u))
 
     def _is_past(self, u: Array) -> Mask:
-        return self.known @ u > 0.97 * squared_norms(self.known)
+        return self.known @ u > PAST * squared_norms(self.known)
 
     def _corner(self, g: float) -> Array:
         """The nearest point beyond all the planes that still bind (Lawson and Hanson's least distance)."""
@@ -117,7 +122,7 @@ class Walk:
             nearest = centre * (1 - math.sqrt(bend**-2 + 2 * (depth - _INSIDE) / bend) / norm(centre))
             # What no gradient has seen probably does not matter, and most of a distant point's length is that.
             seen = span @ (span.T @ nearest)
-            for trial in map(self._holding, (seen, nearest) if norm(seen) < 0.9 * norm(nearest) else (nearest,)):
+            for trial in map(self._holding, (seen, nearest) if norm(seen) < _SHORTER * norm(nearest) else (nearest,)):
                 if self._may_move_to(trial) and (value := (yield trial, None)) <= 0:
                     self.u, self._rung = trial, rung
                     return value

@@ -11,25 +11,28 @@ from functools import cached_property
 
 import numpy as np
 
-from tailprob.arrays import Array, floats, norm, squared_norms
+from tailprob.arrays import Array, Mask, floats, norm, squared_norms
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Proposal
 from tailprob.proposals.clusters import spread_out
 from tailprob.regions.coverage import MOST_REGIONS, is_beyond, is_uncovered, log_masses, rescued, undominated
 from tailprob.regions.inward import MOST_STEPS, Walk
-from tailprob.regions.probes import in_front_of, pulled_in, reach_for, short_of, wide_probes
+from tailprob.regions.probes import in_front_of, pulled_in, reach_for, short_of, usual_distance, wide_probes
 from tailprob.regions.search import Surface, advance
 from tailprob.regions.signs import along_the_lean, settled_by_signs
 from tailprob.regions.switches import Switches
 from tailprob.sampling.run import Run
 
-MATTERS = math.log(2e-3)
+MATTERS = math.log(2e-3)  # the share of the probability from which a region is worth finding
 _CHEAP_SIGNS = 20  # inputs
-_ROUND = 48  # probes
+_ROUND, _MOST_ROUNDS = 48, 4  # probes; and the rounds that more of them are sent in
+_IN_VAIN = 3  # times the probes, in calls that found nothing
+_PATIENCE = 3  # fruitless rounds of walks; one less with the model's own gradient, which walks more at once
+_WALKS, _WALKS_BY_DIFFERENCES, _SHORT_WALK = 8, 2, 4  # in a round; and the steps of one that gives up on corners
 
 
 @dataclass
-class Lookout:
+class RegionSearch:
     """`centres` are the regions found so far; `is_complete` says that the last `probes` probes found no more.
 
     `normals` are the directions of the gradients that it took.
@@ -45,32 +48,25 @@ class Lookout:
     is_complete: bool = False
     is_on_a_trail: bool = False  # the budget ended while a failure was still unexplained
     _tries_corners: bool = True  # with long walks and by signs, until that has once been in vain
-    _fences: list[Array] = field(default_factory=list)  # feet of planes beyond which failure is accounted for
+    _covered: list[Array] = field(default_factory=list)  # feet of planes beyond which failure is accounted for
 
     @cached_property
     def switches(self) -> Switches:
         return Switches.of(self.run.problem.inputs)
 
-    def extend(self, proposal: Proposal, log_probability: float, witnesses: Array | None = None) -> Proposal:
-        """The proposal, with a unit Gaussian at each region that it overlooked.
-
-        `witnesses` are points that are already known to fail.
-        """
+    def extend(self, proposal: Proposal, log_probability: float) -> Proposal:
+        """The proposal, with a unit Gaussian at each region that it overlooked."""
         run, first = self.run, len(self.centres)
         run.announce("looking for other regions")
         self.is_complete, fruitless, at_last_find = False, 0, run.remaining
-        size = max(min(self.probes, _ROUND), self.probes // 4)
+        size = max(min(self.probes, _ROUND), self.probes // _MOST_ROUNDS)
         try:
             while len(self.centres) < MOST_REGIONS and not self.is_complete:
-                probes = wide_probes(run.rng, size, run.dim, reach_for(log_probability))
-                probes = self.switches.turned_on(probes, reach_for(log_probability))
-                probes = short_of(run.rng, probes, self.known(proposal, log_probability))
+                probes = self.new_probes(size, proposal, log_probability)
                 suspects = pulled_in(run.explore, probes[run.explore(probes) <= 0])
-                if witnesses is not None:
-                    suspects, witnesses = np.vstack([suspects, witnesses]), None
                 fruitless += size
                 # A shell yields suspects for ever, so after many calls in vain only the oddest are followed.
-                is_weary = at_last_find - run.remaining > 3 * self.probes
+                is_weary = at_last_find - run.remaining > _IN_VAIN * self.probes
                 if self.follow(suspects, proposal, log_probability, patience=1 if is_weary else None):
                     fruitless, at_last_find = 0, run.remaining
                 # One overlooked region makes another likely.
@@ -80,21 +76,29 @@ class Lookout:
             run.warnings.append("max_calls cut short the search for further failure regions.")
         return rescued(proposal, self.centres, log_probability)
 
+    def new_probes(self, count: int, proposal: Proposal, log_probability: float) -> Array:
+        """Distant points, short of the known regions."""
+        run, reach = self.run, reach_for(log_probability)
+        probes = self.switches.turned_on(wide_probes(run.rng, count, run.dim, reach), reach)
+        return short_of(run.rng, probes, self.known(proposal, log_probability))
+
     def follow(self, suspects: Array, proposal: Proposal, log_probability: float, patience: int | None = None) -> bool:
         """Walk from the failing points that no known region explains, and say whether any led to a new one."""
         run, first, misses = self.run, len(self.centres), 0
-        while misses < (patience or (2 if run.has_gradient else 3)):
+        while misses < (patience or _PATIENCE - run.has_gradient):
             extended, known = rescued(proposal, self.centres, log_probability), self.known(proposal, log_probability)
             # Far out, any broad component makes a weight small, so the direction must fit a region too.
             is_sampled = is_beyond(suspects, known) & ~is_uncovered(extended, suspects, log_probability)
-            suspects = suspects[~is_sampled & ~is_beyond(suspects, self._rows(self._fences))]
+            suspects = suspects[~is_sampled & ~is_beyond(suspects, self._rows(self._covered))]
             if not len(suspects):
                 break
-            chosen = spread_out(suspects, _promise(suspects, known), 8 if run.has_gradient else 2)
+            chosen = spread_out(
+                suspects, _promise(suspects, known), _WALKS if run.has_gradient else _WALKS_BY_DIFFERENCES
+            )
             walks = [walk for walk in self._settle(suspects[chosen], known, log_probability) if not walk.was_explained]
             arrivals = self._rows([walk.u for walk in walks if walk.has_arrived])
-            ledges = [in_front_of(run, suspects, end) for end in undominated(arrivals[~is_beyond(arrivals, known)])]
-            suspects = np.vstack([np.delete(suspects, chosen, axis=0), *ledges])
+            at_steps = [in_front_of(run, suspects, end) for end in undominated(arrivals[~is_beyond(arrivals, known)])]
+            suspects = np.vstack([np.delete(suspects, chosen, axis=0), *at_steps])
             misses += not self._take_in(walks, extended, log_probability)
         return len(self.centres) > first
 
@@ -109,7 +113,7 @@ class Lookout:
         ends = self._rows([walk.u for walk in walks])
         corners = ends[log_masses(ends) > log_probability + MATTERS]
         feet = np.vstack([corners, *(walk.feet() for walk in walks)])
-        self._fences += list(feet[~_is_overlooked(proposal, feet, log_probability)])
+        self._covered += list(feet[~_is_overlooked(proposal, feet, log_probability)])
         is_new = _is_overlooked(proposal, ends, log_probability) & ~is_beyond(ends, self._rows(self.centres))
         self.centres += undominated(ends[is_new])
         return bool(is_new.any())
@@ -120,19 +124,18 @@ class Lookout:
     def known(self, proposal: Proposal, log_probability: float) -> Array:
         """A distant component may sit on the far end of a region, so it explains nothing."""
         landmarks = proposal.landmarks()
-        return np.vstack([landmarks[log_masses(landmarks) > log_probability + MATTERS], *self.centres, *self._fences])
+        return np.vstack([landmarks[log_masses(landmarks) > log_probability + MATTERS], *self.centres, *self._covered])
 
     def _settle(self, suspects: Array, known: Array, log_probability: float) -> list[Walk]:
         """Walks from the suspects, each to its design point or as near to it as could be."""
         run, reach = self.run, reach_for(log_probability)
-        steps = MOST_STEPS if self._tries_corners else MOST_STEPS // 3
+        steps = MOST_STEPS if self._tries_corners else _SHORT_WALK
         starts = [self.switches.settled(run, suspect) for suspect in suspects]
         walks = [Walk(start, known, self.is_explained, steps, is_held) for start, is_held in starts]
         surface = Surface(lambda u, _: run.probe(u), lambda u, g, _: (self.gradient or run.gradient)(u, g))
         advance(surface, [walk.steps() for walk in walks])
         self.normals += [normal for walk in walks for normal in walk.normals]
-        # Further out than a probe usually lands, a point says nothing of a region that matters.
-        usual = reach * (0.75 * math.sqrt(run.dim) + 0.5)
+        usual = usual_distance(run.dim, reach)  # further out, a point says nothing of a region that matters
         stuck = [
             walk for walk in walks if not (walk.has_arrived or walk.was_explained) and reach < norm(walk.u) < usual
         ]
@@ -163,5 +166,5 @@ def _promise(suspects: Array, known: Array) -> Array:
     return floats(-np.minimum(by_likeness, by_distance + 0.5))
 
 
-def _is_overlooked(proposal: Proposal, u: Array, log_probability: float) -> np.ndarray:
+def _is_overlooked(proposal: Proposal, u: Array, log_probability: float) -> Mask:
     return np.asarray(is_uncovered(proposal, u, log_probability) & (log_masses(u) > log_probability + MATTERS))

@@ -8,8 +8,11 @@ import numpy as np
 
 from tailprob.arrays import Array, Indices, norm
 
-_MEMORY = 12
-_FARTHEST = 1e6
+_MEMORY, _LEAST_CURVATURE = 12, 0.02  # steps that BFGS keeps; and the curvature under which it forgets them
+_FARTHEST, _LONGEST_STEP, _NOISY_TOLERANCE = 1e6, 8, 0.01  # in standard deviations
+_SIDEWAYS = 3  # times the tolerance: an error along the boundary moves beta only in the second order
+_PENALTY, _LEAST_PENALTY, _ARMIJO = 1.5, 0.1, 1e-4  # of the line search's merit, and the decrease that it asks for
+_SHRINKS = (0.5,) * 2 + (0.3,) * 8  # of its step, after each trial
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,21 +113,21 @@ def _search(u: Array, tolerance: float, max_iterations: int) -> Search:
             return point
         normal, gap = -gradient / slope, float(g / slope)
         height = float(normal @ u)
-        error = max(abs(gap), norm(u - height * normal) / max(abs(height), 1) / 3)
+        error = max(abs(gap), norm(u - height * normal) / max(abs(height), 1) / _SIDEWAYS)
         point = Point(u + gap * normal, height + gap, normal, slope, error <= tolerance)
         if point.converged:
             return point
         if previous is not None:
             step = u - previous[0]
             change = step + multiplier * (gradient - previous[1])
-            pairs = [*pairs[1 - _MEMORY :], (step, change)] if step @ change > 0.02 * step @ step else []
+            pairs = [*pairs[1 - _MEMORY :], (step, change)] if step @ change > _LEAST_CURVATURE * step @ step else []
         pull, push = _inverse_hessian(pairs, u), _inverse_hessian(pairs, gradient)
         multiplier = float((g - gradient @ pull) / (gradient @ push))
-        penalty = 1.5 * abs(multiplier) + 0.1 / slope
+        penalty = _PENALTY * abs(multiplier) + _LEAST_PENALTY / slope
         moved = yield from _line_search(u, g, -(pull + multiplier * push), penalty, gradient / slope**2)
         if moved is None and not pairs:
             # No step helps: either the gradient's noise is all that is left, or this is a corner.
-            return Point(point.u, point.beta, normal, slope, error <= max(0.01, tolerance))
+            return Point(point.u, point.beta, normal, slope, error <= max(_NOISY_TOLERANCE, tolerance))
         if moved is None:
             pairs, previous = [], None
         else:
@@ -139,9 +142,9 @@ def _line_search(
         return float(point @ point / 2 + penalty * abs(value)) if np.isfinite(value) else np.inf
 
     start, descent = merit(u, g), min(float(u @ step) - penalty * abs(g), 0.0)
-    length = min(1.0, (2 * norm(u) + 8) / max(norm(step), 1e-300))
-    for attempt in range(10):
-        trial, enough = u + length * step, start + 1e-4 * length * descent
+    length = min(1.0, (2 * norm(u) + _LONGEST_STEP) / max(norm(step), 1e-300))
+    for attempt, shrink in enumerate(_SHRINKS):
+        trial, enough = u + length * step, start + _ARMIJO * length * descent
         value = yield trial, None
         if merit(trial, value) < enough:
             return trial, value
@@ -151,7 +154,7 @@ def _line_search(
             value = yield trial, None
             if merit(trial, value) < enough:
                 return trial, value
-        length *= 0.5 if attempt < 2 else 0.3
+        length *= shrink
     return None
 
 

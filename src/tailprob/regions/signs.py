@@ -7,18 +7,24 @@ import numpy as np
 
 from tailprob.arrays import Array, Mask, Rng, floats, norm, squared_norms
 from tailprob.proposals.denoised import denoised_mean
+from tailprob.regions.coverage import PAST
 from tailprob.sampling.importance import batch_limit
 from tailprob.sampling.run import Run
 
 _PULL = 0.85  # in standard deviations a step, which is about what keeping the failures pushes back
 _MOST_PULL = 0.2  # of the distance
-_HIT_RATE = 0.3
+_HIT_RATE, _MOST_HASTE = (
+    0.3,
+    1.5,
+)  # the share of a cloud that should fail; and the most that a higher one adds to the pull
+_LEAST_CLOUD, _LAST_CLOUD, _LAST_STAGES = 8, 3, 3  # points; those for each input at the end, and the stages then
 _STEPS = 4  # of one stage
 _PROGRESS = 0.8  # the share of its excess distance that a stage may leave, or else the region is a distant one
-_PAST = 0.97  # of the way to a known region's plane
-_MOST_TRIED = 1000  # inputs
+_MOST_TRIED, _FEW = 1000, 0.5  # inputs that are each left out once; and the share of them that is few
 _DEEPER = 1.15  # on the boundary itself, every input that adds anything is needed
 _CLOSE = 1.5  # times the noise, within which a centre may be as near as the reach
+_NEAR_SHARES = np.linspace(0.8, 1, 6)  # of a failing point, among which the boundary is looked for
+_LEAST_MOVES, _MOVES_AN_INPUT, _ALONG_NORMAL = 16, 12, 32  # calls that show the normal, and that then follow it
 
 
 def settled_by_signs(run: Run, failing: Array, known: Array, reach: float) -> Array | None:
@@ -26,10 +32,10 @@ def settled_by_signs(run: Run, failing: Array, known: Array, reach: float) -> Ar
 
     Points past the planes of the `known` regions count as safe.
     """
-    known = known[known @ failing < _PAST * squared_norms(known)]
+    known = known[known @ failing < PAST * squared_norms(known)]
 
     def fails(u: Array) -> Mask:
-        is_short = np.asarray((u @ known.T < _PAST * squared_norms(known)).all(axis=1))
+        is_short = np.asarray((u @ known.T < PAST * squared_norms(known)).all(axis=1))
         is_short[is_short] = run.explore(u[is_short]) <= 0
         return np.asarray(is_short)
 
@@ -37,7 +43,7 @@ def settled_by_signs(run: Run, failing: Array, known: Array, reach: float) -> Ar
     is_needed = np.ones(run.dim, bool)
     if run.dim <= _MOST_TRIED:
         is_needed = ~fails(_DEEPER * failing * (1 - np.eye(run.dim)))
-        if not is_needed.any() or is_needed.mean() > 0.5 or not fails(_DEEPER * (failing * is_needed)[None])[0]:
+        if not is_needed.any() or is_needed.mean() > _FEW or not fails(_DEEPER * (failing * is_needed)[None])[0]:
             is_needed[:] = True
 
     def whole(part: Array) -> Array:
@@ -58,14 +64,14 @@ def _drift(rng: Rng, fails: Callable[[Array], Mask], centre: Array, reach: float
 
     def step(count: int) -> tuple[Array, int]:
         nonlocal centre, rate, pull
-        pull = min(_PULL / reach * min(rate / _HIT_RATE, 1.5), _MOST_PULL)
+        pull = min(_PULL / reach * min(rate / _HIT_RATE, _MOST_HASTE), _MOST_PULL)
         cloud = (1 - pull) * centre + rng.standard_normal((count, dim))
         hits = cloud[fails(cloud)]
         # A few hits would bring more noise than they take away.
         centre, rate = centre + (hits - centre).sum(axis=0) / max(len(hits), _HIT_RATE * count), len(hits) / count
         return centre, len(hits)
 
-    count = 8 + 2 * dim // 3
+    count = _LEAST_CLOUD + 2 * dim // 3
     noise = dim / (_HIT_RATE * count) / (2 * _PULL / reach)
     excess = math.inf
     while excess > 0:
@@ -74,7 +80,8 @@ def _drift(rng: Rng, fails: Callable[[Array], Mask], centre: Array, reach: float
         if not hits or excess > _PROGRESS * before + noise:
             return None
         excess = min(excess, _PROGRESS * before)
-    centres, sizes = zip(*[step(3 * dim + 4) for _ in range(3 * _STEPS)][_STEPS + 1 :])
+    # Larger clouds then average the noise away, once their first stage has settled.
+    centres, sizes = zip(*[step(_LAST_CLOUD * (dim + 1) + 1) for _ in range(_LAST_STAGES * _STEPS)][_STEPS + 1 :])
     size = max(sum(sizes) * (_PULL / reach), 2)
     return floats(
         (1 - pull) * denoised_mean(floats(centres), np.full(len(sizes), 1 / len(sizes)), size, np.zeros((dim, 0)))
@@ -86,8 +93,8 @@ def along_the_lean(run: Run, failing: Array) -> Array:
 
     About a point of the boundary, the moves that fail lean along its normal.
     """
-    boundary = _first_failure(run, failing, np.linspace(0.8, 1, 6))
-    lean, count = np.zeros(run.dim), 16 + 12 * run.dim
+    boundary = _first_failure(run, failing, _NEAR_SHARES)
+    lean, count = np.zeros(run.dim), _LEAST_MOVES + _MOVES_AN_INPUT * run.dim
     run.require(count)
     for part in np.array_split(np.arange(count), -(-count // batch_limit(run.dim))):
         moves = run.rng.standard_normal((len(part), run.dim))
@@ -99,7 +106,7 @@ def along_the_lean(run: Run, failing: Array) -> Array:
     return _first_failure(
         run,
         normal / max(norm(normal), 1e-300) * norm(boundary),
-        np.geomspace(1 / (2 + run.dim) ** 0.5 / 2, 1, 32),
+        np.geomspace(1 / (2 + run.dim) ** 0.5 / 2, 1, _ALONG_NORMAL),
         boundary,
     )
 

@@ -9,7 +9,7 @@ from tailprob.sampling.run import Run
 
 _CHECKS = 6  # random directions, which measure what the span leaves out
 _LEFT_OUT = 0.02  # of a squared gradient. At an index of 6, that doubles a unit Gaussian's variance.
-_MOST_DIRECTIONS = 96
+_NEW, _MOST_DIRECTIONS = 0.03, 96  # of a gradient outside the span, for that to grow; and how far it may
 
 
 class Slopes:
@@ -48,5 +48,5 @@ class Slopes:
     def _span(self, gradients: Array) -> None:
         for gradient in np.nan_to_num(gradients):
             outside = gradient - self.basis @ (self.basis.T @ gradient)
-            if norm(outside) > 0.03 * norm(gradient) and self.basis.shape[1] < _MOST_DIRECTIONS:
+            if norm(outside) > _NEW * norm(gradient) and self.basis.shape[1] < _MOST_DIRECTIONS:
                 self.basis = np.column_stack([self.basis, outside / norm(outside)])

@@ -10,6 +10,7 @@ from tailprob.inputs.laws import just_under
 from tailprob.sampling.run import Run
 
 _JUST_ON = 0.05  # in standard deviations, past a step
+_WELL_ON = 1.2  # of the way to a step, for a probe
 _RARE = 1.5  # from here on, probes would pass a step too seldom by themselves
 _MOST_TRIED = 16  # switches of one point
 
@@ -38,7 +39,7 @@ class Switches(NamedTuple):
         if len(rare):
             rows = np.arange(0, len(probes), 2)
             chosen = np.resize(rare, len(rows))
-            probes[rows, self.columns[chosen]] = self.steps[chosen] * 1.2
+            probes[rows, self.columns[chosen]] = self.steps[chosen] * _WELL_ON
         return probes
 
     def settled(self, run: Run, failing: Array) -> tuple[Array, Mask]:

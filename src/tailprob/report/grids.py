@@ -58,7 +58,7 @@ def findings(result: Result, most: int) -> list[TextTable]:
 def sweep_table(results: Sequence[Result]) -> TextTable:
     rows = []
     for result in results:
-        problem = result.problem
+        problem = grid_of(result)
         worst = next((c for c in rank_constraints(result) if not c.is_set_aside), likeliest_constraint(result))
         limits = [f"{math.degrees(problem.angle_limit):.4g} deg"] if problem.angle_limit else []
         limits += [f"{problem.flow_limits:g} x RATE_A"] if problem.flow_limits else []

@@ -55,8 +55,7 @@ def _formula_tables(problem: Problem) -> list[TextTable]:
         name: mode if isinstance(mode, str) else f"the Python function {getattr(mode, '__name__', '')}"
         for name, mode in (states.modes if states else own).items()
     }
-    arguments = getattr(problem.model, "arguments", None)
-    defined = (own if states else {}) | (arguments.definitions.texts if arguments else {})
+    defined = {**(own if states else {}), **problem.definitions}
     return [
         TextTable(title, header, [[name or "g", text] for name, text in formulas.items()][:MOST_ROWS])
         for title, header, formulas in (

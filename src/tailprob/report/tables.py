@@ -7,8 +7,8 @@ import numpy as np
 
 from tailprob.analysis.design_values import design_values
 from tailprob.analysis.samples import inputs_of
+from tailprob.details import DesignPoint, DesignPointDetails
 from tailprob.inputs.joint import Inputs
-from tailprob.methods.design_points.form import DesignPoint, DesignPointDetails
 from tailprob.result import Result
 from tailprob.text_tables import TextTable
 

@@ -25,7 +25,7 @@ def describe(result: Result, title: str) -> str:
         lines += problem.constraints.base_case_warning()
     lines += [f"{name:<13} {value}" for name, value in result.summary_rows() if value not in lines]
     if isinstance(problem, Grid):
-        lines += ["bounds        {:.4e} (largest single) to {:.4e} (union)".format(*result.problem.bounds)]
+        lines += ["bounds        {:.4e} (largest single) to {:.4e} (union)".format(*problem.bounds)]
     tables = (grids.findings if isinstance(problem, Grid) else design_point_tables)(result, _MOST_ROWS)
     return "\n\n".join(["\n".join(lines), *map(str, [*result.mode_tables(), *tables])])
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tailprob.arrays import Array, floats, normalised
+from tailprob.details import design_points_in
 from tailprob.inputs.copulas import VINE_LIMIT
 from tailprob.inputs.descriptions import observed_for
 from tailprob.inputs.joint import Inputs
@@ -39,5 +40,5 @@ def past_a_vine(result: Result, inputs: Inputs) -> str | None:
 def _failing(result: Result) -> tuple[Array, Array]:
     if (samples := result.samples) is not None and (failed := samples.g <= 0).any():
         return samples.u[failed], normalised(samples.log_weights[failed])
-    points = getattr(result.details, "design_points", ())
+    points = design_points_in(result.details)
     return floats([point.u for point in points]), floats([point.share for point in points])

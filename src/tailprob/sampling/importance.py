@@ -15,7 +15,7 @@ from tailprob.sampling.modes import ModeTally
 from tailprob.sampling.run import Batch, Run
 from tailprob.sampling.streams import Draw, PlainStream, Stream
 
-_WEIGHTLESS = 9.0  # in log weight, under the probability
+WEIGHTLESS = 9.0  # in log weight, under the probability
 
 
 def batch_limit(width: int) -> int:
@@ -49,7 +49,7 @@ def importance_sample(
         u, log_weights = stream.take(min(count, run.most_rows) if run.system else count)
         # A defensive tail reaches places that cannot matter, where the model may well be undefined.
         scale = average.tally.log_mean if average.tally.failures else float(log_weights.mean())
-        g, modes = run.assess(u, log_weights < scale - _WEIGHTLESS)
+        g, modes = run.assess(u, log_weights < scale - WEIGHTLESS)
         batch = Batch(u, g, log_weights, modes)
         keeper.add(batch)
         average.note(batch)

@@ -1,7 +1,7 @@
 """Each mode's probability and share, from the samples of the whole system."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -93,8 +93,11 @@ def advice(modes: Mapping[str, Mode]) -> list[str]:
     names = [name for name, mode in modes.items() if not mode.is_resolved]
     if len(modes) < 2 or not names:
         return []
-    listed = ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
     return [
-        f"The system's samples give only a bound for {listed}. "
+        f"The system's samples give only a bound for {some_of(names)}. "
         f"To estimate a mode alone, use problem.mode({names[0]!r}), or --mode."
     ]
+
+
+def some_of(names: Sequence[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

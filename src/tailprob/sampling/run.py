@@ -104,9 +104,9 @@ class Run(AuditedModel):
             self.calls, self.gradient_calls = self.calls + run.calls, self.gradient_calls + run.gradient_calls
             self.take_over_checks(run)
 
-    def start_over(self) -> None:
+    def start_over(self, safe_draws: int = 0) -> None:
         """Drop what was said about an estimate that is being replaced. Its calls stay counted."""
-        self.warnings, self.doubts, self.safe_draws = [], [], 0
+        self.warnings, self.doubts, self.safe_draws = [], [], safe_draws
 
     def draw(self, proposal: Proposal, count: int) -> Batch:
         u, log_weights = proposal.draw(self.rng, count)

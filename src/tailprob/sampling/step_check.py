@@ -7,19 +7,20 @@ from dataclasses import replace
 import numpy as np
 
 from tailprob.arrays import Array, floats
+from tailprob.details import design_points_in
+from tailprob.problems.audited import LEAST_BUDGET
 from tailprob.problems.excursion import Excursion
 from tailprob.result import Result
 from tailprob.sampling.run import Run, doubted
 
 _CALLS = 2
-_LEAST_BUDGET = 20
 _TOLERANCE = 2e-3  # of the way from the start to the level. At an index of 5, that moves the probability by 5%.
 
 
 @contextlib.contextmanager
 def checking_steps(run: Run) -> Iterator[Callable[[Result], Result]]:
     """Holds back the calls of the check, which is made afterwards on the result."""
-    held = _CALLS * (isinstance(run.problem, Excursion) and run.makes_checks and run.max_calls >= _LEAST_BUDGET)
+    held = _CALLS * (isinstance(run.problem, Excursion) and run.makes_checks and run.max_calls >= LEAST_BUDGET)
     run.reserved += held
     try:
         yield (lambda result: _checked(run, result)) if held else lambda result: result
@@ -48,5 +49,5 @@ def _nearest_the_boundary(result: Result, dim: int) -> tuple[Array, Array]:
         rows = np.argsort(np.abs(samples.g))[:_CALLS]
         rows = rows[np.isfinite(samples.g[rows])]
         return samples.u[rows], samples.g[rows]
-    points = [point.u for point in getattr(result.details, "design_points", ())[:_CALLS]]
+    points = [point.u for point in design_points_in(result.details)[:_CALLS]]
     return floats(points).reshape(-1, dim), np.zeros(len(points))

@@ -10,8 +10,9 @@ from typing import Any
 
 from tailprob import checks
 from tailprob.errors import InputError
-from tailprob.estimation import method_from
+from tailprob.estimation import Options, method_from
 from tailprob.files.text import MEGABYTE, FilePath, read_text
+from tailprob.methods.base import Method
 from tailprob.problems.problem import Problem
 from tailprob.study.problems import problem_from
 from tailprob.study.schema import EstimateSection, validated
@@ -20,13 +21,17 @@ FORMAT_VERSION = 2
 SIZE_LIMIT = 4 * MEGABYTE
 
 
+class StudyOptions(Options):
+    method: Method
+
+
 @dataclass(frozen=True)
 class Study:
     """`tp.estimate(study.problem, **study.options)` runs it. `text` is the file as it was read."""
 
     title: str
     problem: Problem
-    options: Mapping[str, Any]
+    options: StudyOptions
     text: str
 
 
@@ -65,15 +70,18 @@ def _parse(text: str) -> dict[str, Any]:
         raise InputError("It is nested too deep, or holds too long a number.") from None
 
 
-def _options(section: EstimateSection, folder: Path) -> dict[str, Any]:
+def _options(section: EstimateSection, folder: Path) -> StudyOptions:
     method: Any = method_from(section.method)
     for key in section.options:
         checks.one_of(f"option of {method.name}", key, [field.name for field in dataclasses.fields(method)])
-    return {
+    options: StudyOptions = {
         "method": dataclasses.replace(method, **section.options),
         "target_cv": None if section.target_cv == "none" else checks.fraction("target_cv", section.target_cv),
         "max_calls": checks.whole_number("max_calls", section.max_calls),
         "seed": None if section.seed is None else checks.whole_number("seed", section.seed, 0),
         "workers": checks.whole_number("workers", section.workers),
         "store": None if section.store is None else folder / section.store,
-    } | ({"trust_store": True} if section.trust_store else {})
+    }
+    if section.trust_store:
+        options["trust_store"] = True
+    return options

@@ -1,1 +1,1 @@
-"""The automatic method, and the two paths that it chooses between."""
+"""The automatic method. `loop.py` is its algorithm, and `policy.py` says when another method is used instead."""

@@ -9,6 +9,7 @@ from tailprob.result import Result
 from tailprob.sampling.run import Run
 
 PROBES = 72  # a region that reaches outwards as a half-space does escapes them once in 500 runs
+LEAST_PROBES = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +26,7 @@ class ActiveLearning(Method):
     max_training_calls: int | None = None
 
     def __post_init__(self) -> None:
-        checks.counts(self, batch_size=1, probes=6, max_training_calls=1)
+        checks.counts(self, batch_size=1, probes=LEAST_PROBES, max_training_calls=1)
 
     def _run(self, run: Run) -> Result:
         return learn_and_estimate(run, self.batch_size, self.probes, self.max_training_calls)

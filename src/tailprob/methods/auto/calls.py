@@ -10,6 +10,9 @@ from tailprob.sampling.run import Run
 
 USUAL_CV = 0.05  # the plan is made for this target whatever the real one, so that a tighter one can go on from it
 LEAST_SAMPLES = 80  # of an estimate: fewer would seldom meet what a surrogate has wrong
+_LEAST_PERCENT, _MOST_PERCENT = 30, 25  # of a small budget that the estimate keeps, and of a large one that it may
+_LEAST_BATCH, _LEAST_ROUNDS = 3, 8  # a small budget is cut into smaller batches, so that there are rounds to learn in
+GRADIENTS_AT_ONCE = 4  # of the model's own
 _MOST_NORMALS = 256
 
 
@@ -23,7 +26,7 @@ class Calls:
     def __init__(self, run: Run, batch_size: int) -> None:
         self.run, self.slopes, self.budget = run, Slopes(run), run.remaining
         self._before = run.calls + run.gradient_calls
-        self.batch_size = min(batch_size, max(3, self.budget // 8 - 3))
+        self.batch_size = min(batch_size, max(_LEAST_BATCH, self.budget // _LEAST_ROUNDS - _LEAST_BATCH))
         self.u, self.g, self.margins = np.zeros((0, run.dim)), np.zeros(0), np.zeros((0, 1))
         self.in_focus: Mask = np.zeros(0, bool)
         self.normals: Array = np.zeros((0, run.dim))
@@ -42,8 +45,8 @@ class Calls:
 
     def spare(self, variance: float) -> int:
         """The calls that an estimate with this relative variance leaves for other things."""
-        least = min(LEAST_SAMPLES, self.budget * 3 // 10)
-        return int(self.run.remaining - max(least, min(variance / USUAL_CV**2, self.budget // 4)))
+        least = min(LEAST_SAMPLES, self.budget * _LEAST_PERCENT // 100)
+        return int(self.run.remaining - max(least, min(variance / USUAL_CV**2, self.budget * _MOST_PERCENT // 100)))
 
     def in_batches(self, count: float) -> int:
         return self.batch_size * max(1, round(count / self.batch_size))

@@ -2,14 +2,13 @@
 
 import contextlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from tailprob.arrays import Array, floats, log_sum
-from tailprob.methods.auto.summary import AutoDetails
+from tailprob.details import AutoDetails, ExcursionDetails
 from tailprob.methods.rice.crossings import about_points
-from tailprob.methods.rice.method import RiceDetails
 from tailprob.methods.rice.paths import Paths
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.problems.excursion import Excursion
@@ -17,12 +16,8 @@ from tailprob.regions.coverage import undominated
 from tailprob.result import Result
 from tailprob.sampling.run import Run
 
-_MOST_POINTS = 4
-
-
-@dataclass(frozen=True, eq=False)
-class ExcursionDetails(AutoDetails, RiceDetails):
-    """`inverse` is "surrogate". Rice's formula is linearised about the likeliest failing samples."""
+_MOST_POINTS = 4  # each costs a trajectory an input
+_NEAR = 2.0  # in standard deviations past the likeliest crossing, for a time to be reported
 
 
 def with_crossings(result: Result, run: Run, problem: Excursion) -> Result:
@@ -35,6 +30,7 @@ def with_crossings(result: Result, run: Run, problem: Excursion) -> Result:
             expected = math.exp(log_sum(floats([side.log_expected for side in sides])))
             likeliest = max(sides, key=lambda side: side.log_expected)
             times, betas = _near_the_peak(likeliest.times, likeliest.betas)
+    assert isinstance(result.details, AutoDetails)
     details = ExcursionDetails(
         **vars(result.details),
         backend=problem.backend,
@@ -51,5 +47,5 @@ def with_crossings(result: Result, run: Run, problem: Excursion) -> Result:
 
 
 def _near_the_peak(times: Array, betas: Array) -> tuple[Array, Array]:
-    is_near = betas < betas.min() + 2
+    is_near = betas < betas.min() + _NEAR
     return times[is_near], betas[is_near]

@@ -3,13 +3,13 @@
 import numpy as np
 
 from tailprob.arrays import Array, Mask, squared_norms
-from tailprob.methods.auto.calls import Calls
+from tailprob.methods.auto.calls import GRADIENTS_AT_ONCE, Calls
 from tailprob.regions.coverage import MOST_REGIONS, log_masses
 
 _COVERED = 0.99  # of the way to a plane, past which a point needs none of its own
 _LEAST_MASS, _MOST_MASS = -9.0, 1.5  # in log shares. A plane that holds more than all touches a bent region.
 _PATIENCE = 3  # gradients in a row that give no such plane
-_MARGIN = 1.02
+_MARGIN = 1.02  # of the way to a plane, where its mirror image is tried
 
 
 class Planes:
@@ -34,7 +34,7 @@ class Planes:
             pending = pending[~self._covers(failing[pending])]
             if not len(pending):
                 return
-            rows, pending = np.split(pending, [4 if run.has_gradient else 1])
+            rows, pending = np.split(pending, [GRADIENTS_AT_ONCE if run.has_gradient else 1])
             count = self.add(self._calls.take_gradients(failing[rows], g[rows]), log_probability)
             misses = 0 if count else misses + 1
             if count and not run.has_gradient:

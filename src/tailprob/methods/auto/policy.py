@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tailprob import checks
+from tailprob.details import CrossEntropyDetails
 from tailprob.methods.aloe import ALOE
-from tailprob.methods.auto.active_learning import PROBES, ActiveLearning
+from tailprob.methods.auto.active_learning import LEAST_PROBES, PROBES, ActiveLearning
 from tailprob.methods.auto.excursions import with_crossings
 from tailprob.methods.auto.summary import summarised
 from tailprob.methods.base import Method
@@ -43,21 +44,28 @@ class Auto(Method):
         if isinstance(run.problem, HalfSpaces | EventUnion):
             return _hand_over(ALOE(), run, "Failure is a union of known events, which ALOE samples directly.")
         if run.dim > _MOST_INPUTS:
-            result = ICERed()._run(run)
-            reason = "There are too many inputs for a surrogate, so iCEred looked for the few directions that matter."
-            basis = np.zeros((run.dim, 0)) if result.details.basis is None else result.details.basis
-            before = result.calls + result.gradient_calls - (result.diagnostics.samples if result.diagnostics else 0)
-            return summarised(result, run.rng, "mixture", reason, basis, before, None)
+            return _by_icered(run)
         # Among few inputs a surrogate needs a tenth of the calls. Among many, every crossing time is a region.
         if isinstance(run.problem, Excursion) and run.remaining >= _RICE_NEEDS and run.dim > FEW_DIMENSIONS:
             result = _hand_over(Rice(), run, "An excursion is sampled about its most likely crossings.")
             if result.status != Status.UNRELIABLE or run.remaining < _RICE_NEEDS:
                 return result
             run.start_over()
-        result = ActiveLearning(batch_size=self.batch_size, probes=max(6, round(PROBES * self.effort)))._run(run)
+        result = ActiveLearning(batch_size=self.batch_size, probes=max(LEAST_PROBES, round(PROBES * self.effort)))._run(
+            run
+        )
         return with_crossings(result, run, run.problem) if isinstance(run.problem, Excursion) else result
 
 
 def _hand_over(method: Method, run: Run, reason: str) -> Result:
     result = method._run(run)
     return replace(result, method=method.name, explanation=f"{reason} {result.explanation}".strip())
+
+
+def _by_icered(run: Run) -> Result:
+    result = ICERed()._run(run)
+    assert isinstance(result.details, CrossEntropyDetails)
+    reason = "There are too many inputs for a surrogate, so iCEred looked for the few directions that matter."
+    basis = np.zeros((run.dim, 0)) if result.details.basis is None else result.details.basis
+    before = result.calls + result.gradient_calls - (result.diagnostics.samples if result.diagnostics else 0)
+    return summarised(result, run.rng, "mixture", reason, basis, before, None)

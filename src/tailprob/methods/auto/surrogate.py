@@ -6,43 +6,47 @@ import numpy as np
 
 from tailprob.arrays import Array, Indices, floats, squared_norms, thinned, unit_rows
 from tailprob.methods.auto.calls import Calls
-from tailprob.problems.system import System
 from tailprob.surrogates.features import Features
 from tailprob.surrogates.kernel import Metric
 from tailprob.surrogates.kriging import Data, Kriging
 from tailprob.surrogates.warps import spread_of
 
 _GRADIENT_POINTS = 96  # at which the last surrogate shows the directions that matter
-_LEAST_FOCUS = 16  # calls at which the surrogate's error is measured
+_FOCUS_PARTS, _LEAST_FOCUS = 3, 16  # its error is measured at the last third of the near calls, or at least so many
 _MOST_OUTPUTS = 1000  # of a series system; those that never come near failure are left out
 _PROBES_SHARE = 0.2  # of a full training set
-_NEVER = 1e9
+_LEAST_CAPACITY, _CALLS_AN_INPUT, _MOST_CAPACITY = 400, 8, 1500  # calls; these trade the fit against its time
+_DEPTH = 0.5  # in standard deviations: how far past the boundary likely failures lie
+_MOST_REMOTE = 10  # so that the most distant calls still count for something
+_OFFSIDE_POWER = 3  # of a call's rank by |g|: only those farthest from the boundary may count much less
+_NEVER = 1e9  # the margin of an output that is not learnt
 
 
 def capacity(dim: int) -> int:
     """The most calls that a surrogate is fitted to. Its time grows with their cube."""
-    return min(max(400 + 8 * min(dim, 50), 2 * dim), 1500)
+    return min(max(_LEAST_CAPACITY + min(_CALLS_AN_INPUT * dim, _LEAST_CAPACITY), 2 * dim), _MOST_CAPACITY)
 
 
 def remoteness(u: Array, index: float) -> Array:
     """0 within the radius of likely failures at this reliability index, and growing beyond it."""
     dim = u.shape[1]
-    usual = dim + 2 * math.sqrt(2 * dim) + (index + 0.5) ** 2
-    return floats(np.clip(squared_norms(u) / usual - 1, 0, 10) ** 2)
+    usual = dim + 2 * math.sqrt(2 * dim) + (index + _DEPTH) ** 2
+    return floats(np.clip(squared_norms(u) / usual - 1, 0, _MOST_REMOTE) ** 2)
 
 
-class Belief:
+class Surrogate:
     """A surrogate of the margins in `columns`, fitted to the calls in `rows`. Margins are on its own warped scales."""
 
-    def __init__(self, features: Features, calls: Calls, index: float, earlier: "Belief | None" = None) -> None:
-        self._system, far = calls.run.system, remoteness(calls.u, index)
-        self.is_series = self._system is None or self._system.is_series
+    def __init__(self, features: Features, calls: Calls, index: float, earlier: "Surrogate | None" = None) -> None:
+        self.system, far = calls.run.system, remoteness(calls.u, index)
+        self.is_series = self.system is None or self.system.is_series
         self.rows: Indices = _training_rows(calls)
         self.columns: Indices = _columns(calls)
         u, far, is_near = calls.u[self.rows], far[self.rows], calls.in_focus[self.rows]
         near = np.flatnonzero(is_near & (far <= np.median(far[is_near])))
-        offside = (np.abs(calls.g[self.rows]).argsort().argsort() / len(u)) ** 3
-        data = Data(u, calls.values(self.rows, self.columns), far, offside, near[-max(_LEAST_FOCUS, len(near) // 3) :])
+        offside = (np.abs(calls.g[self.rows]).argsort().argsort() / len(u)) ** _OFFSIDE_POWER
+        latest = near[-max(_LEAST_FOCUS, len(near) // _FOCUS_PARTS) :]
+        data = Data(u, calls.values(self.rows, self.columns), far, offside, latest)
         if earlier is not None and np.array_equal(earlier.columns, self.columns):
             self.process: Kriging = earlier.process
         else:
@@ -51,10 +55,6 @@ class Belief:
         normals = [unit_rows(self.planes(u[near[:: -math.ceil(len(near) / _GRADIENT_POINTS)]])[1]), calls.normals]
         metric = Metric.of(np.vstack([part / math.sqrt(len(part) or 1) for part in normals]))
         self.process = Kriging(features, data, metric, self.process)
-
-    @property
-    def system(self) -> System | None:
-        return self._system
 
     @property
     def dim(self) -> int:
@@ -88,13 +88,13 @@ class Belief:
         return means[rows, outputs], self.gradients(u, outputs), sds[rows, outputs]
 
     def combined(self, margins: Array) -> Array:
-        if self._system is None or self.is_series:
+        if self.system is None or self.is_series:
             return floats(margins.min(axis=1))
-        return self._system.root.value(self._system.modes(self.spread_out(margins)))
+        return self.system.root.value(self.system.modes(self.spread_out(margins)))
 
     def spread_out(self, margins: Array) -> Array:
         """With a safe column for each margin that is not learnt."""
-        whole = np.full((len(margins), self._system.layout.width if self._system else 1), _NEVER)
+        whole = np.full((len(margins), self.system.layout.width if self.system else 1), _NEVER)
         whole[:, self.columns] = margins
         return whole
 

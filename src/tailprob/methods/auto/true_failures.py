@@ -7,13 +7,14 @@ import numpy as np
 
 from tailprob.arrays import Array, Rng, effective_size, floats, log_sum, log_sum_rows
 from tailprob.methods.auto.families import fit_families
-from tailprob.methods.auto.outlook import tempered
+from tailprob.methods.auto.prediction import MOST_LOG_VARIANCE, tempered
 from tailprob.proposals.base import Mixture, Proposal
 
 _MOST_NUMBERS = 2**22  # that are kept of one round
+_LEAST_SIZE = 12  # effective failures in a fit
 
 
-class Evidence:
+class TrueFailures:
     """Every round's failures count, weighted as if they came from the mixture of all rounds."""
 
     def __init__(self, dim: int) -> None:
@@ -41,12 +42,14 @@ class Evidence:
             self._log_density = np.concatenate([self._log_density, density])
 
     def fit(self, rng: Rng, basis: Array, others: list[Proposal]) -> Mixture:
-        weights = tempered(-self._log_density, min(12, len(self) / 3))
+        weights = tempered(-self._log_density, _LEAST_SIZE)
         return fit_families(rng, self.u, weights, effective_size(weights), basis, others, holds_out=True)
 
     def relative_variance(self, log_ratios: Array) -> float:
         """Of one sample of a density with these ratios at the failures."""
-        return math.expm1(min(log_sum(self.log_variance_parts(log_ratios)) - 2 * self.log_probability, 20))
+        return math.expm1(
+            min(log_sum(self.log_variance_parts(log_ratios)) - 2 * self.log_probability, MOST_LOG_VARIANCE)
+        )
 
     def log_variance_parts(self, log_ratios: Array) -> Array:
         """Each failure's part in the second moment of a sampler with these ratios there."""

@@ -2,39 +2,20 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from tailprob.arrays import Array, effective_size, log_sum
+from tailprob.details import CrossEntropyDetails
 from tailprob.proposals.base import Proposal, StandardNormal, defended
 from tailprob.proposals.fitting import fit_mixture
 from tailprob.proposals.gaussian import on_subspace, project
-from tailprob.records import Record
-from tailprob.regions.overlooked import Lookout
+from tailprob.regions.overlooked import RegionSearch
 from tailprob.result import Result
 from tailprob.sampling.importance import importance_sample
 from tailprob.sampling.run import Batch, Run
 
 _SAMPLES_AFTER_A_STALL = 2000
-
-
-@dataclass(frozen=True, eq=False)
-class CrossEntropyDetails(Record):
-    """One entry for each fit. `thresholds` are CE's levels of g, or the smooth indicator's widths.
-
-    The rest is iCEred's: `eigenvalues` and `basis` are those of the last level, and `kl_bound` is half
-    the sum of the eigenvalues left out there.
-    """
-
-    levels: int
-    thresholds: tuple[float, ...]
-    effective_sample_sizes: tuple[float, ...]
-    ranks: tuple[int, ...]
-    components: int
-    eigenvalues: Array
-    kl_bound: float
-    basis: Array | None = field(repr=False)
 
 
 class Levels:
@@ -86,10 +67,10 @@ class Levels:
             len(ranks), thresholds, sizes, ranks, self._found, self.eigenvalues, kl_bound, self.basis
         )
         if self._fits and not run.doubts and self._log_guess > -math.inf:
-            lookout = Lookout(run)
+            search = RegionSearch(run)
             with run.capped(run.remaining // 2):
-                self.proposal = lookout.extend(self.proposal, self._log_guess)
-            lookout.doubt_if_incomplete()
+                self.proposal = search.extend(self.proposal, self._log_guess)
+            search.doubt_if_incomplete()
         with run.capped(_SAMPLES_AFTER_A_STALL if run.doubts else run.remaining):
             return importance_sample(run, self.proposal, details=details)
 

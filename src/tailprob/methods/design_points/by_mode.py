@@ -15,6 +15,7 @@ from tailprob.sampling.linear_systems import LinearSystem
 from tailprob.sampling.run import Run
 
 _FARTHEST_START = 10.0  # in standard deviations: a tangent plane says little of what lies further out
+_CERTAIN, _SAME = -40.0, 1e-2  # the beta of a mode that always fails; and the distance within which two points are one
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def linear_system(run: Run, modes: list[Searched], distances: list[list[float]] 
             "No mode has a design point: they may never reach 0, or may have corners, jumps or flat parts. "
             'Try "auto" or "subset", which need none.'
         )
-    rows += [(index, rows[0][1], -40.0) for index, mode in enumerate(modes) if mode.is_certain]
+    rows += [(index, rows[0][1], _CERTAIN) for index, mode in enumerate(modes) if mode.is_certain]
     owners, normals, heights = zip(*rows)
     return LinearSystem(run.system.root, floats(normals), floats(heights), owners, len(modes))
 
@@ -80,7 +81,7 @@ def as_points(nearest: Array, most: int) -> list[Point]:
     ]
     kept: list[Point] = []
     for point in points:
-        if len(kept) < most and matters(point.beta, points[0].beta) and all(norm(point.u - k.u) > 1e-2 for k in kept):
+        if len(kept) < most and matters(point.beta, points[0].beta) and all(norm(point.u - k.u) > _SAME for k in kept):
             kept.append(point)
     return kept
 

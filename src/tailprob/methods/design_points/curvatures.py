@@ -13,8 +13,9 @@ from tailprob.problems.differences import curvature_step
 from tailprob.regions.search import Point
 from tailprob.sampling.run import Run
 
-_DENSE_UP_TO = 48
-_BLOCK = 8
+_DENSE_UP_TO, _BLOCK = 48, 8  # curvatures that are all found; and beyond that, random probes at a time
+_STEP = 1e-2  # between the model's own gradients
+_NEGLIGIBLE = 1e-3  # of beta times a curvature
 
 
 class Curvatures(NamedTuple):
@@ -41,7 +42,7 @@ def curvatures_at(run: Run, point: Point, most: int) -> Curvatures:
 
 def _products(run: Run, point: Point, vectors: Array) -> Array:
     """The tangent Hessian over the slope, times each column, from central differences of the gradient."""
-    step = 1e-2 if run.has_gradient else curvature_step(run.noise(point.u))
+    step = _STEP if run.has_gradient else curvature_step(run.noise(point.u))
     u = point.u + step * np.vstack([vectors.T, -vectors.T])
     ahead, behind = np.split(run.gradient(u, np.zeros(len(u)) if run.has_gradient else run.probe(u)), 2)
     products = (ahead - behind).T / (2 * step * point.slope)
@@ -70,7 +71,7 @@ def _leading_part(run: Run, point: Point, most: int) -> tuple[Array, Array, floa
         for _ in range(2):
             images -= basis @ (basis.T @ images)
         fresh, sizes, _ = linalg.svd(images, full_matrices=False)
-        fresh = fresh[:, sizes > 1e-3 / max(abs(point.beta), 1)][:, : most - basis.shape[1]]
+        fresh = fresh[:, sizes > _NEGLIGIBLE / max(abs(point.beta), 1)][:, : most - basis.shape[1]]
         if not fresh.shape[1]:
             return basis, basis.T @ products, float(np.linalg.norm(sizes))
         basis, products = np.hstack([basis, fresh]), np.hstack([products, _products(run, point, fresh)])

@@ -17,9 +17,16 @@ from tailprob.regions.probes import pulled_in, wide_probes
 from tailprob.regions.search import Point, Surface, search_from, search_within
 from tailprob.sampling.run import Run
 
-_NEGLIGIBLE = math.log(1e-3)
-_SEARCHES_PER_ROUND = 3
-_FAR_DEEPER = 10.0
+_NEGLIGIBLE = math.log(1e-3)  # of the nearest point's probability
+_SEARCHES_PER_ROUND, _PATIENCE = 3, 3  # and the fruitless rounds after which the search ends
+_FIRST_REACH = 3.0  # of the probes, while no point is known; it doubles with each round
+_MIRROR, _NEAREST_START = 1.2, 0.3  # of the way to a point's mirror image, for a probe; and to a probe, for a start
+_NEVER = 1e6  # of the way to a probe, where g does not fall
+_FAR_DEEPER = 10.0  # times what a plane explains, from which a probe may be in a second region
+_NUDGE, _NEARER = 0.3, 1e-3  # in standard deviations: beside a point, and by how much its neighbours beat a saddle
+_DISTINCT, _ASKEW = 0.5, 2  # likewise: between two points, and between a stuck search's distance and its beta
+_EVEN_SHARE = 0.3  # of the samples, which go by the roots of the shares
+_STEPS_DEEP = 3  # of finite differences, which must all stay in failure
 _DEPTH, _BISECTIONS = 0.02, 3  # in standard deviations; and of a probe that is pulled in to the boundary
 
 
@@ -101,14 +108,14 @@ class Finder:
     def search_further(self, at_origin: float) -> None:
         """Probe far out, and search from where g is lower than the known points explain."""
         run, fruitless = self.run, 0
-        while fruitless < (1 if self.points else 3):
+        while fruitless < (1 if self.points else _PATIENCE):
             if self.points and (self.max_points == 1 or self.points[0].beta <= 0):
                 break
             if len(self.points) >= self.max_points:
                 return
-            reach = abs(self.points[0].beta) if self.points else 3.0 * 2**fruitless
+            reach = abs(self.points[0].beta) if self.points else _FIRST_REACH * 2**fruitless
             probes = wide_probes(run.rng, self.probes, run.dim, reach + 1)
-            probes = np.vstack([probes, *(-1.2 * point.u for point in self.points)])
+            probes = np.vstack([probes, *(-_MIRROR * point.u for point in self.points)])
             fruitless = 0 if self._follow(*self._with_overlaps(probes, run.probe(probes)), at_origin) else fruitless + 1
         self.is_complete = True
 
@@ -126,16 +133,15 @@ class Finder:
         pending, found, misses = np.isfinite(values), False, 0
         with np.errstate(divide="ignore", invalid="ignore"):
             # Where the straight line through g(0) and g(probe) meets zero, as a share of the way.
-            shares = np.nan_to_num(np.where(values < at_origin, at_origin / (at_origin - values), 1e6), nan=1.0)
-        while len(self.points) < self.max_points and misses < 3:
+            shares = np.nan_to_num(np.where(values < at_origin, at_origin / (at_origin - values), _NEVER), nan=1.0)
+        while len(self.points) < self.max_points and misses < _PATIENCE:
             for point in self.points:
                 margins = point.margin(probes)
-                pending &= (margins > 0) & ((values <= 0) | (values / point.slope < 0.5 * margins - 0.5))
-            chosen = np.flatnonzero(pending)[np.argsort((np.abs(shares) * np.linalg.norm(probes, axis=1))[pending])][
-                :_SEARCHES_PER_ROUND
-            ]
+                pending &= (margins > 0) & ((values <= 0) | (values / point.slope < (margins - 1) / 2))
+            distances = np.abs(shares) * np.linalg.norm(probes, axis=1)
+            chosen = np.flatnonzero(pending)[np.argsort(distances[pending])][:_SEARCHES_PER_ROUND]
             pending[chosen] = False
-            starts = probes[chosen] * np.clip(np.abs(shares[chosen]), 0.3, 1)[:, None]
+            starts = probes[chosen] * np.clip(np.abs(shares[chosen]), _NEAREST_START, 1)[:, None]
             if len(chosen) and (self.add_from(starts) or self._add_hidden(probes[chosen], values[chosen])):
                 found = True
             else:
@@ -150,7 +156,7 @@ class Finder:
             return False
         start = pulled_in(run.probe, probes[[values.argmin()]], _BISECTIONS)[0]
         step = 0 if run.has_gradient else gradient_step(run.noise(start))
-        depth, tolerance = max(_DEPTH, 3 * step), max(self.tolerance, step / 2)
+        depth, tolerance = max(_DEPTH, _STEPS_DEEP * step), max(self.tolerance, step / 2)
         point = search_within(self._surface, start, depth, tolerance, self.max_iterations)
         self._keep([point] if point and point.converged else [])
         return bool(set(self.points) - before)
@@ -164,11 +170,11 @@ class Finder:
         if not self.points or self.run.dim == 1:
             return
         first = self.points[0]
-        nudge = 0.3 * self.run.rng.standard_normal(self.run.dim)
+        nudge = _NUDGE * self.run.rng.standard_normal(self.run.dim)
         nudge -= (nudge @ first.normal) * first.normal
-        nudge *= max(1, 0.3 / norm(nudge))
+        nudge *= max(1, _NUDGE / norm(nudge))
         beside = self._search(first.u + np.array([nudge, -nudge]))
-        if beside and all(abs(point.beta) < abs(first.beta) - 1e-3 for point in beside):
+        if beside and all(abs(point.beta) < abs(first.beta) - _NEARER for point in beside):
             self.points = []
         self._keep(beside)
 
@@ -178,12 +184,12 @@ class Finder:
         if not run.has_gradient:
             tolerance = max(tolerance, gradient_step(run.noise(starts[0])) / 2)
         ended = [point for point in search_from(self._surface, starts, tolerance, self.max_iterations) if point]
-        self._stuck += [point for point in ended if not point.converged and abs(norm(point.u) - point.beta) < 2]
+        self._stuck += [point for point in ended if not point.converged and abs(norm(point.u) - point.beta) < _ASKEW]
         return [point for point in ended if point.converged]
 
     def _keep(self, found: list[Point]) -> None:
         for point in found:
-            if all(norm(point.u - known.u) > 0.5 for known in self.points):
+            if all(norm(point.u - known.u) > _DISTINCT for known in self.points):
                 self.points.append(point)
         self.points.sort(key=lambda point: abs(point.beta))
         if self.points:
@@ -205,4 +211,4 @@ def normals_at(points: list[Point]) -> ShiftedNormals:
     """Unit Gaussians at the points. A curved region's first-order share can be far off, so none is tiny."""
     shares = shares_of(points)
     centres = np.array([point.u if point.beta > 0 else 0 * point.u for point in points])
-    return ShiftedNormals(centres, 0.7 * shares + 0.3 * np.sqrt(shares) / np.sqrt(shares).sum())
+    return ShiftedNormals(centres, (1 - _EVEN_SHARE) * shares + _EVEN_SHARE * np.sqrt(shares) / np.sqrt(shares).sum())

@@ -1,47 +1,21 @@
 """The first-order reliability method."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 from tailprob.arrays import Array, floats, log_sum, norm, normalised
+from tailprob.details import DesignPoint, DesignPointDetails
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimates import ErrorBar, Mode
 from tailprob.methods.design_points.by_mode import Searched, as_points, has_modes, linear_system, search_modes
 from tailprob.methods.design_points.finder import DesignPointMethod, Finder, normals_at, shares_of
-from tailprob.records import Record, added_later
 from tailprob.regions.search import Point
 from tailprob.result import Result, Status
+from tailprob.sampling.modes import some_of
 from tailprob.sampling.run import Run
 from tailprob.sampling.unions import HalfSpaceUnion
 
-
-@dataclass(frozen=True, eq=False)
-class DesignPoint(Record):
-    """`x` is in the user's units, by name if the inputs are. `importance` sums to 1 over the standard normals."""
-
-    beta: float
-    u: Array
-    x: Mapping[str, Any] | Array
-    importance: Array
-    share: float
-
-
-@dataclass(frozen=True, eq=False)
-class DesignPointDetails(Record):
-    """The design points, nearest first. A system also has those of each mode alone, in `by_mode`."""
-
-    design_points: tuple[DesignPoint, ...]
-    by_mode: Mapping[str, tuple[DesignPoint, ...]] = field(default_factory=dict, kw_only=True, metadata=added_later)
-
-    @property
-    def design_point(self) -> Mapping[str, Any] | Array:
-        return self.design_points[0].x
-
-    @property
-    def importance_factors(self) -> Array:
-        return self.design_points[0].importance
+_NOTABLE = 0.01  # of the probability, beyond the first design point
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +61,7 @@ def describe(run: Run, points: list[Point], log_parts: Array | None = None) -> t
 
 def approximation(finder: Finder, log_probability: float, details: DesignPointDetails) -> Result:
     run, points = finder.run, details.design_points
-    if (others := 1 - points[0].share) > 0.01:
+    if (others := 1 - points[0].share) > _NOTABLE:
         run.warnings.append(
             f"{len(points)} design points matter: those after the first hold {others:.0%} of the probability. "
             "The result is for their union."
@@ -127,7 +101,4 @@ def omissions(searched: list[Searched]) -> list[str]:
     for mode in searched:
         if mode.omission:
             names.setdefault(mode.omission, []).append(mode.name)
-    return [
-        f"For the mode {', '.join(own[:5])}{f' and {len(own) - 5:,} more' * (len(own) > 5)}: {omission}"
-        for omission, own in names.items()
-    ]
+    return [f"For the mode {some_of(own)}: {omission}" for omission, own in names.items()]

@@ -7,13 +7,14 @@ import numpy as np
 from scipy import special
 
 from tailprob.arrays import Array, draw_indices, floats, log_sum, squared_norms
+from tailprob.details import DesignPointDetails
 from tailprob.errors import ConvergenceError
 from tailprob.methods.design_points.by_mode import as_points, has_modes, linear_system, search_modes
 from tailprob.methods.design_points.finder import DesignPointMethod, Finder, normals_at
-from tailprob.methods.design_points.form import DesignPointDetails, describe, omissions
+from tailprob.methods.design_points.form import describe, omissions
 from tailprob.methods.monte_carlo import MonteCarlo
 from tailprob.proposals.base import Proposal
-from tailprob.regions.overlooked import Lookout
+from tailprob.regions.overlooked import RegionSearch
 from tailprob.regions.search import Point
 from tailprob.result import Result
 from tailprob.sampling.average import Average
@@ -22,6 +23,11 @@ from tailprob.sampling.lines import CALLS_PER_ROOT, failing_stretches
 from tailprob.sampling.run import Run
 
 _NODES = np.array([-6, -3.5, -1.75, -0.6, 0.05, 0.9, 2, 3.5])  # about the design point, in standard deviations
+_APART, _NO_MASS = 1e-3, 10  # likewise: the least gap between nodes, and how far past the point a line has no mass
+_LEAST_LINES, _LEAST_BATCH, _PATIENCE = 128, 8, 500  # in an estimate, in a batch, and without one failure
+_WIDE_SHARE, _WIDENING = 0.3, 1.2  # of the lines, which lie further out by this over the root of the inputs
+_PARTS = 3  # design points may take two thirds of the budget, and overlooked regions a third of the rest
+_MOST_PLAIN = 20_000  # samples, where there is no design point
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,17 +66,17 @@ class LineSampling(DesignPointMethod):
             origins, log_weights = _origins(run, normals[owner], is_rare=betas[0] > 0)
             starts = _cell_starts(origins, owner, normals, betas)
             nodes = np.maximum(
-                np.maximum(betas[owner], 2)[:, None] + _NODES, starts[:, None] + 1e-3 * np.arange(len(_NODES))
+                np.maximum(betas[owner], 2)[:, None] + _NODES, starts[:, None] + _APART * np.arange(len(_NODES))
             )
             lines = failing_stretches(run.g, origins, normals[owner], nodes, lambda t: special.log_ndtr(-t), starts)
             terms = floats(lines.log_failing_mass + log_weights - np.log(proposal.weights[owner]))
             lines.tell_modes(average, terms)
             return terms
 
-        average = Average(run, min_samples=128, log_failed_mass=math.nan)
+        average = Average(run, min_samples=_LEAST_LINES, log_failed_mass=math.nan)
         run.announce("sampling")
-        limit = max(8, batch_limit(run.dim) // len(_NODES))
-        average.accumulate(log_terms, limit=limit, cost=len(_NODES) + CALLS_PER_ROOT, patience=500)
+        limit = max(_LEAST_BATCH, batch_limit(run.dim) // len(_NODES))
+        average.accumulate(log_terms, limit=limit, cost=len(_NODES) + CALLS_PER_ROOT, patience=_PATIENCE)
         if not average.tally.failures:
             bound_by_plain_samples(run)
         return average.conclude(proposal=proposal, details=_details(run, points))
@@ -82,7 +88,7 @@ def _origins(run: Run, normals: Array, *, is_rare: bool) -> tuple[Array, Array]:
     Some lie further out than plain samples would: where the surface bends towards the origin, rare
     distant lines hold much of the probability.
     """
-    wide, share = 1 + is_rare * 1.2 / math.sqrt(run.dim), 0.3
+    wide, share = 1 + is_rare * _WIDENING / math.sqrt(run.dim), _WIDE_SHARE
     origins = run.rng.standard_normal(normals.shape) * np.where(run.rng.random((len(normals), 1)) < share, wide, 1)
     origins -= np.einsum("ij,ij->i", origins, normals)[:, None] * normals
     log_ratio = squared_norms(origins) * (1 - wide**-2) / 2 - (run.dim - 1) * math.log(wide)
@@ -95,13 +101,13 @@ def _cell_starts(origins: Array, owner: np.ndarray, normals: Array, betas: Array
     lead = origins @ normals.T - betas + betas[owner, None]
     with np.errstate(divide="ignore", invalid="ignore"):
         starts = np.where(closing > 1e-9, lead / closing, -np.inf).max(axis=1)
-    return floats(np.minimum(starts, betas[owner] + 10))
+    return floats(np.minimum(starts, betas[owner] + _NO_MASS))
 
 
 def _points_to_sample(method: DesignPointMethod, run: Run) -> list[Point]:
     finder = Finder.of(method, run)
     try:
-        with run.capped(run.remaining * 2 // 3):
+        with run.capped(run.remaining * 2 // _PARTS):
             is_system, at_origin = has_modes(run)
             if is_system:
                 return _points_of_system(method, run)
@@ -126,16 +132,16 @@ def _with_overlooked(run: Run, points: list[Point]) -> tuple[Proposal, bool]:
     """A proposal that also covers regions without a design point, and whether there are any."""
     if points[0].beta <= 0:
         return normals_at(points), False
-    lookout = Lookout(run)
-    with run.capped(run.remaining // 3):
-        proposal = lookout.extend(normals_at(points), log_sum(special.log_ndtr([-point.beta for point in points])))
-    lookout.doubt_if_incomplete()
-    return proposal, bool(lookout.centres)
+    search = RegionSearch(run)
+    with run.capped(run.remaining // _PARTS):
+        proposal = search.extend(normals_at(points), log_sum(special.log_ndtr([-point.beta for point in points])))
+    search.doubt_if_incomplete()
+    return proposal, bool(search.centres)
 
 
 def _without_points(run: Run) -> Result:
     run.warnings.append("Plain Monte Carlo was used instead.")
-    with run.capped(20_000):
+    with run.capped(_MOST_PLAIN):
         return MonteCarlo()._run(run)
 
 

@@ -9,12 +9,12 @@ from scipy import special
 
 from tailprob import checks
 from tailprob.arrays import Array, floats, log_sum, norm, safe_log
+from tailprob.details import DesignPointDetails, SORMDetails
 from tailprob.errors import ConvergenceError
 from tailprob.methods.design_points.by_mode import linear_system, search_modes
 from tailprob.methods.design_points.curvatures import Curvatures, curvatures_at
 from tailprob.methods.design_points.finder import DesignPointMethod, Finder
 from tailprob.methods.design_points.form import (
-    DesignPointDetails,
     approximation,
     continuous_start,
     describe,
@@ -28,17 +28,8 @@ from tailprob.sampling.run import Run
 
 _FORMULAS = ("breitung", "hohenbichler", "tvedt")
 _FLAT = 1e-2  # 1 + beta * kappa under this is a saddle or a ring, where no formula holds
-
-
-@dataclass(frozen=True, eq=False)
-class SORMDetails(DesignPointDetails):
-    """The nearest point's curvatures, largest first, and each formula's probability (NaN where it fails)."""
-
-    curvatures: Array
-    form: float
-    breitung: float
-    hohenbichler: float
-    tvedt: float
+_MOST_SADDLES = 4  # with more, it is taken to be a ring
+_NOTABLE = 0.05  # of beta times the curvatures that were left out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,13 +87,15 @@ class SORM(DesignPointMethod):
                     f'The curvatures of the mode {mode.name} are too strong for the {self.formula} formula. Try "auto".'
                 )
         result = system_approximation(self, run, searched, chosen)
-        nearest = min(curvatures, key=lambda point: norm(point.u - result.details.design_points[0].u), default=None)
+        first_order = result.details
+        assert isinstance(first_order, DesignPointDetails)
+        nearest = min(curvatures, key=lambda point: norm(point.u - first_order.design_points[0].u), default=None)
         details = SORMDetails(
-            result.details.design_points,
+            first_order.design_points,
             np.zeros(0) if nearest is None else curvatures[nearest].values,
             probability(None),
             *(result.probability if f == self.formula else probability(distances(i)) for i, f in enumerate(_FORMULAS)),
-            by_mode=result.details.by_mode,
+            by_mode=first_order.by_mode,
         )
         return replace(result, details=details)
 
@@ -111,7 +104,7 @@ class SORM(DesignPointMethod):
             curvatures = self._curvatures_at_minima(finder)
         except BudgetExhausted:
             raise ConvergenceError("max_calls ran out before the curvatures were found. Raise it.") from None
-        if curvatures[finder.points[0]].left_out * abs(finder.points[0].beta) > 0.05:
+        if curvatures[finder.points[0]].left_out * abs(finder.points[0].beta) > _NOTABLE:
             finder.run.warnings.append("The curvatures past max_curvatures are not negligible. Raise it, or sample.")
         return {point: curvatures[point] for point in finder.points}
 
@@ -127,7 +120,7 @@ class SORM(DesignPointMethod):
                 finder.points.remove(point)
                 finder.add_from(point.u + np.outer([1, -1], curvatures.directions[:, stiffness.argmin()]))
                 saddles += 1
-                if saddles > 4 or not finder.points:
+                if saddles > _MOST_SADDLES or not finder.points:
                     raise ConvergenceError(
                         'The limit state curves around the origin as a sphere does, so SORM has no answer. Try "auto".'
                     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from tailprob import checks
 from tailprob.arrays import Array, floats, log_sum, normalised
+from tailprob.details import RiceDetails
 from tailprob.errors import InputError
 from tailprob.methods.base import Method
 from tailprob.methods.rice import crossings, neural
@@ -18,9 +19,8 @@ from tailprob.methods.rice.profile import Profile, profile_mixture
 from tailprob.problems.excursion import Excursion
 from tailprob.proposals.base import Mixture, Proposal, StandardNormal, defended
 from tailprob.proposals.gaussian import Gaussian
-from tailprob.records import Record
 from tailprob.regions.coverage import is_uncovered, log_masses, rescued, undominated
-from tailprob.regions.overlooked import Lookout
+from tailprob.regions.overlooked import RegionSearch
 from tailprob.result import Result
 from tailprob.sampling.importance import importance_sample
 from tailprob.sampling.run import Run
@@ -33,24 +33,6 @@ _ONLY_FOR = {
     "training_trajectories": ("neural",),
     "epochs": ("neural",),
 }
-
-
-@dataclass(frozen=True, eq=False)
-class RiceDetails(Record):
-    """`expected_upcrossings` is Rice's approximation for the linearised process, and has no error bar.
-
-    `times` and `betas` are the time profile, and `pairs` the sampled crossings (time, slope).
-    """
-
-    backend: str
-    inverse: str
-    expected_upcrossings: float
-    times: Array
-    betas: Array
-    pairs: Array
-    setup_calls: int
-    training_losses: tuple[float, ...]
-    validation_losses: tuple[float, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,11 +143,11 @@ def _checked(run: Run, proposal: Proposal, known: list[Array], *, is_profile: bo
     if not is_profile:
         u, log_weights = proposal.draw(run.rng, max(1, min(128, run.remaining // 4)))
         log_guess = log_sum(log_weights[run.explore(u) <= 0]) - math.log(len(u))
-    lookout = Lookout(run, centres=undominated(floats(known)) if known else [])
+    search = RegionSearch(run, centres=undominated(floats(known)) if known else [])
     with run.capped(run.remaining // 3):
-        lookout.extend(rescued(proposal, lookout.centres, log_guess), log_guess)
-    lookout.doubt_if_incomplete()
-    centres = floats(lookout.centres).reshape(-1, run.dim)
+        search.extend(rescued(proposal, search.centres, log_guess), log_guess)
+    search.doubt_if_incomplete()
+    centres = floats(search.centres).reshape(-1, run.dim)
     if not is_profile and log_sum(log_masses(centres[is_uncovered(proposal, centres, log_guess)])) >= log_guess:
         run.doubts.append('These preimages miss the most likely excursions. Use inverse="profile".')
-    return rescued(proposal, lookout.centres, log_guess)
+    return rescued(proposal, search.centres, log_guess)

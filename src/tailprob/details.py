@@ -1,0 +1,146 @@
+"""What each method adds to a result, as `result.details`. `isinstance` tells a type checker which one it is."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from tailprob.arrays import Array, Indices
+from tailprob.errors import InputValues
+from tailprob.records import Record, added_later
+
+__all__ = [
+    "ALOEDetails",
+    "AutoDetails",
+    "CrossEntropyDetails",
+    "DesignPoint",
+    "DesignPointDetails",
+    "ExcursionDetails",
+    "RiceDetails",
+    "SORMDetails",
+    "SubsetDetails",
+]
+
+
+@dataclass(frozen=True, eq=False)
+class AutoDetails(Record):
+    """`path` is "plain", "surrogate", "mixture" or "subset". `region_shares` sum to 1, largest first.
+
+    `basis` spans the gradients that were taken, and `search_calls` were spent before the final samples.
+    """
+
+    path: str
+    region_shares: tuple[float, ...]
+    search_calls: int
+    basis: Array = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class DesignPoint(Record):
+    """`x` is in the user's units, by name if the inputs are. `importance` sums to 1 over the standard normals."""
+
+    beta: float
+    u: Array
+    x: InputValues
+    importance: Array
+    share: float
+
+
+@dataclass(frozen=True, eq=False)
+class DesignPointDetails(Record):
+    """The design points, nearest first. A system also has those of each mode alone, in `by_mode`."""
+
+    design_points: tuple[DesignPoint, ...]
+    by_mode: Mapping[str, tuple[DesignPoint, ...]] = field(default_factory=dict, kw_only=True, metadata=added_later)
+
+    @property
+    def design_point(self) -> InputValues:
+        return self.design_points[0].x
+
+    @property
+    def importance_factors(self) -> Array:
+        return self.design_points[0].importance
+
+
+@dataclass(frozen=True, eq=False)
+class SORMDetails(DesignPointDetails):
+    """The nearest point's curvatures, largest first, and each formula's probability (NaN where it fails)."""
+
+    curvatures: Array
+    form: float
+    breitung: float
+    hohenbichler: float
+    tvedt: float
+
+
+@dataclass(frozen=True, eq=False)
+class SubsetDetails(Record):
+    """The levels of g, the probability of each in the first pass, and the chains' step sizes."""
+
+    thresholds: tuple[float, ...]
+    probabilities: tuple[float, ...]
+    steps: tuple[float, ...]
+    passes: int
+
+
+@dataclass(frozen=True, eq=False)
+class CrossEntropyDetails(Record):
+    """One entry for each fit. `thresholds` are CE's levels of g, or the smooth indicator's widths.
+
+    The rest is iCEred's: `eigenvalues` and `basis` are those of the last level, and `kl_bound` is half
+    the sum of the eigenvalues left out there.
+    """
+
+    levels: int
+    thresholds: tuple[float, ...]
+    effective_sample_sizes: tuple[float, ...]
+    ranks: tuple[int, ...]
+    components: int
+    eigenvalues: Array
+    kl_bound: float
+    basis: Array | None = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class ALOEDetails(Record):
+    """`events` are the indices that were sampled, and `shares` their parts of the probability.
+
+    `omitted` bounds the mass of the others. `overlaps` counts samples in two or more events, and
+    `cv_bound` is what theory guarantees for this many samples.
+    """
+
+    lower_bound: float
+    union_bound: float
+    omitted: float
+    cv_bound: float
+    overlaps: int
+    events: Indices
+    shares: Array
+
+
+@dataclass(frozen=True, eq=False)
+class RiceDetails(Record):
+    """`expected_upcrossings` is Rice's approximation for the linearised process, and has no error bar.
+
+    `times` and `betas` are the time profile, and `pairs` the sampled crossings (time, slope).
+    """
+
+    backend: str
+    inverse: str
+    expected_upcrossings: float
+    times: Array
+    betas: Array
+    pairs: Array
+    setup_calls: int
+    training_losses: tuple[float, ...]
+    validation_losses: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class ExcursionDetails(AutoDetails, RiceDetails):
+    """`inverse` is "surrogate". Rice's formula is linearised about the likeliest failing samples."""
+
+
+Details = AutoDetails | DesignPointDetails | SubsetDetails | CrossEntropyDetails | ALOEDetails | RiceDetails
+
+
+def design_points_in(details: Details | None) -> tuple[DesignPoint, ...]:
+    return details.design_points if isinstance(details, DesignPointDetails) else ()
