@@ -49,6 +49,7 @@ nav:
       - reference/api.md
       - reference/signatures.md
       - reference/methods.md
+      - reference/sources.md
       - reference/architecture.md
   - Benchmarks:
       - benchmarks/index.md
