@@ -160,10 +160,35 @@ def _reducer_weight(d):
     return gears + 7.477 * (d[5] ** 3 + d[6] ** 3) + 0.7854 * (d[3] * d[5] ** 2 + d[4] * d[6] ** 2)
 
 
+def _first_order_cost(margins, cost, bounds, sd, index=3):
+    """The least cost at which each margin holds at its worst point, `index` standard deviations out."""
+    (low, high), steps = np.array(bounds).T, 1e-6 * np.eye(len(bounds))
+
+    def reserves(shares):
+        design = low + shares * (high - low)
+        worst = np.tile(design, (margins(design[None]).shape[1], 1))
+        for _ in range(4):
+            slopes = np.array([np.diag(margins(worst + step) - margins(worst - step)) for step in steps]).T / 2e-6
+            sizes = np.linalg.norm(slopes, axis=1)
+            worst = design - index * sd * slopes / sizes[:, None]
+        return np.diag(margins(worst)) / sizes
+
+    found = optimize.minimize(
+        lambda shares: cost(low + shares * (high - low)) / cost(low),
+        np.full(len(bounds), 0.5),
+        bounds=[(0, 1)] * len(bounds),
+        constraints={"type": "ineq", "fun": reserves},
+        options={"ftol": 1e-10, "eps": 1e-5},
+    )
+    assert found.success
+    return round(found.fun * cost(low), 1)
+
+
 _REDUCER_BOUNDS = [(2.6, 3.6), (0.7, 0.8), (17, 28), (7.3, 8.3), (7.3, 8.3), (2.9, 3.9), (5, 5.5)]
+_REDUCER = _speed_reducer, _reducer_weight, _REDUCER_BOUNDS, 0.005
 OPTIMA = {
     "Youn and Choi, 2 parameters, 3 modes": (_youn_choi, np.sum, [(0.1, 10)] * 2, 0.3, 6.729, 40),
-    "speed reducer, 7 parameters, 11 modes": (_speed_reducer, _reducer_weight, _REDUCER_BOUNDS, 0.005, 3038.6, 6),
+    "speed reducer, 7 parameters, 11 modes": (*_REDUCER, _first_order_cost(*_REDUCER), 6),
 }
 
 
