@@ -5,11 +5,10 @@ import dataclasses
 import enum
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-_KINDS: dict[str, type["Record"]] = {}
 _ARRAY_TYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
 # A field that an earlier format lacks. While it is empty it is not stored, so old files are written back as they were.
 added_later = {"added_later": True}
@@ -18,8 +17,11 @@ added_later = {"added_later": True}
 class Record:
     """A dataclass that can be stored. Its class name and field names are part of the result format."""
 
+    _kinds: ClassVar[dict[str, type["Record"]]] = {}
+
     def __init_subclass__(cls) -> None:
-        _KINDS.setdefault(cls.__name__, cls)
+        if not vars(cls).get("is_abstract"):
+            Record._kinds.setdefault(cls.__name__, cls)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and encode(self) == encode(other)
@@ -72,7 +74,7 @@ def encode(value: Any) -> Any:
 def decode(value: Any) -> Any:
     match value:
         case {"record": kind, "fields": fields}:
-            return _KINDS[kind](**{name: decode(item) for name, item in fields.items()})
+            return Record._kinds[kind](**{name: decode(item) for name, item in fields.items()})
         case {"array": kind, "shape": shape, "base64": data}:
             return np.frombuffer(base64.b64decode(data), _ARRAY_TYPES[kind]).reshape(shape).copy()
         case {"mapping": items}:

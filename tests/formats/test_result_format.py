@@ -42,5 +42,6 @@ def test_every_version_of_a_design_opens_whole(path, tmp_path):
 
 def test_every_kind_of_record_has_a_sample():
     tp.Result.load(SAMPLES[0])
+    assert tp.Sweep  # loads the records of designs
     text = "".join(path.read_text() for path in SAMPLES + DESIGNS)
     assert [kind for kind in Record._kinds if f'"record": "{kind}"' not in text] == ["Proposal"]

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self, SupportsIndex, overload
+from typing import Any, ClassVar, Self, SupportsIndex, overload
 
 import numpy as np
 from scipy import special
@@ -45,6 +45,7 @@ class Values(tuple[float | tuple[float, ...], ...]):
 
 
 class Answer(Record):
+    is_abstract: ClassVar[bool] = True
     calls: int
     gradient_calls: int
 
@@ -154,9 +155,8 @@ class Sweep(Answer):
     def leading_modes(self) -> list[str]:
         """By their largest share, if there are several."""
         names = list(dict.fromkeys(name for result in self.results for name in result.modes))
-        return sorted(names, key=lambda n: -max(r.modes[n].share for r in self.results if n in r.modes)) * (
-            len(names) > 1
-        )
+        names.sort(key=lambda name: -max(r.modes[name].share for r in self.results if name in r.modes))
+        return names if len(names) > 1 else []
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -106,10 +106,8 @@ class Joint:
         is_whole = ~np.isnan(calls.values).any(axis=1) | (self.run.problem.on_error != "raise")
         if not len(kept := np.flatnonzero(is_whole)[:_MOST_OF_A_BATCH]):
             return
-        new, self._layout = (
-            [u[kept], self.space.coordinates(u[kept], self._point), rows[kept], calls.values[kept]],
-            calls.layout,
-        )
+        new = [u[kept], self.space.coordinates(u[kept], self._point), rows[kept], calls.values[kept]]
+        self._layout = calls.layout
         parts = [np.vstack(pair) for pair in zip(self._remembered, new)] or new
         kept = np.sort(np.unique(np.round(parts[1] / _DISTINCT), axis=0, return_index=True)[1])
         kept = thinned(kept, _MOST_REMEMBERED * capacity(self.run.dim))

@@ -164,9 +164,8 @@ class Locator:
         count, parts = max(_LEAST_CALLS, round(_GROWTH * len(joint))) // len(goals) + 1, []
         for goal in goals:
             assert goal.worst is not None
-            about_worst = np.resize(goal.worst.u, (count, joint.run.dim)) + self._rng.standard_normal(
-                (count, joint.run.dim)
-            )
+            shape = count, joint.run.dim
+            about_worst = np.resize(goal.worst.u, shape) + self._rng.standard_normal(shape)
             is_near = goal.prediction is not None and abs(goal.index - goal.target) < _NEARBY
             parts.append(
                 most_doubtful(self._rng, goal.prediction, count) if goal.prediction and is_near else about_worst

@@ -140,10 +140,8 @@ def _generators(net: Net, bus: Array) -> tuple[Array, Array | None, list[str], t
     rows, names, keys, is_controlled = list[Array](), list[str](), list[tuple[str, int]](), list[bool]()
     for kind in ("ext_grid", "gen", "sgen"):
         table, results = net[kind], net[f"res_{kind}"]
-        outputs, places = (
-            _column(results.reindex(table.index), "p_mw", 0),
-            net["_pd2ppc_lookups"]["bus"][table.bus.astype(int)],
-        )
+        outputs = _column(results.reindex(table.index), "p_mw", 0)
+        places = net["_pd2ppc_lookups"]["bus"][table.bus.astype(int)]
         is_free = (
             _column(table, "controllable", kind != "sgen") > 0 if kind != "ext_grid" else np.ones(len(table), bool)
         )

@@ -80,10 +80,8 @@ class RatedGridProblem(Grid, EventUnion):
         rows, self._rows = np.unique(self._pairs.limits // 2, return_inverse=True)
         basis, triangle = linalg.qr((screen.sensitivities(rows) @ screen.uncertainty.factor).T, mode="economic")
         states, self._states = np.unique(self._pairs.outages, return_inverse=True)
-        self._monitored, self._carried = (
-            np.pad(triangle.T, [(0, 0), (0, 1)]),
-            np.zeros((len(states), len(triangle) + 1)),
-        )
+        self._monitored = np.pad(triangle.T, [(0, 0), (0, 1)])
+        self._carried = np.zeros((len(states), len(triangle) + 1))
         if (is_out := states != INTACT).any():
             for own in blocks(np.arange(len(triangle))):
                 self._carried[np.ix_(is_out, own)] = screen.responses(basis[:, own], outages.carried)[states[is_out]]

@@ -75,10 +75,8 @@ def marginal(what: str, spec: Any) -> Distribution:
 
 def mixture(components: Sequence[MarginalLike], weights: Sequence[float] | Array) -> Marginal:
     """One of the continuous `components`, each with the chance in `weights`."""
-    parts, shares = (
-        [marginal("A mixture's component", part) for part in components],
-        checks.number_array("weights", weights, 1),
-    )
+    parts = [marginal("A mixture's component", part) for part in components]
+    shares = checks.number_array("weights", weights, 1)
     if len(shares) != len(parts) or (shares < 0).any() or abs(shares.sum() - 1) > 1e-6:
         raise InputError(f"A mixture of {len(parts)} needs as many weights that sum to 1, not {shares.tolist()}.")
     if any(is_discrete(part) or getattr(part, "has_atoms", False) or np.ndim(part.support()[0]) for part in parts):

@@ -83,9 +83,8 @@ class Copula:
 
     def describe(self) -> str:
         tau = "" if self.tau is None else ", tau by pairs" if np.ndim(self.tau) else f", tau {self.tau:.4g}"
-        return f"{'mirrored ' * self.survival}{self.family}{tau}" + (
-            f", {self.dof:.3g} degrees of freedom" if self.dof else ""
-        )
+        dof = f", {self.dof:.3g} degrees of freedom" if self.dof else ""
+        return f"{'mirrored ' * self.survival}{self.family}{tau}{dof}"
 
     def __repr__(self) -> str:
         return f"<Copula of {self._listed}: {self.describe()}>"

@@ -135,10 +135,8 @@ def values_of(data: Any, column: str | None = None) -> Array:
 
 
 def _check(name: str, x: Array, threshold: float | None) -> None:
-    least, where = (
-        _LEAST_FOR_SHAPE if name in _SHAPED else _LEAST_VALUES,
-        "" if threshold is None else f" above {threshold:g}",
-    )
+    least = _LEAST_FOR_SHAPE if name in _SHAPED else _LEAST_VALUES
+    where = "" if threshold is None else f" above {threshold:g}"
     if len(x) < least:
         raise InputError(f"A {name} fit needs at least {least} values{where}, but the data have {len(x)}.")
     if np.ptp(x) <= 1e-12 * np.abs(x).max():

@@ -134,9 +134,8 @@ class CommandModel(Model):
     def would_repeat(self, error: str) -> bool | None:
         if not error.startswith(process.TIMED_OUT):
             return None
-        return (self.command.timeout or math.inf) <= float(error.removeprefix(process.TIMED_OUT).split()[0]) * (
-            1 + 1e-5
-        )
+        limit_then = float(error.removeprefix(process.TIMED_OUT).split()[0])  # as it was printed, to six digits
+        return (self.command.timeout or math.inf) <= limit_then * (1 + 1e-5)
 
     def cancel(self) -> None:
         self._cancelled.set()

@@ -83,11 +83,8 @@ def levels(
             state, accepted = pcn_step(g, next(noise), state, threshold, step, chains[move])
             states.append(state)
             if not plan:
-                step = min(
-                    1.0,
-                    step
-                    * math.exp((np.count_nonzero(accepted) / len(accepted) - _TARGET_ACCEPTANCE) / math.sqrt(move)),
-                )
+                excess = np.count_nonzero(accepted) / len(accepted) - _TARGET_ACCEPTANCE
+                step = min(1.0, step * math.exp(excess / math.sqrt(move)))
         population = Population(chains.reshape(-1, dim), *map(np.concatenate, list(zip(*states))[1:]))
 
 

@@ -64,16 +64,14 @@ class Kriging:
         self._variances = np.maximum(squares[data.in_focus].mean(axis=0), 1e-300)
         self._local = np.column_stack([(squares / self._variances).mean(axis=1), np.ones(len(values))])
         self.is_exact: bool = bool(np.abs(residuals[data.in_focus]).max() < _LEAST_ERROR)
+        self._double = self._linear, self._curved, self._lengths, self._coefficients, self._whitener, self._local
         self._single: tuple[Array, ...] | None = None
         self._try_single_precision(data.u[data.in_focus[-_TRIALS:]] * 0.97)
 
     def predict(self, u: Array) -> tuple[Array, Array]:
         """Means and standard deviations. The latter follow the errors at the nearest calls."""
-        kernel, double = (
-            self.kernel,
-            (self._linear, self._curved, self._lengths, self._coefficients, self._whitener, self._local),
-        )
-        known_linear, known_curved, known_lengths, coefficients, whitener, errors = self._single or double
+        kernel = self.kernel
+        known_linear, known_curved, known_lengths, coefficients, whitener, errors = self._single or self._double
         linear, curved = kernel.embed(self.features(u), whitener.dtype)
         lengths, multiply = np.einsum("ij,ij->i", curved, curved), blas.get_blas_funcs("trmm", [whitener])
         means, (explained, local) = np.empty((len(u), len(self._offsets))), np.empty((2, len(u)))
@@ -102,8 +100,7 @@ class Kriging:
     def _try_single_precision(self, u: Array) -> None:
         """It is three times as fast, and good enough wherever the surrogate's own error is larger than its rounding."""
         means, sds = self.predict(u)
-        parts = self._linear, self._curved, self._lengths, self._coefficients, self._whitener, self._local
-        self._single = tuple(part.astype(np.float32) for part in parts)
+        self._single = tuple(part.astype(np.float32) for part in self._double)
         with np.errstate(all="ignore"):
             rough_means, rough_sds = self.predict(u)
         if not np.max((np.abs(rough_means - means) + np.abs(rough_sds - sds)) / sds) < _ROUNDING:

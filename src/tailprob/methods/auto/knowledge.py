@@ -100,9 +100,8 @@ class Knowledge:
 
     def best_proposal(self) -> tuple[Proposal, float]:
         """With the log probability that goes with it."""
-        proposal = self.defence.fitted or (
-            self.prediction.mixture if self.prediction else StandardNormal(self._run.dim)
-        )
+        predicted = self.prediction.mixture if self.prediction else StandardNormal(self._run.dim)
+        proposal = self.defence.fitted or predicted
         if len(self.failures) > _ENOUGH_FAILURES:
             return proposal, self.log_probability
         # Too high a one would pass over regions that matter, and a surrogate's doubt can inflate it.

@@ -61,10 +61,8 @@ class Learner:
             if calls.stored >= wanted:
                 self._rounds = 1
                 return False
-        u, is_plain = (
-            run.rng.standard_normal((wanted, run.dim)),
-            np.arange(wanted) < max(_LEAST_PLAIN, wanted // _PLAIN_PARTS),
-        )
+        u = run.rng.standard_normal((wanted, run.dim))
+        is_plain = np.arange(wanted) < max(_LEAST_PLAIN, wanted // _PLAIN_PARTS)
         u[~is_plain] *= 1 + _WIDENING * min(1, _FEW_TO_WIDEN / run.dim) ** 0.5
         g = calls.add(u, run.margins(u, is_plain & (run.problem.on_error == "raise")))
         run.safe_draws += int(is_plain.sum() * (g[is_plain] > 0).all())
@@ -126,12 +124,8 @@ class Learner:
     def _takes_differences(self, round_size: int) -> bool:
         """Among many inputs, values show a bent model's directions slowly. Differences at the lowest call show one."""
         calls, run = self._calls, self._run
-        cost = run.gradient_cost
-        if (
-            run.has_gradient
-            or run.dim <= FEW_DIMENSIONS
-            or cost > min(2 * round_size, _DIFFERENCES_SHARE * calls.spare(self._variance))
-        ):
+        cost, affordable = run.gradient_cost, min(2 * round_size, _DIFFERENCES_SHARE * calls.spare(self._variance))
+        if run.has_gradient or run.dim <= FEW_DIMENSIONS or cost > affordable:
             return False
         order = np.argsort(calls.g)
         order = order[(calls.u[order] @ calls.normals.T).max(axis=1, initial=0) < _ALONG]

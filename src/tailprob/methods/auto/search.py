@@ -76,9 +76,8 @@ class Search:
         known, first, surrogate = len(regions.centres), len(calls), prediction.surrogate if prediction else None
         regions.is_explained = functools.partial(self._is_explained, surrogate, proposal, log_probability)
         with contextlib.suppress(BudgetExhausted), run.capped(self._spare(prediction)):
-            at_steps = self._probe(
-                prediction, proposal, log_probability, min(self._count(log_probability), run.remaining)
-            )
+            count = min(self._count(log_probability), run.remaining)
+            at_steps = self._probe(prediction, proposal, log_probability, count)
             suspects = self._suspects(surrogate, first, log_probability)
             regions.sign_searches = _PATIENCE if self._missed or surrogate is None else 1
             follow = functools.partial(self._follow, proposal, log_probability)
@@ -112,9 +111,8 @@ class Search:
         run, self.minor = self._run, np.vstack([self.minor, found])
         with contextlib.suppress(BudgetExhausted), run.capped(run.remaining // _ABOUT_PARTS):
             for centre in found:
-                self._calls.make(
-                    centre + run.rng.standard_normal((min(2 * (run.dim + 2), _MOST_ABOUT), run.dim)), in_focus=True
-                )
+                moves = run.rng.standard_normal((min(2 * (run.dim + 2), _MOST_ABOUT), run.dim))
+                self._calls.make(centre + moves, in_focus=True)
         if not len(found) or log_sum(log_masses(self.minor)) < log_probability + math.log(_SMALL):
             return False
         masses = log_masses(missed := np.vstack([self.anchors, self.minor]))

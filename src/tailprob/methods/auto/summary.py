@@ -24,9 +24,7 @@ def summarised(
     if len(shares) == 1:
         reason += " One failure region was found."
     elif shares:
-        listed = ", ".join(f"{share:.0%}" for share in shares[:_MOST_LISTED]) + (
-            ", ..." if len(shares) > _MOST_LISTED else ""
-        )
+        listed = ", ".join(f"{share:.0%}" for share in shares[:_MOST_LISTED]) + ", ..." * (len(shares) > _MOST_LISTED)
         reason += f" {len(shares)} failure regions were found, with shares of {listed}."
     return replace(result, explanation=reason, details=AutoDetails(path, shares, search_calls, basis))
 

@@ -15,7 +15,7 @@ from tailprob.proposals.clusters import squared_distances
 from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
 from tailprob.regions.search import Point, Surface, search_from
 
-_FINE = 1001
+_FINE, _FINEST = 1001, 2000  # times at which the median path is read; parts of the horizon that are never halved
 _MATTERS = 1.5  # in standard deviations beyond the nearest point
 _CHEAP_DIFFERENCES = 10  # inputs
 _MAY_HIDE = 4.0
@@ -82,9 +82,8 @@ class Profile:
                 tried.add((other_time, point))
                 tasks.append((other_time, point.u))
             rise = 0.4 if betas[i] < nearest + _MATTERS else betas[i] - nearest - 1
-            if (betas[j] - betas[i] > rise or 1 < gap < np.inf) and abs(
-                time - other_time
-            ) > self.paths.problem.horizon / 2000:
+            can_be_halved = abs(time - other_time) > self.paths.problem.horizon / _FINEST
+            if (betas[j] - betas[i] > rise or 1 < gap < np.inf) and can_be_halved:
                 tasks.append(((time + other_time) / 2, point.u))
         return tasks
 
@@ -111,10 +110,8 @@ def profile_mixture(points: list[Point]) -> Mixture:
     """
     centres, logs = floats([point.u for point in points]), special.log_ndtr([-point.beta for point in points])
     kept = logs > logs.max() - 12
-    centres, logs = (
-        centres[kept],
-        logs[kept] - np.log(np.exp(-squared_distances(centres[kept], centres[kept])).sum(axis=1)),
-    )
+    centres = centres[kept]
+    logs = logs[kept] - np.log(np.exp(-squared_distances(centres, centres)).sum(axis=1))
     shares = 0.85 * normalised(logs) + 0.15 * normalised(logs / 2)
     narrow = [Gaussian(centre, normal[:, None], floats([0.55])) for centre, normal in zip(centres, unit_rows(centres))]
     return Mixture.of([ShiftedNormals(centres, shares), Mixture.of(narrow, shares)], [0.5, 0.5])
