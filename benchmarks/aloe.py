@@ -77,7 +77,8 @@ def polish_half_spaces():
     network = Network(tp.grid.read_case("case2383wp"))
     sd = 0.5 * np.abs(network.generation(1)) / network.case.base_mva
     sd[network.slacks] = 0
-    rows, base = network.differences @ network.solve(np.diag(sd)[:, sd > 0]), network.differences @ network.state
+    loads = np.eye(len(network.state), len(sd))[:, sd > 0] * sd[sd > 0]
+    rows, base = network.differences @ network.solve(loads), network.differences @ network.state
     lengths = np.tile(np.maximum(np.linalg.norm(rows, axis=1), 1e-30), 2)
     return np.vstack([rows, -rows]) / lengths[:, None], np.concatenate([1 - base, 1 + base]) / lengths
 

@@ -61,7 +61,7 @@ def _one_solve_a_bus(random, relative_sd):
     sd = relative_sd * np.abs(network.generation(1) if random == "generators" else network.case.bus[:, 2]) / 100
     variances = np.zeros(len(network.branches))
     for buses in np.array_split(np.flatnonzero(sd), np.count_nonzero(sd) // 16):
-        loads = np.zeros((len(sd), len(buses)))
+        loads = np.zeros((len(network.state), len(buses)))
         loads[buses, np.arange(len(buses))] = sd[buses]
         variances += ((network.differences @ network.solve(loads)) ** 2).sum(axis=1)
     return variances
