@@ -37,7 +37,6 @@ _FIRST_CALLS, _GROWTH, _MOST_ROUNDS = 5, 0.3, 14  # at each of those; and of the
 _GOOD, _USELESS = 0.1, 3.0  # relative variances of a surrogate's guide
 _NEIGHBOURS, _NEAR = 5, 0.8  # the most values that share calls, and the most that their indices differ by
 _RAREST = 1e-15  # for the value at which failure regions are searched for a second time
-_GIVEN_UP = 2.0  # times the target: from this error on, a refitted surrogate and fresh calls cost less than going on
 _MISMATCH = 0.1  # beyond three errors, between the surrogate and a whole run, from which it is not used
 
 
@@ -97,7 +96,7 @@ class _Sweeper:
         usable = self._checks(points)
         if not all(_bears_out(result, usable.get(point)) for point, result in self.results.items()):
             return
-        self._correct({point: check for point, check in usable.items() if point not in self.results}, _GIVEN_UP)
+        self._correct({point: check for point, check in usable.items() if point not in self.results}, self._run.calls)
         if waiting := [point for point in usable if point not in self.results]:
             joint.fit(index_of(min(known.values(), default=0)), waiting)
             self._correct(self._checks(waiting), math.inf)
@@ -173,8 +172,11 @@ class _Sweeper:
                     joint.call(point, most_doubtful(run.rng, prediction, count))
         return predictions
 
-    def _correct(self, checks: dict[Point, Check], patience: float) -> None:
-        """A value is left open once its error is `patience` times the target, or it has cost a run of its own."""
+    def _correct(self, checks: dict[Point, Check], most_calls: float) -> None:
+        """A value is left open once it has cost a run of its own, or the open ones are forecast to cost `most_calls`.
+
+        Past what the surrogate itself has cost, refitting it to these calls is cheaper than going on.
+        """
         run, target = self._run, self._run.target_cv or USUAL_CV
         wanted = {point: -(-LEAST_SAMPLES // len(near)) for point, near in self._neighbours(checks).items()}
         cost_alone = max(result.calls + result.gradient_calls for result in self.results.values())
@@ -192,8 +194,10 @@ class _Sweeper:
             wanted = {
                 point: len(check.residuals) // 2 + 1
                 for point, check in checks.items()
-                if target < cvs[point] < patience * max(target, USUAL_CV) and len(check.residuals) < cost_alone
+                if target < cvs[point] and len(check.residuals) < cost_alone
             }
+            if sum(len(checks[p].residuals) * (cvs[p] / max(target, USUAL_CV)) ** 2 for p in wanted) > most_calls:
+                wanted = {}
         for point in (point for point, cv in cvs.items() if cv <= target or (wanted and cv < 1)):
             result = corrected(run, checks[point], found[point])
             self.results[point] = self._joint.campaign.finished(result, self._joint.space.at(point))
