@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from common import SCORE_HEADER, publish, score_each, seconds, table
+from common import SCORE_HEADER, publish, score, score_each, seconds, table
 from scipy.integrate import solve_ivp
 
 import tailprob as tp
@@ -33,6 +33,11 @@ def accuracy():
             print(rows[-1], flush=True)
     note = f"{wrong} of these {total} runs were `converged` and more than 3 standard errors off."
     publish("rice", table(["problem", "inverse", "converged", *SCORE_HEADER, "most calls"], rows) + f"\n\n{note}")
+
+
+def automatic():
+    rows = [[e.name, e.problem().dim, *score(e.problem, e.probability, seeds=12).cells()] for e in DYNAMICS]
+    publish("dynamics-auto", table(["12 seeds", "inputs", *SCORE_HEADER], rows))
 
 
 def upcrossings():
@@ -93,4 +98,4 @@ def thousand_sites():
     publish("lorenz-1000", table(["method", "probability", "status", "calls", "gradients"], rows))
 
 
-STUDIES = [accuracy, upcrossings, speed, thousand_sites]
+STUDIES = [automatic, accuracy, upcrossings, speed, thousand_sites]

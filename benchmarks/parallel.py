@@ -1,5 +1,6 @@
 """Workers, the store, and how long the command line takes to start."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -108,9 +109,9 @@ def store():
 
 def start_up():
     commands = [Path(sys.executable).with_name("tailprob"), "--help"], [sys.executable, "-c", "import scipy.stats"]
-    ours, theirs = (
-        seconds(partial(subprocess.run, command, capture_output=True, check=True), 9) for command in commands
-    )
+    env = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package is compiled already
+    run = partial(subprocess.run, capture_output=True, check=True, env=env)
+    ours, theirs = (seconds(partial(run, command), 9) for command in commands)
     publish(
         "start-up",
         table(
