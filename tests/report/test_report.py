@@ -42,6 +42,17 @@ def test_each_kind_of_result_gets_what_suits_it(tmp_path, make, method, words):
     assert words in (tmp_path / "r.html").read_text()
 
 
+@pytest.mark.parametrize(("relative_sd", "is_shared"), [(0.1, False), (1, True)])
+def test_a_grid_is_plotted_only_where_there_is_something_to_compare(tmp_path, relative_sd, is_shared):
+    case = tp.grid.read_case("case9")
+    problem = tp.grid.limit_violation(case, random="generators", relative_sd=relative_sd, angle_limit=0.3)
+    tp.write_report(tp.estimate(problem, seed=1), tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text()
+    assert ("The riskiest constraints" in page) == is_shared
+    assert ("narrower than its last digit" in page) != is_shared
+    assert page.count("<img") == 2 * is_shared
+
+
 def test_plots_draw_the_results_numbers_on_the_given_axes():
     from matplotlib.figure import Figure
 

@@ -9,6 +9,7 @@ from tailprob import plot
 from tailprob.analysis.importance import input_importance
 from tailprob.analysis.sensitivity import sensitivities
 from tailprob.errors import InputError
+from tailprob.grid.findings import rank_constraints
 from tailprob.grid.problem import Grid
 from tailprob.problems.halfspaces import HalfSpaces
 from tailprob.problems.problem import Problem
@@ -21,7 +22,8 @@ from tailprob.text_tables import TextTable
 
 _MOST_INPUTS, _MOST_ANALYSED = 12, 2000
 LEAST_SHARE = 0.05  # of the probability, for a mode to have tables of its own
-_LEAST_CHECKS = 3  # for a plot of convergence to show any
+_LEAST_CHECKS, _LEAST_CHANGE = 3, 0.005  # of the estimate, for a plot of convergence to show any
+_LEAST_BAR = 0.005  # of the probability, for a constraint's bar to be seen
 _DESIGN_VALUES = (
     "The design point is the most likely way to fail. Alpha is positive for a resistance and negative for a load, and "
     "its square is the input's share of the scatter there. A partial factor leads from the characteristic value to the "
@@ -51,7 +53,8 @@ def figures(result: Result, choices: dict[str, Callable[..., object]]) -> list[F
 def findings(result: Result) -> list[Section]:
     if not isinstance(result.problem, Grid):
         return [_design_section(result), _influence_section(result)]
-    shown = figures(result, {"The riskiest constraints": plot.branches})
+    is_shared = sum(c.share >= _LEAST_BAR for c in rank_constraints(result)) > 1
+    shown = figures(result, {"The riskiest constraints": plot.branches}) if is_shared else []
     return [Section("Where the risk lies", text=[_CONSTRAINTS], tables=grids.findings(result, 15), figures=shown)]
 
 
@@ -81,7 +84,8 @@ def _influence_section(result: Result) -> Section:
 
 def method_figures(result: Result) -> list[Figure]:
     choices: dict[str, Callable[..., object]] = {"Eigenvalues: how many directions matter": plot.eigenvalues}
-    if result.diagnostics is not None and len(result.diagnostics.history) >= _LEAST_CHECKS:
+    logs = [] if result.diagnostics is None else result.diagnostics.history[:, 1].tolist()
+    if len(logs) >= _LEAST_CHECKS and max(logs) - min(logs) >= _LEAST_CHANGE:
         choices["The estimate as the calls came in"] = plot.convergence
     return figures(result, choices)
 

@@ -42,7 +42,8 @@ def answer(result: Result, event: str = "failure") -> list[str]:
     p, index = result.probability, result.reliability_index
     odds = f", or about 1 in {float(f'{1 / p:.2g}'):,.0f}" if _ODDS_FROM < p < 0.5 else ""
     event = f"g \u2264 {result.settings['threshold']:.6g}" if "threshold" in result.settings else event
-    interval = "" if result.cv is None else f" Its 95% interval runs from {low} to {high}."
+    span = "is narrower than its last digit" if low == high else f"runs from {low} to {high}"
+    interval = "" if result.cv is None else f" Its 95% interval {span}."
     second = [f"The reliability index is {index:.2f}."] * math.isfinite(index)
     if len(result.modes) > 1:
         name, mode = max(result.modes.items(), key=lambda item: item[1].share)
