@@ -76,6 +76,18 @@ def test_a_parameter_that_the_model_never_sees_costs_no_new_learning(agrees):
     assert curve.calls < 4 * tp.estimate(problem, seed=1).calls
 
 
+def test_a_region_that_matters_only_at_one_end_of_a_sweep_is_found(agrees):
+    axes = np.linalg.qr(np.random.default_rng(9).standard_normal((6, 2)))[0]
+
+    def margin(x, s):
+        return np.minimum(s - x @ axes[:, 0], np.where(x @ axes[:, 1] > 9.6 - s, -1, 50))
+
+    problem = tp.Problem(margin, {"x": [stats.norm()] * 6}, parameters={"s": 3})
+    curve = tp.sweep(problem, {"s": np.linspace(2, 4.8, 8)}, seed=9)
+    for result, s in zip(curve.results, curve.values):
+        agrees(result, 1 - special.ndtr(s) * special.ndtr(9.6 - s))
+
+
 def test_a_fragility_curve_and_its_risk(write):
     def inputs(shaking):
         return {"capacity": stats.lognorm(0.3, scale=0.8), "demand": stats.lognorm(0.4, scale=shaking)}

@@ -56,10 +56,11 @@ class Joint:
             if run.failed_calls - before == len(u) and run.problem.on_error == "raise":
                 self.broken[point] = run.first_failure
 
-    def estimate(self, point: Point, most_calls: int, mode: str | None = None) -> Result:
-        """A whole run of the method on the true model. It starts from the calls that hold at this point."""
+    def estimate(self, point: Point, most_calls: int, mode: str | None = None, *, afresh: bool = False) -> Result:
+        """A whole run on the true model. Unless `afresh`, it starts from the calls that hold at this point."""
         problem = self.move_to(point).problem
         with self.run.branch(problem if mode is None else problem.mode(mode), most_calls) as run:
+            run.starts_afresh = afresh
             if self._layout is not None:
                 run.earlier = self._remembered[2], self._remembered[3], self._layout
             return self.campaign.result_of(run)

@@ -24,11 +24,11 @@ from tailprob.methods.auto.active_learning import PROBES
 from tailprob.methods.auto.calls import LEAST_SAMPLES, USUAL_CV
 from tailprob.methods.auto.learner import most_doubtful
 from tailprob.methods.auto.prediction import Prediction
-from tailprob.methods.auto.safe_side import GAPS, on_the_safe_side, still_failing
+from tailprob.methods.auto.safe_side import GAPS, on_the_safe_side
 from tailprob.methods.base import Method
 from tailprob.problems.problem import Problem
-from tailprob.regions.probes import index_of, reach_for, wide_probes
-from tailprob.regions.switches import Switches
+from tailprob.regions.overlooked import RegionSearch
+from tailprob.regions.probes import index_of
 from tailprob.result import Result, Status
 
 MOST_VALUES = 2500
@@ -88,10 +88,11 @@ class _Sweeper:
         if not self._whole_run(middle, self._run.remaining // 3) or not len(joint):
             return
         predictions = self._learn(self.results[middle])
-        known = {point: o.log_probability for point, o in predictions.items() if o.log_probability > math.log(_RAREST)}
+        known = {point: p.log_probability for point, p in predictions.items() if p.log_probability > math.log(_RAREST)}
         if joint.space.paid and (rarest := min(known, key=known.__getitem__, default=middle)) != middle:
-            if self._finds_news(rarest, known[rarest]):
-                self._whole_run(rarest, self._run.remaining // 3)
+            if self._finds_news(rarest, predictions[rarest]):
+                # A run that began from these probes would count them as a search, though none was followed up.
+                self._whole_run(rarest, self._run.remaining // 3, afresh=True)
             joint.fit(index_of(known[rarest]), self._shown(0))
         usable = self._checks(points)
         if not all(_bears_out(result, usable.get(point)) for point, result in self.results.items()):
@@ -122,24 +123,23 @@ class _Sweeper:
         if len(self._errors) == len(self._points):
             raise self._errors[0]
 
-    def _whole_run(self, point: Point, most_calls: int) -> bool:
+    def _whole_run(self, point: Point, most_calls: int, *, afresh: bool = False) -> bool:
         try:
-            self.results[point] = self._joint.estimate(point, most_calls)
+            self.results[point] = self._joint.estimate(point, most_calls, afresh=afresh)
         except (ModelError, ConvergenceError) as error:
             self._note(point, error)
             return False
         return True
 
-    def _finds_news(self, point: Point, log_probability: float) -> bool:
-        """Whether distant probes fail at this value, where the surrogate predicts safety."""
+    def _finds_news(self, point: Point, prediction: Prediction) -> bool:
+        """Whether any distant probe fails here, short of the known regions and on the surrogate's safe side."""
         run, surrogate, count = self._joint.move_to(point), self._joint.at(point), PROBES
         if run.remaining < 3 * count:
             return True
         run.announce("looking for other regions")
-        probes = wide_probes(run.rng, count, run.dim, reach_for(log_probability))
-        probes = Switches.of(run.problem.inputs).turned_on(probes, reach_for(log_probability))
+        probes = RegionSearch(run).new_probes(count, prediction.mixture, prediction.log_probability)
         probes = on_the_safe_side(surrogate, probes, run.rng.uniform(*GAPS, count), np.zeros(count, bool))
-        return bool(len(still_failing(surrogate, probes[run.explore(probes) <= 0], run.explore)))
+        return bool((run.explore(probes) <= 0).any())
 
     def _note(self, point: Point, error: ModelError | ConvergenceError) -> None:
         joint, self._errors = self._joint, [*self._errors, error]

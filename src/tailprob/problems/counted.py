@@ -41,6 +41,7 @@ class CountedModel(Budget):
         self.system: System | None = None  # known once a call has worked
         self.observer: Callable[[Array, Array, Evaluation], None] | None = None  # sees each batch's u, x and outputs
         self.earlier: tuple[Array, Array, Layout] | None = None  # rows and outputs to learn from, as from a store
+        self.starts_afresh = False  # then it learns neither from those nor from a store
         self._outputs: Layout | None = None
         self._margins: Margins | None = None
         self._recent = Recent()

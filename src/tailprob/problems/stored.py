@@ -22,6 +22,8 @@ def stored_calls(model: CountedModel, settings: str, most: int) -> tuple[Array, 
     The store notes how far it reached when this question was first asked, so a run that is resumed starts from the same
     calls. The run's randomness moves on too, so that none of them can come back as a fresh sample.
     """
+    if model.starts_afresh:
+        return None
     problem, ledger = model.problem, model.evaluator.ledger
     found = ledger and ledger.earlier_calls(problem.model, _question(model, settings), _MOST_BYTES)
     if ledger is None and model.earlier is not None:
