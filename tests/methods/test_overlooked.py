@@ -8,7 +8,9 @@ import tailprob as tp
 from tailprob.methods.auto.defence import Defence
 from tailprob.methods.auto.safe_side import still_failing
 from tailprob.models.evaluator import Evaluator
+from tailprob.proposals.base import StandardNormal
 from tailprob.regions.inward import Walk
+from tailprob.regions.overlooked import RegionSearch
 from tailprob.regions.probes import short_of, wide_probes
 from tailprob.regions.search import Surface, advance
 from tailprob.regions.signs import settled_by_signs
@@ -83,6 +85,23 @@ def test_signs_alone_lead_to_a_corner(axes):
     centre = settled_by_signs(run, noise + axes[:, :2] @ (5 - noise @ axes[:, :2]), np.zeros((0, 16)), 5.5)
     np.testing.assert_allclose(centre @ axes[:, :2], 3, atol=0.5)
     assert np.linalg.norm(centre - axes[:, :2] @ (centre @ axes[:, :2])) < np.linalg.norm(noise) / 5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_signs_leave_out_no_input_that_moves_the_boundary(seed):
+    normal = np.append(0.6, np.full(15, 0.8 / np.sqrt(15)))
+    problem = tp.Problem(lambda u: np.where(u @ normal > 4.5, -1, 1), 16)
+    run = Run(problem, method="", target_cv=None, max_calls=9000, seed=seed, evaluator=Evaluator())
+    centre = settled_by_signs(run, 7.6 * np.eye(16)[0], np.zeros((0, 16)), 5.5)
+    assert np.linalg.norm(centre - 4.5 * normal) < 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_region_is_not_judged_small_by_where_a_walk_was_stuck(seed):
+    problem = tp.Problem(lambda u: np.where(u @ AXES[:, 0] > 4.5, -1, 1), 16)
+    search = RegionSearch(Run(problem, method="", target_cv=None, max_calls=9000, seed=seed, evaluator=Evaluator()))
+    search.follow((AXES @ [4.55, 2.9, 0])[None], StandardNormal(16), special.log_ndtr(-4.5))
+    assert special.ndtr(-np.linalg.norm(search.centres[0])) > 0.05 * special.ndtr(-4.5)
 
 
 def test_differences_stay_in_the_span_of_earlier_gradients_until_it_falls_short():

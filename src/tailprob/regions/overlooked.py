@@ -17,13 +17,14 @@ from tailprob.proposals.base import Proposal
 from tailprob.proposals.clusters import spread_out
 from tailprob.regions.coverage import MOST_REGIONS, is_beyond, is_uncovered, log_masses, rescued, undominated
 from tailprob.regions.inward import MOST_STEPS, Walk
-from tailprob.regions.probes import in_front_of, pulled_in, reach_for, short_of, usual_distance, wide_probes
+from tailprob.regions.probes import in_front_of, index_of, pulled_in, reach_for, short_of, usual_distance, wide_probes
 from tailprob.regions.search import Surface, advance
 from tailprob.regions.signs import along_the_lean, settled_by_signs
 from tailprob.regions.switches import Switches
 from tailprob.sampling.run import Run
 
 MATTERS = math.log(2e-3)  # the share of the probability from which a region is worth finding
+SMALL = math.log(0.05)  # and that under which a region that was found gets few samples
 _CHEAP_SIGNS = 20  # inputs
 _ROUND, _MOST_ROUNDS = 48, 4  # probes; and the rounds that more of them are sent in
 _IN_VAIN = 3  # times the probes, in calls that found nothing
@@ -136,9 +137,8 @@ class RegionSearch:
         advance(surface, [walk.steps() for walk in walks])
         self.normals += [normal for walk in walks for normal in walk.normals]
         usual = usual_distance(run.dim, reach)  # further out, a point says nothing of a region that matters
-        stuck = [
-            walk for walk in walks if not (walk.has_arrived or walk.was_explained) and reach < norm(walk.u) < usual
-        ]
+        near = index_of(log_probability + SMALL)  # a stuck walk overstates the distance, so past here it misleads
+        stuck = [w for w in walks if not (w.has_arrived or w.was_explained) and near < norm(w.u) < usual]
         # Signs cost dozens of calls an input, and a model with a gradient is unlikely to jump.
         stuck = [walk for walk in stuck if not walk.normals or not run.has_gradient or run.dim <= _CHEAP_SIGNS]
         stuck = [walk for walk in stuck if walk.is_at_a_jump or self._tries_corners]
@@ -147,7 +147,7 @@ class RegionSearch:
             self.is_on_a_trail = True
             if not walk.normals:
                 walk.u = along_the_lean(run, walk.u)
-            if norm(walk.u) > reach and (centre := settled_by_signs(run, walk.u, known, reach)) is not None:
+            if norm(walk.u) > near and (centre := settled_by_signs(run, walk.u, known, reach)) is not None:
                 walk.u = centre
             if not walk.is_at_a_jump:
                 self._tries_corners = norm(walk.u) < reach and not is_beyond(walk.u[None], known)[0]

@@ -8,20 +8,20 @@ import numpy as np
 from tailprob.arrays import Array, Mask, Rng, floats, norm, squared_norms
 from tailprob.proposals.denoised import denoised_mean
 from tailprob.regions.coverage import PAST
+from tailprob.regions.probes import pulled_in
 from tailprob.sampling.importance import batch_limit
 from tailprob.sampling.run import Run
 
 _PULL = 0.85  # in standard deviations a step, which is about what keeping the failures pushes back
 _MOST_PULL = 0.2  # of the distance
-_HIT_RATE, _MOST_HASTE = (
-    0.3,
-    1.5,
-)  # the share of a cloud that should fail; and the most that a higher one adds to the pull
+_HIT_RATE, _MOST_HASTE = 0.3, 1.5  # the share of a cloud that should fail; and the most that more adds to the pull
 _LEAST_CLOUD, _LAST_CLOUD, _LAST_STAGES = 8, 3, 3  # points; those for each input at the end, and the stages then
 _STEPS = 4  # of one stage
 _PROGRESS = 0.8  # the share of its excess distance that a stage may leave, or else the region is a distant one
 _MOST_TRIED, _FEW = 1000, 0.5  # inputs that are each left out once; and the share of them that is few
 _DEEPER = 1.15  # on the boundary itself, every input that adds anything is needed
+_BISECTIONS, _JUST_INSIDE = 3, 1.04  # that find a boundary; and times its distance, where the other inputs are shaken
+_SHAKES, _SHAKE = 4, 1.5  # opposite pairs, and their standard deviation
 _CLOSE = 1.5  # times the noise, within which a centre may be as near as the reach
 _NEAR_SHARES = np.linspace(0.8, 1, 6)  # of a failing point, among which the boundary is looked for
 _LEAST_MOVES, _MOVES_AN_INPUT, _ALONG_NORMAL = 16, 12, 32  # calls that show the normal, and that then follow it
@@ -39,20 +39,34 @@ def settled_by_signs(run: Run, failing: Array, known: Array, reach: float) -> Ar
         is_short[is_short] = run.explore(u[is_short]) <= 0
         return np.asarray(is_short)
 
-    # Often a few inputs alone make the point fail, and the search is far cheaper among those.
-    is_needed = np.ones(run.dim, bool)
-    if run.dim <= _MOST_TRIED:
-        is_needed = ~fails(_DEEPER * failing * (1 - np.eye(run.dim)))
-        if not is_needed.any() or is_needed.mean() > _FEW or not fails(_DEEPER * (failing * is_needed)[None])[0]:
-            is_needed[:] = True
+    is_needed, start = _fewest_inputs(run, fails, failing)
 
     def whole(part: Array) -> Array:
         u = np.zeros((len(part), run.dim))
         u[:, is_needed] = part
         return u
 
-    centre = _drift(run.rng, lambda part: fails(whole(part)), _DEEPER * failing[is_needed], reach)
+    centre = _drift(run.rng, lambda part: fails(whole(part)), _DEEPER * start[is_needed], reach)
     return None if centre is None else floats(whole(centre[None])[0])
+
+
+def _fewest_inputs(run: Run, fails: Callable[[Array], Mask], failing: Array) -> tuple[Mask, Array]:
+    """The inputs to search among, and a failing point to start from.
+
+    Often a few alone make the point fail, and the search is far cheaper among those. But a slanting boundary seems
+    more distant there than it is, so the others are left out only if they do not move it.
+    """
+    every = np.ones(run.dim, bool)
+    if run.dim > _MOST_TRIED:
+        return every, failing
+    is_needed = ~fails(_DEEPER * failing * (1 - np.eye(run.dim)))
+    if not is_needed.any() or is_needed.mean() > _FEW or not fails(few := _DEEPER * (failing * is_needed)[None])[0]:
+        return every, failing
+    edge = pulled_in(run.explore, few, _BISECTIONS)[0]
+    shakes = _SHAKE * run.rng.standard_normal((_SHAKES, run.dim)) * ~is_needed
+    if (run.explore(_JUST_INSIDE * edge + np.vstack([shakes, -shakes])) <= 0).all():
+        return is_needed, failing
+    return every, min(edge, failing, key=norm)
 
 
 def _drift(rng: Rng, fails: Callable[[Array], Mask], centre: Array, reach: float) -> Array | None:

@@ -16,7 +16,7 @@ from tailprob.models.blas import one_thread
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Proposal
 from tailprob.regions.coverage import MOST_REGIONS, is_beyond, is_uncovered, log_masses
-from tailprob.regions.overlooked import MATTERS, RegionSearch, most_promising
+from tailprob.regions.overlooked import MATTERS, SMALL, RegionSearch, most_promising
 from tailprob.regions.probes import in_front, index_of, pulled_in, reach_for, worth_in_probes
 
 _BESIDE = 0.2  # the share of the probes that go beside the known regions, where g may step down
@@ -35,7 +35,6 @@ _BEND = 0.3  # how much nearer than its tangent plane a region may come, for eac
 _BISECTIONS = 3  # deep inside a region g may be flat, so its slope is taken near the boundary
 _PATIENCE, _SUSPECTS = 3, 4  # fruitless rounds of walks, where no surrogate rules suspects out; suspects for each
 _WALK_GRADIENTS = 16  # a run that has cost this many gradients can afford two more walks
-_SMALL = 0.05  # of the probability: missed regions that hold less are left to the surrogate and the defence
 _JUST_PAST = 1.05  # of the way to a design point, where a surrogate that knows it predicts failure
 
 
@@ -113,7 +112,7 @@ class Search:
             for centre in found:
                 moves = run.rng.standard_normal((min(2 * (run.dim + 2), _MOST_ABOUT), run.dim))
                 self._calls.make(centre + moves, in_focus=True)
-        if not len(found) or log_sum(log_masses(self.minor)) < log_probability + math.log(_SMALL):
+        if not len(found) or log_sum(log_masses(self.minor)) < log_probability + SMALL:
             return False
         masses = log_masses(missed := np.vstack([self.anchors, self.minor]))
         self._missed, self.minor = list(missed[masses > masses.max() + 2 * MATTERS]), found[:0]
