@@ -5,10 +5,14 @@ import pytest
 from scipy import special, stats
 
 import tailprob as tp
+from tailprob.methods.auto.calls import Calls
 from tailprob.methods.auto.defence import Defence
+from tailprob.methods.auto.planes import Planes
 from tailprob.methods.auto.safe_side import still_failing
+from tailprob.methods.auto.search import Search
 from tailprob.models.evaluator import Evaluator
 from tailprob.proposals.base import StandardNormal
+from tailprob.proposals.gaussian import Gaussian
 from tailprob.regions.inward import Walk
 from tailprob.regions.overlooked import RegionSearch
 from tailprob.regions.probes import short_of, wide_probes
@@ -46,6 +50,31 @@ def test_a_walk_ends_at_the_design_point_of_its_own_region(seed):
 def test_a_walk_stays_on_a_step_in_front_of_a_known_plane():
     walk = walked(lambda u: 6 - u[:, 0] - 1.3 * (u[:, 1] > 1), np.array([5.2, 5.0]), known=np.array([[6.0, 0.0]]))
     assert 4.7 <= walk.u[0] < 6 and 1 < walk.u[1] < 2.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_walk_that_slips_off_a_step_to_a_distant_plane_goes_back(seed):
+    problem = tp.Problem(lambda u: 6.5 - u @ AXES[:, 0] - 1.5 * (u @ AXES[:, 1] > 1), 16)
+    run = Run(problem, method="", target_cv=None, max_calls=9000, seed=seed, evaluator=Evaluator())
+    search = RegionSearch(run, is_explained=lambda u, corner: np.linalg.norm(corner) > 6.2)
+    search.follow((AXES @ [5.02, 3, 16])[None], StandardNormal(16), special.log_ndtr(-5.2))
+    assert len(search.centres) == 1 and np.linalg.norm(search.centres[0]) < 6.2
+    assert not search.are_design_points(np.array(search.centres))
+
+
+@pytest.mark.parametrize("bend", [-0.08, 0.15])
+def test_a_bend_is_not_taken_for_a_step(bend):
+    walk = walked(lambda u: 5 - u[:, 0] + bend * u[:, 1] ** 2, np.array([5.02 + 25 * bend, 5, 6]), np.zeros((0, 3)))
+    assert walk.has_arrived and walk.from_its_ledge() is None
+
+
+@pytest.mark.parametrize("is_flat", [False, True], ids=["a slope", "a jump"])
+def test_only_a_design_point_shows_that_a_region_is_small(is_flat):
+    problem = tp.Problem(lambda u: np.minimum(4.5 - u[:, 0], np.sign(5.3 - u[:, 1]) if is_flat else 5.3 - u[:, 1]), 2)
+    calls = Calls(Run(problem, method="", target_cv=None, max_calls=9000, seed=1, evaluator=Evaluator()), 16)
+    search = Search(calls, Planes(calls), probes=48)
+    search.look(None, Gaussian.isotropic(np.array([4.5, 0.0]), 1.0), special.log_ndtr(-4.5))
+    assert (len(search.anchors), len(search.minor)) == ((1, 0) if is_flat else (0, 1))
 
 
 def test_probes_avoid_known_regions_and_still_hit_the_others():

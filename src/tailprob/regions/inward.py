@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from tailprob.arrays import Array, Mask, floats, norm, squared_norms
-from tailprob.regions.coverage import PAST
+from tailprob.regions.coverage import PAST, is_beyond
 from tailprob.regions.search import Search
 
 MOST_STEPS = 12
@@ -42,6 +42,7 @@ class Walk:
     is_at_a_jump: bool = True  # g has no slope where it ended, or is far from 0
     normals: list[Array] = field(default_factory=list)
     heights: list[float] = field(default_factory=list)
+    _points: list[Array] = field(default_factory=list)
     _slopes: list[float] = field(default_factory=list)
     _rung: int = 0
 
@@ -59,6 +60,7 @@ class Walk:
                     continue
             # A noisy model may call the same point safe the second time.
             normal, depth = -gradient / slope, float(np.clip(-g / slope, 0, distance / 2))
+            self._points.append(self.u)
             self._slopes.append(slope)
             self.normals.append(normal)
             self.heights.append(float(normal @ self.u) - depth)
@@ -80,6 +82,21 @@ class Walk:
             self._holding(h * normal) for normal, h in zip(self.normals, self.heights) if h > _IN_FRONT * norm(self.u)
         ]
         return floats(feet).reshape(-1, len(self.u))
+
+    def from_its_ledge(self) -> "Walk | None":
+        """If it slipped off a step of g to a plane behind: another, from that step, which stays short of the plane.
+
+        A boundary that bends inwards has points in front of its last plane, and one that bends outwards has nearer
+        planes. Only a step, or another mechanism, has both at one point.
+        """
+        if not (self.has_arrived or self.was_explained):
+            return None
+        points, height = floats(self._points), self.heights[-1]
+        foot = height * self.normals[-1][None]
+        is_nearer = np.einsum("ij,ij->i", points, floats(self.normals)) < _IN_FRONT * height
+        if not len(ledge := points[is_nearer & ~is_beyond(points, foot)]):
+            return None
+        return Walk(ledge[-1], np.vstack([self.known, foot]), self.is_explained, self.most_steps, self.is_held)
 
     def _is_past(self, u: Array) -> Mask:
         return self.known @ u > PAST * squared_norms(self.known)

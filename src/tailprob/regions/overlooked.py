@@ -50,6 +50,7 @@ class RegionSearch:
     is_on_a_trail: bool = False  # the budget ended while a failure was still unexplained
     _tries_corners: bool = True  # with long walks and by signs, until that has once been in vain
     _covered: list[Array] = field(default_factory=list)  # feet of planes beyond which failure is accounted for
+    _arrivals: list[Array] = field(default_factory=list)
 
     @cached_property
     def switches(self) -> Switches:
@@ -103,6 +104,10 @@ class RegionSearch:
             misses += not self._take_in(walks, extended, log_probability)
         return len(self.centres) > first
 
+    def are_design_points(self, centres: Array) -> bool:
+        """Whether a walk arrived at each. Any other end may lie far behind its region's nearest point."""
+        return all(any(np.array_equal(centre, arrival) for arrival in self._arrivals) for centre in centres)
+
     def doubt_if_incomplete(self) -> None:
         if not self.is_complete:
             self.run.doubts.append(
@@ -117,6 +122,7 @@ class RegionSearch:
         self._covered += list(feet[~_is_overlooked(proposal, feet, log_probability)])
         is_new = _is_overlooked(proposal, ends, log_probability) & ~is_beyond(ends, self._rows(self.centres))
         self.centres += undominated(ends[is_new])
+        self._arrivals += [walk.u for walk in walks if walk.has_arrived]
         return bool(is_new.any())
 
     def _rows(self, points: list[Array]) -> Array:
@@ -135,6 +141,9 @@ class RegionSearch:
         walks = [Walk(start, known, self.is_explained, steps, is_held) for start, is_held in starts]
         surface = Surface(lambda u, _: run.probe(u), lambda u, g, _: (self.gradient or run.gradient)(u, g))
         advance(surface, [walk.steps() for walk in walks])
+        again = [second for walk in walks if (second := walk.from_its_ledge())]
+        advance(surface, [walk.steps() for walk in again])
+        walks += again
         self.normals += [normal for walk in walks for normal in walk.normals]
         usual = usual_distance(run.dim, reach)  # further out, a point says nothing of a region that matters
         near = index_of(log_probability + SMALL)  # a stuck walk overstates the distance, so past here it misleads
@@ -147,7 +156,7 @@ class RegionSearch:
             self.is_on_a_trail = True
             if not walk.normals:
                 walk.u = along_the_lean(run, walk.u)
-            if norm(walk.u) > near and (centre := settled_by_signs(run, walk.u, known, reach)) is not None:
+            if norm(walk.u) > near and (centre := settled_by_signs(run, walk.u, walk.known, reach)) is not None:
                 walk.u = centre
             if not walk.is_at_a_jump:
                 self._tries_corners = norm(walk.u) < reach and not is_beyond(walk.u[None], known)[0]

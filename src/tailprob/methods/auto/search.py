@@ -41,7 +41,7 @@ _JUST_PAST = 1.05  # of the way to a design point, where a surrogate that knows 
 class Search:
     """A probe goes where the surrogate predicts safety. So one that fails is news, and only those are followed.
 
-    `anchors` are the nearest points of the regions found; `minor` ones seem too small to matter.
+    `anchors` are the nearest points of the regions found; `minor` ones are too small to matter, by their design points.
     """
 
     def __init__(self, calls: Calls, planes: Planes, probes: int) -> None:
@@ -112,7 +112,9 @@ class Search:
             for centre in found:
                 moves = run.rng.standard_normal((min(2 * (run.dim + 2), _MOST_ABOUT), run.dim))
                 self._calls.make(centre + moves, in_focus=True)
-        if not len(found) or log_sum(log_masses(self.minor)) < log_probability + SMALL:
+        if not len(found):
+            return False
+        if self._regions.are_design_points(found) and log_sum(log_masses(self.minor)) < log_probability + SMALL:
             return False
         masses = log_masses(missed := np.vstack([self.anchors, self.minor]))
         self._missed, self.minor = list(missed[masses > masses.max() + 2 * MATTERS]), found[:0]
