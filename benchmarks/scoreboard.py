@@ -19,7 +19,8 @@ from unions import random_union
 import tailprob as tp
 from tailprob.examples.structural import STRUCTURAL
 
-PEER_SEEDS, PEER_SECONDS, PEER_CALLS = 12, 2, 100_000
+# Limits in calls, not seconds, so that a slow machine does not count against the peer.
+PEER_SEEDS, PEER_CALLS = 12, 100_000
 # The same answers with 100 inputs: with 1,000, OpenTURNS runs out of memory.
 FOR_THE_PEER = {
     name: replace(tp.examples.get(name), problem=partial(tp.examples.get(name).problem, dim=100))
@@ -38,26 +39,27 @@ def in_standard_space(problem):
 
 def _peer_cost(example, method):
     """Infinite unless the method runs, and its mean is within 15% or two standard errors of the truth."""
-    problem, calls, ratios, start = example.problem(), [], [], time.monotonic()
+    problem, calls, ratios = example.problem(), 0, []
 
     def g(u):
-        calls.append(len(u))
-        if sum(calls) > PEER_CALLS * (len(ratios) + 1) or time.monotonic() > start + 8 * PEER_SECONDS:
-            raise TimeoutError
+        nonlocal calls
+        calls += len(u)
+        if calls > PEER_CALLS * (len(ratios) + 1):
+            raise RuntimeError("out of calls")
         return in_standard_space(problem)(u)
 
     if problem.dim > peers.METHODS[method]:
         return np.inf
     try:
-        while len(ratios) < PEER_SEEDS and (len(ratios) < 4 or time.monotonic() < start + PEER_SECONDS):
-            ot.RandomGenerator.SetSeed(len(ratios))
+        for seed in range(PEER_SEEDS):
+            ot.RandomGenerator.SetSeed(seed)
             ratios.append(method(peers.event_of(g, problem.dim)) / example.probability)
     except Exception:
         return np.inf
     errors = np.array(ratios) - 1
     if not abs(errors.mean()) < max(0.15, min(2 * errors.std() / len(errors) ** 0.5, 0.5)):
         return np.inf
-    return cost(sum(calls) / len(errors), np.sqrt(np.mean(errors**2)))
+    return cost(calls / len(errors), np.sqrt(np.mean(errors**2)))
 
 
 def _board(name, examples, seeds, with_peer=True):
