@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The tests start many interpreters, which would each compile the source again.
 PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE=
 
-.PHONY: demo test test-all test-lowest site benchmarks
+.PHONY: demo test test-slow test-all test-lowest site benchmarks
 
 demo: $(VENV)/has-cases
 	$(BIN)/tailprob run examples/beam/study.toml
@@ -17,7 +17,10 @@ test: $(VENV)/has-test
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy & types=$$!; $(PYTEST) $(BIN)/pytest -q -rs -n auto --dist worksteal --quick && wait $$types
 
-# With the slow tests, most of them further cases of one that `test` runs.
+# Most of the slow tests are further cases of one that `test` runs.
+test-slow: $(VENV)/has-test
+	$(PYTEST) $(BIN)/pytest -q -rs -n auto --dist worksteal --slow
+
 test-all: $(VENV)/has-test
 	$(PYTEST) $(BIN)/pytest -q -rs -n auto --dist worksteal
 

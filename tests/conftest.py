@@ -25,12 +25,13 @@ LACKS_EXTRA = re.compile(rf"No module named '(?:{EXTRAS})|pip install \"\.\[")
 def pytest_addoption(parser):
     parser.addoption("--core-only", action="store_true", help="Skip each test that stops for want of an extra.")
     parser.addoption("--quick", action="store_true", help="Leave out the tests in slow.txt.")
+    parser.addoption("--slow", action="store_true", help="Run only the tests in slow.txt.")
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--quick"):
+    if config.getoption("--quick") or config.getoption("--slow"):
         slow = Path(__file__).with_name("slow.txt").read_text().splitlines()
-        items[:] = [item for item in items if item.nodeid not in slow]
+        items[:] = [item for item in items if (item.nodeid in slow) == config.getoption("--slow")]
 
 
 @pytest.hookimpl(wrapper=True)
