@@ -1,4 +1,7 @@
-"""Random unions of independent regions, each with an exact probability. A margin is a function of two normals."""
+"""Random unions of independent regions, each with an exact probability.
+
+A margin is a function of a few normals, followed by the discrete inputs that it lists as its `states`.
+"""
 
 import numpy as np
 from invented import Phi, any_of, axes, case, expectation
@@ -36,7 +39,37 @@ def _on_off(rng, p):
     def margin(a, switch):
         return beta - a + 12 * (1 - switch)
 
-    margin.switch = stats.bernoulli(chance)
+    margin.states = [stats.bernoulli(chance)]
+    return margin
+
+
+def _rare_state(rng, p):
+    """A load that grows with a discrete input, whose last state has a chance of as little as 1e-7."""
+    rarest = 10 ** rng.uniform(np.log10(max(1e-7, 3 * p)), -2)
+    chances = [[1 - rarest, rarest], [0.9 - rarest, 0.1, rarest]][rng.integers(2)]
+    loads = np.append(np.linspace(0, 1, len(chances) - 1), rng.uniform(6, 9))
+    beta = _solve(lambda b: Phi(loads - b) @ chances, p, 20)
+
+    def margin(a, state):
+        return beta - a - loads[np.rint(state).astype(int)]
+
+    margin.states = [stats.rv_discrete(values=(range(len(chances)), chances))]
+    return margin
+
+
+def _rare_pair(rng, p):
+    """Two faults that matter together, with a joint chance of as little as 1e-7. Alone, each may leave no trace."""
+    both = 10 ** rng.uniform(np.log10(max(1e-7, 3 * p)), -2)
+    first = both ** rng.uniform(0.3, 0.7)
+    second, drop = both / first, rng.uniform(6, 9)
+    alone = rng.choice([0, 0.2]) * drop
+    chances = [(1 - first) * (1 - second), first + second - 2 * both, both]
+    beta = _solve(lambda b: Phi(np.array([0, alone, drop]) - b) @ chances, p, 20)
+
+    def margin(a, one, other):
+        return beta - a - alone * (one + other) - (drop - 2 * alone) * one * other
+
+    margin.states = [stats.bernoulli(first), stats.bernoulli(second)]
     return margin
 
 
@@ -57,11 +90,11 @@ def _sum(rng, p):
     return lambda a, b, c: (capacity + special.log_ndtr(-np.array([a, b, c])).sum(axis=0)) / 5
 
 
-def _solve(probability_at, p):
-    return optimize.brentq(lambda b: np.log(probability_at(b) / p), 0, 9)
+def _solve(probability_at, p, farthest=9):
+    return optimize.brentq(lambda b: np.log(probability_at(b) / p), 0, farthest)
 
 
-_SHAPES = [_bent, _wedge, _disc, _step, _on_off, _parallel, _sum]
+_SHAPES = [_bent, _wedge, _disc, _step, _on_off, _parallel, _sum, _rare_state, _rare_pair]
 _DISTORTIONS = [np.positive, np.positive, np.arctan, np.arcsinh, lambda margin: np.expm1(margin / 3)]
 
 
@@ -69,20 +102,22 @@ def random_union(seed):
     """Two or three independent regions that all matter, each with its own shape, scale and distortion of g."""
     rng = np.random.default_rng(seed)
     count = rng.integers(2, 4)
-    dim = round(np.exp(rng.uniform(np.log(2 * count), np.log(60))))
+    dim = round(np.exp(rng.uniform(np.log(2 * count), np.log(80))))
     parts = 10 ** rng.uniform(-9, -3.3) * rng.uniform(0.4, 1, count)
-    regions = [(rng.choice(_SHAPES)(rng, p), rng.choice(_DISTORTIONS), np.exp(rng.uniform(-2, 2))) for p in parts]
-    switches = [margin.switch for margin, _, _ in regions if hasattr(margin, "switch")]
-    ends = np.cumsum([margin.__code__.co_argcount - hasattr(margin, "switch") for margin, _, _ in regions])
-    dim = max(dim, int(ends[-1]))
-    # The switches follow the normals, and each is the last argument of its margin.
-    own_switch = iter(np.eye(dim + len(switches))[dim:])
-    planes = np.split(np.pad(axes(dim, ends[-1], seed).T, [(0, 0), (0, len(switches))]), ends[:-1])
-    planes = [np.vstack([p, next(own_switch)]) if hasattr(r[0], "switch") else p for r, p in zip(regions, planes)]
+    shapes = rng.choice(_SHAPES, count)
+    regions = [(shape(rng, p), rng.choice(_DISTORTIONS), np.exp(rng.uniform(-2, 2))) for shape, p in zip(shapes, parts)]
+    states = [getattr(margin, "states", []) for margin, _, _ in regions]
+    discrete = [state for own in states for state in own]
+    ends = np.cumsum([margin.__code__.co_argcount - len(own) for (margin, _, _), own in zip(regions, states)])
+    normals = max(dim - len(discrete), int(ends[-1]))
+    # The discrete inputs follow the normals, as they do among a margin's arguments.
+    turned = np.split(np.pad(axes(normals, ends[-1], seed).T, [(0, 0), (0, len(discrete))]), ends[:-1])
+    picked = np.split(np.eye(normals + len(discrete))[normals:], np.cumsum([len(own) for own in states])[:-1])
+    planes = [np.vstack(rows) for rows in zip(turned, picked)]
 
-    def g(u):
-        return np.min([scale * f(margin(*plane @ u.T)) for (margin, f, scale), plane in zip(regions, planes)], axis=0)
+    def g(x):
+        return np.min([scale * f(margin(*plane @ x.T)) for (margin, f, scale), plane in zip(regions, planes)], axis=0)
 
-    return case(
-        f"union-{seed}", "a random union", any_of(*parts), g, [stats.norm()] * dim + switches if switches else dim
-    )
+    inputs = [stats.norm()] * normals + discrete if discrete else normals
+    description = ", ".join(shape.__name__[1:].replace("_", " ") for shape in shapes)
+    return case(f"union-{seed}", description, any_of(*parts), g, inputs)
