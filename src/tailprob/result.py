@@ -25,7 +25,7 @@ from tailprob.proposals.gaussian import lift
 from tailprob.records import Record, added_later
 from tailprob.text_tables import TextTable
 
-FORMAT, FORMAT_VERSION = "tailprob-result", 2
+FORMAT, FORMAT_VERSION = "tailprob-result", 3
 _MODES_SHOWN = 12
 
 
@@ -52,6 +52,35 @@ class Diagnostics(Record):
     tail_index: float | None
     history: Array
     failed_share: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Search(Record):
+    """The search for hidden failure regions. It is `complete` if it ran its course and traced every failure.
+
+    Of its `probes`, the last `clear` ones in a row met no new region, each input within `width` standard deviations.
+    A region that a probe hits with a chance of `least_share` escapes so many with a chance of `miss_chance`.
+    It `followed` so many unexplained failures, and `found` so many regions that matter.
+    """
+
+    probes: int
+    complete: bool
+    clear: int
+    width: float
+    least_share: float
+    miss_chance: float
+    followed: int
+    found: int
+
+    def __str__(self) -> str:
+        if not self.clear:
+            return "Plain samples meet every region in proportion." if self.complete else "No search was completed."
+        start = "" if self.complete else "Incomplete. "
+        return (
+            f"{start}{self.clear:,} probes in a row, out to {self.width:.1f} sd in each input, met no new failure "
+            f"region. One that fills {self.least_share:.1%} of that range is found {1 - self.miss_chance:.0%} of the "
+            "time; a smaller one could be missed."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +123,7 @@ class Result(Estimate, Record):
     diagnostics: Diagnostics | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     modes: Mapping[str, Mode] = field(default_factory=dict, metadata=added_later)
+    search: Search | None = field(default=None, metadata=added_later)
     problem: Problem | EventUnion | None = field(default=None, compare=False)
     check_calls: int = field(default=0, compare=False)
     _error_bar: ErrorBar
@@ -119,7 +149,7 @@ class Result(Estimate, Record):
         """Plain data for strict JSON, in which a number that is not finite is None."""
         names = (
             "probability log_probability std_error cv reliability_index status calls gradient_calls "
-            "failed_calls method seed warnings explanation settings details diagnostics"
+            "failed_calls method seed warnings explanation settings details diagnostics search"
         )
         fields = {name: getattr(self, name) for name in names.split()}
         fields |= {"return_period": self.return_period} if "period" in self.settings else {}
@@ -159,6 +189,7 @@ class Result(Estimate, Record):
             ("calls", cost),
             ("method", f"{self.method}, seed {self.seed}"),
             *([("why", self.explanation)] if self.explanation else []),
+            *([("search", str(self.search))] if self.search else []),
             *(("warning", warning) for warning in self.warnings),
         ]
 

@@ -11,12 +11,14 @@ from tailprob.design.slices import Slice
 from tailprob.design.space import Point, Space
 from tailprob.errors import ModelError
 from tailprob.estimation import Campaign
-from tailprob.methods.auto.calls import Calls
+from tailprob.methods.auto.calls import Batch, Calls, Role
+from tailprob.methods.auto.driver import answer_from
 from tailprob.methods.auto.prediction import Prediction, prediction_of
 from tailprob.methods.auto.surrogate import Surrogate, capacity, remoteness
 from tailprob.models.blas import one_thread
 from tailprob.models.evaluator import Evaluation
 from tailprob.models.outputs import Layout
+from tailprob.regions.steps import Steps
 from tailprob.result import Result
 from tailprob.sampling.run import Run
 from tailprob.surrogates.features import Features
@@ -74,12 +76,11 @@ class Joint:
         chosen, v = np.where(np.arange(len(u)) % 2, nearest, np.arange(len(u)) // 2 % len(tried)), v.copy()
         if free := len(self.space.free):
             v[:, -free:] = np.array([self.space.parameters(point)[-free:] for point in points])[chosen]
-        calls = Calls(self.run, 1)
-        calls.u = calls.normals = v[:0]
-        calls.add(v, np.array(tried)[chosen, np.arange(len(u))])
-        calls.in_focus = (far := remoteness(u, index)) <= np.median(far)
+        answer, far = answer_from(self.run, np.array(tried)[chosen, np.arange(len(u))]), remoteness(u, index)
+        batch = Batch.of(v, Role.TRAINING)._replace(roles=np.where(far <= np.median(far), Role.TRAINING, Role.PROBE))
+        calls = Calls.none(v.shape[1]).with_rows(batch, answer, np.arange(len(v)))
         with one_thread():
-            self._surrogate = Surrogate(self._features, calls, index, self._surrogate)
+            self._surrogate = Surrogate(self._features, calls, v[:0], index, self._surrogate)
 
     def at(self, point: Point, mode: str | None = None) -> Slice:
         assert self._surrogate is not None
@@ -87,7 +88,8 @@ class Joint:
 
     def prediction(self, point: Point, mode: str | None = None) -> Prediction | None:
         with one_thread():
-            return prediction_of(self.run.rng, self.at(point, mode), np.zeros((0, self.run.dim)), None)
+            steps = Steps.of(self.space.at(point).inputs)
+            return prediction_of(self.run.rng, self.at(point, mode), steps, np.zeros((0, self.run.dim)), None)
 
     def _margins_at(self, point: Point, u: Array, rows: Array, outputs: Array) -> Array:
         """With the free parameters at this point's values."""

@@ -16,9 +16,9 @@ from tailprob.design.joint import Joint
 from tailprob.design.slices import WorstPoints, integral_of
 from tailprob.design.space import Point
 from tailprob.errors import ConvergenceError
-from tailprob.methods.auto.calls import USUAL_CV
-from tailprob.methods.auto.learner import PAYBACK, most_doubtful
+from tailprob.methods.auto.learning import most_doubtful
 from tailprob.methods.auto.prediction import Prediction
+from tailprob.methods.auto.tuning import PAYBACK, USUAL_CV
 from tailprob.models.blas import one_thread
 from tailprob.problems.system import check_mode
 

@@ -13,12 +13,12 @@ import numpy as np
 from tailprob.arrays import Array, Rng, floats, safe_log
 from tailprob.design.slices import Integral, Slice, integral_of
 from tailprob.estimates import ErrorBar, Mode
-from tailprob.methods.auto.calls import USUAL_CV
 from tailprob.methods.auto.guide import Guide
 from tailprob.methods.auto.prediction import Prediction, all_around
+from tailprob.methods.auto.tuning import DEFENCE, USUAL_CV
 from tailprob.models.blas import one_thread
-from tailprob.proposals.base import Mixture, Proposal
-from tailprob.proposals.regions import FEW_DIMENSIONS
+from tailprob.proposals.base import Mixture
+from tailprob.regions.coverage import index_of
 from tailprob.result import Diagnostics, Result, Status
 from tailprob.sampling.importance import WEIGHTLESS
 from tailprob.sampling.keeper import Keeper
@@ -52,12 +52,11 @@ class Check:
 
     @classmethod
     def of(cls, rng: Rng, prediction: Prediction, target_cv: float) -> "Check":
-        defence: Proposal = prediction.mixture.widened()
-        if prediction.surrogate.dim <= FEW_DIMENSIONS:
-            defence = Mixture.of([defence, all_around(prediction.surrogate.dim)], [1, 0.5])
+        around = all_around(prediction.surrogate.dim, index_of(prediction.log_probability))
+        defence = Mixture.of([prediction.mixture.widened(), around], [1, 3 * DEFENCE])
         with one_thread():
             integral = integral_of(rng, prediction, min(target_cv, USUAL_CV))
-        guide = Guide(rng, prediction, defence, _TRUST, prediction.relative_variance, _PLANNED)
+            guide = Guide.following(rng, prediction, defence, _TRUST, _PLANNED)
         return cls(prediction, integral, guide, np.zeros((0, len(integral.probabilities))))
 
     @property
@@ -65,7 +64,8 @@ class Check:
         return float(self.integral.probabilities[0])
 
     def add_calls(self, run: Run, count: int) -> None:
-        u, log_weights = self.guide.draw(run.rng, count)
+        with one_thread():
+            u, log_weights = self.guide.draw(run.rng, count, len(self.residuals))
         g, modes = run.assess(u, log_weights < math.log(self.probability) - WEIGHTLESS)
         assert isinstance(self.prediction.surrogate, Slice)
         misses = floats(np.column_stack([g, modes]) <= 0) - self.prediction.surrogate.verdicts(u)

@@ -7,9 +7,9 @@ import numpy as np
 
 from tailprob.arrays import Array, Indices, Mask, Rng, floats, unit_rows
 from tailprob.design.space import Point, Space
-from tailprob.methods.auto.calls import USUAL_CV
 from tailprob.methods.auto.prediction import Prediction
 from tailprob.methods.auto.surrogate import Surrogate
+from tailprob.methods.auto.tuning import USUAL_CV
 from tailprob.proposals.base import Mixture, StandardNormal
 
 _MOST_SEARCHED, _SEARCH_STEPS, _MEMORY = 32, 5, 0.3  # margins; steps; and the weight of the last direction
@@ -37,7 +37,9 @@ class Slice(Surrogate):
         axes, sizes, _ = np.linalg.svd(super().leading()[: self.dim], full_matrices=False)
         return floats(axes[:, sizes > 0.1])
 
-    def predict(self, u: Array) -> tuple[Array, Array]:
+    def predict(self, u: Array, outputs: Indices | None = None) -> tuple[Array, Array]:
+        if outputs is not None:
+            return self.process.predict(self._space.coordinates(u, self.point), self._kept[outputs])
         means, sds = self.process.predict(self._space.coordinates(u, self.point))
         return means[:, self._kept], sds[:, self._kept]
 

@@ -21,7 +21,7 @@ from tailprob.design.targets import (
 )
 from tailprob.errors import InputError, ModelError
 from tailprob.estimation import Options, opened
-from tailprob.methods.auto.calls import LEAST_SAMPLES
+from tailprob.methods.auto.tuning import LEAST_SAMPLES
 from tailprob.methods.base import Method
 from tailprob.problems.problem import Problem
 from tailprob.result import Result, Status

@@ -20,15 +20,16 @@ from tailprob.design.targets import check_design_problem, described
 from tailprob.details import AutoDetails
 from tailprob.errors import ConvergenceError, InputError, ModelError
 from tailprob.estimation import Options, opened
-from tailprob.methods.auto.active_learning import PROBES
-from tailprob.methods.auto.calls import LEAST_SAMPLES, USUAL_CV
-from tailprob.methods.auto.learner import most_doubtful
+from tailprob.methods.auto.learning import most_doubtful
 from tailprob.methods.auto.prediction import Prediction
-from tailprob.methods.auto.safe_side import GAPS, on_the_safe_side
+from tailprob.methods.auto.tuning import LEAST_SAMPLES, USUAL_CV
 from tailprob.methods.base import Method
 from tailprob.problems.problem import Problem
-from tailprob.regions.overlooked import RegionSearch
-from tailprob.regions.probes import index_of
+from tailprob.regions.box import draw_probes, half_width
+from tailprob.regions.coverage import index_of
+from tailprob.regions.hunt import Hunt
+from tailprob.regions.known import Known
+from tailprob.regions.tuning import PROBES
 from tailprob.result import Result, Status
 
 MOST_VALUES = 2500
@@ -137,8 +138,8 @@ class _Sweeper:
         if run.remaining < 3 * count:
             return True
         run.announce("looking for other regions")
-        probes = RegionSearch(run).new_probes(count, prediction.mixture, prediction.log_probability)
-        probes = on_the_safe_side(surrogate, probes, run.rng.uniform(*GAPS, count), np.zeros(count, bool))
+        known = Known(Hunt.start(run.dim).fences, surrogate)
+        probes = draw_probes(run.rng, count, half_width(index_of(prediction.log_probability)), known)
         return bool((run.explore(probes) <= 0).any())
 
     def _note(self, point: Point, error: ModelError | ConvergenceError) -> None:

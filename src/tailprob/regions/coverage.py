@@ -8,7 +8,6 @@ from scipy import special
 from tailprob.arrays import Array, Mask, floats, log_sum, normalised, squared_norms
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.gaussian import ShiftedNormals
-from tailprob.regions.probes import reach_for
 
 MOST_REGIONS = 400
 _LEAST_RESCUED, MOST_RESCUED = 0.05, 0.8  # the share of the samples for regions that a proposal left out
@@ -16,6 +15,16 @@ _FAVOUR = 0.7  # in logarithms: they get twice their share, since too few sample
 _HEAVIEST = 6  # times the reach and the probability: the weight from which a point is not covered
 _EVEN_SHARE = 0.2  # of the samples, which all regions get alike
 _NEARLY, PAST = 0.88, 0.97  # of the way to a region's plane: where a point counts as its own, and where a search stops
+
+
+def index_of(log_probability: float) -> float:
+    """The reliability index, as far as it sets the scale of a search: at least 2, and 5 while nothing is known."""
+    return max(-float(special.ndtri_exp(min(log_probability, -1))), 2.0) if log_probability > -math.inf else 5.0
+
+
+def reach_for(log_probability: float) -> float:
+    """How far out a region can lie and still matter."""
+    return index_of(log_probability) + 1
 
 
 def is_uncovered(proposal: Proposal, u: Array, log_probability: float) -> Mask:

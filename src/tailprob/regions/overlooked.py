@@ -15,9 +15,18 @@ from tailprob.arrays import Array, Mask, floats, norm, squared_norms
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Proposal
 from tailprob.proposals.clusters import spread_out
-from tailprob.regions.coverage import MOST_REGIONS, is_beyond, is_uncovered, log_masses, rescued, undominated
+from tailprob.regions.coverage import (
+    MOST_REGIONS,
+    index_of,
+    is_beyond,
+    is_uncovered,
+    log_masses,
+    reach_for,
+    rescued,
+    undominated,
+)
 from tailprob.regions.inward import MOST_STEPS, Walk
-from tailprob.regions.probes import in_front_of, index_of, pulled_in, reach_for, short_of, usual_distance, wide_probes
+from tailprob.regions.probes import in_front_of, pulled_in, short_of, usual_distance, wide_probes
 from tailprob.regions.search import Surface, advance
 from tailprob.regions.signs import along_the_lean, settled_by_signs
 from tailprob.regions.switches import Switches

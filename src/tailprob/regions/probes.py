@@ -39,20 +39,6 @@ def _spread(dim: int, reach: float) -> float:
     return _SPREAD * reach * math.sqrt(1 + 0.5 / dim)
 
 
-def index_of(log_probability: float) -> float:
-    """The reliability index, as far as it sets the scale of a search."""
-    return (
-        max(-float(special.ndtri_exp(min(log_probability, -1))), _LEAST_INDEX)
-        if log_probability > -math.inf
-        else _GUESS
-    )
-
-
-def reach_for(log_probability: float) -> float:
-    """How far out a region can lie and still matter."""
-    return index_of(log_probability) + 1
-
-
 def pulled_in(g: Callable[[Array], Array], failing: Array, bisections: int = 0) -> Array:
     """Failing points, moved towards the origin for as long as they still fail."""
     failing, moving = failing.copy(), np.arange(len(failing))

@@ -70,6 +70,11 @@ class Average:
             more = min(max(planned - tally.count, tally.count // 10), tally.count)
             goal = tally.count + self.step * max(1, math.ceil(more / self.step))
 
+    def take(self, log_terms: Array) -> None:
+        """One round of terms, for a method that has its own rule for when to stop."""
+        self._add(log_terms)
+        self._check_in()
+
     def is_precise(self) -> bool:
         return self.run.target_cv is not None and self.tally.cv <= self.run.target_cv
 

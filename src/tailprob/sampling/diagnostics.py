@@ -1,5 +1,6 @@
 """Running sums of log weights in bounded memory, and the checks on them."""
 
+import copy
 import math
 
 import numpy as np
@@ -36,6 +37,12 @@ class Tally:
         self._squares = self._squares * rescale**2 + float(terms @ terms)
         self._log_unit = unit
         self._largest = np.sort(np.concatenate([self._largest, logs]))[-_TAIL_KEPT:]
+
+    def plus(self, log_terms: Array) -> "Tally":
+        """A new one, with these terms too."""
+        tally = copy.copy(self)
+        tally.add(log_terms)
+        return tally
 
     @property
     def log_mean(self) -> float:

@@ -68,13 +68,14 @@ class Kriging:
         self._single: tuple[Array, ...] | None = None
         self._try_single_precision(data.u[data.in_focus[-_TRIALS:]] * 0.97)
 
-    def predict(self, u: Array) -> tuple[Array, Array]:
-        """Means and standard deviations. The latter follow the errors at the nearest calls."""
+    def predict(self, u: Array, outputs: Indices | None = None) -> tuple[Array, Array]:
+        """Means and standard deviations, of all outputs or of one at each point. They follow the nearest errors."""
         kernel = self.kernel
         known_linear, known_curved, known_lengths, coefficients, whitener, errors = self._single or self._double
         linear, curved = kernel.embed(self.features(u), whitener.dtype)
         lengths, multiply = np.einsum("ij,ij->i", curved, curved), blas.get_blas_funcs("trmm", [whitener])
-        means, (explained, local) = np.empty((len(u), len(self._offsets))), np.empty((2, len(u)))
+        wanted = np.arange(len(self._offsets))[None] if outputs is None else outputs[:, None]
+        means, (explained, local) = np.empty((len(u), wanted.shape[1])), np.empty((2, len(u)))
         step = max(128, _PAIRS_AT_ONCE // len(known_lengths))
         for rows in (slice(start, start + step) for start in range(0, len(u), step)):
             gram = curved[rows] @ known_curved.T
@@ -84,7 +85,10 @@ class Kriging:
             gram *= gram
             gram *= kernel.quadratic
             cross += gram
-            means[rows] = cross @ coefficients
+            if outputs is None:
+                means[rows] = cross @ coefficients
+            else:
+                means[rows, 0] = np.einsum("ij,ji->i", cross, coefficients[:, outputs[rows]])
             whitened = multiply(1.0, whitener, cross.T, lower=1, overwrite_b=1)
             explained[rows] = np.einsum("ij,ij->j", whitened, whitened)
             r *= r
@@ -94,8 +98,8 @@ class Kriging:
             local[rows] = nearness[:, 0] / nearness[:, 1]
         prior = squared_norms(linear) + kernel.matern + kernel.quadratic * floats(lengths) ** 2
         variances = (np.maximum(prior - explained, 0) + kernel.noise) * (0.5 + 0.5 * local)
-        means += self._offsets
-        return means, np.sqrt(np.outer(variances, self._variances) + _LEAST_ERROR**2)
+        means += self._offsets[wanted]
+        return means, np.sqrt(variances[:, None] * self._variances[wanted] + _LEAST_ERROR**2)
 
     def _try_single_precision(self, u: Array) -> None:
         """It is three times as fast, and good enough wherever the surrogate's own error is larger than its rounding."""

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 from tailprob import checks
-from tailprob.methods.auto.loop import learn_and_estimate
+from tailprob.methods.auto.driver import drive
 from tailprob.methods.base import Method
+from tailprob.regions.tuning import PROBES
 from tailprob.result import Result
 from tailprob.sampling.run import Run
 
-PROBES = 72  # a region that reaches outwards as a half-space does escapes them once in 500 runs
 LEAST_PROBES = 6
 
 
@@ -29,4 +29,4 @@ class ActiveLearning(Method):
         checks.counts(self, batch_size=1, probes=LEAST_PROBES, max_training_calls=1)
 
     def _run(self, run: Run) -> Result:
-        return learn_and_estimate(run, self.batch_size, self.probes, self.max_training_calls)
+        return drive(run, self.batch_size, self.probes, self.max_training_calls)

@@ -1,89 +1,103 @@
-"""All that the model has said so far, and what may still be asked of it."""
+"""What is asked of the model, what it answers, and the table of calls that a surrogate learns from."""
+
+import enum
+from typing import NamedTuple
 
 import numpy as np
 
-from tailprob.arrays import Array, Indices, Mask, floats, squared_norms, unit_rows
-from tailprob.models.evaluator import BudgetExhausted
+from tailprob.arrays import Array, Indices, Mask, floats
 from tailprob.problems.budget import HUGE
-from tailprob.regions.slopes import Slopes
-from tailprob.sampling.run import Run
-
-USUAL_CV = 0.05  # the plan is made for this target whatever the real one, so that a tighter one can go on from it
-LEAST_SAMPLES = 80  # of an estimate: fewer would seldom meet what a surrogate has wrong
-_LEAST_PERCENT, _MOST_PERCENT = 30, 25  # of a small budget that the estimate keeps, and of a large one that it may
-_LEAST_BATCH, _LEAST_ROUNDS = 3, 8  # a small budget is cut into smaller batches, so that there are rounds to learn in
-GRADIENTS_AT_ONCE = 4  # of the model's own
-_MOST_NORMALS = 256
+from tailprob.problems.system import System
 
 
-class Calls:
-    """The points `u` with their `margins` and `g`, and the unit gradients that were taken, as `normals`.
+class Role(enum.IntEnum):
+    """Why a call was made. The numbers are stored, so they never change."""
 
-    Those `in_focus` lie where the inputs have weight, so a surrogate is judged by them. The first `stored` are
-    from earlier runs.
+    PLAIN = 0  # a sample of the inputs, before the estimate
+    TRAINING = 1
+    DIFFERENCE = 2
+    PROBE = 3
+    WALK = 4
+    PILOT = 5  # a weighted sample that shapes the proposal, and has no share in the estimate
+    SAMPLE = 6
+    STORED = 7  # by another run
+
+
+class Batch(NamedTuple):
+    """One round of points. A sample has its log weight, and a walk's point has that walk as its owner.
+
+    The model's own gradient is wanted where `is_sloped`.
     """
 
-    def __init__(self, run: Run, batch_size: int) -> None:
-        self.run, self.slopes, self.budget = run, Slopes(run), run.remaining
-        self._before = run.calls + run.gradient_calls
-        self.batch_size = min(batch_size, max(_LEAST_BATCH, self.budget // _LEAST_ROUNDS - _LEAST_BATCH))
-        self.u, self.g, self.margins = np.zeros((0, run.dim)), np.zeros(0), np.zeros((0, 1))
-        self.in_focus: Mask = np.zeros(0, bool)
-        self.normals: Array = np.zeros((0, run.dim))
-        self.stored = 0
+    u: Array
+    roles: Indices
+    log_weights: Array
+    owners: Indices
+    is_sloped: Mask
 
-    def __len__(self) -> int:
+    @classmethod
+    def of(cls, u: Array, role: Role, log_weights: Array | None = None) -> "Batch":
+        weights = np.full(len(u), 0.0 if role is Role.PLAIN else np.nan) if log_weights is None else log_weights
+        return cls(u, np.full(len(u), role, np.intp), weights, np.full(len(u), -1), np.zeros(len(u), bool))
+
+    def joined(self, other: "Batch") -> "Batch":
+        return Batch(*map(np.concatenate, zip(self, other)))
+
+
+class Answer(NamedTuple):
+    """`margins` are less the threshold, and NaN where a call gave no number. There `g` is infinite.
+
+    Such a call `is_refused` unless it counts as a failure. `cost` includes the calls of checks and of second tries.
+    """
+
+    margins: Array
+    g: Array
+    is_refused: Mask
+    gradients: Array
+    system: System | None
+    cost: int
+
+
+class Calls(NamedTuple):
+    """It only grows. Differences and most samples would teach a surrogate nothing more, so they are left out."""
+
+    u: Array
+    margins: Array
+    g: Array
+    roles: Indices
+    system: System | None = None
+
+    @classmethod
+    def none(cls, dim: int) -> "Calls":
+        return cls(np.zeros((0, dim)), np.zeros((0, 1)), np.zeros(0), np.zeros(0, np.intp))
+
+    @property
+    def size(self) -> int:
         return len(self.g)
 
     @property
-    def failed(self) -> Mask:
-        return self.g <= 0
+    def in_focus(self) -> Mask:
+        """Those that lie where the inputs have weight, so that a surrogate is judged by them."""
+        return np.asarray((self.roles != Role.PROBE) & (self.roles != Role.WALK))
 
-    @property
-    def spent(self) -> int:
-        return self.run.calls + self.run.gradient_calls - self._before
-
-    def spare(self, variance: float) -> int:
-        """The calls that an estimate with this relative variance leaves for other things."""
-        least = min(LEAST_SAMPLES, self.budget * _LEAST_PERCENT // 100)
-        return int(self.run.remaining - max(least, min(variance / USUAL_CV**2, self.budget * _MOST_PERCENT // 100)))
-
-    def in_batches(self, count: float) -> int:
-        return self.batch_size * max(1, round(count / self.batch_size))
-
-    def make(self, u: Array, *, in_focus: bool = False) -> Array:
-        """Call the model, and return g."""
-        return self.add(u, self.run.margins(u), in_focus=in_focus) if len(u) else np.zeros(0)
-
-    def add(self, u: Array, margins: Array, *, in_focus: bool = True) -> Array:
-        g = self.run.value_of(margins)
-        earlier = np.broadcast_to(self.margins, (len(self), margins.shape[1]))  # NaN, until a call has worked
-        self.u, self.margins = np.vstack([self.u, u]), np.vstack([earlier, margins])
-        self.g, self.in_focus = np.append(self.g, g), np.append(self.in_focus, np.full(len(u), in_focus))
-        return g
+    def with_rows(self, batch: Batch, answer: Answer, rows: Mask | Indices) -> "Calls":
+        """A call that was refused on an unknown side is left out."""
+        rows = np.arange(len(batch.u))[rows]
+        rows = rows[~(answer.is_refused[rows] & (answer.g[rows] <= 0))]
+        earlier = np.broadcast_to(self.margins, (self.size, answer.margins.shape[1]))  # NaN, until a call has worked
+        return Calls(
+            np.vstack([self.u, batch.u[rows]]),
+            np.vstack([earlier, answer.margins[rows]]),
+            np.append(self.g, answer.g[rows]),
+            np.append(self.roles, batch.roles[rows]),
+            answer.system,
+        )
 
     def values(self, rows: Indices, columns: Indices) -> Array:
         """The margins to learn. A call without a number has a side but no size, so it gets a typical one."""
-        values = self.margins[np.ix_(rows, columns)] - self.run.threshold
+        values = self.margins[np.ix_(rows, columns)]
         if (is_known := np.abs(values) < HUGE / 2).all():
             return floats(values)
         sizes = np.nanmedian(np.where(is_known, np.abs(values), np.where(is_known.any(axis=0), np.nan, 1)), axis=0)
-        side = np.where(np.isnan(values), 1.0 if self.run.problem.on_error == "safe" else -1.0, np.sign(values))
+        side = np.where(np.isnan(values), np.where(self.g[rows, None] > 0, 1.0, -1.0), np.sign(values))
         return floats(np.where(is_known, values, side * np.where(sizes > 0, sizes, 1)))
-
-    def take_gradients(self, u: Array, g: Array) -> Array:
-        """Returns the nearest points of the tangent planes."""
-        u, g = u[np.isfinite(g)], g[np.isfinite(g)]
-        try:
-            gradients = np.nan_to_num(self.slopes(u, g)) if len(u) else u
-        except BudgetExhausted:
-            return u[:0]
-        slopes = np.sqrt(squared_norms(gradients))
-        kept = slopes > 0
-        normals = -unit_rows(gradients[kept])
-        self.add_normals(normals)
-        heights = np.einsum("ij,ij->i", normals, u[kept]) + g[kept] / slopes[kept]
-        return floats(np.maximum(heights, 0)[:, None] * normals)
-
-    def add_normals(self, normals: Array) -> None:
-        self.normals = np.vstack([self.normals, normals])[-_MOST_NORMALS:]

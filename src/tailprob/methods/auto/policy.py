@@ -7,9 +7,9 @@ import numpy as np
 from tailprob import checks
 from tailprob.details import CrossEntropyDetails
 from tailprob.methods.aloe import ALOE
-from tailprob.methods.auto.active_learning import LEAST_PROBES, PROBES, ActiveLearning
+from tailprob.methods.auto.active_learning import LEAST_PROBES, ActiveLearning
 from tailprob.methods.auto.excursions import with_crossings
-from tailprob.methods.auto.summary import summarised
+from tailprob.methods.auto.shares import summarised
 from tailprob.methods.base import Method
 from tailprob.methods.cross_entropy.icered import ICERed
 from tailprob.methods.rice.method import Rice
@@ -17,6 +17,7 @@ from tailprob.problems.events import EventUnion
 from tailprob.problems.excursion import Excursion
 from tailprob.problems.halfspaces import HalfSpaces
 from tailprob.proposals.regions import FEW_DIMENSIONS
+from tailprob.regions.tuning import PROBES
 from tailprob.result import Result, Status
 from tailprob.sampling.run import Run
 

@@ -1,58 +1,130 @@
-"""What the automatic method says about its answer."""
+"""What the automatic method says about its answer. It reads the run, and steers nothing."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csgraph
 
-from tailprob.arrays import Array, Indices, Rng, draw_indices, effective_size, normalised
-from tailprob.details import AutoDetails
-from tailprob.methods.auto.surrogate import Surrogate
-from tailprob.models.blas import one_thread
-from tailprob.proposals.regions import MOST_LABELLED, label_regions
-from tailprob.result import Result
+from tailprob.arrays import log_sum
+from tailprob.estimates import ErrorBar, format_log
+from tailprob.methods.auto import estimating, proposing, searching
+from tailprob.methods.auto.calls import Answer, Batch, Role
+from tailprob.methods.auto.shares import summarised
+from tailprob.methods.auto.state import Settings, Stage, State
+from tailprob.proposals.base import StandardNormal
+from tailprob.regions.box import least_hit_chance
+from tailprob.regions.tuning import MISS_CHANCE
+from tailprob.result import Result, Search, Status
+from tailprob.sampling import run as runs
+from tailprob.sampling.average import Average
+from tailprob.sampling.keeper import Keeper
+from tailprob.sampling.modes import ModeTally
 
-_LEAST_SHARE, _MOST_LISTED = 0.002, 6  # of a region that is counted; regions that a sentence names
-_PAIRS, _JOINED = 6, 0.6  # of points, for each two groups; and the share of them that makes those one region
-_WAYPOINTS = np.array([0.3, 0.5, 0.7])[:, None, None]
-
-
-def summarised(
-    result: Result, rng: Rng, path: str, reason: str, basis: Array, search_calls: int, surrogate: Surrogate | None
-) -> Result:
-    shares = _region_shares(result, rng, basis, surrogate)
-    if len(shares) == 1:
-        reason += " One failure region was found."
-    elif shares:
-        listed = ", ".join(f"{share:.0%}" for share in shares[:_MOST_LISTED]) + ", ..." * (len(shares) > _MOST_LISTED)
-        reason += f" {len(shares)} failure regions were found, with shares of {listed}."
-    return replace(result, explanation=reason, details=AutoDetails(path, shares, search_calls, basis))
+_REASONS = {
+    "plain": "Failure is common, so plain Monte Carlo was used.",
+    "surrogate": "A surrogate chose the samples, and the true model judged them.",
+    "mixture": "No surrogate was good enough, so a mixture was fitted to failing samples of the true model.",
+}
 
 
-def _region_shares(result: Result, rng: Rng, basis: Array, surrogate: Surrogate | None) -> tuple[float, ...]:
-    samples = result.samples
-    if samples is None or not len(rows := np.flatnonzero(samples.g <= 0)[:MOST_LABELLED]):
-        return ()
-    weights = normalised(samples.log_weights[rows])
-    labels = label_regions(rng, samples.u[rows], weights, effective_size(weights), basis)[0]
-    if surrogate is not None and labels.any():
-        with one_thread():
-            labels = _joined(rng, surrogate, samples.u[rows], weights, labels)
-    shares = np.sort(np.bincount(labels, weights))[::-1]
-    shares = shares[shares >= _LEAST_SHARE]
-    return tuple((shares / shares.sum()).tolist())
+class Report:
+    """It keeps the samples and the modes' sums, which the steps have no use for."""
+
+    def __init__(self, run: runs.Run) -> None:
+        self._run, self._keeper = run, Keeper()
+        self._average = Average(run, checks_weights=False, modes=ModeTally(1.0))
+        self._before, self._is_plain = run.calls + run.gradient_calls, True
+
+    def announce(self, state: State) -> None:
+        if state.stage is not Stage.ESTIMATE or not self._average.tally.failures:
+            self._run.announce(state.stage.value)
+
+    def note(self, state: State, batch: Batch, answer: Answer) -> None:
+        if not len(batch.u) or batch.roles[0] != Role.SAMPLE:
+            return
+        run, average = self._run, self._average
+        if batch.log_weights.any() and not average.tally.count:
+            average.modes = ModeTally()
+        self._is_plain &= not batch.log_weights.any()
+        margins = answer.margins + run.threshold
+        modes = run.judge(margins if run.system is None else run.system.modes(margins)).modes
+        samples = runs.Batch(batch.u, answer.g, batch.log_weights, modes)
+        self._keeper.add(samples)
+        average.note(samples)
+        average.take(samples.log_terms)
+
+    def result(self, settings: Settings, state: State) -> Result:
+        run, average, pool, guide = self._run, self._average, state.pool, state.sampling.guide
+        path = "plain" if self._is_plain else "surrogate" if guide and guide.surrogate else "mixture"
+        has_failures = bool(average.tally.failures)
+        search = _search(settings, state, is_needless=self._is_plain and has_failures)
+        run.safe_draws += state.safe_draws + average.tally.count * (self._is_plain and not has_failures)
+        if pool and has_failures and (complaint := estimating.complaint(state, pool)):
+            run.doubts.append(f"{complaint}. Try a larger max_calls or another method.")
+        self._warn(state, search)
+        result = average.conclude(
+            error_bar=ErrorBar(estimating.cv_of(pool)) if pool and has_failures else None,
+            proposal=guide.candidates if guide else StandardNormal(run.dim),
+            search=search,
+            _samples=self._keeper.samples(run.system),
+        )
+        if not search.complete and result.status == Status.CONVERGED:
+            result = replace(result, status=Status.BUDGET_EXHAUSTED)
+        reason = (
+            _REASONS[path] if has_failures or path != "plain" else "No failure was met, so plain samples were drawn."
+        )
+        search_calls = run.calls + run.gradient_calls - self._before - average.tally.count
+        surrogate = state.learning.surrogate if state.learning.prediction else None
+        result = summarised(result, run.rng, path, reason, proposing.basis(state), search_calls, surrogate)
+        if path == "mixture" and state.hunt.planar_finds > 1 and state.calls.margins.shape[1] == 1:
+            hint = (
+                " The margin has kinks, as the least of several margins has. If the model can return those as "
+                "separate outputs, the estimate will be far cheaper."
+            )
+            return replace(result, explanation=result.explanation + hint)
+        return result
+
+    def _warn(self, state: State, search: Search) -> None:
+        run, lost = self._run, len(state.hunt.lost)
+        if state.learning.has_overruled_store:
+            run.warnings.append(
+                "Fresh calls contradict what the stored ones predict, so the stored ones were set aside. "
+                "If the model has changed, use a new store."
+            )
+        if lost and search.complete:
+            run.warnings.append(_scattered(state, run.failed_calls > 0))
+        elif lost:
+            run.doubts.append(
+                f"{lost:,} of the search's failures had no region about them that could be traced, so their "
+                "probability is unknown. Look for calls that crash or go wrong at scattered points."
+            )
+        elif state.hunt.walks and not search.complete:
+            run.doubts.append("max_calls ran out while a failure was still unexplained. Raise max_calls.")
+        elif not search.complete:
+            run.warnings.append("max_calls cut short the search for further failure regions. Raise max_calls.")
 
 
-def _joined(rng: Rng, surrogate: Surrogate, u: Array, weights: Array, labels: Indices) -> Indices:
-    """Two groups are one region if most of their points are joined by a failing line, or by an arc about the origin."""
-    count = labels.max() + 1
-    members = np.array([u[draw_indices(rng, weights * (labels == label), _PAIRS)] for label in range(count)])
-    first, second = np.triu_indices(count, 1)
-    starts, ends = members[first].reshape(-1, u.shape[1]), members[second].reshape(-1, u.shape[1])
-    lines = (1 - _WAYPOINTS) * starts + _WAYPOINTS * ends
-    radii = np.maximum(np.linalg.norm(starts, axis=1), np.linalg.norm(ends, axis=1))[:, None]
-    arcs = lines * radii / np.maximum(np.linalg.norm(lines, axis=2, keepdims=True), 1e-9)
-    fails = surrogate.lower_bound(np.vstack([*lines, *arcs])).reshape(2, len(_WAYPOINTS), len(first), _PAIRS) <= 0
-    links = np.zeros((count, count))
-    links[first, second] = fails.all(axis=1).any(axis=0).mean(axis=1) > _JOINED
-    return np.asarray(csgraph.connected_components(links, directed=False)[1][labels])
+def _search(settings: Settings, state: State, *, is_needless: bool) -> Search:
+    hunt = state.hunt
+    is_complete = not len(hunt.lost) and not searching.is_owed(settings, state._replace(is_search_cut=False))
+    clear = 0 if is_needless else hunt.clear
+    width = hunt.width if clear else 0.0
+    return Search(
+        hunt.probes,
+        is_complete or is_needless,
+        clear,
+        width,
+        least_hit_chance(clear),
+        MISS_CHANCE,
+        hunt.followed,
+        hunt.finds,
+    )
+
+
+def _scattered(state: State, are_crashes: bool) -> str:
+    if not are_crashes:
+        return "Some failures lie at scattered points whose neighbours are safe. Check that the model is right there."
+    failures = state.sampling.failures
+    without = log_sum(-failures.log_densities[np.isfinite(failures.g)])
+    rest = f" Without them, the probability is about {format_log(without, 2)}." if without > -math.inf else ""
+    return f"The crashes look unrelated to the margin: they strike scattered points whose neighbours are safe.{rest}"

@@ -1,0 +1,82 @@
+"""The one place where the automatic method calls the model."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from tailprob.arrays import Array
+from tailprob.methods.auto import stages
+from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
+from tailprob.methods.auto.state import Settings, Stage, State
+from tailprob.methods.auto.summary import Report
+from tailprob.methods.auto.surrogate import capacity
+from tailprob.methods.auto.tuning import CRASH_MISS_CHANCE, CRASH_RATE
+from tailprob.models.evaluator import BudgetExhausted
+from tailprob.problems.stored import stored_calls
+from tailprob.regions.steps import Steps
+from tailprob.regions.tuning import PROBES
+from tailprob.result import Result
+from tailprob.sampling.importance import WEIGHTLESS
+from tailprob.sampling.run import Run
+from tailprob.surrogates.features import Features
+
+
+def drive(run: Run, batch_size: int, probes: int, most_training: int | None = None) -> Result:
+    stored = earlier_calls(run, f"{run.method} {run.seed} {batch_size}")
+    settings = _settings(run, batch_size, probes, most_training)
+    state, report = stages.start(settings, stored), Report(run)
+    with contextlib.suppress(BudgetExhausted):
+        while state.stage is not Stage.DONE:
+            report.announce(state)
+            batch = stages.ask(settings, state)
+            answer = evaluate(run, batch, state)
+            state = stages.tell(settings, state, batch, answer)
+            report.note(state, batch, answer)
+    return report.result(settings, state)
+
+
+def evaluate(run: Run, batch: Batch, state: State | None = None) -> Answer:
+    """A call that gives no number raises only if it is a sample with weight, and `on_error` says so."""
+    before, strict = run.remaining, None
+    if state is not None and run.problem.on_error == "raise":
+        scale = state.log_probability if state.log_probability > -math.inf else 0.0
+        strict = (batch.roles == Role.PLAIN) | ((batch.roles == Role.SAMPLE) & (batch.log_weights > scale - WEIGHTLESS))
+    answer = answer_from(run, run.margins(batch.u, strict))
+    gradients = np.full((int(batch.is_sloped.sum()), run.dim), np.nan)
+    if (is_wanted := batch.is_sloped & np.isfinite(answer.g)).any():
+        gradients[is_wanted[batch.is_sloped]] = run.gradient(batch.u[is_wanted], answer.g[is_wanted])
+    return answer._replace(gradients=gradients, cost=before - run.remaining)
+
+
+def answer_from(run: Run, margins: Array) -> Answer:
+    g = run.value_of(margins) if len(margins) else np.zeros(0)
+    is_refused = np.isinf(g) & (run.problem.on_error != "failure")
+    return Answer(margins - run.threshold, g, is_refused, np.zeros((0, run.dim)), run.system, 0)
+
+
+def earlier_calls(run: Run, question: str) -> Calls:
+    """Those of other runs, from a store or from the sweep that this run is part of."""
+    if (found := stored_calls(run, question, capacity(run.dim) * 3 // 4)) is None:
+        return Calls.none(run.dim)
+    batch = Batch.of(found[0], Role.STORED)
+    return Calls.none(run.dim).with_rows(batch, answer_from(run, found[1]), np.arange(len(batch.u)))
+
+
+def _settings(run: Run, batch_size: int, probes: int, most_training: int | None) -> Settings:
+    crash_calls = math.log(CRASH_MISS_CHANCE) / math.log1p(-CRASH_RATE) * probes / PROBES
+    return Settings(
+        dim=run.dim,
+        features=Features(run.problem.inputs),
+        steps=Steps.of(run.problem.inputs),
+        has_gradient=run.has_gradient,
+        target_cv=run.target_cv,
+        budget=run.remaining,
+        # A small budget is cut into smaller batches, so that there are rounds to learn in.
+        batch_size=min(batch_size, max(3, run.remaining // 8 - 3)),
+        # Among few inputs the probes are spread evenly, and a region fills more of the directions.
+        probes=math.ceil(probes * min(1, (run.dim + 2) / 6)),
+        least_calls=round(crash_calls) * (run.problem.on_error == "failure"),
+        most_training=most_training or capacity(run.dim),
+        entropy=int(run.rng.integers(2**62)),
+    )

@@ -1,0 +1,173 @@
+"""The LEARN stage: training a surrogate where its doubt holds the most probability."""
+
+import math
+
+import numpy as np
+
+from tailprob.arrays import Array, Rng, draw_indices, floats, normalised, unit_rows
+from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
+from tailprob.methods.auto.prediction import Prediction, descend, prediction_of
+from tailprob.methods.auto.state import Learning, Settings, State
+from tailprob.methods.auto.surrogate import Surrogate
+from tailprob.methods.auto.tuning import BLIND_ROUNDS, FIRST_CALLS, GROWTH, MOST_FITTED, PAYBACK, SURE, USUAL_CV
+from tailprob.proposals.clusters import spread_out
+from tailprob.proposals.regions import FEW_DIMENSIONS
+from tailprob.regions.box import box_points
+from tailprob.regions.coverage import index_of, log_masses
+from tailprob.regions.stencils import gradient_from, stencil
+from tailprob.regions.tuning import CLOSE, MATTERS
+
+
+def design_size(settings: Settings) -> int:
+    is_fitted = not settings.has_gradient and settings.dim <= MOST_FITTED
+    wanted = max(FIRST_CALLS + settings.dim * is_fitted, 2 * FIRST_CALLS, settings.batch_size)
+    return min(wanted, settings.budget // 3)
+
+
+def ask(settings: Settings, state: State, rng: Rng) -> Batch:
+    if state.learning.surrogate is None:
+        return _first_design(settings, state, rng)
+    learning, spare = state.learning, state.spare(settings)
+    is_far_off = min(learning.variance / USUAL_CV**2, spare) > 20 * state.calls.size
+    count = settings.in_batches(GROWTH * (1 + is_far_off) * state.calls.in_focus.sum())
+    count = min(count, spare, max(settings.most_training - learning.trained, settings.batch_size))
+    # Among many inputs, values show a bent model's directions slowly, and differences show one at once.
+    if is_far_off and not settings.has_gradient and FEW_DIMENSIONS < settings.dim < min(2 * count, spare / 4):
+        return _with_slope(settings, state, rng, _points(settings, state, rng, settings.in_batches(count / 4)))
+    batch = Batch.of(_points(settings, state, rng, count), Role.TRAINING)
+    return _with_own_gradients(settings, state, batch)
+
+
+def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> State:
+    learning, calls, hunt = state.learning, state.calls, state.hunt
+    is_difference = batch.roles == Role.DIFFERENCE
+    gradients = answer.gradients
+    if is_difference.any() and np.isfinite(answer.g[is_difference]).all():
+        gradients = floats([gradient_from(batch.u[is_difference], answer.g[is_difference])])
+    if not state.round and learning.surrogate is not None and _contradicts(learning.surrogate, batch, answer):
+        learning, calls, hunt = Learning(has_overruled_store=True), Calls.none(settings.dim), hunt.restarted()
+    hunt, rank = hunt.with_normals(-unit_rows(np.nan_to_num(gradients, posinf=0, neginf=0))), hunt.span.shape[1]
+    if learning.surrogate is not None:
+        learning = learning._replace(
+            rounds=learning.rounds + 1,
+            blind_rounds=learning.blind_rounds + _is_blind(state),
+            trained=learning.trained + int((~is_difference).sum()),
+            finds=hunt.finds,
+        )
+    plain = answer.g[batch.roles == Role.PLAIN]
+    return state._replace(
+        calls=calls.with_rows(batch, answer, ~is_difference),
+        learning=learning._replace(wants_gradients=hunt.span.shape[1] > rank),
+        hunt=hunt,
+        is_common=bool(len(plain)) and (plain <= 0).mean() > 0.6,
+    )
+
+
+def refitted(settings: Settings, state: State, rng: Rng) -> State:
+    """With a surrogate that has seen every call, unless it was dropped."""
+    learning, calls = state.learning, state.calls
+    if learning.is_dropped or learning.seen == calls.size or (calls.in_focus.sum() < FIRST_CALLS / 2):
+        return state
+    if learning.surrogate is None and learning.has_overruled_store and not (calls.roles == Role.PLAIN).any():
+        return state
+    surrogate = Surrogate(
+        settings.features, calls, state.hunt.normals, index_of(state.log_probability), learning.surrogate
+    )
+    prediction = prediction_of(rng, surrogate, settings.steps, regions(state), learning.prediction)
+    return state._replace(learning=learning._replace(surrogate=surrogate, prediction=prediction, seen=calls.size))
+
+
+def pays(settings: Settings, state: State) -> bool:
+    learning, calls = state.learning, state.calls
+    if learning.surrogate is None:
+        return (
+            not (calls.roles == Role.PLAIN).any()
+            and state.spare(settings) >= design_size(settings) > 0 == state.round // 2
+        )
+    if learning.is_dropped or learning.trained >= settings.most_training:
+        return False
+    if state.spare(settings) < settings.batch_size:
+        return False
+    if _is_blind(state):
+        return learning.blind_rounds < BLIND_ROUNDS
+    # Most of another run's calls lie off this one's boundary.
+    made = calls.size - 0.75 * (calls.roles == Role.STORED).sum()
+    return not learning.rounds or learning.finds < state.hunt.finds or learning.variance / USUAL_CV**2 > PAYBACK * made
+
+
+def regions(state: State) -> Array:
+    """The nearest points of those that the search has found, and that may matter."""
+    feet = state.hunt.fences.feet
+    return floats(feet[log_masses(feet) > state.log_probability + 2 * MATTERS])
+
+
+def most_doubtful(rng: Rng, prediction: Prediction, count: int, anchors: Array | None = None) -> Array:
+    """A spread of points, drawn by their part in the variance. Its power is under 1, so lesser doubts get calls too."""
+    merit = 0.7 * prediction.log_doubts + rng.gumbel(size=len(prediction.points))
+    best = np.argsort(-merit)[: 8 * count]
+    chosen = best[spread_out(prediction.points[best], merit[best], count, CLOSE)]
+    points = floats(prediction.points[np.resize(np.concatenate([chosen, best[~np.isin(best, chosen)]]), count)])
+    centres = prediction.modes if anchors is None else np.vstack([prediction.modes, anchors])
+    if len(centres) > 1:
+        # The error in a region is known only where it was called, so each gets some calls whatever its doubt.
+        centres = centres[draw_indices(rng, normalised(0.3 * log_masses(centres)), count // 3)]
+        points[count - len(centres) :] = centres + rng.standard_normal(centres.shape)
+    return points
+
+
+def _first_design(settings: Settings, state: State, rng: Rng) -> Batch:
+    """A third is plain samples, which show whether failure is common. The rest is wider, and more so among few inputs."""
+    count = design_size(settings)
+    plain, wide = np.split(rng.standard_normal((count, settings.dim)), [max(4, count // 3)])
+    wide = wide * (1 + 2.2 * math.sqrt(min(1, 6 / settings.dim)))
+    batch = Batch.of(plain, Role.PLAIN).joined(Batch.of(wide, Role.TRAINING))
+    if not settings.has_gradient and MOST_FITTED < settings.dim < state.spare(settings) / 2:
+        return batch.joined(Batch.of(stencil(rng, plain[0]), Role.DIFFERENCE))
+    return _with_own_gradients(settings, state, batch)
+
+
+def _points(settings: Settings, state: State, rng: Rng, count: int) -> Array:
+    learning = state.learning
+    if learning.prediction is not None:
+        near = most_doubtful(rng, learning.prediction, count, regions(state))
+    else:
+        assert learning.surrogate is not None
+        level = descend(rng, learning.surrogate, deepest=-10.0 * (learning.blind_rounds + 1))
+        near = rng.permutation(level.population.u[level.population.g <= level.threshold])[:count]
+    # Where the surrogate's own choices have not met a failure, half of the calls go far out instead.
+    if learning.prediction is None or (_is_blind(state) and learning.blind_rounds):
+        near = near[: count // 2]
+        far = box_points(rng, count - len(near), settings.dim, min(4.5 * 1.3**learning.blind_rounds, 20))
+        return np.vstack([far, near])
+    return near
+
+
+def _with_slope(settings: Settings, state: State, rng: Rng, points: Array) -> Batch:
+    """At the lowest call that lies along no known gradient."""
+    calls, batch = state.calls, Batch.of(points, Role.TRAINING)
+    is_open = np.isfinite(calls.g) & ((calls.u @ state.hunt.normals.T).max(axis=1, initial=0) < 2)
+    if not is_open.any():
+        return batch
+    return batch.joined(Batch.of(stencil(rng, calls.u[is_open][calls.g[is_open].argmin()]), Role.DIFFERENCE))
+
+
+def _with_own_gradients(settings: Settings, state: State, batch: Batch) -> Batch:
+    """At a quarter of the points, for as long as they show new directions."""
+    if not (settings.has_gradient and settings.dim > FEW_DIMENSIONS and state.learning.wants_gradients):
+        return batch
+    count = min(len(batch.u) // 4, max(state.spare(settings) - len(batch.u), 0))
+    return batch._replace(is_sloped=np.arange(len(batch.u)) >= len(batch.u) - count)
+
+
+def _is_blind(state: State) -> bool:
+    return state.learning.prediction is None or not (state.calls.g <= 0).any()
+
+
+def _contradicts(surrogate: Surrogate, batch: Batch, answer: Answer) -> bool:
+    """Whether most fresh calls lie beyond the doubt of a surrogate that knows stored ones alone."""
+    fresh = Calls.none(surrogate.dim).with_rows(batch, answer, batch.roles != Role.DIFFERENCE)
+    if not fresh.size:
+        return False
+    found = surrogate.process.standardise(fresh.values(np.arange(fresh.size), surrogate.columns))
+    means, sds = surrogate.predict(fresh.u)
+    return bool(np.median(np.abs(found - means) / sds, axis=0).max() > SURE)

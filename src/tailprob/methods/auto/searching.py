@@ -1,0 +1,79 @@
+"""The SEARCH stage: the search for regions, told what the surrogate knows."""
+
+import math
+
+import numpy as np
+
+from tailprob.arrays import Rng
+from tailprob.methods.auto.calls import Answer, Batch, Role
+from tailprob.methods.auto.state import Settings, State
+from tailprob.methods.auto.surrogate import remoteness
+from tailprob.methods.auto.tuning import DEFENCE, LEAST_SAMPLES
+from tailprob.regions.box import half_width
+from tailprob.regions.coverage import index_of
+from tailprob.regions.hunt import PROBE, Brief, Sortie, ask_hunt, tell_hunt
+from tailprob.regions.tuning import NARROWING
+from tailprob.regions.walks import Move
+
+
+def brief(settings: Settings, state: State) -> Brief:
+    """A missed region costs more than any variance, so a costly run spends a tenth of its calls on probes."""
+    probes = (
+        settings.probes if state.pool else int(np.clip(DEFENCE * state.spent, settings.probes, 3 * settings.probes))
+    )
+    surrogate = state.learning.surrogate if state.learning.is_good else None
+    return Brief(probes, state.log_probability, settings.steps, settings.has_gradient, surrogate)
+
+
+def is_owed(settings: Settings, state: State) -> bool:
+    if state.is_search_cut:
+        return False
+    wanted = brief(settings, state).probes
+    # The count rises with the calls, so a search that is nearly there is not taken up again.
+    is_short = state.hunt.clear < max(settings.probes, wanted / 1.5)
+    return bool(state.hunt.walks) or is_short or crash_checks(settings, state) > 0
+
+
+def crash_checks(settings: Settings, state: State) -> int:
+    """The plain samples that are still due. A failure without a region about it calls for five times as many."""
+    due = settings.least_calls - LEAST_SAMPLES - state.spent
+    return due if state.hunt.clear >= settings.probes and not state.hunt.walks else 0
+
+
+def screened(settings: Settings, state: State) -> State:
+    """With a walk from each distant failure that the surrogate does not foresee when it is left out of the fit."""
+    calls, hunt, told = state.calls, state.hunt, brief(settings, state)
+    rows = np.arange(state.screened, calls.size)
+    rows = rows[(calls.g[rows] <= 0) & calls.in_focus[rows]]
+    if state.learning.prediction is not None:
+        rows = rows[remoteness(calls.u[rows], index_of(state.log_probability)) > 0]
+    if told.surrogate is not None and (surrogate := state.learning.surrogate) is not None:
+        rows = np.setdiff1d(rows, surrogate.rows[surrogate.combined(surrogate.process.left_out) <= 0])
+    hunt = hunt.with_suspects(calls.u[rows], told.surrogate)
+    # Probes in a box of the wrong size keep no promise.
+    if hunt.clear and not NARROWING < hunt.box / half_width(index_of(state.log_probability)) < NARROWING**-2:
+        hunt = hunt.restarted()
+    return state._replace(hunt=hunt, screened=calls.size)
+
+
+def ask(settings: Settings, state: State, rng: Rng) -> Batch:
+    spare = state.spare(settings)
+    if (count := min(max(due := crash_checks(settings, state), settings.batch_size), spare)) > 0 and due > 0:
+        return Batch.of(rng.standard_normal((count, settings.dim)), Role.PLAIN)
+    u, owners, is_sloped = ask_hunt(state.hunt, brief(settings, state), rng, settings.batch_size, spare)
+    return Batch(u, np.where(owners == PROBE, Role.PROBE, Role.WALK), np.full(len(u), math.nan), owners, is_sloped)
+
+
+def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> State:
+    if not len(batch.u):
+        return state._replace(is_search_cut=True)
+    told = brief(settings, state)
+    if batch.roles[0] == Role.PLAIN:
+        return state._replace(hunt=state.hunt.with_suspects(batch.u[answer.g <= 0], told.surrogate))
+    sortie = Sortie(batch.u, batch.owners, batch.is_sloped)
+    hunt = tell_hunt(state.hunt, told, sortie, answer.g, answer.is_refused, answer.gradients)
+    if state.learning.is_dropped:
+        return state._replace(hunt=hunt)
+    moves = [walk.move for walk in state.hunt.walks]
+    crowded = [n for n, move in enumerate(moves) if move in (Move.SLOPE, Move.FULL_SLOPE, Move.AROUND)]
+    return state._replace(hunt=hunt, calls=state.calls.with_rows(batch, answer, ~np.isin(batch.owners, crowded)))

@@ -1,0 +1,75 @@
+"""The automatic method as two pure steps: `ask` gives the next points, and `tell` takes in the model's answer.
+
+Neither calls the model or changes its arguments, so the rounds so far are all that a run needs to go on.
+"""
+
+from tailprob.arrays import Rng
+from tailprob.methods.auto import estimating, learning, proposing, searching
+from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
+from tailprob.methods.auto.failures import Failures
+from tailprob.methods.auto.state import Learning, Sampling, Settings, Stage, State
+from tailprob.models.blas import one_thread
+from tailprob.regions.hunt import Hunt
+from tailprob.sampling.diagnostics import Tally
+
+
+def start(settings: Settings, stored: Calls) -> State:
+    """Another run's calls take the place of the first design, if there are as many."""
+    calls = stored if stored.size >= learning.design_size(settings) else Calls.none(settings.dim)
+    state = State(Stage.LEARN, calls, Learning(), Hunt.start(settings.dim), Sampling(Failures.none(settings.dim)))
+    with one_thread():
+        return _planned(settings, state, settings.rng())
+
+
+def ask(settings: Settings, state: State) -> Batch:
+    rng = settings.rng(2 * state.round)
+    with one_thread():
+        if state.stage is Stage.LEARN:
+            return learning.ask(settings, state, rng)
+        if state.stage is Stage.SEARCH:
+            return searching.ask(settings, state, rng)
+        return estimating.ask(settings, state)
+
+
+def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> State:
+    rng, finds = settings.rng(2 * state.round + 1), state.hunt.finds
+    with one_thread():
+        if state.stage is Stage.LEARN:
+            state = learning.tell(settings, state, batch, answer)
+        elif state.stage is Stage.SEARCH:
+            state = searching.tell(settings, state, batch, answer)
+        else:
+            state = estimating.tell(settings, state, batch, answer, rng)
+        if state.hunt.finds > finds:
+            pool = state.pool and state.pool._replace(since_find=Tally())
+            state = state._replace(pool=pool, sampling=state.sampling._replace(guide=None))
+        plain = answer.g[batch.roles == Role.PLAIN]
+        safe_draws = state.safe_draws + len(plain) * bool((plain > 0).all())
+        state = state._replace(round=state.round + 1, spent=state.spent + answer.cost, safe_draws=safe_draws)
+        return _planned(settings, state, rng)
+
+
+def _planned(settings: Settings, state: State, rng: Rng) -> State:
+    """Learn for as long as that saves calls, then search until the promise holds, then sample."""
+    is_mid_search = state.stage is Stage.SEARCH and (state.hunt.walks or state.hunt.clear)
+    if (is_mid_search or state.hunt.walks) and searching.is_owed(settings, state):
+        return state._replace(stage=Stage.SEARCH)
+    if state.sampling.guide is None and not state.is_common:
+        state = learning.refitted(settings, state, rng)
+        if learning.pays(settings, state):
+            return state._replace(stage=Stage.LEARN)
+        state = searching.screened(settings, _judged(state))
+        if not proposing.is_plain_best(state) and searching.is_owed(settings, state):
+            return state._replace(stage=Stage.SEARCH)
+    return estimating.planned(settings, state, rng)
+
+
+def _judged(state: State) -> State:
+    """Once learning has ended, a rough surrogate is dropped. What it knew is kept, since a find may spoil its fit."""
+    known, sampling = state.learning, state.sampling
+    if known.prediction is None or not (state.calls.g <= 0).any():
+        return state
+    return state._replace(
+        learning=known._replace(is_dropped=not known.is_good),
+        sampling=sampling._replace(first=sampling.first or known.prediction.mixture),
+    )

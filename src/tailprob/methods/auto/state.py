@@ -1,0 +1,143 @@
+"""What a run is given, and all that it knows at one moment. Nothing here is ever changed in place."""
+
+import enum
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tailprob.arrays import Rng, log_sum
+from tailprob.methods.auto.calls import Calls
+from tailprob.methods.auto.failures import Failures
+from tailprob.methods.auto.guide import Guide
+from tailprob.methods.auto.prediction import Prediction
+from tailprob.methods.auto.surrogate import Surrogate
+from tailprob.methods.auto.tuning import LEAST_SAMPLES, ROUGH, USUAL_CV
+from tailprob.proposals.base import Proposal
+from tailprob.regions.coverage import index_of, log_masses
+from tailprob.regions.hunt import Hunt
+from tailprob.regions.steps import Steps
+from tailprob.sampling.diagnostics import Tally
+from tailprob.surrogates.features import Features
+
+
+class Stage(enum.Enum):
+    LEARN = "learning"
+    SEARCH = "looking for other regions"
+    PILOT = "refining the proposal"
+    ESTIMATE = "sampling"
+    DONE = "done"
+
+
+class Settings(NamedTuple):
+    """`probes` complete a search, and `least_calls` a run. At most `most_training` calls are made to learn from."""
+
+    dim: int
+    features: Features
+    steps: Steps
+    has_gradient: bool
+    target_cv: float | None
+    budget: int
+    batch_size: int
+    probes: int
+    least_calls: int
+    most_training: int
+    entropy: int
+
+    def rng(self, *key: int) -> Rng:
+        """Each use has its own stream, so that no step depends on how many numbers another has drawn."""
+        return np.random.Generator(np.random.SFC64([self.entropy, len(key), *key]))
+
+    def in_batches(self, count: float) -> int:
+        return self.batch_size * max(1, round(count / self.batch_size))
+
+
+class Learning(NamedTuple):
+    """The surrogate has seen the first `seen` calls. It has had `rounds` of training, with `trained` calls in all.
+
+    It has had a round since the search's last find if `finds` is the search's own count.
+    """
+
+    surrogate: Surrogate | None = None
+    prediction: Prediction | None = None
+    seen: int = 0
+    rounds: int = 0
+    blind_rounds: int = 0
+    trained: int = 0
+    finds: int = 0
+    wants_gradients: bool = True
+    is_dropped: bool = False
+    has_overruled_store: bool = False
+
+    @property
+    def variance(self) -> float:
+        """The relative variance of one sample that it forecasts."""
+        return math.inf if self.prediction is None else self.prediction.relative_variance
+
+    @property
+    def is_good(self) -> bool:
+        if self.prediction is None or self.is_dropped:
+            return False
+        return self.variance < ROUGH * index_of(self.prediction.log_probability)
+
+
+class Sampling(NamedTuple):
+    """The `guide` draws the samples, and `recent` sums up those that it has drawn.
+
+    `fitted` follows the true model's `failures`. `variances` are those of the guides before, and `levels` are the
+    values of g that they reached while none met a failure. `first` is what the surrogate knew before any find.
+    """
+
+    failures: Failures
+    guide: Guide | None = None
+    recent: Tally = Tally()
+    fitted: Proposal | None = None
+    first: Proposal | None = None
+    trust: float = 1.0
+    variances: tuple[float, ...] = ()
+    levels: tuple[float, ...] = ()
+    guides: int = 0
+
+
+class Pool(NamedTuple):
+    """All the samples of the estimate. `since_find` has those that were drawn after the last region was found.
+
+    It may stop at `planned` samples, a number that the samples before them have set.
+    """
+
+    tally: Tally
+    since_find: Tally
+    planned: int
+
+
+class State(NamedTuple):
+    """The next round has `size` points, where the stage leaves that open. The search has `screened` so many calls."""
+
+    stage: Stage
+    calls: Calls
+    learning: Learning
+    hunt: Hunt
+    sampling: Sampling
+    pool: Pool | None = None
+    size: int = 0
+    round: int = 0
+    spent: int = 0
+    screened: int = 0
+    safe_draws: int = 0
+    is_common: bool = False
+    is_search_cut: bool = False
+
+    @property
+    def log_probability(self) -> float:
+        """The best guess so far. It sets scales, and is never the result."""
+        if self.sampling.failures.size > 1:
+            return self.sampling.failures.log_probability
+        predicted = self.learning.prediction.log_probability if self.learning.prediction else -math.inf
+        fenced = log_sum(log_masses(self.hunt.fences.feet))
+        return max(predicted, fenced) if self.learning.is_good or not self.hunt.finds else fenced
+
+    def spare(self, settings: Settings) -> int:
+        """The calls that the estimate leaves for other things. It keeps up to a quarter of the budget."""
+        least = min(LEAST_SAMPLES, settings.budget * 3 // 10)
+        kept = max(least, min(self.learning.variance / USUAL_CV**2, settings.budget // 4))
+        return int(settings.budget - self.spent - kept)

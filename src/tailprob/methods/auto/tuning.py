@@ -1,0 +1,54 @@
+"""The numbers that steer the automatic method. Those of its search for regions are in `regions/tuning.py`."""
+
+# The plan is made for this target whatever the real one, so that a tighter target can go on from a stored run.
+USUAL_CV = 0.05
+
+# An estimate has at least this many samples. Fewer would seldom meet what a surrogate has wrong.
+LEAST_SAMPLES = 80
+
+# An error bar rests on at least this many effective failures. The defence bounds the weights, so few will do.
+LEAST_FAILURES = 8
+
+# After a pilot, the error allows for one more weight of this many times the largest. More costs calls for coverage.
+UNMET = 2.5
+
+# The first design has this many calls, and one more for each input, so that it shows a linear trend and its error.
+FIRST_CALLS = 12
+
+# Among more inputs than this, the first design takes differences instead, since a fit's time grows with its cube.
+MOST_FITTED = 250
+
+# A round of learning, or a pilot, adds this share of the calls so far. More saves rounds, and wastes calls.
+GROWTH = 0.25
+
+# If the estimate's cost falls with the square of the training calls, their sum is least when it is this share of them.
+PAYBACK = 0.5
+
+# Without a failure, learning gives up after this many rounds. Each looks further out than the last.
+BLIND_ROUNDS = 8
+
+# Unit Gaussians at the design points have a relative variance of about the reliability index. A surrogate that
+# forecasts this many times more is dropped.
+ROUGH = 2.5
+
+# The guide widens a surrogate's errors by this factor, since too narrow a guide costs far more than too wide a one.
+CAUTION = 1.25
+
+# A point this many of a surrogate's standard deviations from failure is left to the defence.
+SURE = 4.0
+
+# At least this share of the samples ignores the surrogate. More bounds the weights better where it is wrong.
+DEFENCE = 0.1
+
+# A pilot has at least this many samples. Fewer would often miss the large weights that it is there to find.
+LEAST_PILOT = 256
+
+# Where crashes count as failures, a run makes enough calls to meet crashes that strike this share of all points,
+# but for this chance.
+CRASH_RATE, CRASH_MISS_CHANCE = 0.01, 0.002
+
+# A surrogate's failures are stood for by this many weighted points. More steady its forecasts, and cost time.
+POOL = 1500
+
+# Samples are picked from at most this many candidates. More would lower the variance a little, and cost seconds.
+CANDIDATES = 40_000

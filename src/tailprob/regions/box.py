@@ -1,0 +1,40 @@
+"""Probes: points spread over a box about the origin. They ignore the slope of g, so no slope can mislead them."""
+
+import math
+
+import numpy as np
+from scipy.stats import qmc
+
+from tailprob.arrays import Array, Rng, floats
+from tailprob.proposals.regions import FEW_DIMENSIONS
+from tailprob.regions.known import Known
+from tailprob.regions.tuning import MISS_CHANCE, NARROWING
+
+
+def half_width(index: float) -> float:
+    """Of the box for failures at this reliability index. It reaches a region with a thousandth of the probability."""
+    return 1.2 * index + 2.2
+
+
+def box_points(rng: Rng, count: int, dim: int, width: float) -> Array:
+    """Each coordinate has the arcsine law, which favours the ends of its range and never passes them."""
+    if dim <= FEW_DIMENSIONS:
+        even = qmc.Sobol(dim, seed=rng).random_base2(math.ceil(math.log2(count)))[:count]
+    else:
+        even = rng.random((count, dim))
+    return floats(width * np.cos(np.pi * even))
+
+
+def draw_probes(rng: Rng, count: int, width: float, known: Known) -> Array:
+    """Points of the box where no failure is known. Where those are very few, they come from a smaller box."""
+    dim, oversampling = known.fences.feet.shape[1], 2
+    while True:
+        points = box_points(rng, oversampling * count, dim, width)
+        if len(free := points[~known.explains(points)]) >= count or width < 1:
+            return floats(np.vstack([free, points])[:count])
+        oversampling, width = (4 * oversampling, width) if oversampling < 8 else (oversampling, NARROWING * width)
+
+
+def least_hit_chance(probes: int) -> float:
+    """That of the smallest region which so many probes keep their promise for."""
+    return -math.expm1(math.log(MISS_CHANCE) / probes) if probes else 1.0

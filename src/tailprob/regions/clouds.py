@@ -1,0 +1,59 @@
+"""Finding the heart of a region by the sign of g alone: at jumps, plateaus and crashes, no slope leads there.
+
+A cloud of points is pulled towards the origin, and moves to the mean of those that fail. What does not matter to
+failure fades from its centre, down to a noise that a larger cloud makes smaller.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tailprob.arrays import Array, Mask, Rng, floats, norm
+from tailprob.proposals.denoised import denoised_mean
+from tailprob.regions.tuning import HIT_RATE, LINE
+
+
+class Cloud(NamedTuple):
+    """It lies in the span of `axes`, or in the whole space. The share `rate` of its last round failed."""
+
+    centre: Array
+    axes: Array | None
+    size: int
+    rate: float = HIT_RATE / 2
+
+    @classmethod
+    def about(cls, u: Array, axes: Array | None) -> "Cloud":
+        return cls(u, axes, 2 * LINE + (len(u) if axes is None else axes.shape[1]) // 2)
+
+    @property
+    def dim(self) -> int:
+        return len(self.centre) if self.axes is None else int(self.axes.shape[1])
+
+    @property
+    def is_settled(self) -> bool:
+        """The noise in its centre is now about one standard deviation."""
+        return self.size > LINE * (self.dim + 4)
+
+    def middle(self, index: float) -> Array:
+        """Keeping the failures pushes a cloud out by about one standard deviation, so it is pulled in by as much."""
+        return floats((1 - min(self.rate / HIT_RATE, 1.5) / (index + 2)) * self.centre)
+
+    def points(self, rng: Rng, index: float) -> Array:
+        noise = rng.standard_normal((self.size, self.dim))
+        return floats(self.middle(index) + (noise if self.axes is None else noise @ self.axes.T))
+
+    def moved(self, points: Array, fails: Mask, index: float) -> "Cloud":
+        """It doubles whenever it gets no nearer, since noise then holds it back."""
+        # A few hits would bring more noise than they take away, so they move it by less.
+        share = min(fails.mean() / HIT_RATE * 2, 1)
+        aim = self.middle(index) + points[fails].mean(axis=0) - points.mean(axis=0) if fails.any() else self.centre
+        centre = self.centre + share * (aim - self.centre)
+        is_stalled = norm(centre) >= norm(self.centre) * (1 - HIT_RATE / LINE / (index + 2) * 2)
+        return Cloud(centre, self.axes, self.size * (1 + is_stalled), float(fails.mean()))
+
+    def heart(self, index: float, known_axes: Array) -> Array:
+        """About the region's nearest point, with the noise across `known_axes` shrunk."""
+        middle = self.middle(index)
+        if self.axes is not None:
+            return middle
+        return denoised_mean(middle[None], np.ones(1), max(self.rate * self.size / (index + 2), 1), known_axes)

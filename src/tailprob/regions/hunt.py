@@ -1,0 +1,173 @@
+"""The search for regions, as a test that can be stated.
+
+Probes go where no failure is known. Each one that fails is followed to its region, and a region that matters starts
+the count again. The search is complete when the count of safe probes is full and no walk is under way.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tailprob.arrays import Array, Indices, Mask, Rng, floats, squared_norms
+from tailprob.regions.box import draw_probes, half_width
+from tailprob.regions.coverage import index_of, log_masses, reach_for
+from tailprob.regions.known import Boundary, Fences, Known
+from tailprob.regions.stencils import extended
+from tailprob.regions.steps import Steps
+from tailprob.regions.tuning import LINE, MATTERS, NARROWING
+from tailprob.regions.walks import Move, Terrain, Walk, ask_walk, tell_walk
+
+PROBE, FILLER = -1, -2  # the owners of the rows that belong to no walk
+
+
+class Brief(NamedTuple):
+    """What a search is told: how many safe `probes` complete it, and what is known of failure without it."""
+
+    probes: int
+    log_probability: float
+    steps: Steps
+    has_gradient: bool
+    surrogate: Boundary | None = None
+
+
+class Hunt(NamedTuple):
+    """`clear` probes were safe since the last find, in a box of half-width `box` that has narrowed to `width`.
+
+    `normals` are the directions of its gradients, and `span` is a basis of them. `lost` are the failures that led
+    to no region. `finds` counts the regions that mattered, and `planar_finds` those of them that slopes led to.
+    """
+
+    fences: Fences
+    normals: Array
+    span: Array
+    lost: Array
+    walks: tuple[Walk, ...] = ()
+    clear: int = 0
+    box: float = math.inf
+    width: float = math.inf
+    probes: int = 0
+    followed: int = 0
+    finds: int = 0
+    planar_finds: int = 0
+
+    @classmethod
+    def start(cls, dim: int) -> "Hunt":
+        none = np.zeros((0, dim))
+        return cls(Fences.of(none, is_loose=False), none, none.T, none)
+
+    def is_complete(self, brief: Brief) -> bool:
+        return not self.walks and self.clear >= brief.probes
+
+    def restarted(self) -> "Hunt":
+        return self._replace(clear=0, width=math.inf)
+
+    def with_normals(self, normals: Array) -> "Hunt":
+        return self._replace(normals=np.vstack([self.normals, normals]), span=extended(self.span, normals))
+
+    def with_suspects(self, failing: Array, surrogate: Boundary | None) -> "Hunt":
+        """With a walk from each of these failures."""
+        walks = _admitted(failing, Known(self.fences, surrogate))
+        return self._replace(walks=self.walks + walks, followed=self.followed + len(walks))
+
+
+class Sortie(NamedTuple):
+    """One round's points. `owners` gives each one's walk, and the model's own gradient is wanted where `is_sloped`."""
+
+    u: Array
+    owners: Indices
+    is_sloped: Mask
+
+
+def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sortie:
+    """Between `least` and `most` points, or none if the next step does not fit."""
+    terrain, parts, count = _terrain(hunt, brief), dict[int, Array](), 0
+    # A find explains many failures at once, so only a few walks go at a time: more, where finds have been many.
+    walkers = max(1, least // (2 * LINE), hunt.finds // 4)
+    for number, walk in enumerate(hunt.walks):
+        if walk.move is Move.RETREAT or (walkers := walkers - 1) >= 0:
+            points = ask_walk(walk, terrain, rng)
+            if count + len(points) <= most:
+                parts[number], count = points, count + len(points)
+    if hunt.walks and not parts:
+        return Sortie(hunt.normals[:0], np.zeros(0, np.intp), np.zeros(0, bool))
+    owed = brief.probes - hunt.clear
+    # The first third shows most finds and refusals, either of which would waste the rest.
+    wanted = 0 if hunt.walks else owed if hunt.clear else math.ceil(owed / 3)
+    if (room := min(max(wanted, least - count), most - count)) > 0:
+        if owed > 0:
+            parts[PROBE] = draw_probes(rng, room, _width(hunt, brief), terrain.known)
+        else:
+            parts[FILLER] = hunt.walks[0].u + rng.standard_normal((room, hunt.normals.shape[1]))
+    owners = np.repeat(list(parts), [len(points) for points in parts.values()])
+    sloped = [number for number in parts if number >= 0 and hunt.walks[number].move is Move.SLOPE]
+    is_first = np.diff(owners, prepend=len(hunt.walks)) != 0
+    return Sortie(np.vstack(list(parts.values())), owners, is_first & np.isin(owners, sloped) & brief.has_gradient)
+
+
+def tell_hunt(hunt: Hunt, brief: Brief, sortie: Sortie, g: Array, is_refused: Mask, gradients: Array) -> Hunt:
+    """A point `is_refused` if it gave no number and that does not count as a failure.
+
+    `gradients` has a row for each point that `is_sloped`.
+    """
+    terrain, walks = _terrain(hunt, brief), list(hunt.walks)
+    own = dict(zip(sortie.owners[sortie.is_sloped].tolist(), gradients))
+    for number in np.unique(sortie.owners[sortie.owners >= 0]).tolist():
+        rows, known = sortie.owners == number, len(walks[number].normals)
+        walks[number] = tell_walk(walks[number], terrain, sortie.u[rows], g[rows], own.get(number))
+        hunt = hunt.with_normals(walks[number].normals[known:])
+    hunt = hunt._replace(walks=tuple(walk for walk in walks if not walk.has_ended))
+    if (is_probe := sortie.owners == PROBE).any():
+        hunt = _with_probes(hunt, brief, sortie.u[is_probe], g[is_probe], is_refused[is_probe])
+    for walk in walks:
+        hunt = _with_end(hunt, brief, walk) if walk.has_ended else hunt
+    return hunt
+
+
+def _with_probes(hunt: Hunt, brief: Brief, u: Array, g: Array, is_refused: Mask) -> Hunt:
+    width, reach = _width(hunt, brief), reach_for(brief.log_probability)
+    box = hunt.box if hunt.width < math.inf else width
+    failing, refused = u[(g <= 0) & ~is_refused], u[(g <= 0) & is_refused]
+    # Refusals past the reach cannot matter. Within it they may, and the nearest is traced as a failure would be.
+    if is_refused.any() and width > reach:
+        width = reach
+    elif (is_refused.mean() > 0.5 or (g <= 0).mean() > NARROWING) and width > 1:
+        width *= NARROWING
+    else:
+        failing = np.vstack([failing, refused[np.argsort(squared_norms(refused))[:1]]])
+    # In the smallest box every probe counts, so that the search has an end.
+    clear = int(((g > 0) & ~is_refused).sum()) if width > 1 else len(g)
+    hunt = hunt._replace(probes=hunt.probes + len(g), clear=hunt.clear + clear, width=width, box=box)
+    return hunt.with_suspects(failing, brief.surrogate)
+
+
+def _with_end(hunt: Hunt, brief: Brief, walk: Walk) -> Hunt:
+    if walk.move is Move.LOST:
+        return hunt._replace(lost=np.vstack([hunt.lost, walk.u]))
+    if not len((fences := walk.fences()).feet):
+        return hunt
+    is_news = walk.move is Move.ARRIVED and not Known(hunt.fences).explains(walk.u[None])[0]
+    waiting = floats([other.u for other in hunt.walks if other.move is Move.INWARD]).reshape(-1, len(walk.u))
+    under_way = tuple(other for other in hunt.walks if other.move is not Move.INWARD)
+    hunt = hunt._replace(fences=hunt.fences.joined(fences), walks=under_way + _admitted(waiting, Known(fences)))
+    if is_news and log_masses(walk.u[None])[0] > brief.log_probability + MATTERS:
+        return hunt.restarted()._replace(finds=hunt.finds + 1, planar_finds=hunt.planar_finds + (walk.cloud is None))
+    return hunt
+
+
+def _admitted(failing: Array, known: Known) -> tuple[Walk, ...]:
+    """The nearest go first, since their walks are the shortest."""
+    failing = failing[~known.explains(failing)] if len(failing) else failing
+    failing = failing[np.argsort(squared_norms(failing), kind="stable")]
+    return tuple(
+        Walk.at(u, Move.RETREAT if way.any() else Move.INWARD) for u, way in zip(failing, known.retreats(failing))
+    )
+
+
+def _width(hunt: Hunt, brief: Brief) -> float:
+    return hunt.width if hunt.width < math.inf else half_width(index_of(brief.log_probability))
+
+
+def _terrain(hunt: Hunt, brief: Brief) -> Terrain:
+    known = Known(hunt.fences, brief.surrogate)
+    return Terrain(known, brief.steps, hunt.span, index_of(brief.log_probability), brief.has_gradient)

@@ -1,0 +1,38 @@
+"""Gradients by differences, as points to call and a formula for their values."""
+
+import numpy as np
+
+from tailprob.arrays import Array, Rng, floats, norm, squared_norms
+from tailprob.regions.tuning import CHECKS, LEFT_OUT, STEP
+
+
+def stencil(rng: Rng, u: Array, span: Array | None = None) -> Array:
+    """The point, and a neighbour along each axis; or only along the columns of `span` and a few others."""
+    if span is None:
+        directions = np.diag(rng.choice([-1.0, 1.0], len(u)))
+    else:
+        directions = np.linalg.qr(np.hstack([span, rng.standard_normal((len(u), CHECKS))]))[0].T
+    return np.vstack([u, u + STEP * directions])
+
+
+def gradient_from(points: Array, g: Array) -> Array | None:
+    """None if the stencil kept to a span, and the gradient does not."""
+    directions, slopes, dim = (points[1:] - points[0]) / STEP, (g[1:] - g[0]) / STEP, points.shape[1]
+    if len(directions) < dim:
+        directions, slopes, checks = directions[:-CHECKS], slopes[:-CHECKS], slopes[-CHECKS:]
+        if np.mean(checks**2) * (dim - len(slopes)) > LEFT_OUT * (slopes @ slopes):
+            return None
+    return floats(slopes @ directions)
+
+
+def saves_calls(span: Array) -> bool:
+    return 0 < span.shape[1] + CHECKS * bool(span.size) < len(span) / 2
+
+
+def extended(span: Array, normals: Array) -> Array:
+    """The orthonormal columns of `span`, and what each of these unit rows adds to them."""
+    for normal in normals[squared_norms(normals) > 0]:
+        outside = normal - span @ (span.T @ normal)
+        if norm(outside) > STEP:
+            span = np.column_stack([span, outside / norm(outside)])
+    return span

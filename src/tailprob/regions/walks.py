@@ -1,0 +1,188 @@
+"""Walking from a failing point to the nearest point of its region, without ever leaving the region.
+
+On the safe side, g may belong to another way to fail, and its slope would lead there instead. A walk gathers tangent
+planes and heads for their corner (the cutting-plane method). Where that stalls, a cloud goes on by signs.
+"""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from tailprob.arrays import Array, Indices, Rng, floats, norm, squared_norms, unit_rows
+from tailprob.regions.clouds import Cloud
+from tailprob.regions.known import Fences, Known
+from tailprob.regions.stencils import extended, gradient_from, saves_calls, stencil
+from tailprob.regions.steps import Steps
+from tailprob.regions.tuning import CLOSE, LINE, MOST_SLACK, STALLS, STEP
+
+
+class Move(enum.Enum):
+    """What a walk does next, or how it has ended."""
+
+    RETREAT = "step away from a fitted boundary, whose error may be the cause"
+    INWARD = "try the line to the origin"
+    SLOPE = "take the gradient, within the span of earlier ones if that saves calls"
+    FULL_SLOPE = "take the gradient along every axis"
+    ALONG = "try the line to the corner of the planes"
+    AROUND = "see whether the nearest neighbours fail too"
+    CLOUD = "drift by signs"
+    ARRIVED = "it is at the nearest point of a region"
+    EXPLAINED = "it has reached failures that were known"
+    LOST = "the failure has no region about it that could be traced"
+
+
+class Terrain(NamedTuple):
+    """What all walks share. `span` holds the gradients so far, and `index` is the reliability index."""
+
+    known: Known
+    steps: Steps
+    span: Array
+    index: float
+    has_gradient: bool
+
+
+class Walk(NamedTuple):
+    """The model fails at `u`. Its region lies beyond the tangent planes, and past the discrete `steps`."""
+
+    move: Move
+    u: Array
+    normals: Array
+    heights: Array
+    steps: Indices
+    slope: float = 0.0
+    stalls: int = 0
+    cloud: Cloud | None = None
+
+    @classmethod
+    def at(cls, u: Array, move: Move) -> "Walk":
+        return cls(move, u, np.zeros((0, len(u))), np.zeros(0), np.zeros(0, np.intp))
+
+    @property
+    def has_ended(self) -> bool:
+        return self.move in (Move.ARRIVED, Move.EXPLAINED, Move.LOST)
+
+    def fences(self) -> Fences:
+        """Its end, if that is new, and the tangent planes that do not cut in front of its end."""
+        feet = (self.heights[:, None] * self.normals)[self.heights > norm(self.u) - CLOSE]
+        end = self.u[None][: self.move is Move.ARRIVED]
+        return Fences.of(end, is_loose=self.cloud is not None).joined(
+            Fences.of(feet[squared_norms(feet - self.u) > CLOSE**2] if len(end) else feet, is_loose=False)
+        )
+
+
+def ask_walk(walk: Walk, terrain: Terrain, rng: Rng) -> Array:
+    """The points to call. A model's own gradient is wanted at the first of them if the move is SLOPE."""
+    u = walk.u
+    match walk.move:
+        case Move.RETREAT:
+            return floats(u + terrain.known.retreats(u[None]))
+        case Move.INWARD:
+            return floats(np.outer(np.arange(1, LINE) / LINE, u))
+        case Move.SLOPE | Move.FULL_SLOPE:
+            span = terrain.span if walk.move is Move.SLOPE and saves_calls(terrain.span) else None
+            neighbours = u[None] if terrain.has_gradient else stencil(rng, u, span)
+            return np.vstack([neighbours, terrain.steps.undone(u, terrain.steps.taken(u))])
+        case Move.ALONG:
+            return _trials(walk, terrain)
+        case Move.AROUND:
+            return floats(u + STEP * rng.standard_normal((2 * LINE, len(u))))
+    assert walk.cloud is not None
+    return walk.cloud.points(rng, terrain.index)
+
+
+def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: Array | None) -> Walk:
+    """`g` is infinite where the model gave no number."""
+    fails = g <= 0
+    match walk.move:
+        case Move.RETREAT:
+            return Walk.at(points[0], Move.INWARD if fails[0] else Move.EXPLAINED)
+        case Move.INWARD:
+            fails &= ~terrain.known.explains(points)
+            return walk._replace(move=Move.SLOPE, u=points[fails.argmax()] if fails.any() else walk.u)
+        case Move.SLOPE | Move.FULL_SLOPE:
+            return _with_plane(walk, terrain, points, g, gradient)
+        case Move.ALONG:
+            return _moved_along(walk, terrain, points[fails], g[fails])
+        case Move.AROUND:
+            return _by_signs(walk, terrain) if fails.sum() > 2 else walk._replace(move=Move.LOST)
+    assert walk.cloud is not None
+    cloud = walk.cloud.moved(points, fails, terrain.index)
+    if terrain.known.explains(cloud.middle(terrain.index)[None])[0] and fails.any():
+        return walk._replace(move=Move.EXPLAINED, cloud=cloud)
+    if not cloud.is_settled:
+        return walk._replace(cloud=cloud)
+    heart = cloud.heart(terrain.index, _axes(walk, terrain))
+    return walk._replace(move=Move.ARRIVED if fails.any() else Move.LOST, u=heart, cloud=cloud)
+
+
+def _with_plane(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: Array | None) -> Walk:
+    taken = terrain.steps.taken(walk.u)
+    count = len(points) - len(taken)
+    if not (np.isfinite(g[:count]).all() and (g[min(1, count - 1) : count] <= 0).any()):
+        return walk._replace(move=Move.AROUND)
+    if gradient is None and (gradient := gradient_from(points[:count], g[:count])) is None:
+        return walk._replace(move=Move.FULL_SLOPE)
+    needed = np.setdiff1d(taken[g[count:] > 0], walk.steps)
+    walk = walk._replace(move=Move.ALONG, steps=np.append(walk.steps, needed))
+    if not 1e-150 < (slope := norm(gradient)) < np.inf:
+        return walk if len(needed) else _by_signs(walk, terrain)
+    # Deep inside a region g may level off, and Newton's step would then be far too long.
+    normal, depth = -gradient / slope, float(np.clip(-g[0] / slope, 0, MOST_SLACK))
+    normals, heights = np.vstack([walk.normals, normal]), np.append(walk.heights, normal @ walk.u - depth)
+    walk = walk._replace(normals=normals, heights=heights, slope=slope)
+    return _arrived(walk, terrain) if norm(walk.u) - norm(_corner(walk, terrain, newest=True)) < CLOSE else walk
+
+
+def _trials(walk: Walk, terrain: Terrain) -> Array:
+    """About the corner; about the foot of the newest plane, in case the boundary bends inwards; and on the way."""
+    corner, foot, axes = _corner(walk, terrain), _corner(walk, terrain, newest=True), _axes(walk, terrain)
+    targets = floats([corner] if norm(corner - foot) < CLOSE else [corner, foot])
+    offsets = floats([2 * STEP, CLOSE, 1])[:, None, None]
+    # The way lies well behind the newest plane, so that the next plane to bind is another.
+    deeper, shares = walk.normals[-1:].sum(axis=0), np.arange(LINE + 1)[:, None] / LINE
+    way = walk.u + deeper + shares * (corner - walk.u)
+    # What no gradient has seen probably does not matter, and most of a distant point's length is that.
+    return np.vstack([*(targets + offsets * unit_rows(targets)), way, axes @ (axes.T @ walk.u)])
+
+
+def _moved_along(walk: Walk, terrain: Terrain, failing: Array, g: Array) -> Walk:
+    if not len(failing):
+        return _by_signs(walk, terrain)
+    best, corner = int(squared_norms(failing).argmin()), _corner(walk, terrain)
+    is_stalled = norm(failing[best]) > norm(walk.u) - CLOSE
+    moved = walk._replace(move=Move.SLOPE, u=failing[best], stalls=walk.stalls + is_stalled)
+    if terrain.known.explains(moved.u[None])[0]:
+        return moved._replace(move=Move.EXPLAINED)
+    is_as_forecast = norm(moved.u - corner) < CLOSE / 2 and (-g[best] < walk.slope * CLOSE / 2 or not walk.slope)
+    if is_as_forecast or (is_stalled and min(norm(moved.u), norm(walk.u)) < norm(corner) + 1.5 * CLOSE):
+        return _arrived(min(moved, walk, key=lambda one: norm(one.u)), terrain)
+    return moved if moved.stalls < STALLS else _by_signs(moved, terrain)
+
+
+def _arrived(walk: Walk, terrain: Terrain) -> Walk:
+    """Other values of the discrete inputs may make failure likelier, and no slope would show it."""
+    return _by_signs(walk, terrain) if len(walk.steps) else walk._replace(move=Move.ARRIVED)
+
+
+def _by_signs(walk: Walk, terrain: Terrain) -> Walk:
+    axes = _axes(walk, terrain)
+    is_within = norm(walk.u - axes @ (axes.T @ walk.u)) < CLOSE and axes.size
+    return walk._replace(move=Move.CLOUD, cloud=Cloud.about(walk.u, axes if is_within else None))
+
+
+def _axes(walk: Walk, terrain: Terrain) -> Array:
+    return extended(np.zeros((len(walk.u), 0)), np.vstack([unit_rows(terrain.steps.feet(walk.steps)), walk.normals]))
+
+
+def _corner(walk: Walk, terrain: Terrain, *, newest: bool = False) -> Array:
+    """The nearest point past the steps and the planes that still bind (Lawson and Hanson's least distance)."""
+    binds = walk.normals @ walk.u > walk.heights - STEP
+    binds[:-1] &= not newest
+    feet = terrain.steps.feet(walk.steps)
+    normals = np.vstack([walk.normals[binds], unit_rows(feet)])
+    system = np.vstack([normals.T, np.append(walk.heights[binds], np.sqrt(squared_norms(feet)))])
+    aim = np.eye(1, len(system), len(walk.u))[0]
+    residual = system @ optimize.nnls(system, aim)[0] - aim
+    return floats(residual[:-1] / max(-residual[-1], 1e-12))
