@@ -83,9 +83,9 @@ def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sorti
     """Between `least` and `most` points, or none if the next step does not fit."""
     terrain, parts, count = _terrain(hunt, brief), dict[int, Array](), 0
     # A find explains many failures at once, so only a few walks go at a time: more, where finds have been many.
-    walkers = max(1, least // (2 * LINE), hunt.finds // 4)
+    walkers = max(1, hunt.finds // 4)
     for number, walk in enumerate(hunt.walks):
-        if walk.move is Move.RETREAT or (walkers := walkers - 1) >= 0:
+        if walk.move is Move.RETREAT or (walkers := walkers - 1) >= 0 or count < least:
             points = ask_walk(walk, terrain, rng)
             if count + len(points) <= most:
                 parts[number], count = points, count + len(points)
@@ -131,7 +131,7 @@ def _with_probes(hunt: Hunt, brief: Brief, u: Array, g: Array, is_refused: Mask)
     # Refusals past the reach cannot matter. Within it they may, and the nearest is traced as a failure would be.
     if is_refused.any() and width > reach:
         width = reach
-    elif (is_refused.mean() > 0.5 or (g <= 0).mean() > NARROWING) and width > 1:
+    elif (is_refused.sum() > (len(g) + 2) / 2 or (g <= 0).sum() > NARROWING * len(g) + 3) and width > 1:
         width *= NARROWING
     else:
         failing = np.vstack([failing, refused[np.argsort(squared_norms(refused))[:1]]])
@@ -159,9 +159,7 @@ def _admitted(failing: Array, known: Known) -> tuple[Walk, ...]:
     """The nearest go first, since their walks are the shortest."""
     failing = failing[~known.explains(failing)] if len(failing) else failing
     failing = failing[np.argsort(squared_norms(failing), kind="stable")]
-    return tuple(
-        Walk.at(u, Move.RETREAT if way.any() else Move.INWARD) for u, way in zip(failing, known.retreats(failing))
-    )
+    return tuple(Walk.at(u, Move.RETREAT if near else Move.INWARD) for u, near in zip(failing, known.is_near(failing)))
 
 
 def _width(hunt: Hunt, brief: Brief) -> float:

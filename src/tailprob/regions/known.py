@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from tailprob.arrays import Array, Mask, floats, squared_norms, unit_rows
+from tailprob.arrays import Array, Mask, floats, norm, squared_norms, unit_rows
 from tailprob.regions.tuning import CLOSE, MOST_SLACK, SLACK
 
 
@@ -48,8 +48,24 @@ class Known(NamedTuple):
             is_explained[~is_explained] = self.surrogate.margin(u[~is_explained]) <= 0
         return is_explained
 
+    def is_near(self, u: Array) -> Mask:
+        """Whether the error of a fitted boundary might explain a failure at each point."""
+        return np.asarray(self._nearest_fitted(u)[0] < 2 * _slack(u))
+
     def retreats(self, u: Array) -> Array:
-        """For each point that a fitted boundary's error might explain, the move that rules this out. Otherwise 0."""
+        """Two points that are safe if a fitted boundary's error far out explains this failure.
+
+        One lies further on its safe side. The other lies as near to it, but far closer to the origin.
+        """
+        gap, away = self._nearest_fitted(u[None])
+        inner = SLACK * 2 * u[None]
+        for _ in range(3):
+            inner_gap, inner_away = self._nearest_fitted(inner)
+            inner = inner + np.clip(max(gap[0], 2 * CLOSE) - inner_gap, -norm(u), MOST_SLACK) * inner_away
+        return np.vstack([inner, u + _slack(u[None]) * away])
+
+    def _nearest_fitted(self, u: Array) -> tuple[Array, Array]:
+        """The distance to it, and the direction away from it."""
         gaps, ways = np.full(len(u), np.inf), np.zeros_like(u)
         if self.fences.is_loose.any():
             loose = np.where(self.fences.is_loose, self.fences.gaps(u), np.inf)
@@ -58,5 +74,8 @@ class Known(NamedTuple):
             means, gradients, _ = self.surrogate.planes(u)
             own = means / (np.sqrt(squared_norms(gradients)) + 1e-12)
             gaps, ways = np.minimum(own, gaps), np.where((own < gaps)[:, None], unit_rows(gradients), ways)
-        slack = np.minimum(SLACK * np.sqrt(squared_norms(u)), MOST_SLACK)
-        return floats(ways * (slack * (gaps < 2 * slack))[:, None])
+        return gaps, ways
+
+
+def _slack(u: Array) -> Array:
+    return floats(np.minimum(SLACK * np.sqrt(squared_norms(u)), MOST_SLACK))

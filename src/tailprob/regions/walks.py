@@ -15,7 +15,7 @@ from tailprob.regions.clouds import Cloud
 from tailprob.regions.known import Fences, Known
 from tailprob.regions.stencils import extended, gradient_from, saves_calls, stencil
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import CLOSE, LINE, MOST_SLACK, STALLS, STEP
+from tailprob.regions.tuning import CLOSE, HIT_RATE, LINE, MOST_SLACK, STALLS, STEP
 
 
 class Move(enum.Enum):
@@ -65,11 +65,10 @@ class Walk(NamedTuple):
 
     def fences(self) -> Fences:
         """Its end, if that is new, and the tangent planes that do not cut in front of its end."""
-        feet = (self.heights[:, None] * self.normals)[self.heights > norm(self.u) - CLOSE]
-        end = self.u[None][: self.move is Move.ARRIVED]
-        return Fences.of(end, is_loose=self.cloud is not None).joined(
-            Fences.of(feet[squared_norms(feet - self.u) > CLOSE**2] if len(end) else feet, is_loose=False)
-        )
+        feet, end = self.heights[:, None] * self.normals, self.u[None][: self.move is Move.ARRIVED]
+        feet = feet[self.heights > norm(self.u) - CLOSE]
+        feet = feet[squared_norms(feet - self.u) > CLOSE**2] if len(end) else feet
+        return Fences.of(end, is_loose=self.cloud is not None).joined(Fences.of(feet, is_loose=False))
 
 
 def ask_walk(walk: Walk, terrain: Terrain, rng: Rng) -> Array:
@@ -77,9 +76,9 @@ def ask_walk(walk: Walk, terrain: Terrain, rng: Rng) -> Array:
     u = walk.u
     match walk.move:
         case Move.RETREAT:
-            return floats(u + terrain.known.retreats(u[None]))
+            return terrain.known.retreats(u)
         case Move.INWARD:
-            return floats(np.outer(np.arange(1, LINE) / LINE, u))
+            return floats(np.outer(np.linspace(0, 1, LINE // 2 + 2)[1:-1] ** 0.7, u))
         case Move.SLOPE | Move.FULL_SLOPE:
             span = terrain.span if walk.move is Move.SLOPE and saves_calls(terrain.span) else None
             neighbours = u[None] if terrain.has_gradient else stencil(rng, u, span)
@@ -97,7 +96,7 @@ def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: A
     fails = g <= 0
     match walk.move:
         case Move.RETREAT:
-            return Walk.at(points[0], Move.INWARD if fails[0] else Move.EXPLAINED)
+            return Walk.at(points[fails.argmax()], Move.INWARD if fails.any() else Move.EXPLAINED)
         case Move.INWARD:
             fails &= ~terrain.known.explains(points)
             return walk._replace(move=Move.SLOPE, u=points[fails.argmax()] if fails.any() else walk.u)
@@ -108,8 +107,10 @@ def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: A
         case Move.AROUND:
             return _by_signs(walk, terrain) if fails.sum() > 2 else walk._replace(move=Move.LOST)
     assert walk.cloud is not None
-    cloud = walk.cloud.moved(points, fails, terrain.index)
-    if terrain.known.explains(cloud.middle(terrain.index)[None])[0] and fails.any():
+    # Known failures would draw the cloud to their own region, so they count as safe.
+    is_own = fails & ~terrain.known.explains(points)
+    cloud = walk.cloud.moved(points, is_own, terrain.index)
+    if is_own.sum() < HIT_RATE * (fails & ~is_own).sum() and not is_own.sum() > 2:
         return walk._replace(move=Move.EXPLAINED, cloud=cloud)
     if not cloud.is_settled:
         return walk._replace(cloud=cloud)
@@ -130,31 +131,42 @@ def _with_plane(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient:
         return walk if len(needed) else _by_signs(walk, terrain)
     # Deep inside a region g may level off, and Newton's step would then be far too long.
     normal, depth = -gradient / slope, float(np.clip(-g[0] / slope, 0, MOST_SLACK))
-    normals, heights = np.vstack([walk.normals, normal]), np.append(walk.heights, normal @ walk.u - depth)
-    walk = walk._replace(normals=normals, heights=heights, slope=slope)
-    return _arrived(walk, terrain) if norm(walk.u) - norm(_corner(walk, terrain, newest=True)) < CLOSE else walk
+    height = float(normal @ walk.u) - depth
+    is_old = bool(((walk.normals @ normal > 1 - STEP**2) & (np.abs(walk.heights - height) < STEP)).any())
+    walk = walk._replace(normals=np.vstack([walk.normals, normal]), heights=np.append(walk.heights, height), slope=slope)
+    foot = _corner(walk, terrain, newest=True)
+    if norm(walk.u) - norm(foot) < CLOSE:
+        return _arrived(walk, terrain)
+    if terrain.known.explains(foot[None])[0]:
+        return walk._replace(move=Move.EXPLAINED, u=foot)
+    # The same plane again means that something which has no slope is in the way, such as a jump of g.
+    return _by_signs(walk, terrain) if is_old and not len(needed) else walk
 
 
 def _trials(walk: Walk, terrain: Terrain) -> Array:
-    """About the corner; about the foot of the newest plane, in case the boundary bends inwards; and on the way."""
+    """On three lines towards the corner, and at the foot of the newest plane, in case the boundary bends inwards."""
     corner, foot, axes = _corner(walk, terrain), _corner(walk, terrain, newest=True), _axes(walk, terrain)
     targets = floats([corner] if norm(corner - foot) < CLOSE else [corner, foot])
-    offsets = floats([2 * STEP, CLOSE, 1])[:, None, None]
-    # The way lies well behind the newest plane, so that the next plane to bind is another.
-    deeper, shares = walk.normals[-1:].sum(axis=0), np.arange(LINE + 1)[:, None] / LINE
-    way = walk.u + deeper + shares * (corner - walk.u)
+    inside = targets + floats([2 * STEP, CLOSE])[:, None, None] * unit_rows(targets)
     # What no gradient has seen probably does not matter, and most of a distant point's length is that.
-    return np.vstack([*(targets + offsets * unit_rows(targets)), way, axes @ (axes.T @ walk.u)])
+    seen = axes @ (axes.T @ walk.u)
+    # The last line lies well behind the newest plane, so that the next plane to bind is another.
+    deeper = walk.normals[-1:].sum(axis=0)
+    lines = (
+        np.linspace(walk.u, seen, LINE // 2 + 1)[1:],
+        np.linspace(seen, corner, LINE // 2 + 1)[1:-1],
+        np.linspace(walk.u, corner, LINE - 1) + deeper,
+    )
+    return np.vstack([*inside, *lines])
 
 
 def _moved_along(walk: Walk, terrain: Terrain, failing: Array, g: Array) -> Walk:
-    if not len(failing):
-        return _by_signs(walk, terrain)
-    best, corner = int(squared_norms(failing).argmin()), _corner(walk, terrain)
+    is_own = ~terrain.known.explains(failing) & (squared_norms(failing - walk.u) > STEP**2)
+    if not is_own.any():
+        return walk._replace(move=Move.EXPLAINED) if len(failing) > LINE / 4 else _by_signs(walk, terrain)
+    best, corner = int(np.where(is_own, squared_norms(failing), np.inf).argmin()), _corner(walk, terrain)
     is_stalled = norm(failing[best]) > norm(walk.u) - CLOSE
     moved = walk._replace(move=Move.SLOPE, u=failing[best], stalls=walk.stalls + is_stalled)
-    if terrain.known.explains(moved.u[None])[0]:
-        return moved._replace(move=Move.EXPLAINED)
     is_as_forecast = norm(moved.u - corner) < CLOSE / 2 and (-g[best] < walk.slope * CLOSE / 2 or not walk.slope)
     if is_as_forecast or (is_stalled and min(norm(moved.u), norm(walk.u)) < norm(corner) + 1.5 * CLOSE):
         return _arrived(min(moved, walk, key=lambda one: norm(one.u)), terrain)

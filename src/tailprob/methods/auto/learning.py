@@ -29,7 +29,8 @@ def ask(settings: Settings, state: State, rng: Rng) -> Batch:
         return _first_design(settings, state, rng)
     learning, spare = state.learning, state.spare(settings)
     is_far_off = min(learning.variance / USUAL_CV**2, spare) > 20 * state.calls.size
-    count = settings.in_batches(GROWTH * (1 + is_far_off) * state.calls.in_focus.sum())
+    count = min(GROWTH * (1 + is_far_off) * state.calls.in_focus.sum(), learning.variance / USUAL_CV**2 / 2)
+    count = settings.in_batches(count)
     count = min(count, spare, max(settings.most_training - learning.trained, settings.batch_size))
     # Among many inputs, values show a bent model's directions slowly, and differences show one at once.
     if is_far_off and not settings.has_gradient and FEW_DIMENSIONS < settings.dim < min(2 * count, spare / 4):

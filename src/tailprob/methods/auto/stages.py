@@ -51,7 +51,8 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
 
 def _planned(settings: Settings, state: State, rng: Rng) -> State:
     """Learn for as long as that saves calls, then search until the promise holds, then sample."""
-    is_mid_search = state.stage is Stage.SEARCH and (state.hunt.walks or state.hunt.clear)
+    has_news = (state.calls.g[state.learning.seen :] <= 0).any()
+    is_mid_search = state.stage is Stage.SEARCH and state.hunt.clear and not has_news
     if (is_mid_search or state.hunt.walks) and searching.is_owed(settings, state):
         return state._replace(stage=Stage.SEARCH)
     if state.sampling.guide is None and not state.is_common:

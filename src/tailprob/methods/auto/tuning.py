@@ -16,7 +16,7 @@ UNMET = 2.5
 FIRST_CALLS = 12
 
 # Among more inputs than this, the first design takes differences instead, since a fit's time grows with its cube.
-MOST_FITTED = 250
+MOST_FITTED = 600
 
 # A round of learning, or a pilot, adds this share of the calls so far. More saves rounds, and wastes calls.
 GROWTH = 0.25
