@@ -15,7 +15,7 @@ from tailprob.regions.coverage import index_of, log_masses, reach_for
 from tailprob.regions.known import Boundary, Fences, Known
 from tailprob.regions.stencils import extended
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import LINE, MATTERS, NARROWING
+from tailprob.regions.tuning import MATTERS, NARROWING
 from tailprob.regions.walks import Move, Terrain, Walk, ask_walk, tell_walk
 
 PROBE, FILLER = -1, -2  # the owners of the rows that belong to no walk
@@ -54,7 +54,7 @@ class Hunt(NamedTuple):
     @classmethod
     def start(cls, dim: int) -> "Hunt":
         none = np.zeros((0, dim))
-        return cls(Fences.of(none, is_loose=False), none, none.T, none)
+        return cls(Fences.of(none), none, none.T, none)
 
     def is_complete(self, brief: Brief) -> bool:
         return not self.walks and self.clear >= brief.probes
@@ -144,7 +144,7 @@ def _with_probes(hunt: Hunt, brief: Brief, u: Array, g: Array, is_refused: Mask)
 def _with_end(hunt: Hunt, brief: Brief, walk: Walk) -> Hunt:
     if walk.move is Move.LOST:
         return hunt._replace(lost=np.vstack([hunt.lost, walk.u]))
-    if not len((fences := walk.fences()).feet):
+    if not len((fences := walk.fences(_terrain(hunt, brief))).feet):
         return hunt
     is_news = walk.move is Move.ARRIVED and not Known(hunt.fences).explains(walk.u[None])[0]
     waiting = floats([other.u for other in hunt.walks if other.move is Move.INWARD]).reshape(-1, len(walk.u))

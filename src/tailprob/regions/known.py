@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from tailprob.arrays import Array, Mask, floats, norm, squared_norms, unit_rows
+from tailprob.regions.stencils import extended
 from tailprob.regions.tuning import CLOSE, MOST_SLACK, SLACK
 
 
@@ -19,18 +20,23 @@ class Boundary(Protocol):
 class Fences(NamedTuple):
     """Planes, each given by its nearest point. The proposal has a unit Gaussian there, so it covers all beyond.
 
-    One that `is_loose` was placed by signs alone, so its tilt is uncertain.
+    One that `is_loose` was placed by signs alone, so its tilt is uncertain. The columns of its `axes` are the
+    directions in which its region is known to be bounded.
     """
 
     feet: Array
     is_loose: Mask
+    axes: tuple[Array, ...]
 
     @classmethod
-    def of(cls, feet: Array, *, is_loose: bool) -> "Fences":
-        return cls(feet, np.full(len(feet), is_loose))
+    def of(cls, feet: Array, *, is_loose: bool = False, axes: Array | None = None) -> "Fences":
+        own = (extended(feet[:0].T if axes is None else axes, normal[None]) for normal in unit_rows(feet))
+        return cls(feet, np.full(len(feet), is_loose), tuple(own))
 
     def joined(self, other: "Fences") -> "Fences":
-        return Fences(np.vstack([self.feet, other.feet]), np.append(self.is_loose, other.is_loose))
+        return Fences(
+            np.vstack([self.feet, other.feet]), np.append(self.is_loose, other.is_loose), self.axes + other.axes
+        )
 
     def gaps(self, u: Array) -> Array:
         """How far each point lies short of each plane. A plane near the origin would explain all, so it has no say."""

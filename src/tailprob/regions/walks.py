@@ -63,12 +63,12 @@ class Walk(NamedTuple):
     def has_ended(self) -> bool:
         return self.move in (Move.ARRIVED, Move.EXPLAINED, Move.LOST)
 
-    def fences(self) -> Fences:
+    def fences(self, terrain: Terrain) -> Fences:
         """Its end, if that is new, and the tangent planes that do not cut in front of its end."""
         feet, end = self.heights[:, None] * self.normals, self.u[None][: self.move is Move.ARRIVED]
         feet = feet[self.heights > norm(self.u) - CLOSE]
         feet = feet[squared_norms(feet - self.u) > CLOSE**2] if len(end) else feet
-        return Fences.of(end, is_loose=self.cloud is not None).joined(Fences.of(feet, is_loose=False))
+        return Fences.of(end, is_loose=self.cloud is not None, axes=_axes(self, terrain)).joined(Fences.of(feet))
 
 
 def ask_walk(walk: Walk, terrain: Terrain, rng: Rng) -> Array:
@@ -115,6 +115,8 @@ def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: A
     if not cloud.is_settled:
         return walk._replace(cloud=cloud)
     heart = cloud.heart(terrain.index, _axes(walk, terrain))
+    if norm(walk.u) < norm(heart):
+        return walk._replace(move=Move.ARRIVED, cloud=None)
     return walk._replace(move=Move.ARRIVED if fails.any() else Move.LOST, u=heart, cloud=cloud)
 
 
@@ -133,7 +135,9 @@ def _with_plane(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient:
     normal, depth = -gradient / slope, float(np.clip(-g[0] / slope, 0, MOST_SLACK))
     height = float(normal @ walk.u) - depth
     is_old = bool(((walk.normals @ normal > 1 - STEP**2) & (np.abs(walk.heights - height) < STEP)).any())
-    walk = walk._replace(normals=np.vstack([walk.normals, normal]), heights=np.append(walk.heights, height), slope=slope)
+    walk = walk._replace(
+        normals=np.vstack([walk.normals, normal]), heights=np.append(walk.heights, height), slope=slope
+    )
     foot = _corner(walk, terrain, newest=True)
     if norm(walk.u) - norm(foot) < CLOSE:
         return _arrived(walk, terrain)

@@ -41,7 +41,10 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer, rng: Rn
     state = _with_strays(settings, state, batch, answer)
     state = state._replace(sampling=state.sampling._replace(recent=recent), pool=pool)
     needed = recent.count * (recent.sample_cv / USUAL_CV) ** 2 if recent.failures > 1 else math.inf
-    is_scattered = needed > 2 * recent.count and _pays_to_refine(settings, state, needed - recent.count)
+    if pool and pool.tally.failures > 1:
+        needed = max(needed, pool.tally.count * (pool.tally.sample_cv / USUAL_CV) ** 2)
+    # A new fit costs time and no call, so it is made whenever much sampling is still to come.
+    is_scattered = needed > 2 * max(pool.tally.count if pool else 0, LEAST_PILOT)
     if batch.roles[0] == Role.PILOT or (is_scattered and not _is_plain(state)):
         return proposing.adapted(settings, state, batch, answer, rng)
     return state

@@ -2,24 +2,29 @@
 
 import numpy as np
 
-from tailprob.arrays import Array, Rng, effective_size, log_sum_rows, normalised
-from tailprob.methods.auto.tuning import DEFENCE, LEAST_FAILURES
+from tailprob.arrays import Array, Rng, effective_size, floats, log_sum_rows, normalised, squared_norms
+from tailprob.methods.auto.tuning import CAUTION, DEFENCE, LEAST_FAILURES, MOST_FITTED
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.denoised import denoised_mean, fit_denoised
+from tailprob.proposals.fitting import fit_gaussian, with_floor
+from tailprob.proposals.gaussian import Gaussian
 from tailprob.proposals.regions import FEW_DIMENSIONS, fit_regions
 from tailprob.proposals.shell import Shell
+from tailprob.proposals.tilted import Tilted
+from tailprob.regions.known import Fences
 
 
 def fit_families(
-    rng: Rng, u: Array, weights: Array, size: float, basis: Array, others: list[Proposal], *, holds_out: bool = False
+    rng: Rng, u: Array, weights: Array, size: float, basis: Array, others: list[Proposal], fences: Fences | None = None
 ) -> Mixture:
-    """`size` is the effective number of independent points. With `holds_out`, the shares are judged on unseen ones.
+    """`size` is the effective number of independent points. With `fences`, the points are the true model's.
 
-    The first component is a widened copy, which keeps the variance finite. The second is the mixture over the regions.
+    Those are few, so the shares are judged on points that the fits have not seen. The first component is a widened
+    copy, which keeps the variance finite. The second is the mixture over the regions.
     """
-    families = judged = _fitted(rng, u, weights, size, basis)
-    if holds_out and len(u) >= LEAST_FAILURES:
-        judged = _fitted(rng, u[::2], weights[::2] / weights[::2].sum(), max(size / 2, 1), basis)
+    families = judged = _fitted(rng, u, weights, size, basis, fences)
+    if fences is not None and len(u) >= LEAST_FAILURES:
+        judged = _fitted(rng, u[::2], weights[::2] / weights[::2].sum(), max(size / 2, 1), basis, fences)
         u, weights = u[1::2], weights[1::2] / weights[1::2].sum()
     shares = best_shares(np.column_stack([family.log_ratio(u) for family in (*judged, *others)]), weights)
     wide_shares = np.where(shares > DEFENCE, shares, 0)[: len(families)]
@@ -30,13 +35,33 @@ def fit_families(
     return Mixture.of([wide, *families, *others], [2 * DEFENCE, max(shares[0], least), *shares[1:]])
 
 
-def _fitted(rng: Rng, u: Array, weights: Array, size: float, basis: Array) -> list[Proposal]:
+def _fitted(rng: Rng, u: Array, weights: Array, size: float, basis: Array, fences: Fences | None) -> list[Proposal]:
     families: list[Proposal] = [fit_regions(rng, u, weights, size, basis)]
     if u.shape[1] > 2:
         families += [Shell.fit(u, weights, denoised_mean(u, weights, size, basis[:, :0]))]
     if u.shape[1] > FEW_DIMENSIONS:
         families += [fit_denoised(u, weights, size, basis[:, :0])]
+    if fences is not None and FEW_DIMENSIONS < u.shape[1] < MOST_FITTED / 3:
+        families += [Tilted.fit(u, weights, size)]
+    if fences is not None and len(fences.feet):
+        families += [_by_fence(u, weights, fences)]
     return families
+
+
+def _by_fence(u: Array, weights: Array, fences: Fences) -> Mixture:
+    """A Gaussian for the points of each fence. Only its own axes are fitted, so a few points will do."""
+    labels = (u @ fences.feet.T - squared_norms(fences.feet) / 2).argmax(axis=1)
+    shares, parts = np.bincount(labels, weights), list[Proposal]()
+    kept = np.argsort(-shares)[: min(np.count_nonzero(shares), 4 * LEAST_FAILURES)]
+    for label in kept.tolist():
+        own, axes, foot = labels == label, fences.axes[label], fences.feet[label]
+        own_weights = tempered(np.log(weights[own] + 1e-300))
+        size = effective_size(own_weights)
+        along = fit_gaussian(u[own] @ axes, own_weights, size)
+        mean = foot + denoised_mean(u[own] - foot, own_weights, size, axes)
+        # The failures' tail is exponential, and a Gaussian must be wider than they are to cover it.
+        parts.append(Gaussian(mean, axes @ along.axes, CAUTION * along.scales))
+    return Mixture.of(parts, with_floor(floats(shares[kept])))
 
 
 def best_shares(log_ratios: Array, weights: Array) -> Array:

@@ -88,7 +88,7 @@ def adapted(settings: Settings, state: State, batch: Batch, answer: Answer, rng:
     others: list[Proposal] = [learning.prediction.mixture] if learning.prediction else []
     others += [normals_by_distance(centres)] if len(centres := regions(state)) else []
     weights = tempered(log_weights)
-    fitted = fit_families(rng, u, weights, effective_size(weights), basis(state), others, holds_out=True)
+    fitted = fit_families(rng, u, weights, effective_size(weights), basis(state), others, state.hunt.fences)
     return state._replace(sampling=sampling._replace(fitted=fitted))
 
 
