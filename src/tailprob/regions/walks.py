@@ -23,6 +23,7 @@ class Move(enum.Enum):
 
     RETREAT = "step away from a fitted boundary, whose error may be the cause"
     INWARD = "try the line to the origin"
+    CLOSER = "try that line again, between the failure and the last safe point"
     SLOPE = "take the gradient, within the span of earlier ones if that saves calls"
     FULL_SLOPE = "take the gradient along every axis"
     ALONG = "try the line to the corner of the planes"
@@ -54,6 +55,7 @@ class Walk(NamedTuple):
     slope: float = 0.0
     stalls: int = 0
     cloud: Cloud | None = None
+    safe: Array | None = None
 
     @classmethod
     def at(cls, u: Array, move: Move) -> "Walk":
@@ -64,11 +66,12 @@ class Walk(NamedTuple):
         return self.move in (Move.ARRIVED, Move.EXPLAINED, Move.LOST)
 
     def fences(self, terrain: Terrain) -> Fences:
-        """Its end, if that is new, and the tangent planes that do not cut in front of its end."""
-        feet, end = self.heights[:, None] * self.normals, self.u[None][: self.move is Move.ARRIVED]
-        feet = feet[self.heights > norm(self.u) - CLOSE]
-        feet = feet[squared_norms(feet - self.u) > CLOSE**2] if len(end) else feet
-        return Fences.of(end, is_loose=self.cloud is not None, axes=_axes(self, terrain)).joined(Fences.of(feet))
+        """Its end, and the tangent planes that do not cut in front of its end."""
+        feet = (self.heights[:, None] * self.normals)[self.heights > norm(self.u) - CLOSE]
+        if self.move is Move.EXPLAINED and (self.cloud is not None or not len(self.normals)):
+            return Fences.of(feet)
+        end = Fences.of(self.u[None], is_loose=self.cloud is not None, axes=_axes(self, terrain))
+        return end.joined(Fences.of(feet[squared_norms(feet - self.u) > CLOSE**2]))
 
 
 def ask_walk(walk: Walk, terrain: Terrain, rng: Rng) -> Array:
@@ -77,8 +80,8 @@ def ask_walk(walk: Walk, terrain: Terrain, rng: Rng) -> Array:
     match walk.move:
         case Move.RETREAT:
             return terrain.known.retreats(u)
-        case Move.INWARD:
-            return floats(np.outer(np.linspace(0, 1, LINE // 2 + 2)[1:-1] ** 0.7, u))
+        case Move.INWARD | Move.CLOSER:
+            return floats(np.linspace(u / 5 if walk.safe is None else walk.safe, u, LINE // 2 + 2)[1:-1])
         case Move.SLOPE | Move.FULL_SLOPE:
             span = terrain.span if walk.move is Move.SLOPE and saves_calls(terrain.span) else None
             neighbours = u[None] if terrain.has_gradient else stencil(rng, u, span)
@@ -97,9 +100,11 @@ def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: A
     match walk.move:
         case Move.RETREAT:
             return Walk.at(points[fails.argmax()], Move.INWARD if fails.any() else Move.EXPLAINED)
-        case Move.INWARD:
-            fails &= ~terrain.known.explains(points)
-            return walk._replace(move=Move.SLOPE, u=points[fails.argmax()] if fails.any() else walk.u)
+        case Move.INWARD | Move.CLOSER:
+            # Deep inside a region g may level off, so its slope is taken near the boundary.
+            first = int(np.append(fails & ~terrain.known.explains(points), True).argmax())
+            safe, u = np.vstack([0 * walk.u, points, walk.u])[first : first + 2]
+            return walk._replace(move=Move.CLOSER if walk.move is Move.INWARD else Move.SLOPE, u=u, safe=safe)
         case Move.SLOPE | Move.FULL_SLOPE:
             return _with_plane(walk, terrain, points, g, gradient)
         case Move.ALONG:
@@ -138,37 +143,34 @@ def _with_plane(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient:
     walk = walk._replace(
         normals=np.vstack([walk.normals, normal]), heights=np.append(walk.heights, height), slope=slope
     )
-    foot = _corner(walk, terrain, newest=True)
-    if norm(walk.u) - norm(foot) < CLOSE:
+    if norm(walk.u) - norm(_corner(walk, terrain, newest=True)) < CLOSE:
         return _arrived(walk, terrain)
-    if terrain.known.explains(foot[None])[0]:
-        return walk._replace(move=Move.EXPLAINED, u=foot)
+    corner = _corner(walk, terrain)[None]
+    if terrain.known.explains(corner + CLOSE / 2 * unit_rows(corner))[0]:
+        return walk._replace(move=Move.EXPLAINED, u=corner[0])
     # The same plane again means that something which has no slope is in the way, such as a jump of g.
     return _by_signs(walk, terrain) if is_old and not len(needed) else walk
 
 
 def _trials(walk: Walk, terrain: Terrain) -> Array:
-    """On three lines towards the corner, and at the foot of the newest plane, in case the boundary bends inwards."""
+    """At the corner, on two lines to it, and at the foot of the newest plane, in case the boundary bends inwards."""
     corner, foot, axes = _corner(walk, terrain), _corner(walk, terrain, newest=True), _axes(walk, terrain)
     targets = floats([corner] if norm(corner - foot) < CLOSE else [corner, foot])
     inside = targets + floats([2 * STEP, CLOSE])[:, None, None] * unit_rows(targets)
     # What no gradient has seen probably does not matter, and most of a distant point's length is that.
-    seen = axes @ (axes.T @ walk.u)
-    # The last line lies well behind the newest plane, so that the next plane to bind is another.
-    deeper = walk.normals[-1:].sum(axis=0)
-    lines = (
-        np.linspace(walk.u, seen, LINE // 2 + 1)[1:],
-        np.linspace(seen, corner, LINE // 2 + 1)[1:-1],
-        np.linspace(walk.u, corner, LINE - 1) + deeper,
-    )
-    return np.vstack([*inside, *lines])
+    seen = np.linspace(axes @ (axes.T @ walk.u), corner, LINE // 2)[:-1]
+    # This line lies well behind the newest plane, so that the next plane to bind is another.
+    deeper = np.linspace(walk.u, corner, LINE + 1) + walk.normals[-1:].sum(axis=0)
+    return np.vstack([*inside, seen, deeper])
 
 
 def _moved_along(walk: Walk, terrain: Terrain, failing: Array, g: Array) -> Walk:
-    is_own = ~terrain.known.explains(failing) & (squared_norms(failing - walk.u) > STEP**2)
-    if not is_own.any():
-        return walk._replace(move=Move.EXPLAINED) if len(failing) > LINE / 4 else _by_signs(walk, terrain)
-    best, corner = int(np.where(is_own, squared_norms(failing), np.inf).argmin()), _corner(walk, terrain)
+    """It stays short of known failures, so as to find what lies in front of them."""
+    corner = _corner(walk, terrain)
+    is_own = ~terrain.known.explains(failing) | (squared_norms(failing - corner) < (1.5 * CLOSE) ** 2)
+    if not (is_own := is_own & (squared_norms(failing - walk.u) > STEP**2)).any():
+        return _by_signs(walk, terrain)
+    best = int(np.where(is_own, squared_norms(failing), np.inf).argmin())
     is_stalled = norm(failing[best]) > norm(walk.u) - CLOSE
     moved = walk._replace(move=Move.SLOPE, u=failing[best], stalls=walk.stalls + is_stalled)
     is_as_forecast = norm(moved.u - corner) < CLOSE / 2 and (-g[best] < walk.slope * CLOSE / 2 or not walk.slope)
