@@ -18,21 +18,22 @@ class Cloud(NamedTuple):
 
     centre: Array
     axes: Array | None
-    size: int
+    stalls: int = 0
     rate: float = HIT_RATE / 2
-
-    @classmethod
-    def about(cls, u: Array, axes: Array | None) -> "Cloud":
-        return cls(u, axes, 2 * LINE + (len(u) if axes is None else axes.shape[1]) // 2)
 
     @property
     def dim(self) -> int:
         return len(self.centre) if self.axes is None else int(self.axes.shape[1])
 
     @property
-    def is_settled(self) -> bool:
-        """The noise in its centre is now about one standard deviation."""
-        return self.size > LINE * (self.dim + 4)
+    def size(self) -> int:
+        return (2 * LINE + self.dim // 2) << self.stalls
+
+    def is_settled(self, index: float) -> bool:
+        """Whether the noise in its centre is down to about 1, or too small to hide a region that matters."""
+        noise = self.dim / (HIT_RATE * self.size) * (index + 2)
+        is_far = self.stalls > 1 and norm(self.middle(index)) ** 2 - noise > (index + 1.5) ** 2
+        return is_far or self.size > LINE * (self.dim + 4)
 
     def middle(self, index: float) -> Array:
         """Keeping the failures pushes a cloud out by about one standard deviation, so it is pulled in by as much."""
@@ -49,7 +50,7 @@ class Cloud(NamedTuple):
         aim = self.middle(index) + points[fails].mean(axis=0) - points.mean(axis=0) if fails.any() else self.centre
         centre = self.centre + share * (aim - self.centre)
         is_stalled = norm(centre) >= norm(self.centre) * (1 - HIT_RATE / LINE / (index + 2) * 2)
-        return Cloud(centre, self.axes, self.size * (1 + is_stalled), float(fails.mean()))
+        return Cloud(centre, self.axes, self.stalls + is_stalled, (self.rate + 2 * float(fails.mean())) / 3)
 
     def heart(self, index: float, known_axes: Array) -> Array:
         """About the region's nearest point, with the noise across `known_axes` shrunk."""

@@ -15,7 +15,7 @@ from tailprob.regions.coverage import index_of, log_masses, reach_for
 from tailprob.regions.known import Boundary, Fences, Known
 from tailprob.regions.stencils import extended
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import MATTERS, NARROWING
+from tailprob.regions.tuning import LINE, MATTERS, NARROWING
 from tailprob.regions.walks import Move, Terrain, Walk, ask_walk, tell_walk
 
 PROBE, FILLER = -1, -2  # the owners of the rows that belong to no walk
@@ -65,6 +65,12 @@ class Hunt(NamedTuple):
     def with_normals(self, normals: Array) -> "Hunt":
         return self._replace(normals=np.vstack([self.normals, normals]), span=extended(self.span, normals))
 
+    def reviewed(self, known: Known) -> "Hunt":
+        """With the walks that have not yet set out judged again, by what is now known."""
+        waiting = floats([walk.u for walk in self.walks if walk.move is Move.INWARD]).reshape(-1, len(self.span))
+        under_way = tuple(walk for walk in self.walks if walk.move is not Move.INWARD)
+        return self._replace(walks=under_way + _admitted(waiting, known))
+
     def with_suspects(self, failing: Array, surrogate: Boundary | None) -> "Hunt":
         """With a walk from each of these failures."""
         walks = _admitted(failing, Known(self.fences, surrogate))
@@ -83,9 +89,9 @@ def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sorti
     """Between `least` and `most` points, or none if the next step does not fit."""
     terrain, parts, count = _terrain(hunt, brief), dict[int, Array](), 0
     # A find explains many failures at once, so only a few walks go at a time: more, where finds have been many.
-    walkers = max(1, hunt.finds // 4)
+    walkers = max(1, hunt.finds // LINE)
     for number, walk in enumerate(hunt.walks):
-        if walk.move is Move.RETREAT or (walkers := walkers - 1) >= 0 or count < least:
+        if walk.move in (Move.RETREAT, Move.MIRROR) or (walkers := walkers - 1) >= 0 or count < least:
             points = ask_walk(walk, terrain, rng)
             if count + len(points) <= most:
                 parts[number], count = points, count + len(points)
@@ -147,9 +153,9 @@ def _with_end(hunt: Hunt, brief: Brief, walk: Walk) -> Hunt:
     if not len((fences := walk.fences(_terrain(hunt, brief))).feet):
         return hunt
     is_news = walk.move is Move.ARRIVED and not Known(hunt.fences).explains(walk.u[None])[0]
-    waiting = floats([other.u for other in hunt.walks if other.move is Move.INWARD]).reshape(-1, len(walk.u))
-    under_way = tuple(other for other in hunt.walks if other.move is not Move.INWARD)
-    hunt = hunt._replace(fences=hunt.fences.joined(fences), walks=under_way + _admitted(waiting, Known(fences)))
+    hunt = hunt._replace(fences=hunt.fences.joined(fences)).reviewed(Known(fences))
+    if is_news and len(walk.normals) and not Known(hunt.fences, brief.surrogate).explains(-walk.u[None])[0]:
+        hunt = hunt._replace(walks=(*hunt.walks, Walk.at(-walk.u, Move.MIRROR)))
     if is_news and log_masses(walk.u[None])[0] > brief.log_probability + MATTERS:
         return hunt.restarted()._replace(finds=hunt.finds + 1, planar_finds=hunt.planar_finds + (walk.cloud is None))
     return hunt

@@ -15,13 +15,14 @@ from tailprob.regions.clouds import Cloud
 from tailprob.regions.known import Fences, Known
 from tailprob.regions.stencils import extended, gradient_from, saves_calls, stencil
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import CLOSE, HIT_RATE, LINE, MOST_SLACK, STALLS, STEP
+from tailprob.regions.tuning import CLOSE, LINE, MOST_SLACK, STALLS, STEP
 
 
 class Move(enum.Enum):
     """What a walk does next, or how it has ended."""
 
     RETREAT = "step away from a fitted boundary, whose error may be the cause"
+    MIRROR = "see whether a region has a twin on the opposite side, as a limit on a magnitude has"
     INWARD = "try the line to the origin"
     CLOSER = "try that line again, between the failure and the last safe point"
     SLOPE = "take the gradient, within the span of earlier ones if that saves calls"
@@ -53,6 +54,7 @@ class Walk(NamedTuple):
     heights: Array
     steps: Indices
     slope: float = 0.0
+    is_rough: bool = False  # the newest plane comes from a gradient within the span alone
     stalls: int = 0
     cloud: Cloud | None = None
     safe: Array | None = None
@@ -80,6 +82,8 @@ def ask_walk(walk: Walk, terrain: Terrain, rng: Rng) -> Array:
     match walk.move:
         case Move.RETREAT:
             return terrain.known.retreats(u)
+        case Move.MIRROR:
+            return floats([u - CLOSE * u / norm(u), u])
         case Move.INWARD | Move.CLOSER:
             return floats(np.linspace(u / 5 if walk.safe is None else walk.safe, u, LINE // 2 + 2)[1:-1])
         case Move.SLOPE | Move.FULL_SLOPE:
@@ -100,6 +104,10 @@ def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: A
     match walk.move:
         case Move.RETREAT:
             return Walk.at(points[fails.argmax()], Move.INWARD if fails.any() else Move.EXPLAINED)
+        case Move.MIRROR:
+            return Walk.at(
+                points[fails.argmax()], Move.INWARD if fails[0] else Move.ARRIVED if fails[1] else Move.EXPLAINED
+            )
         case Move.INWARD | Move.CLOSER:
             # Deep inside a region g may level off, so its slope is taken near the boundary.
             first = int(np.append(fails & ~terrain.known.explains(points), True).argmax())
@@ -115,9 +123,10 @@ def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: A
     # Known failures would draw the cloud to their own region, so they count as safe.
     is_own = fails & ~terrain.known.explains(points)
     cloud = walk.cloud.moved(points, is_own, terrain.index)
-    if is_own.sum() < HIT_RATE * (fails & ~is_own).sum() and not is_own.sum() > 2:
+    # A plane in front of them is a reason to look on for as long as any point fails there.
+    if is_own.sum() < (fails & ~is_own).sum() and not (len(walk.normals) and is_own.sum() > 2):
         return walk._replace(move=Move.EXPLAINED, cloud=cloud)
-    if not cloud.is_settled:
+    if not cloud.is_settled(terrain.index):
         return walk._replace(cloud=cloud)
     heart = cloud.heart(terrain.index, _axes(walk, terrain))
     if norm(walk.u) < norm(heart):
@@ -138,18 +147,20 @@ def _with_plane(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient:
         return walk if len(needed) else _by_signs(walk, terrain)
     # Deep inside a region g may level off, and Newton's step would then be far too long.
     normal, depth = -gradient / slope, float(np.clip(-g[0] / slope, 0, MOST_SLACK))
-    height = float(normal @ walk.u) - depth
+    if (height := float(normal @ walk.u) - depth) < -1 and not len(walk.steps):
+        return _by_signs(walk, terrain)  # the plane would have the origin fail, so the boundary is a jump
     is_old = bool(((walk.normals @ normal > 1 - STEP**2) & (np.abs(walk.heights - height) < STEP)).any())
     walk = walk._replace(
         normals=np.vstack([walk.normals, normal]), heights=np.append(walk.heights, height), slope=slope
     )
+    walk = walk._replace(is_rough=1 < count <= len(walk.u))
     if norm(walk.u) - norm(_corner(walk, terrain, newest=True)) < CLOSE:
         return _arrived(walk, terrain)
     corner = _corner(walk, terrain)[None]
     if terrain.known.explains(corner + CLOSE / 2 * unit_rows(corner))[0]:
         return walk._replace(move=Move.EXPLAINED, u=corner[0])
     # The same plane again means that something which has no slope is in the way, such as a jump of g.
-    return _by_signs(walk, terrain) if is_old and not len(needed) else walk
+    return _stuck(walk, terrain) if is_old and not len(needed) else walk
 
 
 def _trials(walk: Walk, terrain: Terrain) -> Array:
@@ -169,14 +180,14 @@ def _moved_along(walk: Walk, terrain: Terrain, failing: Array, g: Array) -> Walk
     corner = _corner(walk, terrain)
     is_own = ~terrain.known.explains(failing) | (squared_norms(failing - corner) < (1.5 * CLOSE) ** 2)
     if not (is_own := is_own & (squared_norms(failing - walk.u) > STEP**2)).any():
-        return _by_signs(walk, terrain)
+        return _stuck(walk, terrain)
     best = int(np.where(is_own, squared_norms(failing), np.inf).argmin())
     is_stalled = norm(failing[best]) > norm(walk.u) - CLOSE
     moved = walk._replace(move=Move.SLOPE, u=failing[best], stalls=walk.stalls + is_stalled)
     is_as_forecast = norm(moved.u - corner) < CLOSE / 2 and (-g[best] < walk.slope * CLOSE / 2 or not walk.slope)
     if is_as_forecast or (is_stalled and min(norm(moved.u), norm(walk.u)) < norm(corner) + 1.5 * CLOSE):
         return _arrived(min(moved, walk, key=lambda one: norm(one.u)), terrain)
-    return moved if moved.stalls < STALLS else _by_signs(moved, terrain)
+    return moved if moved.stalls < STALLS else _stuck(moved, terrain)
 
 
 def _arrived(walk: Walk, terrain: Terrain) -> Walk:
@@ -184,10 +195,17 @@ def _arrived(walk: Walk, terrain: Terrain) -> Walk:
     return _by_signs(walk, terrain) if len(walk.steps) else walk._replace(move=Move.ARRIVED)
 
 
+def _stuck(walk: Walk, terrain: Terrain) -> Walk:
+    """A whole gradient costs far less than a cloud, so a rough one is first made good."""
+    if not walk.is_rough:
+        return _by_signs(walk, terrain)
+    return walk._replace(move=Move.FULL_SLOPE, normals=walk.normals[:-1], heights=walk.heights[:-1])
+
+
 def _by_signs(walk: Walk, terrain: Terrain) -> Walk:
     axes = _axes(walk, terrain)
     is_within = norm(walk.u - axes @ (axes.T @ walk.u)) < CLOSE and axes.size
-    return walk._replace(move=Move.CLOUD, cloud=Cloud.about(walk.u, axes if is_within else None))
+    return walk._replace(move=Move.CLOUD, cloud=Cloud(walk.u, axes if is_within else None))
 
 
 def _axes(walk: Walk, terrain: Terrain) -> Array:

@@ -136,7 +136,10 @@ def _pays_to_refine(settings: Settings, state: State, samples: float) -> bool:
 
 
 def _pilot_size(settings: Settings, state: State) -> int:
-    wanted = np.clip(GROWTH * state.spent, LEAST_PILOT, 10 * LEAST_PILOT)
+    """Enough for a fit to have an effective failure for each input, but a fair share of the calls at most."""
+    variances = state.sampling.variances
+    wanted = max(settings.dim, 4 * LEAST_FAILURES) * (variances[-1] if variances else 4)
+    wanted = max(min(wanted, GROWTH * state.spent), LEAST_PILOT)
     return settings.in_batches(min(wanted, max((settings.budget - state.spent) / 4, LEAST_SAMPLES)))
 
 

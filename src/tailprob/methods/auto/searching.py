@@ -9,6 +9,7 @@ from tailprob.methods.auto.calls import Answer, Batch, Role
 from tailprob.methods.auto.state import Settings, State
 from tailprob.methods.auto.surrogate import remoteness
 from tailprob.methods.auto.tuning import DEFENCE, LEAST_SAMPLES
+from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.box import half_width
 from tailprob.regions.coverage import index_of
 from tailprob.regions.hunt import PROBE, Brief, Sortie, ask_hunt, tell_hunt
@@ -74,6 +75,16 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
     hunt = tell_hunt(state.hunt, told, sortie, answer.g, answer.is_refused, answer.gradients)
     if state.learning.is_dropped:
         return state._replace(hunt=hunt)
+    # Differences would teach a surrogate nothing, and a failure that is not yet followed might come to look explained.
     moves = [walk.move for walk in state.hunt.walks]
     crowded = [n for n, move in enumerate(moves) if move in (Move.SLOPE, Move.FULL_SLOPE, Move.AROUND)]
-    return state._replace(hunt=hunt, calls=state.calls.with_rows(batch, answer, ~np.isin(batch.owners, crowded)))
+    untraced = [PROBE, *(n for n, move in enumerate(moves) if move is Move.RETREAT)]
+    is_kept = ~np.isin(batch.owners, crowded) & ~(np.isin(batch.owners, untraced) & (answer.g <= 0))
+    return state._replace(hunt=hunt, calls=state.calls.with_rows(batch, answer, is_kept))
+
+
+def wants_second_look(settings: Settings, state: State) -> bool:
+    """Whether costly walks are about to start from failures that a surrogate has judged without knowing any probe."""
+    has_seen_probes = (state.calls.roles[: state.learning.seen] == Role.PROBE).any()
+    is_waiting = all(walk.move is Move.INWARD for walk in state.hunt.walks)
+    return settings.dim > FEW_DIMENSIONS and state.learning.is_good and is_waiting and not has_seen_probes

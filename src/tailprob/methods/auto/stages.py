@@ -10,6 +10,7 @@ from tailprob.methods.auto.failures import Failures
 from tailprob.methods.auto.state import Learning, Sampling, Settings, Stage, State
 from tailprob.models.blas import one_thread
 from tailprob.regions.hunt import Hunt
+from tailprob.regions.known import Known
 from tailprob.sampling.diagnostics import Tally
 
 
@@ -51,6 +52,9 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
 
 def _planned(settings: Settings, state: State, rng: Rng) -> State:
     """Learn for as long as that saves calls, then search until the promise holds, then sample."""
+    if state.hunt.walks and state.hunt.probes and searching.wants_second_look(settings, state):
+        state = learning.refitted(settings, state, rng)
+        state = state._replace(hunt=state.hunt.reviewed(Known(state.hunt.fences, searching.brief(settings, state).surrogate)))
     has_news = (state.calls.g[state.learning.seen :] <= 0).any()
     is_mid_search = state.stage is Stage.SEARCH and state.hunt.clear and not has_news
     if (is_mid_search or state.hunt.walks) and searching.is_owed(settings, state):
