@@ -15,7 +15,7 @@ from tailprob.regions.coverage import index_of, log_masses, reach_for
 from tailprob.regions.known import Boundary, Fences, Known
 from tailprob.regions.stencils import extended
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import LINE, MATTERS, NARROWING
+from tailprob.regions.tuning import CLOSE, LINE, MATTERS, NARROWING
 from tailprob.regions.walks import Move, Terrain, Walk, ask_walk, tell_walk
 
 PROBE, FILLER = -1, -2  # the owners of the rows that belong to no walk
@@ -46,6 +46,7 @@ class Hunt(NamedTuple):
     clear: int = 0
     box: float = math.inf
     width: float = math.inf
+    limit: float = math.inf
     probes: int = 0
     followed: int = 0
     finds: int = 0
@@ -66,10 +67,17 @@ class Hunt(NamedTuple):
         return self._replace(normals=np.vstack([self.normals, normals]), span=extended(self.span, normals))
 
     def reviewed(self, known: Known) -> "Hunt":
-        """With the walks that have not yet set out judged again, by what is now known."""
-        waiting = floats([walk.u for walk in self.walks if walk.move is Move.INWARD]).reshape(-1, len(self.span))
-        under_way = tuple(walk for walk in self.walks if walk.move is not Move.INWARD)
-        return self._replace(walks=under_way + _admitted(waiting, known))
+        """Without the walks that have not yet set out, and whose failures are now explained."""
+        places = floats([walk.u for walk in self.walks]).reshape(-1, len(self.span))
+        is_idle = known.explains(places) & [walk.move is Move.INWARD for walk in self.walks] if self.walks else []
+        return self._replace(walks=tuple(walk for walk, idle in zip(self.walks, is_idle) if not idle))
+
+    def with_refusals(self, u: Array) -> "Hunt":
+        return self._replace(limit=min(self.limit, float(np.abs(u).max(axis=1, initial=0).min(initial=math.inf))))
+
+    def bound(self, log_probability: float) -> float:
+        """For each input: short of where the model has refused, but no nearer than a region that matters may lie."""
+        return max(self.limit - 2 * CLOSE, reach_for(log_probability))
 
     def with_suspects(self, failing: Array, surrogate: Boundary | None) -> "Hunt":
         """With a walk from each of these failures."""
@@ -89,22 +97,22 @@ def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sorti
     """Between `least` and `most` points, or none if the next step does not fit."""
     terrain, parts, count = _terrain(hunt, brief), dict[int, Array](), 0
     # A find explains many failures at once, so only a few walks go at a time: more, where finds have been many.
-    walkers = max(1, hunt.finds // LINE)
+    walkers, owed = max(1, least // (2 * LINE), hunt.finds // LINE), brief.probes - hunt.clear
     for number, walk in enumerate(hunt.walks):
-        if walk.move in (Move.RETREAT, Move.MIRROR) or (walkers := walkers - 1) >= 0 or count < least:
+        if walk.move in (Move.RETREAT, Move.MIRROR) or (walkers := walkers - 1) >= 0 or (count < least and owed <= 0):
             points = ask_walk(walk, terrain, rng)
             if count + len(points) <= most:
                 parts[number], count = points, count + len(points)
     if hunt.walks and not parts:
         return Sortie(hunt.normals[:0], np.zeros(0, np.intp), np.zeros(0, bool))
-    owed = brief.probes - hunt.clear
     # The first third shows most finds and refusals, either of which would waste the rest.
     wanted = 0 if hunt.walks else owed if hunt.clear else math.ceil(owed / 3)
     if (room := min(max(wanted, least - count), most - count)) > 0:
         if owed > 0:
             parts[PROBE] = draw_probes(rng, room, _width(hunt, brief), terrain.known)
         else:
-            parts[FILLER] = hunt.walks[0].u + rng.standard_normal((room, hunt.normals.shape[1]))
+            u = hunt.walks[0].u
+            parts[FILLER] = np.clip(u + rng.standard_normal((room, len(u))), -np.abs(u).max(), np.abs(u).max())
     owners = np.repeat(list(parts), [len(points) for points in parts.values()])
     sloped = [number for number in parts if number >= 0 and hunt.walks[number].move is Move.SLOPE]
     is_first = np.diff(owners, prepend=len(hunt.walks)) != 0
@@ -131,12 +139,11 @@ def tell_hunt(hunt: Hunt, brief: Brief, sortie: Sortie, g: Array, is_refused: Ma
 
 
 def _with_probes(hunt: Hunt, brief: Brief, u: Array, g: Array, is_refused: Mask) -> Hunt:
-    width, reach = _width(hunt, brief), reach_for(brief.log_probability)
-    box = hunt.box if hunt.width < math.inf else width
-    failing, refused = u[(g <= 0) & ~is_refused], u[(g <= 0) & is_refused]
+    width, failing, refused = _width(hunt, brief), u[(g <= 0) & ~is_refused], u[(g <= 0) & is_refused]
+    box, hunt = hunt.box if hunt.width < math.inf else half_width(index_of(brief.log_probability)), hunt.with_refusals(u[is_refused])
     # Refusals past the reach cannot matter. Within it they may, and the nearest is traced as a failure would be.
-    if is_refused.any() and width > reach:
-        width = reach
+    if is_refused.any() and width > hunt.bound(brief.log_probability):
+        width = hunt.bound(brief.log_probability)
     elif (is_refused.sum() > (len(g) + 2) / 2 or (g <= 0).sum() > NARROWING * len(g) + 3) and width > 1:
         width *= NARROWING
     else:
@@ -154,6 +161,9 @@ def _with_end(hunt: Hunt, brief: Brief, walk: Walk) -> Hunt:
         return hunt
     is_news = walk.move is Move.ARRIVED and not Known(hunt.fences).explains(walk.u[None])[0]
     hunt = hunt._replace(fences=hunt.fences.joined(fences)).reviewed(Known(fences))
+    if fences.is_loose.any():
+        is_near = [other.move is Move.INWARD and Known(fences).is_near(other.u[None])[0] for other in hunt.walks]
+        hunt = hunt._replace(walks=tuple(Walk.at(w.u, Move.RETREAT) if near else w for w, near in zip(hunt.walks, is_near)))
     if is_news and len(walk.normals) and not Known(hunt.fences, brief.surrogate).explains(-walk.u[None])[0]:
         hunt = hunt._replace(walks=(*hunt.walks, Walk.at(-walk.u, Move.MIRROR)))
     if is_news and log_masses(walk.u[None])[0] > brief.log_probability + MATTERS:
@@ -169,7 +179,9 @@ def _admitted(failing: Array, known: Known) -> tuple[Walk, ...]:
 
 
 def _width(hunt: Hunt, brief: Brief) -> float:
-    return hunt.width if hunt.width < math.inf else half_width(index_of(brief.log_probability))
+    if hunt.width < math.inf:
+        return hunt.width
+    return min(half_width(index_of(brief.log_probability)), hunt.bound(brief.log_probability))
 
 
 def _terrain(hunt: Hunt, brief: Brief) -> Terrain:

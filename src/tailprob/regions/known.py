@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from tailprob.arrays import Array, Mask, floats, norm, squared_norms, unit_rows
+from tailprob.problems.budget import HUGE
 from tailprob.regions.stencils import extended
 from tailprob.regions.tuning import CLOSE, MOST_SLACK, SLACK
 
@@ -68,13 +69,14 @@ class Known(NamedTuple):
         for _ in range(3):
             inner_gap, inner_away = self._nearest_fitted(inner)
             inner = inner + np.clip(max(gap[0], 2 * CLOSE) - inner_gap, -norm(u), MOST_SLACK) * inner_away
-        return np.vstack([inner, u + _slack(u[None]) * away])
+        # No input goes further out than at the failure itself, where the model is known to answer.
+        return floats(np.clip([inner[0], u + _slack(u[None]) * away[0]], -np.abs(u).max(), np.abs(u).max()))
 
     def _nearest_fitted(self, u: Array) -> tuple[Array, Array]:
         """The distance to it, and the direction away from it."""
-        gaps, ways = np.full(len(u), np.inf), np.zeros_like(u)
+        gaps, ways = np.full(len(u), HUGE), np.zeros_like(u)
         if self.fences.is_loose.any():
-            loose = np.where(self.fences.is_loose, self.fences.gaps(u), np.inf)
+            loose = np.where(self.fences.is_loose, np.minimum(self.fences.gaps(u), HUGE), HUGE)
             gaps, ways = loose.min(axis=1), -unit_rows(self.fences.feet)[loose.argmin(axis=1)]
         if self.surrogate is not None and len(u):
             means, gradients, _ = self.surrogate.planes(u)

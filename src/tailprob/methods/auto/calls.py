@@ -81,9 +81,10 @@ class Calls(NamedTuple):
         return np.asarray((self.roles != Role.PROBE) & (self.roles != Role.WALK))
 
     def with_rows(self, batch: Batch, answer: Answer, rows: Mask | Indices) -> "Calls":
-        """A call that was refused on an unknown side is left out."""
+        """A call that was refused is left out, and so is a distant crash: neither says anything of the margins."""
         rows = np.arange(len(batch.u))[rows]
-        rows = rows[~(answer.is_refused[rows] & (answer.g[rows] <= 0))]
+        is_distant = np.isin(batch.roles[rows], (Role.PROBE, Role.WALK))
+        rows = rows[~answer.is_refused[rows] & ~(is_distant & np.isinf(answer.g[rows]))]
         earlier = np.broadcast_to(self.margins, (self.size, answer.margins.shape[1]))  # NaN, until a call has worked
         return Calls(
             np.vstack([self.u, batch.u[rows]]),
@@ -99,5 +100,5 @@ class Calls(NamedTuple):
         if (is_known := np.abs(values) < HUGE / 2).all():
             return floats(values)
         sizes = np.nanmedian(np.where(is_known, np.abs(values), np.where(is_known.any(axis=0), np.nan, 1)), axis=0)
-        side = np.where(np.isnan(values), np.where(self.g[rows, None] > 0, 1.0, -1.0), np.sign(values))
+        side = np.where(values > 0, 1.0, -1.0)
         return floats(np.where(is_known, values, side * np.where(sizes > 0, sizes, 1)))

@@ -11,11 +11,11 @@ from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
 from tailprob.methods.auto.state import Settings, Stage, State
 from tailprob.methods.auto.summary import Report
 from tailprob.methods.auto.surrogate import capacity
-from tailprob.methods.auto.tuning import CRASH_MISS_CHANCE, CRASH_RATE
+from tailprob.methods.auto.tuning import CRASH_RATE
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.problems.stored import stored_calls
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import PROBES
+from tailprob.regions.tuning import MISS_CHANCE, PROBES
 from tailprob.result import Result
 from tailprob.sampling.importance import WEIGHTLESS
 from tailprob.sampling.run import Run
@@ -64,7 +64,7 @@ def earlier_calls(run: Run, question: str) -> Calls:
 
 
 def _settings(run: Run, batch_size: int, probes: int, most_training: int | None) -> Settings:
-    crash_calls = math.log(CRASH_MISS_CHANCE) / math.log1p(-CRASH_RATE) * probes / PROBES
+    crash_calls = math.log(MISS_CHANCE) / math.log1p(-CRASH_RATE) * probes / PROBES
     return Settings(
         dim=run.dim,
         features=Features(run.problem.inputs),
@@ -76,7 +76,7 @@ def _settings(run: Run, batch_size: int, probes: int, most_training: int | None)
         batch_size=min(batch_size, max(3, run.remaining // 8 - 3)),
         # Among few inputs the probes are spread evenly, and a region fills more of the directions.
         probes=math.ceil(probes * min(1, (run.dim + 2) / 6)),
-        least_calls=round(crash_calls) * (run.problem.on_error == "failure"),
+        plain_samples=round(crash_calls) * (run.problem.on_error == "failure"),
         most_training=most_training or capacity(run.dim),
         entropy=int(run.rng.integers(2**62)),
     )

@@ -140,6 +140,8 @@ def _pilot_size(settings: Settings, state: State) -> int:
     variances = state.sampling.variances
     wanted = max(settings.dim, 4 * LEAST_FAILURES) * (variances[-1] if variances else 4)
     wanted = max(min(wanted, GROWTH * state.spent), LEAST_PILOT)
+    if len(state.hunt.lost):  # so many plain samples meet scattered failures again, at the rate that they have shown
+        wanted = max(wanted, LEAST_FAILURES * state.spent / len(state.hunt.lost))
     return settings.in_batches(min(wanted, max((settings.budget - state.spent) / 4, LEAST_SAMPLES)))
 
 

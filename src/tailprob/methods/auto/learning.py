@@ -47,6 +47,7 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
         gradients = floats([gradient_from(batch.u[is_difference], answer.g[is_difference])])
     if not state.round and learning.surrogate is not None and _contradicts(learning.surrogate, batch, answer):
         learning, calls, hunt = Learning(has_overruled_store=True), Calls.none(settings.dim), hunt.restarted()
+    hunt = hunt.with_refusals(batch.u[answer.is_refused])
     hunt, rank = hunt.with_normals(-unit_rows(np.nan_to_num(gradients, posinf=0, neginf=0))), hunt.span.shape[1]
     if learning.surrogate is not None:
         learning = learning._replace(
@@ -139,8 +140,9 @@ def _points(settings: Settings, state: State, rng: Rng, count: int) -> Array:
     if learning.prediction is None or (_is_blind(state) and learning.blind_rounds):
         near = near[: count // 2]
         far = box_points(rng, count - len(near), settings.dim, min(4.5 * 1.3**learning.blind_rounds, 20))
-        return np.vstack([far, near])
-    return near
+        near = np.vstack([far, near])
+    bound = state.hunt.bound(max(state.log_probability, -20))
+    return floats(np.clip(near, -bound, bound))
 
 
 def _with_slope(settings: Settings, state: State, rng: Rng, points: Array) -> Batch:

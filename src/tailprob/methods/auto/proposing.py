@@ -117,9 +117,12 @@ def _defence(settings: Settings, state: State) -> Proposal:
         parts += [(ShiftedNormals(centres, normalised(log_masses(centres) / 3)), share)]
     if sampling.first is not None and state.hunt.finds:
         parts += [(sampling.first, min(share, 1) / 2)]
+    if len(state.hunt.lost):  # failures that have no region are met by plain samples alone
+        parts += [(StandardNormal(settings.dim), 3 * sum(share for _, share in parts) or 1)]
     if not parts:
         return StandardNormal(settings.dim)
     total = sum(share for _, share in parts)
-    around = 3 * DEFENCE if state.learning.is_good and sampling.fitted is None else DEFENCE / 3
+    around = (DEFENCE + 2 * DEFENCE * (settings.dim <= FEW_DIMENSIONS)) if sampling.fitted is None else DEFENCE / 3
+    around = around if state.learning.is_good else DEFENCE / 3
     parts += [(all_around(settings.dim, index_of(state.log_probability)), around * total)]
     return Mixture.of([part for part, _ in parts], [share for _, share in parts])

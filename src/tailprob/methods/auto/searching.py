@@ -8,7 +8,7 @@ from tailprob.arrays import Rng
 from tailprob.methods.auto.calls import Answer, Batch, Role
 from tailprob.methods.auto.state import Settings, State
 from tailprob.methods.auto.surrogate import remoteness
-from tailprob.methods.auto.tuning import DEFENCE, LEAST_SAMPLES
+from tailprob.methods.auto.tuning import DEFENCE
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.box import half_width
 from tailprob.regions.coverage import index_of
@@ -20,7 +20,9 @@ from tailprob.regions.walks import Move
 def brief(settings: Settings, state: State) -> Brief:
     """A missed region costs more than any variance, so a costly run spends a tenth of its calls on probes."""
     probes = (
-        settings.probes if state.pool else int(np.clip(DEFENCE * state.spent, settings.probes, 3 * settings.probes))
+        settings.probes
+        if state.pool
+        else int(np.clip(DEFENCE * (state.spent - settings.dim), settings.probes, 3 * settings.probes))
     )
     surrogate = state.learning.surrogate if state.learning.is_good else None
     return Brief(probes, state.log_probability, settings.steps, settings.has_gradient, surrogate)
@@ -36,8 +38,8 @@ def is_owed(settings: Settings, state: State) -> bool:
 
 
 def crash_checks(settings: Settings, state: State) -> int:
-    """The plain samples that are still due. A failure without a region about it calls for five times as many."""
-    due = settings.least_calls - LEAST_SAMPLES - state.spent
+    """The plain samples that are still due, once the probes are done."""
+    due = settings.plain_samples - state.plain_samples
     return due if state.hunt.clear >= settings.probes and not state.hunt.walks else 0
 
 
@@ -84,7 +86,10 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
 
 
 def wants_second_look(settings: Settings, state: State) -> bool:
-    """Whether costly walks are about to start from failures that a surrogate has judged without knowing any probe."""
+    """Whether a walk is about to start from a failure that a surrogate with more calls might explain.
+
+    Among many inputs a fit takes seconds, so there it is made only once, when the first probes are in.
+    """
     has_seen_probes = (state.calls.roles[: state.learning.seen] == Role.PROBE).any()
     is_waiting = all(walk.move is Move.INWARD for walk in state.hunt.walks)
-    return settings.dim > FEW_DIMENSIONS and state.learning.is_good and is_waiting and not has_seen_probes
+    return state.learning.is_good and is_waiting and (settings.dim <= FEW_DIMENSIONS or not has_seen_probes)

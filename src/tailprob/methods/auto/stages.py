@@ -46,7 +46,8 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
             state = state._replace(pool=pool, sampling=state.sampling._replace(guide=None))
         plain = answer.g[batch.roles == Role.PLAIN]
         safe_draws = state.safe_draws + len(plain) * bool((plain > 0).all())
-        state = state._replace(round=state.round + 1, spent=state.spent + answer.cost, safe_draws=safe_draws)
+        state = state._replace(plain_samples=state.plain_samples + len(plain), safe_draws=safe_draws)
+        state = state._replace(round=state.round + 1, spent=state.spent + answer.cost)
         return _planned(settings, state, rng)
 
 
@@ -54,7 +55,9 @@ def _planned(settings: Settings, state: State, rng: Rng) -> State:
     """Learn for as long as that saves calls, then search until the promise holds, then sample."""
     if state.hunt.walks and state.hunt.probes and searching.wants_second_look(settings, state):
         state = learning.refitted(settings, state, rng)
-        state = state._replace(hunt=state.hunt.reviewed(Known(state.hunt.fences, searching.brief(settings, state).surrogate)))
+        state = state._replace(
+            hunt=state.hunt.reviewed(Known(state.hunt.fences, searching.brief(settings, state).surrogate))
+        )
     has_news = (state.calls.g[state.learning.seen :] <= 0).any()
     is_mid_search = state.stage is Stage.SEARCH and state.hunt.clear and not has_news
     if (is_mid_search or state.hunt.walks) and searching.is_owed(settings, state):

@@ -30,7 +30,7 @@ class Stage(enum.Enum):
 
 
 class Settings(NamedTuple):
-    """`probes` complete a search, and `least_calls` a run. At most `most_training` calls are made to learn from."""
+    """So many `probes` and `plain_samples` complete a search. At most `most_training` calls are made to learn from."""
 
     dim: int
     features: Features
@@ -40,7 +40,7 @@ class Settings(NamedTuple):
     budget: int
     batch_size: int
     probes: int
-    least_calls: int
+    plain_samples: int
     most_training: int
     entropy: int
 
@@ -123,6 +123,7 @@ class State(NamedTuple):
     round: int = 0
     spent: int = 0
     screened: int = 0
+    plain_samples: int = 0
     safe_draws: int = 0
     is_common: bool = False
     is_search_cut: bool = False

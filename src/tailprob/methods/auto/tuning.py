@@ -43,9 +43,9 @@ DEFENCE = 0.1
 # A pilot has at least this many samples. Fewer would often miss the large weights that it is there to find.
 LEAST_PILOT = 256
 
-# Where crashes count as failures, a run makes enough calls to meet crashes that strike this share of all points,
-# but for this chance.
-CRASH_RATE, CRASH_MISS_CHANCE = 0.01, 0.002
+# Where crashes count as failures, plain samples look for those that strike this share of all points. Their number
+# follows as that of the probes does. Rarer scattered crashes can be missed.
+CRASH_RATE = 0.01
 
 # A surrogate's failures are stood for by this many weighted points. More steady its forecasts, and cost time.
 POOL = 1500
