@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,15 @@ class Row:
     is_continuous: Mask
     medians: Array
     size: int
+
+
+class Earlier(NamedTuple):
+    """The rows and outputs of other runs' calls."""
+
+    rows: Array
+    outputs: Array
+    layout: Layout
+    is_probe: Mask
 
 
 class Ledger:
@@ -57,13 +66,16 @@ class Ledger:
 
     def find(self, model: Model, u: Array, x: Array) -> list[StoredCall | None]:
         """The stored call for each row, of a model that has been admitted."""
-        keys, draws = list(map(key_of, rows_as_bytes(self._kept(x)))), map(key_of, rows_as_bytes(u))
-        found, calls = self.store.find(model.name, keys), list[StoredCall | None]()
+        x, draws = self._kept(x), list(map(key_of, rows_as_bytes(u)))
+        keys, calls = list(map(key_of, rows_as_bytes(x))), list[StoredCall | None]()
+        found = self.store.find(model.name, keys)
+        drawn = self.store.find_by_draw(model.name, [draw for key, draw in zip(keys, draws) if key not in found])
         # Discrete inputs repeat, and every repeat must have its own call in case the model is noisy.
         is_own_draw_needed = not self._row.is_continuous[self._columns].any()
-        for key, draw in zip(keys, draws):
+        for key, draw, point in zip(keys, draws, x):
             by_draw = found.get(key, {})
             call = by_draw.get(draw) or (None if is_own_draw_needed else next(iter(by_draw.values()), None))
+            call = call or next((own for at, own in drawn.get(draw, ()) if _differs_by_rounding(at, point, x)), None)
             if call is not None and call.error and model.would_repeat(call.error) is False:
                 call = None
             calls.append(call and call._replace(value=self._from_stored(model, call.value)))
@@ -85,16 +97,17 @@ class Ledger:
             raise self._refusal(difference)
         self._write(model, layout, waiting)
 
-    def earlier_calls(self, model: Model, question: str, most_bytes: int) -> tuple[Array, Array, Layout] | None:
-        """The rows and outputs that the store held when this question was first asked. Unseen columns are NaN."""
-        points, values = self.store.calls_before(model.name, self.store.reach_when_first_asked(question), most_bytes)
+    def earlier_calls(self, model: Model, question: str, most_bytes: int) -> Earlier | None:
+        """Those that the store held when this question was first asked. Unseen columns are NaN."""
+        reach = self.store.reach_when_first_asked(question)
+        points, values, is_probe = self.store.calls_before(model.name, reach, most_bytes)
         if not len(points) or (layout := self.admit(model)) is None:
             return None
         rows = np.full((len(points), len(self._row.labels)), np.nan)
         rows[:, self._columns] = points
         if model.sees is not None:
             rows[:, [name not in model.sees for name in self._row.names]] = np.nan
-        return rows, values, layout
+        return Earlier(rows, values, layout, is_probe)
 
     def _found(self, model: Model, layout: Layout) -> None:
         if not self.store.has_calls():
@@ -201,6 +214,12 @@ class Ledger:
             f"The store {self.store.path} holds the calls of another model: {change}. Undo the change, or name a new "
             "store. If you are sure that the model computes the same, pass trust_store=True (--trust-store)."
         )
+
+
+def _differs_by_rounding(stored: Array, point: Array, batch: Array) -> bool:
+    """The same u gives an x with other last bits on another processor."""
+    scale = np.abs(point) + batch[:16].std(axis=0)
+    return stored.shape == point.shape and bool((np.abs(stored - point) <= 1e-13 * scale).all())
 
 
 def _has_worked(call: StoredCall) -> bool:

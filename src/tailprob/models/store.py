@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tailprob.arrays import Array, floats
+from tailprob.arrays import Array, Indices, Mask, floats
 from tailprob.errors import InputError, TailprobError
 from tailprob.files.tables import write_table
 from tailprob.files.text import FilePath
 from tailprob.models import store_format
 from tailprob.models.outputs import Layout
-from tailprob.models.store_format import APPLICATION_ID, FORMAT_VERSION, key_of
+from tailprob.models.store_format import APPLICATION_ID, FORMAT_VERSION, PROBE, key_of
 
 _HAS_WORKED = "(error IS NULL OR length(value) > 0)"
 _LOCK_WAIT = 60.0  # seconds
@@ -29,6 +29,16 @@ class StoredCall(NamedTuple):
     value: Array
     cost: int
     error: str | None
+
+
+class Round(NamedTuple):
+    """The points that a run asked for at once. `labels` has the role, walk, move and wish for a gradient of each."""
+
+    options: str
+    machine: str
+    u: Array
+    log_weights: Array
+    labels: Indices
 
 
 def rows_as_bytes(rows: Array) -> Iterator[bytes]:
@@ -103,6 +113,42 @@ class Store:
                     found.setdefault(key, {})[draw] = StoredCall(_numbers(value), cost, error)
         return found
 
+    def find_by_draw(self, model: str, draws: Sequence[bytes]) -> dict[bytes, list[tuple[Array, StoredCall]]]:
+        """The calls that were made for each u, with their x."""
+        found: dict[bytes, list[tuple[Array, StoredCall]]] = {}
+        with self._translated():
+            for start in range(0, len(draws), 500):
+                part = draws[start : start + 500]
+                query = "SELECT draw, x, value, cost, error FROM calls WHERE +model = ? AND draw IN "
+                query += f"(?{',?' * (len(part) - 1)})"
+                for draw, x, value, cost, error in self._db.execute(query, (model, *part)):
+                    found.setdefault(draw, []).append((_numbers(x), StoredCall(_numbers(value), cost, error)))
+        return found
+
+    def plan(self, run: str, number: int, planned: Round) -> None:
+        """Note a round of a run, in place of that one and all later ones."""
+        with self.writing():
+            later = "FROM rounds WHERE run = ? AND number >= ?"
+            self._db.execute(f"DELETE FROM points WHERE round IN (SELECT id {later})", (run, number))
+            self._db.execute(f"DELETE {later}", (run, number))
+            head = run, number, planned.options, planned.machine
+            own = self._db.execute("INSERT INTO rounds VALUES (NULL, ?, ?, ?, ?)", head).lastrowid
+            points = zip(rows_as_bytes(planned.u), planned.labels.tolist(), planned.log_weights.tolist())
+            rows = ((own, key_of(u), *labels, log_weight, u) for u, labels, log_weight in points)
+            self._db.executemany("INSERT INTO points VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+
+    def round(self, run: str, number: int) -> Round | None:
+        query = (
+            "SELECT options, machine, u, log_weight, role, walk, move, is_sloped FROM rounds"
+            " JOIN points ON round = id WHERE run = ? AND number = ? ORDER BY points.rowid"
+        )
+        with self._translated():
+            rows = self._db.execute(query, (run, number)).fetchall()
+        if not rows:
+            return None
+        u, log_weights = floats([_numbers(row[2]) for row in rows]), floats([row[3] for row in rows])
+        return Round(rows[0][0], rows[0][1], u, log_weights, np.array([row[4:] for row in rows], np.intp))
+
     def record(self, model: str, u: Array, x: Array, calls: Sequence[StoredCall]) -> None:
         rows = (
             (model, key_of(point), key_of(draw), call.cost, call.error, point, call.value.astype("<f8").tobytes())
@@ -119,23 +165,34 @@ class Store:
                 self.describe(f"question {question}", reach)
         return int(reach)
 
-    def calls_before(self, model: str, last: int, most_bytes: int) -> tuple[Array, Array]:
-        """The x and values of the calls up to this id that had no error: all, or the first and the latest ones."""
-        return self._first_and_latest(f"error IS NULL AND id <= {int(last)}", model, most_bytes, _MOST_EARLIER)
+    def calls_before(self, model: str, last: int, most_bytes: int) -> tuple[Array, Array, Mask]:
+        """The x and values of the calls up to this id that had no error, and which of them were probes.
+
+        They are all such calls, or the first and the latest ones.
+        """
+        x, values, draws = self._first_and_latest(
+            f"error IS NULL AND id <= {int(last)}", model, most_bytes, _MOST_EARLIER
+        )
+        with self._translated():
+            probes = {draw for (draw,) in self._db.execute("SELECT draw FROM points WHERE role = ?", (PROBE,))}
+        return x, values, np.array([draw in probes for draw in draws], bool)
 
     def telling_calls(self, model: str, most_bytes: int) -> tuple[Array, Array]:
         """The x and values of the first call that worked, and of the latest ones."""
-        return self._first_and_latest(_HAS_WORKED, model, most_bytes, _MOST_TELLING)
+        return self._first_and_latest(_HAS_WORKED, model, most_bytes, _MOST_TELLING)[:2]
 
-    def _first_and_latest(self, condition: str, model: str, most_bytes: int, most: int) -> tuple[Array, Array]:
-        query = f"SELECT x, value FROM calls WHERE +model = ? AND {condition} ORDER BY id"
+    def _first_and_latest(
+        self, condition: str, model: str, most_bytes: int, most: int
+    ) -> tuple[Array, Array, list[bytes]]:
+        query = f"SELECT x, value, draw FROM calls WHERE +model = ? AND {condition} ORDER BY id"
         with self._translated():
             rows = self._db.execute(f"{query} LIMIT 1", (model,)).fetchall()
             if rows:
-                count = min(most, 1 + most_bytes // (1 + sum(map(len, rows[0]))))
+                count = min(most, 1 + most_bytes // (1 + sum(map(len, rows[0][:2]))))
                 latest = self._db.execute(f"{query} DESC LIMIT ?", (model, count))
-                rows += [row for row in latest if row != rows[0]]
-        return floats([_numbers(x) for x, _ in rows]), floats([_numbers(value) for _, value in rows])
+                rows += [row for row in latest if row[:2] != rows[0][:2]]
+        x, values = (floats([_numbers(row[column]) for row in rows]) for column in (0, 1))
+        return x, values, [row[2] for row in rows]
 
     def failed_calls(self, model: str, most: int) -> list[tuple[Array, StoredCall]]:
         query = "SELECT x, value, cost, error FROM calls WHERE +model = ? AND error IS NOT NULL ORDER BY id LIMIT ?"
@@ -163,13 +220,15 @@ class Store:
                 store_format.create(self._db)
         if self._pragma("application_id") != APPLICATION_ID:
             raise InputError(f"{self.path} is a database, but not a tailprob store. Name another file.")
-        if (version := self._pragma("user_version")) not in (1, FORMAT_VERSION):
+        if (version := self._pragma("user_version")) not in range(1, FORMAT_VERSION + 1):
             raise InputError(f"{self.path} is a store of format {version}, from a newer tailprob. Upgrade tailprob.")
         if self._pragma("quick_check") != "ok":
             raise sqlite3.DatabaseError("its pages do not fit together")
         with self.writing():
             if self._pragma("user_version") == 1:
                 store_format.migrate_from_1(self._db)
+            if self._pragma("user_version") == 2:
+                store_format.migrate_from_2(self._db)
         for _ in range(100):  # SQLite does not wait for a lock when it changes the journal mode
             with contextlib.suppress(sqlite3.OperationalError):
                 self._pragma("journal_mode = WAL")

@@ -4,7 +4,7 @@ import hashlib
 import json
 import sqlite3
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Such a store's runs made no calls to check the model, and must replay as they were. Opening it makes a like check.
 PREDATES_CHECKS = "predates checks"
 APPLICATION_ID = 0x7461696C  # "tail"
@@ -13,6 +13,16 @@ _CALLS = (
     " draw BLOB NOT NULL, cost INTEGER NOT NULL, error TEXT, x BLOB NOT NULL, value BLOB NOT NULL,"
     " UNIQUE (model, key, draw))"
 )
+# The automatic method's rounds. A row of `points` is the call with the same `draw`, and gives its role and weight.
+_ROUNDS = (
+    "CREATE TABLE rounds (id INTEGER PRIMARY KEY AUTOINCREMENT, run TEXT NOT NULL, number INTEGER NOT NULL,"
+    " options TEXT NOT NULL, machine TEXT NOT NULL, UNIQUE (run, number))",
+    "CREATE TABLE points (round INTEGER NOT NULL, draw BLOB NOT NULL, role INTEGER NOT NULL, walk INTEGER NOT NULL,"
+    " move INTEGER NOT NULL, is_sloped INTEGER NOT NULL, log_weight REAL, u BLOB NOT NULL)",
+    "CREATE INDEX points_by_round ON points (round)",
+    "CREATE INDEX calls_by_draw ON calls (draw)",
+)
+PROBE = 3  # the role of a call that searched for failure regions
 
 
 def key_of(data: bytes) -> bytes:
@@ -23,7 +33,14 @@ def create(db: sqlite3.Connection) -> None:
     db.execute("CREATE TABLE about (key TEXT PRIMARY KEY, value TEXT NOT NULL)")
     db.execute(_CALLS)
     db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-    db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+    migrate_from_2(db)
+
+
+def migrate_from_2(db: sqlite3.Connection) -> None:
+    """Format 2 knew no roles, so its calls are learnt from and never count as probes."""
+    for statement in _ROUNDS:
+        db.execute(statement)
+    db.execute("PRAGMA user_version = 3")
 
 
 def migrate_from_1(db: sqlite3.Connection) -> None:

@@ -6,8 +6,9 @@ import sys
 import numpy as np
 import scipy
 
-from tailprob.arrays import Array, thinned
+from tailprob.arrays import Array, Mask, thinned
 from tailprob.models.evaluator import Evaluation
+from tailprob.models.ledger import Earlier
 from tailprob.problems.counted import CountedModel
 from tailprob.version import __version__
 
@@ -16,8 +17,8 @@ _DISTINCT = 0.02  # in standard deviations: finite differences leave clusters, o
 _UNSEEN_SPREAD = 2.0  # of inputs that only the limit states use, which are free to take any value
 
 
-def stored_calls(model: CountedModel, settings: str, most: int) -> tuple[Array, Array] | None:
-    """Up to `most` points with their margins, those nearest the boundary last.
+def stored_calls(model: CountedModel, settings: str, most: int) -> tuple[Array, Array, Mask] | None:
+    """Up to `most` points, their margins, and which were probes; those nearest the boundary last.
 
     The store notes how far it reached when this question was first asked, so a run that is resumed starts from the same
     calls. The run's randomness moves on too, so that none of them can come back as a fresh sample.
@@ -25,15 +26,16 @@ def stored_calls(model: CountedModel, settings: str, most: int) -> tuple[Array, 
     if model.starts_afresh:
         return None
     problem, ledger = model.problem, model.evaluator.ledger
-    found = ledger and ledger.earlier_calls(problem.model, _question(model, settings), _MOST_BYTES)
+    found = ledger and ledger.earlier_calls(problem.model, question(model, settings), _MOST_BYTES)
     if ledger is None and model.earlier is not None:
         rows, outputs, layout = model.earlier
         sees, is_whole = problem.model.sees, ~np.isnan(outputs).any(axis=1)
         is_unseen = [sees is not None and name not in sees for name in problem.row_layout().names]
-        found = np.where(is_unseen, np.nan, rows)[is_whole], outputs[is_whole], layout
+        rows = np.where(is_unseen, np.nan, rows)[is_whole]
+        found = Earlier(rows, outputs[is_whole], layout, np.zeros(len(rows), bool))
     if not found or not len(found[0]):
         return None
-    rows, outputs, layout = found
+    rows, outputs, layout, is_probe = found
     salt = int.from_bytes(hashlib.sha256(rows.tobytes()).digest())
     model.rng = np.random.Generator(np.random.SFC64([int(model.rng.integers(2**62)), salt]))
     x = np.where(
@@ -51,15 +53,25 @@ def stored_calls(model: CountedModel, settings: str, most: int) -> tuple[Array, 
     model.evaluator.shapes.setdefault(problem.model, (layout, layout.width))
     margins = model.margins_from(u[kept], x[kept], Evaluation(outputs[kept], layout))
     order = thinned(np.argsort(-np.abs(model.value_of(margins)), kind="stable"), most)
-    return u[kept][order], margins[order]
+    return u[kept][order], margins[order], is_probe[kept][order]
 
 
-def _question(model: CountedModel, settings: str) -> str:
-    """All that a run's calls depend on but the model, down to the last bits of this machine's arithmetic."""
-    points = np.sin(np.outer(np.arange(1, 38), np.arange(1, model.dim + 1)))
+def question(model: CountedModel, settings: str) -> str:
+    """All that a run's calls depend on but the model, its target and its budget. It is the same on any processor."""
+    digits = " ".join(f"{value:.5g}" for value in _telling_rows(model, 3).ravel())
+    problem = model.problem
+    given = settings, model.threshold, model.has_gradient, problem.criteria(), problem.on_error, __version__, digits
+    return hashlib.sha256(repr(given).encode()).hexdigest()
+
+
+def arithmetic(model: CountedModel) -> str:
+    """Differs where the last bits of a run's sums may."""
     square = np.cos(np.outer(np.arange(37), np.arange(41)))
-    digest = hashlib.sha256(model.problem.model_rows(3 * points).tobytes())
+    digest = hashlib.sha256(_telling_rows(model, 37).tobytes())
     digest.update(np.linalg.cholesky(square @ square.T + np.diag(np.exp(square[1, :37]))).tobytes())
-    versions = __version__, np.__version__, scipy.__version__, sys.version_info[:2]
-    digest.update(repr((settings, model.threshold, model.has_gradient, model.problem.criteria(), versions)).encode())
+    digest.update(repr((np.__version__, scipy.__version__, sys.version_info[:2])).encode())
     return digest.hexdigest()
+
+
+def _telling_rows(model: CountedModel, count: int) -> Array:
+    return model.problem.model_rows(3 * np.sin(np.outer(np.arange(1, count + 1), np.arange(1, model.dim + 1))))

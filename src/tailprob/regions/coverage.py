@@ -10,11 +10,11 @@ from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.gaussian import ShiftedNormals
 
 MOST_REGIONS = 400
-_LEAST_RESCUED, MOST_RESCUED = 0.05, 0.8  # the share of the samples for regions that a proposal left out
+_LEAST_RESCUED, _MOST_RESCUED = 0.05, 0.8  # the share of the samples for regions that a proposal left out
 _FAVOUR = 0.7  # in logarithms: they get twice their share, since too few samples cost more than too many
 _HEAVIEST = 6  # times the reach and the probability: the weight from which a point is not covered
 _EVEN_SHARE = 0.2  # of the samples, which all regions get alike
-_NEARLY, PAST = 0.88, 0.97  # of the way to a region's plane: where a point counts as its own, and where a search stops
+_NEARLY = 0.88  # of the way to a region's plane, from where a point counts as its own
 
 
 def index_of(log_probability: float) -> float:
@@ -56,10 +56,11 @@ def undominated(points: Array) -> list[Array]:
     return kept
 
 
-def rescued(proposal: Proposal, centres: list[Array], log_probability: float, most: float = MOST_RESCUED) -> Proposal:
+def rescued(proposal: Proposal, centres: Array, log_probability: float) -> Proposal:
     """The proposal, with a unit Gaussian at each of the centres that it leaves uncovered."""
-    points = floats(centres).reshape(-1, proposal.dim)
-    if not len(points := points[is_uncovered(proposal, points, log_probability)]):
+    if not len(points := centres[is_uncovered(proposal, centres, log_probability)]):
         return proposal
-    share = float(np.clip(special.expit(log_sum(log_masses(points)) - log_probability + _FAVOUR), _LEAST_RESCUED, most))
+    share = float(
+        np.clip(special.expit(log_sum(log_masses(points)) - log_probability + _FAVOUR), _LEAST_RESCUED, _MOST_RESCUED)
+    )
     return Mixture.of([proposal, normals_by_distance(points)], [1 - share, share])

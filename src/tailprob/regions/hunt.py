@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.arrays import Array, Indices, Mask, Rng, floats, squared_norms
+from tailprob.proposals.base import Proposal
 from tailprob.regions.box import draw_probes, half_width
-from tailprob.regions.coverage import index_of, log_masses, reach_for
+from tailprob.regions.coverage import index_of, is_uncovered, log_masses, reach_for
 from tailprob.regions.known import Boundary, Fences, Known
 from tailprob.regions.stencils import extended
 from tailprob.regions.steps import Steps
@@ -29,6 +30,7 @@ class Brief(NamedTuple):
     steps: Steps
     has_gradient: bool
     surrogate: Boundary | None = None
+    proposal: Proposal | None = None  # a region that it covers is no find
 
 
 class Hunt(NamedTuple):
@@ -69,8 +71,9 @@ class Hunt(NamedTuple):
     def reviewed(self, known: Known) -> "Hunt":
         """Without the walks that have not yet set out, and whose failures are now explained."""
         places = floats([walk.u for walk in self.walks]).reshape(-1, len(self.span))
-        is_idle = known.explains(places) & [walk.move is Move.INWARD for walk in self.walks] if self.walks else []
-        return self._replace(walks=tuple(walk for walk, idle in zip(self.walks, is_idle) if not idle))
+        is_explained = known.explains(places)
+        kept = (walk for walk, known in zip(self.walks, is_explained) if not known or walk.move is not Move.INWARD)
+        return self._replace(walks=tuple(kept))
 
     def with_refusals(self, u: Array) -> "Hunt":
         return self._replace(limit=min(self.limit, float(np.abs(u).max(axis=1, initial=0).min(initial=math.inf))))
@@ -103,7 +106,7 @@ def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sorti
             points = ask_walk(walk, terrain, rng)
             if count + len(points) <= most:
                 parts[number], count = points, count + len(points)
-    if hunt.walks and not parts:
+    if (hunt.walks and not parts) or most <= 0:
         return Sortie(hunt.normals[:0], np.zeros(0, np.intp), np.zeros(0, bool))
     # The first third shows most finds and refusals, either of which would waste the rest.
     wanted = 0 if hunt.walks else owed if hunt.clear else math.ceil(owed / 3)
@@ -140,7 +143,8 @@ def tell_hunt(hunt: Hunt, brief: Brief, sortie: Sortie, g: Array, is_refused: Ma
 
 def _with_probes(hunt: Hunt, brief: Brief, u: Array, g: Array, is_refused: Mask) -> Hunt:
     width, failing, refused = _width(hunt, brief), u[(g <= 0) & ~is_refused], u[(g <= 0) & is_refused]
-    box, hunt = hunt.box if hunt.width < math.inf else half_width(index_of(brief.log_probability)), hunt.with_refusals(u[is_refused])
+    box = hunt.box if hunt.width < math.inf else half_width(index_of(brief.log_probability))
+    hunt = hunt.with_refusals(u[is_refused])
     # Refusals past the reach cannot matter. Within it they may, and the nearest is traced as a failure would be.
     if is_refused.any() and width > hunt.bound(brief.log_probability):
         width = hunt.bound(brief.log_probability)
@@ -163,9 +167,13 @@ def _with_end(hunt: Hunt, brief: Brief, walk: Walk) -> Hunt:
     hunt = hunt._replace(fences=hunt.fences.joined(fences)).reviewed(Known(fences))
     if fences.is_loose.any():
         is_near = [other.move is Move.INWARD and Known(fences).is_near(other.u[None])[0] for other in hunt.walks]
-        hunt = hunt._replace(walks=tuple(Walk.at(w.u, Move.RETREAT) if near else w for w, near in zip(hunt.walks, is_near)))
+        hunt = hunt._replace(
+            walks=tuple(Walk.at(w.u, Move.RETREAT) if near else w for w, near in zip(hunt.walks, is_near))
+        )
     if is_news and len(walk.normals) and not Known(hunt.fences, brief.surrogate).explains(-walk.u[None])[0]:
         hunt = hunt._replace(walks=(*hunt.walks, Walk.at(-walk.u, Move.MIRROR)))
+    if brief.proposal is not None:
+        is_news = is_news and bool(is_uncovered(brief.proposal, walk.u[None], brief.log_probability)[0])
     if is_news and log_masses(walk.u[None])[0] > brief.log_probability + MATTERS:
         return hunt.restarted()._replace(finds=hunt.finds + 1, planar_finds=hunt.planar_finds + (walk.cloud is None))
     return hunt

@@ -26,7 +26,7 @@ def gradient_from(points: Array, g: Array) -> Array | None:
 
 
 def saves_calls(span: Array) -> bool:
-    return 0 < span.shape[1] + CHECKS * bool(span.size) < len(span) / 2
+    return bool(span.size and span.shape[1] + CHECKS < len(span) / 2)
 
 
 def extended(span: Array, normals: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The steps of discrete inputs, such as a load that is seldom on. No slope leads to them, but their places are known."""
+"""The steps of discrete inputs, such as a load that is seldom on. No slope leads to them, but they are known."""
 
 from typing import NamedTuple
 

@@ -36,12 +36,12 @@ class Move(enum.Enum):
 
 
 class Terrain(NamedTuple):
-    """What all walks share. `span` holds the gradients so far, and `index` is the reliability index."""
+    """What all walks share. `span` holds the gradients so far, and `beta` is the reliability index."""
 
     known: Known
     steps: Steps
     span: Array
-    index: float
+    beta: float
     has_gradient: bool
 
 
@@ -95,7 +95,7 @@ def ask_walk(walk: Walk, terrain: Terrain, rng: Rng) -> Array:
         case Move.AROUND:
             return floats(u + STEP * rng.standard_normal((2 * LINE, len(u))))
     assert walk.cloud is not None
-    return walk.cloud.points(rng, terrain.index)
+    return walk.cloud.points(rng, terrain.beta)
 
 
 def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: Array | None) -> Walk:
@@ -122,13 +122,13 @@ def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: A
     assert walk.cloud is not None
     # Known failures would draw the cloud to their own region, so they count as safe.
     is_own = fails & ~terrain.known.explains(points)
-    cloud = walk.cloud.moved(points, is_own, terrain.index)
+    cloud = walk.cloud.moved(points, is_own, terrain.beta)
     # A plane in front of them is a reason to look on for as long as any point fails there.
     if is_own.sum() < (fails & ~is_own).sum() and not (len(walk.normals) and is_own.sum() > 2):
         return walk._replace(move=Move.EXPLAINED, cloud=cloud)
-    if not cloud.is_settled(terrain.index):
+    if not cloud.is_settled(terrain.beta):
         return walk._replace(cloud=cloud)
-    heart = cloud.heart(terrain.index, _axes(walk, terrain))
+    heart = cloud.heart(terrain.beta, _axes(walk, terrain))
     if norm(walk.u) < norm(heart):
         return walk._replace(move=Move.ARRIVED, cloud=None)
     return walk._replace(move=Move.ARRIVED if fails.any() else Move.LOST, u=heart, cloud=cloud)

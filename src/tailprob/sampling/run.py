@@ -14,7 +14,7 @@ from tailprob.models.evaluator import Evaluator
 from tailprob.problems.audited import AuditedModel
 from tailprob.problems.problem import Problem
 from tailprob.proposals.base import Proposal, StandardNormal
-from tailprob.result import Result, Status
+from tailprob.result import Result, Search, Status
 from tailprob.sampling.modes import ModeTally, advice
 
 
@@ -61,6 +61,7 @@ class Run(AuditedModel):
         self.method, self.target_cv, self.seed = method, target_cv, seed
         self.warnings: list[str] = []
         self.doubts: list[str] = []  # warnings that make the result unreliable
+        self.search: Search | None = None
         self.safe_draws = 0  # plain samples in batches without a failure
         self._progress, self._latest = progress, Progress(0, "starting")
 
@@ -106,7 +107,7 @@ class Run(AuditedModel):
 
     def start_over(self, safe_draws: int = 0) -> None:
         """Drop what was said about an estimate that is being replaced. Its calls stay counted."""
-        self.warnings, self.doubts, self.safe_draws = [], [], safe_draws
+        self.warnings, self.doubts, self.safe_draws, self.search = [], [], safe_draws, None
 
     def draw(self, proposal: Proposal, count: int) -> Batch:
         u, log_weights = proposal.draw(self.rng, count)
@@ -126,6 +127,8 @@ class Run(AuditedModel):
             warnings.append(f"{self.gradient_complaint} {use}")
         if self.failed_calls:
             warnings.append(self._failed_calls_warning(fields.get("diagnostics")))
+        if status == Status.CONVERGED and self.search and not self.search.complete:
+            status = Status.BUDGET_EXHAUSTED
         return Result(
             log_probability=min(log_probability, 0.0),
             status=Status.UNRELIABLE if self.doubts else status,
@@ -136,6 +139,7 @@ class Run(AuditedModel):
             seed=self.seed,
             warnings=tuple(dict.fromkeys(warnings)),
             settings={"threshold": self.threshold} if self.threshold else {},
+            search=self.search,
             _error_bar=error_bar,
             **fields,
         )

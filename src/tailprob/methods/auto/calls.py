@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.arrays import Array, Indices, Mask, floats
+from tailprob.models import store_format
 from tailprob.problems.budget import HUGE
 from tailprob.problems.system import System
 
@@ -16,7 +17,7 @@ class Role(enum.IntEnum):
     PLAIN = 0  # a sample of the inputs, before the estimate
     TRAINING = 1
     DIFFERENCE = 2
-    PROBE = 3
+    PROBE = store_format.PROBE
     WALK = 4
     PILOT = 5  # a weighted sample that shapes the proposal, and has no share in the estimate
     SAMPLE = 6
@@ -24,7 +25,7 @@ class Role(enum.IntEnum):
 
 
 class Batch(NamedTuple):
-    """One round of points. A sample has its log weight, and a walk's point has that walk as its owner.
+    """One round of points. A sample has its log weight, and a walk's point has its owner and its move.
 
     The model's own gradient is wanted where `is_sloped`.
     """
@@ -33,15 +34,17 @@ class Batch(NamedTuple):
     roles: Indices
     log_weights: Array
     owners: Indices
+    moves: Indices
     is_sloped: Mask
 
     @classmethod
     def of(cls, u: Array, role: Role, log_weights: Array | None = None) -> "Batch":
         weights = np.full(len(u), 0.0 if role is Role.PLAIN else np.nan) if log_weights is None else log_weights
-        return cls(u, np.full(len(u), role, np.intp), weights, np.full(len(u), -1), np.zeros(len(u), bool))
+        nobody = np.full(len(u), -1)
+        return cls(u, np.full(len(u), role, np.intp), weights, nobody, nobody, np.zeros(len(u), bool))
 
     def joined(self, other: "Batch") -> "Batch":
-        return Batch(*map(np.concatenate, zip(self, other)))
+        return Batch._make(map(np.concatenate, zip(self, other)))
 
 
 class Answer(NamedTuple):

@@ -8,12 +8,13 @@ import numpy as np
 from tailprob.arrays import Array
 from tailprob.methods.auto import stages
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
+from tailprob.methods.auto.journal import Journal
 from tailprob.methods.auto.state import Settings, Stage, State
 from tailprob.methods.auto.summary import Report
 from tailprob.methods.auto.surrogate import capacity
 from tailprob.methods.auto.tuning import CRASH_RATE
 from tailprob.models.evaluator import BudgetExhausted
-from tailprob.problems.stored import stored_calls
+from tailprob.problems.stored import question, stored_calls
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import MISS_CHANCE, PROBES
 from tailprob.result import Result
@@ -23,13 +24,15 @@ from tailprob.surrogates.features import Features
 
 
 def drive(run: Run, batch_size: int, probes: int, most_training: int | None = None) -> Result:
-    stored = earlier_calls(run, f"{run.method} {run.seed} {batch_size}")
-    settings = _settings(run, batch_size, probes, most_training)
+    name = f"{run.method} steps {run.seed} {batch_size} {probes} {most_training}"
+    stored, settings = earlier_calls(run, name), _settings(run, batch_size, probes, most_training)
+    journal = Journal(run, f"{question(run, name)} {settings.entropy}" if run.evaluator.ledger else "")
     state, report = stages.start(settings, stored), Report(run)
     with contextlib.suppress(BudgetExhausted):
         while state.stage is not Stage.DONE:
             report.announce(state)
-            batch = stages.ask(settings, state)
+            if (batch := journal.recalled(state.round, run.remaining)) is None:
+                journal.write(state.round, batch := stages.ask(settings, state))
             answer = evaluate(run, batch, state)
             state = stages.tell(settings, state, batch, answer)
             report.note(state, batch, answer)
@@ -55,11 +58,11 @@ def answer_from(run: Run, margins: Array) -> Answer:
     return Answer(margins - run.threshold, g, is_refused, np.zeros((0, run.dim)), run.system, 0)
 
 
-def earlier_calls(run: Run, question: str) -> Calls:
+def earlier_calls(run: Run, name: str) -> Calls:
     """Those of other runs, from a store or from the sweep that this run is part of."""
-    if (found := stored_calls(run, question, capacity(run.dim) * 3 // 4)) is None:
+    if (found := stored_calls(run, name, capacity(run.dim) * 3 // 4)) is None:
         return Calls.none(run.dim)
-    batch = Batch.of(found[0], Role.STORED)
+    batch = Batch.of(found[0], Role.STORED)._replace(roles=np.where(found[2], Role.PROBE, Role.STORED))
     return Calls.none(run.dim).with_rows(batch, answer_from(run, found[1]), np.arange(len(batch.u)))
 
 

@@ -26,7 +26,7 @@ def ask(settings: Settings, state: State) -> Batch:
     assert guide is not None
     chunk = 16 if guide.surrogate else max(16, min(1024, 2**17 // settings.dim))
     parts = [
-        guide.draw(settings.rng(state.sampling.guides, start), chunk, start)
+        guide.draw(settings.rng(0, state.sampling.drawn - first + start), chunk, start)
         for start in range(first - first % chunk, first + state.size, chunk)
     ]
     u, log_weights = (np.concatenate(column)[first % chunk :][: state.size] for column in zip(*parts))
@@ -34,18 +34,24 @@ def ask(settings: Settings, state: State) -> Batch:
 
 
 def tell(settings: Settings, state: State, batch: Batch, answer: Answer, rng: Rng) -> State:
+    if state.sampling.guide is None:
+        state = proposing.with_guide(settings, state, rng)
+    if state.pool is None and state.stage is Stage.ESTIMATE:
+        state = state._replace(pool=_empty_pool(state, len(batch.u)))
     log_terms = np.where(answer.g <= 0, batch.log_weights, -np.inf)
     recent, pool = state.sampling.recent.plus(log_terms), state.pool
-    if batch.roles[0] == Role.SAMPLE and pool is not None:
+    if state.stage is Stage.ESTIMATE and pool is not None:
         pool = pool._replace(tally=pool.tally.plus(log_terms), since_find=pool.since_find.plus(log_terms))
     state = _with_strays(settings, state, batch, answer)
-    state = state._replace(sampling=state.sampling._replace(recent=recent), pool=pool)
+    state = state._replace(
+        sampling=state.sampling._replace(recent=recent, drawn=state.sampling.drawn + len(batch.u)), pool=pool
+    )
     needed = recent.count * (recent.sample_cv / USUAL_CV) ** 2 if recent.failures > 1 else math.inf
     if pool and pool.tally.failures > 1:
         needed = max(needed, pool.tally.count * (pool.tally.sample_cv / USUAL_CV) ** 2)
     # A new fit costs time and no call, so it is made whenever much sampling is still to come.
     is_scattered = needed > 2 * max(pool.tally.count if pool else 0, LEAST_PILOT)
-    if batch.roles[0] == Role.PILOT or (is_scattered and not _is_plain(state)):
+    if state.stage is Stage.PILOT or (is_scattered and not _is_plain(state)):
         return proposing.adapted(settings, state, batch, answer, rng)
     return state
 
@@ -64,10 +70,9 @@ def planned(settings: Settings, state: State, rng: Rng) -> State:
             state = _without_a_failure(settings, state)
     count = pool.tally.count if pool else 0
     if pool is None:
-        tally = Tally(UNMET * (bool(state.sampling.variances) and not _is_plain(state)))
-        pool, more = Pool(tally, tally, least := _first_size(settings, state)), float(least)
-    elif count < pool.planned <= 2 * count and not _is_checked(state, pool):
-        more = pool.planned - count
+        pool = _empty_pool(state, more := _first_size(settings, state))
+    elif count < pool.planned <= 2 * count and state.size >= _most_rows(settings, state):
+        more = pool.planned - count  # memory cut the last round short, so its plan stands
     else:
         pool = pool._replace(planned=_samples_needed(settings, pool))
         more = min(max(pool.planned - count, count // 10), count)
@@ -87,8 +92,9 @@ def complaint(state: State, pool: Pool) -> str | None:
     return pool.tally.complaint(MIN_FAILURES if _is_plain(state) else LEAST_FAILURES)
 
 
-def _is_checked(state: State, pool: Pool) -> bool:
-    return state.size < batch_limit(state.calls.u.shape[1])
+def _empty_pool(state: State, planned: int) -> Pool:
+    tally = Tally(UNMET * (bool(state.sampling.variances) and not _is_plain(state)))
+    return Pool(tally, tally, planned)
 
 
 def _is_enough(settings: Settings, state: State, pool: Pool) -> bool:
@@ -127,7 +133,7 @@ def _pays_to_refine(settings: Settings, state: State, samples: float) -> bool:
     The bar doubles with each pilot since the best one, so that refining ends when it has stopped helping.
     """
     sampling, size = state.sampling, _pilot_size(settings, state)
-    if settings.budget - state.spent < 3 * size or sampling.guides > 24:
+    if settings.budget - state.spent < 3 * size or len(sampling.variances) > 24:
         return False
     if sampling.failures.size < 2 and len(sampling.levels) > 1:
         return sampling.levels[-1] < sampling.levels[-2]

@@ -70,8 +70,8 @@ def refitted(settings: Settings, state: State, rng: Rng) -> State:
     learning, calls = state.learning, state.calls
     if learning.is_dropped or learning.seen == calls.size or (calls.in_focus.sum() < FIRST_CALLS / 2):
         return state
-    if learning.surrogate is None and learning.has_overruled_store and not (calls.roles == Role.PLAIN).any():
-        return state
+    if learning.has_overruled_store and not state.plain_samples:
+        return state  # the first design is still to come
     surrogate = Surrogate(
         settings.features, calls, state.hunt.normals, index_of(state.log_probability), learning.surrogate
     )
@@ -82,10 +82,7 @@ def refitted(settings: Settings, state: State, rng: Rng) -> State:
 def pays(settings: Settings, state: State) -> bool:
     learning, calls = state.learning, state.calls
     if learning.surrogate is None:
-        return (
-            not (calls.roles == Role.PLAIN).any()
-            and state.spare(settings) >= design_size(settings) > 0 == state.round // 2
-        )
+        return not state.plain_samples and state.spare(settings) >= design_size(settings) >= FIRST_CALLS / 2
     if learning.is_dropped or learning.trained >= settings.most_training:
         return False
     if state.spare(settings) < settings.batch_size:
@@ -118,7 +115,7 @@ def most_doubtful(rng: Rng, prediction: Prediction, count: int, anchors: Array |
 
 
 def _first_design(settings: Settings, state: State, rng: Rng) -> Batch:
-    """A third is plain samples, which show whether failure is common. The rest is wider, and more so among few inputs."""
+    """A third is plain, to show whether failure is common. The rest is wider, and more so among few inputs."""
     count = design_size(settings)
     plain, wide = np.split(rng.standard_normal((count, settings.dim)), [max(4, count // 3)])
     wide = wide * (1 + 2.2 * math.sqrt(min(1, 6 / settings.dim)))

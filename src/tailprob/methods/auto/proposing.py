@@ -57,7 +57,7 @@ def with_guide(settings: Settings, state: State, rng: Rng) -> State:
         trust = min(sampling.trust, 0.5 if has_missed(state) else np.clip(1 - variance(state) / 2, 0.7, 1 - DEFENCE))
         samples = np.clip(min(variance(state), state.learning.variance + 1) / USUAL_CV**2, LEAST_SAMPLES, 4000)
         guide = Guide.following(rng, prediction, defence, trust, samples)
-    return state._replace(sampling=sampling._replace(guide=guide, recent=Tally(), guides=sampling.guides + 1))
+    return state._replace(sampling=sampling._replace(guide=guide, recent=Tally()))
 
 
 def adapted(settings: Settings, state: State, batch: Batch, answer: Answer, rng: Rng) -> State:

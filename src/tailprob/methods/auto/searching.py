@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from tailprob.arrays import Rng
-from tailprob.methods.auto.calls import Answer, Batch, Role
+from tailprob.arrays import Indices, Rng
+from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
 from tailprob.methods.auto.state import Settings, State
 from tailprob.methods.auto.surrogate import remoteness
 from tailprob.methods.auto.tuning import DEFENCE
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.box import half_width
 from tailprob.regions.coverage import index_of
-from tailprob.regions.hunt import PROBE, Brief, Sortie, ask_hunt, tell_hunt
+from tailprob.regions.hunt import FILLER, PROBE, Brief, Hunt, Sortie, ask_hunt, tell_hunt
 from tailprob.regions.tuning import NARROWING
 from tailprob.regions.walks import Move
 
@@ -26,6 +26,14 @@ def brief(settings: Settings, state: State) -> Brief:
     )
     surrogate = state.learning.surrogate if state.learning.is_good else None
     return Brief(probes, state.log_probability, settings.steps, settings.has_gradient, surrogate)
+
+
+def credited(settings: Settings, hunt: Hunt, stored: Calls) -> Hunt:
+    """Another run's probes count where they are safe for this question too, but a batch of fresh ones is still due."""
+    if not len(safe := stored.u[(stored.roles == Role.PROBE) & (stored.g > 0)]):
+        return hunt
+    width = math.sqrt(2 * float(np.mean(safe**2)))
+    return hunt._replace(clear=max(min(len(safe), settings.probes - settings.batch_size), 0), box=width, width=width)
 
 
 def is_owed(settings: Settings, state: State) -> bool:
@@ -47,7 +55,7 @@ def screened(settings: Settings, state: State) -> State:
     """With a walk from each distant failure that the surrogate does not foresee when it is left out of the fit."""
     calls, hunt, told = state.calls, state.hunt, brief(settings, state)
     rows = np.arange(state.screened, calls.size)
-    rows = rows[(calls.g[rows] <= 0) & calls.in_focus[rows]]
+    rows = rows[(calls.g[rows] <= 0) & (calls.roles[rows] != Role.WALK)]
     if state.learning.prediction is not None:
         rows = rows[remoteness(calls.u[rows], index_of(state.log_probability)) > 0]
     if told.surrogate is not None and (surrogate := state.learning.surrogate) is not None:
@@ -64,7 +72,24 @@ def ask(settings: Settings, state: State, rng: Rng) -> Batch:
     if (count := min(max(due := crash_checks(settings, state), settings.batch_size), spare)) > 0 and due > 0:
         return Batch.of(rng.standard_normal((count, settings.dim)), Role.PLAIN)
     u, owners, is_sloped = ask_hunt(state.hunt, brief(settings, state), rng, settings.batch_size, spare)
-    return Batch(u, np.where(owners == PROBE, Role.PROBE, Role.WALK), np.full(len(u), math.nan), owners, is_sloped)
+    roles = np.where(owners == PROBE, Role.PROBE, Role.WALK)
+    return Batch(u, roles, np.full(len(u), math.nan), owners, _moves(state, owners), is_sloped)
+
+
+def _moves(state: State, owners: Indices) -> Indices:
+    """The number of each owner's next move, or -1 where there is no such walk."""
+    moves = np.array([*(list(Move).index(walk.move) for walk in state.hunt.walks), -1])
+    return moves[np.where(owners < 0, -1, np.minimum(owners, len(moves) - 1))]
+
+
+def _own(state: State, batch: Batch) -> Batch:
+    """A recalled round may be for walks that this processor has not started. Their points then belong to none."""
+    is_foreign = batch.moves != _moves(state, batch.owners)
+    for number, walk in enumerate(state.hunt.walks):
+        rows = batch.owners == number
+        if walk.move in (Move.SLOPE, Move.FULL_SLOPE) and rows.any() and not np.allclose(batch.u[rows][0], walk.u):
+            is_foreign |= rows
+    return batch._replace(owners=np.where(is_foreign, FILLER, batch.owners))
 
 
 def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> State:
@@ -73,6 +98,7 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
     told = brief(settings, state)
     if batch.roles[0] == Role.PLAIN:
         return state._replace(hunt=state.hunt.with_suspects(batch.u[answer.g <= 0], told.surrogate))
+    batch = _own(state, batch)
     sortie = Sortie(batch.u, batch.owners, batch.is_sloped)
     hunt = tell_hunt(state.hunt, told, sortie, answer.g, answer.is_refused, answer.gradients)
     if state.learning.is_dropped:

@@ -17,7 +17,8 @@ from tailprob.sampling.diagnostics import Tally
 def start(settings: Settings, stored: Calls) -> State:
     """Another run's calls take the place of the first design, if there are as many."""
     calls = stored if stored.size >= learning.design_size(settings) else Calls.none(settings.dim)
-    state = State(Stage.LEARN, calls, Learning(), Hunt.start(settings.dim), Sampling(Failures.none(settings.dim)))
+    hunt = searching.credited(settings, Hunt.start(settings.dim), calls)
+    state = State(Stage.LEARN, calls, Learning(), hunt, Sampling(Failures.none(settings.dim)))
     with one_thread():
         return _planned(settings, state, settings.rng())
 
@@ -35,6 +36,8 @@ def ask(settings: Settings, state: State) -> Batch:
 def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> State:
     rng, finds = settings.rng(2 * state.round + 1), state.hunt.finds
     with one_thread():
+        # The batch says what it is for, since one that is recalled from a store may not be what `ask` would give.
+        state = state._replace(stage=_stage_of(batch))
         if state.stage is Stage.LEARN:
             state = learning.tell(settings, state, batch, answer)
         elif state.stage is Stage.SEARCH:
@@ -49,6 +52,12 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
         state = state._replace(plain_samples=state.plain_samples + len(plain), safe_draws=safe_draws)
         state = state._replace(round=state.round + 1, spent=state.spent + answer.cost)
         return _planned(settings, state, rng)
+
+
+def _stage_of(batch: Batch) -> Stage:
+    if (batch.roles == Role.TRAINING).any():
+        return Stage.LEARN
+    return Stage.PILOT if Role.PILOT in batch.roles else Stage.ESTIMATE if Role.SAMPLE in batch.roles else Stage.SEARCH
 
 
 def _planned(settings: Settings, state: State, rng: Rng) -> State:

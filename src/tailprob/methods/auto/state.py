@@ -96,7 +96,7 @@ class Sampling(NamedTuple):
     trust: float = 1.0
     variances: tuple[float, ...] = ()
     levels: tuple[float, ...] = ()
-    guides: int = 0
+    drawn: int = 0
 
 
 class Pool(NamedTuple):

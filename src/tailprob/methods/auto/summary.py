@@ -12,9 +12,8 @@ from tailprob.methods.auto.calls import Answer, Batch, Role
 from tailprob.methods.auto.shares import summarised
 from tailprob.methods.auto.state import Settings, Stage, State
 from tailprob.proposals.base import StandardNormal
-from tailprob.regions.box import least_hit_chance
-from tailprob.regions.tuning import MISS_CHANCE
-from tailprob.result import Result, Search, Status
+from tailprob.regions.verdict import doubts_of, search_of
+from tailprob.result import Result, Search
 from tailprob.sampling import run as runs
 from tailprob.sampling.average import Average
 from tailprob.sampling.keeper import Keeper
@@ -57,19 +56,16 @@ class Report:
         run, average, pool, guide = self._run, self._average, state.pool, state.sampling.guide
         path = "plain" if self._is_plain else "surrogate" if guide and guide.surrogate else "mixture"
         has_failures = bool(average.tally.failures)
-        search = _search(settings, state, is_needless=self._is_plain and has_failures)
+        run.search = _search(settings, state, is_needless=self._is_plain and has_failures)
         run.safe_draws += state.safe_draws + average.tally.count * (self._is_plain and not has_failures)
         if pool and has_failures and (complaint := estimating.complaint(state, pool)):
             run.doubts.append(f"{complaint}. Try a larger max_calls or another method.")
-        self._warn(state, search)
+        self._warn(state, run.search)
         result = average.conclude(
             error_bar=ErrorBar(estimating.cv_of(pool)) if pool and has_failures else None,
             proposal=guide.candidates if guide else StandardNormal(run.dim),
-            search=search,
             _samples=self._keeper.samples(run.system),
         )
-        if not search.complete and result.status == Status.CONVERGED:
-            result = replace(result, status=Status.BUDGET_EXHAUSTED)
         reason = (
             _REASONS[path] if has_failures or path != "plain" else "No failure was met, so plain samples were drawn."
         )
@@ -85,40 +81,23 @@ class Report:
         return result
 
     def _warn(self, state: State, search: Search) -> None:
-        run, lost = self._run, len(state.hunt.lost)
+        run = self._run
         if state.learning.has_overruled_store:
             run.warnings.append(
                 "Fresh calls contradict what the stored ones predict, so the stored ones were set aside. "
                 "If the model has changed, use a new store."
             )
-        if lost and search.complete:
+        if len(state.hunt.lost) and search.complete:
             run.warnings.append(_scattered(state, run.failed_calls > 0))
-        elif lost:
-            run.doubts.append(
-                f"{lost:,} of the search's failures had no region about them that could be traced, so their "
-                "probability is unknown. Look for calls that crash or go wrong at scattered points."
-            )
-        elif state.hunt.walks and not search.complete:
-            run.doubts.append("max_calls ran out while a failure was still unexplained. Raise max_calls.")
-        elif not search.complete:
-            run.warnings.append("max_calls cut short the search for further failure regions. Raise max_calls.")
+        doubts, warnings = doubts_of(state.hunt, search)
+        run.doubts, run.warnings = run.doubts + doubts, run.warnings + warnings
 
 
 def _search(settings: Settings, state: State, *, is_needless: bool) -> Search:
-    hunt = state.hunt
-    is_complete = not len(hunt.lost) and not searching.is_owed(settings, state._replace(is_search_cut=False))
-    clear = 0 if is_needless else hunt.clear
-    width = hunt.width if clear else 0.0
-    return Search(
-        hunt.probes,
-        is_complete or is_needless,
-        clear,
-        width,
-        least_hit_chance(clear),
-        MISS_CHANCE,
-        hunt.followed,
-        hunt.finds,
-    )
+    """Plain samples meet every region in proportion, so they need no search."""
+    if is_needless:
+        return replace(search_of(state.hunt.restarted(), is_finished=True), complete=True)
+    return search_of(state.hunt, is_finished=not searching.is_owed(settings, state._replace(is_search_cut=False)))
 
 
 def _scattered(state: State, are_crashes: bool) -> str:

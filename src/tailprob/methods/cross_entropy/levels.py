@@ -10,7 +10,8 @@ from tailprob.details import CrossEntropyDetails
 from tailprob.proposals.base import Proposal, StandardNormal, defended
 from tailprob.proposals.fitting import fit_mixture
 from tailprob.proposals.gaussian import on_subspace, project
-from tailprob.regions.overlooked import RegionSearch
+from tailprob.regions.coverage import rescued
+from tailprob.regions.overlooked import overlooked_regions
 from tailprob.result import Result
 from tailprob.sampling.importance import importance_sample
 from tailprob.sampling.run import Batch, Run
@@ -67,10 +68,9 @@ class Levels:
             len(ranks), thresholds, sizes, ranks, self._found, self.eigenvalues, kl_bound, self.basis
         )
         if self._fits and not run.doubts and self._log_guess > -math.inf:
-            search = RegionSearch(run)
             with run.capped(run.remaining // 2):
-                self.proposal = search.extend(self.proposal, self._log_guess)
-            search.doubt_if_incomplete()
+                centres = overlooked_regions(run, self.proposal, self._log_guess)
+            self.proposal = rescued(self.proposal, centres, self._log_guess)
         with run.capped(_SAMPLES_AFTER_A_STALL if run.doubts else run.remaining):
             return importance_sample(run, self.proposal, details=details)
 

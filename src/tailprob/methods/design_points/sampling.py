@@ -14,7 +14,8 @@ from tailprob.methods.design_points.finder import DesignPointMethod, Finder, nor
 from tailprob.methods.design_points.form import describe, omissions
 from tailprob.methods.monte_carlo import MonteCarlo
 from tailprob.proposals.base import Proposal
-from tailprob.regions.overlooked import RegionSearch
+from tailprob.regions.coverage import rescued
+from tailprob.regions.overlooked import overlooked_regions
 from tailprob.regions.search import Point
 from tailprob.result import Result
 from tailprob.sampling.average import Average
@@ -132,11 +133,10 @@ def _with_overlooked(run: Run, points: list[Point]) -> tuple[Proposal, bool]:
     """A proposal that also covers regions without a design point, and whether there are any."""
     if points[0].beta <= 0:
         return normals_at(points), False
-    search = RegionSearch(run)
+    proposal, log_guess = normals_at(points), log_sum(special.log_ndtr([-point.beta for point in points]))
     with run.capped(run.remaining // _PARTS):
-        proposal = search.extend(normals_at(points), log_sum(special.log_ndtr([-point.beta for point in points])))
-    search.doubt_if_incomplete()
-    return proposal, bool(search.centres)
+        centres = overlooked_regions(run, proposal, log_guess)
+    return rescued(proposal, centres, log_guess), len(centres) > 0
 
 
 def _without_points(run: Run) -> Result:

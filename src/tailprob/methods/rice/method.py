@@ -20,7 +20,7 @@ from tailprob.problems.excursion import Excursion
 from tailprob.proposals.base import Mixture, Proposal, StandardNormal, defended
 from tailprob.proposals.gaussian import Gaussian
 from tailprob.regions.coverage import is_uncovered, log_masses, rescued, undominated
-from tailprob.regions.overlooked import RegionSearch
+from tailprob.regions.overlooked import overlooked_regions
 from tailprob.result import Result
 from tailprob.sampling.importance import importance_sample
 from tailprob.sampling.run import Run
@@ -143,11 +143,9 @@ def _checked(run: Run, proposal: Proposal, known: list[Array], *, is_profile: bo
     if not is_profile:
         u, log_weights = proposal.draw(run.rng, max(1, min(128, run.remaining // 4)))
         log_guess = log_sum(log_weights[run.explore(u) <= 0]) - math.log(len(u))
-    search = RegionSearch(run, centres=undominated(floats(known)) if known else [])
+    centres = floats(undominated(floats(known)) if known else []).reshape(-1, run.dim)
     with run.capped(run.remaining // 3):
-        search.extend(rescued(proposal, search.centres, log_guess), log_guess)
-    search.doubt_if_incomplete()
-    centres = floats(search.centres).reshape(-1, run.dim)
+        centres = np.vstack([centres, overlooked_regions(run, rescued(proposal, centres, log_guess), log_guess)])
     if not is_profile and log_sum(log_masses(centres[is_uncovered(proposal, centres, log_guess)])) >= log_guess:
         run.doubts.append('These preimages miss the most likely excursions. Use inverse="profile".')
-    return rescued(proposal, search.centres, log_guess)
+    return rescued(proposal, centres, log_guess)
