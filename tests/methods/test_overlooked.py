@@ -5,20 +5,20 @@ import pytest
 from scipy import special, stats
 
 import tailprob as tp
-from tailprob.methods.auto.calls import Calls
-from tailprob.methods.auto.defence import Defence
-from tailprob.methods.auto.planes import Planes
-from tailprob.methods.auto.safe_side import still_failing
-from tailprob.methods.auto.search import Search
+
+
+
+
+
 from tailprob.models.evaluator import Evaluator
 from tailprob.proposals.base import StandardNormal
 from tailprob.proposals.gaussian import Gaussian
-from tailprob.regions.inward import Walk
-from tailprob.regions.overlooked import RegionSearch
-from tailprob.regions.probes import short_of, wide_probes
-from tailprob.regions.search import Surface, advance
-from tailprob.regions.signs import settled_by_signs
-from tailprob.regions.slopes import Slopes
+
+
+
+
+
+
 from tailprob.sampling.run import Run
 
 AXES = np.linalg.qr(np.random.default_rng(0).standard_normal((16, 3)))[0]

@@ -16,7 +16,7 @@ from tailprob.methods.auto.driver import answer_from
 from tailprob.methods.auto.prediction import Prediction, prediction_of
 from tailprob.methods.auto.surrogate import Surrogate, capacity, remoteness
 from tailprob.models.blas import one_thread
-from tailprob.models.evaluator import Evaluation
+from tailprob.models.evaluator import BudgetExhausted, Evaluation
 from tailprob.models.outputs import Layout
 from tailprob.regions.steps import Steps
 from tailprob.result import Result
@@ -33,6 +33,7 @@ class Joint:
 
     def __init__(self, campaign: Campaign, space: Space) -> None:
         self.campaign, self.run, self.space = campaign, campaign.run, space
+        self.batch_size: int = getattr(campaign.method, "batch_size", 1)
         self.broken: dict[Point, str] = {}
         self._features = Features(space.reference)
         self._surrogate: Surrogate | None = None
@@ -48,15 +49,22 @@ class Joint:
         self.run.problem, self._point = self.space.at(point), point
         return self.run
 
-    def call(self, point: Point, u: Array) -> None:
-        """For training. A call that fails here teaches nothing, and stops nothing."""
-        run = self.move_to(point)
-        if len(u := u[: max(run.remaining, 0)]):
-            before, run.first_failure = run.failed_calls, ""
-            with contextlib.suppress(ModelError):
-                run.margins(u)
-            if run.failed_calls - before == len(u) and run.problem.on_error == "raise":
-                self.broken[point] = run.first_failure
+    def together(self, parts: Sequence[tuple[Point, Array]]) -> contextlib.AbstractContextManager[None]:
+        """These calls go out as one batch. Within this block, those at each point are then ready."""
+        return self.run.together([(self.space.at(point), u) for point, u in parts])
+
+    def call(self, parts: Sequence[tuple[Point, Array]]) -> None:
+        """For training, as far as the budget goes. A call that fails here teaches nothing, and stops nothing."""
+        room = np.maximum(self.run.remaining - np.cumsum([0, *(len(u) for _, u in parts)]), 0)
+        parts = [(point, u[:most]) for (point, u), most in zip(parts, room) if len(u[:most])]
+        with contextlib.suppress(BudgetExhausted), self.together(parts):
+            for point, u in parts:
+                run = self.move_to(point)
+                before, run.first_failure = run.failed_calls, ""
+                with contextlib.suppress(ModelError):
+                    run.margins(u)
+                if run.failed_calls - before == len(u) and run.problem.on_error == "raise":
+                    self.broken[point] = run.first_failure
 
     def estimate(self, point: Point, most_calls: int, mode: str | None = None, *, afresh: bool = False) -> Result:
         """A whole run on the true model. Unless `afresh`, it starts from the calls that hold at this point."""

@@ -140,11 +140,12 @@ class Locator:
     def _make_first_design(self) -> None:
         joint, dim = self.joint, self.joint.run.dim
         count = 2 * len(joint.space.names) + 3
-        rows = max(2, -(-(dim + 12) // count))
+        rows, parts = max(2, -(-max(dim + 12, joint.batch_size) // count)), []
         for shares in stats.qmc.LatinHypercube(len(joint.space.names), rng=self._rng).random(count):
             u = self._rng.standard_normal((rows, dim))
             u[rows // 2 :] *= 1 + min(1, 6 / dim) ** 0.5
-            joint.call(joint.space.scaled(shares), u)
+            parts.append((joint.space.scaled(shares), u))
+        joint.call(parts)
         if len(joint) < 4:
             reason = (
                 f"The model gave no number: {next(iter(joint.broken.values()))}."
@@ -161,7 +162,7 @@ class Locator:
 
     def _train(self) -> None:
         joint, goals = self.joint, self._nearby or self.goals
-        count, parts = max(_LEAST_CALLS, round(_GROWTH * len(joint))) // len(goals) + 1, []
+        count, parts = max(_LEAST_CALLS, joint.batch_size, round(_GROWTH * len(joint))) // len(goals) + 1, []
         for goal in goals:
             assert goal.worst is not None
             shape = count, joint.run.dim
@@ -172,11 +173,10 @@ class Locator:
             )
         u = self._rng.permutation(np.vstack(parts))
         points = [self.point, *self._about(self.point, min(len(joint.space.paid) * 2, len(u) // 2), _JITTER)]
-        for point, part in zip(points, np.array_split(u, len(points))):
-            joint.call(point, part)
+        calls = list(zip(points, np.array_split(u, len(points))))
         if self.rounds <= 2:  # the rest of the ranges may hold another answer
             for shares in stats.qmc.LatinHypercube(len(self.point), rng=self._rng).random(4):
                 point = joint.space.scaled(np.round(shares * 6) / 6)
-                joint.call(
-                    point, np.vstack([joint.at(point, goal.mode).worst_points(goal.radius).u[:2] for goal in goals])
-                )
+                worst = [joint.at(point, goal.mode).worst_points(goal.radius).u[:2] for goal in goals]
+                calls.append((point, np.vstack(worst)))
+        joint.call(calls)

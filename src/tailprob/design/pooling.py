@@ -19,7 +19,7 @@ from tailprob.methods.auto.tuning import DEFENCE, USUAL_CV
 from tailprob.models.blas import one_thread
 from tailprob.proposals.base import Mixture
 from tailprob.regions.coverage import index_of
-from tailprob.result import Diagnostics, Result, Status
+from tailprob.result import Diagnostics, Result, Search, Status
 from tailprob.sampling.importance import WEIGHTLESS
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.modes import advice
@@ -63,9 +63,11 @@ class Check:
     def probability(self) -> float:
         return float(self.integral.probabilities[0])
 
-    def add_calls(self, run: Run, count: int) -> None:
+    def draw(self, rng: Rng, count: int) -> tuple[Array, Array]:
         with one_thread():
-            u, log_weights = self.guide.draw(run.rng, count, len(self.residuals))
+            return self.guide.draw(rng, count, len(self.residuals))
+
+    def add_calls(self, run: Run, u: Array, log_weights: Array) -> None:
         g, modes = run.assess(u, log_weights < math.log(self.probability) - WEIGHTLESS)
         assert isinstance(self.prediction.surrogate, Slice)
         misses = floats(np.column_stack([g, modes]) <= 0) - self.prediction.surrogate.verdicts(u)
@@ -91,7 +93,7 @@ def cv_of(check: Check, found: Correction) -> float:
     return math.hypot(found.errors[0], check.integral.errors[0] / check.probability) / max(1 + found.means[0], 1e-9)
 
 
-def corrected(run: Run, check: Check, found: Correction) -> Result:
+def corrected(run: Run, check: Check, found: Correction, search: Search | None) -> Result:
     unit, count = check.probability, len(check.residuals)
     probabilities = np.clip(check.integral.probabilities + unit * found.means, 0, 1)
     cv, modes = cv_of(check, found), dict[str, Mode]()
@@ -117,6 +119,7 @@ def corrected(run: Run, check: Check, found: Correction) -> Result:
         proposal=check.guide.candidates,
         diagnostics=Diagnostics(count, check.failures, float(check.failures), None, np.zeros((0, 3))),
         modes=modes,
+        search=search,
         _error_bar=ErrorBar(cv),
         _samples=check.keeper.samples(system),
     )

@@ -25,12 +25,13 @@ from tailprob.methods.auto.prediction import Prediction
 from tailprob.methods.auto.tuning import LEAST_SAMPLES, USUAL_CV
 from tailprob.methods.base import Method
 from tailprob.problems.problem import Problem
-from tailprob.regions.box import draw_probes, half_width
+from tailprob.proposals.base import StandardNormal
 from tailprob.regions.coverage import index_of
-from tailprob.regions.hunt import Hunt
-from tailprob.regions.known import Known
+from tailprob.regions.hunt import Brief, Hunt
+from tailprob.regions.overlooked import hunted
+from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import PROBES
-from tailprob.result import Result, Status
+from tailprob.result import Result, Search, Status
 
 MOST_VALUES = 2500
 _SHOWN = 6  # values at which the surrogate is judged and trained in one round
@@ -80,6 +81,7 @@ class _Sweeper:
     def __init__(self, joint: Joint, points: list[Point]) -> None:
         self._joint, self._run, self._points = joint, joint.run, points
         self.results: dict[Point, Result] = {}
+        self._search: Search | None = None
         self._errors: list[ModelError | ConvergenceError] = []
 
     def by_one_surrogate(self) -> None:
@@ -90,9 +92,10 @@ class _Sweeper:
             return
         predictions = self._learn(self.results[middle])
         known = {point: p.log_probability for point, p in predictions.items() if p.log_probability > math.log(_RAREST)}
+        self._search = self.results[middle].search
         if joint.space.paid and (rarest := min(known, key=known.__getitem__, default=middle)) != middle:
             if self._finds_news(rarest, predictions[rarest]):
-                # A run that began from these probes would count them as a search, though none was followed up.
+                # A surrogate that began from these calls might know the far end of a region, and not its near one.
                 self._whole_run(rarest, self._run.remaining // 3, afresh=True)
             joint.fit(index_of(known[rarest]), self._shown(0))
         usable = self._checks(points)
@@ -133,14 +136,14 @@ class _Sweeper:
         return True
 
     def _finds_news(self, point: Point, prediction: Prediction) -> bool:
-        """Whether any distant probe fails here, short of the known regions and on the surrogate's safe side."""
-        run, surrogate, count = self._joint.move_to(point), self._joint.at(point), PROBES
-        if run.remaining < 3 * count:
-            return True
+        """Whether a search here finds a region that the surrogate does not know, or cannot be completed."""
+        run = self._joint.move_to(point)
         run.announce("looking for other regions")
-        known = Known(Hunt.start(run.dim).fences, surrogate)
-        probes = draw_probes(run.rng, count, half_width(index_of(prediction.log_probability)), known)
-        return bool((run.explore(probes) <= 0).any())
+        steps, probes = Steps.of(run.problem.inputs), self._search.clear if self._search else 0
+        brief = Brief(probes or PROBES, prediction.log_probability, steps, run.has_gradient, self._joint.at(point))
+        with run.capped(run.remaining // 3):
+            hunt = hunted(run, Hunt.start(run.dim), brief, self._joint.batch_size)
+        return hunt.finds > 0 or len(hunt.lost) > 0 or not hunt.is_complete(brief)
 
     def _note(self, point: Point, error: ModelError | ConvergenceError) -> None:
         joint, self._errors = self._joint, [*self._errors, error]
@@ -156,9 +159,14 @@ class _Sweeper:
 
     def _learn(self, first: Result) -> dict[Point, Prediction]:
         joint, run, index, before = self._joint, self._run, index_of(first.log_probability), self._run.calls
-        for point in self._shown(0) if joint.space.paid else ():
-            near = first.proposal.sample(run.rng, _FIRST_CALLS) if first.proposal else np.zeros((0, run.dim))
-            joint.call(point, np.vstack([run.rng.standard_normal((1, run.dim)), near[1:]]))
+        if joint.space.paid:
+            count, proposal = max(_FIRST_CALLS, -(-joint.batch_size // len(self._shown(0)))), first.proposal
+            plain = StandardNormal(run.dim)
+            draws = (
+                np.vstack([plain.sample(run.rng, 1), (proposal or plain).sample(run.rng, count - 1)])
+                for _ in itertools.count()
+            )
+            joint.call(list(zip(self._shown(0), draws)))
         predictions: dict[Point, Prediction] = {}
         for turn in range(1, _MOST_ROUNDS):
             run.announce(f"learning the sweep, round {turn}")
@@ -168,9 +176,11 @@ class _Sweeper:
             spent, needed = run.calls - before, variances.sum() / _SHOWN * len(self._points) / _NEIGHBOURS / USUAL_CV**2
             if variances.max(initial=0) < _GOOD or needed < spent or run.remaining < 2 * spent:
                 break
-            for (point, prediction), share in zip(predictions.items(), variances / variances.sum()):
-                if count := round(share * max(_GROWTH * spent, _SHOWN * _FIRST_CALLS)):
-                    joint.call(point, most_doubtful(run.rng, prediction, count))
+            counts = np.ceil(
+                variances / variances.sum() * max(_GROWTH * spent, _SHOWN * _FIRST_CALLS, joint.batch_size)
+            )
+            wanted = zip(predictions.items(), counts.astype(int).tolist())
+            joint.call([(point, most_doubtful(run.rng, prediction, n)) for (point, prediction), n in wanted if n])
         return predictions
 
     def _correct(self, checks: dict[Point, Check], most_calls: float) -> None:
@@ -184,12 +194,15 @@ class _Sweeper:
         found, cvs = dict[Point, Correction](), dict[Point, float]()
         while wanted and run.remaining >= sum(wanted.values()):
             run.announce("checking the sweep")
-            for point, count in wanted.items():
-                try:
-                    checks[point].add_calls(self._joint.move_to(point), count)
-                except ModelError as error:
-                    self._note(point, error)
-                    del checks[point]
+            more = max(1, min(self._joint.batch_size, run.remaining - len(wanted)) / sum(wanted.values()))
+            draws = {point: checks[point].draw(run.rng, math.ceil(more * count)) for point, count in wanted.items()}
+            with self._joint.together([(point, u) for point, (u, _) in draws.items()]):
+                for point, (u, log_weights) in draws.items():
+                    try:
+                        checks[point].add_calls(self._joint.move_to(point), u, log_weights)
+                    except ModelError as error:
+                        self._note(point, error)
+                        del checks[point]
             found = {point: correction(checks[point], near) for point, near in self._neighbours(checks).items()}
             cvs = {point: cv_of(checks[point], found[point]) for point in checks}
             wanted = {
@@ -200,7 +213,7 @@ class _Sweeper:
             if sum(len(checks[p].residuals) * (cvs[p] / max(target, USUAL_CV)) ** 2 for p in wanted) > most_calls:
                 wanted = {}
         for point in (point for point, cv in cvs.items() if cv <= target or (wanted and cv < 1)):
-            result = corrected(run, checks[point], found[point])
+            result = corrected(run, checks[point], found[point], self._search)
             self.results[point] = self._joint.campaign.finished(result, self._joint.space.at(point))
 
     def _neighbours(self, checks: dict[Point, Check]) -> dict[Point, list[Check]]:

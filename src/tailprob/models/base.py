@@ -37,6 +37,12 @@ class Model(ABC):
     crash_hint = ""
     formulas: Mapping[str, str] = MappingProxyType({})  # by output, where it is written as such
 
+    @property
+    def parameter_count(self) -> int:
+        """The last columns of a row that hold parameters."""
+        arguments = getattr(self, "arguments", None)
+        return 0 if arguments is None else len(arguments.parameters)
+
     def describe(self) -> str:
         """For a report, unless its formulas say it all."""
         return ""

@@ -5,6 +5,11 @@ falls in the kernel's groups of rows. Cuts at multiples of the group's size keep
 they may follow the workers: one worker gets a batch whole, and a thousand get a piece each.
 """
 
+import itertools
+
+import numpy as np
+
+from tailprob.arrays import Array
 from tailprob.models.base import Model
 
 _ROW_GROUP = 4
@@ -19,11 +24,18 @@ class Cutter:
         self._started: set[Model] = set()
         self._crashed: set[Model] = set()
 
-    def cut(self, model: Model, count: int, *, is_proven: bool = False) -> list[slice]:
-        # On a square batch, a function of one point returns the right shape with wrong numbers. One row shows it up.
-        first = int(model.takes_one_array and model not in self._started and count > 0 and not is_proven)
+    def cut(self, model: Model, x: Array, *, is_proven: bool = False) -> list[slice]:
+        """The rows of a task share their parameters, so a batch is also cut wherever those change."""
+        parameters = x[:, x.shape[1] - model.parameter_count :]
+        edges = [0, *(np.flatnonzero(np.diff(parameters, axis=0).any(axis=1)) + 1).tolist(), len(x)]
+        pieces = [piece for start, stop in itertools.pairwise(edges) for piece in self._pieces(model, start, stop)]
+        # On a square piece, a function of one point returns the right shape with wrong numbers. One row shows it up.
+        is_square = any(piece.stop - piece.start == x.shape[1] - model.parameter_count for piece in pieces)
+        is_doubtful = model.takes_one_array and model not in self._started and not is_proven and is_square
         self._started.add(model)
-        return [slice(0, 1)] * first + self._pieces(model, first, count)
+        if is_doubtful:
+            return [slice(0, 1), *(slice(max(piece.start, 1), piece.stop) for piece in pieces if piece.stop > 1)]
+        return pieces
 
     def follows_workers(self, model: Model) -> bool:
         return model.block is None and model not in self._crashed

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -48,12 +49,33 @@ class Evaluator:
         self.dispatcher, self.ledger = dispatcher or Dispatcher(), ledger
         self.cutter = Cutter(self.dispatcher.workers, is_saving=ledger is not None)
         self.shapes: dict[Model, tuple[Layout, int]] = {}  # each model's layout, and its numbers in a row
+        self._ahead: dict[tuple[Model, bytes], Evaluation] = {}
+
+    @contextlib.contextmanager
+    def ahead(self, model: Model, parts: list[tuple[Array, Array]], budget: int) -> Iterator[int]:
+        """Call for several batches of u and x at once, and give the cost. Within this block each is then ready."""
+        u, x = map(np.vstack, zip(*parts))
+        whole, start = self.evaluate(model, u, x, strict=False, budget=budget), 0
+        for _, own in parts:
+            rows = range(start, start := start + len(own))
+            errors = {row - rows.start: whole.errors[row] for row in rows if row in whole.errors}
+            part = Evaluation(whole.values[rows], whole.layout, len(own), errors, whole.crash if errors else None)
+            self._ahead[model, own.tobytes()] = part
+        try:
+            yield whole.cost
+        finally:
+            self._ahead.clear()
 
     def evaluate(self, model: Model, u: Array, x: Array, *, strict: bool, budget: int) -> Evaluation:
         """`u` tells apart calls at the same x. A strict batch ends at its first call that gives nothing."""
+        if self._ahead and (ready := self._ahead.pop((model, x.tobytes()), None)):
+            return ready
         batch = _Batch(self, model, u, x, strict)
         missing = batch.replay()
-        crashes = batch.run(missing, self.cutter.cut(model, len(missing), is_proven=len(missing) < len(x)))
+        crashes = batch.run(
+            missing,
+            self.cutter.cut(model, x if len(missing) == len(x) else x[missing], is_proven=len(missing) < len(x)),
+        )
         if crashes and not strict and self.cutter.follows_workers(model):
             crashes = [(missing, crashes[0][1])]  # as one worker would have seen it
         for rows, outcome in crashes:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tailprob.arrays import Array, floats, norm, squared_norms, unit_rows
+from tailprob.arrays import Array, Indices, floats, norm, squared_norms, unit_rows
 from tailprob.errors import InputError
 from tailprob.models.evaluator import BudgetExhausted
 
@@ -24,19 +24,35 @@ def spread_of(u: Array) -> float:
     return math.sqrt(float(u.var(axis=0).mean()))
 
 
-def refuse_mixing(evaluate: Evaluate, u: Array, values: Array, what: str, *, alone: int = 2) -> None:
-    """Call for the batch's most unlike points again, each alone."""
+def echoes(u: Array, values: Array) -> Array:
+    """The batch's two most unlike points, to be called again among other neighbours."""
+    return floats(u[_most_unlike(u, values)[0]] + _NUDGE / 2)
+
+
+def differs(u: Array, values: Array, again: Array) -> bool:
+    """Whether those gave other values."""
+    pair, tolerances = _most_unlike(u, values)
+    return again.shape != tolerances.shape or not (np.abs(again - values[pair]) <= tolerances).all()
+
+
+def _most_unlike(u: Array, values: Array) -> tuple[Indices, Array]:
+    """Two rows, and by how much their values may differ when they are called again."""
     rows = np.flatnonzero(np.isfinite(values).all(axis=1))
     if len(rows) < 2 or not values.size:
-        return
-    u, values = u[rows], values[rows]
-    sizes = np.abs(values - np.median(values, axis=0))
-    scale = np.median(sizes, axis=0) / max(spread_of(u), LEAST_SPREAD)
-    order = np.argsort(values[:, int((sizes.max(axis=0) / (np.abs(values).max(axis=0) + 1e-300)).argmax())])
+        return rows[:0], values[:0]
+    sizes = np.abs(values[rows] - np.median(values[rows], axis=0))
+    scale = np.median(sizes, axis=0) / max(spread_of(u[rows]), LEAST_SPREAD)
+    column = int((sizes.max(axis=0) / (np.abs(values[rows]).max(axis=0) + 1e-300)).argmax())
+    order = np.argsort(values[rows, column])
     # The first row may have been called alone already.
-    pair = order[order > 0][[0, -1]] if len(rows) > 2 else order
-    for row in pair[:alone]:
-        tolerance = _OF_SPREAD * scale + _OF_SIZE * np.abs(values[row])
+    pair = rows[order[order > 0][[0, -1]] if len(rows) > 2 else order]
+    return pair, _OF_SPREAD * scale + _OF_SIZE * np.abs(values[pair])
+
+
+def refuse_mixing(evaluate: Evaluate, u: Array, values: Array, what: str, *, alone: int = 2) -> None:
+    """Call for the batch's most unlike points again, each alone."""
+    pair, tolerances = _most_unlike(u, values)
+    for row, tolerance in zip(pair[:alone], tolerances):
         single = evaluate(u[[row]] + _NUDGE)[0]
         if (excess := np.abs(single - values[row]) - tolerance).max() > 0:
             column = int(np.nanargmax(excess))

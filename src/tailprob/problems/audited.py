@@ -32,14 +32,72 @@ class AuditedModel(CountedModel):
         models = (getattr(problem, "model", None), problem.gradient_model) if self.makes_checks else (None, None)
         self._may_mix = {model for model in models if model is not None and model.may_mix_points}
         self._has_unchecked_gradient = models[1] is not None and models[1].is_written_by_user
-        self._has_unchecked_margins, self._is_checking = True, False
+        self._has_unchecked_margins, self._is_checking, self.is_together = True, False, False
+        self._first: tuple[Problem, Array, Array] | None = None  # a batch whose check waits for the next one
         self.reserved = _MIXING_CALLS * (models[0] in self._may_mix and max_calls >= LEAST_BUDGET)
 
     def take_over_checks(self, other: "AuditedModel") -> None:
         """So that runs of one model check it once between them."""
         self._may_mix, self._has_unchecked_gradient = other._may_mix, other._has_unchecked_gradient
         self._has_unchecked_margins, self.gradient_complaint = other._has_unchecked_margins, other.gradient_complaint
+        self._first = other._first
         self.reserved *= self.problem.model in self._may_mix
+
+    @contextlib.contextmanager
+    def together(self, parts: list[tuple[Problem, Array]]) -> Iterator[None]:
+        """These points, each part with its own parameters, go out as one batch. Within this block they are then ready.
+
+        The check for mixing rides on such batches, so that it keeps no worker waiting.
+        """
+        model, first, self._first = self.problem.model, self._first, None
+        if first is not None:
+            self._may_mix.discard(model)
+            self.reserved = max(self.reserved - _MIXING_CALLS, 0)
+            parts = [*parts, (first[0], audit.echoes(*first[1:]))]
+        if sum(len(u) for _, u in parts) > self.remaining and first is not None:
+            parts, first = parts[:-1], None
+        with contextlib.ExitStack() as stack:
+            stack.callback(self.charge, 0)
+            stack.callback(setattr, self, "is_together", False)
+            self.is_together = True
+            if len(parts := [part for part in parts if len(part[1])]) > 1:
+                stack.enter_context(self._ahead(parts))
+            yield
+            if first is not None:
+                self._finish_check(first, is_echoed=True)
+
+    def finish_checks(self) -> None:
+        """For a run that had one batch only."""
+        if (first := self._first) is not None:
+            self._first = None
+            self._may_mix.discard(self.problem.model)
+            self.reserved = max(self.reserved - _MIXING_CALLS, 0)
+            self._finish_check(first, is_echoed=False)
+
+    @contextlib.contextmanager
+    def _ahead(self, parts: list[tuple[Problem, Array]]) -> Iterator[None]:
+        self.require(sum(len(u) for _, u in parts))
+        before, rows = self.calls, [(u, problem.model_rows(u)) for problem, u in parts]
+        with contextlib.ExitStack() as stack:
+            try:
+                cost = stack.enter_context(self.evaluator.ahead(self.problem.model, rows, self.remaining))
+            except BudgetExhausted as stop:
+                self.charge(stop.spent)
+                raise
+            # Second tries, and parts that were never asked for, are paid for too.
+            stack.callback(lambda: self.charge(min(max(before + cost - self.calls, 0), self.remaining)))
+            yield
+
+    def _finish_check(self, first: tuple[Problem, Array, Array], *, is_echoed: bool) -> None:
+        (problem, u, outputs), own = first, self.problem
+        evaluate, self.problem = functools.partial(self._unchecked, own.model), problem
+        try:
+            with self._checking():
+                echoes = audit.echoes(u, outputs)
+                if len(echoes) and (not is_echoed or audit.differs(u, outputs, evaluate(echoes))):
+                    audit.refuse_mixing(evaluate, u, outputs, "function")
+        finally:
+            self.problem = own
 
     def evaluate_gradient(self, model: Model, u: Array, extra: Array | None = None) -> Array:
         slopes = super().evaluate_gradient(model, u, extra)
@@ -69,8 +127,11 @@ class AuditedModel(CountedModel):
         return values
 
     def _check_mixing(self, model: Model, u: Array, outputs: Array) -> None:
-        if model in self._may_mix:
+        if model in self._may_mix and self.is_together and not model.is_gradient:
+            self._first = self._first or (self.problem, u, outputs)
+        elif model in self._may_mix:
             self._may_mix.remove(model)
+            self._first = self._first if model.is_gradient else None
             evaluate = functools.partial(self._unchecked, model)
             if model.is_gradient:
                 return audit.refuse_mixing(evaluate, u, outputs, "gradient", alone=1)

@@ -14,7 +14,8 @@ from tailprob.version import __version__
 
 _MOST_BYTES = 2**26
 _DISTINCT = 0.02  # in standard deviations: finite differences leave clusters, of which one point is enough
-_UNSEEN_SPREAD = 2.0  # of inputs that only the limit states use, which are free to take any value
+# Inputs that only the limit states use are free to take any value: with this spread, or as a probe's in a usual box.
+_UNSEEN_SPREAD, _UNSEEN_WIDTH = 2.0, 7.5
 
 
 def stored_calls(model: CountedModel, settings: str, most: int) -> tuple[Array, Array, Mask] | None:
@@ -38,9 +39,13 @@ def stored_calls(model: CountedModel, settings: str, most: int) -> tuple[Array, 
     rows, outputs, layout, is_probe = found
     salt = int.from_bytes(hashlib.sha256(rows.tobytes()).digest())
     model.rng = np.random.Generator(np.random.SFC64([int(model.rng.integers(2**62)), salt]))
-    x = np.where(
-        np.isnan(rows), problem.model_rows(_UNSEEN_SPREAD * model.rng.standard_normal((len(rows), model.dim))), rows
+    shape = len(rows), model.dim
+    unseen = np.where(
+        is_probe[:, None],
+        _UNSEEN_WIDTH * np.cos(np.pi * model.rng.random(shape)),
+        _UNSEEN_SPREAD * model.rng.standard_normal(shape),
     )
+    x = np.where(np.isnan(rows), problem.model_rows(unseen), rows)
     with np.errstate(all="ignore"):
         u = np.nan_to_num(problem.inputs.to_typical_u(x[:, : problem.inputs.size]), nan=99, posinf=99, neginf=99)
         # A call at another constant, or at a value that the inputs can no longer take, does not map back.

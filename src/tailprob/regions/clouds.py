@@ -14,10 +14,14 @@ from tailprob.regions.tuning import HIT_RATE, LINE
 
 
 class Cloud(NamedTuple):
-    """It lies in the span of `axes`, or in the whole space. The share `rate` of its last round failed."""
+    """It lies in the span of `axes`, or in the whole space. About the share `rate` of it fails.
+
+    With a `held` direction it stays as far along that as it began, since a known plane bounds the region there.
+    """
 
     centre: Array
     axes: Array | None
+    held: Array | None = None
     stalls: int = 0
     rate: float = HIT_RATE / 2
 
@@ -37,11 +41,11 @@ class Cloud(NamedTuple):
 
     def middle(self, index: float) -> Array:
         """Keeping the failures pushes a cloud out by about one standard deviation, so it is pulled in by as much."""
-        return floats((1 - min(self.rate / HIT_RATE, 1.5) / (index + 2)) * self.centre)
+        return floats(self.centre - min(self.rate / HIT_RATE, 1.5) / (index + 2) * self._free(self.centre))
 
     def points(self, rng: Rng, index: float) -> Array:
         noise = rng.standard_normal((self.size, self.dim))
-        return floats(self.middle(index) + (noise if self.axes is None else noise @ self.axes.T))
+        return floats(self.middle(index) + self._free(noise if self.axes is None else noise @ self.axes.T))
 
     def moved(self, points: Array, fails: Mask, index: float) -> "Cloud":
         """It doubles whenever it gets no nearer, since noise then holds it back."""
@@ -49,8 +53,8 @@ class Cloud(NamedTuple):
         share = min(fails.mean() / HIT_RATE * 2, 1)
         aim = self.middle(index) + points[fails].mean(axis=0) - points.mean(axis=0) if fails.any() else self.centre
         centre = self.centre + share * (aim - self.centre)
-        is_stalled = norm(centre) >= norm(self.centre) * (1 - HIT_RATE / LINE / (index + 2) * 2)
-        return Cloud(centre, self.axes, self.stalls + is_stalled, (self.rate + 2 * float(fails.mean())) / 3)
+        is_stalled = norm(self._free(centre)) >= norm(self._free(self.centre)) * (1 - HIT_RATE / LINE / (index + 2) * 2)
+        return Cloud(centre, self.axes, self.held, self.stalls + is_stalled, (self.rate + 2 * float(fails.mean())) / 3)
 
     def heart(self, index: float, known_axes: Array) -> Array:
         """About the region's nearest point, with the noise across `known_axes` shrunk."""
@@ -58,3 +62,6 @@ class Cloud(NamedTuple):
         if self.axes is not None:
             return middle
         return denoised_mean(middle[None], np.ones(1), max(self.rate * self.size / (index + 2), 1), known_axes)
+
+    def _free(self, u: Array) -> Array:
+        return u if self.held is None else floats(u - (u @ self.held)[..., None] * self.held)

@@ -108,8 +108,9 @@ def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sorti
                 parts[number], count = points, count + len(points)
     if (hunt.walks and not parts) or most <= 0:
         return Sortie(hunt.normals[:0], np.zeros(0, np.intp), np.zeros(0, bool))
-    # The first third shows most finds and refusals, either of which would waste the rest.
-    wanted = 0 if hunt.walks else owed if hunt.clear else math.ceil(owed / 3)
+    # The first third shows most finds and refusals, either of which would waste the rest. Many workers
+    # have calls to spare, and get them all at once.
+    wanted = 0 if hunt.walks else owed if hunt.clear or least > owed / 3 else math.ceil(owed / 3)
     if (room := min(max(wanted, least - count), most - count)) > 0:
         if owed > 0:
             parts[PROBE] = draw_probes(rng, room, _width(hunt, brief), terrain.known)

@@ -20,6 +20,20 @@ from tailprob.regions.verdict import doubts_of, search_of
 from tailprob.sampling.run import Run
 
 
+def hunted(run: Run, hunt: Hunt, brief: Brief, batch_size: int) -> Hunt:
+    """The search, taken as far as the budget allows."""
+    with contextlib.suppress(BudgetExhausted):
+        while not hunt.is_complete(brief):
+            if not len((sortie := ask_hunt(hunt, brief, run.rng, batch_size, run.remaining)).u):
+                break
+            g, gradients = run.explore(sortie.u), np.full(sortie.u.shape, np.nan)
+            if (is_wanted := sortie.is_sloped & np.isfinite(g)).any():
+                gradients[is_wanted] = run.gradient(sortie.u[is_wanted], g[is_wanted])
+            is_refused = np.isinf(g) & (run.problem.on_error != "failure")
+            hunt = tell_hunt(hunt, brief, sortie, g, is_refused, gradients[sortie.is_sloped])
+    return hunt
+
+
 def overlooked_regions(run: Run, proposal: Proposal, log_probability: float) -> Array:
     """The nearest points of the regions that matter and that the proposal leaves out.
 
@@ -33,13 +47,7 @@ def overlooked_regions(run: Run, proposal: Proposal, log_probability: float) -> 
     brief = Brief(
         math.ceil(PROBES / 3), log_probability, Steps.of(run.problem.inputs), run.has_gradient, None, proposal
     )
-    with contextlib.suppress(BudgetExhausted):
-        while not hunt.is_complete(brief) and len((sortie := ask_hunt(hunt, brief, run.rng, LINE, run.remaining)).u):
-            g, gradients = run.explore(sortie.u), np.full(sortie.u.shape, np.nan)
-            if (is_wanted := sortie.is_sloped & np.isfinite(g)).any():
-                gradients[is_wanted] = run.gradient(sortie.u[is_wanted], g[is_wanted])
-            is_refused = np.isinf(g) & (run.problem.on_error != "failure")
-            hunt = tell_hunt(hunt, brief, sortie, g, is_refused, gradients[sortie.is_sloped])
+    hunt = hunted(run, hunt, brief, LINE)
     run.search = search_of(hunt, is_finished=hunt.is_complete(brief))
     doubts, warnings = doubts_of(hunt, run.search)
     run.doubts, run.warnings = run.doubts + doubts, run.warnings + warnings

@@ -129,6 +129,8 @@ def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: A
     if not cloud.is_settled(terrain.beta):
         return walk._replace(cloud=cloud)
     heart = cloud.heart(terrain.beta, _axes(walk, terrain))
+    if cloud.held is not None:
+        heart = heart + (walk.heights[-1] - cloud.held @ heart) * cloud.held
     if norm(walk.u) < norm(heart):
         return walk._replace(move=Move.ARRIVED, cloud=None)
     return walk._replace(move=Move.ARRIVED if fails.any() else Move.LOST, u=heart, cloud=cloud)
@@ -197,9 +199,13 @@ def _arrived(walk: Walk, terrain: Terrain) -> Walk:
 
 def _stuck(walk: Walk, terrain: Terrain) -> Walk:
     """A whole gradient costs far less than a cloud, so a rough one is first made good."""
-    if not walk.is_rough:
-        return _by_signs(walk, terrain)
-    return walk._replace(move=Move.FULL_SLOPE, normals=walk.normals[:-1], heights=walk.heights[:-1])
+    if walk.is_rough:
+        return walk._replace(move=Move.FULL_SLOPE, normals=walk.normals[:-1], heights=walk.heights[:-1])
+    # A walk that has met one plane only, and cannot reach its foot, has a jump beside it.
+    is_one_plane = len(walk.normals) and (walk.normals @ walk.normals[-1] > 1 - STEP**2).all()
+    if is_one_plane and not len(walk.steps) and norm(walk.u) ** 2 - (walk.normals[-1] @ walk.u) ** 2 > CLOSE**2:
+        return walk._replace(move=Move.CLOUD, cloud=Cloud(walk.u, None, walk.normals[-1]))
+    return _by_signs(walk, terrain)
 
 
 def _by_signs(walk: Walk, terrain: Terrain) -> Walk:

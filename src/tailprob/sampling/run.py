@@ -72,7 +72,8 @@ class Run(AuditedModel):
 
     def charge(self, calls: int, counter: str = "calls") -> None:
         super().charge(calls, counter)
-        self.announce(self._latest.stage, self._latest.probability, self._latest.cv)
+        if not self.is_together:
+            self.announce(self._latest.stage, self._latest.probability, self._latest.cv)
 
     @contextlib.contextmanager
     def capped(self, calls: int) -> Iterator[None]:

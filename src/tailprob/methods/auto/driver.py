@@ -36,6 +36,7 @@ def drive(run: Run, batch_size: int, probes: int, most_training: int | None = No
             answer = evaluate(run, batch, state)
             state = stages.tell(settings, state, batch, answer)
             report.note(state, batch, answer)
+    run.finish_checks()
     return report.result(settings, state)
 
 
@@ -45,7 +46,8 @@ def evaluate(run: Run, batch: Batch, state: State | None = None) -> Answer:
     if state is not None and run.problem.on_error == "raise":
         scale = state.log_probability if state.log_probability > -math.inf else 0.0
         strict = (batch.roles == Role.PLAIN) | ((batch.roles == Role.SAMPLE) & (batch.log_weights > scale - WEIGHTLESS))
-    answer = answer_from(run, run.margins(batch.u, strict))
+    with run.together([(run.problem, batch.u)]):
+        answer = answer_from(run, run.margins(batch.u, strict))
     gradients = np.full((int(batch.is_sloped.sum()), run.dim), np.nan)
     if (is_wanted := batch.is_sloped & np.isfinite(answer.g)).any():
         gradients[is_wanted[batch.is_sloped]] = run.gradient(batch.u[is_wanted], answer.g[is_wanted])
@@ -81,5 +83,6 @@ def _settings(run: Run, batch_size: int, probes: int, most_training: int | None)
         probes=math.ceil(probes * min(1, (run.dim + 2) / 6)),
         plain_samples=round(crash_calls) * (run.problem.on_error == "failure"),
         most_training=most_training or capacity(run.dim),
+        riders=run.reserved,
         entropy=int(run.rng.integers(2**62)),
     )

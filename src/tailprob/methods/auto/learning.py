@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tailprob.arrays import Array, Rng, draw_indices, floats, normalised, unit_rows
+from tailprob.arrays import Array, Rng, draw_indices, floats, log_sum, normalised, unit_rows
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
 from tailprob.methods.auto.prediction import Prediction, descend, prediction_of
 from tailprob.methods.auto.state import Learning, Settings, State
@@ -30,7 +30,7 @@ def ask(settings: Settings, state: State, rng: Rng) -> Batch:
     learning, spare = state.learning, state.spare(settings)
     is_far_off = min(learning.variance / USUAL_CV**2, spare) > 20 * state.calls.size
     count = min(GROWTH * (1 + is_far_off) * state.calls.in_focus.sum(), learning.variance / USUAL_CV**2 / 2)
-    count = settings.in_batches(count)
+    count = max(settings.in_batches(count) - settings.riders * (state.round == 1), 1)
     count = min(count, spare, max(settings.most_training - learning.trained, settings.batch_size))
     # Among many inputs, values show a bent model's directions slowly, and differences show one at once.
     if is_far_off and not settings.has_gradient and FEW_DIMENSIONS < settings.dim < min(2 * count, spare / 4):
@@ -76,7 +76,17 @@ def refitted(settings: Settings, state: State, rng: Rng) -> State:
         settings.features, calls, state.hunt.normals, index_of(state.log_probability), learning.surrogate
     )
     prediction = prediction_of(rng, surrogate, settings.steps, regions(state), learning.prediction)
+    is_distant = ~calls.in_focus[learning.seen :] & (calls.g[learning.seen :] > 0)
+    if is_distant.all() and learning.prediction and prediction and _is_no_gain(learning.prediction, prediction):
+        return state._replace(learning=learning._replace(seen=calls.size))
     return state._replace(learning=learning._replace(surrogate=surrogate, prediction=prediction, seen=calls.size))
+
+
+def _is_no_gain(old: Prediction, new: Prediction) -> bool:
+    """Safe probes can blur a fit where it matters. They are worth that only if they point to a new failure."""
+    is_news = (new.safety < 0) & (old.surrogate.safety(new.points) > SURE)
+    has_news = log_sum(new.log_weights[is_news]) > old.log_probability + MATTERS
+    return not has_news and new.relative_variance > old.relative_variance
 
 
 def pays(settings: Settings, state: State) -> bool:

@@ -42,6 +42,7 @@ class Settings(NamedTuple):
     probes: int
     plain_samples: int
     most_training: int
+    riders: int  # the calls of a check that go out with the second round
     entropy: int
 
     def rng(self, *key: int) -> Rng:
