@@ -142,7 +142,7 @@ class _Sweeper:
         steps, probes = Steps.of(run.problem.inputs), self._search.clear if self._search else 0
         brief = Brief(probes or PROBES, prediction.log_probability, steps, run.has_gradient, self._joint.at(point))
         with run.capped(run.remaining // 3):
-            hunt = hunted(run, Hunt.start(run.dim), brief, self._joint.batch_size)
+            hunt = hunted(run, Hunt.start(run.dim).with_fronts(prediction.landmarks), brief, self._joint.batch_size)
         return hunt.finds > 0 or len(hunt.lost) > 0 or not hunt.is_complete(brief)
 
     def _note(self, point: Point, error: ModelError | ConvergenceError) -> None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.stats import qmc
 
-from tailprob.arrays import Array, Rng, floats
+from tailprob.arrays import Array, Rng, floats, unit_rows
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.known import Known
 from tailprob.regions.tuning import MISS_CHANCE, NARROWING
@@ -33,6 +33,13 @@ def draw_probes(rng: Rng, count: int, width: float, known: Known) -> Array:
         if len(free := points[~known.explains(points)]) >= count or width < 1:
             return floats(np.vstack([free, points])[:count])
         oversampling, width = (4 * oversampling, width) if oversampling < 8 else (oversampling, NARROWING * width)
+
+
+def front_probes(rng: Rng, centres: Array, width: float, known: Known) -> Array:
+    """Points just in front of the known boundary, spread along it about each of these design points."""
+    normals, moves = unit_rows(centres), box_points(rng, len(centres), centres.shape[1], NARROWING * width)
+    moves -= np.einsum("ij,ij->i", moves, normals)[:, None] * normals
+    return floats(np.clip(known.in_front(centres + moves), -width, width))
 
 
 def least_hit_chance(probes: int) -> float:

@@ -11,15 +11,15 @@ import numpy as np
 
 from tailprob.arrays import Array, Indices, Mask, Rng, floats, squared_norms
 from tailprob.proposals.base import Proposal
-from tailprob.regions.box import draw_probes, half_width
+from tailprob.regions.box import draw_probes, front_probes, half_width
 from tailprob.regions.coverage import index_of, is_uncovered, log_masses, reach_for
 from tailprob.regions.known import Boundary, Fences, Known
 from tailprob.regions.stencils import extended
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import CLOSE, LINE, MATTERS, NARROWING
+from tailprob.regions.tuning import CLOSE, FRONT_PROBES, FRONTS, LINE, MATTERS, NARROWING
 from tailprob.regions.walks import Move, Terrain, Walk, ask_walk, tell_walk
 
-PROBE, FILLER = -1, -2  # the owners of the rows that belong to no walk
+PROBE, FILLER, FRONT = -1, -2, -3  # the owners of the rows that belong to no walk
 
 
 class Brief(NamedTuple):
@@ -36,6 +36,7 @@ class Brief(NamedTuple):
 class Hunt(NamedTuple):
     """`clear` probes were safe since the last find, in a box of half-width `box` that has narrowed to `width`.
 
+    A call is still due in front of each of the `fronts`.
     `normals` are the directions of its gradients, and `span` is a basis of them. `lost` are the failures that led
     to no region. `finds` counts the regions that mattered, and `planar_finds` those of them that slopes led to.
     """
@@ -44,6 +45,7 @@ class Hunt(NamedTuple):
     normals: Array
     span: Array
     lost: Array
+    fronts: Array
     walks: tuple[Walk, ...] = ()
     clear: int = 0
     box: float = math.inf
@@ -57,13 +59,18 @@ class Hunt(NamedTuple):
     @classmethod
     def start(cls, dim: int) -> "Hunt":
         none = np.zeros((0, dim))
-        return cls(Fences.of(none), none, none.T, none)
+        return cls(Fences.of(none), none, none.T, none, none)
 
     def is_complete(self, brief: Brief) -> bool:
-        return not self.walks and self.clear >= brief.probes
+        return not self.walks and not len(self.fronts) and self.clear >= brief.probes
 
     def restarted(self) -> "Hunt":
         return self._replace(clear=0, width=math.inf)
+
+    def with_fronts(self, design_points: Array) -> "Hunt":
+        """They share one set of calls. With a single input there is nothing beside a design point."""
+        count = FRONT_PROBES * (len(self.span) > 1 and len(design_points) > 0)
+        return self._replace(fronts=np.vstack([self.fronts, np.resize(design_points, (count, len(self.span)))]))
 
     def with_normals(self, normals: Array) -> "Hunt":
         return self._replace(normals=np.vstack([self.normals, normals]), span=extended(self.span, normals))
@@ -106,13 +113,15 @@ def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sorti
             points = ask_walk(walk, terrain, rng)
             if count + len(points) <= most:
                 parts[number], count = points, count + len(points)
-    if (hunt.walks and not parts) or most <= 0:
+    if len(hunt.fronts) and count + len(hunt.fronts) <= most:
+        parts[FRONT], count = front_probes(rng, hunt.fronts, _width(hunt, brief), terrain.known), count + len(hunt.fronts)
+    if ((hunt.walks or owed <= 0) and not parts) or most <= 0:
         return Sortie(hunt.normals[:0], np.zeros(0, np.intp), np.zeros(0, bool))
     # The first third shows most finds and refusals, either of which would waste the rest. Many workers
     # have calls to spare, and get them all at once.
     wanted = 0 if hunt.walks else owed if hunt.clear or least > owed / 3 else math.ceil(owed / 3)
     if (room := min(max(wanted, least - count), most - count)) > 0:
-        if owed > 0:
+        if owed > 0 or not hunt.walks:
             parts[PROBE] = draw_probes(rng, room, _width(hunt, brief), terrain.known)
         else:
             u = hunt.walks[0].u
@@ -137,6 +146,9 @@ def tell_hunt(hunt: Hunt, brief: Brief, sortie: Sortie, g: Array, is_refused: Ma
     hunt = hunt._replace(walks=tuple(walk for walk in walks if not walk.has_ended))
     if (is_probe := sortie.owners == PROBE).any():
         hunt = _with_probes(hunt, brief, sortie.u[is_probe], g[is_probe], is_refused[is_probe])
+    if (is_front := sortie.owners == FRONT).any():
+        failing = sortie.u[is_front & (g <= 0) & ~is_refused]
+        hunt = hunt._replace(fronts=hunt.fronts[:0]).with_suspects(failing, brief.surrogate)
     for walk in walks:
         hunt = _with_end(hunt, brief, walk) if walk.has_ended else hunt
     return hunt
@@ -176,6 +188,7 @@ def _with_end(hunt: Hunt, brief: Brief, walk: Walk) -> Hunt:
     if brief.proposal is not None:
         is_news = is_news and bool(is_uncovered(brief.proposal, walk.u[None], brief.log_probability)[0])
     if is_news and log_masses(walk.u[None])[0] > brief.log_probability + MATTERS:
+        hunt = hunt.with_fronts(walk.u[None][: walk.cloud is None and hunt.planar_finds < FRONTS])
         return hunt.restarted()._replace(finds=hunt.finds + 1, planar_finds=hunt.planar_finds + (walk.cloud is None))
     return hunt
 

@@ -7,7 +7,7 @@ import numpy as np
 from tailprob.arrays import Array, Mask, floats, norm, squared_norms, unit_rows
 from tailprob.problems.budget import HUGE
 from tailprob.regions.stencils import extended
-from tailprob.regions.tuning import CLOSE, MOST_SLACK, SLACK
+from tailprob.regions.tuning import BEYOND_DOUBT, CLOSE, MOST_SLACK, SLACK, STALLS
 
 
 class Boundary(Protocol):
@@ -57,7 +57,26 @@ class Known(NamedTuple):
 
     def is_near(self, u: Array) -> Mask:
         """Whether the error of a fitted boundary might explain a failure at each point."""
-        return np.asarray(self._nearest_fitted(u)[0] < 2 * _slack(u))
+        is_near = Known(self.fences)._nearest_fitted(u)[0] < 2 * _slack(u)
+        if self.surrogate is not None and len(u):
+            means, gradients, sds = self.surrogate.planes(u)
+            is_near |= means < np.minimum(2 * _slack(u) * np.sqrt(squared_norms(gradients)), BEYOND_DOUBT * sds)
+        return np.asarray(is_near)
+
+    def in_front(self, u: Array) -> Array:
+        """The points, each moved to just short of the boundary nearest to it, and of that one's doubt."""
+        for _ in range(STALLS + 1):
+            gaps, ways = np.full(len(u), HUGE), np.zeros_like(u)
+            if len(self.fences.feet):
+                own = self.fences.gaps(u)
+                gaps, ways = np.minimum(own.min(axis=1), HUGE), -unit_rows(self.fences.feet)[own.argmin(axis=1)]
+            if self.surrogate is not None:
+                means, gradients, sds = self.surrogate.planes(u)
+                slopes = np.sqrt(squared_norms(gradients)) + 1e-12
+                own = (means - np.minimum(2 * sds, slopes)) / slopes
+                gaps, ways = np.minimum(own, gaps), np.where((own < gaps)[:, None], unit_rows(gradients), ways)
+            u = u + np.clip(1.5 * CLOSE - gaps, -MOST_SLACK, 2 * MOST_SLACK)[:, None] * ways
+        return u
 
     def retreats(self, u: Array) -> Array:
         """Two points that are safe if a fitted boundary's error far out explains this failure.

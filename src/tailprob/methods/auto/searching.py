@@ -12,7 +12,7 @@ from tailprob.methods.auto.tuning import DEFENCE
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.box import half_width
 from tailprob.regions.coverage import index_of
-from tailprob.regions.hunt import FILLER, PROBE, Brief, Hunt, Sortie, ask_hunt, tell_hunt
+from tailprob.regions.hunt import FILLER, FRONT, PROBE, Brief, Hunt, Sortie, ask_hunt, tell_hunt
 from tailprob.regions.tuning import NARROWING
 from tailprob.regions.walks import Move
 
@@ -42,7 +42,7 @@ def is_owed(settings: Settings, state: State) -> bool:
     wanted = brief(settings, state).probes
     # The count rises with the calls, so a search that is nearly there is not taken up again.
     is_short = state.hunt.clear < max(settings.probes, wanted / 1.5)
-    return bool(state.hunt.walks) or is_short or crash_checks(settings, state) > 0
+    return bool(state.hunt.walks) or len(state.hunt.fronts) > 0 or is_short or crash_checks(settings, state) > 0
 
 
 def crash_checks(settings: Settings, state: State) -> int:
@@ -61,6 +61,8 @@ def screened(settings: Settings, state: State) -> State:
     if told.surrogate is not None and (surrogate := state.learning.surrogate) is not None:
         rows = np.setdiff1d(rows, surrogate.rows[surrogate.combined(surrogate.process.left_out) <= 0])
     hunt = hunt.with_suspects(calls.u[rows], told.surrogate)
+    if told.surrogate is not None and state.learning.prediction and not hunt.probes:
+        hunt = hunt._replace(fronts=hunt.fronts[:0]).with_fronts(state.learning.prediction.landmarks)
     # Probes in a box of the wrong size keep no promise.
     if hunt.clear and not NARROWING < hunt.box / half_width(index_of(state.log_probability)) < NARROWING**-2:
         hunt = hunt.restarted()
@@ -106,7 +108,7 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
     # Differences would teach a surrogate nothing, and a failure that is not yet followed might come to look explained.
     moves = [walk.move for walk in state.hunt.walks]
     crowded = [n for n, move in enumerate(moves) if move in (Move.SLOPE, Move.FULL_SLOPE, Move.AROUND)]
-    untraced = [PROBE, *(n for n, move in enumerate(moves) if move is Move.RETREAT)]
+    untraced = [PROBE, FRONT, *(n for n, move in enumerate(moves) if move is Move.RETREAT)]
     is_kept = ~np.isin(batch.owners, crowded) & ~(np.isin(batch.owners, untraced) & (answer.g <= 0))
     return state._replace(hunt=hunt, calls=state.calls.with_rows(batch, answer, is_kept))
 
