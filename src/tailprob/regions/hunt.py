@@ -68,8 +68,8 @@ class Hunt(NamedTuple):
         return self._replace(clear=0, width=math.inf)
 
     def with_fronts(self, design_points: Array) -> "Hunt":
-        """They share one set of calls. With a single input there is nothing beside a design point."""
-        count = FRONT_PROBES * (len(self.span) > 1 and len(design_points) > 0)
+        """Among very few inputs there is less room beside a design point, and with one there is none."""
+        count = min(FRONT_PROBES, 5 * (len(self.span) - 1)) * min(len(design_points), FRONTS)
         return self._replace(fronts=np.vstack([self.fronts, np.resize(design_points, (count, len(self.span)))]))
 
     def with_normals(self, normals: Array) -> "Hunt":
@@ -114,7 +114,10 @@ def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sorti
             if count + len(points) <= most:
                 parts[number], count = points, count + len(points)
     if len(hunt.fronts) and count + len(hunt.fronts) <= most:
-        parts[FRONT], count = front_probes(rng, hunt.fronts, _width(hunt, brief), terrain.known), count + len(hunt.fronts)
+        parts[FRONT], count = (
+            front_probes(rng, hunt.fronts, _width(hunt, brief), terrain.known),
+            count + len(hunt.fronts),
+        )
     if ((hunt.walks or owed <= 0) and not parts) or most <= 0:
         return Sortie(hunt.normals[:0], np.zeros(0, np.intp), np.zeros(0, bool))
     # The first third shows most finds and refusals, either of which would waste the rest. Many workers

@@ -7,7 +7,7 @@ import numpy as np
 from tailprob.arrays import Array, Mask, floats, norm, squared_norms, unit_rows
 from tailprob.problems.budget import HUGE
 from tailprob.regions.stencils import extended
-from tailprob.regions.tuning import BEYOND_DOUBT, CLOSE, MOST_SLACK, SLACK, STALLS
+from tailprob.regions.tuning import BEYOND_DOUBT, CLOSE, MOST_SLACK, SLACK, STALLS, STEP
 
 
 class Boundary(Protocol):
@@ -73,9 +73,9 @@ class Known(NamedTuple):
             if self.surrogate is not None:
                 means, gradients, sds = self.surrogate.planes(u)
                 slopes = np.sqrt(squared_norms(gradients)) + 1e-12
-                own = (means - np.minimum(2 * sds, slopes)) / slopes
+                own = (means - np.minimum(sds, slopes)) / slopes
                 gaps, ways = np.minimum(own, gaps), np.where((own < gaps)[:, None], unit_rows(gradients), ways)
-            u = u + np.clip(1.5 * CLOSE - gaps, -MOST_SLACK, 2 * MOST_SLACK)[:, None] * ways
+            u = u + np.clip(CLOSE + 2 * STEP - gaps, -MOST_SLACK, 2 * MOST_SLACK)[:, None] * ways
         return u
 
     def retreats(self, u: Array) -> Array:

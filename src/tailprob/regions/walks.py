@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from tailprob.arrays import Array, Indices, Rng, floats, norm, squared_norms, unit_rows
+from tailprob.regions.box import box_points
 from tailprob.regions.clouds import Cloud
 from tailprob.regions.known import Fences, Known
 from tailprob.regions.stencils import extended, gradient_from, saves_calls, stencil
@@ -29,6 +30,8 @@ class Move(enum.Enum):
     FULL_SLOPE = "take the gradient along every axis"
     ALONG = "try the line to the corner of the planes"
     AROUND = "see whether the nearest neighbours fail too"
+    INPUTS = "move each input to both ends of its range, to see which ones the failure needs"
+    OTHERS = "see whether it stays a failure whatever the other inputs are"
     CLOUD = "drift by signs"
     ARRIVED = "it is at the nearest point of a region"
     EXPLAINED = "it has reached failures that were known"
@@ -46,13 +49,17 @@ class Terrain(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """The model fails at `u`. Its region lies beyond the tangent planes, and past the discrete `steps`."""
+    """The model fails at `u`. Its region lies beyond the tangent planes, and past the discrete `steps`.
+
+    The newest plane was taken where the model gave `g`, with a gradient of length `slope`.
+    """
 
     move: Move
     u: Array
     normals: Array
     heights: Array
     steps: Indices
+    g: float = 0.0
     slope: float = 0.0
     is_rough: bool = False  # the newest plane comes from a gradient within the span alone
     stalls: int = 0
@@ -70,7 +77,8 @@ class Walk(NamedTuple):
     def fences(self, terrain: Terrain) -> Fences:
         """Its end, and the tangent planes that do not cut in front of its end."""
         feet = (self.heights[:, None] * self.normals)[self.heights > norm(self.u) - CLOSE]
-        if self.move is Move.EXPLAINED and (self.cloud is not None or not len(self.normals)):
+        is_placed = len(self.normals) > 0 if self.cloud is None else self.cloud.axes is not None
+        if self.move is Move.EXPLAINED and not is_placed:
             return Fences.of(feet)
         end = Fences.of(self.u[None], is_loose=self.cloud is not None, axes=_axes(self, terrain))
         return end.joined(Fences.of(feet[squared_norms(feet - self.u) > CLOSE**2]))
@@ -94,7 +102,12 @@ def ask_walk(walk: Walk, terrain: Terrain, rng: Rng) -> Array:
             return _trials(walk, terrain)
         case Move.AROUND:
             return floats(u + STEP * rng.standard_normal((2 * LINE, len(u))))
+        case Move.INPUTS:
+            return np.vstack([np.where(np.eye(len(u)), end, u) for end in (-np.abs(u).max(), np.abs(u).max())])
     assert walk.cloud is not None
+    if walk.move is Move.OTHERS:
+        others = box_points(rng, LINE, len(u), float(np.abs(u).max()))
+        return np.where(walk.cloud.centre != 0, u, others)
     return walk.cloud.points(rng, terrain.beta)
 
 
@@ -119,13 +132,27 @@ def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: A
             return _moved_along(walk, terrain, points[fails], g[fails])
         case Move.AROUND:
             return _by_signs(walk, terrain) if fails.sum() > 2 else walk._replace(move=Move.LOST)
+        case Move.INPUTS:
+            is_needed = ~fails.reshape(2, -1).all(axis=0)
+            if not 0 < is_needed.mean() < 0.5:
+                return walk._replace(move=Move.CLOUD)
+            return walk._replace(move=Move.OTHERS, cloud=Cloud(walk.u * is_needed, np.eye(len(walk.u))[:, is_needed]))
+        case Move.OTHERS:
+            return walk._replace(move=Move.CLOUD, cloud=walk.cloud if fails.all() else Cloud(walk.u, None))
+    return _drifted(walk, terrain, points, g)
+
+
+def _drifted(walk: Walk, terrain: Terrain, points: Array, g: Array) -> Walk:
     assert walk.cloud is not None
+    fails = g <= 0
     # Known failures would draw the cloud to their own region, so they count as safe.
     is_own = fails & ~terrain.known.explains(points)
+    if walk.cloud.held is not None:
+        is_own |= np.abs(g - walk.g) < walk.slope * STEP  # these fail by the walk's own plane, whatever else is known
     cloud = walk.cloud.moved(points, is_own, terrain.beta)
     # A plane in front of them is a reason to look on for as long as any point fails there.
     if is_own.sum() < (fails & ~is_own).sum() and not (len(walk.normals) and is_own.sum() > 2):
-        return walk._replace(move=Move.EXPLAINED, cloud=cloud)
+        return walk._replace(move=Move.EXPLAINED, u=walk.u if cloud.axes is None else cloud.centre, cloud=cloud)
     if not cloud.is_settled(terrain.beta):
         return walk._replace(cloud=cloud)
     heart = cloud.heart(terrain.beta, _axes(walk, terrain))
@@ -155,7 +182,7 @@ def _with_plane(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient:
     walk = walk._replace(
         normals=np.vstack([walk.normals, normal]), heights=np.append(walk.heights, height), slope=slope
     )
-    walk = walk._replace(is_rough=1 < count <= len(walk.u))
+    walk = walk._replace(g=float(g[0]), is_rough=1 < count <= len(walk.u))
     if norm(walk.u) - norm(_corner(walk, terrain, newest=True)) < CLOSE:
         return _arrived(walk, terrain)
     corner = _corner(walk, terrain)[None]
@@ -211,10 +238,15 @@ def _stuck(walk: Walk, terrain: Terrain) -> Walk:
 def _by_signs(walk: Walk, terrain: Terrain) -> Walk:
     axes = _axes(walk, terrain)
     is_within = norm(walk.u - axes @ (axes.T @ walk.u)) < CLOSE and axes.size
-    return walk._replace(move=Move.CLOUD, cloud=Cloud(walk.u, axes if is_within else None))
+    if is_within:
+        return walk._replace(move=Move.CLOUD, cloud=Cloud(walk.u, axes))
+    # A jump or a crash often depends on a few inputs, and a cloud among those alone is far cheaper.
+    return walk._replace(move=Move.INPUTS if len(walk.u) > LINE else Move.CLOUD, cloud=Cloud(walk.u, None))
 
 
 def _axes(walk: Walk, terrain: Terrain) -> Array:
+    if walk.cloud is not None and walk.cloud.axes is not None:
+        return walk.cloud.axes
     return extended(np.zeros((len(walk.u), 0)), np.vstack([unit_rows(terrain.steps.feet(walk.steps)), walk.normals]))
 
 

@@ -80,7 +80,7 @@ def _settings(run: Run, batch_size: int, probes: int, most_training: int | None)
         # A small budget is cut into smaller batches, so that there are rounds to learn in.
         batch_size=min(batch_size, max(3, run.remaining // 8 - 3)),
         # Among few inputs the probes are spread evenly, and a region fills more of the directions.
-        probes=math.ceil(probes * min(1, (run.dim + 1) / 6)),
+        probes=math.ceil(probes * min(1, (run.dim + 2) / 6)),
         plain_samples=round(crash_calls) * (run.problem.on_error == "failure"),
         most_training=most_training or capacity(run.dim),
         riders=run.reserved,

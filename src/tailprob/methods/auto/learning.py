@@ -77,16 +77,20 @@ def refitted(settings: Settings, state: State, rng: Rng) -> State:
     )
     prediction = prediction_of(rng, surrogate, settings.steps, regions(state), learning.prediction)
     is_distant = ~calls.in_focus[learning.seen :] & (calls.g[learning.seen :] > 0)
-    if is_distant.all() and learning.prediction and prediction and _is_no_gain(learning.prediction, prediction):
+    saving = settings.dim * len(state.hunt.walks)
+    if is_distant.all() and learning.prediction and prediction and _is_no_gain(learning.prediction, prediction, saving):
         return state._replace(learning=learning._replace(seen=calls.size))
     return state._replace(learning=learning._replace(surrogate=surrogate, prediction=prediction, seen=calls.size))
 
 
-def _is_no_gain(old: Prediction, new: Prediction) -> bool:
-    """Safe probes can blur a fit where it matters. They are worth that only if they point to a new failure."""
+def _is_no_gain(old: Prediction, new: Prediction, saving: int) -> bool:
+    """Safe probes can blur a fit where it matters. They are worth that if they point to a new failure.
+
+    They may also explain failures, which would be a `saving` of so many calls.
+    """
     is_news = (new.safety < 0) & (old.surrogate.safety(new.points) > SURE)
     has_news = log_sum(new.log_weights[is_news]) > old.log_probability + MATTERS
-    return not has_news and new.relative_variance > old.relative_variance
+    return not has_news and (new.relative_variance - old.relative_variance) / USUAL_CV**2 > saving
 
 
 def pays(settings: Settings, state: State) -> bool:

@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from tailprob.arrays import Array, Rng, draw_indices, effective_size, floats, log_sum, normalised
+from tailprob.arrays import Array, Rng, draw_indices, effective_size, floats, log_sum, normalised, unit_rows
 from tailprob.methods.auto.design_points import design_points, feet
 from tailprob.methods.auto.families import fit_families, tempered
 from tailprob.methods.auto.surrogate import Surrogate
 from tailprob.methods.auto.tuning import CAUTION, POOL, SURE
 from tailprob.proposals.base import Mixture, Proposal
+from tailprob.proposals.clusters import spread_out
 from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.coverage import index_of, log_masses, normals_by_distance, undominated
@@ -51,7 +52,8 @@ class Prediction:
     @property
     def landmarks(self) -> Array:
         """A point in each region."""
-        return floats(undominated(self.mixture.components[1].landmarks()))
+        points = floats(undominated(self.mixture.components[1].landmarks()))
+        return floats(points[spread_out(unit_rows(points), log_masses(points), len(points), 0.7)])
 
     @property
     def log_doubts(self) -> Array:

@@ -32,10 +32,12 @@ def variance(state: State) -> float:
 
 def has_missed(state: State) -> bool:
     """Whether the search knows of a failure that matters and that the surrogate does not foresee."""
-    feet, surrogate = state.hunt.fences.feet, state.learning.surrogate
-    feet = feet[log_masses(feet) > state.log_probability + MATTERS]
-    if surrogate is None or len(state.hunt.lost):
+    fences, surrogate = state.hunt.fences, state.learning.surrogate
+    matters = log_masses(fences.feet) > state.log_probability + MATTERS
+    # Where only signs could place a region, g jumps, and no smooth surrogate has its edge right.
+    if surrogate is None or len(state.hunt.lost) or fences.is_loose[matters].any():
         return True
+    feet = fences.feet[matters]
     return bool(len(feet)) and bool((surrogate.safety(feet + CLOSE * unit_rows(feet)) > 1).any())
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tailprob.arrays import Indices, Rng
+from tailprob.arrays import Indices, Rng, unit_rows
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
 from tailprob.methods.auto.state import Settings, State
 from tailprob.methods.auto.surrogate import remoteness
@@ -13,6 +13,7 @@ from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.box import half_width
 from tailprob.regions.coverage import index_of
 from tailprob.regions.hunt import FILLER, FRONT, PROBE, Brief, Hunt, Sortie, ask_hunt, tell_hunt
+from tailprob.regions.stencils import extended
 from tailprob.regions.tuning import NARROWING
 from tailprob.regions.walks import Move
 
@@ -105,12 +106,29 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
     hunt = tell_hunt(state.hunt, told, sortie, answer.g, answer.is_refused, answer.gradients)
     if state.learning.is_dropped:
         return state._replace(hunt=hunt)
+    hunt = _with_hints(state, hunt, batch, answer)
     # Differences would teach a surrogate nothing, and a failure that is not yet followed might come to look explained.
     moves = [walk.move for walk in state.hunt.walks]
-    crowded = [n for n, move in enumerate(moves) if move in (Move.SLOPE, Move.FULL_SLOPE, Move.AROUND)]
+    crowded = [n for n, move in enumerate(moves) if move in (Move.SLOPE, Move.FULL_SLOPE, Move.AROUND, Move.INPUTS)]
     untraced = [PROBE, FRONT, *(n for n, move in enumerate(moves) if move is Move.RETREAT)]
     is_kept = ~np.isin(batch.owners, crowded) & ~(np.isin(batch.owners, untraced) & (answer.g <= 0))
     return state._replace(hunt=hunt, calls=state.calls.with_rows(batch, answer, is_kept))
+
+
+def _with_hints(state: State, hunt: Hunt, batch: Batch, answer: Answer) -> Hunt:
+    """Where a walk is about to take differences, the surrogate's gradient of the failing output may spare most."""
+    surrogate = state.learning.surrogate
+    for walk in hunt.walks if surrogate is not None and len(hunt.span) > FEW_DIMENSIONS else ():
+        failing = np.flatnonzero((answer.g <= 0) & np.isfinite(answer.g) & (batch.u == walk.u).all(axis=1))
+        if (
+            surrogate is not None
+            and len(surrogate.columns) > 1
+            and walk.move in (Move.INWARD, Move.SLOPE)
+            and len(failing)
+        ):
+            output = answer.margins[failing[:1]][:, surrogate.columns].argmin(axis=1)
+            hunt = hunt._replace(span=extended(hunt.span, unit_rows(surrogate.gradients(0 * walk.u[None], output))))
+    return hunt
 
 
 def wants_second_look(settings: Settings, state: State) -> bool:
