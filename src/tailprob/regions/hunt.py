@@ -150,8 +150,11 @@ def tell_hunt(hunt: Hunt, brief: Brief, sortie: Sortie, g: Array, is_refused: Ma
     if (is_probe := sortie.owners == PROBE).any():
         hunt = _with_probes(hunt, brief, sortie.u[is_probe], g[is_probe], is_refused[is_probe])
     if (is_front := sortie.owners == FRONT).any():
+        # This near, a failure that the surrogate had ruled out is no error of distance, so one is walked from at once.
         failing = sortie.u[is_front & (g <= 0) & ~is_refused]
-        hunt = hunt._replace(fronts=hunt.fronts[:0]).with_suspects(failing, brief.surrogate)
+        is_first = np.cumsum(is_sure := terrain.known.is_sure(failing)) * is_sure == 1
+        hunt = hunt._replace(fronts=hunt.fronts[:0]).with_suspects(failing[is_first], None)
+        hunt = hunt.with_suspects(failing[~is_first], brief.surrogate)
     for walk in walks:
         hunt = _with_end(hunt, brief, walk) if walk.has_ended else hunt
     return hunt

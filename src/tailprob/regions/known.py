@@ -7,7 +7,7 @@ import numpy as np
 from tailprob.arrays import Array, Mask, floats, norm, squared_norms, unit_rows
 from tailprob.problems.budget import HUGE
 from tailprob.regions.stencils import extended
-from tailprob.regions.tuning import BEYOND_DOUBT, CLOSE, MOST_SLACK, SLACK, STALLS, STEP
+from tailprob.regions.tuning import CLOSE, MOST_SLACK, SLACK, STALLS, STEP, SURE
 
 
 class Boundary(Protocol):
@@ -56,12 +56,15 @@ class Known(NamedTuple):
         return is_explained
 
     def is_near(self, u: Array) -> Mask:
-        """Whether the error of a fitted boundary might explain a failure at each point."""
-        is_near = Known(self.fences)._nearest_fitted(u)[0] < 2 * _slack(u)
-        if self.surrogate is not None and len(u):
-            means, gradients, sds = self.surrogate.planes(u)
-            is_near |= means < np.minimum(2 * _slack(u) * np.sqrt(squared_norms(gradients)), BEYOND_DOUBT * sds)
-        return np.asarray(is_near)
+        """Whether the error of a fitted boundary, far out, might explain a failure at each point."""
+        return np.asarray(self._nearest_fitted(u)[0] < 2 * _slack(u))
+
+    def is_sure(self, u: Array) -> Mask:
+        """Whether the surrogate rules out failure at each point, beyond its own doubt."""
+        if self.surrogate is None or not len(u):
+            return np.zeros(len(u), bool)
+        means, _, sds = self.surrogate.planes(u)
+        return np.asarray(means > SURE * sds)
 
     def in_front(self, u: Array) -> Array:
         """The points, each moved to just short of the boundary nearest to it, and of that one's doubt."""

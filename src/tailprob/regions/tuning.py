@@ -16,8 +16,8 @@ CLOSE = 0.25
 # saves walks, and lets a region hide closer to a known one.
 SLACK, MOST_SLACK = 0.15, 3.0
 
-# A surrogate that is this many of its own standard deviations from failure has no slack: the cause is another.
-BEYOND_DOUBT = 20.0
+# A surrogate is sure of a point that lies this many of its own standard deviations from failure.
+SURE = 4.0
 
 # Where g jumps, failure may reach in front of a known boundary, in a layer too thin for the probes. So this many calls
 # go just in front of each of the first few regions. They meet a layer that begins two deviations to the side 99 times

@@ -106,7 +106,7 @@ def ask_walk(walk: Walk, terrain: Terrain, rng: Rng) -> Array:
             return np.vstack([np.where(np.eye(len(u)), end, u) for end in (-np.abs(u).max(), np.abs(u).max())])
     assert walk.cloud is not None
     if walk.move is Move.OTHERS:
-        others = box_points(rng, LINE, len(u), float(np.abs(u).max()))
+        others = np.vstack([0 * u, box_points(rng, LINE - 1, len(u), float(np.abs(u).max()) / 2)])
         return np.where(walk.cloud.centre != 0, u, others)
     return walk.cloud.points(rng, terrain.beta)
 

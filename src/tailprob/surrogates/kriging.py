@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import blas
 
-from tailprob.arrays import Array, Indices, floats, squared_norms
+from tailprob.arrays import Array, Indices, floats, squared_norms, thinned
 from tailprob.surrogates.features import Features
 from tailprob.surrogates.kernel import Kernel, Metric, distances, matern
 from tailprob.surrogates.warps import Warp, spread_of
 
 _PAIRS_AT_ONCE = 2**15  # that stay in the cache
-_KERNEL_OUTPUTS = 24  # the kernel is fitted to at most this many
+_KERNEL_OUTPUTS = 24  # the kernel is fitted to at most this many: those nearest failure, and a spread of the others
 _WORK = 1e6  # pairs of calls times steps towards the best likelihood, which trades time against the fit
 _TRIALS, _ROUNDING = 24, 0.25  # points, and the most that single precision may move them, in standard deviations
 _LEAST_ERROR = 2e-3  # of an output's spread
@@ -50,7 +50,7 @@ class Kriging:
             spread, centre = spread_of(warped), warped.mean(axis=0)
             targets = (warped - centre) / spread
             self._spread, self._offsets = spread, (centre - self.warp(np.zeros(1))) / spread
-            kernel = kernel.fitted(views, targets[:, np.argsort(self._offsets)[:_KERNEL_OUTPUTS]], noises, evaluations)
+            kernel = kernel.fitted(views, targets[:, thinned(np.argsort(-self._offsets), _KERNEL_OUTPUTS)], noises, evaluations)
         self.kernel: Kernel = kernel
         self._whitener = np.asfortranarray(kernel.whitener(views, noises))
         self._coefficients = self._whitener.T @ (self._whitener @ targets)

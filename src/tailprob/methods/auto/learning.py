@@ -9,13 +9,13 @@ from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
 from tailprob.methods.auto.prediction import Prediction, descend, prediction_of
 from tailprob.methods.auto.state import Learning, Settings, State
 from tailprob.methods.auto.surrogate import Surrogate
-from tailprob.methods.auto.tuning import BLIND_ROUNDS, FIRST_CALLS, GROWTH, MOST_FITTED, PAYBACK, SURE, USUAL_CV
+from tailprob.methods.auto.tuning import BLIND_ROUNDS, FIRST_CALLS, GROWTH, MOST_FITTED, PAYBACK, USUAL_CV
 from tailprob.proposals.clusters import spread_out
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.box import box_points
 from tailprob.regions.coverage import index_of, log_masses
 from tailprob.regions.stencils import gradient_from, stencil
-from tailprob.regions.tuning import CLOSE, MATTERS
+from tailprob.regions.tuning import CLOSE, MATTERS, SURE
 
 
 def design_size(settings: Settings) -> int:

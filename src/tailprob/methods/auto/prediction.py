@@ -11,13 +11,14 @@ from tailprob.arrays import Array, Rng, draw_indices, effective_size, floats, lo
 from tailprob.methods.auto.design_points import design_points, feet
 from tailprob.methods.auto.families import fit_families, tempered
 from tailprob.methods.auto.surrogate import Surrogate
-from tailprob.methods.auto.tuning import CAUTION, POOL, SURE
+from tailprob.methods.auto.tuning import CAUTION, POOL
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.clusters import spread_out
 from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.coverage import index_of, log_masses, normals_by_distance, undominated
 from tailprob.regions.steps import Steps
+from tailprob.regions.tuning import SURE
 from tailprob.sampling.subsets import Level, levels
 
 

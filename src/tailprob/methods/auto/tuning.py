@@ -34,9 +34,6 @@ ROUGH = 2.5
 # The guide widens a surrogate's errors by this factor, since too narrow a guide costs far more than too wide a one.
 CAUTION = 1.25
 
-# A point this many of a surrogate's standard deviations from failure is left to the defence.
-SURE = 4.0
-
 # At least this share of the samples ignores the surrogate. More bounds the weights better where it is wrong.
 DEFENCE = 0.1
 
