@@ -16,7 +16,7 @@ from tailprob.regions.coverage import index_of, is_uncovered, log_masses, reach_
 from tailprob.regions.known import Boundary, Fences, Known
 from tailprob.regions.stencils import extended
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import CLOSE, FRONT_PROBES, FRONTS, LINE, MATTERS, NARROWING
+from tailprob.regions.tuning import CLOSE, FRONT_PROBES, FRONTS, LINE, MATTERS, NARROWING, NEWS
 from tailprob.regions.walks import Move, Terrain, Walk, ask_walk, tell_walk
 
 PROBE, FILLER, FRONT = -1, -2, -3  # the owners of the rows that belong to no walk
@@ -51,6 +51,7 @@ class Hunt(NamedTuple):
     box: float = math.inf
     width: float = math.inf
     limit: float = math.inf
+    log_found: float = -math.inf
     probes: int = 0
     followed: int = 0
     finds: int = 0
@@ -65,7 +66,7 @@ class Hunt(NamedTuple):
         return not self.walks and not len(self.fronts) and self.clear >= brief.probes
 
     def restarted(self) -> "Hunt":
-        return self._replace(clear=0, width=math.inf)
+        return self._replace(clear=0, width=math.inf, log_found=-math.inf)
 
     def with_fronts(self, design_points: Array) -> "Hunt":
         """Among very few inputs there is less room beside a design point, and with one there is none."""
@@ -193,10 +194,12 @@ def _with_end(hunt: Hunt, brief: Brief, walk: Walk) -> Hunt:
         hunt = hunt._replace(walks=(*hunt.walks, Walk.at(-walk.u, Move.MIRROR)))
     if brief.proposal is not None:
         is_news = is_news and bool(is_uncovered(brief.proposal, walk.u[None], brief.log_probability)[0])
-    if is_news and log_masses(walk.u[None])[0] > brief.log_probability + MATTERS:
-        hunt = hunt.with_fronts(walk.u[None][: walk.cloud is None and hunt.planar_finds < FRONTS])
-        return hunt.restarted()._replace(finds=hunt.finds + 1, planar_finds=hunt.planar_finds + (walk.cloud is None))
-    return hunt
+    if not is_news or (log_mass := log_masses(walk.u[None])[0]) < brief.log_probability + MATTERS:
+        return hunt
+    hunt = hunt.with_fronts(walk.u[None][: walk.cloud is None and hunt.planar_finds < FRONTS])
+    hunt = hunt._replace(finds=hunt.finds + 1, planar_finds=hunt.planar_finds + (walk.cloud is None))
+    hunt = hunt._replace(log_found=float(np.logaddexp(hunt.log_found, log_mass)))
+    return hunt.restarted() if hunt.log_found > brief.log_probability + NEWS else hunt
 
 
 def _admitted(failing: Array, known: Known) -> tuple[Walk, ...]:

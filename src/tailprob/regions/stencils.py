@@ -3,7 +3,7 @@
 import numpy as np
 
 from tailprob.arrays import Array, Rng, floats, norm, squared_norms
-from tailprob.regions.tuning import CHECKS, LEFT_OUT, STEP
+from tailprob.regions.tuning import CHECKS, STEP
 
 
 def stencil(rng: Rng, u: Array, span: Array | None = None) -> Array:
@@ -15,14 +15,14 @@ def stencil(rng: Rng, u: Array, span: Array | None = None) -> Array:
     return np.vstack([u, u + STEP * directions])
 
 
-def gradient_from(points: Array, g: Array) -> Array | None:
-    """None if the stencil kept to a span, and the gradient does not."""
+def gradient_from(points: Array, g: Array) -> tuple[Array, float]:
+    """With the share of its square that lies outside the stencil's span, as the other directions estimate it."""
     directions, slopes, dim = (points[1:] - points[0]) / STEP, (g[1:] - g[0]) / STEP, points.shape[1]
-    if len(directions) < dim:
-        directions, slopes, checks = directions[:-CHECKS], slopes[:-CHECKS], slopes[-CHECKS:]
-        if np.mean(checks**2) * (dim - len(slopes)) > LEFT_OUT * (slopes @ slopes):
-            return None
-    return floats(slopes @ directions)
+    if len(directions) == dim:
+        return floats(slopes @ directions), 0.0
+    directions, slopes, checks = directions[:-CHECKS], slopes[:-CHECKS], slopes[-CHECKS:]
+    outside = float(np.mean(checks**2)) * (dim - len(slopes))
+    return floats(slopes @ directions), outside and outside / (outside + float(slopes @ slopes))
 
 
 def saves_calls(span: Array) -> bool:

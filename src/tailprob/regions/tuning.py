@@ -6,8 +6,9 @@ import math
 HIT_CHANCE, MISS_CHANCE = 0.03, 0.01
 PROBES = math.ceil(math.log(MISS_CHANCE) / math.log1p(-HIT_CHANCE))
 
-# A region matters from this share of the probability, here as a logarithm. A smaller share starts more searches again.
-MATTERS = math.log(2e-3)
+# A region matters from this share of the probability, and the count of probes starts again when the regions found add
+# up to the share NEWS. Both are logarithms. Smaller shares cost more probes, and more walks.
+MATTERS, NEWS = math.log(2e-3), math.log(0.02)
 
 # Two places this close count as one. A smaller distance places regions better, and takes longer walks.
 CLOSE = 0.25

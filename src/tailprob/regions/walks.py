@@ -16,7 +16,7 @@ from tailprob.regions.clouds import Cloud
 from tailprob.regions.known import Fences, Known
 from tailprob.regions.stencils import extended, gradient_from, saves_calls, stencil
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import CLOSE, LINE, MOST_SLACK, STALLS, STEP
+from tailprob.regions.tuning import CLOSE, LEFT_OUT, LINE, MOST_SLACK, STALLS, STEP
 
 
 class Move(enum.Enum):
@@ -148,7 +148,9 @@ def _drifted(walk: Walk, terrain: Terrain, points: Array, g: Array) -> Walk:
     # Known failures would draw the cloud to their own region, so they count as safe.
     is_own = fails & ~terrain.known.explains(points)
     if walk.cloud.held is not None:
-        is_own |= np.abs(g - walk.g) < walk.slope * STEP  # these fail by the walk's own plane, whatever else is known
+        # The failures that count are those of the walk's own plane, where g is as it was, whatever else is known.
+        change = np.abs(g - walk.g) / walk.slope
+        is_own = (is_own & (change < 1.5 * CLOSE)) | (change < STEP)
     cloud = walk.cloud.moved(points, is_own, terrain.beta)
     # A plane in front of them is a reason to look on for as long as any point fails there.
     if is_own.sum() < (fails & ~is_own).sum() and not (len(walk.normals) and is_own.sum() > 2):
@@ -168,7 +170,13 @@ def _with_plane(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient:
     count = len(points) - len(taken)
     if not (np.isfinite(g[:count]).all() and (g[min(1, count - 1) : count] <= 0).any()):
         return walk._replace(move=Move.AROUND)
-    if gradient is None and (gradient := gradient_from(points[:count], g[:count])) is None:
+    gradient, left_out = gradient_from(points[:count], g[:count]) if gradient is None else (gradient, 0.0)
+    if left_out > LEFT_OUT:
+        # Most of a gradient is enough to show that a failure lies far out along a known way to fail.
+        normal = -unit_rows(gradient[None])
+        foot = (normal @ walk.u - CLOSE) * normal
+        if left_out < CLOSE and terrain.known.explains(foot)[0]:
+            return walk._replace(move=Move.EXPLAINED, normals=normal[:0], heights=walk.heights[:0])
         return walk._replace(move=Move.FULL_SLOPE)
     needed = np.setdiff1d(taken[g[count:] > 0], walk.steps)
     walk = walk._replace(move=Move.ALONG, steps=np.append(walk.steps, needed))

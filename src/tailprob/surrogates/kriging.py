@@ -50,7 +50,9 @@ class Kriging:
             spread, centre = spread_of(warped), warped.mean(axis=0)
             targets = (warped - centre) / spread
             self._spread, self._offsets = spread, (centre - self.warp(np.zeros(1))) / spread
-            kernel = kernel.fitted(views, targets[:, thinned(np.argsort(-self._offsets), _KERNEL_OUTPUTS)], noises, evaluations)
+            kernel = kernel.fitted(
+                views, targets[:, thinned(np.argsort(-self._offsets), _KERNEL_OUTPUTS)], noises, evaluations
+            )
         self.kernel: Kernel = kernel
         self._whitener = np.asfortranarray(kernel.whitener(views, noises))
         self._coefficients = self._whitener.T @ (self._whitener @ targets)

@@ -44,7 +44,7 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
     is_difference = batch.roles == Role.DIFFERENCE
     gradients = answer.gradients
     if is_difference.any() and np.isfinite(answer.g[is_difference]).all():
-        gradients = floats([gradient_from(batch.u[is_difference], answer.g[is_difference])])
+        gradients = floats([gradient_from(batch.u[is_difference], answer.g[is_difference])[0]])
     if not state.round and learning.surrogate is not None and _contradicts(learning.surrogate, batch, answer):
         learning, calls, hunt = Learning(has_overruled_store=True), Calls.none(settings.dim), hunt.restarted()
     hunt = hunt.with_refusals(batch.u[answer.is_refused])

@@ -19,7 +19,7 @@ from tailprob.proposals.gaussian import ShiftedNormals
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.coverage import index_of, log_masses, normals_by_distance
 from tailprob.regions.stencils import extended
-from tailprob.regions.tuning import CLOSE, MATTERS
+from tailprob.regions.tuning import CLOSE, NEWS
 from tailprob.sampling.diagnostics import Tally
 
 
@@ -33,7 +33,7 @@ def variance(state: State) -> float:
 def has_missed(state: State) -> bool:
     """Whether the search knows of a failure that matters and that the surrogate does not foresee."""
     fences, surrogate = state.hunt.fences, state.learning.surrogate
-    matters = log_masses(fences.feet) > state.log_probability + MATTERS
+    matters = log_masses(fences.feet) > state.log_probability + NEWS
     # Where only signs could place a region, g jumps, and no smooth surrogate has its edge right.
     if surrogate is None or len(state.hunt.lost) or fences.is_loose[matters].any():
         return True

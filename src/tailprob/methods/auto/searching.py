@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tailprob.arrays import Indices, Rng, unit_rows
+from tailprob.arrays import Indices, Rng, floats, unit_rows
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
 from tailprob.methods.auto.state import Settings, State
 from tailprob.methods.auto.surrogate import remoteness
@@ -106,7 +106,7 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
     hunt = tell_hunt(state.hunt, told, sortie, answer.g, answer.is_refused, answer.gradients)
     if state.learning.is_dropped:
         return state._replace(hunt=hunt)
-    hunt = _with_hints(state, hunt, batch, answer)
+    hunt = _with_hints(state, hunt)
     # Differences would teach a surrogate nothing, and a failure that is not yet followed might come to look explained.
     moves = [walk.move for walk in state.hunt.walks]
     crowded = [n for n, move in enumerate(moves) if move in (Move.SLOPE, Move.FULL_SLOPE, Move.AROUND, Move.INPUTS)]
@@ -115,20 +115,12 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
     return state._replace(hunt=hunt, calls=state.calls.with_rows(batch, answer, is_kept))
 
 
-def _with_hints(state: State, hunt: Hunt, batch: Batch, answer: Answer) -> Hunt:
-    """Where a walk is about to take differences, the surrogate's gradient of the failing output may spare most."""
-    surrogate = state.learning.surrogate
-    for walk in hunt.walks if surrogate is not None and len(hunt.span) > FEW_DIMENSIONS else ():
-        failing = np.flatnonzero((answer.g <= 0) & np.isfinite(answer.g) & (batch.u == walk.u).all(axis=1))
-        if (
-            surrogate is not None
-            and len(surrogate.columns) > 1
-            and walk.move in (Move.INWARD, Move.SLOPE)
-            and len(failing)
-        ):
-            output = answer.margins[failing[:1]][:, surrogate.columns].argmin(axis=1)
-            hunt = hunt._replace(span=extended(hunt.span, unit_rows(surrogate.gradients(0 * walk.u[None], output))))
-    return hunt
+def _with_hints(state: State, hunt: Hunt) -> Hunt:
+    """Where a walk is about to take differences, the surrogate's own gradient may spare most of them."""
+    starts = floats([walk.u for walk in hunt.walks if walk.move is Move.SLOPE]).reshape(-1, len(hunt.span))
+    if state.learning.surrogate is None or len(hunt.span) <= 2 * FEW_DIMENSIONS or not len(starts):
+        return hunt
+    return hunt._replace(span=extended(hunt.span, unit_rows(state.learning.surrogate.planes(starts)[1])))
 
 
 def wants_second_look(settings: Settings, state: State) -> bool:

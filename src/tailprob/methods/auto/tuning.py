@@ -3,7 +3,7 @@
 # The plan is made for this target whatever the real one, so that a tighter target can go on from a stored run.
 USUAL_CV = 0.05
 
-# An estimate has at least this many samples. Fewer would seldom meet what a surrogate has wrong.
+# An estimate has at least this many samples, and a share GROWTH of the calls before it. Fewer would seldom meet what a surrogate has wrong.
 LEAST_SAMPLES = 80
 
 # An error bar rests on at least this many effective failures. The defence bounds the weights, so few will do.
