@@ -3,7 +3,7 @@
 import math
 
 # The promise: a region that one probe hits with a chance of HIT_CHANCE is missed with a chance of at most MISS_CHANCE.
-HIT_CHANCE, MISS_CHANCE = 0.03, 0.01
+HIT_CHANCE, MISS_CHANCE = 0.035, 0.01
 PROBES = math.ceil(math.log(MISS_CHANCE) / math.log1p(-HIT_CHANCE))
 
 # A region matters from this share of the probability, and the count of probes starts again when the regions found add

@@ -129,7 +129,7 @@ def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: A
         case Move.SLOPE | Move.FULL_SLOPE:
             return _with_plane(walk, terrain, points, g, gradient)
         case Move.ALONG:
-            return _moved_along(walk, terrain, points[fails], g[fails])
+            return _moved_along(walk, terrain, points, g)
         case Move.AROUND:
             return _by_signs(walk, terrain) if fails.sum() > 2 else walk._replace(move=Move.LOST)
         case Move.INPUTS:
@@ -208,23 +208,25 @@ def _trials(walk: Walk, terrain: Terrain) -> Array:
     # What no gradient has seen probably does not matter, and most of a distant point's length is that.
     seen = np.linspace(axes @ (axes.T @ walk.u), corner, LINE // 2)[:-1]
     # This line lies well behind the newest plane, so that the next plane to bind is another.
-    deeper = np.linspace(walk.u, corner, LINE + 1) + walk.normals[-1:].sum(axis=0)
+    deeper = walk.u + np.outer(np.arange(LINE, -2, -1) / LINE, corner - walk.u) + walk.normals[-1:].sum(axis=0)
     return np.vstack([*inside, seen, deeper])
 
 
-def _moved_along(walk: Walk, terrain: Terrain, failing: Array, g: Array) -> Walk:
-    """It stays short of known failures, so as to find what lies in front of them."""
-    corner = _corner(walk, terrain)
-    is_own = ~terrain.known.explains(failing) | (squared_norms(failing - corner) < (1.5 * CLOSE) ** 2)
-    if not (is_own := is_own & (squared_norms(failing - walk.u) > STEP**2)).any():
-        return _stuck(walk, terrain)
-    best = int(np.where(is_own, squared_norms(failing), np.inf).argmin())
-    is_stalled = norm(failing[best]) > norm(walk.u) - CLOSE
-    moved = walk._replace(move=Move.SLOPE, u=failing[best], stalls=walk.stalls + is_stalled)
+def _moved_along(walk: Walk, terrain: Terrain, points: Array, g: Array) -> Walk:
+    """It stays short of known failures while it can, so as to find what lies in front of them."""
+    corner, is_open = _corner(walk, terrain), (g <= 0) & (squared_norms(points - walk.u) > STEP**2)
+    is_own = is_open & (~terrain.known.explains(points) | (squared_norms(points - corner) < (1.5 * CLOSE) ** 2))
+    # The last two points lie side by side along the plane. If g differs there, a bend is in the way and not a jump.
+    is_bent = not walk.is_rough and np.isfinite(g[-2:]).all() and abs(g[-1] - g[-2]) > walk.slope * STEP
+    if not (is_own := is_own if is_own.any() or not is_bent else is_open).any():
+        return _by_signs(walk, terrain) if is_bent else _stuck(walk, terrain)
+    best = int(np.where(is_own, squared_norms(points), np.inf).argmin())
+    is_stalled = norm(points[best]) > norm(walk.u) - CLOSE
+    moved = walk._replace(move=Move.SLOPE, u=points[best], stalls=walk.stalls + is_stalled)
     is_as_forecast = norm(moved.u - corner) < CLOSE / 2 and (-g[best] < walk.slope * CLOSE / 2 or not walk.slope)
     if is_as_forecast or (is_stalled and min(norm(moved.u), norm(walk.u)) < norm(corner) + 1.5 * CLOSE):
         return _arrived(min(moved, walk, key=lambda one: norm(one.u)), terrain)
-    return moved if moved.stalls < STALLS else _stuck(moved, terrain)
+    return moved if moved.stalls < STALLS else _by_signs(moved, terrain) if is_bent else _stuck(moved, terrain)
 
 
 def _arrived(walk: Walk, terrain: Terrain) -> Walk:

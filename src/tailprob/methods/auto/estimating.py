@@ -124,7 +124,10 @@ def _first_size(settings: Settings, state: State) -> int:
         return LEAST_SAMPLES
     variance = failures.relative_variance(guide.log_ratio) if failures.size > 1 else state.learning.variance
     wanted = 0.7 * min(variance, 100) / max(settings.target_cv or 0, USUAL_CV) ** 2
-    least = max(LEAST_PILOT if state.sampling.variances else LEAST_SAMPLES, min(GROWTH * (state.spent - settings.dim), 10 * LEAST_PILOT))
+    least = max(
+        LEAST_PILOT if state.sampling.variances else LEAST_SAMPLES,
+        min(GROWTH * (state.spent - settings.dim), 10 * LEAST_PILOT),
+    )
     return round(max(wanted, least))
 
 

@@ -32,7 +32,10 @@ def fit_families(
     wide = Mixture.of([family.widened() for family in families], wide_shares)
     least = DEFENCE / 5
     shares[1:] *= shares[1:] > least
-    return Mixture.of([wide, *families, *others], [2 * DEFENCE, max(shares[0], least), *shares[1:]])
+    return Mixture.of(
+        [wide, *families, *others],
+        [DEFENCE * (0.5 + 1.5 * shares[: len(families)].sum()), max(shares[0], least), *shares[1:]],
+    )
 
 
 def _fitted(rng: Rng, u: Array, weights: Array, size: float, basis: Array, fences: Fences | None) -> list[Proposal]:
