@@ -25,14 +25,28 @@ def box_points(rng: Rng, count: int, dim: int, width: float) -> Array:
     return floats(width * np.cos(np.pi * even))
 
 
-def draw_probes(rng: Rng, count: int, width: float, known: Known) -> Array:
-    """Points of the box where no failure is known. Where those are very few, they come from a smaller box."""
+def draw_probes(rng: Rng, count: int, width: float, density: float, known: Known) -> Array:
+    """Points of the box where no failure is known. A share `density` of their inputs is far out, and the rest usual.
+
+    Where nearly all such points are known to fail, fewer inputs go far out. A smaller box would do as well, but it
+    could not reach a region that one input brings about.
+    """
     dim, oversampling = known.fences.feet.shape[1], 2
     while True:
         points = box_points(rng, oversampling * count, dim, width)
-        if len(free := points[~known.explains(points)]) >= count or width < 1:
+        if density < 1:
+            points = np.where(rng.random(points.shape) < density, points, rng.standard_normal(points.shape))
+        if len(free := points[~known.explains(points)]) >= count or is_thinnest(density, dim):
             return floats(np.vstack([free, points])[:count])
-        oversampling, width = (4 * oversampling, width) if oversampling < 8 else (oversampling, NARROWING * width)
+        if oversampling < (32 if dim <= FEW_DIMENSIONS else 8):
+            oversampling *= 4
+        else:
+            density *= NARROWING**2
+
+
+def is_thinnest(density: float, dim: int) -> bool:
+    """Whether most probes are now plain samples."""
+    return density * dim < 0.5
 
 
 def front_probes(rng: Rng, centres: Array, width: float, known: Known) -> Array:

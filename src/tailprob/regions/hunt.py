@@ -11,7 +11,7 @@ import numpy as np
 
 from tailprob.arrays import Array, Indices, Mask, Rng, floats, squared_norms
 from tailprob.proposals.base import Proposal
-from tailprob.regions.box import draw_probes, front_probes, half_width
+from tailprob.regions.box import draw_probes, front_probes, half_width, is_thinnest
 from tailprob.regions.coverage import index_of, is_uncovered, log_masses, reach_for
 from tailprob.regions.known import Boundary, Fences, Known
 from tailprob.regions.stencils import extended
@@ -50,6 +50,7 @@ class Hunt(NamedTuple):
     clear: int = 0
     box: float = math.inf
     width: float = math.inf
+    density: float = 1.0
     limit: float = math.inf
     log_found: float = -math.inf
     probes: int = 0
@@ -66,7 +67,7 @@ class Hunt(NamedTuple):
         return not self.walks and not len(self.fronts) and self.clear >= brief.probes
 
     def restarted(self) -> "Hunt":
-        return self._replace(clear=0, width=math.inf, log_found=-math.inf)
+        return self._replace(clear=0, width=math.inf, density=1.0, log_found=-math.inf)
 
     def with_fronts(self, design_points: Array) -> "Hunt":
         """Among very few inputs there is less room beside a design point, and with one there is none."""
@@ -126,7 +127,7 @@ def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sorti
     wanted = 0 if hunt.walks else owed if hunt.clear or least > owed / 3 else math.ceil(owed / 3)
     if (room := min(max(wanted, least - count), most - count)) > 0:
         if owed > 0 or not hunt.walks:
-            parts[PROBE] = draw_probes(rng, room, _width(hunt, brief), terrain.known)
+            parts[PROBE] = draw_probes(rng, room, _width(hunt, brief), hunt.density, terrain.known)
         else:
             u = hunt.walks[0].u
             parts[FILLER] = np.clip(u + rng.standard_normal((room, len(u))), -np.abs(u).max(), np.abs(u).max())
@@ -168,12 +169,12 @@ def _with_probes(hunt: Hunt, brief: Brief, u: Array, g: Array, is_refused: Mask)
     # Refusals past the reach cannot matter. Within it they may, and the nearest is traced as a failure would be.
     if is_refused.any() and width > hunt.bound(brief.log_probability):
         width = hunt.bound(brief.log_probability)
-    elif (is_refused.sum() > (len(g) + 2) / 2 or (g <= 0).sum() > NARROWING * len(g) + 3) and width > 1:
-        width *= NARROWING
+    elif is_refused.sum() > (len(g) + 2) / 2 or (g <= 0).sum() > NARROWING * len(g) + 3:
+        hunt = hunt._replace(density=NARROWING**2 * hunt.density)
     else:
         failing = np.vstack([failing, refused[np.argsort(squared_norms(refused))[:1]]])
-    # In the smallest box every probe counts, so that the search has an end.
-    clear = int(((g > 0) & ~is_refused).sum()) if width > 1 else len(g)
+    # Among the thinnest probes every one counts, so that the search has an end.
+    clear = len(g) if is_thinnest(hunt.density, u.shape[1]) else int(((g > 0) & ~is_refused).sum())
     hunt = hunt._replace(probes=hunt.probes + len(g), clear=hunt.clear + clear, width=width, box=box)
     return hunt.with_suspects(failing, brief.surrogate)
 

@@ -41,5 +41,5 @@ STALLS = 3
 # A cloud is pulled inwards so hard that this share of it fails. A lower share moves faster, and more noisily.
 HIT_RATE = 0.3
 
-# Where a model refuses most probes, or fails at nearly all, their range shrinks to this share.
+# Where a model refuses most probes, or fails at nearly all, their spread shrinks to this share.
 NARROWING = 0.8

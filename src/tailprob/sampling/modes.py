@@ -27,7 +27,8 @@ class ModeTally:
 
     def add(self, system: System | None, modes: Array, log_weights: Array, families: Indices | None = None) -> None:
         """Rows of one family make one independent term."""
-        self._is_exact &= not log_weights.any()
+        if self._is_exact and log_weights.any():
+            self._is_exact, self._plain_share = False, 0.0
         rows = np.flatnonzero((modes <= 0).any(axis=1) & (log_weights > -np.inf))
         if system is None or not len(rows):
             return

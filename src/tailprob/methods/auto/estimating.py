@@ -51,6 +51,16 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer, rng: Rn
         needed = max(needed, pool.tally.count * (pool.tally.sample_cv / USUAL_CV) ** 2)
     # A new fit costs time and no call, so it is made whenever much sampling is still to come.
     is_scattered = needed > 2 * max(pool.tally.count if pool else 0, LEAST_PILOT)
+    if (
+        pool
+        and _is_plain(state)
+        and recent.count * math.exp(min(state.log_probability, 0)) > 4 * recent.failures + LEAST_FAILURES
+    ):
+        # Failure is far rarer than it seemed, so plain samples were the wrong choice.
+        known, pool = state.learning._replace(is_dropped=True), pool._replace(since_find=Tally())
+        return proposing.adapted(
+            settings, state._replace(learning=known, pool=pool, is_common=False), batch, answer, rng
+        )
     if state.stage is Stage.PILOT or (is_scattered and not _is_plain(state)):
         return proposing.adapted(settings, state, batch, answer, rng)
     return state

@@ -78,7 +78,11 @@ def _planned(settings: Settings, state: State, rng: Rng) -> State:
         state = searching.screened(settings, _judged(state))
         if not proposing.is_plain_best(state) and searching.is_owed(settings, state):
             return state._replace(stage=Stage.SEARCH)
-    return estimating.planned(settings, state, rng)
+    state = estimating.planned(settings, state, rng)
+    if state.stage is Stage.DONE and state.is_search_cut and not state.is_estimated:
+        # The search made way for the estimate, and now gets what that has left.
+        return state._replace(stage=Stage.SEARCH, is_search_cut=False, is_estimated=True)
+    return state
 
 
 def _judged(state: State) -> State:

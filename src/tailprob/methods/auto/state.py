@@ -128,6 +128,7 @@ class State(NamedTuple):
     safe_draws: int = 0
     is_common: bool = False
     is_search_cut: bool = False
+    is_estimated: bool = False
 
     @property
     def log_probability(self) -> float:
@@ -136,10 +137,10 @@ class State(NamedTuple):
             return self.sampling.failures.log_probability
         predicted = self.learning.prediction.log_probability if self.learning.prediction else -math.inf
         fenced = log_sum(log_masses(self.hunt.fences.feet))
-        return max(predicted, fenced) if self.learning.is_good or not self.hunt.finds else fenced
+        return max(predicted, fenced) if self.learning.is_good or fenced == -math.inf else fenced
 
     def spare(self, settings: Settings) -> int:
         """The calls that the estimate leaves for other things. It keeps up to a quarter of the budget."""
         least = min(LEAST_SAMPLES, settings.budget * 3 // 10)
         kept = max(least, min(self.learning.variance / USUAL_CV**2, settings.budget // 4))
-        return int(settings.budget - self.spent - kept)
+        return int(settings.budget - self.spent - kept * (not self.is_estimated))

@@ -42,8 +42,6 @@ class Report:
         if not len(batch.u) or batch.roles[0] != Role.SAMPLE:
             return
         run, average = self._run, self._average
-        if batch.log_weights.any() and not average.tally.count:
-            average.modes = ModeTally()
         self._is_plain &= not batch.log_weights.any()
         margins = answer.margins + run.threshold
         modes = run.judge(margins if run.system is None else run.system.modes(margins)).modes
