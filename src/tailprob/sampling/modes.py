@@ -25,10 +25,13 @@ class ModeTally:
         self._plain_share, self._is_exact = plain_share, plain_share == 1
         self._log_sums = self._log_squares = self._log_blame = floats(-np.inf)
 
+    def forget_plain(self) -> None:
+        """For samples that began plain, and went on from a proposal."""
+        self._plain_share, self._is_exact = 0.0, False
+
     def add(self, system: System | None, modes: Array, log_weights: Array, families: Indices | None = None) -> None:
         """Rows of one family make one independent term."""
-        if self._is_exact and log_weights.any():
-            self._is_exact, self._plain_share = False, 0.0
+        self._is_exact &= not log_weights.any()
         rows = np.flatnonzero((modes <= 0).any(axis=1) & (log_weights > -np.inf))
         if system is None or not len(rows):
             return

@@ -42,7 +42,9 @@ class Report:
         if not len(batch.u) or batch.roles[0] != Role.SAMPLE:
             return
         run, average = self._run, self._average
-        self._is_plain &= not batch.log_weights.any()
+        if batch.log_weights.any():
+            self._is_plain = False
+            average.modes.forget_plain()
         margins = answer.margins + run.threshold
         modes = run.judge(margins if run.system is None else run.system.modes(margins)).modes
         samples = runs.Batch(batch.u, answer.g, batch.log_weights, modes)
