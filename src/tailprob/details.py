@@ -22,8 +22,9 @@ __all__ = [
 
 @dataclass(frozen=True, eq=False)
 class AutoDetails(Record):
-    """`path` is "plain", "surrogate", "mixture" or "subset". `region_shares` sum to 1, largest first.
+    """`path` is "plain", "surrogate" or "mixture"; an earlier release's may be "subset".
 
+    `region_shares` sum to 1, largest first.
     `basis` spans the gradients that were taken, and `search_calls` were spent before the final samples.
     """
 

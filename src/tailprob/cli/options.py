@@ -28,6 +28,8 @@ class Shared:
     ] = None
     target_cv: Annotated[str | None, option("Relative standard error to reach (0.05), or none.", metavar="CV")] = None
     max_calls: Annotated[float | None, option("Most model and gradient calls (100000).", metavar="N")] = None
+    effort: Annotated[float | None, option("Multiplies auto's search for hidden regions (1).", metavar="X")] = None
+    batch_size: Annotated[int | None, option("The least calls in a round of auto (16).", metavar="N")] = None
     seed: Annotated[int | None, option("Makes the run repeatable.", metavar="S")] = None
     workers: Annotated[int | None, option("Local workers for the model.", metavar="N")] = None
     scheduler: Annotated[str | None, option("A Dask scheduler to run the model on.", metavar="ADDRESS")] = None

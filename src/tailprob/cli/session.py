@@ -1,6 +1,7 @@
 """One command's run: from its options to its output and exit code."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 import shlex
@@ -18,9 +19,10 @@ from tailprob.cli.options import Shared, constants_from
 from tailprob.design.answers import Optimum, Solution, Sweep
 from tailprob.design.fragility import Hazard
 from tailprob.errors import ConvergenceError, InputError
-from tailprob.estimation import estimate
+from tailprob.estimation import estimate, method_from
 from tailprob.files.tables import write_table
 from tailprob.grid.problem import AnyGrid
+from tailprob.methods.base import Method
 from tailprob.models.cluster import dask_executor
 from tailprob.problems.events import EventUnion
 from tailprob.problems.problem import Problem
@@ -197,6 +199,9 @@ class Session:
         if getattr(defaults.get("method"), "name", "") == shared.method:
             del flags["method"]  # the same method keeps the study's options
         options = {**defaults, **{name: value for name, value in flags.items() if value is not None}}
+        for name in ("effort", "batch_size"):
+            if (value := getattr(shared, name)) is not None:
+                options["method"] = _with_setting(options.get("method", "auto"), name, value)
         if shared.trust_store:
             options["trust_store"] = True
         if shared.target_cv is not None:
@@ -248,6 +253,16 @@ def _threshold_data(found: Threshold) -> dict[str, Any]:
         "probability": found.probability,
         "result": found.result.to_dict(),
     }
+
+
+def _with_setting(given: object, name: str, value: float) -> Method:
+    method: Any = method_from(given)
+    if not hasattr(method, name):
+        flag = name.replace("_", "-")
+        raise InputError(
+            f'--{flag} is a setting of auto, and "{method.name}" has none. Use --method auto, or leave it out.'
+        )
+    return method_from(dataclasses.replace(method, **{name: value}))
 
 
 def _target(text: str) -> float | None:

@@ -22,7 +22,7 @@ from tailprob.result import Result, Status
 from tailprob.sampling.modes import advice
 from tailprob.text_tables import TextTable
 
-FORMAT, FORMAT_VERSION = "tailprob-design", 1
+FORMAT, FORMAT_VERSION = "tailprob-design", 2
 _MODES_SHOWN = 4
 
 

@@ -53,7 +53,7 @@ class Cloud(NamedTuple):
         share = min(fails.mean() / HIT_RATE * 2, 1)
         aim = self.middle(index) + points[fails].mean(axis=0) - points.mean(axis=0) if fails.any() else self.centre
         centre = self.centre + share * (aim - self.centre)
-        is_stalled = norm(self._free(centre)) >= norm(self._free(self.centre)) * (1 - HIT_RATE / LINE / (index + 2) * 2)
+        is_stalled = norm(self._free(centre)) >= norm(self._free(self.centre)) * (1 - 0.075 / (index + 2))
         return Cloud(centre, self.axes, self.held, self.stalls + is_stalled, (self.rate + 2 * float(fails.mean())) / 3)
 
     def heart(self, index: float, known_axes: Array) -> Array:

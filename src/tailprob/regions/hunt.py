@@ -17,7 +17,8 @@ from tailprob.regions.known import Boundary, Fences, Known
 from tailprob.regions.stencils import extended
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import CLOSE, FRONT_PROBES, FRONTS, LINE, MATTERS, NARROWING, NEWS
-from tailprob.regions.walks import Move, Terrain, Walk, ask_walk, tell_walk
+from tailprob.regions.walk import Move, Terrain, Walk
+from tailprob.regions.walks import ask_walk, tell_walk
 
 PROBE, FILLER, FRONT = -1, -2, -3  # the owners of the rows that belong to no walk
 

@@ -7,7 +7,9 @@ import numpy as np
 from tailprob.arrays import Array, Mask, floats, norm, squared_norms, unit_rows
 from tailprob.problems.budget import HUGE
 from tailprob.regions.stencils import extended
-from tailprob.regions.tuning import CLOSE, MOST_SLACK, SLACK, STALLS, STEP, SURE
+from tailprob.regions.tuning import CLOSE, MOST_SLACK, SLACK, STEP, SURE
+
+_NEWTON_STEPS = 4  # that take a point to a given distance from a boundary
 
 
 class Boundary(Protocol):
@@ -57,7 +59,7 @@ class Known(NamedTuple):
 
     def is_near(self, u: Array) -> Mask:
         """Whether the error of a fitted boundary, far out, might explain a failure at each point."""
-        return np.asarray(self._nearest_fitted(u)[0] < 2 * _slack(u))
+        return np.asarray(self._nearest(u, self.fences.is_loose)[0] < 2 * _slack(u))
 
     def is_sure(self, u: Array) -> Mask:
         """Whether the surrogate rules out failure at each point, beyond its own doubt."""
@@ -68,16 +70,8 @@ class Known(NamedTuple):
 
     def in_front(self, u: Array) -> Array:
         """The points, each moved to just short of the boundary nearest to it, and of that one's doubt."""
-        for _ in range(STALLS + 1):
-            gaps, ways = np.full(len(u), HUGE), np.zeros_like(u)
-            if len(self.fences.feet):
-                own = self.fences.gaps(u)
-                gaps, ways = np.minimum(own.min(axis=1), HUGE), -unit_rows(self.fences.feet)[own.argmin(axis=1)]
-            if self.surrogate is not None:
-                means, gradients, sds = self.surrogate.planes(u)
-                slopes = np.sqrt(squared_norms(gradients)) + 1e-12
-                own = (means - np.minimum(sds, slopes)) / slopes
-                gaps, ways = np.minimum(own, gaps), np.where((own < gaps)[:, None], unit_rows(gradients), ways)
+        for _ in range(_NEWTON_STEPS):
+            gaps, ways = self._nearest(u, np.ones(len(self.fences.feet), bool), doubts=1)
             u = u + np.clip(CLOSE + 2 * STEP - gaps, -MOST_SLACK, 2 * MOST_SLACK)[:, None] * ways
         return u
 
@@ -86,23 +80,24 @@ class Known(NamedTuple):
 
         One lies further on its safe side. The other lies as near to it, but far closer to the origin.
         """
-        gap, away = self._nearest_fitted(u[None])
-        inner = SLACK * 2 * u[None]
-        for _ in range(3):
-            inner_gap, inner_away = self._nearest_fitted(inner)
+        gap, away = self._nearest(u[None], self.fences.is_loose)
+        inner = 0.3 * u[None]
+        for _ in range(_NEWTON_STEPS - 1):
+            inner_gap, inner_away = self._nearest(inner, self.fences.is_loose)
             inner = inner + np.clip(max(gap[0], 2 * CLOSE) - inner_gap, -norm(u), MOST_SLACK) * inner_away
         # No input goes further out than at the failure itself, where the model is known to answer.
         return floats(np.clip([inner[0], u + _slack(u[None]) * away[0]], -np.abs(u).max(), np.abs(u).max()))
 
-    def _nearest_fitted(self, u: Array) -> tuple[Array, Array]:
-        """The distance to it, and the direction away from it."""
+    def _nearest(self, u: Array, is_heeded: Mask, doubts: int = 0) -> tuple[Array, Array]:
+        """The distance to the nearest of these fences or the surrogate's boundary, and the direction away from it."""
         gaps, ways = np.full(len(u), HUGE), np.zeros_like(u)
-        if self.fences.is_loose.any():
-            loose = np.where(self.fences.is_loose, np.minimum(self.fences.gaps(u), HUGE), HUGE)
-            gaps, ways = loose.min(axis=1), -unit_rows(self.fences.feet)[loose.argmin(axis=1)]
+        if is_heeded.any():
+            own = np.where(is_heeded, np.minimum(self.fences.gaps(u), HUGE), HUGE)
+            gaps, ways = own.min(axis=1), -unit_rows(self.fences.feet)[own.argmin(axis=1)]
         if self.surrogate is not None and len(u):
-            means, gradients, _ = self.surrogate.planes(u)
-            own = means / (np.sqrt(squared_norms(gradients)) + 1e-12)
+            means, gradients, sds = self.surrogate.planes(u)
+            slopes = np.sqrt(squared_norms(gradients)) + 1e-12
+            own = (means - doubts * np.minimum(sds, slopes)) / slopes
             gaps, ways = np.minimum(own, gaps), np.where((own < gaps)[:, None], unit_rows(gradients), ways)
         return gaps, ways
 

@@ -16,7 +16,7 @@ LEAST_PROBES = 6
 class ActiveLearning(Method):
     """The loop of `Auto`, on any problem. It learns from at least `batch_size` calls at a time.
 
-    `probes` distant calls look for regions that it has missed. It learns from at most
+    So many `probes` in a row must meet no new region. It learns from at most
     `max_training_calls`, which by default grows with the dimension.
     """
 

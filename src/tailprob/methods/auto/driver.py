@@ -8,7 +8,7 @@ import numpy as np
 from tailprob.arrays import Array
 from tailprob.methods.auto import stages
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
-from tailprob.methods.auto.journal import Journal
+from tailprob.methods.auto.journal import PLAN, Journal
 from tailprob.methods.auto.state import Settings, Stage, State
 from tailprob.methods.auto.summary import Report
 from tailprob.methods.auto.surrogate import capacity
@@ -24,7 +24,7 @@ from tailprob.surrogates.features import Features
 
 
 def drive(run: Run, batch_size: int, probes: int, most_training: int | None = None) -> Result:
-    name = f"{run.method} steps {run.seed} {batch_size} {probes} {most_training}"
+    name = f"{run.method} plan {PLAN} {run.seed} {batch_size} {probes} {most_training}"
     stored, settings = earlier_calls(run, name), _settings(run, batch_size, probes, most_training)
     journal = Journal(run, f"{question(run, name)} {settings.entropy}" if run.evaluator.ledger else "")
     state, report = stages.start(settings, stored), Report(run)

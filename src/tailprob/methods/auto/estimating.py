@@ -12,12 +12,18 @@ from tailprob.arrays import Rng
 from tailprob.methods.auto import proposing, searching
 from tailprob.methods.auto.calls import Answer, Batch, Role
 from tailprob.methods.auto.state import Pool, Settings, Stage, State
-from tailprob.methods.auto.tuning import GROWTH, LEAST_FAILURES, LEAST_PILOT, LEAST_SAMPLES, UNMET, USUAL_CV
+from tailprob.methods.auto.tuning import (
+    BLIND_SAMPLES,
+    GROWTH,
+    LEAST_FAILURES,
+    LEAST_PILOT,
+    LEAST_SAMPLES,
+    UNMET,
+    USUAL_CV,
+)
 from tailprob.proposals.base import Mixture, StandardNormal
 from tailprob.sampling.diagnostics import MIN_FAILURES, Tally
 from tailprob.sampling.importance import batch_limit
-
-_BLIND_SAMPLES = 10_000  # without a failure, which bound the probability by 3e-4
 
 
 def ask(settings: Settings, state: State) -> Batch:
@@ -113,7 +119,7 @@ def _is_enough(settings: Settings, state: State, pool: Pool) -> bool:
     So the samples before the last round must themselves have forecast that this many would do.
     """
     if not pool.tally.failures:
-        return pool.tally.count >= _BLIND_SAMPLES and not state.is_common
+        return pool.tally.count >= BLIND_SAMPLES and not state.is_common
     if settings.target_cv is None or pool.tally.count < pool.planned:
         return False
     return cv_of(pool) <= settings.target_cv and complaint(state, pool) is None

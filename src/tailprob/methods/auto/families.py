@@ -3,7 +3,7 @@
 import numpy as np
 
 from tailprob.arrays import Array, Rng, effective_size, floats, log_sum_rows, normalised, squared_norms
-from tailprob.methods.auto.tuning import CAUTION, DEFENCE, LEAST_FAILURES, MOST_FITTED
+from tailprob.methods.auto.tuning import DEFENCE, LEAST_FAILURES
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.denoised import denoised_mean, fit_denoised
 from tailprob.proposals.fitting import fit_gaussian, with_floor
@@ -12,6 +12,10 @@ from tailprob.proposals.regions import FEW_DIMENSIONS, fit_regions
 from tailprob.proposals.shell import Shell
 from tailprob.proposals.tilted import Tilted
 from tailprob.regions.known import Fences
+
+_WIDER = 1.25  # the failures' tail is exponential, and a Gaussian must be wider than they are to cover it
+_MOST_FENCES = 32  # that get a fit of their own; the others have too few failures each
+_MOST_TILTED = 200  # inputs; beyond these, their histograms are mostly noise
 
 
 def fit_families(
@@ -44,7 +48,7 @@ def _fitted(rng: Rng, u: Array, weights: Array, size: float, basis: Array, fence
         families += [Shell.fit(u, weights, denoised_mean(u, weights, size, basis[:, :0]))]
     if u.shape[1] > FEW_DIMENSIONS:
         families += [fit_denoised(u, weights, size, basis[:, :0])]
-    if fences is not None and FEW_DIMENSIONS < u.shape[1] < MOST_FITTED / 3:
+    if fences is not None and FEW_DIMENSIONS < u.shape[1] <= _MOST_TILTED:
         families += [Tilted.fit(u, weights, size)]
     if fences is not None and len(fences.feet):
         families += [_by_fence(u, weights, fences)]
@@ -55,15 +59,14 @@ def _by_fence(u: Array, weights: Array, fences: Fences) -> Mixture:
     """A Gaussian for the points of each fence. Only its own axes are fitted, so a few points will do."""
     labels = (u @ fences.feet.T - squared_norms(fences.feet) / 2).argmax(axis=1)
     shares, parts = np.bincount(labels, weights), list[Proposal]()
-    kept = np.argsort(-shares)[: min(np.count_nonzero(shares), 4 * LEAST_FAILURES)]
+    kept = np.argsort(-shares)[: min(np.count_nonzero(shares), _MOST_FENCES)]
     for label in kept.tolist():
         own, axes, foot = labels == label, fences.axes[label], fences.feet[label]
         own_weights = tempered(np.log(weights[own] + 1e-300))
         size = effective_size(own_weights)
         along = fit_gaussian(u[own] @ axes, own_weights, size)
         mean = foot + denoised_mean(u[own] - foot, own_weights, size, axes)
-        # The failures' tail is exponential, and a Gaussian must be wider than they are to cover it.
-        parts.append(Gaussian(mean, axes @ along.axes, CAUTION * along.scales))
+        parts.append(Gaussian(mean, axes @ along.axes, _WIDER * along.scales))
     return Mixture.of(parts, with_floor(floats(shares[kept])))
 
 

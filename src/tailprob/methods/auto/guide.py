@@ -8,8 +8,10 @@ import numpy as np
 from tailprob.arrays import Array, Rng, effective_size, floats, log_sum, log_sum_rows, normalised
 from tailprob.methods.auto.prediction import Prediction, log_guide
 from tailprob.methods.auto.surrogate import Surrogate
-from tailprob.methods.auto.tuning import CANDIDATES, LEAST_FAILURES, POOL, USUAL_CV
+from tailprob.methods.auto.tuning import CANDIDATES, POOL, USUAL_CV
 from tailprob.proposals.base import Mixture, Proposal
+
+_LEAST_POOL = 8  # candidates for each sample; with fewer, the pick would hardly follow the surrogate
 
 
 class Guide(NamedTuple):
@@ -37,7 +39,7 @@ class Guide(NamedTuple):
         # A finite pool adds to the variance. It is made so large that this costs a fifth more samples.
         wanted = len(points) / effective_size(normalised(merits)) / (samples * USUAL_CV**2 / 5)
         work = max(1, defence.dim / 200, len(prediction.surrogate.columns) / 2000)
-        pool = max(LEAST_FAILURES, int(min(wanted, CANDIDATES / work / samples)))
+        pool = max(_LEAST_POOL, int(min(wanted, CANDIDATES / work / samples)))
         return cls(defence, candidates, prediction.surrogate, trust, pool, log_sum(merits) - math.log(len(points)))
 
     def draw(self, rng: Rng, count: int, drawn: int = 0) -> tuple[Array, Array]:
@@ -45,7 +47,7 @@ class Guide(NamedTuple):
         if self.surrogate is None:
             return self.defence.draw(rng, count)
         # After so many samples the model is evidently cheap, and the surrogate would be the cost.
-        pool = self.pool if drawn * self.pool < 3 * CANDIDATES else LEAST_FAILURES
+        pool = self.pool if drawn * self.pool < 3 * CANDIDATES else _LEAST_POOL
         points, log_weights = self.candidates.draw(rng, count * pool)
         scores = (self._log_target(points) + log_weights).reshape(count, pool)
         picks = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1) + pool * np.arange(count)

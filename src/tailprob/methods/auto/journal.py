@@ -10,6 +10,9 @@ from tailprob.models.store import Round
 from tailprob.problems.stored import arithmetic
 from tailprob.sampling.run import Run
 
+# Raise this whenever the steps change what they ask for. An earlier plan's calls are then learnt from, not replayed.
+PLAN = 1
+
 
 class Journal:
     """`name` stands for all that the rounds depend on, but for the target, the budget and the processor."""

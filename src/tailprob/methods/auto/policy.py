@@ -7,7 +7,8 @@ import numpy as np
 from tailprob import checks
 from tailprob.details import CrossEntropyDetails
 from tailprob.methods.aloe import ALOE
-from tailprob.methods.auto.active_learning import LEAST_PROBES, ActiveLearning
+from tailprob.methods.auto.active_learning import LEAST_PROBES
+from tailprob.methods.auto.driver import drive
 from tailprob.methods.auto.excursions import with_crossings
 from tailprob.methods.auto.shares import summarised
 from tailprob.methods.base import Method
@@ -29,8 +30,8 @@ _RICE_NEEDS = 1500  # calls
 class Auto(Method):
     """Uses the problem's structure if it has any, and otherwise decides from the calls so far.
 
-    `effort` multiplies the calls that search for failure regions. `batch_size` is the least number of calls in
-    a round of learning: raise it to the number of workers.
+    `effort` multiplies the probes that search for failure regions. `batch_size` is the least number of calls in
+    a round: raise it to the number of workers.
     """
 
     name = "auto"
@@ -52,9 +53,7 @@ class Auto(Method):
             if result.status != Status.UNRELIABLE or run.remaining < _RICE_NEEDS:
                 return result
             run.start_over()
-        result = ActiveLearning(batch_size=self.batch_size, probes=max(LEAST_PROBES, round(PROBES * self.effort)))._run(
-            run
-        )
+        result = drive(run, self.batch_size, max(LEAST_PROBES, round(PROBES * self.effort)))
         return with_crossings(result, run, run.problem) if isinstance(run.problem, Excursion) else result
 
 

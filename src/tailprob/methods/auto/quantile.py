@@ -8,14 +8,14 @@ from tailprob.arrays import Array, floats
 from tailprob.methods.auto.calls import Batch, Calls, Role
 from tailprob.methods.auto.driver import earlier_calls, evaluate
 from tailprob.methods.auto.surrogate import Surrogate
-from tailprob.methods.auto.tuning import BLIND_ROUNDS, FIRST_CALLS, USUAL_CV
+from tailprob.methods.auto.tuning import FIRST_CALLS
 from tailprob.models.blas import one_thread
 from tailprob.regions.coverage import index_of
 from tailprob.sampling.run import Run
 from tailprob.sampling.subsets import levels
 from tailprob.surrogates.features import Features
 
-_PARTICLES, _BATCH = 600, 16
+_PARTICLES, _BATCH, _MOST_ROUNDS = 600, 16, 8
 
 
 def rough_quantile(run: Run, probability: float) -> float | None:
@@ -28,7 +28,7 @@ def rough_quantile(run: Run, probability: float) -> float | None:
         if run.system is None or run.system.is_used.sum() > 1 or run.failed_calls or not np.isfinite(calls.g).all():
             return None
         usual = float(np.median(calls.g[-first:]) if is_fresh else calls.g.max())
-        for _ in range(BLIND_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             with one_thread():
                 surrogate = Surrogate(features, calls, calls.u[:0], index_of(math.log(probability)), surrogate)
                 u = _at_the_quantile(run, surrogate, probability)
@@ -39,7 +39,7 @@ def rough_quantile(run: Run, probability: float) -> float | None:
             run.threshold, usual = run.threshold + move, usual - move
             calls = calls._replace(g=calls.g - move, margins=calls.margins - move)
             # It has settled when a batch's values differ by little, beside their distance from the usual value.
-            if np.hypot(spread, move) < USUAL_CV * abs(usual):
+            if np.hypot(spread, move) < 0.05 * abs(usual):
                 return run.threshold
     return None
 

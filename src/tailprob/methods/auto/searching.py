@@ -8,23 +8,21 @@ from tailprob.arrays import Indices, Rng, floats, unit_rows
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
 from tailprob.methods.auto.state import Settings, State
 from tailprob.methods.auto.surrogate import remoteness
-from tailprob.methods.auto.tuning import DEFENCE
+from tailprob.methods.auto.tuning import MOST_PROBES, PROBE_SHARE
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.box import half_width
 from tailprob.regions.coverage import index_of
 from tailprob.regions.hunt import FILLER, FRONT, PROBE, Brief, Hunt, Sortie, ask_hunt, tell_hunt
+from tailprob.regions.known import Known
 from tailprob.regions.stencils import extended
 from tailprob.regions.tuning import NARROWING
-from tailprob.regions.walks import Move
+from tailprob.regions.walk import Move
 
 
 def brief(settings: Settings, state: State) -> Brief:
-    """A missed region costs more than any variance, so a costly run spends a tenth of its calls on probes."""
-    probes = (
-        settings.probes
-        if state.pool
-        else int(np.clip(DEFENCE * (state.spent - settings.dim), settings.probes, 3 * settings.probes))
-    )
+    """Once the estimate has begun, the count of probes rises no further."""
+    earned = 0 if state.pool else PROBE_SHARE * (state.spent - settings.dim)
+    probes = int(np.clip(earned, settings.probes, MOST_PROBES * settings.probes))
     surrogate = state.learning.surrogate if state.learning.is_good else None
     return Brief(probes, state.log_probability, settings.steps, settings.has_gradient, surrogate)
 
@@ -131,3 +129,7 @@ def wants_second_look(settings: Settings, state: State) -> bool:
     has_seen_probes = (state.calls.roles[: state.learning.seen] == Role.PROBE).any()
     is_waiting = all(walk.move is Move.INWARD for walk in state.hunt.walks)
     return state.learning.is_good and is_waiting and (settings.dim <= FEW_DIMENSIONS or not has_seen_probes)
+
+
+def reviewed(settings: Settings, state: State) -> State:
+    return state._replace(hunt=state.hunt.reviewed(Known(state.hunt.fences, brief(settings, state).surrogate)))

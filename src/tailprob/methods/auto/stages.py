@@ -10,7 +10,6 @@ from tailprob.methods.auto.failures import Failures
 from tailprob.methods.auto.state import Learning, Sampling, Settings, Stage, State
 from tailprob.models.blas import one_thread
 from tailprob.regions.hunt import Hunt
-from tailprob.regions.known import Known
 from tailprob.sampling.diagnostics import Tally
 
 
@@ -63,10 +62,7 @@ def _stage_of(batch: Batch) -> Stage:
 def _planned(settings: Settings, state: State, rng: Rng) -> State:
     """Learn for as long as that saves calls, then search until the promise holds, then sample."""
     if state.hunt.walks and state.hunt.probes and searching.wants_second_look(settings, state):
-        state = learning.refitted(settings, state, rng)
-        state = state._replace(
-            hunt=state.hunt.reviewed(Known(state.hunt.fences, searching.brief(settings, state).surrogate))
-        )
+        state = searching.reviewed(settings, learning.refitted(settings, state, rng))
     has_news = (state.calls.g[state.learning.seen :] <= 0).any()
     is_mid_search = state.stage is Stage.SEARCH and state.hunt.clear and not has_news
     if (is_mid_search or state.hunt.walks) and searching.is_owed(settings, state):

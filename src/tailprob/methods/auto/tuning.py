@@ -3,7 +3,8 @@
 # The plan is made for this target whatever the real one, so that a tighter target can go on from a stored run.
 USUAL_CV = 0.05
 
-# An estimate has at least this many samples, and a share GROWTH of the calls before it. Fewer would seldom meet what a surrogate has wrong.
+# An estimate has at least this many samples, and a share GROWTH of the calls before it.
+# Fewer would seldom meet what a surrogate has wrong.
 LEAST_SAMPLES = 80
 
 # An error bar rests on at least this many effective failures. The defence bounds the weights, so few will do.
@@ -39,6 +40,13 @@ DEFENCE = 0.1
 
 # A pilot has at least this many samples. Fewer would often miss the large weights that it is there to find.
 LEAST_PILOT = 256
+
+# A missed region costs more than any variance, so a costly run spends this share of its calls on probes, up to this
+# many times their usual number.
+PROBE_SHARE, MOST_PROBES = 0.1, 3
+
+# Without a failure, a run ends after this many plain samples. They bound the probability by about 3e-4.
+BLIND_SAMPLES = 10_000
 
 # Where crashes count as failures, plain samples look for those that strike this share of all points. Their number
 # follows as that of the probes does. Rarer scattered crashes can be missed.
