@@ -49,6 +49,9 @@ class Cutter:
         if not self.follows_workers(model):
             return even_pieces(stop, model.block or max(2, -(-count // _FIXED_PIECES)), start)
         pieces = max(self._workers, self._is_saving * min(count // _LEAST_SAVED_ROWS, _FIXED_PIECES))
+        if pieces > self._workers and (rows := count // (pieces * _ROW_GROUP) * _ROW_GROUP) <= _MOST_ROWS:
+            edges = [*range(start, start + pieces * rows, rows), stop]  # the last takes the rest, so that none is small
+            return list(map(slice, edges, edges[1:]))
         rows = min(_ROW_GROUP * max(1, -(-count // (pieces * _ROW_GROUP))), _MOST_ROWS)
         # The rows after the last whole group stay behind it: alone, they would take another kernel.
         edges = [*range(start, max(stop - _ROW_GROUP + 1, start + 1), rows), stop]

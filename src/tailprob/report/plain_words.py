@@ -8,7 +8,7 @@ from tailprob.result import Result, Status
 VERDICTS = {
     Status.CONVERGED: "The estimate reached the precision that was asked for, and its checks passed.",
     Status.APPROXIMATE: "This is an approximation. It has no error bar, and can be far off if the limit state is bent.",
-    Status.BUDGET_EXHAUSTED: "The calls ran out before the precision that was asked for, so the interval is wider.",
+    Status.BUDGET_EXHAUSTED: "The calls ran out before the work was done. The warnings say what is missing.",
     Status.UNRELIABLE: "Do not rely on this number. The warnings say why, and what to try.",
 }
 INTERVAL = (
@@ -58,4 +58,5 @@ def method(result: Result) -> list[str]:
     regions = len(getattr(result.details, "region_shares", ()))
     found = f" The failures lie in {regions} separate regions." * (regions > 1)
     how = _METHODS.get("monte-carlo" if path == "plain" else path, _WEIGHTED)
-    return [how + found, *[INTERVAL] * (result.cv is not None)]
+    search = [f"The search for hidden ways to fail: {result.search}"] if result.search else []
+    return [how + found, *search, *[INTERVAL] * (result.cv is not None)]
