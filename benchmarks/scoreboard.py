@@ -103,14 +103,18 @@ def unseen():
 
 
 def unions():
-    publish_unions(in_parallel(_union_row, range(3 * FIRST_SEED, 3 * FIRST_SEED + round(SEED_SHARE * 300))))
-
-
-def publish_unions(rows):
-    runs = Scores(*np.array(rows).T)
-    wrong = runs.converged * (np.abs(runs.ratio - 1) > 4 * runs.error)
-    cells = [len(rows), *runs.cells(), f"{runs.converged.sum():.0f}", f"{wrong.sum():.0f}", f"{runs.ratio.min():.2f}"]
-    publish("unions", table(["problems", *SCORE_HEADER, "converged", "and 4 errors off", "least / true"], [cells]))
+    seeds, rows = range(5 * FIRST_SEED, 5 * FIRST_SEED + round(SEED_SHARE * 600)), []
+    for start in range(0, len(seeds), 50):
+        rows += in_parallel(_union_row, seeds[start : start + 50])
+        runs = Scores(*np.array(rows).T)
+        wrong = np.flatnonzero(runs.converged * (np.abs(runs.ratio - 1) > 4 * runs.error))
+        named = [f"{seeds[i]} ({random_union(seeds[i]).description}: {runs.ratio[i]:.2f} of the truth)" for i in wrong]
+        print(f"{len(rows)} unions: coverage {runs.covered.mean():.1%}, and four errors off: {named}", flush=True)
+    least = runs.ratio[runs.converged > 0].min()
+    cells = [len(rows), *runs.cells(), f"{runs.converged.sum():.0f}", len(wrong), f"{least:.2f}"]
+    header = ["problems", *SCORE_HEADER, "converged", "and 4 errors off", "least converged / true"]
+    note = f"Seeds {seeds[0]} to {seeds[-1]}. Converged and four errors off: {'; '.join(named) or 'none'}."
+    publish("unions", f"{table(header, [cells])}\n\n{note}")
 
 
 def _union_row(seed):

@@ -37,4 +37,5 @@ def drifted(walk: Walk, terrain: Terrain, points: Array, g: Array) -> Walk:
         heart = heart + (walk.heights[-1] - cloud.held @ heart) * cloud.held
     if norm(walk.u) < norm(heart):
         return walk._replace(move=Move.ARRIVED, cloud=None)
-    return walk._replace(move=Move.ARRIVED if fails.any() else Move.LOST, u=heart, cloud=cloud)
+    has_led_somewhere = fails.any() or norm(cloud.centre - walk.u) > 1
+    return walk._replace(move=Move.ARRIVED if has_led_somewhere else Move.LOST, u=heart, cloud=cloud)

@@ -37,6 +37,11 @@ def with_plane(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: 
     is_old = bool(((walk.normals @ normal > 1 - STEP**2) & (np.abs(walk.heights - height) < STEP)).any())
     walk = walk._replace(normals=np.vstack([walk.normals, normal]), heights=np.append(walk.heights, height))
     walk = walk._replace(g=float(g[0]), slope=slope, is_rough=1 < count <= len(walk.u))
+    first = walk.first or walk
+    if first.normals[0] @ normal > 1 - LEFT_OUT and first.u @ normal < height - CLOSE:
+        # It has slipped off a jump, to a parallel plane behind, which does not explain where it began.
+        return _stuck(first, terrain)
+    walk = walk._replace(first=first)
     if norm(walk.u) - norm(_corner(walk, terrain, newest=True)) < CLOSE:
         return _arrived(walk, terrain)
     corner = _corner(walk, terrain)[None]

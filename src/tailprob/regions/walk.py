@@ -58,7 +58,8 @@ class Walk(NamedTuple):
     is_rough: bool = False  # the newest plane comes from a gradient within the span alone
     stalls: int = 0
     cloud: Cloud | None = None
-    safe: Array | None = None
+    safe: Array | None = None  # the nearest safe point on the line to the origin
+    first: "Walk | None" = None  # as it was at its first plane
 
     @classmethod
     def at(cls, u: Array, move: Move) -> "Walk":

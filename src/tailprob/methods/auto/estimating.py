@@ -11,6 +11,7 @@ import numpy as np
 from tailprob.arrays import Rng
 from tailprob.methods.auto import proposing, searching
 from tailprob.methods.auto.calls import Answer, Batch, Role
+from tailprob.methods.auto.learning import regions
 from tailprob.methods.auto.state import Pool, Settings, Stage, State
 from tailprob.methods.auto.tuning import (
     BLIND_SAMPLES,
@@ -109,7 +110,8 @@ def complaint(state: State, pool: Pool) -> str | None:
 
 
 def _empty_pool(state: State, planned: int) -> Pool:
-    tally = Tally(UNMET * (bool(state.sampling.variances) and not _is_plain(state)))
+    is_uneven = bool(state.sampling.variances) or len(regions(state)) > 0
+    tally = Tally(UNMET * (is_uneven and not _is_plain(state)))
     return Pool(tally, tally, planned)
 
 

@@ -10,7 +10,8 @@ LEAST_SAMPLES = 80
 # An error bar rests on at least this many effective failures. The defence bounds the weights, so few will do.
 LEAST_FAILURES = 8
 
-# After a pilot, the error allows for one more weight of this many times the largest. More costs calls for coverage.
+# Where a surrogate alone did not do, the error allows for one more weight of this many times the largest. More buys
+# coverage with calls.
 UNMET = 2.5
 
 # The first design has this many calls, and one more for each input, so that it shows a linear trend and its error.
