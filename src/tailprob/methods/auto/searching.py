@@ -8,7 +8,7 @@ from tailprob.arrays import Indices, Rng, floats, unit_rows
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
 from tailprob.methods.auto.state import Settings, State
 from tailprob.methods.auto.surrogate import remoteness
-from tailprob.methods.auto.tuning import MOST_PROBES, PROBE_SHARE
+from tailprob.methods.auto.tuning import DENSE_DIMENSIONS, MOST_PROBES, PROBE_SHARE
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.box import half_width
 from tailprob.regions.coverage import index_of
@@ -109,7 +109,8 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
     moves = [walk.move for walk in state.hunt.walks]
     crowded = [n for n, move in enumerate(moves) if move in (Move.SLOPE, Move.FULL_SLOPE, Move.AROUND, Move.INPUTS)]
     untraced = [PROBE, FRONT, *(n for n, move in enumerate(moves) if move is Move.RETREAT)]
-    is_kept = ~np.isin(batch.owners, crowded) & ~(np.isin(batch.owners, untraced) & (answer.g <= 0))
+    is_untraced = np.isin(batch.owners, untraced) & (answer.g <= 0) & (settings.dim > DENSE_DIMENSIONS)
+    is_kept = ~np.isin(batch.owners, crowded) & ~is_untraced
     return state._replace(hunt=hunt, calls=state.calls.with_rows(batch, answer, is_kept))
 
 

@@ -46,6 +46,9 @@ LEAST_PILOT = 256
 # many times their usual number.
 PROBE_SHARE, MOST_PROBES = 0.1, 3
 
+# Up to this many inputs, probes lie so densely that a surrogate learns a region from them sooner than a walk traces it.
+DENSE_DIMENSIONS = 2
+
 # Without a failure, a run ends after this many plain samples. They bound the probability by about 3e-4.
 BLIND_SAMPLES = 10_000
 
