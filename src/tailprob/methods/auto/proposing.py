@@ -12,8 +12,9 @@ from tailprob.methods.auto.learning import regions
 from tailprob.methods.auto.prediction import all_around
 from tailprob.methods.auto.state import Settings, State
 from tailprob.methods.auto.surrogate import capacity
-from tailprob.methods.auto.tuning import DEFENCE, LEAST_FAILURES, LEAST_SAMPLES, USUAL_CV
+from tailprob.methods.auto.tuning import DEFENCE, DENSE_DIMENSIONS, LEAST_FAILURES, LEAST_SAMPLES, USUAL_CV
 from tailprob.proposals.base import Mixture, Proposal, StandardNormal
+from tailprob.proposals.clusters import squared_distances
 from tailprob.proposals.denoised import KNOWN_DIRECTION
 from tailprob.proposals.gaussian import ShiftedNormals
 from tailprob.proposals.regions import FEW_DIMENSIONS
@@ -31,11 +32,14 @@ def variance(state: State) -> float:
 
 
 def has_missed(state: State) -> bool:
-    """Whether the search knows of a failure that matters and that the surrogate does not foresee."""
+    """Whether the search knows of a failure that matters and that the surrogate may not foresee."""
     fences, surrogate = state.hunt.fences, state.learning.surrogate
     matters = log_masses(fences.feet) > state.log_probability + NEWS
     # Where only signs could place a region, g jumps, and no smooth surrogate has its edge right.
     if surrogate is None or len(state.hunt.lost) or fences.is_loose[matters].any():
+        return True
+    # A region that it did not find by itself, it knows from a few calls only. Pilots show how well.
+    if state.hunt.finds and matters.any() and len(state.hunt.span) > DENSE_DIMENSIONS:
         return True
     feet = fences.feet[matters]
     return bool(len(feet)) and bool((surrogate.safety(feet + CLOSE * unit_rows(feet)) > 1).any())
@@ -55,8 +59,9 @@ def with_guide(settings: Settings, state: State, rng: Rng) -> State:
     defence = StandardNormal(settings.dim) if is_plain_best(state) else _defence(settings, state)
     guide = Guide(defence, defence)
     if prediction is not None and state.learning.is_good and not isinstance(defence, StandardNormal):
+        is_untried = has_missed(state) and not sampling.variances
         # A defence costs little beside a rough surrogate.
-        trust = min(sampling.trust, 0.5 if has_missed(state) else np.clip(1 - variance(state) / 2, 0.7, 1 - DEFENCE))
+        trust = min(sampling.trust, 0.5 if is_untried else np.clip(1 - variance(state) / 2, 0.7, 1 - DEFENCE))
         samples = np.clip(min(variance(state), state.learning.variance + 1) / USUAL_CV**2, LEAST_SAMPLES, 4000)
         guide = Guide.following(rng, prediction, defence, trust, samples)
     return state._replace(sampling=sampling._replace(guide=guide, recent=Tally()))
@@ -116,7 +121,8 @@ def _defence(settings: Settings, state: State) -> Proposal:
     # Until samples have weighed the regions, each gets many: one that seems small may reach further in.
     share = DEFENCE if sampling.failures.size > 4 * LEAST_FAILURES else 1.0 if state.learning.is_good else 3.0
     if len(centres):
-        parts += [(ShiftedNormals(centres, normalised(log_masses(centres) / 3)), share)]
+        twins = (squared_distances(centres, centres) < 1).sum(axis=1)  # these share one region's part
+        parts += [(ShiftedNormals(centres, normalised(log_masses(centres) / 3 - np.log(twins))), share)]
     if sampling.first is not None and state.hunt.finds:
         parts += [(sampling.first, min(share, 1) / 2)]
     if len(state.hunt.lost):  # failures that have no region are met by plain samples alone
