@@ -1,11 +1,14 @@
+import contextlib
 import csv
 import math
 import shutil
+import sqlite3
 from pathlib import Path
 
 import pytest
 
 import tailprob as tp
+from tailprob.methods.auto.calls import Role
 
 SEEN = []
 
@@ -54,3 +57,24 @@ def test_version_2_opens_whole_and_replays(tmp_path):
     with (tmp_path / "calls.csv").open() as file:
         for row in csv.DictReader(file):
             assert float(row["forces[1]"]) == pytest.approx(float(row["loads[1]"]) / math.cos(math.radians(30)))
+
+
+def test_version_2_calls_take_the_place_of_a_first_design(tmp_path):
+    store = shutil.copy(Path(__file__).with_name("store-2.sqlite"), tmp_path)
+    problem = tp.load_study(Path(__file__).with_name("study-2.toml")).problem
+    learnt, afresh = (tp.estimate(problem, seed=1, store=kept) for kept in (store, None))
+    assert learnt.status == "converged" and not any("contradict" in warning for warning in learnt.warnings)
+    assert learnt.probability == pytest.approx(
+        afresh.probability, abs=4 * math.hypot(learnt.std_error, afresh.std_error)
+    )
+    with contextlib.closing(sqlite3.connect(store)) as db:
+        assert db.execute("SELECT count(*) FROM points WHERE role = ?", (int(Role.PLAIN),)).fetchone() == (0,)
+
+
+def test_version_3_opens_whole_and_its_run_goes_on(agrees, tmp_path):
+    store = shutil.copy(Path(__file__).with_name("store-3.sqlite"), tmp_path)
+    inputs = {"R": tp.lognormal(mean=10, cv=0.1), "S": tp.gumbel(mean=5, sd=0.8)}
+    assert tp.export_calls(store, tmp_path / "calls.csv") == 132
+    result = tp.estimate(tp.Problem("h * R - S", inputs, parameters={"h": 1.0}), store=store)
+    agrees(result, inputs["R"].expect(inputs["S"].sf))
+    assert result.seed == 13 and tp.export_calls(store, tmp_path / "calls.csv") <= result.calls
