@@ -82,6 +82,29 @@ def batch_sizes():
     publish("batches", table(["method", "calls", "batches", "largest", "workers kept half busy"], rows))
 
 
+def rounds():
+    """Of a smooth model, with `batch_size=64`."""
+    inputs = {"R": tp.lognormal(mean=30, sd=3), "P": tp.gumbel(mean=10, sd=2), "L": tp.normal(mean=100, sd=5)}
+    beam, method = tp.Problem("R * h**2 / 6e6 - P * L / 4e3", inputs, parameters={"h": 400.0}), tp.Auto(batch_size=64)
+    questions = {
+        "an estimate, 6 inputs": partial(tp.estimate, tp.Problem(bent, 6), method),
+        "an estimate, 3 inputs": partial(tp.estimate, beam, method),
+        "a sweep of 20 values": partial(tp.sweep, beam, {"h": np.linspace(300, 420, 20)}, method),
+        "the value for an index of 4": partial(tp.solve, beam, "h", (250, 500), method, reliability_index=4),
+    }
+    rows = []
+    for name, question in questions.items():
+        runs = []
+        for seed in range(10):
+            seen = [0]
+            question(seed=seed, progress=lambda progress, seen=seen: seen.append(progress.calls))
+            runs.append(np.diff(np.unique(seen)))
+        counts = [len(sizes) for sizes in runs]
+        calls, smallest = np.mean([sizes.sum() for sizes in runs]), min(sizes.min() for sizes in runs)
+        rows.append([name, f"{calls:,.0f}", f"{np.mean(counts):.1f}", max(counts), smallest])
+    publish("rounds", table(["10 seeds", "calls", "rounds", "most rounds", "smallest round"], rows))
+
+
 def store():
     with tempfile.TemporaryDirectory() as folder:
         model, points = sleeping(bent, 0.02), np.zeros((500, 6))
@@ -121,4 +144,4 @@ def start_up():
     )
 
 
-STUDIES = [speed_up, batch_sizes, store, start_up]
+STUDIES = [speed_up, batch_sizes, rounds, store, start_up]

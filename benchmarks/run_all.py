@@ -6,6 +6,7 @@ import time
 
 MODULES = [
     "scoreboard",
+    "traps",
     "design",
     "tutorials",
     "picture",

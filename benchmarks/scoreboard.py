@@ -62,6 +62,19 @@ def _peer_cost(example, method):
     return cost(calls / len(errors), np.sqrt(np.mean(errors**2)))
 
 
+def _best_peer(example):
+    """Its name and cost. They do not depend on tailprob, so with KEEP_PEER they are read from the page."""
+    if os.environ.get("KEEP_PEER"):
+        page = (ROOT / "docs" / "benchmarks" / "automatic-method.md").read_text(encoding="utf-8")
+        row = next(
+            line for line in page.splitlines() if line.startswith(f"| {example.name} |") and line.count("|") == 10
+        )
+        name, _, calls = row.split(" | ")[7].partition(", ")
+        return name, float(calls.replace(",", "") or "inf")
+    costs = in_parallel(partial(_peer_cost, FOR_THE_PEER.get(example.name, example)), peers.METHODS)
+    return list(peers.METHODS)[np.argmin(costs)].__name__.replace("_", " "), min(costs)
+
+
 def _board(name, examples, seeds, with_peer=True):
     rows, gains, coverages, seeds = [], [], [], max(2, round(SEED_SHARE * seeds))
     for example in examples:
@@ -69,20 +82,10 @@ def _board(name, examples, seeds, with_peer=True):
         coverages.append(runs.covered.mean())
         rows.append([example.name, example.problem().dim, f"{example.probability:.1e}", *runs.cells()])
         if with_peer:
-            costs = dict(
-                zip(
-                    peers.METHODS,
-                    in_parallel(partial(_peer_cost, FOR_THE_PEER.get(example.name, example)), peers.METHODS),
-                )
-            )
-            best = min(costs, key=costs.get)
-            gain = costs[best] / cost(runs.total_calls.mean(), runs.rmse)
+            best, peer_cost = _best_peer(example)
+            gain = peer_cost / cost(runs.total_calls.mean(), runs.rmse)
             gains += [gain] * bool(np.isfinite(gain))
-            rows[-1] += (
-                [f"{best.__name__.replace('_', ' ')}, {costs[best]:,.0f}", f"{gain:.1f}"]
-                if np.isfinite(gain)
-                else ["none is right", ""]
-            )
+            rows[-1] += [f"{best}, {peer_cost:,.0f}", f"{gain:.1f}"] if np.isfinite(gain) else ["none is right", ""]
         print(rows[-1], flush=True)
     note = f"{seeds} seeds each. Coverage overall is {np.mean(coverages):.1%}."
     note += f" The geometric mean gain is {np.exp(np.mean(np.log(gains))):.1f}." if gains else ""
