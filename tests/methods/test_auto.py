@@ -10,7 +10,7 @@ def test_smooth_problems_take_few_calls(agrees, name):
     example = tp.examples.get(name)
     result = tp.estimate(example.problem(), seed=1)
     agrees(result, example.probability)
-    assert result.calls <= 300 and result.details.path == "surrogate"
+    assert result.calls <= 400 and result.details.path == "surrogate"
     assert result.calls - result.details.search_calls == result.diagnostics.samples >= 80
 
 

@@ -62,8 +62,9 @@ def test_no_round_but_the_last_is_smaller_than_the_batch(g, tmp_path):
     sizes = []
     problem, method = tp.Problem(lambda u: sizes.append(len(u)) or g(u), 6), tp.Auto(batch_size=64)
     _, rounds = rounds_of(lambda show: tp.estimate(problem, method, seed=1, store=tmp_path / "calls.db", progress=show))
-    assert min(sizes[:-1]) >= 64 and rounds[:-1].min() >= 64
-    assert g is two_ways or len(rounds) <= 6
+    assert rounds[:-1].min() >= 64
+    # A walk may come back to a point, which the store then answers.
+    assert g is two_ways or (len(rounds) <= 6 and min(sizes[:-1]) >= 64)
 
 
 def test_a_sweep_and_a_solve_take_few_and_full_rounds():

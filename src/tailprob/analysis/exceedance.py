@@ -33,9 +33,11 @@ def exceedance(result: Result, level: float = 0.95, *, mode: str | None = None) 
     thresholds = _thresholds(samples.g)
     probabilities, cvs = _cumulative(samples, thresholds)
     kept = _supported(samples, thresholds, cvs)
-    spread = np.exp(special.ndtri((1 + checks.fraction("level", level)) / 2) * cvs[kept])
+    width = special.ndtri((1 + checks.fraction("level", level)) / 2) * cvs[kept]
     thresholds, probabilities = thresholds[kept] + result.settings.get("threshold", 0.0), probabilities[kept]
-    return Exceedance(thresholds, probabilities, probabilities / spread, np.minimum(probabilities * spread, 1))
+    # A smaller probability would have fewer samples under the threshold, so the cv at the lower end is larger.
+    low = probabilities * np.exp(-width * (1 + width))
+    return Exceedance(thresholds, probabilities, low, np.minimum(probabilities * np.exp(width), 1))
 
 
 def _thresholds(g: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -49,27 +49,34 @@ class Evaluator:
         self.dispatcher, self.ledger = dispatcher or Dispatcher(), ledger
         self.cutter = Cutter(self.dispatcher.workers, is_saving=ledger is not None)
         self.shapes: dict[Model, tuple[Layout, int]] = {}  # each model's layout, and its numbers in a row
-        self._ahead: dict[tuple[Model, bytes], Evaluation] = {}
+        self._ahead: list[tuple[Model, Array, Evaluation]] = []
 
     @contextlib.contextmanager
-    def ahead(self, model: Model, parts: list[tuple[Array, Array]], budget: int) -> Iterator[int]:
-        """Call for several batches of u and x at once, and give the cost. Within this block each is then ready."""
+    def ahead(
+        self, model: Model, parts: list[tuple[Array, Array]], budget: int, charge: Callable[[int], None]
+    ) -> Iterator[None]:
+        """Call for several batches of u and x at once. Within this block each is then ready, at its usual cost.
+
+        Second tries, and batches that are never asked for, go to `charge` at the end.
+        """
         u, x = map(np.vstack, zip(*parts))
         whole, start = self.evaluate(model, u, x, strict=False, budget=budget), 0
         for _, own in parts:
             rows = range(start, start := start + len(own))
             errors = {row - rows.start: whole.errors[row] for row in rows if row in whole.errors}
             part = Evaluation(whole.values[rows], whole.layout, len(own), errors, whole.crash if errors else None)
-            self._ahead[model, own.tobytes()] = part
+            self._ahead.append((model, own, part))
         try:
-            yield whole.cost
+            yield
         finally:
-            self._ahead.clear()
+            unasked, self._ahead = sum(part.cost for _, _, part in self._ahead), []
+            charge(whole.cost - len(x) + unasked)
 
     def evaluate(self, model: Model, u: Array, x: Array, *, strict: bool, budget: int) -> Evaluation:
         """`u` tells apart calls at the same x. A strict batch ends at its first call that gives nothing."""
-        if self._ahead and (ready := self._ahead.pop((model, x.tobytes()), None)):
-            return ready
+        for number, (own_model, rows, _) in enumerate(self._ahead):
+            if own_model is model and np.array_equal(rows, x):
+                return self._ahead.pop(number)[2]
         batch = _Batch(self, model, u, x, strict)
         missing = batch.replay()
         crashes = batch.run(

@@ -77,15 +77,13 @@ class AuditedModel(CountedModel):
     @contextlib.contextmanager
     def _ahead(self, parts: list[tuple[Problem, Array]]) -> Iterator[None]:
         self.require(sum(len(u) for _, u in parts))
-        before, rows = self.calls, [(u, problem.model_rows(u)) for problem, u in parts]
+        rows = [(u, problem.model_rows(u)) for problem, u in parts]
         with contextlib.ExitStack() as stack:
             try:
-                cost = stack.enter_context(self.evaluator.ahead(self.problem.model, rows, self.remaining))
+                stack.enter_context(self.evaluator.ahead(self.problem.model, rows, self.remaining, self.charge))
             except BudgetExhausted as stop:
                 self.charge(stop.spent)
                 raise
-            # Second tries, and parts that were never asked for, are paid for too.
-            stack.callback(lambda: self.charge(min(max(before + cost - self.calls, 0), self.remaining)))
             yield
 
     def _finish_check(self, first: tuple[Problem, Array, Array], *, is_echoed: bool) -> None:

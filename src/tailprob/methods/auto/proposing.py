@@ -59,9 +59,10 @@ def with_guide(settings: Settings, state: State, rng: Rng) -> State:
     defence = StandardNormal(settings.dim) if is_plain_best(state) else _defence(settings, state)
     guide = Guide(defence, defence)
     if prediction is not None and state.learning.is_good and not isinstance(defence, StandardNormal):
+        most = 1 - DEFENCE / (1 + state.is_borne_out)
         is_untried = has_missed(state) and not sampling.variances
         # A defence costs little beside a rough surrogate.
-        trust = min(sampling.trust, 0.5 if is_untried else np.clip(1 - variance(state) / 2, 0.7, 1 - DEFENCE))
+        trust = min(sampling.trust, 0.5 if is_untried else np.clip(1 - variance(state) / 2, 0.7, most))
         samples = np.clip(min(variance(state), state.learning.variance + 1) / USUAL_CV**2, LEAST_SAMPLES, 4000)
         guide = Guide.following(rng, prediction, defence, trust, samples)
     return state._replace(sampling=sampling._replace(guide=guide, recent=Tally()))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.arrays import Rng, log_sum
-from tailprob.methods.auto.calls import Calls
+from tailprob.methods.auto.calls import Calls, Role
 from tailprob.methods.auto.failures import Failures
 from tailprob.methods.auto.guide import Guide
 from tailprob.methods.auto.prediction import Prediction
@@ -138,6 +138,11 @@ class State(NamedTuple):
         predicted = self.learning.prediction.log_probability if self.learning.prediction else -math.inf
         fenced = log_sum(log_masses(self.hunt.fences.feet))
         return max(predicted, fenced) if self.learning.is_good or fenced == -math.inf else fenced
+
+    @property
+    def is_borne_out(self) -> bool:
+        """Whether the surrogate comes from another run's calls, and fresh ones have agreed with it."""
+        return bool((self.calls.roles == Role.STORED).any())
 
     def spare(self, settings: Settings) -> int:
         """The calls that the estimate leaves for other things. It keeps up to a quarter of the budget."""

@@ -36,7 +36,8 @@ ROUGH = 2.5
 # The guide widens a surrogate's errors by this factor, since too narrow a guide costs far more than too wide a one.
 CAUTION = 1.25
 
-# At least this share of the samples ignores the surrogate. More bounds the weights better where it is wrong.
+# At least this share of the samples ignores the surrogate, or half as many once fresh calls have borne out a stored
+# one. More bounds the weights better where it is wrong.
 DEFENCE = 0.1
 
 # A pilot has at least this many samples. Fewer would often miss the large weights that it is there to find.
