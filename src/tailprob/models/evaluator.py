@@ -74,8 +74,8 @@ class Evaluator:
 
     def evaluate(self, model: Model, u: Array, x: Array, *, strict: bool, budget: int) -> Evaluation:
         """`u` tells apart calls at the same x. A strict batch ends at its first call that gives nothing."""
-        for number, (own_model, rows, _) in enumerate(self._ahead):
-            if own_model is model and np.array_equal(rows, x):
+        for number, (own_model, own_x, _) in enumerate(self._ahead):
+            if own_model is model and np.array_equal(own_x, x):
                 return self._ahead.pop(number)[2]
         batch = _Batch(self, model, u, x, strict)
         missing = batch.replay()

@@ -21,7 +21,6 @@ from tailprob.problems.recent import Recent
 from tailprob.problems.system import System
 
 _OUTPUTS_PER_BATCH = 2**21
-_MOST_RECORDED = 2**24
 _FIRST_BATCH = 2560  # rows, while the number of outputs is unknown
 
 
@@ -45,7 +44,6 @@ class CountedModel(Budget):
         self._outputs: Layout | None = None
         self._margins: Margins | None = None
         self._recent = Recent()
-        self._recorded: list[tuple[Array, Array]] | None = None
         self._noise: float | None = None
 
     @property
@@ -92,19 +90,7 @@ class CountedModel(Budget):
         """Every element of every mode, with NaN where a call gave none. One column of NaN before any has worked."""
         if not len(u):
             return np.empty((0, self.system.layout.width if self.system else 1))
-        margins = self._paid(self.problem.model, u, None, strict, self._margins_of)
-        if self._recorded is not None and sum(part.size for pair in self._recorded for part in pair) < _MOST_RECORDED:
-            self._recorded.append((u, margins))
-        return margins
-
-    @contextlib.contextmanager
-    def recording(self) -> Iterator[list[tuple[Array, Array]]]:
-        """The points and margins of the batches within this block, as far as they fit in memory."""
-        self._recorded = []
-        try:
-            yield self._recorded
-        finally:
-            self._recorded = None
+        return self._paid(self.problem.model, u, None, strict, self._margins_of)
 
     @contextlib.contextmanager
     def keeping_calls(self) -> Iterator[None]:

@@ -20,13 +20,6 @@ SMALLEST_BATCH = 32
 PATIENCE = 3000  # samples of a fitted proposal without one failure, before it is given up
 
 
-class GaveUp(Exception):
-    """The samples scatter too much to go on with. Methods that allow this plan around it; users never see it."""
-
-    def __init__(self, tally: Tally) -> None:
-        self.tally = tally
-
-
 @dataclass
 class Average:
     """The running mean of independent terms, and the rule for when it is good enough."""
@@ -34,9 +27,6 @@ class Average:
     run: Run
     min_samples: int = 200
     checks_weights: bool = True  # off where the error is known to hold without it
-    least_failures: int = MIN_FAILURES  # effective ones
-    step: int = SMALLEST_BATCH
-    gives_up: Callable[[Tally], bool] | None = None
     tally: Tally = field(default_factory=Tally)
     modes: ModeTally = field(default_factory=ModeTally)
     history: list[tuple[float, float, float]] = field(default_factory=list)
@@ -62,13 +52,11 @@ class Average:
                 return
             if tally.count >= planned and self.is_precise() and self._complaint() is None:
                 return
-            if self.gives_up is not None and self.gives_up(tally):
-                raise GaveUp(tally)
             if not tally.failures and tally.count >= patience:
                 return
             planned = self._samples_needed()
             more = min(max(planned - tally.count, tally.count // 10), tally.count)
-            goal = tally.count + self.step * max(1, math.ceil(more / self.step))
+            goal = tally.count + SMALLEST_BATCH * max(1, math.ceil(more / SMALLEST_BATCH))
 
     def take(self, log_terms: Array) -> None:
         """One round of terms, for a method that has its own rule for when to stop."""
@@ -116,7 +104,7 @@ class Average:
         self.tally.add(log_terms)
 
     def _complaint(self) -> str | None:
-        return self.tally.complaint(self.least_failures) if self.checks_weights else None
+        return self.tally.complaint() if self.checks_weights else None
 
     def _samples_needed(self) -> int:
         tally, target = self.tally, self.run.target_cv

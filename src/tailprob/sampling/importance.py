@@ -2,18 +2,16 @@
 
 import contextlib
 import math
-from collections.abc import Callable
 from typing import Any
 
 from tailprob.arrays import Array
 from tailprob.proposals.base import Proposal, StandardNormal
 from tailprob.result import Result
-from tailprob.sampling.average import PATIENCE, SMALLEST_BATCH, Average
-from tailprob.sampling.diagnostics import MIN_FAILURES, Tally
+from tailprob.sampling.average import PATIENCE, Average
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.modes import ModeTally
 from tailprob.sampling.run import Batch, Run
-from tailprob.sampling.streams import Draw, PlainStream, Stream
+from tailprob.sampling.streams import PlainStream, Stream
 
 WEIGHTLESS = 9.0  # in log weight, under the probability
 
@@ -23,26 +21,11 @@ def batch_limit(width: int) -> int:
     return max(32, min(max(2**19 // width, 4096), 2**23 // width))
 
 
-def importance_sample(
-    run: Run,
-    proposal: Proposal,
-    *,
-    draw: Draw | None = None,
-    min_samples: int = 256,
-    least_failures: int = MIN_FAILURES,
-    step: int = SMALLEST_BATCH,
-    unmet: float = 0.0,
-    gives_up: Callable[[Tally], bool] | None = None,
-    **fields: Any,
-) -> Result:
-    """Estimate from fresh samples of `proposal`, or from `draw` if that refines it.
-
-    If `gives_up` says so at a check, GaveUp is raised.
-    """
-    is_plain = isinstance(proposal, StandardNormal)
-    chunk = 16 if draw else max(8, min(512, 2**18 // run.dim))
-    stream = PlainStream(run.rng, run.dim) if is_plain else Stream(draw or proposal.draw, run.rng, chunk)
-    average = Average(run, min_samples, True, least_failures, step, gives_up, Tally(unmet), ModeTally(float(is_plain)))
+def importance_sample(run: Run, proposal: Proposal, *, min_samples: int = 256, **fields: Any) -> Result:
+    """Estimate from fresh samples of `proposal`."""
+    is_plain, chunk = isinstance(proposal, StandardNormal), max(8, min(512, 2**18 // run.dim))
+    stream = PlainStream(run.rng, run.dim) if is_plain else Stream(proposal.draw, run.rng, chunk)
+    average = Average(run, min_samples, modes=ModeTally(float(is_plain)))
     keeper = Keeper()
 
     def log_terms(count: int) -> Array:

@@ -106,9 +106,9 @@ class Run(AuditedModel):
             self.calls, self.gradient_calls = self.calls + run.calls, self.gradient_calls + run.gradient_calls
             self.take_over_checks(run)
 
-    def start_over(self, safe_draws: int = 0) -> None:
+    def start_over(self) -> None:
         """Drop what was said about an estimate that is being replaced. Its calls stay counted."""
-        self.warnings, self.doubts, self.safe_draws, self.search = [], [], safe_draws, None
+        self.warnings, self.doubts, self.safe_draws, self.search = [], [], 0, None
 
     def draw(self, proposal: Proposal, count: int) -> Batch:
         u, log_weights = proposal.draw(self.rng, count)

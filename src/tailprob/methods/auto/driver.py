@@ -35,7 +35,7 @@ def drive(run: Run, batch_size: int, probes: int, most_training: int | None = No
                 journal.write(state.round, batch := stages.ask(settings, state))
             answer = evaluate(run, batch, state)
             state = stages.tell(settings, state, batch, answer)
-            report.note(state, batch, answer)
+            report.note(batch, answer)
     run.finish_checks()
     return report.result(settings, state)
 

@@ -134,7 +134,7 @@ def _first_design(settings: Settings, state: State, rng: Rng) -> Batch:
     plain, wide = np.split(rng.standard_normal((count, settings.dim)), [max(4, count // 3)])
     wide = wide * (1 + 2.2 * math.sqrt(min(1, 6 / settings.dim)))
     batch = Batch.of(plain, Role.PLAIN).joined(Batch.of(wide, Role.TRAINING))
-    if not settings.has_gradient and MOST_FITTED < settings.dim < state.spare(settings) / 2:
+    if not settings.has_gradient and MOST_FITTED < settings.dim < state.spare(settings) - settings.probes:
         return batch.joined(Batch.of(stencil(rng, plain[0]), Role.DIFFERENCE))
     return _with_own_gradients(settings, state, batch)
 

@@ -38,7 +38,7 @@ class Report:
         if state.stage is not Stage.ESTIMATE or not self._average.tally.failures:
             self._run.announce(state.stage.value)
 
-    def note(self, state: State, batch: Batch, answer: Answer) -> None:
+    def note(self, batch: Batch, answer: Answer) -> None:
         if not len(batch.u) or batch.roles[0] != Role.SAMPLE:
             return
         run, average = self._run, self._average
