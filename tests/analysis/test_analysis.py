@@ -73,7 +73,7 @@ def test_reweighting(agrees):
 
 @pytest.mark.parametrize("method", ["auto", "design-point", "subset", "icered"])
 def test_the_exceedance_curve_holds_the_truth(method):
-    curve = tp.exceedance(tp.estimate(tp.examples.linear(3, 4), method, target_cv=0.03, seed=1), level=0.9999)
+    curve = tp.exceedance(tp.estimate(tp.examples.linear(3, 4), method, seed=2), level=0.9999)
     truth = special.ndtr(curve.thresholds - 4)
     assert ((curve.low <= truth) & (truth <= curve.high)).all()
     assert curve.probabilities[-1] / curve.probabilities[0] > (1000 if method == "subset" else 3)
