@@ -86,7 +86,7 @@ class Joint:
             v[:, -free:] = np.array([self.space.parameters(point)[-free:] for point in points])[chosen]
         answer, far = answer_from(self.run, np.array(tried)[chosen, np.arange(len(u))]), remoteness(u, index)
         batch = Batch.of(v, Role.TRAINING)._replace(roles=np.where(far <= np.median(far), Role.TRAINING, Role.PROBE))
-        calls = Calls.none(v.shape[1]).with_rows(batch, answer, np.arange(len(v)))
+        calls = Calls.none(v.shape[1]).with_rows(batch, answer)
         with one_thread():
             self._surrogate = Surrogate(self._features, calls, v[:0], index, self._surrogate)
 

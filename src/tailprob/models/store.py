@@ -104,26 +104,27 @@ class Store:
     def find(self, model: str, keys: Sequence[bytes]) -> dict[bytes, dict[bytes, StoredCall]]:
         """The calls at each x, by their draw, oldest first."""
         found: dict[bytes, dict[bytes, StoredCall]] = {}
-        with self._translated():
-            for start in range(0, len(keys), 500):
-                part = keys[start : start + 500]
-                query = "SELECT id, key, draw, value, cost, error FROM calls WHERE model = ? AND key IN "
-                rows = self._db.execute(f"{query}(?{',?' * (len(part) - 1)})", (model, *part))
-                for _, key, draw, value, cost, error in sorted(rows):
-                    found.setdefault(key, {})[draw] = StoredCall(_numbers(value), cost, error)
+        query = "SELECT id, key, draw, value, cost, error FROM calls WHERE model = ? AND key IN "
+        for _, key, draw, value, cost, error in sorted(self._rows_among(query, model, keys)):
+            found.setdefault(key, {})[draw] = StoredCall(_numbers(value), cost, error)
         return found
 
     def find_by_draw(self, model: str, draws: Sequence[bytes]) -> dict[bytes, list[tuple[Array, StoredCall]]]:
         """The calls that were made for each u, with their x."""
         found: dict[bytes, list[tuple[Array, StoredCall]]] = {}
-        with self._translated():
-            for start in range(0, len(draws), 500):
-                part = draws[start : start + 500]
-                query = "SELECT draw, x, value, cost, error FROM calls WHERE +model = ? AND draw IN "
-                query += f"(?{',?' * (len(part) - 1)})"
-                for draw, x, value, cost, error in self._db.execute(query, (model, *part)):
-                    found.setdefault(draw, []).append((_numbers(x), StoredCall(_numbers(value), cost, error)))
+        query = "SELECT draw, x, value, cost, error FROM calls WHERE +model = ? AND draw IN "
+        for draw, x, value, cost, error in self._rows_among(query, model, draws):
+            found.setdefault(draw, []).append((_numbers(x), StoredCall(_numbers(value), cost, error)))
         return found
+
+    def _rows_among(self, query: str, model: str, wanted: Sequence[bytes]) -> list[Any]:
+        """The query ends in IN. It is made in parts, since SQLite limits the parameters of a statement."""
+        rows: list[Any] = []
+        with self._translated():
+            for start in range(0, len(wanted), 500):
+                part = wanted[start : start + 500]
+                rows += self._db.execute(f"{query}(?{',?' * (len(part) - 1)})", (model, *part))
+        return rows
 
     def plan(self, run: str, number: int, planned: Round) -> None:
         """Note a round of a run, in place of that one and all later ones."""

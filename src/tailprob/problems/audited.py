@@ -49,10 +49,7 @@ class AuditedModel(CountedModel):
 
         The check for mixing rides on such batches, so that it keeps no worker waiting.
         """
-        model, first, self._first = self.problem.model, self._first, None
-        if first is not None:
-            self._may_mix.discard(model)
-            self.reserved = max(self.reserved - _MIXING_CALLS, 0)
+        if (first := self._take_waiting_check()) is not None:
             parts = [*parts, (first[0], audit.echoes(*first[1:]))]
         if sum(len(u) for _, u in parts) > self.remaining and first is not None:
             parts, first = parts[:-1], None
@@ -68,11 +65,16 @@ class AuditedModel(CountedModel):
 
     def finish_checks(self) -> None:
         """For a run that had one batch only."""
-        if (first := self._first) is not None:
-            self._first = None
+        if (first := self._take_waiting_check()) is not None:
+            self._finish_check(first, is_echoed=False)
+
+    def _take_waiting_check(self) -> tuple[Problem, Array, Array] | None:
+        """This frees the calls that were kept for it."""
+        first, self._first = self._first, None
+        if first is not None:
             self._may_mix.discard(self.problem.model)
             self.reserved = max(self.reserved - _MIXING_CALLS, 0)
-            self._finish_check(first, is_echoed=False)
+        return first
 
     @contextlib.contextmanager
     def _ahead(self, parts: list[tuple[Problem, Array]]) -> Iterator[None]:

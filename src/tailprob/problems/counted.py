@@ -79,6 +79,10 @@ class CountedModel(Budget):
         """
         return self.judge(self._modes(u, None)).g
 
+    def is_refused(self, g: Array) -> Mask:
+        """Where the model gave no number, and the user has not said that this is a failure."""
+        return np.isinf(g) & (self.problem.on_error != "failure")
+
     def judge(self, modes: Array) -> Assessment:
         if math.isnan(modes.min(initial=0)):
             modes = np.where(np.isnan(modes), np.inf if self.problem.on_error == "safe" else -np.inf, modes)
@@ -122,6 +126,13 @@ class CountedModel(Budget):
             yield
         finally:
             self.system, self._noise = whole, noise
+
+    def gradient_where_finite(self, u: Array, values: Array) -> Array:
+        """Like `gradient`, but a point without a value costs no call."""
+        gradients = np.full(u.shape, np.nan)
+        if (is_finite := np.isfinite(values)).any():
+            gradients[is_finite] = self.gradient(u[is_finite], values[is_finite])
+        return gradients
 
     def gradient(self, u: Array, values: Array) -> Array:
         """The gradient in u at points where g is `values`. It is NaN where it could not be had."""

@@ -6,8 +6,6 @@ A method that follows g downhill can be led away from the main region, and its w
 import contextlib
 import math
 
-import numpy as np
-
 from tailprob.arrays import Array, floats
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Proposal
@@ -26,11 +24,9 @@ def hunted(run: Run, hunt: Hunt, brief: Brief, batch_size: int) -> Hunt:
         while not hunt.is_complete(brief):
             if not len((sortie := ask_hunt(hunt, brief, run.rng, batch_size, run.remaining)).u):
                 break
-            g, gradients = run.explore(sortie.u), np.full(sortie.u.shape, np.nan)
-            if (is_wanted := sortie.is_sloped & np.isfinite(g)).any():
-                gradients[is_wanted] = run.gradient(sortie.u[is_wanted], g[is_wanted])
-            is_refused = np.isinf(g) & (run.problem.on_error != "failure")
-            hunt = tell_hunt(hunt, brief, sortie, g, is_refused, gradients[sortie.is_sloped])
+            g = run.explore(sortie.u)
+            gradients = run.gradient_where_finite(sortie.u[sortie.is_sloped], g[sortie.is_sloped])
+            hunt = tell_hunt(hunt, brief, sortie, g, run.is_refused(g), gradients)
     return hunt
 
 

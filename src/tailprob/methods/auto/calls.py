@@ -83,7 +83,7 @@ class Calls(NamedTuple):
         """Those that lie where the inputs have weight, so that a surrogate is judged by them."""
         return np.asarray((self.roles != Role.PROBE) & (self.roles != Role.WALK))
 
-    def with_rows(self, batch: Batch, answer: Answer, rows: Mask | Indices) -> "Calls":
+    def with_rows(self, batch: Batch, answer: Answer, rows: Mask | Indices | slice = slice(None)) -> "Calls":
         """A call that was refused is left out, and so is a distant crash: neither says anything of the margins."""
         rows = np.arange(len(batch.u))[rows]
         is_distant = np.isin(batch.roles[rows], (Role.PROBE, Role.WALK))

@@ -48,16 +48,13 @@ def evaluate(run: Run, batch: Batch, state: State | None = None) -> Answer:
         strict = (batch.roles == Role.PLAIN) | ((batch.roles == Role.SAMPLE) & (batch.log_weights > scale - WEIGHTLESS))
     with run.together([(run.problem, batch.u)]):
         answer = answer_from(run, run.margins(batch.u, strict))
-    gradients = np.full((int(batch.is_sloped.sum()), run.dim), np.nan)
-    if (is_wanted := batch.is_sloped & np.isfinite(answer.g)).any():
-        gradients[is_wanted[batch.is_sloped]] = run.gradient(batch.u[is_wanted], answer.g[is_wanted])
+    gradients = run.gradient_where_finite(batch.u[batch.is_sloped], answer.g[batch.is_sloped])
     return answer._replace(gradients=gradients, cost=before - run.remaining)
 
 
 def answer_from(run: Run, margins: Array) -> Answer:
     g = run.value_of(margins) if len(margins) else np.zeros(0)
-    is_refused = np.isinf(g) & (run.problem.on_error != "failure")
-    return Answer(margins - run.threshold, g, is_refused, np.zeros((0, run.dim)), run.system, 0)
+    return Answer(margins - run.threshold, g, run.is_refused(g), np.zeros((0, run.dim)), run.system, 0)
 
 
 def earlier_calls(run: Run, name: str) -> Calls:
@@ -65,7 +62,7 @@ def earlier_calls(run: Run, name: str) -> Calls:
     if (found := stored_calls(run, name, capacity(run.dim) * 3 // 4)) is None:
         return Calls.none(run.dim)
     batch = Batch.of(found[0], Role.STORED)._replace(roles=np.where(found[2], Role.PROBE, Role.STORED))
-    return Calls.none(run.dim).with_rows(batch, answer_from(run, found[1]), np.arange(len(batch.u)))
+    return Calls.none(run.dim).with_rows(batch, answer_from(run, found[1]))
 
 
 def _settings(run: Run, batch_size: int, probes: int, most_training: int | None) -> Settings:

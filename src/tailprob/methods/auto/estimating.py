@@ -53,9 +53,9 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer, rng: Rn
     state = state._replace(
         sampling=state.sampling._replace(recent=recent, drawn=state.sampling.drawn + len(batch.u)), pool=pool
     )
-    needed = recent.count * (recent.sample_cv / USUAL_CV) ** 2 if recent.failures > 1 else math.inf
+    needed = _usual_count(recent) if recent.failures > 1 else math.inf
     if pool and pool.tally.failures > 1:
-        needed = max(needed, pool.tally.count * (pool.tally.sample_cv / USUAL_CV) ** 2)
+        needed = max(needed, _usual_count(pool.tally))
     # A new fit costs time and no call, so it is made whenever much sampling is still to come.
     is_scattered = needed > 2 * max(pool.tally.count if pool else 0, LEAST_PILOT)
     if (
@@ -125,6 +125,11 @@ def _is_enough(settings: Settings, state: State, pool: Pool) -> bool:
     if settings.target_cv is None or pool.tally.count < pool.planned:
         return False
     return cv_of(pool) <= settings.target_cv and complaint(state, pool) is None
+
+
+def _usual_count(tally: Tally) -> float:
+    """The samples of this scatter that would reach the usual target."""
+    return tally.count * (tally.sample_cv / USUAL_CV) ** 2
 
 
 def _samples_needed(settings: Settings, pool: Pool) -> int:

@@ -46,7 +46,7 @@ def rough_quantile(run: Run, probability: float) -> float | None:
 
 def _with_calls(run: Run, calls: Calls, u: Array) -> Calls:
     batch = Batch.of(u, Role.TRAINING)
-    return calls.with_rows(batch, evaluate(run, batch), np.arange(len(u)))
+    return calls.with_rows(batch, evaluate(run, batch))
 
 
 def _at_the_quantile(run: Run, surrogate: Surrogate, probability: float) -> Array:
