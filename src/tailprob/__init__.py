@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from tailprob.analysis.samples import Failures, failures
     from tailprob.analysis.sensitivity import reweight, sensitivities
     from tailprob.analysis.threshold import Threshold, find_threshold
+    from tailprob.asking import ask
     from tailprob.basics.periods import convert_index, convert_probability
     from tailprob.design.answers import Optimum, Solution, Sweep
     from tailprob.design.hazard import Hazard, read_hazard
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
     from tailprob.errors import ConvergenceError, InputError, ModelError, TailprobError
     from tailprob.estimates import Mode
     from tailprob.estimation import estimate
+    from tailprob.exchange.batch import Batch, CallsNeeded
+    from tailprob.exchange.telling import Told, tell
     from tailprob.inputs.adapters import mixture
     from tailprob.inputs.blocks import Conditional
     from tailprob.inputs.copulas import Copula
@@ -52,6 +55,7 @@ if TYPE_CHECKING:
     from tailprob.methods.rice.method import Rice
     from tailprob.methods.subset import SubsetSimulation
     from tailprob.models.command import Command
+    from tailprob.models.offline import Offline
     from tailprob.models.store_reading import export_calls, mend_store
     from tailprob.problems.events import EventUnion
     from tailprob.problems.excursion import Excursion
@@ -72,6 +76,8 @@ __all__ = [
     "SORM",
     "ActiveLearning",
     "Auto",
+    "Batch",
+    "CallsNeeded",
     "Command",
     "Conditional",
     "ConvergenceError",
@@ -93,6 +99,7 @@ __all__ = [
     "Mode",
     "ModelError",
     "MonteCarlo",
+    "Offline",
     "Optimum",
     "Problem",
     "Progress",
@@ -106,7 +113,9 @@ __all__ = [
     "TailprobError",
     "TargetNotMet",
     "Threshold",
+    "Told",
     "__version__",
+    "ask",
     "beta",
     "convert_index",
     "convert_probability",
@@ -139,6 +148,7 @@ __all__ = [
     "sensitivities",
     "solve",
     "sweep",
+    "tell",
     "triangular",
     "truncated",
     "uniform",
@@ -169,6 +179,10 @@ _MODULES = {
     "errors": ("ConvergenceError", "InputError", "ModelError", "TailprobError"),
     "estimates": ("Mode",),
     "estimation": ("estimate",),
+    "asking": ("ask",),
+    "exchange.batch": ("Batch", "CallsNeeded"),
+    "exchange.telling": ("Told", "tell"),
+    "models.offline": ("Offline",),
     "inputs.blocks": ("Conditional",),
     "inputs.families": ("beta", "gev", "triangular", "gamma", "gumbel", "lognormal", "normal", "uniform", "weibull"),
     "inputs.fields": ("RandomField",),

@@ -26,12 +26,14 @@ class AutoDetails(Record):
 
     `region_shares` sum to 1, largest first.
     `basis` spans the gradients that were taken, and `search_calls` were spent before the final samples.
+    `own_runs` of the user's trained the surrogate.
     """
 
     path: str
     region_shares: tuple[float, ...]
     search_calls: int
     basis: Array = field(repr=False)
+    own_runs: int = field(default=0, kw_only=True, metadata=added_later)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,21 +2,28 @@
 
 import contextlib
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict, Unpack, cast
 
+import numpy as np
+
 from tailprob.basics import checks
 from tailprob.errors import InputError
+from tailprob.exchange.batch import Batch, CallsNeeded
 from tailprob.files.text import FilePath
 from tailprob.methods.aloe import ALOE
+from tailprob.methods.auto.active_learning import Unstated
 from tailprob.methods.auto.policy import Auto
 from tailprob.methods.base import Method
 from tailprob.methods.registry import METHODS
+from tailprob.models import own_runs
 from tailprob.models.dispatch import Dispatcher
 from tailprob.models.evaluator import BudgetExhausted, Evaluator
 from tailprob.models.ledger import Ledger
+from tailprob.models.offline import ID
+from tailprob.models.requests import Request, Waiting
 from tailprob.models.store import Store
 from tailprob.problems.audited import WrongGradient
 from tailprob.problems.events import EventUnion
@@ -24,7 +31,7 @@ from tailprob.problems.excursion import Excursion
 from tailprob.problems.problem import Problem
 from tailprob.result import Result
 from tailprob.sampling.beyond_data import beyond_the_data, not_yearly, past_a_vine
-from tailprob.sampling.run import Progress, Run, doubted
+from tailprob.sampling.run import Outlook, Progress, Run, doubted
 from tailprob.sampling.step_check import checking_steps
 from tailprob.sampling.truncation_check import checking_truncation
 from tailprob.version import __version__
@@ -99,6 +106,25 @@ class Campaign:
             result = run.nothing_found()
         return self.finished(result, run.given)
 
+    def open_batch(self, requests: Sequence[Request]) -> Batch:
+        run, ledger, problem = self.run, self.run.evaluator.ledger, self.run.given
+        assert ledger is not None
+        run.is_waiting = True
+        outlook = run.outlook() if run.outlook else Outlook(None)
+        is_estimate = not run.threshold  # a threshold's runs are its steps, and not its answer
+        has_forecast = is_estimate and outlook.calls is not None and outlook.rounds is not None
+        return Batch(
+            np.array([request.id for request in requests], np.intp),
+            self.finished(outlook.result, problem) if outlook.result and is_estimate else None,
+            max(request.batch for request in requests),
+            run.stage,
+            len(requests) + (outlook.calls or 0) if has_forecast else None,
+            1 + (outlook.rounds or 0) if has_forecast else None,
+            (*problem.warnings, *outlook.notes),
+            ledger.rows_for(problem.model, requests),
+            problem,
+        )
+
     def finished(self, result: Result, problem: Problem | EventUnion) -> Result:
         """With its problem, its settings, and the warnings that come from its inputs and from the store."""
         run, ledger = self.run, self.run.evaluator.ledger
@@ -108,6 +134,13 @@ class Campaign:
             "max_calls": run.max_calls,
             "dim": problem.dim,
         }
+        unused = []
+        if ledger and not ledger.has_offered_own_runs and own_runs.count(ledger.store):
+            unused = [
+                f'Your own runs were not used: only a surrogate learns from them, and "{result.method}" has none.'
+            ]
+        if ledger and run.problem.model.is_offline:
+            used["rounds"] = len({request.batch for request in ledger.requests.all()})
         if isinstance(problem, Excursion):
             used["backend"] = problem.backend
         if isinstance(problem, Problem):
@@ -125,6 +158,7 @@ class Campaign:
                 *problem.warnings,
                 *result.warnings,
                 *run.evaluator.warnings,
+                *unused,
                 *dict.fromkeys(ledger.warnings if ledger else ()),
             ),
             settings={**used, **result.settings, "version": __version__},
@@ -151,10 +185,11 @@ def opened(problem: Problem | EventUnion, method: Method | str, **options: Unpac
         ledger, fresh = None, secrets.randbits(31)
         if store is not None:
             assert isinstance(problem, Problem)
-            kept = stack.enter_context(contextlib.closing(Store(store)))
+            kept = stack.enter_context(contextlib.closing(Store(store, seldom_written=problem.model.is_offline)))
             ledger = Ledger(kept, problem.row_layout(), dispatcher.call, is_trusting=bool(options["trust_store"]))
             ledger.admit(problem.model)
-            seed = kept.seed(seed, fresh)
+            seed = kept.setting("seed", seed, fresh)
+            settings = _with_remembered_batch(settings, kept) if problem.model.is_offline else settings
         run = Run(
             problem,
             method=settings.name,
@@ -164,7 +199,19 @@ def opened(problem: Problem | EventUnion, method: Method | str, **options: Unpac
             evaluator=Evaluator(dispatcher, ledger),
             progress=progress,
         )
-        yield Campaign(settings, run)
+        campaign = Campaign(settings, run)
+        try:
+            yield campaign
+        except Waiting as waiting:
+            raise CallsNeeded(campaign.open_batch(waiting.requests)) from None
+
+
+def _with_remembered_batch(method: Any, store: Store) -> Method:
+    """Another size would begin another run, so one that is left out must not fall back to the default."""
+    if not hasattr(method, "batch_size"):
+        return cast(Method, method)
+    given = None if isinstance(method.batch_size, Unstated) else method.batch_size
+    return cast(Method, replace(method, batch_size=store.setting("batch size", given, int(method.batch_size))))
 
 
 def method_from(method: object) -> Method:
@@ -180,6 +227,11 @@ def method_from(method: object) -> Method:
 def _check_problem(problem: object, method: Method, store: FilePath | None) -> None:
     if not isinstance(problem, Problem | EventUnion):
         raise InputError(f"problem must be a tp.Problem(limit_state, inputs), not {problem!r:.60}.")
+    if isinstance(problem, Problem) and problem.model.is_offline:
+        if store is None:
+            raise InputError("An offline model needs a store, which keeps its open calls: give store= (--store).")
+        if ID in (*problem.row_layout().labels, *(problem.model.layout.labels if problem.model.layout else ())):
+            raise InputError(f"{ID!r} names the column of an offline model's ids. Rename that input or output.")
     if isinstance(problem, EventUnion) and (store is not None or not isinstance(method, ALOE | Auto)):
         raise InputError(
             'An EventUnion, such as a grid with outage rates, has no limit state: it takes the method "aloe", '

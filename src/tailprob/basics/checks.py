@@ -29,7 +29,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_number and (isinstance(value, Integral) or float(value).is_integer()) and value >= least):
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+    return value if isinstance(value, int) else int(value)
 
 
 def counts(settings: object, **least: int) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from tailprob.cli import designing, grids
+from tailprob.cli import designing, grids, offline
 from tailprob.cli.options import (
     Constants,
     Mode,
@@ -81,7 +81,7 @@ def example(
     )
 
 
-for command in (designing.sweep, designing.solve, designing.optimize, grids.grid):
+for command in (offline.ask, offline.tell, designing.sweep, designing.solve, designing.optimize, grids.grid):
     app.command()(command)
 
 

@@ -35,6 +35,8 @@ def check_study(path: Path, constants: Mapping[str, float]) -> None:
     say(study.title, str(input_table(problem.inputs, _MOST_ROWS, with_medians=True)))
     if (dependence := dependence_table(problem.inputs, _MOST_ROWS)).rows:
         say(str(dependence))
+    if problem.model.is_offline:
+        return say("The study is valid. Its model is offline, so no call was made.", *problem.warnings)
     problem.on_error = "raise"
     model = CountedModel(problem, 1, np.random.default_rng(0), Evaluator())
     g, modes = model.assess(np.zeros((1, problem.dim)))

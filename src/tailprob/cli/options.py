@@ -1,7 +1,6 @@
 """The options that every estimating command takes."""
 
 import contextlib
-import dataclasses
 import functools
 import inspect
 import math
@@ -13,6 +12,8 @@ from typing import Annotated, Any
 import typer
 
 from tailprob.errors import InputError
+
+_OFFLINE = "Offline model"
 
 
 def option(text: str, *names: str, metavar: str | None = None, panel: str = "Estimate") -> Any:
@@ -35,6 +36,8 @@ class Shared:
     scheduler: Annotated[str | None, option("A Dask scheduler to run the model on.", metavar="ADDRESS")] = None
     store: Annotated[Path | None, option("Keep every call here, and go on from it.", metavar="FILE")] = None
     trust_store: Annotated[bool, option("Use the store without checking the model.", "--trust-store")] = False
+    out: Annotated[Path | None, option("Write the open calls as a table.", metavar="FILE.csv", panel=_OFFLINE)] = None
+    folders: Annotated[Path | None, option("Write a folder for each of them.", metavar="DIR", panel=_OFFLINE)] = None
     as_json: Annotated[bool, option("Print the result as JSON.", "--json", panel="Output")] = False
     report: Annotated[Path | None, option("Write a self-contained report.", metavar="FILE.html", panel="Output")] = None
     save: Annotated[Path | None, option("Save the result with its samples.", metavar="FILE.json", panel="Output")] = (
@@ -71,12 +74,14 @@ def constants_from(settings: list[str] | None) -> dict[str, float]:
 
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     """Offer the fields of Shared as options, and pass them as the command's first argument."""
-    shared = [p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(Shared).parameters.values()]
     own = list(inspect.signature(command).parameters.values())[1:]
+    left_out = () if any(parameter.name == "study" for parameter in own) else ("out", "folders")
+    shared = [p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(Shared).parameters.values()]
+    shared = [parameter for parameter in shared if parameter.name not in left_out]
 
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
-        command(Shared(**{field.name: arguments.pop(field.name) for field in dataclasses.fields(Shared)}), **arguments)
+        command(Shared(**{parameter.name: arguments.pop(parameter.name) for parameter in shared}), **arguments)
 
     wrapper.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in [*own, *shared]}

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import os
-import shlex
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -15,11 +14,15 @@ import typer
 
 from tailprob import plot
 from tailprob.analysis.threshold import Threshold, find_threshold
+from tailprob.asking import finished
 from tailprob.cli.options import Shared, constants_from
 from tailprob.design.answers import Optimum, Solution, Sweep
 from tailprob.design.hazard import Hazard
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimation import estimate, method_from
+from tailprob.exchange.batch import Batch, CallsNeeded, check_is_csv
+from tailprob.exchange.folders import command_of
+from tailprob.files.paths import check_destinations, command_line
 from tailprob.files.tables import write_table
 from tailprob.grid.problem import AnyGrid
 from tailprob.methods.base import Method
@@ -48,16 +51,16 @@ class Session:
         reads: Sequence[Path | None] = (),
         writes: Sequence[Path | None] = (),
         picture: Path | None = None,
+        *,
+        is_asking: bool = False,
     ) -> None:
         """Checks the output paths first: after the run it would be too late."""
         self.shared, self._latest, self._picture, self._source = shared, Progress(0, "starting"), picture, ""
-        taken = {path.resolve() for path in (*reads, shared.store) if path}
-        for path in filter(None, (shared.report, shared.save, picture, *writes)):
-            if path.resolve() in taken:
-                raise InputError(f"{path} would overwrite another file of this run. Give it another name.")
-            if path.is_dir() or not os.access(path.parent, os.W_OK):
-                raise InputError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only.")
-            taken.add(path.resolve())
+        self._is_asking, self._hands_out = is_asking, is_asking or bool(shared.out or shared.folders)
+        self._written = list(filter(None, (shared.report, shared.save, shared.out, picture, *writes)))
+        check_destinations(self._written, list(filter(None, (*reads, shared.store))))
+        if shared.out:
+            check_is_csv(shared.out)
         if shared.report:
             require_report()
         if picture:
@@ -68,7 +71,11 @@ class Session:
             study = load_study(path, constants_from(constants))
         self._source = study.text
         title = ", ".join([study.title, *(constants or ()), *([] if mode is None else [f"mode {mode}"])])
-        return replace(study, title=title, problem=study.problem if mode is None else study.problem.mode(mode))
+        check_destinations(self._written, list(filter(None, [study.options["store"]])))
+        problem = study.problem.offline() if self._hands_out else study.problem
+        if self.shared.folders:
+            command_of(problem)
+        return replace(study, title=title, problem=problem if mode is None else problem.mode(mode))
 
     def estimate(
         self,
@@ -86,7 +93,9 @@ class Session:
                 found = find_threshold(problem, probability, **options)
             result = estimate(problem, **options) if found is None else found.result
         summary = "" if found is None else _threshold_sentence(found)
-        if self.shared.as_json:
+        if self.shared.as_json and self._is_asking:
+            print_json(result.to_dict() | finished(result).to_dict())
+        elif self.shared.as_json:
             print_json(result.to_dict() if found is None else _threshold_data(found))
         elif found is None:
             say(terminal.describe(result, title), note)
@@ -140,7 +149,7 @@ class Session:
             save_figure(functools.partial(draw, found), self._picture)
         if self.shared.report:
             seed = [] if self.shared.seed is not None else ["--seed", str(results[0].seed)]
-            command = shlex.join(["tailprob", *sys.argv[1:], *seed])
+            command = command_line(["tailprob", *sys.argv[1:], *seed])
             write_report(found, self.shared.report, title=title, command=command, source=self._source, summary=summary)
         if refusal:
             raise refusal
@@ -221,9 +230,26 @@ class Session:
                     show(progress)
 
                 yield options | {"progress": note}
+        except CallsNeeded as needed:
+            if not self._hands_out:
+                raise
+            self._hand_out(needed.batch)
+            raise typer.Exit from None
         except KeyboardInterrupt:
             self._say_interrupted(options.get("store"))
             raise typer.Exit(_INTERRUPTED) from None
+
+    def _hand_out(self, batch: Batch) -> None:
+        shared = self.shared
+        if shared.out:
+            batch.to_csv(shared.out)
+        if shared.folders:
+            batch.to_folders(shared.folders)
+        if shared.as_json:
+            return print_json(batch.to_dict())
+        places = " and ".join(str(path) for path in (shared.out, shared.folders) if path)
+        advice = f"Wrote {places}. Run the calls, tell their results, and then repeat this command."
+        say(str(batch), advice if places else "To get the calls, add --out FILE.csv or --folders DIR.")
 
     def _say_interrupted(self, store: Path | None) -> None:
         latest = self._latest

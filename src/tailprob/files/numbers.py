@@ -21,6 +21,10 @@ _TEXT = "U64"
 _SUMMARIES = re.compile(r"totals?|sum|mean|median|average|sd|std|stdev|min(?:imum)?|max(?:imum)?|count")
 
 
+def is_summary(cell: str) -> bool:
+    return bool(_SUMMARIES.fullmatch(header_key(cell)))
+
+
 class Body(NamedTuple):
     numbers: Array
     texts: np.ndarray  # the other columns' cells
@@ -71,7 +75,7 @@ class NumberTable:
         body = self.read(columns, is_missing=is_missing)
         in_front = body.texts[:, : min(columns)]
         words = {cell for cell in set(in_front.ravel()) if not cell[:1].isdigit()}
-        sums = [(in_front == cell).any(axis=1) for cell in words if _SUMMARIES.fullmatch(header_key(cell))]
+        sums = [(in_front == cell).any(axis=1) for cell in words if is_summary(cell)]
         for cell in set(body.texts[-_FOOTER_ROWS:].ravel()) - words:
             if _SUMMARIES.fullmatch(cell.lower()) and (rows := (body.texts == cell).any(axis=1)).sum() == 1:
                 sums.append(rows)

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import sys
 from pathlib import Path
 
 from tailprob.basics import checks
@@ -93,4 +94,6 @@ def write_text(path: FilePath, text: str) -> None:
     except OSError as error:
         if not in_place and draft.exists():
             draft.unlink()
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+        is_held = isinstance(error, PermissionError) and sys.platform == "win32"
+        hint = " Is it open in Excel or another program?" * is_held
+        raise InputError(f"{path} cannot be written: {error.strerror}.{hint}") from None

@@ -34,7 +34,8 @@ class Model(ABC):
     precision = 1e-9  # the share of a value by which it may depend on the other points of its batch
     is_written_by_user = may_mix_points = False  # so it is checked
     parameter_count = 0  # the last columns of a row that hold parameters
-    takes_one_array = False
+    layout: Layout | None = None  # where it is known before any call
+    is_offline = takes_one_array = False
     prefers_threads = False
     crash_hint = ""
     formulas: Mapping[str, str] = MappingProxyType({})  # by output, where it is written as such

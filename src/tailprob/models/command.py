@@ -12,7 +12,7 @@ import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from tailprob.models.arguments import Arguments
 from tailprob.models.base import Model, Outcome
 from tailprob.models.error_kinds import KEPT
 from tailprob.models.habits import Habit
-from tailprob.models.outputs import collect
+from tailprob.models.outputs import Layout, collect
 from tailprob.models.placeholders import Placeholder, fill, look_alikes, placeholders_in
 from tailprob.models.solver_output import Found, Reading
 
@@ -89,6 +89,18 @@ class Command:
         return {name: Reading.of(name, entry, self.output, self.matches) for name, entry in self.outputs.items()}
 
 
+class Deck(NamedTuple):
+    """One call's filled templates by name, and its command. An argument that is a file of the study is a Path."""
+
+    files: Mapping[str, bytes]
+    arguments: Sequence[str | Path]
+
+    def write(self, folder: Path) -> None:
+        for name, data in self.files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(data)
+
+
 class CommandModel(Model):
     block, prefers_threads, is_written_by_user = 1, True, True
 
@@ -122,6 +134,9 @@ class CommandModel(Model):
                     f"The placeholder {own} in {where} names no input. {hint} For literal braces, write {{{own}}}."
                 )
         self._rounded = self._rounded_columns()
+        if not any(own.all or (name and own.json_key) for name, own in self._readings.items()):
+            names = tuple(command.outputs or ())
+            self.layout = Layout(names, (0,) * len(names)) if names else Layout.unnamed(1)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_cancelled": None}
@@ -133,7 +148,7 @@ class CommandModel(Model):
         values, cancelled = self._placeholders(x), self._cancelled
         for tries_left in range(self.command.retries, -1, -1):
             try:
-                outputs, warnings = self._call_once(values, cancelled, keep=not tries_left)
+                return self._call_once(values, cancelled, keep=not tries_left)
             except ModelError:
                 if not tries_left or cancelled.is_set():
                     raise
@@ -141,10 +156,17 @@ class CommandModel(Model):
                 raise TailprobError(
                     f"The solver's folder cannot be written: {error.strerror}. Free some space, or set TMPDIR."
                 ) from None
-            else:
-                row, layout = collect(outputs if self.command.outputs else outputs[""], 1, False, "solver")
-                return Outcome(row, layout=layout, warnings=tuple(warnings))
         raise AssertionError("the last try returns or raises")
+
+    def deck(self, row: Array) -> Deck:
+        return self._deck(self._placeholders(row[None]))
+
+    def read(self, folder: Path) -> Outcome:
+        """What a call has left in its folder. Raises ModelError if that shows a failure, or lacks a number."""
+        self.refuse_messages(folder)
+        outputs, warnings = self._read_result(folder)
+        row, layout = collect(outputs if self.command.outputs else outputs[""], 1, False, "solver")
+        return Outcome(row, layout=layout, warnings=tuple(warnings))
 
     def as_seen(self, x: Array) -> Array:
         seen = x.copy()
@@ -223,18 +245,21 @@ class CommandModel(Model):
             for label, value in zip(_labels(name, self._derived.lengths[name]), np.ravel(values[name]).tolist())
         }
 
-    def _call_once(
-        self, values: Mapping[str, float], cancelled: threading.Event, *, keep: bool
-    ) -> tuple[Numbers, list[str]]:
+    def _deck(self, values: Mapping[str, float]) -> Deck:
+        return Deck(
+            {
+                name: fill(text, values, self._names).encode(errors="surrogateescape")
+                for name, text in self._templates.items()
+            },
+            [self._files.get(word) or fill(word, values, self._names) for word in self._written],
+        )
+
+    def _call_once(self, values: Mapping[str, float], cancelled: threading.Event, *, keep: bool) -> Outcome:
         folder, kept = Path(tempfile.mkdtemp(prefix="tailprob-")), False
         try:
-            for name, text in self._templates.items():
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                (folder / name).write_bytes(fill(text, values, self._names).encode(errors="surrogateescape"))
-            arguments = [str(self._files.get(word) or fill(word, values, self._names)) for word in self._written]
-            process.run_program(arguments, folder, self.command.timeout, cancelled)
-            self._refuse_messages(folder)
-            return self._read_result(folder)
+            (deck := self._deck(values)).write(folder)
+            process.run_program(list(map(str, deck.arguments)), folder, self.command.timeout, cancelled)
+            return self.read(folder)
         except ModelError as error:
             if shutil.disk_usage(folder).free < MEGABYTE:
                 raise OSError(28, "No space left on device") from None
@@ -244,7 +269,7 @@ class CommandModel(Model):
             if not kept:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def _refuse_messages(self, folder: Path) -> None:
+    def refuse_messages(self, folder: Path) -> None:
         if (pattern := self.command.fails_on) is None:
             return
         names = dict.fromkeys([process.STDOUT, process.STDERR, *(own.file for own in self._readings.values())])

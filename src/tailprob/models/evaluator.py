@@ -14,6 +14,7 @@ from tailprob.models.cuts import Cutter, even_pieces
 from tailprob.models.dispatch import Dispatcher
 from tailprob.models.ledger import Ledger
 from tailprob.models.outputs import Layout
+from tailprob.models.requests import Waiting
 from tailprob.models.store import StoredCall
 
 
@@ -85,6 +86,8 @@ class Evaluator:
                 return self._ahead.pop(number)[2]
         batch = _Batch(self, model, u, x := model.as_seen(x), strict)
         missing = batch.replay()
+        if model.is_offline:
+            return batch.collected(missing)
         crashes = batch.run(
             missing,
             self.cutter.cut(model, x if len(missing) == len(x) else x[missing], is_proven=len(missing) < len(x)),
@@ -125,14 +128,29 @@ class _Batch:
             if call is None or (call.error and not len(call.value) and self.strict):
                 continue
             missing[row] = False
-            self.result.cost += call.cost
-            if call.error and not len(call.value):
-                self.result.errors[row] = call.error
-            else:
-                self._fill(row, call.value[None], layout)
-            if call.cost > 1:
-                self.evaluator.cutter.note_crash(self.model)
+            self._take(row, call, layout)
         return np.flatnonzero(missing)
+
+    def collected(self, rows: Indices) -> Evaluation:
+        """With what was told of these rows. While one of them is open, none counts."""
+        assert self.ledger is not None
+        requests = self.ledger.ask_for(self.model, self.u[rows], self.x[rows]) if len(rows) else []
+        calls = self.ledger.told(self.model, requests)
+        if waiting := {request.id: request for request, call in zip(requests, calls) if call is None}:
+            raise Waiting([waiting[number] for number in sorted(waiting)])
+        for row, call in zip(rows.tolist(), calls):
+            assert call is not None
+            self._take(row, call, self.ledger.admit(self.model))
+        return self.result
+
+    def _take(self, row: int, call: StoredCall, layout: Layout | None) -> None:
+        self.result.cost += call.cost
+        if call.error and not len(call.value):
+            self.result.errors[row] = call.error
+        elif layout is not None:
+            self._fill(row, call.value[None], layout)
+        if call.cost > 1:
+            self.evaluator.cutter.note_crash(self.model)
 
     def run(self, rows: Indices, pieces: list[slice], *, cost: int = 1) -> list[tuple[Indices, Outcome]]:
         """Returns the pieces of several rows that crashed."""

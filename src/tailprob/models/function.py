@@ -92,6 +92,8 @@ class FormulaModel(FunctionModel):
         self.derived = arguments.definitions.compiled(self.sees, arguments.lengths)
         self._formulas = {name: formula_over(text, self.derived.lengths) for name, text in texts.items()}
         self.sees, self.formulas = self.sees if texts else None, dict(texts)
+        lengths = tuple(formula.length for formula in self._formulas.values())
+        self.layout = Layout(tuple(texts), lengths) if self._is_named else Layout.unnamed(lengths[0] or 1)
 
     def describe(self) -> str:
         return ""

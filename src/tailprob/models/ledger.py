@@ -1,6 +1,6 @@
 """One run's use of a store: which calls are this model's, and where their columns belong."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from tailprob.models import recheck
 from tailprob.models.base import Model, Outcome
 from tailprob.models.error_kinds import kind_of
 from tailprob.models.outputs import Layout
+from tailprob.models.requests import Request, Requests, in_order
 from tailprob.models.store import Store, StoredCall, entry_of, layout_in, rows_as_bytes
 from tailprob.models.store_format import key_of
 
@@ -28,6 +29,9 @@ class Row:
     is_continuous: Mask
     medians: Array
     size: int
+
+    def seen_by(self, model: Model) -> list[int]:
+        return [column for column, name in enumerate(self.names) if model.sees is None or name in model.sees]
 
 
 class Earlier(NamedTuple):
@@ -49,11 +53,12 @@ class Ledger:
         self, store: Store, row: Row, call: Callable[[Model, Array], Outcome], *, is_trusting: bool = False
     ) -> None:
         self.store, self._row, self._call, self._is_trusting = store, row, call, is_trusting
-        self.check_calls = 0
+        self.check_calls, self.requests = 0, Requests(store)
+        self.has_offered_own_runs = False
         self.warnings: list[str] = []
         self._layouts: dict[str, Layout] = {}  # of the models that have been admitted
         self._columns: Indices = np.zeros(0, np.intp)
-        self._unwritten: dict[str, list[tuple[Array, Array, list[StoredCall]]]] = {}
+        self._unwritten: dict[str, list[tuple[Iterable[Array], Array, list[StoredCall]]]] = {}
 
     def admit(self, model: Model) -> Layout | None:
         """The layout of this model's stored calls, or None if there are none. Another model is refused."""
@@ -61,12 +66,13 @@ class Ledger:
             self._match_columns(model, self.store.about("labels"))
             if not self._is_trusting:
                 self._compare_identity(model, entry)
-            if (layout := self._compare_behaviour(model, layout_in(entry))) is not None:
+            compare = self._compare_outputs if model.is_offline else self._compare_behaviour
+            if (layout := compare(model, layout_in(entry))) is not None:
                 self.store.describe(f"model {model.name}", entry_of(model.identity(), layout))
                 self._layouts[model.name] = layout
         return self._layouts.get(model.name)
 
-    def find(self, model: Model, u: Array, x: Array) -> list[StoredCall | None]:
+    def find(self, model: Model, u: Iterable[Array], x: Array) -> list[StoredCall | None]:
         """The stored call for each row, of a model that has been admitted."""
         x, draws = self._kept(x), list(map(key_of, rows_as_bytes(u)))
         keys, calls = list(map(key_of, rows_as_bytes(x))), list[StoredCall | None]()
@@ -83,7 +89,33 @@ class Ledger:
             calls.append(call and call._replace(value=self._from_stored(model, call.value)))
         return calls
 
-    def record(self, model: Model, layout: Layout | None, u: Array, x: Array, calls: list[StoredCall]) -> None:
+    def ask_for(self, model: Model, u: Array, x: Array) -> list[Request]:
+        """The request for each row. Those that the store has not handed out yet are added."""
+        seen = self._row.seen_by(model)
+        labels, by_draw = [self._row.labels[i] for i in seen], not self._row.is_continuous[seen].any()
+        return self.requests.of(labels, u, x[:, seen], by_draw=by_draw)
+
+    def rows_for(self, model: Model, requests: Sequence[Request]) -> Array:
+        """What the model is given for each."""
+        seen, rows = self._row.seen_by(model), np.tile(self._row.medians, (len(requests), 1))
+        labels = [self._row.labels[i] for i in seen]
+        for request in (request for request in requests if set(request.labels) != set(labels)):
+            odd = ", ".join(sorted({*request.labels} ^ {*labels})[:3])
+            raise InputError(f"Call {request.id} was handed out for other inputs ({odd}). Undo that change.")
+        rows[:, seen] = np.reshape([in_order(request, labels) for request in requests], (-1, len(seen)))
+        return rows
+
+    def told(self, model: Model, requests: Sequence[Request]) -> list[StoredCall | None]:
+        """The result of each, its mark as failed, or None while it is open."""
+        calls: list[StoredCall | None] = [None] * len(requests)
+        if self.admit(model) is not None:
+            calls = self.find(model, [request.u for request in requests], self.rows_for(model, requests))
+        marks = [(request.error and StoredCall(np.zeros(0), 1, request.error)) or None for request in requests]
+        return [call if call and _has_worked(call) else mark for call, mark in zip(calls, marks)]
+
+    def record(
+        self, model: Model, layout: Layout | None, u: Iterable[Array], x: Array, calls: list[StoredCall]
+    ) -> None:
         """Failed calls wait until one has worked: before that, the store may become another model's."""
         waiting = self._unwritten.setdefault(model.name, [])
         waiting.append((u, x, calls))
@@ -113,13 +145,14 @@ class Ledger:
 
     def _found(self, model: Model, layout: Layout) -> None:
         if not self.store.has_calls():
-            seen = [model.sees is None or name in model.sees for name in self._row.names]
-            self.store.start([label for label, is_seen in zip(self._row.labels, seen) if is_seen])
+            self.store.start([self._row.labels[column] for column in self._row.seen_by(model)])
         self._match_columns(model, self.store.about("labels"))
         self.store.describe(f"model {model.name}", entry_of(model.identity(), layout))
         self._layouts[model.name] = layout
 
-    def _write(self, model: Model, layout: Layout, waiting: list[tuple[Array, Array, list[StoredCall]]]) -> None:
+    def _write(
+        self, model: Model, layout: Layout, waiting: list[tuple[Iterable[Array], Array, list[StoredCall]]]
+    ) -> None:
         for u, x, calls in waiting:
             stored = [call._replace(value=self._to_stored(model, layout, call.value)) for call in calls]
             self.store.record(model.name, u, self._kept(x), stored)
@@ -127,7 +160,7 @@ class Ledger:
 
     def _match_columns(self, model: Model, stored: list[str]) -> None:
         row, position, known = self._row, {label: i for i, label in enumerate(self._row.labels)}, set(stored)
-        seen = [label for label, name in zip(row.labels, row.names) if model.sees is None or name in model.sees]
+        seen = [row.labels[column] for column in row.seen_by(model)]
         changes = [f"{label} is gone" for label in stored if label not in position][:3]
         changes += [f"{label} is new to the model" for label in seen if label not in known][:3]
         if changes:
@@ -142,6 +175,16 @@ class Ledger:
             raise self._refusal(f"the {'gradient' if model.is_gradient else 'model'}'s code or settings changed")
         if "identity" in entry and (changed := recheck.changed_parts(entry["identity"], model.identity())):
             raise self._refusal(f"{' and '.join(changed[:4])} changed")
+
+    def _compare_outputs(self, model: Model, layout: Layout | None) -> Layout | None:
+        """All that can be checked of a model that runs elsewhere."""
+        if not len(values := self.store.telling_calls(model.name, 0)[1]):
+            return None
+        if layout and model.layout and (difference := model.layout.difference(layout)):
+            raise self._refusal(difference)
+        if (layout := layout or model.layout) is None or layout.width != values.shape[1]:
+            raise self._refusal("its outputs are not known to be the same")
+        return layout
 
     def _compare_behaviour(self, model: Model, layout: Layout | None) -> Layout | None:
         points, values = self.store.telling_calls(model.name, _RECENT)

@@ -86,7 +86,7 @@ def collect(returned: Any, count: int, vectorized: bool, what: str, hint: str = 
         if vectorized and isinstance(returned, tuple) and {np.shape(item) for item in returned} == {(count,)}:
             returned = np.column_stack(returned)
         values = rows_of(returned, count, vectorized, what, hint).reshape(count, -1)
-        return values, _within_limit(Layout.unnamed(values.shape[1]))
+        return values, within_limit(Layout.unnamed(values.shape[1]))
     if not returned or not all(isinstance(name, str) for name in returned):
         raise InputError(f"The {what} returned a dict that is empty, or whose keys are not all text.")
     parts = [rows_of(value, count, vectorized, f"output {name!r}", hint) for name, value in returned.items()]
@@ -103,7 +103,7 @@ def by_label(returned: Any, vectorized: bool, least: int = 1) -> Any:
 
 def layout_of(parts: Mapping[str, Array]) -> Layout:
     """Of outputs with the shapes (n,) and (n, m)."""
-    return _within_limit(Layout(tuple(parts), tuple(sum(part.shape[1:]) for part in parts.values())))
+    return within_limit(Layout(tuple(parts), tuple(sum(part.shape[1:]) for part in parts.values())))
 
 
 def rows_of(returned: Any, count: int, vectorized: bool, what: str, hint: str = "") -> Array:
@@ -131,7 +131,7 @@ def numbers(returned: Any, what: str) -> Array:
     return floats(values)
 
 
-def _within_limit(layout: Layout) -> Layout:
+def within_limit(layout: Layout) -> Layout:
     if layout.width > MOST_NUMBERS:
         raise InputError(
             f"The model gives {layout.width:,} numbers a call, past the limit of {MOST_NUMBERS:,}. "

@@ -40,8 +40,8 @@ class Round(NamedTuple):
     labels: Indices
 
 
-def rows_as_bytes(rows: Array) -> Iterator[bytes]:
-    return (row.tobytes() for row in rows.astype("<f8", copy=False))
+def rows_as_bytes(rows: Iterable[Array]) -> Iterator[bytes]:
+    return (row.astype("<f8", copy=False).tobytes() for row in rows)
 
 
 def entry_of(identity: Mapping[str, str], layout: Layout) -> dict[str, Any]:
@@ -54,13 +54,15 @@ def layout_in(entry: Mapping[str, Any]) -> Layout | None:
     return None if outputs is None else Layout(tuple(outputs), tuple(outputs.values()), entry["named"])
 
 
-def _numbers(data: bytes) -> Array:
+def numbers_in(data: bytes) -> Array:
     return np.frombuffer(data, "<f8")
 
 
 class Store:
-    def __init__(self, path: FilePath) -> None:
-        self.path = Path(path)
+    """One that is `seldom_written` keeps no write-ahead log, which two machines cannot share."""
+
+    def __init__(self, path: FilePath, *, seldom_written: bool = False) -> None:
+        self.path, self._is_seldom_written = Path(path), seldom_written
         with self._translated():
             self._db = sqlite3.connect(self.path, timeout=_LOCK_WAIT, isolation_level=None)
             try:
@@ -81,6 +83,22 @@ class Store:
         with self.writing():
             self._db.execute("INSERT OR REPLACE INTO about VALUES (?, ?)", (key, json.dumps(value)))
 
+    def rows(self, query: str, *parameters: object) -> list[Any]:
+        with self._translated():
+            return self._db.execute(query, parameters).fetchall()
+
+    def change(self, statement: str, rows: Iterable[tuple[object, ...]]) -> None:
+        with self.writing():
+            self._db.executemany(statement, rows)
+
+    def header(self, names: Sequence[str]) -> int:
+        """The number that stands for these columns."""
+        self.change("INSERT OR IGNORE INTO headers VALUES (NULL, ?)", [(text := json.dumps(list(names)),)])
+        return int(self.rows("SELECT id FROM headers WHERE names = ?", text)[0][0])
+
+    def headers(self) -> dict[int, tuple[str, ...]]:
+        return {own: tuple(json.loads(names)) for own, names in self.rows("SELECT id, names FROM headers")}
+
     def start(self, labels: Sequence[str]) -> None:
         """Name the columns of x, in a store where no call has worked yet."""
         with self.writing():
@@ -93,19 +111,19 @@ class Store:
         with self._translated():
             return self._db.execute(query, (model,)).fetchone() is not None
 
-    def seed(self, given: int | None, fresh: int) -> int:
-        """The given seed, else the one that the store last ran with, else `fresh`."""
+    def setting(self, name: str, given: int | None, default: int) -> int:
+        """The given value, else the one that the store last ran with, else the `default`."""
         with self.writing():
-            verb, seed = ("IGNORE", fresh) if given is None else ("REPLACE", given)
-            self._db.execute(f"INSERT OR {verb} INTO about VALUES ('seed', ?)", (str(seed),))
-            return int(self._db.execute("SELECT value FROM about WHERE key = 'seed'").fetchone()[0])
+            verb, value = ("IGNORE", default) if given is None else ("REPLACE", given)
+            self._db.execute(f"INSERT OR {verb} INTO about VALUES (?, ?)", (name, str(value)))
+            return int(self.about(name))
 
     def find(self, model: str, keys: Sequence[bytes]) -> dict[bytes, dict[bytes, StoredCall]]:
         """The calls at each x, by their draw, oldest first."""
         found: dict[bytes, dict[bytes, StoredCall]] = {}
         query = "SELECT id, key, draw, value, cost, error FROM calls WHERE model = ? AND key IN "
         for _, key, draw, value, cost, error in sorted(self._rows_among(query, model, keys)):
-            found.setdefault(key, {})[draw] = StoredCall(_numbers(value), cost, error)
+            found.setdefault(key, {})[draw] = StoredCall(numbers_in(value), cost, error)
         return found
 
     def find_by_draw(self, model: str, draws: Sequence[bytes]) -> dict[bytes, list[tuple[Array, StoredCall]]]:
@@ -113,7 +131,7 @@ class Store:
         found: dict[bytes, list[tuple[Array, StoredCall]]] = {}
         query = "SELECT draw, x, value, cost, error FROM calls WHERE +model = ? AND draw IN "
         for draw, x, value, cost, error in self._rows_among(query, model, draws):
-            found.setdefault(draw, []).append((_numbers(x), StoredCall(_numbers(value), cost, error)))
+            found.setdefault(draw, []).append((numbers_in(x), StoredCall(numbers_in(value), cost, error)))
         return found
 
     def _rows_among(self, query: str, model: str, wanted: Sequence[bytes]) -> list[Any]:
@@ -146,10 +164,10 @@ class Store:
             rows = self._db.execute(query, (run, number)).fetchall()
         if not rows:
             return None
-        u, log_weights = floats([_numbers(row[2]) for row in rows]), floats([row[3] for row in rows])
+        u, log_weights = floats([numbers_in(row[2]) for row in rows]), floats([row[3] for row in rows])
         return Round(rows[0][0], rows[0][1], u, log_weights, np.array([row[4:] for row in rows], np.intp))
 
-    def record(self, model: str, u: Array, x: Array, calls: Sequence[StoredCall]) -> None:
+    def record(self, model: str, u: Iterable[Array], x: Array, calls: Sequence[StoredCall]) -> None:
         rows = (
             (model, key_of(point), key_of(draw), call.cost, call.error, point, call.value.astype("<f8").tobytes())
             for draw, point, call in zip(rows_as_bytes(u), rows_as_bytes(x), calls)
@@ -158,15 +176,14 @@ class Store:
 
     def insert(self, rows: Iterable[tuple[object, ...]]) -> None:
         """Rows of the table of calls, but for their ids."""
-        with self.writing():
-            self._db.executemany("INSERT OR REPLACE INTO calls VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", rows)
+        self.change("INSERT OR REPLACE INTO calls VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", rows)
 
-    def reach_when_first_asked(self, question: str) -> int:
-        """The id of the last call that the store held then."""
+    def reach_when_first_asked(self, question: str, table: str = "calls") -> int:
+        """The id of the last row that the table held then."""
+        key = f"question {question}" + f" {table}" * (table != "calls")
         with self.writing():
-            if (reach := self.about(f"question {question}")) is None:
-                reach = self._db.execute("SELECT coalesce(max(id), 0) FROM calls").fetchone()[0]
-                self.describe(f"question {question}", reach)
+            if (reach := self.about(key)) is None:
+                self.describe(key, reach := self.rows(f"SELECT coalesce(max(id), 0) FROM {table}")[0][0])
         return int(reach)
 
     def calls_before(self, model: str, last: int, most_bytes: int) -> tuple[Array, Array, Mask]:
@@ -195,7 +212,7 @@ class Store:
                 count = min(most, 1 + most_bytes // (1 + sum(map(len, rows[0][:2]))))
                 latest = self._db.execute(f"{query} DESC LIMIT ?", (model, count))
                 rows += [row for row in latest if row[:2] != rows[0][:2]]
-        x, values = (floats([_numbers(row[column]) for row in rows]) for column in (0, 1))
+        x, values = (floats([numbers_in(row[column]) for row in rows]) for column in (0, 1))
         return x, values, [row[2] for row in rows]
 
     def failed_calls(self, model: str) -> list[tuple[int, Array, StoredCall]]:
@@ -203,11 +220,10 @@ class Store:
         query = "SELECT id, x, value, cost, error FROM calls WHERE +model = ? AND error IS NOT NULL ORDER BY id"
         with self._translated():
             rows = self._db.execute(query, (model,)).fetchall()
-        return [(own, _numbers(x), StoredCall(_numbers(value), cost, error)) for own, x, value, cost, error in rows]
+        return [(own, numbers_in(x), StoredCall(numbers_in(value), cost, error)) for own, x, value, cost, error in rows]
 
     def forget(self, ids: Iterable[int]) -> None:
-        with self.writing():
-            self._db.executemany("DELETE FROM calls WHERE id = ?", zip(ids))
+        self.change("DELETE FROM calls WHERE id = ?", zip(ids))
 
     def forget_failed_calls(self) -> None:
         """Those that gave nothing."""
@@ -224,6 +240,10 @@ class Store:
                 store_format.migrate_from_1(self._db)
             if self._pragma("user_version") == 2:
                 store_format.migrate_from_2(self._db)
+            if self._pragma("user_version") == 3:
+                store_format.migrate_from_3(self._db)
+        if self._is_seldom_written:
+            return
         for _ in range(100):  # SQLite does not wait for a lock when it changes the journal mode
             with contextlib.suppress(sqlite3.OperationalError):
                 self._pragma("journal_mode = WAL")

@@ -9,7 +9,7 @@ from typing import Any
 
 from tailprob.errors import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Such a store's runs made no calls to check the model, and must replay as they were. Opening it makes a like check.
 PREDATES_CHECKS = "predates checks"
 APPLICATION_ID = 0x7461696C  # "tail"
@@ -27,6 +27,17 @@ _ROUNDS = (
     "CREATE INDEX points_by_round ON points (round)",
     "CREATE INDEX calls_by_draw ON calls (draw)",
 )
+# A row of `headers` names the numbers in `asked.x` or in `own_runs.numbers`. An asked call's result is among the calls.
+# `decisions` are those of a question's steps that are no rounds of the automatic method.
+_EXCHANGE = (
+    "CREATE TABLE headers (id INTEGER PRIMARY KEY, names TEXT NOT NULL UNIQUE)",
+    "CREATE TABLE asked (id INTEGER PRIMARY KEY, batch INTEGER NOT NULL, header INTEGER NOT NULL, u BLOB NOT NULL,"
+    " x BLOB NOT NULL, error TEXT)",
+    "CREATE TABLE own_runs (id INTEGER PRIMARY KEY, header INTEGER NOT NULL, key BLOB NOT NULL,"
+    " numbers BLOB NOT NULL, UNIQUE (header, key))",
+    "CREATE TABLE decisions (key BLOB PRIMARY KEY, value TEXT NOT NULL)",
+)
+EXCHANGE_TABLES = ("headers", "asked", "own_runs")
 PROBE = 3  # the role of a call that searched for failure regions
 
 
@@ -50,6 +61,13 @@ def create(db: sqlite3.Connection) -> None:
     db.execute(_CALLS)
     db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
     migrate_from_2(db)
+    migrate_from_3(db)
+
+
+def migrate_from_3(db: sqlite3.Connection) -> None:
+    for statement in _EXCHANGE:
+        db.execute(statement)
+    db.execute("PRAGMA user_version = 4")
 
 
 def migrate_from_2(db: sqlite3.Connection) -> None:

@@ -35,6 +35,7 @@ class _Contents(NamedTuple):
     about: dict[str, Any]
     calls: Iterable[_Call]
     is_format_1: bool
+    exchange: dict[str, list[tuple[Any, ...]]]  # the rows of the calls that were handed out, and of the user's own
     loss: str = ""
 
 
@@ -61,7 +62,7 @@ def mend_store(store: FilePath, destination: FilePath) -> int:
     if Path(destination).exists():
         raise InputError(f"{destination} is there already, and was left as it is. Give another name.")
     with _contents(store, destination) as contents:
-        calls, about = list(contents.calls), contents.about
+        calls, about, exchange = list(contents.calls), contents.about, contents.exchange
     about = store_format.about_from_1(about, {c.model for c in calls if c.value}) if contents.is_format_1 else about
     if calls and not {"labels", "model value"} <= about.keys():
         raise InputError(f"{store} has lost the names of its inputs or outputs, so its calls can only be exported.")
@@ -70,6 +71,11 @@ def mend_store(store: FilePath, destination: FilePath) -> int:
         for key in (key for key in about if not key.startswith("question ")):
             mended.describe(key, about[key])
         mended.insert((c.model, key_of(c.x), c.draw, c.cost, c.error, c.x, c.value) for c in calls)
+        headers = {row[0] for row in exchange.get("headers", ())}
+        for table, rows in exchange.items():
+            kept = [row for row in rows if table == "headers" or row[2 if table == "asked" else 1] in headers]
+            if kept:
+                mended.change(f"INSERT OR IGNORE INTO {table} VALUES (?{', ?' * (len(kept[0]) - 1)})", kept)
     if contents.loss:
         warnings.warn(contents.loss, stacklevel=2)
     return len(calls)
@@ -83,6 +89,7 @@ def _contents(store: FilePath, destination: FilePath) -> Iterator[_Contents]:
         raise InputError("The CSV would overwrite the store. Give it another name.")
     # Even a reader makes the log's files, unless it is told that nothing writes.
     mode = "mode=ro" if path.with_name(f"{path.name}-wal").exists() else "immutable=1"
+    mode = "mode=rw" if path.with_name(f"{path.name}-journal").exists() else mode  # a killed write is undone first
     with contextlib.ExitStack() as stack:
         try:
             db = stack.enter_context(contextlib.closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)))
@@ -93,7 +100,9 @@ def _contents(store: FilePath, destination: FilePath) -> Iterator[_Contents]:
 
 
 def _read(db: sqlite3.Connection, path: Path) -> _Contents:
-    is_format_1 = store_format.checked_version(db, path) == 1
+    is_format_1 = (version := store_format.checked_version(db, path)) == 1
+    tables = store_format.EXCHANGE_TABLES if version >= 4 else ()
+    exchange = {table: db.execute(f"SELECT * FROM {table}").fetchall() for table in tables}
     about = {key: json.loads(text) for key, text in db.execute("SELECT * FROM about")}
     rows = db.execute(
         f"SELECT model, {'key' if is_format_1 else 'draw'}, cost, error, x, value FROM calls ORDER BY rowid"
@@ -102,13 +111,20 @@ def _read(db: sqlite3.Connection, path: Path) -> _Contents:
     # SQLite does not notice that the end of a long row is lost.
     if not is_format_1 and any(key != key_of(x) for key, x in db.execute("SELECT key, x FROM calls")):
         raise sqlite3.DatabaseError("a call does not fit its key")
-    return _Contents(about, calls, is_format_1)
+    return _Contents(about, calls, is_format_1, exchange)
 
 
 def _salvaged(path: Path) -> _Contents:
     about, calls, last, is_format_1 = dict[str, Any](), dict[int, _Call](), 0, False
+    exchange: dict[str, list[tuple[Any, ...]]] = {table: [] for table in store_format.EXCHANGE_TABLES}
     for number, row in whole_rows(path):
         match row:
+            case (None, str(names)):
+                exchange["headers"].append((number, names))
+            case (None, int(), int(), bytes(), bytes(), str() | None):
+                exchange["asked"].append((number, *row[1:]))
+            case (None, int(), bytes(key), bytes(numbers)) if key == key_of(numbers):
+                exchange["own_runs"].append((number, *row[1:]))
             case (None, str(model), bytes(key), bytes(draw), int(cost), str() | None as error, bytes(x), bytes(value)):
                 if key == key_of(x) and not len(value) % 8:
                     calls[number] = _Call(model, draw, cost, error, x, value)
@@ -127,4 +143,4 @@ def _salvaged(path: Path) -> _Contents:
     )
     names = "" if "labels" in about else " So are the inputs' names."
     loss = f"{path} is damaged. {len(calls):,} of its calls are whole; {count}.{names}"
-    return _Contents(about, [calls[number] for number in sorted(calls)], is_format_1, loss)
+    return _Contents(about, [calls[number] for number in sorted(calls)], is_format_1, exchange, loss)

@@ -110,6 +110,8 @@ class Budget:
         advice = 'If such calls mean failure or safety, set on_error to "failure" or "safe".'
         if not strict:
             advice = "So has every call so far."
+        if model.is_offline:
+            advice += " A result that is told later takes the place of the mark."
         if has_crashed and not self._worked and model.crash_hint:
             # Where the very first call trips over its arguments, on_error would only hide the cause.
             is_misuse = reason.startswith(("it raised TypeError", "it raised ValueError", "it raised IndexError"))

@@ -22,6 +22,7 @@ from tailprob.models.fingerprint import code_identity
 from tailprob.models.function import FormulaModel, FunctionModel
 from tailprob.models.gradients import GradientModel, JaxGradientModel
 from tailprob.models.ledger import Row
+from tailprob.models.offline import Offline, OfflineModel
 from tailprob.models.outputs import Layout, Outputs
 from tailprob.problems.gates import ANY, parse_gate
 from tailprob.problems.limit_states import LimitState, LimitStates, Margins, names_used
@@ -29,7 +30,7 @@ from tailprob.problems.system import check_mode
 
 _REVIEWED = 32  # points at which a command's formats are tried
 OnError = Literal["raise", "failure", "safe"]
-ModelSpec = Callable[..., Outputs] | Command | str | Mapping[str, str] | None
+ModelSpec = Callable[..., Outputs] | Command | Offline | str | Mapping[str, str] | None
 
 
 class Problem:
@@ -38,7 +39,8 @@ class Problem:
     `inputs` is an int (that many standard normals), a list of SciPy marginals, a frozen
     `multivariate_normal`, a dict by name, or `Inputs`. A dict reaches the function as keyword arrays,
     and the others as one `(n, d)` array. With `vectorized=False` it gets one point. `parameters` are
-    numbers that it gets as keywords. In place of a function there may be a Command, a formula, or formulas by name.
+    numbers that it gets as keywords. In place of a function there may be a Command, an Offline, a formula,
+    or formulas by name.
 
     It returns `(n,)`; or several modes, as `(n, m)` or as a dict of `(n,)` and `(n, m)` arrays. `fails` is "any",
     "all", or an expression in the modes' names with `and`, `or` and `at_least(k, ...)`.
@@ -98,7 +100,8 @@ class Problem:
         model = _model(limit_state, arguments, in_jax=gradient == "jax", **options)
         self._assemble(inputs, model, _gradient_model(gradient, model, inputs, arguments, options), on_error)
         self.parameters, self.gate, self.definitions = numbers, parse_gate(fails), arguments.definitions.texts
-        named = limit_states or (limit_state.outputs if isinstance(limit_state, Command) else limit_state)
+        named: object = limit_states or (limit_state.outputs if isinstance(limit_state, Command) else limit_state)
+        named = dict.fromkeys(named.outputs) if isinstance(named, Offline) else named
         if isinstance(named, Mapping):
             self.known_modes = tuple(named)
             for name in self.gate.names():
@@ -128,6 +131,20 @@ class Problem:
         alone.gate, alone.only_mode, alone.known_modes = ANY, name, (name,)
         alone.limit_states = self.limit_states and self.limit_states.only(name)
         return alone
+
+    def offline(self) -> Self:
+        """The same problem, whose model's calls are handed out instead of made. It shares its stores with this one."""
+        if type(self) is not Problem:
+            raise InputError(f"Only a Problem's calls can be handed out, and not those of {self!r}.")
+        model, moved = self.model, copy.copy(self)
+        if model.layout is None and not isinstance(model, CommandModel | OfflineModel):
+            raise InputError(
+                "A function's outputs are not known before it is called, so its calls cannot be handed out. "
+                'Put tp.Offline(outputs=["a", "b"]) in its place; in a study, offline = true and outputs.'
+            )
+        if not model.is_offline and (model.layout is None or model.layout.width):
+            moved.model, moved.gradient_model = OfflineModel(model.layout, model.sees, model), None
+        return moved
 
     def at(self, **parameters: float) -> Self:
         """The same problem with other values of its parameters, its constant inputs, or its defined numbers."""
@@ -159,6 +176,7 @@ class Problem:
             return self
         freed = cast(Self, (self.with_parameters or self._with_parameters)(cast(dict[str, float], numbers)))
         freed = freed.at(**self.parameters, **{name: self.inputs.constants[name] for name in self._set_constants})
+        freed = freed.offline() if self.model.is_offline else freed
         freed.on_error = self.on_error
         return freed if self.only_mode is None else freed.mode(self.only_mode)
 
@@ -236,6 +254,8 @@ def _arguments(inputs: Inputs, parameters: Mapping[str, float], definitions: Def
 def _model(spec: ModelSpec, arguments: Arguments, *, in_jax: bool, block: int | None, **options: bool) -> Model:
     if isinstance(spec, Command):
         return CommandModel(spec, arguments)
+    if isinstance(spec, Offline):
+        return OfflineModel.of(spec, arguments)
     if spec is None or isinstance(spec, str | Mapping):
         if isinstance(spec, Mapping) and not (spec and all(isinstance(text, str) for text in spec.values())):
             raise InputError("A dict as the model holds formulas. For functions by mode, use limit_states.")
@@ -246,6 +266,8 @@ def _model(spec: ModelSpec, arguments: Arguments, *, in_jax: bool, block: int | 
 def _gradient_model(
     gradient: Any, model: Model, inputs: Inputs, arguments: Arguments, options: Mapping[str, Any]
 ) -> Model | None:
+    if model.is_offline and gradient is not None:
+        raise InputError("An offline model takes no gradient. Leave it out.")
     if isinstance(gradient, str):
         if gradient != "jax" or not isinstance(model, FunctionModel):
             raise InputError(f'gradient is a function, or "jax" for a function of JAX arrays, not {gradient!r}.')
@@ -262,10 +284,10 @@ def _check_before_any_call(limit_states: LimitStates, spec: ModelSpec, model: Mo
     arguments, modes = limit_states.arguments, limit_states.modes
     if spec is None:
         Margins(limit_states, Layout((), ()))
-    if isinstance(spec, Command) and spec.outputs:
+    if isinstance(spec, Command | Offline) and spec.outputs:
         for name, mode in modes.items():
             names_used(name, mode, [*spec.outputs, *arguments.lengths, *arguments.definitions.texts])
-    if callable(spec):
+    if callable(spec) or (isinstance(spec, Offline) and spec.inputs):
         used = {*(model.sees or ()), *arguments.sources, *limit_states.names_used()}
         for name in sorted(arguments.lengths.keys() - arguments.definitions.reach(used)):
             raise InputError(f"Neither the model nor a limit state takes {name!r}. Is it misspelt?")

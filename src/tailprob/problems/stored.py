@@ -34,9 +34,14 @@ def stored_calls(model: CountedModel, settings: str, most: int) -> tuple[Array, 
         is_unseen = [sees is not None and name not in sees for name in problem.row_layout().names]
         rows = np.where(is_unseen, np.nan, rows)[is_whole]
         found = Earlier(rows, outputs[is_whole], layout, np.zeros(len(rows), bool))
-    if not found or not len(found[0]):
-        return None
-    rows, outputs, layout, is_probe = found
+    return in_standard_space(model, found, most) if found and len(found.rows) else None
+
+
+def in_standard_space(
+    model: CountedModel, found: Earlier, most: int, rounding: float = 1e-12
+) -> tuple[Array, Array, Mask] | None:
+    """Those of these calls that are points of this problem, up to a `rounding` of their values."""
+    problem, (rows, outputs, layout, is_probe) = model.problem, found
     salt = int.from_bytes(hashlib.sha256(rows.tobytes()).digest())
     model.rng = np.random.Generator(np.random.SFC64([int(model.rng.integers(2**62)), salt]))
     shape = len(rows), model.dim
@@ -50,7 +55,9 @@ def stored_calls(model: CountedModel, settings: str, most: int) -> tuple[Array, 
         u = np.nan_to_num(problem.inputs.to_typical_u(x[:, : problem.inputs.size]), nan=99, posinf=99, neginf=99)
         # A call at another constant, or at a value that the inputs can no longer take, does not map back.
         again = problem.model_rows(np.clip(u, -37, 37))
-    is_same = (np.abs(again - x) <= 1e-6 * x.std(axis=0) + 1e-12 * np.abs(x)).all(axis=1) & (np.abs(u) < 37).all(axis=1)
+    is_same = (np.abs(again - x) <= 1e-6 * x.std(axis=0) + rounding * np.abs(x)).all(axis=1) & (np.abs(u) < 37).all(
+        axis=1
+    )
     kept = np.flatnonzero(is_same)
     kept = kept[np.sort(np.unique(np.round(u[kept] / _DISTINCT), axis=0, return_index=True)[1])]
     if not len(kept):

@@ -1,6 +1,7 @@
 """A running mean, and the rule for when to stop."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ from tailprob.models.evaluator import BudgetExhausted
 from tailprob.result import Diagnostics, Result, Status
 from tailprob.sampling.diagnostics import MIN_FAILURES, Tally
 from tailprob.sampling.modes import ModeTally
-from tailprob.sampling.run import Batch, Run
+from tailprob.sampling.run import Batch, Outlook, Run
 from tailprob.sampling.undecided import Undecided
 
 SMALLEST_BATCH = 32
@@ -47,7 +48,9 @@ class Average:
         while True:
             with contextlib.suppress(BudgetExhausted):
                 while (count := min(goal - tally.count, limit, run.remaining // cost)) > 0:
+                    run.outlook = functools.partial(self._outlook, count, cost)
                     self._add(log_terms(count))
+            run.outlook = None
             self._check_in()
             if tally.count < goal:
                 return
@@ -97,6 +100,13 @@ class Average:
         history = np.array(self.history).reshape(-1, 3)
         return Diagnostics(tally.count, tally.failures, tally.effective_size, tally.tail_index(), history, failed_share)
 
+    def _outlook(self, size: int, cost: int) -> Outlook:
+        if not self.tally.failures:
+            return Outlook(None)
+        done = self.tally.count + size
+        more = max(min(self._samples_needed() - done, self.run.remaining // cost - size), 0)
+        return Outlook(self.conclude(), more * cost, math.ceil(math.log2(1 + more / done)))
+
     def _add(self, log_terms: Array) -> None:
         if not self.tally.count:  # the first batch is often the only one, so the history gets its beginnings too
             early, spent = Tally(), self.run.calls + self.run.gradient_calls
@@ -124,6 +134,9 @@ class Average:
 
 
 def _status_for(run: Run, cv: float) -> Status:
+    if run.is_waiting:
+        run.warnings.append("This is the estimate so far. It leaves out the round that is still open.")
+        return Status.BUDGET_EXHAUSTED
     if run.target_cv is None or cv <= run.target_cv:
         return Status.CONVERGED
     if run.doubts:

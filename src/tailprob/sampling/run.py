@@ -49,6 +49,15 @@ class Batch(NamedTuple):
         return np.where(self.failed, self.log_weights, -np.inf)
 
 
+class Outlook(NamedTuple):
+    """While a batch is open: the estimate so far, and the calls and rounds that may follow that batch."""
+
+    result: Result | None
+    calls: int | None = None
+    rounds: int | None = None
+    notes: tuple[str, ...] = ()
+
+
 class Run(AuditedModel):
     def __init__(
         self,
@@ -68,7 +77,13 @@ class Run(AuditedModel):
         self.doubts: list[str] = []  # warnings that make the result unreliable
         self.search: Search | None = None
         self.safe_draws = 0  # plain samples in batches without a failure
+        self.outlook: Callable[[], Outlook] | None = None
+        self.is_waiting = False  # for calls that were handed out, so the budget has not run out
         self._progress, self._latest = progress, Progress(0, "starting")
+
+    @property
+    def stage(self) -> str:
+        return self._latest.stage
 
     def announce(self, stage: str, probability: float | None = None, cv: float | None = None) -> None:
         self._latest = Progress(self.calls + self.gradient_calls, stage, probability, cv)

@@ -17,6 +17,7 @@ from tailprob.models.command import Command
 from tailprob.models.definitions import Definitions, number_in
 from tailprob.models.fingerprint import fingerprint
 from tailprob.models.formula import formula_for
+from tailprob.models.offline import Offline
 from tailprob.problems.excursion import Excursion
 from tailprob.problems.limit_states import LimitState
 from tailprob.problems.problem import ModelSpec, Problem
@@ -29,6 +30,7 @@ _KEYS_OF = {
     "formula": {"gradient", "block"},
     "python": {"gradient", "vectorized", "block"},
     "command": {"templates", "output", "outputs", "pattern", "json_key", "fails_on", "matches", "timeout", "retries"},
+    "offline": {"outputs", "inputs"},
 }
 
 
@@ -90,7 +92,7 @@ def _with_model(study: StudyFile, inputs: Inputs, define: Mapping[str, Any], fol
     if gradient not in (None, "jax"):
         gradient = load_function(folder, gradient)
     modes = study.limit_states
-    return Problem(
+    problem = Problem(
         _model(section, folder, is_needed=modes is None),
         inputs,
         gradient=gradient,
@@ -99,14 +101,18 @@ def _with_model(study: StudyFile, inputs: Inputs, define: Mapping[str, Any], fol
         define=define,
         **section.model_dump(include={"vectorized", "on_error", "block"}),
     )
+    return problem.offline() if section.offline else problem
 
 
 def _model(section: ModelSection, folder: Path, *, is_needed: bool) -> ModelSpec:
     if not is_needed and section.model_fields_set <= {"on_error"}:
         return None
-    kind = exactly_one(section, "[model]", *_KEYS_OF)
-    for key in section.model_fields_set - _KEYS_OF[kind] - {kind, "on_error"}:
-        raise InputError(f"model.{key} has no meaning for a {kind} model.")
+    is_bare = section.offline and section.command is None
+    kind = "offline" if is_bare else exactly_one(section, "[model]", "formula", "python", "command")
+    for key in section.model_fields_set - _KEYS_OF[kind] - {kind, "on_error", "offline"}:
+        raise InputError(f"model.{key} has no meaning for {'an' if is_bare else 'a'} {kind} model.")
+    if is_bare:
+        return Offline(**section.model_dump(include=_KEYS_OF[kind], exclude_none=True))
     if section.command is not None:
         return Command(section.command, folder=folder, **section.model_dump(include=_KEYS_OF["command"]))
     return section.formula if section.python is None else load_function(folder, section.python)

@@ -35,7 +35,9 @@ class ModelSection(Section):
     output: str | None = None
     pattern: str | None = None
     json_key: str | None = None
-    outputs: dict[str, Any] | None = None
+    offline: bool = False
+    inputs: list[str] | None = None
+    outputs: dict[str, Any] | list[str] | None = None
     fails_on: str | None = None
     matches: int | Literal["any"] | None = None
     block: int | None = None

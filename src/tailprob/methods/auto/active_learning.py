@@ -12,6 +12,13 @@ from tailprob.sampling.run import Run
 LEAST_PROBES = 6
 
 
+class Unstated(int):
+    """A default, which an offline model's store overrules with the value that it last ran with."""
+
+
+USUAL_BATCH = Unstated(16)
+
+
 @dataclass(frozen=True, kw_only=True)
 class ActiveLearning(Method):
     """The loop of `Auto`, on any problem. It learns from at least `batch_size` calls at a time.
@@ -21,7 +28,7 @@ class ActiveLearning(Method):
     """
 
     name = "active-learning"
-    batch_size: int = 16
+    batch_size: int = USUAL_BATCH
     probes: int = PROBES
     max_training_calls: int | None = None
 

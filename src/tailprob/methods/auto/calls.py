@@ -22,6 +22,8 @@ class Role(enum.IntEnum):
     PILOT = 5  # a weighted sample that shapes the proposal, and has no share in the estimate
     SAMPLE = 6
     STORED = 7  # by another run
+    OWN = 8  # by the user
+    REPEAT = 9  # one of the user's own runs, made again to see whether it is this model's
 
 
 class Batch(NamedTuple):
@@ -96,6 +98,9 @@ class Calls(NamedTuple):
             np.append(self.roles, batch.roles[rows]),
             answer.system,
         )
+
+    def among(self, rows: Mask) -> "Calls":
+        return Calls(self.u[rows], self.margins[rows], self.g[rows], self.roles[rows], self.system)
 
     def values(self, rows: Indices, columns: Indices) -> Array:
         """The margins to learn. A call without a number has a side but no size, so it gets a typical one."""

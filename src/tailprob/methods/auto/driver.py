@@ -1,6 +1,7 @@
 """The one place where the automatic method calls the model."""
 
 import contextlib
+import functools
 import math
 
 import numpy as np
@@ -14,6 +15,7 @@ from tailprob.methods.auto.summary import Report
 from tailprob.methods.auto.surrogate import capacity
 from tailprob.methods.auto.tuning import CRASH_RATE
 from tailprob.models.evaluator import BudgetExhausted
+from tailprob.problems.own import own_runs_for
 from tailprob.problems.stored import question, stored_calls
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import MISS_CHANCE, PROBES
@@ -25,17 +27,22 @@ from tailprob.surrogates.features import Features
 
 def drive(run: Run, batch_size: int, probes: int, most_training: int | None = None) -> Result:
     name = f"{run.method} plan {PLAN} {run.seed} {batch_size} {probes} {most_training}"
-    stored, settings = earlier_calls(run, name), _settings(run, batch_size, probes, most_training)
+    stored = earlier_calls(run, name)
+    if (own := own_runs_for(run, name, capacity(run.dim) * 3 // 4)) and len(own.u):
+        stored = stored.with_rows(Batch.of(own.u, Role.OWN), answer_from(run, own.margins))
+    settings = _settings(run, batch_size, probes, most_training)
     journal = Journal(run, f"{question(run, name)} {settings.entropy}" if run.evaluator.ledger else "")
-    state, report = stages.start(settings, stored), Report(run)
+    state, report = stages.start(settings, stored), Report(run, own)
     with contextlib.suppress(BudgetExhausted):
         while state.stage is not Stage.DONE:
             report.announce(state)
             if (batch := journal.recalled(state.round, run.remaining)) is None:
                 journal.write(state.round, batch := stages.ask(settings, state))
+            run.outlook = functools.partial(report.outlook, settings, state, len(batch.u))
             answer = evaluate(run, batch, state)
             state = stages.tell(settings, state, batch, answer)
             report.note(batch, answer)
+    run.outlook = None
     run.finish_checks()
     return report.result(settings, state)
 

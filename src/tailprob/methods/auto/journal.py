@@ -20,11 +20,12 @@ class Journal:
     def __init__(self, run: Run, name: str) -> None:
         self._store, self._name = run.evaluator.ledger and run.evaluator.ledger.store, name
         self._options, self._machine = repr((run.target_cv, run.max_calls)), arithmetic(run) if self._store else ""
+        self._is_here = not run.problem.model.is_offline  # a round that was handed out may be running already
 
     def recalled(self, number: int, most: int) -> Batch | None:
         """With other options on the same processor, asking afresh meets the stored calls by itself."""
         found = self._store.round(self._name, number) if self._store else None
-        if found is None or (found.options != self._options and found.machine == self._machine):
+        if found is None or (found.options != self._options and found.machine == self._machine and self._is_here):
             return None
         roles, owners, moves, is_sloped = found.labels.T.astype(np.intp)
         batch = Batch(found.u, roles, found.log_weights, owners, moves, is_sloped > 0)

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from tailprob.basics.arrays import Array, Rng, draw_indices, floats, log_sum, normalised, unit_rows
+from tailprob.methods.auto import own_check
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
 from tailprob.methods.auto.prediction import Prediction, descend, prediction_of
 from tailprob.methods.auto.state import Learning, Settings, State
 from tailprob.methods.auto.surrogate import Surrogate
-from tailprob.methods.auto.tuning import BLIND_ROUNDS, FIRST_CALLS, GROWTH, MOST_FITTED, PAYBACK, USUAL_CV
+from tailprob.methods.auto.tuning import BLIND_ROUNDS, FIRST_CALLS, GROWTH, MOST_FITTED, OWN_SHARE, PAYBACK, USUAL_CV
 from tailprob.proposals.clusters import spread_out
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.box import box_points
@@ -25,12 +26,20 @@ def design_size(settings: Settings) -> int:
 
 
 def ask(settings: Settings, state: State, rng: Rng) -> Batch:
+    repeats = own_check.repeats(state)
     if state.learning.surrogate is None:
-        return _first_design(settings, state, rng)
+        return _first_design(settings, state, rng).joined(repeats)
+    return _training(settings, state._replace(spent=state.spent + len(repeats.u)), rng, len(repeats.u)).joined(repeats)
+
+
+def _training(settings: Settings, state: State, rng: Rng, riders: int) -> Batch:
     learning, spare = state.learning, state.spare(settings)
     is_far_off = min(learning.variance / USUAL_CV**2, spare) > 20 * state.calls.size
-    count = min(GROWTH * (1 + is_far_off) * state.calls.in_focus.sum(), learning.variance / USUAL_CV**2 / 2)
-    count = max(settings.in_batches(count) - settings.riders * (state.round == 1), 1)
+    count = min(
+        GROWTH * (1 + is_far_off) * _paid(state.calls.among(state.calls.in_focus), stored_share=1),
+        learning.variance / USUAL_CV**2 / 2,
+    )
+    count = max(settings.in_batches(count) - settings.riders * (state.round == 1) - riders, 1)
     count = min(count, spare, max(settings.most_training - learning.trained, settings.batch_size))
     # Among many inputs, values show a bent model's directions slowly, and differences show one at once.
     if is_far_off and not settings.has_gradient and FEW_DIMENSIONS < settings.dim < min(2 * count, spare / 4):
@@ -45,8 +54,12 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
     gradients = answer.gradients
     if is_difference.any() and np.isfinite(answer.g[is_difference]).all():
         gradients = floats([gradient_from(batch.u[is_difference], answer.g[is_difference])[0]])
-    if not state.round and learning.surrogate is not None and _contradicts(learning.surrogate, batch, answer):
-        learning, calls, hunt = Learning(has_overruled_store=True), Calls.none(settings.dim), hunt.restarted()
+    is_repeat, has_stored = batch.roles == Role.REPEAT, (calls.roles == Role.STORED).any()
+    if mismatch := own_check.mismatch(calls, batch, answer):
+        learning, calls = Learning(wants_design=True, own_mismatch=mismatch), calls.among(calls.roles != Role.OWN)
+    elif not state.round and has_stored and learning.surrogate and _contradicts(learning.surrogate, batch, answer):
+        learning, hunt = Learning(has_overruled_store=True, wants_design=True), hunt.restarted()
+        calls = Calls.none(settings.dim)
     hunt = hunt.with_refusals(batch.u[answer.is_refused])
     hunt, rank = hunt.with_normals(-unit_rows(np.nan_to_num(gradients, posinf=0, neginf=0))), hunt.span.shape[1]
     if learning.surrogate is not None:
@@ -58,7 +71,7 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
         )
     plain = answer.g[batch.roles == Role.PLAIN]
     return state._replace(
-        calls=calls.with_rows(batch, answer, ~is_difference),
+        calls=calls.with_rows(batch, answer, ~is_difference & ~(is_repeat & (not mismatch))),
         learning=learning._replace(wants_gradients=hunt.span.shape[1] > rank),
         hunt=hunt,
         is_common=bool(len(plain)) and (plain <= 0).mean() > 0.6,
@@ -70,8 +83,8 @@ def refitted(settings: Settings, state: State, rng: Rng) -> State:
     learning, calls = state.learning, state.calls
     if learning.is_dropped or learning.seen == calls.size or (calls.in_focus.sum() < FIRST_CALLS / 2):
         return state
-    if learning.has_overruled_store and not state.plain_samples:
-        return state  # the first design is still to come
+    if learning.wants_design and not state.plain_samples:
+        return state
     surrogate = Surrogate(
         settings.features, calls, state.hunt.normals, index_of(state.log_probability), learning.surrogate
     )
@@ -103,9 +116,14 @@ def pays(settings: Settings, state: State) -> bool:
         return False
     if _is_blind(state):
         return learning.blind_rounds < BLIND_ROUNDS
-    # Most of another run's calls lie off this one's boundary.
-    made = calls.size - 0.75 * (calls.roles == Role.STORED).sum()
+    made = _paid(calls, stored_share=0.25)  # most of another run's calls lie off this one's boundary
     return not learning.rounds or learning.finds < state.hunt.finds or learning.variance / USUAL_CV**2 > PAYBACK * made
+
+
+def _paid(calls: Calls, stored_share: float) -> float:
+    """What these calls are worth in fresh ones. The user's own were not aimed at failure at all."""
+    roles = calls.roles
+    return float(np.select([roles == Role.STORED, roles == Role.OWN], [stored_share, OWN_SHARE], 1).sum())
 
 
 def regions(state: State) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from tailprob.basics import checks
 from tailprob.details import CrossEntropyDetails
 from tailprob.methods.aloe import ALOE
-from tailprob.methods.auto.active_learning import LEAST_PROBES
+from tailprob.methods.auto.active_learning import LEAST_PROBES, USUAL_BATCH
 from tailprob.methods.auto.driver import drive
 from tailprob.methods.auto.excursions import with_crossings
 from tailprob.methods.auto.shares import summarised
@@ -36,7 +36,7 @@ class Auto(Method):
 
     name = "auto"
     effort: float = 1.0
-    batch_size: int = 16
+    batch_size: int = USUAL_BATCH
 
     def __post_init__(self) -> None:
         checks.positive("effort", self.effort)

@@ -3,6 +3,8 @@
 Neither calls the model or changes its arguments, so the rounds so far are all that a run needs to go on.
 """
 
+import numpy as np
+
 from tailprob.basics.arrays import Rng
 from tailprob.methods.auto import estimating, learning, proposing, searching
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
@@ -14,10 +16,17 @@ from tailprob.sampling.diagnostics import Tally
 
 
 def start(settings: Settings, stored: Calls) -> State:
-    """Another run's calls take the place of the first design, if there are as many."""
-    calls = stored if stored.size >= learning.design_size(settings) else Calls.none(settings.dim)
+    """Earlier calls take the place of the first design, if there are as many. The user's own are kept in any case."""
+    is_short = stored.size < learning.design_size(settings)
+    calls = stored.among(stored.roles == Role.OWN) if is_short else stored
     hunt = searching.credited(settings, Hunt.start(settings.dim), calls)
-    state = State(Stage.LEARN, calls, Learning(), hunt, Sampling(Failures.none(settings.dim)))
+    state = State(
+        Stage.LEARN,
+        calls,
+        Learning(wants_design=is_short and calls.size > 0),
+        hunt,
+        Sampling(Failures.none(settings.dim)),
+    )
     with one_thread():
         return _planned(settings, state, settings.rng())
 
@@ -54,7 +63,7 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
 
 
 def _stage_of(batch: Batch) -> Stage:
-    if (batch.roles == Role.TRAINING).any():
+    if np.isin(batch.roles, (Role.TRAINING, Role.REPEAT)).any():
         return Stage.LEARN
     return Stage.PILOT if Role.PILOT in batch.roles else Stage.ESTIMATE if Role.SAMPLE in batch.roles else Stage.SEARCH
 

@@ -56,7 +56,8 @@ class Settings(NamedTuple):
 class Learning(NamedTuple):
     """The surrogate has seen the first `seen` calls. It has had `rounds` of training, with `trained` calls in all.
 
-    It has had a round since the search's last find if `finds` is the search's own count.
+    It has had a round since the search's last find if `finds` is the search's own count. It is not fitted while it
+    `wants_design`. The user's own runs were set aside if they were off by an `own_mismatch` of their spread.
     """
 
     surrogate: Surrogate | None = None
@@ -69,6 +70,8 @@ class Learning(NamedTuple):
     wants_gradients: bool = True
     is_dropped: bool = False
     has_overruled_store: bool = False
+    wants_design: bool = False
+    own_mismatch: float = 0.0
 
     @property
     def variance(self) -> float:

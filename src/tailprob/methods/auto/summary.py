@@ -7,12 +7,15 @@ import numpy as np
 
 from tailprob.basics.arrays import log_sum
 from tailprob.basics.text_tables import format_log
+from tailprob.details import AutoDetails
 from tailprob.estimates import ErrorBar
 from tailprob.methods.auto import estimating, proposing, searching
 from tailprob.methods.auto.calls import Answer, Batch, Role
 from tailprob.methods.auto.design_points import rare_states
+from tailprob.methods.auto.outlook import still_to_come
 from tailprob.methods.auto.shares import summarised
 from tailprob.methods.auto.state import Settings, Stage, State
+from tailprob.problems.own import OwnRuns
 from tailprob.proposals.base import StandardNormal
 from tailprob.regions.verdict import doubts_of, search_of
 from tailprob.result import Result, Search
@@ -31,8 +34,8 @@ _REASONS = {
 class Report:
     """It keeps the samples and the modes' sums, which the steps have no use for."""
 
-    def __init__(self, run: runs.Run) -> None:
-        self._run, self._keeper = run, Keeper()
+    def __init__(self, run: runs.Run, own: OwnRuns | None) -> None:
+        self._run, self._keeper, self._own = run, Keeper(), own
         self._average = Average(run, checks_weights=False, modes=ModeTally(1.0))
         self._before, self._is_plain = run.calls + run.gradient_calls, True
 
@@ -54,6 +57,11 @@ class Report:
         average.note(samples)
         average.take(samples.log_terms)
 
+    def outlook(self, settings: Settings, state: State, size: int) -> runs.Outlook:
+        """While a round of this `size` is open."""
+        so_far = self.result(settings, state) if self._average.tally.failures else None
+        return runs.Outlook(so_far, *still_to_come(settings, state, size), self._own_warnings(state))
+
     def result(self, settings: Settings, state: State) -> Result:
         run, average, pool, guide = self._run, self._average, state.pool, state.sampling.guide
         path = "plain" if self._is_plain else "surrogate" if guide and guide.surrogate else "mixture"
@@ -74,6 +82,11 @@ class Report:
         search_calls = run.calls + run.gradient_calls - self._before - average.tally.count
         surrogate = state.learning.surrogate if state.learning.prediction else None
         result = summarised(result, run.rng, path, reason, proposing.basis(state), search_calls, surrogate)
+        if self._own and (used := int((state.calls.roles == Role.OWN).sum())):
+            assert isinstance(result.details, AutoDetails)
+            learnt = f" Of your own runs, {used:,} trained the surrogate, and none is in the estimate."
+            details = replace(result.details, own_runs=used)
+            result = replace(result, explanation=result.explanation + learnt, details=details)
         if path == "mixture" and state.hunt.planar_finds > 1 and state.calls.margins.shape[1] == 1:
             hint = (
                 " The margin has kinks, as the least of several margins has. If the model can return those as "
@@ -82,8 +95,32 @@ class Report:
             return replace(result, explanation=result.explanation + hint)
         return result
 
+    def _own_warnings(self, state: State) -> tuple[str, ...]:
+        if (own := self._own) is None:
+            return ()
+        warnings = []
+        if mismatch := state.learning.own_mismatch:
+            warnings.append(
+                "Fresh calls contradict your own runs, so those were set aside: where some were made again, a margin "
+                f"is off by {mismatch:.2g} times its spread. Are they of another model, or in other units?"
+            )
+        if own.lacks_outputs:
+            warnings.append("Your own runs were not used, since their columns do not name the model's outputs.")
+        elif left_out := own.told - len(own.u):
+            warnings.append(
+                f"Of your own {own.told:,} runs, {left_out:,} were not used: they are at other constants, outside the "
+                "inputs' range or next to another run, or the surrogate has no room for them."
+            )
+        if own.late:
+            warnings.append(
+                f"Runs of your own that were told after this question began are not used: {own.late:,}. "
+                "A run with a new seed learns from them, and from the calls so far."
+            )
+        return tuple(warnings)
+
     def _warn(self, settings: Settings, state: State, search: Search) -> None:
         run = self._run
+        run.warnings += self._own_warnings(state)
         if state.learning.has_overruled_store:
             run.warnings.append(
                 "Fresh calls contradict what the stored ones predict, so the stored ones were set aside. "

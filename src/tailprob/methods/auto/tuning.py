@@ -26,6 +26,13 @@ GROWTH = 0.25
 # If the estimate's cost falls with the square of the training calls, their sum is least when it is this share of them.
 PAYBACK = 0.5
 
+# One of the user's own runs counts as this share of a call of training. More makes the rounds of learning larger.
+OWN_SHARE = 0.25
+
+# So many of the user's own runs are made again, and all are set aside if one is off by this share of their spread.
+# A smaller difference hardly blurs a surrogate.
+REPEATS, MISMATCH = 4, 0.05
+
 # Without a failure, learning gives up after this many rounds. Each looks further out than the last.
 BLIND_ROUNDS = 8
 

@@ -1,0 +1,55 @@
+"""The commands for a model that runs elsewhere."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tailprob.cli.options import Constants, Mode, Shared, StudyPath, constants_from, option, with_shared_options
+from tailprob.errors import InputError
+
+_PANEL = "Results"
+
+
+@with_shared_options
+def ask(shared: Shared, study: StudyPath, constants: Constants = None, mode: Mode = None) -> None:
+    """Hand out the calls that an estimate needs next, or print it when none are left."""
+    from tailprob.cli.session import Session
+
+    session = Session(shared, reads=[study], is_asking=True)
+    loaded = session.load(study, constants, mode)
+    session.estimate(loaded.problem, loaded.title, loaded.options)
+
+
+def tell(
+    study: StudyPath,
+    results: Annotated[
+        list[Path] | None, typer.Argument(metavar="[FILE]...", help="CSV files or workbooks.", show_default=False)
+    ] = None,
+    store: Annotated[Path | None, option("The one that ask used.", metavar="FILE", panel=_PANEL)] = None,
+    folders: Annotated[Path | None, option("Read a command's calls from here.", metavar="DIR", panel=_PANEL)] = None,
+    sheet: Annotated[str | None, option("Of a workbook.", metavar="NAME", panel=_PANEL)] = None,
+    replace: Annotated[bool, option("Overwrite results that differ.", "--replace", panel=_PANEL)] = False,
+    trust_store: Annotated[bool, option("Do not check the model.", "--trust-store", panel=_PANEL)] = False,
+    constants: Constants = None,
+    as_json: Annotated[bool, option("Print the counts as JSON.", "--json", panel="Output")] = False,
+) -> None:
+    """Store the results of calls that were handed out, or runs of your own."""
+    from tailprob.exchange.telling import tell_all
+    from tailprob.report.terminal import print_json, say
+    from tailprob.study.loader import load_study
+
+    if not (sources := [*(results or ()), *filter(None, [folders])]):
+        raise InputError("tell needs the results: a CSV file or a workbook, or --folders DIR.")
+    if folders and not folders.is_dir():
+        raise InputError(f"{folders}: no such folder. Name the one that ask wrote the calls into.")
+    loaded = load_study(study, constants_from(constants))
+    if (kept := store or loaded.options["store"]) is None:
+        raise InputError("tell needs a store to keep the results in: give --store FILE.")
+    trust_store = trust_store or loaded.options.get("trust_store", False)
+    told = tell_all(loaded.problem, sources, store=kept, sheet=sheet, replace=replace, trust_store=trust_store)
+    if as_json:
+        print_json(dataclasses.asdict(told))
+    else:
+        say(str(told))

@@ -1,0 +1,39 @@
+"""Paths and commands as each system has them."""
+
+import os
+import shlex
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from tailprob.errors import InputError
+from tailprob.files.text import FilePath
+
+
+def could_be_same(first: FilePath, second: FilePath) -> bool:
+    """Names that differ in letter case alone are one file on Windows and macOS, even before it exists."""
+    one, other = Path(first).resolve(), Path(second).resolve()
+    if one.exists() and other.exists():
+        return one.samefile(other)
+    fold = str.casefold if sys.platform in ("win32", "darwin") else str
+    return fold(str(one)) == fold(str(other))
+
+
+def check_destinations(destinations: Sequence[Path], others: Sequence[FilePath]) -> None:
+    """Before a run, since a file that cannot be written would otherwise show only after it."""
+    for place, path in enumerate(destinations):
+        if any(could_be_same(path, other) for other in (*others, *destinations[:place])):
+            raise InputError(f"{path} would overwrite another file of this run. Give it another name.")
+        if path.is_dir() or not os.access(path.parent, os.W_OK):
+            raise InputError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only.")
+        if sys.platform == "win32" and path.is_file():
+            try:
+                path.open("r+b").close()
+            except OSError:
+                raise InputError(f"{path} cannot be replaced. Is it open in Excel or another program?") from None
+
+
+def command_line(words: Sequence[str]) -> str:
+    """With the quotes of this system's shell."""
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
