@@ -21,6 +21,7 @@ MODULES = [
     "extremes",
     "readers",
     "parallel",
+    "offline",
     "dynamics",
 ]
 

@@ -26,9 +26,11 @@ from tailprob.models.offline import ID
 from tailprob.models.requests import Request, Waiting
 from tailprob.models.store import Store
 from tailprob.problems.audited import WrongGradient
+from tailprob.problems.decisions import Decisions
 from tailprob.problems.events import EventUnion
 from tailprob.problems.excursion import Excursion
 from tailprob.problems.problem import Problem
+from tailprob.problems.stored import question
 from tailprob.result import Result
 from tailprob.sampling.beyond_data import beyond_the_data, not_yearly, past_a_vine
 from tailprob.sampling.run import Outlook, Progress, Run, doubted
@@ -111,7 +113,7 @@ class Campaign:
         assert ledger is not None
         run.is_waiting = True
         outlook = run.outlook() if run.outlook else Outlook(None)
-        is_estimate = not run.threshold  # a threshold's runs are its steps, and not its answer
+        is_estimate = self.method.gives_probability
         has_forecast = is_estimate and outlook.calls is not None and outlook.rounds is not None
         return Batch(
             np.array([request.id for request in requests], np.intp),
@@ -199,6 +201,8 @@ def opened(problem: Problem | EventUnion, method: Method | str, **options: Unpac
             evaluator=Evaluator(dispatcher, ledger),
             progress=progress,
         )
+        if ledger and run.problem.model.is_offline:
+            run.decisions = Decisions(ledger.store, question(run, repr((settings, run.seed, target_cv, max_calls))))
         campaign = Campaign(settings, run)
         try:
             yield campaign
@@ -206,12 +210,11 @@ def opened(problem: Problem | EventUnion, method: Method | str, **options: Unpac
             raise CallsNeeded(campaign.open_batch(waiting.requests)) from None
 
 
-def _with_remembered_batch(method: Any, store: Store) -> Method:
+def _with_remembered_batch(method: Method, store: Store) -> Method:
     """Another size would begin another run, so one that is left out must not fall back to the default."""
-    if not hasattr(method, "batch_size"):
-        return cast(Method, method)
-    given = None if isinstance(method.batch_size, Unstated) else method.batch_size
-    return cast(Method, replace(method, batch_size=store.setting("batch size", given, int(method.batch_size))))
+    return method.with_batch_size(
+        lambda size: store.setting("batch size", None if isinstance(size, Unstated) else size, int(size))
+    )
 
 
 def method_from(method: object) -> Method:

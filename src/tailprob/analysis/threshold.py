@@ -1,6 +1,7 @@
 """The threshold at which P[g <= t] has a given value."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Unpack
 
@@ -62,22 +63,29 @@ def _invert(thresholds: Array, probabilities: Array, target: float) -> float:
 class _Inverse(Method):
     """Runs a method at better and better thresholds, within one budget."""
 
+    gives_probability = False
+
     def __init__(self, inner: Method, probability: float) -> None:
         self.name, self.inner, self.probability = inner.name, inner, probability
 
     def __repr__(self) -> str:
         return repr(self.inner)
 
+    def with_batch_size(self, size_for: Callable[[int], int]) -> Method:
+        return _Inverse(self.inner.with_batch_size(size_for), self.probability)
+
     def _run(self, run: Run) -> Result:
         if self.name in ("form", "sorm", "line", "directional", "aloe", "rice"):
             raise InputError(f'"{self.name}" cannot search for a threshold. Use "auto".')
         run.problem = run.problem.unstructured()
+        streams = run.rng.spawn(6)  # one for each run, so that none depends on how many numbers another has drawn
         try:
             is_learnt = self.name in ("auto", "active-learning") and run.dim <= _MOST_LEARNT
             guess = rough_quantile(run, min(1.15 * self.probability, 0.999)) if is_learnt else None
             run.threshold = 0.0
             run.threshold = self._first_guess(run) if guess is None else guess
-            for _ in range(6):
+            for stream in streams:
+                run.rng = stream
                 run.start_over()
                 with run.keeping_calls():
                     result = self.inner._run(run)

@@ -41,7 +41,8 @@ class Joint:
         self._remembered: list[Array] = []  # u, the coordinates, the model's rows and its outputs
         self._layout: Layout | None = None
         self._point = space.middle
-        self.run.observer = self._remember
+        self.run.observer, self.kept = self._remember, self.run.decisions.kept
+        self.run.decisions.depend_on(space.names, space.ranges)
 
     def __len__(self) -> int:
         return len(self._remembered[0]) if self._remembered else 0
@@ -56,6 +57,7 @@ class Joint:
 
     def call(self, parts: Sequence[tuple[Point, Array]]) -> None:
         """For training, as far as the budget goes. A call that fails here teaches nothing, and stops nothing."""
+        parts = self.kept("training", parts)
         room = np.maximum(self.run.remaining - np.cumsum([0, *(len(u) for _, u in parts)]), 0)
         parts = [(point, u[:most]) for (point, u), most in zip(parts, room) if len(u[:most])]
         with contextlib.suppress(BudgetExhausted), self.together(parts):

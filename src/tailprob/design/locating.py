@@ -68,6 +68,7 @@ class Locator:
         self.joint, self._enough, self._rng, self._admit = joint, enough, joint.run.rng, admit
         self.goals = [Goal(mode, target, target) for mode, target in targets.items()]
         self.point, self.rounds, self.has_stalled = admit(joint.space.middle), 0, False
+        joint.run.decisions.depend_on(targets)
         self._make_first_design()
         system = joint.run.system
         for mode in filter(None, targets):
@@ -89,7 +90,12 @@ class Locator:
             # No smooth surrogate learns a step, however many calls it gets.
             is_tried = len(joint) > _FAIR_TRIAL * (joint.run.dim + _LEAST_CALLS)
             self.has_stalled = is_tried and not self._is_known and len(doubts) - doubts.index(min(doubts)) > _PATIENCE
-            if (self._is_known and self.rounds > 2) or self.has_stalled or joint.run.remaining < 2 * len(joint):
+            is_done = (self._is_known and self.rounds > 2) or self.has_stalled or joint.run.remaining < 2 * len(joint)
+            radii = [goal.radius for goal in self.goals]
+            is_done, self.point, radii = joint.kept("located", (is_done, self.point, radii))
+            for goal, radius in zip(self.goals, radii):
+                goal.radius = radius
+            if is_done:
                 break
             self._train()
         return self.point
@@ -99,7 +105,8 @@ class Locator:
         self._fit()
         with one_thread():
             misses = [(g, g.target - g.bias - self.index_at(g, self.point)[0]) for g in self._nearby]
-        return any(miss > _DRIFT or (goal.binds and miss < -_DRIFT) for goal, miss in misses)
+        is_off = any(miss > _DRIFT or (goal.binds and miss < -_DRIFT) for goal, miss in misses)
+        return self.joint.kept("drift", is_off)
 
     def _fit(self) -> None:
         self.joint.fit(max(goal.target for goal in self.goals), [self.point, *self._about(self.point, 6, 0.25)])

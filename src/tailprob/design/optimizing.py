@@ -1,6 +1,7 @@
 """The cheapest design that meets its targets."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Unpack
@@ -24,6 +25,7 @@ from tailprob.estimation import Options, opened
 from tailprob.methods.base import Method
 from tailprob.models.definitions import number_in
 from tailprob.models.evaluator import BudgetExhausted
+from tailprob.models.fingerprint import code_identity
 from tailprob.problems.problem import Problem
 from tailprob.result import Result, Status
 
@@ -66,6 +68,8 @@ def optimize(
     )
     price(sides.admitted(space.middle))
     with opened(problem, method, **options) as campaign:
+        given = (cost, *constraints) if problem.model.is_offline else ()
+        campaign.run.decisions.depend_on([own if isinstance(own, str) else code_identity("", own) for own in given])
         return _Optimizer(Joint(campaign, space), price, sides, targets).optimum()
 
 
@@ -91,7 +95,7 @@ class _Optimizer:
 
     def optimum(self) -> Optimum:
         trial, is_hopeless = self._by_surrogate()
-        is_off = any(self._contradicts(goal, trial.found[goal.mode]) for goal in self._goals)
+        is_off = bool(self._contradicted(trial))
         if (is_off or self._space.is_discrete.any()) and trial.result.probability:
             with contextlib.suppress(BudgetExhausted):
                 self._by_scanning(trial, is_off)
@@ -111,6 +115,11 @@ class _Optimizer:
             trial.result,
         )
 
+    def _contradicted(self, trial: _Trial) -> list[Goal]:
+        """The goals that this run does not bear out."""
+        verdicts = [self._contradicts(goal, trial.found[goal.mode]) for goal in self._goals]
+        return list(itertools.compress(self._goals, self._joint.kept("contradicted", verdicts)))
+
     def _is_confirmed(self, trial: _Trial) -> bool:
         """A run that found no failure confirms only a design that is far from failing."""
         is_blind = trial.result.status == Status.UNRELIABLE and not trial.result.probability
@@ -121,7 +130,7 @@ class _Optimizer:
         locator, run = self._locator, self._joint.run
         for left in range(_MOST_CONFIRMATIONS, 0, -1):
             trial = self._confirm(locator.locate(self._descent.cheapest))
-            wrong = [goal for goal in self._goals if self._contradicts(goal, trial.found[goal.mode])]
+            wrong = self._contradicted(trial)
             is_hopeless = any(goal.is_missed for goal in trial.missed(self._goals))
             shifts = [trial.found[goal.mode].reliability_index - goal.index for goal in wrong]
             if is_hopeless or (wrong and locator.has_stalled) or left == 1 or run.remaining < 2 * trial.result.calls:

@@ -39,14 +39,15 @@ class _Ray(NamedTuple):
 class Scanner:
     def __init__(self, joint: Joint, goals: Sequence[Goal]) -> None:
         self._joint, self._goals, self._seen = joint, goals, dict[tuple[Point, int, bytes], float]()
-        self._rays = [_Ray(i, goal.worst.directions[0], 0.0) for i, goal in enumerate(goals) if goal.worst]
+        rays = [_Ray(i, goal.worst.directions[0], 0.0) for i, goal in enumerate(goals) if goal.worst]
+        self._rays = [_Ray(*ray) for ray in joint.kept("rays", rays)]
 
     def learn(self, point: Point, result: Result, found: Sequence[Estimate]) -> None:
         """A whole run gives each goal's way to fail, and sets right the index along it."""
         for i, (goal, own) in enumerate(zip(self._goals, found)):
             with contextlib.suppress(InputError):
                 way = design_direction(own) if isinstance(own, Result) else design_direction(result, goal.mode)
-                ray = _Ray(i, unit_rows(way[None])[0], 0.0)
+                ray = _Ray(i, self._joint.kept(f"way {i}", unit_rows(way[None])[0]), 0.0)
                 miss, along = own.reliability_index - goal.target, self._along([point], [ray])[0, 0]
                 # Far from its target, the two points say too little of the index to be set right by it.
                 ray = ray._replace(bias=miss - along if max(abs(miss), abs(along)) < _FARTHEST / 2 else 0.0)

@@ -215,7 +215,7 @@ class _Solver:
             if _SPAN < abs(high - low) < 4 * _SPAN:
                 break
             step *= min(2 * _SPAN / max(abs(high - low), 1e-9), 8)
-        return slope or 1e-9 / (self._high - self._low)
+        return self._joint.kept("slope", slope or 1e-9 / (self._high - self._low))
 
     def _estimate(self, value: float) -> Result:
         """Each value is run once. Without a root in sight, a run gets a part of the calls only."""

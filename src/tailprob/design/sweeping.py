@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from tailprob.basics import checks
-from tailprob.basics.arrays import floats, squared_norms
+from tailprob.basics.arrays import Array, floats, squared_norms
 from tailprob.design.answers import Sweep
 from tailprob.design.direct import Direct, sweep_directly
 from tailprob.design.joint import Joint
@@ -102,7 +102,10 @@ class _Sweeper:
         predictions = self._learn(self.results[middle])
         known = {point: p.log_probability for point, p in predictions.items() if p.log_probability > math.log(_RAREST)}
         self._note_search(middle)
-        if (rarest := min(predictions, key=lambda point: predictions[point].log_probability, default=middle)) != middle:
+        rarest = min(predictions, key=lambda point: predictions[point].log_probability, default=middle)
+        if (chosen := joint.kept("rarest", rarest)) in predictions:
+            rarest = chosen
+        if rarest != middle:
             # A surrogate that began from these calls might know the far end of a region, and not its near one.
             if self._finds_news(rarest, predictions[rarest]):
                 if not self._whole_run(rarest, self._run.remaining // 3, afresh=True):
@@ -110,7 +113,8 @@ class _Sweeper:
                 self._note_search(rarest)
             joint.fit(index_of(min(known.values(), default=0)), self._shown(0))
         usable = self._checks(points)
-        if not all(_bears_out(result, usable.get(point)) for point, result in self.results.items()):
+        is_good = all(_bears_out(result, usable.get(point)) for point, result in self.results.items())
+        if not joint.kept("borne out", is_good):
             return
         self._correct({point: check for point, check in usable.items() if point not in self.results}, self._run.calls)
         if waiting := [point for point in usable if point not in self.results]:
@@ -198,7 +202,8 @@ class _Sweeper:
             predictions = {point: prediction for point in shown if (prediction := joint.prediction(point))}
             variances = floats([min(prediction.relative_variance, _USELESS) for prediction in predictions.values()])
             spent, needed = run.calls - before, variances.sum() / _SHOWN * len(self._points) / _NEIGHBOURS / USUAL_CV**2
-            if variances.max(initial=0) < _GOOD or needed < spent or run.remaining < 2 * spent:
+            is_done = variances.max(initial=0) < _GOOD or needed < spent or run.remaining < 2 * spent
+            if joint.kept("learnt", is_done) or not predictions:
                 break
             counts = np.ceil(
                 variances / variances.sum() * max(_GROWTH * spent, _SHOWN * _FIRST_CALLS, joint.batch_size)
@@ -216,10 +221,9 @@ class _Sweeper:
         wanted = {point: -(-LEAST_SAMPLES // len(near)) for point, near in self._neighbours(checks).items()}
         cost_alone = max(result.calls + result.gradient_calls for result in self.results.values())
         found, cvs = dict[Point, Correction](), dict[Point, float]()
-        while wanted and run.remaining >= sum(wanted.values()):
+        topic = f"checks within {most_calls < math.inf}"
+        while draws := self._draws(checks, wanted, topic):
             run.announce("checking the sweep")
-            more = max(1, min(self._joint.batch_size, run.remaining - len(wanted)) / sum(wanted.values()))
-            draws = {point: checks[point].draw(run.rng, math.ceil(more * count)) for point, count in wanted.items()}
             with self._joint.together([(point, u) for point, (u, _) in draws.items()]):
                 for point, (u, log_weights) in draws.items():
                     try:
@@ -243,6 +247,19 @@ class _Sweeper:
             self.results[point] = with_truncation_named(
                 self._joint.campaign.finished(result, self._joint.space.at(point))
             )
+
+    def _draws(
+        self, checks: dict[Point, Check], wanted: dict[Point, int], topic: str
+    ) -> dict[Point, tuple[Array, Array]]:
+        """A full batch of samples with their log weights, or none if the wanted ones do not fit."""
+        run, draws = self._run, list[tuple[Point, tuple[Array, Array]]]()
+        if wanted and run.remaining >= sum(wanted.values()):
+            more = max(1, min(self._joint.batch_size, run.remaining - len(wanted)) / sum(wanted.values()))
+            draws = [(point, checks[point].draw(run.rng, math.ceil(more * count))) for point, count in wanted.items()]
+        kept = dict(self._joint.kept(topic, draws, is_binding=bool(draws)))
+        # Another processor's surrogate may serve other values than this one's.
+        unserved = {point: own for point, own in draws if not len(checks[point].residuals)}
+        return unserved | {point: own for point, own in kept.items() if point in checks}
 
     def _neighbours(self, checks: dict[Point, Check]) -> dict[Point, list[Check]]:
         own = list(checks.values())

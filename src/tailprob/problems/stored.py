@@ -72,7 +72,8 @@ def question(model: CountedModel, settings: str) -> str:
     """All that a run's calls depend on but the model, its target and its budget. It is the same on any processor."""
     digits = " ".join(f"{value:.5g}" for value in _telling_rows(model, 3).ravel())
     problem = model.problem
-    given = settings, model.threshold, model.has_gradient, problem.criteria(), problem.on_error, __version__, digits
+    threshold = float(f"{model.threshold:.9g}")
+    given = settings, threshold, model.has_gradient, problem.criteria(), problem.on_error, __version__, digits
     return hashlib.sha256(repr(given).encode()).hexdigest()
 
 

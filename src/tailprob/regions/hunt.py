@@ -16,7 +16,7 @@ from tailprob.regions.coverage import index_of, is_uncovered, log_masses, reach_
 from tailprob.regions.known import Boundary, Fences, Known
 from tailprob.regions.stencils import extended
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import CLOSE, FRONT_PROBES, FRONTS, LINE, MATTERS, NARROWING, NEWS
+from tailprob.regions.tuning import CLOSE, FRONT_PROBES, FRONTS, LINE, MATTERS, NARROWING, NEWS, SPARE_PROBES
 from tailprob.regions.walk import Move, Terrain, Walk
 from tailprob.regions.walks import ask_walk, tell_walk
 
@@ -113,9 +113,10 @@ def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sorti
     terrain, parts, count = _terrain(hunt, brief), dict[int, Array](), 0
     # A find explains many failures at once, so only a few walks go at a time: more, where finds have been many.
     walkers, owed = max(1, least // (2 * LINE), hunt.finds // LINE), brief.probes - hunt.clear
+    share = least // max(sum(walk.move is not Move.RETREAT for walk in hunt.walks), 1)
     for number, walk in enumerate(hunt.walks):
         if walk.move in (Move.RETREAT, Move.MIRROR) or (walkers := walkers - 1) >= 0 or (count < least and owed <= 0):
-            points = ask_walk(walk, terrain, rng)
+            points = ask_walk(walk, terrain, rng, share)
             if count + len(points) <= most:
                 parts[number], count = points, count + len(points)
     if len(hunt.fronts) and count + len(hunt.fronts) <= most:
@@ -127,7 +128,9 @@ def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sorti
         return Sortie(hunt.normals[:0], np.zeros(0, np.intp), np.zeros(0, bool))
     # The first third shows most finds and refusals, either of which would waste the rest. Many workers
     # have calls to spare, and get them all at once.
-    wanted = 0 if hunt.walks else owed if hunt.clear or least > owed / 3 else math.ceil(owed / 3)
+    wanted = 0 if hunt.walks else owed if hunt.clear else math.ceil(owed / 3)
+    if least > brief.probes / 3 and all(walk.move is Move.RETREAT for walk in hunt.walks):
+        wanted = math.ceil(SPARE_PROBES * owed)
     if (room := min(max(wanted, least - count), most - count)) > 0:
         if owed > 0 or not hunt.walks:
             parts[PROBE] = draw_probes(rng, room, _width(hunt, brief), hunt.density, terrain.known)
@@ -138,6 +141,22 @@ def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sorti
     sloped = [number for number in parts if number >= 0 and hunt.walks[number].move is Move.SLOPE]
     is_first = np.diff(owners, prepend=len(hunt.walks)) != 0
     return Sortie(np.vstack(list(parts.values())), owners, is_first & np.isin(owners, sloped) & brief.has_gradient)
+
+
+def moves_of(hunt: Hunt, owners: Indices) -> Indices:
+    """The number of each owner's next move, or -1 where there is no such walk."""
+    moves = np.array([*(list(Move).index(walk.move) for walk in hunt.walks), -1])
+    return moves[np.where(owners < 0, -1, np.minimum(owners, len(moves) - 1))]
+
+
+def adopted(hunt: Hunt, sortie: Sortie, moves: Indices) -> Sortie:
+    """A recalled round may be for walks that this processor has not started. Their points then belong to none."""
+    is_foreign = moves != moves_of(hunt, sortie.owners)
+    for number, walk in enumerate(hunt.walks):
+        rows = sortie.owners == number
+        if walk.move in (Move.SLOPE, Move.FULL_SLOPE) and rows.any() and not np.allclose(sortie.u[rows][0], walk.u):
+            is_foreign |= rows
+    return sortie._replace(owners=np.where(is_foreign, FILLER, sortie.owners))
 
 
 def tell_hunt(hunt: Hunt, brief: Brief, sortie: Sortie, g: Array, is_refused: Mask, gradients: Array) -> Hunt:

@@ -8,9 +8,10 @@ import math
 
 from tailprob.basics.arrays import Array, floats
 from tailprob.models.evaluator import BudgetExhausted
+from tailprob.problems.failed_calls import setting_text
 from tailprob.proposals.base import Proposal
 from tailprob.regions.coverage import is_uncovered, log_masses, undominated
-from tailprob.regions.hunt import Brief, Hunt, ask_hunt, tell_hunt
+from tailprob.regions.hunt import Brief, Hunt, Sortie, adopted, ask_hunt, moves_of, tell_hunt
 from tailprob.regions.known import Fences
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import LINE, MATTERS, PROBES
@@ -22,7 +23,10 @@ def hunted(run: Run, hunt: Hunt, brief: Brief, batch_size: int) -> Hunt:
     """The search, taken as far as the budget allows."""
     with contextlib.suppress(BudgetExhausted):
         while not hunt.is_complete(brief):
-            if not len((sortie := ask_hunt(hunt, brief, run.rng, batch_size, run.remaining)).u):
+            sortie = ask_hunt(hunt, brief, run.rng, batch_size, run.remaining)
+            topic = f"search at {setting_text(run.problem.varied.items())} {run.threshold:.6g} {run.problem.only_mode}"
+            parts, moves = run.decisions.kept(topic, (sortie, moves_of(hunt, sortie.owners)))
+            if not len((sortie := adopted(hunt, Sortie(*parts), moves)).u):
                 break
             g = run.explore(sortie.u)
             gradients = run.gradient_where_finite(sortie.u[sortie.is_sloped], g[sortie.is_sloped])

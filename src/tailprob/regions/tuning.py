@@ -42,3 +42,6 @@ HIT_RATE = 0.3
 
 # Where a model refuses most probes, or fails at nearly all, their spread shrinks to this share.
 NARROWING = 0.8
+
+# A probe that fails does not count, so many workers get this many times those that are due. Fewer often cost a round.
+SPARE_PROBES = 1.1

@@ -15,9 +15,14 @@ from tailprob.regions.stencils import saves_calls, stencil
 from tailprob.regions.tuning import CLOSE, LINE, STEP
 from tailprob.regions.walk import Move, Terrain, Walk
 
+_FINE_LINE = (LINE // 2 + 1) ** 2 - 1  # points, which cut a line as finely as two rounds do
 
-def ask_walk(walk: Walk, terrain: Terrain, rng: Rng) -> Array:
-    """The points to call. A model's own gradient is wanted at the first of them if the move is SLOPE."""
+
+def ask_walk(walk: Walk, terrain: Terrain, rng: Rng, room: int = 0) -> Array:
+    """The points to call. A model's own gradient is wanted at the first of them if the move is SLOPE.
+
+    With `room` for enough points, the boundary is located in one round instead of two.
+    """
     u = walk.u
     match walk.move:
         case Move.RETREAT:
@@ -25,7 +30,8 @@ def ask_walk(walk: Walk, terrain: Terrain, rng: Rng) -> Array:
         case Move.MIRROR:
             return floats([u - CLOSE * u / norm(u), u])
         case Move.INWARD | Move.CLOSER:
-            return floats(np.linspace(u / 5 if walk.safe is None else walk.safe, u, LINE // 2 + 2)[1:-1])
+            count = _FINE_LINE if walk.move is Move.INWARD and room >= _FINE_LINE else LINE // 2
+            return floats(np.linspace(u / 5 if walk.safe is None else walk.safe, u, count + 2)[1:-1])
         case Move.SLOPE | Move.FULL_SLOPE:
             span = terrain.span if walk.move is Move.SLOPE and saves_calls(terrain.span) else None
             neighbours = u[None] if terrain.has_gradient else stencil(rng, u, span)
@@ -56,7 +62,8 @@ def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: A
             # Deep inside a region g may level off, so its slope is taken near the boundary.
             first = int(np.append(fails & ~terrain.known.explains(points), True).argmax())
             safe, u = np.vstack([0 * walk.u, points, walk.u])[first : first + 2]
-            return walk._replace(move=Move.CLOSER if walk.move is Move.INWARD else Move.SLOPE, u=u, safe=safe)
+            is_coarse = walk.move is Move.INWARD and len(points) < _FINE_LINE
+            return walk._replace(move=Move.CLOSER if is_coarse else Move.SLOPE, u=u, safe=safe)
         case Move.SLOPE | Move.FULL_SLOPE:
             return with_plane(walk, terrain, points, g, gradient)
         case Move.ALONG:

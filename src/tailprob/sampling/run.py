@@ -12,6 +12,7 @@ from tailprob.basics.arrays import Array, Mask
 from tailprob.estimates import ErrorBar
 from tailprob.models.evaluator import Evaluator
 from tailprob.problems.audited import AuditedModel
+from tailprob.problems.decisions import Decisions
 from tailprob.problems.problem import Problem
 from tailprob.proposals.base import Proposal, StandardNormal
 from tailprob.result import Result, Search, Status
@@ -77,6 +78,7 @@ class Run(AuditedModel):
         self.doubts: list[str] = []  # warnings that make the result unreliable
         self.search: Search | None = None
         self.safe_draws = 0  # plain samples in batches without a failure
+        self.decisions = Decisions()
         self.outlook: Callable[[], Outlook] | None = None
         self.is_waiting = False  # for calls that were handed out, so the budget has not run out
         self._progress, self._latest = progress, Progress(0, "starting")
@@ -119,6 +121,7 @@ class Run(AuditedModel):
             progress=show and (lambda progress: show(replace(progress, calls=before + progress.calls))),
         )
         run.rng, run.observer, run.all_failures = self.rng.spawn(1)[0], self.observer, self.all_failures
+        run.decisions = self.decisions
         run.take_over_checks(self)
         try:
             yield run

@@ -31,7 +31,7 @@ def rough_quantile(run: Run, probability: float) -> float | None:
         for _ in range(_MOST_ROUNDS):
             with one_thread():
                 surrogate = Surrogate(features, calls, calls.u[:0], index_of(math.log(probability)), surrogate)
-                u = _at_the_quantile(run, surrogate, probability)
+                u = run.decisions.kept(f"quantile {probability}", _at_the_quantile(run, surrogate, probability))
             calls = _with_calls(run, calls, u)
             if run.failed_calls:
                 return None

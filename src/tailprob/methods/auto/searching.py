@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tailprob.basics.arrays import Indices, Rng
+from tailprob.basics.arrays import Rng
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
 from tailprob.methods.auto.state import Settings, State
 from tailprob.methods.auto.surrogate import remoteness
@@ -12,7 +12,7 @@ from tailprob.methods.auto.tuning import DENSE_DIMENSIONS, MOST_PROBES, PROBE_SH
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.box import half_width
 from tailprob.regions.coverage import index_of
-from tailprob.regions.hunt import FILLER, FRONT, PROBE, Brief, Hunt, Sortie, ask_hunt, tell_hunt
+from tailprob.regions.hunt import FRONT, PROBE, Brief, Hunt, Sortie, adopted, ask_hunt, moves_of, tell_hunt
 from tailprob.regions.known import Known
 from tailprob.regions.tuning import NARROWING
 from tailprob.regions.walk import Move
@@ -73,23 +73,7 @@ def ask(settings: Settings, state: State, rng: Rng) -> Batch:
         return Batch.of(rng.standard_normal((count, settings.dim)), Role.PLAIN)
     u, owners, is_sloped = ask_hunt(state.hunt, brief(settings, state), rng, settings.batch_size, spare)
     roles = np.where(owners == PROBE, Role.PROBE, Role.WALK)
-    return Batch(u, roles, np.full(len(u), math.nan), owners, _moves(state, owners), is_sloped)
-
-
-def _moves(state: State, owners: Indices) -> Indices:
-    """The number of each owner's next move, or -1 where there is no such walk."""
-    moves = np.array([*(list(Move).index(walk.move) for walk in state.hunt.walks), -1])
-    return moves[np.where(owners < 0, -1, np.minimum(owners, len(moves) - 1))]
-
-
-def _own(state: State, batch: Batch) -> Batch:
-    """A recalled round may be for walks that this processor has not started. Their points then belong to none."""
-    is_foreign = batch.moves != _moves(state, batch.owners)
-    for number, walk in enumerate(state.hunt.walks):
-        rows = batch.owners == number
-        if walk.move in (Move.SLOPE, Move.FULL_SLOPE) and rows.any() and not np.allclose(batch.u[rows][0], walk.u):
-            is_foreign |= rows
-    return batch._replace(owners=np.where(is_foreign, FILLER, batch.owners))
+    return Batch(u, roles, np.full(len(u), math.nan), owners, moves_of(state.hunt, owners), is_sloped)
 
 
 def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> State:
@@ -98,8 +82,8 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
     told = brief(settings, state)
     if batch.roles[0] == Role.PLAIN:
         return state._replace(hunt=state.hunt.with_suspects(batch.u[answer.g <= 0], told.surrogate))
-    batch = _own(state, batch)
-    sortie = Sortie(batch.u, batch.owners, batch.is_sloped)
+    sortie = adopted(state.hunt, Sortie(batch.u, batch.owners, batch.is_sloped), batch.moves)
+    batch = batch._replace(owners=sortie.owners)
     hunt = tell_hunt(state.hunt, told, sortie, answer.g, answer.is_refused, answer.gradients)
     if state.learning.is_dropped:
         return state._replace(hunt=hunt)
