@@ -10,8 +10,9 @@ from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, database=None, deadline=None, max_examples=40)
 settings.load_profile("quick")
-FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload(["tailprob.cli.session", "matplotlib.figure"])
+FORKS = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
+if os.name == "posix":
+    FORKS.set_forkserver_preload(["tailprob.cli.session", "matplotlib.figure"])
 
 
 def pytest_addoption(parser):

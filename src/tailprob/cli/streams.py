@@ -28,7 +28,7 @@ class Forgiving:
         return getattr(self._stream, name)
 
     def _detach(self, error: OSError) -> None:
-        if error.errno not in (errno.EPIPE, errno.EIO):
+        if error.errno not in (errno.EPIPE, errno.EIO, errno.EINVAL):  # the last is a closed pipe on Windows
             raise error
         with open(os.devnull, "wb") as nothing:
             os.dup2(nothing.fileno(), self._stream.fileno())

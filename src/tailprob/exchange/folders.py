@@ -135,17 +135,18 @@ def _scripts(deck: Deck, folder: Path, model: CommandModel) -> dict[str, bytes]:
     """A file of the study is named from the folder, so that the two can move to another machine together."""
     base = Path(model.command.folder).absolute()
     words = [own if isinstance(own, str) else _path_from(folder, own, base) for own in deck.arguments]
+    is_script = words[0].lower().endswith(".py") and not (os.name == "posix" and os.access(deck.arguments[0], os.X_OK))
     shell = [
         "#!/bin/sh",
         'cd "$(dirname "$0")" || exit',
         f": > {EXIT_CODE}",
-        f"{shlex.join(words)} < /dev/null > {STDOUT} 2> {STDERR}",
+        f"{shlex.join(['python3'] * is_script + words)} < /dev/null > {STDOUT} 2> {STDERR}",
         f"echo $? > {EXIT_CODE}",
     ]
     scripts = {"run.sh": "\n".join([*shell, ""]).encode()}
     # cmd.exe has no way to quote these that holds for every program.
     if not re.search(r'["%^\r\n]|\\(?:\0|$)', "\0".join(words)):
-        quoted = " ".join(f'"{word}"' for word in [words[0].replace("/", "\\"), *words[1:]])
+        quoted = " ".join(f'"{word}"' for word in _on_windows(words))
         batch = [
             "@echo off",
             "setlocal DisableDelayedExpansion",
@@ -157,6 +158,13 @@ def _scripts(deck: Deck, folder: Path, model: CommandModel) -> dict[str, bytes]:
         ]
         scripts["run.bat"] = "\r\n".join([*batch, ""]).encode()
     return scripts
+
+
+def _on_windows(words: list[str]) -> list[str]:
+    program, *rest = words
+    if program.lower().endswith(".py"):
+        return ["python", *words]
+    return ["python" if program == "python3" else program.replace("/", "\\"), *rest]
 
 
 def _path_from(folder: Path, path: Path, base: Path) -> str:

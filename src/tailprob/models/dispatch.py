@@ -1,5 +1,6 @@
 """Where calls run: here, on local workers, or on the user's executor."""
 
+import contextlib
 import os
 import signal
 import threading
@@ -14,6 +15,7 @@ from tailprob.basics.arrays import Array
 from tailprob.errors import ModelError, TailprobError
 from tailprob.models.base import Model, Outcome, attempt, crashed
 from tailprob.models.cluster import Cluster
+from tailprob.models.programs import LONGEST_WAIT
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _LEAST_CLUSTER = 16  # workers that an executor is taken to have, if it does not say or is still starting
@@ -116,15 +118,24 @@ class Dispatcher:
         self, pending: Collection[futures.Future[Outcome]], is_wanted: Callable[[], bool]
     ) -> Iterator[futures.Future[Outcome]]:
         left = set(pending)
-        for future in futures.as_completed(pending):
+        for future in _each_as_it_ends(pending):
             left.remove(future)
             yield future
             if not is_wanted():
                 if self._cluster is not None:
                     self._cluster.cancel_waiting(left)
                 is_dropped = futures.Future.cancelled if self._cluster else lambda future: future.cancel()
-                yield from futures.as_completed([f for f in pending if f in left and not is_dropped(f)])
+                yield from _each_as_it_ends([f for f in pending if f in left and not is_dropped(f)])
                 return
+
+
+def _each_as_it_ends(pending: Collection[futures.Future[Outcome]]) -> Iterator[futures.Future[Outcome]]:
+    left = set(pending)
+    while left:
+        with contextlib.suppress(TimeoutError):
+            for future in futures.as_completed(left.copy(), LONGEST_WAIT):
+                left.remove(future)
+                yield future
 
 
 class _Parcel:
@@ -167,9 +178,13 @@ def _prepare_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, lambda *_: None)  # the parent ends the workers, without their tracebacks
 
     def follow_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+        import psutil
+
+        # A dead parent stays a zombie until its own parent asks after it.
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.2)
         os._exit(1)
 
-    if os.name == "posix":
-        threading.Thread(target=follow_parent, daemon=True).start()
+    threading.Thread(target=follow_parent, daemon=True).start()

@@ -5,7 +5,6 @@ import math
 import os
 import secrets
 import shutil
-import signal
 import subprocess
 import sys
 import threading
@@ -16,7 +15,7 @@ from typing import BinaryIO
 
 from tailprob.errors import InputError, ModelError
 from tailprob.files.text import MEGABYTE
-from tailprob.models import guardian
+from tailprob.models import guardian, programs
 
 OUTPUT_LIMIT = 256 * MEGABYTE
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
@@ -29,13 +28,13 @@ def run_program(arguments: Sequence[str], folder: Path, timeout: float | None, c
         mark = secrets.token_hex(8)
         try:
             process = subprocess.Popen(
-                arguments,
+                programs.startable(arguments, folder),
                 cwd=folder,
                 stdin=subprocess.DEVNULL,
                 stdout=stdout,
                 stderr=stderr,
-                start_new_session=True,
                 env=os.environ | {guardian.MARK: mark},
+                **programs.apart(),
             )
         except OSError as error:
             raise InputError(
@@ -77,7 +76,9 @@ def _watched(
     watchdog = threading.Thread(target=watch)
     watchdog.start()
     try:
-        process.wait()
+        while process.returncode is None:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(programs.LONGEST_WAIT)
     finally:
         finished.set()
         watchdog.join()
@@ -86,14 +87,10 @@ def _watched(
 
 
 def _kill(process: "subprocess.Popen[bytes]", mark: str) -> None:
-    if sys.platform == "win32":
-        if process.poll() is None:
-            subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True, check=False)
-    elif process.returncode != 0:
+    if process.returncode != 0:
         guardian.kill_family(process.pid, mark)
     else:  # after a good call, a server that has left the group is meant to stay
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
+        guardian.kill_group(process.pid)
 
 
 def _restore(path: Path, file: BinaryIO) -> None:
@@ -111,17 +108,17 @@ _guardians_lock = threading.Lock()
 
 def _tell_guardian(line: str) -> None:
     """Each process has one, which ends its solvers if it dies: by a hang-up, or by a signal that nothing can catch."""
-    if sys.platform == "win32":
-        return
+    import psutil
+
     with _guardians_lock, contextlib.suppress(OSError):
         if os.getpid() not in _guardians:
             _guardians[os.getpid()] = subprocess.Popen(
-                [sys.executable, "-I", "-S", guardian.__file__],
+                [sys.executable, "-I", "-S", guardian.__file__, str(Path(psutil.__file__).parents[1])],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
-                start_new_session=True,
                 bufsize=0,
+                **programs.apart(),
             )
         if pipe := _guardians[os.getpid()].stdin:
             pipe.write(f"{line}\n".encode())

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
 from tailprob.basics import checks
@@ -122,7 +122,8 @@ def line_that_matches(path: Path, pattern: str) -> str | None:
 
 
 def check_is_inside(name: str) -> None:
-    if Path(name).is_absolute() or ".." in Path(name).parts:
+    """By the rules of Windows, which has the most ways out, since a study may move there."""
+    if PureWindowsPath(name).anchor or ".." in PureWindowsPath(name).parts:
         raise InputError(f"{name!r} must be a file name inside the call's own folder.")
 
 
