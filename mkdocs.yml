@@ -26,6 +26,7 @@ nav:
       - tutorials/getting-started.md
       - tutorials/beam.md
       - tutorials/finite-elements.md
+      - tutorials/queue.md
       - tutorials/amplifier.md
       - tutorials/flood.md
       - tutorials/slope.md
@@ -43,6 +44,7 @@ nav:
       - guide/design.md
       - guide/choosing-a-method.md
       - guide/expensive-models.md
+      - guide/offline.md
       - guide/grids.md
       - guide/dynamics.md
       - guide/other-tools.md
@@ -62,4 +64,5 @@ nav:
       - benchmarks/grids.md
       - benchmarks/dynamics.md
       - benchmarks/workers.md
+      - benchmarks/offline.md
       - benchmarks/methods.md

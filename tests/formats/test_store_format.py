@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import tailprob as tp
@@ -78,3 +79,29 @@ def test_version_3_opens_whole_and_its_run_goes_on(agrees, tmp_path):
     result = tp.estimate(tp.Problem("h * R - S", inputs, parameters={"h": 1.0}), store=store)
     agrees(result, inputs["R"].expect(inputs["S"].sf))
     assert result.seed == 13 and tp.export_calls(store, tmp_path / "calls.csv") <= result.calls
+
+
+def test_version_4_keeps_its_open_calls_its_marks_and_the_users_runs(agrees, tmp_path):
+    store = shutil.copy(Path(__file__).with_name("store-4.sqlite"), tmp_path)
+    inputs = {"R": tp.lognormal(mean=10, cv=0.1), "S": tp.gumbel(mean=5, sd=0.8)}
+    problem = tp.Problem(tp.Offline(), inputs)
+    with contextlib.closing(sqlite3.connect(store)) as db:
+        ids, points = zip(*db.execute("SELECT id, x FROM asked"))
+    R, S = np.frombuffer(b"".join(points), "<f8").reshape(-1, 2).T
+    told = tp.tell(problem, {"id": ids[1:], "R": R[1:], "g": (R - S)[1:]}, store=store)
+    assert (told.results, told.repeated, told.open) == (8, 11, 0)
+    while len(batch := tp.ask(problem, store=store)):
+        tp.tell(problem, {"id": batch.ids, "g": batch.inputs["R"] - batch.inputs["S"]}, store=store)
+    agrees(batch.result, inputs["R"].expect(inputs["S"].sf))
+    assert batch.result.seed == 14 and batch.result.details.own_runs >= 39
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_earlier_store_takes_the_users_runs_and_loses_no_call(tmp_path, version):
+    store = shutil.copy(Path(__file__).with_name(f"store-{version}.sqlite"), tmp_path)
+    count, run = tp.export_calls(store, tmp_path / "before.csv"), {"x": [[0.0, 1.0]], "g": [1.5]}
+    assert tp.tell(tp.Problem(tp.Offline(), 2), run, store=store).own == 1
+    assert tp.export_calls(store, tmp_path / "after.csv") == count
+    assert (tmp_path / "after.csv").read_text() == (tmp_path / "before.csv").read_text()
+    with contextlib.closing(sqlite3.connect(store)) as db:
+        assert db.execute("PRAGMA user_version").fetchone() == (4,)

@@ -17,9 +17,9 @@ INPUTS = '[inputs]\nx = { distribution = "normal", mean = 0, sd = 1 }\n'
 # It starts a child that notes both their ids, and then both sleep.
 SLEEPER = """import os, subprocess, sys, time
 if sys.argv[1] == "child":
-    open(os.path.join(os.path.dirname(__file__), "pids", f"{os.getpid()} {os.getppid()}"), "w").close()
+    open(os.path.join(os.path.dirname(__file__), "pids", f"{os.getpid()} {sys.argv[2]}"), "w").close()
 else:
-    subprocess.Popen([sys.executable, __file__, "child"])
+    subprocess.Popen([sys.executable, __file__, "child", str(os.getpid())])
 time.sleep(90)
 """
 

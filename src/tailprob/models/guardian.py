@@ -20,9 +20,9 @@ def kill_family(leader: int, mark: str) -> None:
         for process in psutil.process_iter():
             with contextlib.suppress(psutil.Error, OSError):
                 family |= {process} if process.environ().get(MARK) == mark else set()
-        with contextlib.suppress(psutil.Error):
-            solver = psutil.Process(leader)
-            family |= {solver, *solver.children(recursive=True)}
+        with contextlib.suppress(psutil.Error, OSError):
+            family.add(solver := psutil.Process(leader))
+            family.update(solver.children(recursive=True))
         kill_group(leader)
         # Parents go first, so that none starts its next step on seeing a child end.
         for process in sorted(family, key=lambda own: (own.pid != leader, own.pid)):

@@ -10,7 +10,7 @@ from tailprob.models.store import Round
 from tailprob.problems.stored import arithmetic
 from tailprob.sampling.run import Run
 
-# Raise this whenever the steps change what they ask for. An earlier plan's calls are then learnt from, not replayed.
+# Raise this whenever the steps cannot take in earlier rounds. Those rounds' calls are then learnt from, not replayed.
 PLAN = 1
 
 
