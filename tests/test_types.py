@@ -36,7 +36,14 @@ def test_no_public_signature_hides_a_type_behind_any():
     }
     # These hold values of every kind: plain data for JSON, settings, and the outcomes of a user's own events.
     hiding.remove("Inputs.scalar_distributions")  # private, as the API page says
-    assert hiding == {"Result.to_dict", "Mode.to_dict", "Sweep.to_dict", "Result.settings", "EventUnion.draw"}
+    assert hiding == {
+        "Batch.to_dict",
+        "Result.to_dict",
+        "Mode.to_dict",
+        "Sweep.to_dict",
+        "Result.settings",
+        "EventUnion.draw",
+    }
 
 
 def test_a_saved_result_opens_without_loading_any_method():

@@ -39,7 +39,7 @@ def test_each_folders_script_runs_it_after_the_study_has_moved(tmp_path):
     assert (told.results, told.failed, told.open) == (len(batch) - crashes, crashes, 0) and crashes
     tp.export_calls(job.store, tmp_path / "calls.csv")
     for x, y, g, error in (line.split(",") for line in (tmp_path / "calls.csv").read_text().splitlines()[1:]):
-        assert "code 3" in error if float(x) > 1.5 else float(g) == pytest.approx(3 - float(x) - float(y))
+        assert "exited with code" in error if float(x) > 1.5 else float(g) == pytest.approx(3 - float(x) - float(y))
 
 
 def test_a_folder_whose_solver_has_not_finished_stays_open(tmp_path):
