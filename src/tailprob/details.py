@@ -26,6 +26,7 @@ class AutoDetails(Record):
 
     `region_shares` sum to 1, largest first.
     `basis` spans the gradients that were taken, and `search_calls` were spent before the final samples.
+    The `estimate` is by the "signs" of fresh calls, or by the "sizes" of a stand-in's errors in them.
     `own_runs` of the user's trained the surrogate.
     """
 
@@ -33,6 +34,7 @@ class AutoDetails(Record):
     region_shares: tuple[float, ...]
     search_calls: int
     basis: Array = field(repr=False)
+    estimate: str | None = field(default=None, kw_only=True, metadata=added_later)
     own_runs: int | None = field(default=None, kw_only=True, metadata=added_later)
 
 

@@ -100,6 +100,9 @@ class Samples(Record):
     basis: Array | None = None
     modes: Array | None = field(default=None, metadata=added_later)  # each mode's margin, where there are several
     mode_reaches: Array | None = field(default=None, metadata=added_later)  # none under these was left out
+    # A stand-in's samples share its error: this cv at g = 0, which grows by `drift` for each factor of e from there.
+    allowance: float | None = field(default=None, metadata=added_later)
+    drift: float | None = field(default=None, metadata=added_later)
 
     @cached_property
     def u(self) -> Array:
@@ -134,6 +137,7 @@ class Result(Estimate, Record):
     check_calls: int = field(default=0, compare=False)
     _error_bar: ErrorBar
     _samples: Samples | None = None
+    _predicted: Samples | None = field(default=None, metadata=added_later)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "status", Status(self.status))  # a file holds it as text
@@ -142,6 +146,11 @@ class Result(Estimate, Record):
     def samples(self) -> Samples | None:
         """The field keeps the name that saved results know it by."""
         return self._samples
+
+    @property
+    def fullest_samples(self) -> Samples | None:
+        """Those of a stand-in that fresh calls have borne out, where there is one; otherwise the model's own."""
+        return self._predicted or self._samples
 
     @property
     def return_period(self) -> float | None:

@@ -43,6 +43,9 @@ class Slice(Surrogate):
         means, sds = self.process.predict(self._space.coordinates(u, self.point))
         return means[:, self._kept], sds[:, self._kept]
 
+    def means(self, u: Array) -> Array:
+        return self.process.means(self._space.coordinates(u, self.point))[:, self._kept]
+
     def gradients(self, u: Array, outputs: Indices) -> Array:
         gradients = self.process.gradients(self._space.coordinates(u, self.point), self._kept[outputs])
         return self._space.pull_back(u, self.point, gradients)

@@ -80,11 +80,11 @@ class Hunt(NamedTuple):
     def with_normals(self, normals: Array) -> "Hunt":
         return self._replace(normals=np.vstack([self.normals, normals]), span=extended(self.span, normals))
 
-    def reviewed(self, known: Known) -> "Hunt":
+    def reviewed(self, known: Known, unbegun: tuple[Move, ...] = (Move.INWARD,)) -> "Hunt":
         """Without the walks that have not yet set out, and whose failures are now explained."""
         places = floats([walk.u for walk in self.walks]).reshape(-1, len(self.span))
         is_explained = known.explains(places)
-        kept = (walk for walk, known in zip(self.walks, is_explained) if not known or walk.move is not Move.INWARD)
+        kept = (walk for walk, known in zip(self.walks, is_explained) if not known or walk.move not in unbegun)
         return self._replace(walks=tuple(kept))
 
     def with_refusals(self, u: Array) -> "Hunt":

@@ -88,7 +88,7 @@ class Average:
             run.doubts.append(f"{complaint}. Try a larger max_calls or another method.")
         error_bar = error_bar or ErrorBar(tally.cv)
         log_probability = min(max(tally.log_mean, error_bar.log_floor), error_bar.log_ceiling)
-        status = _status_for(run, error_bar.cv or 0.0)
+        status = status_for(run, error_bar.cv or 0.0)
         return run.result(log_probability, error_bar, status, diagnostics=self.diagnostics(), **fields)
 
     def diagnostics(self) -> Diagnostics:
@@ -133,7 +133,7 @@ class Average:
             run.announce("sampling", math.exp(min(tally.log_mean, 0)), tally.cv)
 
 
-def _status_for(run: Run, cv: float) -> Status:
+def status_for(run: Run, cv: float) -> Status:
     if run.is_waiting:
         run.warnings.append("This is the estimate so far. It leaves out the round that is still open.")
         return Status.BUDGET_EXHAUSTED

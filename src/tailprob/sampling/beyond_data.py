@@ -48,7 +48,7 @@ def past_a_vine(result: Result, inputs: Inputs) -> str | None:
 
 
 def failing_points(result: Result) -> tuple[Array, Array]:
-    if (samples := result.samples) is not None and (failed := samples.g <= 0).any():
+    if (samples := result.fullest_samples) is not None and (failed := samples.g <= 0).any():
         return samples.u[failed], normalised(samples.log_weights[failed])
     points = design_points_in(result.details)
     return floats([point.u for point in points]), floats([point.share for point in points])

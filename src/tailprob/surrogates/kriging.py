@@ -103,6 +103,21 @@ class Kriging:
         means += self._offsets[wanted]
         return means, np.sqrt(variances[:, None] * self._variances[wanted] + _LEAST_ERROR**2)
 
+    def means(self, u: Array) -> Array:
+        """Of all outputs. Without their errors, they take a third of the time."""
+        kernel, (known_linear, known_curved, known_lengths, coefficients, *_) = (
+            self.kernel,
+            self._single or self._double,
+        )
+        linear, curved = kernel.embed(self.features(u), coefficients.dtype)
+        lengths, means = np.einsum("ij,ij->i", curved, curved), floats(linear @ (known_linear.T @ self._coefficients))
+        step = max(128, _PAIRS_AT_ONCE // len(known_lengths))
+        for rows in (slice(start, start + step) for start in range(0, len(u), step)):
+            gram = curved[rows] @ known_curved.T
+            cross = matern(distances(gram, lengths[rows], known_lengths), kernel.matern)
+            means[rows] += (cross + kernel.quadratic * gram * gram) @ coefficients
+        return floats(means + self._offsets)
+
     def _try_single_precision(self, u: Array) -> None:
         """It is three times as fast, and good enough wherever the surrogate's own error is larger than its rounding."""
         means, sds = self.predict(u)
@@ -127,3 +142,7 @@ class Kriging:
     def standardise(self, values: Array) -> Array:
         """The model's own values, on the scale of the predictions."""
         return floats((self.warp(values) - self.warp(np.zeros(1))) / self._spread)
+
+    def restore(self, predictions: Array) -> Array:
+        """The reverse of `standardise`."""
+        return self.warp.inverse(predictions * self._spread + self.warp(np.zeros(1)))

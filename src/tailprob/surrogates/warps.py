@@ -26,6 +26,9 @@ class Warp:
     def __call__(self, values: Array) -> Array:
         return floats(np.arcsinh((values - self.centre) / self.width))
 
+    def inverse(self, warped: Array) -> Array:
+        return floats(self.centre + self.width * np.sinh(np.clip(warped, -300, 300)))
+
     def refitted(self, values: Array, precision: Array) -> "Warp":
         """The likeliest warps for a kernel whose inverse is `precision`: the best of a grid, then a pattern search."""
         spread, low, high = spread_of(values), np.minimum(values.min(axis=0), 0), np.maximum(values.max(axis=0), 0)

@@ -24,6 +24,8 @@ class Role(enum.IntEnum):
     STORED = 7  # by another run
     OWN = 8  # by the user
     REPEAT = 9  # one of the user's own runs, made again to see whether it is this model's
+    SIZE = 10  # on the surrogate's boundary, to read its error
+    DEPTH = 11  # likewise, inside its failure region
 
 
 class Batch(NamedTuple):

@@ -86,6 +86,7 @@ def _settings(run: Run, batch_size: int, probes: int, most_training: int | None)
         # Among few inputs the probes are spread evenly, and a region fills more of the directions.
         probes=math.ceil(probes * min(1, (run.dim + 2) / 6)),
         plain_samples=round(crash_calls) * (run.problem.on_error == "failure"),
+        counts_crashes=run.problem.on_error != "raise",
         most_training=most_training or capacity(run.dim),
         riders=run.riders,
         entropy=int(run.rng.integers(2**62)),

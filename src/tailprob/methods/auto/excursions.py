@@ -22,7 +22,7 @@ _NEAR = 2.0  # in standard deviations past the likeliest crossing, for a time to
 
 def with_crossings(result: Result, run: Run, problem: Excursion) -> Result:
     expected, times, betas = math.nan, np.zeros(0), np.zeros(0)
-    if result.samples is not None and (points := undominated(result.samples.u[result.samples.g <= 0])):
+    if (samples := result.fullest_samples) is not None and (points := undominated(samples.u[samples.g <= 0])):
         with contextlib.suppress(BudgetExhausted):
             sides = [
                 about_points(Paths(run, problem, side), floats(points[:_MOST_POINTS])) for side in problem.barriers

@@ -3,6 +3,8 @@
 import math
 
 import numpy as np
+from scipy import special
+from scipy.stats import qmc
 
 from tailprob.basics.arrays import Array, Rng, draw_indices, floats, log_sum, normalised, unit_rows
 from tailprob.methods.auto import own_check
@@ -150,6 +152,9 @@ def _first_design(settings: Settings, state: State, rng: Rng) -> Batch:
     """A third is plain, to show whether failure is common. The rest is wider, and more so among few inputs."""
     count = design_size(settings)
     plain, wide = np.split(rng.standard_normal((count, settings.dim)), [max(4, count // 3)])
+    if settings.dim <= FEW_DIMENSIONS:  # evenly spread points are less likely to leave a side unseen
+        even = qmc.Sobol(settings.dim, seed=rng).random_base2(math.ceil(math.log2(len(wide))))[: len(wide)]
+        wide = special.ndtri(np.clip(even, 1e-3, 1 - 1e-3))
     wide = wide * (1 + 2.2 * math.sqrt(min(1, 6 / settings.dim)))
     batch = Batch.of(plain, Role.PLAIN).joined(Batch.of(wide, Role.TRAINING))
     if not settings.has_gradient and MOST_FITTED < settings.dim < state.spare(settings) - settings.probes:

@@ -68,6 +68,12 @@ def with_guide(settings: Settings, state: State, rng: Rng) -> State:
     return state._replace(sampling=sampling._replace(guide=guide, recent=Tally()))
 
 
+def candidates(settings: Settings, state: State) -> Proposal:
+    """For the surrogate's own probability. It reaches whatever the samples of an estimate by signs would."""
+    assert state.learning.prediction is not None
+    return Mixture.of([state.learning.prediction.mixture, _defence(settings, state)], [1 - 2 * DEFENCE, 2 * DEFENCE])
+
+
 def adapted(settings: Settings, state: State, batch: Batch, answer: Answer, rng: Rng) -> State:
     """With a proposal that is fitted to this round's failures and all before them."""
     sampling, learning, calls, guide = state.sampling, state.learning, state.calls, state.sampling.guide

@@ -14,7 +14,7 @@ from tailprob.regions.box import half_width
 from tailprob.regions.coverage import index_of
 from tailprob.regions.hunt import FRONT, PROBE, Brief, Hunt, Sortie, adopted, ask_hunt, moves_of, tell_hunt
 from tailprob.regions.known import Known
-from tailprob.regions.tuning import NARROWING
+from tailprob.regions.tuning import LINE, NARROWING
 from tailprob.regions.walk import Move
 
 
@@ -64,14 +64,19 @@ def screened(settings: Settings, state: State) -> State:
     # Probes in a box of the wrong size keep no promise.
     if hunt.clear and not NARROWING < hunt.box / half_width(index_of(state.log_probability)) < NARROWING**-2:
         hunt = hunt.restarted()
-    return state._replace(hunt=hunt, screened=calls.size)
+    # Where the budget has no room for the probes, the estimate goes first.
+    is_short = not state.is_estimated and not hunt.walks and state.spare(settings) < settings.probes - hunt.clear
+    return state._replace(hunt=hunt, screened=calls.size, is_search_cut=state.is_search_cut or is_short)
 
 
 def ask(settings: Settings, state: State, rng: Rng) -> Batch:
     spare = state.spare(settings)
     if (count := min(max(due := crash_checks(settings, state), settings.batch_size), spare)) > 0 and due > 0:
         return Batch.of(rng.standard_normal((count, settings.dim)), Role.PLAIN)
-    u, owners, is_sloped = ask_hunt(state.hunt, brief(settings, state), rng, settings.batch_size, spare)
+    least, is_last = settings.batch_size, state.is_estimated and spare < settings.probes
+    if is_last:  # the last few calls are kept for the failures that the probes before them meet
+        least, spare = 0, spare - LINE // 2 * (not state.hunt.walks)
+    u, owners, is_sloped = ask_hunt(state.hunt, brief(settings, state), rng, least, spare)
     roles = np.where(owners == PROBE, Role.PROBE, Role.WALK)
     return Batch(u, roles, np.full(len(u), math.nan), owners, moves_of(state.hunt, owners), is_sloped)
 
@@ -102,9 +107,15 @@ def wants_second_look(settings: Settings, state: State) -> bool:
     Among many inputs a fit takes seconds, so there it is made only once, when the first probes are in.
     """
     has_seen_probes = (state.calls.roles[: state.learning.seen] == Role.PROBE).any()
-    is_waiting = all(walk.move is Move.INWARD for walk in state.hunt.walks)
+    is_waiting = all(walk.move in _unbegun(settings) for walk in state.hunt.walks)
     return state.learning.is_good and is_waiting and (settings.dim <= FEW_DIMENSIONS or not has_seen_probes)
 
 
 def reviewed(settings: Settings, state: State) -> State:
-    return state._replace(hunt=state.hunt.reviewed(Known(state.hunt.fences, brief(settings, state).surrogate)))
+    known = Known(state.hunt.fences, brief(settings, state).surrogate)
+    return state._replace(hunt=state.hunt.reviewed(known, _unbegun(settings)))
+
+
+def _unbegun(settings: Settings) -> tuple[Move, ...]:
+    """Where the surrogate learns from failing probes, it can take a retreat's place too."""
+    return (Move.INWARD, Move.RETREAT) if settings.dim <= DENSE_DIMENSIONS else (Move.INWARD,)

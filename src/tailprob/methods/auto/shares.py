@@ -30,7 +30,7 @@ def summarised(
 
 
 def _region_shares(result: Result, rng: Rng, basis: Array, surrogate: Surrogate | None) -> tuple[float, ...]:
-    samples = result.samples
+    samples = result.fullest_samples
     if samples is None or not len(rows := np.flatnonzero(samples.g <= 0)[:MOST_LABELLED]):
         return ()
     weights = normalised(samples.log_weights[rows])

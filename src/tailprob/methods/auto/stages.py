@@ -6,7 +6,7 @@ Neither calls the model or changes its arguments, so the rounds so far are all t
 import numpy as np
 
 from tailprob.basics.arrays import Rng
-from tailprob.methods.auto import estimating, learning, proposing, searching
+from tailprob.methods.auto import estimating, learning, proposing, reading, searching
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
 from tailprob.methods.auto.failures import Failures
 from tailprob.methods.auto.state import Learning, Sampling, Settings, Stage, State
@@ -38,6 +38,8 @@ def ask(settings: Settings, state: State) -> Batch:
             return learning.ask(settings, state, rng)
         if state.stage is Stage.SEARCH:
             return searching.ask(settings, state, rng)
+        if state.stage is Stage.READ:
+            return reading.ask(state, rng)
         return estimating.ask(settings, state)
 
 
@@ -50,8 +52,13 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
             state = learning.tell(settings, state, batch, answer)
         elif state.stage is Stage.SEARCH:
             state = searching.tell(settings, state, batch, answer)
+        elif state.stage is Stage.READ:
+            state = reading.tell(settings, state, batch, answer)
         else:
-            state = estimating.tell(settings, state, batch, answer, rng)
+            state = estimating.tell(settings, state._replace(reading=None), batch, answer, rng)
+        # A model may refuse far-out points and still be smooth wherever the inputs have weight.
+        matters = settings.counts_crashes | ~np.isin(batch.roles, (Role.PROBE, Role.WALK, Role.TRAINING))
+        state = state._replace(has_crashes=state.has_crashes or bool((np.isinf(answer.g) & matters).any()))
         if state.hunt.finds > finds:
             pool = state.pool and state.pool._replace(since_find=Tally())
             state = state._replace(pool=pool, sampling=state.sampling._replace(guide=None))
@@ -65,27 +72,37 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
 def _stage_of(batch: Batch) -> Stage:
     if np.isin(batch.roles, (Role.TRAINING, Role.REPEAT)).any():
         return Stage.LEARN
+    if Role.SIZE in batch.roles:
+        return Stage.READ
     return Stage.PILOT if Role.PILOT in batch.roles else Stage.ESTIMATE if Role.SAMPLE in batch.roles else Stage.SEARCH
 
 
 def _planned(settings: Settings, state: State, rng: Rng) -> State:
-    """Learn for as long as that saves calls, then search until the promise holds, then sample."""
+    """Learn for as long as that saves calls, then search until the promise holds, then estimate."""
     if state.hunt.walks and state.hunt.probes and searching.wants_second_look(settings, state):
         state = searching.reviewed(settings, learning.refitted(settings, state, rng))
-    has_news = (state.calls.g[state.learning.seen :] <= 0).any()
+    has_news = (state.calls.g[state.learning.seen :] <= 0).any() and not state.reading
     is_mid_search = state.stage is Stage.SEARCH and state.hunt.clear and not has_news
     if (is_mid_search or state.hunt.walks) and searching.is_owed(settings, state):
         return state._replace(stage=Stage.SEARCH)
+    if state.reading and (state := reading.planned(settings, state)).reading:
+        return _with_leftover(state)
     if state.sampling.guide is None and not state.is_common:
         state = learning.refitted(settings, state, rng)
-        if learning.pays(settings, state):
+        if learning.pays(settings, state) and not reading.is_ripe(settings, state):
             return state._replace(stage=Stage.LEARN)
         state = searching.screened(settings, _judged(state))
-        if not proposing.is_plain_best(state) and searching.is_owed(settings, state):
+        is_plain = proposing.is_plain_best(state)
+        if not is_plain and searching.is_owed(settings, state):
             return state._replace(stage=Stage.SEARCH)
-    state = estimating.planned(settings, state, rng)
+        if not is_plain and reading.is_possible(settings, state) and (state := reading.begun(settings, state)).reading:
+            return state
+    return _with_leftover(estimating.planned(settings, state, rng))
+
+
+def _with_leftover(state: State) -> State:
+    """A search that made way for the estimate gets what that has left."""
     if state.stage is Stage.DONE and state.is_search_cut and not state.is_estimated:
-        # The search made way for the estimate, and now gets what that has left.
         return state._replace(stage=Stage.SEARCH, is_search_cut=False, is_estimated=True)
     return state
 

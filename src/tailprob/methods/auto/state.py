@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Rng, log_sum
-from tailprob.methods.auto.calls import Calls, Role
+from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
+from tailprob.methods.auto.curve import Curve
 from tailprob.methods.auto.failures import Failures
 from tailprob.methods.auto.guide import Guide
 from tailprob.methods.auto.prediction import Prediction
+from tailprob.methods.auto.sizes import Sizes, cv_of
 from tailprob.methods.auto.surrogate import Surrogate
 from tailprob.methods.auto.tuning import LEAST_SAMPLES, ROUGH, USUAL_CV
 from tailprob.proposals.base import Proposal
@@ -24,6 +26,7 @@ from tailprob.surrogates.features import Features
 class Stage(enum.Enum):
     LEARN = "learning"
     SEARCH = "looking for other regions"
+    READ = "reading the surrogate's error"
     PILOT = "refining the proposal"
     ESTIMATE = "sampling"
     DONE = "done"
@@ -41,6 +44,7 @@ class Settings(NamedTuple):
     batch_size: int
     probes: int
     plain_samples: int
+    counts_crashes: bool  # as failures or as safe, so that they may lie anywhere
     most_training: int
     riders: int  # the calls of a check that go out with the second round
     entropy: int
@@ -114,8 +118,34 @@ class Pool(NamedTuple):
     planned: int
 
 
+class Reading(NamedTuple):
+    """An estimate by sizes, with the `rounds` of its calls. The search had made so many `finds` when it began.
+
+    `forecast` is the relative variance that the stand-in had forecast for the signs.
+    """
+
+    stand_in: Surrogate
+    proposal: Proposal
+    curve: Curve
+    sizes: Sizes
+    finds: int
+    forecast: float
+    rounds: tuple[tuple[Batch, Answer], ...] = ()
+
+    @property
+    def log_probability(self) -> float:
+        return self.curve.tally.log_mean + math.log(self.sizes.factor)
+
+    @property
+    def cv(self) -> float:
+        return cv_of(self.curve, self.sizes)
+
+
 class State(NamedTuple):
-    """The next round has `size` points, where the stage leaves that open. The search has `screened` so many calls."""
+    """The next round has `size` points, where the stage leaves that open. The search has `screened` so many calls.
+
+    A surrogate that forecast a variance of `least_unread` did not do for an estimate by sizes.
+    """
 
     stage: Stage
     calls: Calls
@@ -123,6 +153,9 @@ class State(NamedTuple):
     hunt: Hunt
     sampling: Sampling
     pool: Pool | None = None
+    reading: Reading | None = None
+    least_unread: float = math.inf
+    has_crashes: bool = False
     size: int = 0
     round: int = 0
     spent: int = 0

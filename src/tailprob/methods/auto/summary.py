@@ -9,7 +9,7 @@ from tailprob.basics.arrays import log_sum
 from tailprob.basics.text_tables import format_log
 from tailprob.details import AutoDetails
 from tailprob.estimates import ErrorBar
-from tailprob.methods.auto import estimating, proposing, searching
+from tailprob.methods.auto import by_sizes, estimating, proposing, searching
 from tailprob.methods.auto.calls import Answer, Batch, Role
 from tailprob.methods.auto.design_points import rare_states
 from tailprob.methods.auto.outlook import still_to_come
@@ -28,7 +28,9 @@ _REASONS = {
     "plain": "Failure is common, so plain Monte Carlo was used.",
     "surrogate": "A surrogate chose the samples, and the true model judged them.",
     "mixture": "No surrogate was good enough, so a mixture was fitted to failing samples of the true model.",
+    "blind": "No failure was met, so plain samples were drawn.",
 }
+_BY_SIZES = "The estimate is a surrogate's, corrected by the size of its error in {} fresh calls (typically {:.0%})."
 
 
 class Report:
@@ -59,29 +61,40 @@ class Report:
 
     def outlook(self, settings: Settings, state: State, size: int) -> runs.Outlook:
         """While a round of this `size` is open."""
-        so_far = self.result(settings, state) if self._average.tally.failures else None
+        so_far = (
+            self.result(settings, state)
+            if self._average.tally.failures or (state.reading and state.reading.rounds)
+            else None
+        )
         return runs.Outlook(so_far, *still_to_come(settings, state, size), self._own_warnings(state))
 
     def result(self, settings: Settings, state: State) -> Result:
         run, average, pool, guide = self._run, self._average, state.pool, state.sampling.guide
+        reading = state.reading if state.reading and state.reading.sizes.count > 1 else None
         path = "plain" if self._is_plain else "surrogate" if guide and guide.surrogate else "mixture"
-        has_failures = bool(average.tally.failures)
+        has_failures, samples = bool(average.tally.failures), average.tally.count
         run.search = _search(settings, state, is_needless=self._is_plain and has_failures)
         run.safe_draws += state.safe_draws + average.tally.count * (self._is_plain and not has_failures)
         if pool and has_failures and (complaint := estimating.complaint(state, pool)):
             run.doubts.append(f"{complaint}. Try a larger max_calls or another method.")
+        if reading and reading.finds < state.hunt.finds:
+            run.doubts.append("The search found a region after the estimate, which leaves it out. Raise max_calls.")
         self._warn(settings, state, run.search)
-        result = average.conclude(
-            error_bar=ErrorBar(estimating.cv_of(pool)) if pool and has_failures else None,
-            proposal=guide.candidates if guide else StandardNormal(run.dim),
-            _samples=self._keeper.samples(run.system),
-        )
-        reason = (
-            _REASONS[path] if has_failures or path != "plain" else "No failure was met, so plain samples were drawn."
-        )
-        search_calls = run.calls + run.gradient_calls - self._before - average.tally.count
+        if reading:
+            result, path, samples = by_sizes.result_of(run, reading), "surrogate", len(reading.sizes.shifts)
+            reason = _BY_SIZES.format(samples, reading.sizes.scatter)
+        else:
+            result = average.conclude(
+                error_bar=ErrorBar(estimating.cv_of(pool)) if pool and has_failures else None,
+                proposal=guide.candidates if guide else StandardNormal(run.dim),
+                _samples=self._keeper.samples(run.system),
+            )
+            reason = _REASONS[path if has_failures or path != "plain" else "blind"]
+        search_calls = run.calls + run.gradient_calls - self._before - samples
         surrogate = state.learning.surrogate if state.learning.prediction else None
         result = summarised(result, run.rng, path, reason, proposing.basis(state), search_calls, surrogate)
+        assert isinstance(result.details, AutoDetails)
+        result = replace(result, details=replace(result.details, estimate="sizes" if reading else "signs"))
         if self._own and (used := int((state.calls.roles == Role.OWN).sum())):
             assert isinstance(result.details, AutoDetails)
             learnt = f" Of your own runs, {used:,} trained the surrogate, and none is in the estimate."
@@ -126,7 +139,9 @@ class Report:
                 "Fresh calls contradict what the stored ones predict, so the stored ones were set aside. "
                 "If the model has changed, use a new store."
             )
-        if not self._is_plain and (left_out := rare_states(settings.steps, state.log_probability)[2]):
+        if (state.reading or not self._is_plain) and (
+            left_out := rare_states(settings.steps, state.log_probability)[2]
+        ):
             run.warnings.append(
                 f"The discrete inputs have too many pairs of rare states to try each. The {left_out:,} least likely "
                 "were left to the probes and the samples, so a failure that needs one such pair could be missed."

@@ -7,6 +7,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, floats, squared_norms, thinned, unit_rows
 from tailprob.methods.auto.calls import Calls
+from tailprob.methods.auto.tuning import MOST_WORK
 from tailprob.surrogates.features import Features
 from tailprob.surrogates.kernel import Metric
 from tailprob.surrogates.kriging import Data, Kriging
@@ -66,7 +67,26 @@ class Surrogate:
         return self.process.gradients(u, outputs)
 
     def margin(self, u: Array) -> Array:
-        return self._reduced(u, lambda means, _: means)
+        return np.concatenate([self.combined(self.means(piece)) for piece in self._pieces(u)])
+
+    def means(self, u: Array) -> Array:
+        return self.process.means(u)
+
+    def deviations(self, u: Array) -> Array:
+        """The standard deviation of the margin that decides."""
+        return self.margin(u) - self.lower_bound(u)
+
+    def standardised(self, margins: Array) -> Array:
+        """The model's own margins as one, on the scale of `margin`."""
+        return self.combined(self.process.standardise(margins[:, self.columns]))
+
+    def in_units(self, u: Array, shift: float) -> Array:
+        """All the margins as the model would give them, if its boundary lay where this one's margin is `shift`."""
+        return self.spread_out(self.process.restore(self.means(u) - shift))
+
+    def can_afford(self, cv: float) -> Callable[[int, float], bool]:
+        """Whether to draw more samples of it, after so many that have this error. Its work grows with its outputs."""
+        return lambda count, _: count * len(self.columns) < 4 * MOST_WORK
 
     def safety(self, u: Array) -> Array:
         """The predicted margin in standard deviations: Phi(-safety) is the chance of failure."""
@@ -96,9 +116,11 @@ class Surrogate:
         return whole
 
     def _reduced(self, u: Array, measure: Callable[[Array, Array], Array]) -> Array:
-        """In pieces, so that thousands of outputs fit in the cache."""
-        pieces = np.array_split(u, 1 + len(u) * len(self.columns) // 2**20)
-        return np.concatenate([self.combined(measure(*self.predict(piece))) for piece in pieces])
+        return np.concatenate([self.combined(measure(*self.predict(piece))) for piece in self._pieces(u)])
+
+    def _pieces(self, u: Array) -> list[Array]:
+        """So that thousands of outputs fit in the cache."""
+        return np.array_split(u, 1 + len(u) * len(self.columns) // 2**20)
 
 
 def _training_rows(calls: Calls) -> Indices:

@@ -7,6 +7,28 @@ USUAL_CV = 0.05
 # Fewer would seldom meet what a surrogate has wrong.
 LEAST_SAMPLES = 80
 
+# An estimate by sizes begins with this many calls, and goes on with no fewer than the second number. A share DEEP_SHARE
+# of them lies inside the failure region, where they check the curves that rest on the surrogate.
+FIRST_READ, LEAST_READ, DEEP_SHARE = 16, 8, 0.2
+
+# Its other calls lie where the surrogate's probability is within a factor exp(BAND) of that of failure. A wider band
+# shows sooner that an error changes across the boundary, and adds that change to the scatter.
+BAND = 0.35
+
+# Training stops for it once a surrogate forecasts a relative variance of READABLE. Where training stops for other
+# reasons, it is still tried under ROUGHLY_READABLE.
+READABLE, ROUGHLY_READABLE = 0.2, 0.5
+
+# It is not used if one call's error stands for a factor over exp(LARGEST_SHIFT). Its bias is taken to be BIAS times the
+# mean square of these logarithms, and it allows for one more call that is off by at least the share UNSEEN.
+LARGEST_SHIFT, BIAS, UNSEEN = 1.5, 0.5, 0.25
+
+# Nor is it used if the model lacks over this share of the surrogate's slope across the boundary.
+FLATTEST = 0.6
+
+# A surrogate's own probability is taken to this share of the target, within so many numbers drawn, and so many kept.
+PRECISION, MOST_WORK, MOST_NUMBERS = 0.25, 2**23, 2**21
+
 # An error bar rests on at least this many effective failures. The defence bounds the weights, so few will do.
 LEAST_FAILURES = 8
 

@@ -1,0 +1,96 @@
+"""The READ stage: fresh calls on the surrogate's boundary, which show how far off it is.
+
+If they bear it out, they make the estimate. If not, they train it, and the estimate by signs takes over in the end.
+"""
+
+import math
+
+import numpy as np
+
+from tailprob.basics.arrays import Rng
+from tailprob.methods.auto import proposing, sizes
+from tailprob.methods.auto.calls import Answer, Batch, Role
+from tailprob.methods.auto.curve import curve_of
+from tailprob.methods.auto.state import Reading, Settings, Stage, State
+from tailprob.methods.auto.tuning import FIRST_READ, LEAST_READ, LEAST_SAMPLES, READABLE, ROUGHLY_READABLE, USUAL_CV
+
+
+def is_possible(settings: Settings, state: State) -> bool:
+    """Whether the margin may be smooth about a boundary that the surrogate knows, and better than at the last try."""
+    known, calls = state.learning, state.calls
+    if known.prediction is None or not known.is_good or state.pool or state.sampling.variances or state.has_crashes:
+        return False
+    if settings.target_cv is None and settings.budget - state.spent > LEAST_SAMPLES:
+        return False  # with so many calls to spend, its bias would come to outweigh the signs' error
+    # A margin that moves in steps has the same value again and again, and no slope to read an error by.
+    nearest = np.sort(calls.g[np.argsort(np.abs(calls.g))[:FIRST_READ]])
+    if (np.diff(nearest) == 0).sum() > 1 or not (calls.g <= 0).any():
+        return False
+    is_last = settings.budget - state.spent < LEAST_SAMPLES
+    return (is_last or known.variance < min(ROUGHLY_READABLE, state.least_unread / 2)) and not proposing.has_missed(
+        state
+    )
+
+
+def is_ripe(settings: Settings, state: State) -> bool:
+    """Whether more training would save less than it costs. A small budget has room for one try only."""
+    known, is_small = state.learning, state.spare(settings) < settings.probes
+    is_current = state.round > is_small and known.finds == state.hunt.finds
+    return is_current and known.variance < READABLE / (1 + 2 * is_small) and is_possible(settings, state)
+
+
+def begun(settings: Settings, state: State) -> State:
+    """With a first round, if the surrogate's own probability can be had."""
+    reading, remaining = _opened(settings, state), settings.budget - state.spent
+    if reading is None or remaining < LEAST_READ:
+        return state._replace(least_unread=0.0)
+    size = max(FIRST_READ, settings.batch_size)
+    is_all = settings.target_cv is None or remaining < size + LEAST_READ
+    return state._replace(stage=Stage.READ, reading=reading, size=remaining if is_all else size)
+
+
+def _opened(settings: Settings, state: State) -> Reading | None:
+    if (prediction := state.learning.prediction) is None:
+        return None
+    stand_in, proposal = prediction.surrogate, proposing.candidates(settings, state)
+    cv = settings.target_cv or USUAL_CV
+    curve = curve_of(settings.rng(1, state.round), stand_in, proposal, USUAL_CV, cv, stand_in.can_afford(cv))
+    if curve is None or not sizes.has_band(curve) or curve.tally.complaint():
+        return None
+    return Reading(stand_in, proposal, curve, sizes.Sizes.none(), state.hunt.finds, state.learning.variance)
+
+
+def ask(state: State, rng: Rng) -> Batch:
+    assert state.reading is not None
+    return sizes.calls_for(rng, state.reading.curve, state.reading.stand_in, state.size)
+
+
+def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> State:
+    """A recalled round may come to a processor that had planned none."""
+    reading = state.reading or _opened(settings, state)
+    if reading is not None:
+        found = sizes.Sizes.of(reading.curve, reading.stand_in, batch, answer.margins)
+        reading = reading._replace(sizes=reading.sizes.joined(found), rounds=(*reading.rounds, (batch, answer)))
+    calls = state.calls.with_rows(batch._replace(roles=np.full(len(batch.u), Role.TRAINING)), answer)
+    return state._replace(reading=reading, calls=calls, screened=calls.size)
+
+
+def planned(settings: Settings, state: State) -> State:
+    """With another round, or as done; or without the reading, if it will not do."""
+    reading, remaining = state.reading, settings.budget - state.spent
+    assert reading is not None
+    is_sound = reading.sizes.is_usable and reading.finds == state.hunt.finds and not state.has_crashes
+    target = settings.target_cv or 0.0
+    if remaining < 1 or (is_sound and reading.cv <= target):
+        return state._replace(stage=Stage.DONE)
+    room = target**2 - reading.sizes.bias**2 - reading.curve.tally.cv**2
+    made = len(reading.sizes.shifts)
+    more = made * (1.1 * reading.sizes.sampling_cv**2 / room - 1) if is_sound and room > 0 else math.inf
+    # The signs need at least so many calls, and the last few of a budget can do nothing else.
+    by_signs = max(LEAST_SAMPLES, state.learning.variance / max(target, 1e-3) ** 2)
+    if more < min(by_signs, remaining):
+        size = min(settings.batch_size * math.ceil(max(more, LEAST_READ) / settings.batch_size), remaining)
+        return state._replace(stage=Stage.READ, size=size)
+    if remaining < FIRST_READ:
+        return state._replace(stage=Stage.READ if is_sound else Stage.DONE, size=remaining)
+    return state._replace(reading=None, least_unread=reading.forecast)
