@@ -1,7 +1,7 @@
 """A probability with its error bar: that of a whole result, or of one mode."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import special
 
 from tailprob.basics import checks
 from tailprob.basics.arrays import safe_log
-from tailprob.basics.records import Record
+from tailprob.basics.records import Record, added_later
 from tailprob.basics.text_tables import format_log
 
 _ROUNDING = 1e-12
@@ -85,12 +85,14 @@ class Mode(Estimate, Record):
 
     The `share`s of all modes sum to 1: each failure of the system is split evenly among the modes that cause it.
     Unless `is_resolved`, the samples say too little of this mode, and only its `interval` should be used.
+    One that `is_predicted` is the surrogate's alone, with that one's own doubt as its error: no call was aimed at it.
     """
 
     log_probability: float
     share: float
     is_resolved: bool
     _error_bar: ErrorBar
+    is_predicted: bool | None = field(default=None, metadata=added_later)
 
     @property
     def std_error(self) -> float | None:
@@ -100,7 +102,10 @@ class Mode(Estimate, Record):
 
     def to_dict(self) -> dict[str, Any]:
         names = ("probability", "log_probability", "std_error", "reliability_index", "share", "is_resolved")
-        return {name: getattr(self, name) for name in names} | {"interval": self.interval()}
+        return {name: getattr(self, name) for name in names} | {
+            "interval": self.interval(),
+            "is_predicted": bool(self.is_predicted),
+        }
 
     def cells(self) -> list[str]:
         """Its probability, interval, index and share as text."""
@@ -108,6 +113,7 @@ class Mode(Estimate, Record):
         share = f"{self.share:.1%}"
         if self.is_resolved:
             interval = "none" if self.cv is None else f"{format_log(low)} to {format_log(high)}"
+            interval += " (predicted)" * bool(self.is_predicted)
             return [format_log(self.log_probability), interval, f"{self.reliability_index:.2f}", share]
         if high < 0:
             return [f"< {format_log(high, 2)}", "a bound", f"> {-special.ndtri_exp(high):.2f}", share]

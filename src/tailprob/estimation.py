@@ -14,11 +14,12 @@ from tailprob.errors import InputError
 from tailprob.exchange.batch import Batch, CallsNeeded
 from tailprob.files.text import FilePath
 from tailprob.methods.aloe import ALOE
-from tailprob.methods.auto.active_learning import Unstated
+from tailprob.methods.auto.calls import Unstated
 from tailprob.methods.auto.policy import Auto
 from tailprob.methods.base import Method
 from tailprob.methods.registry import METHODS
 from tailprob.models import own_runs
+from tailprob.models.coarse import CoarseCalls
 from tailprob.models.dispatch import Dispatcher
 from tailprob.models.evaluator import BudgetExhausted, Evaluator
 from tailprob.models.ledger import Ledger
@@ -93,7 +94,7 @@ class Campaign:
     run: Run
 
     def result_of(self, run: Run) -> Result:
-        run.rests_on_gradient = self.method.rests_on_gradient
+        run.rests_on_gradient, before = self.method.rests_on_gradient, run.coarse.calls if run.coarse else 0
         try:
             with checking_steps(run) as with_steps, checking_truncation(run) as with_fields:
                 try:
@@ -106,6 +107,10 @@ class Campaign:
         except BudgetExhausted:
             run.doubts.append(f"max_calls = {self.run.max_calls:,} ran out before {self.method.name} had an estimate.")
             result = run.nothing_found()
+        if run.coarse:
+            unused = f'The coarse model was not used: "{result.method}" has no place for it.'
+            warnings = (*result.warnings, *[unused] * (not run.coarse.is_used))
+            result = replace(result, _coarse_calls=run.coarse.calls - before, warnings=warnings)
         return self.finished(result, run.given)
 
     def open_batch(self, requests: Sequence[Request]) -> Batch:
@@ -201,6 +206,9 @@ def opened(problem: Problem | EventUnion, method: Method | str, **options: Unpac
             evaluator=Evaluator(dispatcher, ledger),
             progress=progress,
         )
+        if isinstance(problem, Problem) and (coarse := problem.coarse_model):
+            place = ledger and ledger.store
+            run.coarse = CoarseCalls(coarse, problem.coarse_cost, max_calls, dispatcher, place, problem.row_layout())
         if ledger and run.problem.model.is_offline:
             run.decisions = Decisions(ledger.store, question(run, repr((settings, run.seed, target_cv, max_calls))))
         campaign = Campaign(settings, run)

@@ -9,7 +9,7 @@ from scipy import special
 
 from tailprob.analysis import exceedance as curves
 from tailprob.analysis import importance
-from tailprob.analysis.samples import failures, inputs_of, of_mode
+from tailprob.analysis.samples import fullest_failures, inputs_of, of_mode
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, draw_indices, floats
 from tailprob.basics.extras import require
@@ -96,7 +96,7 @@ def failure_samples(
     result: Result, ax: "Axes | None" = None, *, inputs: tuple[str, str] | None = None, mode: str | None = None
 ) -> "Axes":
     """Failing samples beside typical ones, in two inputs: by default the two that matter most."""
-    failing = failures(result := of_mode(result, mode))
+    failing = fullest_failures(result := of_mode(result, mode))
     ranked = [name for name in importance.input_importance(result) if name in failing.labels]
     names = inputs or list(dict.fromkeys([*ranked, *failing.labels[:2]]))[:2]
     if len(names) != 2:
@@ -112,7 +112,7 @@ def failure_samples(
 
 def failure_plane(result: Result, ax: "Axes | None" = None, *, mode: str | None = None) -> "Axes":
     """Failing samples in standard space, on the two directions that inform failure most."""
-    failing = failures(result, mode=mode)
+    failing = fullest_failures(result, mode=mode)
     if failing.u.shape[1] < 2:
         raise InputError("A plane needs two dimensions.")
     basis = getattr(result.details, "basis", None)
@@ -139,7 +139,7 @@ def trajectories(result: Result, ax: "Axes | None" = None, *, count: int = 20) -
     """Failing trajectories with their first crossings. They are solved again here, outside the result's count."""
     if not isinstance(problem := result.problem, Excursion):
         raise InputError("Trajectories need the result of an Excursion.")
-    failing = failures(result)
+    failing = fullest_failures(result)
     chosen = draw_indices(np.random.default_rng(0), failing.weights, checks.whole_number("count", count))
     times = np.linspace(0, problem.horizon, 600)
     median, *paths = problem.observed(np.vstack([problem.inputs.to_x(0 * failing.u[:1]), failing.x[chosen]]), times)

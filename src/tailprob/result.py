@@ -136,11 +136,17 @@ class Result(Estimate, Record):
     problem: Problem | EventUnion | None = field(default=None, compare=False)
     check_calls: int = field(default=0, compare=False)
     _error_bar: ErrorBar
+    _coarse_calls: int | None = field(default=None, metadata=added_later)
     _samples: Samples | None = None
     _predicted: Samples | None = field(default=None, metadata=added_later)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "status", Status(self.status))  # a file holds it as text
+
+    @property
+    def coarse_calls(self) -> int:
+        """Those of the problem's coarse model. They are not in `calls`."""
+        return self._coarse_calls or 0
 
     @property
     def samples(self) -> Samples | None:
@@ -172,7 +178,7 @@ class Result(Estimate, Record):
         """Plain data for strict JSON, in which a number that is not finite is None."""
         names = (
             "probability log_probability std_error cv reliability_index status calls gradient_calls "
-            "failed_calls method seed warnings explanation settings details diagnostics search"
+            "coarse_calls failed_calls method seed warnings explanation settings details diagnostics search"
         )
         fields = {name: getattr(self, name) for name in names.split()}
         fields |= {"return_period": self.return_period} if "period" in self.settings else {}
@@ -201,6 +207,7 @@ class Result(Estimate, Record):
         low, high = map(format_log, self.log_interval())
         error = f"{low} to {high}" + (f"  (cv {self.cv:.2g})" if self.cv and math.isfinite(self.cv) else "")
         cost = f"{self.calls:,}" + (f" + {self.gradient_calls:,} gradients" if self.gradient_calls else "")
+        cost += f", and {self.coarse_calls:,} of the coarse model" if self.coarse_calls else ""
         cost += f", and {self.check_calls} made again to check the store" if self.check_calls else ""
         index = self.reliability_index
         digits = 4 if self.cv is not None and self.cv < 0.01 and self.log_probability > -700 else 3

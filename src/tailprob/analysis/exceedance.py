@@ -12,6 +12,8 @@ from tailprob.result import Result, Samples
 
 _POINTS = 200
 _WORST_CV = 0.2
+# A stand-in's curve is given only about as far as its calls have checked it, in factors of e from g = 0.
+_DEEPEST, _SHALLOWEST = -4.0, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +29,17 @@ class Exceedance:
 def exceedance(result: Result, level: float = 0.95, *, mode: str | None = None) -> Exceedance:
     """The curve around the result's own threshold, as far as the samples keep its cv under 0.2.
 
+    After an estimate by sizes it is the stand-in's curve, and its band widens away from that threshold.
     For a system, name a `mode` to have it in that mode's units.
     """
     samples = samples_of(of_mode(result, mode))
     thresholds = _thresholds(samples.g)
     probabilities, cvs = _cumulative(samples, thresholds)
     kept = _supported(samples, thresholds, cvs)
+    if samples.allowance is not None:
+        depths = np.log(probabilities / probabilities[np.searchsorted(thresholds, 0.0)])
+        cvs = np.sqrt(cvs**2 + samples.allowance**2 + ((samples.drift or 0) * depths) ** 2)
+        kept &= (depths >= _DEEPEST) & (depths <= _SHALLOWEST) & ((cvs <= _WORST_CV) | (depths == 0))
     width = special.ndtri((1 + checks.fraction("level", level)) / 2) * cvs[kept]
     thresholds, probabilities = thresholds[kept] + result.settings.get("threshold", 0.0), probabilities[kept]
     # A smaller probability would have fewer samples under the threshold, so the cv at the lower end is larger.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tailprob.analysis.samples import failures, inputs_of, of_mode
+from tailprob.analysis.samples import fullest_failures, inputs_of, of_mode
 from tailprob.basics.arrays import Array, effective_size, floats
 from tailprob.details import DesignPointDetails
 from tailprob.inputs.joint import Inputs
@@ -19,7 +19,7 @@ def input_importance(result: Result, *, mode: str | None = None) -> dict[str, fl
     if result.samples is None and isinstance(result.details, DesignPointDetails):
         sizes = floats(sum(point.share * point.importance for point in result.details.design_points))
     else:
-        failing = failures(result)
+        failing = fullest_failures(result)
         sizes = _departures(*_effects(inputs, failing.u, failing.weights), failing.weights)
     shares: dict[str, float] = {}
     for label, size in zip(inputs.u_labels, sizes / sizes.sum()):

@@ -35,10 +35,22 @@ class Failures:
 
 
 def failures(result: Result, *, mode: str | None = None) -> Failures:
-    """The failing samples that the estimate was made from, or as many of them as were kept."""
+    """The calls of the model that failed, weighted as a sample of the inputs given failure; or as many as were kept."""
     result = of_mode(result, mode)
-    samples, inputs = samples_of(result), inputs_of(result)
-    failed = samples.g <= 0
+    samples_of(result)
+    if result.samples is None or not (result.samples.g <= 0).any():
+        raise InputError("None of the few calls behind this estimate failed so. Estimate that mode alone.")
+    return _failing(result, result.samples, mode)
+
+
+def fullest_failures(result: Result, *, mode: str | None = None) -> Failures:
+    """Likewise, but a stand-in's many samples where fresh calls have borne it out."""
+    result = of_mode(result, mode)
+    return _failing(result, samples_of(result), mode)
+
+
+def _failing(result: Result, samples: Samples, mode: str | None) -> Failures:
+    inputs, failed = inputs_of(result), samples.g <= 0
     u, g = samples.u[failed], samples.g[failed] + (result.settings.get("threshold", 0.0) if mode is None else 0.0)
     return Failures(inputs.to_x(u), u, g, normalised(samples.log_weights[failed]), inputs.labels)
 
@@ -47,33 +59,38 @@ def of_mode(result: Result, mode: str | None) -> Result:
     """The result as if that mode had been the only one, with g in the mode's own units."""
     if mode is None:
         return result
-    mode, samples = str(mode), result.samples
-    check_mode(mode, result.modes)
-    if samples is not None and samples.modes is not None and samples.mode_reaches is not None:
-        column = list(result.modes).index(mode)
-        g, reach = samples.modes[:, column], float(samples.mode_reaches[column])
-        if reach < 0 or not result.modes[mode].is_resolved:
-            raise InputError(
-                f"The system's samples say too little of the mode {mode!r}. Estimate problem.mode({mode!r}) alone."
-            )
-        kept = g <= reach
-        columns = samples.coordinates[kept], g[kept], samples.log_weights[kept], samples.families[kept]
-        samples = Samples(*columns, samples.count, reach, samples.basis)
+    check_mode(mode := str(mode), result.modes)
+    samples, predicted = (_of_one_mode(result, own, mode) for own in (result.samples, result._predicted))
     details, own = result.details, result.modes[mode]
     if isinstance(details, DesignPointDetails) and (by_mode := details.by_mode):
         details = replace(details, design_points=by_mode[mode]) if by_mode[mode] else None
     changes: dict[str, Any] = {"log_probability": own.log_probability, "_error_bar": own.error_bar}
-    return replace(result, details=details, modes={mode: own}, _samples=samples, **changes)
+    return replace(result, details=details, modes={mode: own}, _samples=samples, _predicted=predicted, **changes)
+
+
+def _of_one_mode(result: Result, samples: Samples | None, mode: str) -> Samples | None:
+    if samples is None or samples.modes is None or samples.mode_reaches is None:
+        return samples
+    column, own = list(result.modes).index(mode), result.modes[mode]
+    g, reach = samples.modes[:, column], float(samples.mode_reaches[column])
+    if reach < 0 or not own.is_resolved or own.is_predicted:
+        raise InputError(
+            f"The system's samples say too little of the mode {mode!r}. Estimate problem.mode({mode!r}) alone."
+        )
+    kept = g <= reach
+    columns = samples.coordinates[kept], g[kept], samples.log_weights[kept], samples.families[kept]
+    errors: dict[str, Any] = {"allowance": samples.allowance and own.cv, "drift": samples.drift}
+    return Samples(*columns, samples.count, reach, samples.basis, **errors)
 
 
 def samples_of(result: Result) -> Samples:
     if not isinstance(result, Result):
         raise InputError(f"This needs the result of tp.estimate, not {result!r:.60}.")
-    if result.samples is None:
+    if (samples := result.fullest_samples) is None:
         raise InputError(f'This result of "{result.method}" holds no samples to analyse. Estimate with "auto".')
-    if not (result.samples.g <= 0).any():
+    if not (samples.g <= 0).any():
         raise InputError("No sample of this result failed, so there is nothing to analyse.")
-    return result.samples
+    return samples
 
 
 def inputs_of(result: Result) -> Inputs:
@@ -90,6 +107,7 @@ class FailureAverage:
     def __init__(self, samples: Samples) -> None:
         failed = samples.g <= 0
         self.count, self.weights = samples.count, normalised(samples.log_weights[failed])
+        self._allowance = samples.allowance or 0.0
         self.families = np.unique(samples.families[failed], return_inverse=True)[1]
         self.log_probability = log_sum(samples.log_weights[failed]) - math.log(samples.count)
 
@@ -102,4 +120,6 @@ class FailureAverage:
         total = float(terms.sum())
         if not math.isfinite(total):
             return total, math.nan
-        return total, math.sqrt(max(float(terms @ terms) - total**2 / self.count, 0))
+        # A stand-in's error may lean towards the large values or away from them.
+        of_stand_in = self._allowance**2 * float(self.weights @ np.square(values)) if self._allowance else 0.0
+        return total, math.sqrt(max(float(terms @ terms) - total**2 / self.count, 0) + of_stand_in)

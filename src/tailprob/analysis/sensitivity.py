@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tailprob.analysis.bounded import shift_and_stretch_terms
-from tailprob.analysis.samples import FailureAverage, Failures, failures, inputs_of, of_mode, samples_of
+from tailprob.analysis.samples import FailureAverage, Failures, fullest_failures, inputs_of, of_mode, samples_of
 from tailprob.basics.arrays import Array, floats, log_normal_density
 from tailprob.errors import InputError
 from tailprob.estimates import ErrorBar
@@ -53,7 +53,7 @@ def sensitivities(result: Result, *, mode: str | None = None) -> dict[str, Sensi
     average, inputs = FailureAverage(samples_of(result)), inputs_of(result)
     scale = math.exp(average.log_probability)
     found = {}
-    for label, mean, sd, scores in _scores(inputs, failures(result)):
+    for label, mean, sd, scores in _scores(inputs, fullest_failures(result)):
         a, a_error, b, b_error = (part for score in scores for part in average.mean_and_error(score))
         derivatives = [scale * part for part in (a, a_error, b, b_error)]
         found[label] = Sensitivity(mean, sd, *derivatives, *[mean * a, abs(mean) * a_error, sd * b, sd * b_error])
@@ -115,7 +115,7 @@ def reweight(result: Result, inputs: InputsLike, *, mode: str | None = None) -> 
     samples cannot carry the change.
     """
     result = of_mode(result, mode)
-    old, failing, average = inputs_of(result), failures(result), FailureAverage(samples_of(result))
+    old, failing, average = inputs_of(result), fullest_failures(result), FailureAverage(samples_of(result))
     if isinstance(inputs, Mapping) and old.named:
         inputs = old.replacing(inputs)
     new = as_inputs(inputs)
@@ -145,6 +145,8 @@ def reweight(result: Result, inputs: InputsLike, *, mode: str | None = None) -> 
         problem=None,
         settings={**result.settings, "target_cv": None},
         _samples=None,
+        _predicted=None,
+        _coarse_calls=None,
         _error_bar=ErrorBar(cv, is_trusted=result.status != Status.UNRELIABLE),
     )
 

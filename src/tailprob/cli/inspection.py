@@ -8,8 +8,13 @@ import numpy as np
 from tailprob.basics.text_tables import TextTable
 from tailprob.cli.options import Shared
 from tailprob.examples import EXAMPLES
+from tailprob.models.base import Model
+from tailprob.models.coarse import CoarseCalls
+from tailprob.models.dispatch import Dispatcher
 from tailprob.models.evaluator import Evaluator
+from tailprob.models.outputs import Layout
 from tailprob.problems.counted import CountedModel
+from tailprob.problems.problem import Problem
 from tailprob.report.tables import dependence_table, input_table
 from tailprob.report.terminal import print_json, say
 from tailprob.study.loader import load_study
@@ -40,6 +45,8 @@ def check_study(path: Path, constants: Mapping[str, float]) -> None:
     problem.on_error = "raise"
     model = CountedModel(problem, 1, np.random.default_rng(0), Evaluator())
     g, modes = model.assess(np.zeros((1, problem.dim)))
+    if coarse := problem.coarse_model:
+        say(_coarse_at_the_medians(problem, coarse, model.evaluator.shapes[problem.model][0]))
     verdict = "safe." if g[0] > 0 else "a failure. Failure is g <= 0: is the sign right?"
     if model.system is not None and model.system.has_modes:
         rows = [[name, f"{v:.6g}", "safe" if v > 0 else "fails"] for name, v in zip(model.system.names, modes[0])]
@@ -47,3 +54,12 @@ def check_study(path: Path, constants: Mapping[str, float]) -> None:
         say(f"The study is valid. At the medians the system is {verdict}", *problem.warnings)
     else:
         say(f"The study is valid. At the medians g = {g[0]:.6g}, which is {verdict}", *problem.warnings)
+
+
+def _coarse_at_the_medians(problem: Problem, coarse: Model, layout: Layout) -> str:
+    calls = CoarseCalls(coarse, problem.coarse_cost, 1, Dispatcher(), None, problem.row_layout())
+    u = np.zeros((1, problem.dim))
+    outputs = calls.outputs(u, problem.model_rows(u), layout)[0]
+    if calls.complaint:
+        return f"warning: The coarse model gives no number at the medians: {calls.complaint}."
+    return f"There the coarse model gives {layout.labels[0]} = {outputs[0]:.6g}."

@@ -50,8 +50,15 @@ class Ledger:
     """
 
     def __init__(
-        self, store: Store, row: Row, call: Callable[[Model, Array], Outcome], *, is_trusting: bool = False
+        self,
+        store: Store,
+        row: Row,
+        call: Callable[[Model, Array], Outcome],
+        *,
+        is_trusting: bool = False,
+        labels_key: str = "labels",
     ) -> None:
+        self._labels_key = labels_key  # a coarse model has its own, since it may see other inputs
         self.store, self._row, self._call, self._is_trusting = store, row, call, is_trusting
         self.check_calls, self.requests = 0, Requests(store)
         self.has_offered_own_runs = False
@@ -63,7 +70,7 @@ class Ledger:
     def admit(self, model: Model) -> Layout | None:
         """The layout of this model's stored calls, or None if there are none. Another model is refused."""
         if model.name not in self._layouts and (entry := self.store.about(f"model {model.name}")) is not None:
-            self._match_columns(model, self.store.about("labels"))
+            self._match_columns(model, self.store.about(self._labels_key))
             if not self._is_trusting:
                 self._compare_identity(model, entry)
             compare = self._compare_outputs if model.is_offline else self._compare_behaviour
@@ -144,9 +151,12 @@ class Ledger:
         return Earlier(rows, values, layout, is_probe)
 
     def _found(self, model: Model, layout: Layout) -> None:
-        if not self.store.has_calls():
-            self.store.start([self._row.labels[column] for column in self._row.seen_by(model)])
-        self._match_columns(model, self.store.about("labels"))
+        labels = [self._row.labels[column] for column in self._row.seen_by(model)]
+        if self._labels_key != "labels":
+            self.store.describe(self._labels_key, labels)
+        elif not self.store.has_calls():
+            self.store.start(labels)
+        self._match_columns(model, self.store.about(self._labels_key))
         self.store.describe(f"model {model.name}", entry_of(model.identity(), layout))
         self._layouts[model.name] = layout
 

@@ -15,9 +15,10 @@ from tailprob.errors import InputError, TailprobError
 from tailprob.files.text import FilePath
 from tailprob.models import store_format
 from tailprob.models.outputs import Layout
-from tailprob.models.store_format import PROBE, key_of
+from tailprob.models.store_format import COARSE, PROBE, key_of
 
 _HAS_WORKED = "(error IS NULL OR length(value) > 0)"
+_IS_FINE = f"model NOT LIKE '{COARSE} %'"
 _LOCK_WAIT = 60.0  # seconds
 _MOST_TELLING, _MOST_EARLIER = 1000, 20_000
 
@@ -102,12 +103,12 @@ class Store:
     def start(self, labels: Sequence[str]) -> None:
         """Name the columns of x, in a store where no call has worked yet."""
         with self.writing():
-            self._db.execute("DELETE FROM calls")
+            self._db.execute(f"DELETE FROM calls WHERE {_IS_FINE}")
             self.describe("labels", labels)
 
     def has_calls(self, model: str | None = None) -> bool:
-        """Whether any call has worked, of this model or of any."""
-        query = f"SELECT 1 FROM calls WHERE model = coalesce(?, model) AND {_HAS_WORKED} LIMIT 1"
+        """Whether any call has worked, of this model or of any that is not a coarse one."""
+        query = f"SELECT 1 FROM calls WHERE coalesce(model = ?, {_IS_FINE}) AND {_HAS_WORKED} LIMIT 1"
         with self._translated():
             return self._db.execute(query, (model,)).fetchone() is not None
 

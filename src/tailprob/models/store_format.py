@@ -38,6 +38,7 @@ _EXCHANGE = (
     "CREATE TABLE decisions (key BLOB PRIMARY KEY, value TEXT NOT NULL)",
 )
 EXCHANGE_TABLES = ("headers", "asked", "own_runs")
+COARSE = "coarse"  # how the names of coarse models begin, among the calls
 PROBE = 3  # the role of a call that searched for failure regions
 
 

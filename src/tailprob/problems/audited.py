@@ -46,6 +46,10 @@ class AuditedModel(CountedModel):
         """The calls of a check that are still to go out with a batch."""
         return _REPEATS * (self.problem.model in self._unrepeated)
 
+    def skip_checks(self) -> None:
+        """For a run whose answer nothing rests on."""
+        self._unrepeated, self._has_unchecked_margins, self.reserved, self.makes_checks = set(), False, 0, False
+
     def take_over_checks(self, other: "AuditedModel") -> None:
         """So that runs of one model check it once between them."""
         self._unrepeated, self._has_unchecked_gradient = other._unrepeated, other._has_unchecked_gradient

@@ -16,6 +16,7 @@ from tailprob.errors import InputError
 from tailprob.inputs.joint import Inputs, InputsLike, as_inputs
 from tailprob.models.arguments import Arguments, keywords_of
 from tailprob.models.base import Model
+from tailprob.models.coarse import check_outputs
 from tailprob.models.command import Command, CommandModel
 from tailprob.models.definitions import Definitions, number_in
 from tailprob.models.fingerprint import code_identity
@@ -54,6 +55,9 @@ class Problem:
 
     `inputs` may also be a function of some of the parameters that returns them. `period` is the time that the
     probability is for, in years or as "30 days"; a result then has a return period.
+
+    `coarse` is a cheaper model with the same outputs, whose call costs `coarse_cost` fine ones (0.01). It may be
+    biased, in other units, or take only some inputs. It says where to look, and the answer is the fine model's.
     """
 
     warnings: tuple[str, ...] = ()
@@ -67,6 +71,8 @@ class Problem:
         None  # a study's own way to free its definitions
     )
     period: tuple[float, str] | None = None
+    coarse_model: Model | None = None
+    coarse_cost = 0.01
     only_mode: str | None = None
     known_modes: tuple[str, ...] | None = None  # where they are known before any call
 
@@ -84,6 +90,8 @@ class Problem:
         define: Mapping[str, str | float] | None = None,
         block: int | None = None,
         period: float | str | None = None,
+        coarse: ModelSpec = None,
+        coarse_cost: float | None = None,
     ) -> None:
         self._given: dict[str, Any] = {name: value for name, value in locals().items() if name != "self"}
         numbers = _checked_parameters({} if parameters is None else parameters)
@@ -111,6 +119,23 @@ class Problem:
             self.warnings += tuple(model.review(typical))
         if self.limit_states is not None:
             _check_before_any_call(self.limit_states, limit_state, model)
+        self._arguments = arguments
+        if coarse is not None:
+            self._add_coarse(coarse, coarse_cost, vectorized=vectorized, block=None)
+        elif coarse_cost is not None:
+            raise InputError("coarse_cost is the cost of a coarse model's call. Give that model as coarse.")
+
+    def _add_coarse(self, spec: ModelSpec, cost: float | None, *, vectorized: bool, block: int | None) -> None:
+        self.coarse_cost = self.coarse_cost if cost is None else checks.fraction("coarse_cost", cost)
+        if isinstance(spec, Offline) or (self.model.layout and not self.model.layout.width):
+            raise InputError("A coarse model runs here, and stands in for a fine one: give a model for each.")
+        try:
+            model = _model(spec, self._arguments, in_jax=False, block=block, vectorized=vectorized, takes_all=False)
+        except InputError as error:
+            raise InputError(f"The coarse model: {error}") from None
+        if model.layout and self.model.layout:
+            check_outputs(model.layout, self.model.layout)
+        self.coarse_model = model
 
     def _assemble(self, inputs: Inputs, model: Model, gradient_model: Model | None, on_error: OnError) -> None:
         checks.one_of("on_error", on_error, ("raise", "failure", "safe"))

@@ -73,7 +73,16 @@ def question(model: CountedModel, settings: str) -> str:
     digits = " ".join(f"{value:.5g}" for value in _telling_rows(model, 3).ravel())
     problem = model.problem
     threshold = float(f"{model.threshold:.9g}")
-    given = settings, threshold, model.has_gradient, problem.criteria(), problem.on_error, __version__, digits
+    given: tuple[object, ...] = (
+        settings,
+        threshold,
+        model.has_gradient,
+        problem.criteria(),
+        problem.on_error,
+        __version__,
+        digits,
+    )
+    given += ((problem.coarse_model.name, problem.coarse_cost),) if problem.coarse_model else ()
     return hashlib.sha256(repr(given).encode()).hexdigest()
 
 

@@ -46,6 +46,9 @@ def _event(problem: Problem) -> str:
         rule = "Any one that fails is a failure." * (len(problem.known_modes or ()) != 1)
     model = problem.model.describe()
     source = f"The {'outputs' if problem.limit_states else 'limit states'} come from {model}." if model else ""
+    if coarse := problem.coarse_model:
+        name = coarse.describe() or "a formula"
+        source += f" A coarse model, {name}, says where to look, at {problem.coarse_cost:g} of a call each time."
     return " ".join(filter(None, ["How likely is failure? A limit state fails where it is 0 or less.", rule, source]))
 
 

@@ -93,14 +93,14 @@ class ModeTally:
 
 
 def advice(modes: Mapping[str, Mode]) -> list[str]:
-    """A warning about the modes that have only a bound, if any do."""
+    """A warning about the modes that have only a bound or a prediction, if any do."""
     names = [name for name, mode in modes.items() if not mode.is_resolved]
-    if len(modes) < 2 or not names:
+    predicted = [name for name, mode in modes.items() if mode.is_predicted]
+    if len(modes) < 2 or not (names or predicted):
         return []
-    return [
-        f"The system's samples give only a bound for {some_of(names)}. "
-        f"To estimate a mode alone, use problem.mode({names[0]!r}), or --mode."
-    ]
+    said = [f"The system's samples give only a bound for {some_of(names)}."] * bool(names)
+    said += [f"The probability of {some_of(predicted)} is the surrogate's alone, unchecked by calls."] * bool(predicted)
+    return [" ".join([*said, f"To estimate a mode alone, use problem.mode({[*names, *predicted][0]!r}), or --mode."])]
 
 
 def some_of(names: Sequence[str], most: int = 5) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Mask
 from tailprob.estimates import ErrorBar
+from tailprob.models.coarse import CoarseCalls
 from tailprob.models.evaluator import Evaluator
 from tailprob.problems.audited import AuditedModel
 from tailprob.problems.decisions import Decisions
@@ -79,6 +80,7 @@ class Run(AuditedModel):
         self.search: Search | None = None
         self.safe_draws = 0  # plain samples in batches without a failure
         self.decisions = Decisions()
+        self.coarse: CoarseCalls | None = None
         self.outlook: Callable[[], Outlook] | None = None
         self.is_waiting = False  # for calls that were handed out, so the budget has not run out
         self._progress, self._latest = progress, Progress(0, "starting")
@@ -121,7 +123,7 @@ class Run(AuditedModel):
             progress=show and (lambda progress: show(replace(progress, calls=before + progress.calls))),
         )
         run.rng, run.observer, run.all_failures = self.rng.spawn(1)[0], self.observer, self.all_failures
-        run.decisions = self.decisions
+        run.decisions, run.coarse = self.decisions, self.coarse
         run.take_over_checks(self)
         try:
             yield run

@@ -71,7 +71,7 @@ def _problem(study: StudyFile, folder: Path, constants: Mapping[str, float]) -> 
     if study.excursion is None:
         problem = _with_model(study, inputs, define, folder)
     else:
-        for section in sorted(study.model_fields_set & {"define", "limit_states", "system"}):
+        for section in sorted(study.model_fields_set & {"define", "limit_states", "system", "coarse"}):
             raise InputError(f"[{section}] cannot be used with [excursion].")
         problem = _excursion(study.excursion, inputs, folder)
     problem.inputs.units, problem.inputs.notes = inputs.units, inputs.notes
@@ -101,16 +101,23 @@ def _with_model(study: StudyFile, inputs: Inputs, define: Mapping[str, Any], fol
         define=define,
         **section.model_dump(include={"vectorized", "on_error", "block"}),
     )
+    if (coarse := study.coarse) is not None:
+        for key in sorted(coarse.model_fields_set & {"offline", "gradient", "on_error"}):
+            raise InputError(
+                f"coarse.{key} has no meaning: a coarse model runs here, and its failed calls stop nothing."
+            )
+        spec = _model(coarse, folder, is_needed=True, title="coarse")
+        problem._add_coarse(spec, coarse.cost, vectorized=coarse.vectorized, block=coarse.block)
     return problem.offline() if section.offline else problem
 
 
-def _model(section: ModelSection, folder: Path, *, is_needed: bool) -> ModelSpec:
+def _model(section: ModelSection, folder: Path, *, is_needed: bool, title: str = "model") -> ModelSpec:
     if not is_needed and section.model_fields_set <= {"on_error"}:
         return None
     is_bare = section.offline and section.command is None
-    kind = "offline" if is_bare else exactly_one(section, "[model]", "formula", "python", "command")
-    for key in section.model_fields_set - _KEYS_OF[kind] - {kind, "on_error", "offline"}:
-        raise InputError(f"model.{key} has no meaning for {'an' if is_bare else 'a'} {kind} model.")
+    kind = "offline" if is_bare else exactly_one(section, f"[{title}]", "formula", "python", "command")
+    for key in section.model_fields_set - _KEYS_OF[kind] - {kind, "on_error", "offline", "cost"}:
+        raise InputError(f"{title}.{key} has no meaning for {'an' if is_bare else 'a'} {kind} model.")
     if is_bare:
         return Offline(**section.model_dump(include=_KEYS_OF[kind], exclude_none=True))
     if section.command is not None:

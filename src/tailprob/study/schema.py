@@ -46,6 +46,10 @@ class ModelSection(Section):
     on_error: OnError = "raise"
 
 
+class CoarseSection(ModelSection):
+    cost: float | None = None
+
+
 class ExcursionSection(Section):
     rhs: dict[str, str] | None = None
     python: str | None = None
@@ -116,6 +120,7 @@ class StudyFile(Section):
     limit_states: dict[str, str | dict[str, str]] | None = None
     system: SystemSection = SystemSection()
     model: ModelSection | None = None
+    coarse: CoarseSection | None = None
     excursion: ExcursionSection | None = None
     estimate: EstimateSection = EstimateSection()
 

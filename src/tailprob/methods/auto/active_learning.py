@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from tailprob.basics import checks
+from tailprob.methods.auto.calls import USUAL_BATCH
 from tailprob.methods.auto.driver import drive
 from tailprob.methods.base import Method
 from tailprob.regions.tuning import PROBES
@@ -10,13 +11,6 @@ from tailprob.result import Result
 from tailprob.sampling.run import Run
 
 LEAST_PROBES = 6
-
-
-class Unstated(int):
-    """A default, which an offline model's store overrules with the value that it last ran with."""
-
-
-USUAL_BATCH = Unstated(16)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,12 +8,16 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, floats, log_sum
 from tailprob.estimates import ErrorBar, Mode
+from tailprob.methods.auto.corrected import Corrected
+from tailprob.methods.auto.minor_modes import with_minor_modes
 from tailprob.methods.auto.state import Reading
 from tailprob.methods.auto.tuning import LARGEST_SHIFT
+from tailprob.models.blas import one_thread
+from tailprob.regions.steps import Steps
 from tailprob.result import Diagnostics, Result, Samples, Status
 from tailprob.sampling.average import status_for
 from tailprob.sampling.keeper import Keeper
-from tailprob.sampling.modes import ModeTally
+from tailprob.sampling.modes import ModeTally, advice
 from tailprob.sampling.run import Batch, Run
 
 
@@ -39,6 +43,7 @@ def result_of(run: Run, reading: Reading) -> Result:
     }
     if run.system is not None and run.system.has_modes:
         fields["modes"] = _modes(run, reading, free, log_probability, replace(bar, is_trusted=not run.doubts))
+        run.warnings += advice(fields["modes"])
     status = status_for(run, reading.cv)
     status = Status.BUDGET_EXHAUSTED if status == Status.CONVERGED and not sizes.is_usable else status
     return run.result(log_probability, bar, status, **fields)
@@ -70,12 +75,19 @@ def _modes(run: Run, reading: Reading, free: Batch, log_probability: float, whol
     modes = tally.modes(run.system, len(free.u), log_probability, whole)
     if len(modes) == 1:
         return modes
-    # A mode had its share of the calls, so its error is that of so many.
-    errors = {
-        name: reading.cv / math.sqrt(min(mode.probability / math.exp(log_probability), 1) or 1)
-        for name, mode in modes.items()
-    }
-    return {
-        name: replace(mode, _error_bar=replace(mode.error_bar, cv=math.hypot(mode.cv or 0, errors[name])))
-        for name, mode in modes.items()
-    }
+    modes = {name: _with_its_calls(mode, reading, log_probability) for name, mode in modes.items()}
+    if isinstance(reading.stand_in, Corrected) or not whole.is_trusted:
+        return modes
+    with one_thread():
+        return with_minor_modes(run.rng, modes, reading.stand_in, Steps.of(run.problem.inputs), log_probability)
+
+
+def _with_its_calls(mode: Mode, reading: Reading, log_whole: float) -> Mode:
+    """A mode has had its share of the calls, so its error is that of so many. With under one, it has a bound."""
+    share = math.exp(min(mode.log_probability - log_whole, 0))
+    if not mode.is_resolved:
+        return mode
+    cv = math.hypot(mode.cv or 0, reading.cv / math.sqrt(share))
+    is_called = share * reading.sizes.count >= 1
+    omitted = mode.error_bar.log_omitted if is_called else log_whole - math.log(reading.sizes.count)
+    return replace(mode, is_resolved=is_called, _error_bar=replace(mode.error_bar, cv=cv, log_omitted=omitted))

@@ -112,3 +112,10 @@ class Calls(NamedTuple):
         sizes = np.nanmedian(np.where(is_known, np.abs(values), np.where(is_known.any(axis=0), np.nan, 1)), axis=0)
         side = np.where(values > 0, 1.0, -1.0)
         return floats(np.where(is_known, values, side * np.where(sizes > 0, sizes, 1)))
+
+
+class Unstated(int):
+    """A default, which an offline model's store overrules with the value that it last ran with."""
+
+
+USUAL_BATCH = Unstated(16)

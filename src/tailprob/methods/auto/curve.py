@@ -6,7 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Rng, floats, normalised
+from tailprob.basics.arrays import Array, Rng, floats, log_sum, normalised
+from tailprob.methods.auto.corrected import has_gaps
 from tailprob.methods.auto.tuning import BAND, MOST_NUMBERS, MOST_WORK, PRECISION
 from tailprob.proposals.base import Proposal
 from tailprob.sampling.diagnostics import Tally
@@ -52,32 +53,29 @@ def curve_of(
     The points are those of the `usual_cv`, so that a tighter target begins with the same calls. None if nothing fails.
     """
     dim, tally, parts, near = proposal.dim, Tally(_UNMET), list[tuple[Array, Array]](), list[tuple[Array, ...]]()
-    first, kept, is_usual = None, 0, True
+    first, edge, usual = list[tuple[Array, Array]](), math.inf, 0
     while not parts or (tally.cv > PRECISION * min(cv, usual_cv) and may_go_on(tally.count, tally.cv)):
+        is_usual = usual == len(parts) and tally.cv > PRECISION * usual_cv
+        if tally.count * max(dim, 50) > MOST_WORK * (1 if cv >= usual_cv else 8):
+            break
+        is_usual = is_usual and tally.count * max(dim, 50) <= MOST_WORK
         u, log_weights = proposal.draw(rng, _CHUNK)
         parts.append((s := stand_in.margin(u), log_weights))
         tally.add(np.where(s <= 0, log_weights, -np.inf))
         if not tally.failures:
             return None
-        if first is None:
-            first, edge = (u, log_weights), _value_above(s, log_weights, tally.log_mean + 3 * BAND)
-        elif first[0].size < _KEPT_NUMBERS / 16 and is_usual:
-            first = np.vstack([first[0], u]), np.append(first[1], log_weights)
-        if is_usual and kept < MOST_NUMBERS:
+        edge, usual = edge if first else _value_above(s, log_weights, tally.log_mean + 3 * BAND), usual + is_usual
+        first += [(u, log_weights)] * (is_usual and len(first) < 2)
+        if is_usual and sum(part[0].size for part in near) < MOST_NUMBERS:
             near.append((u[s <= edge], log_weights[s <= edge], s[s <= edge]))
-            kept += near[-1][0].size
-        is_usual = is_usual and tally.cv > PRECISION * usual_cv
-        if is_usual or len(near) == len(parts):
-            usual = _levels(parts) if not is_usual else None
-        if tally.count * max(dim, 50) > MOST_WORK * (1 if is_usual else 8):
-            break
-    assert first is not None
-    whole = _levels(parts)
+    s, log_weights = (np.concatenate(column) for column in zip(*parts))
+    if has_gaps(np.isnan(s), log_weights, log_sum(log_weights[s <= 0]), log_weights[s <= 0].max()):
+        return None
     points, log_weights, s = (np.concatenate(column) for column in zip(*near))
-    values, levels = usual or whole
+    values, levels = _levels(parts[:usual])
     depths = np.interp(s, values, levels) - np.interp(0, values, levels)
-    rows = slice(max(_KEPT_NUMBERS // dim, 400))
-    return Curve(*whole, tally, points, log_weights, depths, (first[0][rows], first[1][rows]))
+    kept = tuple(np.concatenate(column)[: max(_KEPT_NUMBERS // dim, 400)] for column in zip(*first))
+    return Curve(*_levels(parts), tally, points, log_weights, depths, (kept[0], kept[1]))
 
 
 def _levels(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:

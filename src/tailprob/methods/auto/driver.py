@@ -8,13 +8,14 @@ import numpy as np
 
 from tailprob.basics.arrays import Array
 from tailprob.methods.auto import stages
-from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
+from tailprob.methods.auto.calls import USUAL_BATCH, Answer, Batch, Calls, Role
 from tailprob.methods.auto.journal import PLAN, Journal
+from tailprob.methods.auto.scouting import scouted
 from tailprob.methods.auto.state import Settings, Stage, State
 from tailprob.methods.auto.summary import Report
 from tailprob.methods.auto.surrogate import capacity
 from tailprob.methods.auto.tuning import CRASH_RATE
-from tailprob.models.evaluator import BudgetExhausted
+from tailprob.models.evaluator import BudgetExhausted, Evaluation
 from tailprob.problems.own import own_runs_for
 from tailprob.problems.stored import question, stored_calls
 from tailprob.regions.steps import Steps
@@ -30,21 +31,53 @@ def drive(run: Run, batch_size: int, probes: int, most_training: int | None = No
     stored = earlier_calls(run, name)
     if (own := own_runs_for(run, name, capacity(run.dim) * 3 // 4)) and len(own.u):
         stored = stored.with_rows(Batch.of(own.u, Role.OWN), answer_from(run, own.margins))
-    settings = _settings(run, batch_size, probes, most_training)
+    settings, report = _settings(run, batch_size, probes, most_training), Report(run, own)
     journal = Journal(run, f"{question(run, name)} {settings.entropy}" if run.evaluator.ledger else "")
-    state, report = stages.start(settings, stored), Report(run, own)
+    state = _to_the_end(run, settings, stages.start(settings, stored), journal, report)
+    run.finish_checks()
+    return report.result(settings, state)
+
+
+def _to_the_end(run: Run, settings: Settings, state: State, journal: Journal, report: Report) -> State:
     with contextlib.suppress(BudgetExhausted):
         while state.stage is not Stage.DONE:
             report.announce(state)
             if (batch := journal.recalled(state.round, run.remaining)) is None:
                 journal.write(state.round, batch := stages.ask(settings, state))
             run.outlook = functools.partial(report.outlook, settings, state, len(batch.u))
-            answer = evaluate(run, batch, state)
+            if settings.has_coarse and not state.round and state.stage is Stage.LEARN:
+                state, answer = _with_coarse(run, settings, state, batch)
+            else:
+                answer = evaluate(run, batch, state)
             state = stages.tell(settings, state, batch, answer)
             report.note(batch, answer)
     run.outlook = None
-    run.finish_checks()
-    return report.result(settings, state)
+    return state
+
+
+def _with_coarse(run: Run, settings: Settings, state: State, batch: Batch) -> tuple[State, Answer]:
+    """The first design's outputs give the coarse model its units, and it then has a run of its own."""
+    seen, observer = list[Evaluation](), run.observer
+
+    def observe(u: Array, x: Array, calls: Evaluation) -> None:
+        seen.append(calls)
+        if observer is not None:
+            observer(u, x, calls)
+
+    def explore(scout: Run) -> State:
+        own = _settings(scout, int(USUAL_BATCH), PROBES, None)._replace(counts_crashes=False)
+        return _to_the_end(scout, own, stages.start(own, Calls.none(run.dim)), Journal(scout, ""), Report(scout, None))
+
+    run.observer = observe
+    try:
+        answer = evaluate(run, batch, state)
+    finally:
+        run.observer = observer
+    run.announce("exploring the coarse model")
+    found = scouted(run, batch.u, seen[0] if seen else Evaluation(batch.u[:, :0]), explore)
+    if isinstance(found, str):
+        return state._replace(learning=state.learning._replace(set_aside=found)), answer
+    return state._replace(learning=state.learning._replace(coarse=found)), answer
 
 
 def evaluate(run: Run, batch: Batch, state: State | None = None) -> Answer:
@@ -89,5 +122,6 @@ def _settings(run: Run, batch_size: int, probes: int, most_training: int | None)
         counts_crashes=run.problem.on_error != "raise",
         most_training=most_training or capacity(run.dim),
         riders=run.riders,
+        has_coarse=run.coarse is not None,
         entropy=int(run.rng.integers(2**62)),
     )

@@ -110,7 +110,7 @@ def complaint(state: State, pool: Pool) -> str | None:
 
 
 def _empty_pool(state: State, planned: int) -> Pool:
-    is_uneven = bool(state.sampling.variances) or len(regions(state)) > 0
+    is_uneven = bool(state.sampling.variances or state.learning.coarse) or len(regions(state)) > 0
     tally = Tally(UNMET * (is_uneven and not _is_plain(state)))
     return Pool(tally, tally, planned)
 
@@ -162,6 +162,8 @@ def _pays_to_refine(settings: Settings, state: State, samples: float) -> bool:
     sampling, size = state.sampling, _pilot_size(settings, state)
     if settings.budget - state.spent < 3 * size or len(sampling.variances) > 24:
         return False
+    if state.learning.coarse and not proposing.has_missed(state):
+        return False  # the coarse model's own run has refined the proposal, on far more samples
     if sampling.failures.size < 2 and len(sampling.levels) > 1:
         return sampling.levels[-1] < sampling.levels[-2]
     in_vain = len(sampling.variances) - 1 - int(np.argmin(sampling.variances)) if sampling.variances else 0

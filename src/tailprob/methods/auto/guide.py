@@ -11,6 +11,7 @@ from tailprob.methods.auto.surrogate import Surrogate
 from tailprob.methods.auto.tuning import CANDIDATES, POOL, USUAL_CV
 from tailprob.proposals.base import Mixture, Proposal
 
+_CANDIDATES_COST = 0.05  # of a call: what those of one sample may cost, where a coarse model judges them
 _LEAST_POOL = 8  # candidates for each sample; with fewer, the pick would hardly follow the surrogate
 
 
@@ -40,6 +41,8 @@ class Guide(NamedTuple):
         wanted = len(points) / effective_size(normalised(merits)) / (samples * USUAL_CV**2 / 5)
         work = max(1, defence.dim / 200, len(prediction.surrogate.columns) / 2000)
         pool = max(_LEAST_POOL, int(min(wanted, CANDIDATES / work / samples)))
+        if cost := prediction.surrogate.cost:
+            pool = int(np.clip(_CANDIDATES_COST / cost, 2, 8 * _LEAST_POOL))
         return cls(defence, candidates, prediction.surrogate, trust, pool, log_sum(merits) - math.log(len(points)))
 
     def draw(self, rng: Rng, count: int, drawn: int = 0) -> tuple[Array, Array]:
@@ -47,7 +50,7 @@ class Guide(NamedTuple):
         if self.surrogate is None:
             return self.defence.draw(rng, count)
         # After so many samples the model is evidently cheap, and the surrogate would be the cost.
-        pool = self.pool if drawn * self.pool < 3 * CANDIDATES else _LEAST_POOL
+        pool = self.pool if drawn * self.pool < 3 * CANDIDATES or self.surrogate.cost else _LEAST_POOL
         points, log_weights = self.candidates.draw(rng, count * pool)
         scores = (self._log_target(points) + log_weights).reshape(count, pool)
         picks = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1) + pool * np.arange(count)

@@ -9,6 +9,7 @@ from scipy.stats import qmc
 from tailprob.basics.arrays import Array, Rng, draw_indices, floats, log_sum, normalised, unit_rows
 from tailprob.methods.auto import own_check
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
+from tailprob.methods.auto.corrected import Corrected, on_the_boundary, prediction_for
 from tailprob.methods.auto.prediction import Prediction, descend, prediction_of
 from tailprob.methods.auto.state import Learning, Settings, State
 from tailprob.methods.auto.surrogate import Surrogate
@@ -21,7 +22,9 @@ from tailprob.regions.stencils import gradient_from, stencil
 from tailprob.regions.tuning import CLOSE, MATTERS, SURE
 
 
-def design_size(settings: Settings) -> int:
+def design_size(settings: Settings, *, is_for_coarse: bool = False) -> int:
+    if is_for_coarse:
+        return min(max(FIRST_CALLS, settings.batch_size), settings.budget // 3)
     is_fitted = not settings.has_gradient and settings.dim <= MOST_FITTED
     wanted = max(FIRST_CALLS + settings.dim * is_fitted, 2 * FIRST_CALLS, settings.batch_size)
     return min(wanted, settings.budget // 3)
@@ -42,9 +45,10 @@ def _training(settings: Settings, state: State, rng: Rng, riders: int) -> Batch:
         learning.variance / USUAL_CV**2 / 2,
     )
     count = max(settings.in_batches(count) - settings.riders * (state.round == 1) - riders, 1)
-    count = min(count, spare, max(settings.most_training - learning.trained, settings.batch_size))
+    count = min(count, spare, max(_most_training(settings, state) - learning.trained, settings.batch_size))
     # Among many inputs, values show a bent model's directions slowly, and differences show one at once.
-    if is_far_off and not settings.has_gradient and FEW_DIMENSIONS < settings.dim < min(2 * count, spare / 4):
+    wants_slope = is_far_off and not settings.has_gradient and not learning.coarse
+    if wants_slope and FEW_DIMENSIONS < settings.dim < min(2 * count, spare / 4):
         return _with_slope(settings, state, rng, _points(settings, state, rng, settings.in_batches(count / 4)))
     batch = Batch.of(_points(settings, state, rng, count), Role.TRAINING)
     return _with_own_gradients(settings, state, batch)
@@ -56,9 +60,13 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
     gradients = answer.gradients
     if is_difference.any() and np.isfinite(answer.g[is_difference]).all():
         gradients = floats([gradient_from(batch.u[is_difference], answer.g[is_difference])[0]])
+    learning = learning._replace(wants_design=False)
     is_repeat, has_stored = batch.roles == Role.REPEAT, (calls.roles == Role.STORED).any()
     if mismatch := own_check.mismatch(calls, batch, answer):
-        learning, calls = Learning(wants_design=True, own_mismatch=mismatch), calls.among(calls.roles != Role.OWN)
+        learning, calls = learning._replace(own_mismatch=mismatch), calls.among(calls.roles != Role.OWN)
+        learning = learning._replace(
+            surrogate=None, prediction=None, seen=0, wants_design=Role.PLAIN not in batch.roles
+        )
     elif not state.round and has_stored and learning.surrogate and _contradicts(learning.surrogate, batch, answer):
         learning, hunt = Learning(has_overruled_store=True, wants_design=True), hunt.restarted()
         calls = Calls.none(settings.dim)
@@ -71,6 +79,8 @@ def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> Stat
             trained=learning.trained + int((~is_difference).sum()),
             finds=hunt.finds,
         )
+    if learning.set_aside and not state.round:  # its first design was sized for the coarse model
+        learning = learning._replace(wants_design=design_size(settings) > 2 * len(batch.u))
     plain = answer.g[batch.roles == Role.PLAIN]
     return state._replace(
         calls=calls.with_rows(batch, answer, ~is_difference & ~(is_repeat & (not mismatch))),
@@ -85,8 +95,15 @@ def refitted(settings: Settings, state: State, rng: Rng) -> State:
     learning, calls = state.learning, state.calls
     if learning.is_dropped or learning.seen == calls.size or (calls.in_focus.sum() < FIRST_CALLS / 2):
         return state
-    if learning.wants_design and not state.plain_samples:
+    if learning.wants_design:
         return state
+    if learning.coarse is not None:
+        # Samples are kept for their large weights, so they would overstate its error.
+        if learning.surrogate and not (calls.roles[learning.seen :] == Role.TRAINING).any():
+            return state._replace(learning=learning._replace(seen=calls.size))
+        stand_in = Corrected(learning.coarse, settings.features, calls)
+        prediction = prediction_for(rng, stand_in, learning.prediction)
+        return state._replace(learning=learning._replace(surrogate=stand_in, prediction=prediction, seen=calls.size))
     surrogate = Surrogate(
         settings.features, calls, state.hunt.normals, index_of(state.log_probability), learning.surrogate
     )
@@ -96,6 +113,14 @@ def refitted(settings: Settings, state: State, rng: Rng) -> State:
     if is_distant.all() and learning.prediction and prediction and _is_no_gain(learning.prediction, prediction, saving):
         return state._replace(learning=learning._replace(seen=calls.size))
     return state._replace(learning=learning._replace(surrogate=surrogate, prediction=prediction, seen=calls.size))
+
+
+def without_coarse(settings: Settings, state: State, reason: str) -> State:
+    """A surrogate starts from the calls so far, with a first design of its own if they are too few."""
+    old = state.learning
+    is_short = state.calls.in_focus.sum() < design_size(settings) / 2 and state.spare(settings) >= design_size(settings)
+    known = Learning(wants_design=bool(is_short), set_aside=reason, own_mismatch=old.own_mismatch)
+    return state._replace(learning=known, least_unread=math.inf, sampling=state.sampling._replace(first=None))
 
 
 def _is_no_gain(old: Prediction, new: Prediction, saving: int) -> bool:
@@ -111,8 +136,8 @@ def _is_no_gain(old: Prediction, new: Prediction, saving: int) -> bool:
 def pays(settings: Settings, state: State) -> bool:
     learning, calls = state.learning, state.calls
     if learning.surrogate is None:
-        return not state.plain_samples and state.spare(settings) >= design_size(settings) >= FIRST_CALLS / 2
-    if learning.is_dropped or learning.trained >= settings.most_training:
+        return learning.wants_design and state.spare(settings) >= design_size(settings) >= FIRST_CALLS / 2
+    if learning.is_dropped or learning.trained >= _most_training(settings, state):
         return False
     if state.spare(settings) < settings.batch_size:
         return False
@@ -120,6 +145,13 @@ def pays(settings: Settings, state: State) -> bool:
         return learning.blind_rounds < BLIND_ROUNDS
     made = _paid(calls, stored_share=0.25)  # most of another run's calls lie off this one's boundary
     return not learning.rounds or learning.finds < state.hunt.finds or learning.variance / USUAL_CV**2 > PAYBACK * made
+
+
+def _most_training(settings: Settings, state: State) -> int:
+    """A coarse model's correction has a shift and a scale, and among few inputs a slope for each."""
+    if state.learning.coarse is None:
+        return settings.most_training
+    return min(FIRST_CALLS + 2 * settings.dim * (settings.dim <= FEW_DIMENSIONS), settings.budget // 3 - 4)
 
 
 def _paid(calls: Calls, stored_share: float) -> float:
@@ -150,13 +182,16 @@ def most_doubtful(rng: Rng, prediction: Prediction, count: int, anchors: Array |
 
 def _first_design(settings: Settings, state: State, rng: Rng) -> Batch:
     """A third is plain, to show whether failure is common. The rest is wider, and more so among few inputs."""
-    count = design_size(settings)
+    is_for_coarse = settings.has_coarse and not state.round
+    count = design_size(settings, is_for_coarse=is_for_coarse)
     plain, wide = np.split(rng.standard_normal((count, settings.dim)), [max(4, count // 3)])
     if settings.dim <= FEW_DIMENSIONS:  # evenly spread points are less likely to leave a side unseen
         even = qmc.Sobol(settings.dim, seed=rng).random_base2(math.ceil(math.log2(len(wide))))[: len(wide)]
         wide = special.ndtri(np.clip(even, 1e-3, 1 - 1e-3))
     wide = wide * (1 + 2.2 * math.sqrt(min(1, 6 / settings.dim)))
     batch = Batch.of(plain, Role.PLAIN).joined(Batch.of(wide, Role.TRAINING))
+    if is_for_coarse:
+        return batch
     if not settings.has_gradient and MOST_FITTED < settings.dim < state.spare(settings) - settings.probes:
         return batch.joined(Batch.of(stencil(rng, plain[0]), Role.DIFFERENCE))
     return _with_own_gradients(settings, state, batch)
@@ -164,6 +199,8 @@ def _first_design(settings: Settings, state: State, rng: Rng) -> Batch:
 
 def _points(settings: Settings, state: State, rng: Rng, count: int) -> Array:
     learning = state.learning
+    if learning.prediction is not None and learning.coarse is not None:
+        return on_the_boundary(rng, learning.prediction, count)
     if learning.prediction is not None:
         near = most_doubtful(rng, learning.prediction, count, regions(state))
     else:

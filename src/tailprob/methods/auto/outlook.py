@@ -4,7 +4,7 @@ import math
 
 from tailprob.methods.auto import estimating
 from tailprob.methods.auto.state import Settings, Stage, State
-from tailprob.methods.auto.tuning import GROWTH, LEAST_SAMPLES, PAYBACK, USUAL_CV
+from tailprob.methods.auto.tuning import FIRST_READ, GROWTH, LEAST_SAMPLES, READABLE, ROUGHLY_READABLE
 
 
 def still_to_come(settings: Settings, state: State, size: int) -> tuple[int, int]:
@@ -15,18 +15,23 @@ def still_to_come(settings: Settings, state: State, size: int) -> tuple[int, int
         return left, math.ceil(math.log2(1 + left / spent))
     rounds: list[float] = []
     variance = state.learning.variance
+    if state.stage is Stage.READ:
+        return 0, 0
     if state.stage is Stage.LEARN:
-        # Each round of learning is taken to divide the variance by about ten, and the first design to leave it at 1.
+        # A round of learning is taken to divide the variance by ten, and the first design to leave it at 1.
         variance = 1.0 if math.isinf(variance) else min(variance, 10) / 10
-        while (not rounds and not state.learning.surrogate) or variance / USUAL_CV**2 > PAYBACK * (spent + sum(rounds)):
+        while variance > READABLE:
             rounds.append(settings.in_batches(GROWTH * (spent + sum(rounds))))
             variance /= 10
-    owed = settings.probes - state.hunt.clear - size * (state.stage is Stage.SEARCH)
     if state.stage in (Stage.LEARN, Stage.SEARCH):
+        owed = settings.probes - state.hunt.clear - size * (state.stage is Stage.SEARCH)
         rounds += [max(owed, settings.batch_size)] * (owed > 0)
-        rounds += [max(settings.plain_samples - state.plain_samples, 0)] * (
-            settings.plain_samples > state.plain_samples
-        )
+        if settings.plain_samples > state.plain_samples:
+            rounds.append(settings.plain_samples - state.plain_samples)
+        if variance < min(ROUGHLY_READABLE, state.least_unread / 2) and not state.sampling.drawn:
+            return min(round(sum(rounds)) + max(FIRST_READ, settings.batch_size), settings.budget - spent), len(
+                rounds
+            ) + 1
     done = (state.pool.tally.count if state.pool else 0) + size * (state.stage is Stage.ESTIMATE)
     if state.pool and state.pool.tally.failures > 1:
         needed = state.pool.tally.count * (estimating.cv_of(state.pool) / target) ** 2

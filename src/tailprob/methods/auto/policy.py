@@ -7,7 +7,8 @@ import numpy as np
 from tailprob.basics import checks
 from tailprob.details import CrossEntropyDetails
 from tailprob.methods.aloe import ALOE
-from tailprob.methods.auto.active_learning import LEAST_PROBES, USUAL_BATCH
+from tailprob.methods.auto.active_learning import LEAST_PROBES
+from tailprob.methods.auto.calls import USUAL_BATCH
 from tailprob.methods.auto.driver import drive
 from tailprob.methods.auto.excursions import with_crossings
 from tailprob.methods.auto.shares import summarised

@@ -6,6 +6,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Rng, effective_size, floats, normalised, squared_norms, unit_rows
 from tailprob.methods.auto.calls import Answer, Batch
+from tailprob.methods.auto.corrected import for_signs
 from tailprob.methods.auto.families import best_shares, fit_families, tempered
 from tailprob.methods.auto.guide import Guide
 from tailprob.methods.auto.learning import regions
@@ -39,7 +40,7 @@ def has_missed(state: State) -> bool:
     if surrogate is None or len(state.hunt.lost) or fences.is_loose[matters].any():
         return True
     # A region that it did not find by itself, it knows from a few calls only. Pilots show how well.
-    if state.hunt.finds and matters.any() and len(state.hunt.span) > DENSE_DIMENSIONS:
+    if state.hunt.finds and matters.any() and len(state.hunt.span) > DENSE_DIMENSIONS and not state.learning.coarse:
         return True
     feet = fences.feet[matters]
     return bool(len(feet)) and bool((surrogate.safety(feet + CLOSE * unit_rows(feet)) > 1).any())
@@ -55,6 +56,8 @@ def is_plain_best(state: State) -> bool:
 
 
 def with_guide(settings: Settings, state: State, rng: Rng) -> State:
+    if state.learning.coarse and state.learning.prediction and not state.sampling.drawn:
+        state = state._replace(learning=state.learning._replace(prediction=for_signs(rng, state.learning.prediction)))
     sampling, prediction = state.sampling, state.learning.prediction
     defence = StandardNormal(settings.dim) if is_plain_best(state) else _defence(settings, state)
     guide = Guide(defence, defence)
@@ -125,6 +128,8 @@ def _defence(settings: Settings, state: State) -> Proposal:
         parts += [(sampling.fitted, 1.0)]
     elif prediction is not None:
         parts += [(prediction.mixture.widened(), 1.0)]
+    if state.learning.coarse is not None:
+        parts += [(state.learning.coarse.defence, 1.0)]
     # Until samples have weighed the regions, each gets many: one that seems small may reach further in.
     share = DEFENCE if sampling.failures.size > 4 * LEAST_FAILURES else 1.0 if state.learning.is_good else 3.0
     if len(centres):

@@ -26,16 +26,16 @@ def is_possible(settings: Settings, state: State) -> bool:
     nearest = np.sort(calls.g[np.argsort(np.abs(calls.g))[:FIRST_READ]])
     if (np.diff(nearest) == 0).sum() > 1 or not (calls.g <= 0).any():
         return False
-    is_last = settings.budget - state.spent < LEAST_SAMPLES
-    return (is_last or known.variance < min(ROUGHLY_READABLE, state.least_unread / 2)) and not proposing.has_missed(
-        state
-    )
+    # With few calls left, nothing else can do better. A coarse model's forecast rests on few calls, so it gets a try.
+    is_due = settings.budget - state.spent < LEAST_SAMPLES or (known.coarse and state.least_unread == math.inf)
+    is_promising = known.variance < min(ROUGHLY_READABLE, state.least_unread / 2)
+    return bool(is_due or is_promising) and not proposing.has_missed(state)
 
 
 def is_ripe(settings: Settings, state: State) -> bool:
     """Whether more training would save less than it costs. A small budget has room for one try only."""
     known, is_small = state.learning, state.spare(settings) < settings.probes
-    is_current = state.round > is_small and known.finds == state.hunt.finds
+    is_current = state.round > (is_small or settings.has_coarse) and known.finds == state.hunt.finds
     return is_current and known.variance < READABLE / (1 + 2 * is_small) and is_possible(settings, state)
 
 
@@ -86,11 +86,17 @@ def planned(settings: Settings, state: State) -> State:
     room = target**2 - reading.sizes.bias**2 - reading.curve.tally.cv**2
     made = len(reading.sizes.shifts)
     more = made * (1.1 * reading.sizes.sampling_cv**2 / room - 1) if is_sound and room > 0 else math.inf
-    # The signs need at least so many calls, and the last few of a budget can do nothing else.
-    by_signs = max(LEAST_SAMPLES, state.learning.variance / max(target, 1e-3) ** 2)
-    if more < min(by_signs, remaining):
-        size = min(settings.batch_size * math.ceil(max(more, LEAST_READ) / settings.batch_size), remaining)
+    other_way = min(
+        cost_by_signs(state, max(target, 1e-3)), state.learning.coarse.calls if state.learning.coarse else math.inf
+    )
+    if more < min(other_way, remaining):
+        size = min(settings.batch_size * math.ceil(max(min(more, made), LEAST_READ) / settings.batch_size), remaining)
         return state._replace(stage=Stage.READ, size=size)
-    if remaining < FIRST_READ:
+    if remaining < FIRST_READ:  # the last few calls of a budget can do nothing else
         return state._replace(stage=Stage.READ if is_sound else Stage.DONE, size=remaining)
     return state._replace(reading=None, least_unread=reading.forecast)
+
+
+def cost_by_signs(state: State, cv: float) -> float:
+    """They cost more than is forecast, and far more with a coarse model, whose errors are given a heavy tail."""
+    return max(LEAST_SAMPLES, (5 if state.learning.coarse else 1.5) * state.learning.variance / cv**2)

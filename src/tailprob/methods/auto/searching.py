@@ -57,10 +57,11 @@ def screened(settings: Settings, state: State) -> State:
     if state.learning.prediction is not None:
         rows = rows[remoteness(calls.u[rows], index_of(state.log_probability)) > 0]
     if told.surrogate is not None and (surrogate := state.learning.surrogate) is not None:
-        rows = np.setdiff1d(rows, surrogate.rows[surrogate.combined(surrogate.process.left_out) <= 0])
+        rows = np.setdiff1d(rows, surrogate.foreseen(calls))
     hunt = hunt.with_suspects(calls.u[rows], told.surrogate)
     if told.surrogate is not None and state.learning.prediction and not hunt.probes:
-        hunt = hunt._replace(fronts=hunt.fronts[:0]).with_fronts(state.learning.prediction.landmarks)
+        most = 1 if state.learning.coarse else None  # a coarse model's many landmarks are mostly one region's
+        hunt = hunt._replace(fronts=hunt.fronts[:0]).with_fronts(state.learning.prediction.landmarks[:most])
     # Probes in a box of the wrong size keep no promise.
     if hunt.clear and not NARROWING < hunt.box / half_width(index_of(state.log_probability)) < NARROWING**-2:
         hunt = hunt.restarted()

@@ -39,6 +39,7 @@ class Sizes(NamedTuple):
     def of(cls, curve: Curve, stand_in: Surrogate, batch: Batch, margins: Array) -> "Sizes":
         """A call without a number has an infinite shift."""
         s, is_whole = stand_in.margin(batch.u), np.isfinite(margins[:, stand_in.columns]).all(axis=1)
+        is_whole, s = is_whole & ~np.isnan(s), np.nan_to_num(s)
         errors, depths = stand_in.standardised(np.nan_to_num(margins)) - s, curve.depth(s)
         shifts, is_deep = np.where(is_whole, curve.depth(-errors), np.inf), batch.roles == Role.DEPTH
         weights = np.exp(batch.log_weights - curve.tally.log_mean - np.where(is_deep, 0, depths))
@@ -72,8 +73,10 @@ class Sizes(NamedTuple):
     @property
     def bias(self) -> float:
         """An allowance for it, as a share of the estimate. Where g is flatter than s, its boundary is further off."""
-        slope = min(self._slope, 0.9)
-        return math.hypot(BIAS * self.scatter**2, math.log(self.factor) * slope / (1 - slope))
+        mean = self._mean(self._on_boundary)
+        variance = self.scatter**2 - mean**2
+        slope = min(math.hypot(self._slope, math.sqrt(max(variance, 0) / self.count) * 2, BIAS * mean / 2), 0.9)
+        return math.hypot(BIAS * variance, mean * slope / (1 - slope * (self._slope > 0)))
 
     @property
     def sampling_cv(self) -> float:

@@ -10,8 +10,10 @@ from tailprob.methods.auto import estimating, learning, proposing, reading, sear
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
 from tailprob.methods.auto.failures import Failures
 from tailprob.methods.auto.state import Learning, Sampling, Settings, Stage, State
+from tailprob.methods.auto.tuning import USUAL_CV
 from tailprob.models.blas import one_thread
 from tailprob.regions.hunt import Hunt
+from tailprob.regions.tuning import SURE
 from tailprob.sampling.diagnostics import Tally
 
 
@@ -23,7 +25,7 @@ def start(settings: Settings, stored: Calls) -> State:
     state = State(
         Stage.LEARN,
         calls,
-        Learning(wants_design=is_short and calls.size > 0),
+        Learning(wants_design=is_short or settings.has_coarse),
         hunt,
         Sampling(Failures.none(settings.dim)),
     )
@@ -89,6 +91,8 @@ def _planned(settings: Settings, state: State, rng: Rng) -> State:
         return _with_leftover(state)
     if state.sampling.guide is None and not state.is_common:
         state = learning.refitted(settings, state, rng)
+        if reason := _against_the_coarse(settings, state):
+            state = learning.refitted(settings, learning.without_coarse(settings, state, reason), rng)
         if learning.pays(settings, state) and not reading.is_ripe(settings, state):
             return state._replace(stage=Stage.LEARN)
         state = searching.screened(settings, _judged(state))
@@ -100,6 +104,23 @@ def _planned(settings: Settings, state: State, rng: Rng) -> State:
     return _with_leftover(estimating.planned(settings, state, rng))
 
 
+def _against_the_coarse(settings: Settings, state: State) -> str:
+    """Why the run should go on without its coarse model, if it should."""
+    known = state.learning
+    if known.coarse is None or state.sampling.drawn:
+        return ""
+    if known.prediction is None:
+        return "it has gaps or no failure where the fine model fails"
+    feet = learning.regions(state)
+    if state.hunt.finds and known.prediction.surrogate.safety(feet).max(initial=0) > SURE:
+        return "the search found a failure region that it lacks"
+    if learning.pays(settings, state) or reading.is_possible(settings, state):
+        return ""
+    # The run on the coarse model alone has shown what a model of this kind costs without help.
+    is_dearer = reading.cost_by_signs(state, USUAL_CV) > known.coarse.calls and state.spare(settings) > settings.probes
+    return "it stays too far from the fine model to save calls" * (is_dearer or not known.is_good)
+
+
 def _with_leftover(state: State) -> State:
     """A search that made way for the estimate gets what that has left."""
     if state.stage is Stage.DONE and state.is_search_cut and not state.is_estimated:
@@ -109,9 +130,9 @@ def _with_leftover(state: State) -> State:
 
 def _judged(state: State) -> State:
     """Once learning has ended, a rough surrogate is dropped. What it knew is kept, since a find may spoil its fit."""
-    known, sampling = state.learning, state.sampling
+    known, sampling = state.learning._replace(wants_design=False), state.sampling
     if known.prediction is None or not (state.calls.g <= 0).any():
-        return state
+        return state._replace(learning=known)
     return state._replace(
         learning=known._replace(is_dropped=not known.is_good),
         sampling=sampling._replace(first=sampling.first or known.prediction.mixture),

@@ -8,6 +8,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Rng, log_sum
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
+from tailprob.methods.auto.corrected import Coarse
 from tailprob.methods.auto.curve import Curve
 from tailprob.methods.auto.failures import Failures
 from tailprob.methods.auto.guide import Guide
@@ -48,6 +49,7 @@ class Settings(NamedTuple):
     most_training: int
     riders: int  # the calls of a check that go out with the second round
     entropy: int
+    has_coarse: bool = False
 
     def rng(self, *key: int) -> Rng:
         """Each use has its own stream, so that no step depends on how many numbers another has drawn."""
@@ -62,6 +64,7 @@ class Learning(NamedTuple):
 
     It has had a round since the search's last find if `finds` is the search's own count. It is not fitted while it
     `wants_design`. The user's own runs were set aside if they were off by an `own_mismatch` of their spread.
+    While a `coarse` model is the stand-in, the surrogate is that with its correction; `set_aside` says why one is not.
     """
 
     surrogate: Surrogate | None = None
@@ -75,6 +78,8 @@ class Learning(NamedTuple):
     is_dropped: bool = False
     has_overruled_store: bool = False
     wants_design: bool = False
+    coarse: Coarse | None = None
+    set_aside: str = ""
     own_mismatch: float = 0.0
 
     @property
@@ -86,7 +91,7 @@ class Learning(NamedTuple):
     def is_good(self) -> bool:
         if self.prediction is None or self.is_dropped:
             return False
-        return self.variance < ROUGH * index_of(self.prediction.log_probability)
+        return self.variance < ROUGH * index_of(self.prediction.log_probability) * (1 + bool(self.coarse))
 
 
 class Sampling(NamedTuple):

@@ -90,6 +90,8 @@ class Report:
                 _samples=self._keeper.samples(run.system),
             )
             reason = _REASONS[path if has_failures or path != "plain" else "blind"]
+        if state.learning.coarse:
+            reason = reason.replace("A surrogate", "The coarse model").replace("a surrogate's", "the coarse model's")
         search_calls = run.calls + run.gradient_calls - self._before - samples
         surrogate = state.learning.surrogate if state.learning.prediction else None
         result = summarised(result, run.rng, path, reason, proposing.basis(state), search_calls, surrogate)
@@ -134,6 +136,8 @@ class Report:
     def _warn(self, settings: Settings, state: State, search: Search) -> None:
         run = self._run
         run.warnings += self._own_warnings(state)
+        if state.learning.set_aside:
+            run.warnings.append(f"The coarse model was set aside, since {state.learning.set_aside}.")
         if state.learning.has_overruled_store:
             run.warnings.append(
                 "Fresh calls contradict what the stored ones predict, so the stored ones were set aside. "

@@ -31,6 +31,8 @@ class Surrogate:
     `normals` are the directions of the model's own gradients. It starts its fit from an `earlier` one.
     """
 
+    cost = 0.0  # of one prediction, in calls of the model
+
     def __init__(
         self, features: Features, calls: Calls, normals: Array, index: float, earlier: "Surrogate | None" = None
     ) -> None:
@@ -83,6 +85,10 @@ class Surrogate:
     def in_units(self, u: Array, shift: float) -> Array:
         """All the margins as the model would give them, if its boundary lay where this one's margin is `shift`."""
         return self.spread_out(self.process.restore(self.means(u) - shift))
+
+    def foreseen(self, calls: Calls) -> Indices:
+        """The calls whose failure it predicts from the others alone."""
+        return self.rows[self.combined(self.process.left_out) <= 0]
 
     def can_afford(self, cv: float) -> Callable[[int, float], bool]:
         """Whether to draw more samples of it, after so many that have this error. Its work grows with its outputs."""

@@ -17,17 +17,21 @@ BAND = 0.35
 
 # Training stops for it once a surrogate forecasts a relative variance of READABLE. Where training stops for other
 # reasons, it is still tried under ROUGHLY_READABLE.
-READABLE, ROUGHLY_READABLE = 0.2, 0.5
+READABLE, ROUGHLY_READABLE = 0.2, 1.0
 
 # It is not used if one call's error stands for a factor over exp(LARGEST_SHIFT). Its bias is taken to be BIAS times the
 # mean square of these logarithms, and it allows for one more call that is off by at least the share UNSEEN.
-LARGEST_SHIFT, BIAS, UNSEEN = 1.5, 0.5, 0.25
+LARGEST_SHIFT, BIAS, UNSEEN = 1.5, 0.35, 0.25
 
 # Nor is it used if the model lacks over this share of the surrogate's slope across the boundary.
 FLATTEST = 0.6
 
 # A surrogate's own probability is taken to this share of the target, within so many numbers drawn, and so many kept.
 PRECISION, MOST_WORK, MOST_NUMBERS = 0.25, 2**23, 2**21
+
+# A coarse model is set aside if its margin has a rank correlation under LEAST_AGREEMENT with the fine one's, or if the
+# points where it gives no number could hold over the share COARSE_GAPS of the probability.
+LEAST_AGREEMENT, COARSE_GAPS = 0.5, 0.005
 
 # An error bar rests on at least this many effective failures. The defence bounds the weights, so few will do.
 LEAST_FAILURES = 8
