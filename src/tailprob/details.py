@@ -35,7 +35,7 @@ class AutoDetails(Record):
     search_calls: int
     basis: Array = field(repr=False)
     estimate: str | None = field(default=None, kw_only=True, metadata=added_later)
-    own_runs: int | None = field(default=None, kw_only=True, metadata=added_later)
+    own_runs: int = field(default=0, kw_only=True, metadata=added_later)
 
 
 @dataclass(frozen=True, eq=False)

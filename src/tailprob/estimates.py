@@ -92,7 +92,7 @@ class Mode(Estimate, Record):
     share: float
     is_resolved: bool
     _error_bar: ErrorBar
-    is_predicted: bool | None = field(default=None, metadata=added_later)
+    is_predicted: bool = field(default=False, metadata=added_later)
 
     @property
     def std_error(self) -> float | None:
@@ -104,7 +104,7 @@ class Mode(Estimate, Record):
         names = ("probability", "log_probability", "std_error", "reliability_index", "share", "is_resolved")
         return {name: getattr(self, name) for name in names} | {
             "interval": self.interval(),
-            "is_predicted": bool(self.is_predicted),
+            "is_predicted": self.is_predicted,
         }
 
     def cells(self) -> list[str]:
@@ -113,7 +113,7 @@ class Mode(Estimate, Record):
         share = f"{self.share:.1%}"
         if self.is_resolved:
             interval = "none" if self.cv is None else f"{format_log(low)} to {format_log(high)}"
-            interval += " (predicted)" * bool(self.is_predicted)
+            interval += " (predicted)" * self.is_predicted
             return [format_log(self.log_probability), interval, f"{self.reliability_index:.2f}", share]
         if high < 0:
             return [f"< {format_log(high, 2)}", "a bound", f"> {-special.ndtri_exp(high):.2f}", share]

@@ -94,7 +94,7 @@ class Campaign:
     run: Run
 
     def result_of(self, run: Run) -> Result:
-        run.rests_on_gradient, before = self.method.rests_on_gradient, run.coarse.calls if run.coarse else 0
+        run.rests_on_gradient, before = self.method.rests_on_gradient, run.coarse_calls
         try:
             with checking_steps(run) as with_steps, checking_truncation(run) as with_fields:
                 try:
@@ -110,7 +110,7 @@ class Campaign:
         if run.coarse:
             unused = f'The coarse model was not used: "{result.method}" has no place for it.'
             warnings = (*result.warnings, *[unused] * (not run.coarse.is_used))
-            result = replace(result, _coarse_calls=run.coarse.calls - before, warnings=warnings)
+            result = replace(result, coarse_calls=run.coarse.calls - before, warnings=warnings)
         return self.finished(result, run.given)
 
     def open_batch(self, requests: Sequence[Request]) -> Batch:
@@ -207,7 +207,7 @@ def opened(problem: Problem | EventUnion, method: Method | str, **options: Unpac
             progress=progress,
         )
         if isinstance(problem, Problem) and (coarse := problem.coarse_model):
-            place = ledger and ledger.store
+            place = ledger.store if ledger else None
             run.coarse = CoarseCalls(coarse, problem.coarse_cost, max_calls, dispatcher, place, problem.row_layout())
         if ledger and run.problem.model.is_offline:
             run.decisions = Decisions(ledger.store, question(run, repr((settings, run.seed, target_cv, max_calls))))

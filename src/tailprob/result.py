@@ -114,7 +114,7 @@ class Result(Estimate, Record):
     """A probability with its error bar, its cost, and how far to trust it.
 
     `check_calls` were made again to check a store. They are no part of the run, so they are not in `calls`.
-    `errors` accounts for the `failed_calls`, which gave no number.
+    Nor are the `coarse_calls` of a coarse model. `errors` accounts for the `failed_calls`, which gave no number.
     """
 
     log_probability: float
@@ -136,17 +136,12 @@ class Result(Estimate, Record):
     problem: Problem | EventUnion | None = field(default=None, compare=False)
     check_calls: int = field(default=0, compare=False)
     _error_bar: ErrorBar
-    _coarse_calls: int | None = field(default=None, metadata=added_later)
+    coarse_calls: int = field(default=0, metadata=added_later)
     _samples: Samples | None = None
     _predicted: Samples | None = field(default=None, metadata=added_later)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "status", Status(self.status))  # a file holds it as text
-
-    @property
-    def coarse_calls(self) -> int:
-        """Those of the problem's coarse model. They are not in `calls`."""
-        return self._coarse_calls or 0
 
     @property
     def samples(self) -> Samples | None:

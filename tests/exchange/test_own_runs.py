@@ -47,7 +47,7 @@ def test_old_runs_of_another_model_give_the_right_answer_and_a_warning(member, a
     last, batches = member.finish()
     agrees(last.result, member.truth)
     assert "contradict your own runs" in str(last.result) and "contradict" in str(batches[1])
-    assert last.result.details.own_runs is None
+    assert last.result.details.own_runs == 0
 
 
 def test_old_runs_never_enter_an_estimate(member):

@@ -146,7 +146,7 @@ def reweight(result: Result, inputs: InputsLike, *, mode: str | None = None) -> 
         settings={**result.settings, "target_cv": None},
         _samples=None,
         _predicted=None,
-        _coarse_calls=None,
+        coarse_calls=0,
         _error_bar=ErrorBar(cv, is_trusted=result.status != Status.UNRELIABLE),
     )
 

@@ -36,7 +36,7 @@ def _stored_fields(record: Any) -> dict[str, Any]:
 
 
 def _is_empty(value: Any) -> bool:
-    return value is None or (isinstance(value, Mapping | str) and not value)
+    return value is None or (isinstance(value, Mapping | str | int) and not value)
 
 
 def plain(value: Any) -> Any:

@@ -54,6 +54,7 @@ class Answer(Record):
     calls: int
     gradient_calls: int
     errors: FailedCalls | None
+    coarse_calls: int
 
     @property
     def failed_calls(self) -> int:
@@ -76,12 +77,13 @@ class Answer(Record):
         return read_document(path, FORMAT, FORMAT_VERSION, records.decode, cls)
 
     def _failures(self) -> dict[str, Any]:
-        return {"failed_calls": self.failed_calls, "errors": self.errors and self.errors.to_dict()}
+        errors = self.errors and self.errors.to_dict()
+        return {"coarse_calls": self.coarse_calls, "failed_calls": self.failed_calls, "errors": errors}
 
     def _cost_line(self) -> str:
-        return (
-            f"{'calls':<13} {self.calls:,}{f' + {self.gradient_calls:,} gradients' * bool(self.gradient_calls)} in all"
-        )
+        gradients = f" + {self.gradient_calls:,} gradients" * bool(self.gradient_calls)
+        coarse = f" (and {self.coarse_calls:,} of the coarse model)" * bool(self.coarse_calls)
+        return f"{'calls':<13} {self.calls:,}{gradients} in all{coarse}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,6 +96,7 @@ class Sweep(Answer):
     calls: int
     gradient_calls: int
     errors: FailedCalls | None = field(default=None, metadata=added_later)
+    coarse_calls: int = field(default=0, metadata=added_later)
 
     @property
     def values(self) -> Values:
@@ -200,6 +203,7 @@ class Solution(Answer):
     gradient_calls: int
     warnings: tuple[str, ...]
     errors: FailedCalls | None = field(default=None, metadata=added_later)
+    coarse_calls: int = field(default=0, metadata=added_later)
 
     def sentence(self) -> str:
         if self.value == self.checked_at and self.result.reliability_index > self.target + _EXCEEDS:
@@ -238,6 +242,7 @@ class Optimum(Answer):
     gradient_calls: int
     warnings: tuple[str, ...]
     errors: FailedCalls | None = field(default=None, metadata=added_later)
+    coarse_calls: int = field(default=0, metadata=added_later)
 
     def sentence(self) -> str:
         design = described(list(self.values), list(self.values.values()))

@@ -201,6 +201,7 @@ class _Optimizer:
             run.gradient_calls,
             self._warnings(point, found, binding) + warnings,
             errors,
+            run.coarse_calls,
         )
 
     def _has_cheaper_choice(self, point: Point) -> bool:

@@ -1,4 +1,4 @@
-"""A surrogate's probabilities, corrected by fresh calls of the true model that neighbouring values share.
+"""A surrogate's probabilities, corrected by the signs of fresh calls, where their sizes will not do.
 
 Each call gives an unbiased estimate of the surrogate's relative error at its own value. That error changes slowly
 along a sweep, so it is averaged over the neighbours, unless a value's own calls disagree with them.

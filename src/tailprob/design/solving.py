@@ -182,6 +182,7 @@ class _Solver:
             run.gradient_calls,
             warnings,
             errors,
+            run.coarse_calls,
         )
 
     def _nearest_choice(self) -> Point:

@@ -17,6 +17,7 @@ from tailprob.design.direct import Direct, sweep_directly
 from tailprob.design.joint import Joint
 from tailprob.design.pooling import Check, Correction, corrected, correction, cv_of
 from tailprob.design.ranges import Range
+from tailprob.design.sharing import readings_of, result_at
 from tailprob.design.space import Point, Space
 from tailprob.design.targets import described, design_problem
 from tailprob.details import AutoDetails
@@ -74,7 +75,15 @@ def sweep(
         sweeper.by_separate_runs()
     run, log = campaign.run, campaign.run.all_failures
     results = (sweeper.results[point].accounting_for(log.account(problem, dict(zip(lists, point)))) for point in points)
-    return Sweep(tuple(lists), floats(points), tuple(results), run.calls, run.gradient_calls, log.account(problem))
+    return Sweep(
+        tuple(lists),
+        floats(points),
+        tuple(results),
+        run.calls,
+        run.gradient_calls,
+        log.account(problem),
+        run.coarse_calls,
+    )
 
 
 def _checked(values: Mapping[str, ArrayLike]) -> dict[str, list[float]]:
@@ -112,23 +121,41 @@ class _Sweeper:
                     return
                 self._note_search(rarest)
             joint.fit(index_of(min(known.values(), default=0)), self._shown(0))
-        usable = self._checks(points)
+        served = self._served(points)
+        usable = self._checks({point: served[point] for point in self.results if point in served})
         is_good = all(_bears_out(result, usable.get(point)) for point, result in self.results.items())
         if not joint.kept("borne out", is_good):
             return
-        self._correct({point: check for point, check in usable.items() if point not in self.results}, self._run.calls)
+        # Where a whole run could go by sizes, the margin is smooth and nothing crashes.
+        if all(getattr(result.details, "estimate", None) == "sizes" for result in self.results.values()):
+            self._read({point: own for point, own in served.items() if point not in self.results})
+        usable = self._checks({point: own for point, own in served.items() if point not in self.results})
+        self._correct(dict(usable), self._run.calls)
         if waiting := [point for point in usable if point not in self.results]:
             joint.fit(index_of(min(known.values(), default=0)), waiting)
-            self._correct(self._checks(waiting), math.inf)
+            self._correct(self._checks(self._served(waiting)), math.inf)
 
-    def _checks(self, points: list[Point]) -> dict[Point, Check]:
+    def _served(self, points: list[Point]) -> dict[Point, Prediction]:
         """For the values that the surrogate can serve."""
-        checks = {
-            point: Check.of(self._run.rng, prediction, self._run.target_cv or USUAL_CV)
+        return {
+            point: prediction
             for point in points
             if point not in self._joint.broken and (prediction := self._joint.prediction(point))
             if prediction.relative_variance < _USELESS
         }
+
+    def _read(self, predictions: dict[Point, Prediction]) -> None:
+        for point, reading in readings_of(self._joint, predictions, self._near).items():
+            where, search = self._search_for(reading.log_probability)
+            self._keep(point, result_at(self._joint, point, reading, search), where)
+
+    def _keep(self, point: Point, result: Result, where: str) -> None:
+        result = replace(result, explanation=result.explanation + where)
+        self.results[point] = with_truncation_named(self._joint.campaign.finished(result, self._joint.space.at(point)))
+
+    def _checks(self, predictions: dict[Point, Prediction]) -> dict[Point, Check]:
+        target = self._run.target_cv or USUAL_CV
+        checks = {point: Check.of(self._run.rng, prediction, target) for point, prediction in predictions.items()}
         return {point: check for point, check in checks.items() if check.probability > 0}
 
     def by_separate_runs(self) -> None:
@@ -165,12 +192,12 @@ class _Sweeper:
         if (result := self.results[point]).search is not None:
             self._searches[point] = result.log_probability, result.search
 
-    def _search_for(self, check: Check) -> tuple[str, Search | None]:
+    def _search_for(self, log_probability: float) -> tuple[str, Search | None]:
         """Where the search that stands for a value was made: the narrowest that reaches as far as the value needs."""
         points = sorted(self._searches, key=lambda point: -self._searches[point][0])
         if not points:
             return "", None
-        point = next((point for point in points if self._searches[point][0] <= math.log(check.probability)), points[-1])
+        point = next((point for point in points if self._searches[point][0] <= log_probability), points[-1])
         return f" Regions were searched for at {described(self._joint.space.names, point)}.", self._searches[point][1]
 
     def _note(self, point: Point, error: ModelError | ConvergenceError) -> None:
@@ -241,12 +268,8 @@ class _Sweeper:
             if sum(len(checks[p].residuals) * (cvs[p] / max(target, USUAL_CV)) ** 2 for p in wanted) > most_calls:
                 wanted = {}
         for point in (point for point, cv in cvs.items() if cv <= target or (wanted and cv < 1)):
-            where, search = self._search_for(checks[point])
-            result = corrected(self._joint.move_to(point), checks[point], found[point], search)
-            result = replace(result, explanation=result.explanation + where)
-            self.results[point] = with_truncation_named(
-                self._joint.campaign.finished(result, self._joint.space.at(point))
-            )
+            where, search = self._search_for(math.log(checks[point].probability))
+            self._keep(point, corrected(self._joint.move_to(point), checks[point], found[point], search), where)
 
     def _draws(
         self, checks: dict[Point, Check], wanted: dict[Point, int], topic: str
@@ -262,13 +285,18 @@ class _Sweeper:
         return unserved | {point: own for point, own in kept.items() if point in checks}
 
     def _neighbours(self, checks: dict[Point, Check]) -> dict[Point, list[Check]]:
-        own = list(checks.values())
-        places = floats([self._joint.space.shares(point) for point in checks])
-        indices = special.ndtri(np.clip([check.probability for check in own], 1e-300, 0.9))
+        near = self._near({point: check.probability for point, check in checks.items()})
+        return {point: [checks[other] for other in others] for point, others in near.items()}
+
+    def _near(self, probabilities: Mapping[Point, float]) -> dict[Point, list[Point]]:
+        """The values that share calls with each, itself included."""
+        points = list(probabilities)
+        places = floats([self._joint.space.shares(point) for point in points])
+        indices = special.ndtri(np.clip(list(probabilities.values()), 1e-300, 0.9))
         nearest = (np.argsort(squared_norms(places - place), kind="stable")[:_NEIGHBOURS].tolist() for place in places)
         return {
-            point: [own[j] for j in near if abs(indices[j] - indices[i]) <= _NEAR]
-            for i, (point, near) in enumerate(zip(checks, nearest))
+            point: [points[j] for j in near if abs(indices[j] - indices[i]) <= _NEAR]
+            for i, (point, near) in enumerate(zip(points, nearest))
         }
 
 

@@ -86,6 +86,11 @@ class Run(AuditedModel):
         self._progress, self._latest = progress, Progress(0, "starting")
 
     @property
+    def coarse_calls(self) -> int:
+        """Those of the whole question."""
+        return self.coarse.calls if self.coarse else 0
+
+    @property
     def stage(self) -> str:
         return self._latest.stage
 

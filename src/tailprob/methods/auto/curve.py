@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Rng, floats, log_sum, normalised
+from tailprob.basics.arrays import Array, Indices, Rng, floats, log_sum, normalised
 from tailprob.methods.auto.corrected import has_gaps
 from tailprob.methods.auto.tuning import BAND, MOST_NUMBERS, MOST_WORK, PRECISION
 from tailprob.proposals.base import Proposal
@@ -87,10 +87,10 @@ def _levels(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 def _value_above(s: Array, log_weights: Array, log_level: float) -> float:
     values, levels = _levels([(s, log_weights)])
-    return float(values[min(np.searchsorted(levels, log_level), len(values) - 1)])
+    return float(values[min(int(np.searchsorted(levels, log_level)), len(values) - 1)])
 
 
-def systematic(rng: Rng, points: Array, log_weights: Array, count: int) -> tuple[np.ndarray, Array]:
+def systematic(rng: Rng, points: Array, log_weights: Array, count: int) -> tuple[Indices, Array]:
     """Rows drawn by their weights at even steps around the points' main plane, so that each region gets its share.
 
     With the chance that each had in one draw.

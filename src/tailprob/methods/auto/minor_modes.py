@@ -20,20 +20,27 @@ _FARTHEST = -30.0  # the logarithm of a mode's probability over the system's, pa
 
 class _OneMode(Surrogate):
     def __init__(self, whole: Surrogate, kept: Indices) -> None:
-        self.system, self.process, self.is_series = whole.system, whole.process, True
+        self.system, self.is_series, self._whole = whole.system, True, whole
         self.columns, self._kept = whole.columns[kept], kept
 
+    @property
+    def dim(self) -> int:
+        return self._whole.dim
+
+    def leading(self) -> Array:
+        return self._whole.leading()
+
     def means(self, u: Array) -> Array:
-        return self.process.means(u)[:, self._kept]
+        return self._whole.means(u)[:, self._kept]
 
     def predict(self, u: Array, outputs: Indices | None = None) -> tuple[Array, Array]:
         if outputs is not None:
-            return self.process.predict(u, self._kept[outputs])
-        means, sds = self.process.predict(u)
+            return self._whole.predict(u, self._kept[outputs])
+        means, sds = self._whole.predict(u)
         return means[:, self._kept], sds[:, self._kept]
 
     def gradients(self, u: Array, outputs: Indices) -> Array:
-        return self.process.gradients(u, self._kept[outputs])
+        return self._whole.gradients(u, self._kept[outputs])
 
 
 def with_minor_modes(

@@ -68,9 +68,7 @@ def ask(state: State, rng: Rng) -> Batch:
 def tell(settings: Settings, state: State, batch: Batch, answer: Answer) -> State:
     """A recalled round may come to a processor that had planned none."""
     reading = state.reading or _opened(settings, state)
-    if reading is not None:
-        found = sizes.Sizes.of(reading.curve, reading.stand_in, batch, answer.margins)
-        reading = reading._replace(sizes=reading.sizes.joined(found), rounds=(*reading.rounds, (batch, answer)))
+    reading = reading and reading.with_round(batch, answer)
     calls = state.calls.with_rows(batch._replace(roles=np.full(len(batch.u), Role.TRAINING)), answer)
     return state._replace(reading=reading, calls=calls, screened=calls.size)
 

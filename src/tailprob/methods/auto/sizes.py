@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from tailprob.basics.arrays import Array, Rng, effective_size, floats, log_sum
+from tailprob.basics.arrays import Array, Mask, Rng, effective_size, floats, log_sum
 from tailprob.methods.auto.calls import Batch, Role
 from tailprob.methods.auto.curve import Curve, systematic
 from tailprob.methods.auto.surrogate import Surrogate
@@ -29,7 +29,7 @@ class Sizes(NamedTuple):
     shifts: Array
     weights: Array
     depths: Array
-    is_deep: np.ndarray
+    is_deep: Mask
 
     @classmethod
     def none(cls) -> "Sizes":
@@ -99,7 +99,7 @@ class Sizes(NamedTuple):
         """Of the shifts by the depths: 0 where the error does not change across the boundary, and 1 where g is flat."""
         weights, shifts = 1 / (1 + self.depths**2), np.clip(self.shifts, -10, 10)
         depths = self.depths - np.average(self.depths, weights=weights)
-        return float(weights @ (depths * shifts) / max(weights @ depths**2, 1e-9))
+        return float(weights @ (depths * shifts) / max(float(weights @ depths**2), 1e-9))
 
     @property
     def _on_boundary(self) -> Array:
@@ -121,8 +121,8 @@ def calls_for(rng: Rng, curve: Curve, stand_in: Surrogate, count: int, deep_shar
     """
     in_band, deep = np.abs(curve.depths) <= BAND, round(deep_share * count)
     parts = []
-    for role, rows, own in (Role.SIZE, in_band, count - deep), (Role.DEPTH, curve.depths < -BAND, deep):
-        if own and len(rows := np.flatnonzero(rows)[:_WEIGHED]):
+    for role, is_among, own in (Role.SIZE, in_band, count - deep), (Role.DEPTH, curve.depths < -BAND, deep):
+        if own and len(rows := np.flatnonzero(is_among)[:_WEIGHED]):
             u, log_weights = curve.points[rows], curve.log_weights[rows]
             favour = np.zeros(len(u))
             if role is Role.SIZE:

@@ -126,7 +126,8 @@ class Pool(NamedTuple):
 class Reading(NamedTuple):
     """An estimate by sizes, with the `rounds` of its calls. The search had made so many `finds` when it began.
 
-    `forecast` is the relative variance that the stand-in had forecast for the signs.
+    `forecast` is the relative variance that the stand-in had forecast for the signs. Where calls at other values of a
+    sweep are among its sizes, `borrowed` is the error that this adds.
     """
 
     stand_in: Surrogate
@@ -136,6 +137,7 @@ class Reading(NamedTuple):
     finds: int
     forecast: float
     rounds: tuple[tuple[Batch, Answer], ...] = ()
+    borrowed: float = 0.0
 
     @property
     def log_probability(self) -> float:
@@ -143,7 +145,11 @@ class Reading(NamedTuple):
 
     @property
     def cv(self) -> float:
-        return cv_of(self.curve, self.sizes)
+        return math.hypot(cv_of(self.curve, self.sizes), self.borrowed)
+
+    def with_round(self, batch: Batch, answer: Answer) -> "Reading":
+        found = Sizes.of(self.curve, self.stand_in, batch, answer.margins)
+        return self._replace(sizes=self.sizes.joined(found), rounds=(*self.rounds, (batch, answer)))
 
 
 class State(NamedTuple):
