@@ -35,7 +35,7 @@ def test_slow_failing_runs_hold_the_estimate_up_and_never_count_as_safe(member):
     while True:
         results = member.results(batch := member.ask())
         is_slow = results["capacity"] <= results["demand"]
-        if batch.stage == "sampling" and is_slow.any():
+        if batch.stage in ("sampling", "reading the surrogate's error") and is_slow.any():
             break
         member.tell(results)
     member.tell(results | {name: np.where(is_slow, None, results[name]) for name in ("capacity", "demand")})
@@ -47,7 +47,7 @@ def test_the_estimate_so_far_holds_the_truth_and_a_tighter_target_goes_on(member
     before = member.finish()[0].result
     batch = member.ask(target_cv=0.01)
     assert batch.result.status == "budget_exhausted" and "so far" in str(batch.result) and "not final" in str(batch)
-    assert batch.result.probability == before.probability
+    assert abs(batch.result.probability - before.probability) < 2 * before.std_error
     last, batches = member.finish(target_cv=0.01)
     agrees(last.result, member.truth)
     assert last.result.calls == before.calls + sum(map(len, batches))

@@ -108,7 +108,9 @@ def test_a_run_goes_on_from_its_store_on_another_processor(monkeypatch, tmp_path
 
 
 def test_a_store_holds_each_calls_role_and_each_samples_weight(tmp_path):
-    result = tp.estimate(tp.Problem(lambda u: 4 - u[:, 0], 3), seed=1, store=tmp_path / "calls.db")
+    result = tp.estimate(
+        tp.Problem(lambda u: 4 - u[:, 0], 3), target_cv=None, max_calls=300, seed=1, store=tmp_path / "calls.db"
+    )
     with contextlib.closing(sqlite3.connect(tmp_path / "calls.db")) as db:
         rows = db.execute("SELECT role, log_weight, value FROM points JOIN calls USING (draw)").fetchall()
     terms = [np.exp(weight) * (np.frombuffer(g)[0] <= 0) for role, weight, g in rows if role == Role.SAMPLE]

@@ -69,10 +69,10 @@ def test_the_beam_by_name(agrees):
     agrees(result, 5.978e-7)
     bending, deflection = result.modes.values()
     assert abs(bending.probability - 5.970e-7) < 4 * bending.std_error and bending.share > 0.95
-    assert not deflection.is_resolved and deflection.interval()[0] <= 1.068e-9 <= deflection.interval()[1]
-    # A run that happens to meet one such failure has a wider bound.
-    others = [tp.estimate(problem, seed=seed).modes["deflection"] for seed in (2, 3)]
-    assert np.median([mode.interval()[1] for mode in (deflection, *others)]) < 5e-8
+    for minor in (deflection, *(tp.estimate(problem, seed=seed).modes["deflection"] for seed in (2, 3))):
+        assert minor.is_predicted and minor.interval()[0] <= 1.068e-9 <= minor.interval()[1] < 5e-9
+    by_signs = tp.estimate(problem, target_cv=None, max_calls=500, seed=1).modes["deflection"]
+    assert not by_signs.is_resolved and by_signs.interval()[0] <= 1.068e-9 <= by_signs.interval()[1]
     assert "problem.mode('deflection')" in result.warnings[0]
     agrees(tp.estimate(problem.mode("deflection"), seed=1), 1.068e-9)
     agrees(tp.estimate(problem.mode("bending"), seed=1), 5.970e-7)

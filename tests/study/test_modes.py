@@ -39,7 +39,7 @@ def test_the_terminal_and_the_json_show_the_modes(cli, write):
     write("study.toml", STUDY)
     assert all(word in cli("check", "study.toml").stdout for word in ("<b>kN</b>", "a load", "second     6.5   safe"))
     shown = cli("run", "study.toml", "--seed", "1", "--report", "report.html").stdout
-    assert all(word in shown for word in ("reliability   index", "Modes", "a bound", "--mode"))
+    assert all(word in shown for word in ("reliability   index", "Modes", "(predicted)", "--mode"))
     page = (write("other", "").parent / "report.html").read_text()
     assert "&lt;b&gt;kN" in page and "<b>" not in page
     data = json.loads(cli("run", "study.toml", "--method", "form", "--set", "h=3.5", "--json").stdout)

@@ -108,8 +108,11 @@ class Sortie(NamedTuple):
     is_sloped: Mask
 
 
-def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sortie:
-    """Between `least` and `most` points, or none if the next step does not fit."""
+def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int, *, fills: bool = True) -> Sortie:
+    """Between `least` and `most` points, or none if the next step does not fit.
+
+    Unless it `fills` its rounds, it makes no call that only keeps a worker busy.
+    """
     terrain, parts, count = _terrain(hunt, brief), dict[int, Array](), 0
     # A find explains many failures at once, so only a few walks go at a time: more, where finds have been many.
     walkers, owed = max(1, least // (2 * LINE), hunt.finds // LINE), brief.probes - hunt.clear
@@ -131,7 +134,8 @@ def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int) -> Sorti
     wanted = 0 if hunt.walks else owed if hunt.clear else math.ceil(owed / 3)
     if least > brief.probes / 3 and all(walk.move is Move.RETREAT for walk in hunt.walks):
         wanted = math.ceil(SPARE_PROBES * owed)
-    if (room := min(max(wanted, least - count), most - count)) > 0:
+    spare = least - count if fills else min(least - count, owed)
+    if (room := min(max(wanted, spare), most - count)) > 0:
         if owed > 0 or not hunt.walks:
             parts[PROBE] = draw_probes(rng, room, _width(hunt, brief), hunt.density, terrain.known)
         else:

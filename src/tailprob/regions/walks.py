@@ -28,7 +28,7 @@ def ask_walk(walk: Walk, terrain: Terrain, rng: Rng, room: int = 0) -> Array:
         case Move.RETREAT:
             return terrain.known.retreats(u)
         case Move.MIRROR:
-            return floats([u - CLOSE * u / norm(u), u])
+            return floats([u - CLOSE * u / (norm(u) or 1), u])
         case Move.INWARD | Move.CLOSER:
             count = _FINE_LINE if walk.move is Move.INWARD and room >= _FINE_LINE else LINE // 2
             return floats(np.linspace(u / 5 if walk.safe is None else walk.safe, u, count + 2)[1:-1])

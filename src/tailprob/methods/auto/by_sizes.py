@@ -10,6 +10,7 @@ from tailprob.basics.arrays import Array, floats, log_sum
 from tailprob.estimates import ErrorBar, Mode
 from tailprob.methods.auto.corrected import Corrected
 from tailprob.methods.auto.minor_modes import with_minor_modes
+from tailprob.methods.auto.sizes import Sizes
 from tailprob.methods.auto.state import Reading
 from tailprob.methods.auto.tuning import LARGEST_SHIFT
 from tailprob.models.blas import one_thread
@@ -33,10 +34,9 @@ def result_of(run: Run, reading: Reading) -> Result:
     )
     called, free = _batch(run, u, margins, log_weights, log_probability), _free(run, reading, log_probability)
     failures = int(called.failed.sum())
-    history = floats([[run.calls + run.gradient_calls, log_probability, reading.cv]])
     predicted = _kept(run, free)
     fields: dict[str, Any] = {
-        "diagnostics": Diagnostics(len(u), failures, float(sizes.count), None, history),
+        "diagnostics": Diagnostics(len(u), failures, float(sizes.count), None, _history(run, reading)),
         "proposal": reading.proposal,
         "_samples": _kept(run, called),
         "_predicted": predicted and replace(predicted, allowance=reading.cv, drift=sizes.drift),
@@ -47,6 +47,19 @@ def result_of(run: Run, reading: Reading) -> Result:
     status = status_for(run, reading.cv)
     status = Status.BUDGET_EXHAUSTED if status == Status.CONVERGED and not sizes.is_usable else status
     return run.result(log_probability, bar, status, **fields)
+
+
+def _history(run: Run, reading: Reading) -> Array:
+    """The estimate from half, three quarters and all of the calls. They are drawn in order, so they are shuffled."""
+    count, rows = len(reading.sizes.shifts), list[tuple[float, float, float]]()
+    order = np.random.default_rng(0).permutation(count)
+    for share in (0.5, 0.75, 1):
+        part = reading._replace(sizes=Sizes._make(own[order[: round(share * count)]] for own in reading.sizes))
+        if part.sizes.count > 1:
+            rows.append(
+                (run.calls + run.gradient_calls - count + len(part.sizes.shifts), part.log_probability, part.cv)
+            )
+    return floats(rows)
 
 
 def _free(run: Run, reading: Reading, log_probability: float) -> Batch:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array
 from tailprob.methods.auto import stages
-from tailprob.methods.auto.calls import USUAL_BATCH, Answer, Batch, Calls, Role
+from tailprob.methods.auto.calls import USUAL_BATCH, Answer, Batch, Calls, Role, Unstated
 from tailprob.methods.auto.journal import PLAN, Journal
 from tailprob.methods.auto.scouting import scouted
 from tailprob.methods.auto.state import Settings, Stage, State
@@ -65,7 +65,7 @@ def _with_coarse(run: Run, settings: Settings, state: State, batch: Batch) -> tu
             observer(u, x, calls)
 
     def explore(scout: Run) -> State:
-        own = _settings(scout, int(USUAL_BATCH), PROBES, None)._replace(counts_crashes=False)
+        own = _settings(scout, USUAL_BATCH, PROBES, None)._replace(counts_crashes=False)
         return _to_the_end(scout, own, stages.start(own, Calls.none(run.dim)), Journal(scout, ""), Report(scout, None))
 
     run.observer = observe
@@ -122,6 +122,7 @@ def _settings(run: Run, batch_size: int, probes: int, most_training: int | None)
         counts_crashes=run.problem.on_error != "raise",
         most_training=most_training or capacity(run.dim),
         riders=run.riders,
+        fills_rounds=not isinstance(batch_size, Unstated),
         has_coarse=run.coarse is not None,
         entropy=int(run.rng.integers(2**62)),
     )

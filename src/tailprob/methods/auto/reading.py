@@ -34,7 +34,7 @@ def is_possible(settings: Settings, state: State) -> bool:
 
 def is_ripe(settings: Settings, state: State) -> bool:
     """Whether more training would save less than it costs. A small budget has room for one try only."""
-    known, is_small = state.learning, state.spare(settings) < settings.probes
+    known, is_small = state.learning, state.spare(settings) < settings.probes - state.hunt.clear
     is_current = state.round > (is_small or settings.has_coarse) and known.finds == state.hunt.finds
     return is_current and known.variance < READABLE / (1 + 2 * is_small) and is_possible(settings, state)
 

@@ -77,7 +77,7 @@ def ask(settings: Settings, state: State, rng: Rng) -> Batch:
     least, is_last = settings.batch_size, state.is_estimated and spare < settings.probes
     if is_last:  # the last few calls are kept for the failures that the probes before them meet
         least, spare = 0, spare - LINE // 2 * (not state.hunt.walks)
-    u, owners, is_sloped = ask_hunt(state.hunt, brief(settings, state), rng, least, spare)
+    u, owners, is_sloped = ask_hunt(state.hunt, brief(settings, state), rng, least, spare, fills=settings.fills_rounds)
     roles = np.where(owners == PROBE, Role.PROBE, Role.WALK)
     return Batch(u, roles, np.full(len(u), math.nan), owners, moves_of(state.hunt, owners), is_sloped)
 

@@ -92,7 +92,7 @@ class Sizes(NamedTuple):
         """By how much the error grows with each factor of e that the threshold moves the probability by."""
         rows = np.isfinite(self.shifts) & self.is_deep
         growth = (self.shifts[rows] - math.log(self.factor)) / np.minimum(self.depths[rows], -1)
-        return max(math.sqrt(float(np.mean(growth**2))) if rows.any() else 0.0, self.scatter) / 2
+        return max(math.sqrt(float(np.mean(growth**2))) if rows.any() else 0.0, self.scatter / 2, UNSEEN / self.count)
 
     @property
     def _slope(self) -> float:

@@ -15,7 +15,7 @@ from tailprob.methods.auto.guide import Guide
 from tailprob.methods.auto.prediction import Prediction
 from tailprob.methods.auto.sizes import Sizes, cv_of
 from tailprob.methods.auto.surrogate import Surrogate
-from tailprob.methods.auto.tuning import LEAST_SAMPLES, ROUGH, USUAL_CV
+from tailprob.methods.auto.tuning import FIRST_READ, LEAST_READ, LEAST_SAMPLES, READABLE, ROUGH, USUAL_CV
 from tailprob.proposals.base import Proposal
 from tailprob.regions.coverage import index_of, log_masses
 from tailprob.regions.hunt import Hunt
@@ -49,6 +49,7 @@ class Settings(NamedTuple):
     most_training: int
     riders: int  # the calls of a check that go out with the second round
     entropy: int
+    fills_rounds: bool = True  # as it does where the user has given a batch size
     has_coarse: bool = False
 
     def rng(self, *key: int) -> Rng:
@@ -195,4 +196,6 @@ class State(NamedTuple):
         """The calls that the estimate leaves for other things. It keeps up to a quarter of the budget."""
         least = min(LEAST_SAMPLES, settings.budget * 3 // 10)
         kept = max(least, min(self.learning.variance / USUAL_CV**2, settings.budget // 4))
+        if self.learning.variance < READABLE and self.least_unread == math.inf and not self.has_crashes:
+            kept = min(kept, FIRST_READ + LEAST_READ // 2)
         return int(settings.budget - self.spent - kept * (not self.is_estimated))

@@ -92,7 +92,7 @@ class Surrogate:
 
     def can_afford(self, cv: float) -> Callable[[int, float], bool]:
         """Whether to draw more samples of it, after so many that have this error. Its work grows with its outputs."""
-        return lambda count, _: count * len(self.columns) < 4 * MOST_WORK
+        return lambda count, error: count * len(self.columns) < MOST_WORK * (24 if error > cv / 2 else 4)
 
     def safety(self, u: Array) -> Array:
         """The predicted margin in standard deviations: Phi(-safety) is the chance of failure."""
