@@ -50,7 +50,7 @@ def readings_of(joint: Joint, predictions: Mapping[Point, Prediction], neighbour
             pooled = {
                 point: _pooled(own[point], [own[other] for other in near[point]]) for point in own if own[point].rounds
             }
-            wanted = [p for p, r in pooled.items() if r.sizes.is_usable and r.sizes.bias < 0.7 * target < 0.7 * r.cv]
+            wanted = [p for p, r in pooled.items() if r.sizes.is_usable and r.least_cv < 0.8 * target < 0.8 * r.cv]
     return {point: reading for point, reading in pooled.items() if reading.sizes.is_usable and reading.cv <= target}
 
 

@@ -78,18 +78,19 @@ def planned(settings: Settings, state: State) -> State:
     reading, remaining = state.reading, settings.budget - state.spent
     assert reading is not None
     is_sound = reading.sizes.is_usable and reading.finds == state.hunt.finds and not state.has_crashes
-    target = settings.target_cv or 0.0
-    if remaining < 1 or (is_sound and reading.cv <= target):
+    target, made = settings.target_cv or 0.0, len(reading.sizes.shifts)
+    # Stopping at the first dip of the error would favour readings that have not met their large terms.
+    if remaining < 1 or (is_sound and reading.cv <= target and made >= reading.planned):
         return state._replace(stage=Stage.DONE)
-    room = target**2 - reading.sizes.bias**2 - reading.curve.tally.cv**2
-    made = len(reading.sizes.shifts)
-    more = made * (1.1 * reading.sizes.sampling_cv**2 / room - 1) if is_sound and room > 0 else math.inf
+    room = target**2 - reading.least_cv**2
+    more = made * (1.1 * reading.sampling_cv**2 / room - 1) if is_sound and room > 0 else math.inf
     other_way = min(
         cost_by_signs(state, max(target, 1e-3)), state.learning.coarse.calls if state.learning.coarse else math.inf
     )
     if more < min(other_way, remaining):
         size = min(settings.batch_size * math.ceil(max(min(more, made), LEAST_READ) / settings.batch_size), remaining)
-        return state._replace(stage=Stage.READ, size=size)
+        reading = reading._replace(planned=made + int(min(max(more, 0), 3 * made)))
+        return state._replace(stage=Stage.READ, reading=reading, size=size)
     if remaining < FIRST_READ:  # the last few calls of a budget can do nothing else
         return state._replace(stage=Stage.READ if is_sound else Stage.DONE, size=remaining)
     return state._replace(reading=None, least_unread=reading.forecast)

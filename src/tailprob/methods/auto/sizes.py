@@ -147,7 +147,3 @@ def has_band(curve: Curve) -> bool:
     log_weights = curve.log_weights[in_band := np.abs(curve.depths) <= BAND]
     is_wide = in_band.any() and np.ptp(curve.depths[in_band]) > 1.5 * BAND
     return bool(is_wide) and effective_size(np.exp(log_weights - log_weights.max())) > 30
-
-
-def cv_of(curve: Curve, sizes: Sizes) -> float:
-    return math.hypot(sizes.sampling_cv, sizes.bias, curve.tally.cv, UNSEEN / 2 * (not sizes.is_usable))

@@ -8,14 +8,23 @@ import numpy as np
 
 from tailprob.basics.arrays import Rng, log_sum
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
-from tailprob.methods.auto.corrected import Coarse
+from tailprob.methods.auto.corrected import Coarse, Corrected
 from tailprob.methods.auto.curve import Curve
 from tailprob.methods.auto.failures import Failures
 from tailprob.methods.auto.guide import Guide
 from tailprob.methods.auto.prediction import Prediction
-from tailprob.methods.auto.sizes import Sizes, cv_of
+from tailprob.methods.auto.sizes import Sizes
 from tailprob.methods.auto.surrogate import Surrogate
-from tailprob.methods.auto.tuning import FIRST_READ, LEAST_READ, LEAST_SAMPLES, READABLE, ROUGH, USUAL_CV
+from tailprob.methods.auto.tuning import (
+    FIRST_READ,
+    FORETOLD,
+    LEAST_READ,
+    LEAST_SAMPLES,
+    READABLE,
+    ROUGH,
+    UNSEEN,
+    USUAL_CV,
+)
 from tailprob.proposals.base import Proposal
 from tailprob.regions.coverage import index_of, log_masses
 from tailprob.regions.hunt import Hunt
@@ -128,7 +137,7 @@ class Reading(NamedTuple):
     """An estimate by sizes, with the `rounds` of its calls. The search had made so many `finds` when it began.
 
     `forecast` is the relative variance that the stand-in had forecast for the signs. Where calls at other values of a
-    sweep are among its sizes, `borrowed` is the error that this adds.
+    sweep are among its sizes, `borrowed` is the error that this adds. It may stop at `planned` calls.
     """
 
     stand_in: Surrogate
@@ -139,6 +148,7 @@ class Reading(NamedTuple):
     forecast: float
     rounds: tuple[tuple[Batch, Answer], ...] = ()
     borrowed: float = 0.0
+    planned: int = 0
 
     @property
     def log_probability(self) -> float:
@@ -146,7 +156,19 @@ class Reading(NamedTuple):
 
     @property
     def cv(self) -> float:
-        return math.hypot(cv_of(self.curve, self.sizes), self.borrowed)
+        return math.hypot(self.sampling_cv, self.least_cv)
+
+    @property
+    def sampling_cv(self) -> float:
+        """A coarse model's forecast is itself from a few calls, so it says nothing beyond these."""
+        foretold = FORETOLD * min(self.forecast, 1) * (not isinstance(self.stand_in, Corrected))
+        return max(self.sizes.sampling_cv, foretold / math.sqrt(self.sizes.count))
+
+    @property
+    def least_cv(self) -> float:
+        """What more calls would leave of the error."""
+        unusable = UNSEEN / 2 * (not self.sizes.is_usable)
+        return math.hypot(self.sizes.bias, self.curve.tally.cv, self.borrowed, unusable)
 
     def with_round(self, batch: Batch, answer: Answer) -> "Reading":
         found = Sizes.of(self.curve, self.stand_in, batch, answer.margins)

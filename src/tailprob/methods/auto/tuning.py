@@ -21,7 +21,11 @@ READABLE, ROUGHLY_READABLE = 0.2, 1.0
 
 # It is not used if one call's error stands for a factor over exp(LARGEST_SHIFT). Its bias is taken to be BIAS times the
 # mean square of these logarithms, and it allows for one more call that is off by at least the share UNSEEN.
-LARGEST_SHIFT, BIAS, UNSEEN = 1.5, 0.35, 0.25
+LARGEST_SHIFT, BIAS, UNSEEN = 1.5, 0.5, 0.25
+
+# Its terms are taken to scatter by at least this many times the relative variance that a surrogate forecasts, since a
+# few calls often miss the rare large ones.
+FORETOLD = 0.6
 
 # Nor is it used if the model lacks over this share of the surrogate's slope across the boundary.
 FLATTEST = 0.6
