@@ -44,6 +44,7 @@ nav:
       - guide/design.md
       - guide/choosing-a-method.md
       - guide/expensive-models.md
+      - guide/coarse-models.md
       - guide/offline.md
       - guide/grids.md
       - guide/dynamics.md

@@ -22,6 +22,7 @@ MODULES = [
     "readers",
     "parallel",
     "offline",
+    "coarse",
     "dynamics",
 ]
 

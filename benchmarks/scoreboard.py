@@ -131,21 +131,22 @@ def engineering():
 
 def small_budgets():
     rows = []
-    for example in map(tp.examples.get, ("rp8", "rp14", "rp28", "four-branch")):
-        rows.append([example.name, *score(example.problem, example.probability, seeds=40, max_calls=50).cells()])
+    for example in map(tp.examples.get, ("rp8", "rp14", "rp28", "rp54", "four-branch", "rp35")):
+        rows.append([example.name, *score(example.problem, example.probability, seeds=40, max_calls=64).cells()])
     publish("small-budgets", table(["40 seeds", *SCORE_HEADER], rows))
 
 
 def own_time():
     """PYSTRA_PYTHON names an interpreter that has Pystra 2 and scikit-learn."""
-    example, seeds = tp.examples.get("rp8"), 6
+    example, seeds = tp.examples.get("rp8"), 12
 
-    def auto(seed):
-        start, result = time.perf_counter(), tp.estimate(example.problem(), seed=seed)
+    def auto(seed, **options):
+        start, result = time.perf_counter(), tp.estimate(example.problem(), seed=seed, **options)
         return result.probability, result.calls, time.perf_counter() - start
 
     auto(0)  # loads the modules
     runs = {"`auto`": [auto(FIRST_SEED + seed) for seed in range(seeds)]}
+    runs |= {f"`auto`, {n} calls": [auto(FIRST_SEED + s, max_calls=n) for s in range(seeds)] for n in (25, 38)}
     for name, samples in (("its default sizes", 100_000), ("500,000 samples, for a cv of 0.05", 500_000)):
         command = [os.environ.get("PYSTRA_PYTHON", sys.executable), ROOT / "benchmarks" / "pystra_rp8.py"]
         done = subprocess.run([*command, *map(str, (FIRST_SEED, seeds, samples))], capture_output=True, text=True)

@@ -27,7 +27,8 @@ def design_size(settings: Settings, *, is_for_coarse: bool = False) -> int:
         return min(max(FIRST_CALLS, settings.batch_size), settings.budget // 3)
     is_fitted = not settings.has_gradient and settings.dim <= MOST_FITTED
     wanted = max(FIRST_CALLS + settings.dim * is_fitted, 2 * FIRST_CALLS, settings.batch_size)
-    return min(wanted, settings.budget // 3)
+    # A small budget gives it a third, or up to half where that is needed to show a linear trend at all.
+    return min(wanted, max(settings.budget // 3, min(settings.dim + FIRST_CALLS // 2, settings.budget * 9 // 20)))
 
 
 def ask(settings: Settings, state: State, rng: Rng) -> Batch:

@@ -18,18 +18,22 @@ from tailprob.methods.auto.tuning import FIRST_READ, LEAST_READ, LEAST_SAMPLES, 
 def is_possible(settings: Settings, state: State) -> bool:
     """Whether the margin may be smooth about a boundary that the surrogate knows, and better than at the last try."""
     known, calls = state.learning, state.calls
-    if known.prediction is None or not known.is_good or state.pool or state.sampling.variances or state.has_crashes:
+    if known.prediction is None or state.pool or state.sampling.variances or state.has_crashes:
         return False
     if settings.target_cv is None and settings.budget - state.spent > LEAST_SAMPLES:
         return False  # with so many calls to spend, its bias would come to outweigh the signs' error
     # A margin that moves in steps has the same value again and again, and no slope to read an error by.
     nearest = np.sort(calls.g[np.argsort(np.abs(calls.g))[:FIRST_READ]])
-    if (np.diff(nearest) == 0).sum() > 1 or not (calls.g <= 0).any():
+    if (np.diff(nearest) == 0).sum() > 1:
         return False
-    # With few calls left, nothing else can do better. A coarse model's forecast rests on few calls, so it gets a try.
+    if proposing.has_missed(state):
+        return False
+    if settings.budget - state.spent < 2 * FIRST_READ:
+        return True  # so few samples would say less, however rough the surrogate is
+    # A coarse model's forecast rests on few calls, so it always gets a try.
     is_due = settings.budget - state.spent < LEAST_SAMPLES or (known.coarse and state.least_unread == math.inf)
     is_promising = known.variance < min(ROUGHLY_READABLE, state.least_unread / 2)
-    return bool(is_due or is_promising) and not proposing.has_missed(state)
+    return bool(is_due or is_promising) and known.is_good and bool((calls.g <= 0).any())
 
 
 def is_ripe(settings: Settings, state: State) -> bool:
