@@ -52,7 +52,7 @@ def _checked(run: Run, result: Result, cut: list[tuple[str, RandomField, slice]]
 def _told(result: Result, cut: list[tuple[str, RandomField, slice]], log_ratio: float) -> Result:
     if abs(log_ratio) <= _TOLERANCE:
         return result
-    name, field, _ = min(cut, key=lambda one: one[1].least_share)
+    name, field, _ = min(cut, key=lambda one: (not one[1].is_too_large, one[1].least_share))
     effect = (
         "What that does to the answer could not be checked."
         if math.isnan(log_ratio)

@@ -121,7 +121,10 @@ def without_coarse(settings: Settings, state: State, reason: str) -> State:
     old = state.learning
     is_short = state.calls.in_focus.sum() < design_size(settings) / 2 and state.spare(settings) >= design_size(settings)
     known = Learning(wants_design=bool(is_short), set_aside=reason, own_mismatch=old.own_mismatch)
-    return state._replace(learning=known, least_unread=math.inf, sampling=state.sampling._replace(first=None))
+    # No probe has gone where the coarse model foresaw failure, and a surrogate may not know those places.
+    return state._replace(
+        hunt=state.hunt.restarted(), learning=known, least_unread=math.inf, sampling=state.sampling._replace(first=None)
+    )
 
 
 def _is_no_gain(old: Prediction, new: Prediction, saving: int) -> bool:

@@ -97,7 +97,7 @@ def planned(settings: Settings, state: State) -> State:
         return state._replace(stage=Stage.READ, reading=reading, size=size)
     if remaining < FIRST_READ:  # the last few calls of a budget can do nothing else
         return state._replace(stage=Stage.READ if is_sound else Stage.DONE, size=remaining)
-    return state._replace(reading=None, least_unread=reading.forecast)
+    return state._replace(reading=None, least_unread=reading.forecast, is_estimated=False)
 
 
 def cost_by_signs(state: State, cv: float) -> float:

@@ -1,6 +1,7 @@
 """The automatic method as two pure steps: `ask` gives the next points, and `tell` takes in the model's answer.
 
-Neither calls the model or changes its arguments, so the rounds so far are all that a run needs to go on.
+Neither calls the model or changes its arguments, so the rounds so far are all that a run needs to go on. A coarse
+model is called from within them, as the cheap function that it is.
 """
 
 import numpy as np
