@@ -33,7 +33,7 @@ def test_a_biased_model_in_other_units_does_most_of_the_work(agrees):
     fine, coarse = Counted(kinked), Counted(biased)
     result = tp.estimate(tp.Problem(fine, 12, coarse=coarse, coarse_cost=0.001), seed=1)
     agrees(result, TRUTH)
-    assert (result.calls, result.coarse_calls) == (fine.calls, coarse.calls) and result.calls < 300
+    assert (result.calls, result.coarse_calls) == (fine.calls, coarse.calls) and result.calls < 330
     assert result.search.complete and "coarse model's" in result.explanation and not result.warnings
 
 

@@ -17,7 +17,7 @@ from tailprob.methods.auto.driver import answer_from
 from tailprob.methods.auto.prediction import Prediction, all_around
 from tailprob.methods.auto.sizes import Sizes, calls_for, has_band
 from tailprob.methods.auto.state import Reading
-from tailprob.methods.auto.tuning import DEFENCE, FIRST_READ, ROUGHLY_READABLE, USUAL_CV
+from tailprob.methods.auto.tuning import DEFENCE, FIRST_READ, FORETOLD, ROUGHLY_READABLE, USUAL_CV
 from tailprob.models.blas import one_thread
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Mixture
@@ -74,7 +74,8 @@ def _opened(joint: Joint, prediction: Prediction) -> Reading | None:
     if curve is None or not has_band(curve) or curve.tally.complaint():
         return None
     curve = curve._replace(first=(curve.first[0][:_KEPT], curve.first[1][:_KEPT]))
-    return Reading(stand_in, proposal, curve, Sizes.none(), 0, prediction.relative_variance)
+    variance = prediction.relative_variance
+    return Reading(stand_in, proposal, curve, Sizes.none(), 0, variance, FORETOLD * variance)
 
 
 def _with_calls(joint: Joint, point: Point, reading: Reading, batch: Batch) -> Reading:

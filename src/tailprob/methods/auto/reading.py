@@ -12,7 +12,16 @@ from tailprob.methods.auto import proposing, sizes
 from tailprob.methods.auto.calls import Answer, Batch, Role
 from tailprob.methods.auto.curve import curve_of
 from tailprob.methods.auto.state import Reading, Settings, Stage, State
-from tailprob.methods.auto.tuning import FIRST_READ, LEAST_READ, LEAST_SAMPLES, READABLE, ROUGHLY_READABLE, USUAL_CV
+from tailprob.methods.auto.tuning import (
+    FIRST_COARSE_READ,
+    FIRST_READ,
+    FORETOLD,
+    LEAST_READ,
+    LEAST_SAMPLES,
+    READABLE,
+    ROUGHLY_READABLE,
+    USUAL_CV,
+)
 
 
 def is_possible(settings: Settings, state: State) -> bool:
@@ -48,7 +57,7 @@ def begun(settings: Settings, state: State) -> State:
     reading, remaining = _opened(settings, state), settings.budget - state.spent
     if reading is None or remaining < LEAST_READ:
         return state._replace(least_unread=0.0)
-    size = max(FIRST_READ, settings.batch_size)
+    size = max(FIRST_COARSE_READ if state.learning.coarse else FIRST_READ, settings.batch_size)
     is_all = settings.target_cv is None or remaining < size + LEAST_READ
     return state._replace(stage=Stage.READ, reading=reading, size=remaining if is_all else size)
 
@@ -61,7 +70,10 @@ def _opened(settings: Settings, state: State) -> Reading | None:
     curve = curve_of(settings.rng(1, state.round), stand_in, proposal, USUAL_CV, cv, stand_in.can_afford(cv))
     if curve is None or not sizes.has_band(curve) or curve.tally.complaint():
         return None
-    return Reading(stand_in, proposal, curve, sizes.Sizes.none(), state.hunt.finds, state.learning.variance)
+    known = state.learning
+    # A surrogate learns from a reading that failed, but no correction takes the scatter out of a coarse model.
+    scatter = state.unread_scatter if known.coarse else FORETOLD * min(known.variance, 1)
+    return Reading(stand_in, proposal, curve, sizes.Sizes.none(), state.hunt.finds, known.variance, scatter)
 
 
 def ask(state: State, rng: Rng) -> Batch:
@@ -97,7 +109,8 @@ def planned(settings: Settings, state: State) -> State:
         return state._replace(stage=Stage.READ, reading=reading, size=size)
     if remaining < FIRST_READ:  # the last few calls of a budget can do nothing else
         return state._replace(stage=Stage.READ if is_sound else Stage.DONE, size=remaining)
-    return state._replace(reading=None, least_unread=reading.forecast, is_estimated=False)
+    scatter = reading.sampling_cv * math.sqrt(reading.sizes.count) if reading.sizes.count > 1 else 1.0
+    return state._replace(reading=None, least_unread=reading.forecast, unread_scatter=scatter, is_estimated=False)
 
 
 def cost_by_signs(state: State, cv: float) -> float:

@@ -8,23 +8,14 @@ import numpy as np
 
 from tailprob.basics.arrays import Rng, log_sum
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
-from tailprob.methods.auto.corrected import Coarse, Corrected
+from tailprob.methods.auto.corrected import Coarse
 from tailprob.methods.auto.curve import Curve
 from tailprob.methods.auto.failures import Failures
 from tailprob.methods.auto.guide import Guide
 from tailprob.methods.auto.prediction import Prediction
 from tailprob.methods.auto.sizes import Sizes
 from tailprob.methods.auto.surrogate import Surrogate
-from tailprob.methods.auto.tuning import (
-    FIRST_READ,
-    FORETOLD,
-    LEAST_READ,
-    LEAST_SAMPLES,
-    READABLE,
-    ROUGH,
-    UNSEEN,
-    USUAL_CV,
-)
+from tailprob.methods.auto.tuning import FIRST_READ, LEAST_READ, LEAST_SAMPLES, READABLE, ROUGH, UNSEEN, USUAL_CV
 from tailprob.proposals.base import Proposal
 from tailprob.regions.coverage import index_of, log_masses
 from tailprob.regions.hunt import Hunt
@@ -137,7 +128,8 @@ class Reading(NamedTuple):
     """An estimate by sizes, with the `rounds` of its calls. The search had made so many `finds` when it began.
 
     `forecast` is the relative variance that the stand-in had forecast for the signs. Where calls at other values of a
-    sweep are among its sizes, `borrowed` is the error that this adds. It may stop at `planned` calls.
+    sweep are among its sizes, `borrowed` is the error that this adds. It may stop at `planned` calls. Its terms are
+    taken to have the `least_scatter`, if they show less.
     """
 
     stand_in: Surrogate
@@ -146,6 +138,7 @@ class Reading(NamedTuple):
     sizes: Sizes
     finds: int
     forecast: float
+    least_scatter: float
     rounds: tuple[tuple[Batch, Answer], ...] = ()
     borrowed: float = 0.0
     planned: int = 0
@@ -160,9 +153,7 @@ class Reading(NamedTuple):
 
     @property
     def sampling_cv(self) -> float:
-        """A coarse model's forecast is itself from a few calls, so it says nothing beyond these."""
-        foretold = FORETOLD * min(self.forecast, 1) * (not isinstance(self.stand_in, Corrected))
-        return max(self.sizes.sampling_cv, foretold / math.sqrt(self.sizes.count))
+        return max(self.sizes.sampling_cv, self.least_scatter / math.sqrt(self.sizes.count))
 
     @property
     def least_cv(self) -> float:
@@ -178,7 +169,8 @@ class Reading(NamedTuple):
 class State(NamedTuple):
     """The next round has `size` points, where the stage leaves that open. The search has `screened` so many calls.
 
-    A surrogate that forecast a variance of `least_unread` did not do for an estimate by sizes.
+    A surrogate that forecast a variance of `least_unread` did not do for an estimate by sizes, whose terms had the
+    `unread_scatter`.
     """
 
     stage: Stage
@@ -189,6 +181,7 @@ class State(NamedTuple):
     pool: Pool | None = None
     reading: Reading | None = None
     least_unread: float = math.inf
+    unread_scatter: float = 0.0
     has_crashes: bool = False
     size: int = 0
     round: int = 0

@@ -11,6 +11,9 @@ LEAST_SAMPLES = 80
 # of them lies inside the failure region, where they check the curves that rest on the surrogate.
 FIRST_READ, LEAST_READ, DEEP_SHARE = 16, 8, 0.2
 
+# A coarse model may be exact at most points and far off at the rest, so its first reading has this many calls.
+FIRST_COARSE_READ = 48
+
 # Its other calls lie where the surrogate's probability is within a factor exp(BAND) of that of failure. A wider band
 # shows sooner that an error changes across the boundary, and adds that change to the scatter.
 BAND = 0.35
