@@ -67,7 +67,7 @@ def _on_meshes(path, truth, job):
 def meshes():
     with tempfile.TemporaryDirectory() as folder:
         bracket = Path(shutil.copytree(ROOT / "examples" / "bracket", Path(folder, "bracket")))
-        for mesh in (("42", "14", "fine.template"), ("6", "1", "coarse.template")):
+        for mesh in (("42", "14", "fine.template"), ("12", "4", "coarse.template")):
             subprocess.run([sys.executable, "mesh.py", *mesh], cwd=bracket, check=True)
         run, rows = functools.partial(_on_meshes, bracket / "two-meshes.toml", _fine_truth(bracket)), []
         for has_coarse, budget in ((True, 24), (False, 24), (False, 48)):

@@ -30,7 +30,7 @@ _REASONS = {
     "mixture": "No surrogate was good enough, so a mixture was fitted to failing samples of the true model.",
     "blind": "No failure was met, so plain samples were drawn.",
 }
-_BY_SIZES = "The estimate is a surrogate's, corrected by the size of its error in {} fresh calls (typically {:.0%})."
+_BY_SIZES = "The estimate is a surrogate's, corrected by the size of its error in {} fresh calls (typically {})."
 
 
 class Report:
@@ -82,7 +82,9 @@ class Report:
         self._warn(settings, state, run.search)
         if reading:
             result, path, samples = by_sizes.result_of(run, reading), "surrogate", len(reading.sizes.shifts)
-            reason = _BY_SIZES.format(samples, reading.sizes.scatter)
+            reason = _BY_SIZES.format(
+                samples, f"{scatter:.0%}" if (scatter := reading.sizes.scatter) >= 0.01 else "under 1%"
+            )
         else:
             result = average.conclude(
                 error_bar=ErrorBar(estimating.cv_of(pool)) if pool and has_failures else None,
