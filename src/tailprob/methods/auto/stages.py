@@ -9,6 +9,7 @@ import numpy as np
 from tailprob.basics.arrays import Rng
 from tailprob.methods.auto import estimating, learning, proposing, reading, searching
 from tailprob.methods.auto.calls import Answer, Batch, Calls, Role
+from tailprob.methods.auto.corrected import for_signs
 from tailprob.methods.auto.failures import Failures
 from tailprob.methods.auto.state import Learning, Sampling, Settings, Stage, State
 from tailprob.methods.auto.tuning import USUAL_CV
@@ -92,7 +93,7 @@ def _planned(settings: Settings, state: State, rng: Rng) -> State:
         return _with_leftover(state)
     if state.sampling.guide is None and not state.is_common:
         state = learning.refitted(settings, state, rng)
-        if reason := _against_the_coarse(settings, state):
+        if reason := _against_the_coarse(settings, state, rng):
             state = learning.refitted(settings, learning.without_coarse(settings, state, reason), rng)
         if learning.pays(settings, state) and not reading.is_ripe(settings, state):
             return state._replace(stage=Stage.LEARN)
@@ -105,7 +106,7 @@ def _planned(settings: Settings, state: State, rng: Rng) -> State:
     return _with_leftover(estimating.planned(settings, state, rng))
 
 
-def _against_the_coarse(settings: Settings, state: State) -> str:
+def _against_the_coarse(settings: Settings, state: State, rng: Rng) -> str:
     """Why the run should go on without its coarse model, if it should."""
     known = state.learning
     if known.coarse is None or state.sampling.drawn:
@@ -117,6 +118,9 @@ def _against_the_coarse(settings: Settings, state: State) -> str:
         return "the search found a failure region that it lacks"
     if learning.pays(settings, state) or reading.is_possible(settings, state):
         return ""
+    known = known._replace(prediction=for_signs(rng, known.prediction))
+    state = state._replace(learning=known)
+    assert known.coarse is not None
     # The run on the coarse model alone has shown what a model of this kind costs without help.
     is_dearer = reading.cost_by_signs(state, USUAL_CV) > known.coarse.calls and state.spare(settings) > settings.probes
     return "it stays too far from the fine model to save calls" * (is_dearer or not known.is_good)
