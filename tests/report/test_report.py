@@ -10,7 +10,7 @@ MARKUP = "<script>alert('$x^$')</script>"
 
 def test_the_page_needs_nothing_else_and_keeps_text_as_text(tmp_path):
     problem = tp.Problem(lambda **x: 4 - sum(x.values()), {MARKUP: tp.normal(0, 1), "b": tp.lognormal(1, 0.2)})
-    result = tp.estimate(problem, seed=1)
+    result = tp.estimate(problem, seed=1, target_cv=None, max_calls=400)
     tp.write_report(result, tmp_path / "r.html", title=MARKUP, source=MARKUP)
     page = (tmp_path / "r.html").read_text()
     assert "<script" not in page and page.count("&lt;script&gt;") >= 5

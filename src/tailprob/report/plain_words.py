@@ -20,6 +20,9 @@ _ADAPTED = f"Samples were moved step by step towards failure, and fresh ones wer
 _METHODS = {
     "surrogate": "A quick stand-in for the model, called a surrogate, was fitted to the first calls. It picked new "
     f"samples where failure is likely, and the model itself judged each of them. {_WEIGHTED}",
+    "sizes": "A quick stand-in for the model was fitted to the first calls. Fresh calls at the edge of its failures "
+    "showed how far off it is there, and its probability was corrected by that. The interval allows for what bias is "
+    "left.",
     "monte-carlo": "The inputs were drawn as they are, and the failures were counted.",
     "form": "The most likely failing point was searched for, and the limit state was taken to be flat there (FORM).",
     "sorm": "The most likely failing point was searched for, and the limit state's bend there was allowed for (SORM).",
@@ -55,6 +58,7 @@ def answer(result: Result, event: str = "failure") -> list[str]:
 
 def method(result: Result) -> list[str]:
     path = getattr(result.details, "path", "surrogate" if result.method == "auto" else result.method)
+    path = "sizes" if getattr(result.details, "estimate", None) == "sizes" else path
     regions = len(getattr(result.details, "region_shares", ()))
     found = f" The failures lie in {regions} separate regions." * (regions > 1)
     how = _METHODS.get("monte-carlo" if path == "plain" else path, _WEIGHTED)
