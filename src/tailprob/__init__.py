@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tailprob.analysis.design_values import design_values
     from tailprob.analysis.exceedance import exceedance
     from tailprob.analysis.importance import input_importance
+    from tailprob.analysis.posterior import Posterior, posterior
     from tailprob.analysis.samples import Failures, failures
     from tailprob.analysis.sensitivity import reweight, sensitivities
     from tailprob.analysis.threshold import Threshold, find_threshold
@@ -23,7 +24,9 @@ if TYPE_CHECKING:
     from tailprob.basics.periods import convert_index, convert_probability
     from tailprob.design.answers import Optimum, Solution, Sweep
     from tailprob.design.hazard import Hazard, read_hazard
+    from tailprob.design.lifetimes import lifetime
     from tailprob.design.optimizing import optimize
+    from tailprob.design.service_life import Lifetime
     from tailprob.design.solving import solve
     from tailprob.design.sweeping import sweep
     from tailprob.design.targets import TargetNotMet
@@ -58,6 +61,7 @@ if TYPE_CHECKING:
     from tailprob.models.offline import Offline
     from tailprob.models.store_reading import export_calls, mend_store
     from tailprob.problems.events import EventUnion
+    from tailprob.problems.evidence import Evidence, likelihood, measured, observed
     from tailprob.problems.excursion import Excursion
     from tailprob.problems.failed_calls import FailedCalls
     from tailprob.problems.halfspaces import HalfSpaces
@@ -85,6 +89,7 @@ __all__ = [
     "DesignPointSampling",
     "DirectionalSampling",
     "EventUnion",
+    "Evidence",
     "Excursion",
     "Extremes",
     "FailedCalls",
@@ -95,12 +100,14 @@ __all__ = [
     "ImportanceSampling",
     "InputError",
     "Inputs",
+    "Lifetime",
     "LineSampling",
     "Mode",
     "ModelError",
     "MonteCarlo",
     "Offline",
     "Optimum",
+    "Posterior",
     "Problem",
     "Progress",
     "RandomField",
@@ -132,17 +139,22 @@ __all__ = [
     "gumbel",
     "input_importance",
     "intermittent",
+    "lifetime",
+    "likelihood",
     "load_study",
     "lognormal",
     "maxima",
     "maximum",
+    "measured",
     "mend_store",
     "minima",
     "minimum",
     "mixture",
     "normal",
+    "observed",
     "optimize",
     "peaks",
+    "posterior",
     "read_hazard",
     "reweight",
     "sensitivities",
@@ -171,6 +183,10 @@ _MODULES = {
     "basics.periods": ("convert_index", "convert_probability"),
     "design.answers": ("Optimum", "Solution", "Sweep"),
     "design.hazard": ("Hazard", "read_hazard"),
+    "design.lifetimes": ("lifetime",),
+    "design.service_life": ("Lifetime",),
+    "analysis.posterior": ("Posterior", "posterior"),
+    "problems.evidence": ("Evidence", "likelihood", "measured", "observed"),
     "design.sweeping": ("sweep",),
     "design.solving": ("solve",),
     "design.optimizing": ("optimize",),

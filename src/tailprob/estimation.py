@@ -10,6 +10,7 @@ from typing import Any, TypedDict, Unpack, cast
 import numpy as np
 
 from tailprob.basics import checks
+from tailprob.conditioning.results import automatic, with_evidence
 from tailprob.errors import InputError
 from tailprob.exchange.batch import Batch, CallsNeeded
 from tailprob.files.text import FilePath
@@ -98,20 +99,30 @@ class Campaign:
         try:
             with checking_steps(run) as with_steps, checking_truncation(run) as with_fields:
                 try:
-                    result = self.method._run(run)
+                    result = self._estimated(run)
                 except WrongGradient:
                     run.has_gradient = False
                     run.start_over()
-                    result = self.method._run(run)
+                    result = self._estimated(run)
             result = with_fields(with_steps(result))
         except BudgetExhausted:
             run.doubts.append(f"max_calls = {self.run.max_calls:,} ran out before {self.method.name} had an estimate.")
             result = run.nothing_found()
-        if run.coarse:
-            unused = f'The coarse model was not used: "{result.method}" has no place for it.'
-            warnings = (*result.warnings, *[unused] * (not run.coarse.is_used))
-            result = replace(result, coarse_calls=run.coarse.calls - before, warnings=warnings)
-        return self.finished(result, run.given)
+        return self.finished(self.with_coarse_named(result, run, before), run.given)
+
+    def with_coarse_named(self, result: Result, run: Run, before: int) -> Result:
+        """With the coarse calls since there were `before`."""
+        if not run.coarse:
+            return result
+        unused = f'The coarse model was not used: "{result.method}" has no place for it.'
+        warnings = (*result.warnings, *[unused] * (not run.coarse.is_used))
+        return replace(result, coarse_calls=run.coarse.calls - before, warnings=warnings)
+
+    def _estimated(self, run: Run) -> Result:
+        if not getattr(run.problem, "evidence", ()):
+            return self.method._run(run)
+        # The steps of a design have no use for the probability without the evidence.
+        return with_evidence(run, automatic(self.method, "evidence"), self.method._run if run is self.run else None)
 
     def open_batch(self, requests: Sequence[Request]) -> Batch:
         run, ledger, problem = self.run, self.run.evaluator.ledger, self.run.given
@@ -243,6 +254,10 @@ def _check_problem(problem: object, method: Method, store: FilePath | None) -> N
             raise InputError("An offline model needs a store, which keeps its open calls: give store= (--store).")
         if ID in (*problem.row_layout().labels, *(problem.model.layout.labels if problem.model.layout else ())):
             raise InputError(f"{ID!r} names the column of an offline model's ids. Rename that input or output.")
+    if isinstance(problem, Problem) and problem.evidence:
+        if not method.gives_probability:
+            raise InputError("find_threshold cannot take evidence. Make the level a parameter, and use solve.")
+        automatic(method, "evidence")
     if isinstance(problem, EventUnion) and (store is not None or not isinstance(method, ALOE | Auto)):
         raise InputError(
             'An EventUnion, such as a grid with outage rates, has no limit state: it takes the method "aloe", '

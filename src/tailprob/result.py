@@ -115,6 +115,7 @@ class Result(Estimate, Record):
 
     `check_calls` were made again to check a store. They are no part of the run, so they are not in `calls`.
     Nor are the `coarse_calls` of a coarse model. `errors` accounts for the `failed_calls`, which gave no number.
+    Where the problem has evidence, `before` is the result without it, whose calls are among this one's.
     """
 
     log_probability: float
@@ -139,6 +140,8 @@ class Result(Estimate, Record):
     coarse_calls: int = field(default=0, metadata=added_later)
     _samples: Samples | None = None
     _predicted: Samples | None = field(default=None, metadata=added_later)
+    before: "Result | None" = field(default=None, metadata=added_later)
+    _posterior: Array | None = field(default=None, metadata=added_later)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "status", Status(self.status))  # a file holds it as text
@@ -152,6 +155,11 @@ class Result(Estimate, Record):
     def fullest_samples(self) -> Samples | None:
         """Those of a stand-in that fresh calls have borne out, where there is one; otherwise the model's own."""
         return self._predicted or self._samples
+
+    @property
+    def posterior_points(self) -> Array | None:
+        """Equally weighted samples of u given the evidence, if there is any."""
+        return self._posterior
 
     @property
     def return_period(self) -> float | None:
@@ -177,6 +185,7 @@ class Result(Estimate, Record):
         )
         fields = {name: getattr(self, name) for name in names.split()}
         fields |= {"return_period": self.return_period} if "period" in self.settings else {}
+        fields |= {"before": self.before.to_dict()} if self.before else {}
         fields["errors"] = self.errors and self.errors.to_dict()
         modes = {name: mode.to_dict() for name, mode in self.modes.items()}
         proposal = None if self.proposal is None else {"kind": type(self.proposal).__name__}
@@ -211,6 +220,7 @@ class Result(Estimate, Record):
             ("95% interval", "none: an approximation has no error bar" if self.cv is None else error),
             *([("reliability", f"index {index:.3f}")] if math.isfinite(index) else []),
             *([("return period", self.return_period_text())] if self.return_period and self.probability else []),
+            *([("before", f"{self.before.in_brief()}, without the evidence")] if self.before else []),
             ("status", self.status.value),
             ("calls", cost),
             ("method", f"{self.method}, seed {self.seed}"),
@@ -218,6 +228,11 @@ class Result(Estimate, Record):
             *([("search", str(self.search))] if self.search else []),
             *(("warning", warning) for warning in self.warnings),
         ]
+
+    def in_brief(self) -> str:
+        low, high = map(format_log, self.log_interval())
+        status = f", {self.status.value}" * (self.status != Status.CONVERGED)
+        return f"{format_log(self.log_probability)} ({low} to {high}{status})"
 
     def return_period_text(self) -> str:
         (length, unit), mean = self.settings["period"], float(f"{self.return_period:.3g}")

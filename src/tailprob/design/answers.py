@@ -26,7 +26,6 @@ from tailprob.problems.failed_calls import FailedCalls
 from tailprob.result import Result, Status
 from tailprob.sampling.modes import advice
 
-FORMAT, FORMAT_VERSION = "tailprob-design", 2
 _MODES_SHOWN = 4
 _EXCEEDS = 0.1  # in the index, from which a solution lies beyond its target and not on it
 
@@ -51,6 +50,7 @@ class Values(tuple[float | tuple[float, ...], ...]):
 
 class Answer(Record):
     is_abstract: ClassVar[bool] = True
+    stored_as: ClassVar[tuple[str, int]] = "tailprob-design", 2  # the format and its version
     calls: int
     gradient_calls: int
     errors: FailedCalls | None
@@ -69,12 +69,12 @@ class Answer(Record):
 
     def save(self, path: FilePath) -> None:
         """Write everything but the problem, which is code, as versioned JSON."""
-        write_document(path, FORMAT, FORMAT_VERSION, self.to_dict(), records.encode(self))
+        write_document(path, *self.stored_as, self.to_dict(), records.encode(self))
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
         """Read what `save` or `--save` wrote."""
-        return read_document(path, FORMAT, FORMAT_VERSION, records.decode, cls)
+        return read_document(path, *cls.stored_as, records.decode, cls)
 
     def _failures(self) -> dict[str, Any]:
         errors = self.errors and self.errors.to_dict()
@@ -143,7 +143,7 @@ class Sweep(Answer):
         modes, figures = self.leading_modes(), ("probability", "low", "high", "index", "index_low", "index_high")
         header = [*self.names, *figures, "status", *(f"{mode}_{figure}" for mode in modes for figure in figures)]
         rows = (
-            [*point, *_figures(r), r.status.value, *(x for mode in modes for x in _figures(r.modes.get(mode)))]
+            [*point, *figures_of(r), r.status.value, *(x for mode in modes for x in figures_of(r.modes.get(mode)))]
             for point, r in zip(self.points.tolist(), self.results)
         )
         write_table(path, header, rows)
@@ -164,7 +164,7 @@ class Sweep(Answer):
         fit = self._fragility_data()
         lines = [f"{'fragility':<13} median {fit['median']:.4g}, dispersion {fit['dispersion']:.3g}"] if fit else []
         lines += [f"{self._cost_line()}, by {self.results[0].method} with seed {self.results[0].seed}"]
-        return "\n".join([str(self.table()), "", *lines, *_warning_lines(first_warnings(self.warnings, 8))])
+        return "\n".join([str(self.table()), "", *lines, *warning_lines(first_warnings(self.warnings, 8))])
 
     def __repr__(self) -> str:
         return f"<Sweep of {', '.join(self.names)}: {len(self.results)} values, {self.calls:,} calls>"
@@ -217,7 +217,7 @@ class Solution(Answer):
         return f"{self.name} = {self.value:.6g}{interval} gives an index of {self.target:.4g}."
 
     def __str__(self) -> str:
-        lines = [self.sentence(), self._cost_line(), *_warning_lines(self.warnings)]
+        lines = [self.sentence(), self._cost_line(), *warning_lines(self.warnings)]
         return "\n".join([*lines, "", f"The last run, at {self.name} = {self.checked_at:.6g}:", str(self.result)])
 
     def __repr__(self) -> str:
@@ -262,14 +262,14 @@ class Optimum(Answer):
         return TextTable("Targets", ["of", "target index", "reached", "binds"], rows)
 
     def __str__(self) -> str:
-        lines = [self.sentence(), self._cost_line(), *_warning_lines(self.warnings), "", str(self.table())]
+        lines = [self.sentence(), self._cost_line(), *warning_lines(self.warnings), "", str(self.table())]
         return "\n".join([*lines, "", "Fresh calls at that design:", str(self.result)])
 
     def __repr__(self) -> str:
         return f"<Optimum at a cost of {self.cost:.6g}, {self.calls:,} calls>"
 
 
-def _figures(found: Estimate | None) -> list[float | str]:
+def figures_of(found: Estimate | None) -> list[float | str]:
     if found is None:
         return [""] * 6
     logs = [found.log_probability, *found.log_interval()]
@@ -298,5 +298,5 @@ def first_warnings(warnings: Sequence[str], most: int) -> list[str]:
     return [*warnings[:most], *[f"{rest:,} more are in the results, and in the output of --json."] * (rest > 0)]
 
 
-def _warning_lines(warnings: Sequence[str]) -> list[str]:
+def warning_lines(warnings: Sequence[str]) -> list[str]:
     return [f"{'warning':<13} {warning}" for warning in warnings]

@@ -143,6 +143,12 @@ class Inputs:
         return [name for name, c in self.columns.items() for _ in range(1 if isinstance(c, int) else c.stop - c.start)]
 
     @property
+    def u_owners(self) -> list[str]:
+        """Likewise for each standard normal."""
+        owners = self.owners
+        return [owners[x.start] for block, _, x in self._placed for _ in range(block.dim)]
+
+    @property
     def random_columns(self) -> list[int]:
         return [column for block, _, x in self._placed if block.dim for column in range(x.start, x.stop)]
 

@@ -22,6 +22,7 @@ from tailprob.models.ode import models
 from tailprob.models.ode.backends import precision, solver_for
 from tailprob.models.ode.models import Barrier
 from tailprob.models.ode.system import AdjointSolver, LinearObserver, System
+from tailprob.problems.evidence import Evidence
 from tailprob.problems.problem import OnError, Problem
 
 Observe = int | ArrayLike | Callable[[Array], ArrayLike]
@@ -56,6 +57,9 @@ class Excursion(Problem):
     """
 
     with_constants: Callable[[Mapping[str, float]], Problem] | None = None  # a study's own way to set them
+
+    def given(self, *evidence: Evidence) -> Problem:
+        raise InputError("An excursion cannot take evidence. Solve the equation in the function of a tp.Problem.")
 
     def __init__(
         self,

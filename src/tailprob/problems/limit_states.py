@@ -18,17 +18,19 @@ LimitState = str | Callable[..., ArrayLike]
 
 
 class LimitStates:
-    """Each mode's formula or function, before the model's outputs are known."""
+    """Each mode's formula or function, before the model's outputs are known. Messages call each a `noun`."""
 
-    def __init__(self, modes: Mapping[str, LimitState], arguments: Arguments, vectorized: bool) -> None:
+    def __init__(
+        self, modes: Mapping[str, LimitState], arguments: Arguments, vectorized: bool, noun: str = "limit state"
+    ) -> None:
         if not isinstance(modes, Mapping) or not modes or not all(isinstance(name, str) for name in modes):
             raise InputError('limit_states is a dict by name, such as {"sag": "24 - deflection"}.')
-        self.modes, self.arguments, self.vectorized = dict(modes), arguments, vectorized
+        self.modes, self.arguments, self.vectorized, self.noun = dict(modes), arguments, vectorized, noun
         for name, mode in modes.items():
             try:
                 names_in(mode) if isinstance(mode, str) else keywords_of(mode, ())
             except InputError as error:
-                raise InputError(f"The limit state {name!r}: {error}") from None
+                raise InputError(f"The {noun} {name!r}: {error}") from None
 
     def names_used(self) -> set[str]:
         """The inputs, parameters and definitions that any mode reads, and perhaps outputs too."""
@@ -52,7 +54,9 @@ class Margins:
                 raise InputError(f"{name!r} names both an output and an input or a definition. Rename one.")
         lengths |= dict(zip(outputs.names, outputs.lengths))
         known = [*outputs.names, *self._arguments.lengths, *definitions.texts]
-        self._uses = {name: names_used(name, mode, known) for name, mode in limit_states.modes.items()}
+        self._uses = {
+            name: names_used(name, mode, known, limit_states.noun) for name, mode in limit_states.modes.items()
+        }
         self._derived = definitions.compiled({used for uses in self._uses.values() for used in uses}, lengths)
         self._formulas, self._needs = {}, {}
         for name, mode in limit_states.modes.items():
@@ -62,7 +66,7 @@ class Margins:
                 if isinstance(mode, str):
                     self._formulas[name] = formula_over(mode, self._derived.lengths)
             except InputError as error:
-                raise InputError(f"The limit state {name!r}: {error}") from None
+                raise InputError(f"The {limit_states.noun} {name!r}: {error}") from None
 
     def __call__(self, rows: Array, outputs: Array) -> tuple[Array, Layout]:
         x, parameters = self._arguments.split(rows)
@@ -79,7 +83,7 @@ class Margins:
         return np.column_stack(list(margins.values())), layout_of(margins)
 
     def _by_function(self, name: str, values: Mapping[str, Any], has_all: Mask) -> Array:
-        function, what, count = self._states.modes[name], f"limit state {name!r}", len(has_all)
+        function, what, count = self._states.modes[name], f"{self._states.noun} {name!r}", len(has_all)
         assert callable(function)
 
         def taken(rows: int | slice) -> dict[str, Any]:
@@ -101,17 +105,15 @@ class Margins:
         return margin
 
 
-def names_used(name: str, mode: LimitState, known: list[str]) -> list[str]:
+def names_used(name: str, mode: LimitState, known: list[str], noun: str = "limit state") -> list[str]:
     if isinstance(mode, str):
         for word in sorted(names_in(mode) - {*known, *CONSTANTS}):
-            raise InputError(
-                f"The limit state {name!r} has the unknown name {word!r}. {checks.suggestion(word, known)}"
-            )
+            raise InputError(f"The {noun} {name!r} has the unknown name {word!r}. {checks.suggestion(word, known)}")
         return list(names_in(mode))
     taken, missing = keywords_of(mode, known) or (known, [])
     for word in missing:
         raise InputError(
-            f"The limit state {name!r} takes {word!r}, which is no output, input or constant. "
+            f"The {noun} {name!r} takes {word!r}, which is no output, input or constant. "
             f"{checks.suggestion(word, known)}"
         )
     return taken

@@ -25,7 +25,9 @@ from tailprob.models.gradients import GradientModel, JaxGradientModel
 from tailprob.models.ledger import Row
 from tailprob.models.offline import Offline, OfflineModel
 from tailprob.models.outputs import Layout, Outputs
+from tailprob.problems.evidence import Evidence
 from tailprob.problems.gates import ANY, parse_gate
+from tailprob.problems.likelihoods import Likelihood
 from tailprob.problems.limit_states import LimitState, LimitStates, Margins, names_used
 from tailprob.problems.system import check_mode
 
@@ -62,6 +64,7 @@ class Problem:
 
     warnings: tuple[str, ...] = ()
     limit_states: LimitStates | None = None
+    limit_states_of_all: LimitStates | None = None  # where this is one mode alone, since evidence may name the others
     gate = ANY
     definitions: Mapping[str, str] = MappingProxyType({})
     varied: Mapping[str, float] = MappingProxyType({})  # what a sweep or a search has set, for messages to name
@@ -73,6 +76,8 @@ class Problem:
     period: tuple[float, str] | None = None
     coarse_model: Model | None = None
     coarse_cost = 0.01
+    vectorized = True
+    evidence: tuple[Evidence, ...] = ()
     only_mode: str | None = None
     known_modes: tuple[str, ...] | None = None  # where they are known before any call
 
@@ -119,7 +124,7 @@ class Problem:
             self.warnings += tuple(model.review(typical))
         if self.limit_states is not None:
             _check_before_any_call(self.limit_states, limit_state, model)
-        self._arguments = arguments
+        self.arguments, self.vectorized = arguments, vectorized
         if coarse is not None:
             self._add_coarse(coarse, coarse_cost, vectorized=vectorized, block=None)
         elif coarse_cost is not None:
@@ -130,7 +135,7 @@ class Problem:
         if isinstance(spec, Offline) or (self.model.layout and not self.model.layout.width):
             raise InputError("A coarse model runs here, and stands in for a fine one: give a model for each.")
         try:
-            model = _model(spec, self._arguments, in_jax=False, block=block, vectorized=vectorized, takes_all=False)
+            model = _model(spec, self.arguments, in_jax=False, block=block, vectorized=vectorized, takes_all=False)
         except InputError as error:
             raise InputError(f"The coarse model: {error}") from None
         if model.layout and self.model.layout:
@@ -154,8 +159,40 @@ class Problem:
         if self.known_modes is not None:
             check_mode(name, self.known_modes)
         alone.gate, alone.only_mode, alone.known_modes = ANY, name, (name,)
+        alone.limit_states_of_all = self.limit_states_of_all or self.limit_states
         alone.limit_states = self.limit_states and self.limit_states.only(name)
         return alone
+
+    @functools.cached_property
+    def arguments(self) -> Arguments:
+        """The names that formulas and functions of this problem may use."""
+        return _arguments(self.inputs, self.parameters, Definitions())
+
+    def given(self, *evidence: Evidence) -> "Problem":
+        """The same problem, given what `observed`, `measured` and `likelihood` describe. It shares its stores."""
+        for piece in evidence:
+            if not isinstance(piece, Evidence):
+                raise InputError(
+                    f"given takes tp.observed(...), tp.measured(...) or tp.likelihood(...): {piece!r:.60}."
+                )
+        problem = self.unstructured().varying({name for piece in evidence for name in piece.at})
+        for piece in evidence:
+            try:
+                there = problem.at(**piece.at)
+            except InputError as error:
+                raise InputError(f"The evidence {piece.name!r}: {error}") from None
+            layout = there.model.layout
+            there.likelihood_of(piece).check(there.model_rows, there.dim, layout)
+        problem.evidence = (*problem.evidence, *evidence)
+        return problem
+
+    def likelihood_of(self, piece: Evidence) -> Likelihood:
+        return Likelihood(piece, self.arguments, self.limit_states_of_all or self.limit_states, self.vectorized)
+
+    def without_evidence(self) -> Self:
+        before = copy.copy(self)
+        before.evidence = ()
+        return before
 
     def offline(self) -> Self:
         """The same problem, whose model's calls are handed out instead of made. It shares its stores with this one."""
@@ -202,7 +239,7 @@ class Problem:
         freed = cast(Self, (self.with_parameters or self._with_parameters)(cast(dict[str, float], numbers)))
         freed = freed.at(**self.parameters, **{name: self.inputs.constants[name] for name in self._set_constants})
         freed = freed.offline() if self.model.is_offline else freed
-        freed.on_error = self.on_error
+        freed.on_error, freed.evidence = self.on_error, self.evidence
         return freed if self.only_mode is None else freed.mode(self.only_mode)
 
     def _with_parameters(self, numbers: Mapping[str, Any]) -> Self:
@@ -234,7 +271,8 @@ class Problem:
             if states
             else {}
         )
-        return modes, states and states.arguments.definitions.texts, self.gate, self.only_mode, self.on_error
+        own = modes, states and states.arguments.definitions.texts, self.gate, self.only_mode, self.on_error
+        return (*own, *(piece.identity() for piece in self.evidence))
 
     def unstructured(self) -> "Problem":
         """The same model as a plain limit state."""

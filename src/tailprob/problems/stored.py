@@ -6,10 +6,11 @@ import sys
 import numpy as np
 import scipy
 
-from tailprob.basics.arrays import Array, Mask, thinned
+from tailprob.basics.arrays import Array, Indices, Mask, Rng, thinned
 from tailprob.models.evaluator import Evaluation
 from tailprob.models.ledger import Earlier
 from tailprob.problems.counted import CountedModel
+from tailprob.problems.problem import Problem
 from tailprob.version import __version__
 
 _MOST_BYTES = 2**26
@@ -24,17 +25,24 @@ def stored_calls(model: CountedModel, settings: str, most: int) -> tuple[Array, 
     The store notes how far it reached when this question was first asked, so a run that is resumed starts from the same
     calls. The run's randomness moves on too, so that none of them can come back as a fresh sample.
     """
+    found = earlier_rows(model, settings)
+    return in_standard_space(model, found, most) if found and len(found.rows) else None
+
+
+def earlier_rows(model: CountedModel, settings: str) -> Earlier | None:
+    """From the store, or else from the other runs of the same question. What the model does not see is NaN."""
     if model.starts_afresh:
         return None
     problem, ledger = model.problem, model.evaluator.ledger
-    found = ledger and ledger.earlier_calls(problem.model, question(model, settings), _MOST_BYTES)
-    if ledger is None and model.earlier is not None:
-        rows, outputs, layout = model.earlier
-        sees, is_whole = problem.model.sees, ~np.isnan(outputs).any(axis=1)
-        is_unseen = [sees is not None and name not in sees for name in problem.row_layout().names]
-        rows = np.where(is_unseen, np.nan, rows)[is_whole]
-        found = Earlier(rows, outputs[is_whole], layout, np.zeros(len(rows), bool))
-    return in_standard_space(model, found, most) if found and len(found.rows) else None
+    if ledger is not None:
+        return ledger.earlier_calls(problem.model, question(model, settings), _MOST_BYTES)
+    if model.earlier is None:
+        return None
+    rows, outputs, layout = model.earlier
+    sees, is_whole = problem.model.sees, ~np.isnan(outputs).any(axis=1)
+    is_unseen = [sees is not None and name not in sees for name in problem.row_layout().names]
+    rows = np.where(is_unseen, np.nan, rows)[is_whole]
+    return Earlier(rows, outputs[is_whole], layout, np.zeros(len(rows), bool))
 
 
 def in_standard_space(
@@ -42,30 +50,40 @@ def in_standard_space(
 ) -> tuple[Array, Array, Mask] | None:
     """Those of these calls that are points of this problem, up to a `rounding` of their values."""
     problem, (rows, outputs, layout, is_probe) = model.problem, found
-    salt = int.from_bytes(hashlib.sha256(rows.tobytes()).digest())
-    model.rng = np.random.Generator(np.random.SFC64([int(model.rng.integers(2**62)), salt]))
-    shape = len(rows), model.dim
-    unseen = np.where(
-        is_probe[:, None],
-        _UNSEEN_WIDTH * np.cos(np.pi * model.rng.random(shape)),
-        _UNSEEN_SPREAD * model.rng.standard_normal(shape),
-    )
-    x = np.where(np.isnan(rows), problem.model_rows(unseen), rows)
-    with np.errstate(all="ignore"):
-        u = np.nan_to_num(problem.inputs.to_typical_u(x[:, : problem.inputs.size]), nan=99, posinf=99, neginf=99)
-        # A call at another constant, or at a value that the inputs can no longer take, does not map back.
-        again = problem.model_rows(np.clip(u, -37, 37))
-    is_same = (np.abs(again - x) <= 1e-6 * x.std(axis=0) + rounding * np.abs(x)).all(axis=1) & (np.abs(u) < 37).all(
-        axis=1
-    )
-    kept = np.flatnonzero(is_same)
-    kept = kept[np.sort(np.unique(np.round(u[kept] / _DISTINCT), axis=0, return_index=True)[1])]
+    move_past(model, rows)
+    u, x, kept = mapped_back(model.rng, problem, rows, is_probe, rounding)
     if not len(kept):
         return None
     model.evaluator.shapes.setdefault(problem.model, (layout, layout.width))
     margins = model.margins_from(u[kept], x[kept], Evaluation(outputs[kept], layout))
     order = thinned(np.argsort(-np.abs(model.value_of(margins)), kind="stable"), most)
     return u[kept][order], margins[order], is_probe[kept][order]
+
+
+def move_past(model: CountedModel, rows: Array) -> None:
+    """Give the run randomness that depends on these calls, so that none of them comes back as a fresh sample."""
+    salt = int.from_bytes(hashlib.sha256(rows.tobytes()).digest())
+    model.rng = np.random.Generator(np.random.SFC64([int(model.rng.integers(2**62)), salt]))
+
+
+def mapped_back(
+    rng: Rng, problem: Problem, rows: Array, is_probe: Mask, rounding: float = 1e-12
+) -> tuple[Array, Array, Indices]:
+    """Each row's u and its whole x, and which rows are distinct points of this problem."""
+    shape = len(rows), problem.dim
+    unseen = np.where(
+        is_probe[:, None],
+        _UNSEEN_WIDTH * np.cos(np.pi * rng.random(shape)),
+        _UNSEEN_SPREAD * rng.standard_normal(shape),
+    )
+    x = np.where(np.isnan(rows), problem.model_rows(unseen), rows)
+    with np.errstate(all="ignore"):
+        u = np.nan_to_num(problem.inputs.to_typical_u(x[:, : problem.inputs.size]), nan=99, posinf=99, neginf=99)
+        # A call at another constant, or at a value that the inputs can no longer take, does not map back.
+        again = problem.model_rows(np.clip(u, -37, 37))
+    is_same = (np.abs(again - x) <= 1e-6 * x.std(axis=0) + rounding * np.abs(x)).all(axis=1)
+    kept = np.flatnonzero(is_same & (np.abs(u) < 37).all(axis=1))
+    return u, x, kept[np.sort(np.unique(np.round(u[kept] / _DISTINCT), axis=0, return_index=True)[1])]
 
 
 def question(model: CountedModel, settings: str) -> str:

@@ -74,6 +74,7 @@ def _log_ratio(run: Run, result: Result, cut: list[tuple[str, RandomField, slice
     """What is left out acts on a linear margin as a shift and as noise, and both are measured at failing points."""
     failing, weights = failing_points(result)
     is_own = all(run.problem.inputs.marginals.get(name) is field for name, field, _ in cut)
+    is_own &= not run.problem.evidence  # what is left out would change the evidence's weight too
     if not (len(failing) and is_own and run.makes_checks and run.remaining >= _CALLS and result.probability < 0.5):
         return math.nan
     rng = run.rng.spawn(1)[0]

@@ -34,7 +34,15 @@ class Data:
 class Kriging:
     """Predicts each warped output less its warped 0, in spreads of that output."""
 
-    def __init__(self, features: Features, data: Data, metric: Metric, earlier: "Kriging | None" = None) -> None:
+    def __init__(
+        self,
+        features: Features,
+        data: Data,
+        metric: Metric,
+        earlier: "Kriging | None" = None,
+        *,
+        may_round: bool = True,
+    ) -> None:
         self.dim, self.features = data.u.shape[1], features
         views, values = features(data.u), data.values
         noises = np.column_stack([np.ones(len(values)), data.remoteness, data.offside])
@@ -68,7 +76,8 @@ class Kriging:
         self.is_exact: bool = bool(np.abs(residuals[data.in_focus]).max() < _LEAST_ERROR)
         self._double = self._linear, self._curved, self._lengths, self._coefficients, self._whitener, self._local
         self._single: tuple[Array, ...] | None = None
-        self._try_single_precision(data.u[data.in_focus[-_TRIALS:]] * 0.97)
+        if may_round:
+            self._try_single_precision(data.u[data.in_focus[-_TRIALS:]] * 0.97)
 
     def predict(self, u: Array, outputs: Indices | None = None) -> tuple[Array, Array]:
         """Means and standard deviations, of all outputs or of one at each point. They follow the nearest errors."""

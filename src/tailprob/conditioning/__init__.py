@@ -1,0 +1,1 @@
+"""The probability given evidence, at one time or at each of many."""

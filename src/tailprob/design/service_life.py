@@ -1,0 +1,166 @@
+"""What `lifetime` returns, and its files."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from tailprob.basics import records
+from tailprob.basics.arrays import Array, floats
+from tailprob.basics.text_tables import TextTable, format_log
+from tailprob.design.answers import Answer, figures_of, warning_lines
+from tailprob.design.targets import indices_from
+from tailprob.errors import InputError
+from tailprob.files.tables import write_table
+from tailprob.files.text import FilePath
+from tailprob.problems.failed_calls import FailedCalls
+from tailprob.result import Result, Status
+
+_ROWS_SHOWN = 25
+
+
+class Deadline(float):
+    """The last time up to which a target holds, with its 95% `interval`, whose upper end is inf if it may hold on.
+
+    It is the time survived, or 0, if the target fails at once. `holds_again` is the first later time that meets it.
+    """
+
+    interval: tuple[float, float]
+    target: float
+    is_cumulative: bool
+    span: tuple[float, float]
+    holds_again: float | None
+
+    @property
+    def value(self) -> float:
+        return float(self)
+
+    def sentence(self) -> str:
+        what = f"The {'cumulative' if self.is_cumulative else 'annual'} index"
+        (low, high), target = self.interval, f"{self.target:.4g}"
+        interval = f"(95% interval {low:g} to {f'{high:g}' if high < math.inf else f'past {self.span[1]:g}'})"
+        again = "" if self.holds_again is None else f" It is met again at {self.holds_again:g}."
+        if self == self.span[0]:
+            return f"{what} is under {target} from the first step{f' {interval}' * (high > low)}.{again}"
+        if self == self.span[1]:
+            return f"{what} stays at {target} or more up to the end, at {self:g}{f' {interval}' * (low < self)}."
+        return f"{what} stays at {target} or more up to time {self:g} {interval}.{again}"
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("value", "interval", "target", "is_cumulative", "holds_again")
+        return dict(records.plain({name: getattr(self, name) for name in names}))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Lifetime(Answer):
+    """At each of the `times`, the probability of failure by then, and in that step given survival until then.
+
+    Both are given the evidence, and that the time `survived` was. A probability that is too small to matter has an
+    upper bound only, and the status `approximate`. `result` is that of the whole span, with the search and the warnings.
+    """
+
+    stored_as: ClassVar[tuple[str, int]] = "tailprob-lifetime", 1
+    name: str | None
+    times: Array
+    cumulative: tuple[Result, ...]
+    annual: tuple[Result, ...]
+    survived: float
+    renewed: tuple[str, ...]
+    result: Result
+    calls: int
+    gradient_calls: int = 0
+    errors: FailedCalls | None = None
+    coarse_calls: int = field(default=0)
+
+    @property
+    def status(self) -> Status:
+        return self.result.status
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.result.warnings
+
+    def time_at(
+        self, *, reliability_index: float | None = None, probability: float | None = None, cumulative: bool = False
+    ) -> Deadline:
+        """The last time up to which the annual probability meets a target; or else the `cumulative` one."""
+        if (target := indices_from(reliability_index, probability).get(None)) is None:
+            raise InputError("time_at takes one target. For a mode's, ask for the lifetime of problem.mode(name).")
+        results, limit = self.cumulative if cumulative else self.annual, special.log_ndtr(-target)
+        low, high = floats([result.log_interval() for result in results]).T
+        # A time that has a bound only is judged by that.
+        logs = np.where(low > -np.inf, [result.log_probability for result in results], high)
+        times = np.append(self.survived, self.times)
+        last, surely, perhaps = (int(np.append(own > limit, True).argmax()) for own in (logs, high, low))
+        found, later = Deadline(times[last]), self.times[last:][logs[last:] <= limit]
+        found.interval = float(times[surely]), float(times[perhaps]) if perhaps < len(logs) else math.inf
+        found.target, found.is_cumulative, found.span = target, cumulative, (self.survived, float(times[-1]))
+        found.holds_again = float(later[0]) if len(later) else None
+        return found
+
+    def to_dict(self) -> dict[str, Any]:
+        def figures(result: Result) -> dict[str, Any]:
+            names = ("probability", "std_error", "reliability_index", "status")
+            return {name: getattr(result, name) for name in names} | {"interval": result.interval()}
+
+        curves = {name: [figures(own) for own in getattr(self, name)] for name in ("cumulative", "annual")}
+        own = {
+            name: getattr(self, name)
+            for name in ("name", "times", "survived", "renewed", "status", "warnings", "calls")
+        }
+        whole = {name: getattr(self.result, name) for name in ("method", "seed", "explanation", "search", "settings")}
+        return dict(records.plain(own | curves | whole | self._failures()))
+
+    def to_csv(self, path: FilePath) -> None:
+        """A row for each time: both probabilities and their indices, with their intervals."""
+        figures = ("probability", "low", "high", "index", "index_low", "index_high", "status")
+        header = [
+            self.name or "time",
+            *(f"{curve}_{figure}" for curve in ("annual", "cumulative") for figure in figures),
+        ]
+        rows = (
+            [time, *(cell for result in pair for cell in (*figures_of(result), result.status.value))]
+            for time, *pair in zip(self.times.tolist(), self.annual, self.cumulative)
+        )
+        write_table(path, header, rows)
+
+    def table(self, most: int = _ROWS_SHOWN) -> TextTable:
+        every = next(
+            gap for power in range(5) for base in (1, 2, 5) if len(self.times) / (gap := base * 10**power) <= most
+        )
+        shown = sorted({0, len(self.times) - 1, *range(every - 1, len(self.times), every)})
+        rows = [[f"{self.times[i]:g}", *_cells(self.annual[i]), *_cells(self.cumulative[i])] for i in shown]
+        header = [self.name or "time", "annual", "95% interval", "index", "cumulative", "95% interval", "index"]
+        given = f", given survival up to {self.survived:g}" * bool(self.survived)
+        some = f" ({len(shown)} of {len(self.times):,} times)" * (len(shown) < len(self.times))
+        return TextTable(f"Service life{given}{some}", header, rows)
+
+    def __str__(self) -> str:
+        whole = self.result
+        lines = {"renewed": ", ".join(self.renewed) or "nothing: every input lasts", "status": self.status.value}
+        lines |= {"why": whole.explanation} | ({"search": str(whole.search)} if whole.search else {})
+        cost = f"{self._cost_line()}, by {whole.method} with seed {whole.seed}"
+        told = (f"{name:<13} {text}" for name, text in lines.items())
+        return "\n".join([str(self.table()), "", *told, cost, *warning_lines(self.warnings)])
+
+    def __repr__(self) -> str:
+        return (
+            f"<Lifetime up to {self.times[-1]:g}: {len(self.times):,} times, {self.status.value}, {self.calls:,} calls>"
+        )
+
+
+def _cells(result: Result) -> list[str]:
+    low, high = result.log_interval()
+    if not result.probability:
+        return (
+            [f"< {format_log(high, 2)}", "a bound", f"> {-special.ndtri_exp(high):.2f}"]
+            if high < 0
+            else ["unknown", "", ""]
+        )
+    return [
+        format_log(result.log_probability),
+        f"{format_log(low)} to {format_log(high)}",
+        f"{result.reliability_index:.2f}",
+    ]
