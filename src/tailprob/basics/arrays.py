@@ -26,6 +26,11 @@ def squared_norms(rows: Array) -> Array:
     return floats(np.einsum("ij,ij->i", rows, rows))
 
 
+def whole_rows(rows: Array) -> Mask:
+    """Those without a NaN."""
+    return np.asarray(~np.isnan(rows).any(axis=1))
+
+
 def norm(vector: Array) -> float:
     return float(np.linalg.norm(vector))
 

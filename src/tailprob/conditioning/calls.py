@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Indices, Mask, floats, thinned
+from tailprob.basics.arrays import Array, Indices, Mask, floats, thinned, whole_rows
 from tailprob.conditioning.course import Course
 from tailprob.methods.auto.surrogate import capacity
 from tailprob.models.evaluator import Evaluation
@@ -61,11 +61,11 @@ class Caller:
         _, first, again = np.unique(np.column_stack([settings, u]), axis=0, return_index=True, return_inverse=True)
         is_strict = None if strict is None or self.course.problem.on_error != "raise" else strict[first]
         outputs = self._outputs(u[first], settings[first], is_strict)[again.ravel()]
-        is_whole = ~np.isnan(outputs).any(axis=1)
+        is_whole = whole_rows(outputs)
         self.has_crashes |= strict is not None and bool((strict & ~is_whole).any())
-        if self.course.layout is None and (known := self.run.evaluator.shapes.get(self.course.problem.model)):
-            if is_whole.any():
-                self.course.start(known[0], u[is_whole], outputs[is_whole], max(int(steps[is_whole][-1]), 0))
+        known = self.run.evaluator.shapes.get(self.course.problem.model)
+        if self.course.layout is None and known and is_whole.any():
+            self.course.start(known[0], u[is_whole], outputs[is_whole], max(int(steps[is_whole][-1]), 0))
         whole = Table(u, settings, steps, np.ones(len(u), bool), outputs)
         ends = np.cumsum([len(part[0]) for part in parts])
         return [whole.among(rows) for rows in np.split(np.arange(len(u)), ends[:-1])]
@@ -77,7 +77,8 @@ class Caller:
         """A call without a number teaches a stand-in nothing."""
         if self.course.layout is None or calls.outputs.shape[1] != self.course.layout.width:
             return
-        calls = calls._replace(in_focus=calls.in_focus & in_focus).among((np.abs(calls.outputs) < HUGE).all(axis=1))
+        is_finite = np.asarray((np.abs(calls.outputs) < HUGE).all(axis=1))
+        calls = calls._replace(in_focus=calls.in_focus & in_focus).among(is_finite)
         if self.table is not None:
             calls = Table._make(map(np.concatenate, zip(self.table, calls)))
         first = np.unique(np.column_stack([calls.settings, calls.u]), axis=0, return_index=True)[1]
@@ -89,11 +90,11 @@ class Caller:
         for found in filter(None, (earlier_rows(run, name), seen)):
             move_past(run, found.rows)
             tables = [table for setting in range(len(course.settings)) if len((table := self._of(found, setting)).u)]
-            if not tables or np.isnan(found.outputs).any(axis=1).all():
+            if not tables or not whole_rows(found.outputs).any():
                 continue
             calls = Table._make(map(np.concatenate, zip(*tables)))
             calls = calls.among(thinned(run.rng.permutation(len(calls.u)), capacity(course.problem.dim) // 3))
-            calls = calls.among(~np.isnan(calls.outputs).any(axis=1))
+            calls = calls.among(whole_rows(calls.outputs))
             run.evaluator.shapes.setdefault(course.problem.model, (found.layout, found.layout.width))
             if course.layout is None and len(calls.u):
                 course.start(found.layout, calls.u, calls.outputs, len(course.steps) - 1)

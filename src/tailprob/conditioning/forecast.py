@@ -119,7 +119,7 @@ def forecast_of(
     def at(step: int, deepest: float) -> Population:
         return followed(lambda u: stand_in.margin(u, step), deepest)
 
-    tried = list(dict.fromkeys(course.future[[medians.argmin(), medians.argmax(), 0, -1]].tolist()))
+    tried = list(dict.fromkeys(course.future[np.array([medians.argmin(), medians.argmax(), 0, -1])].tolist()))
     first = at(tried[0], DEEPEST)
     deepest = min(math.log(RAREST), first.log_mass + math.log(LEAST_SHARE)) - 2 if first.level <= 0 else DEEPEST
     found = [own for own in (first, *(at(step, deepest) for step in tried[1:])) if own.level <= 0]

@@ -1,4 +1,4 @@
-"""Densities that are fitted in the coordinates of a Gaussian. Precise readings leave a thin sheet, which is round there."""
+"""Densities fitted in the coordinates of a Gaussian. Precise readings leave a thin sheet, which is round there."""
 
 import math
 from dataclasses import dataclass, replace

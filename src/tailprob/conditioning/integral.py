@@ -13,6 +13,8 @@ from tailprob.conditioning.stand_in import Histories
 from tailprob.conditioning.tuning import FARTHEST
 from tailprob.proposals.base import Proposal
 
+_OVERSAMPLING = 16
+
 
 class Sampler(NamedTuple):
     """It draws `repeats` renewed points for each lasting one.
@@ -67,11 +69,16 @@ def lives_from(rng: Rng, histories: Histories, sampler: Sampler, count: int) -> 
 
 
 def _dealt(rng: Rng, proposal: Proposal, count: int, repeats: int) -> tuple[Array, Array]:
-    """Each lasting point gets one from each stratum along the leading direction."""
-    q, log_weights = proposal.draw(rng, count * repeats)
+    """Each lasting point gets one from each stratum along the leading direction.
+
+    The strata come from a much larger sample, since their own noise is common to all points and no cv would show it.
+    """
+    q = proposal.sample(rng, _OVERSAMPLING * count * repeats)
     leading = np.linalg.eigh(q[:2000].T @ q[:2000])[1][:, -1]
-    rows = rng.permuted(np.argsort(q @ leading).reshape(repeats, count), axis=1).T
-    return np.clip(q[rows], -FARTHEST, FARTHEST), np.exp(log_weights[rows])
+    rows = np.argsort(q @ leading)[rng.integers(_OVERSAMPLING) :: _OVERSAMPLING]
+    q = q[rng.permuted(rows.reshape(repeats, count), axis=1).T.ravel()]
+    weights = np.exp(-proposal.log_ratio(q)).reshape(count, repeats)
+    return np.clip(q, -FARTHEST, FARTHEST).reshape(count, repeats, -1), weights
 
 
 class Sums(NamedTuple):

@@ -49,7 +49,7 @@ class Learner:
     @property
     def centre(self) -> Array:
         """In u. What is renewed keeps its own distribution, whatever was seen of it once."""
-        return self.course.u_of(self.belief.frame.mean[None], np.zeros((1, len(self.course.renewed))))[0]
+        return floats(self.course.u_of(self.belief.frame.mean[None], np.zeros((1, len(self.course.renewed))))[0])
 
     def begin(self, name: str, seen: Earlier | None) -> None:
         """From earlier calls and a first design, up to a stand-in that sees failure if any can be had."""
@@ -103,7 +103,7 @@ class Learner:
 
     @property
     def lacks_a_region(self) -> bool:
-        """Whether the search has found one that the evidence allows, and whose edge the stand-in cannot be trusted with."""
+        """Whether the search has found one that the evidence allows, and whose edge the stand-in does not know."""
         if self.searches is None or self.forecast is None or self.stand_in is None:
             return False
         return any(
@@ -152,7 +152,7 @@ class Learner:
         )
         wanted = [(course.setting_of[step], step, -(-count // len(times))) for step in times.tolist()]
         wanted *= bool(known[np.unique(course.setting_of)].sum() < count)
-        own = {occasion.setting for occasion in course.paid} - {setting for setting, _, _ in wanted}
+        own = {occasion.setting or 0 for occasion in course.paid} - {setting for setting, _, _ in wanted}
         wanted += [
             (setting, FOR_EVIDENCE, max(count // 2 // len(own), 2))
             for setting in sorted(own)
@@ -178,7 +178,7 @@ class Learner:
             x[::2] = self._nearest[run.rng.integers(len(self._nearest), size=len(x[::2]))]
         x, steps = run.decisions.kept("blind", (x, run.rng.choice(course.future, count)))
         with contextlib.suppress(BudgetExhausted):
-            calls, evidence = self.caller.with_evidence(*np.split(x, [course.dim], axis=1), steps, None)
+            calls, evidence = self.caller.with_evidence(x[:, : course.dim], x[:, course.dim :], steps, None)
             for table in (*evidence, calls):
                 self.caller.learn(table, in_focus=np.arange(count) % 2 == 0)
 

@@ -86,7 +86,9 @@ def descended(
         frame, passes = about or fitted_frame(population.x, count / 2), excess <= level
         population = population.among(resampled(rng, floats(passes), count))
         population = population._replace(level=level, log_mass=population.log_mass + math.log(passes.mean()))
-        shifted = Gaussian(population.x.mean(axis=0), frame.axes, frame.scales)
+        # A tail that is cut off is narrow and long, and steps that are only as wide as it is would never follow it.
+        scales = frame.scales if about else np.maximum(frame.scales, np.minimum(3 * frame.scales, 1))
+        shifted = Gaussian(population.x.mean(axis=0), frame.axes, scales)
         population = moved(rng, population, judge, shifted, _MOVES * (1 if passes.mean() > _KEPT / 2 else 4))
         if population.step < 1e-3:
             break

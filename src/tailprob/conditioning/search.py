@@ -79,13 +79,15 @@ class Searches(NamedTuple):
     def report(self, caller: Caller) -> None:
         """Put what it may claim into the run."""
         hunts, run = [party.hunt for party in self.parties], caller.run
-        totals = {name: sum(getattr(own, name) for own in hunts) for name in ("probes", "clear", "followed", "finds")}
         whole = hunts[0]._replace(
             lost=np.vstack([own.lost for own in hunts]),
             walks=tuple(walk for own in hunts for walk in own.walks),
             width=min(own.width for own in hunts),
             far_share=min(own.far_share for own in hunts),
-            **totals,
+            probes=sum(own.probes for own in hunts),
+            clear=sum(own.clear for own in hunts),
+            followed=sum(own.followed for own in hunts),
+            finds=self.finds,
         )
         run.search = search_of(whole, is_finished=self.is_complete)
         doubts, warnings = doubts_of(whole, run.search)
@@ -96,7 +98,7 @@ def searched(caller: Caller, searches: Searches, stand_in: StandIn | None, batch
     """Until it is complete, has made `most` calls, or has found a region that the stand-in should learn."""
     run, centre, finds = caller.run, searches.centre, searches.finds
     parties = [
-        party._replace(brief=party.brief._replace(surrogate=stand_in and AtStep(stand_in, party.step, centre)))
+        party._replace(brief=party.brief._replace(surrogate=AtStep(stand_in, party.step, centre) if stand_in else None))
         for party in searches.parties
     ]
     run.announce("looking for other regions")

@@ -5,7 +5,7 @@ A stand-in that has this curve as a coordinate follows such changes at every oth
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Indices, floats, thinned
+from tailprob.basics.arrays import Array, Indices, floats, thinned, whole_rows
 from tailprob.conditioning.calls import FOR_EVIDENCE, Caller
 from tailprob.surrogates.warps import spread_of
 
@@ -57,7 +57,7 @@ def far_apart(points: Array, count: int) -> Indices:
 
 def _curves(caller: Caller, outputs: Array, count: int) -> Array:
     """The leading shapes among the outputs. Between the steps that were called, they are straight."""
-    is_known = ~np.isnan(outputs).any(axis=1)
+    is_known = whole_rows(outputs)
     if is_known[:count].sum() < 2 or caller.table is None:
         return outputs[:, :0]
     values = np.arcsinh((outputs[is_known] - np.median(outputs[is_known], axis=0)) / spread_of(caller.table.outputs))

@@ -107,7 +107,7 @@ def _picks(rng: Rng, guide: Guide, steps: Indices) -> tuple[Array, Array, Array]
 
 
 def _candidates(rng: Rng, guide: Guide, steps: Indices) -> tuple[Array, Array, Array, Array, Array]:
-    """z, q and their log weights; their merits by the stand-in; and their log likelihood by evidence on inputs alone."""
+    """z, q and their log weights; their merits by the stand-in; and their log likelihood by the inputs alone."""
     stand_in, course, is_failing = guide.stand_in, guide.stand_in.course, steps[0] >= 0
     z, log_weights = (guide.failing.lasting if is_failing else guide.surviving).draw(rng, len(steps))
     z, q = np.clip(z, -FARTHEST, FARTHEST), np.zeros((len(z), len(course.renewed)))

@@ -22,6 +22,7 @@ _BAND = 0.6  # in depths: how far in front of the boundary the calls reach
 _SCREENED = 0.7  # where first failures are this much shallower than all, an earlier step is called too
 _POOL, _LARGEST = 400, 3.0  # points that an error in the evidence is tried on; and the most that a term may be
 _MOST_REPEATS = 512
+_LEAST_CV = 0.005  # for the noise of the strata, which the samples do not show
 
 
 def allowances(caller: Caller, forecast: Forecast, count: int) -> Array:
@@ -81,7 +82,7 @@ def by_sizes(rng: Rng, forecast: Forecast, allowed: Array, target: float) -> Cur
     annual = np.full(sums.tops.shape[1], 0.5)
     annual[own] = allowed
     cumulative = np.cumsum(annual * sums.tops[0]) / np.maximum(sums.tops[1], 1e-300)
-    cvs = np.hypot(np.hypot(sums.cvs, sums.biases / 2), np.stack([annual, cumulative]))
+    cvs = np.sqrt(sums.cvs**2 + sums.biases**2 / 4 + np.stack([annual, cumulative]) ** 2 + _LEAST_CV**2)
     return Curves.of(np.minimum(sums.ratios * (1 - sums.biases), 1), cvs, own, forecast.ceilings)
 
 

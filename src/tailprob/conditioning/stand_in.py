@@ -119,7 +119,7 @@ class Histories:
         triangle, order = linalg.qr(rows, mode="r", pivoting=True)
         if (rank := max(int((np.abs(np.diag(triangle)) > tolerance).sum()), 1)) < min(count, len(rows) // 4):
             self.knots = np.sort(order[:rank]).astype(np.intp)
-            self._spread = np.linalg.lstsq(rows[:, self.knots], rows, rcond=None)[0]
+            self._spread = floats(np.linalg.lstsq(rows[:, self.knots], rows, rcond=None)[0])
 
     def __call__(self, u: Array) -> Array:
         modes = self.stand_in.modes_over(u, self.knots)

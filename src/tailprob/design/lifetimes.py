@@ -131,7 +131,8 @@ def _assumptions(course: Course, time: str | None, renewed: Sequence[str], step:
         if time and time not in own.piece.at and own.depends_on(problem.model.sees, time):
             value = {**problem.parameters, **problem.inputs.constants}[time]
             said.append(
-                f'The evidence {own.piece.name!r} was taken at {time} = {value:g}. For another time, add at={{"{time}": ...}}.'
+                f"The evidence {own.piece.name!r} was taken at {time} = {value:g}. "
+                f'For another time, add at={{"{time}": ...}}.'
             )
         if not own.needs_model and (read := own.names & {*problem.inputs.u_owners}) and read <= {*renewed}:
             said.append(
@@ -166,7 +167,7 @@ def _by_time(whole: Result, curves: Curves | None, count: int, target_cv: float 
 
     def result(probability: float, cv: float, is_resolved: bool, bound: float, omitted: float) -> Result:
         if not is_resolved:
-            status = Status.APPROXIMATE if whole.status == Status.CONVERGED else whole.status
+            status: Status = Status.APPROXIMATE if whole.status == Status.CONVERGED else whole.status
             return replace(
                 bare,
                 status=status,

@@ -58,7 +58,7 @@ class Lifetime(Answer):
     """At each of the `times`, the probability of failure by then, and in that step given survival until then.
 
     Both are given the evidence, and that the time `survived` was. A probability that is too small to matter has an
-    upper bound only, and the status `approximate`. `result` is that of the whole span, with the search and the warnings.
+    upper bound only, and the status `approximate`. `result` is that of the whole span, with its warnings.
     """
 
     stored_as: ClassVar[tuple[str, int]] = "tailprob-lifetime", 1

@@ -107,7 +107,8 @@ class Likelihood:
             holds = {">": own > 0, ">=": own >= 0, "==": own == 0, "!=": own != 0}[sign]
             return floats(np.where(holds, 0, np.abs(own) + _TINY).sum(axis=1))
 
-        return floats(np.min([sum(gap(*own) for own in way.items()) for way in self.piece.alternatives], axis=0))
+        ways = [np.sum([gap(*own) for own in way.items()], axis=0) for way in self.piece.alternatives]
+        return floats(np.min(ways, axis=0))
 
     def _of_readings(self, values: Array) -> tuple[Array, Array]:
         piece = self.piece
