@@ -30,6 +30,7 @@ nav:
       - tutorials/amplifier.md
       - tutorials/flood.md
       - tutorials/slope.md
+      - tutorials/bridge.md
       - tutorials/shaking.md
       - tutorials/wind-farm.md
       - tutorials/remote-models.md
@@ -42,6 +43,7 @@ nav:
       - guide/systems.md
       - guide/reading-a-result.md
       - guide/design.md
+      - guide/service-life.md
       - guide/choosing-a-method.md
       - guide/expensive-models.md
       - guide/coarse-models.md
@@ -61,6 +63,7 @@ nav:
       - benchmarks/index.md
       - benchmarks/automatic-method.md
       - benchmarks/design.md
+      - benchmarks/service-life.md
       - benchmarks/inputs.md
       - benchmarks/grids.md
       - benchmarks/dynamics.md

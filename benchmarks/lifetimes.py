@@ -127,7 +127,9 @@ def deflection(readings, sd=0.05, count=5, gauge=3, limit=2.2):
 
 def strength():
     law = stats.weibull_min(3, scale=10)
-    below, above = (integrate.quad(lambda r: law.pdf(r) * stats.norm.pdf(6 - r), *ends)[0] for ends in ((0, 2), (2, 20)))
+    below, above = (
+        integrate.quad(lambda r: law.pdf(r) * stats.norm.pdf(6 - r), *ends)[0] for ends in ((0, 2), (2, 20))
+    )
     return tp.Problem(lambda R: R - 2, {"R": law}).given(tp.measured("R", 6, sd=1)), below / (below + above)
 
 

@@ -23,6 +23,7 @@ MODULES = [
     "parallel",
     "offline",
     "coarse",
+    "lifetimes",
     "dynamics",
 ]
 

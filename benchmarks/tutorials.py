@@ -12,6 +12,7 @@ from common import PAGES, ROOT, publish
 
 _QUOTED = re.compile(r"<!-- ((?:examples|benchmarks)/\S+) -->")
 _RUN = re.compile(r"```(sh|python)\n((?:(?!```).)*)```\n\n<!-- (output-\S+) -->", re.DOTALL)
+_NEXT = "the next block"
 _KINDS = {".py": "python", ".toml": "toml", ".csv": "csv"}
 
 
@@ -26,10 +27,14 @@ def outputs():
     for page in (page for page in PAGES if os.environ.get("PAGE", page.stem) == page.stem):
         with tempfile.TemporaryDirectory() as folder:
             shutil.copytree(ROOT / "examples", Path(folder, "examples"))
+            script = ""
             for kind, code, name in _RUN.findall(page.read_text()):
+                # A block that imports nothing goes on from the ones before it.
+                if kind == "python":
+                    code = script = code if "import tailprob" in code else f"{script}print({_NEXT!r})\n{code}"
                 command = ["bash", "-ec", code] if kind == "sh" else [sys.executable, "-c", code]
                 printed = subprocess.run(command, cwd=folder, env=env, stdout=subprocess.PIPE, text=True, check=True)
-                publish(name, f"```text\n{printed.stdout}```")
+                publish(name, f"```text\n{printed.stdout.rpartition(_NEXT + chr(10))[2]}```")
             for picture in Path(folder).glob("*.png"):
                 shutil.copy(picture, page.parent)
 

@@ -19,7 +19,7 @@ import tailprob as tp
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SOLVERS = {"finite-elements": "ccx", "queue": "ccx", "amplifier": "ngspice"}
-SLOW = ("shaking", *SOLVERS)
+SLOW = ("shaking", "bridge", *SOLVERS)
 
 
 def free_port():

@@ -114,7 +114,7 @@ class Campaign:
         """With the coarse calls since there were `before`."""
         if not run.coarse:
             return result
-        unused = f'The coarse model was not used: "{result.method}" has no place for it.'
+        unused = f'The coarse model was not used: "{result.method}" has no place for it in this question.'
         warnings = (*result.warnings, *[unused] * (not run.coarse.is_used))
         return replace(result, coarse_calls=run.coarse.calls - before, warnings=warnings)
 

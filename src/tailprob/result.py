@@ -231,6 +231,8 @@ class Result(Estimate, Record):
 
     def in_brief(self) -> str:
         low, high = map(format_log, self.log_interval())
+        if self.log_probability == -math.inf:
+            return "unknown" if high == "1" else f"under {high}"
         status = f", {self.status.value}" * (self.status != Status.CONVERGED)
         return f"{format_log(self.log_probability)} ({low} to {high}{status})"
 

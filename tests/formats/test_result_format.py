@@ -8,11 +8,14 @@ from tailprob.basics.records import Record
 
 SAMPLES = sorted(Path(__file__).parent.glob("results-*/*.json"))
 DESIGNS = sorted(Path(__file__).parent.glob("designs-*/*.json"))
+LIVES = sorted(Path(__file__).parent.glob("lifetime-*.json"))
 
 
 def assert_same(stored, loaded):
     for key, value in stored.items():
-        if key == "modes":
+        if key == "before":
+            assert_same(value, loaded[key])
+        elif key == "modes":
             for name, mode in value.items():
                 assert_same(mode, loaded[key][name])
         else:
@@ -40,8 +43,19 @@ def test_every_version_of_a_design_opens_whole(path, tmp_path):
         tp.Result.load(path)
 
 
+@pytest.mark.parametrize("path", LIVES, ids=lambda path: path.stem)
+def test_every_version_of_a_service_life_opens_whole(path, tmp_path):
+    stored, life = json.loads(path.read_text()), tp.Lifetime.load(path)
+    assert [own.probability for own in life.annual] == pytest.approx(
+        [a["probability"] for a in stored["summary"]["annual"]]
+    )
+    assert life.deadline == stored["summary"]["deadline"]["value"]
+    life.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text())["result"] == stored["result"]
+
+
 def test_every_kind_of_record_has_a_sample():
     tp.Result.load(SAMPLES[0])
-    assert tp.Sweep  # loads the records of designs
-    text = "".join(path.read_text() for path in SAMPLES + DESIGNS)
+    assert tp.Sweep and tp.Lifetime  # loads their records
+    text = "".join(path.read_text() for path in SAMPLES + DESIGNS + LIVES)
     assert [kind for kind in Record._kinds if f'"record": "{kind}"' not in text] == ["Proposal"]

@@ -23,3 +23,11 @@ def test_version_2():
     secant = 1 / math.cos(math.radians(30))
     assert modes["total"].reliability_index == pytest.approx((400 - 200 * secant) / (20 * 2**0.5 * secant), abs=1e-4)
     assert list(modes) == ["bars", "total", "weak"]
+
+
+def test_version_3():
+    study = tp.load_study(Path(__file__).with_name("study-3.toml"))
+    assert [piece.kind for piece in study.problem.evidence] == ["observed", "measured", "measured", "likelihood"]
+    assert (study.problem.evidence[1].at, study.problem.evidence[2].error.support()) == ({"t": 2}, (-1, 1))
+    assert study.problem.coarse_cost == 0.05
+    assert study.lifetime == {"time": "t", "until": 6, "renewed": ["Q"], "survived": 2, "step": 2, "probability": 1e-4}

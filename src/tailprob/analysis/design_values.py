@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailprob.analysis.samples import inputs_of, of_mode, samples_of
+from tailprob.analysis.samples import departures_from_posterior, inputs_of, of_mode, posterior_frame, samples_of
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, effective_size, floats, norm, normalised, unit_rows
+from tailprob.conditioning.frames import unwhitened, whitened
 from tailprob.details import DesignPointDetails
 from tailprob.errors import InputError
 from tailprob.proposals.regions import MOST_LABELLED, label_regions
@@ -39,7 +40,8 @@ def design_values(
     """By input, the most important first; for a system, of the governing mode unless another is named.
 
     A characteristic value is the one in `characteristic`, or else the one that the input was given by, or else the
-    5% fractile of a resistance and the 95% fractile of a load.
+    5% fractile of a resistance and the 95% fractile of a load. Given evidence, the design point is that of the
+    inputs after it, and an alpha is the input's departure there; characteristic values stay as they were before.
     """
     inputs = inputs_of(result)
     if mode is None and len(result.modes) > 1:
@@ -47,6 +49,8 @@ def design_values(
         mode = governing if result.modes[governing].is_resolved else None
     u, normal = _design_point(of_mode(result, mode))
     alphas, x = -unit_rows(inputs.own_effects(u[None], normal[None]))[0], inputs.to_x(u[None])[0]
+    if result.posterior_points is not None:
+        alphas = -unit_rows(departures_from_posterior(result, u[None]))[0]
     laws, columns, found = inputs.scalar_distributions(), {label: i for i, label in enumerate(inputs.labels)}, {}
     for name in characteristic or ():
         checks.one_of("input", name, inputs.u_labels)
@@ -65,7 +69,7 @@ def design_values(
 
 
 def design_direction(result: Result, mode: str | None = None) -> Array:
-    """The way into failure at the design point, in u."""
+    """The way into failure at the design point, in u; or, given evidence, where the inputs after it are standard."""
     return _design_point(of_mode(result, mode))[1]
 
 
@@ -76,7 +80,8 @@ def _design_point(result: Result) -> tuple[Array, Array]:
         return point.u, point.u / (point.beta or 1)
     samples = samples_of(result)
     failed = np.flatnonzero(samples.g <= 0)[:MOST_LABELLED]
-    u, weights = samples.u[failed], normalised(samples.log_weights[failed])
+    frame = posterior_frame(result)
+    u, weights = whitened(frame, samples.u[failed]), normalised(samples.log_weights[failed])
     labels = label_regions(np.random.default_rng(0), u, weights, effective_size(weights), np.zeros((u.shape[1], 0)))[0]
     weights = weights * (labels == np.bincount(labels, weights).argmax())
     normal = (weights @ u) / (norm(weights @ u) or 1)
@@ -84,7 +89,7 @@ def _design_point(result: Result) -> tuple[Array, Array]:
     normal = _boundary_normal(u[is_usable], samples.g[failed][is_usable], weights[is_usable], normal)
     if not math.isfinite(result.reliability_index):
         raise InputError("Failure is certain, so there is no design point.")
-    return floats(result.reliability_index * normal), floats(normal)
+    return floats(unwhitened(frame, result.reliability_index * normal[None])[0]), floats(normal)
 
 
 def _boundary_normal(u: Array, g: Array, weights: Array, mean_direction: Array) -> Array:

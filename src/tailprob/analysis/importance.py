@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tailprob.analysis.samples import fullest_failures, inputs_of, of_mode
+from tailprob.analysis.samples import departures_from_posterior, fullest_failures, inputs_of, of_mode
 from tailprob.basics.arrays import Array, effective_size, floats
 from tailprob.details import DesignPointDetails
 from tailprob.inputs.joint import Inputs
@@ -14,13 +14,17 @@ def input_importance(result: Result, *, mode: str | None = None) -> dict[str, fl
 
     An input that the model ignores gets none, however it is correlated. For a half-space these are FORM's
     importance factors. Samples also see an input that matters in both directions. A field's terms count together.
+    Given evidence, they say how far each input departs at failure from what the evidence leaves of it.
     """
     inputs, result = inputs_of(result), of_mode(result, mode)
     if result.samples is None and isinstance(result.details, DesignPointDetails):
         sizes = floats(sum(point.share * point.importance for point in result.details.design_points))
     else:
         failing = fullest_failures(result)
-        sizes = _departures(*_effects(inputs, failing.u, failing.weights), failing.weights)
+        if result.posterior_points is None:
+            sizes = _departures(*_effects(inputs, failing.u, failing.weights), failing.weights)
+        else:
+            sizes = _departures(departures_from_posterior(result, failing.u), np.ones(inputs.dim), failing.weights)
     shares: dict[str, float] = {}
     for label, size in zip(inputs.u_labels, sizes / sizes.sum()):
         name = label.partition(".mode[")[0]

@@ -110,4 +110,5 @@ def _summary(values: Array) -> Summary:
 
 def _cells(summary: Summary) -> list[str]:
     digits = int(np.clip(np.log10(abs(summary.mean) / (summary.sd or abs(summary.mean) or 1) + 1) + 2.5, 3, 9))
-    return [f"{summary.mean:.{digits}g}", f"{summary.sd:.2g}", f"{summary.low:.{digits}g} to {summary.high:.{digits}g}"]
+    mean, low, high = (f"{float(f'{x:.{digits}g}'):.9g}" for x in (summary.mean, summary.low, summary.high))
+    return [mean, f"{float(f'{summary.sd:.2g}'):g}", f"{low} to {high}"]

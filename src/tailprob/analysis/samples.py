@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from tailprob.basics.arrays import Array, floats, log_sum, normalised
+from tailprob.conditioning.frames import fitted_frame
 from tailprob.details import DesignPointDetails
 from tailprob.errors import InputError
 from tailprob.inputs.joint import Inputs
 from tailprob.problems.problem import Problem
 from tailprob.problems.system import check_mode
+from tailprob.proposals.gaussian import Gaussian
 from tailprob.result import Result, Samples
 
 
@@ -91,6 +93,20 @@ def samples_of(result: Result) -> Samples:
     if not (samples.g <= 0).any():
         raise InputError("No sample of this result failed, so there is nothing to analyse.")
     return samples
+
+
+def posterior_frame(result: Result) -> Gaussian:
+    """A Gaussian like u given the evidence; without any, the standard one."""
+    if (u := result.posterior_points) is None:
+        return Gaussian.isotropic(np.zeros(result.settings["dim"]))
+    return fitted_frame(u, len(np.unique(u[:, 0])))
+
+
+def departures_from_posterior(result: Result, u: Array) -> Array:
+    """How far each input's normal score lies from its mean given the evidence, in its sds given the evidence."""
+    assert result.posterior_points is not None
+    usual, scores = map(inputs_of(result).correlated, (result.posterior_points, u))
+    return floats((scores - usual.mean(axis=0)) / np.maximum(usual.std(axis=0), 1e-12))
 
 
 def inputs_of(result: Result) -> Inputs:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tailprob.analysis.bounded import shift_and_stretch_terms
 from tailprob.analysis.samples import FailureAverage, Failures, fullest_failures, inputs_of, of_mode, samples_of
-from tailprob.basics.arrays import Array, floats, log_normal_density
+from tailprob.basics.arrays import Array, effective_size, floats, log_normal_density
 from tailprob.errors import InputError
 from tailprob.estimates import ErrorBar
 from tailprob.inputs import families
@@ -52,12 +52,30 @@ def sensitivities(result: Result, *, mode: str | None = None) -> dict[str, Sensi
     result = of_mode(result, mode)
     average, inputs = FailureAverage(samples_of(result)), inputs_of(result)
     scale = math.exp(average.log_probability)
-    found = {}
+    found, usual = {}, _after_evidence(result)
+    # Given evidence, a change of an input also changes the chance of that evidence, which is the denominator.
+    of_evidence = {label: scores for label, _, _, scores in _scores(inputs, usual)} if usual else {}
     for label, mean, sd, scores in _scores(inputs, fullest_failures(result)):
-        a, a_error, b, b_error = (part for score in scores for part in average.mean_and_error(score))
+        bases = [_mean_and_error(own) for own in of_evidence[label]] if usual else [(0.0, 0.0)] * 2
+        parts = ((average.mean_and_error(score - base), error) for score, (base, error) in zip(scores, bases))
+        a, a_error, b, b_error = (x for (own, error), of_base in parts for x in (own, math.hypot(error, of_base)))
         derivatives = [scale * part for part in (a, a_error, b, b_error)]
         found[label] = Sensitivity(mean, sd, *derivatives, *[mean * a, abs(mean) * a_error, sd * b, sd * b_error])
     return found
+
+
+def _after_evidence(result: Result) -> Failures | None:
+    """A sample of the inputs given the evidence alone, if there is any."""
+    if (u := result.posterior_points) is None:
+        return None
+    inputs = inputs_of(result)
+    return Failures(inputs.to_x(u), u, np.zeros(len(u)), np.full(len(u), 1 / len(u)), inputs.labels)
+
+
+def _mean_and_error(values: Array) -> tuple[float, float]:
+    """Of points that were resampled, so that copies count as one."""
+    counts = np.unique(values, return_counts=True)[1]
+    return float(values.mean()), float(values.std() / math.sqrt(effective_size(floats(counts))))
 
 
 def _scores(inputs: Inputs, failing: Failures) -> Iterator[tuple[str, float, float, list[Array]]]:
@@ -130,6 +148,9 @@ def reweight(result: Result, inputs: InputsLike, *, mode: str | None = None) -> 
         raise _refusal(complaint)
     factor, error = average.mean_and_error(ratios)
     cv = math.hypot(error / factor, 2 / average.count)
+    if usual := _after_evidence(result):
+        base, of_base = _mean_and_error(np.exp(new.log_density(usual.x) - old.log_density(usual.x)))
+        factor, cv = factor / base, math.hypot(cv, of_base / base)
     if cv > 0.25:
         raise _refusal(f"The estimate would have a cv of {cv:.2f}")
     return replace(
@@ -146,6 +167,8 @@ def reweight(result: Result, inputs: InputsLike, *, mode: str | None = None) -> 
         settings={**result.settings, "target_cv": None},
         _samples=None,
         _predicted=None,
+        _posterior=None,
+        before=None,
         coarse_calls=0,
         _error_bar=ErrorBar(cv, is_trusted=result.status != Status.UNRELIABLE),
     )

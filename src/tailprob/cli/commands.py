@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from tailprob.cli import designing, grids, offline
+from tailprob.cli import designing, grids, lifetimes, offline
 from tailprob.cli.options import (
     Constants,
     Mode,
@@ -81,7 +81,8 @@ def example(
     )
 
 
-for command in (offline.ask, offline.tell, designing.sweep, designing.solve, designing.optimize, grids.grid):
+_DESIGNING = designing.sweep, designing.solve, designing.optimize
+for command in (offline.ask, offline.tell, *_DESIGNING, lifetimes.lifetime, grids.grid):
     app.command()(command)
 
 

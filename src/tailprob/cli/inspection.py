@@ -40,6 +40,8 @@ def check_study(path: Path, constants: Mapping[str, float]) -> None:
     say(study.title, str(input_table(problem.inputs, _MOST_ROWS, with_medians=True)))
     if (dependence := dependence_table(problem.inputs, _MOST_ROWS)).rows:
         say(str(dependence))
+    if problem.evidence:
+        say("Evidence", *(f"  {piece}" for piece in problem.evidence[:_MOST_ROWS]))
     if problem.model.is_offline:
         return say("The study is valid. Its model is offline, so no call was made.", *problem.warnings)
     problem.on_error = "raise"

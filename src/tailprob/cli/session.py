@@ -13,11 +13,13 @@ from typing import Any
 import typer
 
 from tailprob import plot
+from tailprob.analysis.posterior import posterior
 from tailprob.analysis.threshold import Threshold, find_threshold
 from tailprob.asking import finished
 from tailprob.cli.options import Shared, constants_from
 from tailprob.design.answers import Optimum, Solution, Sweep
 from tailprob.design.hazard import Hazard
+from tailprob.design.service_life import Lifetime
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimation import estimate, method_from
 from tailprob.exchange.batch import Batch, CallsNeeded, check_is_csv
@@ -33,6 +35,7 @@ from tailprob.report import terminal
 from tailprob.report.figures import check_picture, save_figure
 from tailprob.report.grids import sweep_table
 from tailprob.report.page import Reported, require_report, write_report
+from tailprob.report.tables import posterior_tables
 from tailprob.report.terminal import print_json, say
 from tailprob.result import Result, Status
 from tailprob.sampling.run import Progress
@@ -94,9 +97,9 @@ class Session:
             result = estimate(problem, **options) if found is None else found.result
         summary = "" if found is None else _threshold_sentence(found)
         if self.shared.as_json and self._is_asking:
-            print_json(result.to_dict() | finished(result).to_dict())
+            print_json(result.to_dict() | _posterior_data(result) | finished(result).to_dict())
         elif self.shared.as_json:
-            print_json(result.to_dict() if found is None else _threshold_data(found))
+            print_json(result.to_dict() | _posterior_data(result) if found is None else _threshold_data(found))
         elif found is None:
             say(terminal.describe(result, title), note)
         else:
@@ -130,6 +133,15 @@ class Session:
             self._write(found, found.results, title, summary, None, plot.sweep, refusal)
         else:
             self._write(found, [found.result], title, summary, writers, plot.targets)
+
+    def conclude_life(self, life: Lifetime, title: str, csv: Path | None) -> None:
+        if self.shared.as_json:
+            print_json(life.to_dict() | _posterior_data(life.result))
+        else:
+            say(title, "\n\n".join([str(life), *map(str, posterior_tables(life.result))]))
+        if csv:
+            life.to_csv(csv)
+        self._write(life, [life.result], title, "", None, plot.lifetime)
 
     def _write(
         self,
@@ -265,6 +277,10 @@ class Session:
             f"\nInterrupted after {terminal.progress_line(Progress(latest.calls, latest.stage))}. {so_far}\n{advice}",
             file=sys.stderr,
         )
+
+
+def _posterior_data(result: Result) -> dict[str, Any]:
+    return {} if result.posterior_points is None else {"posterior": posterior(result).to_dict()}
 
 
 def _threshold_sentence(found: Threshold) -> str:

@@ -47,12 +47,14 @@ class _Rounds:
 
     def outcome(self) -> Outcome | None:
         learner, is_life = self._learner, len(self._course.steps) > 1
-        allowed = self._checked() if is_life else None
-        if not is_life:
+        # One time is judged by the true model's own samples, unless the budget is too small for enough of them.
+        tries_sizes = is_life or self._run.remaining < 3 * LEAST_SAMPLES * self._cost
+        allowed = self._checked() if tries_sizes else None
+        if allowed is None and not is_life:
             self._piloted()
         kept = 0 if allowed is not None else min(round(2 * LEAST_SAMPLES * self._cost), self._run.remaining // 2)
         if has_news := learner.search(self._run.remaining - kept):
-            allowed = self._checked() if is_life else None
+            allowed = self._checked() if tries_sizes else None
         assert learner.searches is not None
         learner.searches.report(learner.caller)
         if learner.forecast is None:
@@ -70,6 +72,7 @@ class _Rounds:
         learner, run, worst = self._learner, self._run, list[float]()
         for turn in range(MOST_ROUNDS):
             forecast, count = learner.forecast, self._round_size(turn, 3 * self._cost)
+            count = max(count, min(LEAST_IN_WINDOW, int(run.remaining / 2 / self._cost)))
             if forecast is None or not len(forecast.steps) or count < LEAST_IN_WINDOW // 2:
                 return None
             run.announce("checking the stand-in")
@@ -79,7 +82,7 @@ class _Rounds:
             if learner.caller.has_crashes:
                 return None
             # With no calls left for anything better, a larger allowance is still an honest answer.
-            is_last = self._round_size(turn + 1, 3 * self._cost) < LEAST_IN_WINDOW and worst[-1] < 0.3
+            is_last = run.remaining < 2 * LEAST_IN_WINDOW * self._cost and worst[-1] < 0.3
             if run.decisions.kept("borne out", worst[-1] <= STAND_IN_SHARE * self._target or is_last):
                 return allowed
             learner.refit()
@@ -147,7 +150,9 @@ class _Rounds:
                 )
                 wanted = np.where(is_open, np.clip(needed - means.counts, means.counts / 8, means.counts), 0)
                 planned = np.minimum(needed, 1e12)
-        if means is None or not (means.values[:-1] > 0).any() or not means.values[-1] > 0:
+        if means is None:
+            raise BudgetExhausted
+        if not (means.values[:-1] > 0).any() or not means.values[-1] > 0:
             return None
         ceilings = np.maximum(forecast.ceilings, forecast.annual)
         return Outcome(Curves.of(*means.curves(), np.flatnonzero(is_due[:-1]), ceilings), found, means)

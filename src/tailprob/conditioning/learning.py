@@ -59,7 +59,8 @@ class Learner:
         self.refit()
         if self.stand_in is not None and self.course.setting_of.max() > 1:
             self.run.announce("following one point through time")
-            self._coordinates = coordinates_from(self.caller, self._typical(), round(TIMES_CALLED * self._effort))
+            most = min(round(TIMES_CALLED * self._effort), self.run.remaining // 3)
+            self._coordinates = coordinates_from(self.caller, self._typical(), most)
             self.refit()
         for turn in range(_BLIND_ROUNDS):
             if self.forecast is not None or self.run.remaining < 4 * self.batch_size * (1 + len(self.course.paid)):

@@ -31,7 +31,8 @@ from tailprob.sampling.run import Batch, Run
 
 _POSTERIOR_NUMBERS, _LEAST_POSTERIOR, _MOST_POSTERIOR = 2**17, 1000, 8000
 _BY_SIGNS = "A stand-in picked samples that fail and fit the evidence, and the model itself judged them."
-_BY_SIZES = "One stand-in gave every time. Fresh calls showed how far off it is, and the intervals allow for that."
+_BY_SIZES = "The answer is a stand-in's. Fresh calls showed how far off it is, and the intervals allow for that."
+_RAN_OUT = "max_calls ran out before there was an estimate."
 
 
 def automatic(method: Method, what: str) -> Auto:
@@ -42,19 +43,24 @@ def automatic(method: Method, what: str) -> Auto:
 
 def with_evidence(run: Run, method: Auto, estimate_before: Callable[[Run], Result] | None) -> Result:
     """`estimate_before` runs the problem without its evidence, and those calls then train the stand-in."""
+    # With the randomness of a plain run, the estimate before the evidence finds that run's calls in a store.
+    plain, run.rng = run.rng, run.rng.spawn(1)[0]
     learner, before, seen = Learner(run, Course(run.problem), method.effort, method.batch_size), None, None
     if estimate_before is not None:
         with run.branch(run.problem.without_evidence(), run.remaining // 3) as own, own.keeping_calls():
+            own.rng = plain
             before = estimate_before(own)
         run.failed_calls += own.failed_calls
         seen = Earlier(*own.earlier, np.zeros(len(own.earlier[0]), bool)) if own.earlier else None
     outcome = _outcome(learner, seen, before)
     fields = _shared_fields(learner, outcome)
     fields["before"] = before and replace(before, _samples=None, _predicted=None, proposal=None, problem=None)
-    if outcome is None or outcome.drawn is None or outcome.means is None:
-        return run.nothing_found(**fields)
-    cv, run.system = float(outcome.curves.cvs[1, 0]), learner.course.system
-    fields |= _of_samples(run, outcome.drawn, outcome.means)
+    if outcome is None:
+        return _without_estimate(run, fields)
+    cv, run.system = float(outcome.curves.cvs[1, 0]), None
+    if outcome.drawn is not None and outcome.means is not None:
+        run.system = learner.course.system
+        fields |= _of_samples(run, outcome.drawn, outcome.means)
     return run.result(safe_log(outcome.curves.probabilities[1, 0]), ErrorBar(cv), status_for(run, cv), **fields)
 
 
@@ -67,7 +73,7 @@ def over_time(run: Run, method: Auto, course: Course) -> tuple[Result, Outcome |
         int(np.isin(course.setting_of, list(learner.caller.called_settings)).sum()),
     )
     if outcome is None:
-        return run.nothing_found(**fields), None, called
+        return _without_estimate(run, fields), None, called
     probability, cv = outcome.curves.probabilities[1, -1], float(outcome.curves.cvs[1, -1])
     if (
         outcome.means is not None
@@ -79,13 +85,17 @@ def over_time(run: Run, method: Auto, course: Course) -> tuple[Result, Outcome |
     return run.result(safe_log(probability), ErrorBar(cv), Status.CONVERGED, **fields), outcome, called
 
 
+def _without_estimate(run: Run, fields: dict[str, Any]) -> Result:
+    return (run.without_estimate if _RAN_OUT in run.doubts else run.nothing_found)(**fields | {"explanation": ""})
+
+
 def _outcome(learner: Learner, seen: Earlier | None, before: Result | None) -> Outcome | None:
     run, outcome = learner.run, None
     try:
         learner.begin(f"{run.method} with evidence {run.seed} {len(learner.course.steps)} {learner.course.past}", seen)
         outcome = estimated(learner, before.proposal if before else None)
     except BudgetExhausted:
-        run.doubts.append("max_calls ran out before there was an estimate.")
+        run.doubts.append(_RAN_OUT)
     with contextlib.suppress(BudgetExhausted):
         run.finish_checks()
     run.warnings += learner.warnings()

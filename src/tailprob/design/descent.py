@@ -14,7 +14,7 @@ from tailprob.design.side_constraints import SideConstraints
 from tailprob.design.space import Point
 
 _STARTS = 3  # further ones, in every third round
-_SEQUENCES = 3  # of finding the worst points and optimising with them held (Du and Chen 2004)
+_SEQUENCES = 6  # of finding the worst points and optimising with them held (Du and Chen 2004)
 _FEASIBLE = -1e-4
 _CLEARLY = 1e-3  # of the costs' range: a rival must be this much cheaper, or the design would hop between equals
 _MOST_LISTED = 2000  # designs that are all tried, where every parameter is discrete
@@ -93,18 +93,18 @@ class Descent:
             return space.scaled(shares)
 
         def reserves(own: Array) -> Array:
-            return np.append(self._locator.held_reserves(point_at(own)), self._sides.slacks(point_at(own)))
+            return np.append(self._locator.held_reserves(point_at(own), held), self._sides.slacks(point_at(own)))
 
         def cost(own: Array) -> float:
             return self._price(point_at(own)) / self._unit
 
         def shortfall(own: Array) -> float:
-            return float((np.minimum(self._locator.held_reserves(point_at(own)), 0) ** 2).sum())
+            return float((np.minimum(self._locator.held_reserves(point_at(own), held), 0) ** 2).sum())
 
         # Steps this long stay clear of a surrogate's single precision.
         own, options = start[free], {"eps": 1e-3, "ftol": 1e-6, "maxiter": 25}
         settings: dict[str, Any] = {"method": "SLSQP", "bounds": [(0, 1)] * len(own), "options": options}
-        least = self._search(point_at(own))
+        least, held = self._search(point_at(own)), self._locator.held
         sides = [{"type": "ineq", "fun": lambda own: self._sides.slacks(point_at(own))}] * bool(self._sides)
         for _ in range(_SEQUENCES if len(own) else 0):
             moved = optimize.minimize(cost, own, constraints={"type": "ineq", "fun": reserves}, **settings).x
@@ -113,6 +113,8 @@ class Descent:
             step, own, least = np.abs(moved - own).max(), np.clip(moved, 0, 1), self._search(point_at(moved))
             if step < 1e-3:
                 break
+            # With the latest points alone, it would swing between designs that each fail where the other is safe.
+            held += self._locator.held
         point = point_at(own)
         is_allowed = self._sides.allow(point) or (len(own) and self._sides.slacks(point).min() > 10 * _FEASIBLE)
         return _End(space.shares(point), cost(own), least) if is_allowed else _End(start, math.inf, -1e9)

@@ -3,10 +3,13 @@
 import contextlib
 import copy
 from collections.abc import Sequence
+from dataclasses import astuple
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, thinned
+from tailprob.analysis.samples import posterior_frame
+from tailprob.basics.arrays import Array, floats, thinned
+from tailprob.conditioning.frames import unwhitened
 from tailprob.design.slices import Slice
 from tailprob.design.space import Point, Space
 from tailprob.errors import ModelError
@@ -19,6 +22,7 @@ from tailprob.models.blas import one_thread
 from tailprob.models.evaluator import BudgetExhausted, Evaluation
 from tailprob.models.outputs import Layout
 from tailprob.problems.failed_calls import FailedCalls
+from tailprob.proposals.gaussian import Gaussian
 from tailprob.regions.steps import Steps
 from tailprob.result import Result
 from tailprob.sampling.run import Run
@@ -30,15 +34,20 @@ _MOST_REMEMBERED = 4  # times the calls that a surrogate can take
 
 
 class Joint:
-    """`broken` are the points at which a whole batch gave no number, with the reason."""
+    """`broken` are the points at which a whole batch gave no number, with the reason.
+
+    Given evidence, a design is looked for in the coordinates where the `frame`, a Gaussian like the inputs after
+    that evidence, is standard. The whole runs that judge a design take the evidence as it is.
+    """
 
     def __init__(self, campaign: Campaign, space: Space) -> None:
         self.campaign, self.run, self.space = campaign, campaign.run, space
         self.batch_size: int = getattr(campaign.method, "batch_size", 1)
         self.broken: dict[Point, str] = {}
+        self.frame: Gaussian | None = None
         self._features = Features(space.reference)
         self._surrogate: Surrogate | None = None
-        self._remembered: list[Array] = []  # u, the coordinates, the model's rows and its outputs
+        self._remembered: list[Array] = []  # u, the coordinates, the rows, the outputs, and 1 unless for evidence
         self._layout: Layout | None = None
         self._point = space.middle
         self.run.observer, self.kept = self._remember, self.run.decisions.kept
@@ -51,13 +60,16 @@ class Joint:
         self.run.problem, self._point = self.space.at(point), point
         return self.run
 
+    def in_u(self, v: Array) -> Array:
+        return v if self.frame is None else unwhitened(self.frame, v)
+
     def together(self, parts: Sequence[tuple[Point, Array]]) -> contextlib.AbstractContextManager[None]:
         """These calls go out as one batch. Within this block, those at each point are then ready."""
         return self.run.together([(self.space.at(point), u) for point, u in parts])
 
     def call(self, parts: Sequence[tuple[Point, Array]]) -> None:
         """For training, as far as the budget goes. A call that fails here teaches nothing, and stops nothing."""
-        parts = self.kept("training", parts)
+        parts = self.kept("training", [(point, self.in_u(v)) for point, v in parts])
         room = np.maximum(self.run.remaining - np.cumsum([0, *(len(u) for _, u in parts)]), 0)
         parts = [(point, u[:most]) for (point, u), most in zip(parts, room) if len(u[:most])]
         with contextlib.suppress(BudgetExhausted), self.together(parts):
@@ -76,7 +88,10 @@ class Joint:
             run.starts_afresh = afresh
             if self._layout is not None:
                 run.earlier = self._remembered[2], self._remembered[3], self._layout
-            return self.campaign.result_of(run)
+            result = self.campaign.result_of(run)
+        if result.posterior_points is not None:
+            self.frame = Gaussian(*self.kept("frame", astuple(posterior_frame(result))))
+        return result
 
     def failures(self, last: Result) -> tuple[FailedCalls | None, tuple[str, ...]]:
         """The question's failed calls, with a warning if the `last` run's are not all of them."""
@@ -85,14 +100,17 @@ class Joint:
 
     def fit(self, index: float, points: Sequence[Point]) -> None:
         """For failures at about this reliability `index`, and at these `points`."""
-        u, v, rows, outputs = self._remembered
+        u, v, rows, outputs = (part[self._remembered[-1] > 0] for part in self._remembered[:-1])
         tried = [self._margins_at(point, u, rows, outputs) for point in (points if self.space.free else points[:1])]
         # A free parameter can take any value for any call: by turns, the one that puts it nearest the boundary.
         nearest = np.abs([self.run.value_of(margins) for margins in tried]).argmin(axis=0)
         chosen, v = np.where(np.arange(len(u)) % 2, nearest, np.arange(len(u)) // 2 % len(tried)), v.copy()
         if free := len(self.space.free):
             v[:, -free:] = np.array([self.space.parameters(point)[-free:] for point in points])[chosen]
-        answer, far = answer_from(self.run, np.array(tried)[chosen, np.arange(len(u))]), remoteness(u, index)
+        answer, far = (
+            answer_from(self.run, np.array(tried)[chosen, np.arange(len(u))]),
+            remoteness(u - self.in_u(0 * u[:1]), index),
+        )
         batch = Batch.of(v, Role.TRAINING)._replace(roles=np.where(far <= np.median(far), Role.TRAINING, Role.PROBE))
         calls = Calls.none(v.shape[1]).with_rows(batch, answer)
         with one_thread():
@@ -100,7 +118,7 @@ class Joint:
 
     def at(self, point: Point, mode: str | None = None) -> Slice:
         assert self._surrogate is not None
-        return Slice(self._surrogate, self.space, point, mode)
+        return Slice(self._surrogate, self.space, point, mode, self.frame)
 
     def prediction(self, point: Point, mode: str | None = None) -> Prediction | None:
         with one_thread():
@@ -125,9 +143,13 @@ class Joint:
         is_whole = ~np.isnan(calls.values).any(axis=1) | (self.run.problem.on_error != "raise")
         if not len(kept := np.flatnonzero(is_whole)[:_MOST_OF_A_BATCH]):
             return
-        new = [u[kept], self.space.coordinates(u[kept], self._point), rows[kept], calls.values[kept]]
+        u, rows, is_here = u[kept], rows[kept], np.ones(len(kept))
+        if self.run.problem.evidence:
+            is_here = floats(np.isclose(rows, self.space.at(self._point).model_rows(u), 1e-9, 0).all(axis=1))
+        new = [u, self.space.coordinates(u, self._point), rows, calls.values[kept], is_here]
         self._layout = calls.layout
-        parts = [np.vstack(pair) for pair in zip(self._remembered, new)] or new
-        kept = np.sort(np.unique(np.round(parts[1] / _DISTINCT), axis=0, return_index=True)[1])
+        parts = [np.concatenate(pair) for pair in zip(self._remembered, new)] or new
+        places = np.column_stack([np.round(parts[1] / _DISTINCT), parts[-1]])
+        kept = np.sort(np.unique(places, axis=0, return_index=True)[1])
         kept = thinned(kept, _MOST_REMEMBERED * capacity(self.run.dim))
         self._remembered = [part[kept] for part in parts]

@@ -13,7 +13,7 @@ from tailprob.conditioning.course import Course
 from tailprob.conditioning.curves import Curves
 from tailprob.conditioning.results import automatic, over_time
 from tailprob.conditioning.tuning import TIMES_CALLED
-from tailprob.design.service_life import Lifetime
+from tailprob.design.service_life import Lifetime, one_target
 from tailprob.design.targets import design_problem
 from tailprob.errors import InputError
 from tailprob.estimates import ErrorBar
@@ -37,16 +37,22 @@ def lifetime(
     renewed: Sequence[str] | str = (),
     survived: float = 0,
     step: float = 1,
+    reliability_index: float | None = None,
+    probability: float | None = None,
+    cumulative: bool = False,
     **options: Unpack[Options],
 ) -> Lifetime:
     """The cumulative and the annual probability at each `step` up to `until`, given survival up to `survived`.
 
     `time` names a parameter or a constant. Without it, each mode is a history, with a margin for every step.
-    The `renewed` inputs are drawn anew at each step, and the others last. The options are those of `estimate`.
+    The `renewed` inputs are drawn anew at each step, and the others last. A target, on the annual probability
+    or the `cumulative` one, gives the answer a `deadline`. The options are those of `estimate`.
     """
     if type(problem) is not Problem:
         raise InputError(f"A lifetime needs a tp.Problem whose margin is that of one step, not {problem!r:.60}.")
     settings, (times, past) = automatic(method_from(method), "a service life"), _times(until, survived, step)
+    has_target = cumulative or (reliability_index, probability) != (None, None)
+    target = one_target(reliability_index, probability) if has_target else None
     names = tuple(dict.fromkeys([renewed] if isinstance(renewed, str) else renewed))
     problem = problem if time is None else design_problem(problem, [time])
     steps = [problem if time is None else _at(problem, time, value) for value in times.tolist()]
@@ -57,22 +63,22 @@ def lifetime(
         run.warnings += _assumptions(course, time, names, step)
         whole, outcome, called = over_time(run, settings, course)
         whole = with_truncation_named(campaign.finished(campaign.with_coarse_named(whole, run, 0), problem))
-    annual, cumulative = _by_time(whole, outcome.curves if outcome else None, len(times) - past, run.target_cv)
-    warnings = _shortfalls(times[past:], annual, cumulative, run.target_cv)
+    annual, summed = _by_time(whole, outcome.curves if outcome else None, len(times) - past, run.target_cv)
+    warnings = _shortfalls(times[past:], annual, summed, run.target_cv)
     if outcome and called < len(times):
+        effort = math.ceil(len(times) / TIMES_CALLED)
+        remedy = f"effort to {effort}" if effort > settings.effort else "max_calls"
         warnings.append(
             f"The model was called at {called:,} of the {len(times):,} times, and taken to change smoothly between "
-            f"them. If one step may stand out, raise effort to {math.ceil(len(times) / TIMES_CALLED)}."
+            f"them. If one step may stand out, raise {remedy}."
         )
     worst = max(
-        (own.status for own in (whole, *annual, *cumulative) if own.status != Status.APPROXIMATE),
-        key=list(Status).index,
+        (own.status for own in (whole, *annual, *summed) if own.status != Status.APPROXIMATE), key=list(Status).index
     )
     kept = {name: value for name, value in whole.settings.items() if name != "period"}
     whole = replace(whole, status=worst, warnings=(*whole.warnings, *warnings), settings=kept)
-    return Lifetime(
-        time, times[past:], cumulative, annual, float(survived), names, whole, run.calls, errors=whole.errors
-    )
+    life = Lifetime(time, times[past:], summed, annual, float(survived), names, whole, run.calls, errors=whole.errors)
+    return replace(life, target=target, is_target_cumulative=bool(cumulative))
 
 
 def _times(until: float, survived: float, step: float) -> tuple[Array, int]:

@@ -56,6 +56,9 @@ class Goal:
         return self.reserve < -_AT_ZERO
 
 
+Held = list[tuple[Goal, WorstPoints]]
+
+
 class Locator:
     """`choose` gives the best point under the goals' present radii. `enough` is a relative variance of the guide.
 
@@ -116,12 +119,17 @@ class Locator:
         goal.worst = surrogate.worst_points(goal.radius, goal.worst)
         return surrogate.reserves(goal.worst)
 
-    def held_reserves(self, point: Point) -> Array:
-        """Of all goals, at the worst points of their last search."""
-        worsts = [goal.worst for goal in self.goals if goal.worst is not None]
+    @property
+    def held(self) -> Held:
+        """The worst points of each goal's last search."""
+        return [(goal, goal.worst) for goal in self.goals if goal.worst is not None]
+
+    def held_reserves(self, point: Point, held: Held | None = None) -> Array:
+        """At these worst points, or at the latest."""
+        goals, worsts = zip(*(held or self.held))
         u = np.vstack([np.pad(worst.u, [(1, 0), (0, 0)]) for worst in worsts])
         parts = np.split(self.joint.at(point).all_margins(u), np.cumsum([len(worst.u) + 1 for worst in worsts]))
-        own = zip(self.goals, worsts, parts)
+        own = zip(goals, worsts, parts)
         return np.concatenate([self.joint.at(point, goal.mode).reserves_from(worst, part) for goal, worst, part in own])
 
     def index_at(self, goal: Goal, point: Point) -> tuple[float, Prediction | None]:

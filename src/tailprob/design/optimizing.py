@@ -70,7 +70,10 @@ def optimize(
     with opened(problem, method, **options) as campaign:
         given = (cost, *constraints) if problem.model.is_offline else ()
         campaign.run.decisions.depend_on([own if isinstance(own, str) else code_identity("", own) for own in given])
-        return _Optimizer(Joint(campaign, space), price, sides, targets).optimum()
+        joint = Joint(campaign, space)
+        if problem.evidence:
+            joint.estimate(sides.admitted(space.middle), joint.run.remaining // 4)
+        return _Optimizer(joint, price, sides, targets).optimum()
 
 
 class _Trial(NamedTuple):

@@ -60,7 +60,7 @@ class Scanner:
 
     def _along(self, points: Sequence[Point], rays: Sequence[_Ray]) -> Array:
         keys = [(ray.goal, ray.direction.tobytes()) for ray in rays]
-        u = np.vstack([np.outer(self._goals[ray.goal].target + _RADII, ray.direction) for ray in rays])
+        u = self._joint.in_u(np.vstack([np.outer(self._goals[r.goal].target + _RADII, r.direction) for r in rays]))
         if due := [point for point in dict.fromkeys(points) if any((point, *key) not in self._seen for key in keys)]:
             self._joint.run.announce("scanning the range")
             with self._joint.together([(point, u) for point in due]):

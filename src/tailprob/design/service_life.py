@@ -1,7 +1,7 @@
 """What `lifetime` returns, and its files."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -72,7 +72,16 @@ class Lifetime(Answer):
     calls: int
     gradient_calls: int = 0
     errors: FailedCalls | None = None
-    coarse_calls: int = field(default=0)
+    coarse_calls: int = 0
+    target: float | None = None
+    is_target_cumulative: bool = False
+
+    @property
+    def deadline(self) -> Deadline | None:
+        """For the `target` index that was asked for, if there was one."""
+        if self.target is None:
+            return None
+        return self.time_at(reliability_index=self.target, cumulative=self.is_target_cumulative)
 
     @property
     def status(self) -> Status:
@@ -86,8 +95,7 @@ class Lifetime(Answer):
         self, *, reliability_index: float | None = None, probability: float | None = None, cumulative: bool = False
     ) -> Deadline:
         """The last time up to which the annual probability meets a target; or else the `cumulative` one."""
-        if (target := indices_from(reliability_index, probability).get(None)) is None:
-            raise InputError("time_at takes one target. For a mode's, ask for the lifetime of problem.mode(name).")
+        target = one_target(reliability_index, probability)
         results, limit = self.cumulative if cumulative else self.annual, special.log_ndtr(-target)
         low, high = floats([result.log_interval() for result in results]).T
         # A time that has a bound only is judged by that.
@@ -111,6 +119,7 @@ class Lifetime(Answer):
             for name in ("name", "times", "survived", "renewed", "status", "warnings", "calls")
         }
         whole = {name: getattr(self.result, name) for name in ("method", "seed", "explanation", "search", "settings")}
+        own["deadline"] = None if self.deadline is None else self.deadline.to_dict()
         return dict(records.plain(own | curves | whole | self._failures()))
 
     def to_csv(self, path: FilePath) -> None:
@@ -143,12 +152,19 @@ class Lifetime(Answer):
         lines |= {"why": whole.explanation} | ({"search": str(whole.search)} if whole.search else {})
         cost = f"{self._cost_line()}, by {whole.method} with seed {whole.seed}"
         told = (f"{name:<13} {text}" for name, text in lines.items())
-        return "\n".join([str(self.table()), "", *told, cost, *warning_lines(self.warnings)])
+        answer = [] if self.deadline is None else [self.deadline.sentence(), ""]
+        return "\n".join([*answer, str(self.table()), "", *told, cost, *warning_lines(self.warnings)])
 
     def __repr__(self) -> str:
         return (
             f"<Lifetime up to {self.times[-1]:g}: {len(self.times):,} times, {self.status.value}, {self.calls:,} calls>"
         )
+
+
+def one_target(reliability_index: float | None, probability: float | None) -> float:
+    if (target := indices_from(reliability_index, probability).get(None)) is None:
+        raise InputError("A service life takes one target. For a mode's, ask for the lifetime of problem.mode(name).")
+    return target
 
 
 def _cells(result: Result) -> list[str]:

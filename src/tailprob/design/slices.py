@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, Mask, Rng, floats, unit_rows
+from tailprob.conditioning.frames import unwhitened
 from tailprob.design.space import Point, Space
 from tailprob.methods.auto.prediction import Prediction
 from tailprob.methods.auto.surrogate import Surrogate
 from tailprob.methods.auto.tuning import USUAL_CV
 from tailprob.proposals.base import Mixture, StandardNormal
+from tailprob.proposals.gaussian import Gaussian
 
 _MOST_SEARCHED, _SEARCH_STEPS, _MEMORY = 32, 5, 0.3  # margins; steps; and the weight of the last direction
 _DRAWS, _USUAL_ROUNDS, _MOST_ROUNDS = 4000, 6, 100  # of a surrogate's own integral
@@ -19,9 +21,10 @@ _COMMON = math.log(0.01)
 
 
 class Slice(Surrogate):
-    """Of the whole system, or of one `mode` alone."""
+    """Of the whole system, or of one `mode` alone. With a `frame`, it takes the coordinates where that is standard."""
 
-    def __init__(self, whole: Surrogate, space: Space, point: Point, mode: str | None = None) -> None:
+    def __init__(self, whole: Surrogate, space: Space, point: Point, mode: str | None, frame: Gaussian | None) -> None:
+        self._frame = frame
         self.system, self.process, self._space, self.point = whole.system, whole.process, space, point
         self.is_series, self._kept = whole.is_series or mode is not None, np.arange(len(whole.columns))
         if mode is not None and whole.system is not None:
@@ -39,16 +42,22 @@ class Slice(Surrogate):
 
     def predict(self, u: Array, outputs: Indices | None = None) -> tuple[Array, Array]:
         if outputs is not None:
-            return self.process.predict(self._space.coordinates(u, self.point), self._kept[outputs])
-        means, sds = self.process.predict(self._space.coordinates(u, self.point))
+            return self.process.predict(self._coordinates(u), self._kept[outputs])
+        means, sds = self.process.predict(self._coordinates(u))
         return means[:, self._kept], sds[:, self._kept]
 
     def means(self, u: Array) -> Array:
-        return self.process.means(self._space.coordinates(u, self.point))[:, self._kept]
+        return self.process.means(self._coordinates(u))[:, self._kept]
 
     def gradients(self, u: Array, outputs: Indices) -> Array:
-        gradients = self.process.gradients(self._space.coordinates(u, self.point), self._kept[outputs])
-        return self._space.pull_back(u, self.point, gradients)
+        gradients = self.process.gradients(self._coordinates(u), self._kept[outputs])
+        if self._frame is None:
+            return self._space.pull_back(u, self.point, gradients)
+        by_u = self._space.pull_back(unwhitened(self._frame, u), self.point, gradients)
+        return unwhitened(self._frame, by_u) - self._frame.mean
+
+    def _coordinates(self, u: Array) -> Array:
+        return self._space.coordinates(u if self._frame is None else unwhitened(self._frame, u), self.point)
 
     def verdicts(self, u: Array) -> Mask:
         """Whether the system fails, and then whether each mode does, if it has any."""
@@ -74,7 +83,7 @@ class Slice(Surrogate):
 
     def all_margins(self, u: Array) -> Array:
         """Of every mode."""
-        return self.process.predict(self._space.coordinates(u, self.point))[0]
+        return self.process.predict(self._coordinates(u))[0]
 
     def reserves_from(self, worst: "WorstPoints", margins: Array) -> Array:
         """Given all margins at the origin, and then at those points."""

@@ -1,15 +1,17 @@
 """The value of one parameter at which a target is met."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Sequence
 from typing import Unpack
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from tailprob.basics.arrays import Array
 from tailprob.design.answers import Solution
+from tailprob.design.by_runs import CLOSE, SPAN, Root, bridged, check_was_run, root_by_runs
 from tailprob.design.crossings import JUMP, Crossing, brackets, narrowed, spread_over
 from tailprob.design.direct import Direct, solve_directly
 from tailprob.design.joint import Joint
@@ -28,7 +30,6 @@ from tailprob.design.targets import (
 )
 from tailprob.errors import InputError
 from tailprob.estimation import Options, opened
-from tailprob.methods.auto.tuning import LEAST_SAMPLES
 from tailprob.methods.base import Method
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.problems.excursion import Excursion
@@ -38,10 +39,8 @@ from tailprob.result import Result, Status
 _SCANNED = 13  # values at which the surrogate is asked for a change of sign
 _MOST_CHOICES = 200  # at which the surrogate is asked
 _ENOUGH = 0.5  # a relative variance. A run of the true model follows, so the surrogate need only come close.
-_CLOSE, _CLOSE_WITHOUT_NOISE = 0.1, 1e-3  # in the index: a miss that the slope may bridge
-_SPAN = 0.25  # in the index, on each side, over which the slope is taken
+_CLOSE_WITHOUT_NOISE = 1e-3  # in the index: a miss that the slope may bridge
 _CLEARLY = 0.5  # in the index, for a first-order one that no run has set right
-_SLOPE_ERROR = 0.2
 _MOST_RUNS = 6
 
 
@@ -71,7 +70,18 @@ def solve(
     problem = design_problem(problem, [parameter])
     with opened(problem, method, **options) as campaign:
         joint = Joint(campaign, Space(problem, {parameter: bounds}))
-        return _Solver(joint, targets[None]).solution()
+        if not problem.evidence:
+            return _Solver(joint, targets[None]).solution()
+        run_at = functools.cache(lambda value: joint.estimate((value,), joint.run.remaining // 3))
+        root = root_by_runs(run_at, parameter, bounds, targets[None])
+        return _solution(joint, root, targets[None], run_at(root.checked_at))
+
+
+def _solution(joint: Joint, root: Root, target: float, result: Result) -> Solution:
+    run, (errors, warnings) = joint.run, joint.failures(result)
+    counts = run.calls, run.gradient_calls
+    answer = joint.space.names[0], root.value, root.interval, target, root.checked_at, result
+    return Solution(*answer, *counts, (*root.warnings, *warnings), errors, run.coarse_calls)
 
 
 class _Solver:
@@ -93,7 +103,7 @@ class _Solver:
         for _ in range(_MOST_RUNS):
             result = self._estimate(value)
             index = float(np.clip(result.reliability_index, target - 3, target + 3))
-            if earlier and abs(index - earlier[1]) > (_SPAN if result.cv else 0) and value != earlier[0]:
+            if earlier and abs(index - earlier[1]) > (SPAN if result.cv else 0) and value != earlier[0]:
                 slope = (index - earlier[1]) / (value - earlier[0])
             if self._is_close(result):
                 return None if self._has_lower_root(value, slope) else self._bridged(value, slope, result)
@@ -153,37 +163,19 @@ class _Solver:
         if index_range(self._estimate(crossing.unsafe))[0] > target:
             return None
         if self._range.choices:
-            return self._answer(self._range.as_given(safe), (safe, safe), safe, result)
+            return self._answer(Root(self._range.as_given(safe), (safe, safe), safe), result)
         ends = min(safe, crossing.unsafe), max(safe, crossing.unsafe)
-        return self._answer(safe, ends, safe, result, jump(self._name, safe, target))
+        return self._answer(Root(safe, ends, safe, (jump(self._name, safe, target),)), result)
 
     def _is_close(self, result: Result) -> bool:
-        return abs(self._goal.target - result.reliability_index) <= (_CLOSE if result.cv else _CLOSE_WITHOUT_NOISE)
+        return abs(self._goal.target - result.reliability_index) <= (CLOSE if result.cv else _CLOSE_WITHOUT_NOISE)
 
     def _bridged(self, value: float, slope: float, result: Result) -> Solution:
-        aim = value + (self._goal.target - result.reliability_index) / slope
-        return self._answer(
-            float(np.clip(aim, self._low, self._high)), self._interval(value, aim, slope, result), value, result
-        )
+        return self._answer(bridged(value, slope, result, self._goal.target, self._range), result)
 
-    def _answer(
-        self, value: float, interval: tuple[float, float], checked_at: float, result: Result, *notes: str
-    ) -> Solution:
-        run, (errors, warnings) = self._joint.run, self._joint.failures(result)
-        warnings = (*notes, *self._warnings(), *warnings)
-        return Solution(
-            self._name,
-            value,
-            interval,
-            self._goal.target,
-            checked_at,
-            result,
-            run.calls,
-            run.gradient_calls,
-            warnings,
-            errors,
-            run.coarse_calls,
-        )
+    def _answer(self, root: Root, result: Result) -> Solution:
+        root = root._replace(warnings=(*root.warnings, *self._warnings()))
+        return _solution(self._joint, root, self._goal.target, result)
 
     def _nearest_choice(self) -> Point:
         choices = spread_over(self._range.choices, _MOST_CHOICES)
@@ -213,9 +205,9 @@ class _Solver:
             ends = max(value - step, self._low), min(value + step, self._high)
             low, high = (float(np.clip(self._locator.index_at(self._goal, (end,))[0], -9, 40)) for end in ends)
             slope = (high - low) / (ends[1] - ends[0])
-            if _SPAN < abs(high - low) < 4 * _SPAN:
+            if SPAN < abs(high - low) < 4 * SPAN:
                 break
-            step *= min(2 * _SPAN / max(abs(high - low), 1e-9), 8)
+            step *= min(2 * SPAN / max(abs(high - low), 1e-9), 8)
         return self._joint.kept("slope", slope or 1e-9 / (self._high - self._low))
 
     def _estimate(self, value: float) -> Result:
@@ -223,19 +215,7 @@ class _Solver:
         run, self._latest = self._joint.run, value
         if value not in self._runs:
             self._runs[value] = self._joint.estimate((value,), run.remaining if self._roots else run.remaining // 4)
-        if (result := self._runs[value]).status == Status.UNRELIABLE and result.calls < LEAST_SAMPLES:
-            raise TargetNotMet(
-                f"The calls ran out before {self._name} = {value:.6g} could be checked. Raise max_calls.", result
-            )
-        return result
-
-    def _interval(self, value: float, aim: float, slope: float, result: Result) -> tuple[float, float]:
-        if result.cv is None:
-            return self._low, self._high
-        ends = value + (self._goal.target + special.ndtri_exp(result.log_interval())) / slope
-        allowance = _SLOPE_ERROR * abs(aim - value)
-        low, high = np.clip([ends.min() - allowance, ends.max() + allowance], self._low, self._high)
-        return float(low), float(high)
+        return check_was_run(self._runs[value], self._name, value)
 
     def _warnings(self) -> tuple[str, ...]:
         broken = sorted(point[0] for point in self._joint.broken)

@@ -5,6 +5,7 @@ every value of that parameter.
 """
 
 import bisect
+import copy
 import functools
 import itertools
 from collections.abc import Mapping
@@ -57,6 +58,20 @@ def _varied(problem: Problem, values: dict[str, float]) -> Problem:
     return moved
 
 
+def _noting_moved_evidence(problem: Problem, names: tuple[str, ...]) -> Problem:
+    """What was seen in the past should not change with a time or a design that is tried now."""
+    sees, noted = problem.model.sees, copy.copy(problem)
+    in_limits = problem.limit_states.names_used() if problem.limit_states else set()
+    noted.warnings += tuple(
+        f"The evidence {piece.name!r} is taken anew at each value of {name}. If it was found at one of them, "
+        f'add at={{"{name}": ...}}.'
+        for piece, name in itertools.product(problem.evidence, names)
+        if (sees is None or name in sees or name in in_limits) and name not in piece.at
+        if problem.likelihood_of(piece).depends_on(sees, name)
+    )
+    return noted
+
+
 class Space:
     """`paid` are the parameters that a call is bound to. `free` ones reach only the limit states."""
 
@@ -64,6 +79,7 @@ class Space:
         self.names, self.ranges = tuple(ranges), tuple(ranges.values())
         self.low, self.high = floats([own[:2] for own in self.ranges]).T
         self.is_discrete = np.array([bool(own.choices) for own in self.ranges])
+        problem = _noting_moved_evidence(problem, self.names)
         self.at = functools.lru_cache(256)(lambda point: _varied(problem, dict(zip(self.names, point))))
         self._laws = functools.lru_cache(256)(self._moved_laws)
         self.middle: Point = self.scaled(np.full(len(ranges), 0.5))

@@ -70,7 +70,7 @@ def sweep(
             Space(problem, {name: Range(min(own), max(own), tuple(sorted(set(own)))) for name, own in lists.items()}),
         )
         sweeper = _Sweeper(joint, sorted(set(points)))
-        if campaign.method.name in ("auto", "active-learning") and len(set(points)) > 2:
+        if campaign.method.name in ("auto", "active-learning") and len(set(points)) > 2 and not problem.evidence:
             sweeper.by_one_surrogate()
         sweeper.by_separate_runs()
     run, log = campaign.run, campaign.run.all_failures

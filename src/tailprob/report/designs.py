@@ -7,7 +7,7 @@ from tailprob import plot
 from tailprob.design.answers import Optimum, Solution, Sweep, first_warnings
 from tailprob.design.targets import described
 from tailprob.errors import InputError
-from tailprob.report import evidence, plain_words
+from tailprob.report import findings, plain_words
 from tailprob.report.figures import image
 from tailprob.report.question import question
 from tailprob.report.section import MOST_ROWS, Figure, Section
@@ -46,7 +46,7 @@ def sweep_sections(sweep: Sweep, summary: str) -> list[Section]:
         ],
     )
     costliest = max(sweep.results, key=lambda result: result.calls)
-    method = evidence.method_section(costliest, sweep)
+    method = findings.method_section(costliest, sweep)
     return [asked._replace(text=[*asked.text, f"How does that change with {names}?"]), answer, method]
 
 
@@ -74,6 +74,6 @@ def design_sections(found: Solution | Optimum, summary: str) -> list[Section]:
     return [
         asked._replace(text=[*asked.text, aim]),
         answer,
-        *evidence.findings(result),
-        evidence.method_section(result, found),
+        *findings.findings(result),
+        findings.method_section(result, found),
     ]

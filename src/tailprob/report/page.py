@@ -8,15 +8,16 @@ from tailprob import plot
 from tailprob.basics.extras import require
 from tailprob.basics.text_tables import TextTable
 from tailprob.design.answers import Optimum, Solution, Sweep
+from tailprob.design.service_life import Lifetime
 from tailprob.errors import InputError
 from tailprob.files.text import FilePath, write_text
 from tailprob.grid.problem import Grid
-from tailprob.report import designs, evidence, plain_words
+from tailprob.report import designs, findings, lifetimes, plain_words
 from tailprob.report.question import question
 from tailprob.report.section import MOST_ROWS, Section
 from tailprob.result import Result
 
-Reported = Result | Sweep | Solution | Optimum
+Reported = Result | Sweep | Solution | Optimum | Lifetime
 
 
 def require_report() -> ModuleType:
@@ -28,7 +29,7 @@ def require_report() -> ModuleType:
 def write_report(
     result: Reported, path: FilePath, *, title: str = "", command: str = "", source: str = "", summary: str = ""
 ) -> None:
-    """Write a result, or what `sweep`, `solve` or `optimize` returned, as self-contained HTML.
+    """Write a result, or what `sweep`, `solve`, `optimize` or `lifetime` returned, as self-contained HTML.
 
     `command` and `source` (a study file or a script) are quoted so that a reader can repeat the run, and
     `summary` is a sentence to lead the answer with.
@@ -38,10 +39,12 @@ def write_report(
         sections, run = designs.sweep_sections(result, summary), result.results[0]
     elif isinstance(result, Solution | Optimum):
         sections, run = designs.design_sections(result, summary), result.result
+    elif isinstance(result, Lifetime):
+        sections, run = lifetimes.life_sections(result, summary), result.result
     elif isinstance(result, Result):
         sections, run = _sections(result, summary), result
     else:
-        raise InputError(f"A report needs what estimate, sweep, solve or optimize returned, not {result!r:.60}.")
+        raise InputError(f"A report needs what estimate, sweep, solve, optimize or lifetime gave, not {result!r:.60}.")
     repeat = Section("To repeat the run", tables=[_settings(run)], listings=[*filter(None, (command, source))])
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     shown = [section for section in (*sections, repeat) if not section.is_empty]
@@ -59,10 +62,10 @@ def _sections(result: Result, summary: str) -> list[Section]:
         warnings=result.warnings,
         tables=result.mode_tables(MOST_ROWS),
     )
-    method = evidence.method_section(result, result, evidence.method_figures(result))
-    if sum(mode.share >= evidence.LEAST_SHARE for mode in result.modes.values()) > 1:
-        answer = answer._replace(figures=evidence.figures(result, {"Each mode's share": plot.modes}))
-    return [question(problem), answer, *evidence.findings(result), method]
+    method = findings.method_section(result, result, findings.method_figures(result))
+    if sum(mode.share >= findings.LEAST_SHARE for mode in result.modes.values()) > 1:
+        answer = answer._replace(figures=findings.figures(result, {"Each mode's share": plot.modes}))
+    return [question(problem), answer, *findings.findings(result), method]
 
 
 def _settings(result: Result) -> TextTable:

@@ -48,6 +48,8 @@ def answer(result: Result, event: str = "failure") -> list[str]:
     span = "is narrower than its last digit" if low == high else f"runs from {low} to {high}"
     interval = "" if result.cv is None else f" Its 95% interval {span}."
     second = [f"The reliability index is {index:.2f}."] * math.isfinite(index)
+    if result.before:
+        second.append(f"Without the evidence, the probability is {result.before.in_brief()}.")
     if len(result.modes) > 1:
         name, mode = max(result.modes.items(), key=lambda item: item[1].share)
         second.append(f"The governing mode is {name}, with {mode.share:.0%} of the probability.")
@@ -56,11 +58,13 @@ def answer(result: Result, event: str = "failure") -> list[str]:
     return [f"The probability of {event} is {format_log(result.log_probability)}{odds}.{interval}", " ".join(second)]
 
 
-def method(result: Result) -> list[str]:
+def method(result: Result, *, is_conditioned: bool = False) -> list[str]:
+    """One that `is_conditioned`, on evidence or on survival, has its own plain explanation."""
     path = getattr(result.details, "path", "surrogate" if result.method == "auto" else result.method)
     path = "sizes" if getattr(result.details, "estimate", None) == "sizes" else path
     regions = len(getattr(result.details, "region_shares", ()))
     found = f" The failures lie in {regions} separate regions." * (regions > 1)
     how = _METHODS.get("monte-carlo" if path == "plain" else path, _WEIGHTED)
+    how = result.explanation if is_conditioned else how
     search = [f"The search for hidden ways to fail: {result.search}"] if result.search else []
     return [how + found, *search, *[INTERVAL] * (result.cv is not None)]

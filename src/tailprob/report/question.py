@@ -25,6 +25,7 @@ def question(problem: Problem | EventUnion | None, varied: Collection[str] = ())
     parameters = [[name, "varied" if name in varied else f"{x:g}"] for name, x in problem.parameters.items()]
     tables = [
         *_formula_tables(problem),
+        TextTable("Evidence", ["what is known"], [[str(piece)] for piece in problem.evidence[:MOST_ROWS]]),
         input_table(problem.inputs, MOST_ROWS, varied=varied),
         dependence_table(problem.inputs, MOST_ROWS),
         TextTable("Parameters", ["parameter", "value"], parameters),
@@ -49,7 +50,8 @@ def _event(problem: Problem) -> str:
     if coarse := problem.coarse_model:
         name = coarse.describe() or "a formula"
         source += f" A coarse model, {name}, says where to look, at {problem.coarse_cost:g} of a call each time."
-    return " ".join(filter(None, ["How likely is failure? A limit state fails where it is 0 or less.", rule, source]))
+    asked = f"How likely is failure{', given the evidence' * bool(problem.evidence)}?"
+    return " ".join(filter(None, [asked, "A limit state fails where it is 0 or less.", rule, source]))
 
 
 def _formula_tables(problem: Problem) -> list[TextTable]:

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from tailprob.analysis.design_values import design_values
+from tailprob.analysis.posterior import posterior
 from tailprob.analysis.samples import inputs_of
 from tailprob.basics.text_tables import TextTable
 from tailprob.details import DesignPoint, DesignPointDetails
@@ -23,6 +24,10 @@ def design_point_tables(result: Result, most: int) -> list[TextTable]:
     if not (names := [name for name in leading_modes(result) if by_mode.get(name)]):
         return [_design_point_table(result, result.details.design_points[0], "Design point", most)]
     return [_design_point_table(result, by_mode[name][0], f"Design point of {name}", most) for name in names]
+
+
+def posterior_tables(result: Result, most: int = 12) -> list[TextTable]:
+    return [] if result.posterior_points is None or result.problem is None else [posterior(result).table(most)]
 
 
 def leading_modes(result: Result) -> list[str]:

@@ -10,7 +10,7 @@ from typing import Any
 from tailprob.basics import records
 from tailprob.grid.problem import Grid
 from tailprob.report import grids
-from tailprob.report.tables import design_point_tables
+from tailprob.report.tables import design_point_tables, posterior_tables
 from tailprob.result import Result
 from tailprob.sampling.run import Progress
 
@@ -27,7 +27,7 @@ def describe(result: Result, title: str) -> str:
     if isinstance(problem, Grid):
         lines += ["bounds        {:.4e} (largest single) to {:.4e} (union)".format(*problem.bounds)]
     tables = (grids.findings if isinstance(problem, Grid) else design_point_tables)(result, _MOST_ROWS)
-    return "\n\n".join(["\n".join(lines), *map(str, [*result.mode_tables(), *tables])])
+    return "\n\n".join(["\n".join(lines), *map(str, [*result.mode_tables(), *tables, *posterior_tables(result)])])
 
 
 def printable(text: str) -> str:

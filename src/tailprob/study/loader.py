@@ -17,7 +17,7 @@ from tailprob.problems.problem import Problem
 from tailprob.study.problems import problem_from
 from tailprob.study.schema import EstimateSection, validated
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SIZE_LIMIT = 4 * MEGABYTE
 
 
@@ -27,12 +27,16 @@ class StudyOptions(Options):
 
 @dataclass(frozen=True)
 class Study:
-    """`tp.estimate(study.problem, **study.options)` runs it. `text` is the file as it was read."""
+    """`tp.estimate(study.problem, **study.options)` runs it. `text` is the file as it was read.
+
+    `lifetime` holds the keywords of `tp.lifetime` that the study gives.
+    """
 
     title: str
     problem: Problem
     options: StudyOptions
     text: str
+    lifetime: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def load_study(path: FilePath, constants: Mapping[str, float] | None = None) -> Study:
@@ -47,7 +51,8 @@ def load_study(path: FilePath, constants: Mapping[str, float] | None = None) -> 
             raise InputError(f"It has format version {version}, from a newer tailprob. Upgrade tailprob.")
         study = validated(data)
         options = _options(study.estimate, folder)
-        return Study(study.title or Path(path).stem, problem_from(study, folder, constants or {}), options, text)
+        problem, life = problem_from(study, folder, constants or {}), study.lifetime.model_dump(exclude_none=True)
+        return Study(study.title or Path(path).stem, problem, options, text, life)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

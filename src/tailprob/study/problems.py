@@ -19,11 +19,11 @@ from tailprob.models.fingerprint import fingerprint
 from tailprob.models.formula import formula_for
 from tailprob.models.offline import Offline
 from tailprob.problems.excursion import Excursion
-from tailprob.problems.limit_states import LimitState
 from tailprob.problems.problem import ModelSpec, Problem
+from tailprob.study.evidence import evidence_from
 from tailprob.study.input_tables import read_inputs
 from tailprob.study.inputs import StudyInputs
-from tailprob.study.python_models import load_function
+from tailprob.study.python_models import formula_or_function, load_function
 from tailprob.study.schema import ExcursionSection, ModelSection, StudyFile, exactly_one
 
 _KEYS_OF = {
@@ -40,13 +40,13 @@ def problem_from(study: StudyFile, folder: Path, constants: Mapping[str, float])
 
     def with_parameters(numbers: Mapping[str, float]) -> Problem:
         define = {name: text for name, text in study.define.items() if name not in numbers}
-        update = {"define": define, "inputs": {**_entries(study, folder), **numbers}}
+        update = {"define": define, "inputs": {**_entries(study, folder), **numbers}, "evidence": []}
         return problem_from(study.model_copy(update=update), folder, constants)
 
     problem.with_parameters = with_parameters
     if isinstance(problem, Excursion):
         problem.with_constants = lambda changed: problem_from(study, folder, {**constants, **changed})
-    return problem
+    return problem.given(*evidence_from(study.evidence, folder)) if study.evidence else problem
 
 
 def _entries(study: StudyFile, folder: Path) -> Mapping[str, Any]:
@@ -71,7 +71,7 @@ def _problem(study: StudyFile, folder: Path, constants: Mapping[str, float]) -> 
     if study.excursion is None:
         problem = _with_model(study, inputs, define, folder)
     else:
-        for section in sorted(study.model_fields_set & {"define", "limit_states", "system", "coarse"}):
+        for section in sorted(study.model_fields_set & {"define", "limit_states", "system", "coarse", "evidence"}):
             raise InputError(f"[{section}] cannot be used with [excursion].")
         problem = _excursion(study.excursion, inputs, folder)
     problem.inputs.units, problem.inputs.notes = inputs.units, inputs.notes
@@ -91,12 +91,13 @@ def _with_model(study: StudyFile, inputs: Inputs, define: Mapping[str, Any], fol
     gradient: Any = section.gradient
     if gradient not in (None, "jax"):
         gradient = load_function(folder, gradient)
-    modes = study.limit_states
+    entries = study.limit_states or {}
+    modes = {name: formula_or_function(f"The limit state {name!r}", entries[name], folder) for name in entries}
     problem = Problem(
-        _model(section, folder, is_needed=modes is None),
+        _model(section, folder, is_needed=study.limit_states is None),
         inputs,
         gradient=gradient,
-        limit_states=None if modes is None else {name: _limit_state(name, modes[name], folder) for name in modes},
+        limit_states=None if study.limit_states is None else modes,
         fails=study.system.fails,
         define=define,
         **section.model_dump(include={"vectorized", "on_error", "block"}),
@@ -123,14 +124,6 @@ def _model(section: ModelSection, folder: Path, *, is_needed: bool, title: str =
     if section.command is not None:
         return Command(section.command, folder=folder, **section.model_dump(include=_KEYS_OF["command"]))
     return section.formula if section.python is None else load_function(folder, section.python)
-
-
-def _limit_state(name: str, entry: str | Mapping[str, str], folder: Path) -> LimitState:
-    if isinstance(entry, str):
-        return entry
-    if set(entry) != {"python"}:
-        raise InputError(f'The limit state {name!r} is a formula, or {{ python = "file.py:function" }}.')
-    return load_function(folder, entry["python"])
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import hashlib
 import importlib.util
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,14 @@ def load_function(folder: Path, reference: str) -> Callable[..., Any]:
         raise InputError(f"{file} defines no function {name!r}. {checks.suggestion(name, functions)}")
     function: Callable[..., Any] = getattr(module, name)
     return function
+
+
+def formula_or_function(what: str, entry: str | Mapping[str, str], folder: Path) -> str | Callable[..., Any]:
+    if isinstance(entry, str):
+        return entry
+    if set(entry) != {"python"}:
+        raise InputError(f'{what} is a formula, or {{ python = "file.py:function" }}.')
+    return load_function(folder, entry["python"])
 
 
 def _load_module(path: Path) -> Any:

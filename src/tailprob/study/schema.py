@@ -105,6 +105,27 @@ class EstimateSection(Section):
     trust_store: bool = False
 
 
+class EvidenceSection(Section):
+    observed: str | dict[str, str] | None = None
+    measured: str | dict[str, str] | None = None
+    likelihood: str | dict[str, str] | None = None
+    value: float | list[float] | None = None
+    sd: float | None = None
+    error: dict[str, Any] | None = None
+    at: dict[str, float] = {}
+
+
+class LifetimeSection(Section):
+    time: str | None = None
+    until: float | None = None
+    renewed: list[str] | str | None = None
+    survived: float | None = None
+    step: float | None = None
+    reliability_index: float | None = None
+    probability: float | None = None
+    cumulative: bool | None = None
+
+
 class SystemSection(Section):
     fails: str = "any"
 
@@ -122,6 +143,8 @@ class StudyFile(Section):
     model: ModelSection | None = None
     coarse: CoarseSection | None = None
     excursion: ExcursionSection | None = None
+    evidence: list[EvidenceSection] = []
+    lifetime: LifetimeSection = LifetimeSection()
     estimate: EstimateSection = EstimateSection()
 
 
@@ -132,9 +155,11 @@ def validated(data: dict[str, Any]) -> StudyFile:
         first = error.errors()[0]
     place = ".".join(
         str(part)
-        for part in first["loc"][: 2 + (first["loc"][:1] == ("copulas",))]
+        for part in first["loc"][: 2 + (first["loc"][:1] in (("copulas",), ("evidence",)))]
         if str(part).isidentifier() and part not in ("str", "dict")
     )
+    if first["type"] == "list_type" and isinstance(first["input"], dict) and len(first["loc"]) == 1:
+        raise InputError(f"There can be several of [{place}], so each has double brackets: write [[{place}]].")
     if first["type"] == "missing":
         raise InputError(f"{place} is missing.")
     if first["type"] == "value_error":

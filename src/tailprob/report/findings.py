@@ -7,9 +7,11 @@ from collections.abc import Callable, Sequence
 
 from tailprob import plot
 from tailprob.analysis.importance import input_importance
+from tailprob.analysis.posterior import posterior
 from tailprob.analysis.sensitivity import sensitivities
 from tailprob.basics.text_tables import TextTable
 from tailprob.design.answers import Answer
+from tailprob.design.service_life import Lifetime
 from tailprob.errors import InputError
 from tailprob.grid.findings import rank_constraints
 from tailprob.grid.problem import Grid
@@ -18,10 +20,10 @@ from tailprob.problems.problem import Problem
 from tailprob.report import grids, plain_words
 from tailprob.report.figures import image
 from tailprob.report.section import Figure, Section
-from tailprob.report.tables import design_value_table, leading_modes
+from tailprob.report.tables import design_value_table, leading_modes, posterior_tables
 from tailprob.result import Result
 
-_MOST_INPUTS, _MOST_ANALYSED = 12, 2000
+_MOST_INPUTS, _MOST_DRAWN, _MOST_ANALYSED = 12, 6, 2000
 LEAST_SHARE = 0.05  # of the probability, for a mode to have tables of its own
 _LEAST_CHECKS, _LEAST_CHANGE = 3, 0.005  # of the estimate, for a plot of convergence to show any
 _LEAST_BAR = 0.005  # of the probability, for a constraint's bar to be seen
@@ -34,6 +36,10 @@ _DESIGN_VALUES = (
 _ELASTICITIES = (
     "An elasticity is the change of the probability, in percent, when an input's mean or standard deviation (sd) grows "
     "by 1%. Each is given with its standard error. Importance is the input's share in driving failure."
+)
+_UPDATE = (
+    "Values that fit the evidence, and any survival so far, gain weight, and the others lose it. "
+    "The inputs may then be correlated, so these figures cannot be used in their place."
 )
 _CONSTRAINTS = (
     "A constraint is one side of one limit. Its base value is with no randomness, and sd is its standard deviation. "
@@ -53,10 +59,20 @@ def figures(result: Result, choices: dict[str, Callable[..., object]]) -> list[F
 
 def findings(result: Result) -> list[Section]:
     if not isinstance(result.problem, Grid):
-        return [_design_section(result), _influence_section(result)]
+        return [update_section(result), _design_section(result), _influence_section(result)]
     is_shared = sum(c.share >= _LEAST_BAR for c in rank_constraints(result)) > 1
     shown = figures(result, {"The riskiest constraints": plot.branches}) if is_shared else []
     return [Section("Where the risk lies", text=[_CONSTRAINTS], tables=grids.findings(result, 15), figures=shown)]
+
+
+def update_section(result: Result) -> Section:
+    if not (tables := posterior_tables(result, _MOST_INPUTS)):
+        return Section("")
+    choices: dict[str, Callable[..., object]] = {
+        f"{name} before and after": functools.partial(plot.posterior, name=name)
+        for name in posterior(result).most_changed(_MOST_DRAWN)
+    }
+    return Section("What is now known of the inputs", text=[_UPDATE], tables=tables, figures=figures(result, choices))
 
 
 def _design_section(result: Result) -> Section:
@@ -103,7 +119,8 @@ def method_section(result: Result, whole: Result | Answer, shown: Sequence[Figur
     }
     rows = [["method", result.method], *([name, f"{count:,}"] for name, count in counts.items() if count)]
     tables = [TextTable("", [], rows), *([whole.errors.table()] if whole.errors else [])]
-    return Section("How it was found", text=plain_words.method(result), tables=tables, figures=shown)
+    text = plain_words.method(result, is_conditioned=isinstance(whole, Lifetime) or result.posterior_points is not None)
+    return Section("How it was found", text=text, tables=tables, figures=shown)
 
 
 def _modes(result: Result) -> list[str | None]:

@@ -1,0 +1,34 @@
+"""Plots of a result. Each function draws on the Axes it is given, or on a new one, and returns it."""
+
+from tailprob.plot.of_designs import lifetime, sweep, targets
+from tailprob.plot.of_inputs import field, posterior, probability, return_levels
+from tailprob.plot.of_paths import trajectories
+from tailprob.plot.of_results import (
+    branches,
+    convergence,
+    eigenvalues,
+    exceedance,
+    failure_plane,
+    failure_samples,
+    input_importance,
+    modes,
+)
+
+__all__ = [
+    "branches",
+    "convergence",
+    "eigenvalues",
+    "exceedance",
+    "failure_plane",
+    "failure_samples",
+    "field",
+    "input_importance",
+    "lifetime",
+    "modes",
+    "posterior",
+    "probability",
+    "return_levels",
+    "sweep",
+    "targets",
+    "trajectories",
+]

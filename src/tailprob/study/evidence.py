@@ -1,0 +1,33 @@
+"""The evidence that a study's [[evidence]] tables describe."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from tailprob.errors import InputError
+from tailprob.problems.evidence import Evidence, likelihood, measured, observed
+from tailprob.study.distributions import key_of, law_from
+from tailprob.study.python_models import formula_or_function
+from tailprob.study.schema import EvidenceSection, exactly_one
+
+
+def evidence_from(sections: Sequence[EvidenceSection], folder: Path) -> list[Evidence]:
+    pieces = []
+    for number, section in enumerate(sections, 1):
+        try:
+            pieces.append(_piece(section, folder))
+        except InputError as error:
+            raise InputError(f"In [[evidence]] number {number}: {error}") from None
+    return pieces
+
+
+def _piece(section: EvidenceSection, folder: Path) -> Evidence:
+    kind = exactly_one(section, "It", "observed", "measured", "likelihood")
+    quantity = formula_or_function(kind, getattr(section, kind), folder)
+    if kind != "measured":
+        for key in sorted(section.model_fields_set & {"value", "sd", "error"}):
+            raise InputError(f"{key} belongs to a reading, so it goes with measured and not with {kind}.")
+        return (observed if kind == "observed" else likelihood)(quantity, at=section.at)
+    if section.value is None:
+        raise InputError("measured names the quantity, and needs the value that was read, as in value = 0.8.")
+    error = section.error and law_from({key_of(key): value for key, value in section.error.items()}, folder)
+    return measured(quantity, section.value, sd=section.sd, error=error or None, at=section.at)
