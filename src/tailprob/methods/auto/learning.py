@@ -13,7 +13,16 @@ from tailprob.methods.auto.corrected import Corrected, on_the_boundary, predicti
 from tailprob.methods.auto.prediction import Prediction, descend, prediction_of
 from tailprob.methods.auto.state import Learning, Settings, State
 from tailprob.methods.auto.surrogate import Surrogate
-from tailprob.methods.auto.tuning import BLIND_ROUNDS, FIRST_CALLS, GROWTH, MOST_FITTED, OWN_SHARE, PAYBACK, USUAL_CV
+from tailprob.methods.auto.tuning import (
+    BLIND_ROUNDS,
+    FIRST_CALLS,
+    FIRST_COARSE_READ,
+    GROWTH,
+    MOST_FITTED,
+    OWN_SHARE,
+    PAYBACK,
+    USUAL_CV,
+)
 from tailprob.proposals.clusters import spread_out
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.box import box_points
@@ -152,10 +161,13 @@ def pays(settings: Settings, state: State) -> bool:
 
 
 def _most_training(settings: Settings, state: State) -> int:
-    """A coarse model's correction has a shift and a scale, and among few inputs a slope for each."""
+    """A coarse model's correction has a shift and a scale, and among few inputs a few slopes for each.
+
+    Its errors may be rare and large, so even the shift may take as many calls as a reading.
+    """
     if state.learning.coarse is None:
         return settings.most_training
-    return min(FIRST_CALLS + 2 * settings.dim * (settings.dim <= FEW_DIMENSIONS), settings.budget // 3 - 4)
+    return min(FIRST_COARSE_READ + 4 * settings.dim * (settings.dim <= FEW_DIMENSIONS), settings.budget // 3 - 4)
 
 
 def _paid(calls: Calls, stored_share: float) -> float:
