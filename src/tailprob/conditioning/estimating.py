@@ -21,6 +21,7 @@ from tailprob.proposals.base import Mixture, Proposal
 from tailprob.sampling.diagnostics import MIN_FAILURES
 
 _FIRST_ROUND, _GROWTH, _LARGEST_ROUND = 32, 1.3, 240  # points in a round of learning
+_NEAR = 2.0  # times the target: an allowance that further rounds can be expected to bring down
 _HOPELESS = 400  # samples at a step without one failure, after which it gets a bound
 
 
@@ -86,7 +87,12 @@ class _Rounds:
             if run.decisions.kept("borne out", worst[-1] <= STAND_IN_SHARE * self._target or is_last):
                 return allowed
             learner.refit()
-            if run.decisions.kept("stalled", min(worst[-PATIENCE:]) > 0.85 * min(worst[:-PATIENCE], default=math.inf)):
+            # The true model's own samples cost hundreds of calls at each step, so a near miss is worth more rounds.
+            is_near = (
+                min(worst) < _NEAR * self._target and len(forecast.steps) * LEAST_SAMPLES > run.calls - self._start
+            )
+            is_stalled = min(worst[-PATIENCE:]) > 0.85 * min(worst[:-PATIENCE], default=math.inf)
+            if run.decisions.kept("stalled", is_stalled and not is_near):
                 return None
         return None
 

@@ -19,8 +19,8 @@ TIMES_CALLED = 256
 # The search is shared among so many times, with this multiple of one run's probes in all.
 SEARCHED_TIMES, SEARCH_FACTOR = 6, 1.5
 
-# Of the target: the most that the stand-in's error may take, and what its own sampling aims for.
-STAND_IN_SHARE, SAMPLING_SHARE = 0.7, 0.45
+# Of the target: the most that the stand-in's error may take, and what its own sampling aims for. They add in squares.
+STAND_IN_SHARE, SAMPLING_SHARE = 0.85, 0.45
 
 # The stand-in's error at a time is read from the calls at the nearest times: this share of a round, and this many at
 # least. A wider window needs fewer calls, and hides more of an error that is local in time.
