@@ -107,8 +107,12 @@ class Learner:
         """Whether the search has found one that the evidence allows, and whose edge the stand-in does not know."""
         if self.searches is None or self.forecast is None or self.stand_in is None:
             return False
+        lives = self.forecast.lives
+        depths = self.forecast.depths(np.broadcast_to(lives.weights[:, None], self.forecast.alive.shape))
+        # A walk also goes by signs where g is merely flat, which the stand-in has no trouble with.
         return any(
-            is_loose or self.stand_in.margin((foot + CLOSE * normal)[None], step)[0] > 0
+            (is_loose and self.stand_in.jump_near(foot, step) > depths[step])
+            or self.stand_in.margin((foot + CLOSE * normal)[None], step)[0] > 0
             for (step, foot, normal, is_loose), is_allowed in zip(self.searches.anchors(), self.forecast.anchors)
             if is_allowed
         )

@@ -1,11 +1,12 @@
 """A surrogate of the model's outputs over inputs and settings. Limit states and evidence are taken of it exactly."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from tailprob.basics.arrays import Array, Indices, Rng, floats, thinned, unit_rows
+from tailprob.basics.arrays import Array, Indices, Rng, floats, squared_norms, thinned, unit_rows
 from tailprob.conditioning.calls import Caller
 from tailprob.inputs.families import STANDARD_NORMAL
 from tailprob.inputs.joint import Inputs
@@ -16,6 +17,7 @@ from tailprob.surrogates.kriging import Data, Kriging
 from tailprob.surrogates.warps import spread_of
 
 _JUDGED = 32  # of the latest calls, whose errors stand for the stand-in's
+_NEARBY, _LEAST_NEARBY = 2.0, 6  # standard deviations, and calls within them, that can rule out a jump
 _ROUNDING, _OF_A_STEP = 5e-4, 0.02  # the most that interpolation in time may miss: of the spread, and of one step
 
 
@@ -85,9 +87,22 @@ class StandIn:
     def doubt(self) -> float:
         """Likewise, the typical error of its margin."""
         rows = np.flatnonzero(self.table.in_focus & (self.table.steps >= 0))[-_JUDGED:]
+        return (
+            max(1.25 * float(np.quantile(np.abs(np.subtract(*self._judged(rows))), 0.7)), 1e-100) if len(rows) else 1.0
+        )
+
+    def jump_near(self, u: Array, step: int) -> float:
+        """Its largest error at the calls about this failure, as far as the error could turn a sign."""
+        rows = np.flatnonzero((self.table.steps == step) & (squared_norms(self.table.u - u) < _NEARBY**2))
+        if len(rows) < _LEAST_NEARBY:
+            return math.inf
+        true, own = self._judged(rows)
+        return float(np.abs(true - own).max(initial=0, where=np.abs(true - own) > np.abs(true) / 2))
+
+    def _judged(self, rows: Indices) -> list[Array]:
+        """The true margins at these calls, and those predicted without their own help."""
         u, steps = self.table.u[rows], self.table.steps[rows]
-        true, own = (self.value(self.course.modes_at(u, o[rows], steps)) for o in (self.table.outputs, self._left_out))
-        return max(1.25 * float(np.quantile(np.abs(true - own), 0.7)), 1e-100) if len(rows) else 1.0
+        return [self.value(self.course.modes_at(u, own[rows], steps)) for own in (self.table.outputs, self._left_out)]
 
     def modes_over(self, u: Array, steps: Indices) -> Array:
         """With the shape (point, mode, step)."""
