@@ -49,6 +49,7 @@ nav:
       - guide/coarse-models.md
       - guide/offline.md
       - guide/grids.md
+      - guide/wind-and-ac.md
       - guide/dynamics.md
       - guide/other-tools.md
   - Reference:

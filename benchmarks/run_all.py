@@ -17,6 +17,7 @@ MODULES = [
     "plate",
     "grids",
     "outages",
+    "wind_grids",
     "inputs",
     "extremes",
     "readers",

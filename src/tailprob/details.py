@@ -14,6 +14,7 @@ __all__ = [
     "DesignPoint",
     "DesignPointDetails",
     "ExcursionDetails",
+    "GridDetails",
     "RiceDetails",
     "SORMDetails",
     "SubsetDetails",
@@ -144,7 +145,78 @@ class ExcursionDetails(AutoDetails, RiceDetails):
     """`inverse` is "surrogate". Rice's formula is linearised about the likeliest failing samples."""
 
 
-Details = AutoDetails | DesignPointDetails | SubsetDetails | CrossEntropyDetails | ALOEDetails | RiceDetails
+@dataclass(frozen=True)
+class Constraint(Record):
+    """One side of one limit, perhaps after an `outage`. Angles are in degrees, and flows count from the first bus.
+
+    `row` counts from 1 in the branch table, or in the bus table, and `circuit` among parallel branches. `base_value` is
+    with no randomness. `probability` is the constraint's own, given its outage, and `share` its part of the whole.
+    The `kind` is flow, angle, voltage, power, slack, or the divergence of an AC power flow.
+    """
+
+    kind: str
+    buses: tuple[int, ...]
+    row: int
+    side: str
+    base_value: float
+    limit: float
+    sd: float
+    probability: float
+    share: float
+    violated_in_base_case: bool
+    outage: str | None = None
+    circuit: int = 1
+    element: str = ""
+    is_set_aside: bool = False
+    measure: str = field(default="", metadata=added_later)  # the unit, where the AC model has its own
+
+    @property
+    def unit(self) -> str:
+        return self.measure or {"angle": "deg", "voltage": "pu", "divergence": ""}.get(self.kind, "MW")
+
+    @property
+    def name(self) -> str:
+        own = f"{self.kind} {self.element or '-'.join(map(str, self.buses))}".strip()
+        return own.removesuffix("#1") if self.outage is None else f"{own} after the loss of {self.outage}"
+
+
+@dataclass(frozen=True)
+class Injection(Record):
+    """A bus's net injection in MW, in the base case and at the instanton.
+
+    Where the bus has one of the problem's `injections`, `injected_mw` is that one's own part at the instanton.
+    """
+
+    bus: int
+    base_mw: float
+    mw: float
+    injected_mw: float | None = None
+
+    @property
+    def change_mw(self) -> float:
+        return self.mw - self.base_mw
+
+
+@dataclass(frozen=True, eq=False)
+class GridDetails(Record):
+    """Of a grid in AC, or with injections that are not Gaussian. The `instanton` violates the `likeliest` constraint.
+
+    In AC, `setup_calls` were made before the final samples, of which so many `diverged`. The `screened_outages` were
+    left out as harmless, or as less harmful than others.
+    """
+
+    model: str
+    constraints: tuple[Constraint, ...]
+    likeliest: Constraint | None
+    instanton: tuple[Injection, ...]
+    setup_calls: int = 0
+    diverged: int = 0
+    screened_outages: tuple[str, ...] = ()
+
+
+Details = (
+    AutoDetails | DesignPointDetails | SubsetDetails | CrossEntropyDetails | ALOEDetails | RiceDetails | GridDetails
+)
 
 
 def design_points_in(details: Details | None) -> tuple[DesignPoint, ...]:

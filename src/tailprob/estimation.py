@@ -17,7 +17,7 @@ from tailprob.files.text import FilePath
 from tailprob.methods.aloe import ALOE
 from tailprob.methods.auto.calls import Unstated
 from tailprob.methods.auto.policy import Auto
-from tailprob.methods.base import Method
+from tailprob.methods.base import Method, Structured
 from tailprob.methods.registry import METHODS
 from tailprob.models import own_runs
 from tailprob.models.coarse import CoarseCalls
@@ -258,6 +258,10 @@ def _check_problem(problem: object, method: Method, store: FilePath | None) -> N
         if not method.gives_probability:
             raise InputError("find_threshold cannot take evidence. Make the level a parameter, and use solve.")
         automatic(method, "evidence")
+    if isinstance(problem, Structured) and store is not None:
+        raise InputError("A grid with injections, or in AC, is solved here in seconds, and takes no store.")
+    if isinstance(problem, Structured) and problem.needs_own_method and not isinstance(method, Auto):
+        raise InputError('This grid, with its outages, has no plain limit state: it takes the method "auto".')
     if isinstance(problem, EventUnion) and (store is not None or not isinstance(method, ALOE | Auto)):
         raise InputError(
             'An EventUnion, such as a grid with outage rates, has no limit state: it takes the method "aloe", '

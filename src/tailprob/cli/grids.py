@@ -28,12 +28,25 @@ def grid(
     forecast_errors: Annotated[
         Path | None, option("Past errors in MW, a column a bus.", metavar="CSV", panel=_RANDOM)
     ] = None,
+    injections: Annotated[
+        Path | None, option("Wind farms by bus, or records of MW.", metavar="CSV", panel=_RANDOM)
+    ] = None,
+    injection_correlation: Annotated[
+        str | None, option("Theirs: a number, or a CSV matrix.", metavar="R", panel=_RANDOM)
+    ] = None,
     angle_limit: Annotated[
         list[str] | None, option("30deg or 0.5rad. Repeat to sweep.", metavar="ANGLE", panel=_LIMITS)
     ] = None,
     flow_limits: Annotated[bool, option("RATE_A of every branch.", "--flow-limits", panel=_LIMITS)] = False,
     flow_scale: Annotated[
         list[float] | None, option("K times RATE_A. Repeat to sweep.", metavar="K", panel=_LIMITS)
+    ] = None,
+    flow_measure: Annotated[
+        str | None, option("In AC, ratings limit mva or current.", metavar="WHAT", panel=_LIMITS)
+    ] = None,
+    voltage_limits: Annotated[bool, option("In AC, VMIN and VMAX.", "--voltage-limits", panel=_LIMITS)] = False,
+    voltage_band: Annotated[
+        str | None, option("In AC, one band in pu: 0.95:1.05.", metavar="LOW:HIGH", panel=_LIMITS)
     ] = None,
     power_limits: Annotated[
         bool, option("PMIN and PMAX of generators that move.", "--power-limits", panel=_LIMITS)
@@ -51,12 +64,16 @@ def grid(
     outage_rating: Annotated[
         str | None, option("The rating after one: A, B or C.", metavar="A", panel=_OUTAGES)
     ] = None,
+    ac: Annotated[bool, option("Use the AC power flow.", "--ac", panel=_NETWORK)] = False,
+    reactive_limits: Annotated[
+        bool, option("In AC, generators keep QMIN and QMAX.", "--reactive-limits", panel=_NETWORK)
+    ] = False,
     participation: Annotated[
         str | None, option("Who balances: pmax, or a CSV by bus.", metavar="HOW", panel=_NETWORK)
     ] = None,
     mean: Annotated[Path | None, option("Columns bus and mean: MW to add.", metavar="CSV", panel=_NETWORK)] = None,
     scale: Annotated[
-        str | None, option("Multiples of the mean: 1,2,3 or FROM:TO:COUNT.", metavar="VALUES", panel=_NETWORK)
+        str | None, option("Of new injections: 1,2,3 or FROM:TO:COUNT.", metavar="VALUES", panel=_NETWORK)
     ] = None,
     probability: Annotated[
         float | None, option("Find the scale in FROM:TO with this risk.", metavar="P", panel=_NETWORK)
@@ -64,6 +81,9 @@ def grid(
     dispatch: Annotated[bool, option("Dispatch anew, at the least cost.", "--dispatch", panel=_NETWORK)] = False,
     margin: Annotated[
         float | None, option("Of the ratings, for --dispatch (0.1).", metavar="M", panel=_NETWORK)
+    ] = None,
+    dispatch_risk: Annotated[
+        float | None, option("Dispatch anew, to this risk in DC.", metavar="P", panel=_NETWORK)
     ] = None,
     no_dc_lines: Annotated[bool, option("Leave the DC lines off.", "--no-dc-lines", panel=_NETWORK)] = False,
     along_lines: Annotated[
@@ -84,10 +104,14 @@ def grid(
         raise InputError("--along-lines is a form of ALOE, so it takes no --method.")
     if probability is not None and scale is None:
         raise InputError("--probability finds a scale of the new injections, so it needs a range: --scale 0:3.")
-    lists = [Path(text) for text in (case, outages, outage_rates, participation) if text]
-    reads = [*lists, sd, correlation, forecast_errors, mean]
+    lists = [Path(text) for text in (case, outages, outage_rates, participation, injection_correlation) if text]
+    reads = [*lists, injections, sd, correlation, forecast_errors, mean]
     session = Session(shared, reads=reads, writes=[csv, instanton_csv], picture=plot)
-    words: dict[str, Any] = {"random": random and random.lower(), "outage_rating": outage_rating}
+    words: dict[str, Any] = {
+        "random": random and random.lower(),
+        "outage_rating": outage_rating,
+        "flow_measure": flow_measure,
+    }
     problems = grids.limit_sweep(
         grids.read_case(case, dc_lines=not no_dc_lines),
         relative_sd=relative_sd,
@@ -100,13 +124,20 @@ def grid(
         slack_limits=slack_limits,
         set_aside=set_aside,
         outages=_outages(outages),
-        outage_rates=_rates(outage_rates),
+        outage_rates=_number_or_file(outage_rates),
+        injections=injections,
+        injection_correlation=_number_or_file(injection_correlation),
+        model="ac" if ac else "dc",
+        voltage_limits=voltage_limits if voltage_band is None else _band(voltage_band),
+        reactive_limits=reactive_limits,
+        dispatch_risk=dispatch_risk,
         participation=participation,
         mean=mean,
         dispatch=dispatch if margin is None else margin,
         **words,
     )
-    defaults = {"method": ALOE(along_lines=along_lines, min_samples=10_000)}
+    is_gaussian = along_lines or not problems[0].is_noisy
+    defaults = {"method": ALOE(along_lines=along_lines, min_samples=10_000) if is_gaussian else "auto"}
     writers = {
         path: write for path, write in ((csv, grids.write_constraints), (instanton_csv, grids.write_instanton)) if path
     }
@@ -138,7 +169,17 @@ def _outages(text: str | None) -> str | list[str] | None:
     return text.split(",")
 
 
-def _rates(text: str | None) -> float | str | None:
+def _band(text: str) -> tuple[float | None, float | None]:
+    try:
+        low, high = (float(end) if end.strip() else None for end in text.split(":"))
+    except ValueError:
+        raise InputError(
+            f"--voltage-band takes LOW:HIGH in per unit, such as 0.95:1.05 or 0.9:, not {text!r}."
+        ) from None
+    return low, high
+
+
+def _number_or_file(text: str | None) -> float | str | None:
     try:
         return None if text is None else float(text)
     except ValueError:

@@ -26,7 +26,7 @@ from tailprob.exchange.batch import Batch, CallsNeeded, check_is_csv
 from tailprob.exchange.folders import command_of
 from tailprob.files.paths import check_destinations, command_line
 from tailprob.files.tables import write_table
-from tailprob.grid.problem import AnyGrid
+from tailprob.grid.kinds import AnyGrid
 from tailprob.methods.base import Method
 from tailprob.models.cluster import dask_executor
 from tailprob.problems.events import EventUnion

@@ -8,6 +8,7 @@ from scipy import optimize, special
 
 from tailprob.basics.arrays import floats
 from tailprob.design.answers import Solution, Sweep
+from tailprob.design.by_runs import root_by_runs
 from tailprob.design.ranges import Range
 from tailprob.design.space import Point
 from tailprob.design.targets import described, jump, none_in_range, several_values
@@ -30,12 +31,10 @@ _FARTHEST = 40.0
 
 @runtime_checkable
 class Direct(Protocol):
-    """Its exact `bounds` tell it from a problem with a model."""
+    """A grid. The runs of one that `is_noisy` lie on no smooth curve, even with one seed."""
 
     parameters: dict[str, float]
-
-    @property
-    def bounds(self) -> tuple[float, float]: ...
+    is_noisy: bool
 
     def at(self, **parameters: float) -> Problem | EventUnion: ...
 
@@ -69,21 +68,16 @@ class _Runs:
         return self._results[point]
 
     def solution(
-        self, value: float, interval: tuple[float, float], target: float, warnings: tuple[str, ...]
+        self,
+        value: float,
+        interval: tuple[float, float],
+        target: float,
+        warnings: tuple[str, ...],
+        checked_at: float | None = None,
     ) -> Solution:
-        result = self(value)
-        return Solution(
-            self._names[0],
-            value,
-            interval,
-            target,
-            value,
-            result,
-            self.calls,
-            self.gradient_calls,
-            warnings,
-            self.errors,
-        )
+        result = self(checked_at := value if checked_at is None else checked_at)
+        counts = self.calls, self.gradient_calls
+        return Solution(self._names[0], value, interval, target, checked_at, result, *counts, warnings, self.errors)
 
     @property
     def calls(self) -> int:
@@ -122,6 +116,9 @@ def solve_directly(
 ) -> Solution:
     ends, width = bounds[:2], bounds.high - bounds.low
     runs = _Runs(problem, (name,), method, options, _USUAL_RUNS + len(bounds.choices))
+    if isinstance(problem, Direct) and problem.is_noisy:
+        root = root_by_runs(runs, name, bounds, target)
+        return runs.solution(root.value, root.interval, target, root.warnings, root.checked_at)
 
     def excess(value: float) -> float:
         return float(np.clip(runs(float(value)).reliability_index, -_FARTHEST, _FARTHEST)) - target

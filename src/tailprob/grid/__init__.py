@@ -1,11 +1,11 @@
-"""Power grids in the DC model: case files in, ranked constraints out."""
+"""Power grids in DC or AC: case files in, ranked constraints out."""
 
 from tailprob.grid.case import Case
-from tailprob.grid.dispatching import dispatch
 from tailprob.grid.findings import instanton, rank_constraints, write_constraints, write_instanton
 from tailprob.grid.network import bus_angles
 from tailprob.grid.sources import read_case
-from tailprob.grid.violation import limit_sweep, limit_violation
+from tailprob.grid.violation import dispatch, limit_sweep, limit_violation
+from tailprob.grid.wind.turbines import wind_farm
 
 __all__ = [
     "Case",
@@ -16,6 +16,7 @@ __all__ = [
     "limit_violation",
     "rank_constraints",
     "read_case",
+    "wind_farm",
     "write_constraints",
     "write_instanton",
 ]

@@ -21,7 +21,7 @@ ByBus = FilePath | Mapping[int, float]
 ErrorsByBus = FilePath | Mapping[int, ArrayLike]
 _BUS = re.compile(r"(?:bus[ _#:.-]*)?(\d+)(?:[.,]0+)?\s*(?:[(\[]mw[)\]]|_?mw)?", re.IGNORECASE)
 _TIME = re.compile(r"time|date|year|month|week|day|hour|minute|period|step|index|sample|scenario|^t$", re.IGNORECASE)
-_BUS_HEADERS = ("bus", "busi", "busid", "busno", "busnumber", "node")
+BUS_HEADERS = ("bus", "busi", "busid", "busno", "busnumber", "node")
 _MEAN_HEADERS = ("mean", "meanmw", "mu", "average", "expected", "forecast", "forecastmw")
 _SD_HEADERS = ("sd", "sdmw", "std", "stdmw", "stdev", "stddev", "sigma", "sigmamw", "standarddeviation")
 
@@ -31,7 +31,7 @@ def as_table(source: ByBus | Table) -> Table | Mapping[int, float]:
     if not isinstance(source, str | os.PathLike):
         return source
     return read_table(
-        source, lambda cells: any(header_key(c) in _BUS_HEADERS for c in cells) or sum(map(is_number, cells)) > 1
+        source, lambda cells: any(header_key(c) in BUS_HEADERS for c in cells) or sum(map(is_number, cells)) > 1
     )
 
 
@@ -66,24 +66,28 @@ def read_means(case: Case, mean: ByBus | None, sd: ByBus | Table | None) -> tupl
 def read_by_bus(case: Case, source: Any, name: str, headers: tuple[str, ...]) -> tuple[Indices, Array, Table | None]:
     """Bus rows and one number in MW for each, from a CSV or a dict by bus number."""
     if not isinstance(table := as_table(source), Table):
-        values = _by_bus(name, source)
-        return _rows(case, [(name, bus) for bus in values]), checks.number_array(name, list(values.values()), 1), None
-    bus_column, column, body = table.find_column(*_BUS_HEADERS), table.find_column(*headers), table.rows[1:]
+        values = by_bus(name, source)
+        return (
+            bus_rows(case, [(name, bus) for bus in values]),
+            checks.number_array(name, list(values.values()), 1),
+            None,
+        )
+    bus_column, column, body = table.find_column(*BUS_HEADERS), table.find_column(*headers), table.rows[1:]
     if len(table.rows[0].cells) == 2 and all(map(is_number, table.rows[0].cells)):
         bus_column, column, body = 0, 1, table.rows
     if bus_column is None or column is None or not body:
         raise table.error(table.rows[0], f"a header with the columns bus and {name} is needed, and rows under it.")
     if name != "participation":
-        _refuse_other_units(table, [column])
+        refuse_other_units(table, [column])
     numbers = floats([table.number(row, column) for row in body])
-    return _rows(case, [(_place(table, row), row.cells[bus_column]) for row in body]), numbers, table
+    return bus_rows(case, [(_place(table, row), row.cells[bus_column]) for row in body]), numbers, table
 
 
 def unused_columns(table: Table, used: tuple[str, ...]) -> list[str]:
     return [
         f"{table.path}: the column {cell or i + 1!r} has numbers, but is not used."
         for i, cell in enumerate(table.rows[0].cells)
-        if header_key(cell) not in (*_BUS_HEADERS, *used)
+        if header_key(cell) not in (*BUS_HEADERS, *used)
         and table.has_numbers(i)
         and (cell or i)
         and not is_number(cell)
@@ -91,21 +95,21 @@ def unused_columns(table: Table, used: tuple[str, ...]) -> list[str]:
 
 
 def read_errors(case: Case, source: Any) -> tuple[Indices, Array]:
-    """Bus rows and past errors in MW, one column a bus. Other columns, such as a time or a remark, may stand by."""
+    """Bus rows and past errors or outputs in MW, one column a bus. Columns such as a time may stand beside them."""
     if not isinstance(source, str | os.PathLike):
-        values = _by_bus("forecast_errors", source)
+        values = by_bus("forecast_errors", source)
         errors = checks.number_array("forecast_errors", list(values.values()), 2).T
-        return _rows(case, [("forecast_errors", bus) for bus in values]), errors
+        return bus_rows(case, [("forecast_errors", bus) for bus in values]), errors
     file = NumberTable(source, lambda cells: any(_BUS.fullmatch(cell) for cell in cells))
     table, header = file.head, file.head.rows[0]
     columns = [i for i, cell in enumerate(header.cells) if _BUS.fullmatch(without_unit(cell))]
-    _refuse_other_units(table, columns)
+    refuse_other_units(table, columns)
     for column, cell in enumerate(header.cells):
         # Passing over a column of numbers could drop a bus, so it must say that it is a time or an index.
         is_index = columns and (_TIME.search(without_unit(cell)) or (column == 0 and not cell))
         if column not in columns and not is_index and (is_number(cell) or table.has_numbers(column) or not columns):
             raise table.error(header, f"{cell!r} is not a bus number. The first row must name the buses.")
-    rows = _rows(case, [(_place(table, header), without_unit(header.cells[i])) for i in columns])
+    rows = bus_rows(case, [(_place(table, header), without_unit(header.cells[i])) for i in columns])
     return rows, file.read_records(columns)
 
 
@@ -113,17 +117,17 @@ def read_correlation(case: Case, source: Any) -> tuple[Indices, Any]:
     """Bus rows and their matrix, from a CSV or a pair (buses, matrix)."""
     if isinstance(source, str | os.PathLike):
         buses, matrix = read_labelled_matrix(source, lambda cell: found[1] if (found := _BUS.fullmatch(cell)) else None)
-        return _rows(case, [(str(source), label) for label in buses]), matrix
+        return bus_rows(case, [(str(source), label) for label in buses]), matrix
     if own := labels.columns_of(source):
         source = own, source
     if not isinstance(source, tuple | list) or len(source) != 2 or np.ndim(source[1]) != 2:
         raise InputError("correlation must be a CSV file, or a pair (bus numbers, matrix).")
-    return _rows(case, [("correlation", bus) for bus in source[0]]), labels.ordered(
+    return bus_rows(case, [("correlation", bus) for bus in source[0]]), labels.ordered(
         "correlation", source[1], list(map(str, source[0]))
     )
 
 
-def _by_bus(name: str, source: Any) -> Mapping[Any, Any]:
+def by_bus(name: str, source: Any) -> Mapping[Any, Any]:
     if not hasattr(source, "keys") or not len(source.keys()):
         raise InputError(f"{name} must be a CSV file, or a dict by bus number.")
     return {bus: source[bus] for bus in source.keys()}  # noqa: SIM118  (a pandas Series iterates over values)
@@ -133,13 +137,13 @@ def _place(table: Table, row: Row) -> str:
     return f"{table.path}, line {row.line}"
 
 
-def _refuse_other_units(table: Table, columns: list[int]) -> None:
+def refuse_other_units(table: Table, columns: list[int]) -> None:
     for cell in (table.rows[0].cells[i] for i in columns):
         if re.search(r"[kg]w|%|\bp\.?u\b", cell, re.IGNORECASE):
             raise table.error(table.rows[0], f"the column {cell!r} is not in MW. Convert it to MW.")
 
 
-def _rows(case: Case, named: list[tuple[str, Any]]) -> Indices:
+def bus_rows(case: Case, named: list[tuple[str, Any]]) -> Indices:
     """Each item is a place to report and a bus as it was written there."""
     numbers: dict[int, str] = {}
     for place, written in named:

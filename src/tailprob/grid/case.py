@@ -41,6 +41,13 @@ class Case:
     storage: tuple[int, ...] = ()  # those rows of `flexible`
     wholes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # elements that are several rows of branches
     outage_rating: str = "A"  # the one that holds after an outage, unless another is asked for
+    # What only the AC model needs, and MATPOWER's tables have no place for.
+    end_shunts: Array | None = None  # each branch's G and B in per unit at its first end, and then at its second
+    reactive_loads: Array | None = None  # the MVAr of each bus's QD that go with its loads
+    held_voltages: Mapping[int, float] = field(default_factory=dict)  # by bus number, where no generator holds it
+    flow_measure: str = "mva"  # what its ratings limit
+    last_bus: float = np.inf  # those with higher numbers are the source's own, such as a transformer's star point
+    ac_notes: tuple[str, ...] = ()  # on what its AC model lacks
 
     def __repr__(self) -> str:
         return f"<Case {self.name}: {len(self.bus):,} buses, {len(self.branch):,} branches>"

@@ -1,11 +1,12 @@
 """The columns of MATPOWER's case format, counted from 0."""
 
-BUS_I, BUS_TYPE, PD, GS, VA = 0, 1, 2, 4, 8
+BUS_I, BUS_TYPE, PD, QD, GS, BS, VM, VA, VMAX, VMIN = 0, 1, 2, 3, 4, 5, 7, 8, 11, 12
 PV, REF, ISOLATED = 2, 3, 4
-GEN_BUS, PG, GEN_STATUS, PMAX, PMIN = 0, 1, 7, 8, 9
-F_BUS, T_BUS, BR_X, RATE_A, TAP, SHIFT, BR_STATUS = 0, 1, 3, 5, 8, 9, 10
+GEN_BUS, PG, QG, QMAX, QMIN, VG, GEN_STATUS, PMAX, PMIN = 0, 1, 2, 3, 4, 5, 7, 8, 9
+F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, TAP, SHIFT, BR_STATUS = 0, 1, 2, 3, 4, 5, 8, 9, 10
 RATES, ANGMIN, ANGMAX = {"A": 5, "B": 6, "C": 7}, 11, 12
 DC_STATUS, DC_PF, DC_LOSS0, DC_LOSS1 = 2, 3, 15, 16
+DC_VOLTAGES, DC_QMINS, DC_QMAXS = [7, 8], [11, 13], [12, 14]  # at its two ends
 
 LEAST_COLUMNS = {"bus": 9, "gen": 10, "branch": 11, "dcline": 17}
 MUST_BE_FINITE = {

@@ -4,7 +4,7 @@ Few branches bind, so each enters only once a dispatch has overloaded it. A curv
 are added where the dispatch lies until they meet the cost.
 """
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
@@ -13,7 +13,6 @@ from tailprob.basics import checks
 from tailprob.basics.arrays import Array, floats
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.grid import columns as col
-from tailprob.grid.case import Case, check_case
 from tailprob.grid.costs import Costs
 from tailprob.grid.network import Network
 
@@ -21,27 +20,27 @@ USUAL_MARGIN = 0.1
 _MOST_ROUNDS, _MOST_ADDED = 200, 100  # limits, in a round
 _COST_GAP, _OVERLOAD = 1e-8, 1e-6  # of the whole cost; in MW or degrees
 _MARGIN_PRICE = 1000  # times the dearest MW: a margin is given up only where it cannot be kept
+_RISK_PRICE = 100  # times that, for a whole target: a risk is passed only where it cannot be kept
 _NO_LIMIT = 1e6  # MW
 _NO_SLOPE = 1e-9
 
 
-def dispatch(case: Case, margin: float = 0.0) -> Case:
-    """The case with its generators at the least cost (a DC optimal power flow), which it has as `dispatch_cost`.
+class RiskLimit(NamedTuple):
+    """At outputs p, constraint j has the score slopes[j] @ p + offsets[j].
 
-    Generators keep PMIN and PMAX, and branches RATE_A and their angle limits. Flows also keep a `margin`, as a share
-    of RATE_A, wherever they can.
+    Its risk is the largest of rises[j] * score + ends[j], and all risks may sum to 1.
     """
-    check_case(case)
-    network = Network(case)
-    before = len(network.warnings)
-    redispatch(network, margin)
-    return replace(network.case, notes=(*case.notes, *network.warnings[before:]))
+
+    slopes: Array
+    offsets: Array
+    rises: Array
+    ends: Array
 
 
-def redispatch(network: Network, margin: float) -> None:
+def redispatch(network: Network, margin: float, risk: RiskLimit | None = None) -> None:
     if not 0 <= checks.finite_number("The margin", margin) < 1:
         raise InputError(f"The margin is a share of the rating from 0 to under 1 (10% is 0.1), not {margin!r}.")
-    program = _Program(network, margin)
+    program = _Program(network, margin, risk)
     for _ in range(_MOST_ROUNDS):
         outputs, bounds, spent = program.solve()
         network.reschedule(program.units, outputs, float(program.costs(outputs).sum()))
@@ -61,14 +60,46 @@ def redispatch(network: Network, margin: float) -> None:
         )
 
 
+class _Linear(NamedTuple):
+    """The arguments of SciPy's linprog."""
+
+    costs: Array
+    rows: sparse.csr_array
+    ends: Array
+    equations: sparse.csr_array
+    values: Array
+    ranges: Array
+
+
+def _with_risk(linear: _Linear, risk: RiskLimit, price: float) -> _Linear:
+    (count, cuts), size = risk.rises.shape, len(linear.costs)
+    owners = sparse.eye_array(count, format="csr")[np.arange(count).repeat(cuts)]
+    tangents = sparse.hstack(
+        [sparse.diags_array(risk.rises.ravel()) @ owners, -owners, sparse.csr_array((count * cuts, 1))]
+    )
+    total = sparse.csr_array(np.repeat([0.0, 1, -1], [count, count, 1])[None])
+    by_outputs = sparse.csr_array(np.pad(risk.slopes, [(0, 0), (0, size - risk.slopes.shape[1])]))
+    return _Linear(
+        np.concatenate([linear.costs, np.zeros(2 * count), [price]]),
+        sparse.block_diag([linear.rows, sparse.vstack([tangents, total])], format="csr"),
+        np.concatenate([linear.ends, -risk.ends.ravel(), [1]]),
+        sparse.block_array(
+            [[linear.equations, None], [-by_outputs, sparse.eye_array(count, 2 * count + 1)]], format="csr"
+        ),
+        np.append(linear.values, risk.offsets),
+        np.vstack([linear.ranges, [[-np.inf, np.inf]] * count, [[0, np.inf]] * (count + 1)]),
+    )
+
+
 class _Program:
     """The variables are the outputs, a bound on each one's cost, and the margin that each limit gives up.
+    A risk limit adds each constraint's score and its risk, and the excess of their sum.
 
     The limits are on each branch's flow, and then on its angle; `places` are those that have entered.
     """
 
-    def __init__(self, network: Network, margin: float) -> None:
-        self._network, case = network, network.case
+    def __init__(self, network: Network, margin: float, risk: RiskLimit | None) -> None:
+        self._network, self._risk, case = network, risk, network.case
         self.units = np.append(np.flatnonzero(network.is_running), np.arange(len(case.gen), len(case.dispatched)))
         self._buses = case.rows_of(case.dispatched[self.units, col.GEN_BUS])
         self.costs = Costs(case, self.units)
@@ -105,7 +136,7 @@ class _Program:
             [self._limit_rows, sparse.csr_array((limits, count)), -sparse.eye_array(limits) if limits else None],
         ]
         price = _MARGIN_PRICE * max(np.abs(self.costs.slopes).max(), 1)
-        found = optimize.linprog(
+        linear = _Linear(
             np.repeat([0, 1, price], [count, count, limits]),
             sparse.block_array(rows, format="csr"),
             np.append(-self._tangents[:, 2], self._limit_ends),
@@ -113,13 +144,18 @@ class _Program:
             self._balance_ends,
             np.vstack([self._ranges, [[-np.inf, np.inf]] * count, self._spare[self.places, None] * [0, 1]]),
         )
+        if self._risk is not None and len(self._risk.offsets):
+            linear = _with_risk(
+                linear, self._risk._replace(slopes=self._risk.slopes[:, self.units]), _RISK_PRICE * price
+            )
+        found = optimize.linprog(*linear)
         if not found.success:
             limited = (
                 "within the branches' ratings and angle limits" if limits else "between its generators' PMIN and PMAX"
             )
             reason = f"No dispatch of {self._network.case.name} meets the demand {limited}."
             raise InputError(reason) if found.status == 2 else ConvergenceError(f"The dispatch failed: {found.message}")
-        return found.x[:count], found.x[count : 2 * count], found.x[2 * count :]
+        return found.x[:count], found.x[count : 2 * count], found.x[2 * count : 2 * count + limits]
 
     def add_limits(self) -> bool:
         network = self._network

@@ -1,47 +1,35 @@
 """What a planner acts on: which constraints, and which injections."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from tailprob.basics.arrays import normalised
-from tailprob.details import ALOEDetails
+from tailprob.details import ALOEDetails, Constraint, GridDetails, Injection
 from tailprob.errors import InputError
 from tailprob.files.tables import write_table
 from tailprob.files.text import FilePath
-from tailprob.grid.constraints import Constraint
-from tailprob.grid.problem import AnyGrid
+from tailprob.grid.base import Grid
+from tailprob.grid.descriptions import ranked
+from tailprob.grid.problem import GaussianGrid
 from tailprob.result import Result
-
-
-@dataclass(frozen=True)
-class Injection:
-    """A bus's net injection in MW, in the base case and at the instanton."""
-
-    bus: int
-    base_mw: float
-    mw: float
-
-    @property
-    def change_mw(self) -> float:
-        return self.mw - self.base_mw
 
 
 def rank_constraints(result: Result) -> list[Constraint]:
     """The constraints that are violated with no randomness, and then the others that matter, by their share."""
-    constraints = grid_of(result).constraints
+    if (details := _own_details(result)) is not None:
+        return list(details.constraints)
+    constraints = _gaussian(result).constraints
     kept, violated, shares = constraints.kept, constraints.violated, np.zeros(len(constraints.kept))
     if isinstance(result.details, ALOEDetails):
         shares[result.details.events] = result.details.shares
     elif kept.gains.max() > -np.inf:  # other methods cannot see the overlaps
         shares = normalised(kept.gains)
-    found = [*constraints.described(violated, np.zeros(len(violated))), *constraints.described(kept, shares)]
-    once = {(c.kind, c.row, c.side, c.outage): c for c in found}
-    return sorted(once.values(), key=lambda c: (not c.violated_in_base_case, -round(c.share, 3), -c.probability))
+    return ranked([*constraints.described(violated, np.zeros(len(violated))), *constraints.described(kept, shares)])
 
 
-def likeliest_constraint(result: Result) -> Constraint:
-    constraints = grid_of(result).constraints
+def likeliest_constraint(result: Result) -> Constraint | None:
+    if (details := _own_details(result)) is not None:
+        return details.likeliest
+    constraints = _gaussian(result).constraints
     return constraints.described(constraints.kept[:1], np.zeros(1))[0]
 
 
@@ -50,14 +38,10 @@ def instanton(result: Result) -> list[Injection]:
 
     If the base case violates it already, that is the instanton, and nothing changes.
     """
-    problem = grid_of(result)
-    factor, worst = problem.constraints.screen.uncertainty.factor, problem.constraints.kept[:1]
-    (normal,), (gap,) = problem.constraints.normals(worst)
-    if gap > 0 and not (worst.sd[0] and np.isfinite(gap)):
-        return []
-    mw = problem.base_mw + factor @ (normal @ factor) * max(gap, 0) / (worst.sd[0] or 1) ** 2
-    injections = map(Injection, problem.random_buses, problem.base_mw.tolist(), mw.tolist())
-    return sorted(injections, key=lambda injection: -abs(injection.change_mw))
+    if (details := _own_details(result)) is not None:
+        return list(details.instanton)
+    problem = _gaussian(result)
+    return [] if (changes := problem.likeliest_changes()) is None else problem.injections_at(changes, np.zeros(0))
 
 
 def write_constraints(result: Result, path: FilePath) -> None:
@@ -73,11 +57,28 @@ def write_constraints(result: Result, path: FilePath) -> None:
 
 def write_instanton(result: Result, path: FilePath) -> None:
     """`instanton` as CSV."""
-    rows = [[i.bus, i.base_mw, i.mw, i.change_mw] for i in instanton(result)]
-    write_table(path, ["bus", "base_mw", "mw", "change_mw"], rows)
+    found = instanton(result)
+    names = ["bus", "base_mw", "mw", "change_mw", *["injected_mw"] * any(i.injected_mw is not None for i in found)]
+    write_table(path, names, [["" if (x := getattr(i, name)) is None else x for name in names] for i in found])
 
 
-def grid_of(result: Result) -> AnyGrid:
-    if not isinstance(problem := getattr(result, "problem", None), AnyGrid):
+def has_findings(result: Result) -> bool:
+    return _own_details(result) is not None or isinstance(result.problem, GaussianGrid)
+
+
+def grid_of(result: Result) -> Grid:
+    if not isinstance(problem := getattr(result, "problem", None), Grid):
         raise InputError("This needs the result of estimating a problem from tailprob.grid.limit_violation.")
+    return problem
+
+
+def _own_details(result: Result) -> GridDetails | None:
+    return details if isinstance(details := getattr(result, "details", None), GridDetails) else None
+
+
+def _gaussian(result: Result) -> GaussianGrid:
+    if not isinstance(problem := grid_of(result), GaussianGrid):
+        raise InputError(
+            'With injections or in AC, constraints are ranked only by a finished run of the method "auto".'
+        )
     return problem

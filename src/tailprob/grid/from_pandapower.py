@@ -11,17 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Indices, Mask, floats
+from tailprob.basics.arrays import Array, Mask, floats
 from tailprob.basics.extras import require
 from tailprob.errors import InputError
 from tailprob.grid import columns as col
 from tailprob.grid.case import Case, make_case
+from tailprob.grid.pandapower_ac import dc_line_voltages, with_ac_data
 from tailprob.grid.pandapower_ratings import (
     Net,
     branch_names,
     column,
     has_outage_ratings,
     names_of,
+    notes_on,
+    places_of,
     ratings,
     transformers,
 )
@@ -48,7 +51,6 @@ _USED = (
     *_LOADS,
     *_FLEXIBLE,
 )
-_NAMED = 5  # in a note
 
 
 def is_net(source: object) -> bool:
@@ -126,12 +128,12 @@ def case_from_net(name: str, given: Net) -> Case:
     )
     gen, keys, gen_names, fixed = _generators(net, bus)
     dcline, (flexible, flexible_keys) = _dc_lines(net, bus), _flexible(net, is_live)
-    loads = sum(np.bincount(_places(net, net[kind]), _powers(net, kind), len(bus)) for kind in _LOADS)
+    loads = sum(np.bincount(places_of(net, net[kind]), _powers(net, kind), len(bus)) for kind in _LOADS)
     fixed_demand = np.where(np.abs(bus[:, col.PD] - loads) > 1e-9, bus[:, col.PD] - loads, 0)
     bus[:, col.PD] = loads + fixed_demand
     for table, count in ((bus, 1), (gen, 1), (flexible, 1), (branch, 2), (dcline, 2)):
         table[:, :count] = numbers[table[:, :count].astype(int)]
-    return replace(
+    case = replace(
         make_case(name, {"baseMVA": model["baseMVA"], "bus": bus, "gen": gen, "branch": branch, "dcline": dcline}),
         gencost=_costs(net, keys + flexible_keys),
         notes=_notes(name, net, is_live, rated[:, 0]),
@@ -145,10 +147,7 @@ def case_from_net(name: str, given: Net) -> Case:
         uncontrolled=fixed,
         fused_buses={index: own for index, own in zip(indices.tolist(), numbers[places].tolist()) if index != own},
     )
-
-
-def _places(net: Net, table: Any, key: str = "bus") -> Indices:
-    return np.asarray(net["_pd2ppc_lookups"]["bus"][table[key].to_numpy(int)], np.intp)
+    return with_ac_data(case, net)
 
 
 def _powers(net: Net, kind: str, key: str = "p_mw") -> Array:
@@ -159,7 +158,7 @@ def _generators(net: Net, bus: Array) -> tuple[Array, list[tuple[str, int]], lis
     """Static generators leave their bus's demand, and become generators that are controlled only if they say so."""
     rows, names, keys, is_controlled = list[Array](), list[str](), list[tuple[str, int]](), list[bool]()
     for kind in ("ext_grid", "gen", "sgen"):
-        table, outputs, places = net[kind], _powers(net, kind), _places(net, net[kind])
+        table, outputs, places = net[kind], _powers(net, kind), places_of(net, net[kind])
         is_free = column(table, "controllable", kind != "sgen") > 0 if kind != "ext_grid" else np.ones(len(table), bool)
         own = np.zeros((len(table), col.LEAST_COLUMNS["gen"]))
         own[:, col.GEN_BUS], own[:, col.PG], own[:, col.GEN_STATUS] = places, outputs, table.in_service
@@ -181,11 +180,13 @@ def _generators(net: Net, bus: Array) -> tuple[Array, list[tuple[str, int]], lis
 def _dc_lines(net: Net, bus: Array) -> Array:
     """They leave their buses' demand, each from the end that sends."""
     table = net.dcline
-    ends = np.column_stack([_places(net, table, "from_bus"), _places(net, table, "to_bus")])
-    ends = np.where(column(table, "p_mw", 0)[:, None] > 0, ends, ends[:, ::-1])
+    ends = np.column_stack([places_of(net, table, "from_bus"), places_of(net, table, "to_bus")])
+    is_forward, held = column(table, "p_mw", 0)[:, None] > 0, dc_line_voltages(net)
+    ends, held = np.where(is_forward, ends, ends[:, ::-1]), np.where(is_forward[..., None], held, held[:, ::-1])
     lines, sent = np.zeros((len(table), col.LEAST_COLUMNS["dcline"])), np.abs(column(table, "p_mw", 0))
     lines[:, :2], lines[:, col.DC_STATUS], lines[:, col.DC_PF] = ends, 1, sent
     lines[:, col.DC_LOSS0], lines[:, col.DC_LOSS1] = column(table, "loss_mw", 0), column(table, "loss_percent", 0) / 100
+    lines[:, col.DC_VOLTAGES], lines[:, col.DC_QMINS], lines[:, col.DC_QMAXS] = held.transpose(2, 0, 1)
     is_on = (column(table, "in_service", 0) > 0) & (bus[ends, col.BUS_TYPE] != col.ISOLATED).all(axis=1)
     received = sent * (1 - lines[:, col.DC_LOSS1]) - lines[:, col.DC_LOSS0]
     np.add.at(bus[:, col.PD], ends[is_on], np.column_stack([-sent, received])[is_on])
@@ -196,7 +197,7 @@ def _flexible(net: Net, is_live: Mask) -> tuple[Array, list[tuple[str, int]]]:
     """The loads and storage that say that they are controllable, as generators of the opposite power."""
     rows, keys = list[Array](), list[tuple[str, int]]()
     for kind in _FLEXIBLE:
-        table, places = net[kind], _places(net, net[kind])
+        table, places = net[kind], places_of(net, net[kind])
         own = np.zeros((len(table), col.LEAST_COLUMNS["gen"]))
         own[:, col.GEN_BUS], own[:, col.PG], own[:, col.GEN_STATUS] = places, -_powers(net, kind), 1
         own[:, col.PMAX], own[:, col.PMIN] = -column(table, "min_p_mw", -np.inf), -column(table, "max_p_mw", np.inf)
@@ -209,7 +210,7 @@ def _notes(name: str, net: Net, is_live: Mask, rated: Array) -> tuple[str, ...]:
     """On whatever the network holds and the answer lacks."""
     lookups, tables = net["_pd2ppc_lookups"], {key: table for key, table in net.items() if hasattr(table, "columns")}
     is_off = {
-        kind: (column(net[kind], "in_service", 0) > 0) & ~is_live[_places(net, net[kind])]
+        kind: (column(net[kind], "in_service", 0) > 0) & ~is_live[places_of(net, net[kind])]
         for kind in ("gen", "sgen", "storage", *_LOADS)
     }
     is_fused = (net.switch.et == "b") & net.switch.closed & ~(column(net.switch, "z_ohm", 0) > 0)
@@ -227,11 +228,7 @@ def _notes(name: str, net: Net, is_live: Mask, rated: Array) -> tuple[str, ...]:
             key for key, table in tables.items() if key not in _USED and column(table, "in_service", 0).any()
         ],
     }
-    return tuple(
-        f"In {name}, {why}: {', '.join(own[:_NAMED])}{f' and {len(own) - _NAMED:,} more' * (len(own) > _NAMED)}."
-        for why, own in lacks.items()
-        if own
-    )
+    return notes_on(f"In {name}", lacks)
 
 
 def _costs(net: Net, keys: list[tuple[str, int]]) -> Array | None:

@@ -20,7 +20,6 @@ from tailprob.grid.screening import Screen, blocks, is_violated
 LOG_NEGLIGIBLE = math.log(1e-5)  # of the likeliest pair's probability
 _MOST_HELD = 1_000_000  # pairs
 _CANCELLED = 1e-6  # of the spreads that make up a pair's: under this, its own is rounding
-_SINGULAR = 1e-10
 
 
 class Found(NamedTuple):
@@ -86,11 +85,7 @@ class OutageScreen:
         centres, widths = (room[:, :1] - room[:, 1:]) / 2, room.sum(axis=1, keepdims=True) / 2
         for own in blocks(np.arange(len(outages))):
             states = network.respond(outages.patterns[own].T.toarray())
-            remaining = outages.returns[own] - np.diagonal(outages.carried.on_state[own] @ states)
-            if (np.abs(remaining) < _SINGULAR).any():
-                name = network.names.element(outages.elements[own[np.abs(remaining).argmin()]])
-                raise network.no_solution(f"once {name} is out")
-            self._gains[own] = 1 / remaining
+            self._gains[own] = outages.gains(network, own, states)
             self.carried_sd[own] = np.sqrt(squared_norms(self._carried_slopes(own, states) @ self._factor))
             responses = on_state @ states
             margins = responses * (self._gains[own] * outages.carried.base[own])

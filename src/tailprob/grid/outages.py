@@ -17,6 +17,7 @@ from tailprob.grid.uncertainty import Uncertainty
 from tailprob.grid.whole_outages import after_losing
 
 _ALL_OF_IT = 1 - 1e-9  # a share of the balance
+_SINGULAR = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +38,30 @@ class Outages:
     whole_names: list[str]
     further: list[Quantities]
     further_outages: Indices
-    further_chances: Array
+    whole_chances: Array
 
     def __len__(self) -> int:
         return len(self.elements)
+
+    @property
+    def log_chances(self) -> Array:
+        """Of every outage, and last of none. They are 0 where there are no rates."""
+        if self.chances is None:
+            return np.zeros(len(self) + len(self.whole_names) + 1)
+        with np.errstate(divide="ignore"):
+            return floats(np.log([*self.chances, *self.whole_chances, self.intact_chance]))
+
+    def name(self, network: Network, outage: int) -> str:
+        if outage >= len(self):
+            return self.whole_names[outage - len(self)]
+        return network.names.element(int(self.elements[outage]))
+
+    def gains(self, network: Network, own: Indices, states: Array) -> Array:
+        """What turns the `states` that answer these outages' patterns into factors."""
+        remaining = self.returns[own] - np.diagonal(self.carried.on_state[own] @ states)
+        if (np.abs(remaining) < _SINGULAR).any():
+            raise network.no_solution(f"once {self.name(network, int(own[np.abs(remaining).argmin()]))} is out")
+        return floats(1 / remaining)
 
 
 def outages_of(
@@ -84,7 +105,7 @@ def outages_of(
         list(further),
         list(further.values()),
         (is_kept.sum() + np.arange(len(further))).repeat(counts),
-        whole_chances.repeat(counts),
+        whole_chances,
     )
 
 

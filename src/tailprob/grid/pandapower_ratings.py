@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, floats
+from tailprob.basics.arrays import Array, Indices, floats
 
 Net = Any  # a pandapowerNet
 _WINDINGS = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 _AFTER_OUTAGE = ("max_loading_percent_nminus1", "max_loading_nminus1_percent")  # pandapower reads both
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+_NAMED = 5  # in a note
 
 
 def column(table: Any, key: str, default: float | Array) -> Array:
@@ -20,6 +21,20 @@ def column(table: Any, key: str, default: float | Array) -> Array:
 def names_of(kind: str, table: Any, part: str = "") -> list[str]:
     names = (f" ({name})" if isinstance(name, str) and name else "" for name in table.get("name", [""] * len(table)))
     return [f"{kind} {index}{part}{name}" for index, name in zip(table.index, names)]
+
+
+def places_of(net: Net, table: Any, key: str = "bus") -> Indices:
+    """The rows of their buses in pandapower's model."""
+    return np.asarray(net["_pd2ppc_lookups"]["bus"][table[key].to_numpy(int)], np.intp)
+
+
+def notes_on(place: str, lacks: dict[str, list[str]]) -> tuple[str, ...]:
+    """One for each reason that has names under it."""
+    return tuple(
+        f"{place}, {why}: {', '.join(own[:_NAMED])}{f' and {len(own) - _NAMED:,} more' * (len(own) > _NAMED)}."
+        for why, own in lacks.items()
+        if own
+    )
 
 
 def branch_names(net: Net, count: int) -> list[str]:

@@ -19,7 +19,7 @@ _STAGES = (96, 192, 384, 768, 1536)
 _MISS_PER_STAGE = 1e-10  # the chance that any one of a stage's bounds is wrong; five stages stay under 1e-9
 LOG_NEGLIGIBLE_INTACT = math.log(1e-8)
 _BLOCK = 16
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
 
 
 class Screen:
@@ -77,9 +77,8 @@ class Screen:
     def _probe_further(self) -> None:
         total, dim = (next(stage for stage in _STAGES if stage > self._probes), self.uncertainty.factor.shape[1])
         if dim <= total:  # then one solve for each standard normal is cheaper, and exact
-            self.sd = np.sqrt(
-                sum(self._squared_responses(np.eye(dim)[:, columns]) for columns in blocks(np.arange(dim)))
-            )
+            squares = (self._squared_responses(np.eye(dim)[:, columns]) for columns in blocks(np.arange(dim)))
+            self.sd = np.sqrt(sum(squares, np.zeros(len(self.sd))))
             self.is_exact[:] = True
             return
         for _ in range((total - self._probes) // _BLOCK):
@@ -94,7 +93,7 @@ class Screen:
 
 def is_violated(gaps: Array | float) -> Mask:
     """Solved cases sit exactly on some of their limits, which is no violation."""
-    return np.less(gaps, -_ROUNDING)
+    return np.less(gaps, -ROUNDING)
 
 
 def blocks(rows: Indices) -> list[Indices]:

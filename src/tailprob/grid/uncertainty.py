@@ -31,6 +31,10 @@ class Uncertainty:
     moves_generators: bool = True
     new_mw: Mapping[int, float] = field(default_factory=dict)  # by bus number, at a scale of 1
 
+    @classmethod
+    def none(cls) -> "Uncertainty":
+        return cls(np.zeros(0, np.intp), sparse.csr_array((0, 0)), True, np.zeros(0), False)
+
     def scaled(self, sites: Indices, scale: float, *, is_theirs: bool) -> "Uncertainty":
         """With new injections at these sites. A spread that `is_theirs` grows with them."""
         sizes = np.where(is_theirs & np.isin(self.buses, sites), max(scale, _LEAST_SCALE), 1.0)
@@ -41,7 +45,7 @@ class Uncertainty:
 def new_injections(network: Network, mean: Any, sd: Any) -> tuple[Indices, Array]:
     means, unused = bus_tables.read_means(network.case, mean, sd)
     buses = np.array(list(means), int)
-    _refuse_isolated(network, buses, "take new injections")
+    refuse_isolated(network, buses, "take new injections")
     network.warnings += unused
     return buses, floats(list(means.values()))
 
@@ -51,7 +55,10 @@ def uncertainty_of(
 ) -> Uncertainty:
     is_relative = random is not None or relative_sd is not None
     if is_relative + (sd is not None) + (forecast_errors is not None) != 1:
-        raise InputError("Say what is random in one way: random with relative_sd, or sd by bus, or forecast_errors.")
+        raise InputError(
+            "Say what is random in one way: random with relative_sd, or sd by bus, or forecast_errors. "
+            "injections may stand beside it, or alone."
+        )
     if forecast_errors is not None:
         if correlation is not None:
             raise InputError("forecast_errors hold their own correlation, so give no other.")
@@ -61,7 +68,7 @@ def uncertainty_of(
     else:
         buses, sizes, warnings = bus_tables.read_sd(network.case, sd)
         network.warnings, parts = network.warnings + warnings, np.zeros(len(buses))
-    _refuse_isolated(network, buses)
+    refuse_isolated(network, buses)
     if not sizes.any():
         raise InputError(f"Nothing is random: every standard deviation outside the slack of {network.case.name} is 0.")
     factor = sparse.diags_array(sizes).tocsr()
@@ -103,7 +110,7 @@ def _coupling(network: Network, buses: Indices, sizes: Array, correlation: Any) 
 
 
 def _from_errors(network: Network, buses: Indices, errors: Array) -> Uncertainty:
-    _refuse_isolated(network, buses)
+    refuse_isolated(network, buses)
     if len(errors) < 2 or not (varies := np.ptp(errors, axis=0) > 0).any():
         raise InputError("The forecast errors need at least two rows that differ.")
     mean, triangle = errors.mean(axis=0), np.zeros((0, varies.sum()))
@@ -119,7 +126,7 @@ def _from_errors(network: Network, buses: Indices, errors: Array) -> Uncertainty
     return Uncertainty(buses[varies], sparse.csr_array(axes[:rank].T * sizes[:rank]), False, np.zeros(varies.sum()))
 
 
-def _refuse_isolated(network: Network, buses: Indices, role: str = "be random") -> None:
+def refuse_isolated(network: Network, buses: Indices, role: str = "be random") -> None:
     for bus in buses[~network.is_live[buses]][:1]:
         raise InputError(
             f"Bus {network.case.bus[bus, col.BUS_I]:.0f} is isolated in {network.case.name}, so it cannot {role}."

@@ -52,15 +52,32 @@ def normal_correlations(
     rows, columns, wanted = rows[first], columns[first], target[first]
     series = (coefficients[kinds[rows]] * coefficients[kinds[columns]]).T
 
-    low, high = -np.ones(len(rows)), np.ones(len(rows))
-    least, most = (polynomial.polyval(end, series, tensor=False) for end in (low, high))
+    least, most = (polynomial.polyval(np.full(len(rows), end), series, tensor=False) for end in (-1.0, 1.0))
     for k in np.flatnonzero((wanted < least - 1e-9) | (wanted > most + 1e-9))[:1]:
         raise InputError(
             f"A correlation of {wanted[k]:g} between {labels[rows[k]]} and {labels[columns[k]]} cannot be "
             f"reached: their distributions allow {least[k]:.4f} to {most[k]:.4f}."
         )
+    return floats(_solved(series, wanted)[same.ravel()])
+
+
+def matching_correlations(records: Array, distributions: Sequence[Any], labels: Sequence[str]) -> Array:
+    """The normals' matrix that comes nearest to giving these columns their own correlations, ties and all."""
+    coefficients = np.array([_hermite_coefficients(*pair) for pair in zip(distributions, labels)])
+    rows, columns = np.triu_indices(len(labels), 1)
+    matrix = np.eye(len(labels))
+    matrix[columns, rows] = _solved(
+        (coefficients[rows] * coefficients[columns]).T, floats(np.corrcoef(records.T))[rows, columns]
+    )
+    variances, axes = np.linalg.eigh(matrix)
+    matrix = (axes * np.maximum(variances, 1e-4)) @ axes.T
+    return floats(matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal())))
+
+
+def _solved(series: Array, wanted: Array) -> Array:
+    low, high = -np.ones(len(wanted)), np.ones(len(wanted))
     for _ in range(60):
         middle = (low + high) / 2
         too_low = polynomial.polyval(middle, series, tensor=False) < wanted
         low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
-    return floats(low[same.ravel()])
+    return low

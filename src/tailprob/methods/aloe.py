@@ -46,7 +46,7 @@ class ALOE(Method):
     def _run(self, run: Run) -> Result:
         problem: object = run.problem
         if not isinstance(problem, HalfSpaces | EventUnion):
-            raise InputError('ALOE needs a HalfSpaces, an EventUnion or a grid. For a limit state, use "auto".')
+            raise InputError('ALOE needs a HalfSpaces, an EventUnion or a Gaussian grid in DC. For others, use "auto".')
         if problem.log_probabilities.max() == -math.inf:
             run.warnings.append("None of the events can happen, so the probability is exactly 0.")
             return run.result(-math.inf, ErrorBar(0.0, log_ceiling=math.log(math.ulp(0))), Status.CONVERGED)

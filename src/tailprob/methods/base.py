@@ -3,10 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from tailprob.result import Result
 from tailprob.sampling.run import Run
+
+
+@runtime_checkable
+class Structured(Protocol):
+    """A problem that knows its own best estimate. One that `needs_own_method` has no plain limit state."""
+
+    needs_own_method: bool
+
+    def estimate_in(self, run: Run, effort: float) -> Result: ...
 
 
 class Method(ABC):

@@ -13,8 +13,8 @@ from tailprob.basics.text_tables import TextTable
 from tailprob.design.answers import Answer
 from tailprob.design.service_life import Lifetime
 from tailprob.errors import InputError
-from tailprob.grid.findings import rank_constraints
-from tailprob.grid.problem import Grid
+from tailprob.grid.base import Grid
+from tailprob.grid.findings import has_findings, rank_constraints
 from tailprob.problems.halfspaces import HalfSpaces
 from tailprob.problems.problem import Problem
 from tailprob.report import grids, plain_words
@@ -60,6 +60,8 @@ def figures(result: Result, choices: dict[str, Callable[..., object]]) -> list[F
 def findings(result: Result) -> list[Section]:
     if not isinstance(result.problem, Grid):
         return [update_section(result), _design_section(result), _influence_section(result)]
+    if not has_findings(result):
+        return []
     is_shared = sum(c.share >= _LEAST_BAR for c in rank_constraints(result)) > 1
     shown = figures(result, {"The riskiest constraints": plot.branches}) if is_shared else []
     return [Section("Where the risk lies", text=[_CONSTRAINTS], tables=grids.findings(result, 15), figures=shown)]

@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 
 from tailprob.basics.text_tables import TextTable, format_log
+from tailprob.details import Constraint
 from tailprob.grid.balance import is_by_pmax
-from tailprob.grid.constraints import Constraint
-from tailprob.grid.findings import grid_of, instanton, likeliest_constraint, rank_constraints
-from tailprob.grid.problem import Grid
+from tailprob.grid.base import Grid
+from tailprob.grid.findings import grid_of, has_findings, instanton, likeliest_constraint, rank_constraints
+from tailprob.grid.problem import GridProblem, RatedGridProblem
+from tailprob.inputs.descriptions import as_given
 from tailprob.report.section import MOST_ROWS, Section
 from tailprob.result import Result
 
@@ -15,11 +17,11 @@ _RANDOM = {"generators": "generation", "loads": "load", "both": "generation and 
 
 
 def question(problem: Grid, *, is_scaled: bool = False) -> Section:
-    case, outages = problem.case, problem.constraints.outages
+    case, outages = problem.case, problem.setting.outages
     when = "" if outages is None else ", now or after any single outage"
     when = when if outages is None or outages.chances is None else ", with each outage counted by its chance"
     rows = [
-        ["network", f"{case.name}: {len(case.bus):,} buses and {len(case.branch):,} branches, in the DC model"],
+        ["network", f"{case.name}: {len(case.bus):,} buses and {len(case.branch):,} branches, {_model(problem)}"],
         ["dispatch", _dispatch(problem)],
         ["new injections", _new_injections(problem, is_scaled)],
         ["what is random", _randomness(problem)],
@@ -40,6 +42,8 @@ def question(problem: Grid, *, is_scaled: bool = False) -> Section:
 
 
 def findings(result: Result, most: int) -> list[TextTable]:
+    if not has_findings(result):
+        return []
     ranked, tables = rank_constraints(result), []
     violated = "Set aside" if grid_of(result).scenario.set_aside else "Violated in the base case"
     for title, is_violated in ((violated, True), ("Constraints by share", False)):
@@ -47,10 +51,22 @@ def findings(result: Result, most: int) -> list[TextTable]:
         shown = f" (the first {most} of {len(own):,})" if len(own) > most else ""
         header = ["constraint", "base", "limit", "sd", "unit", "probability", "share"]
         tables += [TextTable(title + shown, header, list(map(_cells, own[:most])))] if own else []
-    if changes := [i for i in instanton(result)[:most] if abs(i.change_mw) > 1e-6]:
-        rows = [[f"bus {i.bus}", f"{i.base_mw:.1f}", f"{i.mw:.1f}", f"{i.change_mw:+.1f}"] for i in changes]
-        title = f"Most likely injections that violate {likeliest_constraint(result).name} (largest changes)"
-        tables.append(TextTable(title, ["bus", "base MW", "MW", "change"], rows))
+    changes = [i for i in instanton(result)[:most] if abs(i.change_mw) > 1e-6]
+    if changes and (worst := likeliest_constraint(result)):
+        header = ["bus", "base MW", "MW", "change", *["injected MW"] * any(i.injected_mw is not None for i in changes)]
+        rows = [
+            [
+                f"bus {i.bus}",
+                f"{i.base_mw:.1f}",
+                f"{i.mw:.1f}",
+                f"{i.change_mw:+.1f}",
+                "" if i.injected_mw is None else f"{i.injected_mw:.1f}",
+            ][: len(header)]
+            for i in changes
+        ]
+        event = worst.name if worst.kind == "divergence" else f"violate {worst.name}"
+        title = f"Most likely injections {'for a' if worst.kind == 'divergence' else 'that'} {event} (largest changes)"
+        tables.append(TextTable(title, header, rows))
     return tables
 
 
@@ -58,38 +74,62 @@ def sweep_table(results: Sequence[Result]) -> TextTable:
     rows = []
     for result in results:
         problem = grid_of(result)
-        worst = next((c for c in rank_constraints(result) if not c.is_set_aside), likeliest_constraint(result))
+        worst = None
+        if has_findings(result):
+            worst = next((c for c in rank_constraints(result) if not c.is_set_aside), likeliest_constraint(result))
         limits = [f"{math.degrees(problem.angle_limit):.4g} deg"] if problem.angle_limit else []
         limits += [f"{problem.flow_limits:g} x RATE_A"] if problem.flow_limits else []
-        bounds = [f"{bound:.3e}" for bound in problem.bounds]
-        status = "violated in base case" if worst.violated_in_base_case else result.status.value
-        rows.append(
-            [", ".join(limits), format_log(result.log_probability, 4), f"{result.cv:.1e}", *bounds, worst.name, status]
+        bounds = (
+            [f"{bound:.3e}" for bound in problem.bounds] if isinstance(problem, GridProblem | RatedGridProblem) else []
         )
-    return TextTable("Limits", ["limit", "probability", "cv", "largest", "union bound", "worst", "status"], rows)
+        status = "violated in base case" if worst and worst.violated_in_base_case else result.status.value
+        figures = format_log(result.log_probability, 4), f"{result.cv:.1e}", *bounds
+        rows.append([", ".join(limits), *figures, worst.name if worst else "", status])
+    return TextTable(
+        "Limits", ["limit", "probability", "cv", *["largest", "union bound"][: len(bounds)], "worst", "status"], rows
+    )
 
 
 def _cells(c: Constraint) -> list[str]:
-    figures = f"{c.base_value:.4g}", f"{c.limit:.4g}", f"{c.sd:.3g}"
+    figures = ("", "", "") if c.kind == "divergence" else (f"{c.base_value:.4g}", f"{c.limit:.4g}", f"{c.sd:.3g}")
     return [c.name, *figures, c.unit, f"{c.probability:.3e}", f"{c.share:.1%}"]
 
 
+def _model(problem: Grid) -> str:
+    if not problem.scenario.is_ac:
+        return "in the DC model"
+    limits = " between QMIN and QMAX" if problem.scenario.reactive_limits else ", whatever MVAr it takes"
+    return f"in AC. Generators hold their voltage{limits}"
+
+
 def _dispatch(problem: Grid) -> str:
-    if (margin := problem.scenario.margin) is None:
+    margin, risk = problem.scenario.margin, problem.scenario.dispatch_risk
+    if margin is None and risk is None:
         return "as in the case"
-    return f"the cheapest that keeps {margin:.0%} of each rating free, at a cost of {problem.case.dispatch_cost:,.0f}"
+    rule = f"whose risk in DC is at most {risk:g}" if margin is None else f"that keeps {margin:.0%} of each rating free"
+    return f"the cheapest {rule}, at a cost of {problem.case.dispatch_cost:,.0f}"
 
 
 def _new_injections(problem: Grid, is_scaled: bool) -> str:
-    added = problem.constraints.screen.uncertainty.new_mw
-    listed = ", ".join(f"{mw:g} MW at bus {bus}" for bus, mw in list(added.items())[:12]) + ", ..." * (len(added) > 12)
+    farms, by_law = problem.setting.farms, dict[str, list[int]]()
+    for bus, law in zip(farms.numbers, farms.laws):
+        by_law.setdefault(as_given(law), []).append(bus)
+    parts = [f"{mw:g} MW at bus {bus}" for bus, mw in problem.setting.uncertainty.new_mw.items()]
+    parts += [f"at bus {', '.join(map(str, buses))}, {law}" for law, buses in by_law.items()]
+    listed = ("; " if by_law else ", ").join([*parts[:12], *["..."] * (len(parts) > 12)])
     scale = problem.scenario.scale
     return listed and listed + (", times the scale" if is_scaled else f", times {scale:.4g}" * (scale != 1))
 
 
 def _randomness(problem: Grid) -> str:
-    scenario, count = problem.scenario, len(problem.random_buses)
-    where = f"at {count:,} buses" if count > 8 else f"at bus {', '.join(map(str, problem.random_buses))}"
+    farms = problem.setting.farms
+    own = f"the new injections{f', {farms.dependence}' * (len(farms) > 1)}" * bool(len(farms))
+    return "; ".join(filter(None, [own, _gaussian_part(problem) * bool(len(problem.setting.uncertainty.buses))]))
+
+
+def _gaussian_part(problem: Grid) -> str:
+    scenario, count = problem.scenario, len(problem.setting.uncertainty.buses)
+    where = f"at {count:,} buses" if count > 8 else f"at bus {', '.join(map(str, problem.random_buses[:count]))}"
     if scenario.forecast_errors is not None:
         return f"the injections {where}: normal, with the spread and the correlation of past forecast errors"
     joint = "independent" if scenario.correlation is None else "correlated as given"
@@ -102,7 +142,7 @@ def _randomness(problem: Grid) -> str:
 def _balance(problem: Grid) -> str:
     if (participation := problem.scenario.participation) is None:
         return "the slack takes up every change"
-    count = int((problem.constraints.screen.network.bus_shares > 0).sum())
+    count = int((problem.setting.network.bus_shares > 0).sum())
     rule = "their generators' PMAX" if is_by_pmax(participation) else "the given shares"
     return f"{count:,} buses share every change within their island, by {rule}"
 
@@ -110,8 +150,16 @@ def _balance(problem: Grid) -> str:
 def _limits(problem: Grid) -> str:
     scenario, share = problem.scenario, problem.flow_limits
     after = f", and RATE_{scenario.rating} after an outage" * (scenario.rating != "A")
+    measure, band = scenario.flow_measure or problem.case.flow_measure, scenario.voltage_limits
+    flow = f"{'MVA' if measure.lower() == 'mva' else 'current'} at both ends" if scenario.is_ac else "flow"
+    ends = (
+        "VMIN and VMAX"
+        if isinstance(band, bool)
+        else f"{' and '.join(f'{end:g}' for end in band if end is not None)} pu"
+    )
     kinds = {
-        f"each rated branch's flow against {f'{share:g} times ' * (share != 1)}RATE_A{after}": share,
+        f"each voltage that no generator holds against {ends}": band,
+        f"each rated branch's {flow} against {f'{share:g} times ' * (share != 1)}RATE_A{after}": share,
         f"the angle across each branch against {math.degrees(problem.angle_limit or 0):.4g} deg": problem.angle_limit,
         "PMIN and PMAX where generators are random or balance": scenario.power_limits,
         "PMIN and PMAX at the slack": scenario.slack_limits,
@@ -122,7 +170,7 @@ def _limits(problem: Grid) -> str:
 
 
 def _outages(problem: Grid) -> str:
-    if (outages := problem.constraints.outages) is None:
+    if (outages := problem.setting.outages) is None:
         return ""
     branches = int((outages.elements < len(problem.case.branch)).sum())
     counts = {"branches": branches, "generators": len(outages) - branches}

@@ -11,7 +11,7 @@ from tailprob.design.answers import Optimum, Solution, Sweep
 from tailprob.design.service_life import Lifetime
 from tailprob.errors import InputError
 from tailprob.files.text import FilePath, write_text
-from tailprob.grid.problem import Grid
+from tailprob.grid.base import Grid
 from tailprob.report import designs, findings, lifetimes, plain_words
 from tailprob.report.question import question
 from tailprob.report.section import MOST_ROWS, Section

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from tailprob.basics.text_tables import TextTable
-from tailprob.grid.problem import Grid
+from tailprob.grid.base import Grid
 from tailprob.problems.events import EventUnion
 from tailprob.problems.excursion import Excursion
 from tailprob.problems.halfspaces import HalfSpaces

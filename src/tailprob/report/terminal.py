@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from tailprob.basics import records
-from tailprob.grid.problem import Grid
+from tailprob.grid.base import Grid
+from tailprob.grid.problem import GridProblem, RatedGridProblem
 from tailprob.report import grids
 from tailprob.report.tables import design_point_tables, posterior_tables
 from tailprob.result import Result
@@ -22,9 +23,9 @@ def describe(result: Result, title: str) -> str:
     if isinstance(problem := result.problem, Grid):
         count = len(problem.random_buses)
         lines += [f"{count:,} random bus{'es' * (count > 1)}, {problem.constraint_count:,} constraints"]
-        lines += problem.constraints.base_case_warning()
+        lines += problem.base_case_warning
     lines += [f"{name:<13} {value}" for name, value in result.summary_rows() if value not in lines]
-    if isinstance(problem, Grid):
+    if isinstance(problem, GridProblem | RatedGridProblem):
         lines += ["bounds        {:.4e} (largest single) to {:.4e} (union)".format(*problem.bounds)]
     tables = (grids.findings if isinstance(problem, Grid) else design_point_tables)(result, _MOST_ROWS)
     return "\n\n".join(["\n".join(lines), *map(str, [*result.mode_tables(), *tables, *posterior_tables(result)])])

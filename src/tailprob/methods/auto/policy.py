@@ -12,7 +12,7 @@ from tailprob.methods.auto.calls import USUAL_BATCH
 from tailprob.methods.auto.driver import drive
 from tailprob.methods.auto.excursions import with_crossings
 from tailprob.methods.auto.shares import summarised
-from tailprob.methods.base import Method
+from tailprob.methods.base import Method, Structured
 from tailprob.methods.cross_entropy.icered import ICERed
 from tailprob.methods.rice.method import Rice
 from tailprob.problems.events import EventUnion
@@ -46,6 +46,8 @@ class Auto(Method):
     def _run(self, run: Run) -> Result:
         if isinstance(run.problem, HalfSpaces | EventUnion):
             return _hand_over(ALOE(), run, "Failure is a union of known events, which ALOE samples directly.")
+        if isinstance(run.problem, Structured):
+            return run.problem.estimate_in(run, self.effort)
         if run.dim > _MOST_INPUTS:
             return _by_icered(run)
         # Among few inputs a surrogate needs a tenth of the calls. Among many, every crossing time is a region.

@@ -1,0 +1,1 @@
+"""The AC power flow, and the probability that it violates a limit."""

@@ -1,0 +1,1 @@
+"""Injections that are not Gaussian, and the DC model under them."""
