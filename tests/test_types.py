@@ -38,6 +38,9 @@ def test_no_public_signature_hides_a_type_behind_any():
     hiding.remove("Inputs.scalar_distributions")  # private, as the API page says
     assert hiding == {
         "Batch.to_dict",
+        "Expectation.to_dict",
+        "Lifetime.to_dict",
+        "Posterior.to_dict",
         "Result.to_dict",
         "Mode.to_dict",
         "Sweep.to_dict",

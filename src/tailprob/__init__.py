@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from tailprob import plot as plot
     from tailprob.analysis.design_values import design_values
     from tailprob.analysis.exceedance import exceedance
+    from tailprob.analysis.expectation import expectation
     from tailprob.analysis.importance import input_importance
     from tailprob.analysis.posterior import Posterior, posterior
     from tailprob.analysis.samples import Failures, failures
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from tailprob.design.sweeping import sweep
     from tailprob.design.targets import TargetNotMet
     from tailprob.errors import ConvergenceError, InputError, ModelError, TailprobError
-    from tailprob.estimates import Mode
+    from tailprob.estimates import Expectation, Mode
     from tailprob.estimation import estimate
     from tailprob.exchange.batch import Batch, CallsNeeded
     from tailprob.exchange.telling import Told, tell
@@ -91,6 +92,7 @@ __all__ = [
     "EventUnion",
     "Evidence",
     "Excursion",
+    "Expectation",
     "Extremes",
     "FailedCalls",
     "Failures",
@@ -129,6 +131,7 @@ __all__ = [
     "design_values",
     "estimate",
     "exceedance",
+    "expectation",
     "export_calls",
     "failures",
     "find_threshold",
@@ -171,6 +174,7 @@ __all__ = [
 # Names load on first use, so that the command line can answer --help without SciPy.
 _MODULES = {
     "analysis.exceedance": ("exceedance",),
+    "analysis.expectation": ("expectation",),
     "analysis.importance": ("input_importance",),
     "analysis.samples": ("Failures", "failures"),
     "analysis.sensitivity": ("reweight", "sensitivities"),
@@ -193,7 +197,7 @@ _MODULES = {
     "analysis.design_values": ("design_values",),
     "design.targets": ("TargetNotMet",),
     "errors": ("ConvergenceError", "InputError", "ModelError", "TailprobError"),
-    "estimates": ("Mode",),
+    "estimates": ("Expectation", "Mode"),
     "estimation": ("estimate",),
     "asking": ("ask",),
     "exchange.batch": ("Batch", "CallsNeeded"),

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from tailprob.basics.arrays import Array, Indices
 from tailprob.basics.records import Record, added_later
 from tailprob.errors import InputValues
+from tailprob.estimates import Expectation
 
 __all__ = [
     "ALOEDetails",
@@ -15,6 +16,7 @@ __all__ = [
     "DesignPointDetails",
     "ExcursionDetails",
     "GridDetails",
+    "NoiseDetails",
     "RiceDetails",
     "SORMDetails",
     "SubsetDetails",
@@ -145,6 +147,31 @@ class ExcursionDetails(AutoDetails, RiceDetails):
     """`inverse` is "surrogate". Rice's formula is linearised about the likeliest failing samples."""
 
 
+@dataclass(frozen=True, eq=False)
+class NoiseDetails(Record):
+    """Of an excursion with noise. `path` is "steering", "subset" or "plain".
+
+    The paths had so many `steps`, whose relative `step_error` is part of the result's cv. `probabilities` are those of
+    a passage by each of the `times`. `paths` has a row for each of a few failing ones: its values at the `path_times`.
+    The likeliest `forcing` is dW/dt at the `forcing_times`, with a column for each Wiener process, and it gives the
+    `likeliest_path`. Only steering finds those.
+    """
+
+    backend: str
+    path: str
+    steps: int
+    step_error: float
+    setup_calls: int
+    times: Array = field(repr=False)
+    probabilities: Array = field(repr=False)
+    std_errors: Array = field(repr=False)
+    path_times: Array = field(repr=False)
+    paths: Array = field(repr=False)
+    forcing_times: Array = field(repr=False)
+    forcing: Array = field(repr=False)
+    likeliest_path: Array = field(repr=False)
+
+
 @dataclass(frozen=True)
 class Constraint(Record):
     """One side of one limit, perhaps after an `outage`. Angles are in degrees, and flows count from the first bus.
@@ -212,10 +239,18 @@ class GridDetails(Record):
     setup_calls: int = 0
     diverged: int = 0
     screened_outages: tuple[str, ...] = ()
+    overload: Expectation | None = field(default=None, metadata=added_later)  # as `tailprob.grid.overload` gives it
 
 
 Details = (
-    AutoDetails | DesignPointDetails | SubsetDetails | CrossEntropyDetails | ALOEDetails | RiceDetails | GridDetails
+    AutoDetails
+    | DesignPointDetails
+    | SubsetDetails
+    | CrossEntropyDetails
+    | ALOEDetails
+    | RiceDetails
+    | NoiseDetails
+    | GridDetails
 )
 
 

@@ -124,3 +124,44 @@ class Mode(Estimate, Record):
     def __repr__(self) -> str:
         probability, _, _, share = self.cells()
         return f"<Mode {probability}, share {share}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Expectation(Record):
+    """A mean given failure. The `skewness` is the estimate's own, and lengthens its interval on that side.
+
+    Where a `heavy_tail` ("upper", "lower" or "both") is too heavy for a mean to be estimated, the interval has no
+    end on that side. The `warnings` say so, and also if the run behind it is not to be trusted.
+    """
+
+    value: float
+    std_error: float
+    skewness: float = 0.0
+    heavy_tail: str | None = None
+    warnings: tuple[str, ...] = ()
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        z = float(special.ndtri((1 + checks.fraction("level", level)) / 2))
+        lean = self.skewness * (2 * z * z + 1) / 6  # Johnson's correction of the t statistic (1978)
+        low, high = self.value - self.std_error * (z - min(lean, 0)), self.value + self.std_error * (z + max(lean, 0))
+        return (
+            -math.inf if self.heavy_tail in ("lower", "both") else low,
+            math.inf if self.heavy_tail in ("upper", "both") else high,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("value", "std_error", "heavy_tail", "warnings")
+        return {name: getattr(self, name) for name in names} | {"interval": self.interval()}
+
+    def text(self, unit: str = "") -> str:
+        if self.heavy_tail:
+            return f"unknown, since its tail is too heavy (the samples give {self.value:.3g}{unit})"
+        low, high = self.interval()
+        digits = int(np.clip(2 + math.log10(max(abs(self.value), 1e-300) / (self.std_error or math.inf) + 1), 3, 9))
+        return f"{self.value:.{digits}g}{unit} (95% interval {low:.{digits}g} to {high:.{digits}g})"
+
+    def __str__(self) -> str:
+        return "\n".join([self.text(), *self.warnings])
+
+    def __repr__(self) -> str:
+        return f"<Expectation {self.text()}>"

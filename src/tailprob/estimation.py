@@ -19,6 +19,7 @@ from tailprob.methods.auto.calls import Unstated
 from tailprob.methods.auto.policy import Auto
 from tailprob.methods.base import Method, Structured
 from tailprob.methods.registry import METHODS
+from tailprob.methods.steering.method import check_method, first_passage
 from tailprob.models import own_runs
 from tailprob.models.coarse import CoarseCalls
 from tailprob.models.dispatch import Dispatcher
@@ -30,7 +31,7 @@ from tailprob.models.store import Store
 from tailprob.problems.audited import WrongGradient
 from tailprob.problems.decisions import Decisions
 from tailprob.problems.events import EventUnion
-from tailprob.problems.excursion import Excursion
+from tailprob.problems.excursion import Excursion, has_noise
 from tailprob.problems.problem import Problem
 from tailprob.problems.stored import question
 from tailprob.result import Result
@@ -119,6 +120,8 @@ class Campaign:
         return replace(result, coarse_calls=run.coarse.calls - before, warnings=warnings)
 
     def _estimated(self, run: Run) -> Result:
+        if has_noise(run.problem):
+            return first_passage(run, self.method)
         if not getattr(run.problem, "evidence", ()):
             return self.method._run(run)
         # The steps of a design have no use for the probability without the evidence.
@@ -258,6 +261,8 @@ def _check_problem(problem: object, method: Method, store: FilePath | None) -> N
         if not method.gives_probability:
             raise InputError("find_threshold cannot take evidence. Make the level a parameter, and use solve.")
         automatic(method, "evidence")
+    if has_noise(problem):
+        check_method(method, store is not None)
     if isinstance(problem, Structured) and store is not None:
         raise InputError("A grid with injections, or in AC, is solved here in seconds, and takes no store.")
     if isinstance(problem, Structured) and problem.needs_own_method and not isinstance(method, Auto):

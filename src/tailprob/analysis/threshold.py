@@ -3,14 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Unpack
 
 import numpy as np
 
 from tailprob.analysis.exceedance import exceedance
+from tailprob.analysis.expectation import shortfall
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, floats
 from tailprob.errors import ConvergenceError, InputError
+from tailprob.estimates import Expectation
 from tailprob.estimation import Options, estimate, method_from
 from tailprob.methods.auto.quantile import rough_quantile
 from tailprob.methods.base import Method
@@ -36,6 +39,11 @@ class Threshold:
     def failed_calls(self) -> int:
         """Those of all its steps that gave no number."""
         return self.result.failed_calls
+
+    @cached_property
+    def shortfall(self) -> Expectation:
+        """The mean of g where it is under `value`: the expected shortfall, or conditional value at risk."""
+        return shortfall(self.result, self.value, self.probability)
 
 
 def find_threshold(

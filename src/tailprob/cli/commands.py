@@ -10,6 +10,7 @@ import typer
 from tailprob.cli import designing, grids, lifetimes, offline
 from tailprob.cli.options import (
     Constants,
+    Expect,
     Mode,
     Shared,
     StudyPath,
@@ -47,13 +48,14 @@ def run(
     target_probability: TargetProbability = None,
     constants: Constants = None,
     mode: Mode = None,
+    expect: Expect = None,
 ) -> None:
     """Estimate the problem in a study file."""
     from tailprob.cli.session import Session
 
     session = Session(shared, reads=[study])
     loaded = session.load(study, constants, mode)
-    session.estimate(loaded.problem, loaded.title, loaded.options, target_probability)
+    session.estimate(loaded.problem, loaded.title, loaded.options, target_probability, expect=expect or loaded.expect)
 
 
 @app.command()

@@ -14,6 +14,7 @@ from tailprob.models.dispatch import Dispatcher
 from tailprob.models.evaluator import Evaluator
 from tailprob.models.outputs import Layout
 from tailprob.problems.counted import CountedModel
+from tailprob.problems.excursion import has_noise
 from tailprob.problems.problem import Problem
 from tailprob.report.tables import dependence_table, input_table
 from tailprob.report.terminal import print_json, say
@@ -55,7 +56,8 @@ def check_study(path: Path, constants: Mapping[str, float]) -> None:
         say(str(TextTable("Modes at the medians", ["mode", "margin", "state"], rows[:_MOST_ROWS])))
         say(f"The study is valid. At the medians the system is {verdict}", *problem.warnings)
     else:
-        say(f"The study is valid. At the medians g = {g[0]:.6g}, which is {verdict}", *problem.warnings)
+        where = "At the medians" + ", without the noise," * has_noise(problem)
+        say(f"The study is valid. {where} g = {g[0]:.6g}, which is {verdict}", *problem.warnings)
 
 
 def _coarse_at_the_medians(problem: Problem, coarse: Model, layout: Layout) -> str:

@@ -19,7 +19,7 @@ def ask(shared: Shared, study: StudyPath, constants: Constants = None, mode: Mod
 
     session = Session(shared, reads=[study], is_asking=True)
     loaded = session.load(study, constants, mode)
-    session.estimate(loaded.problem, loaded.title, loaded.options)
+    session.estimate(loaded.problem, loaded.title, loaded.options, expect=loaded.expect)
 
 
 def tell(

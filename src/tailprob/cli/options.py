@@ -49,6 +49,9 @@ StudyPath = Annotated[Path, typer.Argument(metavar="STUDY.toml", help="A study f
 Mode = Annotated[str | None, option("Take this mode alone.", "--mode", metavar="NAME")]
 Picture = Annotated[Path | None, option("Write a plot.", "--plot", metavar="FILE.png", panel="Output")]
 TargetProbability = Annotated[float | None, option("Find the t at which P(g <= t) is this.", metavar="P")]
+Expect = Annotated[
+    list[str] | None, option("Give this formula's mean given failure. Repeat for more.", "--expect", metavar="FORMULA")
+]
 Constants = Annotated[
     list[str] | None, option("Give a constant another value. Repeat for more.", "--set", metavar="NAME=VALUE")
 ]

@@ -14,8 +14,9 @@ import typer
 
 from tailprob import plot
 from tailprob.analysis.posterior import posterior
-from tailprob.analysis.threshold import Threshold, find_threshold
+from tailprob.analysis.threshold import find_threshold
 from tailprob.asking import finished
+from tailprob.cli import tails
 from tailprob.cli.options import Shared, constants_from
 from tailprob.design.answers import Optimum, Solution, Sweep
 from tailprob.design.hazard import Hazard
@@ -89,22 +90,28 @@ class Session:
         *,
         note: str = "",
         writers: Writers | None = None,
+        expect: Sequence[str] = (),
     ) -> None:
+        tails.check_formulas(problem, expect)
         with self.running(defaults) as options:
             found = None
             if probability is not None and isinstance(problem, Problem):
                 found = find_threshold(problem, probability, **options)
             result = estimate(problem, **options) if found is None else found.result
-        summary = "" if found is None else _threshold_sentence(found)
-        if self.shared.as_json and self._is_asking:
-            print_json(result.to_dict() | _posterior_data(result) | finished(result).to_dict())
-        elif self.shared.as_json:
-            print_json(result.to_dict() | _posterior_data(result) if found is None else _threshold_data(found))
+        data, sentences = tails.means(result, expect)
+        if found is not None:
+            sentences = [*tails.threshold_sentences(found), *sentences]
+        if self.shared.as_json and found is None:
+            batch = finished(result).to_dict() if self._is_asking else {}
+            print_json(result.to_dict() | _posterior_data(result) | data | batch)
+        elif self.shared.as_json and found is not None:
+            print_json(tails.threshold_data(found) | data)
         elif found is None:
-            say(terminal.describe(result, title), note)
+            say(terminal.describe(result, title), *filter(None, [note]), *[""] * bool(sentences), *sentences)
         else:
             heading = f"The last estimate, at t = {result.settings.get('threshold', 0):.6g}:"
-            say(title, summary, "", terminal.describe(result, heading))
+            say(title, *sentences, "", terminal.describe(result, heading))
+        summary = " ".join(sentences)
         self._write(result, [result], title, summary, writers, plot.branches)
 
     def conclude_design(
@@ -281,21 +288,6 @@ class Session:
 
 def _posterior_data(result: Result) -> dict[str, Any]:
     return {} if result.posterior_points is None else {"posterior": posterior(result).to_dict()}
-
-
-def _threshold_sentence(found: Threshold) -> str:
-    low, high = found.interval
-    return f"P[g <= t] = {found.probability:g} at t = {found.value:.6g} (95% interval {low:.6g} to {high:.6g})."
-
-
-def _threshold_data(found: Threshold) -> dict[str, Any]:
-    return {
-        "threshold": found.value,
-        "interval": found.interval,
-        "probability": found.probability,
-        "failed_calls": found.failed_calls,
-        "result": found.result.to_dict(),
-    }
 
 
 def _with_setting(given: object, name: str, value: float) -> Method:

@@ -16,7 +16,7 @@ from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimation import MAX_CALLS, Options, estimate
 from tailprob.methods.base import Method
 from tailprob.problems.events import EventUnion
-from tailprob.problems.excursion import Excursion
+from tailprob.problems.excursion import Excursion, has_noise
 from tailprob.problems.failed_calls import FailedCalls
 from tailprob.problems.problem import Problem
 from tailprob.result import Result
@@ -116,7 +116,7 @@ def solve_directly(
 ) -> Solution:
     ends, width = bounds[:2], bounds.high - bounds.low
     runs = _Runs(problem, (name,), method, options, _USUAL_RUNS + len(bounds.choices))
-    if isinstance(problem, Direct) and problem.is_noisy:
+    if has_noise(problem) or (isinstance(problem, Direct) and problem.is_noisy):
         root = root_by_runs(runs, name, bounds, target)
         return runs.solution(root.value, root.interval, target, root.warnings, root.checked_at)
 

@@ -1,7 +1,7 @@
 """Power grids in DC or AC: case files in, ranked constraints out."""
 
 from tailprob.grid.case import Case
-from tailprob.grid.findings import instanton, rank_constraints, write_constraints, write_instanton
+from tailprob.grid.findings import instanton, overload, rank_constraints, write_constraints, write_instanton
 from tailprob.grid.network import bus_angles
 from tailprob.grid.sources import read_case
 from tailprob.grid.violation import dispatch, limit_sweep, limit_violation
@@ -14,6 +14,7 @@ __all__ = [
     "instanton",
     "limit_sweep",
     "limit_violation",
+    "overload",
     "rank_constraints",
     "read_case",
     "wind_farm",

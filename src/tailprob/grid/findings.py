@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from tailprob.analysis.expectation import with_doubts
 from tailprob.basics.arrays import normalised
 from tailprob.details import ALOEDetails, Constraint, GridDetails, Injection
 from tailprob.errors import InputError
+from tailprob.estimates import Expectation
 from tailprob.files.tables import write_table
 from tailprob.files.text import FilePath
 from tailprob.grid.base import Grid
 from tailprob.grid.descriptions import ranked
-from tailprob.grid.problem import GaussianGrid
+from tailprob.grid.problem import GaussianGrid, GridProblem
 from tailprob.result import Result
 
 
@@ -42,6 +44,23 @@ def instanton(result: Result) -> list[Injection]:
         return list(details.instanton)
     problem = _gaussian(result)
     return [] if (changes := problem.likeliest_changes()) is None else problem.injections_at(changes, np.zeros(0))
+
+
+def overload(result: Result) -> Expectation:
+    """Given a violation, by how much the worst branch is over its rating on average: in MW, or in AC in MVA.
+
+    A violation of another kind alone counts as 0. Times the probability, it is the expected overload.
+    """
+    problem, details = grid_of(result), _own_details(result)
+    mean = None if details is None else details.overload
+    if isinstance(problem, GridProblem) and isinstance(result.details, ALOEDetails) and result.samples:
+        mean = problem.overloads(result.samples).mean()
+    if mean is None:
+        raise InputError(
+            'No sample of this run shows an overload. That needs a flow limit that is passed, and the method "auto". '
+            "Gaussian injections with outage rates, and AC with outages but no rates, keep no such samples."
+        )
+    return with_doubts(mean, result)
 
 
 def write_constraints(result: Result, path: FilePath) -> None:

@@ -6,10 +6,12 @@ from scipy import linalg, special
 from tailprob.basics.arrays import Array, Indices, Rng, floats, squared_norms
 from tailprob.grid.base import Grid, Question, gaussian_block
 from tailprob.grid.constraints import Constraints, reachable_gaps
+from tailprob.grid.overloads import Overloads
 from tailprob.grid.pairs import INTACT
 from tailprob.grid.screening import Screen, blocks
 from tailprob.problems.events import EventUnion
 from tailprob.problems.halfspaces import HalfSpaces
+from tailprob.result import Samples
 
 
 class GaussianGrid(Grid):
@@ -43,6 +45,15 @@ class GridProblem(GaussianGrid, HalfSpaces):
         self._define(gaussian_block(self.setting), normals, gaps + normals @ self.base_mw, whitened, gaps)
         self.log_unlisted, self.warnings, self.parameters = self.constraints.log_omitted, warnings, parameters
         self.inputs.relabel([f"bus {bus}" for bus in self.random_buses])
+
+    def overloads(self, samples: Samples) -> Overloads:
+        """On the samples' own basis, which is far smaller than a large grid's."""
+        kept, found, rows = self.constraints.kept, Overloads(), self.span.index
+        rows = rows[self.constraints.screen.quantities.kinds[kept.limits[rows] // 2] == "flow"]
+        normals = self.unit_normals[rows] if samples.basis is None else self.unit_normals[rows] @ samples.basis
+        excesses = samples.coordinates @ normals.T * kept.sd[rows] - kept.gaps[rows]
+        found.add(excesses.max(axis=1, initial=0), np.where(samples.g <= 0, samples.log_weights, -np.inf))
+        return found
 
 
 class RatedGridProblem(GaussianGrid, EventUnion):

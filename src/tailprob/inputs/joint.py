@@ -64,7 +64,7 @@ class Inputs:
         self.columns: dict[str, int | slice] = {}
         for name, spec in specs.items():
             self._add(name, spec)
-        if self.dim == 0:
+        if self.dim == 0 and not isinstance(self, FixedInputs):
             raise InputError("inputs is empty: give at least one random input.")
         self.warnings: list[str] = []
         for name, count in self.counts.items():
@@ -323,6 +323,10 @@ class Inputs:
         if not isinstance(block, Marginals | StandardNormals) or not _has_elements(block):
             raise InputError(f"{self.u_labels[column]} has a dependence of its own and cannot also be correlated.")
         return _element(block, column - z.start)
+
+
+class FixedInputs(Inputs):
+    """They may all be constants, since the problem has a noise of its own."""
 
 
 InputsLike = Inputs | OneInput | Mapping[str, OneInput | Inputs]

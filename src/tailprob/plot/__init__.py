@@ -2,7 +2,7 @@
 
 from tailprob.plot.of_designs import lifetime, sweep, targets
 from tailprob.plot.of_inputs import field, posterior, probability, return_levels
-from tailprob.plot.of_paths import trajectories
+from tailprob.plot.of_paths import forcing, passage, trajectories
 from tailprob.plot.of_results import (
     branches,
     convergence,
@@ -22,9 +22,11 @@ __all__ = [
     "failure_plane",
     "failure_samples",
     "field",
+    "forcing",
     "input_importance",
     "lifetime",
     "modes",
+    "passage",
     "posterior",
     "probability",
     "return_levels",

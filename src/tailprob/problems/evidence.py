@@ -16,7 +16,7 @@ from tailprob.basics.formula import names_in
 from tailprob.errors import InputError
 from tailprob.inputs.adapters import marginal
 from tailprob.inputs.families import normal
-from tailprob.inputs.kinds import MarginalLike
+from tailprob.inputs.kinds import Marginal, MarginalLike
 from tailprob.inputs.quantiles import Quantiles, is_discrete
 from tailprob.models.fingerprint import code_identity
 from tailprob.problems.limit_states import LimitState
@@ -37,7 +37,7 @@ class Evidence:
     at: Mapping[str, float]
     alternatives: tuple[Mapping[str, str], ...] = ()
     values: Array = field(default_factory=lambda: np.zeros(0))
-    error: Any = None
+    error: Marginal | None = None
 
     def __str__(self) -> str:
         where = ", ".join(f"{name} = {value:g}" for name, value in self.at.items())

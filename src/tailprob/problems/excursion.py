@@ -13,17 +13,20 @@ from tailprob.basics.arrays import Array
 from tailprob.errors import InputError
 from tailprob.inputs.blocks import Constant
 from tailprob.inputs.copulas import Copula
-from tailprob.inputs.joint import Correlation, CorrelationKind, Inputs, InputsLike, OneInput
+from tailprob.inputs.joint import Correlation, CorrelationKind, FixedInputs, Inputs, InputsLike, OneInput
 from tailprob.inputs.kinds import MarginalLike
 from tailprob.inputs.specs import is_random
 from tailprob.models.base import Model
 from tailprob.models.cuts import even_pieces
 from tailprob.models.ode import models
-from tailprob.models.ode.backends import precision, solver_for
+from tailprob.models.ode.backends import equation_for, precision, solver_for
 from tailprob.models.ode.models import Barrier
 from tailprob.models.ode.system import AdjointSolver, LinearObserver, System
+from tailprob.models.sde.on_numpy import Equation
 from tailprob.problems.evidence import Evidence
 from tailprob.problems.problem import OnError, Problem
+
+_MOST_STEPS = (4096, 32_768)  # without noise, and with it
 
 Observe = int | ArrayLike | Callable[[Array], ArrayLike]
 
@@ -54,9 +57,14 @@ class Excursion(Problem):
     `correlation` and `copulas` are as for Inputs, over the starts and then the random parameters.
     A right-hand side that JAX can trace runs on Diffrax, and any other on SciPy. `jump_times` are
     where it jumps, and `max_step` bounds the solver's step; both keep a short pulse from being stepped over.
+
+    With `noise` it is Ito's equation dx = rhs dt + noise dW. That is a vector, for a Wiener process at each state; a
+    matrix with a column for each process; or a function like rhs that returns either. Every start may then be fixed.
     """
 
     with_constants: Callable[[Mapping[str, float]], Problem] | None = None  # a study's own way to set them
+
+    equation: Equation | None = None  # where there is noise
 
     def given(self, *evidence: Evidence) -> Problem:
         raise InputError("An excursion cannot take evidence. Solve the equation in the function of a tp.Problem.")
@@ -74,11 +82,12 @@ class Excursion(Problem):
         correlation_kind: CorrelationKind = "pearson",
         copulas: Sequence[Copula] = (),
         side: Literal["upper", "lower", "both"] | None = None,
+        noise: ArrayLike | Callable[..., ArrayLike] | None = None,
         backend: Literal["auto", "diffrax", "scipy"] = "auto",
         stiff: bool = False,
         rtol: float = 1e-7,
         atol: float = 1e-9,
-        max_steps: int = 4096,
+        max_steps: int | None = None,
         jump_times: Sequence[float] = (),
         max_step: float | None = None,
         on_error: OnError = "raise",
@@ -89,17 +98,24 @@ class Excursion(Problem):
             raise InputError("rhs must be a function rhs(t, x, **parameters), and parameters a dict by name.")
         random = {name: value for name, value in (parameters or {}).items() if is_random(value)}
         constants = {name: value for name, value in (parameters or {}).items() if name not in random}
-        inputs = _joined(initial, random, correlation, correlation_kind, copulas)
+        inputs = _joined(
+            initial, random, correlation, correlation_kind, copulas, FixedInputs if noise is not None else Inputs
+        )
         columns = {name: inputs.columns[name] for name in random}
         size = min([c if isinstance(c, int) else c.start for c in columns.values()], default=inputs.size)
         self.horizon = checks.positive("horizon", horizon)
         tolerances = checks.fraction("rtol", rtol), checks.positive("atol", atol)
-        steps = checks.whole_number("max_steps", max_steps, 100)
+        steps = checks.whole_number(
+            "max_steps", _MOST_STEPS[noise is not None] if max_steps is None else max_steps, 100
+        )
         system = System(
             rhs, _observer(observe, size), size, columns, constants, self.horizon, *tolerances, stiff, steps
         )
         system = _with_steps(system, jump_times, max_step)
         self._setup(system, inputs, _barriers(level, side), backend, on_error)
+        if noise is not None:
+            self.equation = equation_for(self.solver, noise, inputs)
+            self.backend = self.equation.name
 
     def _setup(self, system: System, inputs: Inputs, barriers: list[Barrier], backend: str, on_error: OnError) -> None:
         self.barriers, (self.solver, warnings) = barriers, solver_for(system, inputs, backend)
@@ -161,6 +177,10 @@ class Excursion(Problem):
         )
 
 
+def has_noise(problem: object) -> bool:
+    return isinstance(problem, Excursion) and problem.equation is not None
+
+
 def _with_steps(system: System, jump_times: Sequence[float], max_step: float | None) -> System:
     times = checks.number_array("jump_times", jump_times, 1).tolist() if np.size(jump_times) else []
     max_step = None if max_step is None else checks.positive("max_step", max_step)
@@ -171,7 +191,12 @@ def _with_steps(system: System, jump_times: Sequence[float], max_step: float | N
 
 
 def _joined(
-    initial: Any, parameters: Mapping[str, Any], correlation: Any, kind: CorrelationKind, own_copulas: Sequence[Copula]
+    initial: Any,
+    parameters: Mapping[str, Any],
+    correlation: Any,
+    kind: CorrelationKind,
+    own_copulas: Sequence[Copula],
+    build: type[Inputs],
 ) -> Inputs:
     def fixed(spec: Any) -> Any:
         return Constant(checks.finite_number("A fixed start", spec)) if isinstance(spec, Real) else spec
@@ -186,10 +211,10 @@ def _joined(
         raise InputError(f"{name!r} names both a state and a parameter.")
     copulas = whole.copulas if whole else ()
     if whole is None or whole.correlation is None:
-        return Inputs({**states, **parameters}, correlation, correlation_kind=kind, copulas=[*copulas, *own_copulas])
+        return build({**states, **parameters}, correlation, correlation_kind=kind, copulas=[*copulas, *own_copulas])
     if correlation is not None:
         raise InputError("Give the correlation either in initial or as correlation, not in both.")
-    return Inputs(
+    return build(
         {**states, **parameters},
         whole.correlated_pairs(),
         correlation_kind=whole.correlation_kind,

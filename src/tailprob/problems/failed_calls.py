@@ -154,6 +154,8 @@ def _settings(by_setting: Mapping[Setting, _Spread]) -> str:
 
 def _place(problem: Problem, spread: _Spread) -> str:
     inputs, beyond = problem.inputs, np.maximum(spread.z[0], -spread.z[1])
+    if not inputs.dim:
+        return "from the noise alone"
     column = int(beyond.argmax())
     # With fewer calls, some input would lie to one side in all of them by chance.
     if (

@@ -1,7 +1,7 @@
 """How well each point agrees with one piece of evidence."""
 
 from collections.abc import Callable, Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -117,12 +117,12 @@ class Likelihood:
                 f"The evidence {piece.name!r} has {values.shape[1]} elements, and {len(piece.values)} measured "
                 f"value{'s' * (len(piece.values) > 1)}. Give one for each, or pick an element, as in x[0]."
             )
-        errors, (low, high) = piece.values - values, piece.error.support()
-        usual = piece.error.logpdf(Quantiles(piece.error)(np.zeros(1)))
+        law: Any = piece.error
+        errors, (low, high) = piece.values - values, law.support()
+        usual = law.logpdf(Quantiles(law)(np.zeros(1)))
         outside = np.maximum(low - errors, 0) + np.maximum(errors - high, 0)
-        return (piece.error.logpdf(errors) - np.nan_to_num(usual, neginf=0)).sum(axis=1), np.nan_to_num(outside).sum(
-            axis=1
-        )
+        logs = law.logpdf(errors) - np.nan_to_num(usual, neginf=0)
+        return logs.sum(axis=1), np.nan_to_num(outside).sum(axis=1)
 
     def _refuse_negative(self, values: Array) -> None:
         if (values < 0).any():

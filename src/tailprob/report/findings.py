@@ -12,6 +12,7 @@ from tailprob.analysis.sensitivity import sensitivities
 from tailprob.basics.text_tables import TextTable
 from tailprob.design.answers import Answer
 from tailprob.design.service_life import Lifetime
+from tailprob.details import NoiseDetails
 from tailprob.errors import InputError
 from tailprob.grid.base import Grid
 from tailprob.grid.findings import has_findings, rank_constraints
@@ -58,13 +59,16 @@ def figures(result: Result, choices: dict[str, Callable[..., object]]) -> list[F
 
 
 def findings(result: Result) -> list[Section]:
+    if isinstance(result.details, NoiseDetails):
+        return [_passage_section(result), *([_influence_section(result)] if result.settings["dim"] else [])]
     if not isinstance(result.problem, Grid):
         return [update_section(result), _design_section(result), _influence_section(result)]
     if not has_findings(result):
         return []
     is_shared = sum(c.share >= _LEAST_BAR for c in rank_constraints(result)) > 1
     shown = figures(result, {"The riskiest constraints": plot.branches}) if is_shared else []
-    return [Section("Where the risk lies", text=[_CONSTRAINTS], tables=grids.findings(result, 15), figures=shown)]
+    text = [*(f"The overload is {own}." for own in filter(None, [grids.overload_text(result)])), _CONSTRAINTS]
+    return [Section("Where the risk lies", text=text, tables=grids.findings(result, 15), figures=shown)]
 
 
 def update_section(result: Result) -> Section:
@@ -75,6 +79,15 @@ def update_section(result: Result) -> Section:
         for name in posterior(result).most_changed(_MOST_DRAWN)
     }
     return Section("What is now known of the inputs", text=[_UPDATE], tables=tables, figures=figures(result, choices))
+
+
+def _passage_section(result: Result) -> Section:
+    choices: dict[str, Callable[..., object]] = {
+        "The probability of a passage by each time, with its 95% band": plot.passage,
+        "Failing paths, and where they first pass the level": plot.trajectories,
+        "The likeliest forcing: the white noise that passes the level with the least effort": plot.forcing,
+    }
+    return Section("When and how the level is passed", figures=figures(result, choices))
 
 
 def _design_section(result: Result) -> Section:
@@ -92,7 +105,8 @@ def _influence_section(result: Result) -> Section:
             tables.append(_elasticity_table(result, mode))
     choices: dict[str, Callable[..., object]] = {"Which inputs drive failure": plot.input_importance} if dim > 1 else {}
     choices["Failing samples"] = plot.failure_samples if dim <= 20 else plot.failure_plane
-    choices["Failing trajectories, and where they first cross"] = plot.trajectories
+    if not (has_noise := isinstance(result.details, NoiseDetails)):
+        choices["Failing trajectories, and where they first cross"] = plot.trajectories
     for name, _, _ in result.problem.inputs.fields() if isinstance(result.problem, Problem) else ():
         choices[f"The field {name} as it typically fails"] = functools.partial(plot.field, name=name)
         choices[f"Where {name} is pushed furthest at failure"] = functools.partial(plot.field, name=name, shifts=True)
@@ -100,7 +114,7 @@ def _influence_section(result: Result) -> Section:
     for mode in filter(None, modes) if len(result.modes) > 1 else [None]:
         caption = f"The chance that {f'the margin of {mode}' if mode else 'the margin'} is under t, with its 95% band"
         choices[caption] = functools.partial(plot.exceedance, mode=mode)
-    text = [_ELASTICITIES] * any(table.rows for table in tables)
+    text = [_ELASTICITIES + " The noise is left out of those shares." * has_noise] * any(table.rows for table in tables)
     return Section("What moves the probability", text=text, tables=tables, figures=figures(result, choices))
 
 

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 from tailprob.basics.text_tables import TextTable, format_log
 from tailprob.details import Constraint
+from tailprob.errors import InputError
 from tailprob.grid.balance import is_by_pmax
 from tailprob.grid.base import Grid
-from tailprob.grid.findings import grid_of, has_findings, instanton, likeliest_constraint, rank_constraints
+from tailprob.grid.findings import grid_of, has_findings, instanton, likeliest_constraint, overload, rank_constraints
 from tailprob.grid.problem import GridProblem, RatedGridProblem
 from tailprob.inputs.descriptions import as_given
 from tailprob.report.section import MOST_ROWS, Section
@@ -39,6 +40,16 @@ def question(problem: Grid, *, is_scaled: bool = False) -> Section:
         TextTable("Outages left out", ["they", "outages"], left_out),
     ]
     return Section("The question", text=[f"How likely is it that any limit is violated{when}?"], tables=tables)
+
+
+def overload_text(result: Result) -> str:
+    """Empty where the run shows none."""
+    try:
+        mean = overload(result)
+    except InputError:
+        return ""
+    unit = " MVA" if getattr(result.details, "model", "dc") == "ac" else " MW"
+    return f"{mean.text(unit)} on the worst branch, on average given a violation"
 
 
 def findings(result: Result, most: int) -> list[TextTable]:

@@ -3,7 +3,7 @@
 import math
 
 from tailprob.basics.text_tables import format_log
-from tailprob.details import GridDetails
+from tailprob.details import GridDetails, NoiseDetails
 from tailprob.result import Result, Status
 
 VERDICTS = {
@@ -66,6 +66,6 @@ def method(result: Result, *, is_conditioned: bool = False) -> list[str]:
     regions = len(getattr(result.details, "region_shares", ()))
     found = f" The failures lie in {regions} separate regions." * (regions > 1)
     how = _METHODS.get("monte-carlo" if path == "plain" else path, _WEIGHTED)
-    how = result.explanation if is_conditioned or isinstance(result.details, GridDetails) else how
+    how = result.explanation if is_conditioned or isinstance(result.details, GridDetails | NoiseDetails) else how
     search = [f"The search for hidden ways to fail: {result.search}"] if result.search else []
     return [how + found, *search, *[INTERVAL] * (result.cv is not None)]

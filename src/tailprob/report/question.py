@@ -36,7 +36,9 @@ def question(problem: Problem | EventUnion | None, varied: Collection[str] = ())
 def _event(problem: Problem) -> str:
     if isinstance(problem, Excursion):
         sides = (f"{'rises above' if sign > 0 else 'falls under'} {sign * level:g}" for sign, level in problem.barriers)
-        return f"How likely is it that the observed value {' or '.join(sides)} at some time up to {problem.horizon:g}?"
+        noise = " The equation is driven by white noise, and time is continuous." * (problem.equation is not None)
+        when = f"at some time up to {problem.horizon:g}"
+        return f"How likely is it that the observed value {' or '.join(sides)} {when}?{noise}"
     if isinstance(problem, HalfSpaces):
         return "How likely is it that any of the linear limits on these normal inputs is passed?"
     if problem.only_mode is not None:

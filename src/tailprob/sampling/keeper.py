@@ -27,7 +27,7 @@ class Keeper:
         self._count += count or len(batch.g)
         modes = batch.modes if batch.modes is not None and batch.modes.shape[1] > 1 else batch.u[:, :0]
         self._append([batch.u, batch.g, batch.log_weights, labels, modes])
-        room = min(50_000, max(100, 4_000_000 // (batch.u.shape[1] + modes.shape[1])))
+        room = min(50_000, max(100, 4_000_000 // max(batch.u.shape[1] + modes.shape[1], 1)))
         if self._rows > room:
             merged = self._merged()
             self._reach = max(float(np.partition(merged[1], room // 2)[room // 2]), 0.0)

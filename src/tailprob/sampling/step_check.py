@@ -20,7 +20,8 @@ _TOLERANCE = 2e-3  # of the way from the start to the level. At an index of 5, t
 @contextlib.contextmanager
 def checking_steps(run: Run) -> Iterator[Callable[[Result], Result]]:
     """Holds back the calls of the check, which is made afterwards on the result."""
-    held = _CALLS * (isinstance(run.problem, Excursion) and run.makes_checks and run.max_calls >= LEAST_BUDGET)
+    is_solved_adaptively = isinstance(run.problem, Excursion) and run.problem.equation is None
+    held = _CALLS * (is_solved_adaptively and run.makes_checks and run.max_calls >= LEAST_BUDGET)
     run.reserved += held
     try:
         yield (lambda result: _checked(run, result)) if held else lambda result: result

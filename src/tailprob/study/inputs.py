@@ -15,7 +15,7 @@ from tailprob.inputs.blocks import Conditional, Constant
 from tailprob.inputs.copulas import Copula
 from tailprob.inputs.covariance import correlation_matrix, correlation_pairs
 from tailprob.inputs.fields import AXES
-from tailprob.inputs.joint import Inputs
+from tailprob.inputs.joint import FixedInputs, Inputs
 from tailprob.models.definitions import Definitions, formula_over
 from tailprob.study.distributions import REMARKS, TEXT_KEYS, key_of, law_from
 from tailprob.study.in_space import InSpace
@@ -48,7 +48,8 @@ class StudyInputs:
         section, kind = self._study.correlation, "pearson"
         if section is not None:
             kind, self._pairs = section.kind.lower(), self._pairs or _pairs(section, Inputs(marginals), self._folder)
-        inputs = Inputs(marginals, self._pairs, correlation_kind=kind, copulas=self._copulas)  # type: ignore[arg-type]
+        build = FixedInputs if self._study.excursion and self._study.excursion.noise is not None else Inputs
+        inputs = build(marginals, self._pairs, correlation_kind=kind, copulas=self._copulas)  # type: ignore[arg-type]
         inputs.units, inputs.notes = (
             {name: str(entry[key]) for name, entry in self._entries.items() if entry.get(key, "") != ""}
             for key in REMARKS

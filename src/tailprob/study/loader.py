@@ -29,7 +29,7 @@ class StudyOptions(Options):
 class Study:
     """`tp.estimate(study.problem, **study.options)` runs it. `text` is the file as it was read.
 
-    `lifetime` holds the keywords of `tp.lifetime` that the study gives.
+    `lifetime` holds the keywords of `tp.lifetime` that the study gives, and `expect` its formulas for `tp.expectation`.
     """
 
     title: str
@@ -37,6 +37,7 @@ class Study:
     options: StudyOptions
     text: str
     lifetime: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    expect: tuple[str, ...] = ()
 
 
 def load_study(path: FilePath, constants: Mapping[str, float] | None = None) -> Study:
@@ -52,7 +53,7 @@ def load_study(path: FilePath, constants: Mapping[str, float] | None = None) -> 
         study = validated(data)
         options = _options(study.estimate, folder)
         problem, life = problem_from(study, folder, constants or {}), study.lifetime.model_dump(exclude_none=True)
-        return Study(study.title or Path(path).stem, problem, options, text, life)
+        return Study(study.title or Path(path).stem, problem, options, text, life, tuple(study.estimate.expect))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

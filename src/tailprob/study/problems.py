@@ -1,30 +1,25 @@
 """The problem that a study's sections describe."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from tailprob.basics import checks
-from tailprob.basics.formula import Formula
 from tailprob.basics.periods import parse_period
 from tailprob.errors import InputError
 from tailprob.inputs.blocks import Constant
 from tailprob.inputs.joint import Inputs
 from tailprob.models.command import Command
 from tailprob.models.definitions import Definitions, number_in
-from tailprob.models.fingerprint import fingerprint
-from tailprob.models.formula import formula_for
 from tailprob.models.offline import Offline
 from tailprob.problems.excursion import Excursion
 from tailprob.problems.problem import ModelSpec, Problem
 from tailprob.study.evidence import evidence_from
+from tailprob.study.excursions import excursion_from
 from tailprob.study.input_tables import read_inputs
 from tailprob.study.inputs import StudyInputs
 from tailprob.study.python_models import formula_or_function, load_function
-from tailprob.study.schema import ExcursionSection, ModelSection, StudyFile, exactly_one
+from tailprob.study.schema import ModelSection, StudyFile, exactly_one
 
 _KEYS_OF = {
     "formula": {"gradient", "block"},
@@ -73,7 +68,7 @@ def _problem(study: StudyFile, folder: Path, constants: Mapping[str, float]) -> 
     else:
         for section in sorted(study.model_fields_set & {"define", "limit_states", "system", "coarse", "evidence"}):
             raise InputError(f"[{section}] cannot be used with [excursion].")
-        problem = _excursion(study.excursion, inputs, folder)
+        problem = excursion_from(study.excursion, inputs, folder)
     problem.inputs.units, problem.inputs.notes = inputs.units, inputs.notes
     problem.period = None if study.period is None else parse_period(study.period)
     return problem
@@ -124,61 +119,3 @@ def _model(section: ModelSection, folder: Path, *, is_needed: bool, title: str =
     if section.command is not None:
         return Command(section.command, folder=folder, **section.model_dump(include=_KEYS_OF["command"]))
     return section.formula if section.python is None else load_function(folder, section.python)
-
-
-@dataclass(frozen=True)
-class _OfState:
-    """Formulas in t, the states and the parameters, as a function of the state vector."""
-
-    formulas: tuple[Formula, ...]
-    states: tuple[str, ...]
-
-    def __call__(self, t: Any, x: Any, /, **parameters: Any) -> list[Any]:
-        values = {"t": t, **dict(zip(self.states, x)), **parameters}
-        return [formula(**values) + 0 * x[0] for formula in self.formulas]
-
-    def fingerprint(self) -> str:
-        return fingerprint(self.states, self.formulas)
-
-
-def _excursion(section: ExcursionSection, inputs: Inputs, folder: Path) -> Excursion:
-    exactly_one(section, "[excursion]", "rhs", "python")
-    if (section.states is None) != (section.python is None):
-        raise InputError("excursion.states goes with excursion.python: it lists the inputs that make up x, in order.")
-    states, marginals = tuple(section.rhs or section.states or ()), inputs.marginals
-    for state in states:
-        checks.one_of("input for the start of a state", state, marginals)
-    columns = {name: column for name, column in inputs.columns.items() if name in states}
-    if section.rhs is not None:
-        if not all(isinstance(column, int) for column in inputs.columns.values()) or "t" in marginals:
-            raise InputError("With formulas in excursion.rhs, no input may have a size or be named t.")
-        rhs: Any = _OfState(tuple(Formula(text, ["t", *marginals]) for text in section.rhs.values()), states)
-    else:
-        rhs = load_function(folder, str(section.python))
-    widths = {name: np.size(np.arange(inputs.size)[column]) for name, column in columns.items()}
-    observe = _Observed(formula_for(section.observe, inputs, states), {name: widths[name] for name in states}, columns)
-    initial = {name: marginals[name] for name in states}
-    parameters = {name: spec for name, spec in marginals.items() if name not in states}
-    options = section.model_dump(exclude={"rhs", "python", "states", "observe"})
-    correlation: dict[str, Any] = {"correlation": inputs.correlation, "correlation_kind": inputs.correlation_kind}
-    return Excursion(
-        rhs, initial, observe=observe, parameters=parameters, copulas=inputs.copulas, **correlation, **options
-    )
-
-
-@dataclass(frozen=True)
-class _Observed:
-    formula: Formula
-    widths: Mapping[str, int]
-    columns: Mapping[str, int | slice]
-
-    def __call__(self, x: Any) -> Any:
-        ends = np.cumsum(list(self.widths.values()))
-        values = {
-            name: x[end - 1] if isinstance(self.columns[name], int) else x[end - width : end].T
-            for (name, width), end in zip(self.widths.items(), ends)
-        }
-        return self.formula(**values)
-
-    def fingerprint(self) -> str:
-        return fingerprint(self.formula)

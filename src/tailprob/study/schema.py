@@ -62,7 +62,8 @@ class ExcursionSection(Section):
     stiff: bool = False
     rtol: float = 1e-7
     atol: float = 1e-9
-    max_steps: int = 4096
+    max_steps: int | None = None
+    noise: dict[str, float | str | list[float | str]] | str | None = None
     jump_times: list[float] = []
     max_step: float | None = None
     on_error: OnError = "raise"
@@ -103,6 +104,7 @@ class EstimateSection(Section):
     workers: int = 1
     store: str | None = None
     trust_store: bool = False
+    expect: list[str] = []
 
 
 class EvidenceSection(Section):

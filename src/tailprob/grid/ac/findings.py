@@ -15,6 +15,7 @@ from tailprob.grid.ac.linear import Linear
 from tailprob.grid.ac.sampling import Judged, Layers
 from tailprob.grid.ac.state import DIVERGENCE, State
 from tailprob.grid.descriptions import Figures, constraint_of
+from tailprob.grid.overloads import Overloads
 from tailprob.grid.pairs import INTACT
 from tailprob.grid.planes.instanton import likeliest_point
 from tailprob.grid.screening import is_violated
@@ -55,6 +56,7 @@ class Tally:
     def __init__(self, counted: Counted, layers: Layers, *, is_rated: bool) -> None:
         self._counted, self._layers, self._is_rated = counted, layers, is_rated
         self._log_scale, self._count, self.diverged = log_sum(layers.log_masses), 0, 0
+        self.overloads = Overloads()
         self._sums: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(3))  # hits, weight, and shared weight
 
     def add(self, judged: Judged) -> None:
@@ -67,6 +69,11 @@ class Tally:
             keys.tolist(), np.column_stack([np.bincount(places.ravel(), own, len(keys)) for own in parts])
         ):
             self._sums[key[0], key[1]] += sums
+        # Without rates, a failed sample is not solved for every outage, so its worst branch is not known.
+        if self._is_rated or len(self._counted.states) == 1:
+            is_flow = (self._counted.model.watch.kinds[sides // 2] == "flow") & (sides != DIVERGENCE)
+            np.maximum.at(values := np.zeros(len(weights)), samples[is_flow], judged.excesses[is_flow])
+            self.overloads.add(values, judged.log_terms)
         if self._is_rated:
             return
         # In the states that a failed sample was not solved in, the facets say what else it violates.

@@ -111,7 +111,14 @@ class ACProblem(SampledGrid):
         worst, facet = found[int(np.argmax(chances))] if found else (None, None)
         constraints = tuple(ranked([*self._violated, *(constraint for constraint, _ in found)]))
         details = GridDetails(
-            "ac", constraints, worst, self._instanton(counted, layers, facet), setup, tally.diverged, names
+            "ac",
+            constraints,
+            worst,
+            self._instanton(counted, layers, facet),
+            setup,
+            tally.diverged,
+            names,
+            tally.overloads.mean(),
         )
         if tally.diverged:
             share = sum(c.share for c in constraints if c.kind == "divergence")

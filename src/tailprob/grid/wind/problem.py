@@ -10,6 +10,7 @@ from tailprob.details import GridDetails, Injection
 from tailprob.estimates import ErrorBar
 from tailprob.grid.base import Question
 from tailprob.grid.descriptions import ranked
+from tailprob.grid.overloads import Overloads
 from tailprob.grid.planes.instanton import likeliest_point
 from tailprob.grid.planes.sampler import sampler_for
 from tailprob.grid.sampled import SampledGrid
@@ -54,6 +55,7 @@ class WindProblem(SampledGrid):
         pool = int(np.clip(0.05 / max(sampler.efficiency, 1e-6), 1, _MOST_POOL))
         average, masses = Average(run, round(_LEAST_SAMPLES * effort)), np.full((2, len(planes)), -np.inf)
         keeper = Keeper(_with_farms(basis, len(farms)), reach=0.0)
+        overloads, is_flow = Overloads(), own.screen.quantities.kinds[own.kept.limits // 2] == "flow"
 
         def log_terms(count: int) -> Array:
             run.charge(count)
@@ -62,8 +64,11 @@ class WindProblem(SampledGrid):
             logs = np.nan_to_num(logs + planes.log_factors[chosen], nan=-np.inf, neginf=-np.inf)
             found = [log_sum_rows(part.T + weights) for part, weights in ((log_shares, logs), (log_chances, of_farms))]
             np.logaddexp(masses, found, out=masses)
+            margins = planes.margins(w, v)
+            counts = is_flow & (planes.groups == planes.groups[chosen, None])
+            overloads.add(-margins.min(axis=1, initial=0, where=counts), logs)
             if not (self.needs_own_method or keeper.is_full):
-                g = np.minimum((planes.margins(w, v) / np.maximum(own.kept.sd, ROUNDING)).min(axis=1), 0)
+                g = np.minimum((margins / np.maximum(own.kept.sd, ROUNDING)).min(axis=1), 0)
                 keeper.add(Batch(np.hstack([u, v]), np.where(logs > -np.inf, g, 1.0), logs))
             return floats(logs)
 
@@ -77,8 +82,14 @@ class WindProblem(SampledGrid):
             )
         sampled = np.minimum(masses[1] - math.log(average.tally.count) - planes.log_factors, 0)
         pairs = replace(own.kept, logs=np.where(masses[1] > -np.inf, sampled, own.kept.logs))
-        listed, worst = own.described(pairs, np.exp(masses[0] - log_sum(masses[0]))), int(masses[1].argmax())
-        details = GridDetails("dc", tuple(ranked([*violated, *listed])), listed[worst], self._instanton(run, worst))
+        listed, first = own.described(pairs, np.exp(masses[0] - log_sum(masses[0]))), int(masses[1].argmax())
+        details = GridDetails(
+            "dc",
+            tuple(ranked([*violated, *listed])),
+            listed[first],
+            self._instanton(run, first),
+            overload=overloads.mean(),
+        )
         bar = ErrorBar(average.tally.cv, log_omitted=own.log_omitted)
         return average.conclude(error_bar=bar, details=details, explanation=_EXPLANATION, _samples=keeper.samples())
 

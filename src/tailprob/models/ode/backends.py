@@ -4,7 +4,7 @@ import contextlib
 import importlib
 import importlib.util
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,17 +15,34 @@ from tailprob.inputs.joint import Inputs
 from tailprob.models.ode.features import SCAN_POINTS, features_in
 from tailprob.models.ode.on_scipy import SciPySolver
 from tailprob.models.ode.system import Solver, System
+from tailprob.models.sde.noise import noise_of
+from tailprob.models.sde.on_numpy import Equation, NumPyEquation
 
 _MOST_SCANNED = 2**23  # numbers
 
 
 def solver_for(system: System, inputs: Inputs, backend: str) -> tuple[Solver, list[str]]:
     """With the warnings that go with it."""
-    rows = inputs.to_x(np.sin(np.outer(np.arange(4), np.arange(1, inputs.dim + 1))))
+    rows = _typical_rows(inputs)
     solver, warnings = _chosen(system, inputs, rows, backend)
     with precision(solver.name):
         solver.system = _with_features(solver, rows)
     return solver, warnings
+
+
+def equation_for(solver: Solver, given: Any, inputs: Inputs) -> Equation:
+    """The solver's system with this noise, on JAX if that can trace both."""
+    with precision(solver.name):
+        noise = noise_of(given, solver.system, _typical_rows(inputs))
+        if solver.name == "diffrax":
+            with contextlib.suppress(Exception):
+                on_jax = importlib.import_module("tailprob.models.sde.on_jax")
+                return cast(Equation, on_jax.JaxEquation(solver.system, noise, inputs.size))
+    return NumPyEquation(solver.system, noise)
+
+
+def _typical_rows(inputs: Inputs) -> Array:
+    return inputs.to_x(np.sin(np.outer(np.arange(4), np.arange(1, inputs.dim + 1))))
 
 
 def precision(backend: str) -> Any:

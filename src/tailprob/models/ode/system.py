@@ -47,8 +47,10 @@ class System:
         return max(min(step / 2, self.horizon / _FINER_STEPS), 1.2 * self.horizon / self.max_steps) if finer else step
 
     def rate(self, t: Any, state: Any, row: Any) -> Any:
-        parameters = {name: row[columns] for name, columns in self.parameter_columns.items()}
-        return self.rhs(t, state, **self.constants, **parameters)
+        return self.rhs(t, state, **self.parameters(row))
+
+    def parameters(self, row: Any) -> dict[str, Any]:
+        return {**self.constants, **{name: row[columns] for name, columns in self.parameter_columns.items()}}
 
     def identity(self) -> dict[str, str]:
         """Of what the user gave, and of none of tailprob's own code: stores must outlive its changes."""

@@ -1,0 +1,1 @@
+"""First passage under noise, by paths that are steered to the level."""
