@@ -68,5 +68,5 @@ def test_the_command_line_gives_both(cli, tmp_path):
     mean = json.loads(cli("run", "s.toml", "--seed", 1, "--expect", "x", "--json").stdout)["expectations"]["x"]
     assert abs(mean["value"] - stats.norm.pdf(3) / special.ndtr(-3)) < 4 * mean["std_error"]
     assert "'y'" in cli("run", "s.toml", "--expect", "y", code=2).stderr
-    mean = json.loads(cli("threshold", "s.toml", "--probability", 1e-5, "--seed", 1, "--json").stdout)["shortfall"]
+    mean = json.loads(cli("run", "s.toml", "--target-probability", 1e-5, "--seed", 1, "--json").stdout)["shortfall"]
     assert abs(mean["value"] - 3 + TAILS["normal"][1]) < 4 * mean["std_error"]

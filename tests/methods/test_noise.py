@@ -49,8 +49,10 @@ def test_a_linear_system_takes_few_paths(agrees, backend):
     assert (result.details.path, result.details.backend) == ("steering", backend)
 
 
-def test_a_double_well(agrees):
-    problem = tp.Excursion(lambda t, x: x - x**3, [-1.0], noise=[0.25], horizon=8, observe=0, level=0.5, backend="scipy")
+def test_a_double_well_where_a_linear_prediction_pushes_too_hard(agrees):
+    problem = tp.Excursion(
+        lambda t, x: x - x**3, [-1.0], noise=[0.25], horizon=8, observe=0, level=0.5, backend="scipy"
+    )
     agrees(tp.estimate(problem, seed=1), by_backward_equation(lambda x: x - x**3, 0.25, -1, 0.5, 8, -2))
 
 
@@ -64,7 +66,7 @@ def test_noise_that_depends_on_the_state_follows_ito(agrees, backend):
 
 def test_a_random_start_and_a_random_strength(agrees):
     problem = brownian(
-        5, initial=[tp.normal(0, 0.5)], parameters={"sd": tp.uniform(0.7, 1.1)}, noise=lambda t, x, sd: [sd]
+        5, initial=[tp.normal(0, 0.5)], parameters={"sd": stats.uniform(0.7, 0.4)}, noise=lambda t, x, sd: [sd]
     )
     truth = integrate.dblquad(
         lambda sd, x: stats.norm.pdf(x, 0, 0.5) * drifting(5 - x, 0, sd) / 0.4, -2, 4, 0.7, 1.1, epsabs=1e-10
@@ -188,7 +190,7 @@ def test_what_cannot_take_noise_says_so(tmp_path):
 
 
 def test_the_level_for_a_probability():
-    low, high = tp.solve(brownian(), "level", 1e-4, (3, 5), seed=1).interval
+    low, high = tp.solve(brownian(), "level", (3, 5), probability=1e-4, seed=1).interval
     assert abs((low + high) / 2 + special.ndtri(0.5e-4)) < high - low < 0.2
 
 

@@ -64,6 +64,14 @@ class Course:
         u = np.clip(heat * rng.standard_normal((count, self.problem.dim)), -30, 30)
         return self.traced(u, heat * rng.standard_normal((self.steps, self.equation.noise.count, count)))
 
+    def strengths(self) -> Array:
+        """The size of the noise at each step, or ones unless it depends on the time alone."""
+        noise, row = self.equation.noise, self.problem.inputs.to_x(np.zeros((1, self.problem.dim)))[0]
+        if noise.function is None or noise.depends_on_state:
+            return np.ones(self.steps)
+        times = (np.arange(self.steps) + 0.5) * self.h
+        return floats([np.linalg.norm(floats(noise.value(self.equation.system, t, None, row))) for t in times])
+
     def fastest(self) -> float:
         """The step times the fastest rate: how much two quiet steps in a row differ, over how far the first goes."""
         _, normals, states, _, walk = self.heated(_TRIALS, _WARM)

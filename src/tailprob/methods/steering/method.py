@@ -70,10 +70,13 @@ def _automatic(course: Course, effort: float) -> Result:
         return _unsteered(course, MonteCarlo(), "The level is passed even without noise, so plain paths do.")
     if found.blown_up:
         text = f"{found.blown_up} of {found.probes} probes blew up, with {found.heat:.2g} times the noise."
-        if course.problem.on_error == "failure":
-            run.doubts.append(f"{text} No path is aimed at that way to fail: observe the state that blows up.")
-        else:
+        if course.problem.on_error == "raise":
+            margins_of(course, (plain := course.heated(PROBES, 1)).u, plain.walk)
+        if course.problem.on_error == "safe":
             run.warnings.append(text)
+        else:
+            advice = 'If that is a failure, observe the state that blows up. If not, set on_error to "safe".'
+            run.doubts.append(f"{text} No path is aimed at that. {advice}")
     if not found.plans or found.unexplained:
         reason = "No likeliest forcing was found" + " for some of the probes that passed the level" * bool(found.plans)
     elif (result := _steered(course, found)) is not None:

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import signal, special
 
 from tailprob.basics.arrays import Array, Indices, floats, log_sum, normalised
 from tailprob.methods.steering.course import Course
@@ -21,6 +21,7 @@ from tailprob.proposals.gaussian import ShiftedNormals
 # Leads share a prediction until its log chance has moved this much, or the lead has grown by this factor.
 _APART, _GROWTH = 1.0, 1.4
 _LEAST_SPREAD = 1e-3  # of the way from the start to the level
+_UNLIKE = 0.5  # the mean square of the relative change in the noise's strength that a moved plan can bear
 _NEGLIGIBLE = 14.0  # in the log probability
 
 
@@ -42,6 +43,7 @@ class Policy:
             between(own[..., 0], substeps) for own in (found.median.states, found.median.values)
         )
         self._spread, plans = found.spread, [plan.refined(substeps) for plan in found.plans]
+        self._strengths = searched.strengths().repeat(substeps)
         served = [self._served(plan, plans) for plan in plans]
         best = max(logs.max() for _, _, logs in served)
         parts = [self._aims_of(plan, *own, best) for plan, own in zip(plans, served)]
@@ -90,6 +92,7 @@ class Policy:
             1 if before is None else (before.end + plan.end) // 2 + 1,
             self.course.steps + 1 if after is None else (after.end + plan.end) // 2 + 1,
         )
+        ends = _where_the_noise_is_alike(plan, ends, self._strengths)
         knots = [own for own in (before, plan, after) if own is not None]
         # The median path's own swings are known at every time, so only the rest is interpolated.
         rooms = np.maximum(plan.barrier.height - plan.barrier.sign * self._values, 1e-3 * self.course.problem.headroom)
@@ -130,3 +133,15 @@ class Policy:
         return steps, _Aims(
             slopes[rows] * scales, offsets * scales[:, 0], plan.by_normals[rows] / spreads[rows, None], log_counts
         )
+
+
+def _where_the_noise_is_alike(plan: Plan, ends: Indices, strengths: Array) -> Indices:
+    """The `ends` about its own. A plan that relies on a burst of noise cannot be moved to a time that has none."""
+    if not np.ptp(strengths) or not (total := plan.variances[0]) > 0:
+        return ends
+    shares = np.square(plan.by_normals[: plan.end]).sum(axis=1) / total
+    own, padded = np.maximum(strengths[: plan.end], 1e-4 * strengths.max()), np.pad(strengths, (plan.end, 0), "edge")
+    first, second = (signal.correlate(padded**power, shares / own**power, "valid")[ends] for power in (1, 2))
+    unlike = ends[(second - 2 * first + 1 > _UNLIKE) & (ends != plan.end)]
+    after, before = unlike[unlike < plan.end].max(initial=0), unlike[unlike > plan.end].min(initial=ends[-1] + 1)
+    return ends[(ends > after) & (ends < before)]

@@ -6,6 +6,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, floats
 from tailprob.methods.steering.course import Course
+from tailprob.methods.steering.gears import Gears
 from tailprob.methods.steering.paths import Paths, Recorder
 from tailprob.methods.steering.policy import Policy
 from tailprob.models.sde.walk import Walk
@@ -22,19 +23,18 @@ def steered(policy: Policy, count: int, audit: Array | None = None) -> Paths:
     if policy.starts is not None:
         u, log_weights = policy.starts.draw(rng, count)
     walk = course.walk(u)
-    recorder = Recorder(walk, course.steps)
+    recorder, gears = Recorder(walk, course.steps), Gears(rng, count, course.steps)
     for step in range(course.steps):
         pushes, before = np.zeros(shape), (walk.time, walk.x)
         states = walk.state[:, columns := np.flatnonzero(np.minimum(walk.passed, walk.broken) == np.inf)]
-        pushes[:, columns], normals = policy(step, states), rng.standard_normal(shape)
-        log_weights = log_weights - (pushes * (normals + pushes / 2)).sum(axis=0)
-        walk.step(normals + pushes, rng.standard_exponential(count))
+        pushes[:, columns] = policy(step, states)
+        walk.step(normals := gears.normals(pushes), rng.standard_exponential(count))
         recorder.note()
         if audit is not None:
             slopes = np.zeros(walk.x.shape)
             slopes[:, columns] = policy.slopes(step, states)[: len(slopes)]
-            audit += np.where(walk.broken == np.inf, _halving(course, walk, *before, normals + pushes, slopes), 0)
-    return recorder.paths(u, log_weights)
+            audit += np.where(walk.broken == np.inf, _halving(course, walk, *before, normals, slopes), 0)
+    return recorder.paths(u, log_weights + gears.log_weights)
 
 
 def step_error(policy: Policy) -> float:
