@@ -26,6 +26,7 @@ MODULES = [
     "coarse",
     "lifetimes",
     "dynamics",
+    "noise",
 ]
 
 if __name__ == "__main__":
