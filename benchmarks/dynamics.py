@@ -18,6 +18,8 @@ def accuracy():
         methods = [(tp.Rice(inverse=inverse), seeds) for inverse, seeds in SEEDS.items()]
         if example.name == "lotka-volterra":  # the papers' own problem
             methods[-1] = (methods[-1][0], 12)
+        elif example.name == "lorenz-96":  # its network has a table of its own
+            methods.pop()
         for inverse, runs in zip(SEEDS, score_each(example.problem, example.probability, methods)):
             wrong += int((runs.converged * (np.abs(runs.ratio - 1) > 3 * runs.error)).sum())
             total += len(runs.ratio)
@@ -33,6 +35,13 @@ def accuracy():
             print(rows[-1], flush=True)
     note = f"{wrong} of these {total} runs were `converged` and more than 3 standard errors off."
     publish("rice", table(["problem", "inverse", "converged", *SCORE_HEADER, "most calls"], rows) + f"\n\n{note}")
+
+
+def network():
+    example = tp.examples.get("lorenz-96")
+    runs = score(example.problem, example.probability, tp.Rice(inverse="neural"), seeds=12)
+    row = ["lorenz-96, neural", f"{runs.converged.sum():.0f} of 12", *runs.cells()]
+    publish("network", table(["100 inputs", "converged", *SCORE_HEADER], [row]))
 
 
 def automatic():
@@ -98,4 +107,4 @@ def thousand_sites():
     publish("lorenz-1000", table(["method", "probability", "status", "calls", "gradients"], rows))
 
 
-STUDIES = [automatic, accuracy, upcrossings, speed, thousand_sites]
+STUDIES = [automatic, accuracy, network, upcrossings, speed, thousand_sites]

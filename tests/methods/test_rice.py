@@ -57,3 +57,8 @@ def test_expected_upcrossings_match_a_direct_count(linearisation):
 def test_an_option_of_another_variant_is_refused():
     with pytest.raises(tp.InputError, match="epochs has no meaning"):
         tp.Rice(epochs=3)
+
+
+def test_the_network_with_a_hundred_inputs(agrees):
+    example = tp.examples.get("lorenz-96")
+    agrees(tp.estimate(example.problem(), tp.Rice(inverse="neural"), seed=5, target_cv=0.1), example.probability)

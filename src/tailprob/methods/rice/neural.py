@@ -4,7 +4,7 @@ import importlib
 
 import numpy as np
 
-from tailprob.basics.arrays import Array
+from tailprob.basics.arrays import Array, floats
 from tailprob.basics.extras import require
 from tailprob.methods.rice.paths import Paths
 from tailprob.proposals.base import Proposal, StandardNormal
@@ -12,6 +12,8 @@ from tailprob.proposals.gaussian import ShiftedNormals
 
 _TIMES_PER_TRAJECTORY = 50
 _ROUNDS = 3
+_FEW_INPUTS = 5  # up to so many, every direction is learnt
+_ASKED, _LEFT_OUT = 8, 0.01  # crossings whose gradients are taken, and the share of their squares that may be dropped
 
 
 def require_network() -> None:
@@ -28,6 +30,7 @@ def learn_preimages(paths: Paths, pairs: Array, trajectories: int, epochs: int) 
     run, count = paths.run, trajectories // _ROUNDS
     queries = np.column_stack([pairs[:, 0], np.full(len(pairs), paths.height), pairs[:, 1]])
     proposal: Proposal = StandardNormal(run.dim)
+    centres = np.zeros((len(pairs), run.dim))
     starts, features, network = np.zeros((0, run.dim)), np.zeros((0, 3)), None
     for round_number in range(_ROUNDS):
         run.announce(f"training the inverse map, round {round_number + 1}")
@@ -39,9 +42,23 @@ def learn_preimages(paths: Paths, pairs: Array, trajectories: int, epochs: int) 
         starts, features = np.vstack([starts, u[is_whole]]), np.vstack([features, *seen[is_whole]])
         if network is None:
             network = importlib.import_module("tailprob.methods.rice.network").InverseMap(run.rng, run.dim, features)
-        network.train(features, starts, np.arange(len(starts)).repeat(_TIMES_PER_TRAJECTORY), epochs)
+        axes = _informed_axes(paths, centres, pairs[:, 0])
+        network.train(features, starts @ axes @ axes.T, np.arange(len(starts)).repeat(_TIMES_PER_TRAJECTORY), epochs)
         # The network gives conditional means; unit Gaussians restore the variance that this loses.
-        centres = network(queries)
+        centres = network(queries) @ axes @ axes.T
         proposal = ShiftedNormals(centres, np.full(len(centres), 1 / len(centres)))
     assert network is not None
     return centres, np.column_stack([network.training_losses, network.validation_losses])
+
+
+def _informed_axes(paths: Paths, starts: Array, times: Array) -> Array:
+    """The directions that move the value or the slope at these crossings, as columns.
+
+    A crossing says nothing of the others. A network would fit noise there, which grows with the number of inputs.
+    """
+    if paths.run.dim <= _FEW_INPUTS:
+        return np.eye(paths.run.dim)
+    asked = np.unique(np.argsort(times)[np.linspace(0, len(times) - 1, _ASKED).round().astype(int)])
+    gradients = np.nan_to_num(paths.jacobians(starts[asked], times[asked])).reshape(-1, paths.run.dim)
+    _, sizes, axes = np.linalg.svd(gradients / (np.linalg.norm(gradients, axis=1)[:, None] + 1e-300), False)
+    return floats(axes[np.cumsum(sizes[::-1] ** 2)[::-1] >= _LEFT_OUT * sizes @ sizes].T)
