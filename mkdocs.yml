@@ -51,6 +51,7 @@ nav:
       - guide/grids.md
       - guide/wind-and-ac.md
       - guide/dynamics.md
+      - guide/noise.md
       - guide/other-tools.md
   - Reference:
       - reference/study-file.md
