@@ -28,7 +28,9 @@ def steered(policy: Policy, count: int, audit: Array | None = None) -> Paths:
         pushes, before = np.zeros(shape), (walk.time, walk.x)
         states = walk.state[:, columns := np.flatnonzero(np.minimum(walk.passed, walk.broken) == np.inf)]
         pushes[:, columns] = policy(step, states)
-        walk.step(normals := gears.normals(pushes), rng.standard_exponential(count))
+        # A path in a low gear falls far behind, where the slopes would overstate the step's error.
+        normals = gears.normals(pushes) if audit is None else rng.standard_normal(shape) + pushes
+        walk.step(normals, rng.standard_exponential(count))
         recorder.note()
         if audit is not None:
             slopes = np.zeros(walk.x.shape)
