@@ -84,8 +84,8 @@ def harder():
     rows = []
     for name, case in HARDER.items():
         truth = by_backward_equation(*case)
-        rows.append(_row(name, truth, score(partial(in_one_state, *case[:-1]), truth, seeds=10)))
-    publish("noise-harder", table(["10 seeds", "probability", "converged", *SCORE_HEADER, "most calls"], rows))
+        rows.append(_row(name, truth, score(partial(in_one_state, *case[:-1]), truth, seeds=6, max_calls=15_000)))
+    publish("noise-harder", table(["6 seeds", "probability", "converged", *SCORE_HEADER, "most calls"], rows))
 
 
 def _building_by_hand():
