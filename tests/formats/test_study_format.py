@@ -31,3 +31,10 @@ def test_version_3():
     assert (study.problem.evidence[1].at, study.problem.evidence[2].error.support()) == ({"t": 2}, (-1, 1))
     assert study.problem.coarse_cost == 0.05
     assert study.lifetime == {"time": "t", "until": 6, "renewed": ["Q"], "survived": 2, "step": 2, "probability": 1e-4}
+
+
+def test_version_3_with_noise():
+    study = tp.load_study(Path(__file__).with_name("study-3-noise.toml"))
+    equation = study.problem.equation
+    assert equation.noise.value(equation.system, 0.25, None, [0, 0, 1.5]) == [[1.5, 0], [0.5, 0.25]]
+    assert list(study.expect) == ["sd"]

@@ -183,7 +183,8 @@ def _described(
         likeliest_path=np.zeros(0) if plan is None else plan.values[1 : end + 1],
         **passages.fields(result.probability, result.cv or 0.0),
     )
-    allowed = f", whose error of {error:.1%} is in the interval" * (0 < error < math.inf)
+    size = f"{error:.1%}" if error >= 1e-3 else "under 0.1%"
+    allowed = f", whose error of {size} is in the interval" * (0 < error < math.inf)
     result = replace(result, details=details, explanation=f"Each path had {steps:,} steps{allowed}.")
     if substeps == course.most_substeps and error > 0.9 * (course.run.target_cv or math.inf):
         return doubted(
