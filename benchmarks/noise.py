@@ -139,7 +139,7 @@ def building():
 
 def _shortfall(law, seed):
     found = tp.find_threshold(tp.Problem(lambda x: -x[:, 0], [law]), 1e-5, seed=FIRST_SEED + seed)
-    return -found.shortfall.value, *(-end for end in found.shortfall.interval()), found.calls
+    return -found.shortfall.value, *(-end for end in found.shortfall.interval()), found.result.calls
 
 
 def shortfalls():
