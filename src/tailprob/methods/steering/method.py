@@ -19,7 +19,7 @@ from tailprob.methods.steering.paths import Passages, margins_of
 from tailprob.methods.steering.plans import Plan
 from tailprob.methods.steering.policy import Policy
 from tailprob.methods.steering.sampling import steered, step_error
-from tailprob.methods.steering.search import PROBES, Found, action, searched
+from tailprob.methods.steering.search import FAILING_PROBES, PROBES, Found, action, searched
 from tailprob.methods.steering.unsteered import unsteered
 from tailprob.methods.subset import SubsetSimulation
 from tailprob.models.ode.backends import precision
@@ -65,7 +65,7 @@ def first_passage(run: Run, method: Method) -> Result:
 def _automatic(course: Course, effort: float) -> Result:
     run = course.run
     run.announce("finding the likeliest forcings")
-    found = searched(course, max(16, round(PROBES * effort)))
+    found = searched(course, max(4, round(FAILING_PROBES * effort)))
     if found.median.walk.margins[0] <= 0:
         return _unsteered(course, MonteCarlo(), "The level is passed even without noise, so plain paths do.")
     if found.blown_up:
@@ -77,8 +77,8 @@ def _automatic(course: Course, effort: float) -> Result:
         else:
             advice = 'If that is a failure, observe the state that blows up. If not, set on_error to "safe".'
             run.doubts.append(f"{text} No path is aimed at that. {advice}")
-    if not found.plans or found.unexplained:
-        reason = "No likeliest forcing was found" + " for some of the probes that passed the level" * bool(found.plans)
+    if found.flaw:
+        reason = found.flaw
     elif (result := _steered(course, found)) is not None:
         return result
     else:
@@ -115,7 +115,8 @@ def _steered(course: Course, found: Found) -> Result | None:
     result = average.conclude(error_bar=ErrorBar(math.hypot(tally.cv, error)), _samples=keeper.samples())
     reason = (
         f"Paths were steered by the likeliest forcings for {len(found.plans)} times and ways of passing the level, and "
-        f"weighted to undo that. {found.probes} probes with {found.heat:.2g} times the noise looked for other ways."
+        f"weighted to undo that. With {found.heat:.2g} times the noise, {len(found.failing)} failing probes in a row showed "
+        "no other way."
     )
     described = _described(course, result, "steering", substeps, error, setup, passages, likeliest)
     return replace(described, explanation=f"{reason} {described.explanation}")

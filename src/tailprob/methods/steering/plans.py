@@ -76,9 +76,11 @@ class Plan(NamedTuple):
         """The cosine of the two directions, with their ends at one time."""
         count = min(self.end, other.end)
         first, second = (np.append(own.by_normals[own.end - count : own.end], own.by_u) for own in (self, other))
-        return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-300)) * (
-            self.barrier == other.barrier
-        )
+        return _cosine(first, second) * (self.barrier == other.barrier)
+
+    def facing(self, other: "Plan") -> float:
+        """The cosine of the boundary's normals where the two meet it."""
+        return _cosine(self.by_states[self.end], other.by_states[other.end])
 
 
 def linearised(course: Course, starts: Sequence[Start], trace: Trace, columns: Indices) -> list[Plan]:
@@ -163,6 +165,10 @@ def between(rows: Array, parts: int) -> Array:
     shares = (np.arange(parts) / parts).reshape(-1, *[1] * (rows.ndim - 1))
     inner = rows[:-1, None] + shares * np.diff(rows, axis=0)[:, None]
     return np.concatenate([inner.reshape(-1, *rows.shape[1:]), rows[-1:]])
+
+
+def _cosine(first: Array, second: Array) -> float:
+    return float(first @ second / (np.sqrt(first @ first) * np.sqrt(second @ second) + 1e-300))
 
 
 def _from_here(parts: Array) -> Array:

@@ -59,7 +59,10 @@ class Policy:
             shifted = ShiftedNormals(
                 floats([plan.u for plan in plans]), 0.9 * normalised(masses) + 0.1 * normalised(masses / 3)
             )
-            self.starts = Mixture.of([shifted, StandardNormal(dim)], [0.97, 0.03])
+            # Slopes cannot lead to a jump in an input, but the failing probes lie beyond it.
+            probed = found.failing if len(found.failing) else np.zeros((1, dim))
+            beyond = ShiftedNormals(probed, np.full(len(probed), 1 / len(probed)))
+            self.starts = Mixture.of([shifted, beyond, StandardNormal(dim)], [0.77, 0.2, 0.03])
 
     def __call__(self, step: int, states: Array) -> Array:
         """The mean of the step's normals, for each column of states."""
@@ -144,4 +147,4 @@ def _where_the_noise_is_alike(plan: Plan, ends: Indices, strengths: Array) -> In
     first, second = (signal.correlate(padded**power, shares / own**power, "valid")[ends] for power in (1, 2))
     unlike = ends[(second - 2 * first + 1 > _UNLIKE) & (ends != plan.end)]
     after, before = unlike[unlike < plan.end].max(initial=0), unlike[unlike > plan.end].min(initial=ends[-1] + 1)
-    return ends[(ends > after) & (ends < before)]
+    return np.arange(max(after + 1, ends[0]), before)

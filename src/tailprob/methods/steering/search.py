@@ -1,33 +1,41 @@
 """A plan for every way and time of passing the level that matters."""
 
-import contextlib
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, floats
+from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.methods.steering.course import Course, Trace
 from tailprob.methods.steering.plans import Plan, Start, linearised, optimised
-from tailprob.models.evaluator import BudgetExhausted
 
-PROBES = 128
-_KNOTS, _ROUNDS, _MOST_PLANS = 6, 4, 64  # times that are planned first; rounds of further ones; and plans in all
-_MATTERS, _STEEP = 9.0, 2.0  # in the log probability: under the likeliest plan, and between neighbours
+FAILING_PROBES = 32  # in a round
+PROBES = 128  # solved at a time
+_KNOTS, _FILLS = 6, 8  # times that are planned first, and rounds of further times
+_ROUNDS, _MOST_PLANS = 10, 200
+# These are in the log probability: under the likeliest plan, for a plan to be moved to other times and to be news;
+# between neighbours; and lost where one plan stands in for another.
+_MATTERS, _NEWS, _STEEP, _LOST = 9.0, 4.0, 2.0, 2.0
 _ALIKE, _MET = 0.7, 2.2  # the cosine of plans of one kind; and the index over the probes' heat
-_EXAMINED, _FOLLOWED = 32, 8  # failing probes that get an adjoint, and that start a plan, in a round
+_HOTTEST = 20.0
+_TOO_MANY = "There are more ways to pass the level than steering can cover"
 
 
 class Found(NamedTuple):
-    """`spread` is a square root of the state's covariance. Failing probes that are `unexplained` led to no plan."""
+    """`spread` is a square root of the state's covariance. A `flaw` says why the plans cannot be relied on.
+
+    `failing` has the u of the last round's failing probes, which showed no new way to the level.
+    """
 
     plans: list[Plan]
     median: Trace
     spread: Array
     probes: int
+    failing: Array
     heat: float
-    unexplained: int
     blown_up: int
+    flaw: str
 
 
 def action(plan: Plan) -> float:
@@ -36,109 +44,136 @@ def action(plan: Plan) -> float:
 
 def neighbours(plan: Plan, plans: list[Plan]) -> list[Plan | None]:
     """The nearest of its kind before it, and after it."""
-    alike = [other for other in plans if other.end != plan.end and plan.likeness(other) > _ALIKE]
-    sides = ([other for other in alike if side * (other.end - plan.end) > 0] for side in (-1, 1))
-    return [min(own, key=lambda other: abs(other.end - plan.end), default=None) for own in sides]
+    sides = (
+        sorted((own for own in plans if side * (own.end - plan.end) > 0), key=lambda own: abs(own.end - plan.end))
+        for side in (-1, 1)
+    )
+    close = _close(_index(plans))
+    alike = ((other for other in own if plan.facing(other) > close and plan.likeness(other) > _ALIKE) for own in sides)
+    return [next(own, None) for own in alike]
 
 
-def searched(course: Course, probes: int) -> Found:
-    """From the median path at even times, and then from probes with a stronger noise that no plan explains."""
+def searched(course: Course, failing: int) -> Found:
+    """From the median path at even times, and then from probes with a stronger noise, until a round brings no news."""
     shape, none = (course.steps, course.equation.noise.count), np.zeros(course.problem.dim)
     median = course.traced(none[None], np.zeros((*shape, 1)))
+    if median.walk.margins[0] <= 0:
+        return Found([], median, np.zeros((0, 0)), 0, np.zeros((0, 0)), 1.0, 0, "")
     ends = np.unique(np.ceil(np.arange(1, _KNOTS + 1) * course.steps / _KNOTS).astype(int)).tolist()
-    plans = list[Plan]()
-    if median.walk.margins[0] > 0:
-        starts = [Start(end, barrier, none, np.zeros(shape)) for barrier in course.problem.barriers for end in ends]
-        plans = optimised(course, starts)
-    heat = max(_index(plans) / _MET, 1.2) if plans else 1.2
-    while (is_met := (trace := course.heated(probes, heat)).walk.margins <= 0).sum() < 4 and heat < 20:
-        heat *= 1.4
-    deviations = np.nan_to_num(trace.states - median.states).transpose(1, 0, 2)[
-        :, np.arange(course.steps + 1)[:, None] * course.h < np.minimum(trace.walk.passed, trace.walk.broken)
-    ]
-    variances, axes = np.linalg.eigh(deviations @ deviations.T / max(deviations.shape[1], 1) / heat**2)
-    unexplained = 0
-    if median.walk.margins[0] > 0:
-        plans, unexplained = _with_probes(course, plans, trace, np.flatnonzero(is_met & (trace.walk.passed > 0)))
-        with contextlib.suppress(BudgetExhausted):
-            plans = _filled_in(course, plans)
-    spread, blown_up = floats(axes * np.sqrt(np.maximum(variances, 0))), (trace.walk.broken < trace.walk.passed).sum()
-    return Found(plans, median, spread, probes, heat, unexplained, int(blown_up))
+    starts = [Start(end, barrier, none, np.zeros(shape)) for barrier in course.problem.barriers for end in ends]
+    tried = set[tuple[float, int]]()
+    plans = _filled_in(course, _kept(optimised(course, starts), course.steps), tried)
+    probing, flaw = _Probing(course, median, max(_index(plans) / _MET, 1.2) if plans else 1.2), ""
+    for _ in range(_ROUNDS):
+        probes, known = probing.failing(failing), plans
+        strangers = [own.shifted(own.end) for own in probes if not _is_covered(own, known, course.steps)]
+        found = optimised(course, strangers, _index(known))
+        plans = _filled_in(course, _kept(known + found, course.steps), tried)
+        if not plans or len(found) < len(strangers):
+            flaw = "No likeliest forcing was found" + " for some of the probes that passed the level" * bool(plans)
+            break
+        weighty = [plan for plan in plans if action(plan) < action(plans[0]) + _NEWS]
+        flaw = "" if len(weighty) < _MOST_PLANS else _TOO_MANY
+        if flaw or all(_is_covered(plan, known, course.steps) for plan in weighty):
+            break
+    else:
+        flaw = _TOO_MANY
+    u = floats([probe.u for probe in probes])
+    return Found(plans, median, probing.spread, probing.count, u, probing.heat, probing.blown_up, flaw)
 
 
-def _index(plans: list[Plan]) -> float:
+class _Probing:
+    """The noise grows until enough of the probes pass the level."""
+
+    def __init__(self, course: Course, median: Trace, heat: float) -> None:
+        self._course, self._median, self.heat = course, median, heat
+        self.count, self.blown_up, self.spread = 0, 0, np.zeros((0, 0))
+
+    def failing(self, wanted: int) -> list[Plan]:
+        """Each is linearised at its first passage."""
+        probes = list[Plan]()
+        while len(probes) < wanted and self.heat < _HOTTEST:
+            walk = (trace := self._course.heated(PROBES, self.heat)).walk
+            self.count, self.blown_up = self.count + PROBES, self.blown_up + int((walk.broken < walk.passed).sum())
+            if not self.spread.size:
+                self.spread = self._spread_of(trace)
+            columns = np.flatnonzero((walk.passed > 0) & (walk.passed < np.inf))
+            probes += self._linearised(trace, columns[: wanted - len(probes)])
+            if len(probes) < wanted and len(columns) < PROBES / 10:
+                self.heat *= 1.4 if len(columns) < 3 else 1.15
+        return probes
+
+    def _linearised(self, trace: Trace, columns: Indices) -> list[Plan]:
+        course = self._course
+        starts = [
+            Start(
+                end,
+                min(course.problem.barriers, key=lambda own: own.height - own.sign * trace.values[end, i]),
+                trace.u[i],
+                trace.normals[..., i],
+            )
+            for i, end in zip(columns.tolist(), np.round(trace.walk.passed[columns] / course.h).astype(int).tolist())
+        ]
+        return linearised(course, starts, trace, columns)
+
+    def _spread_of(self, trace: Trace) -> Array:
+        times = np.arange(self._course.steps + 1)[:, None] * self._course.h
+        is_before = times < np.minimum(trace.walk.passed, trace.walk.broken)
+        deviations = np.nan_to_num(trace.states - self._median.states).transpose(1, 0, 2)[:, is_before]
+        variances, axes = np.linalg.eigh(deviations @ deviations.T / max(deviations.shape[1], 1) / self.heat**2)
+        return floats(axes * np.sqrt(np.maximum(variances, 0)))
+
+
+def _index(plans: Sequence[Plan]) -> float:
     return min((plan.beta for plan in plans), default=math.inf)
+
+
+def _close(index: float) -> float:
+    """The cosine from which one plan can stand in for another."""
+    return max(_ALIKE, 1 - _LOST / max(index, 1) ** 2)
+
+
+def _is_covered(new: Plan, plans: Sequence[Plan], steps: int) -> bool:
+    close = _close(_index(plans))
+    return any(
+        abs(old.end - new.end) <= steps / _KNOTS and action(old) < action(new) + _STEEP and new.likeness(old) > close
+        for old in plans
+    )
 
 
 def _kept(plans: list[Plan], steps: int) -> list[Plan]:
     """The likeliest first, and of twins only one."""
-    kept = list[Plan]()
+    kept, close = list[Plan](), _close(_index(plans))
     for plan in sorted(plans, key=action):
-        if not any(abs(plan.end - own.end) <= steps / 256 and plan.likeness(own) > _ALIKE for own in kept):
+        if not any(abs(plan.end - own.end) <= steps / 256 and plan.likeness(own) > close for own in kept):
             kept.append(plan)
-    return kept[:_MOST_PLANS]
+    return kept
 
 
-def _with_probes(course: Course, plans: list[Plan], trace: Trace, columns: np.ndarray) -> tuple[list[Plan], int]:
-    columns, barriers = columns[:_EXAMINED], course.problem.barriers
-    ends = np.round(trace.walk.passed[columns] / course.h).astype(int).tolist()
-    starts = [
-        Start(
-            end,
-            min(barriers, key=lambda own: own.height - own.sign * trace.values[end, i]),
-            trace.u[i],
-            trace.normals[..., i] * (np.arange(course.steps) < end)[:, None],
-        )
-        for i, end in zip(columns.tolist(), ends)
-    ]
-    probes, lost = linearised(course, starts, trace, columns), 0
-    for _ in range(2):
-        likeness = floats(
-            [
-                max((probe.likeness(plan) for plan in plans if _serves(plan, probe, course.steps)), default=-1)
-                for probe in probes
-            ]
-        )
-        if not len(order := [i for i in np.argsort(likeness)[:_FOLLOWED].tolist() if likeness[i] < _ALIKE]):
-            break
-        found = optimised(course, [probes[i].shifted(probes[i].end) for i in order], _index(plans))
-        is_news = any(
-            action(new) < _index(plans) ** 2 / 2 + _MATTERS
-            and not any(
-                _serves(old, new, course.steps) and new.likeness(old) > _ALIKE and action(old) < action(new) + _STEEP
-                for old in plans
-            )
-            for new in found
-        )
-        plans, lost = _kept(plans + found, course.steps), lost + len(order) - len(found)
-        probes = [probe for i, probe in enumerate(probes) if i not in order]
-        if not is_news:
-            break
-    return plans, lost
+def _filled_in(course: Course, plans: list[Plan], tried: set[tuple[float, int]]) -> list[Plan]:
+    """Plans are moved to other times: between neighbours that differ much, and where they have none.
 
-
-def _serves(plan: Plan, other: Plan, steps: int) -> bool:
-    return abs(plan.end - other.end) <= steps / _KNOTS
-
-
-def _filled_in(course: Course, plans: list[Plan]) -> list[Plan]:
-    """Each plan that matters is moved to other times: between neighbours that differ much, and where it has none."""
-    reach, tried = course.steps / _KNOTS, set[tuple[int, int]]()
-    for _ in range(_ROUNDS):
+    One that is unlikely is still moved if it is the likeliest of its kind, since that kind may matter at another time.
+    """
+    reach = course.steps / _KNOTS
+    for _ in range(_FILLS):
         starts = list[Start]()
-        for plan in (plan for plan in plans if action(plan) < action(plans[0]) + _MATTERS):
-            for side, other in zip((-1, 1), neighbours(plan, plans)):
+        for plan in plans[: 2 * _MOST_PLANS]:
+            beside = neighbours(plan, plans)
+            if action(plan) > action(plans[0]) + _MATTERS and any(own and action(own) < action(plan) for own in beside):
+                continue
+            for side, other in zip((-1, 1), beside):
                 room = plan.end if side < 0 else course.steps - plan.end
-                gap = min(reach, room / (2 if side < 0 else 1)) if other is None else abs(other.end - plan.end) / 2
-                is_due = (
-                    gap > reach / 4
-                    if other is None
-                    else action(other) >= action(plan) and (action(other) > action(plan) + _STEEP or gap > reach)
-                )
-                if is_due and gap >= 1 and (key := (id(plan), plan.end + side * round(gap))) not in tried:
+                if other is None:
+                    gap = min(reach, room / (2 if side < 0 else 1))
+                    is_due = gap > reach / 4 or side > 0
+                else:
+                    gap, rise = abs(other.end - plan.end) / 2, action(other) - action(plan)
+                    is_due = rise > _STEEP or (rise >= 0 and gap > reach)
+                if is_due and gap >= 1 and (key := (plan.beta, plan.end + side * round(gap))) not in tried:
                     tried.add(key)
                     starts.append(plan.shifted(key[1]))
-        plans = _kept(
-            plans + optimised(course, starts[: min(16, _MOST_PLANS - len(plans))], _index(plans)), course.steps
-        )
-    return plans
+        if not starts:
+            break
+        plans = _kept(plans + optimised(course, starts, _index(plans)), course.steps)
+    return plans[:_MOST_PLANS]
