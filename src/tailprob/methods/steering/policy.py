@@ -14,7 +14,7 @@ from scipy import signal, special
 from tailprob.basics.arrays import Array, Indices, floats, log_sum, normalised
 from tailprob.methods.steering.course import Course
 from tailprob.methods.steering.plans import Plan, between
-from tailprob.methods.steering.search import Found, neighbours
+from tailprob.methods.steering.search import Beside, Found, neighbours
 from tailprob.proposals.base import Mixture, Proposal, StandardNormal
 from tailprob.proposals.gaussian import ShiftedNormals
 
@@ -44,7 +44,7 @@ class Policy:
         )
         self._spread, plans = found.spread, [plan.refined(substeps) for plan in found.plans]
         self._strengths = searched.strengths().repeat(substeps)
-        served = [self._served(plan, plans) for plan in plans]
+        served = [self._served(*own) for own in zip(plans, neighbours(plans))]
         best = max(logs.max() for _, _, logs in served)
         parts = [self._aims_of(plan, *own, best) for plan, own in zip(plans, served)]
         steps = np.concatenate([own for own, _ in parts])
@@ -88,9 +88,9 @@ class Policy:
         chances = np.exp(np.maximum(logs - logs.max(axis=0, initial=-1e30), -60)) / np.maximum(hazards, 0.4)
         return aims, chances * np.minimum(hazards, self._most) / np.maximum(chances.sum(axis=0), 1e-30)
 
-    def _served(self, plan: Plan, plans: list[Plan]) -> tuple[Indices, Array, Array]:
+    def _served(self, plan: Plan, beside: Beside) -> tuple[Indices, Array, Array]:
         """The steps that it serves as ends, the factor by which the level is further at each, and their log chances."""
-        before, after = neighbours(plan, plans)
+        before, after = beside
         ends = np.arange(
             1 if before is None else (before.end + plan.end) // 2 + 1,
             self.course.steps + 1 if after is None else (after.end + plan.end) // 2 + 1,

@@ -21,6 +21,8 @@ _ALIKE, _MET = 0.7, 2.2  # the cosine of plans of one kind; and the index over t
 _HOTTEST = 20.0
 _TOO_MANY = "There are more ways to pass the level than steering can cover"
 
+Beside = tuple[Plan | None, Plan | None]
+
 
 class Found(NamedTuple):
     """`spread` is a square root of the state's covariance. A `flaw` says why the plans cannot be relied on.
@@ -42,19 +44,22 @@ def action(plan: Plan) -> float:
     return max(plan.beta, 0) ** 2 / 2
 
 
-def neighbours(plan: Plan, plans: list[Plan]) -> list[Plan | None]:
-    """The nearest of its kind before it, and after it."""
-    sides = (
-        sorted((own for own in plans if side * (own.end - plan.end) > 0), key=lambda own: abs(own.end - plan.end))
-        for side in (-1, 1)
-    )
-    close = _close(_index(plans))
-    alike = ((other for other in own if plan.facing(other) > close and plan.likeness(other) > _ALIKE) for own in sides)
-    return [next(own, None) for own in alike]
+def neighbours(plans: list[Plan]) -> list[Beside]:
+    """For each, the nearest of its kind before it and after it. Plans of one kind meet the boundary at one place."""
+    normals, ends = floats([plan.by_states[plan.end] for plan in plans]), np.array([plan.end for plan in plans])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+    is_facing = normals @ normals.T > _close(_index(plans))
+
+    def nearest(i: int, side: int) -> Plan | None:
+        gaps = np.where(is_facing[i], side * (ends - ends[i]), 0)
+        others = (plans[j] for j in np.argsort(gaps, kind="stable")[(gaps <= 0).sum() :])
+        return next((other for other in others if plans[i].likeness(other) > _ALIKE), None)
+
+    return [(nearest(i, -1), nearest(i, 1)) for i in range(len(plans))]
 
 
 def searched(course: Course, failing: int) -> Found:
-    """From the median path at even times, and then from probes with a stronger noise, until a round brings no news."""
+    """From the median path at even times, and then from probes with a stronger noise, until they bring no more news."""
     shape, none = (course.steps, course.equation.noise.count), np.zeros(course.problem.dim)
     median = course.traced(none[None], np.zeros((*shape, 1)))
     if median.walk.margins[0] <= 0:
@@ -64,7 +69,8 @@ def searched(course: Course, failing: int) -> Found:
     tried = set[tuple[float, int]]()
     plans = _filled_in(course, _kept(optimised(course, starts), course.steps), tried)
     probing, flaw = _Probing(course, median, max(_index(plans) / _MET, 1.2) if plans else 1.2), ""
-    for _ in range(_ROUNDS):
+    last_news = 0
+    for turn in range(1, _ROUNDS + 1):
         probes, known = probing.failing(failing), plans
         strangers = [own.shifted(own.end) for own in probes if not _is_covered(own, known, course.steps)]
         found = optimised(course, strangers, _index(known))
@@ -74,7 +80,10 @@ def searched(course: Course, failing: int) -> Found:
             break
         weighty = [plan for plan in plans if action(plan) < action(plans[0]) + _NEWS]
         flaw = "" if len(weighty) < _MOST_PLANS else _TOO_MANY
-        if flaw or all(_is_covered(plan, known, course.steps) for plan in weighty):
+        if not all(_is_covered(plan, known, course.steps) for plan in weighty):
+            last_news = turn
+        # The longer news kept coming, the more is likely to be left.
+        if flaw or turn >= max(1.5 * last_news, last_news + 1):
             break
     else:
         flaw = _TOO_MANY
@@ -129,14 +138,18 @@ def _index(plans: Sequence[Plan]) -> float:
 
 
 def _close(index: float) -> float:
-    """The cosine from which one plan can stand in for another."""
+    """The cosine of the boundary's normals from which one plan can stand in for another."""
     return max(_ALIKE, 1 - _LOST / max(index, 1) ** 2)
+
+
+def _are_alike(plan: Plan, other: Plan, close: float) -> bool:
+    return plan.facing(other) > close and plan.likeness(other) > _ALIKE
 
 
 def _is_covered(new: Plan, plans: Sequence[Plan], steps: int) -> bool:
     close = _close(_index(plans))
     return any(
-        abs(old.end - new.end) <= steps / _KNOTS and action(old) < action(new) + _STEEP and new.likeness(old) > close
+        abs(old.end - new.end) <= steps / _KNOTS and action(old) < action(new) + _STEEP and _are_alike(new, old, close)
         for old in plans
     )
 
@@ -145,7 +158,7 @@ def _kept(plans: list[Plan], steps: int) -> list[Plan]:
     """The likeliest first, and of twins only one."""
     kept, close = list[Plan](), _close(_index(plans))
     for plan in sorted(plans, key=action):
-        if not any(abs(plan.end - own.end) <= steps / 256 and plan.likeness(own) > close for own in kept):
+        if not any(abs(plan.end - own.end) <= steps / 256 and _are_alike(plan, own, close) for own in kept):
             kept.append(plan)
     return kept
 
@@ -157,9 +170,8 @@ def _filled_in(course: Course, plans: list[Plan], tried: set[tuple[float, int]])
     """
     reach = course.steps / _KNOTS
     for _ in range(_FILLS):
-        starts = list[Start]()
-        for plan in plans[: 2 * _MOST_PLANS]:
-            beside = neighbours(plan, plans)
+        starts, plans = list[Start](), plans[: 2 * _MOST_PLANS]
+        for plan, beside in zip(plans, neighbours(plans) if plans else []):
             if action(plan) > action(plans[0]) + _MATTERS and any(own and action(own) < action(plan) for own in beside):
                 continue
             for side, other in zip((-1, 1), beside):
