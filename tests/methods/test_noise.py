@@ -85,6 +85,11 @@ def test_both_sides_and_two_ways_to_one_level_are_found(agrees):
     agrees(tp.estimate(worst, seed=1), drifting(4) + drifting(4.05))
 
 
+def test_six_equal_ways_to_one_level_are_all_found(agrees):
+    worst = brownian(4.5, initial=[0.0] * 6, noise=np.eye(6), observe=lambda x: x.max(axis=0))
+    agrees(tp.estimate(worst, seed=1), 6 * drifting(4.5))
+
+
 def test_a_short_burst_of_noise_is_felt(agrees):
     problem = brownian(1.3, noise=lambda t, x: [3 * np.exp(-(((t - 0.6) / 0.008) ** 2))])
     agrees(tp.estimate(problem, seed=1), drifting(1.3, sd=math.sqrt(9 * 0.008 * math.sqrt(math.pi / 2))))

@@ -16,10 +16,10 @@ from tailprob.methods.base import Method
 from tailprob.methods.monte_carlo import MonteCarlo
 from tailprob.methods.steering.course import Course, resolved
 from tailprob.methods.steering.paths import Passages, margins_of
-from tailprob.methods.steering.plans import Plan
+from tailprob.methods.steering.plans import Plan, action
 from tailprob.methods.steering.policy import Policy
 from tailprob.methods.steering.sampling import steered, step_error
-from tailprob.methods.steering.search import FAILING_PROBES, PROBES, Found, action, searched
+from tailprob.methods.steering.search import FAILING_PROBES, PROBES, Found, searched
 from tailprob.methods.steering.unsteered import unsteered
 from tailprob.methods.subset import SubsetSimulation
 from tailprob.models.ode.backends import precision
@@ -115,8 +115,8 @@ def _steered(course: Course, found: Found) -> Result | None:
     result = average.conclude(error_bar=ErrorBar(math.hypot(tally.cv, error)), _samples=keeper.samples())
     reason = (
         f"Paths were steered by the likeliest forcings for {len(found.plans)} times and ways of passing the level, and "
-        f"weighted to undo that. With {found.heat:.2g} times the noise, {len(found.failing)} failing probes in a row showed "
-        "no other way."
+        f"weighted to undo that. With {found.heat:.2g} times the noise, {len(found.failing)} failing probes in a row "
+        "showed no other way."
     )
     described = _described(course, result, "steering", substeps, error, setup, passages, likeliest)
     return replace(described, explanation=f"{reason} {described.explanation}")

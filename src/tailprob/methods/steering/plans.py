@@ -29,7 +29,8 @@ class Start(NamedTuple):
 class Plan(NamedTuple):
     """A path that is short of the level by `miss` at its `end`, and the slopes of its value there.
 
-    They are `by_states` at each step, with the parameters, `by_normals` and `by_u`.
+    They are `by_states` at each step, with the parameters, `by_normals` and `by_u`. The slopes promise that the forcing
+    across them can be spared. Where the search has not borne that out, `slack` is its cost in the log probability.
     """
 
     end: int
@@ -42,6 +43,7 @@ class Plan(NamedTuple):
     by_states: Array
     by_normals: Array
     by_u: Array
+    slack: float = 0.0
 
     @property
     def variances(self) -> Array:
@@ -58,6 +60,11 @@ class Plan(NamedTuple):
         gap, variance = self.miss + self.planned[0] + self.by_u @ self.u, self.variances[0] + self.by_u @ self.by_u
         return float(gap / np.sqrt(variance)) if variance > 0 else np.inf
 
+    @property
+    def reach(self) -> float:
+        """The reliability index, with the slack."""
+        return float((2 * action(self)) ** 0.5)
+
     def shifted(self, end: int) -> Start:
         normals, count = np.zeros_like(self.normals), min(end, self.end)
         normals[end - count : end] = self.normals[self.end - count : self.end]
@@ -68,8 +75,13 @@ class Plan(NamedTuple):
         normals, by_normals = (own.repeat(parts, axis=0) / parts**0.5 for own in (self.normals, self.by_normals))
         states, values, by_states = (between(own, parts) for own in (self.states, self.values, self.by_states))
         by_states[self.end * parts + 1 :] = 0
-        return Plan(
-            self.end * parts, self.barrier, self.u, normals, states, values, self.miss, by_states, by_normals, self.by_u
+        return self._replace(
+            end=self.end * parts,
+            normals=normals,
+            states=states,
+            values=values,
+            by_states=by_states,
+            by_normals=by_normals,
         )
 
     def likeness(self, other: "Plan") -> float:
@@ -81,6 +93,10 @@ class Plan(NamedTuple):
     def facing(self, other: "Plan") -> float:
         """The cosine of the boundary's normals where the two meet it."""
         return _cosine(self.by_states[self.end], other.by_states[other.end])
+
+
+def action(plan: Plan) -> float:
+    return max(plan.beta, 0) ** 2 / 2 + plan.slack
 
 
 def linearised(course: Course, starts: Sequence[Start], trace: Trace, columns: Indices) -> list[Plan]:
@@ -157,7 +173,12 @@ def optimised(course: Course, starts: Sequence[Start], index: float = np.inf) ->
         shares[rows] = np.where(gains > 0, np.minimum(1.5 * shares[rows], 1), shares[rows] / 3)
         is_open[rows] = (calm[rows] < 2) & ~is_exact & (shares[rows] > _LEAST_SHARE)
         is_open[rows] &= (turn < 4) | (new - 10 * np.abs(gains) < min(costs.min(), index**2 / 2) + 15)
-    return [plan for plan in plans if abs(plan.miss) < 10 * softness**0.5 and np.isfinite(plan.beta)]
+    return [_with_slack(plan) for plan in plans if abs(plan.miss) < 10 * softness**0.5 and np.isfinite(plan.beta)]
+
+
+def _with_slack(plan: Plan) -> Plan:
+    along = (plan.planned[0] + plan.by_u @ plan.u) ** 2 / (plan.variances[0] + plan.by_u @ plan.by_u)
+    return plan._replace(slack=float(max(np.square(plan.normals[: plan.end]).sum() + plan.u @ plan.u - along, 0) / 2))
 
 
 def between(rows: Array, parts: int) -> Array:

@@ -101,11 +101,11 @@ class Policy:
         rooms = np.maximum(plan.barrier.height - plan.barrier.sign * self._values, 1e-3 * self.course.problem.headroom)
         ratios = np.exp(
             np.interp(
-                ends, [own.end for own in knots], [math.log(max(own.beta, 0.5) / rooms[own.end]) for own in knots]
+                ends, [own.end for own in knots], [math.log(max(own.reach, 0.5) / rooms[own.end]) for own in knots]
             )
         )
         indices = ratios * rooms[ends]
-        return ends, ratios * rooms[plan.end] / max(plan.beta, 0.5), floats(special.log_ndtr(-indices))
+        return ends, ratios * rooms[plan.end] / max(plan.reach, 0.5), floats(special.log_ndtr(-indices))
 
     def _aims_of(self, plan: Plan, ends: Indices, factors: Array, logs: Array, best: float) -> tuple[Indices, _Aims]:
         """Each with its step. Of the ends that a group of leads comes to from there, one stands for all."""
@@ -132,7 +132,7 @@ class Policy:
         offsets = (plan.miss + plan.planned[rows] + swings) / spreads[rows] + (
             slopes * (plan.states - self._median)[:-1]
         ).sum(axis=1)[rows]
-        log_counts = np.log(np.minimum(masses / np.maximum(weights[chosen], 1e-300), last - first))
+        log_counts = np.log(np.minimum(masses / np.maximum(weights[chosen], 1e-300), last - first)) - plan.slack
         return steps, _Aims(
             slopes[rows] * scales, offsets * scales[:, 0], plan.by_normals[rows] / spreads[rows, None], log_counts
         )

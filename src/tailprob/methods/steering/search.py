@@ -8,7 +8,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.methods.steering.course import Course, Trace
-from tailprob.methods.steering.plans import Plan, Start, linearised, optimised
+from tailprob.methods.steering.plans import Plan, Start, action, linearised, optimised
 
 FAILING_PROBES = 32  # in a round
 PROBES = 128  # solved at a time
@@ -38,10 +38,6 @@ class Found(NamedTuple):
     heat: float
     blown_up: int
     flaw: str
-
-
-def action(plan: Plan) -> float:
-    return max(plan.beta, 0) ** 2 / 2
 
 
 def neighbours(plans: list[Plan]) -> list[Beside]:
@@ -134,7 +130,7 @@ class _Probing:
 
 
 def _index(plans: Sequence[Plan]) -> float:
-    return min((plan.beta for plan in plans), default=math.inf)
+    return min((plan.reach for plan in plans), default=math.inf)
 
 
 def _close(index: float) -> float:
