@@ -58,7 +58,7 @@ def test_plots_draw_the_results_numbers_on_the_given_axes():
 
     result = tp.estimate(tp.examples.quadratic(5), "icered", seed=1)
     of_other_things = ("branches", "modes", "trajectories", "probability", "return_levels", "field", "sweep", "targets")
-    of_other_things += ("lifetime", "posterior")
+    of_other_things += ("lifetime", "posterior", "forcing", "passage")
     axes = {name: Figure().subplots() for name in tp.plot.__all__ if name not in of_other_things}
     assert all(getattr(tp.plot, name)(result, ax) is ax for name, ax in axes.items())
     assert axes["convergence"].lines[0].get_ydata()[-1] == pytest.approx(result.probability)
