@@ -152,3 +152,12 @@ def test_the_other_methods_state_their_search_too(agrees, method):
     result = tp.estimate(tp.Problem(lambda u: 4 - u[:, 0], 6), method, seed=1)
     agrees(result, special.ndtr(-4))
     assert result.search.complete and result.search.probes >= result.search.clear > 30
+
+
+def test_a_walk_that_needs_one_fault_finds_where_a_second_one_matters():
+    def g(x):
+        return 11 - x[:, 0] - 1.5 * (x[:, 3] + x[:, 4]) - 5 * x[:, 3] * x[:, 4]
+
+    hunt, _ = searched(g, [stats.norm()] * 3 + [stats.bernoulli(0.02)] * 3, start=[10, 1, -1, 4, -3, 0])
+    edge = stats.norm.isf(0.02)
+    assert gap(hunt, [3, 0, 0, edge, edge, 0]) < 1

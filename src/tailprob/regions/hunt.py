@@ -18,9 +18,10 @@ from tailprob.regions.stencils import extended
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import CLOSE, FRONT_PROBES, FRONTS, LINE, MATTERS, NARROWING, NEWS, SPARE_PROBES
 from tailprob.regions.walk import Move, Terrain, Walk
-from tailprob.regions.walks import ask_walk, tell_walk
+from tailprob.regions.walks import ask_walk, switches, tell_walk
 
 PROBE, FILLER, FRONT = -1, -2, -3  # the owners of the rows that belong to no walk
+_BRIEF_MOVES = (Move.RETREAT, Move.MIRROR, Move.SWITCH)  # these never wait for their turn
 
 
 class Brief(NamedTuple):
@@ -118,7 +119,7 @@ def ask_hunt(hunt: Hunt, brief: Brief, rng: Rng, least: int, most: int, *, fills
     walkers, owed = max(1, least // (2 * LINE), hunt.finds // LINE), brief.probes - hunt.clear
     share = least // max(sum(walk.move is not Move.RETREAT for walk in hunt.walks), 1)
     for number, walk in enumerate(hunt.walks):
-        if walk.move in (Move.RETREAT, Move.MIRROR) or (walkers := walkers - 1) >= 0 or (count < least and owed <= 0):
+        if walk.move in _BRIEF_MOVES or (walkers := walkers - 1) >= 0 or (count < least and owed <= 0):
             points = ask_walk(walk, terrain, rng, share)
             if count + len(points) <= most:
                 parts[number], count = points, count + len(points)
@@ -220,6 +221,8 @@ def _with_end(hunt: Hunt, brief: Brief, walk: Walk) -> Hunt:
         )
     if is_news and len(walk.normals) and not Known(hunt.fences, brief.surrogate).explains(-walk.u[None])[0]:
         hunt = hunt._replace(walks=(*hunt.walks, Walk.at(-walk.u, Move.MIRROR)))
+    if is_news and len(switches(walk, _terrain(hunt, brief))):
+        hunt = hunt._replace(walks=(*hunt.walks, Walk.at(walk.u, Move.SWITCH)))
     if brief.proposal is not None:
         is_news = is_news and bool(is_uncovered(brief.proposal, walk.u[None], brief.log_probability)[0])
     if not is_news or (log_mass := log_masses(walk.u[None])[0]) < brief.log_probability + MATTERS:

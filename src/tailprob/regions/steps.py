@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Indices, floats
+from tailprob.basics.arrays import Array, Indices, floats, squared_norms
 from tailprob.inputs.joint import Inputs
 from tailprob.regions.tuning import STEP
 
@@ -48,6 +48,22 @@ class Steps(NamedTuple):
         """The point, with each of these steps in turn taken back."""
         owners, edges = self.owners[steps], self.edges[steps]
         return floats(u + (edges - np.sign(edges) * _PAST - self.normals[owners] @ u)[:, None] * self.moves[owners])
+
+    def switched(self, u: Array, radius: float) -> Array:
+        """The point with one more input past a step, and its other inputs drawn in to within this distance.
+
+        Each input takes the furthest step on either side that leaves room for that.
+        """
+        scores = self.normals @ u
+        usual = u - scores @ self.moves
+        changes = self.edges + np.sign(self.edges) * _PAST - scores[self.owners]
+        bases = u - usual + changes[:, None] * self.moves[self.owners]
+        rows = np.flatnonzero((changes * np.sign(self.edges) > _PAST) & (squared_norms(bases) < radius**2))
+        rows = rows[np.argsort(-np.abs(self.edges[rows]), kind="stable")]
+        bases = bases[rows[np.unique(2 * self.owners[rows] + (self.edges[rows] > 0), return_index=True)[1]]]
+        along, square = bases @ usual, max(float(usual @ usual), STEP**2)
+        shares = (np.sqrt(along**2 + square * (radius**2 - squared_norms(bases))) - along) / square
+        return floats(bases + np.minimum(shares, 1)[:, None] * usual)
 
     def feet(self, steps: Indices) -> Array:
         """The nearest point just past each of these steps."""

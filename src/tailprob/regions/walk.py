@@ -30,6 +30,7 @@ class Move(enum.Enum):
     ARRIVED = "it is at the nearest point of a region"
     EXPLAINED = "it has reached failures that were known"
     LOST = "the failure has no region about it that could be traced"
+    SWITCH = "see whether a region reaches further in when one more discrete input is off its median"
 
 
 class Terrain(NamedTuple):

@@ -11,6 +11,7 @@ from tailprob.regions.box import box_points
 from tailprob.regions.by_signs import by_signs, drifted
 from tailprob.regions.by_slopes import moved_along, trials, with_plane
 from tailprob.regions.clouds import Cloud
+from tailprob.regions.known import Known
 from tailprob.regions.stencils import saves_calls, stencil
 from tailprob.regions.tuning import CLOSE, LINE, STEP
 from tailprob.regions.walk import Move, Terrain, Walk
@@ -29,6 +30,8 @@ def ask_walk(walk: Walk, terrain: Terrain, rng: Rng, room: int = 0) -> Array:
             return terrain.known.retreats(u)
         case Move.MIRROR:
             return floats([u - CLOSE * u / (norm(u) or 1), u])
+        case Move.SWITCH:
+            return switches(walk, terrain)
         case Move.INWARD | Move.CLOSER:
             count = _FINE_LINE if walk.move is Move.INWARD and room >= _FINE_LINE else LINE // 2
             return floats(np.linspace(u / 5 if walk.safe is None else walk.safe, u, count + 2)[1:-1])
@@ -49,6 +52,11 @@ def ask_walk(walk: Walk, terrain: Terrain, rng: Rng, room: int = 0) -> Array:
     return walk.cloud.points(rng, terrain.beta)
 
 
+def switches(walk: Walk, terrain: Terrain) -> Array:
+    """Points nearer than a region's end. Two faults together may fail there, where each alone fails only far out."""
+    return terrain.steps.switched(walk.u, max(norm(walk.u) - CLOSE - STEP, 0))
+
+
 def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: Array | None) -> Walk:
     """`g` is infinite where the model gave no number."""
     fails = g <= 0
@@ -58,6 +66,9 @@ def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: A
         case Move.MIRROR:
             move = Move.INWARD if fails[0] else Move.ARRIVED if fails[1] else Move.EXPLAINED
             return Walk.at(points[fails.argmax()], move)
+        case Move.SWITCH:
+            is_new = fails & ~Known(terrain.known.fences).explains(points)
+            return Walk.at(points[is_new.argmax()], Move.INWARD if is_new.any() else Move.EXPLAINED)
         case Move.INWARD | Move.CLOSER:
             # Deep inside a region g may level off, so its slope is taken near the boundary.
             first = int(np.append(fails & ~terrain.known.explains(points), True).argmax())
