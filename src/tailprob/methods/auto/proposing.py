@@ -63,7 +63,7 @@ def with_guide(settings: Settings, state: State, rng: Rng) -> State:
     guide = Guide(defence, defence)
     if prediction is not None and state.learning.is_good and not isinstance(defence, StandardNormal):
         most = 1 - DEFENCE / (1 + state.is_borne_out)
-        is_untried = has_missed(state) and not sampling.variances
+        is_untried = has_missed(state) and (not sampling.variances or len(_unweighed(state, regions(state))) > 0)
         # A defence costs little beside a rough surrogate.
         trust = min(sampling.trust, 0.5 if is_untried else np.clip(1 - variance(state) / 2, 0.7, most))
         samples = np.clip(min(variance(state), state.learning.variance + 1) / USUAL_CV**2, LEAST_SAMPLES, 4000)
@@ -120,6 +120,14 @@ def basis(state: State) -> Array:
     return extended(known, floats(leading[:, squared_norms(leading.T @ known) < KNOWN_DIRECTION].T))
 
 
+def _unweighed(state: State, centres: Array) -> Array:
+    """The regions that may matter, and have had too few failures to say. A fit to the failures would starve them."""
+    centres = centres[log_masses(centres) > state.log_probability + NEWS]
+    failures = state.sampling.failures.u
+    counts = (failures @ centres.T > squared_norms(centres) - CLOSE * np.sqrt(squared_norms(centres))).sum(axis=0)
+    return floats(centres[counts < 4 * LEAST_FAILURES])
+
+
 def _defence(settings: Settings, state: State) -> Proposal:
     """What is known of failure, every region that the search found, and a share in every direction."""
     sampling, prediction, centres = state.sampling, state.learning.prediction, regions(state)
@@ -135,6 +143,8 @@ def _defence(settings: Settings, state: State) -> Proposal:
     if len(centres):
         twins = (squared_distances(centres, centres) < 1).sum(axis=1)  # these share one region's part
         parts += [(ShiftedNormals(centres, normalised(log_masses(centres) / 3 - np.log(twins))), share)]
+    if share < 1 and len(unweighed := _unweighed(state, centres)):
+        parts += [(normals_by_distance(unweighed), 0.5)]
     if sampling.first is not None and state.hunt.finds:
         parts += [(sampling.first, min(share, 1) / 2)]
     if len(state.hunt.lost):  # failures that have no region are met by plain samples alone
