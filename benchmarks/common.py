@@ -52,7 +52,12 @@ SCORE_HEADER = ["mean / true", "true RMSE", "coverage", "calls"]
 
 
 def in_parallel(function, items):
-    return list(loky.get_reusable_executor(env={"OPENBLAS_NUM_THREADS": "1"}, timeout=600).map(function, items))
+    return list(each_in_parallel(function, items))
+
+
+def each_in_parallel(function, items):
+    """The results in order, each as soon as it is there."""
+    return loky.get_reusable_executor(env={"OPENBLAS_NUM_THREADS": "1"}, timeout=600).map(function, items)
 
 
 def score(build, truth, method="auto", seeds=100, **options):

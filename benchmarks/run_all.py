@@ -7,6 +7,7 @@ import time
 MODULES = [
     "scoreboard",
     "traps",
+    "questions",
     "design",
     "tutorials",
     "picture",
