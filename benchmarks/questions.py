@@ -80,7 +80,7 @@ class Question:
 
     def __str__(self):
         structure, parts = self.structure, [region.name.replace("_", " ") for region in self.structure.regions]
-        text = " + ".join(parts) + (" apart" if structure.are_modes_apart and len(parts) > 1 else "")
+        text = " + ".join(parts) + (" apart" if structure.are_modes_apart else "")
         if structure.finding is not None:
             text += f", given {structure.finding.name} on {'outputs' if structure.is_read_on_outputs else 'inputs'}"
         return f"{text}, {self.problem().dim} inputs" + (f", {len(self.values)} values" if len(self.values) > 1 else "")

@@ -142,7 +142,7 @@ class Structure:
 
     def __init__(self, seed, regions, rho, idle, finding=None, *, is_read_on_outputs=False, are_modes_apart=False):
         self.regions, self.rho, self.finding = regions, rho, finding
-        self.is_read_on_outputs, self.are_modes_apart = is_read_on_outputs, are_modes_apart
+        self.is_read_on_outputs, self.are_modes_apart = is_read_on_outputs, are_modes_apart and len(regions) > 1
         loads = [region.shape.normals - (rho == 1) for region in regions]
         lasting = len(regions) + (finding is not None)
         self._lasting_axes = axes(lasting + idle // 2, lasting, seed)

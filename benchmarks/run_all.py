@@ -8,6 +8,7 @@ MODULES = [
     "scoreboard",
     "traps",
     "questions",
+    "hard_questions",
     "design",
     "tutorials",
     "picture",

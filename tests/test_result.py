@@ -24,7 +24,7 @@ def test_every_result_saves_loads_and_is_strict_json(tmp_path, method):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [('{"format": "tailprob-result", "version": 4}', "newer"), ("[1", "damaged"), ("{}", "damaged")],
+    [('{"format": "tailprob-result", "version": 5}', "newer"), ("[1", "damaged"), ("{}", "damaged")],
 )
 def test_files_that_cannot_be_loaded(write, text, message):
     with pytest.raises(tp.InputError, match=message):

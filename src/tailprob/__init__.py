@@ -46,9 +46,9 @@ if TYPE_CHECKING:
     from tailprob.inputs.fitting import fit
     from tailprob.inputs.joint import Inputs
     from tailprob.inputs.truncation import truncated
+    from tailprob.methods.active_learning import ActiveLearning
     from tailprob.methods.aloe import ALOE
-    from tailprob.methods.auto.active_learning import ActiveLearning
-    from tailprob.methods.auto.policy import Auto
+    from tailprob.methods.automatic import Auto
     from tailprob.methods.cross_entropy.icered import ICERed
     from tailprob.methods.cross_entropy.plain import CE, ICE
     from tailprob.methods.design_points.form import FORM
@@ -209,8 +209,8 @@ _MODULES = {
     "inputs.joint": ("Inputs",),
     "inputs.truncation": ("truncated",),
     "methods.aloe": ("ALOE",),
-    "methods.auto.active_learning": ("ActiveLearning",),
-    "methods.auto.policy": ("Auto",),
+    "methods.active_learning": ("ActiveLearning",),
+    "methods.automatic": ("Auto",),
     "methods.cross_entropy.icered": ("ICERed",),
     "methods.cross_entropy.plain": ("CE", "ICE"),
     "methods.design_points.form": ("FORM",),

@@ -10,13 +10,12 @@ from typing import Any, TypedDict, Unpack, cast
 import numpy as np
 
 from tailprob.basics import checks
-from tailprob.conditioning.results import automatic, with_evidence
+from tailprob.engine.running.driver import Unstated
 from tailprob.errors import InputError
 from tailprob.exchange.batch import Batch, CallsNeeded
 from tailprob.files.text import FilePath
 from tailprob.methods.aloe import ALOE
-from tailprob.methods.auto.calls import Unstated
-from tailprob.methods.auto.policy import Auto
+from tailprob.methods.automatic import Auto, automatic
 from tailprob.methods.base import Method, Structured
 from tailprob.methods.registry import METHODS
 from tailprob.methods.steering.method import check_method, first_passage
@@ -34,9 +33,10 @@ from tailprob.problems.events import EventUnion
 from tailprob.problems.excursion import Excursion, has_noise
 from tailprob.problems.problem import Problem
 from tailprob.problems.stored import question
+from tailprob.questions.estimate import estimate_probability
 from tailprob.result import Result
 from tailprob.sampling.beyond_data import beyond_the_data, not_yearly, past_a_vine
-from tailprob.sampling.run import Outlook, Progress, Run, doubted
+from tailprob.sampling.run import Progress, Run, doubted
 from tailprob.sampling.step_check import checking_steps
 from tailprob.sampling.truncation_check import checking_truncation
 from tailprob.version import __version__
@@ -122,18 +122,18 @@ class Campaign:
     def _estimated(self, run: Run) -> Result:
         if has_noise(run.problem):
             return first_passage(run, self.method)
-        if not getattr(run.problem, "evidence", ()):
-            return self.method._run(run)
-        # The steps of a design have no use for the probability without the evidence.
-        return with_evidence(run, automatic(self.method, "evidence"), self.method._run if run is self.run else None)
+        # The steps of a design or of a threshold have no use for the probability without the evidence.
+        if getattr(run.problem, "evidence", ()) and run is self.run and isinstance(self.method, Auto):
+            return estimate_probability(run, self.method.engine_effort(), with_before=True)
+        return self.method._run(run)
 
     def open_batch(self, requests: Sequence[Request]) -> Batch:
         run, ledger, problem = self.run, self.run.evaluator.ledger, self.run.given
         assert ledger is not None
         run.is_waiting = True
-        outlook = run.outlook() if run.outlook else Outlook(None)
+        outlook = run.forecast()
         is_estimate = self.method.gives_probability
-        has_forecast = is_estimate and outlook.calls is not None and outlook.rounds is not None
+        has_forecast = outlook.calls is not None and outlook.rounds is not None
         return Batch(
             np.array([request.id for request in requests], np.intp),
             self.finished(outlook.result, problem) if outlook.result and is_estimate else None,
@@ -257,10 +257,10 @@ def _check_problem(problem: object, method: Method, store: FilePath | None) -> N
             raise InputError("An offline model needs a store, which keeps its open calls: give store= (--store).")
         if ID in (*problem.row_layout().labels, *(problem.model.layout.labels if problem.model.layout else ())):
             raise InputError(f"{ID!r} names the column of an offline model's ids. Rename that input or output.")
+    if isinstance(problem, Problem):
+        problem.check_names()
     if isinstance(problem, Problem) and problem.evidence:
-        if not method.gives_probability:
-            raise InputError("find_threshold cannot take evidence. Make the level a parameter, and use solve.")
-        automatic(method, "evidence")
+        automatic(getattr(method, "inner", method), "evidence")
     if has_noise(problem):
         check_method(method, store is not None)
     if isinstance(problem, Structured) and store is not None:

@@ -26,7 +26,7 @@ from tailprob.problems.problem import Problem
 from tailprob.proposals.base import Proposal
 from tailprob.proposals.gaussian import lift
 
-FORMAT, FORMAT_VERSION = "tailprob-result", 3
+FORMAT, FORMAT_VERSION = "tailprob-result", 4
 _MODES_SHOWN = 12
 
 
@@ -62,7 +62,8 @@ class Search(Record):
     Of its `probes`, the last `clear` ones in a row met no new region, each input within `width` standard deviations.
     A region that a probe hits with a chance of `least_share` escapes so many with a chance of `miss_chance`.
     It `followed` so many unexplained failures, and `found` so many regions that matter. Where most of that
-    range fails or is refused, the probes take only a `far_share` of their inputs far out at a time.
+    range fails or is refused, the probes take only a `far_share` of their inputs far out at a time. Where the
+    user has said that the model is smooth, the probes are `shared_among` so many times or values.
     """
 
     probes: int
@@ -74,16 +75,23 @@ class Search(Record):
     followed: int
     found: int
     far_share: float | None = field(default=None, metadata=added_later)
+    shared_among: int = field(default=0, metadata=added_later)
 
     def __str__(self) -> str:
         if not self.clear:
             return "Plain samples meet every region in proportion." if self.complete else "No search was completed."
         start = "" if self.complete else "Incomplete. "
         where = "each input" if self.far_share is None else f"about {self.far_share:.0%} of the inputs at a time"
+        shared = ""
+        if self.shared_among:
+            shared = (
+                f" The probes are shared among {self.shared_among:,} times or values, since the model was declared "
+                "smooth, so a region that exists at only a few of those could be missed too."
+            )
         return (
             f"{start}{self.clear:,} probes in a row, out to {self.width:.1f} sd in {where}, met no new failure "
             f"region. One that fills {self.least_share:.1%} of that range is found {1 - self.miss_chance:.0%} of the "
-            "time; a smaller one could be missed."
+            f"time; a smaller one could be missed.{shared}"
         )
 
 
@@ -169,6 +177,13 @@ class Result(Estimate, Record):
         yearly = convert_probability(self.probability, self.settings["period"][0], 1)
         return 1 / yearly if yearly else math.inf
 
+    @property
+    def has_shares(self) -> bool:
+        """Whether the modes' shares tell them apart. They do not where every failure needs all the modes."""
+        shares = [mode.share for mode in self.modes.values()]
+        always_fail = all(mode.probability > 0.9 * self.probability > 0 for mode in self.modes.values())
+        return len(shares) > 1 and not (always_fail and math.isclose(min(shares), max(shares)))
+
     def accounting_for(self, errors: FailedCalls | None) -> "Result":
         """With these failed calls, among which are its own. What its samples showed of those stands."""
         if errors is None:
@@ -245,8 +260,9 @@ class Result(Estimate, Record):
         """The table of the modes with the largest shares, if there are several."""
         ranked = sorted(self.modes.items(), key=lambda item: (-item[1].share, -item[1].log_probability))
         title = f"Modes (the first {most} of {len(ranked):,})" if len(ranked) > most else "Modes"
-        rows = [[name, *mode.cells()] for name, mode in ranked[:most]]
-        return [TextTable(title, ["mode", "probability", "95% interval", "index", "share"], rows)] * (len(ranked) > 1)
+        header = ["mode", "probability", "95% interval", "index", *(["share"] if self.has_shares else [])]
+        rows = [[name, *mode.cells()][: len(header)] for name, mode in ranked[:most]]
+        return [TextTable(title, header, rows)] if len(ranked) > 1 else []
 
     def __str__(self) -> str:
         lines = "\n".join(f"{name:<13} {value}" for name, value in self.summary_rows())

@@ -46,12 +46,23 @@ def test_every_version_of_a_design_opens_whole(path, tmp_path):
 @pytest.mark.parametrize("path", LIVES, ids=lambda path: path.stem)
 def test_every_version_of_a_service_life_opens_whole(path, tmp_path):
     stored, life = json.loads(path.read_text()), tp.Lifetime.load(path)
-    assert [own.probability for own in life.annual] == pytest.approx(
-        [a["probability"] for a in stored["summary"]["annual"]]
-    )
-    assert life.deadline == stored["summary"]["deadline"]["value"]
+    per_step = stored["summary"]["annual" if stored["version"] == 1 else "per_step"]
+    assert [result.probability for result in life.per_step] == pytest.approx([row["probability"] for row in per_step])
     life.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text())["result"] == stored["result"]
+    fields, again = stored["result"]["fields"], json.loads((tmp_path / "again.json").read_text())["result"]["fields"]
+    if stored["version"] == 1:
+        assert again["_per_step"] == fields.pop("annual")
+    else:
+        assert life.deadline == stored["summary"]["deadline"]["value"]
+    assert {name: again[name] for name in fields} == fields
+    assert tp.Lifetime.load(tmp_path / "again.json") == life
+
+
+def test_a_service_life_of_format_1_gets_its_annual_probability_for_one_unit_of_time():
+    life = tp.Lifetime.load(LIVES[0])
+    assert life.step == 2
+    for annual, per_step in zip(life.annual, life.per_step):
+        assert per_step.probability / 2 < annual.probability < 0.8 * per_step.probability
 
 
 def test_every_kind_of_record_has_a_sample():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import tailprob as tp
-from tailprob.methods.auto.calls import Role
+from tailprob.engine.calls import Role
 
 SEEN = []
 
@@ -104,4 +104,4 @@ def test_an_earlier_store_takes_the_users_runs_and_loses_no_call(tmp_path, versi
     assert tp.export_calls(store, tmp_path / "after.csv") == count
     assert (tmp_path / "after.csv").read_text() == (tmp_path / "before.csv").read_text()
     with contextlib.closing(sqlite3.connect(store)) as db:
-        assert db.execute("PRAGMA user_version").fetchone() == (4,)
+        assert db.execute("PRAGMA user_version").fetchone() == (5,)

@@ -105,8 +105,7 @@ def test_paths_that_are_not_steered(agrees, method, level, path):
 def test_splitting_takes_over_where_the_value_has_no_slope(agrees):
     result = tp.estimate(brownian(2.9, observe=lambda x: np.floor(4 * x[0]) / 4), seed=1, target_cv=0.2)
     assert "splitting" in result.explanation
-    low, high = result.interval(0.999)
-    assert result.status != "converged" or low <= drifting(3) <= high
+    agrees(result, drifting(3))
 
 
 def test_a_level_that_is_passed_without_noise(agrees):

@@ -44,7 +44,8 @@ def test_a_noisy_model_is_refused(method, vectorized):
 def test_the_automatic_method_names_the_noise(vectorized):
     result = tp.estimate(stochastic(1, vectorized=vectorized), seed=1, max_calls=2000)
     assert any("noisy: the same inputs gave" in warning for warning in result.warnings)
-    assert result.status != "converged" or abs(result.probability - stats.norm.sf(4.5)) < 4 * result.std_error
+    low, high = result.interval()
+    assert result.status == "unreliable" and low <= stats.norm.sf(4.5) <= high
 
 
 @pytest.mark.parametrize("shape", [lambda m: np.arctan(20 * m), lambda m: np.round(m, 3), lambda m: np.expm1(2 * m)])

@@ -94,4 +94,5 @@ def test_a_sweep_shares_its_sizes_between_values(agrees):
     found = tp.sweep(problem, {"h": values}, seed=1)
     for h, result in zip(values, found.results):
         agrees(result, bent_below(h))
-    assert found.calls < 520 and sum("its errors in" in result.explanation for result in found.results) >= 10
+    assert sum("at and near this value" in result.explanation for result in found.results) >= 10
+    assert tp.sweep(problem, {"h": values}, smooth=True, seed=1).calls < 520 and found.calls < 700

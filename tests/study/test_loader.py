@@ -82,7 +82,7 @@ def test_an_excursion(write, agrees, rhs):
         ("formula", "timeout = 3\nformula", "no meaning"),
         ('formula = "R - F / (100 * pi)"', 'python = "gone.py:f"', "no such file"),
         ("sd = 45", "sd = 4,5", "decimal point"),
-        ("title", "version = 4\ntitle", "newer"),
+        ("title", "version = 5\ntitle", "newer"),
         ("seed = 1", "seed = " + "[" * 500, "nested"),
     ],
 )

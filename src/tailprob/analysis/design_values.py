@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import optimize
 
 from tailprob.analysis.samples import departures_from_posterior, inputs_of, of_mode, posterior_frame, samples_of
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, effective_size, floats, norm, normalised, unit_rows
-from tailprob.conditioning.frames import unwhitened, whitened
 from tailprob.details import DesignPointDetails
 from tailprob.errors import InputError
+from tailprob.proposals.framed import unwhitened, whitened
 from tailprob.proposals.regions import MOST_LABELLED, label_regions
 from tailprob.result import Result
 
@@ -46,7 +47,7 @@ def design_values(
     inputs = inputs_of(result)
     if mode is None and len(result.modes) > 1:
         governing = max(result.modes, key=lambda name: result.modes[name].share)
-        mode = governing if result.modes[governing].is_resolved else None
+        mode = governing if result.modes[governing].is_resolved and result.has_shares else None
     u, normal = _design_point(of_mode(result, mode))
     alphas, x = -unit_rows(inputs.own_effects(u[None], normal[None]))[0], inputs.to_x(u[None])[0]
     if result.posterior_points is not None:
@@ -89,7 +90,18 @@ def _design_point(result: Result) -> tuple[Array, Array]:
     normal = _boundary_normal(u[is_usable], samples.g[failed][is_usable], weights[is_usable], normal)
     if not math.isfinite(result.reliability_index):
         raise InputError("Failure is certain, so there is no design point.")
+    evidence = getattr(result.problem, "evidence", ())
+    # Evidence may rule out the point at the index, since it can cut the inputs off where no Gaussian does.
+    if result.reliability_index > 0 and any(piece.kind != "measured" for piece in evidence):
+        nearest = _nearest_in_hull(u[weights > 0])
+        return floats(unwhitened(frame, nearest[None])[0]), floats(unit_rows(nearest[None])[0])
     return floats(unwhitened(frame, result.reliability_index * normal[None])[0]), floats(normal)
+
+
+def _nearest_in_hull(points: Array) -> Array:
+    """The weighted mean of these points that lies nearest the origin. It obeys any linear bound that they all do."""
+    shares = optimize.nnls(np.vstack([points.T, np.ones(len(points))]), np.eye(points.shape[1] + 1)[-1])[0]
+    return floats(shares @ points / shares.sum())
 
 
 def _boundary_normal(u: Array, g: Array, weights: Array, mean_direction: Array) -> Array:

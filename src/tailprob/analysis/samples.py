@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from tailprob.basics.arrays import Array, floats, log_sum, normalised
-from tailprob.conditioning.frames import fitted_frame
 from tailprob.details import DesignPointDetails
 from tailprob.errors import InputError
 from tailprob.inputs.joint import Inputs
 from tailprob.problems.problem import Problem
 from tailprob.problems.system import check_mode
+from tailprob.proposals.framed import fitted_frame
 from tailprob.proposals.gaussian import Gaussian
 from tailprob.result import Result, Samples
 

@@ -12,13 +12,14 @@ from tailprob.analysis.exceedance import exceedance
 from tailprob.analysis.expectation import shortfall
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, floats
+from tailprob.engine.running.forecast import usual_cost
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimates import Expectation
 from tailprob.estimation import Options, estimate, method_from
-from tailprob.methods.auto.quantile import rough_quantile
 from tailprob.methods.base import Method
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.problems.problem import Problem
+from tailprob.questions.quantile import rough_quantile
 from tailprob.result import Result, Status
 from tailprob.sampling.run import Run
 from tailprob.sampling.subsets import levels
@@ -88,15 +89,15 @@ class _Inverse(Method):
         run.problem = run.problem.unstructured()
         streams = run.rng.spawn(6)  # one for each run, so that none depends on how many numbers another has drawn
         try:
-            is_learnt = self.name in ("auto", "active-learning") and run.dim <= _MOST_LEARNT
-            guess = rough_quantile(run, min(1.15 * self.probability, 0.999)) if is_learnt else None
-            run.threshold = 0.0
+            effort, guess = self.inner.engine_effort(), None
+            if effort is not None and run.dim <= _MOST_LEARNT:
+                with run.followed_by(usual_cost(run.dim, effort.batch_size, effort.probes)):
+                    guess = rough_quantile(run, min(1.15 * self.probability, 0.999), effort)
             run.threshold = self._first_guess(run) if guess is None else guess
             for stream in streams:
                 run.rng = stream
                 run.start_over()
-                with run.keeping_calls():
-                    result = self.inner._run(run)
+                result = self.inner._run(run)
                 if result.samples is None or not (result.samples.g <= 0).any():
                     break
                 curve = exceedance(result)

@@ -79,3 +79,12 @@ def thinned(rows: Indices, most: int) -> Indices:
         return rows
     last = most // 2
     return np.append(rows[np.linspace(0, len(rows) - last - 1, most - last).astype(int)], rows[len(rows) - last :])
+
+
+def extended_basis(basis: Array, directions: Array, least: float = 0.02) -> Array:
+    """The orthonormal columns of `basis`, and what each of these unit rows adds to them, if that is over `least`."""
+    for direction in directions[squared_norms(directions) > 0]:
+        outside = direction - basis @ (basis.T @ direction)
+        if norm(outside) > least:
+            basis = np.column_stack([basis, outside / norm(outside)])
+    return basis

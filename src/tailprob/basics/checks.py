@@ -32,6 +32,12 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return value if isinstance(value, int) else int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def counts(settings: object, **least: int) -> None:
     """Check a frozen object's whole-number fields, and turn 1e3 into 1000. None means 'automatic'."""
     for name, smallest in least.items():

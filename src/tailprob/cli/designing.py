@@ -3,7 +3,17 @@
 from pathlib import Path
 from typing import Annotated
 
-from tailprob.cli.options import Constants, Mode, Picture, Shared, StudyPath, number, option, with_shared_options
+from tailprob.cli.options import (
+    Constants,
+    Mode,
+    Picture,
+    Shared,
+    Smooth,
+    StudyPath,
+    number,
+    option,
+    with_shared_options,
+)
 from tailprob.errors import InputError
 
 _PANEL = "Design"
@@ -30,6 +40,7 @@ def sweep(
     years: Annotated[float | None, option("The time of its probabilities.", metavar="T", panel=_PANEL)] = None,
     sheet: Annotated[str | None, option("The hazard's sheet in a workbook.", metavar="NAME", panel=_PANEL)] = None,
     hazard_columns: Annotated[str | None, option("Its two columns.", metavar="LEVEL,RATE", panel=_PANEL)] = None,
+    smooth: Smooth = False,
     csv: Annotated[Path | None, option("Write the table.", metavar="FILE", panel="Output")] = None,
     plot: Picture = None,
     constants: Constants = None,
@@ -51,7 +62,7 @@ def sweep(
     session = Session(shared, reads=[study, hazard], writes=[csv], picture=plot)
     loaded = session.load(study, constants, mode)
     with session.running(loaded.options) as options:
-        found = sweep(loaded.problem, values, **options)
+        found = sweep(loaded.problem, values, smooth=smooth, **options)
     session.conclude_design(found, loaded.title, csv=csv, hazard=curve)
 
 

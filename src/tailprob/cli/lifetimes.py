@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from tailprob.cli.options import Constants, Mode, Picture, Shared, StudyPath, option, with_shared_options
+from tailprob.cli.options import Constants, Mode, Picture, Shared, Smooth, StudyPath, option, with_shared_options
 from tailprob.errors import InputError
 
 _LIFE, _TARGET = "Service life", "Target"
@@ -25,6 +25,7 @@ def lifetime(
     reliability_index: Annotated[float | None, option("The annual target.", metavar="BETA", panel=_TARGET)] = None,
     probability: Annotated[float | None, option("The target as a probability.", metavar="P", panel=_TARGET)] = None,
     cumulative: Annotated[bool, option("The target is for all steps so far.", "--cumulative", panel=_TARGET)] = False,
+    smooth: Smooth = False,
     csv: Annotated[Path | None, option("Write both curves.", metavar="FILE", panel="Output")] = None,
     plot: Picture = None,
     constants: Constants = None,
@@ -35,10 +36,11 @@ def lifetime(
     from tailprob.design.lifetimes import lifetime
 
     session = Session(shared, reads=[study], writes=[csv], picture=plot)
-    loaded = session.load(study, constants, mode)
+    loaded = session.load(study, constants, mode, is_for_life=True)
     names = renewed and [name.strip() for given in renewed for name in given.split(",") if name.strip()]
     flags: dict[str, Any] = {"time": time, "until": until, "renewed": names, "survived": survived, "step": step}
     flags |= {"reliability_index": reliability_index, "probability": probability, "cumulative": cumulative or None}
+    flags["smooth"] = smooth or None
     replaced = _AIMS[:2] if (reliability_index, probability) != (None, None) else ()
     keys = {key: value for key, value in loaded.lifetime.items() if key not in replaced}
     keys |= {key: value for key, value in flags.items() if value is not None}

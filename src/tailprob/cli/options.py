@@ -46,6 +46,7 @@ class Shared:
 
 
 StudyPath = Annotated[Path, typer.Argument(metavar="STUDY.toml", help="A study file.", show_default=False)]
+Smooth = Annotated[bool, option("The model changes gradually, so the probes are shared.", "--smooth", panel="Search")]
 Mode = Annotated[str | None, option("Take this mode alone.", "--mode", metavar="NAME")]
 Picture = Annotated[Path | None, option("Write a plot.", "--plot", metavar="FILE.png", panel="Output")]
 TargetProbability = Annotated[float | None, option("Find the t at which P(g <= t) is this.", metavar="P")]

@@ -70,13 +70,18 @@ class Session:
         if picture:
             check_picture(picture)
 
-    def load(self, path: Path, constants: list[str] | None, mode: str | None) -> Study:
+    def load(self, path: Path, constants: list[str] | None, mode: str | None, *, is_for_life: bool = False) -> Study:
         with self._model_output():
             study = load_study(path, constants_from(constants))
         self._source = study.text
         title = ", ".join([study.title, *(constants or ()), *([] if mode is None else [f"mode {mode}"])])
         check_destinations(self._written, list(filter(None, [study.options["store"]])))
         problem = study.problem.offline() if self._hands_out else study.problem
+        if (survived := study.lifetime.get("survived")) and not is_for_life:
+            problem.warnings += (
+                f"That the structure has stood up to {survived:g} is left out: `survived` under [lifetime] counts only "
+                "in `tailprob lifetime`.",
+            )
         if self.shared.folders:
             command_of(problem)
         return replace(study, title=title, problem=problem if mode is None else problem.mode(mode))

@@ -50,7 +50,7 @@ class Values(tuple[float | tuple[float, ...], ...]):
 
 class Answer(Record):
     is_abstract: ClassVar[bool] = True
-    stored_as: ClassVar[tuple[str, int]] = "tailprob-design", 2  # the format and its version
+    stored_as: ClassVar[tuple[str, int]] = "tailprob-design", 3  # the format and its version
     calls: int
     gradient_calls: int
     errors: FailedCalls | None

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from tailprob.design.crossings import spread_over
-from tailprob.design.ranges import Range
 from tailprob.design.targets import TargetNotMet, jump, none_in_range, several_values
-from tailprob.methods.auto.tuning import LEAST_SAMPLES
+from tailprob.engine.tuning import LEAST_SAMPLES
+from tailprob.questions.ranges import Range
 from tailprob.result import Result, Status
 
 CLOSE = 0.1  # in the index: a miss that the slope may bridge

@@ -11,7 +11,7 @@ from scipy import optimize
 from tailprob.basics.arrays import Array, floats
 from tailprob.design.locating import Locator
 from tailprob.design.side_constraints import SideConstraints
-from tailprob.design.space import Point
+from tailprob.questions.space import Point
 
 _STARTS = 3  # further ones, in every third round
 _SEQUENCES = 6  # of finding the worst points and optimising with them held (Du and Chen 2004)

@@ -9,8 +9,6 @@ from scipy import optimize, special
 from tailprob.basics.arrays import floats
 from tailprob.design.answers import Solution, Sweep
 from tailprob.design.by_runs import root_by_runs
-from tailprob.design.ranges import Range
-from tailprob.design.space import Point
 from tailprob.design.targets import described, jump, none_in_range, several_values
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimation import MAX_CALLS, Options, estimate
@@ -19,6 +17,8 @@ from tailprob.problems.events import EventUnion
 from tailprob.problems.excursion import Excursion, has_noise
 from tailprob.problems.failed_calls import FailedCalls
 from tailprob.problems.problem import Problem
+from tailprob.questions.ranges import Range
+from tailprob.questions.space import Point
 from tailprob.result import Result
 
 _SCANNED = 7  # values at which a change of sign is looked for

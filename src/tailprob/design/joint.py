@@ -1,97 +1,136 @@
-"""One surrogate over inputs and parameters, trained on every call that any run of the question has made."""
+"""One surrogate over inputs and parameters, for an outer search. It learns from every run of the question."""
 
 import contextlib
-import copy
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from tailprob.analysis.samples import posterior_frame
-from tailprob.basics.arrays import Array, floats, thinned
-from tailprob.conditioning.frames import unwhitened
+from tailprob.basics.arrays import Array, Indices, floats, thinned, whole_rows
+from tailprob.design.old_runs import OldRuns
 from tailprob.design.slices import Slice
-from tailprob.design.space import Point, Space
+from tailprob.engine.calls import learnable
+from tailprob.engine.density import InputDensity, PriorDensity
+from tailprob.engine.running.driver import Effort
+from tailprob.engine.running.evaluation import ModelCalls, outputs_of
+from tailprob.engine.surrogates.interface import remoteness
+from tailprob.engine.surrogates.kriging import (
+    KrigingSurrogate,
+    TrainingData,
+    capacity,
+    fit_process,
+    training_rows,
+    used_columns,
+)
+from tailprob.engine.surrogates.prediction import Prediction, predict_failure
 from tailprob.errors import ModelError
 from tailprob.estimation import Campaign
-from tailprob.methods.auto.calls import Batch, Calls, Role
-from tailprob.methods.auto.driver import answer_from
-from tailprob.methods.auto.prediction import Prediction, prediction_of
-from tailprob.methods.auto.surrogate import Surrogate, capacity, remoteness
 from tailprob.models.blas import one_thread
-from tailprob.models.evaluator import BudgetExhausted, Evaluation
-from tailprob.models.outputs import Layout
+from tailprob.models.evaluator import BudgetExhausted
+from tailprob.problems.call_log import LoggedCalls
 from tailprob.problems.failed_calls import FailedCalls
+from tailprob.problems.margins import MarginReader
+from tailprob.proposals.framed import unwhitened
 from tailprob.proposals.gaussian import Gaussian
+from tailprob.questions.family import Family
+from tailprob.questions.posterior import PosteriorDensity
+from tailprob.questions.space import Point, Space
 from tailprob.regions.steps import Steps
 from tailprob.result import Result
-from tailprob.sampling.run import Run
-from tailprob.surrogates.features import Features
+from tailprob.surrogates.kriging import Kriging
 
-_DISTINCT = 0.01  # in the surrogate's coordinates: finite differences leave clusters, of which one point is enough
-_MOST_OF_A_BATCH = 256  # calls that are remembered
-_MOST_REMEMBERED = 4  # times the calls that a surrogate can take
+_MOST_COUNTED = 4  # times the calls that a surrogate can take
+
+
+class _CallsAtPoint(NamedTuple):
+    point: Point
+    u: Array
+    outputs: Array
 
 
 class Joint:
     """`broken` are the points at which a whole batch gave no number, with the reason.
 
-    Given evidence, a design is looked for in the coordinates where the `frame`, a Gaussian like the inputs after
-    that evidence, is standard. The whole runs that judge a design take the evidence as it is.
+    Given evidence, worst points are looked for in the coordinates where the `frame`, a Gaussian like the inputs after
+    that evidence, is standard. Probabilities take the evidence as it is.
     """
 
     def __init__(self, campaign: Campaign, space: Space) -> None:
         self.campaign, self.run, self.space = campaign, campaign.run, space
         self.batch_size: int = getattr(campaign.method, "batch_size", 1)
+        self.effort = campaign.method.engine_effort() or Effort(self.batch_size)
+        self.reader = MarginReader(space.at(space.middle))
         self.broken: dict[Point, str] = {}
-        self.frame: Gaussian | None = None
-        self._features = Features(space.reference)
-        self._surrogate: Surrogate | None = None
-        self._remembered: list[Array] = []  # u, the coordinates, the rows, the outputs, and 1 unless for evidence
-        self._layout: Layout | None = None
-        self._point = space.middle
-        self.run.observer, self.kept = self._remember, self.run.decisions.kept
+        self.kept = self.run.decisions.kept
         self.run.decisions.depend_on(space.names, space.ranges)
+        self.old_runs = OldRuns(self.run, space, self.reader)
+        self._process: Kriging | None = None
+        self._densities: dict[Point, InputDensity] = {}
+        self._middle = Family(self.reader, [space.at(space.middle)])
+        self.frame = Gaussian.isotropic(np.zeros(self.run.dim))
+        if isinstance(density := self.density(space.middle), PosteriorDensity):
+            self.frame = Gaussian(*self.kept("frame", astuple(density.frame)))
 
     def __len__(self) -> int:
-        return len(self._remembered[0]) if self._remembered else 0
+        """The calls that it has to learn from."""
+        return min(sum(len(calls.u) for calls in self._calls()), _MOST_COUNTED * capacity(self.run.dim))
 
-    def move_to(self, point: Point) -> Run:
-        self.run.problem, self._point = self.space.at(point), point
-        return self.run
+    @property
+    def moving_evidence(self) -> list[int]:
+        """The parameters that the evidence moves with, as far as that can be followed without calls."""
+        space, needs_calls = self.space, any(evidence.calls for evidence in self._middle.evidence)
+        moving = [space.names.index(name) for name in space.moving_evidence]
+        return [parameter for parameter in moving if not (needs_calls and parameter in space.paid)]
+
+    def density(self, point: Point) -> InputDensity:
+        """The inputs given the evidence at this point. What explains the evidence is searched for at the middle."""
+        if not self._middle.evidence:
+            return PriorDensity(self.run.dim)
+        point = tuple(point[k] if k in self.moving_evidence else value for k, value in enumerate(self.space.middle))
+        if point not in self._densities:
+            family = self._middle if point == self.space.middle else Family(self.reader, [self.space.at(point)])
+            if family is self._middle:
+                family.search_evidence(self.run, self.effort)
+            family.evidence[0].regions = self._middle.evidence[0].regions
+            self._densities[point] = family.densities(self.run)[0]
+        return self._densities[point]
 
     def in_u(self, v: Array) -> Array:
-        return v if self.frame is None else unwhitened(self.frame, v)
+        """From the coordinates of the frame."""
+        return unwhitened(self.frame, v)
 
     def together(self, parts: Sequence[tuple[Point, Array]]) -> contextlib.AbstractContextManager[None]:
         """These calls go out as one batch. Within this block, those at each point are then ready."""
         return self.run.together([(self.space.at(point), u) for point, u in parts])
 
+    def margins(self, point: Point, u: Array) -> Array:
+        """By calls of the model, which are logged."""
+        setting = self.space.at(point)
+        outputs = outputs_of(self.run, self.reader, ModelCalls(setting, u))
+        self.run.call_log.add(LoggedCalls(setting, u, outputs, np.zeros(len(u), bool)), self.reader.output_layout)
+        return self.reader.margins(setting, u, outputs)
+
     def call(self, parts: Sequence[tuple[Point, Array]]) -> None:
         """For training, as far as the budget goes. A call that fails here teaches nothing, and stops nothing."""
-        parts = self.kept("training", [(point, self.in_u(v)) for point, v in parts])
-        room = np.maximum(self.run.remaining - np.cumsum([0, *(len(u) for _, u in parts)]), 0)
+        run, parts = self.run, self.kept("training", [*parts, *self.old_runs.repeats()])
+        room = np.maximum(run.remaining - np.cumsum([0, *(len(u) for _, u in parts)]), 0)
         parts = [(point, u[:most]) for (point, u), most in zip(parts, room) if len(u[:most])]
         with contextlib.suppress(BudgetExhausted), self.together(parts):
             for point, u in parts:
-                run = self.move_to(point)
                 before, run.first_failure = run.failed_calls, ""
                 with contextlib.suppress(ModelError):
-                    run.margins(u)
+                    self.margins(point, u)
                 if run.failed_calls - before == len(u) and run.problem.on_error == "raise":
                     self.broken[point] = run.first_failure
+        self.old_runs.check()
 
-    def estimate(self, point: Point, most_calls: int, mode: str | None = None, *, afresh: bool = False) -> Result:
-        """A whole run on the true model. Unless `afresh`, it starts from the calls that hold at this point."""
-        problem = self.move_to(point).problem
+    def estimate(self, point: Point, most_calls: int, mode: str | None = None) -> Result:
+        """A whole run on the true model. It starts from the calls that hold at this point."""
+        problem, self.run.later = self.space.at(point), None
         with self.run.branch(problem if mode is None else problem.mode(mode), most_calls) as run:
-            run.starts_afresh = afresh
-            if self._layout is not None:
-                run.earlier = self._remembered[2], self._remembered[3], self._layout
             result = self.campaign.result_of(run)
-        if result.posterior_points is not None:
-            self.frame = Gaussian(*self.kept("frame", astuple(posterior_frame(result))))
-        return result
+        return replace(result, warnings=self.old_runs.in_place_of(result.warnings))
 
     def failures(self, last: Result) -> tuple[FailedCalls | None, tuple[str, ...]]:
         """The question's failed calls, with a warning if the `last` run's are not all of them."""
@@ -100,56 +139,51 @@ class Joint:
 
     def fit(self, index: float, points: Sequence[Point]) -> None:
         """For failures at about this reliability `index`, and at these `points`."""
-        u, v, rows, outputs = (part[self._remembered[-1] > 0] for part in self._remembered[:-1])
-        tried = [self._margins_at(point, u, rows, outputs) for point in (points if self.space.free else points[:1])]
-        # A free parameter can take any value for any call: by turns, the one that puts it nearest the boundary.
-        nearest = np.abs([self.run.value_of(margins) for margins in tried]).argmin(axis=0)
-        chosen, v = np.where(np.arange(len(u)) % 2, nearest, np.arange(len(u)) // 2 % len(tried)), v.copy()
-        if free := len(self.space.free):
-            v[:, -free:] = np.array([self.space.parameters(point)[-free:] for point in points])[chosen]
-        answer, far = (
-            answer_from(self.run, np.array(tried)[chosen, np.arange(len(u))]),
-            remoteness(u - self.in_u(0 * u[:1]), index),
-        )
-        batch = Batch.of(v, Role.TRAINING)._replace(roles=np.where(far <= np.median(far), Role.TRAINING, Role.PROBE))
-        calls = Calls.none(v.shape[1]).with_rows(batch, answer)
+        parts = [self._training_rows(calls, points) for calls in self._calls()]
+        u, coordinates, margins = map(np.concatenate, zip(*parts))
+        far, g = remoteness(u - self.frame.mean, index), self.reader.value(margins)
+        rows = thinned(np.flatnonzero(~self.reader.is_refused(g)), _MOST_COUNTED * capacity(self.run.dim))
+        rows = rows[training_rows(far[rows] <= np.median(far[rows]), coordinates.shape[1])]
+        values = learnable(margins[np.ix_(rows, used_columns(self.reader.system))])
+        training = TrainingData(coordinates[rows], values, g[rows], far[rows], far[rows] <= np.median(far[rows]))
         with one_thread():
-            self._surrogate = Surrogate(self._features, calls, v[:0], index, self._surrogate)
+            features = self.space.chart(points[0]).features
+            self._process = fit_process(features, training, self.reader.system, coordinates[:0], self._process)
 
     def at(self, point: Point, mode: str | None = None) -> Slice:
-        assert self._surrogate is not None
-        return Slice(self._surrogate, self.space, point, mode, self.frame)
+        assert self._process is not None
+        system = self.reader.system
+        whole = KrigingSurrogate(self._process, self.space.chart(point), self.run.dim, system, used_columns(system))
+        return Slice(whole, mode, self.frame)
 
-    def prediction(self, point: Point, mode: str | None = None) -> Prediction | None:
+    def prediction(self, point: Point, mode: str | None, density: InputDensity) -> Prediction | None:
+        steps, surrogate = Steps.of(self.space.at(point).inputs).about(density.centre), self.at(point, mode).surrogate
         with one_thread():
-            steps = Steps.of(self.space.at(point).inputs)
-            return prediction_of(self.run.rng, self.at(point, mode), steps, np.zeros((0, self.run.dim)), None)
+            return predict_failure(self.run.rng, surrogate, density, steps, np.zeros((0, self.run.dim)), None)
 
-    def _margins_at(self, point: Point, u: Array, rows: Array, outputs: Array) -> Array:
-        """With the free parameters at this point's values."""
-        run, labels = copy.copy(self.run), self.run.problem.row_layout().labels
-        run.observer, rows = None, rows.copy()
-        for i in self.space.free:
-            rows[:, labels.index(self.space.names[i])] = point[i]
-        # The rows of one batch share their parameters.
-        groups = np.unique(rows[:, run.problem.inputs.size :], axis=0, return_inverse=True)[1].ravel()
-        order = np.argsort(groups, kind="stable")
-        parts = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
-        margins = np.vstack([run.margins_from(u[p], rows[p], Evaluation(outputs[p], self._layout)) for p in parts])
-        self.run.system = self.run.system or run.system
-        return margins[np.argsort(order)]
+    def _calls(self) -> list[_CallsAtPoint]:
+        """Those of the question that lie within the space. Evidence may have called the model elsewhere."""
+        found = []
+        for entry in (*self.old_runs.calls, *self.run.call_log.entries):
+            point = self.space.point_of(entry.setting)
+            is_usable = whole_rows(entry.outputs) | (self.run.problem.on_error != "raise")
+            if point is not None and is_usable.any():
+                found.append(_CallsAtPoint(point, entry.u[is_usable], entry.outputs[is_usable]))
+        return found
 
-    def _remember(self, u: Array, rows: Array, calls: Evaluation) -> None:
-        is_whole = ~np.isnan(calls.values).any(axis=1) | (self.run.problem.on_error != "raise")
-        if not len(kept := np.flatnonzero(is_whole)[:_MOST_OF_A_BATCH]):
-            return
-        u, rows, is_here = u[kept], rows[kept], np.ones(len(kept))
-        if self.run.problem.evidence:
-            is_here = floats(np.isclose(rows, self.space.at(self._point).model_rows(u), 1e-9, 0).all(axis=1))
-        new = [u, self.space.coordinates(u, self._point), rows, calls.values[kept], is_here]
-        self._layout = calls.layout
-        parts = [np.concatenate(pair) for pair in zip(self._remembered, new)] or new
-        places = np.column_stack([np.round(parts[1] / _DISTINCT), parts[-1]])
-        kept = np.sort(np.unique(places, axis=0, return_index=True)[1])
-        kept = thinned(kept, _MOST_REMEMBERED * capacity(self.run.dim))
-        self._remembered = [part[kept] for part in parts]
+    def _training_rows(self, calls: _CallsAtPoint, points: Sequence[Point]) -> tuple[Array, Array, Array]:
+        """Their u, their coordinates and their margins.
+
+        A free parameter can take any value for any call. By turns it takes that of each of the `points`, and the one
+        that puts the call nearest the boundary.
+        """
+        space, rows = self.space, np.arange(len(calls.u))
+        tried = [
+            tuple(point[k] if k in space.free else value for k, value in enumerate(calls.point))
+            for point in (points if space.free else points[:1])
+        ]
+        margins = floats([self.reader.margins(space.at(point), calls.u, calls.outputs) for point in tried])
+        coordinates = floats([space.chart(point).coordinates(calls.u) for point in tried])
+        nearest = np.abs([self.reader.value(at_point) for at_point in margins]).argmin(axis=0)
+        chosen: Indices = np.where(rows % 2, nearest, (rows // 2 + len(rows)) % len(tried))
+        return calls.u, coordinates[chosen, rows], margins[chosen, rows]

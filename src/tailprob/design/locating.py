@@ -4,23 +4,30 @@ A target becomes a cheap constraint: no margin may be negative at its worst poin
 The sphere's radius is then tuned until the surrogate's sampled index is the target, so no first-order error is left.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special, stats
 
 from tailprob.basics.arrays import Array, floats
+from tailprob.design.crossings import spread_over
 from tailprob.design.joint import Joint
-from tailprob.design.slices import WorstPoints, integral_of
-from tailprob.design.space import Point
-from tailprob.errors import ConvergenceError
-from tailprob.methods.auto.learning import most_doubtful
-from tailprob.methods.auto.prediction import Prediction
-from tailprob.methods.auto.tuning import PAYBACK, USUAL_CV
+from tailprob.design.slices import WorstPoints
+from tailprob.engine.density import InputDensity
+from tailprob.engine.estimators.margin_distribution import margin_distribution
+from tailprob.engine.running.forecast import usual_cost
+from tailprob.engine.stages.training_points import most_uncertain
+from tailprob.engine.surrogates.prediction import Prediction
+from tailprob.engine.tuning import PAYBACK, USUAL_CV
+from tailprob.errors import ConvergenceError, InputError
 from tailprob.models.blas import one_thread
 from tailprob.problems.system import check_mode
+from tailprob.proposals.base import Mixture
+from tailprob.questions.space import Point
+from tailprob.sampling.run import Cost
 
 _MOST_ROUNDS, _TUNINGS = 30, 4
 _LEAST_CALLS, _GROWTH = 12, 0.25  # in a round; and of the calls so far
@@ -32,11 +39,17 @@ _NEARBY = 1.5  # in the index: a target that is exceeded by more is not trained 
 _FAR = 4.0  # standard deviations past a target's sphere: with no failure out to there, its index is not sampled
 _MOST_TUNED = 1.0  # of a radius, in one step
 _JITTER = 0.04  # of each range, which shows the surrogate the slopes by the parameters
+_USUAL_ROUNDS = 4  # of locating, for a forecast
+_EVIDENCE_VALUES = 5  # of each parameter that the evidence moves with, at which its effect on the index is taken
 
 
 @dataclass
 class Goal:
-    """`bias` is the true index less the surrogate's, where a run has shown one. `index` includes it."""
+    """`bias` is the true index less the surrogate's, where a run has shown one. `index` includes it.
+
+    Where the evidence moves with a parameter, `gains` has some values of that parameter, and what the evidence adds to
+    the index at each. The sphere shrinks by as much.
+    """
 
     mode: str | None
     target: float
@@ -46,6 +59,10 @@ class Goal:
     reserve: float = math.inf
     worst: WorstPoints | None = None
     prediction: Prediction | None = None
+    gains: dict[int, tuple[Array, Array]] = field(default_factory=dict)
+
+    def radius_at(self, point: Point) -> float:
+        return self.radius - sum(float(np.interp(point[k], *table)) for k, table in self.gains.items())
 
     @property
     def binds(self) -> bool:
@@ -72,8 +89,9 @@ class Locator:
         self.goals = [Goal(mode, target, target) for mode, target in targets.items()]
         self.point, self.rounds, self.has_stalled = admit(joint.space.middle), 0, False
         joint.run.decisions.depend_on(targets)
+        self._note_forecast()
         self._make_first_design()
-        system = joint.run.system
+        system = joint.reader.system
         for mode in filter(None, targets):
             check_mode(mode, system.names if system and system.has_modes else ())
 
@@ -82,9 +100,12 @@ class Locator:
         for _ in range(_MOST_ROUNDS):
             self.rounds += 1
             joint.run.announce(f"locating the design, round {self.rounds}")
+            self._note_forecast()
             self._fit()
             for _ in range(_TUNINGS):
                 with one_thread():
+                    for goal in self.goals:
+                        self._follow_evidence(goal)
                     self.point = choose()
                     is_on_target = all([self._tune(goal) for goal in self.goals])  # noqa: C419
                 if is_on_target or not self._is_known:
@@ -116,7 +137,7 @@ class Locator:
 
     def reserves(self, goal: Goal, point: Point) -> Array:
         surrogate = self.joint.at(point, goal.mode)
-        goal.worst = surrogate.worst_points(goal.radius, goal.worst)
+        goal.worst = surrogate.worst_points(goal.radius_at(point), goal.worst)
         return surrogate.reserves(goal.worst)
 
     @property
@@ -126,18 +147,47 @@ class Locator:
 
     def held_reserves(self, point: Point, held: Held | None = None) -> Array:
         """At these worst points, or at the latest."""
-        goals, worsts = zip(*(held or self.held))
-        u = np.vstack([np.pad(worst.u, [(1, 0), (0, 0)]) for worst in worsts])
-        parts = np.split(self.joint.at(point).all_margins(u), np.cumsum([len(worst.u) + 1 for worst in worsts]))
-        own = zip(goals, worsts, parts)
-        return np.concatenate([self.joint.at(point, goal.mode).reserves_from(worst, part) for goal, worst, part in own])
+        held = [(goal, worst._replace(radius=goal.radius_at(point))) for goal, worst in held or self.held]
+        v = np.vstack([np.pad(worst.v, [(1, 0), (0, 0)]) for _, worst in held])
+        parts = np.split(self.joint.at(point).all_margins(v), np.cumsum([len(worst.v) + 1 for _, worst in held]))
+        return np.concatenate(
+            [self.joint.at(point, goal.mode).reserves_from(worst, part) for (goal, worst), part in zip(held, parts)]
+        )
 
     def index_at(self, goal: Goal, point: Point) -> tuple[float, Prediction | None]:
-        """The surrogate's."""
-        if (prediction := self.joint.prediction(point, goal.mode)) is None:
+        """The surrogate's index, given the evidence as it is at this point."""
+        return self._index(goal, point, self.joint.density(point))
+
+    def _index(self, goal: Goal, point: Point, density: InputDensity) -> tuple[float, Prediction | None]:
+        if (prediction := self.joint.prediction(point, goal.mode, density)) is None:
             return math.inf, None
-        probability = integral_of(self._rng, prediction).probabilities[0] or math.exp(prediction.log_probability)
-        return -float(special.ndtri(min(probability, 1 - 1e-9))), prediction
+        proposal = Mixture.of([prediction.mixture, density.plain()], [0.9, 0.1])
+        sampled = margin_distribution(self._rng, prediction.surrogate, density, proposal, USUAL_CV, 0)
+        log_probability = prediction.log_probability if sampled is None else sampled.tally.log_mean
+        return -float(special.ndtri_exp(min(log_probability, -1e-9))), prediction
+
+    def _follow_evidence(self, goal: Goal) -> None:
+        """Takes the gains anew, for the model as it is at the present point."""
+        joint, point = self.joint, self.point
+        goal.radius, goal.gains = goal.radius_at(point), {}
+        for parameter in joint.moving_evidence:
+            bounds = joint.space.ranges[parameter]
+            spread = bounds.choices or np.linspace(bounds.low, bounds.high, _EVIDENCE_VALUES).tolist()
+            indices = {}
+            for value in sorted({*spread_over(spread, _EVIDENCE_VALUES), point[parameter]}):
+                with contextlib.suppress(InputError):  # the evidence may be impossible at some values
+                    density = joint.density((*point[:parameter], value, *point[parameter + 1 :]))
+                    indices[value] = min(self._index(goal, point, density)[0], goal.target + _FAR)
+            if point[parameter] in indices:
+                goal.gains[parameter] = (
+                    floats(list(indices)),
+                    floats(list(indices.values())) - indices[point[parameter]],
+                )
+
+    def _note_forecast(self) -> None:
+        joint, rounds = self.joint, max(_USUAL_ROUNDS - self.rounds, 1)
+        last_run = usual_cost(joint.run.dim, joint.batch_size, joint.effort.probes)
+        joint.run.later = Cost(last_run.calls + rounds * max(_LEAST_CALLS, joint.batch_size), last_run.rounds + rounds)
 
     @property
     def _is_known(self) -> bool:
@@ -159,13 +209,14 @@ class Locator:
         """Whether the goal needed no tuning."""
         goal.reserve = float(self.reserves(goal, self.point).min())
         surrogate = self.joint.at(self.point, goal.mode)
-        is_far = surrogate.reserves(surrogate.worst_points(max(goal.radius, goal.target) + _FAR, goal.worst)).min() > 0
+        farthest = max(goal.radius_at(self.point), goal.target) + _FAR
+        is_far = surrogate.reserves(surrogate.worst_points(farthest, goal.worst)).min() > 0
         index, goal.prediction = (math.inf, None) if is_far and goal.reserve > 0 else self.index_at(goal, self.point)
         goal.index = index + goal.bias
         miss = goal.target - goal.index
         if self.joint.space.is_discrete.all() and goal.prediction and abs(miss) < _NEARBY:
             # No choice lies on the target, so the radius is set by this one's distance from it.
-            step = self._radius_of_zero(goal) + miss - goal.radius
+            step = self._radius_of_zero(goal) + miss - goal.radius_at(self.point)
             goal.radius += float(np.clip(step, -_MOST_TUNED, _MOST_TUNED))
             return abs(step) < 2 * _ON_TARGET
         if abs(miss) < _ON_TARGET or (miss < 0 and not goal.binds) or (miss > 0 and goal.is_missed):
@@ -190,7 +241,7 @@ class Locator:
         for shares in stats.qmc.LatinHypercube(len(joint.space.names), rng=self._rng).random(count):
             u = self._rng.standard_normal((rows, dim))
             u[rows // 2 :] *= 1 + min(1, 6 / dim) ** 0.5
-            parts.append((self._admit(joint.space.scaled(shares)), u))
+            parts.append((self._admit(joint.space.scaled(shares)), joint.in_u(u)))
         joint.call(parts)
         if len(joint) < 4:
             reason = (
@@ -213,10 +264,10 @@ class Locator:
         for goal in goals:
             assert goal.worst is not None
             shape = count, joint.run.dim
-            about_worst = np.resize(goal.worst.u, shape) + self._rng.standard_normal(shape)
+            about_worst = joint.in_u(np.resize(goal.worst.v, shape) + self._rng.standard_normal(shape))
             is_near = goal.prediction is not None and abs(goal.index - goal.target) < _NEARBY
             parts.append(
-                most_doubtful(self._rng, goal.prediction, count) if goal.prediction and is_near else about_worst
+                most_uncertain(self._rng, goal.prediction, count) if goal.prediction and is_near else about_worst
             )
         u = self._rng.permutation(np.vstack(parts))
         points = [self.point, *self._about(self.point, min(len(joint.space.paid) * 2, len(u) // 2), _JITTER)]
@@ -224,6 +275,6 @@ class Locator:
         if self.rounds <= 2:  # the rest of the ranges may hold another answer
             for shares in stats.qmc.LatinHypercube(len(self.point), rng=self._rng).random(4):
                 point = self._admit(joint.space.scaled(np.round(shares * 6) / 6))
-                worst = [joint.at(point, goal.mode).worst_points(goal.radius).u[:2] for goal in goals]
-                calls.append((point, np.vstack(worst)))
+                worst = [joint.at(point, goal.mode).worst_points(goal.radius_at(point)).v[:2] for goal in goals]
+                calls.append((point, joint.in_u(np.vstack(worst))))
         joint.call(calls)

@@ -14,10 +14,8 @@ from tailprob.design.crossings import JUMP, brackets, narrowed
 from tailprob.design.descent import Descent
 from tailprob.design.joint import Joint
 from tailprob.design.locating import Goal, Locator
-from tailprob.design.ranges import Bounds, checked_range
 from tailprob.design.scanning import SCANNED, Scanner
 from tailprob.design.side_constraints import Constraint, SideConstraints, of_design
-from tailprob.design.space import Point, Space
 from tailprob.design.targets import Target, TargetNotMet, described, design_problem, index_range, indices_from
 from tailprob.errors import InputError
 from tailprob.estimates import Estimate
@@ -27,6 +25,8 @@ from tailprob.models.definitions import number_in
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.models.fingerprint import code_identity
 from tailprob.problems.problem import Problem
+from tailprob.questions.ranges import Bounds, checked_range
+from tailprob.questions.space import Point, Space
 from tailprob.result import Result, Status
 
 MOST_PARAMETERS = 10
@@ -70,10 +70,7 @@ def optimize(
     with opened(problem, method, **options) as campaign:
         given = (cost, *constraints) if problem.model.is_offline else ()
         campaign.run.decisions.depend_on([own if isinstance(own, str) else code_identity("", own) for own in given])
-        joint = Joint(campaign, space)
-        if problem.evidence:
-            joint.estimate(sides.admitted(space.middle), joint.run.remaining // 4)
-        return _Optimizer(joint, price, sides, targets).optimum()
+        return _Optimizer(Joint(campaign, space), price, sides, targets).optimum()
 
 
 class _Trial(NamedTuple):
@@ -98,8 +95,10 @@ class _Optimizer:
 
     def optimum(self) -> Optimum:
         trial, is_hopeless = self._by_surrogate()
-        is_off = bool(self._contradicted(trial))
-        if (is_off or self._space.is_discrete.any()) and trial.result.probability:
+        # Where no goal binds, the descent may have stalled short of a cheaper design.
+        is_off = bool(self._contradicted(trial)) or not any(goal.binds for goal in self._goals)
+        # A scan reads the model's margins alone, so it is blind to evidence that moves with the design.
+        if (is_off or self._space.is_discrete.any()) and trial.result.probability and not self._space.moving_evidence:
             with contextlib.suppress(BudgetExhausted):
                 self._by_scanning(trial, is_off)
         met = [own for own in self._trials.values() if not own.missed(self._goals) and self._is_confirmed(own)]

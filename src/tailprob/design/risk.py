@@ -84,16 +84,19 @@ def risk_under(x: Array, results: Sequence[Result], hazard: Hazard) -> Risk:
         if len(curve.x) > 2
         else [ways[0], *(np.where(places < curve.x[0], ways[0] + 0.3 * (w - ways[0]), w) for w in ways[2:3])]
     )
-    usual = masses(straight)
+    onset, *other_onsets = _onsets(x, results, curve, places, ways[0])
+    usual = masses(straight) * onset
     parts = usual * special.ndtr(ways[0])
     rate = float(parts.sum())
-    shifts = [np.log(masses(own) @ special.ndtr(ways[0]) / rate) for own in hazards]
+    shifts = [np.log(masses(joined) * onset @ special.ndtr(ways[0]) / rate) for joined in hazards]
     bends = [np.log(usual @ special.ndtr(way) / rate) for way in ways]
+    bends += [np.log(masses(straight) * other @ special.ndtr(ways[0]) / rate) for other in other_onsets]
     noise = _noise(curve, places, usual, is_log) - np.log(rate)
     low = noise[0] + _CAUTION * (min(shifts) + min(bends))
     high = noise[1] + _CAUTION * (max(shifts) + max(bends))
+    swept = (x.min() if other_onsets else curve.x[0], curve.x[-1])
     beyond, past_table = (
-        float(parts[(places < own[0]) | (places > own[-1])].sum() / rate) for own in (curve.x, levels)
+        float(parts[(places < known[0]) | (places > known[-1])].sum() / rate) for known in (swept, levels)
     )
     risk = Risk(rate, (rate * float(np.exp(min(low, 0))), rate * float(np.exp(max(high, 0)))), beyond)
     left_out = f"The sweep has no usable probability at {', '.join(f'{value:g}' for value in unused)}."
@@ -111,6 +114,7 @@ def _suits_logarithms(x: Array, results: Sequence[Result], hazard: Hazard) -> bo
 
 def _fragility(x: Array, results: Sequence[Result], is_log: bool) -> tuple[_Curve, list[float]]:
     rows = [i for i in np.unique(x, return_index=True)[1].tolist() if x[i] > 0 or not is_log]
+    rows = [i for i in rows if not _is_zero(results[i])]
     unused = [float(x[i]) for i in rows if results[i].status == Status.UNRELIABLE or not results[i].probability]
     rows = [i for i in rows if x[i] not in unused]
     bands = floats(
@@ -127,6 +131,29 @@ def _fragility(x: Array, results: Sequence[Result], is_log: bool) -> tuple[_Curv
     # Where failure is all but certain, the curve goes on as it was, but no lower than the samples allow.
     scores = np.where(is_told, scores, np.maximum(lows, _joined(x[rows][is_told], scores[is_told], x[rows], is_log)))
     return _Curve(x[rows], scores, np.where(is_told, errors, 0)), unused
+
+
+def _is_zero(result: Result) -> bool:
+    """Whether failure is ruled out, as by evidence that this level was survived."""
+    return not result.probability and result.status in (Status.CONVERGED, Status.APPROXIMATE)
+
+
+def _onsets(x: Array, results: Sequence[Result], curve: _Curve, places: Array, scores: Array) -> list[Array]:
+    """Factors on the fragility at the `places`, which make it 0 up to the last level that is known to be safe.
+
+    From some level between that one and the next, it rises along a line. The first factor takes that level from the
+    slope beyond, and the others take the two ends.
+    """
+    safe = [value for value, result in zip(x.tolist(), results) if _is_zero(result) and value < curve.x[0]]
+    if not safe:
+        return [np.ones(len(places))]
+    (first, second), (low, high) = curve.x[:2], special.ndtr(curve.scores[:2])
+    likeliest = max(first - low * (second - first) / max(high - low, 1e-300), max(safe))
+    factors = []
+    for start in (likeliest, max(safe), first):
+        line = low * np.clip((places - start) / max(first - start, 1e-300), 0, 1)
+        factors.append(np.where(places < first, np.minimum(line / np.maximum(special.ndtr(scores), 1e-300), 1), 1))
+    return factors
 
 
 def _edges(curve: _Curve, levels: Array, is_log: bool) -> Array:

@@ -15,9 +15,9 @@ from tailprob.analysis.design_values import design_direction
 from tailprob.basics.arrays import Array, floats, unit_rows
 from tailprob.design.joint import Joint
 from tailprob.design.locating import Goal
-from tailprob.design.space import Point
 from tailprob.errors import InputError, ModelError
 from tailprob.estimates import Estimate
+from tailprob.questions.space import Point
 from tailprob.result import Result
 
 SCANNED = 49  # values along an interval
@@ -69,16 +69,17 @@ class Scanner:
         return floats([[self._seen[point, *key] for key in keys] for point in points]).reshape(len(points), len(rays))
 
     def _read(self, point: Point, u: Array, rays: Sequence[_Ray]) -> list[float]:
-        run = self._joint.move_to(point)
+        reader = self._joint.reader
         try:
-            g, modes = run.assess(u, np.ones(len(u), bool))
+            margins = self._joint.margins(point, u)
         except ModelError:
             return [math.nan] * len(rays)
-        excesses = []
+        g, modes, excesses = reader.value(margins), reader.modes(margins), []
         for row, ray in zip(range(0, len(u), 2), rays):
             mode = self._goals[ray.goal].mode
-            own = (g if mode is None or run.system is None else modes[:, run.system.names.index(mode)])[row : row + 2]
-            excesses.append(math.nan if run.is_refused(own).any() else _root(*own.tolist()))
+            values = g if mode is None or reader.system is None else modes[:, reader.system.names.index(mode)]
+            pair = values[row : row + 2]
+            excesses.append(math.nan if reader.is_refused(pair).any() else _root(*pair.tolist()))
         return excesses
 
 

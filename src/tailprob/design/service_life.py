@@ -1,16 +1,18 @@
 """What `lifetime` returns, and its files."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import special
 
 from tailprob.basics import records
 from tailprob.basics.arrays import Array, floats
+from tailprob.basics.records import added_later
 from tailprob.basics.text_tables import TextTable, format_log
 from tailprob.design.answers import Answer, figures_of, warning_lines
+from tailprob.design.curves import annual_results
 from tailprob.design.targets import indices_from
 from tailprob.errors import InputError
 from tailprob.files.tables import write_table
@@ -19,6 +21,7 @@ from tailprob.problems.failed_calls import FailedCalls
 from tailprob.result import Result, Status
 
 _ROWS_SHOWN = 25
+_MOST_YEARS = 2500  # that are each judged against a target
 
 
 class Deadline(float):
@@ -55,13 +58,14 @@ class Deadline(float):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Lifetime(Answer):
-    """At each of the `times`, the probability of failure by then, and in that step given survival until then.
+    """At each of the `times`, the probability of failure by then, and in the last unit of time if it stood till then.
 
-    Both are given the evidence, and that the time `survived` was. A probability that is too small to matter has an
-    upper bound only, and the status `approximate`. `result` is that of the whole span, with its warnings.
+    `per_step` is likewise for one step. All are given the evidence, and that the time `survived` was. A probability
+    that is too small to matter has an upper bound only, and the status `approximate`. `result` is that of the whole
+    span, with its warnings.
     """
 
-    stored_as: ClassVar[tuple[str, int]] = "tailprob-lifetime", 1
+    stored_as: ClassVar[tuple[str, int]] = "tailprob-lifetime", 2
     name: str | None
     times: Array
     cumulative: tuple[Result, ...]
@@ -75,6 +79,23 @@ class Lifetime(Answer):
     coarse_calls: int = 0
     target: float | None = None
     is_target_cumulative: bool = False
+    _per_step: tuple[Result, ...] | None = field(default=None, metadata=added_later)  # None where a step is one unit
+
+    @classmethod
+    def load(cls, path: FilePath) -> Self:
+        """Read what `save` or `--save` wrote. Format 1 held each step's probability as `annual`."""
+        life = super().load(path)
+        if life.step == 1 or life._per_step is not None:
+            return life
+        return replace(life, annual=annual_results(life.annual, life.step), _per_step=life.annual)
+
+    @property
+    def step(self) -> float:
+        return float(f"{self.times[0] - self.survived:.9g}")
+
+    @property
+    def per_step(self) -> tuple[Result, ...]:
+        return self._per_step or self.annual
 
     @property
     def deadline(self) -> Deadline | None:
@@ -94,44 +115,54 @@ class Lifetime(Answer):
     def time_at(
         self, *, reliability_index: float | None = None, probability: float | None = None, cumulative: bool = False
     ) -> Deadline:
-        """The last time up to which the annual probability meets a target; or else the `cumulative` one."""
+        """The last time up to which the annual probability meets a target; or else the `cumulative` one.
+
+        An annual target is judged at each whole unit of time, whatever the step.
+        """
         target = one_target(reliability_index, probability)
-        results, limit = self.cumulative if cumulative else self.annual, special.log_ndtr(-target)
-        low, high = floats([result.log_interval() for result in results]).T
+        times, results = (self.times, self.cumulative) if cumulative else self._years()
+        limit, (low, high) = special.log_ndtr(-target), floats([result.log_interval() for result in results]).T
         # A time that has a bound only is judged by that.
         logs = np.where(low > -np.inf, [result.log_probability for result in results], high)
-        times = np.append(self.survived, self.times)
-        last, surely, perhaps = (int(np.append(own > limit, True).argmax()) for own in (logs, high, low))
-        found, later = Deadline(times[last]), self.times[last:][logs[last:] <= limit]
+        last, surely, perhaps = (int(np.append(curve > limit, True).argmax()) for curve in (logs, high, low))
+        later, times = times[last:][logs[last:] <= limit], np.append(self.survived, times)
+        found = Deadline(times[last])
         found.interval = float(times[surely]), float(times[perhaps]) if perhaps < len(logs) else math.inf
         found.target, found.is_cumulative, found.span = target, cumulative, (self.survived, float(times[-1]))
         found.holds_again = float(later[0]) if len(later) else None
         return found
 
+    def _years(self) -> tuple[Array, tuple[Result, ...]]:
+        """The ends of the whole units of time and that of the life, with their annual results."""
+        end = float(self.times[-1])
+        if self.step == 1 or end - self.survived > _MOST_YEARS:
+            return self.times, self.annual
+        ends = np.unique([*range(math.floor(self.survived) + 1, math.floor(end) + 1), end])
+        return ends, annual_results(self.per_step, self.step, ends - self.survived)
+
     def to_dict(self) -> dict[str, Any]:
         def figures(result: Result) -> dict[str, Any]:
-            names = ("probability", "std_error", "reliability_index", "status")
+            names = ("probability", "std_error", "reliability_index", "status", "search")
             return {name: getattr(result, name) for name in names} | {"interval": result.interval()}
 
-        curves = {name: [figures(own) for own in getattr(self, name)] for name in ("cumulative", "annual")}
-        own = {
-            name: getattr(self, name)
-            for name in ("name", "times", "survived", "renewed", "status", "warnings", "calls")
-        }
+        curves = {name: list(map(figures, getattr(self, name))) for name in ("cumulative", "annual", "per_step")}
+        names = ("name", "times", "step", "survived", "renewed", "status", "warnings", "calls")
+        fields = {name: getattr(self, name) for name in names}
         whole = {name: getattr(self.result, name) for name in ("method", "seed", "explanation", "search", "settings")}
-        own["deadline"] = None if self.deadline is None else self.deadline.to_dict()
-        return dict(records.plain(own | curves | whole | self._failures()))
+        fields["deadline"] = None if self.deadline is None else self.deadline.to_dict()
+        return dict(records.plain(fields | curves | whole | self._failures()))
 
     def to_csv(self, path: FilePath) -> None:
-        """A row for each time: both probabilities and their indices, with their intervals."""
+        """A row for each time: the probabilities and their indices, with their intervals.
+
+        That of one step has columns where a step is not one unit of time.
+        """
         figures = ("probability", "low", "high", "index", "index_low", "index_high", "status")
-        header = [
-            self.name or "time",
-            *(f"{curve}_{figure}" for curve in ("annual", "cumulative") for figure in figures),
-        ]
+        curves = ("annual", "cumulative") if self.step == 1 else ("annual", "cumulative", "per_step")
+        header = [self.name or "time", *(f"{curve}_{figure}" for curve in curves for figure in figures)]
         rows = (
-            [time, *(cell for result in pair for cell in (*figures_of(result), result.status.value))]
-            for time, *pair in zip(self.times.tolist(), self.annual, self.cumulative)
+            [time, *(cell for result in results for cell in (*figures_of(result), result.status.value))]
+            for time, *results in zip(self.times.tolist(), *(getattr(self, curve) for curve in curves))
         )
         write_table(path, header, rows)
 

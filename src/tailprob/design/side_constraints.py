@@ -11,10 +11,10 @@ from scipy import optimize
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, Rng, floats, squared_norms
 from tailprob.basics.formula import Formula
-from tailprob.design.space import Point, Space
 from tailprob.design.targets import described
 from tailprob.errors import InputError, TailprobError
 from tailprob.models.arguments import keywords_of
+from tailprob.questions.space import Point, Space
 
 Constraint = str | Callable[..., float | bool]
 _TRIED, _HALVINGS = 2000, 40  # random designs, to find allowed ones; and steps to the edge of those

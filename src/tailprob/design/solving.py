@@ -1,7 +1,6 @@
 """The value of one parameter at which a target is met."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Sequence
 from typing import Unpack
@@ -16,9 +15,7 @@ from tailprob.design.crossings import JUMP, Crossing, brackets, narrowed, spread
 from tailprob.design.direct import Direct, solve_directly
 from tailprob.design.joint import Joint
 from tailprob.design.locating import Locator
-from tailprob.design.ranges import Bounds, checked_range
 from tailprob.design.scanning import SCANNED, Scanner
-from tailprob.design.space import Point, Space
 from tailprob.design.targets import (
     TargetNotMet,
     design_problem,
@@ -34,6 +31,8 @@ from tailprob.methods.base import Method
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.problems.excursion import Excursion
 from tailprob.problems.problem import Problem
+from tailprob.questions.ranges import Bounds, checked_range
+from tailprob.questions.space import Point, Space
 from tailprob.result import Result, Status
 
 _SCANNED = 13  # values at which the surrogate is asked for a change of sign
@@ -69,12 +68,7 @@ def solve(
         return solve_directly(problem, parameter, bounds, targets[None], method, **options)
     problem = design_problem(problem, [parameter])
     with opened(problem, method, **options) as campaign:
-        joint = Joint(campaign, Space(problem, {parameter: bounds}))
-        if not problem.evidence:
-            return _Solver(joint, targets[None]).solution()
-        run_at = functools.cache(lambda value: joint.estimate((value,), joint.run.remaining // 3))
-        root = root_by_runs(run_at, parameter, bounds, targets[None])
-        return _solution(joint, root, targets[None], run_at(root.checked_at))
+        return _Solver(Joint(campaign, Space(problem, {parameter: bounds})), targets[None]).solution()
 
 
 def _solution(joint: Joint, root: Root, target: float, result: Result) -> Solution:
@@ -94,7 +88,13 @@ class _Solver:
 
     def solution(self) -> Solution:
         (value,) = self._locator.locate(self._nearest_choice if self._range.choices else self._lowest_root)
-        return (None if self._range.choices else self._by_secants(value)) or self._by_scanning(value)
+        solution = None if self._range.choices else self._by_secants(value)
+        # A scan reads the model's margins alone, so it is blind to evidence that moves with the parameter.
+        return solution or (self._by_runs() if self._joint.space.moving_evidence else self._by_scanning(value))
+
+    def _by_runs(self) -> Solution:
+        root = root_by_runs(self._estimate, self._name, self._range, self._goal.target)
+        return _solution(self._joint, root, self._goal.target, self._estimate(root.checked_at))
 
     def _by_secants(self, value: float) -> Solution | None:
         """From the surrogate's value. None once a run has not halved the miss, as it would if the index were smooth."""
@@ -116,6 +116,8 @@ class _Solver:
 
     def _has_lower_root(self, value: float, slope: float) -> bool:
         """Whether one batch finds a lower value clearly on the other side of the target than this slope says."""
+        if self._joint.space.moving_evidence:
+            return False
         values = np.linspace(self._low, value, -(-self._joint.batch_size // 2), endpoint=False).tolist()
         with contextlib.suppress(BudgetExhausted):
             excesses = Scanner(self._joint, [self._goal]).excesses([(own,) for own in values])

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from tailprob.basics.arrays import Array, floats, log_normal_density
 from tailprob.errors import InputError
@@ -71,11 +70,7 @@ class Marginals(Block):
         return quantiles.normal_score(self.distribution, x)
 
     def to_typical_z(self, x: Array) -> Array:
-        if not self.discrete:
-            return self.to_z(x)
-        half = self.distribution.pmf(x) / 2
-        below, above = self.distribution.cdf(x) - half, self.distribution.sf(x) + half
-        return floats(np.where(below < above, 1, -1) * special.ndtri(np.minimum(below, above)))
+        return quantiles.typical_score(self.distribution, x) if self.discrete else self.to_z(x)
 
     def pull_back(self, z: Array, x: Array, gradient: Array) -> Array:
         if self.discrete:

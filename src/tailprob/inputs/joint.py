@@ -182,6 +182,14 @@ class Inputs:
         """Like `to_u`, but a discrete value maps to the middle of its step, not to the upper end."""
         return self._uncorrelated(np.hstack([block.to_typical_z(x[:, part]) for block, _, part in self._resolved(x)]))
 
+    def with_scores(self, u: Array, scores: Mapping[int, float]) -> Array:
+        """The points with these normal scores in these columns, and with every other input as it was."""
+        if not scores:
+            return u
+        z = self.correlated(u).copy()
+        z[:, list(scores)] = list(scores.values())
+        return self._uncorrelated(z)
+
     def _uncorrelated(self, z: Array) -> Array:
         for part in self._dependences:
             z[:, part.columns] = part.independent(z[:, part.columns])

@@ -129,6 +129,15 @@ def normal_score(distribution: Distribution, x: Array) -> Array:
         return score_of(distribution.logcdf(x), distribution.logsf(x))
 
 
+def typical_score(distribution: Distribution, x: Array) -> Array:
+    """A normal score that gives `x`. That of a discrete value lies in the middle of its step."""
+    if not is_discrete(distribution):
+        return normal_score(distribution, x)
+    half = distribution.pmf(x) / 2
+    below, above = distribution.cdf(x) - half, distribution.sf(x) + half
+    return floats(np.where(below < above, 1, -1) * special.ndtri(np.minimum(below, above)))
+
+
 def _steps(distribution: Distribution) -> tuple[Array, Array] | None:
     """A tabulated law's values, and the scores between them. SciPy's own 1 - cdf would lose a rare value."""
     table = getattr(distribution, "dist", None)

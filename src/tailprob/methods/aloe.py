@@ -18,7 +18,7 @@ from tailprob.problems.events import EventUnion
 from tailprob.problems.halfspaces import HalfSpaces
 from tailprob.problems.union_bounds import relative_variance_bound
 from tailprob.proposals.gaussian import ShiftedNormals, lift, on_subspace
-from tailprob.result import Result, Status
+from tailprob.result import Result
 from tailprob.sampling.average import Average
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.run import Batch, Run
@@ -49,7 +49,7 @@ class ALOE(Method):
             raise InputError('ALOE needs a HalfSpaces, an EventUnion or a Gaussian grid in DC. For others, use "auto".')
         if problem.log_probabilities.max() == -math.inf:
             run.warnings.append("None of the events can happen, so the probability is exactly 0.")
-            return run.result(-math.inf, ErrorBar(0.0, log_ceiling=math.log(math.ulp(0))), Status.CONVERGED)
+            return run.result(-math.inf, ErrorBar(0.0, log_ceiling=math.log(math.ulp(0))))
         sampler = (_HalfSpaceSampler if isinstance(problem, HalfSpaces) else _EventSampler)(self, run)
         average = Average(run, self.min_samples, checks_weights=self.within is not None)
         run.announce("sampling")
@@ -75,7 +75,7 @@ class ALOE(Method):
         if not average.tally.failures:
             run.doubts.append("No sample lay in the sub-event, so only an upper bound is known.")
             bar = ErrorBar(math.inf, log_ceiling=sampler.log_union, log_omitted=omitted, safe_draws=count)
-            return run.result(-math.inf, bar, Status.UNRELIABLE, details=details)
+            return run.result(-math.inf, bar, details=details)
         if self.within is None:
             bar = ErrorBar(max(min(average.tally.cv, cv_bound), 1e-12), float(logs.max()), ceiling, omitted)
         else:

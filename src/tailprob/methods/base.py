@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
+from tailprob.engine.running.driver import Effort
 from tailprob.result import Result
 from tailprob.sampling.run import Run
 
@@ -27,6 +28,10 @@ class Method(ABC):
         """With the size that this function gives for its own, if it has one."""
         settings: Any = self
         return replace(settings, batch_size=size_for(settings.batch_size)) if hasattr(self, "batch_size") else self
+
+    def engine_effort(self) -> Effort | None:
+        """The settings of the engine, for a method that is the engine and so can answer any question."""
+        return None
 
     @abstractmethod
     def _run(self, run: Run) -> Result: ...

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
+from tailprob.methods.active_learning import ActiveLearning
 from tailprob.methods.aloe import ALOE
-from tailprob.methods.auto.active_learning import ActiveLearning
-from tailprob.methods.auto.policy import Auto
+from tailprob.methods.automatic import Auto
 from tailprob.methods.base import Method
 from tailprob.methods.cross_entropy.icered import ICERed
 from tailprob.methods.cross_entropy.plain import CE, ICE

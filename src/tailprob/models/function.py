@@ -20,7 +20,7 @@ _SCALAR_HINT = "If the function takes one point at a time, pass vectorized=False
 
 
 class FunctionModel(Model):
-    """With `takes_all`, a function that lacks an input's name is refused. `in_jax` runs JAX in float64."""
+    """It is called with the names that it takes. `in_jax` runs JAX in float64."""
 
     def __init__(
         self,
@@ -28,7 +28,6 @@ class FunctionModel(Model):
         arguments: Arguments,
         *,
         vectorized: bool = True,
-        takes_all: bool = True,
         in_jax: bool = False,
         block: int | None = None,
     ) -> None:
@@ -38,7 +37,7 @@ class FunctionModel(Model):
         self.is_written_by_user, self.may_mix_points = True, self.block != 1
         self.crash_hint = " ".join([*_vector_hints(arguments), *[_SCALAR_HINT][not vectorized :]])
         self.takes_one_array = vectorized and not arguments.is_named and arguments.size > 1
-        self.keywords = _keywords(function, arguments, takes_all)
+        self.keywords = _keywords(function, arguments)
         self.derived = arguments.definitions.compiled(self.keywords, arguments.lengths)
         self.sees = arguments.definitions.reach(self.keywords) | (set() if arguments.is_named else {"x"})
 
@@ -121,14 +120,11 @@ def _vector_hints(arguments: Arguments) -> list[str]:
     ]
 
 
-def _keywords(function: Callable[..., Any], arguments: Arguments, takes_all: bool) -> Collection[str]:
+def _keywords(function: Callable[..., Any], arguments: Arguments) -> Collection[str]:
     """The names that the function is called with."""
     inputs = list(arguments.columns) if arguments.is_named else []
     found = keywords_of(function, [*inputs, *arguments.parameters, *arguments.definitions.texts])
     taken = [*inputs, *arguments.parameters] if found is None else found[0]
-    if takes_all:
-        used = arguments.definitions.reach(taken) | arguments.sources
-        taken += [name for name in (*inputs, *arguments.parameters) if name not in used]
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):

@@ -32,7 +32,10 @@ class StoredCall(NamedTuple):
 
 
 class Round(NamedTuple):
-    """The points that a run asked for at once. `labels` has the role, walk, move and wish for a gradient of each."""
+    """The points that a run asked for at once.
+
+    `labels` has a row for each: its role, its walk, that walk's move, whether its gradient is wanted, and its integral.
+    """
 
     options: str
     machine: str
@@ -151,14 +154,15 @@ class Store:
             self._db.execute(f"DELETE FROM points WHERE round IN (SELECT id {later})", (run, number))
             self._db.execute(f"DELETE {later}", (run, number))
             head = run, number, planned.options, planned.machine
-            own = self._db.execute("INSERT INTO rounds VALUES (NULL, ?, ?, ?, ?)", head).lastrowid
+            number_in_store = self._db.execute("INSERT INTO rounds VALUES (NULL, ?, ?, ?, ?)", head).lastrowid
             points = zip(rows_as_bytes(planned.u), planned.labels.tolist(), planned.log_weights.tolist())
-            rows = ((own, key_of(u), *labels, log_weight, u) for u, labels, log_weight in points)
-            self._db.executemany("INSERT INTO points VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+            rows = ((number_in_store, key_of(u), u, log_weight, *labels) for u, labels, log_weight in points)
+            columns = "round, draw, u, log_weight, role, walk, move, is_sloped, integral"
+            self._db.executemany(f"INSERT INTO points ({columns}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
     def round(self, run: str, number: int) -> Round | None:
         query = (
-            "SELECT options, machine, u, log_weight, role, walk, move, is_sloped FROM rounds"
+            "SELECT options, machine, u, log_weight, role, walk, move, is_sloped, integral FROM rounds"
             " JOIN points ON round = id WHERE run = ? AND number = ? ORDER BY points.rowid"
         )
         with self._translated():
@@ -243,6 +247,8 @@ class Store:
                 store_format.migrate_from_2(self._db)
             if self._pragma("user_version") == 3:
                 store_format.migrate_from_3(self._db)
+            if self._pragma("user_version") == 4:
+                store_format.migrate_from_4(self._db)
         if self._is_seldom_written:
             return
         for _ in range(100):  # SQLite does not wait for a lock when it changes the journal mode

@@ -9,7 +9,7 @@ from typing import Any
 
 from tailprob.errors import InputError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # Such a store's runs made no calls to check the model, and must replay as they were. Opening it makes a like check.
 PREDATES_CHECKS = "predates checks"
 APPLICATION_ID = 0x7461696C  # "tail"
@@ -28,7 +28,7 @@ _ROUNDS = (
     "CREATE INDEX calls_by_draw ON calls (draw)",
 )
 # A row of `headers` names the numbers in `asked.x` or in `own_runs.numbers`. An asked call's result is among the calls.
-# `decisions` are those of a question's steps that are no rounds of the automatic method.
+# `decisions` are the choices of an outer search, such as the next design to try.
 _EXCHANGE = (
     "CREATE TABLE headers (id INTEGER PRIMARY KEY, names TEXT NOT NULL UNIQUE)",
     "CREATE TABLE asked (id INTEGER PRIMARY KEY, batch INTEGER NOT NULL, header INTEGER NOT NULL, u BLOB NOT NULL,"
@@ -63,6 +63,13 @@ def create(db: sqlite3.Connection) -> None:
     db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
     migrate_from_2(db)
     migrate_from_3(db)
+    migrate_from_4(db)
+
+
+def migrate_from_4(db: sqlite3.Connection) -> None:
+    """Format 4 kept the rounds of plain estimates only, whose points all belong to one integral."""
+    db.execute("ALTER TABLE points ADD COLUMN integral INTEGER NOT NULL DEFAULT 0")
+    db.execute("PRAGMA user_version = 5")
 
 
 def migrate_from_3(db: sqlite3.Connection) -> None:

@@ -104,15 +104,11 @@ class AuditedModel(CountedModel):
             yield
 
     def _finish_check(self, first: tuple[Problem, Array, Array], *, is_echoed: bool) -> None:
-        (problem, u, outputs), own = first, self.problem
-        evaluate, self.problem = functools.partial(self._unchecked, own.model), problem
-        try:
-            with self.checking():
-                echoes = audit.echoes(u, outputs)
-                if len(echoes) and (not is_echoed or audit.differs(u, outputs, evaluate(echoes))):
-                    self._repeat(own.model, u, outputs)
-        finally:
-            self.problem = own
+        (setting, u, outputs), model = first, self.problem.model
+        with self.at(setting), self.checking():
+            echoes = audit.echoes(u, outputs)
+            if len(echoes) and (not is_echoed or audit.differs(u, outputs, self._unchecked(model, echoes))):
+                self._repeat(model, u, outputs)
 
     def evaluate_gradient(self, model: Model, u: Array, extra: Array | None = None) -> Array:
         slopes = super().evaluate_gradient(model, u, extra)

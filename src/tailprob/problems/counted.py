@@ -13,7 +13,8 @@ from tailprob.models.base import Model
 from tailprob.models.evaluator import Evaluation, Evaluator
 from tailprob.models.outputs import Layout
 from tailprob.problems import differences
-from tailprob.problems.budget import HUGE, Budget, filled
+from tailprob.problems.budget import Budget, filled
+from tailprob.problems.call_log import CallLog
 from tailprob.problems.gates import ANY
 from tailprob.problems.limit_states import Margins
 from tailprob.problems.problem import Problem
@@ -38,9 +39,7 @@ class CountedModel(Budget):
         self.threshold = 0.0  # methods see g - threshold
         self.has_gradient = problem.gradient_model is not None
         self.system: System | None = None  # known once a call has worked
-        self.observer: Callable[[Array, Array, Evaluation], None] | None = None  # sees each batch's u, x and outputs
-        self.earlier: tuple[Array, Array, Layout] | None = None  # rows and outputs to learn from, as from a store
-        self.starts_afresh = False  # then it learns neither from those nor from a store
+        self.call_log = CallLog()  # what later runs of the same question may learn from
         self._outputs: Layout | None = None
         self._margins: Margins | None = None
         self._recent = Recent()
@@ -96,25 +95,26 @@ class CountedModel(Budget):
             return np.empty((0, self.system.layout.width if self.system else 1))
         return self._paid(self.problem.model, u, None, strict, self._margins_of)
 
+    def outputs(self, setting: Problem, u: Array, strict: Mask | None = None) -> Evaluation:
+        """The model's raw outputs at these points, with the parameters and the inputs of `setting`."""
+        evaluations: list[Evaluation] = []
+
+        def read(u: Array, x: Array, calls: Evaluation) -> tuple[Array, Mask]:
+            evaluations.append(calls)
+            return self._margins_of(u, x, calls)
+
+        with self.at(setting):
+            self._paid(setting.model, u, None, strict, read)
+        return evaluations[0]
+
     @contextlib.contextmanager
-    def keeping_calls(self) -> Iterator[None]:
-        """The calls within this block become the `earlier` ones."""
-        kept: list[tuple[Array, Evaluation]] = []
-        self.observer = lambda u, x, calls: kept.append((x, calls))
+    def at(self, setting: Problem) -> Iterator[None]:
+        """Within this block, the model is called with the parameters and the inputs of `setting`."""
+        problem, self.problem = self.problem, setting
         try:
             yield
         finally:
-            self.observer = None
-        if kept and (layout := kept[-1][1].layout):
-            self.earlier = np.vstack([x for x, _ in kept]), np.vstack([calls.values for _, calls in kept]), layout
-
-    def margins_from(self, u: Array, x: Array, calls: Evaluation) -> Array:
-        """The margins of calls that were made before."""
-        return floats(np.clip(self._margins_of(u, x, calls)[0], -HUGE, HUGE))
-
-    def value_of(self, margins: Array) -> Array:
-        """g, as `explore` gives it."""
-        return self.judge(margins if self.system is None else self.system.modes(margins)).g
+            self.problem = problem
 
     @contextlib.contextmanager
     def only(self, mode: str) -> Iterator[None]:
@@ -216,8 +216,6 @@ class CountedModel(Budget):
         if result.layout is None:
             return filled(result, 1)
         problem, margins, layout = self.problem, result.values, result.layout
-        if self.observer is not None:
-            self.observer(u, x, result)
         if self._outputs is None:
             self._margins = None if problem.limit_states is None else Margins(problem.limit_states, layout)
             self._outputs = layout

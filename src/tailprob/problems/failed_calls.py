@@ -116,12 +116,17 @@ class FailureLog:
             new = _Spread(len(rows), reasons[rows[0]], x[rows[0]], _ends(x[rows]), _ends(z[rows]))
             self._spreads[key] = self._spreads[key].joined(new) if key in self._spreads else new
 
-    def account(self, problem: Problem, at: Mapping[str, float] | None = None) -> FailedCalls | None:
-        """Of all the calls, or of those `at` one setting. None if there are none."""
+    def at(self, values: Mapping[str, float]) -> "FailureLog":
+        """The calls that were made at these values of the varied parameters."""
+        log = FailureLog()
+        log._spreads = {key: spread for key, spread in self._spreads.items() if dict(key[1]) == values}
+        return log
+
+    def account(self, problem: Problem) -> FailedCalls | None:
+        """None if no call has failed."""
         by_kind: dict[str, dict[Setting, _Spread]] = {}
         for (kind, setting), spread in self._spreads.items():
-            if at is None or dict(setting) == at:
-                by_kind.setdefault(kind, {})[setting] = spread
+            by_kind.setdefault(kind, {})[setting] = spread
         kinds = sorted((_described(problem, own) for own in by_kind.values()), key=lambda kind: -kind.count)
         return FailedCalls(tuple(kinds), problem.on_error) if kinds else None
 

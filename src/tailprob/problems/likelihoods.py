@@ -1,14 +1,16 @@
 """How well each point agrees with one piece of evidence."""
 
+import functools
+import math
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, floats
+from tailprob.basics.arrays import Array, floats, whole_rows
 from tailprob.basics.formula import CONSTANTS
 from tailprob.errors import InputError
-from tailprob.inputs.quantiles import Quantiles
+from tailprob.inputs.quantiles import Quantiles, family_of
 from tailprob.models.arguments import Arguments, keywords_of
 from tailprob.models.outputs import Layout
 from tailprob.problems import audit
@@ -18,6 +20,7 @@ from tailprob.problems.limit_states import LimitStates, Margins
 _TRIED = 1000  # samples of the inputs, at which evidence on them is tried as soon as it is given
 _NO_OUTPUTS = Layout((), ())
 _TINY = 1e-100
+_ERRORS_AT_ONCE = 2**20
 
 
 class Agreement(NamedTuple):
@@ -38,6 +41,7 @@ class Likelihood:
         taken = [keywords_of(own, known) for own in piece.quantities.values() if callable(own)]
         self._others = (self.names | {name for own in taken if own for name in own[1]}) - known - set(CONSTANTS)
         self.needs_model = bool(self._others) or None in taken
+        self._elements = 1  # of a measured quantity, once it has been evaluated
         self._compiled: tuple[Margins, Margins | None, bool] | None = None
 
     def depends_on(self, sees: Collection[str] | None, name: str) -> bool:
@@ -68,9 +72,7 @@ class Likelihood:
 
     def __call__(self, rows: Array, outputs: Array, layout: Layout | None, *, is_guess: bool = False) -> Agreement:
         """Outputs that are a guess may be such as the model never gives, so nothing is refused for them."""
-        if not self.needs_model or layout is None:
-            outputs, layout = outputs[:, :0], _NO_OUTPUTS
-        values, columns = self._quantities(rows, outputs, layout)
+        values, columns = self._values(rows, outputs, layout)
         with np.errstate(all="ignore"):
             if self.piece.kind == "observed":
                 logs, shortfall = np.zeros(len(rows)), self._unmet(values, columns)
@@ -83,6 +85,59 @@ class Likelihood:
         shortfall = np.where(np.isnan(values).any(axis=1), np.inf, shortfall)
         shortfall = np.where((shortfall <= 0) & ~(logs > -np.inf), 1.0, shortfall)
         return Agreement(np.where(shortfall > 0, 0.0, logs), shortfall)
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """The numbers of this piece that the inputs could fit apart. Repeated readings of one quantity are one."""
+        return self._elements if self.piece.kind == "measured" else 1
+
+    @property
+    def log_peak(self) -> float | None:
+        """The log likelihood of the best fit, where that is known without a search."""
+        if self.piece.kind == "likelihood":
+            return None
+        if self.piece.kind == "observed" or self._elements > 1:
+            return 0.0
+        values = self.piece.values - self._error_quantiles[1]
+        with np.errstate(all="ignore"):
+            return float(self._of_readings(floats([[values.mean()], [np.median(values)]]))[0].max())
+
+    def sides(self, rows: Array, outputs: Array, layout: Layout | None) -> Array:
+        """For `margins`: on which side of each reading ordinary points lie, or their best likelihood."""
+        values = self._values(rows, outputs, layout)[0]
+        values = values[whole_rows(values)] if whole_rows(values).any() else np.nan_to_num(values)
+        if self.piece.kind == "measured":
+            return np.where(self._expected(values) > np.median(values, axis=0), 1.0, -1.0)
+        return floats(np.log(np.clip(values, _TINY, 1e300)).sum(axis=1).max(keepdims=True))
+
+    def margins(self, rows: Array, outputs: Array, layout: Layout | None, sides: Array) -> Array:
+        """Columns that are at most 0 where a point reaches or passes what was found, coming from ordinary points."""
+        values, columns = self._values(rows, outputs, layout)
+        if self.piece.kind == "measured":
+            error = np.ptp(self._error_quantiles) / 2 / math.sqrt(len(self.piece.values) / values.shape[1])
+            return floats(sides * (self._expected(values) - values) - 2 * error)
+        if self.piece.kind == "likelihood":
+            return floats(sides - np.log(np.clip(values, _TINY, 1e300)).sum(axis=1, keepdims=True))
+
+        def margin(text: str, sign: str) -> Array:
+            differences = values[:, columns.columns[text]].reshape(len(values), -1)
+            by_sign = {"==": np.abs(differences), "!=": np.where(differences == 0, 1.0, -1.0)}
+            return floats(by_sign.get(sign, -differences).max(axis=1))
+
+        ways = [np.max([margin(*comparison) for comparison in way.items()], axis=0) for way in self.piece.alternatives]
+        return floats(np.min(ways, axis=0))[:, None]
+
+    def _expected(self, values: Array) -> Array:
+        """The value of each element of the quantity that the readings point to."""
+        readings = self.piece.values if values.shape[1] == len(self.piece.values) else np.median(self.piece.values)
+        return floats(readings - self._error_quantiles[1])
+
+    def _values(self, rows: Array, outputs: Array, layout: Layout | None) -> tuple[Array, Layout]:
+        if not self.needs_model or layout is None:
+            outputs, layout = outputs[:, :0], _NO_OUTPUTS
+        values, columns = self._quantities(rows, outputs, layout)
+        self._elements = values.shape[1]
+        return values, columns
 
     def _quantities(self, rows: Array, outputs: Array, layout: Layout) -> tuple[Array, Layout]:
         if self._compiled is None:
@@ -111,6 +166,7 @@ class Likelihood:
         return floats(np.min(ways, axis=0))
 
     def _of_readings(self, values: Array) -> tuple[Array, Array]:
+        """Each reading's log density is taken over that of a usual error, so that a perfect fit has about 0."""
         piece = self.piece
         if values.shape[1] not in (1, len(piece.values)):
             raise InputError(
@@ -118,11 +174,25 @@ class Likelihood:
                 f"value{'s' * (len(piece.values) > 1)}. Give one for each, or pick an element, as in x[0]."
             )
         law: Any = piece.error
-        errors, (low, high) = piece.values - values, law.support()
-        usual = law.logpdf(Quantiles(law)(np.zeros(1)))
-        outside = np.maximum(low - errors, 0) + np.maximum(errors - high, 0)
-        logs = law.logpdf(errors) - np.nan_to_num(usual, neginf=0)
-        return logs.sum(axis=1), np.nan_to_num(outside).sum(axis=1)
+        if family_of(law) == "norm":
+            # The mean and the scatter of repeated readings say all that they do.
+            low, bias, high = self._error_quantiles
+            readings = piece.values if values.shape[1] > 1 else piece.values.mean(keepdims=True)
+            squares = len(piece.values) / len(readings) * np.square(readings - bias - values).sum(axis=1)
+            squares += 0 if values.shape[1] > 1 else len(piece.values) * piece.values.var()
+            return -2 * squares / (high - low) ** 2, np.zeros(len(values))
+        (low, high), usual = law.support(), np.nan_to_num(law.logpdf(self._error_quantiles[1]), neginf=0)
+        logs, outside = [], []
+        for chunk in np.array_split(values, 1 + len(values) * len(piece.values) // _ERRORS_AT_ONCE):
+            errors = piece.values - chunk
+            logs.append((law.logpdf(errors) - usual).sum(axis=1))
+            outside.append(np.nan_to_num(np.maximum(low - errors, 0) + np.maximum(errors - high, 0)).sum(axis=1))
+        return np.concatenate(logs), np.concatenate(outside)
+
+    @functools.cached_property
+    def _error_quantiles(self) -> Array:
+        """Of a reading's error, at -1, 0 and 1 standard deviations."""
+        return Quantiles(self.piece.error)(np.array([-1.0, 0.0, 1.0]))
 
     def _refuse_negative(self, values: Array) -> None:
         if (values < 0).any():

@@ -14,6 +14,8 @@ from tailprob.basics.arrays import Array
 from tailprob.basics.periods import parse_period
 from tailprob.errors import InputError
 from tailprob.inputs.joint import Inputs, InputsLike, as_inputs
+from tailprob.inputs.laws import LARGEST_Z
+from tailprob.inputs.quantiles import Quantiles, typical_score
 from tailprob.models.arguments import Arguments, keywords_of
 from tailprob.models.base import Model
 from tailprob.models.coarse import check_outputs
@@ -68,6 +70,7 @@ class Problem:
     gate = ANY
     definitions: Mapping[str, str] = MappingProxyType({})
     varied: Mapping[str, float] = MappingProxyType({})  # what a sweep or a search has set, for messages to name
+    _untaken: frozenset[str] = frozenset()
     _set_constants: tuple[str, ...] = ()
     _inputs_of: Callable[..., InputsLike] | None = None
     with_parameters: Callable[[Mapping[str, float]], "Problem"] | None = (
@@ -109,7 +112,7 @@ class Problem:
             self.limit_states = LimitStates(limit_states, arguments, vectorized)
         elif limit_state is None:
             raise InputError("A problem needs a limit state: a function, or else limit_states.")
-        options: dict[str, Any] = {"vectorized": vectorized, "takes_all": limit_states is None, "block": block}
+        options: dict[str, Any] = {"vectorized": vectorized, "block": block}
         model = _model(limit_state, arguments, in_jax=gradient == "jax", **options)
         self._assemble(inputs, model, _gradient_model(gradient, model, inputs, arguments, options), on_error)
         self.parameters, self.gate, self.definitions = numbers, parse_gate(fails), arguments.definitions.texts
@@ -123,7 +126,8 @@ class Problem:
             typical = self.model_rows(np.random.default_rng(0).standard_normal((_REVIEWED, self.dim)))
             self.warnings += tuple(model.review(typical))
         if self.limit_states is not None:
-            _check_before_any_call(self.limit_states, limit_state, model)
+            _check_before_any_call(self.limit_states, limit_state)
+        self._untaken = _untaken_names(arguments, self.limit_states, limit_state, model)
         self.arguments, self.vectorized = arguments, vectorized
         if coarse is not None:
             self._add_coarse(coarse, coarse_cost, vectorized=vectorized, block=None)
@@ -135,7 +139,7 @@ class Problem:
         if isinstance(spec, Offline) or (self.model.layout and not self.model.layout.width):
             raise InputError("A coarse model runs here, and stands in for a fine one: give a model for each.")
         try:
-            model = _model(spec, self.arguments, in_jax=False, block=block, vectorized=vectorized, takes_all=False)
+            model = _model(spec, self.arguments, in_jax=False, block=block, vectorized=vectorized)
         except InputError as error:
             raise InputError(f"The coarse model: {error}") from None
         if model.layout and self.model.layout:
@@ -178,13 +182,48 @@ class Problem:
         problem = self.unstructured().varying({name for piece in evidence for name in piece.at})
         for piece in evidence:
             try:
-                there = problem.at(**piece.at)
+                there = problem.at_evidence(piece.at)[0]
             except InputError as error:
                 raise InputError(f"The evidence {piece.name!r}: {error}") from None
             layout = there.model.layout
             there.likelihood_of(piece).check(there.model_rows, there.dim, layout)
+            problem._untaken -= self.arguments.definitions.reach({*there.likelihood_of(piece).names, *piece.at})
         problem.evidence = (*problem.evidence, *evidence)
         return problem
+
+    def at_evidence(self, at: Mapping[str, float]) -> tuple[Self, dict[int, float]]:
+        """The problem at those of these values that are parameters, and the normal scores of those that are inputs.
+
+        The scores go by the inputs' columns in u.
+        """
+        labels = self.inputs.u_labels
+        there = self.at(**{name: value for name, value in at.items() if name not in labels})
+        laws, scores = there.inputs.scalar_distributions(), {}
+        for name in at.keys() & set(labels):
+            if (law := laws.get(labels.index(name))) is None:
+                raise InputError(
+                    f"at cannot fix {name!r}, since it has no distribution of its own. Make it a parameter."
+                )
+            score = float(typical_score(law, np.array([at[name]]))[0])
+            if not abs(score) < LARGEST_Z or not np.isclose(
+                Quantiles(law)(np.array([score]))[0], at[name], 1e-6, 1e-12
+            ):
+                raise InputError(f"at sets {name} = {at[name]:g}, which its distribution cannot give. Widen that.")
+            scores[labels.index(name)] = score
+        return there, scores
+
+    @property
+    def settable(self) -> dict[str, float]:
+        """The values of the parameters, and of the constants among the inputs."""
+        return {**self.parameters, **self.inputs.constants}
+
+    def check_names(self) -> None:
+        """An input or a parameter that nothing takes is refused.
+
+        Evidence may take one, so this waits for a question.
+        """
+        for name in sorted(self._untaken):
+            raise InputError(f"Neither the model, a limit state nor any evidence takes {name!r}. Is it misspelt?")
 
     def likelihood_of(self, piece: Evidence) -> Likelihood:
         return Likelihood(piece, self.arguments, self.limit_states_of_all or self.limit_states, self.vectorized)
@@ -239,7 +278,7 @@ class Problem:
         freed = cast(Self, (self.with_parameters or self._with_parameters)(cast(dict[str, float], numbers)))
         freed = freed.at(**self.parameters, **{name: self.inputs.constants[name] for name in self._set_constants})
         freed = freed.offline() if self.model.is_offline else freed
-        freed.on_error, freed.evidence = self.on_error, self.evidence
+        freed.on_error, freed.evidence, freed._untaken = self.on_error, self.evidence, self._untaken
         return freed if self.only_mode is None else freed.mode(self.only_mode)
 
     def _with_parameters(self, numbers: Mapping[str, Any]) -> Self:
@@ -342,7 +381,7 @@ def _gradient_model(
     return given
 
 
-def _check_before_any_call(limit_states: LimitStates, spec: ModelSpec, model: Model) -> None:
+def _check_before_any_call(limit_states: LimitStates, spec: ModelSpec) -> None:
     """Whatever can be told without knowing the outputs' lengths."""
     arguments, modes = limit_states.arguments, limit_states.modes
     if spec is None:
@@ -350,7 +389,13 @@ def _check_before_any_call(limit_states: LimitStates, spec: ModelSpec, model: Mo
     if isinstance(spec, Command | Offline) and spec.outputs:
         for name, mode in modes.items():
             names_used(name, mode, [*spec.outputs, *arguments.lengths, *arguments.definitions.texts])
-    if callable(spec) or (isinstance(spec, Offline) and spec.inputs):
-        used = {*(model.sees or ()), *arguments.sources, *limit_states.names_used()}
-        for name in sorted(arguments.lengths.keys() - arguments.definitions.reach(used)):
-            raise InputError(f"Neither the model nor a limit state takes {name!r}. Is it misspelt?")
+
+
+def _untaken_names(
+    arguments: Arguments, limit_states: LimitStates | None, spec: ModelSpec, model: Model
+) -> frozenset[str]:
+    """The inputs and parameters that reach neither the model nor a limit state, where that can be told."""
+    if not (callable(spec) or (isinstance(spec, Offline) and spec.inputs and limit_states)):
+        return frozenset()
+    used = {*(model.sees or ()), *arguments.sources, *(limit_states.names_used() if limit_states else ())}
+    return frozenset(arguments.lengths.keys() - arguments.definitions.reach(used))

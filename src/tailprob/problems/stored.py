@@ -6,8 +6,7 @@ import sys
 import numpy as np
 import scipy
 
-from tailprob.basics.arrays import Array, Indices, Mask, Rng, thinned
-from tailprob.models.evaluator import Evaluation
+from tailprob.basics.arrays import Array, Indices, Mask, Rng, whole_rows
 from tailprob.models.ledger import Earlier
 from tailprob.problems.counted import CountedModel
 from tailprob.problems.problem import Problem
@@ -19,45 +18,22 @@ _DISTINCT = 0.02  # in standard deviations: finite differences leave clusters, o
 _UNSEEN_SPREAD, _UNSEEN_WIDTH = 2.0, 7.5
 
 
-def stored_calls(model: CountedModel, settings: str, most: int) -> tuple[Array, Array, Mask] | None:
-    """Up to `most` points, their margins, and which were probes; those nearest the boundary last.
+def earlier_rows(model: CountedModel, settings: str) -> Earlier | None:
+    """The calls in the store, or else those of the question's other runs. What the model does not see is NaN.
 
     The store notes how far it reached when this question was first asked, so a run that is resumed starts from the same
-    calls. The run's randomness moves on too, so that none of them can come back as a fresh sample.
+    calls.
     """
-    found = earlier_rows(model, settings)
-    return in_standard_space(model, found, most) if found and len(found.rows) else None
-
-
-def earlier_rows(model: CountedModel, settings: str) -> Earlier | None:
-    """From the store, or else from the other runs of the same question. What the model does not see is NaN."""
-    if model.starts_afresh:
-        return None
-    problem, ledger = model.problem, model.evaluator.ledger
+    problem, ledger, log = model.problem, model.evaluator.ledger, model.call_log
     if ledger is not None:
         return ledger.earlier_calls(problem.model, question(model, settings), _MOST_BYTES)
-    if model.earlier is None:
+    if log.layout is None:
         return None
-    rows, outputs, layout = model.earlier
-    sees, is_whole = problem.model.sees, ~np.isnan(outputs).any(axis=1)
+    columns = ((entry.setting.model_rows(entry.u), entry.outputs, entry.is_probe) for entry in log.entries)
+    rows, outputs, is_probe = map(np.concatenate, zip(*columns))
+    sees, is_whole = problem.model.sees, whole_rows(outputs)
     is_unseen = [sees is not None and name not in sees for name in problem.row_layout().names]
-    rows = np.where(is_unseen, np.nan, rows)[is_whole]
-    return Earlier(rows, outputs[is_whole], layout, np.zeros(len(rows), bool))
-
-
-def in_standard_space(
-    model: CountedModel, found: Earlier, most: int, rounding: float = 1e-12
-) -> tuple[Array, Array, Mask] | None:
-    """Those of these calls that are points of this problem, up to a `rounding` of their values."""
-    problem, (rows, outputs, layout, is_probe) = model.problem, found
-    move_past(model, rows)
-    u, x, kept = mapped_back(model.rng, problem, rows, is_probe, rounding)
-    if not len(kept):
-        return None
-    model.evaluator.shapes.setdefault(problem.model, (layout, layout.width))
-    margins = model.margins_from(u[kept], x[kept], Evaluation(outputs[kept], layout))
-    order = thinned(np.argsort(-np.abs(model.value_of(margins)), kind="stable"), most)
-    return u[kept][order], margins[order], is_probe[kept][order]
+    return Earlier(np.where(is_unseen, np.nan, rows)[is_whole], outputs[is_whole], log.layout, is_probe[is_whole])
 
 
 def move_past(model: CountedModel, rows: Array) -> None:

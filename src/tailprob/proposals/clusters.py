@@ -67,3 +67,14 @@ def spread_out(points: Array, merit: Array, count: int, gap: float = 1.5) -> Ind
         chosen.append(open_rows[0])
         open_rows = open_rows[1:][squared_norms(points[open_rows[1:]] - points[open_rows[0]]) > gap**2]
     return np.array(chosen, np.intp)
+
+
+def far_apart(points: Array, count: int, first: int = -1) -> list[int]:
+    """Up to `count` rows, beginning with `first`. Each is the one farthest from those before it."""
+    chosen, gaps = [first % len(points)], np.full(len(points), np.inf)
+    while len(chosen) < min(count, len(points)):
+        gaps = np.minimum(gaps, squared_norms(points - points[chosen[-1]]))
+        if not gaps.any():
+            break
+        chosen.append(int(gaps.argmax()))
+    return chosen

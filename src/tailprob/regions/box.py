@@ -6,6 +6,8 @@ import numpy as np
 from scipy.stats import qmc
 
 from tailprob.basics.arrays import Array, Rng, floats, unit_rows
+from tailprob.proposals.framed import unwhitened
+from tailprob.proposals.gaussian import Gaussian
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.known import Known
 from tailprob.regions.tuning import MISS_CHANCE, NARROWING
@@ -25,18 +27,30 @@ def box_points(rng: Rng, count: int, dim: int, width: float) -> Array:
     return floats(width * np.cos(np.pi * even))
 
 
-def draw_probes(rng: Rng, count: int, width: float, density: float, known: Known) -> Array:
-    """Points of the box where no failure is known. A share `density` of their inputs is far out, and the rest usual.
+def draw_probes(
+    rng: Rng,
+    count: int,
+    width: float,
+    density: float,
+    known: Known,
+    frame: Gaussian | None = None,
+    clearance: float = 0,
+) -> Array:
+    """Points of the box where no failure is known, nor within the `clearance`.
+
+    A share `density` of their inputs is far out, and the rest usual.
 
     Where nearly all such points are known to fail, fewer inputs go far out. A smaller box would do as well, but it
-    could not reach a region that one input brings about.
+    could not reach a region that one input brings about. With a `frame`, the box lies in that one's coordinates.
     """
-    dim, oversampling = known.fences.feet.shape[1], 2
+    dim, oversampling = known.tangent_planes.design_points.shape[1], 2
     while True:
         points = box_points(rng, oversampling * count, dim, width)
         if density < 1:
             points = np.where(rng.random(points.shape) < density, points, rng.standard_normal(points.shape))
-        if len(free := points[~known.explains(points)]) >= count or is_thinnest(density, dim):
+        if frame is not None:
+            points = unwhitened(frame, points)
+        if len(free := points[~known.lies_within(points, clearance)]) >= count or is_thinnest(density, dim):
             return floats(np.vstack([free, points])[:count])
         if oversampling < (32 if dim <= FEW_DIMENSIONS else 8):
             oversampling *= 4
@@ -57,6 +71,8 @@ def is_thinnest(density: float, dim: int) -> bool:
 
 def front_probes(rng: Rng, centres: Array, width: float, known: Known) -> Array:
     """Points just in front of the known boundary, spread along it about each of these design points."""
+    if not len(centres):
+        return centres
     normals, moves = unit_rows(centres), box_points(rng, len(centres), centres.shape[1], NARROWING * width)
     moves -= np.einsum("ij,ij->i", moves, normals)[:, None] * normals
     return floats(np.clip(known.in_front(centres + moves), -width, width))

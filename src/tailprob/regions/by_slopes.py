@@ -22,8 +22,8 @@ def with_plane(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: 
     if left_out > LEFT_OUT:
         # Most of a gradient is enough to show that a failure lies far out along a known way to fail.
         normal = -unit_rows(gradient[None])
-        foot = (normal @ walk.u - CLOSE) * normal
-        if left_out < _MOST_LEFT_OUT and terrain.known.explains(foot)[0]:
+        design_point = (normal @ walk.u - CLOSE) * normal
+        if left_out < _MOST_LEFT_OUT and terrain.known.explains(design_point)[0]:
             return walk._replace(move=Move.EXPLAINED, normals=normal[:0], heights=walk.heights[:0])
         return walk._replace(move=Move.FULL_SLOPE)
     needed = np.setdiff1d(taken[g[count:] > 0], walk.steps)
@@ -52,9 +52,9 @@ def with_plane(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: 
 
 
 def trials(walk: Walk, terrain: Terrain) -> Array:
-    """At the corner, on two lines to it, and at the foot of the newest plane, in case the boundary bends inwards."""
-    corner, foot, axes = _corner(walk, terrain), _corner(walk, terrain, newest=True), walk.axes(terrain)
-    targets = floats([corner] if norm(corner - foot) < CLOSE else [corner, foot])
+    """At the corner, on two lines to it, and at the newest plane's design point, in case the boundary bends in."""
+    corner, design_point, axes = _corner(walk, terrain), _corner(walk, terrain, newest=True), walk.axes(terrain)
+    targets = floats([corner] if norm(corner - design_point) < CLOSE else [corner, design_point])
     inside = targets + floats([2 * STEP, CLOSE])[:, None, None] * unit_rows(targets)
     # What no gradient has seen probably does not matter, and most of a distant point's length is that.
     seen = np.linspace(axes @ (axes.T @ walk.u), corner, LINE // 2)[:-1]
@@ -92,7 +92,7 @@ def _stuck(walk: Walk, terrain: Terrain) -> Walk:
     """A whole gradient costs far less than a cloud, so a rough one is first made good."""
     if walk.is_rough:
         return walk._replace(move=Move.FULL_SLOPE, normals=walk.normals[:-1], heights=walk.heights[:-1])
-    # A walk that has met one plane only, and cannot reach its foot, has a jump beside it.
+    # A walk that has met one plane only, and cannot reach its design point, has a jump beside it.
     is_one_plane = len(walk.normals) and (walk.normals @ walk.normals[-1] > 1 - STEP**2).all()
     if is_one_plane and not len(walk.steps) and norm(walk.u) ** 2 - (walk.normals[-1] @ walk.u) ** 2 > CLOSE**2:
         return walk._replace(move=Move.CLOUD, cloud=Cloud(walk.u, None, walk.normals[-1]))
@@ -103,9 +103,9 @@ def _corner(walk: Walk, terrain: Terrain, *, newest: bool = False) -> Array:
     """The nearest point past the steps and the planes that still bind (Lawson and Hanson's least distance)."""
     binds = walk.normals @ walk.u > walk.heights - STEP
     binds[:-1] &= not newest
-    feet = terrain.steps.feet(walk.steps)
-    normals = np.vstack([walk.normals[binds], unit_rows(feet)])
-    system = np.vstack([normals.T, np.append(walk.heights[binds], np.sqrt(squared_norms(feet)))])
+    design_points = terrain.steps.nearest_points(walk.steps)
+    normals = np.vstack([walk.normals[binds], unit_rows(design_points)])
+    system = np.vstack([normals.T, np.append(walk.heights[binds], np.sqrt(squared_norms(design_points)))])
     aim = np.eye(1, len(system), len(walk.u))[0]
     residual = system @ optimize.nnls(system, aim)[0] - aim
     return floats(residual[:-1] / max(-residual[-1], 1e-12))

@@ -11,27 +11,35 @@ from tailprob.models.evaluator import BudgetExhausted
 from tailprob.problems.failed_calls import setting_text
 from tailprob.proposals.base import Proposal
 from tailprob.regions.coverage import is_uncovered, log_masses, undominated
-from tailprob.regions.hunt import Brief, Hunt, Sortie, adopted, ask_hunt, moves_of, tell_hunt
-from tailprob.regions.known import Fences
+from tailprob.regions.known import TangentPlanes
+from tailprob.regions.region_search import (
+    RegionSearch,
+    SearchBatch,
+    SearchSettings,
+    adopted,
+    ask_search,
+    moves_of,
+    tell_search,
+)
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import LINE, MATTERS, PROBES
-from tailprob.regions.verdict import doubts_of, search_of
+from tailprob.regions.verdict import doubts_of, search_record
 from tailprob.sampling.run import Run
 
 
-def hunted(run: Run, hunt: Hunt, brief: Brief, batch_size: int) -> Hunt:
+def searched(run: Run, search: RegionSearch, settings: SearchSettings, batch_size: int) -> RegionSearch:
     """The search, taken as far as the budget allows."""
     with contextlib.suppress(BudgetExhausted):
-        while not hunt.is_complete(brief):
-            sortie = ask_hunt(hunt, brief, run.rng, batch_size, run.remaining)
+        while not search.is_complete(settings):
+            batch = ask_search(search, settings, run.rng, batch_size, run.remaining)
             topic = f"search at {setting_text(run.problem.varied.items())} {run.threshold:.6g} {run.problem.only_mode}"
-            parts, moves = run.decisions.kept(topic, (sortie, moves_of(hunt, sortie.owners)))
-            if not len((sortie := adopted(hunt, Sortie(*parts), moves)).u):
+            parts, moves = run.decisions.kept(topic, (batch, moves_of(search, batch.owners)))
+            if not len((batch := adopted(search, SearchBatch(*parts), moves)).u):
                 break
-            g = run.explore(sortie.u)
-            gradients = run.gradient_where_finite(sortie.u[sortie.is_sloped], g[sortie.is_sloped])
-            hunt = tell_hunt(hunt, brief, sortie, g, run.is_refused(g), gradients)
-    return hunt
+            g = run.explore(batch.u)
+            gradients = run.gradient_where_finite(batch.u[batch.is_sloped], g[batch.is_sloped])
+            search = tell_search(search, settings, batch, g, run.is_refused(g), gradients)
+    return search
 
 
 def overlooked_regions(run: Run, proposal: Proposal, log_probability: float) -> Array:
@@ -43,14 +51,16 @@ def overlooked_regions(run: Run, proposal: Proposal, log_probability: float) -> 
     # A distant component may sit on the far end of a region, so it explains nothing.
     landmarks = proposal.landmarks()
     landmarks = landmarks[log_masses(landmarks) > log_probability + MATTERS]
-    hunt = Hunt.start(run.dim)._replace(fences=Fences.of(landmarks, is_loose=True))
-    brief = Brief(
+    search = RegionSearch.start(run.dim)._replace(tangent_planes=TangentPlanes.of(landmarks, is_loose=True))
+    settings = SearchSettings(
         math.ceil(PROBES / 3), log_probability, Steps.of(run.problem.inputs), run.has_gradient, None, proposal
     )
-    hunt = hunted(run, hunt, brief, LINE)
-    run.search = search_of(hunt, is_finished=hunt.is_complete(brief))
-    doubts, warnings = doubts_of(hunt, run.search)
+    search = searched(run, search, settings, LINE)
+    run.search = search_record(search, is_finished=search.is_complete(settings))
+    doubts, warnings = doubts_of(search, run.search)
     run.doubts, run.warnings = run.doubts + doubts, run.warnings + warnings
-    feet = hunt.fences.feet[len(landmarks) :]
-    feet = feet[(log_masses(feet) > log_probability + MATTERS) & is_uncovered(proposal, feet, log_probability)]
-    return floats(undominated(feet)).reshape(-1, run.dim)
+    design_points = search.tangent_planes.design_points[len(landmarks) :]
+    design_points = design_points[
+        (log_masses(design_points) > log_probability + MATTERS) & is_uncovered(proposal, design_points, log_probability)
+    ]
+    return floats(undominated(design_points)).reshape(-1, run.dim)

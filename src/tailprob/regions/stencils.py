@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Rng, floats, norm, squared_norms
+from tailprob.basics.arrays import Array, Rng, floats
 from tailprob.regions.tuning import CHECKS, STEP
 
 
@@ -27,12 +27,3 @@ def gradient_from(points: Array, g: Array) -> tuple[Array, float]:
 
 def saves_calls(span: Array) -> bool:
     return bool(span.size and span.shape[1] + CHECKS < len(span) / 2)
-
-
-def extended(span: Array, normals: Array) -> Array:
-    """The orthonormal columns of `span`, and what each of these unit rows adds to them."""
-    for normal in normals[squared_norms(normals) > 0]:
-        outside = normal - span @ (span.T @ normal)
-        if norm(outside) > STEP:
-            span = np.column_stack([span, outside / norm(outside)])
-    return span

@@ -37,6 +37,12 @@ class Steps(NamedTuple):
         owners = np.repeat(np.arange(len(columns)), [len(own) for own in edges])
         return cls(owners, np.concatenate(edges), scores.T[columns], floats(np.linalg.pinv(scores))[columns])
 
+    def about(self, centre: Array) -> "Steps":
+        """The same steps in the coordinates u - `centre`. That point may have further columns, which no step uses."""
+        padding = [(0, 0), (0, len(centre) - self.normals.shape[1])]
+        normals, moves = np.pad(self.normals, padding), np.pad(self.moves, padding)
+        return Steps(self.owners, self.edges - (normals @ centre)[self.owners], normals, moves)
+
     def taken(self, u: Array) -> Indices:
         """For each input that is off its median at this point, the last step on its way there."""
         scores = (self.normals @ u)[self.owners]
@@ -65,7 +71,7 @@ class Steps(NamedTuple):
         shares = (np.sqrt(along**2 + square * (radius**2 - squared_norms(bases))) - along) / square
         return floats(bases + np.minimum(shares, 1)[:, None] * usual)
 
-    def feet(self, steps: Indices) -> Array:
+    def nearest_points(self, steps: Indices) -> Array:
         """The nearest point just past each of these steps."""
         edges = self.edges[steps]
         return floats((edges + np.sign(edges) * _PAST)[:, None] * self.normals[self.owners[steps]])

@@ -6,6 +6,10 @@ import math
 HIT_CHANCE, MISS_CHANCE = 0.035, 0.01
 PROBES = math.ceil(math.log(MISS_CHANCE) / math.log1p(-HIT_CHANCE))
 
+# One probe in five hits a half-space that matters. So many find one that exists at only one time or swept value.
+HALF_SPACE_CHANCE = 0.2
+HALF_SPACE_PROBES = math.ceil(math.log(MISS_CHANCE) / math.log1p(-HALF_SPACE_CHANCE))
+
 # A region matters from this share of the probability, and the count of probes starts again when the regions found add
 # up to the share NEWS. Both are logarithms. Smaller shares cost more probes, and more walks.
 MATTERS, NEWS = math.log(2e-3), math.log(0.02)

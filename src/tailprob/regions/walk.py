@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Indices, norm, squared_norms, unit_rows
+from tailprob.basics.arrays import Array, Indices, extended_basis, norm, squared_norms, unit_rows
 from tailprob.regions.clouds import Cloud
-from tailprob.regions.known import Fences, Known
-from tailprob.regions.stencils import extended
+from tailprob.regions.known import Known, TangentPlanes
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import CLOSE
 
@@ -70,17 +69,19 @@ class Walk(NamedTuple):
     def has_ended(self) -> bool:
         return self.move in (Move.ARRIVED, Move.EXPLAINED, Move.LOST)
 
-    def fences(self, terrain: Terrain) -> Fences:
+    def tangent_planes(self, terrain: Terrain) -> TangentPlanes:
         """Its end, and the tangent planes that do not cut in front of its end."""
-        feet = (self.heights[:, None] * self.normals)[self.heights > norm(self.u) - CLOSE]
+        design_points = (self.heights[:, None] * self.normals)[self.heights > norm(self.u) - CLOSE]
         is_placed = len(self.normals) > 0 if self.cloud is None else self.cloud.axes is not None
         if self.move is Move.EXPLAINED and not is_placed:
-            return Fences.of(feet)
-        end = Fences.of(self.u[None], is_loose=self.cloud is not None, axes=self.axes(terrain))
-        return end.joined(Fences.of(feet[squared_norms(feet - self.u) > CLOSE**2]))
+            return TangentPlanes.of(design_points)
+        end = TangentPlanes.of(self.u[None], is_loose=self.cloud is not None, axes=self.axes(terrain))
+        return end.joined(TangentPlanes.of(design_points[squared_norms(design_points - self.u) > CLOSE**2]))
 
     def axes(self, terrain: Terrain) -> Array:
         """Orthonormal columns for the directions in which its region is known to be bounded."""
         if self.cloud is not None and self.cloud.axes is not None:
             return self.cloud.axes
-        return extended(self.normals[:0].T, np.vstack([unit_rows(terrain.steps.feet(self.steps)), self.normals]))
+        return extended_basis(
+            self.normals[:0].T, np.vstack([unit_rows(terrain.steps.nearest_points(self.steps)), self.normals])
+        )

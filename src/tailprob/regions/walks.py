@@ -67,7 +67,7 @@ def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: A
             move = Move.INWARD if fails[0] else Move.ARRIVED if fails[1] else Move.EXPLAINED
             return Walk.at(points[fails.argmax()], move)
         case Move.SWITCH:
-            is_new = fails & ~Known(terrain.known.fences).explains(points)
+            is_new = fails & ~Known(terrain.known.tangent_planes).explains(points)
             return Walk.at(points[is_new.argmax()], Move.INWARD if is_new.any() else Move.EXPLAINED)
         case Move.INWARD | Move.CLOSER:
             # Deep inside a region g may level off, so its slope is taken near the boundary.

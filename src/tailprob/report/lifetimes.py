@@ -10,7 +10,7 @@ from tailprob.report.question import question
 from tailprob.report.section import MOST_ROWS, Figure, Section
 
 _CURVES = (
-    "The annual probability is that of failing in one step, for a structure that has stood until then. "
+    "The annual probability is that of failing in one unit of time, for a structure that has stood until then. "
     "The cumulative one is that of failing at any step so far."
 )
 

@@ -63,7 +63,7 @@ def _sections(result: Result, summary: str) -> list[Section]:
         tables=result.mode_tables(MOST_ROWS),
     )
     method = findings.method_section(result, result, findings.method_figures(result))
-    if sum(mode.share >= findings.LEAST_SHARE for mode in result.modes.values()) > 1:
+    if result.has_shares and sum(mode.share >= findings.LEAST_SHARE for mode in result.modes.values()) > 1:
         answer = answer._replace(figures=findings.figures(result, {"Each mode's share": plot.modes}))
     return [question(problem), answer, *findings.findings(result), method]
 

@@ -51,7 +51,7 @@ def answer(result: Result, event: str = "failure") -> list[str]:
     second = [f"The reliability index is {index:.2f}."] * math.isfinite(index)
     if result.before:
         second.append(f"Without the evidence, the probability is {result.before.in_brief()}.")
-    if len(result.modes) > 1:
+    if result.has_shares:
         name, mode = max(result.modes.items(), key=lambda item: item[1].share)
         second.append(f"The governing mode is {name}, with {mode.share:.0%} of the probability.")
     if result.return_period is not None and p:

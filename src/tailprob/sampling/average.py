@@ -1,10 +1,10 @@
-"""A running mean, and the rule for when to stop."""
+"""A running mean of independent terms, taken until the stopping rule is met."""
 
 import contextlib
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,11 @@ import numpy as np
 from tailprob.basics.arrays import Array, Indices
 from tailprob.estimates import ErrorBar
 from tailprob.models.evaluator import BudgetExhausted
-from tailprob.result import Diagnostics, Result, Status
-from tailprob.sampling.diagnostics import MIN_FAILURES, Tally
+from tailprob.result import Diagnostics, Result
+from tailprob.sampling.diagnostics import Tally
 from tailprob.sampling.modes import ModeTally
 from tailprob.sampling.run import Batch, Outlook, Run
+from tailprob.sampling.stopping import may_stop, planned_count
 from tailprob.sampling.undecided import Undecided
 
 SMALLEST_BATCH = 32
@@ -24,7 +25,7 @@ PATIENCE = 3000  # samples of a fitted proposal without one failure, before it i
 
 @dataclass
 class Average:
-    """The running mean of independent terms, and the rule for when it is good enough."""
+    """The running mean of independent terms, with what its samples say of the modes and of failed calls."""
 
     run: Run
     min_samples: int = 200
@@ -33,16 +34,12 @@ class Average:
     modes: ModeTally = field(default_factory=ModeTally)
     history: list[tuple[float, float, float]] = field(default_factory=list)
     undecided: Undecided | None = field(default_factory=Undecided)  # None where the method cannot tell
+    shows_progress: bool = True  # off where the mean is only a part of the answer
 
     def accumulate(
         self, log_terms: Callable[[int], Array], *, limit: int, cost: int = 1, patience: float = PATIENCE
     ) -> None:
-        """Ask for up to `limit` terms at a time, each costing at most `cost` calls. Fewer may be given.
-
-        Stopping at the first dip of the cv would favour runs that have not yet met their large weights.
-        So the cv is read at a few checks only, and the samples before the last check must themselves
-        have predicted that this many would do.
-        """
+        """Ask for up to `limit` terms at a time, each costing at most `cost` calls. Fewer may be given."""
         run, tally = self.run, self.tally
         goal = planned = self.min_samples
         while True:
@@ -54,7 +51,7 @@ class Average:
             self._check_in()
             if tally.count < goal:
                 return
-            if tally.count >= planned and self.is_precise() and self._complaint() is None:
+            if may_stop(tally.cv, run.target_cv, tally.count, planned) and self._complaint() is None:
                 return
             if not tally.failures and tally.count >= patience:
                 return
@@ -62,13 +59,10 @@ class Average:
             more = min(max(planned - tally.count, tally.count // 10), tally.count)
             goal = tally.count + SMALLEST_BATCH * max(1, math.ceil(more / SMALLEST_BATCH))
 
-    def take(self, log_terms: Array) -> None:
-        """One round of terms, for a method that has its own rule for when to stop."""
-        self._add(log_terms)
+    def take(self, log_terms: Array, signs: Array | None = None) -> None:
+        """One round of terms, for a caller that decides for itself when to ask for more."""
+        self._add(log_terms, signs)
         self._check_in()
-
-    def is_precise(self) -> bool:
-        return self.run.target_cv is not None and self.tally.cv <= self.run.target_cv
 
     def note(self, batch: Batch, families: Indices | None = None) -> None:
         """What else the samples behind the terms tell: of the modes, and of failed calls."""
@@ -79,6 +73,16 @@ class Average:
                 batch.g, batch.modes, batch.log_weights, self.run.system, self.run.threshold
             )
 
+    def scaled(self, log_factor: float) -> "Average":
+        """A new one, with every term multiplied by this factor."""
+        return replace(
+            self,
+            tally=self.tally.scaled(log_factor),
+            modes=self.modes.scaled(log_factor),
+            history=[(calls, log_mean + log_factor, cv) for calls, log_mean, cv in self.history],
+            undecided=None if self.undecided is None else self.undecided.scaled(log_factor),
+        )
+
     def conclude(self, *, error_bar: ErrorBar | None = None, **fields: Any) -> Result:
         run, tally = self.run, self.tally
         fields |= {"mode_tally": (self.modes, tally.count), "undecided": self.undecided}
@@ -88,8 +92,7 @@ class Average:
             run.doubts.append(f"{complaint}. Try a larger max_calls or another method.")
         error_bar = error_bar or ErrorBar(tally.cv)
         log_probability = min(max(tally.log_mean, error_bar.log_floor), error_bar.log_ceiling)
-        status = status_for(run, error_bar.cv or 0.0)
-        return run.result(log_probability, error_bar, status, diagnostics=self.diagnostics(), **fields)
+        return run.result(log_probability, error_bar, diagnostics=self.diagnostics(), **fields)
 
     def diagnostics(self) -> Diagnostics:
         tally = self.tally
@@ -107,43 +110,26 @@ class Average:
         more = max(min(self._samples_needed() - done, self.run.remaining // cost - size), 0)
         return Outlook(self.conclude(), more * cost, math.ceil(math.log2(1 + more / done)))
 
-    def _add(self, log_terms: Array) -> None:
+    def _add(self, log_terms: Array, signs: Array | None = None) -> None:
         if not self.tally.count:  # the first batch is often the only one, so the history gets its beginnings too
             early, spent = Tally(), self.run.calls + self.run.gradient_calls
             for part in np.split(log_terms, [len(log_terms) // 4, len(log_terms) // 2])[:2]:
                 early.add(part)
                 if early.failures > 1:
                     self.history.append((spent - len(log_terms) + early.count, early.log_mean, early.cv))
-        self.tally.add(log_terms)
+        self.tally.add(log_terms, signs)
 
     def _complaint(self) -> str | None:
         return self.tally.complaint() if self.checks_weights else None
 
     def _samples_needed(self) -> int:
-        tally, target = self.tally, self.run.target_cv
-        if target is None or not math.isfinite(tally.cv):
-            return self.run.max_calls
-        shortfall = max(1.03 * (tally.cv / target) ** 2, self.checks_weights * MIN_FAILURES / tally.effective_size)
-        return math.ceil(tally.count * shortfall)
+        tally, run = self.tally, self.run
+        effective_size = tally.effective_size if self.checks_weights else math.inf
+        return planned_count(tally.cv, run.target_cv, tally.count, run.max_calls, effective_size)
 
     def _check_in(self) -> None:
         run, tally = self.run, self.tally
         if tally.failures:
             self.history.append((run.calls + run.gradient_calls, tally.log_mean, tally.cv))
+        if tally.failures and self.shows_progress:
             run.announce("sampling", math.exp(min(tally.log_mean, 0)), tally.cv)
-
-
-def status_for(run: Run, cv: float) -> Status:
-    if run.is_waiting:
-        run.warnings.append("This is the estimate so far. It leaves out the round that is still open.")
-        return Status.BUDGET_EXHAUSTED
-    if run.target_cv is None or cv <= run.target_cv:
-        return Status.CONVERGED
-    if run.doubts:
-        return Status.UNRELIABLE
-    spent = run.calls + run.gradient_calls
-    run.warnings.append(
-        f"max_calls ran out at a cv of {cv:.2g}. About {float(f'{spent * (cv / run.target_cv) ** 2:.2g}'):,.0f} "
-        f"calls would reach {run.target_cv:g}."
-    )
-    return Status.BUDGET_EXHAUSTED

@@ -13,7 +13,7 @@ HEAVY_TAIL = 0.7
 
 
 class Tally:
-    """The mean of non-negative terms that are given by their logarithms.
+    """The mean of terms that are given by the logarithms of their sizes.
 
     Its error allows for one more term, `unmet` times the largest so far (after Fay and Feuer 1997).
     """
@@ -25,7 +25,8 @@ class Tally:
         self._sum = self._squares = 0.0
         self._largest: Array = np.empty(0)
 
-    def add(self, log_terms: Array) -> None:
+    def add(self, log_terms: Array, signs: Array | None = None) -> None:
+        """Without `signs`, no term is negative."""
         self.count += len(log_terms)
         logs = log_terms[log_terms > -np.inf]
         if not len(logs):
@@ -33,28 +34,36 @@ class Tally:
         self.failures += len(logs)
         unit = max(self._log_unit, float(logs.max()))
         rescale, terms = math.exp(self._log_unit - unit), np.exp(logs - unit)
+        if signs is not None:
+            terms = terms * signs[log_terms > -np.inf]
         self._sum = self._sum * rescale + float(terms.sum())
         self._squares = self._squares * rescale**2 + float(terms @ terms)
         self._log_unit = unit
         self._largest = np.sort(np.concatenate([self._largest, logs]))[-_TAIL_KEPT:]
 
-    def plus(self, log_terms: Array) -> "Tally":
+    def plus(self, log_terms: Array, signs: Array | None = None) -> "Tally":
         """A new one, with these terms too."""
         tally = copy.copy(self)
-        tally.add(log_terms)
+        tally.add(log_terms, signs)
+        return tally
+
+    def scaled(self, log_factor: float) -> "Tally":
+        """A new one, with every term multiplied by this factor."""
+        tally = copy.copy(self)
+        tally._log_unit, tally._largest = self._log_unit + log_factor, self._largest + log_factor
         return tally
 
     @property
     def log_mean(self) -> float:
-        return self._log_unit + math.log(self._sum / self.count) if self.failures else -math.inf
+        return self._log_unit + math.log(self._sum / self.count) if self._sum > 0 else -math.inf
 
     @property
     def effective_size(self) -> float:
-        return self._sum**2 / self._squares if self.failures else 0.0
+        return self._sum**2 / self._squares if self._sum > 0 else 0.0
 
     @property
     def sample_cv(self) -> float:
-        if not self.failures or self.count < 2:
+        if self._sum <= 0 or self.count < 2:
             return math.inf
         return math.sqrt(max(self.count / self.effective_size - 1, 0) / (self.count - 1))
 

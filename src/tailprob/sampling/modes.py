@@ -1,5 +1,6 @@
 """Each mode's probability and share, from the samples of the whole system."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -28,6 +29,12 @@ class ModeTally:
     def forget_plain(self) -> None:
         """For samples that began plain, and went on from a proposal."""
         self._plain_share, self._is_exact = 0.0, False
+
+    def scaled(self, log_factor: float) -> "ModeTally":
+        """A new one, with every weight multiplied by this factor."""
+        tally = copy.copy(self)
+        tally._log_sums, tally._log_squares = self._log_sums + log_factor, self._log_squares + 2 * log_factor
+        return tally
 
     def add(self, system: System | None, modes: Array, log_weights: Array, families: Indices | None = None) -> None:
         """Rows of one family make one independent term."""

@@ -18,6 +18,7 @@ from tailprob.problems.problem import Problem
 from tailprob.proposals.base import Proposal, StandardNormal
 from tailprob.result import Result, Search, Status
 from tailprob.sampling.modes import ModeTally, advice
+from tailprob.sampling.status import status
 
 _NOISE_ADVICE = (
     "Its own randomness counts as one more input, but no sample can be aimed at it. "
@@ -51,6 +52,11 @@ class Batch(NamedTuple):
         return np.where(self.failed, self.log_weights, -np.inf)
 
 
+class Cost(NamedTuple):
+    calls: int
+    rounds: int
+
+
 class Outlook(NamedTuple):
     """While a batch is open: the estimate so far, and the calls and rounds that may follow that batch."""
 
@@ -82,6 +88,7 @@ class Run(AuditedModel):
         self.decisions = Decisions()
         self.coarse: CoarseCalls | None = None
         self.outlook: Callable[[], Outlook] | None = None
+        self.later: Cost | None = None  # a forecast for the steps of the question that follow the present one
         self.is_waiting = False  # for calls that were handed out, so the budget has not run out
         self._progress, self._latest = progress, Progress(0, "starting")
 
@@ -117,24 +124,53 @@ class Run(AuditedModel):
     @contextlib.contextmanager
     def branch(self, problem: Problem, most_calls: int) -> Iterator["Run"]:
         """A run of its own for the same model, whose calls are charged to this one."""
-        before, show = self.calls + self.gradient_calls, self._progress
-        run = Run(
-            problem,
-            method=self.method,
-            target_cv=self.target_cv,
-            max_calls=max(min(most_calls, self.remaining), 0),
-            seed=self.seed,
-            evaluator=self.evaluator,
-            progress=show and (lambda progress: show(replace(progress, calls=before + progress.calls))),
-        )
-        run.rng, run.observer, run.all_failures = self.rng.spawn(1)[0], self.observer, self.all_failures
-        run.decisions, run.coarse = self.decisions, self.coarse
-        run.take_over_checks(self)
+        run = self._child(problem, max(min(most_calls, self.remaining), 0))
         try:
             yield run
         finally:
             self.calls, self.gradient_calls = self.calls + run.calls, self.gradient_calls + run.gradient_calls
             self.take_over_checks(run)
+            if run.outlook is not None or run.later is not None:  # it has stopped to wait for a batch
+                self.outlook, self._latest = lambda: run.forecast()._replace(result=None), run._latest
+
+    def part(self, problem: Problem, calls: int) -> "Run":
+        """For one of the results of this run, which took so many of its calls. It makes none itself."""
+        run = self._child(problem, calls)
+        run.calls, run.is_waiting, run.failures = calls, self.is_waiting, self.failures.at(problem.varied)
+        run.failed_calls = errors.count if (errors := run.failures.account(problem)) else 0
+        return run
+
+    @contextlib.contextmanager
+    def followed_by(self, cost: Cost) -> Iterator[None]:
+        """If a batch is handed out within this block, the forecast counts this cost for what follows the block."""
+        before = self.later
+        self.later = cost if before is None else Cost(before.calls + cost.calls, before.rounds + cost.rounds)
+        yield
+        self.later = before
+
+    def forecast(self) -> Outlook:
+        """While a batch is open."""
+        outlook = self.outlook() if self.outlook else Outlook(None)
+        if self.later is None:
+            return outlook
+        calls, rounds = (outlook.calls or 0) + self.later.calls, (outlook.rounds or 0) + self.later.rounds
+        return outlook._replace(calls=min(calls, self.remaining), rounds=rounds)
+
+    def _child(self, problem: Problem, max_calls: int) -> "Run":
+        before, show = self.calls + self.gradient_calls, self._progress
+        run = Run(
+            problem,
+            method=self.method,
+            target_cv=self.target_cv,
+            max_calls=max_calls,
+            seed=self.seed,
+            evaluator=self.evaluator,
+            progress=show and (lambda progress: show(replace(progress, calls=before + progress.calls))),
+        )
+        run.rng, run.call_log, run.all_failures = self.rng.spawn(1)[0], self.call_log, self.all_failures
+        run.decisions, run.coarse = self.decisions, self.coarse
+        run.take_over_checks(self)
+        return run
 
     def start_over(self) -> None:
         """Drop what was said about an estimate that is being replaced. Its calls stay counted."""
@@ -147,8 +183,29 @@ class Run(AuditedModel):
             self.safe_draws += count
         return batch
 
-    def result(self, log_probability: float, error_bar: ErrorBar, status: Status, **fields: Any) -> Result:
+    def result(
+        self,
+        log_probability: float,
+        error_bar: ErrorBar,
+        *,
+        is_unfinished: bool = False,
+        is_at_its_limit: bool = False,
+        **fields: Any,
+    ) -> Result:
+        """A result with this run's counts, warnings and search. The two flags are those of `status`."""
         error_bar = replace(error_bar, is_trusted=not self.doubts)
+        verdict = status(
+            error_bar.cv,
+            self.target_cv,
+            is_doubted=bool(self.doubts),
+            search=self.search,
+            is_unfinished=is_unfinished or self.is_waiting,
+            is_at_its_limit=is_at_its_limit,
+        )
+        if self.is_waiting:
+            self.warnings.append("This is the estimate so far. It leaves out the round that is still open.")
+        elif verdict == Status.BUDGET_EXHAUSTED and not is_at_its_limit:
+            self.warnings += self._calls_needed(error_bar.cv)
         tally, count = fields.pop("mode_tally", (ModeTally(), 0))
         if self.system is not None and self.system.has_modes and "modes" not in fields:
             fields["modes"] = tally.modes(self.system, count, min(log_probability, 0.0), error_bar)
@@ -158,11 +215,9 @@ class Run(AuditedModel):
         if errors := self.failures.account(self.problem):
             errors = undecided.weighed(errors, count, min(log_probability, 0.0)) if undecided and count else errors
             warnings.append(str(errors))
-        if status == Status.CONVERGED and self.search and not self.search.complete:
-            status = Status.BUDGET_EXHAUSTED
         return Result(
             log_probability=min(log_probability, 0.0),
-            status=Status.UNRELIABLE if self.doubts else status,
+            status=verdict,
             calls=self.calls,
             gradient_calls=self.gradient_calls,
             failed_calls=self.failed_calls,
@@ -175,6 +230,13 @@ class Run(AuditedModel):
             _error_bar=error_bar,
             **fields,
         )
+
+    def _calls_needed(self, cv: float | None) -> list[str]:
+        """A warning of how many calls the target would take, if this cv misses it."""
+        if cv is None or self.target_cv is None or not self.target_cv < cv < math.inf:
+            return []
+        needed = float(f"{(self.calls + self.gradient_calls) * (cv / self.target_cv) ** 2:.2g}")
+        return [f"max_calls ran out at a cv of {cv:.2g}. About {needed:,.0f} calls would reach {self.target_cv:g}."]
 
     def model_warnings(self) -> list[str]:
         """From the checks of the model."""
@@ -198,7 +260,7 @@ class Run(AuditedModel):
         return self.without_estimate(**fields)
 
     def without_estimate(self, **fields: Any) -> Result:
-        return self.result(-math.inf, ErrorBar(math.inf, safe_draws=self.safe_draws), Status.UNRELIABLE, **fields)
+        return self.result(-math.inf, ErrorBar(math.inf, safe_draws=self.safe_draws), **fields)
 
 
 def doubted(result: Result, doubt: str) -> Result:

@@ -86,10 +86,8 @@ def _log_ratio(run: Run, result: Result, cut: list[tuple[str, RandomField, slice
     extra = np.vstack([np.zeros((2 * _POINTS, _DRAWS)), extra, -extra])
     ends = np.repeat([columns.stop for *_, columns in cut], _DRAWS)
     g = np.full(len(rows), np.nan)
-    with run.branch(wider, _CALLS) as own:
-        own.observer = None
-        with own.checking():
-            g = own.probe(np.insert(rows, ends, np.tile(extra, len(cut)), axis=1))
+    with run.branch(wider, _CALLS) as own, own.checking():
+        g = own.probe(np.insert(rows, ends, np.tile(extra, len(cut)), axis=1))
     return _effect(g, float(result.reliability_index))
 
 

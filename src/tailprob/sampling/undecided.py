@@ -32,6 +32,10 @@ class Undecided(NamedTuple):
         sums = log_sum(own), log_sum(2 * own), log_sum(log_weights[best <= 0])
         return Undecided(*np.logaddexp(self, sums).tolist())
 
+    def scaled(self, log_factor: float) -> "Undecided":
+        """With every weight multiplied by this factor."""
+        return Undecided(self.log_mass + log_factor, self.log_squares + 2 * log_factor, self.log_certain + log_factor)
+
     def weighed(self, errors: FailedCalls, count: int, log_probability: float) -> FailedCalls:
         """With the probability either way, for an estimate from `count` samples."""
         if self.log_mass == -math.inf:

@@ -17,7 +17,7 @@ from tailprob.problems.problem import Problem
 from tailprob.study.problems import problem_from
 from tailprob.study.schema import EstimateSection, validated
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SIZE_LIMIT = 4 * MEGABYTE
 
 
@@ -53,6 +53,7 @@ def load_study(path: FilePath, constants: Mapping[str, float] | None = None) -> 
         study = validated(data)
         options = _options(study.estimate, folder)
         problem, life = problem_from(study, folder, constants or {}), study.lifetime.model_dump(exclude_none=True)
+        problem.check_names()
         return Study(study.title or Path(path).stem, problem, options, text, life, tuple(study.estimate.expect))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

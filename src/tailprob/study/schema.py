@@ -126,6 +126,7 @@ class LifetimeSection(Section):
     reliability_index: float | None = None
     probability: float | None = None
     cumulative: bool | None = None
+    smooth: bool | None = None
 
 
 class SystemSection(Section):

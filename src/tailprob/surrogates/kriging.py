@@ -1,5 +1,6 @@
 """A Gaussian process for many outputs at once: each has its own warp and error, and all share one kernel."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,6 +79,19 @@ class Kriging:
         self._single: tuple[Array, ...] | None = None
         if may_round:
             self._try_single_precision(data.u[data.in_focus[-_TRIALS:]] * 0.97)
+
+    def only(self, outputs: Indices) -> "Kriging":
+        """The same fit for these outputs alone, so that a prediction costs no time for the others."""
+        if np.array_equal(outputs, np.arange(len(self._offsets))):
+            return self
+        part = copy.copy(self)
+        part.warp = Warp(self.warp.centre[outputs], self.warp.width[outputs])
+        part._spread, part._offsets = self._spread[outputs], self._offsets[outputs]
+        part._variances, part.left_out = self._variances[outputs], self.left_out[:, outputs]
+        part._coefficients = self._coefficients[:, outputs]
+        part._double = (*self._double[:3], part._coefficients, *self._double[4:])
+        part._single = self._single and (*self._single[:3], self._single[3][:, outputs], *self._single[4:])
+        return part
 
     def predict(self, u: Array, outputs: Indices | None = None) -> tuple[Array, Array]:
         """Means and standard deviations, of all outputs or of one at each point. They follow the nearest errors."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, effective_size, normalised
 from tailprob.details import GridDetails, Injection
+from tailprob.engine.running.driver import Effort
 from tailprob.grid.ac.counted import Counted
 from tailprob.grid.ac.facets import Facet
 from tailprob.grid.ac.findings import SOLVED_AGAIN, Tally, likeliest_violation, of_samples, violated_at_the_mean
@@ -19,8 +20,7 @@ from tailprob.grid.descriptions import ranked, some_names, violation_warning
 from tailprob.grid.pairs import INTACT
 from tailprob.grid.planes.chains import Scout
 from tailprob.grid.sampled import SampledGrid
-from tailprob.methods.auto.calls import USUAL_BATCH
-from tailprob.methods.auto.driver import drive
+from tailprob.questions.estimate import estimate_probability
 from tailprob.regions import tuning
 from tailprob.result import Result
 from tailprob.sampling.average import Average
@@ -133,7 +133,7 @@ class ACProblem(SampledGrid):
     def _as_any_model(self, counted: Counted, effort: float) -> Result:
         run = counted.run
         with run.capped(run.remaining - min(SOLVED_AGAIN, run.remaining // 10)):
-            result = drive(run, USUAL_BATCH, math.ceil(tuning.PROBES * effort))
+            result = estimate_probability(run, Effort(probes=math.ceil(tuning.PROBES * effort)))
         found, x = of_samples(counted, result)
         instanton = () if x is None else tuple(self.injections_at(*np.split(x, [len(self.setting.farms)])[::-1]))
         worst = max(found, key=lambda constraint: constraint.share, default=None)

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Array, Rng, effective_size, floats, log_sum_rows, normalised, squared_norms
-from tailprob.conditioning.frames import fitted_density
+from tailprob.engine.density import all_around
+from tailprob.engine.estimators.density_fits import tempered
 from tailprob.grid.planes.chains import Chains
 from tailprob.grid.planes.planes import Passing, Planes
 from tailprob.grid.wind.farms import Farms
-from tailprob.methods.auto.families import tempered
-from tailprob.methods.auto.prediction import all_around
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.clusters import spread_out
+from tailprob.proposals.framed import fitted_density
 from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
 from tailprob.regions.coverage import index_of
 

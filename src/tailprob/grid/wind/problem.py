@@ -7,6 +7,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, floats, log_sum, log_sum_rows
 from tailprob.details import GridDetails, Injection
+from tailprob.engine.tuning import USUAL_CV
 from tailprob.estimates import ErrorBar
 from tailprob.grid.base import Question
 from tailprob.grid.descriptions import ranked
@@ -16,8 +17,7 @@ from tailprob.grid.planes.sampler import sampler_for
 from tailprob.grid.sampled import SampledGrid
 from tailprob.grid.screening import ROUNDING, Screen
 from tailprob.grid.wind.constraints import WindConstraints
-from tailprob.methods.auto.tuning import USUAL_CV
-from tailprob.result import Result, Status
+from tailprob.result import Result
 from tailprob.sampling.average import Average
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.run import Batch, Run
@@ -99,7 +99,7 @@ class WindProblem(SampledGrid):
             return run.nothing_found(details=details)
         ceiling = max(own.log_omitted, math.log(math.ulp(0)))
         run.warnings.append("No limit can be violated by any values that the injections take.")
-        return run.result(-math.inf, ErrorBar(0.0, log_ceiling=ceiling), Status.CONVERGED, details=details)
+        return run.result(-math.inf, ErrorBar(0.0, log_ceiling=ceiling), details=details)
 
     def _instanton(self, run: Run, plane: int) -> tuple[Injection, ...]:
         own, (_, uncertainty, farms, *_) = self.constraints, self.setting

@@ -10,7 +10,7 @@ from scipy import linalg
 from tailprob.basics.arrays import Array, floats
 from tailprob.errors import ConvergenceError
 from tailprob.problems.differences import curvature_step
-from tailprob.regions.search import Point
+from tailprob.regions.local_search import Point
 from tailprob.sampling.run import Run
 
 _DENSE_UP_TO, _BLOCK = 48, 8  # curvatures that are all found; and beyond that, random probes at a time

@@ -14,8 +14,8 @@ from tailprob.methods.design_points.roughness import refuse_if_rough
 from tailprob.models.evaluator import BudgetExhausted
 from tailprob.problems.differences import gradient_step
 from tailprob.proposals.gaussian import ShiftedNormals
+from tailprob.regions.local_search import Point, Surface, search_from, search_within
 from tailprob.regions.probes import pulled_in, wide_probes
-from tailprob.regions.search import Point, Surface, search_from, search_within
 from tailprob.sampling.run import Run
 
 _NEGLIGIBLE = math.log(1e-3)  # of the nearest point's probability

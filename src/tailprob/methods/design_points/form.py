@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from tailprob.basics.arrays import Array, floats, log_sum, norm, normalised
 from tailprob.details import DesignPoint, DesignPointDetails
@@ -9,8 +10,8 @@ from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimates import ErrorBar, Mode
 from tailprob.methods.design_points.by_mode import Searched, as_points, has_modes, linear_system, search_modes
 from tailprob.methods.design_points.finder import DesignPointMethod, Finder, normals_at, shares_of
-from tailprob.regions.search import Point
-from tailprob.result import Result, Status
+from tailprob.regions.local_search import Point
+from tailprob.result import Result
 from tailprob.sampling.modes import some_of
 from tailprob.sampling.run import Run
 from tailprob.sampling.unions import HalfSpaceUnion
@@ -69,7 +70,7 @@ def approximation(finder: Finder, log_probability: float, details: DesignPointDe
     if omission := finder.omission():
         run.warnings.append(omission)
     proposal = normals_at(finder.points)
-    return run.result(log_probability, ErrorBar(None), Status.APPROXIMATE, details=details, proposal=proposal)
+    return run.result(log_probability, ErrorBar(None), details=details, proposal=proposal)
 
 
 def system_approximation(
@@ -91,8 +92,8 @@ def system_approximation(
     if len(searched) == 1:
         points, log_probability = searched[0].points, modes[searched[0].name].log_probability
     details = DesignPointDetails(describe(run, points), by_mode=by_mode)
-    fields = {"details": details, "proposal": normals_at(points), "modes": modes}
-    return run.result(log_probability, ErrorBar(None), Status.APPROXIMATE, **fields)
+    fields: dict[str, Any] = {"details": details, "proposal": normals_at(points), "modes": modes}
+    return run.result(log_probability, ErrorBar(None), **fields)
 
 
 def omissions(searched: list[Searched]) -> list[str]:

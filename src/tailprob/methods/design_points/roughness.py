@@ -5,7 +5,7 @@ import numpy as np
 from tailprob.basics.arrays import Array, floats, unit_rows
 from tailprob.errors import ConvergenceError
 from tailprob.problems.differences import gradient_step
-from tailprob.regions.search import Point
+from tailprob.regions.local_search import Point
 from tailprob.sampling.run import Run
 
 _CHORDS, _AGREES = floats([0.02, -0.05]), 0.2  # in standard deviations; and the share by which their slopes may differ

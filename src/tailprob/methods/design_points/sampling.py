@@ -16,8 +16,8 @@ from tailprob.methods.design_points.roughness import RoughMargin
 from tailprob.methods.monte_carlo import MonteCarlo
 from tailprob.proposals.base import Proposal
 from tailprob.regions.coverage import rescued
+from tailprob.regions.local_search import Point
 from tailprob.regions.overlooked import overlooked_regions
-from tailprob.regions.search import Point
 from tailprob.result import Result
 from tailprob.sampling.average import Average
 from tailprob.sampling.importance import batch_limit, bound_by_plain_samples, importance_sample

@@ -22,7 +22,7 @@ from tailprob.methods.design_points.form import (
     system_approximation,
 )
 from tailprob.models.evaluator import BudgetExhausted
-from tailprob.regions.search import Point
+from tailprob.regions.local_search import Point
 from tailprob.result import Result
 from tailprob.sampling.run import Run
 

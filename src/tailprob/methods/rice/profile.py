@@ -13,7 +13,7 @@ from tailprob.models.evaluator import BudgetExhausted
 from tailprob.proposals.base import Mixture
 from tailprob.proposals.clusters import squared_distances
 from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
-from tailprob.regions.search import Point, Surface, search_from
+from tailprob.regions.local_search import Point, Surface, search_from
 
 _FINE, _FINEST = 1001, 2000  # times at which the median path is read; parts of the horizon that are never halved
 _MATTERS = 1.5  # in standard deviations beyond the nearest point

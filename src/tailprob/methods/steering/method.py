@@ -11,7 +11,7 @@ from tailprob.basics.arrays import Array
 from tailprob.details import NoiseDetails
 from tailprob.errors import InputError
 from tailprob.estimates import ErrorBar
-from tailprob.methods.auto.policy import Auto
+from tailprob.methods.automatic import Auto
 from tailprob.methods.base import Method
 from tailprob.methods.monte_carlo import MonteCarlo
 from tailprob.methods.steering.course import Course, resolved
@@ -28,6 +28,7 @@ from tailprob.result import Result, Status
 from tailprob.sampling.average import Average
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.run import Batch, Run, doubted
+from tailprob.sampling.status import status
 
 _STEP_SHARE = 0.3  # of the target cv, for the error of the step
 _NO_TARGET = 0.02  # the cv that the step is chosen for when there is no target
@@ -135,9 +136,9 @@ def _unsteered(course: Course, method: Method, reason: str) -> Result:
         del run.warnings[said[0] :], run.doubts[said[1] :]
     bar = replace(result.error_bar, cv=math.hypot(result.cv or 0, error))
     result = replace(result, _error_bar=bar)
-    if result.status == Status.CONVERGED and run.target_cv and (result.cv or 0) > run.target_cv:
+    if result.status == Status.CONVERGED and (verdict := status(result.cv, run.target_cv)) != result.status:
         advice = f"With the error of the step the cv is {result.cv:.2g}. Raise max_calls, or give a smaller max_step."
-        result = replace(result, status=Status.BUDGET_EXHAUSTED, warnings=(advice, *result.warnings))
+        result = replace(result, status=verdict, warnings=(advice, *result.warnings))
     path = "plain" if isinstance(method, MonteCarlo) else "subset"
     described = _described(course, result, path, substeps, error, setup, passages, None)
     return replace(described, explanation=f"{reason} {described.explanation}".strip())

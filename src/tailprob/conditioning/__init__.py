@@ -1,1 +1,0 @@
-"""The probability given evidence, at one time or at each of many."""

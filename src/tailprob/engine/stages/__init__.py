@@ -1,0 +1,1 @@
+"""The stages of one integral. Each can say which points it asks for, and take in the reply."""

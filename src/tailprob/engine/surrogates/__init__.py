@@ -1,0 +1,1 @@
+"""Cheap predictors of the margins, and where they predict failure."""
