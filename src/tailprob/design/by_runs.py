@@ -1,7 +1,7 @@
 """The value that meets a target, from a few whole runs. It serves where runs are dear and no surrogate joins them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from tailprob.result import Result, Status
 CLOSE = 0.1  # in the index: a miss that the slope may bridge
 SPAN = 0.25  # in the index, over which a slope is taken
 _SLOPE_ERROR = 0.2
+_NOISE = 0.08  # in the index: two runs that differ by less give no slope
 _SCANS = (3, 5, 9)  # values at which a change of sign is looked for, until there is one
 _FARTHEST = 6.0  # from the target: an index beyond this says only which side it is on
 _NARROWEST = 2e-3  # of the range: a bracket in which the index still passes the target is a jump
@@ -41,22 +42,32 @@ def bridged(value: float, slope: float, result: Result, target: float, bounds: R
     return Root(float(np.clip(aim, bounds.low, bounds.high)), (low, high), value)
 
 
+def slope_by_runs(indices: Mapping[float, float], value: float) -> float | None:
+    """Of the index, from the run at this value to the nearest one that differs by more than noise. None without one."""
+    apart = [other for other, index in indices.items() if _NOISE < abs(index - indices[value]) < _FARTHEST]
+    if not apart:
+        return None
+    other = min(apart, key=lambda other: abs(other - value))
+    return (indices[other] - indices[value]) / (other - value)
+
+
 def check_was_run(result: Result, name: str, value: float) -> Result:
     if result.status == Status.UNRELIABLE and result.calls < LEAST_SAMPLES:
         raise TargetNotMet(f"The calls ran out before {name} = {value:.6g} could be checked. Raise max_calls.", result)
     return result
 
 
-def root_by_runs(run_at: Callable[[float], Result], name: str, bounds: Range, target: float) -> Root:
-    """`run_at` must remember its results, since it is asked again for them."""
+def root_by_runs(run_at: Callable[[float], Result], name: str, bounds: Range, target: float, tried: Collection[float] = ()) -> Root:
+    """`run_at` must remember its results, since it is asked again for them. It has those at the values `tried`."""
     excesses: dict[float, float] = {}
 
     def excess(value: float) -> float:
         index = check_was_run(run_at(value), name, value).reliability_index
         return excesses.setdefault(value, float(np.clip(index - target, -_FARTHEST, _FARTHEST)))
 
-    for count in _SCANS:
-        values = spread_over(bounds.choices or np.linspace(bounds.low, bounds.high, count).tolist(), count)
+    for count in (0, *_SCANS):
+        even = spread_over(bounds.choices or np.linspace(bounds.low, bounds.high, count).tolist(), count)
+        values = sorted({*tried, *even})
         if changes := np.flatnonzero(np.diff([excess(value) >= 0 for value in values])).tolist():
             break
     else:
@@ -76,12 +87,5 @@ def root_by_runs(run_at: Callable[[float], Result], name: str, bounds: Range, ta
         aim = min(between, key=lambda choice: abs(choice - aim), default=aim)
         is_slow = abs(excess(aim)) > min(ends) / 2
         low, high = (aim, high) if (excess(aim) >= 0) == (excess(low) >= 0) else (low, aim)
-    if not (
-        apart := [
-            value for value, own in excesses.items() if abs(own - excesses[best]) >= SPAN and abs(own) < _FARTHEST
-        ]
-    ):
-        apart = [low if best == high else high]
-    other = min(apart, key=lambda value: abs(value - best))
-    slope = (excesses[other] - excesses[best]) / (other - best) or math.ulp(1)
+    slope = slope_by_runs(excesses, best) or (excess(high) - excess(low)) / (high - low)
     return bridged(best, slope, run_at(best), target, bounds)._replace(warnings=others)

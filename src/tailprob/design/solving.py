@@ -10,7 +10,7 @@ from scipy import optimize
 
 from tailprob.basics.arrays import Array
 from tailprob.design.answers import Solution
-from tailprob.design.by_runs import CLOSE, SPAN, Root, bridged, check_was_run, root_by_runs
+from tailprob.design.by_runs import CLOSE, SPAN, Root, bridged, check_was_run, root_by_runs, slope_by_runs
 from tailprob.design.crossings import JUMP, Crossing, brackets, narrowed, spread_over
 from tailprob.design.direct import Direct, solve_directly
 from tailprob.design.joint import Joint
@@ -93,7 +93,7 @@ class _Solver:
         return solution or (self._by_runs() if self._joint.space.moving_evidence else self._by_scanning(value))
 
     def _by_runs(self) -> Solution:
-        root = root_by_runs(self._estimate, self._name, self._range, self._goal.target)
+        root = root_by_runs(self._estimate, self._name, self._range, self._goal.target, list(self._runs))
         return _solution(self._joint, root, self._goal.target, self._estimate(root.checked_at))
 
     def _by_secants(self, value: float) -> Solution | None:
@@ -103,12 +103,15 @@ class _Solver:
         for _ in range(_MOST_RUNS):
             result = self._estimate(value)
             index = float(np.clip(result.reliability_index, target - 3, target + 3))
-            if earlier and abs(index - earlier[1]) > (SPAN if result.cv else 0) and value != earlier[0]:
+            if earlier and not result.cv and value != earlier[0] and index != earlier[1]:
                 slope = (index - earlier[1]) / (value - earlier[0])
+            elif result.cv:
+                slope = self._slope_by_runs(value) or slope
             if self._is_close(result):
                 return None if self._has_lower_root(value, slope) else self._bridged(value, slope, result)
             aim = float(np.clip(value + (target - index) / slope, self._low, self._high))
-            is_slow = earlier is not None and abs(target - index) > abs(target - earlier[1]) / 2
+            # The first step went by the surrogate's slope, so a slow one says nothing of the model.
+            is_slow = earlier is not None and len(self._runs) > 2 and abs(target - index) > abs(target - earlier[1]) / 2
             if is_slow or aim == value or not self._roots or run.remaining < result.calls:
                 break
             earlier, value = (value, index), aim
@@ -142,17 +145,34 @@ class _Solver:
                 elif self._is_close(result := self._estimate(nearest)) and not are_choices:
                     solution = self._bridged(nearest, self._slope(nearest), result)
                 elif (result.reliability_index > target) == (excesses([nearest])[0] >= 0):
+                    if self._runs_bracket_target():
+                        break
                     raise none_in_range(self._name, (self._low, self._high), target, nearest, result, len(values))
                 else:
                     solution = None
                 if solution is not None:
                     return solution
+        # Two points on a ray cannot read a corner or a rare state, so whole runs have the last word.
+        if self._runs_bracket_target():
+            return self._by_runs()
         result = self._runs[self._latest]
         raise TargetNotMet(
             f"No value of {self._name} with an index of {target:.4g} was reached: the last run, at {self._latest:.6g}, "
             f"has {result.reliability_index:.3f}. Raise max_calls, or sweep the range to see how the index runs.",
             result,
         )
+
+    def _runs_bracket_target(self) -> bool:
+        """Whether whole runs lie on both sides of it, with one at each end of the range if that is needed."""
+        for end in (None, self._low, self._high):
+            if end is not None and self._joint.run.remaining > max(run.calls for run in self._runs.values()):
+                self._estimate(end)
+            if len({run.reliability_index > self._goal.target for run in self._runs.values()}) > 1:
+                return True
+        return False
+
+    def _slope_by_runs(self, value: float) -> float | None:
+        return slope_by_runs({at: run.reliability_index for at, run in self._runs.items()}, value)
 
     def _at_crossing(self, crossing: Crossing) -> Solution | None:
         """None if whole runs do not bear it out."""
@@ -173,6 +193,7 @@ class _Solver:
         return abs(self._goal.target - result.reliability_index) <= (CLOSE if result.cv else _CLOSE_WITHOUT_NOISE)
 
     def _bridged(self, value: float, slope: float, result: Result) -> Solution:
+        slope = (self._slope_by_runs(value) if result.cv else None) or slope
         return self._answer(bridged(value, slope, result, self._goal.target, self._range), result)
 
     def _answer(self, root: Root, result: Result) -> Solution:

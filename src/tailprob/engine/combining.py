@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from tailprob.basics.arrays import Array, floats
+from tailprob.engine.planning import takes_plain_samples
 from tailprob.engine.question import IntegralEstimate, Question
 from tailprob.engine.stages import sampling
 from tailprob.engine.state import EngineState, IntegralState, Stage
-from tailprob.engine.task import EngineSettings, Tasks
+from tailprob.engine.task import EngineSettings, Task, Tasks
 from tailprob.engine.tuning import TIGHTEST
 from tailprob.sampling.stopping import tightened_targets
 
@@ -75,9 +76,15 @@ def reopened(engine: EngineSettings, state: EngineState) -> EngineState:
             is_short = integral.error is None and not estimate.cv <= (targets[index] or 0.0)
         else:  # the floor follows the other integrals, so it may have sunk under this one
             is_short = integral.log_probability > max(tasks.log_floors[index], integral.log_bound)
+        # What a search owes may have risen too, as where a later step turns out to matter.
+        is_short |= integral.error is None and _owes_probes(tasks(index), integral)
         if is_short and engine.budget > state.spent:
             changed[index] = integral._replace(stage=Stage.UNPLANNED, target_cv=targets[index], log_bound=None)
     return state.with_integrals(changed)
+
+
+def _owes_probes(task: Task, state: IntegralState) -> bool:
+    return state.search.clear < task.probes and not state.is_search_cut and not takes_plain_samples(task, state)
 
 
 def _targets(engine: EngineSettings, state: EngineState, values: Values) -> list[float | None]:

@@ -118,9 +118,9 @@ class IntegralState(NamedTuple):
     the one that several integrals share.
 
     A surrogate that forecast the `refuted_variance` did not do for a correction, whose terms had the `refuted_scatter`.
-    It `is_contradicted` if one of them was far beyond its errors, as at a jump. One that `is_borne_out` did.
-    `log_survival` is the share of its failures that are first failures, as far as that is known. An integral that is
-    too small to estimate has a `log_bound` instead.
+    It `is_contradicted` if one of them was far beyond its errors, as at a jump, or if it has no integral to correct.
+    One that `is_borne_out` did. `log_survival` is the share of its failures that are first failures, as far as that is
+    known. An integral that is too small to estimate has a `log_bound` instead.
     """
 
     density: InputDensity

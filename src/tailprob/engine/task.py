@@ -139,12 +139,12 @@ class Tasks:
 
     def __init__(self, engine: EngineSettings, state: EngineState) -> None:
         self.engine, self.state = engine, state
-        question, sharing = engine.question, state.sharing
+        question = engine.question
         unfinished = [integral for integral in state.integrals if integral.stage is not Stage.DONE]
         self._unfinished = max(len(unfinished), 1)
         self._unfinished_sharing = sum(integral.is_sharing for integral in unfinished)
         self._asking_together = sum(integral.is_sharing and integral.is_asking for integral in unfinished)
-        searched = (question.integrals[index] for index in sharing if not question.integrals[index].is_by_product)
+        searched = (integral for integral in question.integrals if integral.has_margin and not integral.is_by_product)
         self._shared_searches = max(len({(integral.setting, integral.evidence) for integral in searched}), 1)
 
     def __call__(self, index: int, calls: float | None = None) -> Task:

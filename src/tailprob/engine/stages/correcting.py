@@ -66,7 +66,7 @@ def begun(task: Task, state: IntegralState) -> IntegralState:
     """With a first round, if the surrogate's own integral can be had."""
     correction, remaining = _opened(task, state), task.remaining(state)
     if correction is None or remaining < LEAST_RESIDUALS:
-        return state._replace(refuted_variance=0.0)
+        return state._replace(refuted_variance=0.0, is_contradicted=correction is None)
     size = max(first_count(state), task.batch_size)
     takes_all = state.target_cv is None or remaining < size + LEAST_RESIDUALS
     return state._replace(stage=Stage.CORRECT, correction=correction, size=remaining if takes_all else size)
