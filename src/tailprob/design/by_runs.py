@@ -57,7 +57,9 @@ def check_was_run(result: Result, name: str, value: float) -> Result:
     return result
 
 
-def root_by_runs(run_at: Callable[[float], Result], name: str, bounds: Range, target: float, tried: Collection[float] = ()) -> Root:
+def root_by_runs(
+    run_at: Callable[[float], Result], name: str, bounds: Range, target: float, tried: Collection[float] = ()
+) -> Root:
     """`run_at` must remember its results, since it is asked again for them. It has those at the values `tried`."""
     excesses: dict[float, float] = {}
 

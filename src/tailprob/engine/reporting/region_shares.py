@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csgraph
 
-from tailprob.basics.arrays import Array, Indices, Rng, draw_indices, effective_size, normalised
+from tailprob.basics.arrays import Array, Indices, Rng, draw_indices, effective_size, norm, normalised
 from tailprob.details import AutoDetails
 from tailprob.engine.density import InputDensity
 from tailprob.engine.surrogates.interface import Centred, Surrogate
@@ -15,6 +15,7 @@ from tailprob.result import Result
 
 _LEAST_SHARE, _MOST_LISTED = 0.002, 6  # of a region that is counted; regions that a sentence names
 _PAIRS, _JOINED = 6, 0.6  # of points, for each two groups; and the share of them that makes those one region
+_ALONE = 0.9  # of the failures, the share in which one input must lie beyond the reliability index
 _WAYPOINTS = np.array([0.3, 0.5, 0.7])[:, None, None]
 
 
@@ -42,12 +43,25 @@ def _region_shares(
     u, weights = samples.u[rows], normalised(samples.log_weights[rows])
     centre = np.zeros(u.shape[1]) if density is None else density.centre
     labels = label_regions(rng, u - centre, weights, effective_size(weights), basis)[0]
+    labels = _by_axis_if_lumped(u - centre, weights, labels, result.reliability_index)
     if surrogate is not None and labels.any():
         with one_thread():
             labels = _joined(rng, Centred(surrogate, centre), u - centre, weights, labels)
     shares = np.sort(np.bincount(labels, weights))[::-1]
     shares = shares[shares >= _LEAST_SHARE]
     return tuple((shares / shares.sum()).tolist())
+
+
+def _by_axis_if_lumped(u: Array, weights: Array, labels: Indices, index: float) -> Indices:
+    """Where any one of many inputs brings failure alone, as in a sum with heavy tails, each has a region.
+
+    Clustering cannot tell so many apart. The group that it leaves has its mean far short of failure.
+    """
+    in_largest = labels == np.bincount(labels, weights).argmax()
+    is_lumped = norm(np.average(u[in_largest], axis=0, weights=weights[in_largest])) < index - 1
+    if not is_lumped or weights @ (np.abs(u).max(axis=1) > index) < _ALONE:
+        return labels
+    return np.asarray(np.unique(np.hstack([u, -u]).argmax(axis=1), return_inverse=True)[1])
 
 
 def _joined(rng: Rng, surrogate: Centred, u: Array, weights: Array, labels: Indices) -> Indices:

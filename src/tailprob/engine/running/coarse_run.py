@@ -1,9 +1,10 @@
 """A run of the engine on the coarse model alone, which finds the regions and their shapes at that model's cost."""
 
+import contextlib
 import copy
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,13 @@ class _Converted(Evaluator):
 
     def outputs(self, u: Array, x: Array) -> Array:
         return self._shifts + self._scales * self._calls.outputs(u, x, self._layout)
+
+    @contextlib.contextmanager
+    def ahead(
+        self, model: Model, parts: list[tuple[Array, Array]], budget: int, charge: Callable[[int], None]
+    ) -> Iterator[None]:
+        """A coarse model is cheap, so each part is called in its turn."""
+        yield
 
     def evaluate(
         self, model: Model, u: Array, x: Array, *, strict: bool, budget: int, is_trial: bool = False

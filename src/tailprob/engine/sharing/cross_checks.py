@@ -132,7 +132,9 @@ def _with_suspicions(tasks: Tasks, state: EngineState, probes: Mapping[int, tupl
     residuals = {}
     for index, (u, margins) in probes.items():
         surrogate, is_whole = before[index].learning.surrogate, ~np.isnan(margins).any(axis=1)
-        if surrogate is not None and is_whole.any() and not question.is_smooth:
+        # Probes that only fill a round raise no suspicion, or the search would never end.
+        is_owed = before[index].search.clear < tasks(index).probes
+        if surrogate is not None and is_whole.any() and is_owed and not question.is_smooth:
             residuals[index] = u[is_whole], np.nan_to_num(surrogate.residuals(u[is_whole], margins[is_whole]))
     if not residuals:
         return state
