@@ -64,6 +64,7 @@ nav:
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/automatic-method.md
+      - benchmarks/questions.md
       - benchmarks/design.md
       - benchmarks/service-life.md
       - benchmarks/inputs.md

@@ -53,14 +53,16 @@ def by_quadrature(until, survived=0, names=(), step=1):
     return annual, -np.expm1(np.log1p(-annual).cumsum())
 
 
-def _life(until, survived, names, step, seed):
-    life = tp.lifetime(member(names), "t", until=until, survived=survived, step=step, renewed="Q", seed=seed)
-    return life.annual, life.cumulative, life.time_at(reliability_index=4.2).value
+def _life(until, survived, names, step, smooth, seed):
+    life = tp.lifetime(
+        member(names), "t", until=until, survived=survived, step=step, renewed="Q", smooth=smooth, seed=seed
+    )
+    return life.per_step, life.cumulative, life.time_at(reliability_index=4.2).value
 
 
-def _lives(until, survived=0, names=(), step=1, seeds=SEEDS):
+def _lives(until, survived=0, names=(), step=1, seeds=SEEDS, smooth=False):
     """The scores of each curve at each time, and the last times at an index of 4.2."""
-    run = functools.partial(_life, until, survived, names, step)
+    run = functools.partial(_life, until, survived, names, step, smooth)
     *curves, deadlines = zip(*in_parallel(run, range(FIRST_SEED, FIRST_SEED + seeds)))
     truths = by_quadrature(until, survived, names, step)
     scores = [
@@ -101,7 +103,7 @@ def inspected():
 def steps():
     rows = []
     for step in (1, 0.1):
-        scores = _lives(80, step=step, seeds=max(SEEDS // 4, 2))[0]
+        scores = _lives(80, step=step, seeds=max(SEEDS // 4, 2), smooth=True)[0]
         rows.append([f"{80 / step:.0f}", *_pooled([*scores[0], *scores[1]]).cells()])
     publish("life-steps", table([f"steps, {max(SEEDS // 4, 2)} seeds", *SCORE_HEADER], rows))
 

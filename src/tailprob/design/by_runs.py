@@ -7,16 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from tailprob.design.crossings import spread_over
+from tailprob.design.crossings import JUMP, spread_over
 from tailprob.design.targets import TargetNotMet, jump, none_in_range, several_values
 from tailprob.engine.tuning import LEAST_SAMPLES
 from tailprob.questions.ranges import Range
 from tailprob.result import Result, Status
 
-CLOSE = 0.1  # in the index: a miss that the slope may bridge
+# The slope may bridge a miss in the index that is under both of these. It is too rough to bridge a larger one.
+_CLOSE, _CLOSE_IN_ERRORS = 0.1, 5.0
+_CLOSE_WITHOUT_NOISE = 1e-3
 SPAN = 0.25  # in the index, over which a slope is taken
 _SLOPE_ERROR = 0.2
-_NOISE = 0.08  # in the index: two runs that differ by less give no slope
+_APART = 4.0  # standard errors: two runs that differ by less give no slope
 _SCANS = (3, 5, 9)  # values at which a change of sign is looked for, until there is one
 _FARTHEST = 6.0  # from the target: an index beyond this says only which side it is on
 _NARROWEST = 2e-3  # of the range: a bracket in which the index still passes the target is a jump
@@ -31,6 +33,20 @@ class Root(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
+def is_close(result: Result, target: float) -> bool:
+    """Whether the slope may bridge the gap between this run's index and the target."""
+    most = min(_CLOSE, _CLOSE_IN_ERRORS * _index_error(result)) if result.cv else _CLOSE_WITHOUT_NOISE
+    return abs(target - result.reliability_index) <= most
+
+
+def _index_error(result: Result) -> float:
+    """The standard error of the index, which is 0 for an approximation."""
+    if not result.cv:
+        return 0.0
+    high, low = -special.ndtri_exp(result.log_interval())
+    return float(high - low) / (2 * float(special.ndtri(0.975)))
+
+
 def bridged(value: float, slope: float, result: Result, target: float, bounds: Range) -> Root:
     """From a run at this value to the target, along the index's slope."""
     aim = value + (target - result.reliability_index) / slope
@@ -42,13 +58,20 @@ def bridged(value: float, slope: float, result: Result, target: float, bounds: R
     return Root(float(np.clip(aim, bounds.low, bounds.high)), (low, high), value)
 
 
-def slope_by_runs(indices: Mapping[float, float], value: float) -> float | None:
-    """Of the index, from the run at this value to the nearest one that differs by more than noise. None without one."""
-    apart = [other for other, index in indices.items() if _NOISE < abs(index - indices[value]) < _FARTHEST]
-    if not apart:
-        return None
-    other = min(apart, key=lambda other: abs(other - value))
-    return (indices[other] - indices[value]) / (other - value)
+def slope_by_runs(runs: Mapping[float, Result], value: float) -> float | None:
+    """Of the index, from the run at this value to the nearest one that differs by more than noise. None without one.
+
+    If there is one on each side, the gentler slope is taken, since it gives the wider interval.
+    """
+    rises = {}
+    for other, run in runs.items():
+        rise = run.reliability_index - runs[value].reliability_index
+        if _APART * math.hypot(_index_error(run), _index_error(runs[value])) < abs(rise) < _FARTHEST:
+            rises[other] = rise
+    below = max((other for other in rises if other < value), default=None)
+    above = min((other for other in rises if other > value), default=None)
+    slopes = [rises[other] / (other - value) for other in (below, above) if other is not None]
+    return min(slopes, key=abs, default=None)
 
 
 def check_was_run(result: Result, name: str, value: float) -> Result:
@@ -77,17 +100,20 @@ def root_by_runs(
         raise none_in_range(name, bounds[:2], target, nearest, run_at(nearest), len(values))
     others = several_values([(values[i] + values[i + 1]) / 2 for i in changes[1:]])
     (low, high), is_slow = values[changes[0] : changes[0] + 2], False
-    while bounds.choices or abs(excess(best := min(low, high, key=lambda value: abs(excess(value))))) > CLOSE:
+    while bounds.choices or not is_close(run_at(best := min(low, high, key=lambda end: abs(excess(end)))), target):
         between = [choice for choice in bounds.choices if low < choice < high]
         safe = max(low, high, key=excess)
         if bounds.choices and not between:
             return Root(bounds.as_given(safe), (safe, safe), safe, others)
         if not bounds.choices and high - low < _NARROWEST * (bounds.high - bounds.low):
+            if abs(excess(high) - excess(low)) < JUMP:
+                break
             return Root(safe, (low, high), safe, (jump(name, safe, target), *others))
         ends = abs(excess(low)), abs(excess(high))
         aim = low + (high - low) * (0.5 if is_slow or max(ends) == _FARTHEST else ends[0] / sum(ends))
         aim = min(between, key=lambda choice: abs(choice - aim), default=aim)
         is_slow = abs(excess(aim)) > min(ends) / 2
         low, high = (aim, high) if (excess(aim) >= 0) == (excess(low) >= 0) else (low, aim)
-    slope = slope_by_runs(excesses, best) or (excess(high) - excess(low)) / (high - low)
+    runs = {value: run_at(value) for value in excesses}
+    slope = slope_by_runs(runs, best) or (excess(high) - excess(low)) / (high - low)
     return bridged(best, slope, run_at(best), target, bounds)._replace(warnings=others)

@@ -10,7 +10,7 @@ from scipy import optimize
 
 from tailprob.basics.arrays import Array
 from tailprob.design.answers import Solution
-from tailprob.design.by_runs import CLOSE, SPAN, Root, bridged, check_was_run, root_by_runs, slope_by_runs
+from tailprob.design.by_runs import SPAN, Root, bridged, check_was_run, is_close, root_by_runs, slope_by_runs
 from tailprob.design.crossings import JUMP, Crossing, brackets, narrowed, spread_over
 from tailprob.design.direct import Direct, solve_directly
 from tailprob.design.joint import Joint
@@ -38,7 +38,6 @@ from tailprob.result import Result, Status
 _SCANNED = 13  # values at which the surrogate is asked for a change of sign
 _MOST_CHOICES = 200  # at which the surrogate is asked
 _ENOUGH = 0.5  # a relative variance. A run of the true model follows, so the surrogate need only come close.
-_CLOSE_WITHOUT_NOISE = 1e-3  # in the index: a miss that the slope may bridge
 _CLEARLY = 0.5  # in the index, for a first-order one that no run has set right
 _MOST_RUNS = 6
 
@@ -106,7 +105,7 @@ class _Solver:
             if earlier and not result.cv and value != earlier[0] and index != earlier[1]:
                 slope = (index - earlier[1]) / (value - earlier[0])
             elif result.cv:
-                slope = self._slope_by_runs(value) or slope
+                slope = slope_by_runs(self._runs, value) or slope
             if self._is_close(result):
                 return None if self._has_lower_root(value, slope) else self._bridged(value, slope, result)
             aim = float(np.clip(value + (target - index) / slope, self._low, self._high))
@@ -171,9 +170,6 @@ class _Solver:
                 return True
         return False
 
-    def _slope_by_runs(self, value: float) -> float | None:
-        return slope_by_runs({at: run.reliability_index for at, run in self._runs.items()}, value)
-
     def _at_crossing(self, crossing: Crossing) -> Solution | None:
         """None if whole runs do not bear it out."""
         safe, target = crossing.safe, self._goal.target
@@ -186,14 +182,17 @@ class _Solver:
             return None
         if self._range.choices:
             return self._answer(Root(self._range.as_given(safe), (safe, safe), safe), result)
+        # A scan can take a change of its ray for a jump, so the two runs must differ too.
+        if index_range(result)[0] <= index_range(self._estimate(crossing.unsafe))[1]:
+            return None
         ends = min(safe, crossing.unsafe), max(safe, crossing.unsafe)
         return self._answer(Root(safe, ends, safe, (jump(self._name, safe, target),)), result)
 
     def _is_close(self, result: Result) -> bool:
-        return abs(self._goal.target - result.reliability_index) <= (CLOSE if result.cv else _CLOSE_WITHOUT_NOISE)
+        return is_close(result, self._goal.target)
 
     def _bridged(self, value: float, slope: float, result: Result) -> Solution:
-        slope = (self._slope_by_runs(value) if result.cv else None) or slope
+        slope = (slope_by_runs(self._runs, value) if result.cv else None) or slope
         return self._answer(bridged(value, slope, result, self._goal.target, self._range), result)
 
     def _answer(self, root: Root, result: Result) -> Solution:

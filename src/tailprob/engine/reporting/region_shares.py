@@ -15,7 +15,7 @@ from tailprob.result import Result
 
 _LEAST_SHARE, _MOST_LISTED = 0.002, 6  # of a region that is counted; regions that a sentence names
 _PAIRS, _JOINED = 6, 0.6  # of points, for each two groups; and the share of them that makes those one region
-_ALONE = 0.9  # of the failures, the share in which one input must lie beyond the reliability index
+_ALONE = 0.9  # of the failures, the share in which just one input must lie beyond the reliability index
 _WAYPOINTS = np.array([0.3, 0.5, 0.7])[:, None, None]
 
 
@@ -43,7 +43,7 @@ def _region_shares(
     u, weights = samples.u[rows], normalised(samples.log_weights[rows])
     centre = np.zeros(u.shape[1]) if density is None else density.centre
     labels = label_regions(rng, u - centre, weights, effective_size(weights), basis)[0]
-    labels = _by_axis_if_lumped(u - centre, weights, labels, result.reliability_index)
+    labels = _by_input(u - centre, weights, labels, result.reliability_index)
     if surrogate is not None and labels.any():
         with one_thread():
             labels = _joined(rng, Centred(surrogate, centre), u - centre, weights, labels)
@@ -52,14 +52,15 @@ def _region_shares(
     return tuple((shares / shares.sum()).tolist())
 
 
-def _by_axis_if_lumped(u: Array, weights: Array, labels: Indices, index: float) -> Indices:
+def _by_input(u: Array, weights: Array, labels: Indices, index: float) -> Indices:
     """Where any one of many inputs brings failure alone, as in a sum with heavy tails, each has a region.
 
-    Clustering cannot tell so many apart. The group that it leaves has its mean far short of failure.
+    Clustering tells so many apart poorly. It splits some, or leaves a group whose mean is far short of failure.
     """
     in_largest = labels == np.bincount(labels, weights).argmax()
     is_lumped = norm(np.average(u[in_largest], axis=0, weights=weights[in_largest])) < index - 1
-    if not is_lumped or weights @ (np.abs(u).max(axis=1) > index) < _ALONE:
+    is_alone = (np.abs(u) > index).sum(axis=1) == 1
+    if not (is_lumped or labels.max() >= _MOST_LISTED) or weights @ is_alone < _ALONE:
         return labels
     return np.asarray(np.unique(np.hstack([u, -u]).argmax(axis=1), return_inverse=True)[1])
 

@@ -65,7 +65,7 @@ def result_of(
     search_calls = state.spent + (run.calls + run.gradient_calls - outcome.state.spent if len(values.cvs) == 1 else 0)
     details = AutoDetails(path, (), max(search_calls - final_calls, 0), proposing.known_directions(state))
     details = replace(details, estimate="sizes" if correction is not None else "signs")
-    surrogate = state.learning.surrogate if state.learning.prediction else None
+    surrogate = state.learning.surrogate if state.learning.is_good else None
     result = with_regions(replace(result, explanation=reason, details=details), run.rng, surrogate, state.density)
     result = with_own_runs_named(result, outcome)
     if path == "mixture" and state.search.planar_finds > 1 and state.calls.margins.shape[1] == 1:
