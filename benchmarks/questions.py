@@ -17,7 +17,9 @@ import tailprob as tp
 
 KINDS = ["estimate", "evidence on inputs", "evidence on outputs", "sweep", "service life", "solve", "threshold"]
 AIDS = ["none", "none", "none", "coarse model", "old runs", "offline"]
-OFFLINE_BATCH = 256  # each round replays all before it, so large batches keep the trial's time down
+# An offline round replays all before it. So that the trial ends within an hour, the batches are large, and after these
+# rounds the function takes over the store.
+OFFLINE_BATCH, OFFLINE_ROUNDS = 256, 6
 OLD_RUNS = 120
 
 
@@ -91,9 +93,9 @@ class Question:
     def coarse(self, h, **values):
         return self.structure.outputs(values, self._share(h), self.coarse_regions, self.coarse_bias)
 
-    def problem(self):
+    def problem(self, *, is_offline=False):
         model, structure = self.model, self.structure
-        if self.aid == "offline":
+        if is_offline:
             outputs = {"margin": len(structure.regions) if structure.are_modes_apart else 0}
             model = tp.Offline(outputs | ({"y": 0} if structure.is_read_on_outputs else {}))
         problem = tp.Problem(
@@ -126,11 +128,13 @@ class Question:
             options |= {"store": Path(folder) / "calls.sqlite", "trust_store": True}
         if self.aid == "old runs":
             tp.tell(problem, self._old_runs(problem), store=options["store"])
-        while True:
+        for _ in range(OFFLINE_ROUNDS if self.aid == "offline" else 0):
+            offline = self.problem(is_offline=True)
             try:
-                return self.ask(problem, **options)
+                return self.ask(offline, **options)
             except tp.CallsNeeded as needed:
-                tp.tell(problem, {"id": needed.batch.ids, **self._by_row(needed.batch.inputs)}, store=options["store"])
+                tp.tell(offline, {"id": needed.batch.ids, **self._by_row(needed.batch.inputs)}, store=options["store"])
+        return self.ask(problem, **options)
 
     def judged(self, answer):
         """Whether it is converged; each value's error, in standard errors; and whether each interval holds."""

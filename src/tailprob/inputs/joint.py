@@ -17,10 +17,9 @@ from tailprob.inputs.blocks import Block, Conditional, Constant, GaussianVector,
 from tailprob.inputs.copulas import Chained, Copula
 from tailprob.inputs.correlation import Correlated, correlated, pairs_of
 from tailprob.inputs.descriptions import warnings_for
-from tailprob.inputs.families import STANDARD_NORMAL
+from tailprob.inputs.elements import element_of, has_elements
 from tailprob.inputs.fields import RandomField
 from tailprob.inputs.kinds import MarginalLike
-from tailprob.inputs.quantiles import parameters_of
 from tailprob.inputs.specs import blocks_of, is_marginal
 
 CorrelationKind = Literal["pearson", "spearman", "normal"]
@@ -263,9 +262,9 @@ class Inputs:
     def scalar_distributions(self) -> dict[int, Any]:
         """The distribution of each standard normal that drives one input of its own."""
         return {
-            column: _element(placed.block, column - placed.z.start)
+            column: element_of(placed.block, column - placed.z.start)
             for placed in self._placed
-            if isinstance(placed.block, Marginals | StandardNormals) and _has_elements(placed.block)
+            if isinstance(placed.block, Marginals | StandardNormals) and has_elements(placed.block)
             for column in range(placed.z.start, placed.z.stop)
         }
 
@@ -328,9 +327,9 @@ class Inputs:
 
     def _own_law(self, column: int) -> Any:
         block, z, _ = self._placed[bisect.bisect_right(self._placed, column, key=lambda placed: placed.z.stop)]
-        if not isinstance(block, Marginals | StandardNormals) or not _has_elements(block):
+        if not isinstance(block, Marginals | StandardNormals) or not has_elements(block):
             raise InputError(f"{self.u_labels[column]} has a dependence of its own and cannot also be correlated.")
-        return _element(block, column - z.start)
+        return element_of(block, column - z.start)
 
 
 class FixedInputs(Inputs):
@@ -342,20 +341,3 @@ InputsLike = Inputs | OneInput | Mapping[str, OneInput | Inputs]
 
 def as_inputs(spec: Any) -> Inputs:
     return spec if isinstance(spec, Inputs) else Inputs(spec)
-
-
-def _has_elements(block: Marginals | StandardNormals) -> bool:
-    return isinstance(block, StandardNormals) or block.is_alike or hasattr(block.distribution, "dist")
-
-
-def _element(block: Marginals | StandardNormals, index: int) -> Any:
-    if isinstance(block, StandardNormals):
-        return STANDARD_NORMAL
-    distribution = block.distribution
-    if block.is_alike:
-        return distribution
-    parameters = parameters_of(distribution).items()
-    own = distribution.dist(**{k: np.broadcast_to(v, block.size)[index] for k, v in parameters})
-    if (characteristic := getattr(distribution, "characteristic", None)) is not None:
-        own.characteristic = np.broadcast_to(characteristic, block.size)[index]
-    return own

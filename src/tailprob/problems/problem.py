@@ -16,26 +16,33 @@ from tailprob.errors import InputError
 from tailprob.inputs.joint import Inputs, InputsLike, as_inputs
 from tailprob.inputs.laws import LARGEST_Z
 from tailprob.inputs.quantiles import Quantiles, typical_score
-from tailprob.models.arguments import Arguments, keywords_of
+from tailprob.models.arguments import Arguments
 from tailprob.models.base import Model
 from tailprob.models.coarse import check_outputs
 from tailprob.models.command import Command, CommandModel
 from tailprob.models.definitions import Definitions, number_in
 from tailprob.models.fingerprint import code_identity
-from tailprob.models.function import FormulaModel, FunctionModel
-from tailprob.models.gradients import GradientModel, JaxGradientModel
 from tailprob.models.ledger import Row
 from tailprob.models.offline import Offline, OfflineModel
-from tailprob.models.outputs import Layout, Outputs
+from tailprob.models.outputs import Outputs
+from tailprob.problems.assembly import (
+    ModelSpec,
+    arguments_of,
+    check_before_any_call,
+    checked_parameters,
+    gradient_model_of,
+    inputs_at,
+    model_of,
+    untaken_names,
+)
 from tailprob.problems.evidence import Evidence
 from tailprob.problems.gates import ANY, parse_gate
 from tailprob.problems.likelihoods import Likelihood
-from tailprob.problems.limit_states import LimitState, LimitStates, Margins, names_used
+from tailprob.problems.limit_states import LimitState, LimitStates
 from tailprob.problems.system import check_mode
 
 _REVIEWED = 32  # points at which a command's formats are tried
 OnError = Literal["raise", "failure", "safe"]
-ModelSpec = Callable[..., Outputs] | Command | Offline | str | Mapping[str, str] | None
 
 
 class Problem:
@@ -102,19 +109,19 @@ class Problem:
         coarse_cost: float | None = None,
     ) -> None:
         self._given: dict[str, Any] = {name: value for name, value in locals().items() if name != "self"}
-        numbers = _checked_parameters({} if parameters is None else parameters)
+        numbers = checked_parameters({} if parameters is None else parameters)
         if inspect.isroutine(inputs) or isinstance(inputs, functools.partial):
-            self._inputs_of, inputs = inputs, _inputs_at(inputs, numbers)
+            self._inputs_of, inputs = inputs, inputs_at(inputs, numbers)
         inputs, self.period = as_inputs(inputs), None if period is None else parse_period(period)
-        arguments = _arguments(inputs, numbers, Definitions(define))
+        arguments = arguments_of(inputs, numbers, Definitions(define))
         block = None if block is None else checks.whole_number("block", block)
         if limit_states is not None:
             self.limit_states = LimitStates(limit_states, arguments, vectorized)
         elif limit_state is None:
             raise InputError("A problem needs a limit state: a function, or else limit_states.")
         options: dict[str, Any] = {"vectorized": vectorized, "block": block}
-        model = _model(limit_state, arguments, in_jax=gradient == "jax", **options)
-        self._assemble(inputs, model, _gradient_model(gradient, model, inputs, arguments, options), on_error)
+        model = model_of(limit_state, arguments, in_jax=gradient == "jax", **options)
+        self._assemble(inputs, model, gradient_model_of(gradient, model, inputs, arguments, options), on_error)
         self.parameters, self.gate, self.definitions = numbers, parse_gate(fails), arguments.definitions.texts
         named: object = limit_states or (limit_state.outputs if isinstance(limit_state, Command) else limit_state)
         named = dict.fromkeys(named.outputs) if isinstance(named, Offline) else named
@@ -126,8 +133,8 @@ class Problem:
             typical = self.model_rows(np.random.default_rng(0).standard_normal((_REVIEWED, self.dim)))
             self.warnings += tuple(model.review(typical))
         if self.limit_states is not None:
-            _check_before_any_call(self.limit_states, limit_state)
-        self._untaken = _untaken_names(arguments, self.limit_states, limit_state, model)
+            check_before_any_call(self.limit_states, limit_state)
+        self._untaken = untaken_names(arguments, self.limit_states, limit_state, model)
         self.arguments, self.vectorized = arguments, vectorized
         if coarse is not None:
             self._add_coarse(coarse, coarse_cost, vectorized=vectorized, block=None)
@@ -139,7 +146,7 @@ class Problem:
         if isinstance(spec, Offline) or (self.model.layout and not self.model.layout.width):
             raise InputError("A coarse model runs here, and stands in for a fine one: give a model for each.")
         try:
-            model = _model(spec, self.arguments, in_jax=False, block=block, vectorized=vectorized)
+            model = model_of(spec, self.arguments, in_jax=False, block=block, vectorized=vectorized)
         except InputError as error:
             raise InputError(f"The coarse model: {error}") from None
         if model.layout and self.model.layout:
@@ -170,7 +177,7 @@ class Problem:
     @functools.cached_property
     def arguments(self) -> Arguments:
         """The names that formulas and functions of this problem may use."""
-        return _arguments(self.inputs, self.parameters, Definitions())
+        return arguments_of(self.inputs, self.parameters, Definitions())
 
     def given(self, *evidence: Evidence) -> "Problem":
         """The same problem, given what `observed`, `measured` and `likelihood` describe. It shares its stores."""
@@ -256,10 +263,10 @@ class Problem:
             if not self.parameters and not constants:
                 raise InputError(f"{name!r} cannot be set: the problem has no parameters.")
             checks.one_of("parameter", name, [*self.parameters, *constants])
-        moved, values = copy.copy(self), _checked_parameters(parameters)
+        moved, values = copy.copy(self), checked_parameters(parameters)
         moved.parameters = {name: values.get(name, value) for name, value in self.parameters.items()}
         if self._inputs_of is not None and self.inputs.sources & values.keys():
-            moved.inputs = _inputs_at(self._inputs_of, moved.parameters)
+            moved.inputs = inputs_at(self._inputs_of, moved.parameters)
         wanted = {name: values.get(name, value) for name, value in constants.items()}
         if changed := {name: value for name, value in wanted.items() if name in values or name in self._set_constants}:
             moved.inputs = (moved.inputs.rebuild or moved.inputs.replacing)(changed)
@@ -321,81 +328,3 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} in {self.dim} dimensions>"
-
-
-def _checked_parameters(parameters: Mapping[str, float]) -> dict[str, float]:
-    if not isinstance(parameters, Mapping):
-        raise InputError('parameters is a dict by name, such as {"h": 400}.')
-    return {name: checks.finite_number(f"The parameter {name}", value) for name, value in parameters.items()}
-
-
-def _inputs_at(function: Callable[..., Any], parameters: Mapping[str, float]) -> Inputs:
-    taken, missing = keywords_of(function, parameters) or (list(parameters), [])
-    for name in missing:
-        raise InputError(f"The function that gives the inputs takes {name!r}, which is not among the parameters.")
-    inputs = as_inputs(function(**{name: parameters[name] for name in taken}))
-    inputs.sources = inputs.sources | set(taken)
-    return inputs
-
-
-def _arguments(inputs: Inputs, parameters: Mapping[str, float], definitions: Definitions) -> Arguments:
-    names = [*inputs.columns, *parameters, *definitions.texts]
-    for name in (name for name in (*parameters, *definitions.texts) if names.count(name) > 1):
-        raise InputError(f"{name!r} is given twice, among the inputs, parameters and definitions. Rename one.")
-    return Arguments(
-        inputs.columns,
-        inputs.size,
-        inputs.named,
-        tuple(parameters),
-        definitions,
-        inputs.counts,
-        frozenset(inputs.sources),
-    )
-
-
-def _model(spec: ModelSpec, arguments: Arguments, *, in_jax: bool, block: int | None, **options: bool) -> Model:
-    if isinstance(spec, Command):
-        return CommandModel(spec, arguments)
-    if isinstance(spec, Offline):
-        return OfflineModel.of(spec, arguments)
-    if spec is None or isinstance(spec, str | Mapping):
-        if isinstance(spec, Mapping) and not (spec and all(isinstance(text, str) for text in spec.values())):
-            raise InputError("A dict as the model holds formulas. For functions by mode, use limit_states.")
-        return FormulaModel({} if spec is None else spec, arguments, in_jax=in_jax, block=block)
-    return FunctionModel(spec, arguments, in_jax=in_jax, block=block, **options)
-
-
-def _gradient_model(
-    gradient: Any, model: Model, inputs: Inputs, arguments: Arguments, options: Mapping[str, Any]
-) -> Model | None:
-    if model.is_offline and gradient is not None:
-        raise InputError("An offline model takes no gradient. Leave it out.")
-    if isinstance(gradient, str):
-        if gradient != "jax" or not isinstance(model, FunctionModel):
-            raise InputError(f'gradient is a function, or "jax" for a function of JAX arrays, not {gradient!r}.')
-        return JaxGradientModel(model)
-    if gradient is None:
-        return None
-    given = GradientModel(gradient, arguments, **options)
-    given.sees, given.random_columns = model.sees, inputs.random_columns
-    return given
-
-
-def _check_before_any_call(limit_states: LimitStates, spec: ModelSpec) -> None:
-    """Whatever can be told without knowing the outputs' lengths."""
-    arguments, modes = limit_states.arguments, limit_states.modes
-    if spec is None:
-        Margins(limit_states, Layout((), ()))
-    if isinstance(spec, Command | Offline) and spec.outputs:
-        for name, mode in modes.items():
-            names_used(name, mode, [*spec.outputs, *arguments.lengths, *arguments.definitions.texts])
-
-
-def _untaken_names(
-    arguments: Arguments, limit_states: LimitStates | None, spec: ModelSpec, model: Model
-) -> frozenset[str]:
-    """The inputs and parameters that reach neither the model nor a limit state, where that can be told."""
-    if not (callable(spec) or (isinstance(spec, Offline) and spec.inputs and limit_states)):
-        return frozenset()
-    used = {*(model.sees or ()), *arguments.sources, *(limit_states.names_used() if limit_states else ())}
-    return frozenset(arguments.lengths.keys() - arguments.definitions.reach(used))

@@ -12,8 +12,9 @@ from tailprob.inputs.joint import Inputs
 from tailprob.models.command import Command
 from tailprob.models.definitions import Definitions, number_in
 from tailprob.models.offline import Offline
+from tailprob.problems.assembly import ModelSpec
 from tailprob.problems.excursion import Excursion
-from tailprob.problems.problem import ModelSpec, Problem
+from tailprob.problems.problem import Problem
 from tailprob.study.evidence import evidence_from
 from tailprob.study.excursions import excursion_from
 from tailprob.study.input_tables import read_inputs
