@@ -1,5 +1,6 @@
 import contextlib
 import csv
+import functools
 import math
 import shutil
 import sqlite3
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import tailprob as tp
 from tailprob.engine.calls import Role
@@ -94,6 +96,42 @@ def test_version_4_keeps_its_open_calls_its_marks_and_the_users_runs(agrees, tmp
         tp.tell(problem, {"id": batch.ids, "g": batch.inputs["R"] - batch.inputs["S"]}, store=store)
     agrees(batch.result, inputs["R"].expect(inputs["S"].sf))
     assert batch.result.seed == 14 and batch.result.details.own_runs >= 39
+
+
+WEARING = tp.Problem(tp.Offline(), {"R": tp.normal(10, 1), "S": tp.normal(4, 1)}, parameters={"t": 0.0})
+
+
+def finished(question, store):
+    """Tells the batch that the store has out, and then answers the question."""
+    with contextlib.closing(sqlite3.connect(store)) as db:
+        ids, points = zip(*db.execute("SELECT id, x FROM asked"))
+    R, S, t = np.frombuffer(b"".join(points), "<f8").reshape(-1, 3).T
+    told = tp.tell(WEARING, {"id": ids, "g": R - 0.2 * t - S}, store=store)
+    assert told.results > 30 and (told.results + told.repeated, told.open) == (len(ids), 0)
+    while True:
+        try:
+            return question(store=store)
+        except tp.CallsNeeded as needed:
+            x = needed.batch.inputs
+            assert not np.isin(x["R"] + 1j * x["t"], R + 1j * t)[x["R"] != 10].any()
+            tp.tell(WEARING, {"id": needed.batch.ids, "g": x["R"] - 0.2 * x["t"] - x["S"]}, store=store)
+
+
+@pytest.mark.parametrize(("name", "seed"), [("store-4-sweep", 15), ("store-5", 17)])
+def test_a_sweeps_open_batch_can_be_told_and_the_sweep_goes_on(agrees, tmp_path, name, seed):
+    store = shutil.copy(Path(__file__).with_name(f"{name}.sqlite"), tmp_path)
+    sweep = finished(functools.partial(tp.sweep, WEARING, {"t": [1, 2, 3]}), store)
+    for t, result in enumerate(sweep.results, 1):
+        agrees(result, stats.norm.sf((6 - 0.2 * t) / 2**0.5))
+        assert result.seed == seed
+
+
+def test_a_service_lifes_open_batch_of_version_4_can_be_told(tmp_path):
+    store = shutil.copy(Path(__file__).with_name("store-4-life.sqlite"), tmp_path)
+    life = finished(functools.partial(tp.lifetime, WEARING, "t", until=4, renewed="S"), store)
+    failing = stats.norm(10, 1).expect(lambda R: 1 - stats.norm.cdf(R - 0.2 * np.arange(1, 5), 4).prod())
+    assert life.status == "converged"
+    assert life.cumulative[-1].probability == pytest.approx(failing, abs=4 * life.cumulative[-1].std_error)
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])

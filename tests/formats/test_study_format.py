@@ -38,3 +38,9 @@ def test_version_3_with_noise():
     equation = study.problem.equation
     assert equation.noise.value(equation.system, 0.25, None, [0, 0, 1.5]) == [[1.5, 0], [0.5, 0.25]]
     assert list(study.expect) == ["sd"]
+
+
+def test_version_4():
+    study = tp.load_study(Path(__file__).with_name("study-4.toml"))
+    assert study.lifetime == {"time": "t", "until": 6, "renewed": ["Q"], "smooth": True}
+    assert study.problem.evidence[0].at == {"Q": 8, "t": 0}
