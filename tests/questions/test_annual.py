@@ -24,6 +24,22 @@ def test_the_sensitivities_are_the_derivatives(step, tolerance):
     np.testing.assert_allclose(annual.sensitivities, np.log(moved / annual.probabilities).T / 1e-6, atol=tolerance)
 
 
+@pytest.mark.parametrize("start", [0, 12, 25])
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_the_allowance_holds_a_hazard_that_begins_at_once_or_within_a_step(start, count):
+    def hazard(t):
+        return 1e-4 * np.exp(0.08 * np.maximum(t - start, 0)) + 1e-6 * t
+
+    ends = 10.0 * np.arange(1, count + 1)
+    annual = annual_from_steps(np.diff(hazard(ends), prepend=0), 10)
+    assert (np.abs(np.log(annual.probabilities / (hazard(ends) - hazard(ends - 1)))) <= 3 * annual.allowances).all()
+
+
+def test_a_renewed_load_is_not_moved_to_the_steps_end_twice():
+    hazards = 1e-5 * np.exp(0.1 * np.arange(5, 31, 5))
+    assert annual_from_steps(5 * hazards, 5, is_renewed=True).probabilities == pytest.approx(hazards, rel=1e-3)
+
+
 def test_one_bad_step_is_not_spread_to_its_neighbours():
     annual = annual_from_steps(np.array([1e-5, 1e-5, 1e-2, 1e-5, 1e-5]), 5)
     assert annual.probabilities == pytest.approx([2e-6, 2e-6, 2e-3, 2e-6, 2e-6], rel=0.01)

@@ -46,6 +46,19 @@ def test_an_input_that_only_evidence_takes_is_no_misspelling(agrees):
         tp.estimate(problem)
 
 
+def test_a_proof_load_at_a_fixed_input_brings_no_warning(tmp_path):
+    problem = tp.Problem(lambda R, Q: R - Q, {"R": tp.lognormal(100, 10), "Q": tp.gumbel(40, 5)})
+    for store in (None, tmp_path / "calls.sqlite"):
+        assert not tp.estimate(problem.given(tp.observed("g > 0", at={"Q": 85})), seed=1, store=store).warnings
+
+
+def test_a_level_that_evidence_on_a_curved_output_rules_out_ends_with_a_bound():
+    inputs = {"R": tp.lognormal(log_mean=1, log_sd=0.3), "M": tp.lognormal(log_mean=0, log_sd=0.1)}
+    problem = tp.Problem(lambda R, M, h: R * M - h, inputs, parameters={"h": 2})
+    result = tp.estimate(problem.given(tp.observed("g > 0", at={"h": 2.2})), seed=1)
+    assert result.probability == 0 and result.interval()[1] < 1e-3 and result.calls < 6000
+
+
 def test_readings_that_are_unlikely_only_together_are_named():
     far, usual = np.full(8, 18.7), 10 + 3 * np.random.default_rng(0).standard_normal(8)
     assert tp.estimate(member().given(tp.measured("R", far, sd=3)), seed=1).warnings

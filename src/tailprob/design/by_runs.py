@@ -1,5 +1,6 @@
 """The value that meets a target, from a few whole runs. It serves where runs are dear and no surrogate joins them."""
 
+import contextlib
 import math
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
@@ -19,6 +20,7 @@ _CLOSE_WITHOUT_NOISE = 1e-3
 SPAN = 0.25  # in the index, over which a slope is taken
 _SLOPE_ERROR = 0.2
 _APART = 4.0  # standard errors: two runs that differ by less give no slope
+_LOOKED_AT, _HALVINGS = 4, 3  # times as far as an interval's end; and of the bracket where the index stops being level
 _SCANS = (3, 5, 9)  # values at which a change of sign is looked for, until there is one
 _FARTHEST = 6.0  # from the target: an index beyond this says only which side it is on
 _NARROWEST = 2e-3  # of the range: a bracket in which the index still passes the target is a jump
@@ -56,6 +58,30 @@ def bridged(value: float, slope: float, result: Result, target: float, bounds: R
         allowance = _SLOPE_ERROR * abs(aim - value)
         low, high = np.clip([ends.min() - allowance, ends.max() + allowance], low, high).tolist()
     return Root(float(np.clip(aim, bounds.low, bounds.high)), (low, high), value)
+
+
+def borne_out(root: Root, result: Result, excess: Callable[[float], float], bounds: Range) -> Root:
+    """With its interval widened on each side where the index levels off, so that no slope can say where it ends.
+
+    `excess` gives the index less the target. Well beyond each end, it must differ from 0 by more than noise.
+    """
+    least, ends = _APART * _index_error(result), []
+    if not least:
+        return root
+    for end, limit in zip(root.interval, (bounds.low, bounds.high)):
+        inner, outer = end, _towards(limit, root.value, _LOOKED_AT * abs(end - root.value))
+        while inner not in (limit, outer) and abs(excess(outer)) < least:
+            inner, outer = outer, _towards(limit, root.value, _LOOKED_AT * abs(outer - root.value))
+        has_levelled = inner != end
+        for _ in range(_HALVINGS if has_levelled and inner != outer else 0):
+            middle = (inner + outer) / 2
+            inner, outer = (middle, outer) if abs(excess(middle)) < least else (inner, middle)
+        ends.append(outer if has_levelled else end)
+    return root._replace(interval=(ends[0], ends[1]))
+
+
+def _towards(limit: float, start: float, distance: float) -> float:
+    return limit if distance >= abs(limit - start) else start + math.copysign(distance, limit - start)
 
 
 def slope_by_runs(runs: Mapping[float, Result], value: float) -> float | None:
@@ -116,4 +142,7 @@ def root_by_runs(
         low, high = (aim, high) if (excess(aim) >= 0) == (excess(low) >= 0) else (low, aim)
     runs = {value: run_at(value) for value in excesses}
     slope = slope_by_runs(runs, best) or (excess(high) - excess(low)) / (high - low)
-    return bridged(best, slope, run_at(best), target, bounds)._replace(warnings=others)
+    root = bridged(best, slope, run_at(best), target, bounds)._replace(warnings=others)
+    with contextlib.suppress(TargetNotMet):
+        root = borne_out(root, run_at(best), excess, bounds)
+    return root

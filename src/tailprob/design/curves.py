@@ -23,12 +23,14 @@ def bar_of(log_probability: float, cv: float, log_ceiling: float) -> tuple[float
     return -math.inf, ErrorBar(math.inf, log_ceiling=min(log_highest, 0.0))
 
 
-def annual_results(per_step: Sequence[Result], step: float, ends: Array | None = None) -> tuple[Result, ...]:
+def annual_results(
+    per_step: Sequence[Result], step: float, ends: Array | None = None, *, is_renewed: bool
+) -> tuple[Result, ...]:
     """For the years that end at these times after the start, or at the end of each step. Their steps err alike."""
     probabilities = floats([result.probability for result in per_step])
     ceilings = floats([result.probability or result.interval()[1] for result in per_step])
     cvs = floats([(result.cv or 0.0) if result.probability else 0.0 for result in per_step])
-    annual, highest = annual_from_steps(probabilities, step, ends), annual_from_steps(ceilings, step, ends)
+    annual, highest = (annual_from_steps(each, step, ends, is_renewed=is_renewed) for each in (probabilities, ceilings))
     annual_cvs, results = np.hypot(np.abs(annual.sensitivities) @ cvs, annual.allowances), []
     for row, probability in enumerate(annual.probabilities.tolist()):
         log_probability, bar = bar_of(safe_log(probability), annual_cvs[row], safe_log(highest.probabilities[row]))

@@ -139,8 +139,12 @@ def _whole(
     times: Array,
     is_unfinished: bool,
 ) -> Result:
-    """It is converged only if every time that has an estimate is."""
+    """It is converged only if every time that has an estimate is.
+
+    The years within a long step are no estimates: they are interpolated, and have a status of their own.
+    """
     per_step, cumulative, annual = curves
+    estimated = curves if question.step <= 1 else (per_step, cumulative)
     states = outcome.state.integrals[: question.result_count]
     sampled = [state for state in states if state.pool is not None and state.correction is None]
     explanation = _BY_CORRECTION
@@ -163,7 +167,7 @@ def _whole(
         not result.probability and state.log_bound is None for result, state in zip(per_step[::-1], states[::-1])
     )
     verdict = status(
-        math.inf if has_gap else max(result.cv or 0.0 for curve in curves for result in curve if result.probability),
+        math.inf if has_gap else max(result.cv or 0.0 for curve in estimated for result in curve if result.probability),
         run.target_cv,
         is_doubted=bool(run.doubts),
         is_unfinished=is_unfinished,
@@ -190,7 +194,7 @@ def _shortfalls(
         said.append(
             f"The annual probability is unknown at {some_of(unknown)}: too little survives, or no calls were left."
         )
-    remedy = "More calls would not narrow them. Take other steps." if has_calls_left else "Raise max_calls."
+    remedy = "More calls would not narrow them. Take steps of one unit." if has_calls_left else "Raise max_calls."
     for name, results in (("annual", annual), ("cumulative", cumulative)):
         cvs = [result.cv or 0 for result in results if result.probability]
         if target and (wide := [cv for cv in cvs if cv > target]):

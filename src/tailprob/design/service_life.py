@@ -87,7 +87,8 @@ class Lifetime(Answer):
         life = super().load(path)
         if life.step == 1 or life._per_step is not None:
             return life
-        return replace(life, annual=annual_results(life.annual, life.step), _per_step=life.annual)
+        annual = annual_results(life.annual, life.step, is_renewed=bool(life.renewed))
+        return replace(life, annual=annual, _per_step=life.annual)
 
     @property
     def step(self) -> float:
@@ -138,7 +139,7 @@ class Lifetime(Answer):
         if self.step == 1 or end - self.survived > _MOST_YEARS:
             return self.times, self.annual
         ends = np.unique([*range(math.floor(self.survived) + 1, math.floor(end) + 1), end])
-        return ends, annual_results(self.per_step, self.step, ends - self.survived)
+        return ends, annual_results(self.per_step, self.step, ends - self.survived, is_renewed=bool(self.renewed))
 
     def to_dict(self) -> dict[str, Any]:
         def figures(result: Result) -> dict[str, Any]:

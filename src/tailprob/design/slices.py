@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special, stats
 
 from tailprob.basics.arrays import Array, Indices, floats, unit_rows
 from tailprob.engine.surrogates.kriging import KrigingSurrogate
@@ -12,6 +13,7 @@ from tailprob.proposals.framed import unwhitened
 from tailprob.proposals.gaussian import Gaussian
 
 _MOST_SEARCHED, _SEARCH_STEPS, _MEMORY = 32, 5, 0.3  # margins; steps; and the weight of the last direction
+_LEAST_RADIUS = 0.5  # a smaller sphere gives no slope
 
 
 class WorstPoints(NamedTuple):
@@ -53,7 +55,7 @@ class Slice:
         return WorstPoints(outputs, directions, radius)
 
     def reserves(self, worst: WorstPoints) -> Array:
-        """The margins at those points. The target is met where none is negative."""
+        """The margins at those points, and that of their union. The target is met where none is negative."""
         return self.reserves_from(worst, self.all_margins(np.pad(worst.v, [(1, 0), (0, 0)])))
 
     def all_margins(self, v: Array) -> Array:
@@ -64,5 +66,30 @@ class Slice:
         """Given all margins at the origin, and then at those points."""
         means = margins[:, self._kept]
         means[0, worst.outputs] = means[1 + np.arange(len(worst.outputs)), worst.outputs]
-        is_series = self._whole.is_series or self._mode is not None
-        return floats(means[0, worst.outputs] if is_series else self._whole.combined(means[:1]))
+        if not self._whole.is_series and self._mode is None:
+            return floats(self._whole.combined(means[:1]))
+        on_sphere = floats(means[0, worst.outputs])
+        if len(on_sphere) == 1:
+            return on_sphere
+        return np.append(on_sphere, _union_reserve(margins[0, self._kept[worst.outputs]], on_sphere, worst))
+
+
+def _union_reserve(at_origin: Array, on_sphere: Array, worst: WorstPoints) -> float:
+    """By how much the first-order index of the margins' union exceeds the radius.
+
+    Without it a design would give each margin the same index, whatever that costs, and could not allow for one that
+    no parameter moves. Each margin adds to the union what is left by the likelier one that overlaps it
+    most. A margin's overlap is taken at the mean point of its own failures.
+    """
+    slopes = (at_origin - on_sphere) / max(worst.radius, _LEAST_RADIUS)
+    is_falling = (slopes > 0) & (at_origin > 0)
+    if worst.radius < _LEAST_RADIUS or is_falling.sum() < 2:
+        return float(on_sphere.min())
+    indices = worst.radius + on_sphere[is_falling] / slopes[is_falling]
+    order = np.argsort(indices)
+    indices, directions = np.minimum(indices[order], 30), worst.directions[is_falling][order]
+    log_probabilities, correlations = special.log_ndtr(-indices), np.clip(directions @ directions.T, -1, 1)
+    mean_depths = np.exp(stats.norm.logpdf(indices) - log_probabilities)
+    overlaps = special.ndtr((correlations * mean_depths[:, None] - indices) / np.sqrt(1 - correlations**2 + 1e-6))
+    log_union = special.logsumexp(log_probabilities, b=1 - np.tril(overlaps, -1).max(axis=1))
+    return float(-special.ndtri_exp(min(log_union, -1e-9)) - worst.radius)

@@ -1,6 +1,7 @@
 """The value of one parameter at which a target is met."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Unpack
@@ -10,7 +11,7 @@ from scipy import optimize
 
 from tailprob.basics.arrays import Array
 from tailprob.design.answers import Solution
-from tailprob.design.by_runs import SPAN, Root, bridged, check_was_run, is_close, root_by_runs, slope_by_runs
+from tailprob.design.by_runs import SPAN, Root, borne_out, bridged, check_was_run, is_close, root_by_runs, slope_by_runs
 from tailprob.design.crossings import JUMP, Crossing, brackets, narrowed, spread_over
 from tailprob.design.direct import Direct, solve_directly
 from tailprob.design.joint import Joint
@@ -193,7 +194,22 @@ class _Solver:
 
     def _bridged(self, value: float, slope: float, result: Result) -> Solution:
         slope = (slope_by_runs(self._runs, value) if result.cv else None) or slope
-        return self._answer(bridged(value, slope, result, self._goal.target, self._range), result)
+        root, target = bridged(value, slope, result, self._goal.target, self._range), self._goal.target
+        if result.cv:
+            bias = result.reliability_index - self._surrogate_index(value)
+            # The surrogate shows the index's shape for nothing, if it has this run's index about right.
+            is_right = self._joint.kept("surrogate is right", bool(abs(bias) < SPAN / 2))
+
+            def excess(other: float) -> float:
+                index = self._surrogate_index(other) + bias if is_right else self._estimate(other).reliability_index
+                return index - target
+
+            with contextlib.suppress(TargetNotMet):
+                root = borne_out(root, result, excess, self._range)
+        return self._answer(root, result)
+
+    def _surrogate_index(self, value: float) -> float:
+        return float(np.clip(self._locator.index_at(self._goal, (value,))[0], -9, 40))
 
     def _answer(self, root: Root, result: Result) -> Solution:
         root = root._replace(warnings=(*root.warnings, *self._warnings()))
@@ -225,7 +241,7 @@ class _Solver:
         step, slope = 0.02 * min(self._high - self._low, abs(value) or math.inf), 0.0
         for _ in range(4):
             ends = max(value - step, self._low), min(value + step, self._high)
-            low, high = (float(np.clip(self._locator.index_at(self._goal, (end,))[0], -9, 40)) for end in ends)
+            low, high = map(self._surrogate_index, ends)
             slope = (high - low) / (ends[1] - ends[0])
             if SPAN < abs(high - low) < 4 * SPAN:
                 break
@@ -239,9 +255,19 @@ class _Solver:
             self._runs[value] = self._joint.estimate((value,), run.remaining if self._roots else run.remaining // 4)
         return check_was_run(self._runs[value], self._name, value)
 
+    def _other_roots(self) -> list[float]:
+        """Those after the first about which the true model does change sides. A surrogate can make one up."""
+        if len(self._roots) < 2 or self._joint.space.moving_evidence or self._range.choices:
+            return self._roots[1:]
+        between = [*((low + high) / 2 for low, high in itertools.pairwise(self._roots)), self._high]
+        with contextlib.suppress(BudgetExhausted):
+            excesses = Scanner(self._joint, [self._goal]).excesses([(value,) for value in between])
+            return list(itertools.compress(self._roots[1:], np.diff(excesses >= 0)))
+        return self._roots[1:]
+
     def _warnings(self) -> tuple[str, ...]:
         broken = sorted(point[0] for point in self._joint.broken)
-        return several_values(self._roots[1:]) + tuple(
+        return several_values(self._other_roots()) + tuple(
             f"The model gave no number at {self._name} = {', '.join(f'{v:.4g}' for v in broken[:5])}: {reason}."
             for reason in list(self._joint.broken.values())[:1]
         )

@@ -81,7 +81,8 @@ class Sampling(NamedTuple):
 
     `fitted` is a proposal that follows the true model's `failures`. `variances` are those of the earlier densities, and
     `levels` are the values of g that they reached while none met a failure. `first` is the surrogate's proposal from
-    before any find. `trust` is the share of the samples that may follow the surrogate.
+    before any find. `trust` is the share of the samples that may follow the surrogate. Of the samples that were
+    `drawn`, so many failed where the evidence has `ruled_out` the inputs.
     """
 
     failures: TrueFailures
@@ -93,6 +94,7 @@ class Sampling(NamedTuple):
     variances: tuple[float, ...] = ()
     levels: tuple[float, ...] = ()
     drawn: int = 0
+    ruled_out: int = 0
 
 
 class SamplePool(NamedTuple):

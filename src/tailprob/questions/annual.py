@@ -1,16 +1,18 @@
 """The probability of failure in one unit of time, from that in each step.
 
 A step's hazard is H = -log(1 - p). With steps of a unit or less, a year's hazard is the sum over the steps in it. A
-longer step is divided into years whose hazard grows as it does from step to step, and the error allows for that guess.
+longer step is divided into years whose hazard grows as it does from step to step. No call shows what happens within a
+step, so the error allows for each growth that the neighbouring steps suggest.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from tailprob.basics.arrays import Array, floats
 
-_INTERPOLATION_ERROR = 0.1  # of the logarithm of the factor by which a year differs from the mean of its step
+_INTERPOLATION_ERROR = 0.05  # of the logarithm of the factor by which a year differs from the mean of its step
 
 
 class Annual(NamedTuple):
@@ -25,10 +27,11 @@ class Annual(NamedTuple):
     allowances: Array
 
 
-def annual_from_steps(per_step: Array, step: float, ends: Array | None = None) -> Annual:
+def annual_from_steps(per_step: Array, step: float, ends: Array | None = None, *, is_renewed: bool = False) -> Annual:
     """For the years that end at these times after the start, or at the end of each step.
 
     A year that would begin before the start is the first one instead, or the whole span scaled to a year.
+    Where a load `is_renewed`, a step's loads all meet the margin at its end, so its last year has its mean hazard.
     """
     count = len(per_step)
     if step == 1 and ends is None:
@@ -41,13 +44,34 @@ def annual_from_steps(per_step: Array, step: float, ends: Array | None = None) -
     # The part of each step that each year takes, as shares of the step's length from its beginning.
     low, high = (np.clip((times[:, None] - edges[:-1]) / step, 0, 1) for times in (ends - length, ends))
     parts = hazards * (_share_before(high, growths) - _share_before(low, growths)) / length
+    middles, last_middle = (low + high - 1) / 2, max(1 - 1 / step, 0) / 2
+    if is_renewed and step > 1:
+        parts, middles = parts / (step * (1 - _share_before(floats(1 - 1 / step), growths))), middles - last_middle
     totals = parts.sum(axis=1)
-    shares, offsets = parts / np.maximum(totals, 1e-300)[:, None], (low + high - 1) / 2
-    by_hazards = shares + (shares * offsets) @ of_growths if step > 1 else shares
+    shares = parts / np.maximum(totals, 1e-300)[:, None]
+    by_hazards = shares + (shares * middles) @ of_growths if step > 1 else shares
     probabilities = -np.expm1(-totals)
     sensitivities = _elasticity(totals)[:, None] * by_hazards / _elasticity(hazards)
-    allowances = _INTERPOLATION_ERROR * np.abs((shares * offsets) @ growths)
+    allowances = np.zeros(len(ends))
+    if step > 1:
+        # A renewed load may matter little, and the last year then takes the whole growth: two errors away.
+        errors = _growth_errors(hazards, growths) + (0.5 if is_renewed else _INTERPOLATION_ERROR) * np.abs(growths)
+        # Two errors up, a year would have all of its step's hazard.
+        allowances = shares @ np.minimum(last_middle * errors, math.log(step) / 2)
     return Annual(floats(probabilities), floats(sensitivities), floats(allowances))
+
+
+def _growth_errors(hazards: Array, growths: Array) -> Array:
+    """How far each step's growth is from the nearest two rises between steps. Without two, it is unknown.
+
+    The first step's is unknown too, since that step holds all that fails at once.
+    """
+    errors = np.full(len(hazards), np.inf)
+    rises = np.diff(np.log(np.maximum(hazards, 1e-300)))
+    for k in range(1, len(hazards) if len(hazards) > 2 else 0):
+        nearest = rises[min(k, len(rises) - 1) - 1 :][:2]
+        errors[k] = np.abs(nearest - growths[k]).max()
+    return errors
 
 
 def _growths(hazards: Array) -> tuple[Array, Array]:

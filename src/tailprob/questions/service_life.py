@@ -48,6 +48,7 @@ class ServiceLife(Family):
         is_smooth: bool = False,
     ) -> None:
         self.past, self.step, self.is_smooth, self._is_history = past, float(times[0]), is_smooth, time is None
+        self.is_renewed = bool(renewed)
         points = [(value,) for value in times.tolist()]
         reader = MarginReader(problem, steps=len(times) if time is None else 0)
         if time is None:
@@ -91,7 +92,9 @@ class ServiceLife(Family):
         lost = np.cumsum(first[past:])
         of_lost = np.pad(np.tril(first[past:] / np.maximum(lost, 1e-300)[:, None]), [(0, 0), (past, 0)])
         cumulative, of_cumulative = np.minimum(lost / alive[past], 1), of_lost - of_alive[past]
-        annual, by_per_step, of_interpolation = annual_from_steps(per_step[past:], self.step)
+        annual, by_per_step, of_interpolation = annual_from_steps(
+            per_step[past:], self.step, is_renewed=self.is_renewed
+        )
         of_annual = of_per_step[past:] if self.step == 1 else by_per_step @ of_per_step[past:]
         sensitivities = np.vstack([of_per_step[past:], of_cumulative, of_annual])
         if self.evidence:

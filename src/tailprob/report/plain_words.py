@@ -21,7 +21,7 @@ _ADAPTED = f"Samples were moved step by step towards failure, and fresh ones wer
 _METHODS = {
     "surrogate": "A quick stand-in for the model, called a surrogate, was fitted to the first calls. It picked new "
     f"samples where failure is likely, and the model itself judged each of them. {_WEIGHTED}",
-    "sizes": "A quick stand-in for the model was fitted to the first calls. Fresh calls at the edge of its failures "
+    "sizes": "A quick surrogate of the model was fitted to the first calls. Fresh calls at the edge of its failures "
     "showed how far off it is there, and its probability was corrected by that. The interval allows for what bias is "
     "left.",
     "monte-carlo": "The inputs were drawn as they are, and the failures were counted.",

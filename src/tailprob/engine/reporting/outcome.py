@@ -67,12 +67,16 @@ class SampleLog:
 
 
 class Outcome(NamedTuple):
-    """The final `state` of a run, its importance `samples`, and the account of the user's `own` runs."""
+    """The final `state` of a run, its importance `samples`, and the account of the user's `own` runs.
+
+    It `has_stored_calls` if it began with calls that other questions had made.
+    """
 
     engine: EngineSettings
     state: EngineState
     samples: SampleLog
     own: OwnRuns | None
+    has_stored_calls: bool
 
     @property
     def values(self) -> Values:
@@ -119,7 +123,7 @@ def findings_of(outcome: Outcome, tasks: Tasks, index: int) -> Findings:
     search = _search(outcome, tasks, index)
     if state.learning.set_aside:
         warnings.append(f"The coarse model was set aside, since {state.learning.set_aside}.")
-    if state.learning.has_overruled_store:
+    if state.learning.has_overruled_store and outcome.has_stored_calls:
         warnings.append(
             "Fresh calls contradict what the stored ones predict, so the stored ones were set aside. "
             "If the model has changed, use a new store."

@@ -86,7 +86,7 @@ def _to_the_end(
     run: Run, engine: EngineSettings, earlier: EarlierCalls, journal: Journal, so_far: SoFar | None = None
 ) -> Outcome:
     state = steps.start(engine, earlier.by_integral, earlier.for_evidence)
-    outcome = Outcome(engine, state, SampleLog(run, engine.question), earlier.own)
+    outcome = Outcome(engine, state, SampleLog(run, engine.question), earlier.own, earlier.are_of_other_questions)
     with contextlib.suppress(BudgetExhausted):
         while not state.is_done:
             _announce(run, outcome)

@@ -15,11 +15,15 @@ from tailprob.sampling.run import Run
 
 
 class EarlierCalls(NamedTuple):
-    """The calls of each integral, those for the evidence alone, and the account of the user's `own` runs."""
+    """The calls of each integral, those for the evidence alone, and the account of the user's `own` runs.
+
+    Stored calls that `are_of_other_questions` could be of a model that has changed since.
+    """
 
     by_integral: list[Calls]
     for_evidence: Calls
     own: OwnRuns | None = None
+    are_of_other_questions: bool = False
 
     @classmethod
     def none(cls, question: Question) -> "EarlierCalls":
@@ -31,6 +35,8 @@ def earlier_calls(run: Run, question: Question, name: str) -> EarlierCalls:
     calls = EarlierCalls.none(question)
     if (stored := earlier_rows(run, name)) is not None and len(stored.rows):
         calls = _with_rows(run, question, calls, stored, Role.STORED, 1e-12)
+        made = max(run.calls, sum(len(entry.u) for entry in run.call_log.entries))
+        calls = calls._replace(are_of_other_questions=len(stored.rows) > made)
     if (own := own_runs_for(run, name)) is not None and own.runs is not None:
         calls = _with_rows(run, question, calls, own.runs, Role.OWN, ROUNDING)
     if own is not None:
@@ -64,7 +70,7 @@ def _with_rows(
             # Those nearest the boundary come last, since a surrogate is judged by its latest calls.
             order = thinned(np.argsort(-np.abs(read.g), kind="stable"), most)
             by_integral[index] = Calls.joined([by_integral[index], read.among(order)])
-    return EarlierCalls(by_integral, Calls.joined(for_evidence))
+    return calls._replace(by_integral=by_integral, for_evidence=Calls.joined(for_evidence))
 
 
 def _read(question: Question, index: int, calls: Calls) -> Calls:

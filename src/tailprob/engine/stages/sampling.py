@@ -22,6 +22,7 @@ from tailprob.sampling.importance import batch_limit
 from tailprob.sampling.stopping import may_stop, planned_count
 
 _SCREENED_FAILURES = 400  # of which none is a first failure, after which a step of a service life gets a bound
+_RULED_OUT_FAILURES = 100  # of which the evidence allows none, after which an integral gets a bound
 
 
 def ask(task: Task, state: IntegralState) -> Query:
@@ -56,7 +57,8 @@ def tell(task: Task, state: IntegralState, query: Query, reply: Reply, rng: Rng)
         if task.question.survival is not None:
             pool = _with_unscreened(state, pool, query, reply)
     recent = state.sampling.recent.plus(*terms)
-    sampling = state.sampling._replace(recent=recent, drawn=state.sampling.drawn + len(query.u))
+    ruled_out = state.sampling.ruled_out + int(((reply.g <= 0) & (reply.log_likelihood == -np.inf)).sum())
+    sampling = state.sampling._replace(recent=recent, drawn=state.sampling.drawn + len(query.u), ruled_out=ruled_out)
     state = _with_strays(task, state, query, reply)._replace(sampling=sampling, pool=pool)
     expected_failures = recent.count * math.exp(min(state.log_probability, 0))
     if pool and _is_plain(state) and expected_failures > 4 * recent.failures + LEAST_FAILURES:
@@ -78,6 +80,10 @@ def planned(task: Task, state: IntegralState, rng: Rng) -> IntegralState:
     remaining, pool = task.remaining(state), state.pool
     if pool and not pool.tally.failures and pool.unscreened.failures >= _SCREENED_FAILURES:
         log_bound = pool.unscreened.log_mean - state.density.log_evidence + math.log(4 / pool.unscreened.effective_size)
+        return state._replace(stage=Stage.DONE, log_bound=log_bound)
+    if state.sampling.ruled_out >= _RULED_OUT_FAILURES and not state.sampling.failures.size:
+        # The samples were aimed at failures that the evidence allows, and met only others.
+        log_bound = state.log_probability + math.log(4 / state.sampling.ruled_out)
         return state._replace(stage=Stage.DONE, log_bound=log_bound)
     if remaining <= 0 or (pool and _is_enough(state, pool)):
         return state._replace(stage=Stage.DONE)
