@@ -136,6 +136,15 @@ def test_a_solution_on_a_flat_index_is_not_taken_for_a_jump():
         assert holds(solution, 1.5) and not solution.warnings
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rare_state_is_tried_with_each_mode(agrees, seed):
+    def model(u, rare):
+        return {"a": 12 - u[:, 0] - 8 * rare, "b": np.hypot(u[:, 1] - 8, u[:, 2]) - 3}
+
+    problem = tp.Problem(model, {"u": [tp.normal(0, 1)] * 8, "rare": stats.bernoulli(2e-3)})
+    agrees(tp.estimate(problem, seed=seed), 2e-3 * stats.norm.sf(4) + stats.ncx2.cdf(9, 2, 64))
+
+
 def test_identical_heavy_losses_are_as_many_regions():
     result = tp.estimate(tp.Problem(lambda x: 500 - x.sum(axis=1), [stats.pareto(2)] * 20), seed=0)
     assert "20 " in result.explanation and "83%" not in result.explanation

@@ -11,6 +11,8 @@ from tailprob.regions.coverage import index_of, log_masses, undominated
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import CLOSE, MATTERS
 
+_MOST_CROSSED, _MOST_FOLLOWED = 4096, 128  # pairs of a rare state and a margin that get one step; and all steps
+
 
 def design_points(rng: Rng, boundary: Centred, steps: Steps, log_probability: float) -> Array:
     """Of each margin alone; of each region that probes meet; and with each rare state on, alone and in pairs."""
@@ -66,4 +68,13 @@ def _with_rare_states(boundary: Centred, steps: Steps, log_probability: float) -
     if not len(first):
         return np.zeros((0, boundary.surrogate.dim))
     starts = steps.nearest_points(first) + (first != second)[:, None] * steps.nearest_points(second)
-    return _iterated(boundary, starts, None, np.linalg.qr(steps.normals.T)[0])
+    surrogate, held = boundary.surrogate, np.linalg.qr(steps.normals.T)[0]
+    ends = _iterated(boundary, starts, None, held)
+    count = len(surrogate.columns)
+    if count == 1 or not surrogate.is_series:
+        return ends
+    # The margin that is least at a state need not be the one that the state brings nearest to failure.
+    starts = starts[: max(_MOST_CROSSED // count, 1)]
+    starts, elements = starts.repeat(count, axis=0), np.tile(np.arange(count), len(starts))
+    nearest = np.argsort(squared_norms(tangent_design_points(boundary, starts, elements, held)))[:_MOST_FOLLOWED]
+    return np.vstack([ends, _iterated(boundary, starts[nearest], elements[nearest], held)])
