@@ -44,6 +44,12 @@ def test_a_random_question_is_converged_and_right(benchmark, seed):
     assert outcome.is_converged and not outcome.is_missed, str(outcome)
 
 
+@pytest.mark.parametrize("seed", [1067, 20080], ids=["behind a rare state", "beside one that evidence thins"])
+def test_a_mode_that_the_surrogate_knows_is_in_its_integral(benchmark, seed):
+    outcome = benchmark("questions").run_question(seed)
+    assert outcome.is_converged and not outcome.is_missed, str(outcome)
+
+
 def test_one_value_or_one_step_costs_what_an_estimate_does_and_a_reading_little_more(benchmark):
     calls = [question(1).calls for question in list(benchmark("hard_questions").COSTS.values())[:6]]
     estimate, one_value, one_step, with_reading, sweep, sweep_with_reading = calls

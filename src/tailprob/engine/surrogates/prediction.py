@@ -92,7 +92,7 @@ def predict_failure(
     descents = [descent for descent in density.descents(rng, surrogate.lower_bound) if len(descent.failing)]
     log_guess = log_sum(floats([descent.log_probability for descent in descents]))
     nearest = design_points(rng, Centred(surrogate, density.centre), steps, log_guess)
-    nearest = nearest[log_masses(nearest) > log_masses(nearest).max(initial=-np.inf) - 10]
+    nearest = nearest[log_masses(nearest) > _log_scale(nearest, log_guess) - 10]
     uncovered = density.uncovered(nearest, np.vstack([nearest[:0], *(descent.failing for descent in descents)]))
     guesses: list[Proposal] = []
     if surrogate.dim <= FEW_DIMENSIONS:
@@ -130,7 +130,7 @@ def predict_from_neighbour(
     It does not if the surrogate has a design point here that may matter, and that the neighbour lacks.
     """
     nearest = design_points(rng, Centred(surrogate, density.centre), steps, neighbour.log_probability)
-    matters = log_masses(nearest) > log_masses(nearest).max(initial=-np.inf) + MATTERS
+    matters = log_masses(nearest) > _log_scale(nearest, neighbour.log_probability) + MATTERS
     if (squared_distances(nearest[matters], neighbour.design_points).min(axis=1, initial=np.inf) > _SAME_REGION).any():
         return None
     points, log_weights, safety = _pool(rng, surrogate, density, neighbour.mixture)
@@ -148,6 +148,15 @@ def predict_weight(rng: Rng, density: InputDensity) -> Prediction | None:
         return None
     mixture = Mixture.of([proposal.widened(), proposal], [1, 4])
     return Prediction(surrogate, density, mixture, points, log_weights - math.log(POOL), safety, points[:0])
+
+
+def _log_scale(design_points: Array, log_probability: float) -> float:
+    """What a region's mass is held against, to say whether it matters.
+
+    The half-space beyond a design point can overstate its region by far: a thin one, or one that evidence rules out.
+    """
+    largest = float(log_masses(design_points).max(initial=-np.inf))
+    return min(largest, log_probability) if log_probability > -math.inf else largest
 
 
 def _pool(rng: Rng, surrogate: Surrogate, density: InputDensity, proposal: Proposal) -> tuple[Array, Array, Array]:
