@@ -23,7 +23,7 @@ LOADS = stats.gumbel_r(100, 20).rvs(80, random_state=2)
 )
 def test_a_fit_is_scipys_maximum_of_the_likelihood(family, kind, fixed):
     theirs = kind(*kind.fit(LOADS, *[0.0] * (family == "gev"), **fixed))
-    assert tp.fit(LOADS, family).isf(1e-3) == pytest.approx(theirs.isf(1e-3), rel=1e-3)
+    assert tp.fit(LOADS, family, predictive=False).isf(1e-3) == pytest.approx(theirs.isf(1e-3), rel=1e-3)
 
 
 def test_ten_tests_leave_a_tail_65_times_as_large(agrees):
@@ -46,7 +46,7 @@ def test_a_predictive_tail_is_exceeded_as_often_as_it_says():
 
 def test_a_pareto_tail_joins_the_data_at_the_threshold():
     values = stats.pareto(4).rvs(2000, random_state=1)
-    law, excess = tp.fit(values, "pareto", threshold=1.5), values[values > 1.5] - 1.5
+    law, excess = tp.fit(values, "pareto", False, threshold=1.5), values[values > 1.5] - 1.5
     tail = stats.genpareto(*stats.genpareto.fit(excess, floc=0))
     assert law.sf(12) == pytest.approx(len(excess) / 2000 * tail.sf(10.5), rel=5e-3)
     assert law.median() == pytest.approx(np.median(values), rel=1e-3)

@@ -78,7 +78,7 @@ def test_peaks_are_one_for_each_storm_and_their_rate_allows_for_gaps():
 
 def test_peaks_give_the_law_of_the_yearly_maximum():
     storms = tp.peaks(FLOW, 450, "3 days")
-    law, x = tp.fit(storms, "exponential"), np.array([300.0, 460, 700, 2000])
+    law, x = tp.fit(storms, "exponential", predictive=False), np.array([300.0, 460, 700, 2000])
     exact = stats.gumbel_r(450 + (scale := np.mean(storms.values - 450)) * np.log(storms.rate), scale)
     np.testing.assert_allclose([law.logcdf(x[1:]), law.logpdf(x[1:])], [exact.logcdf(x[1:]), exact.logpdf(x[1:])])
     np.testing.assert_allclose(law.isf([0.999, 0.5, 1e-12]), exact.isf([0.999, 0.5, 1e-12]))
@@ -93,7 +93,7 @@ def test_a_list_of_peaks_may_all_pass_the_threshold():
 
 def test_minima_get_the_mirrored_law():
     low = tp.minima(FLOW)
-    assert tp.fit(low, "gumbel").cdf(60) == pytest.approx(
+    assert tp.fit(low, "gumbel", predictive=False).cdf(60) == pytest.approx(
         stats.gumbel_l(*stats.gumbel_l.fit(low.values)).cdf(60), rel=1e-3
     )
 
@@ -101,7 +101,7 @@ def test_minima_get_the_mirrored_law():
 def test_log_pearson_has_the_moments_of_the_logarithms_and_zeros_have_their_share():
     logs = np.log10(flows := np.exp(stats.gamma(8).rvs(40, random_state=1) / 4))
     own = stats.pearson3(stats.skew(logs, bias=False), logs.mean(), logs.std(ddof=1))
-    law = tp.fit([*flows, *[0] * 10], "log-Pearson III")
+    law = tp.fit([*flows, *[0] * 10], "log-Pearson III", predictive=False)
     assert law.isf(0.01) == pytest.approx(10 ** own.isf(0.01 / 0.8))
     assert law.cdf(0) == pytest.approx(0.2)
     assert law.log_likelihood == pytest.approx(np.log(own.pdf(logs) / flows / np.log(10)).sum())

@@ -113,7 +113,7 @@ def test_windows_gets_its_own_quotes_and_no_live_text_reaches_a_batch_file(monke
     monkeypatch.setattr(programs.shutil, "which", {"abaqus": r"C:\bin\abaqus.BAT"}.get)
     monkeypatch.setattr(sys, "platform", "win32")
     assert paths.command_line(["tailprob", "my study.toml"]) == 'tailprob "my study.toml"'
-    assert programs.startable(["abaqus", "job=a"], tmp_path) == [r"C:\bin\abaqus.BAT", "job=a"]
+    assert programs.startable(["abaqus", "job=a"], tmp_path) == r'C:\bin\abaqus.BAT "job=a"'
     assert programs.startable(["python3", "solver.py"], tmp_path) == [sys.executable, "solver.py"]
     with pytest.raises(tp.InputError, match="as a command"):
         programs.startable(["abaqus", "a&b"], tmp_path)

@@ -64,7 +64,7 @@ def test_figures_may_be_formulas_of_inputs_and_of_constants(study):
     text = 'k = 3\nh = { distribution = "gamma", mean = "k / 2", cv = 0.3 }\n'
     text += 't = { distribution = "lognormal", median = "k + h", log_sd = 0.2 }\n'
     own = {"k": 5.0, "h": tp.gamma(2.5, cv=0.3), "t": tp.Conditional(lambda h: stats.lognorm(0.2, scale=5 + h))}
-    assert_same(study(text + VECTOR), tp.Inputs(own | {"x": 2}), k=5)
+    assert_same(study(text + VECTOR), tp.Inputs(own | {"x": [tp.normal(0, 1)] * 2}), k=5)
 
 
 def test_a_random_field(study):

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import importlib
 import keyword
 import math
 import operator
@@ -24,8 +25,9 @@ _SINGLE = (
     "abs sqrt cbrt exp expm1 log log10 log2 log1p sin cos tan asin acos atan sinh cosh tanh floor ceil sign "
     "radians degrees"
 )
+_SPECIAL = {"erf": "erf", "erfc": "erfc", "normcdf": "ndtr", "norminv": "ndtri"}  # with their names in SciPy
 _REDUCTIONS = ("sum", "mean", "prod")
-_ARITY = dict.fromkeys([*_SINGLE.split(), *_REDUCTIONS, "ln"], 1) | {"atan2": 2, "hypot": 2, "where": 3}
+_ARITY = dict.fromkeys([*_SINGLE.split(), *_SPECIAL, *_REDUCTIONS, "ln"], 1) | {"atan2": 2, "hypot": 2, "where": 3}
 FUNCTIONS = (*_ARITY, "min", "max")
 _BINARY = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
 _COMPARISONS = {
@@ -147,6 +149,8 @@ class Formula:
             return lambda values, library: functools.reduce(
                 getattr(library, f"{name}imum"), (operand(values, library) for operand in operands)
             )
+        if name in _SPECIAL:
+            return lambda values, library: getattr(_special(library), _SPECIAL[name])(operands[0](values, library))
         function = "log" if name == "ln" else name
         return lambda values, library: getattr(library, function)(*(f(values, library) for f in operands))
 
@@ -171,6 +175,11 @@ class Formula:
         if len(lengths - {0}) > 1:
             raise self._error("combines vectors of different sizes")
         return max(lengths, default=0)
+
+
+def _special(library: Any) -> Any:
+    """The special functions that go with an array library."""
+    return importlib.import_module("scipy.special" if library is np else "jax.scipy.special")
 
 
 def _is_reduction(name: str, arguments: list[ast.expr]) -> bool:

@@ -99,7 +99,8 @@ def fit(
     coverage: Annotated[float | None, option("Of its days, that a year needs.", metavar="SHARE", panel="Dates")] = None,
     separation: Annotated[str | None, option('Between peaks, as "3 days".', metavar="TIME", panel="Dates")] = None,
     years: Annotated[float | None, option("That a list of peaks covers.", metavar="N", panel="Dates")] = None,
-    predictive: Annotated[bool, option("Carry the fit's uncertainty.", "--predictive", panel="Fit")] = False,
+    missing: Annotated[list[str] | None, option("A figure for a gap, or none.", metavar="X", panel="Fit")] = None,
+    predictive: Annotated[bool, option("Carry the fit's uncertainty, as by default.", panel="Fit")] = True,
     plot: Annotated[Path | None, option("Plot the data and the fits.", metavar="FILE.png", panel="Output")] = None,
     as_json: Annotated[bool, option("Print the fits as JSON.", "--json", panel="Output")] = False,
 ) -> None:
@@ -109,7 +110,7 @@ def fit(
     given = {"column": column, "sheet": sheet, "threshold": threshold, "yearly": yearly, "start_month": start_month}
     given |= {"coverage": coverage, "separation": separation, "years": years}
     keys = {key: value for key, value in given.items() if value is not None}
-    compare_families(file, keys, plot, predictive=predictive, as_json=as_json)
+    compare_families(file, keys, missing, plot, predictive=predictive, as_json=as_json)
 
 
 @app.command()

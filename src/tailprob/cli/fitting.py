@@ -19,8 +19,19 @@ _MOST_PLOTTED = 4
 
 
 def compare_families(
-    path: Path, keys: dict[str, Any], picture: Path | None, *, predictive: bool, as_json: bool
+    path: Path,
+    keys: dict[str, Any],
+    missing: list[str] | None,
+    picture: Path | None,
+    *,
+    predictive: bool,
+    as_json: bool,
 ) -> None:
+    if missing:
+        try:
+            keys["missing"] = [float(code) for code in missing if code.lower() != "none"]
+        except ValueError:
+            raise InputError(f"--missing is a number or the word none, not {' and '.join(missing)}.") from None
     are_peaks = keys.get("yearly") == "peaks"
     threshold = None if are_peaks else keys.pop("threshold", None)
     record: Any = record_of(path, **keys)

@@ -23,7 +23,7 @@ from tailprob.design.hazard import Hazard
 from tailprob.design.service_life import Lifetime
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimation import estimate, method_from
-from tailprob.exchange.batch import Batch, CallsNeeded, check_is_csv
+from tailprob.exchange.batch import Batch, CallsNeeded, check_table_name
 from tailprob.exchange.folders import command_of
 from tailprob.files.paths import check_destinations, command_line
 from tailprob.files.tables import write_table
@@ -64,7 +64,7 @@ class Session:
         self._written = list(filter(None, (shared.report, shared.save, shared.out, picture, *writes)))
         check_destinations(self._written, list(filter(None, (*reads, shared.store))))
         if shared.out:
-            check_is_csv(shared.out)
+            check_table_name(shared.out)
         if shared.report:
             require_report()
         if picture:

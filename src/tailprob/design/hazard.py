@@ -13,17 +13,19 @@ from tailprob.basics import checks
 from tailprob.basics.arrays import Array, floats
 from tailprob.errors import InputError
 from tailprob.files.dialects import read_source
-from tailprob.files.tables import Row, Table, header_key, is_number, table_from
+from tailprob.files.tables import Row, Table, header_key, is_number, table_from, without_footer
 from tailprob.files.text import FilePath
 
 Kind = Literal["rate", "probability", "percent", "period"]
 _LEVEL_CELL = re.compile(r"(poe-)?([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)", re.IGNORECASE)
 _WORDS: dict[Kind, str] = {
     "period": r"return|recurrence|period|\bari\b|^\W*(?:t|tr|rp|years?)\b|\b1 ?(?:in|:) ?[a-z]\b",
-    "probability": r"prob|\b(?:aep|a?poes?|chance)\b|^\W*p\b(?! ?[(\[](?!-|%))",
+    "probability": r"prob|\b(?:aep|a?poes?|chance)\b|^\W*p\b(?! ?[(\[](?!-|%|exceed|\w+ ?>))",
     "rate": r"freq|exceed|lambda|\u03bb|\bm?a[fr]e?\b|(?<!flow )(?<!discharge )(?<!strain )\brate\b|1/y|per year",
 }
-_TIME = re.compile(r"(?:\bin|\bper|investigation.time\W*)\s*(\d+\.?\d*)|(\d+\.?\d*)[- ]?(?:years?|yrs?)\b")
+_TIME = re.compile(r"(?:\bin|\bper|\bt ?=|investigation.time\W*)\s*(\d+\.?\d*)|(\d+\.?\d*)[- ]?(?:years?|yrs?|[ya])\b")
+_YEARLY = re.compile(r"annual|annum|yearly|per year|/ ?(?:y|a\b)|\b(?:aep|apoes?|m?a[fr]e)\b")
+_PLACES = ("lon", "lat", "dep", "vs3", "ele", "x", "y")  # how the headers begin that hold no site's name
 _ROUNDING = 0.01  # of a rate: a rise by less is the table's rounding
 _WIDER = 1.3  # times the decades of the other column, for one to be the rates by its numbers alone
 
@@ -88,16 +90,16 @@ def read_hazard(
     text, comments, *_ = read_source(source, sheet)
     if _is_by_site(table := table_from(str(source), text, _names_levels)):
         stated = _time_in(" ".join(re.findall(r"investigation_time\W*[\d.]+", comments + text[:10_000])))
-        return _curve(_of_site(table, site, years or stated, kind))
+        return _curve(_of_site(table, site, _agreed_years(table, years, stated), kind))
     if site not in (None, 0):
         raise InputError(f"{source} holds one curve, and no row for each site. Leave out site.")
-    table = table_from(str(source), text, lambda cells: sum(map(is_number, cells)) > 1, is_data=True)
+    table = table_from(str(source), without_footer(text), lambda cells: sum(map(is_number, cells)) > 1, is_data=True)
     return _curve(_of_columns(table, columns, years, kind))
 
 
 def _names_levels(cells: list[str]) -> bool:
     is_level = [bool(_LEVEL_CELL.fullmatch(cell)) for cell in cells]
-    return sum(is_level) > 1 and any(header_key(cell)[:3] in ("lon", "lat", "nam", "sit") for cell in cells)
+    return sum(is_level) > 1 and any(header_key(cell)[:3] in ("lon", "lat", "nam", "sit", "id") for cell in cells)
 
 
 def _is_by_site(table: Table) -> bool:
@@ -109,10 +111,7 @@ def _of_site(table: Table, site: int | str | None, years: float | None, kind: Ki
     levels = {i: found for i, cell in enumerate(header.cells) if (found := _LEVEL_CELL.fullmatch(cell))}
     if site is None and len(rows) > 1:
         raise table.error(header, f"the table has {len(rows):,} sites. Choose one with site= or --site, from 0.")
-    named = [row for row in rows if str(site) in row.cells and not is_number(str(site))]
-    if len(named) != 1 and not (str(site or 0).isdigit() and int(site or 0) < len(rows)):
-        raise table.error(header, f"no one site is {site!r}. Give its name, or its row from 0 to {len(rows) - 1:,}.")
-    row = named[0] if len(named) == 1 else rows[int(site or 0)]
+    row = _row_of_site(table, site or 0, [i for i in range(len(header.cells)) if i not in levels])
     kind = kind or ("probability" if years or any(found[1] for found in levels.values()) else "rate")
     if kind == "probability" and years is None:
         raise table.error(header, "nothing says what time these probabilities are for. Give years= or --years.")
@@ -122,9 +121,23 @@ def _of_site(table: Table, site: int | str | None, years: float | None, kind: Ki
     return _Columns(floats([float(found[2]) for found in levels.values()]), figures, kind, years, places, reading)
 
 
+def _row_of_site(table: Table, site: int | str, labels: list[int]) -> Row:
+    """Text is a name or an id, if any of the columns with `labels` holds those. A number counts the rows from 0."""
+    header, *rows = table.rows
+    columns = [i for i in labels if header.cells[i] and not header_key(header.cells[i]).startswith(_PLACES)]
+    named = [row for row in rows if any(row.cells[i] == site for i in columns)]
+    if len(named) == 1:
+        return named[0]
+    is_an_id = isinstance(site, str) and any(table.has_numbers(i) for i in columns)
+    if is_an_id or not str(site).isdigit() or int(site) >= len(rows):
+        by_row = "" if is_an_id else f", or its row from 0 to {len(rows) - 1:,}"
+        raise table.error(header, f"no one site is {site!r}. Give its name or its id{by_row}.")
+    return rows[int(site)]
+
+
 def _of_columns(table: Table, names: tuple[str, str] | None, years: float | None, kind: Kind | None) -> _Columns:
     header, *rows = table.rows
-    numeric = [i for i in range(len(header.cells)) if any(is_number(row.cells[i].rstrip("% ")) for row in rows)]
+    numeric = [i for i in range(len(header.cells)) if any(is_number(row.cells[i]) for row in rows)]
     if names is not None:
         for name in names:
             checks.one_of("column of the hazard", name, header.cells)
@@ -136,14 +149,18 @@ def _of_columns(table: Table, names: tuple[str, str] | None, years: float | None
         listed = ", ".join(repr(header.cells[i]) for i in numeric)
         fix = "Name the levels and their frequency with columns= or --hazard-columns."
         raise table.error(header, f"{len(numeric)} columns have numbers ({listed}), where 2 should. {fix}")
-    bare = [Row(row.line, [cell.rstrip("% ") for cell in row.cells]) for row in rows]
-    values = floats([[table.number(row, i) for row in bare] for i in numeric])
+    values = floats([[table.number(row, i) for row in rows] for i in numeric])
     titles = [header.cells[i].lower().replace("_", " ") for i in numeric]
     own = 1 if names else _frequency_column(table, titles, values)
-    is_percent = re.search(r"%|per ?cent", titles[own]) or any("%" in row.cells[numeric[own]] for row in rows)
-    said = _kind_of(titles[own])
-    kind = kind or ("percent" if is_percent and said != "period" else said or "rate")
-    years = None if kind == "period" else years or _time_in(titles[own])
+    said, is_headed_percent = _kind_of(titles[own]), table.unit(numeric[own]) == "%"
+    has_signs = any(row.cells[numeric[own]].endswith("%") for row in rows)
+    if has_signs and not is_headed_percent and kind in (None, "percent"):
+        kind = "probability"  # the cells were read as shares
+    kind = kind or ("percent" if is_headed_percent and said != "period" else said or "rate")
+    if is_headed_percent and kind == "probability":
+        kind = "percent"
+    stated = _time_in(titles[own]) or (1.0 if _YEARLY.search(titles[own]) else None)
+    years = None if kind == "period" else _agreed_years(table, years, stated)
     level, figure = (
         repr(header.cells[i]) if header.cells[i] else f"column {i + 1}" for i in (numeric[1 - own], numeric[own])
     )
@@ -182,6 +199,13 @@ def _kind_of(title: str) -> Kind | None:
 
 def _time_in(text: str) -> float | None:
     return (float(found[1] or found[2]) or None) if (found := _TIME.search(text)) else None
+
+
+def _agreed_years(table: Table, given: float | None, stated: float | None) -> float | None:
+    if given is not None and stated is not None and given != stated:
+        span = "a year" if stated == 1 else f"{stated:g} years"
+        raise InputError(f"{table.path} says that its figures are for {span}, but years is {given:g}. Leave out years.")
+    return given or stated
 
 
 def _meaning(kind: Kind, years: float | None) -> str:

@@ -61,7 +61,7 @@ class Batch:
         """Write the ids, the inputs, and an empty column for each output. Results that are not told yet are kept."""
         if (layout := self._problem.model.layout) is None:
             raise InputError("The lengths of this command's outputs are not known, so it has no table. Use folders.")
-        check_is_csv(path)
+        check_table_name(path)
         if self._holds_results(Path(path), layout.labels):
             raise InputError(f"{path} holds results that are not told yet, and was left as it is. Tell it first.")
         rows = zip(*(column.tolist() for column in self.columns.values()))
@@ -112,11 +112,9 @@ class Batch:
         return False
 
 
-def check_is_csv(path: FilePath) -> None:
-    if Path(path).suffix.lower() in (".xlsx", ".xls", ".ods"):
-        raise InputError(
-            f"A batch is written as CSV, so name {path} with .csv. Its results may come back as a workbook."
-        )
+def check_table_name(path: FilePath) -> None:
+    if Path(path).suffix.lower() in (".xls", ".ods"):
+        raise InputError(f"A batch is written as CSV or as a workbook, so name {path} with .csv or .xlsx.")
 
 
 class CallsNeeded(TailprobError):

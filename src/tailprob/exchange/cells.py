@@ -17,6 +17,7 @@ from tailprob.files.dialects import read_source
 from tailprob.files.headers import columns_named
 from tailprob.files.tables import Table, table_from
 from tailprob.files.text import FilePath
+from tailprob.files.workbooks import UNCALCULATED
 
 
 class Word(enum.Enum):
@@ -45,6 +46,7 @@ class Cells:
     columns: Sequence[Sequence[Any]]
     place: Callable[[int], str]
     table: Table | None = None
+    has_line_end: bool = True
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -68,7 +70,7 @@ class Cells:
         if isinstance(cell, str):
             if Word.OPEN.fits(cell) or Word.FAILED.fits(cell):
                 return math.nan
-            if self.table is not None and re.search(r"\d", cell) and not cell.startswith("#"):
+            if self.table is not None and (cell == UNCALCULATED or re.match(r"(?!#).*\d", cell)):
                 return self.table.number(self.table.rows[row + 1], column)
             with contextlib.suppress(ValueError):
                 return float(cell)
@@ -91,10 +93,13 @@ def from_file(path: FilePath, sheet: str | None, names: Sequence[str]) -> Cells:
     def is_header(cells: list[str]) -> bool:
         return sum(column is not None for column in columns_named(cells, names)) > 1
 
-    table = table_from(str(path), read_source(path, sheet).text, is_header)
+    text = read_source(path, sheet).text
+    table = table_from(str(path), text, is_header)
     header, *rows = table.rows
     columns = [[row.cells[column] for row in rows] for column in range(len(header.cells))]
-    return Cells(str(path), header.cells, columns, lambda row: f"{path}, line {rows[row].line}", table)
+    return Cells(
+        str(path), header.cells, columns, lambda row: f"{path}, line {rows[row].line}", table, text.endswith("\n")
+    )
 
 
 def from_columns(given: Any, vectors: Mapping[str, Sequence[str]]) -> Cells:

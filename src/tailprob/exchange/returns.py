@@ -1,5 +1,6 @@
 """What came back: which column of a table is what, and what each row says."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,14 +11,22 @@ from tailprob.basics import checks
 from tailprob.basics.arrays import Array, Mask
 from tailprob.errors import InputError
 from tailprob.exchange.cells import Cells, Word
-from tailprob.files.headers import columns_named, rivals, unit_in
+from tailprob.files.headers import columns_named, rivals
 from tailprob.files.numbers import is_summary
+from tailprob.files.units import is_other_unit, unit_in
 from tailprob.models.offline import ID
 from tailprob.models.outputs import Layout
 from tailprob.models.own_runs import output_columns
 
-_MARKS = ("error", "failed", "status")
+_OF_FAILURE = ("error", "failed", "exit code", "exit status", "return code")  # true or not 0 where a call failed
+_OF_SUCCESS = ("converged", "success", "succeeded", "ok", "valid")
+_OF_STATE = ("status", "state")
+_MARKS = (*_OF_FAILURE, *_OF_SUCCESS, *_OF_STATE)
+_TRUE, _FALSE = (re.compile(words, re.IGNORECASE) for words in (r"1(?:\.0*)?|true|y(?:es)?", r"0(?:\.0*)?|false|no?"))
 _NO_ERROR = re.compile(r"0(?:\.0*)?|false|no|ok|done|finished|completed?|converged|success(?:ful)?", re.IGNORECASE)
+_SAYS_FAILED = re.compile(
+    r"fail|error\b|crash|abort|diverg|time.?out|timed out|killed|cancel|(?:not|no|un).?conv", re.I
+)
 _SHOWN = 8  # names in a sentence
 
 
@@ -37,8 +46,8 @@ class Returns(NamedTuple):
     notes: Sequence[str]
 
 
-def returns_in(cells: Cells, labels: Sequence[str], layout: Layout | None) -> Returns:
-    """Without a `layout`, any column of numbers that is no input may be an output."""
+def returns_in(cells: Cells, labels: Sequence[str], layout: Layout | None, units: Sequence[str]) -> Returns:
+    """Without a `layout`, any column of numbers that is no input may be an output. The `labels` have these `units`."""
     headers = cells.headers
     names = list(dict.fromkeys([*labels, *(layout.labels if layout else ()), ID, *_MARKS]))
     found = dict(zip(names, columns_named(headers, names)))
@@ -47,6 +56,9 @@ def returns_in(cells: Cells, labels: Sequence[str], layout: Layout | None) -> Re
         if own:
             raise InputError(f"In {cells.name}, it is unclear which column is {name}: {listed(own)}. Keep one.")
     inputs = {label: column for label in labels if (column := found[label]) is not None}
+    for label, unit in zip(labels, units):
+        if label in inputs and is_other_unit(unit_in(header := headers[inputs[label]]), unit):
+            raise InputError(f"In {cells.name}, the column {header!r} is not in {unit}, as {label} is. Convert it.")
     taken = {*labels, *(layout.labels if layout else ())}
     marks = {name: column for name in (ID, *_MARKS) if name not in taken and (column := found[name]) is not None}
     rest = [column for column in range(len(headers)) if column not in {*inputs.values(), *marks.values()}]
@@ -57,6 +69,8 @@ def returns_in(cells: Cells, labels: Sequence[str], layout: Layout | None) -> Re
     states = [_state(cells, row, marks) for row in range(len(cells))]
     errors = [state if isinstance(state, str) else None for state in states]
     is_open = np.array([state is Word.OPEN for state in states], bool)
+    is_unmarked = np.array([state is None for state in states], bool)
+    _refuse_unread_failures(cells, ignored, np.asarray(is_unmarked & np.isfinite(values).any(axis=1)))
     for row in np.flatnonzero(np.isnan(values).any(axis=1) & ~is_open).tolist():
         if errors[row] is None and is_empty[row].all():
             is_open[row] = True
@@ -73,6 +87,7 @@ def returns_in(cells: Cells, labels: Sequence[str], layout: Layout | None) -> Re
     notes += [f"Columns that were not read: {listed([headers[own] or 'one without a name' for own in ignored])}."] * (
         len(ignored) > 0
     )
+    notes += _last_line(cells, [*inputs.values(), *outputs.values()])
     ids = [_id(cells, row, marks[ID]) if ID in marks else None for row in range(len(cells))]
     return Returns(list(map(cells.place, range(len(cells)))), ids, given, list(outputs), values, errors, is_open, notes)
 
@@ -108,15 +123,42 @@ def _refuse_summaries(cells: Cells, columns: list[int]) -> None:
             raise cells.error(rows[0], "this row sums up the others, and is no run. Remove it.")
 
 
+def _refuse_unread_failures(cells: Cells, columns: list[int], is_result: Mask) -> None:
+    """A solver that gives up often leaves a 0, and says so under a header of its own."""
+    for column, row in itertools.product(columns, np.flatnonzero(is_result).tolist()):
+        if _SAYS_FAILED.match(text := str(cells.columns[column][row])):
+            raise cells.error(
+                row,
+                f"it is unclear whether {cells.headers[column]} = {text!r:.40} marks a failed call. "
+                "Head that column status if it does, and remove it if it does not.",
+            )
+
+
+def _last_line(cells: Cells, columns: list[int]) -> list[str]:
+    """A file without a last line end may have been cut within its last number. One that looks so is refused."""
+    last, row = len(cells.columns) - 1, len(cells) - 1
+    if cells.has_line_end or last not in columns or not re.search(r"\d", text := cells.columns[last][row]):
+        return []
+    others = [len(cell.lstrip("+-")) for cell in cells.columns[last][:-1] if re.search(r"\d", cell)]
+    lacks_exponent = all("e" in cell.lower() for cell in cells.columns[last][:-1]) and "e" not in text.lower()
+    if others and (len(text.lstrip("+-")) < min(others) or lacks_exponent):
+        raise cells.error(row, f"the file may be cut within its last number, {text}. If that is whole, end the line.")
+    return [f"{cells.place(row)} has no line end. Check that its last number, {text}, is whole."]
+
+
 def _state(cells: Cells, row: int, marks: dict[str, int]) -> str | Word | None:
     """The reason why a row is marked as failed, or that it is open, whatever its outputs hold."""
     for name in (name for name in _MARKS if name in marks):
         text = str(cells.columns[marks[name]][row])
-        if text.isalpha() and name == "status" and Word.OPEN.fits(text):
+        if text.isalpha() and name in _OF_STATE and Word.OPEN.fits(text):
             return Word.OPEN
-        if Word.OPEN.fits(text) or _NO_ERROR.fullmatch(text) or text.lower() == "nan":
+        if name in _OF_SUCCESS and _FALSE.fullmatch(text):
+            return ""
+        is_fine = _NO_ERROR.fullmatch(text) or (name in _OF_SUCCESS and _TRUE.fullmatch(text))
+        if is_fine or Word.OPEN.fits(text) or text.lower() == "nan":
             continue
-        if re.fullmatch(r"[-+]?\d*[.,]\d*[1-9].*|\d.*e-\d+", text) or (name == "status" and not Word.FAILED.fits(text)):
+        is_measure = re.fullmatch(r"[-+]?\d*[.,]\d*[1-9].*|\d.*e-\d+", text)
+        if is_measure or (name not in _OF_FAILURE and not _SAYS_FAILED.match(text)):
             raise cells.error(
                 row,
                 f"it is unclear whether {name} = {text!r:.40} marks a failed call. Write ok or failed, or rename "

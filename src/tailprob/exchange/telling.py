@@ -120,7 +120,7 @@ def _read(problem: Problem, results: Any, sheet: str | None, ledger: Ledger | No
         for name, label in zip(row.names, row.labels):
             vectors.setdefault(name, []).append(label)
         table = cells.from_columns(results, vectors)
-    returns = returns_in(table, labels, layout)
+    returns = returns_in(table, labels, layout, list(map(problem.inputs.unit_of, labels)))
     if returns.is_open.all():
         raise InputError(
             f"No row of {table.name} has a result. Fill in the outputs; for a call that gave none, write failed."

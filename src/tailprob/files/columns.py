@@ -9,9 +9,11 @@ from tailprob.files.tables import Row, Table, header_key, holds_data
 from tailprob.files.text import FilePath
 
 
-def read_columns(path: FilePath, names: Sequence[str] | None, count: int | None = 1) -> tuple[list[str], Array]:
+def read_columns(
+    path: FilePath, names: Sequence[str] | None, count: int | None = 1, sheet: str | None = None
+) -> tuple[list[str], Array]:
     """The headers and the numbers of the named columns; or else of the only `count` that hold numbers."""
-    file = open_columns(path, names)
+    file = open_columns(path, names, sheet)
     columns = chosen_columns(file.head, names, count)
     return [file.head.rows[0].cells[i] for i in columns], file.read_records(columns)
 

@@ -11,10 +11,11 @@ from tailprob.files.workbooks import is_workbook, sheet_text
 
 SIZE_LIMIT = 200 * MEGABYTE
 _COMMENTS = re.compile(r"(?:(?:#(?!N/A|NV\b|[A-Z]+(?:/0)?[!?]).*|[ \t]*)\n)*")
+_PROSE_AND_HEADER = re.compile(r"(?P<prose>(?:(?![ \t]*\d).*\n)*)(?P<header>#.*\n)(?:[ \t]*\n)*(?P<first>[ \t]*\d.*)")
 _RDB_WIDTHS = re.compile(r"(.*\n)(\d*[sdn](?:\t\d*[sdn])+)\t*\n")
 _NRFA_VALUES = re.compile(r"^\[(AM|POT) Values\].*$", re.IGNORECASE | re.MULTILINE)
 _PLAIN_NUMBER = re.compile(r"[-+]?\.?\d[\d.,]*(?:[eE][-+]?\d+)?")
-_FIRST_LINES = 60
+_FIRST_LINES, _HEAD_SIZE = 60, 2**15
 
 
 class Source(NamedTuple):
@@ -34,7 +35,7 @@ def read_source(path: FilePath, sheet: str | None = None) -> Source:
     text = text_of(path, data)
     if text.lstrip()[:1] == "[" and _NRFA_VALUES.search(text):
         return _nrfa(str(path), text)
-    comments = found[0] if (found := _COMMENTS.match(text)) else ""
+    comments = _preamble(text)
     body = text[len(comments) :]
     if rdb := _RDB_WIDTHS.match(body):
         names = rdb[1].rstrip("\n").split("\t")
@@ -44,17 +45,26 @@ def read_source(path: FilePath, sheet: str | None = None) -> Source:
     return Source(_tabbed(_headers_among(comments, body) + body), comments)
 
 
+def _preamble(text: str) -> str:
+    """The comments at the top; or all the prose above a header that stands behind a #, as the KNMI writes it."""
+    if found := _PROSE_AND_HEADER.match(text[:_HEAD_SIZE]):
+        prose, header, first = (found[part].split("\n") for part in ("prose", "header", "first"))
+        if header[0].count(",") == first[0].count(",") not in {0, *(line.count(",") for line in prose)}:
+            return text[: found.start("first")]
+    return found[0] if (found := _COMMENTS.match(text)) else ""
+
+
 def _headers_among(comments: str, body: str) -> str:
     """Empty lines in place of the comments, but for one that heads the numbers under it, as NOAA and NumPy write it."""
     lines, first = comments.split("\n")[:-1], body[:10_000].partition("\n")[0]
     separator = next((mark for mark in "\t;," if mark in first), None)
     cells, kept = first.split(separator), [""] * len(lines)
     if len(cells) > 1 and all(re.search(r"^\W*\d|^\s*(?:MM)?$", cell) for cell in cells):
-        row = len(lines)
+        end = row = len(comments.rstrip().split("\n")) if lines else 0
         # A row of units may stand under the header.
-        while row > max(len(lines) - 2, 0) and len(lines[row - 1].lstrip("# ").split(separator)) == len(cells):
+        while row > max(end - 2, 0) and len(lines[row - 1].lstrip("# ").split(separator)) == len(cells):
             row -= 1
-        if row < len(lines):
+        if row < end:
             kept[row] = lines[row].lstrip("# ")
     return "".join(f"{line}\n" for line in kept)
 

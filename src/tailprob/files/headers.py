@@ -32,7 +32,3 @@ def columns_named(headers: Sequence[str], names: Sequence[str]) -> list[int | No
 def rivals(headers: Sequence[str], name: str) -> list[str]:
     """The headers that could be this name."""
     return [header for header in headers if _loose(header) == _loose(name)]
-
-
-def unit_in(header: str) -> str:
-    return found[0].strip(" ()[]") if (found := _UNIT.search(header)) else ""

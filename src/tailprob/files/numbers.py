@@ -10,7 +10,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Indices
 from tailprob.files.dialects import read_source
-from tailprob.files.tables import Row, Table, header_key, split_rows, table_from
+from tailprob.files.tables import Row, Table, header_key, split_rows, table_from, without_footer
 from tailprob.files.text import FilePath
 
 IsMissing = Callable[[str], bool] | None
@@ -44,7 +44,7 @@ class NumberTable:
     ) -> None:
         """With `is_data`, it recognises the first row of data, and the header is whatever stands above that."""
         self.source = read_source(path, sheet)
-        self._text, self._start = self.source.text, 0
+        self._text, self._start = without_footer(self.source.text), 0
         filled = 0
         while self._start < len(self._text) and filled < (
             _HEAD_LINES if self._start < _HEAD_SIZE else _LEAST_HEAD_LINES

@@ -10,21 +10,24 @@ import numpy as np
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, Mask, floats
 from tailprob.errors import InputError
+from tailprob.files import agency_codes
 from tailprob.files.columns import chosen_columns, open_columns
 from tailprob.files.dates import Place, Times, is_date, times_from, times_of
 from tailprob.files.numbers import Body
-from tailprob.files.tables import Table, header_key, is_gap
+from tailprob.files.tables import Table, header_key, is_gap, without_unit
 from tailprob.files.text import FilePath
 
+Codes = float | Sequence[float] | None
 _PARTS = {
     "year": ("year", "yr", "yy", "yyyy", "wateryear", "wy", "jahr"),
     "month": ("month", "mo", "mon", "mm"),
     "day": ("day", "dd", "dy"),
     "hour": ("hour", "hh", "hr"),
     "minute": ("minute", "mn", "mm"),
-    "date": ("date", "datum", "datetime"),
+    "date": ("date", "datum", "datetime", "yyyymmdd", "yyyymmddhh", "yyyymmddhhmm", "messdatum"),
 }
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
+_VASTLY = 20  # times the largest value: a heavy tail seldom passes its second value by that much
 _EXCEL_ORIGIN = np.datetime64("1899-12-30T00:00")
 
 
@@ -39,9 +42,12 @@ class Series(NamedTuple):
     undated: str = "The data have no dates. Give a file with dates, a pandas Series, or a pair (dates, values)."
 
 
-def series_of(data: Any, column: str | None = None, sheet: str | None = None) -> Series:
+def series_of(data: Any, column: str | None = None, sheet: str | None = None, missing: Codes = None) -> Series:
+    """`missing` are the figures that stand for a gap, where the file's format does not say."""
+    if missing is not None:
+        missing = [checks.finite_number("missing", code) for code in np.atleast_1d(missing).tolist()]
     if isinstance(data, str | os.PathLike):
-        return _from_file(data, column, sheet)
+        return _from_file(data, column, sheet, missing)
     dates: Any = getattr(data, "index", None)
     if column is not None:
         checks.one_of("column", column, names := list(map(str, getattr(data, "keys", tuple)())))
@@ -50,7 +56,9 @@ def series_of(data: Any, column: str | None = None, sheet: str | None = None) ->
     elif isinstance(data, tuple) and len(data) == 2 and np.ndim(data[0]) == 1:
         dates, data = data
     values = _with_gaps(data)
-    return _without_gaps(Series(values, _given_times(dates, len(values))), lambda row: f"entry {row}")
+    name = str(column or getattr(data, "name", ""))
+    codes = agency_codes.gap_codes([name], name) if missing is None else missing
+    return _without_gaps(Series(values, _given_times(dates, len(values))), lambda row: f"entry {row}", codes)
 
 
 def _with_gaps(data: Any) -> Array:
@@ -76,12 +84,12 @@ def _given_times(dates: Any, count: int) -> Times | None:
     return None
 
 
-def _from_file(path: FilePath, column: str | None, sheet: str | None) -> Series:
+def _from_file(path: FilePath, column: str | None, sheet: str | None, missing: Codes) -> Series:
     file = open_columns(path, None if column is None else [column], sheet)
     table, parts = file.head, _date_columns(file.head)
     name = column or file.source.main_column
     (own,) = chosen_columns(table, None if name is None else [name], 1, aside=list(parts.values()))
-    body = file.read_observations([own], is_missing=is_gap)
+    body = file.read_observations([own], is_missing=lambda cell: is_gap(cell) or agency_codes.is_gap_word(cell))
     name, lines = table.rows[0].cells[own], body.lines
     reading = (
         f"In {path}, {repr(name) if name else f'column {own + 1}'} was read from lines {lines[0]:,} to {lines[-1]:,}."
@@ -95,7 +103,15 @@ def _from_file(path: FilePath, column: str | None, sheet: str | None) -> Series:
         series = series._replace(times=times, reading=f"{reading[:-1]}, dated {_span(times)}.")
     except InputError as error:
         series = series._replace(undated=str(error))
-    return _without_gaps(series, lambda row: f"{path}, line {lines[row]}")
+    names = [without_unit(cell) for cell in table.rows[0].cells]
+    others = dict(zip(names[:own] + names[own + 1 :], body.texts.T))
+    if series.times is not None:
+        agency_codes.check_one_station(str(path), others)
+    if names[own] == "peak_va" and "peak_cd" in others:
+        is_left_out, warnings = agency_codes.unsystematic_peaks(str(path), others["peak_cd"], series.values)
+        series, lines = _among(series, ~is_left_out, warnings), lines[~is_left_out]
+    codes = agency_codes.gap_codes(names, names[own]) if missing is None else missing
+    return _without_gaps(series, lambda row: f"{path}, line {lines[row]}", codes)
 
 
 def _span(times: Times) -> str:
@@ -133,9 +149,11 @@ def _times_in(table: Table, body: Body, own: int, parts: dict[str, int], place: 
         if column + 1 in others and ":" not in dates[0] and re.fullmatch(r"\d+:\d\d[:\d]*", cells(column + 1)[0]):
             dates = [f"{date} {time}".strip() for date, time in zip(dates, cells(column + 1))]
         return times_of(dates, place)
-    if (packed := numbers("date")).min() > 1e7 and packed.max() < 1e8:
-        whole = packed.astype(int)
-        return times_from(whole // 10_000, whole // 100 % 100, whole % 100, 0 * whole, place)
+    packed = numbers("date")
+    for digits in (8, 10, 12):  # a day, with its hour, and with its minute
+        if packed.min() > 10 ** (digits - 1) and packed.max() < 10**digits:
+            day, clock = np.divmod(packed.astype(int) * 10 ** (12 - digits), 10_000)
+            return times_from(day // 10_000, day // 100 % 100, day % 100, clock // 100 * 60 + clock % 100, place)
     if packed.min() > 3000 and packed.max() < 1e5:
         return np.asarray(_EXCEL_ORIGIN + np.round(1440 * packed).astype(int))
     if "year" not in parts or parts["year"] == own:
@@ -144,28 +162,40 @@ def _times_in(table: Table, body: Body, own: int, parts: dict[str, int], place: 
     return times_from(year, month, day, 60 * hour + minute, place)
 
 
-def _without_gaps(series: Series, place: Place) -> Series:
-    is_code = _is_code(series.values)
-    if (is_gap := np.isnan(series.values) | is_code).any():
-        codes = "".join(f" The value {code:g} was taken for a gap." for code in np.unique(series.values[is_code]))
-        warning = (
-            f"{is_gap.sum():,} of {len(is_gap):,} values are gaps and were left out, "
-            f"the first at {place(int(is_gap.argmax()))}.{codes}"
-        )
-        series = series._replace(warnings=(*series.warnings, warning))
-    return series._replace(values=series.values[~is_gap], times=None if series.times is None else series.times[~is_gap])
+def _among(series: Series, rows: Mask, warnings: Sequence[str]) -> Series:
+    times = None if series.times is None else series.times[rows]
+    return series._replace(values=series.values[rows], times=times, warnings=(*series.warnings, *warnings))
 
 
-def _is_code(values: Array) -> Mask:
-    """A figure of nines stands for a gap where it lies well outside the others.
+def _without_gaps(series: Series, place: Place, codes: Codes) -> Series:
+    is_code = np.isin(series.values, _evident_codes(series.values, place) if codes is None else codes)
+    is_missing = np.isnan(series.values) | is_code
+    if not is_missing.any():
+        return series
+    taken = "".join(f" The value {code:g} was taken for a gap." for code in np.unique(series.values[is_code]))
+    warning = (
+        f"{is_missing.sum():,} of {len(is_missing):,} values are gaps and were left out, "
+        f"the first at {place(int(is_missing.argmax()))}.{taken}"
+    )
+    return _among(series, ~is_missing, [warning])
 
-    A lone 99 or 999 on top is kept, since it may be the record's largest value.
+
+def _evident_codes(values: Array, place: Place) -> list[float]:
+    """The figures of nines that cannot be values: negative among others that are not, or far outside those.
+
+    One that merely stands out could be a gap or the record's extreme, so it is refused.
     """
-    is_nines, is_code = np.isin(np.abs(values), _NINES), np.zeros(len(values), bool)
+    is_nines, codes = np.isin(np.abs(values), _NINES), []
     if len(rest := values[~is_nines & ~np.isnan(values)]) < 2:
-        return is_code
-    for code, count in zip(*np.unique(values[is_nines], return_counts=True)):
-        is_low = code < 0 and (rest.min() >= 0 or code < rest.min() - np.ptp(rest))
-        is_high = code > rest.max() + np.ptp(rest) and (count > 1 or code >= 9999)
-        is_code |= (values == code) & (is_low or is_high)
-    return is_code
+        return []
+    for code in np.unique(values[is_nines]).tolist():
+        beyond = max(code - rest.max(), rest.min() - code)
+        is_unlike_a_value = (code < 0 or code >= 9999) and beyond > np.ptp(rest)
+        if code < 0 <= rest.min() or is_unlike_a_value or beyond > _VASTLY * np.abs(rest).max():
+            codes.append(code)
+        elif beyond > np.ptp(rest) / 2:
+            raise InputError(
+                f"At {place(int((values == code).argmax()))}, {code:g} could be a value or a code for a gap. "
+                f"Give missing=[{code:g}] if it is a gap, or missing=[] if it is not (--missing {code:g}, or none)."
+            )
+    return codes

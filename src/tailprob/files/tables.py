@@ -9,25 +9,28 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple
 
 from tailprob.errors import InputError
 from tailprob.files.dates import is_date
 from tailprob.files.dialects import read_source
 from tailprob.files.text import FilePath, write_text
+from tailprob.files.units import SYMBOLS, is_other_unit, unit_in
+from tailprob.files.workbooks import UNCALCULATED, write_workbook
 
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[.,]\d{3})+", re.ASCII)
-_SYMBOL = r"(?:[kmgcu\u00b5\u03bc]?(?:wh?|var?|nm?|pa|hz|[mgsvajtk])|hr?|min|d|yr|deg|rad|\u00b0c?|bar|[kp]si|1)"
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|[-\u2013\u2014%]*|p\.?u\.?|units?:?|text|id|no\.?|utc|[ymdhs]{{2,4}}[-/:.][-/:. ymdhs]+"
-    rf"|{_SYMBOL}(?:\^?-?\d)?(?:[/*. \u00b7]{_SYMBOL}(?:\^?-?\d)?)*",
+    rf"|{SYMBOLS}|knots|kts?|mph|cfs|ft(?:3?/s)?",
     re.IGNORECASE,
 )
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?", re.ASCII)
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NV|[A-Z]+(?:/0)?[!?])")  # these begin as a comment does
 _GAP = re.compile(r"(?i:#?n/?a|nan|null|none|missing|#nv)|MM?|[-\u2013\u2014?.]*")
 _QUALIFIED = re.compile(rf"[<>~] ?[\d.,]+|[\d.,]{{2,}}[eE*]|[-+]?(?i:inf|infinity)|{_SPREADSHEET_ERROR.pattern}")
+_FOOTER_LINES = 100
 
 
 class Row(NamedTuple):
@@ -53,7 +56,12 @@ class Table:
         return InputError(f"{self.path}, line {row.line}: {message}")
 
     def number(self, row: Row, column: int) -> float:
+        """In the header's unit. So "10%" is 10 under a header that speaks of per cents, and 0.1 under any other."""
         cell = row.cells[column]
+        if cell == UNCALCULATED:
+            raise self.error(
+                row, f"the formula in column {column + 1} was never calculated. Open the workbook in Excel and save it."
+            )
         text, mark = _bare(cell), self.decimal_mark
         if mark is None and _GROUPED.fullmatch(text) and ("," in text or self.separator == ";"):
             raise self.error(
@@ -69,7 +77,7 @@ class Table:
         if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
             found = repr(cell) if cell else "an empty cell"
             raise self.error(row, f"column {column + 1} needs a number, but has {found}.")
-        return float(text)
+        return float(text) / 100 if cell.endswith("%") and self.unit(column) != "%" else float(text)
 
     def find_column(self, *names: str) -> int | None:
         """The column whose header is one of `names`, whatever its letter case, spacing and unit."""
@@ -80,9 +88,15 @@ class Table:
         return found[0] if found else None
 
     def unit(self, column: int) -> str:
-        """What the header gives in brackets."""
-        found = re.findall(r"[(\[](.*?)[)\]]", self.rows[0].cells[column])
-        return found[-1].strip() if found else "%" * ("%" in self.rows[0].cells[column])
+        header = self.rows[0].cells[column]
+        return "" if is_number(header) else unit_in(header)
+
+    def check_unit(self, column: int, wanted: str) -> None:
+        """Refuses a column whose header or cells name another unit. A symbol, as the A of `scale (A)`, is none."""
+        unit = "%" if any(row.cells[column].endswith("%") for row in self.rows[1:]) else self.unit(column)
+        if is_other_unit(unit, wanted) and unit.lower() not in ("a", "c", "k", "v"):
+            header = self.rows[0].cells[column]
+            raise self.error(self.rows[0], f"the column {header!r} is not in {wanted}. Convert it to {wanted}.")
 
     def has_numbers(self, column: int) -> bool:
         return any(is_number(row.cells[column]) for row in self.rows[1:])
@@ -146,7 +160,24 @@ def _lacks_its_values(cells: list[str], typical: list[str]) -> bool:
 
 
 def _bare(cell: str) -> str:
-    return re.sub(r"(?<=\d)[ '\u2019](?=\d{3}\b)", "", cell).replace("\u2212", "-")
+    return re.sub(r"(?<=\d)[ '\u2019](?=\d{3}\b)", "", cell.removesuffix("%").rstrip()).replace("\u2212", "-")
+
+
+def without_footer(text: str) -> str:
+    """Without the remarks under a table of numbers, such as its source."""
+    end = len(text)
+    for _ in range(_FOOTER_LINES):
+        start = text.rfind("\n", 0, end) + 1
+        cells = [cell.strip('" ') for cell in re.split(r"[\t;|,]", text[start:end])]
+        line = " ".join(cells).strip()
+        is_remark = re.match(r"[^\W\d]|[*(\u00a9]", line) and (
+            not re.search(r"\d", line) or ":" in line or len(line.split()) > 3
+        )
+        is_sentence = len(cells[0].split()) > 2 or ":" in cells[0][-1:] or ": " in cells[0]
+        if not start or (line and not (is_remark and (is_sentence or not holds_data(cells)))):
+            return text[: end + 1]
+        end = start - 1
+    return text
 
 
 def read_table(path: FilePath, is_first_row: Callable[[list[str]], bool]) -> Table:
@@ -236,6 +267,9 @@ def _separator(text: str) -> str:
 
 
 def write_table(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """As CSV, or as a workbook if the name ends with .xlsx."""
+    if Path(path).suffix.lower() == ".xlsx":
+        return write_workbook(path, [header, *rows])
     buffer = io.StringIO()
     writer = csv.writer(buffer)
     writer.writerow(map(_inert, header))

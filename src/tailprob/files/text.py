@@ -1,8 +1,6 @@
 """Text files, whatever their encoding and line ends."""
 
-import codecs
 import os
-import re
 import sys
 from pathlib import Path
 
@@ -12,12 +10,10 @@ from tailprob.errors import InputError
 FilePath = str | os.PathLike[str]
 MEGABYTE = 2**20
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = [
+    *("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"),
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "gb18030", "cp932", "cp949", "cp950"),
+]
 
 
 def read_bytes(path: FilePath, limit: int) -> bytes:
@@ -43,52 +39,33 @@ def read_text(path: FilePath, limit: int) -> str:
 
 
 def text_of(path: FilePath, data: bytes) -> str:
-    try:
-        text = decode(data)
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is cut off or is not a text file. Save it again as UTF-8.") from None
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
+    text = decode(data)
+    if text is None or "\0" in text:
+        raise InputError(f"{path} is cut off, or is not a text file. Save it again as plain text, in UTF-8.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-def decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    head = data[:4096]
-    if head.count(0) > len(head) // 4:
-        return data.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.decode(_code_page(data), errors="replace")
-
-
-def _code_page(data: bytes) -> str:
-    """A guess, which only titles and names depend on: numbers and keys are ASCII in every code page."""
-    text = data[:MEGABYTE].decode("utf-8", errors="replace")
-    if len(re.findall(r"[^\0-\x7f]", text)) > 3 * text.count("\ufffd"):
-        return "utf-8"  # with a stray byte
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
-        return "cp1252"  # a few accents among plain letters are too little for a detector to go on
+def decode(data: bytes) -> str | None:
+    """None if it is no text. Only titles and names depend on the guess at a code page, since numbers are ASCII."""
     import charset_normalizer
 
-    words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]*", data[:MEGABYTE]))
-    pages = ["cp1251", "cp1252", "cp1250", "cp1253", "cp1254", "gb18030", "cp932", "cp949", "cp950"]
-    guess = charset_normalizer.from_bytes(b" ".join([words] * (1 + 200 // (len(words) + 1))), cp_isolation=pages).best()
-    return guess.encoding if guess else "cp1252"
+    guess = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0).best()
+    return None if guess is None else str(guess)
 
 
 def write_text(path: FilePath, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_bytes(path: FilePath, data: bytes) -> None:
     """Replace the file in one step, so that a failed write leaves the old one whole."""
     path = Path(path)
     in_place = path.exists() and not path.is_file()  # a pipe or a device
     draft = path if in_place else path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
-        draft.write_text(text, encoding="utf-8", newline="")
+        draft.write_bytes(data)
         if not in_place:
             draft.replace(path)
     except OSError as error:

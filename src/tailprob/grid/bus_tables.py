@@ -78,7 +78,7 @@ def read_by_bus(case: Case, source: Any, name: str, headers: tuple[str, ...]) ->
     if bus_column is None or column is None or not body:
         raise table.error(table.rows[0], f"a header with the columns bus and {name} is needed, and rows under it.")
     if name != "participation":
-        refuse_other_units(table, [column])
+        table.check_unit(column, "MW")
     numbers = floats([table.number(row, column) for row in body])
     return bus_rows(case, [(_place(table, row), row.cells[bus_column]) for row in body]), numbers, table
 
@@ -103,7 +103,8 @@ def read_errors(case: Case, source: Any) -> tuple[Indices, Array]:
     file = NumberTable(source, lambda cells: any(_BUS.fullmatch(cell) for cell in cells))
     table, header = file.head, file.head.rows[0]
     columns = [i for i, cell in enumerate(header.cells) if _BUS.fullmatch(without_unit(cell))]
-    refuse_other_units(table, columns)
+    for column in columns:
+        table.check_unit(column, "MW")
     for column, cell in enumerate(header.cells):
         # Passing over a column of numbers could drop a bus, so it must say that it is a time or an index.
         is_index = columns and (_TIME.search(without_unit(cell)) or (column == 0 and not cell))
@@ -135,12 +136,6 @@ def by_bus(name: str, source: Any) -> Mapping[Any, Any]:
 
 def _place(table: Table, row: Row) -> str:
     return f"{table.path}, line {row.line}"
-
-
-def refuse_other_units(table: Table, columns: list[int]) -> None:
-    for cell in (table.rows[0].cells[i] for i in columns):
-        if re.search(r"[kg]w|%|\bp\.?u\b", cell, re.IGNORECASE):
-            raise table.error(table.rows[0], f"the column {cell!r} is not in MW. Convert it to MW.")
 
 
 def bus_rows(case: Case, named: list[tuple[str, Any]]) -> Indices:

@@ -13,7 +13,7 @@ from tailprob.basics import checks
 from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.errors import InputError
 from tailprob.files.dates import Times
-from tailprob.files.series import Series, series_of
+from tailprob.files.series import Codes, Series, series_of
 from tailprob.files.text import FilePath
 
 Dated = FilePath | ArrayLike | tuple[ArrayLike, ArrayLike]
@@ -31,6 +31,7 @@ _UNITS = {
     "week": 7 * _DAY,
 }
 _EVEN_SHARE = 0.85  # of the steps that are about the usual one. Among random events it is 0.65.
+_LEAST_OFF_SEASON = 20  # days
 _MOST_LISTED = 8
 
 
@@ -69,20 +70,33 @@ class Extremes:
 
 
 def maxima(
-    record: Dated, column: str | None = None, *, start_month: int = 1, coverage: float = 0.8, sheet: str | None = None
+    record: Dated,
+    column: str | None = None,
+    *,
+    start_month: int = 1,
+    coverage: float = 0.8,
+    sheet: str | None = None,
+    missing: Codes = None,
 ) -> Extremes:
     """The largest value of each year, from a file with dates, a pandas Series, or a pair (dates, values).
 
     Years begin in `start_month`. One with data on less than the share `coverage` of its days is left out, and named.
+    `missing` lists the figures that stand for a gap.
     """
-    return _yearly(series_of(record, column, sheet), "maxima", start_month, coverage)
+    return _yearly(series_of(record, column, sheet, missing), "maxima", start_month, coverage)
 
 
 def minima(
-    record: Dated, column: str | None = None, *, start_month: int = 1, coverage: float = 0.8, sheet: str | None = None
+    record: Dated,
+    column: str | None = None,
+    *,
+    start_month: int = 1,
+    coverage: float = 0.8,
+    sheet: str | None = None,
+    missing: Codes = None,
 ) -> Extremes:
     """The smallest value of each year. See `maxima`."""
-    return _yearly(series_of(record, column, sheet), "minima", start_month, coverage)
+    return _yearly(series_of(record, column, sheet, missing), "minima", start_month, coverage)
 
 
 def peaks(
@@ -93,12 +107,13 @@ def peaks(
     *,
     years: float | None = None,
     sheet: str | None = None,
+    missing: Codes = None,
 ) -> Extremes:
     """The largest value of each storm: values over `threshold` that are at most `separation` apart are one.
 
     A number as `separation` is in days. `years` is the time that the record covers, where its dates do not show it.
     """
-    series, threshold = series_of(record, column, sheet), checks.finite_number("threshold", threshold)
+    series, threshold = series_of(record, column, sheet, missing), checks.finite_number("threshold", threshold)
     (times, values), warnings = _in_order(series), list(series.warnings)
     if not len(over := np.flatnonzero(values > threshold)):
         raise InputError(f"No value passes the threshold {threshold:g}: the largest is {values.max():g}.")
@@ -106,7 +121,12 @@ def peaks(
     storms = np.cumsum(is_first.astype(np.intp))
     rows, step = over[_largest(storms, values[over])], _step(times)
     if years is None and step:
-        years = len(np.unique(times.astype(int) // step)) * step / _YEAR
+        season = _season(times)
+        years = len(np.unique(times.astype(int) // step)) * step / (season * _YEAR)
+        if season < 1:
+            warnings.append(
+                f"The record is of a season, {season:.0%} of the year. No peak was taken to fall outside it."
+            )
     elif years is None:
         if not (span := float(np.ptp(times).astype(int))):
             raise InputError("The record has one date, so it does not show its length. Give years.")
@@ -123,12 +143,12 @@ def peaks(
 def record_of(record: Dated, yearly: str | None = None, **keys: Any) -> Extremes | Series:
     """For a study's keys and the command's flags."""
     if yearly is None:
-        for key in sorted(keys.keys() - {"column", "sheet"}):
+        for key in sorted(keys.keys() - {"column", "sheet", "missing"}):
             raise InputError(f"{key} goes with yearly: maxima, minima or peaks.")
         return series_of(record, **keys)
     checks.one_of("value of yearly", yearly, ("maxima", "minima", "peaks"))
     own = {"threshold", "separation", "years"} if yearly == "peaks" else {"start_month", "coverage"}
-    for key in sorted(keys.keys() - own - {"column", "sheet"}):
+    for key in sorted(keys.keys() - own - {"column", "sheet", "missing"}):
         raise InputError(f"{key} does not go with yearly {yearly}.")
     if yearly != "peaks":
         return (maxima if yearly == "maxima" else minima)(record, **keys)
@@ -153,6 +173,7 @@ def _yearly(series: Series, kind: Literal["maxima", "minima"], start_month: int,
     if step:
         firsts = np.unique(times.astype(int) // step, return_index=True)[1]
         shares = np.bincount(np.searchsorted(years[rows], years[firsts]), minlength=len(rows)) * step / (365 * _DAY)
+        shares = shares / _season(times)
         # A gauge is often lost in its largest flood, which must not be lost with it.
         is_short, is_record = shares < coverage, signed[rows] == signed.max()
         if (is_left := is_short & ~(is_record & (is_record.sum() == 1))).any():
@@ -193,6 +214,18 @@ def _step(times: Times) -> int:
     usual = float(np.median(steps)) if len(steps) else np.inf
     is_even = usual <= _DAY or (usual <= 31 * _DAY and (steps <= 1.5 * usual).mean() >= _EVEN_SHARE)
     return int(max(usual, _DAY)) if is_even else 0
+
+
+def _season(times: Times) -> float:
+    """The share of the year that a record is for. It is under 1 if the same weeks are absent in each of three years."""
+    if np.ptp(times).astype(int) < 2 * _YEAR:
+        return 1.0
+    # Each date is moved into one leap year.
+    months = np.datetime64("2000-01") + times.astype("M8[M]").astype(int) % 12
+    days = np.unique((months + (times.astype("M8[D]") - times.astype("M8[M]"))).astype(int))
+    steps = np.diff(days, append=days[0] + 366)
+    usual = max(_step(times) / _DAY, 1)
+    return float(1 - (steps[steps > usual + _LEAST_OFF_SEASON] - usual).sum() / 366)
 
 
 def _minutes(separation: Any) -> float:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, floats
 from tailprob.errors import InputError
-from tailprob.files.series import Series, series_of
+from tailprob.files.series import Codes, Series, series_of
 from tailprob.files.text import FilePath
 from tailprob.inputs.atoms import WithAtoms
 from tailprob.inputs.descriptions import listed
@@ -46,11 +46,12 @@ class _Setup(NamedTuple):
     zeros: int = 0
     is_mirrored: bool = False
 
-    def whole(self, law: Distribution) -> Distribution:
+    def whole(self, law: Distribution, *, is_rate_known: bool = True) -> Distribution:
         if self.name == "logpearson3":
             law = LogOf(law, has_moments=True)
         if self.threshold is not None and self.rate:
-            law = YearlyPeak(self.threshold, self.rate, law, float(self.used.mean()))
+            count = None if is_rate_known else len(self.used)
+            law = YearlyPeak(self.threshold, self.rate, law, float(self.used.mean()), count)
         elif self.threshold is not None:
             law = WithTail(self.x, self.threshold, law)
         if share := self.zeros / len(self.x):
@@ -61,22 +62,24 @@ class _Setup(NamedTuple):
 def fit(
     data: ArrayLike | FilePath | Extremes,
     family: str,
-    predictive: bool = False,
+    predictive: bool = True,
     *,
     threshold: float | None = None,
     column: str | None = None,
     sheet: str | None = None,
+    missing: Codes = None,
 ) -> Fitted:
     """A distribution fitted to an array, to a `column` of a file, or to the result of `maxima`, `minima` or `peaks`.
 
     `family` is normal, lognormal, gumbel, weibull, gamma, exponential, gev or logpearson3; or pareto, for the data as
     they are up to a `threshold` (by default their 90% fractile) and a generalised Pareto tail above it.
-    With `predictive`, the law is averaged over the parameters that the data allow, which widens its tails.
+    The law is averaged over the parameters that the data allow, which widens its tails. With `predictive=False` it is
+    the best fit alone. `missing` lists the figures that stand for a gap.
     The result has the fitted `figures`, its `log_likelihood`, the `observed` range and any `warnings`.
     """
     name = re.sub(r"[\s_-]", "", str(family).lower())
     checks.one_of("family to fit", name := _ALIASES.get(name, name), FAMILIES)
-    record = data if isinstance(data, Extremes | Series) else series_of(data, column, sheet)
+    record = data if isinstance(data, Extremes | Series) else series_of(data, column, sheet, missing)
     setup, x = _set_up(name, record, threshold), record.values
     best, errors, log_likelihood = likeliest(name, setup.used)
     log_likelihood -= float(setup.used.sum()) * (name == "logpearson3")  # from the logarithms back to the values
@@ -85,7 +88,10 @@ def fit(
         np.isfinite(log_likelihood) and _REGULAR_SHAPES[0] < figures.get("shape", 0) < _REGULAR_SHAPES[1]
     )
     predictive = bool(predictive) or is_at_bound
-    law = setup.whole(predictive_law(name, setup.used, best, errors) if predictive else FAMILIES[name].law(*best))
+    law = setup.whole(FAMILIES[name].law(*best))
+    if predictive:
+        best_fit, law = law, setup.whole(predictive_law(name, setup.used, best, errors), is_rate_known=False)
+        law.best_fit = best_fit
     if setup.is_mirrored and "location" in figures:
         figures["location"] *= -1
     extras = {"threshold": setup.threshold, "rate": setup.rate, "zero_share": setup.zeros / len(x) or None}
@@ -156,7 +162,7 @@ def _warnings(setup: _Setup, law: Distribution, plain: tuple[Array, Array] | Non
         if weights[points[:, -1] >= 0].sum() > 0.025 * weights.sum():
             warnings.append(
                 f"The fitted {setup.name} tail has an end, which the data do not establish. "
-                "A small probability can then be far too low: use predictive."
+                "A small probability can then be far too low: leave out predictive=False."
             )
     return warnings
 
@@ -164,5 +170,7 @@ def _warnings(setup: _Setup, law: Distribution, plain: tuple[Array, Array] | Non
 def _alternatives(setup: _Setup, best: Array, errors: Array, count: int) -> list[Distribution]:
     """Laws that the data allow, drawn from the posterior."""
     points, weights = posterior(setup.name, setup.used, best, errors)
-    rows = np.random.default_rng(0).choice(len(points), count, p=weights / weights.sum())
-    return [setup.whole(FAMILIES[setup.name].law(*points[row])) for row in rows]
+    rng, peaks = np.random.default_rng(0), len(setup.used)
+    rows = rng.choice(len(points), count, p=weights / weights.sum())
+    rates = [setup.rate and setup.rate * factor for factor in rng.gamma(peaks, 1 / peaks, count).tolist()]
+    return [setup._replace(rate=rate).whole(FAMILIES[setup.name].law(*points[row])) for row, rate in zip(rows, rates)]

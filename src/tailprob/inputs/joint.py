@@ -53,6 +53,7 @@ class Inputs:
         checks.one_of("correlation_kind", correlation_kind, ("pearson", "spearman", "normal"))
         self.marginals: Any = marginals
         specs = marginals if isinstance(marginals, Mapping) else {"x": marginals}
+        _refuse_whole_numbers(specs)
         self.correlation, self.correlation_kind = correlation, correlation_kind
         self.units: dict[str, str] = {}
         self.notes: dict[str, str] = {}
@@ -66,11 +67,6 @@ class Inputs:
         if self.dim == 0 and not isinstance(self, FixedInputs):
             raise InputError("inputs is empty: give at least one random input.")
         self.warnings: list[str] = []
-        for name, count in self.counts.items():
-            self.warnings.append(
-                f"The input {name} is {count}, which means {count} standard normal{'s' * (count > 1)}. For a constant, "
-                f"write {count}.0; for normals without this warning, [tp.normal(0, 1)] * {count}."
-            )
         for block, _, x in self._placed:
             if own := warnings_for(getattr(block, "distribution", block)):
                 self.warnings += [f"Input {self.owners[x.start]}: {warning}" for warning in own]
@@ -104,13 +100,6 @@ class Inputs:
         for part in self._dependences:
             slopes[:, part.columns] = part.log_density_slopes(u[:, part.columns])
         return slopes
-
-    @property
-    def counts(self) -> dict[str, int]:
-        """The inputs given as a whole number among other kinds, which may have been meant as constants."""
-        specs = self.marginals if self.named else {}
-        counts = {name: int(spec) for name, spec in specs.items() if isinstance(spec, Integral)}
-        return counts if len(counts) < len(specs) else {}
 
     @property
     def has_conditional(self) -> bool:
@@ -337,6 +326,17 @@ class FixedInputs(Inputs):
 
 
 InputsLike = Inputs | OneInput | Mapping[str, OneInput | Inputs]
+
+
+def _refuse_whole_numbers(specs: Mapping[str, Any]) -> None:
+    """Among inputs of other kinds, one could be a constant or a count of standard normals."""
+    counts = {name: spec for name, spec in specs.items() if isinstance(spec, Integral) and not isinstance(spec, bool)}
+    if 0 < len(counts) < len(specs):
+        name, count = next(iter(counts.items()))
+        raise InputError(
+            f"The input {name} is the whole number {count}. For a constant, write {count}.0. "
+            f"For that many standard normals, write [tp.normal(0, 1)] * {count}."
+        )
 
 
 def as_inputs(spec: Any) -> Inputs:

@@ -23,6 +23,12 @@ class Observed(NamedTuple):
     most: float
 
 
+def with_moments(law: Any) -> Any:
+    """The law itself; or its best fit, if it is a predictive fit whose tails leave it without a variance."""
+    has_none = hasattr(law, "best_fit") and not math.isfinite(law.std())
+    return law.best_fit if has_none else law
+
+
 class Law(ABC):
     """Has the usual methods of a frozen SciPy distribution."""
 

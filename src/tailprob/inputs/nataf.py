@@ -9,13 +9,14 @@ from numpy.polynomial import polynomial
 from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.errors import InputError
 from tailprob.inputs.blocks import Marginals
-from tailprob.inputs.laws import MASSES, SCORES
+from tailprob.inputs.laws import MASSES, SCORES, with_moments
 
 _TERMS = 200
 
 
 def _hermite_coefficients(distribution: Any, label: str) -> Array:
     """The standardised input in orthonormal Hermite polynomials of its normal score."""
+    distribution = with_moments(distribution)
     if not np.isfinite(distribution.std()):
         raise InputError(f"{label} has no finite variance, so give its correlations as Spearman's.")
     x = Marginals(distribution).to_x(SCORES)

@@ -21,7 +21,6 @@ class Arguments:
     is_named: bool
     parameters: tuple[str, ...]
     definitions: Definitions
-    counts: Mapping[str, int]  # the inputs that were given as a whole number
     sources: frozenset[str]  # what the distributions are made from, which the model need not take
 
     @property

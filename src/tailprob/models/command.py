@@ -313,7 +313,7 @@ def _file_digest(path: Path) -> bytes:
 def _template_text(data: bytes) -> str:
     """Bytes that are not UTF-8 pass through untouched; only UTF-16, which no solver reads, is converted."""
     if b"\0" in data[:64]:
-        return decode(data)
+        return decode(data) or data.decode(errors="replace")
     return data.decode("utf-8-sig", errors="surrogateescape")
 
 

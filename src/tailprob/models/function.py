@@ -35,7 +35,7 @@ class FunctionModel(Model):
         self.parameter_count = len(arguments.parameters)
         self.block = block if vectorized else 1
         self.is_written_by_user, self.may_mix_points = True, self.block != 1
-        self.crash_hint = " ".join([*_vector_hints(arguments), *[_SCALAR_HINT][not vectorized :]])
+        self.crash_hint = _SCALAR_HINT if vectorized else ""
         self.takes_one_array = vectorized and not arguments.is_named and arguments.size > 1
         self.keywords = _keywords(function, arguments)
         self.derived = arguments.definitions.compiled(self.keywords, arguments.lengths)
@@ -111,13 +111,6 @@ class FormulaModel(FunctionModel):
 
     def _collect(self, returned: Any, count: int) -> tuple[Array, Layout]:
         return super()._collect(returned, count) if self._formulas else (np.empty((count, 0)), Layout((), ()))
-
-
-def _vector_hints(arguments: Arguments) -> list[str]:
-    return [
-        f"{name} is {count}, which means that many standard normals; for a constant, write {count}.0."
-        for name, count in arguments.counts.items()
-    ]
 
 
 def _keywords(function: Callable[..., Any], arguments: Arguments) -> Collection[str]:

@@ -17,7 +17,7 @@ _PYTHONS = ("python", "python3")
 _LIVE_IN_CMD = re.compile(r'[&|<>^%!"\r\n]')
 
 
-def startable(arguments: Sequence[str], folder: Path) -> list[str]:
+def startable(arguments: Sequence[str], folder: Path) -> list[str] | str:
     """A Python script that cannot start by itself runs on this Python, as does `python3` where there is none."""
     program, *rest = arguments
     is_windows, own = sys.platform == "win32", folder / program
@@ -33,6 +33,8 @@ def startable(arguments: Sequence[str], folder: Path) -> list[str]:
     if program.lower().endswith((".bat", ".cmd")):
         for word in filter(_LIVE_IN_CMD.search, [program, *rest]):
             raise InputError(f"A batch file would run part of {word!r} as a command. Put that text into a template.")
+        # A batch file parts its arguments at these signs too, and Python quotes only those with spaces.
+        return " ".join(f'"{word}"' if re.search(r"^$|[\s=,;]", word) else word for word in [program, *rest])
     return [program, *rest]
 
 

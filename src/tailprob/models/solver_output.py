@@ -137,10 +137,7 @@ def tail(path: Path, size: int) -> str:
 
 
 def _decoded(data: bytes) -> str:
-    try:
-        return decode(data)
-    except UnicodeDecodeError:
-        return data.decode(errors="replace")
+    return decode(data) or data.decode(errors="replace")
 
 
 def _as_searched(text: str, pattern: str | None) -> str:

@@ -76,6 +76,10 @@ class Store:
                 raise
 
     def close(self) -> None:
+        """The last one to close it ends its write-ahead log, so that the file can go to a shared file system."""
+        with contextlib.suppress(sqlite3.DatabaseError):
+            self._db.execute("PRAGMA busy_timeout = 0")
+            self._pragma("journal_mode = DELETE")
         self._db.close()
 
     def about(self, key: str) -> Any:

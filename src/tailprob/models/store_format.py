@@ -52,7 +52,9 @@ def checked_version(db: sqlite3.Connection, path: Path) -> int:
         raise InputError(f"{path} is a database, but not a tailprob store. Name another file.")
     if (version := int(db.execute("PRAGMA user_version").fetchone()[0])) not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path} is a store of format {version}, from a newer tailprob. Upgrade tailprob.")
-    if db.execute("PRAGMA quick_check").fetchone()[0] != "ok":
+    # SQLite fills a torn last page with zeros, and may not notice.
+    is_torn = path.stat().st_size % db.execute("PRAGMA page_size").fetchone()[0] > 0
+    if is_torn or db.execute("PRAGMA quick_check").fetchone()[0] != "ok":
         raise sqlite3.DatabaseError("its pages do not fit together")
     return version
 

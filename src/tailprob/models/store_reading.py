@@ -15,7 +15,7 @@ from tailprob.files.tables import write_table
 from tailprob.files.text import FilePath
 from tailprob.models import store_format
 from tailprob.models.outputs import Layout
-from tailprob.models.sqlite_pages import whole_rows
+from tailprob.models.salvage import readable_rows
 from tailprob.models.store import Store, layout_in
 from tailprob.models.store_format import key_of
 
@@ -83,7 +83,7 @@ def mend_store(store: FilePath, destination: FilePath) -> int:
 
 @contextlib.contextmanager
 def _contents(store: FilePath, destination: FilePath) -> Iterator[_Contents]:
-    if not (path := Path(store)).is_file() or not path.stat().st_size:
+    if not (path := Path(store).resolve()).is_file() or not path.stat().st_size:
         raise InputError(f"{store}: no such store.")
     if Path(destination).exists() and path.samefile(destination):
         raise InputError("The CSV would overwrite the store. Give it another name.")
@@ -92,10 +92,10 @@ def _contents(store: FilePath, destination: FilePath) -> Iterator[_Contents]:
     mode = "mode=rw" if path.with_name(f"{path.name}-journal").exists() else mode  # a killed write is undone first
     with contextlib.ExitStack() as stack:
         try:
-            db = stack.enter_context(contextlib.closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)))
+            db = stack.enter_context(contextlib.closing(sqlite3.connect(f"{path.as_uri()}?{mode}", uri=True)))
             contents = _read(db, path)
         except (sqlite3.DatabaseError, json.JSONDecodeError):
-            contents = _salvaged(path)
+            contents = _salvaged(path, readable_rows(path))
         yield contents
 
 
@@ -114,29 +114,24 @@ def _read(db: sqlite3.Connection, path: Path) -> _Contents:
     return _Contents(about, calls, is_format_1, exchange)
 
 
-def _salvaged(path: Path) -> _Contents:
-    about, calls, last, is_format_1 = dict[str, Any](), dict[int, _Call](), 0, False
-    exchange: dict[str, list[tuple[Any, ...]]] = {table: [] for table in store_format.EXCHANGE_TABLES}
-    for number, row in whole_rows(path):
+def _salvaged(path: Path, tables: dict[str, dict[int, tuple[Any, ...]]]) -> _Contents:
+    """From the rows that SQLite could still read, by table and by id. A page of zeros within a row is caught here."""
+    about, calls, is_format_1 = dict[str, Any](), dict[int, _Call](), False
+    for key, text in tables.get("about", {}).values():
+        with contextlib.suppress(ValueError, TypeError):
+            about[key] = json.loads(text)
+    for number, row in tables.get("calls", {}).items():
         match row:
-            case (None, str(names)):
-                exchange["headers"].append((number, names))
-            case (None, int(), int(), bytes(), bytes(), str() | None):
-                exchange["asked"].append((number, *row[1:]))
-            case (None, int(), bytes(key), bytes(numbers)) if key == key_of(numbers):
-                exchange["own_runs"].append((number, *row[1:]))
-            case (None, str(model), bytes(key), bytes(draw), int(cost), str() | None as error, bytes(x), bytes(value)):
-                if key == key_of(x) and not len(value) % 8:
+            case (int(), str(model), bytes(key), bytes(draw), int(cost), str() | None as error, bytes(x), bytes(value)):
+                if key == key_of(x) and not len(value) % 8 and (any(value[-8:]) or error is not None):
                     calls[number] = _Call(model, draw, cost, error, x, value)
             case (str(model), bytes(draw), bytes(x), bytes(value), int(cost), str() | None as error):
                 calls[number], is_format_1 = _Call(model, draw, cost, error, x, b"" if error else value), True
-            case ("calls", int(last_id)):
-                last = last_id
-            case (str(key), str(text)):
-                with contextlib.suppress(ValueError):
-                    about[key] = json.loads(text)
     if not calls:
-        raise InputError(f"{path} is damaged or is not a tailprob store, and no call in it is whole. Restore a copy.")
+        raise InputError(f"{path} is damaged or is not a tailprob store, and no call can be read. Restore a copy.")
+    exchange = {table: list(tables.get(table, {}).values()) for table in store_format.EXCHANGE_TABLES}
+    exchange["own_runs"] = [row for row in exchange["own_runs"] if row[2] == key_of(row[3])]
+    last = dict(tables.get("sqlite_sequence", {}).values()).get("calls", 0)
     lost = max(last, *calls) - len(calls)
     count = (
         f"at most {lost:,} are lost" if last >= max(calls) else f"any later ones are lost, and at most {lost:,} before"

@@ -39,13 +39,7 @@ def arguments_of(inputs: Inputs, parameters: Mapping[str, float], definitions: D
     for name in (name for name in (*parameters, *definitions.texts) if names.count(name) > 1):
         raise InputError(f"{name!r} is given twice, among the inputs, parameters and definitions. Rename one.")
     return Arguments(
-        inputs.columns,
-        inputs.size,
-        inputs.named,
-        tuple(parameters),
-        definitions,
-        inputs.counts,
-        frozenset(inputs.sources),
+        inputs.columns, inputs.size, inputs.named, tuple(parameters), definitions, frozenset(inputs.sources)
     )
 
 

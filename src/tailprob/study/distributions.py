@@ -15,6 +15,7 @@ from tailprob.basics.arrays import Array
 from tailprob.errors import InputError
 from tailprob.files.columns import read_columns
 from tailprob.files.tables import header_key
+from tailprob.files.units import is_other_unit, unit_in
 from tailprob.inputs import derived
 from tailprob.inputs.adapters import adapted, mixture
 from tailprob.inputs.blocks import Constant
@@ -135,13 +136,18 @@ def _from_scipy(written: str, family: str, keys: dict[str, Any]) -> Distribution
 def _from_data(family: str, keys: dict[str, Any], folder: Path) -> Distribution:
     of_fits = ["predictive", "threshold"] * (family not in ("kde", "histogram"))
     _check_keys(
-        keys, ["data"], ["column", "sheet", *of_fits, "yearly", "start_month", "coverage", "separation", "years"]
+        keys,
+        ["data"],
+        ["column", "sheet", "missing", *of_fits, "yearly", "start_month", "coverage", "separation", "years"],
     )
-    data, predictive = keys.pop("data"), keys.pop("predictive", False)
+    data, predictive = keys.pop("data"), keys.pop("predictive", True)
     if not isinstance(predictive, bool):
         raise InputError(f"predictive is true or false, not {predictive!r}.")
     threshold = None if keys.get("yearly") == "peaks" else keys.pop("threshold", None)
+    unit = str(keys.pop("unit", ""))
     record: Any = record_of(folder / data if isinstance(data, str) else data, **keys)
+    if is_other_unit(unit_in(record.name), unit):
+        raise InputError(f"its unit is {unit}, but its data are headed {record.name!r}. Convert them, or mend either.")
     if of_fits:
         return fit(record, family, predictive, threshold=threshold)
     values = record.values
@@ -185,7 +191,7 @@ def _table(keys: dict[str, Any]) -> Distribution:
 
 def _field(family: str, keys: dict[str, Any], folder: Path) -> RandomField:
     optional = ["sd", "cv", "columns", "kernel", "smoothness", "terms", "variance_share", "nodes", "box"]
-    _check_keys(keys, ["points", "mean", "length"], [*optional, "measured", "measurement_sd", "column"])
+    _check_keys(keys, ["points", "mean", "length"], [*optional, "measured", "measurement_sd", "column", "sheet"])
     if ("sd" in keys) == ("cv" in keys):
         raise InputError("a field needs exactly one of sd and cv.")
     if "cv" in keys:
@@ -196,9 +202,11 @@ def _field(family: str, keys: dict[str, Any], folder: Path) -> RandomField:
             else cv * np.abs(checks.number_array("mean", mean, np.ndim(mean)))
         )
     if "measured" in keys:
-        keys["measured"] = _measured(keys["measured"], keys.get("columns"), keys.pop("column", None), folder)
-    elif "column" in keys:
-        raise InputError("a field's column names the values in its file of measurements. Give measured too.")
+        keys["measured"] = _measured(
+            keys["measured"], keys.get("columns"), keys.pop("column", None), folder, keys.pop("sheet", None)
+        )
+    elif keys.keys() & {"column", "sheet"}:
+        raise InputError("a field's column and sheet name the values in its file of measurements. Give measured too.")
     points, columns = keys.pop("points"), keys.pop("columns", None)
     if isinstance(points, str):
         points = read_columns(folder / points, columns, count=None)[1]
@@ -210,16 +218,18 @@ def _field(family: str, keys: dict[str, Any], folder: Path) -> RandomField:
     return RandomField(points, distribution=family, **keys)  # type: ignore[arg-type]
 
 
-def _measured(given: Any, axes: list[str] | None, column: str | None, folder: Path) -> tuple[Array, Array]:
+def _measured(
+    given: Any, axes: list[str] | None, column: str | None, folder: Path, sheet: str | None
+) -> tuple[Array, Array]:
     """Rows of coordinates and then a value."""
     if not isinstance(given, str):
         rows = checks.number_array("measured", given, 2)
     elif column is None:
-        rows = read_columns(folder / given, None, count=None)[1]
+        rows = read_columns(folder / given, None, count=None, sheet=sheet)[1]
     elif axes is None:
         raise InputError("with column, give the names of the coordinates too, as columns.")
     else:
-        rows = read_columns(folder / given, [*axes, column])[1]
+        rows = read_columns(folder / given, [*axes, column], sheet=sheet)[1]
     return rows[:, :-1], rows[:, -1]
 
 

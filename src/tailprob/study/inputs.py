@@ -124,6 +124,8 @@ class _Figures:
 def input_from(name: str, entry: Any, folder: Path = Path()) -> Any:
     try:
         keys = {key: value for key, value in _spelt(entry).items() if key not in REMARKS}
+        if "data" in keys:
+            keys["unit"] = _spelt(entry).get("unit", "")  # the data's header must agree with it
         if keys.keys() == {"value"}:
             keys["distribution"] = "constant"
         size = keys.pop("size", None)

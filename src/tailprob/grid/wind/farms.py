@@ -20,6 +20,7 @@ from tailprob.grid.wind.turbines import WindFarm
 from tailprob.inputs import covariance, nataf
 from tailprob.inputs.copulas import Copula
 from tailprob.inputs.joint import Inputs
+from tailprob.inputs.laws import with_moments
 from tailprob.inputs.quantiles import Quantiles
 
 REACH = 13.0  # of the tables, in normal scores. Beyond it lies a chance of under 1e-38
@@ -39,7 +40,9 @@ class Farms:
         self.buses: Indices = given.buses
         self.laws, self.scale, self.numbers = given.laws, 1.0, case.bus[given.buses, col.BUS_I].astype(int).tolist()
         self.warnings = [*given.warnings, *self._warnings_of_laws()]
-        self._means, self._sds = (floats([getattr(law, name)() for law in self.laws]) for name in ("mean", "std"))
+        self._means, self._sds = (
+            floats([getattr(with_moments(law), name)() for law in self.laws]) for name in ("mean", "std")
+        )
         for i in np.flatnonzero(~(np.isfinite(self._sds) & (self._sds > 0)))[:1]:
             raise InputError(f"The injection at bus {self.numbers[i]} needs a finite spread. Truncate it.")
         self.inputs: Inputs | None

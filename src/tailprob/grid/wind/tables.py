@@ -76,7 +76,8 @@ def _farms(case: Case, table: Table) -> Given:
             table.rows[0],
             "a table of wind farms needs the columns bus, capacity, shape, and scale or mean_speed; and some rows.",
         )
-    bus_tables.refuse_other_units(table, [columns["capacity"]])
+    for key in columns.keys() - {"shape", "curve"}:
+        table.check_unit(columns[key], "MW" if key == "capacity" else "m/s")
     buses = bus_tables.bus_rows(case, [(f"{table.path}, line {row.line}", row.cells[bus]) for row in table.rows[1:]])
     unused = bus_tables.unused_columns(table, tuple(header for headers in _COLUMNS.values() for header in headers))
     return Given(buses, [_farm(table, row, columns) for row in table.rows[1:]], None, tuple(unused))

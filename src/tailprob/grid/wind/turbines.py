@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, floats
 from tailprob.errors import InputError
-from tailprob.files.tables import header_key, is_number, read_table
+from tailprob.files.dialects import read_source
+from tailprob.files.tables import header_key, is_number, table_from, without_footer
 from tailprob.files.text import FilePath
 from tailprob.inputs.adapters import marginal
 from tailprob.inputs.descriptions import as_given
@@ -22,9 +23,10 @@ from tailprob.inputs.quantiles import Distribution, is_discrete
 
 Curve = FilePath | Mapping[float, float] | ArrayLike
 _CUT_IN, _RATED, _CUT_OUT = 3.0, 12.0, 25.0  # m/s
+_IDLE_DRAW = 0.1  # of the largest power: an idling turbine draws less, and counts as giving nothing
 _POINTS = 2001  # along a cubic curve, and among the levels of output
-_SPEED_HEADERS = ("speed", "windspeed", "wind", "velocity", "v", "ws")
-_POWER_HEADERS = ("power", "output", "p", "mw", "kw", "value", "activepower")
+_SPEED_HEADERS = ("speed", "windspeed", "wind", "velocity", "v", "ws", "windvelocity", "hubwindspeed")
+_POWER_HEADERS = ("power", "output", "p", "mw", "kw", "value", "activepower", "poweroutput", "electricalpower")
 
 
 class WindFarm(Law):
@@ -140,19 +142,23 @@ def _curve(given: Any) -> tuple[Array, Array]:
     if table.shape[1] != 2:
         raise InputError(f"{place} must have speeds and powers: two columns, or a pair of arrays.")
     speeds, powers = table[np.argsort(table[:, 0], kind="stable")].T
-    for i in np.flatnonzero((powers < 0) | (speeds < 0))[:1]:
+    for i in np.flatnonzero((powers < -_IDLE_DRAW * powers.max()) | (speeds < 0))[:1]:
         raise InputError(f"{place} is negative: {powers[i]:g} at a speed of {speeds[i]:g}. Write 0 where it idles.")
     # A step is written as two powers at one speed.
-    return floats(speeds + 1e-9 * np.cumsum(np.append(False, np.diff(speeds) == 0))), floats(powers)
+    return floats(speeds + 1e-9 * np.cumsum(np.append(False, np.diff(speeds) == 0))), np.maximum(powers, 0)
 
 
 def _read(path: FilePath) -> list[list[float]]:
-    table = read_table(
-        path, lambda cells: any(header_key(c) in _SPEED_HEADERS for c in cells) or sum(map(is_number, cells)) > 1
+    text = without_footer(read_source(path).text)
+    table = table_from(
+        str(path),
+        text,
+        lambda cells: any(header_key(c) in _SPEED_HEADERS for c in cells) or sum(map(is_number, cells)) > 1,
     )
     speed, power, body = table.find_column(*_SPEED_HEADERS), table.find_column(*_POWER_HEADERS), table.rows[1:]
     if len(table.rows[0].cells) == 2 and all(map(is_number, table.rows[0].cells)):
         speed, power, body = 0, 1, table.rows
     if speed is None or power is None or not body:
         raise table.error(table.rows[0], "a header with the columns speed and power is needed, and rows under it.")
+    table.check_unit(speed, "m/s")
     return [[table.number(row, speed), table.number(row, power)] for row in body]
