@@ -137,7 +137,7 @@ NORMALS = {"a": tp.normal(0, 1), "b": tp.normal(0, 1)}
 
 
 def test_an_int_is_still_standard_normals_and_a_float_is_a_constant():
-    assert tp.Problem(lambda a, k: a, {"a": tp.normal(0, 1), "k": 2}).dim == 3
+    assert tp.Problem(lambda a, k: a, {"a": 1, "k": 2}).dim == 3
     assert tp.Problem(lambda a, k: a, {"a": tp.normal(0, 1), "k": 2.0}).dim == 1
 
 

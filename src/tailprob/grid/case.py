@@ -1,7 +1,7 @@
 """A grid's tables, checked."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -43,6 +43,9 @@ class Case:
     outage_rating: str = "A"  # the one that holds after an outage, unless another is asked for
     # What only the AC model needs, and MATPOWER's tables have no place for.
     end_shunts: Array | None = None  # each branch's G and B in per unit at its first end, and then at its second
+    end_shares: Array | None = None  # each branch's rating over the current that each of its two ends may carry
+    enforces_reactive_limits: bool = False  # whether the source itself asks for them
+    limited_reactive: Mapping[int, float] = field(default_factory=dict)  # MVAr by row, of generators set past a limit
     reactive_loads: Array | None = None  # the MVAr of each bus's QD that go with its loads
     held_voltages: Mapping[int, float] = field(default_factory=dict)  # by bus number, where no generator holds it
     flow_measure: str = "mva"  # what its ratings limit
@@ -60,6 +63,13 @@ class Case:
     def dispatched(self) -> Array:
         """All that a dispatch may move, in the order of `gencost`."""
         return self.gen if self.flexible is None else np.vstack([self.gen, self.flexible])
+
+    def with_reactive_limits(self) -> "Case":
+        """With the generators that hold no voltage, and are set past a reactive limit, at that limit."""
+        gen = self.gen.copy()
+        for row, mvar in self.limited_reactive.items():
+            gen[row, [col.QG, col.QMIN, col.QMAX]] = mvar
+        return replace(self, gen=gen) if self.limited_reactive else self
 
     @cached_property
     def _order(self) -> Indices:

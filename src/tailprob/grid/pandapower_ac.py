@@ -7,9 +7,11 @@ import numpy as np
 from tailprob.basics.arrays import Array, Mask, floats
 from tailprob.grid import columns as col
 from tailprob.grid.case import Case
-from tailprob.grid.pandapower_ratings import Net, column, names_of, notes_on, places_of
+from tailprob.grid.pandapower_ratings import Net, column, end_shares, names_of, notes_on, places_of
 
 _R_ASYM, _X_ASYM, _G, _G_ASYM, _B_ASYM = range(21, 26)  # pandapower's own columns of the branch table
+_USUAL_ALPHA = 4e-3  # by which a resistance grows with each kelvin, where pandapower is given none
+_NOT_OBEYED = ("distributed_slack", "tdpf", "enforce_p_lims", "run_control")  # options that change a power flow
 _DEPENDENCE = [f"const_{kind}{part}_percent" for kind in "zi" for part in ("", "_p", "_q")]
 
 
@@ -23,6 +25,10 @@ def with_ac_data(case: Case, net: Net) -> Case:
     # A static generator's reactive power leaves its bus's demand, so that it goes when the generator is out.
     gen[count:, [col.QG, col.QMIN, col.QMAX]] = (own := _given(net, "sgen", is_live))[:, None]
     np.add.at(bus[:, col.QD], places_of(net, net.sgen), own)
+    set_points = column(net.sgen, "q_mvar", 0)
+    limited = np.clip(set_points, column(net.sgen, "min_q_mvar", -np.inf), column(net.sgen, "max_q_mvar", np.inf))
+    is_past = (limited != set_points) & (column(net.sgen, "in_service", 0) > 0)
+    limited = limited * column(net.sgen, "scaling", 1)
     motors = column(net.res_motor.reindex(net.motor.index), "p_mw", 0) * np.tan(
         np.arccos(column(net.motor, "cos_phi", 1))
     )
@@ -41,6 +47,10 @@ def with_ac_data(case: Case, net: Net) -> Case:
         case,
         bus=bus,
         gen=gen,
+        branch=_at_their_temperatures(case.branch, net),
+        end_shares=end_shares(net, len(branch)),
+        enforces_reactive_limits=bool(net.user_pf_options.get("enforce_q_lims")),
+        limited_reactive=dict(zip((count + np.flatnonzero(is_past)).tolist(), limited[is_past].tolist())),
         end_shunts=np.column_stack(shunts) / 2,
         reactive_loads=floats(loads + np.bincount(places_of(net, net.motor), motors, len(bus))),
         held_voltages={number: voltage for number, voltage in held if number > last_bus},  # of the extended wards
@@ -57,6 +67,18 @@ def dc_line_voltages(net: Net) -> Array:
     return floats(columns).transpose(2, 0, 1)
 
 
+def _at_their_temperatures(branch: Array, net: Net) -> Array:
+    """With the lines' resistances as the network's options ask. Its DC model leaves that out."""
+    rows = net["_pd2ppc_lookups"]["branch"].get("line")
+    is_applied = net["_options"].get("consider_line_temperature")
+    if rows is None or is_applied or not net.user_pf_options.get("consider_line_temperature"):
+        return branch
+    alphas = column(net.line, "alpha", 0 if "alpha" in net.line else _USUAL_ALPHA)
+    branch = branch.copy()
+    branch[slice(*rows), col.BR_R] *= 1 + alphas * (column(net.line, "temperature_degree_celsius", 20) - 20)
+    return branch
+
+
 def _given(net: Net, kind: str, is_live: Mask) -> Array:
     table = net[kind]
     is_on = column(table, "in_service", 0) * is_live[places_of(net, table)]
@@ -71,6 +93,7 @@ def _notes(case: Case, net: Net, branch: Array) -> tuple[str, ...]:
         )
 
     lacks = {
+        "these user_pf_options are not obeyed": [key for key in _NOT_OBEYED if net.user_pf_options.get(key)],
         "these loads depend on the voltage, and were taken at constant power": those("load", _DEPENDENCE),
         "these compensators are left out": [
             name for kind in ("svc", "ssc") if kind in net for name in those(kind, ["in_service"])

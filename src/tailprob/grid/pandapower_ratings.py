@@ -10,6 +10,7 @@ Net = Any  # a pandapowerNet
 _WINDINGS = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 _AFTER_OUTAGE = ("max_loading_percent_nminus1", "max_loading_nminus1_percent")  # pandapower reads both
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+_AT_STAR = 1e-6  # of the current there; it is not 0, since a flow takes its direction from either end
 _NAMED = 5  # in a note
 
 
@@ -77,6 +78,24 @@ def ratings(net: Net, count: int) -> Array:
     return np.where(np.isfinite(found), found, 0)
 
 
+def end_shares(net: Net, count: int) -> Array:
+    """Each branch's rating over the current that each of its ends may carry.
+
+    A transformer's rating is that of its weaker end. Nothing is rated at the star point of three windings.
+    """
+    shares, rated = np.ones((count, 2)), ratings(net, count)[:, 0]
+    for kind, table, rows in _tables(net):
+        if kind == "trafo":
+            ratios = _voltage_ratios(net, kind, table)
+            shares[rows] = (ratios.min(axis=0) / ratios).T
+        elif kind == "trafo3w":
+            shares[rows] = np.repeat([[1, _AT_STAR], [_AT_STAR, 1], [_AT_STAR, 1]], len(table), axis=0)
+        if kind == "trafo" and (full := _full_load(net, kind, table)) is not None:
+            # Where a switch carries less, its end must keep the whole rating.
+            shares[rows][rated[rows] < full * column(table, "max_loading_percent", 100) / 100 * (1 - 1e-9)] = 1
+    return shares
+
+
 def _tables(net: Net) -> list[tuple[str, Any, slice]]:
     """Of the switches, only those between buses that have an impedance are branches."""
     return [
@@ -98,11 +117,15 @@ def _full_load(net: Net, kind: str, table: Any) -> Array | None:
         return systems * _carries(net, table, "from_bus", "max_i_ka")
     if kind not in _WINDINGS:
         return None
-    # A transformer is rated by its current, so a winding on a bus of a lower voltage than its own carries less.
-    ratios = floats(
-        [floats(net.bus.vn_kv.loc[table[f"{w}_bus"]]) / column(table, f"vn_{w}_kv", 1) for w in _WINDINGS[kind]]
-    )
-    ratios = ratios if net["_options"].get("trafo_loading", "current") == "current" else np.ones_like(ratios)
+    ratios = _voltage_ratios(net, kind, table)
     if kind == "trafo":
         return floats(systems * column(table, "sn_mva", 0) * ratios.min(axis=0))
     return floats(ratios * [column(table, f"sn_{w}_mva", 0) for w in _WINDINGS[kind]])
+
+
+def _voltage_ratios(net: Net, kind: str, table: Any) -> Array:
+    """A row for each winding. It is rated by its current, so it carries less on a bus of a lower voltage."""
+    ratios = floats(
+        [floats(net.bus.vn_kv.loc[table[f"{w}_bus"]]) / column(table, f"vn_{w}_kv", 1) for w in _WINDINGS[kind]]
+    )
+    return ratios if net["_options"].get("trafo_loading", "current") == "current" else np.ones_like(ratios)

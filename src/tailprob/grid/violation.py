@@ -64,7 +64,9 @@ def limit_sweep(
         checks.one_of("keyword", name, GridOptions.__annotations__)
     angles: list[float | None] = [_radians(limit) for limit in angle_limits]
     shares = [checks.positive("A multiple of RATE_A", share) for share in flow_limits]
-    scenario = Scenario(case, **options)
+    if str(options.get("model")).lower() == "ac":
+        options["reactive_limits"] = options.get("reactive_limits") or case.enforces_reactive_limits
+    scenario = Scenario(case.with_reactive_limits() if options.get("reactive_limits") else case, **options)
     if not (angles or shares or scenario.power_limits or scenario.slack_limits or scenario.voltage_limits):
         raise InputError(
             "Choose what may be violated: an angle limit, flow limits, power limits, slack limits, "

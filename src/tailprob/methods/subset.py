@@ -64,7 +64,9 @@ class SubsetSimulation(Method):
         passes.average.accumulate(lambda count: passes.again(plan, count), limit=size, cost=cost, patience=math.inf)
         tally = passes.average.tally
         if 0 < tally.effective_size < 4:
-            run.doubts.append("Nearly all failing samples share one ancestor. Raise samples_per_level.")
+            run.doubts.append(
+                'Nearly all failing samples share one ancestor. Run "subset" with more samples_per_level.'
+            )
         details = replace(details, passes=passes.count)
         return passes.average.conclude(details=details, _samples=passes.keeper.samples(run.system))
 

@@ -53,6 +53,8 @@ class Watch:
         self.limits: Array = np.stack([limits[:, :2].ravel(), limits[:, 2:].ravel()])
         self.flows, self.count, self.linear_from = len(flows.rows), len(self.kinds), len(flows.rows) + len(powers.rows)
         self._places, self._is_current = np.searchsorted(network.branches, flows.rows), measure == "current"
+        shares = network.case.end_shares
+        self._end_shares = shares[flows.rows] if shares is not None and self._is_current else np.ones((self.flows, 2))
         self._at_ends, self._powers = circuit.branches.currents(len(network.case.bus)), powers.rows
         self.angle_ends = network.ends[np.searchsorted(network.branches, angles.rows)]
         is_beside = floats(powers.rows[:, None] == farms.buses)
@@ -71,10 +73,8 @@ class Watch:
             circuit.admittances[self._powers],
             self._at_ends[len(self._circuit.branches.ends) + self._places],
         )
-        scales, is_current = (
-            np.repeat([1.0, 1.0, -1.0], counts),
-            np.repeat([True, False, True], counts) & self._is_current,
-        )
+        scales = np.concatenate([self._end_shares[:, 0], np.ones(len(self._powers)), -self._end_shares[:, 1]])
+        is_current = np.repeat([True, False, True], counts) & self._is_current
         return Terms(
             np.concatenate([ends[:, 0], self._powers, ends[:, 1]]),
             sparse.vstack(rows, format="csr"),
