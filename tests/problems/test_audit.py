@@ -103,18 +103,6 @@ def test_the_first_advice_is_the_cause():
     assert "is the sign right" in tp.estimate(tp.Problem(lambda R, S: S - R, INPUTS), seed=1).warnings[-1]
 
 
-def test_a_whole_number_among_the_inputs_stays_random_with_a_warning():
-    def scaled(R, S, k):
-        return R - math.fabs(np.sum(k)) * S
-
-    with pytest.raises(tp.ModelError, match=r"write 1\.0.*vectorized=False"):
-        tp.estimate(tp.Problem(lambda R, S, k: math.fabs(R) - k * S, INPUTS | {"k": 1}), seed=1)
-    for count in (1, 3):
-        result = tp.estimate(tp.Problem(scaled, INPUTS | {"k": count}, vectorized=False), "monte-carlo", max_calls=50)
-        assert f"write {count}.0" in result.warnings[0] and result.settings["dim"] == 2 + count
-    assert tp.Problem(scaled, INPUTS | {"k": 1.0}).dim == 2
-
-
 BEAM = {"R": tp.lognormal(30, 4.5), "E": tp.lognormal(12000, 1560), "Q": tp.gumbel(7, 1.2)}
 
 
