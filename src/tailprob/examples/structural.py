@@ -51,7 +51,7 @@ STRUCTURAL = (
     _example("rp57", "corners and a bounded region", 2.824e-2, _POLAR,
              "min(max(3 - a^2 + b^3, 2 - a - 8 * b), (a + 3)^2 + (b + 3)^2 - 4)"),
     _example("rp63", "failure inside a shell, with 100 inputs", 3.769e-4, _LINE, "0.1 * sum(x^2) - 4.5 - a",
-             a=_U, x=99),
+             a=_U, x=[_U] * 99),
     _example("rp77", "a jump across the failure boundary", 2.691e-7, _LINE, "where(c <= 5, a - b - c, c - b)",
              a=normal(10, 0.5), b=_U, c=normal(4, 1)),
     _example("rp110", "a decoy: g falls fastest towards the lesser region", 3.196e-5, "exact",
