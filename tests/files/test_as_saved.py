@@ -249,3 +249,17 @@ def test_a_fields_measurements_may_be_a_workbook(tmp_path, write):
     study = write("study.toml", f'[inputs]\nc = {{ {field}, sheet = "Sheet" }}\n[model]\nformula = "min(c) - 15"\n')
     inputs = tp.load_study(study).problem.inputs
     assert inputs.to_x(np.ones((1, inputs.dim)))[0, 1:] == pytest.approx([30, 26], abs=1e-3)
+
+
+@pytest.mark.parametrize("label", ["Cube A north side", "Test 4: top", "Jan 5 2001"])
+def test_a_last_row_with_a_long_label_is_no_remark(write, label):
+    path = write("tests.csv", f"specimen,strength\na,31.2\nb,28.4\nc,30.1\n{label},35.5\n")
+    assert tp.fit(path, "normal").observed == (4, 28.4, 35.5)
+
+
+@pytest.mark.parametrize("header", ["sd (in kW)", "sd (kWp)", "sd (kW) (forecast)", "sd (p.u. of load)"])
+def test_another_unit_is_refused_within_a_phrase_too(write, header):
+    with pytest.raises(tp.InputError, match="is not in MW"):
+        tp.grid.limit_violation(
+            tp.grid.read_case("case9"), sd=write("sd.csv", f"bus,{header}\n5,10\n"), flow_limits=True
+        )

@@ -16,7 +16,7 @@ from tailprob.errors import InputError
 from tailprob.files.dates import is_date
 from tailprob.files.dialects import read_source
 from tailprob.files.text import FilePath, write_text
-from tailprob.files.units import SYMBOLS, is_other_unit, unit_in
+from tailprob.files.units import SYMBOLS, in_brackets, is_other_unit, unit_in
 from tailprob.files.workbooks import UNCALCULATED, write_workbook
 
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
@@ -30,6 +30,7 @@ _NUMERIC = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?", re.ASCII)
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NV|[A-Z]+(?:/0)?[!?])")  # these begin as a comment does
 _GAP = re.compile(r"(?i:#?n/?a|nan|null|none|missing|#nv)|MM?|[-\u2013\u2014?.]*")
 _QUALIFIED = re.compile(rf"[<>~] ?[\d.,]+|[\d.,]{{2,}}[eE*]|[-+]?(?i:inf|infinity)|{_SPREADSHEET_ERROR.pattern}")
+_CREDIT = re.compile(r"(?:sources?|notes?|remarks?|retrieved) ?:|copyright|\u00a9", re.IGNORECASE)
 _FOOTER_LINES = 100
 
 
@@ -93,9 +94,11 @@ class Table:
 
     def check_unit(self, column: int, wanted: str) -> None:
         """Refuses a column whose header or cells name another unit. A symbol, as the A of `scale (A)`, is none."""
-        unit = "%" if any(row.cells[column].endswith("%") for row in self.rows[1:]) else self.unit(column)
-        if is_other_unit(unit, wanted) and unit.lower() not in ("a", "c", "k", "v"):
-            header = self.rows[0].cells[column]
+        header = self.rows[0].cells[column]
+        named = [self.unit(column), *in_brackets(header)]
+        if any(row.cells[column].endswith("%") for row in self.rows[1:]):
+            named.append("%")
+        if any(is_other_unit(unit, wanted) and unit.lower() not in ("a", "c", "k", "v") for unit in named):
             raise self.error(self.rows[0], f"the column {header!r} is not in {wanted}. Convert it to {wanted}.")
 
     def has_numbers(self, column: int) -> bool:
@@ -164,20 +167,25 @@ def _bare(cell: str) -> str:
 
 
 def without_footer(text: str) -> str:
-    """Without the remarks under a table of numbers, such as its source."""
+    """Without the remarks under a table of numbers. A line with a number in a cell stays, unless it names a source."""
     end = len(text)
     for _ in range(_FOOTER_LINES):
         start = text.rfind("\n", 0, end) + 1
         cells = [cell.strip('" ') for cell in re.split(r"[\t;|,]", text[start:end])]
         line = " ".join(cells).strip()
-        is_remark = re.match(r"[^\W\d]|[*(\u00a9]", line) and (
-            not re.search(r"\d", line) or ":" in line or len(line.split()) > 3
-        )
-        is_sentence = len(cells[0].split()) > 2 or ":" in cells[0][-1:] or ": " in cells[0]
-        if not start or (line and not (is_remark and (is_sentence or not holds_data(cells)))):
+        if not start or (line and not _is_remark(line, cells)):
             return text[: end + 1]
         end = start - 1
     return text
+
+
+def _is_remark(line: str, cells: list[str]) -> bool:
+    if _CREDIT.match(line):
+        return True
+    begins_with_a_word = re.match(r"[^\W\d]|[*(]", line) is not None
+    # A short phrase with a figure, such as "about 135", may be a value.
+    is_prose = not re.search(r"\d", line) or ":" in line or len(line.split()) > 3
+    return begins_with_a_word and is_prose and not holds_data(cells)
 
 
 def read_table(path: FilePath, is_first_row: Callable[[list[str]], bool]) -> Table:

@@ -6,17 +6,22 @@ import unicodedata
 _SYMBOL = r"(?:[kmgcu\u00b5\u03bc]?(?:wh?|var?|nm?|pa|hz|[mgsvajtk])|hr?|min|d|yr|deg|rad|\u00b0c?|bar|[kp]si|1)"
 SYMBOLS = rf"{_SYMBOL}(?:\^?-?\d)?(?:[/*. \u00b7]{_SYMBOL}(?:\^?-?\d)?)*"
 _WORDS = r"knots?|kts?|kn|mph|kph|kmh|fps|bft|beaufort|ft|feet|in|inch(?:es)?|cfs|hp|p\.?u\.?|kips?|lbf?|\w*watts?"
-_IS_UNIT = re.compile(rf"{SYMBOLS}|{_WORDS}|.*[%\u2030/\d].*", re.IGNORECASE)
+_WITHIN_A_PHRASE = r"[%\u2030/\d]|[kg]w|\b(?:p\.?u|knots?|mph)\b"  # as in "kWp" or "in knots"
+_IS_UNIT = re.compile(rf"{SYMBOLS}|{_WORDS}|.*(?:{_WITHIN_A_PHRASE}).*", re.IGNORECASE)
 _PER_CENT = re.compile(r"%|per ?cent|\bpct\b", re.IGNORECASE)
 _IN_BRACKETS = re.compile(r"[(\[](?!\d+\])(.*?)[)\]]")
 
 
+def in_brackets(header: str) -> list[str]:
+    return [text.strip() for text in _IN_BRACKETS.findall(header)]
+
+
 def unit_in(header: str) -> str:
     """What the header gives in brackets, or else "%" if it speaks of per cents. An index, as in x[3], is no unit."""
-    found = _IN_BRACKETS.findall(header)
+    found = in_brackets(header)
     if _PER_CENT.search(found[-1] if found else header.replace("_", " ")) and "percentile" not in header.lower():
         return "%"
-    return found[-1].strip() if found else ""
+    return found[-1] if found else ""
 
 
 def is_other_unit(named: str, wanted: str) -> bool:
