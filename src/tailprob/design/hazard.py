@@ -137,7 +137,7 @@ def _row_of_site(table: Table, site: int | str, labels: list[int]) -> Row:
 
 def _of_columns(table: Table, names: tuple[str, str] | None, years: float | None, kind: Kind | None) -> _Columns:
     header, *rows = table.rows
-    numeric = [i for i in range(len(header.cells)) if any(is_number(row.cells[i]) for row in rows)]
+    numeric = [i for i in range(len(header.cells)) if table.has_numbers(i)]
     if names is not None:
         for name in names:
             checks.one_of("column of the hazard", name, header.cells)

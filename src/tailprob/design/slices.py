@@ -4,9 +4,9 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
-from tailprob.basics.arrays import Array, Indices, floats, unit_rows
+from tailprob.basics.arrays import Array, Indices, floats, log_normal_density, unit_rows
 from tailprob.engine.surrogates.kriging import KrigingSurrogate
 from tailprob.errors import InputError
 from tailprob.proposals.framed import unwhitened
@@ -89,7 +89,7 @@ def _union_reserve(at_origin: Array, on_sphere: Array, worst: WorstPoints) -> fl
     order = np.argsort(indices)
     indices, directions = np.minimum(indices[order], 30), worst.directions[is_falling][order]
     log_probabilities, correlations = special.log_ndtr(-indices), np.clip(directions @ directions.T, -1, 1)
-    mean_depths = np.exp(stats.norm.logpdf(indices) - log_probabilities)
+    mean_depths = np.exp(log_normal_density(indices) - log_probabilities)
     overlaps = special.ndtr((correlations * mean_depths[:, None] - indices) / np.sqrt(1 - correlations**2 + 1e-6))
     log_union = special.logsumexp(log_probabilities, b=1 - np.tril(overlaps, -1).max(axis=1))
     return float(-special.ndtri_exp(min(log_union, -1e-9)) - worst.radius)

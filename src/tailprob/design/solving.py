@@ -107,7 +107,7 @@ class _Solver:
                 slope = (index - earlier[1]) / (value - earlier[0])
             elif result.cv:
                 slope = slope_by_runs(self._runs, value) or slope
-            if self._is_close(result):
+            if is_close(result, target):
                 return None if self._has_lower_root(value, slope) else self._bridged(value, slope, result)
             aim = float(np.clip(value + (target - index) / slope, self._low, self._high))
             # The first step went by the surrogate's slope, so a slow one says nothing of the model.
@@ -142,7 +142,7 @@ class _Solver:
                 self._roots = [(low + high) / 2 for low, high in found]
                 if found:
                     solution = self._at_crossing(narrowed(excesses, *found[0], self._range.choices))
-                elif self._is_close(result := self._estimate(nearest)) and not are_choices:
+                elif is_close(result := self._estimate(nearest), target) and not are_choices:
                     solution = self._bridged(nearest, self._slope(nearest), result)
                 elif (result.reliability_index > target) == (excesses([nearest])[0] >= 0):
                     if self._runs_bracket_target():
@@ -176,7 +176,7 @@ class _Solver:
         safe, target = crossing.safe, self._goal.target
         result = self._estimate(safe)
         if not self._range.choices and crossing.jump < JUMP:
-            return self._bridged(safe, crossing.slope, result) if self._is_close(result) else None
+            return self._bridged(safe, crossing.slope, result) if is_close(result, target) else None
         if index_range(result)[1] < target or (result.status == Status.UNRELIABLE and index_range(result)[0] < target):
             return None
         if index_range(self._estimate(crossing.unsafe))[0] > target:
@@ -188,9 +188,6 @@ class _Solver:
             return None
         ends = min(safe, crossing.unsafe), max(safe, crossing.unsafe)
         return self._answer(Root(safe, ends, safe, (jump(self._name, safe, target),)), result)
-
-    def _is_close(self, result: Result) -> bool:
-        return is_close(result, self._goal.target)
 
     def _bridged(self, value: float, slope: float, result: Result) -> Solution:
         slope = (slope_by_runs(self._runs, value) if result.cv else None) or slope

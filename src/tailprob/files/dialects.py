@@ -48,8 +48,10 @@ def read_source(path: FilePath, sheet: str | None = None) -> Source:
 def _preamble(text: str) -> str:
     """The comments at the top; or all the prose above a header that stands behind a #, as the KNMI writes it."""
     if found := _PROSE_AND_HEADER.match(text[:_HEAD_SIZE]):
-        prose, header, first = (found[part].split("\n") for part in ("prose", "header", "first"))
-        if header[0].count(",") == first[0].count(",") not in {0, *(line.count(",") for line in prose)}:
+        commas = found["first"].count(",")
+        # A line of the prose with as many commas could be the true header.
+        has_rival = any(line.count(",") == commas for line in found["prose"].split("\n"))
+        if commas and found["header"].count(",") == commas and not has_rival:
             return text[: found.start("first")]
     return found[0] if (found := _COMMENTS.match(text)) else ""
 

@@ -66,10 +66,12 @@ class Case:
 
     def with_reactive_limits(self) -> "Case":
         """With the generators that hold no voltage, and are set past a reactive limit, at that limit."""
+        if not self.limited_reactive:
+            return self
         gen = self.gen.copy()
         for row, mvar in self.limited_reactive.items():
             gen[row, [col.QG, col.QMIN, col.QMAX]] = mvar
-        return replace(self, gen=gen) if self.limited_reactive else self
+        return replace(self, gen=gen)
 
     @cached_property
     def _order(self) -> Indices:
