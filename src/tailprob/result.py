@@ -64,6 +64,9 @@ class Search(Record):
     It `followed` so many unexplained failures, and `found` so many regions that matter. Where most of that
     range fails or is refused, the probes take only a `far_share` of their inputs far out at a time. Where the
     user has said that the model is smooth, the probes are `shared_among` so many times or values.
+
+    A grid in AC and an equation with noise are probed with `spread` times their usual randomness. Where no probes are
+    needed, `exhaustive` says why.
     """
 
     probes: int
@@ -76,11 +79,26 @@ class Search(Record):
     found: int
     far_share: float | None = field(default=None, metadata=added_later)
     shared_among: int = field(default=0, metadata=added_later)
+    spread: float | None = field(default=None, metadata=added_later)
+    exhaustive: str = field(default="", metadata=added_later)
+
+    @classmethod
+    def not_needed(cls, reason: str) -> "Search":
+        """The record of a method that can miss no region, for this reason."""
+        return cls(0, True, 0, 0.0, 0.0, 0.0, 0, 0, exhaustive=reason)
 
     def __str__(self) -> str:
+        if self.exhaustive:
+            return self.exhaustive
         if not self.clear:
             return "Plain samples meet every region in proportion." if self.complete else "No search was completed."
         start = "" if self.complete else "Incomplete. "
+        if self.spread is not None:
+            return (
+                f"{start}{self.clear:,} probes in a row, with {self.spread:.2g} times the usual spread, met no new way "
+                f"to fail. One that {self.least_share:.1%} of such probes meet is found {1 - self.miss_chance:.0%} of "
+                "the time; a rarer one could be missed."
+            )
         where = "each input" if self.far_share is None else f"about {self.far_share:.0%} of the inputs at a time"
         shared = ""
         if self.shared_among:

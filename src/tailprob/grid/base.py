@@ -17,6 +17,7 @@ from tailprob.inputs.blocks import Block, GaussianVector
 from tailprob.problems.halfspaces import independent_normals
 
 MOST_FLOATS = 10_000_000  # in the dense normals of the half-spaces that are kept
+ALL_LIMITS_KNOWN = "Every limit is linear and known, so each was sampled or is bounded in the interval."
 _OFTEN = 0.05
 
 

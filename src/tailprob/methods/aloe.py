@@ -18,7 +18,7 @@ from tailprob.problems.events import EventUnion
 from tailprob.problems.halfspaces import HalfSpaces
 from tailprob.problems.union_bounds import relative_variance_bound
 from tailprob.proposals.gaussian import ShiftedNormals, lift, on_subspace
-from tailprob.result import Result
+from tailprob.result import Result, Search
 from tailprob.sampling.average import Average
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.run import Batch, Run
@@ -47,6 +47,7 @@ class ALOE(Method):
         problem: object = run.problem
         if not isinstance(problem, HalfSpaces | EventUnion):
             raise InputError('ALOE needs a HalfSpaces, an EventUnion or a Gaussian grid in DC. For others, use "auto".')
+        run.search = Search.not_needed("Every event is known, so each was sampled or is bounded in the interval.")
         if problem.log_probabilities.max() == -math.inf:
             run.warnings.append("None of the events can happen, so the probability is exactly 0.")
             return run.result(-math.inf, ErrorBar(0.0, log_ceiling=math.log(math.ulp(0))))

@@ -5,6 +5,7 @@ import numpy as np
 from tailprob.basics.arrays import Array, Complex, Indices
 from tailprob.grid.ac.facets import Facet
 from tailprob.grid.ac.linear import Linear
+from tailprob.grid.ac.observations import Observations
 from tailprob.grid.ac.state import DIVERGENCE, Flows, State
 from tailprob.grid.pairs import INTACT
 from tailprob.sampling.run import Run
@@ -18,6 +19,7 @@ class Counted:
 
     def __init__(self, run: Run, states: list[State], log_chances: Array) -> None:
         self.run, self.states, self.model, self.log_chances = run, states, states[INTACT].model, log_chances
+        self.observations = Observations(len(self.model.setting.farms))
         self._built: dict[int, None] = {}
 
     def flows(self, state: int, x: Array) -> Flows:
@@ -30,10 +32,11 @@ class Counted:
         return Linear(own, own.start if voltages is None else voltages)
 
     def tangents(self, state: int, sides: Indices, x: Array, flows: Flows, row: int) -> list[Facet]:
-        """At one of these points and their flows."""
+        """At one of these points and their flows, each curved as the flows so far show."""
         slopes = self.linear(state, flows.voltages[row]).slopes(*self.model.watch.leading(flows.values[row], sides))
         gaps = flows.margins[row, sides] + slopes @ x[row]
-        return [Facet(state, side, own, gap) for side, own, gap in zip(sides.tolist(), slopes, gaps.tolist())]
+        tangents = (Facet(state, *parts) for parts in zip(sides.tolist(), slopes, gaps.tolist()))
+        return [self.observations.curved(tangent) for tangent in tangents]
 
     def edge(self, state: int, x: Array, *, is_beyond: bool = False) -> Facet | None:
         """Of the solutions, on the ray through x, with a gap of 1. It is None if they go on well past x."""

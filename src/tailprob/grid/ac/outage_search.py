@@ -1,7 +1,8 @@
-"""The search over all states. Among many outages, three power flows each pick out those that can matter.
+"""The search over all states. Among many outages, five power flows each pick out those that can matter.
 
 An outage moves every quantity by about a factor times what its element carried. So flows at the mean, and at the probes
-where it carried least and most, give its margins at all the probes of the intact network.
+where it carried least and most, give its margins at all the probes of the intact network. Two more flows, halfway to
+those probes, show how far that interpolation is off.
 """
 
 import math
@@ -9,35 +10,37 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Complex, floats
+from tailprob.basics.arrays import Array, Complex, Indices, floats
 from tailprob.grid.ac.counted import Counted
-from tailprob.grid.ac.facets import Facet
-from tailprob.grid.ac.search import LOG_NEGLIGIBLE, Probes, Search
-from tailprob.grid.ac.state import DIVERGENCE
+from tailprob.grid.ac.probes import Probes
+from tailprob.grid.ac.search import LOG_NEGLIGIBLE, FacetSearch
 from tailprob.grid.pairs import INTACT
 
 _FEW = 12  # outages, which are all searched in full
 _NEAREST = 3  # outages, that are tried first
+_ERROR_FACTOR = 2.0  # times the error of the interpolation at the two checks, which it may have at another probe
 _HARMLESS = 0.005  # of a quantity's sd
 
 
-def search_all(counted: Counted, search: Search, *, is_rated: bool) -> list[int]:
+def search_all(counted: Counted, search: FacetSearch, *, is_rated: bool) -> list[int]:
     """It returns the outages that were screened out, and so have no facets of their own."""
     states, model = counted.states, counted.model
     possible = [state.outage for state in states[:-1] if counted.log_chances[state.outage] > -math.inf]
     outages = [outage for outage in possible if states[outage].is_solved]
     for outage in [outage for outage in possible if not states[outage].is_solved] * (not model.scenario.set_aside):
-        search.facets.append(Facet(outage, DIVERGENCE, model.origin[0], -1.0))
-        search.log_known = max(search.log_known, counted.log_chances[outage])
+        search.add_unsolvable(outage)
     search.begin([INTACT, *(outages if len(outages) <= _FEW else _nearest(counted, outages))])
     probes, doubts = search.probed(INTACT)
     chosen, unsolved = outages, list[int]()
     if len(outages) > _FEW:
         chosen, unsolved = _screened(counted, probes, outages, is_rated=is_rated)
-        done = {facet[:2] for facet in search.facets}
-        found = (search.screen(outage).facets(search.score(outage), 2 * doubts) for outage in chosen)
-        search.follow([facet for facets in found for facet in facets if facet[:2] not in done])
-        chosen = sorted({*unsolved, *(facet.state for facet in search.facets if facet.state in outages)})
+        if not len(model.setting.farms):
+            # Among Gaussian injections alone, an outage's tangents are about as good as those of the intact network.
+            done = {facet[:2] for facet in search.facets}
+            found = (search.screen(outage).facets(search.score(outage), 2 * doubts) for outage in chosen)
+            search.follow([facet for facets in found for facet in facets if facet[:2] not in done])
+            chosen = []
+        chosen = sorted({*chosen, *unsolved, *(facet.state for facet in search.facets if facet.state in outages)})
     for outage in chosen:
         if counted.log_chances[outage] > search.log_known + LOG_NEGLIGIBLE:
             search.probed(outage)
@@ -63,7 +66,7 @@ def _nearest(counted: Counted, outages: Sequence[int]) -> list[int]:
 def _screened(
     counted: Counted, probes: Probes, outages: Sequence[int], *, is_rated: bool
 ) -> tuple[list[int], list[int]]:
-    """Those that are the worst for a limit at a probe that violates it, and those with a flow that diverges.
+    """Those that may be the worst for a limit at a probe that violates it, and those with a flow that diverges.
 
     With rates, no outage can stand in for another, so it is enough to be worse than the intact network.
     """
@@ -74,33 +77,36 @@ def _screened(
     )
     values = np.vstack([intact.base_values(), probes.flows.values[is_solved]])
     sides = watch.sides(values)
-    tolerances, highest = _HARMLESS * sides.std(axis=0) / probes.sd + 1e-9, sides.max(axis=0)
-    worst, owners = np.minimum(intact.limits - sides, 0), np.full(sides.shape, INTACT)
-    harmful, unsolved = list[int](), list[int]()
+    tolerances, highest = _HARMLESS * sides.std(axis=0) / probes.spread + 1e-9, sides.max(axis=0)
+    # At each probe and side, some state is sure to have at most this margin.
+    worst = np.minimum(intact.limits - sides, 0)
+    candidates, unsolved = dict[int, tuple[Indices, Indices, Array]](), list[int]()
     for outage in outages:
         state, carried = counted.states[outage], counted.states[outage].carried(voltages, x)
         picks = [0, int(carried.argmin()), int(carried.argmax())]
-        if not (flows := counted.flows(outage, x[picks[1:]])).is_solved.all():
+        checks = [int(np.abs(carried - (carried[0] + carried[pick]) / 2).argmin()) for pick in picks[1:]]
+        if not (flows := counted.flows(outage, x[picks[1:] + checks])).is_solved.all():
             unsolved.append(outage)
             continue
-        changes: Complex = np.vstack([state.base_values(), flows.values]) - values[picks]
+        changes: Complex = np.vstack([state.base_values(), flows.values[:2]]) - values[picks]
+        weights = _between(carried, picks)
+        checked = watch.sides(values[checks] + weights[checks] @ changes)
+        errors = _ERROR_FACTOR * np.abs(watch.sides(flows.values[2:]) - checked).max(axis=0)
         largest = np.abs(changes).max(axis=0)
         largest[: watch.flows] = np.maximum(largest[: watch.flows], largest[watch.count :])
-        near = np.flatnonzero((highest + largest[: watch.count].repeat(2) > state.limits).reshape(-1, 2).any(axis=1))
+        is_near = highest + largest[: watch.count].repeat(2) + errors > state.limits
+        near = np.flatnonzero(is_near.reshape(-1, 2).any(axis=1))
         terms = np.append(near, watch.count + near[near < watch.flows])
         columns = np.column_stack([2 * near, 2 * near + 1]).ravel()
-        margins = state.limits[columns] - watch.sides(
-            values[:, terms] + _between(carried, picks) @ changes[:, terms], near
-        )
-        is_worse = margins < worst[:, columns] - tolerances[columns]
-        if is_rated:
-            harmful += [outage] * bool(is_worse.any())
-        else:
-            worst[:, columns], owners[:, columns] = (
-                np.where(is_worse, margins, worst[:, columns]),
-                np.where(is_worse, outage, owners[:, columns]),
-            )
-    return [*harmful, *np.setdiff1d(owners, [INTACT]).tolist()], unsolved
+        margins = state.limits[columns] - watch.sides(values[:, terms] + weights @ changes[:, terms], near)
+        least = margins - errors[columns] + tolerances[columns]
+        rows, places = np.nonzero(least < worst[:, columns])
+        candidates[outage] = rows, columns[places], least[rows, places]
+        if not is_rated:
+            is_worse = margins + errors[columns] < worst[:, columns] - tolerances[columns]
+            worst[:, columns] = np.where(is_worse, margins + errors[columns], worst[:, columns])
+    chosen = [outage for outage, (rows, sides, least) in candidates.items() if (least <= worst[rows, sides] + tolerances[sides]).any()]
+    return chosen, unsolved
 
 
 def _between(carried: Array, picks: list[int]) -> Array:

@@ -13,7 +13,7 @@ from tailprob.grid.ac.facets import Facet
 from tailprob.grid.ac.findings import SOLVED_AGAIN, Tally, likeliest_violation, of_samples, violated_at_the_mean
 from tailprob.grid.ac.outage_search import search_all
 from tailprob.grid.ac.sampling import Layers
-from tailprob.grid.ac.search import PROBES, Search
+from tailprob.grid.ac.search import FacetSearch
 from tailprob.grid.ac.state import Model, states_of
 from tailprob.grid.base import Question
 from tailprob.grid.descriptions import ranked, some_names, violation_warning
@@ -31,7 +31,7 @@ _PILOT, _MOST_PILOTS, _GOOD_ENOUGH = 120, 8, 0.25  # samples; their rounds; and 
 _LEAST_SAMPLES = 800
 _ALL_AROUND = "A limit is violated in too many directions for linearisations to follow."
 _EXPLANATION = (
-    "The power flow was linearised at each limit's likeliest violation, after {probes} wide probes had shown which "
+    "The power flow was linearised at each limit's likeliest violation, after wide probes had shown which "
     "limits can matter. Samples were drawn there, each was solved in AC, and weighted by how likely it really is."
 )
 
@@ -73,11 +73,12 @@ class ACProblem(SampledGrid):
         run.charge(self._linearisations, "gradient_calls")
         counted, scout = Counted(run, self._states, self._log_chances), Scout(run.rng, self.setting.farms)
         run.announce("searching")
-        search = Search(counted, scout, probes := math.ceil(PROBES * effort))
+        search = FacetSearch(counted, scout, math.ceil(tuning.PROBES * effort))
         screened = search_all(counted, search, is_rated=self._is_rated)
         if search.is_all_around and not self.needs_own_method:
             return self._as_any_model(counted, effort)
         run.doubts += [f"{_ALL_AROUND} Study each outage as a case of its own."] * search.is_all_around
+        run.search = search.record()
         run.announce("refining the proposal")
         layers = self._piloted(counted, scout, search.facets, screened if self._is_rated else None)
         left_out = (
@@ -127,7 +128,7 @@ class ACProblem(SampledGrid):
                 f"violation, named divergence, and they hold {share:.1%} of the probability."
             )
         return average.conclude(
-            details=details, explanation=_EXPLANATION.format(probes=probes), _samples=keeper.samples()
+            details=details, explanation=_EXPLANATION, _samples=keeper.samples()
         )
 
     def _as_any_model(self, counted: Counted, effort: float) -> Result:
@@ -145,7 +146,7 @@ class ACProblem(SampledGrid):
         for _ in range(_MOST_PILOTS):
             if not layers.facets or (count := min(_PILOT, counted.run.remaining // (4 * layers.cost))) < _PILOT / 4:
                 break
-            new = layers.lacking(pilot := layers.judged(count))
+            new = layers.lacking(pilot := layers.judged(count, is_pilot=True))
             layers = Layers(counted, scout, layers.corrected(pilot) + new, like_intact)
             if not new and pilot.fails.any() and effective_size(normalised(pilot.log_terms)) > _GOOD_ENOUGH * count:
                 break

@@ -90,7 +90,7 @@ class Layers:
     def most_rows(self) -> int:
         return min(self._model.most_rows, self._sampler.most_rows)
 
-    def judged(self, count: int) -> Judged:
+    def judged(self, count: int, *, is_pilot: bool = False) -> Judged:
         """Without rates, a sample is solved in its facet's state first, and in the others only until one fails."""
         counted, rng = self._counted, self._counted.run.rng
         drawn = self._sampler.draw(rng, count, self._pool)
@@ -108,6 +108,8 @@ class Layers:
             if not len(rows := np.flatnonzero(is_open & ((firsts == state) == is_first))):
                 continue
             flows = counted.flows(state, x[rows])
+            if is_pilot:
+                counted.observations.add(state, x[rows], flows)
             # The last column stands for a divergence.
             own = np.column_stack(
                 [np.where(flows.is_solved[:, None], flows.margins, np.nan), np.where(flows.is_solved, np.nan, -1.0)]
@@ -127,24 +129,28 @@ class Layers:
         )
 
     def corrected(self, pilot: Judged) -> list[Facet]:
-        """Each facet moves by its own samples' mean residual, and takes their spread as its blur."""
+        """Each facet is curved anew, moves by its own samples' mean residual, and takes their spread as its blur."""
         facets = []
-        for i, facet in enumerate(self.facets):
+        for i, facet in enumerate(map(self._counted.observations.curved, self.facets)):
             rows = np.flatnonzero((pilot.facets == i) & np.isfinite(pilot.margins) & (not facet.is_divergence))
-            residuals = pilot.margins[rows] - (facet.gap - pilot.x[rows] @ facet.slopes)
+            residuals = pilot.margins[rows] - facet.margins(pilot.x[rows])
             shift = float(residuals.sum() / (len(rows) + 1))
             blur = math.sqrt((np.square(residuals - shift).sum() + _PRIOR * facet.blur**2) / (len(rows) + _PRIOR))
             facets.append(facet._replace(gap=facet.gap + shift, blur=blur))
         return facets
 
     def lacking(self, pilot: Judged) -> list[Facet]:
-        """Tangents at the failures that weigh far more than the others."""
+        """Tangents at the failures that weigh far more than the others, one for each limit."""
         terms, found = pilot.log_terms, list[Facet]()
+        done = set[tuple[int, int]]()
         usual = (
             min(log_sum(self.log_masses), float(np.median(terms[pilot.fails])) + 2) if pilot.fails.any() else math.inf
         )
         for row in [row for row in np.argsort(-terms)[:_MOST_NEW].tolist() if terms[row] > usual + math.log(_HEAVY)]:
             _, state, side = pilot.violations[pilot.violations[:, 0] == row][0].tolist()
+            if (state, side) in done:
+                continue
+            done.add((state, side))
             x = pilot.x[row : row + 1]
             if side == DIVERGENCE:
                 new = [edge] if (edge := self._counted.edge(state, x[0], is_beyond=True)) else []

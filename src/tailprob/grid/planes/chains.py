@@ -6,6 +6,8 @@ show where to sample, and are never the result.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +15,15 @@ from scipy import special
 
 from tailprob.basics.arrays import Array, Indices, Mask, Rng, floats, log_sum, log_sum_rows
 from tailprob.grid.planes.planes import Planes, log_passing
+from tailprob.grid.planes.wide_samples import WideSamples
 from tailprob.grid.wind.farms import Farms
 
 PARTICLES = 32
 _KEPT, _MOVES, _ACCEPTED = 0.3, 3, 0.35  # the effective share that passes a level; the moves after it; and their aim
 _LEAST_MASS = 0.01  # that passes a level, so that a chain stops near its floor
 _MOST_LEVELS, _PATIENCE = 200, 5  # the second counts levels in a row on a flat stretch
+_MOST_HALVINGS = 12
+_ENOUGH_SAMPLES = 10  # effective ones among the wide samples, which then need no descent beside them
 
 Margins = Callable[[Array, Indices], Array]  # of particles with the shape (chain, particle, farm), for these chains
 
@@ -69,6 +74,39 @@ class Scout:
             self._beyond = u, (special.log_ndtr(-self._scores) - math.log(PARTICLES)).repeat(PARTICLES) - np.log(counts)
 
     def chains(self, planes: Planes, floor: Floor) -> Chains:
+        """At least one for each plane. A curved one has it from wide samples, if enough of those pass the plane."""
+        if planes.features is None:
+            return self._descents(planes, floor)
+        passed = self._wide_samples.passed(planes, PARTICLES)
+        matters, none = passed.log_masses > floor.log_mass, np.zeros(len(planes))
+        sampled = Chains(np.arange(len(planes)), passed.u, passed.log_masses, none, none > 0).among(matters)
+        if not len(rest := np.flatnonzero(~matters | (passed.effective_sizes < _ENOUGH_SAMPLES))):
+            return sampled
+        descents = self._descents(planes[rest], floor)
+        return Chains._make(map(np.concatenate, zip(sampled, descents._replace(planes=rest[descents.planes]))))
+
+    def limited_depths(self, planes: Planes, depths: Array) -> Array:
+        """The `depths`, each halved until a blur of that size no more than triples a curved plane's probability.
+
+        A rare state may pass a limit by far more than the usual states fall short of it.
+        """
+        if planes.features is None:
+            return depths
+        passed = self._wide_samples.passed(planes, 1)
+        depths, rows = depths.copy(), np.flatnonzero(passed.effective_sizes >= _ENOUGH_SAMPLES)
+        for _ in range(_MOST_HALVINGS):
+            if not len(rows):
+                break
+            blurred = replace(planes[rows], blurs=np.hypot(planes.blurs[rows], depths[rows]))
+            rows = rows[self._wide_samples.passed(blurred, 1).log_masses > passed.log_masses[rows] + math.log(3)]
+            depths[rows] /= 2
+        return depths
+
+    @cached_property
+    def _wide_samples(self) -> WideSamples:
+        return WideSamples(self._rng, self._farms)
+
+    def _descents(self, planes: Planes, floor: Floor) -> Chains:
         """One for each plane from the medians, and one from beyond the farms' edges."""
         count, farms = len(planes), self._farms
         if not len(farms):
@@ -79,7 +117,7 @@ class Scout:
 
         def margins(u: Array, chains: Indices) -> Array:
             w = farms.rough_changes(farms.scores(u.reshape(-1, len(farms)))).reshape(u.shape)
-            return floats(planes.gaps[chains, None] - (w @ planes.by_farms[chains, :, None])[..., 0])
+            return planes.particle_margins(w, chains)
 
         usual = _descended(self._rng, self._start(count), margins, planes.sds, planes.log_factors, floor)
         if self._beyond is None:

@@ -1,7 +1,7 @@
 """Limits that are linear in the farms' changes w and in standard normals, and samples that pass one of them."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,16 +9,19 @@ import numpy as np
 from scipy import linalg, special
 
 from tailprob.basics.arrays import Array, Indices, Mask, Rng, floats, log_sum_rows, squared_norms
+from tailprob.grid.planes.curvature import Features
 from tailprob.grid.screening import ROUNDING
 
 _BEYOND = 38.0  # standard deviations, past which a chance is no longer a float
+_ROWS: tuple[str, ...] = ("by_farms", "by_normals", "gaps", "blurs", "log_factors", "groups", "bends")
 
 
 @dataclass(frozen=True, eq=False)
 class Planes:
     """Plane j is passed where by_farms[j] @ w + by_normals[j] @ v, plus an error of sd `blurs[j]`, is over its gap.
 
-    It counts exp(`log_factors`) times. Only planes of one of the `groups` can be passed together.
+    It counts exp(`log_factors`) times. Only planes of one of the `groups` can be passed together. Where there are
+    `features` of the farms, a plane's gap varies with w, by its row of `bends` times those.
     """
 
     by_farms: Array
@@ -27,20 +30,23 @@ class Planes:
     blurs: Array
     log_factors: Array
     groups: Indices
+    bends: Array
+    features: Features | None = None
 
     @classmethod
     def exact(cls, by_farms: Array, by_normals: Array, gaps: Array) -> "Planes":
-        return cls(by_farms, by_normals, gaps, np.zeros(len(gaps)), np.zeros(len(gaps)), np.zeros(len(gaps), np.intp))
+        none = np.zeros(len(gaps))
+        return cls(by_farms, by_normals, gaps, none, none, none.astype(np.intp), np.zeros((len(gaps), 0)))
 
     @classmethod
     def joined(cls, parts: list["Planes"]) -> "Planes":
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        return replace(parts[0], **{name: np.concatenate([getattr(part, name) for part in parts]) for name in _ROWS})
 
     def __len__(self) -> int:
         return len(self.gaps)
 
     def __getitem__(self, rows: Indices | Mask) -> "Planes":
-        return Planes(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return replace(self, **{name: getattr(self, name)[rows] for name in _ROWS})
 
     @cached_property
     def sds(self) -> Array:
@@ -52,11 +58,19 @@ class Planes:
         if len(self) >= self.by_normals.shape[1]:
             return self, None
         basis, triangle = linalg.qr(self.by_normals.T, mode="economic")
-        return Planes(self.by_farms, triangle.T.copy(), self.gaps, self.blurs, self.log_factors, self.groups), basis
+        return replace(self, by_normals=triangle.T.copy()), basis
 
     def margins(self, w: Array, v: Array | None = None) -> Array:
         """A column for each plane. Without v, at its mean."""
-        return floats(self.gaps - w @ self.by_farms.T - (0 if v is None else v @ self.by_normals.T))
+        margins = self.gaps - w @ self.by_farms.T - (0 if v is None else v @ self.by_normals.T)
+        return floats(margins if self.features is None else margins + self.features(w) @ self.bends.T)
+
+    def particle_margins(self, w: Array, rows: Indices) -> Array:
+        """Of each of these planes at its own particles, whose w have the shape (plane, particle, farm)."""
+        margins = self.gaps[rows, None] - (w @ self.by_farms[rows, :, None])[..., 0]
+        if self.features is not None:
+            margins += (self.features(w) @ self.bends[rows, :, None])[..., 0]
+        return floats(margins)
 
     def log_chances(self, w: Array) -> Array:
         """Of passing each, given the farms, times its factor."""

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from tailprob.basics.arrays import Array, Rng, effective_size, floats, log_sum_rows, normalised, squared_norms
 from tailprob.engine.density import all_around
@@ -18,6 +19,7 @@ from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
 from tailprob.regions.coverage import index_of
 
 _MOST_CENTRES, _REFITS, _POOL = 40, 4, 4000
+_APART = 0.001  # the chance that a unit Gaussian gives a particle that counts as apart
 _MOST_CHANCES = 2**22  # of a plane in a sample, at one time
 
 
@@ -63,10 +65,11 @@ def sampler_for(rng: Rng, farms: Farms, planes: Planes, chains: Chains, edge_cen
     if not len(farms):
         return Sampler(farms, planes, None, planes.log_chances(np.zeros((1, 0)))[0])
     chains = chains.among(chains.arrived)
-    chosen = spread_out(means := chains.u.mean(axis=1), chains.log_masses, _MOST_CENTRES, 1.0)
+    means, log_sizes = _modes(chains)
+    chosen = spread_out(means, log_sizes, _MOST_CENTRES, 1.0)
     centres = np.vstack([means[chosen], edge_centres])
     floor = np.append(
-        normalised(chains.log_masses[chosen] / 3), np.full(len(edge_centres), 0.3 / max(len(edge_centres), 1))
+        normalised(log_sizes[chosen] / 3), np.full(len(edge_centres), 0.3 / max(len(edge_centres), 1))
     )
     first = normals = ShiftedNormals(centres, floor / floor.sum())
     around = all_around(len(farms), index_of(-squared_norms(means[chosen]).min() / 2 - 2))
@@ -84,6 +87,14 @@ def sampler_for(rng: Rng, farms: Farms, planes: Planes, chains: Chains, edge_cen
         if turn and efficiency > 0.15:
             break
     return Sampler(farms, planes, proposal, log_masses, efficiency)
+
+
+def _modes(chains: Chains) -> tuple[Array, Array]:
+    """Each chain's mean with its mass. Particles much further from it than a unit Gaussian's are modes of their own."""
+    means, (_, particles, dim) = chains.u.mean(axis=1), chains.u.shape
+    is_apart = np.square(chains.u - means[:, None]).sum(axis=2) > special.chdtri(dim, _APART)
+    log_masses = chains.log_masses[np.nonzero(is_apart)[0]] - math.log(particles)
+    return np.vstack([means, chains.u[is_apart]]), np.append(chains.log_masses, log_masses)
 
 
 def _moved(normals: ShiftedNormals, u: Array, weights: Array, floor: Array) -> ShiftedNormals:

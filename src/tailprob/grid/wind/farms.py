@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from tailprob.basics import checks
-from tailprob.basics.arrays import Array, Indices, floats, safe_log
+from tailprob.basics.arrays import Array, Indices, Rng, floats, safe_log
 from tailprob.errors import InputError
 from tailprob.grid import bus_tables
 from tailprob.grid import columns as col
@@ -76,6 +76,16 @@ class Farms:
         """How far each row of slopes by the farms can rise, while no farm's normal score is further out than this."""
         table = self.scale * self._table[np.abs(_SCORES) <= score]
         return floats(np.maximum(slopes, 0) @ table.max(axis=0) + np.minimum(slopes, 0) @ table.min(axis=0))
+
+    def levels(self, rng: Rng, farm: int, count: int, score: float) -> Array:
+        """Changes that one farm takes within this score: its least, its greatest, and others evenly spaced in MW.
+
+        Each is the nearest that can occur, so a rare state is among them however small its chance is.
+        """
+        possible = self.scale * self._table[np.abs(_SCORES) <= score, farm]
+        shares = np.append([0, 1], (np.arange(count - 2) + rng.random()) / (count - 2))
+        wanted = possible.min() + shares * np.ptp(possible)
+        return floats(possible[np.abs(possible - wanted[:, None]).argmin(axis=1)])
 
     def log_beyond(self, score: float) -> float:
         """A bound on the chance that some farm passes what it does within this score."""

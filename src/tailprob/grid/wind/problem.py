@@ -9,7 +9,7 @@ from tailprob.basics.arrays import Array, floats, log_sum, log_sum_rows
 from tailprob.details import GridDetails, Injection
 from tailprob.engine.tuning import USUAL_CV
 from tailprob.estimates import ErrorBar
-from tailprob.grid.base import Question
+from tailprob.grid.base import ALL_LIMITS_KNOWN, Question
 from tailprob.grid.descriptions import ranked
 from tailprob.grid.overloads import Overloads
 from tailprob.grid.planes.instanton import likeliest_point
@@ -17,7 +17,7 @@ from tailprob.grid.planes.sampler import sampler_for
 from tailprob.grid.sampled import SampledGrid
 from tailprob.grid.screening import ROUNDING, Screen
 from tailprob.grid.wind.constraints import WindConstraints
-from tailprob.result import Result
+from tailprob.result import Result, Search
 from tailprob.sampling.average import Average
 from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.run import Batch, Run
@@ -47,6 +47,7 @@ class WindProblem(SampledGrid):
 
     def estimate_in(self, run: Run, effort: float) -> Result:
         own, farms = self.constraints, self.setting.farms
+        run.search = Search.not_needed(ALL_LIMITS_KNOWN)
         violated = own.described(own.violated, np.zeros(len(own.violated)))
         if not own.chains.arrived.any():
             return self._without_a_violation(run, GridDetails("dc", tuple(violated), None, ()))
