@@ -226,10 +226,13 @@ class Injection(Record):
 
 @dataclass(frozen=True, eq=False)
 class GridDetails(Record):
-    """Of a grid in AC, or with injections that are not Gaussian. The `instanton` violates the `likeliest` constraint.
+    """Of a grid in AC, with farms or with a record. The `instanton` violates the `likeliest` constraint.
 
     In AC, `setup_calls` were made before the final samples, of which so many `diverged`. The `screened_outages` were
     left out as harmless, or as less harmful than others.
+
+    A grid with a record has the `hours_a_year` in violation. Where the answer is a count, `violating_rows` of the
+    `replayed_rows` gave it. Where rows were sampled, `record_cv` is the part of the error that their number leaves.
     """
 
     model: str
@@ -240,6 +243,10 @@ class GridDetails(Record):
     diverged: int = 0
     screened_outages: tuple[str, ...] = ()
     overload: Expectation | None = field(default=None, metadata=added_later)  # as `tailprob.grid.overload` gives it
+    hours_a_year: float | None = field(default=None, metadata=added_later)
+    replayed_rows: int = field(default=0, metadata=added_later)
+    violating_rows: int = field(default=0, metadata=added_later)
+    record_cv: float = field(default=0.0, metadata=added_later)
 
 
 Details = (

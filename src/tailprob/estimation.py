@@ -16,7 +16,7 @@ from tailprob.exchange.batch import Batch, CallsNeeded
 from tailprob.files.text import FilePath
 from tailprob.methods.aloe import ALOE
 from tailprob.methods.automatic import Auto, automatic
-from tailprob.methods.base import Method, Structured
+from tailprob.methods.base import Method, Recorded, Structured
 from tailprob.methods.registry import METHODS
 from tailprob.methods.steering.method import check_method, first_passage
 from tailprob.models import own_runs
@@ -122,6 +122,9 @@ class Campaign:
     def _estimated(self, run: Run) -> Result:
         if has_noise(run.problem):
             return first_passage(run, self.method)
+        if isinstance(run.problem, Recorded) and self.method.gives_probability:
+            is_automatic = isinstance(self.method, Auto)
+            return run.problem.estimate_with_record(run, lambda: self.method._run(run), is_automatic=is_automatic)
         # The steps of a design or of a threshold have no use for the probability without the evidence.
         if getattr(run.problem, "evidence", ()) and run is self.run and isinstance(self.method, Auto):
             return estimate_probability(run, self.method.engine_effort(), with_before=True)

@@ -1,5 +1,6 @@
 """The cheapest dispatch for a risk, against a closed form and against flat margins."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -53,3 +54,16 @@ def test_a_target_that_no_dispatch_meets_is_refused_with_the_reason():
         tp.grid.dispatch(case, probability=1e-4, random="loads", relative_sd=0.3)
     with pytest.raises(tp.InputError, match="not both"):
         tp.grid.dispatch(case, 0.1, probability=1e-4, **LOADS)
+
+
+def test_the_command_gives_the_dispatch_and_the_case_has_the_farms(cli, write):
+    write("farms.csv", "bus,capacity,shape,scale\n8,20,2,8\n")
+    arguments = "grid", "case30", "--injections", "farms.csv", "--random", "loads", "--relative-sd", 0.03
+    arguments += "--flow-limits", "--dispatch-risk", 1e-3, "--seed", 1
+    dispatch, case = json.loads(cli(*arguments, "--json").stdout)["dispatch"], tp.grid.read_case("case30")
+    farm = tp.grid.wind_farm(20, tp.weibull(shape=2, scale=8))
+    assert sum(unit["mw"] for unit in dispatch["generators"]) == pytest.approx(case.bus[:, 2].sum() - farm.mean())
+    assert f"at a cost of {dispatch['cost']:,.0f}" in cli(*arguments).stdout
+    options = {"random": "loads", "relative_sd": 0.03, "flow_limits": True, "dispatch_risk": 1e-3}
+    dispatched = tp.grid.limit_violation(case, injections={8: farm}, **options).case
+    assert dispatched.gen[:, 1].sum() == pytest.approx(dispatched.bus[:, 2].sum())

@@ -34,7 +34,7 @@ from tailprob.problems.events import EventUnion
 from tailprob.problems.problem import Problem
 from tailprob.report import terminal
 from tailprob.report.figures import check_picture, save_figure
-from tailprob.report.grids import sweep_table
+from tailprob.report.grids import dispatch_data, sweep_table
 from tailprob.report.page import Reported, require_report, write_report
 from tailprob.report.tables import posterior_tables
 from tailprob.report.terminal import print_json, say
@@ -108,7 +108,7 @@ class Session:
             sentences = [*tails.threshold_sentences(found), *sentences]
         if self.shared.as_json and found is None:
             batch = finished(result).to_dict() if self._is_asking else {}
-            print_json(result.to_dict() | _posterior_data(result) | data | batch)
+            print_json(result.to_dict() | _posterior_data(result) | dispatch_data(result) | data | batch)
         elif self.shared.as_json and found is not None:
             print_json(tails.threshold_data(found) | data)
         elif found is None:

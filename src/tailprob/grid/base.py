@@ -1,20 +1,27 @@
 """What every kind of grid problem has."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, Self, cast
 
 import numpy as np
 from scipy import special
 
 from tailprob.basics import checks
-from tailprob.basics.arrays import Array
-from tailprob.details import Injection
+from tailprob.basics.arrays import Array, floats
+from tailprob.details import Constraint, Injection
 from tailprob.errors import InputError
 from tailprob.grid import columns as col
+from tailprob.grid.case import Case
 from tailprob.grid.descriptions import left_out_warnings
+from tailprob.grid.records import replay
+from tailprob.grid.records.counting import RowSolver
+from tailprob.grid.records.record import InjectionRecord
 from tailprob.grid.scenario import Scenario, Setting
 from tailprob.inputs.blocks import Block, GaussianVector
 from tailprob.problems.halfspaces import independent_normals
+from tailprob.result import Result
+from tailprob.sampling.run import Run
 
 MOST_FLOATS = 10_000_000  # in the dense normals of the half-spaces that are kept
 ALL_LIMITS_KNOWN = "Every limit is linear and known, so each was sampled or is bounded in the interval."
@@ -40,7 +47,10 @@ class Grid:
         """It returns the problem's warnings."""
         self.scenario, self.setting, self.angle_limit, self.flow_limits, self._rescaled = question
         network, uncertainty, farms, _, outages = self.setting
-        self.case, self.constraint_count, self.base_case_warning = network.case, constraint_count, base_case_warning
+        self.constraint_count, self.base_case_warning = constraint_count, base_case_warning
+        self.case = self._with_new_injections()
+        self.record = InjectionRecord.of(self.setting) if self.scenario.replays_records else None
+        self.is_noisy = self.is_noisy or self.record is not None
         self._random_rows = np.append(uncertainty.buses, np.setdiff1d(farms.buses, uncertainty.buses))
         self.random_buses = tuple(int(bus) for bus in self.case.bus[self._random_rows, col.BUS_I])
         self.base_mw: Array = network.injections[self._random_rows] * self.case.base_mva
@@ -48,6 +58,38 @@ class Grid:
         left_out = {} if outages is None else outages.left_out
         self.skipped_outages = tuple(name for names in left_out.values() for name in names)
         return (*base_case_warning, *left_out_warnings(outages), *network.warnings)
+
+    def _with_new_injections(self) -> Case:
+        """The case at the mean: new injections are taken off their buses' demand, and the generators balance them."""
+        network, uncertainty, farms, *_ = self.setting
+        if not (uncertainty.new_mw or len(farms)):
+            return network.case
+        case, added = network.case, np.zeros(len(network.case.bus))
+        added[case.rows_of(floats(list(uncertainty.new_mw)))] = floats(list(uncertainty.new_mw.values()))
+        added = self.scenario.scale * added + np.bincount(farms.buses, farms.means, len(added))
+        bus, gen = case.bus.copy(), case.gen.copy()
+        bus[:, col.PD] -= added
+        gen[:, col.PG] = np.where(network.is_running, network.outputs(), gen[:, col.PG])
+        fixed = -added if case.fixed_demand is None else case.fixed_demand - added
+        return replace(case, bus=bus, gen=gen, fixed_demand=fixed)
+
+    def flows_a_row(self) -> int:
+        """The power flows that one row of a record takes."""
+        raise NotImplementedError
+
+    def row_solver(self, run: Run, x: Array) -> RowSolver:
+        """What gives the margins of all constraints at these changes of the injections."""
+        raise NotImplementedError
+
+    def violated_constraints(self) -> list[Constraint]:
+        """Those that are violated with no randomness."""
+        raise NotImplementedError
+
+    def estimate_with_record(self, run: Run, by_model: Callable[[], Result], *, is_automatic: bool) -> Result:
+        """The answer of `by_model`, unless a record of the injections outranks it."""
+        if self.record is None:
+            return by_model()
+        return replay.estimate_with_record(self, self.record, run, by_model, is_automatic=is_automatic)
 
     def at(self, **parameters: float) -> Self:
         """The same problem with the new injections at another `scale`."""

@@ -4,8 +4,9 @@ import numpy as np
 from scipy import linalg, special
 
 from tailprob.basics.arrays import Array, Indices, Rng, floats, squared_norms
-from tailprob.grid.base import Grid, Question, gaussian_block
+from tailprob.grid.base import Question, gaussian_block
 from tailprob.grid.constraints import Constraints, reachable_gaps
+from tailprob.grid.linear import LinearGrid
 from tailprob.grid.overloads import Overloads
 from tailprob.grid.pairs import INTACT
 from tailprob.grid.screening import Screen, blocks
@@ -14,7 +15,7 @@ from tailprob.problems.halfspaces import HalfSpaces
 from tailprob.result import Samples
 
 
-class GaussianGrid(Grid):
+class GaussianGrid(LinearGrid):
     def _screen(self, question: Question, screen: Screen) -> tuple[str, ...]:
         """It returns the problem's warnings."""
         limits, sets_aside = (question.angle_limit or 0.0, question.flow_limits), question.scenario.set_aside

@@ -30,6 +30,7 @@ from tailprob.grid.wind.problem import WindProblem
 _MOST_ROUNDS, _MOST_ADDED = 40, 100  # constraints, in a round
 _CV, _AIM, _CLOSE = 0.01, 0.96, 0.93  # of each estimate; and of the target, what it aims for and what will do
 _LOG_TOUCHES = np.append(np.arange(-7, 1, 0.25), [1.5, 3, 5])  # where tangents touch, as shares of the target
+_MOST_TIGHTENINGS = 12  # of a Gaussian's target, for the sake of its record
 _REPEATS = 8  # chains that place one quantile
 
 DCGrid = GridProblem | RatedGridProblem | WindProblem
@@ -50,14 +51,35 @@ class _Curve(NamedTuple):
 
 
 def risk_limit(scenario: Scenario, build: Callable[[Scenario], DCGrid]) -> RiskLimit:
-    """The limit under which the cheapest dispatch has the scenario's `dispatch_risk`, or a little less."""
-    target, curves = checks.fraction("The risk of a dispatch", scenario.dispatch_risk), dict[Key, _Curve]()
+    """The limit under which the cheapest dispatch has the scenario's `dispatch_risk`, or a little less.
+
+    Forecast errors may have heavier tails than their Gaussian. Its target is then lowered until they keep the risk.
+    """
+    target = aim = checks.fraction("The risk of a dispatch", scenario.dispatch_risk)
     scenario = replace(scenario, model="dc", voltage_limits=False, reactive_limits=False, flow_measure=None)
+    for _ in range(_MOST_TIGHTENINGS):
+        limit = _limit_for(aim, replace(scenario, replays_records=False), build)
+        if scenario.forecast_errors is None:
+            return limit
+        replayed = estimate(build(replace(scenario, risk_limit=limit)), seed=0)
+        if replayed.method != "replay" or replayed.probability <= target:
+            return limit
+        growth = max((replayed.probability / target) ** 0.2, 1.03)
+        aim = float(special.ndtr(min(special.ndtri(aim), -1) * growth))
+    raise ConvergenceError(
+        f"No dispatch of {scenario.case.name} was found under which the forecast errors themselves keep a risk of "
+        f"{target:g}. The safest has {replayed.probability:.2g}. Raise the target."
+    )
+
+
+def _limit_for(target: float, scenario: Scenario, build: Callable[[Scenario], DCGrid]) -> RiskLimit:
+    """The limit that keeps this risk under the fitted laws."""
+    curves = dict[Key, _Curve]()
     budget, best, least, stalled = _AIM * target, None, math.inf, 0
     for _ in range(_MOST_ROUNDS):
         problem = build(replace(scenario, risk_limit=(limit := _limit(curves, budget, len(scenario.case.dispatched)))))
         result, cost = estimate(problem, seed=0, target_cv=_CV, max_calls=1_000_000), problem.case.dispatch_cost or 0.0
-        outputs, ranked = problem.case.dispatched[:, col.PG], rank_constraints(result)
+        outputs, ranked = problem.setting.network.case.dispatched[:, col.PG], rank_constraints(result)
         used = sum(curve.weight * curve.own_risk(outputs) for curve in curves.values())
         if (result.interval()[1] if result.probability else 0) <= target:
             best = min(best or (cost, limit), (cost, limit), key=lambda own: own[0])

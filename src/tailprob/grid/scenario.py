@@ -102,6 +102,7 @@ class Scenario:
     set_aside: bool = False
     scale: float = 1.0
     risk_limit: RiskLimit | None = None  # that meets the dispatch_risk, once it has been found
+    replays_records: bool = True  # the search for a dispatch needs the smooth risk of a fitted law
 
     def __post_init__(self) -> None:
         checks.one_of("model", str(self.model).lower(), ("dc", "ac"))

@@ -69,10 +69,7 @@ class Screen:
 
     def responses(self, u: Array, quantities: Quantities) -> Array:
         """Each quantity's change for each column of u."""
-        network, changes = self.network, self.uncertainty.factor @ u
-        loads = np.zeros((len(network.state), u.shape[1]))
-        loads[self.uncertainty.buses] = changes / network.case.base_mva
-        return floats(quantities.on_state @ network.respond(loads) + quantities.on_injections @ changes)
+        return responses_to(self.network, self.uncertainty, quantities, self.uncertainty.factor @ u)
 
     def _probe_further(self) -> None:
         total, dim = (next(stage for stage in _STAGES if stage > self._probes), self.uncertainty.factor.shape[1])
@@ -89,6 +86,13 @@ class Screen:
 
     def _squared_responses(self, u: Array) -> Array:
         return squared_norms(self.responses(u, self.quantities))
+
+
+def responses_to(network: Network, uncertainty: Uncertainty, quantities: Quantities, changes: Array) -> Array:
+    """Each quantity's change for each column of `changes`, which are in MW at the buses of the `uncertainty`."""
+    loads = np.zeros((len(network.state), changes.shape[1]))
+    loads[uncertainty.buses] = changes / network.case.base_mva
+    return floats(quantities.on_state @ network.respond(loads) + quantities.on_injections @ changes)
 
 
 def is_violated(gaps: Array | float) -> Mask:

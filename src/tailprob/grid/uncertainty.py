@@ -22,7 +22,10 @@ _LEAST_SCALE = 1e-9  # of a spread, so that a site with nothing on it stays amon
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """The injections at the rows `buses` change by factor @ u, in MW. The generators there have a part in that."""
+    """The injections at the rows `buses` change by factor @ u, in MW. The generators there have a part in that.
+
+    Where that Gaussian was fitted to forecast `errors`, those are kept as they were given, a column for each bus.
+    """
 
     buses: Indices
     factor: sparse.csr_array
@@ -30,6 +33,7 @@ class Uncertainty:
     generators_part: Array
     moves_generators: bool = True
     new_mw: Mapping[int, float] = field(default_factory=dict)  # by bus number, at a scale of 1
+    errors: Array | None = None
 
     @classmethod
     def none(cls) -> "Uncertainty":
@@ -38,8 +42,10 @@ class Uncertainty:
     def scaled(self, sites: Indices, scale: float, *, is_theirs: bool) -> "Uncertainty":
         """With new injections at these sites. A spread that `is_theirs` grows with them."""
         sizes = np.where(is_theirs & np.isin(self.buses, sites), max(scale, _LEAST_SCALE), 1.0)
-        factor = self.factor if scale == 1 else (sparse.diags_array(sizes) @ self.factor).tocsr()
-        return replace(self, factor=factor)
+        if scale == 1:
+            return self
+        errors = None if self.errors is None else self.errors * sizes
+        return replace(self, factor=(sparse.diags_array(sizes) @ self.factor).tocsr(), errors=errors)
 
 
 def new_injections(network: Network, mean: Any, sd: Any) -> tuple[Indices, Array]:
@@ -123,7 +129,11 @@ def _from_errors(network: Network, buses: Indices, errors: Array) -> Uncertainty
             f"{len(errors)} rows of forecast errors show only {rank} of {varies.sum()} directions; "
             "the rest count as certain."
         )
-    return Uncertainty(buses[varies], sparse.csr_array(axes[:rank].T * sizes[:rank]), False, np.zeros(varies.sum()))
+    # A column that never varies is still a part of each row, unless it is 0.
+    is_used, factor = errors.any(axis=0), np.zeros((len(buses), rank))
+    factor[varies] = axes[:rank].T * sizes[:rank]
+    errors = errors if is_used.all() else errors[:, is_used]
+    return Uncertainty(buses[is_used], sparse.csr_array(factor[is_used]), False, np.zeros(is_used.sum()), errors=errors)
 
 
 def refuse_isolated(network: Network, buses: Indices, role: str = "be random") -> None:

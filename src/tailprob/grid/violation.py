@@ -103,8 +103,8 @@ def dispatch(
     problem = limit_violation(case, angle_limit=angle_limit, flow_limits=flow_limits, **options)
     if problem.parameters:
         raise InputError(
-            "A case cannot hold new injections. Give limit_violation(..., dispatch_risk=p): "
-            "its problem has them, and has the dispatch as its case."
+            "A case cannot hold the spread of new injections. Give limit_violation(..., dispatch_risk=p): "
+            "its problem has them, and has the dispatch with their mean as its case."
         )
     return problem.case
 

@@ -19,6 +19,13 @@ class Structured(Protocol):
     def estimate_in(self, run: Run, effort: float) -> Result: ...
 
 
+@runtime_checkable
+class Recorded(Protocol):
+    """A problem that may hold a record of its inputs, which outranks the answer `by_model` of any law fitted to it."""
+
+    def estimate_with_record(self, run: Run, by_model: Callable[[], Result], *, is_automatic: bool) -> Result: ...
+
+
 class Method(ABC):
     name: str
     gives_probability = True  # and not a threshold, whose runs are steps and no answer

@@ -3,9 +3,12 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from tailprob.basics.text_tables import TextTable, format_log
 from tailprob.details import Constraint
 from tailprob.errors import InputError
+from tailprob.grid import columns as col
 from tailprob.grid.balance import is_by_pmax
 from tailprob.grid.base import Grid
 from tailprob.grid.findings import grid_of, has_findings, instanton, likeliest_constraint, overload, rank_constraints
@@ -23,7 +26,7 @@ def question(problem: Grid, *, is_scaled: bool = False) -> Section:
     when = when if outages is None or outages.chances is None else ", with each outage counted by its chance"
     rows = [
         ["network", f"{case.name}: {len(case.bus):,} buses and {len(case.branch):,} branches, {_model(problem)}"],
-        ["dispatch", _dispatch(problem)],
+        ["dispatch", dispatch_text(problem)],
         ["new injections", _new_injections(problem, is_scaled)],
         ["what is random", _randomness(problem)],
         ["who balances", _balance(problem)],
@@ -78,7 +81,29 @@ def findings(result: Result, most: int) -> list[TextTable]:
         event = worst.name if worst.kind == "divergence" else f"violate {worst.name}"
         title = f"Most likely injections {'for a' if worst.kind == 'divergence' else 'that'} {event} (largest changes)"
         tables.append(TextTable(title, header, rows))
-    return tables
+    return tables + _dispatch_tables(grid_of(result), most)
+
+
+def dispatch_data(result: Result) -> dict[str, object]:
+    """For JSON: the cost of a new dispatch and each generator's MW in it. It is empty if there is none."""
+    if not isinstance(problem := result.problem, Grid) or problem.case.dispatch_cost is None:
+        return {}
+    generators = [{"bus": int(bus), "mw": mw} for bus, mw in problem.case.gen[:, [col.GEN_BUS, col.PG]].tolist()]
+    return {"dispatch": {"cost": problem.case.dispatch_cost, "generators": generators}}
+
+
+def _dispatch_tables(problem: Grid, most: int) -> list[TextTable]:
+    if problem.case.dispatch_cost is None:
+        return []
+    gen, before = problem.case.gen, problem.scenario.case.gen[:, col.PG]
+    rows = [
+        [problem.setting.network.names.generator(row), f"{gen[row, col.GEN_BUS]:.0f}"]
+        + [f"{mw:.1f}" for mw in (gen[row, col.PG], before[row], gen[row, col.PMAX])]
+        for row in np.argsort(-gen[:, col.PG], kind="stable").tolist()
+        if problem.setting.network.is_running[row]
+    ]
+    shown = f" (the largest {most} of {len(rows):,}; --json has all)" if len(rows) > most else ""
+    return [TextTable(f"Dispatch{shown}", ["generator", "bus", "MW", "in the case", "PMAX"], rows[:most])]
 
 
 def sweep_table(results: Sequence[Result]) -> TextTable:
@@ -90,9 +115,9 @@ def sweep_table(results: Sequence[Result]) -> TextTable:
             worst = next((c for c in rank_constraints(result) if not c.is_set_aside), likeliest_constraint(result))
         limits = [f"{math.degrees(problem.angle_limit):.4g} deg"] if problem.angle_limit else []
         limits += [f"{problem.flow_limits:g} x RATE_A"] if problem.flow_limits else []
-        bounds = (
-            [f"{bound:.3e}" for bound in problem.bounds] if isinstance(problem, GridProblem | RatedGridProblem) else []
-        )
+        bounds = []
+        if isinstance(problem, GridProblem | RatedGridProblem) and problem.record is None:
+            bounds = [f"{bound:.3e}" for bound in problem.bounds]
         status = "violated in base case" if worst and worst.violated_in_base_case else result.status.value
         figures = format_log(result.log_probability, 4), f"{result.cv:.1e}", *bounds
         rows.append([", ".join(limits), *figures, worst.name if worst else "", status])
@@ -113,7 +138,7 @@ def _model(problem: Grid) -> str:
     return f"in AC. Generators hold their voltage{limits}"
 
 
-def _dispatch(problem: Grid) -> str:
+def dispatch_text(problem: Grid) -> str:
     margin, risk = problem.scenario.margin, problem.scenario.dispatch_risk
     if margin is None and risk is None:
         return "as in the case"
@@ -142,7 +167,7 @@ def _gaussian_part(problem: Grid) -> str:
     scenario, count = problem.scenario, len(problem.setting.uncertainty.buses)
     where = f"at {count:,} buses" if count > 8 else f"at bus {', '.join(map(str, problem.random_buses[:count]))}"
     if scenario.forecast_errors is not None:
-        return f"the injections {where}: normal, with the spread and the correlation of past forecast errors"
+        return f"the injections {where}: past forecast errors, and beyond them a Gaussian with their covariance"
     joint = "independent" if scenario.correlation is None else "correlated as given"
     if scenario.random is None:
         return f"the injections {where}: normal with the given standard deviations, and {joint}"

@@ -25,10 +25,12 @@ def describe(result: Result, title: str) -> str:
         lines += [f"{count:,} random bus{'es' * (count > 1)}, {problem.constraint_count:,} constraints"]
         lines += problem.base_case_warning
     lines += [f"{name:<13} {value}" for name, value in result.summary_rows() if value not in lines]
-    if isinstance(problem, GridProblem | RatedGridProblem):
+    if isinstance(problem, GridProblem | RatedGridProblem) and result.method != "replay":
         lines += ["bounds        {:.4e} (largest single) to {:.4e} (union)".format(*problem.bounds)]
     if isinstance(problem, Grid) and (overload := grids.overload_text(result)):
         lines += [f"overload      {overload}"]
+    if isinstance(problem, Grid) and problem.case.dispatch_cost is not None:
+        lines += [f"dispatch      {grids.dispatch_text(problem)}"]
     tables = (grids.findings if isinstance(problem, Grid) else design_point_tables)(result, _MOST_ROWS)
     return "\n\n".join(["\n".join(lines), *map(str, [*result.mode_tables(), *tables, *posterior_tables(result)])])
 

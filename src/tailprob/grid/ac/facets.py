@@ -93,4 +93,6 @@ def aims_of(model: Model, scout: Scout, planes: Planes, log_floor: float = -math
     typical = np.square((w - w.mean(axis=1, keepdims=True)) / np.maximum(farms.sds, 1e-9)).sum(axis=2).argmin(axis=1)
     rows = np.arange(len(planes))
     v = planes.by_normals / sds * np.maximum(scores[rows, typical], 0)[:, None]
-    return Aims(model.x_of(w[rows, typical], v), best.u, best.log_masses, best.levels, scout.limited_depths(planes, depths))
+    return Aims(
+        model.x_of(w[rows, typical], v), best.u, best.log_masses, best.levels, scout.limited_depths(planes, depths)
+    )

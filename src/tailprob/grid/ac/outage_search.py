@@ -105,7 +105,11 @@ def _screened(
         if not is_rated:
             is_worse = margins + errors[columns] < worst[:, columns] - tolerances[columns]
             worst[:, columns] = np.where(is_worse, margins + errors[columns], worst[:, columns])
-    chosen = [outage for outage, (rows, sides, least) in candidates.items() if (least <= worst[rows, sides] + tolerances[sides]).any()]
+    chosen = [
+        outage
+        for outage, (rows, sides, least) in candidates.items()
+        if (least <= worst[rows, sides] + tolerances[sides]).any()
+    ]
     return chosen, unsolved
 
 

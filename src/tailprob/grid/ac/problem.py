@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from tailprob.basics.arrays import Array, effective_size, normalised
-from tailprob.details import GridDetails, Injection
+from tailprob.details import Constraint, GridDetails, Injection
 from tailprob.engine.running.driver import Effort
 from tailprob.grid.ac.counted import Counted
 from tailprob.grid.ac.facets import Facet
 from tailprob.grid.ac.findings import SOLVED_AGAIN, Tally, likeliest_violation, of_samples, violated_at_the_mean
 from tailprob.grid.ac.outage_search import search_all
+from tailprob.grid.ac.rows import ACRows
 from tailprob.grid.ac.sampling import Layers
 from tailprob.grid.ac.search import FacetSearch
 from tailprob.grid.ac.state import Model, states_of
@@ -19,6 +20,7 @@ from tailprob.grid.base import Question
 from tailprob.grid.descriptions import ranked, some_names, violation_warning
 from tailprob.grid.pairs import INTACT
 from tailprob.grid.planes.chains import Scout
+from tailprob.grid.records.counting import RowSolver
 from tailprob.grid.sampled import SampledGrid
 from tailprob.questions.estimate import estimate_probability
 from tailprob.regions import tuning
@@ -68,6 +70,15 @@ class ACProblem(SampledGrid):
             [np.where(own.is_solved, (own.margins / scales).min(axis=1, initial=1e6), -1.0) for own in parts]
         )
 
+    def flows_a_row(self) -> int:
+        return len(self._states)
+
+    def row_solver(self, run: Run, x: Array) -> RowSolver:
+        return ACRows(Counted(run, self._states, self._log_chances), is_rated=self._is_rated)
+
+    def violated_constraints(self) -> list[Constraint]:
+        return self._violated
+
     def estimate_in(self, run: Run, effort: float) -> Result:
         run.charge(sum(state.attempts for state in self._states))
         run.charge(self._linearisations, "gradient_calls")
@@ -95,7 +106,7 @@ class ACProblem(SampledGrid):
 
         def log_terms(count: int) -> Array:
             tally.add(judged := layers.judged(count))
-            if not self.needs_own_method:
+            if not (self.needs_own_method or self.setting.farms.is_recorded):
                 limits, g = np.append(self._states[INTACT].limits, 1.0), np.ones(count)
                 np.minimum.at(
                     g,
@@ -120,6 +131,7 @@ class ACProblem(SampledGrid):
             tally.diverged,
             names,
             tally.overloads.mean(),
+            record_cv=layers.record_cv,
         )
         if tally.diverged:
             share = sum(c.share for c in constraints if c.kind == "divergence")
@@ -127,9 +139,7 @@ class ACProblem(SampledGrid):
                 f"{tally.diverged:,} of the samples have no AC solution that Newton's method finds. Each counts as a "
                 f"violation, named divergence, and they hold {share:.1%} of the probability."
             )
-        return average.conclude(
-            details=details, explanation=_EXPLANATION, _samples=keeper.samples()
-        )
+        return average.conclude(details=details, explanation=_EXPLANATION, _samples=keeper.samples())
 
     def _as_any_model(self, counted: Counted, effort: float) -> Result:
         run = counted.run

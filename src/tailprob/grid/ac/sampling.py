@@ -16,8 +16,8 @@ from tailprob.grid.ac.search import LOG_NEGLIGIBLE
 from tailprob.grid.ac.state import DIVERGENCE
 from tailprob.grid.pairs import INTACT
 from tailprob.grid.planes.chains import Floor, Scout
-from tailprob.grid.planes.planes import Planes
-from tailprob.grid.planes.sampler import Drawn, sampler_for
+from tailprob.grid.planes.planes import Drawn, Planes
+from tailprob.grid.planes.sampler import sampler_for
 from tailprob.grid.screening import is_violated
 
 # For each layer: its share of the samples, and its blur in the facet's own blurs and in its depths.
@@ -85,6 +85,10 @@ class Layers:
     def cost(self) -> int:
         """The most flows that a sample takes."""
         return len(self.order) if self._like_intact is None else 1
+
+    @property
+    def record_cv(self) -> float:
+        return self._sampler.record_cv
 
     @property
     def most_rows(self) -> int:

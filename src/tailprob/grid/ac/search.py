@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tailprob.basics.arrays import Array
+from tailprob.basics.arrays import Array, floats
 from tailprob.grid.ac.counted import Counted, solved_part
 from tailprob.grid.ac.facets import Facet, aims_of, planes_of
 from tailprob.grid.ac.probes import Probes, probe
@@ -132,7 +132,7 @@ class FacetSearch:
         """Follow every side that the probes bring within reach. It returns the `doubts`, raised by their surprises."""
         observations, is_solved = self._counted.observations, probes.flows.is_solved
         surprises = screen.surprises(probes.x, probes.flows.margins)[is_solved]
-        doubts = np.maximum(doubts, surprises.max(axis=0))
+        doubts = floats(np.maximum(doubts, surprises.max(axis=0)))
         # What the farms do not explain is of the second order in the probes' spread.
         blurs = np.sqrt(np.square(observations.unexplained(probes.x[is_solved], surprises)).mean(axis=0))
         blurs /= probes.spread**2
@@ -147,12 +147,13 @@ class FacetSearch:
         flat = [f for f in self.facets if has_farms and f.state == state and f.bend is None and not f.is_divergence]
         self._kept = [(refitted(facet), log_mass) for facet, log_mass in self._kept if not _is_among(facet, flat)]
         self._finished = [facet for facet in self._finished if not _is_among(facet, flat)]
+        # Moving a facet that was known already is no news.
         news = self._news
         self.follow([refitted(facet) for facet in flat])
         self._news = news
         kept = {facet.side for facet in self.facets if facet.state == state}
         in_reach = screen.facets(self.score(state), doubts)
-        # A side that was dropped is tried again only if its curvature is new.
+        # A side that was dropped before any probe had given it a blur is tried again.
         dropped = {facet.side for facet in self._finished if facet.state == state and facet.blur}
         self.follow([refitted(facet) for facet in in_reach if facet.side not in kept | dropped])
         sides, starts = {facet.side for facet in in_reach}, list[Facet]()

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, special
@@ -40,7 +40,8 @@ class Planes:
 
     @classmethod
     def joined(cls, parts: list["Planes"]) -> "Planes":
-        return replace(parts[0], **{name: np.concatenate([getattr(part, name) for part in parts]) for name in _ROWS})
+        columns: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ROWS}
+        return replace(parts[0], **columns)
 
     def __len__(self) -> int:
         return len(self.gaps)
@@ -103,6 +104,15 @@ class Passing(NamedTuple):
     log_weights: Array
     log_shares: Array
     log_chances: Array
+
+
+class Drawn(NamedTuple):
+    """Samples of the farms, as standard normals `u` and as changes `w`, with the normals that pass a plane."""
+
+    u: Array
+    w: Array
+    log_weights: Array
+    passing: Passing
 
 
 def log_passing(margins: Array, sds: Array) -> Array:

@@ -10,7 +10,8 @@ from tailprob.basics.arrays import Array, Rng, effective_size, floats, log_sum_r
 from tailprob.engine.density import all_around
 from tailprob.engine.estimators.density_fits import tempered
 from tailprob.grid.planes.chains import Chains
-from tailprob.grid.planes.planes import Passing, Planes
+from tailprob.grid.planes.planes import Drawn, Planes
+from tailprob.grid.planes.rows import RowSampler
 from tailprob.grid.wind.farms import Farms
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.clusters import spread_out
@@ -23,13 +24,6 @@ _APART = 0.001  # the chance that a unit Gaussian gives a particle that counts a
 _MOST_CHANCES = 2**22  # of a plane in a sample, at one time
 
 
-class Drawn(NamedTuple):
-    u: Array
-    w: Array
-    log_weights: Array
-    passing: Passing
-
-
 class Sampler(NamedTuple):
     """`log_masses` are each plane's probability times its factor, and `efficiency` is the farms' samples' own."""
 
@@ -38,6 +32,7 @@ class Sampler(NamedTuple):
     proposal: Proposal | None
     log_masses: Array
     efficiency: float = 1.0
+    record_cv: float = 0.0
 
     @property
     def most_rows(self) -> int:
@@ -60,17 +55,17 @@ class Sampler(NamedTuple):
         return Drawn(u, w, log_weights + passing.log_weights, passing)
 
 
-def sampler_for(rng: Rng, farms: Farms, planes: Planes, chains: Chains, edge_centres: Array) -> Sampler:
+def sampler_for(rng: Rng, farms: Farms, planes: Planes, chains: Chains, edge_centres: Array) -> Sampler | RowSampler:
     """Unit Gaussians start at the chains that have arrived and at the farms' edges. Their samples then move them."""
+    if farms.is_recorded:
+        return RowSampler.of(farms.recorded_changes(), planes)
     if not len(farms):
         return Sampler(farms, planes, None, planes.log_chances(np.zeros((1, 0)))[0])
     chains = chains.among(chains.arrived)
     means, log_sizes = _modes(chains)
     chosen = spread_out(means, log_sizes, _MOST_CENTRES, 1.0)
     centres = np.vstack([means[chosen], edge_centres])
-    floor = np.append(
-        normalised(log_sizes[chosen] / 3), np.full(len(edge_centres), 0.3 / max(len(edge_centres), 1))
-    )
+    floor = np.append(normalised(log_sizes[chosen] / 3), np.full(len(edge_centres), 0.3 / max(len(edge_centres), 1)))
     first = normals = ShiftedNormals(centres, floor / floor.sum())
     around = all_around(len(farms), index_of(-squared_norms(means[chosen]).min() / 2 - 2))
     proposal, efficiency = Mixture.of([normals, around], [0.9, 0.1]), 0.0

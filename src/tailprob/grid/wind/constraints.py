@@ -12,11 +12,12 @@ from scipy import special
 from tailprob.basics.arrays import Array, Indices, floats, log_sum, safe_log
 from tailprob.grid.base import MOST_FLOATS
 from tailprob.grid.constraints import Constraints
-from tailprob.grid.pairs import INTACT, Pairs
+from tailprob.grid.pair_bounds import Reach, intact_pairs, outage_pairs
+from tailprob.grid.pairs import Pairs
 from tailprob.grid.planes.chains import Chains, Floor, Scout
 from tailprob.grid.planes.planes import Planes, log_passing
 from tailprob.grid.scenario import Setting
-from tailprob.grid.screening import ROUNDING, Screen, blocks, is_violated
+from tailprob.grid.screening import ROUNDING, Screen, is_violated
 from tailprob.grid.wind.farms import REACH
 
 _FIRST, _AT_ONCE = 32, 1000  # constraints that get chains before any probability is known; and later
@@ -40,7 +41,7 @@ class WindConstraints(Constraints):
         self._found, self._of_carried = list[tuple[Pairs, Chains]](), np.zeros((0, len(self._farms)))
         self._spread = self._farms.covariance_root.T @ self._farms.covariance_root
         now = setting.limited.gaps(angle_limit, flow_share)
-        pairs = self._intact_pairs(now)
+        pairs = intact_pairs(setting, now, screen.sd)
         self.violated, self.count = pairs[is_violated(pairs.gaps)], len(pairs)
         self.violated_count = len(self.violated)
         self._scouted(pairs[~is_violated(pairs.gaps)] if sets_aside else pairs)
@@ -48,15 +49,6 @@ class WindConstraints(Constraints):
             self._scouted(self._outage_pairs(now, setting.limited.gaps(angle_limit, flow_share, after_outage=True)))
         self._keep(pairs)
         self.violated = self._with_spreads(self.violated)
-
-    def _intact_pairs(self, gaps: Array) -> Pairs:
-        owners, further = np.full(len(gaps), INTACT), () if self.outages is None else self.outages.further_outages
-        owners[len(gaps) - len(further) :] = further
-        none, values = np.zeros(gaps.size), self._setting.limited.base.repeat(2)
-        pairs = Pairs(
-            np.arange(gaps.size), owners.repeat(2), none, values, gaps.ravel(), self.screen.sd.repeat(2), none, none
-        )
-        return pairs[np.isfinite(pairs.gaps)]
 
     def _by_farms(self, pairs: Pairs) -> Array:
         slopes = self._slopes[pairs.limits // 2]
@@ -147,49 +139,24 @@ class WindConstraints(Constraints):
         return replace(pairs, sd=np.concatenate(sds), logs=np.concatenate(logs))
 
     def _outage_pairs(self, now: Array, after: Array) -> Pairs:
-        """Those that the ranges leave open. Each outage moves a quantity by a factor times what its element carried."""
+        """Those that the ranges leave open."""
         (network, uncertainty, farms, limited, _), outages = self._setting, self.outages
         assert outages is not None
         count = len(limited.base) - len(outages.further_outages)
-        self._of_carried, of_elements = (
-            self._setting.by_farms(outages.carried),
-            limited[:count].of_elements(network)[outages.elements],
-        )
-        carried_sd = Screen(network, uncertainty, outages.carried).sd
+        self._of_carried = self._setting.by_farms(outages.carried)
         far, score = self._score_for(2 * count * len(outages)), min(self._score_for(2 * len(farms)), REACH)
-        reach, of_carried = (
-            np.column_stack([farms.reach(sign * own, score) for sign in (1, -1)])
-            for own in (self._slopes[:count], self._of_carried)
-        )
-        found, violated, on_state = list[Pairs](), [self.violated], limited.on_state[:count]
-        for own in blocks(np.arange(len(outages))):
-            factors = (
-                on_state
-                @ (states := network.respond(outages.patterns[own].T.toarray()))
-                * outages.gains(network, own, states)
-            )
-            is_limited, sd = (
-                of_elements[own].toarray().T == 0,
-                self.screen.sd[:count, None] + np.abs(factors) * carried_sd[own],
-            )
-            for side, sign in enumerate((1, -1)):
-                gaps = np.where(
-                    is_limited, after[:count, side, None] - sign * factors * outages.carried.base[own], np.inf
-                )
-                moved = np.maximum(sign * factors * of_carried[own, 0], -sign * factors * of_carried[own, 1])
-                rows, columns = np.nonzero(gaps - reach[:, side, None] - moved < far * sd)
-                none, chosen = np.zeros(len(rows)), factors[rows, columns]
-                values = limited.base[rows] + chosen * outages.carried.base[own[columns]]
-                pairs = Pairs(
-                    2 * rows + side, own[columns], chosen, values, gaps[rows, columns], sd[rows, columns], none, none
-                )
-                is_past = is_violated(pairs.gaps)
-                self.count, self.violated_count = (
-                    self.count + int(np.isfinite(gaps).sum()),
-                    self.violated_count + int(is_past.sum()),
-                )
-                violated.append(pairs[is_past & ~is_violated(now[rows, side])])
-                found.append(pairs[~is_past] if self.sets_aside else pairs)
+
+        def reach(slopes: Array, sds: Array) -> Reach:
+            return Reach(np.column_stack([farms.reach(sign * slopes, score) for sign in (1, -1)]), sds)
+
+        of_carried = reach(self._of_carried, Screen(network, uncertainty, outages.carried).sd)
+        found, violated = list[Pairs](), [self.violated]
+        for pairs, seen in outage_pairs(self._setting, after, reach(self._slopes, self.screen.sd), of_carried, far):
+            is_past = is_violated(pairs.gaps)
+            self.count += seen
+            self.violated_count += int(is_past.sum())
+            violated.append(pairs[is_past & ~is_violated(now.ravel()[pairs.limits])])
+            found.append(pairs[~is_past] if self.sets_aside else pairs)
         is_gaussian = bool(len(uncertainty.buses))
         self._omitted += [safe_log(self.count * is_gaussian) + float(special.log_ndtr(-far)), farms.log_beyond(score)]
         self.violated, pairs = Pairs.joined(violated), Pairs.joined(found)

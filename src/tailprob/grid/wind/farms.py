@@ -31,7 +31,11 @@ _FLAT = 20  # cells of the table
 
 
 class Farms:
-    """`changes` are in MW from the `means`. A wind farm's normal score is that of its wind, so a storm can stop it."""
+    """`changes` are in MW from the `means`. A wind farm's normal score is that of its wind, so a storm can stop it.
+
+    The farms at the places `recorded` have a joint `record` in MW, with a row for each hour. It has no rows if the
+    records differ in length, or if the user has given a correlation of their own for them.
+    """
 
     def __init__(self, case: Case, source: Any = None, correlation: Any = None) -> None:
         if source is None and correlation is not None:
@@ -45,6 +49,11 @@ class Farms:
         )
         for i in np.flatnonzero(~(np.isfinite(self._sds) & (self._sds > 0)))[:1]:
             raise InputError(f"The injection at bus {self.numbers[i]} needs a finite spread. Truncate it.")
+        lengths = {len(values) for values in given.records.values()}
+        is_joint = len(lengths) == 1 and (correlation is None or len(self) == 1)
+        self.recorded: Indices = np.array(list(given.records) if is_joint else [], np.intp)
+        self.record = np.column_stack(list(given.records.values())) if is_joint else np.zeros((0, 0))
+        self.shortest_record = min(lengths, default=0)
         self.inputs: Inputs | None
         self.inputs, self.dependence = self._joined(case, given, correlation) if self.laws else (None, "")
         columns = [self._mw(i, Quantiles(self._source(i))(_SCORES)) for i in range(len(self))]
@@ -65,6 +74,14 @@ class Farms:
     @property
     def sds(self) -> Array:
         return self.scale * self._sds
+
+    @property
+    def is_recorded(self) -> bool:
+        """Whether the joint record has every farm."""
+        return 0 < len(self.recorded) == len(self)
+
+    def recorded_changes(self) -> Array:
+        return self.scale * floats(self.record - self._means[self.recorded])
 
     @cached_property
     def covariance_root(self) -> Array:
@@ -165,14 +182,14 @@ class Farms:
             places, labels = self._places(case, buses), [f"bus {number:.0f}" for number in case.bus[buses, col.BUS_I]]
             matrix[np.ix_(places, places)] = covariance.correlation_matrix("injection_correlation", listed, labels)
             text = "correlated as given"
-        elif given.records is not None and len(self) > 1:
-            matrix, text = (
-                nataf.matching_correlations(given.records, self.laws, names),
-                "correlated as their records are",
+        elif len(places := self.recorded.tolist()) > 1:
+            matrix[np.ix_(places, places)] = nataf.matching_correlations(
+                self.record, [self.laws[i] for i in places], [names[i] for i in places]
             )
-        elif len(self) > 1:
+            text = "together as in their records"
+        if correlation is None and len(self) > 1 and not self.is_recorded:
             self.warnings.append(
-                "The injections were taken to be independent, which farms in one region are not. "
+                "Injections without a joint record were taken to be independent, which farms in one region are not. "
                 "Give injection_correlation, or 0 to confirm it."
             )
         return Inputs(laws, matrix if len(self) > 1 else None, correlation_kind="normal"), text

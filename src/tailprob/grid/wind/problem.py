@@ -11,6 +11,7 @@ from tailprob.engine.tuning import USUAL_CV
 from tailprob.estimates import ErrorBar
 from tailprob.grid.base import ALL_LIMITS_KNOWN, Question
 from tailprob.grid.descriptions import ranked
+from tailprob.grid.linear import LinearGrid
 from tailprob.grid.overloads import Overloads
 from tailprob.grid.planes.instanton import likeliest_point
 from tailprob.grid.planes.sampler import sampler_for
@@ -29,8 +30,10 @@ _EXPLANATION = (
 )
 
 
-class WindProblem(SampledGrid):
+class WindProblem(LinearGrid, SampledGrid):
     """Only the constraints that can matter are built; a bound on the others goes into the interval."""
+
+    constraints: WindConstraints
 
     def __init__(self, question: Question, screen: Screen) -> None:
         limits = question.angle_limit or 0.0, question.flow_limits
@@ -48,7 +51,7 @@ class WindProblem(SampledGrid):
     def estimate_in(self, run: Run, effort: float) -> Result:
         own, farms = self.constraints, self.setting.farms
         run.search = Search.not_needed(ALL_LIMITS_KNOWN)
-        violated = own.described(own.violated, np.zeros(len(own.violated)))
+        violated = self.violated_constraints()
         if not own.chains.arrived.any():
             return self._without_a_violation(run, GridDetails("dc", tuple(violated), None, ()))
         planes, basis = own.planes.in_their_span()
@@ -68,7 +71,7 @@ class WindProblem(SampledGrid):
             margins = planes.margins(w, v)
             counts = is_flow & (planes.groups == planes.groups[chosen, None])
             overloads.add(-margins.min(axis=1, initial=0, where=counts), logs)
-            if not (self.needs_own_method or keeper.is_full):
+            if not (self.needs_own_method or farms.is_recorded or keeper.is_full):
                 g = np.minimum((margins / np.maximum(own.kept.sd, ROUNDING)).min(axis=1), 0)
                 keeper.add(Batch(np.hstack([u, v]), np.where(logs > -np.inf, g, 1.0), logs))
             return floats(logs)
@@ -90,6 +93,7 @@ class WindProblem(SampledGrid):
             listed[first],
             self._instanton(run, first),
             overload=overloads.mean(),
+            record_cv=sampler.record_cv,
         )
         bar = ErrorBar(average.tally.cv, log_omitted=own.log_omitted)
         return average.conclude(error_bar=bar, details=details, explanation=_EXPLANATION, _samples=keeper.samples())
@@ -98,6 +102,10 @@ class WindProblem(SampledGrid):
         own = self.constraints
         if len(own.kept):
             return run.nothing_found(details=details)
+        if rows := self.setting.farms.shortest_record:
+            run.safe_draws = rows
+            run.doubts.append("No limit is violated within the range of the records, so their length gives a bound.")
+            return run.without_estimate(details=details)
         ceiling = max(own.log_omitted, math.log(math.ulp(0)))
         run.warnings.append("No limit can be violated by any values that the injections take.")
         return run.result(-math.inf, ErrorBar(0.0, log_ceiling=ceiling), details=details)

@@ -38,11 +38,11 @@ _HELD = 0.01  # a value that makes up this share of a record keeps its own chanc
 
 
 class Given(NamedTuple):
-    """Bus rows and their laws. Where all come from one table of `records`, those show their dependence too."""
+    """Bus rows and their laws. `records` are the values of those that were given so, by their place among the buses."""
 
     buses: Indices
     laws: list[Distribution]
-    records: Array | None = None
+    records: Mapping[int, Array] = {}
     warnings: tuple[str, ...] = ()
 
 
@@ -80,7 +80,7 @@ def _farms(case: Case, table: Table) -> Given:
         table.check_unit(columns[key], "MW" if key == "capacity" else "m/s")
     buses = bus_tables.bus_rows(case, [(f"{table.path}, line {row.line}", row.cells[bus]) for row in table.rows[1:]])
     unused = bus_tables.unused_columns(table, tuple(header for headers in _COLUMNS.values() for header in headers))
-    return Given(buses, [_farm(table, row, columns) for row in table.rows[1:]], None, tuple(unused))
+    return Given(buses, [_farm(table, row, columns) for row in table.rows[1:]], {}, tuple(unused))
 
 
 def _farm(table: Table, row: Row, columns: dict[str, int]) -> Distribution:
@@ -100,10 +100,10 @@ def _farm(table: Table, row: Row, columns: dict[str, int]) -> Distribution:
 
 
 def _recorded(case: Case, buses: Indices, given: list[Any]) -> Given:
-    laws, records, open_ended = list[Distribution](), list[Array](), list[str]()
+    laws, records, open_ended = list[Distribution](), dict[int, Array](), list[str]()
     for number, own in zip(case.bus[buses, 0].astype(int).tolist(), given):
         if (law := adapted(own)) is None:
-            records.append(values := _checked(number, own))
+            records[len(laws)] = values = _checked(number, own)
             law = _law_of(values)
             open_ended += [str(number)] * any((values == end).sum() < 2 for end in (values.min(), values.max()))
         laws.append(law)
@@ -111,8 +111,7 @@ def _recorded(case: Case, buses: Indices, given: list[Any]) -> Given:
         f"The injections at bus {', '.join(open_ended[:8])} stay within the range of their records. If rarer values "
         "can occur, give a distribution, such as one from tp.fit."
     )
-    is_one_table = len(records) == len(laws) and len(set(map(len, records))) == 1
-    return Given(buses, laws, np.column_stack(records) if is_one_table else None, (warning,) * bool(open_ended))
+    return Given(buses, laws, records, (warning,) if open_ended else ())
 
 
 def _checked(bus: int, record: Any) -> Array:

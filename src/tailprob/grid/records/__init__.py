@@ -1,0 +1,1 @@
+"""Records of injections and of forecast errors, replayed row by row."""
