@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 from common import FIRST_SEED, ROOT, SCORE_HEADER, Scores, in_parallel, publish, score, table
-from scipy import linalg, special, stats
+from random_equations import by_backward_equation
+from scipy import special, stats
 
 import tailprob as tp
 
@@ -35,18 +36,6 @@ def in_one_state(drift, noise, start, level, horizon):
     return tp.Excursion(
         lambda t, x: drift(x), [start], noise=lambda t, x: noise(x), horizon=horizon, observe=0, level=level
     )
-
-
-def by_backward_equation(drift, noise, start, level, horizon, far):
-    """For one state, with fluxes fitted exponentially on 1,200 cells. The `far` end reflects."""
-    x = np.linspace(far, level, 1201)
-    h, inner = x[1] - x[0], x[:-1]
-    spread = (noise(inner) + 0 * inner) ** 2 / 2
-    peclet = h * drift(inner) / spread
-    up, down = (spread / h**2 / special.exprel(-sign * peclet) for sign in (1, -1))
-    down[0] = 0
-    rates = np.diag(up, 1) + np.diag(np.append(down[1:], 0), -1) - np.diag(np.append(up + down, 0))
-    return float(np.interp(start, x, linalg.expm(horizon * rates)[:, -1]))
 
 
 # The first four are exact. The oscillators' values are from long runs, with a cv of 1.3% and 1.0%.

@@ -201,13 +201,13 @@ def run_trial(seeds):
         outcomes.append(outcome)
     groups = {kind: [outcome for outcome in outcomes if outcome.kind == kind] for kind in KINDS}
     groups |= {f"with {aid}": [outcome for outcome in outcomes if outcome.aid == aid] for aid in AIDS[3:]}
-    rows = [[name, *_summary(group)] for name, group in (groups | {"all": outcomes}).items() if group]
+    rows = [[name, *summary_of(group)] for name, group in (groups | {"all": outcomes}).items() if group]
     missed = ", ".join(str(outcome.seed) for outcome in outcomes if outcome.is_missed) or "none"
     header = ["question", "asked", "converged", "and 4 errors off", "coverage", "median calls"]
     return f"{table(header, rows)}\n\nThe seeds are {seeds[0]} to {seeds[-1]}. Converged and four errors off: {missed}."
 
 
-def _summary(outcomes):
+def summary_of(outcomes):
     """Each question counts once in the coverage, however many values it has."""
     coverage = np.mean([outcome.covered.mean() for outcome in outcomes if len(outcome.covered)] or [np.nan])
     return [

@@ -8,6 +8,7 @@ MODULES = [
     "scoreboard",
     "traps",
     "questions",
+    "physical_questions",
     "hard_questions",
     "design",
     "tutorials",

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from common import SCORE_HEADER, SEED_SHARE, publish, score, seconds, table
 from isolated import measure
+from random_grids import by_monte_carlo
 from scipy import optimize
 
 import tailprob as tp
@@ -37,6 +38,14 @@ PUBLISHED = {
     "case118, voltages over 0.936": ("case118", loads(0.1, voltage_limits=(0.936, None)) | SHARED, 5.58e-9, 0.01),
 }
 HARDER = {
+    "a voltage that rises and falls": (
+        "case30",
+        loads(
+            0.05, voltage_limits=(0.954, 1.154), injections={26: tp.grid.wind_farm(160, tp.weibull(shape=2, scale=4))}
+        ),
+        1.246e-3,
+        0.028,
+    ),
     "a collapse": ("case39", loads(0.28, angle_limit=3.0), 6.00e-4, 0.053),
     "a collapse, with reactive limits": ("case57", loads(0.5, angle_limit=3.0) | LIMITED, 9.13e-3, 0.013),
     "voltages, with reactive limits": (
@@ -163,20 +172,10 @@ def risk():
     publish("grid-risk", table(["dispatch", "risk in a fresh run", "cost"], rows))
 
 
-def plain(own, count):
-    """The reference of a harder case, with its cv, from so many samples. It takes minutes."""
-    rng, model, states, terms = np.random.default_rng(1), own._model, own._states, []
-    sizes, chances = (len(model.setting.farms), model.setting.uncertainty.factor.shape[1]), np.exp(own._log_chances)
-    for _ in range(count // 5000):
-        u, v = (rng.standard_normal((5000, size)) for size in sizes)
-        fails = np.array([state.flows(model.x_of(model.setting.farms.changes(u), v)).fails for state in states])
-        terms.append(chances @ fails if own._is_rated else fails.any(axis=0))
-    return np.mean(terms), np.std(terms) / np.mean(terms) / np.size(terms) ** 0.5
-
-
 STUDIES = [references, harder, times, risk]
 
 if __name__ == "__main__":
     for title, (name, options, *_) in HARDER.items():
         start = time.monotonic()
-        print(title, *plain(problem(name, options), int(sys.argv[1])), f"{time.monotonic() - start:.0f} s", flush=True)
+        probability, error = by_monte_carlo(problem(name, options), int(sys.argv[1]))
+        print(title, probability, error / probability, f"{time.monotonic() - start:.0f} s", flush=True)

@@ -24,6 +24,15 @@ from tailprob.models.ode.models import Barrier
 from tailprob.models.ode.system import AdjointSolver, LinearObserver, System
 from tailprob.models.sde.on_numpy import Equation
 from tailprob.problems.evidence import Evidence
+from tailprob.problems.moving_level import (
+    CLOCK,
+    AgainstLevel,
+    ClockedRates,
+    Level,
+    MovingLevel,
+    clocked_noise,
+    is_moving,
+)
 from tailprob.problems.problem import OnError, Problem
 
 _MOST_STEPS = (4096, 32_768)  # without noise, and with it
@@ -54,6 +63,7 @@ class Excursion(Problem):
     `rhs(t, x, **parameters)` takes one state. `initial` is like a Problem's inputs, and a list or dict may
     hold plain numbers for fixed starts. `parameters` are distributions or constants by name. `observe` is an
     index, a vector c or a function of x. `level` is passed upwards, or as `side` says; a pair is a band.
+    A level may be a function of the time. Paths are then shown as they lie against its value at t = 0.
     `correlation` and `copulas` are as for Inputs, over the starts and then the random parameters.
     A right-hand side that JAX can trace runs on Diffrax, and any other on SciPy. `jump_times` are
     where it jumps, and `max_step` bounds the solver's step; both keep a short pulse from being stepped over.
@@ -75,7 +85,7 @@ class Excursion(Problem):
         initial: InputsLike | Sequence[float | MarginalLike],
         *,
         horizon: float,
-        level: float | tuple[float, float],
+        level: Level | tuple[Level, Level],
         observe: Observe,
         parameters: Mapping[str, OneInput | ArrayLike] | None = None,
         correlation: Correlation | None = None,
@@ -98,21 +108,30 @@ class Excursion(Problem):
             raise InputError("rhs must be a function rhs(t, x, **parameters), and parameters a dict by name.")
         random = {name: value for name, value in (parameters or {}).items() if is_random(value)}
         constants = {name: value for name, value in (parameters or {}).items() if name not in random}
+        self.horizon = checks.positive("horizon", horizon)
+        moving = MovingLevel.of(level, side, self.horizon) if is_moving(level) else None
+        clock = {} if moving is None else {CLOCK: Constant(0.0)}
         inputs = _joined(
-            initial, random, correlation, correlation_kind, copulas, FixedInputs if noise is not None else Inputs
+            initial,
+            clock | random,
+            correlation,
+            correlation_kind,
+            copulas,
+            FixedInputs if noise is not None else Inputs,
         )
         columns = {name: inputs.columns[name] for name in random}
         size = min([c if isinstance(c, int) else c.start for c in columns.values()], default=inputs.size)
-        self.horizon = checks.positive("horizon", horizon)
+        observer = _observer(observe, size - len(clock))
+        if moving is not None:
+            rhs, observer, noise = ClockedRates(rhs), AgainstLevel(observer, moving), clocked_noise(noise)
+            max_step = min(self.horizon / moving.steps, self.horizon if max_step is None else max_step)
         tolerances = checks.fraction("rtol", rtol), checks.positive("atol", atol)
         steps = checks.whole_number(
             "max_steps", _MOST_STEPS[noise is not None] if max_steps is None else max_steps, 100
         )
-        system = System(
-            rhs, _observer(observe, size), size, columns, constants, self.horizon, *tolerances, stiff, steps
-        )
+        system = System(rhs, observer, size, columns, constants, self.horizon, *tolerances, stiff, steps)
         system = _with_steps(system, jump_times, max_step)
-        self._setup(system, inputs, _barriers(level, side), backend, on_error)
+        self._setup(system, inputs, _barriers(level if moving is None else moving.start, side), backend, on_error)
         if noise is not None:
             self.equation = equation_for(self.solver, noise, inputs)
             self.backend = self.equation.name
@@ -142,9 +161,8 @@ class Excursion(Problem):
     def constants(self) -> list[str]:
         """What `at` can set: the parameters and named starts that are numbers, the horizon, and a single level."""
         given = {**(self._given["parameters"] or {}), "horizon": self.horizon, "level": self._given["level"]}
-        return list(
-            dict.fromkeys([*self.inputs.constants, *(n for n, v in given.items() if isinstance(v, Real | Constant))])
-        )
+        numbers = [name for name, value in given.items() if isinstance(value, Real | Constant)]
+        return [name for name in dict.fromkeys([*self.inputs.constants, *numbers]) if name != CLOCK]
 
     def at(self, **parameters: float) -> Self:
         """The same excursion with other values of its constants. Each is another model, and is compiled anew."""

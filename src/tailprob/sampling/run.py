@@ -236,7 +236,7 @@ class Run(AuditedModel):
         if cv is None or self.target_cv is None or not self.target_cv < cv < math.inf:
             return []
         needed = float(f"{(self.calls + self.gradient_calls) * (cv / self.target_cv) ** 2:.2g}")
-        return [f"max_calls ran out at a cv of {cv:.2g}. About {needed:,.0f} calls would reach {self.target_cv:g}."]
+        return [f"max_calls ran out at a cv of {cv:.2g}. About {needed:,.0f} calls would reach the target."]
 
     def model_warnings(self) -> list[str]:
         """From the checks of the model."""

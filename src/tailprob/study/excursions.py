@@ -53,10 +53,27 @@ def excursion_from(section: ExcursionSection, inputs: Inputs, folder: Path) -> E
     parameters = {name: spec for name, spec in marginals.items() if name not in states}
     options = section.model_dump(exclude={"rhs", "python", "states", "observe", "noise"})
     options["noise"] = _noise(section.noise, states, inputs, folder)
+    levels = [_level(end) for end in (section.level if isinstance(section.level, list) else [section.level])]
+    options["level"] = levels if isinstance(section.level, list) else levels[0]
     correlation: dict[str, Any] = {"correlation": inputs.correlation, "correlation_kind": inputs.correlation_kind}
     return Excursion(
         rhs, initial, observe=observe, parameters=parameters, copulas=inputs.copulas, **correlation, **options
     )
+
+
+@dataclass(frozen=True)
+class _OfTime:
+    formula: Formula
+
+    def __call__(self, t: Any) -> Any:
+        return self.formula(t=t)
+
+    def fingerprint(self) -> str:
+        return fingerprint(self.formula)
+
+
+def _level(given: float | str) -> float | _OfTime:
+    return _OfTime(Formula(given, ["t"])) if isinstance(given, str) else given
 
 
 @dataclass(frozen=True)

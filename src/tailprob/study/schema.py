@@ -56,7 +56,7 @@ class ExcursionSection(Section):
     states: list[str] | None = None
     observe: str
     horizon: float
-    level: float | list[float]
+    level: float | str | list[float | str]
     side: Literal["upper", "lower", "both"] | None = None
     backend: Literal["auto", "diffrax", "scipy"] = "auto"
     stiff: bool = False

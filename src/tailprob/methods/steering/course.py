@@ -1,5 +1,6 @@
 """The counted paths of one run, on one grid of steps."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -7,13 +8,14 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, floats
 from tailprob.errors import InputError
+from tailprob.methods.steering.rare_state import RareState
 from tailprob.models.sde.on_numpy import Equation
 from tailprob.models.sde.walk import Walk
 from tailprob.problems.excursion import Excursion
 from tailprob.sampling.run import Run
 
 LEAST_STEPS = 128
-_RESOLVED, _UNSTABLE = 0.25, 2.0  # a step times the fastest rate: what is aimed for, and what cannot be solved
+RESOLVED, UNSTABLE = 0.25, 2.0  # a step times the fastest rate: what is aimed for, and what cannot be solved
 _TRIALS, _WARM = 8, 2.0  # paths that choose the grid, and how much stronger their noise is
 
 
@@ -28,7 +30,10 @@ class Trace(NamedTuple):
 
 
 class Course:
-    """A path is one call. Its adjoint is one gradient call, or by differences a call for each state and parameter."""
+    """A path is one call. Its adjoint is one gradient call, or by differences a call for each state and parameter.
+
+    The search keeps its inputs within the `rare_state`. `moves` are how far each state typically goes in one step.
+    """
 
     def __init__(self, run: Run, problem: Excursion, steps: int) -> None:
         assert problem.equation is not None
@@ -37,6 +42,12 @@ class Course:
         self.h = problem.horizon / steps
         self.most_substeps = max(self.equation.system.max_steps // steps, 1)
         self.has_bridges = False  # whether the noise has been seen to drive the observed value itself
+        self.rare_state, self.moves = RareState.usual(problem.dim), np.zeros(self.equation.system.size)
+
+    def within(self, rare_state: RareState) -> "Course":
+        course = copy.copy(self)
+        course.rare_state = rare_state
+        return course
 
     def walk(self, u: Array, substeps: int = 1) -> Walk:
         self.run.charge(len(u))
@@ -61,7 +72,7 @@ class Course:
     def heated(self, count: int, heat: float) -> Trace:
         """With the noise and the inputs so many times as wide."""
         rng = self.run.rng
-        u = np.clip(heat * rng.standard_normal((count, self.problem.dim)), -30, 30)
+        u = self.rare_state.within(np.clip(heat * rng.standard_normal((count, self.problem.dim)), -30, 30))
         return self.traced(u, heat * rng.standard_normal((self.steps, self.equation.noise.count, count)))
 
     def strengths(self) -> Array:
@@ -82,25 +93,31 @@ class Course:
             second = self.equation.step((k + 1) * self.h, self.h, first, quiet, walk.rows)[0]
             pairs.append((first - x, second - 2 * first + x))
         is_before = np.arange(1, self.steps)[:, None] < np.maximum(np.minimum(walk.passed, walk.broken) / self.h, 3)
+        steps = np.abs(np.diff(states, axis=0)).transpose(1, 0, 2)[:, is_before[:-1]]
+        self.moves = floats(np.quantile(np.nan_to_num(steps), 0.68, axis=1) / _WARM)
         sizes = np.nan_to_num(np.abs(pairs), nan=1e300).transpose(1, 2, 0, 3)[:, :, is_before]
         moves, changes = np.quantile(sizes, 0.9, axis=2, method="higher")
         rounding = 1e-12 * np.abs(states[0]).max(axis=1) + 1e-300
         return float(min((changes / np.maximum(moves, rounding)).max(), 1e6))
 
 
-def resolved(run: Run, problem: Excursion) -> Course:
-    """On a grid that follows the fastest state, and every pulse."""
+def resolved(run: Run, problem: Excursion, least_steps: int = LEAST_STEPS) -> Course:
+    """On a grid that follows the fastest state of ordinary paths, and every pulse."""
     assert problem.equation is not None
     system = problem.equation.system
     marks = np.unique(np.round(np.concatenate([system.found_stops, system.jump_times]) / system.horizon, 7))
     widest = min(system.largest_step() / system.horizon, np.diff(marks).min(initial=1) / 2)
-    steps = min(max(LEAST_STEPS, math.ceil(1 / widest)), system.max_steps)
-    while (fastest := (course := Course(run, problem, steps)).fastest()) > _RESOLVED and steps < system.max_steps:
-        steps = min(math.ceil(steps * min(1.15 * fastest / _RESOLVED, 8)), system.max_steps)
-    if fastest > _UNSTABLE:
-        raise InputError(
-            f"The equation is too stiff for max_steps = {steps:,}: a state changes many times faster than a step of "
-            f"{course.h:.3g}. With noise the steps are even and explicit. Raise max_steps, shorten the horizon, or "
-            "replace the fastest states by their equilibrium."
-        )
+    steps = min(max(least_steps, math.ceil(1 / widest)), system.max_steps)
+    while (fastest := (course := Course(run, problem, steps)).fastest()) > RESOLVED and steps < system.max_steps:
+        steps = min(math.ceil(steps * min(1.15 * fastest / RESOLVED, 8)), system.max_steps)
+    if fastest > UNSTABLE:
+        raise too_stiff(course)
     return course
+
+
+def too_stiff(course: Course) -> InputError:
+    return InputError(
+        f"The equation is too stiff for max_steps = {course.equation.system.max_steps:,}: a state changes many times "
+        f"faster than a step of {course.h:.3g}. With noise the steps are even and explicit. Raise max_steps, shorten "
+        "the horizon, or replace the fastest states by their equilibrium."
+    )

@@ -11,19 +11,21 @@ from tailprob.basics.arrays import Array
 from tailprob.details import NoiseDetails
 from tailprob.errors import InputError
 from tailprob.estimates import ErrorBar
+from tailprob.methods.active_learning import LEAST_PROBES
 from tailprob.methods.automatic import Auto
 from tailprob.methods.base import Method
 from tailprob.methods.monte_carlo import MonteCarlo
-from tailprob.methods.steering.course import Course, resolved
+from tailprob.methods.steering.course import RESOLVED, Course, resolved
 from tailprob.methods.steering.paths import Passages, margins_of
 from tailprob.methods.steering.plans import Plan, action
-from tailprob.methods.steering.policy import Policy
-from tailprob.methods.steering.sampling import steered, step_error
-from tailprob.methods.steering.search import FAILING_PROBES, PROBES, Found, searched
+from tailprob.methods.steering.refinement import ON_ROUTE, if_resolved, searched_on_a_fine_grid
+from tailprob.methods.steering.sampling import Steering
+from tailprob.methods.steering.strata import Stratum, search_record
 from tailprob.methods.steering.unsteered import unsteered
 from tailprob.methods.subset import SubsetSimulation
 from tailprob.models.ode.backends import precision
 from tailprob.problems.excursion import Excursion
+from tailprob.regions.tuning import PROBES
 from tailprob.result import Result, Status
 from tailprob.sampling.average import Average
 from tailprob.sampling.keeper import Keeper
@@ -35,6 +37,12 @@ _NO_TARGET = 0.02  # the cv that the step is chosen for when there is no target
 _HARDEST_PUSH = 1.2  # standard deviations in one step: a path that moves further outruns its steering
 _FIRST, _BATCH = 512, 1024  # paths
 _TRIAL, _LEAST_WORTH = 4096, 0.01  # steering goes on past so many paths only if each is worth this much of a failure
+# Splitting meets a rare state by itself only if that has at least this chance.
+_LOG_MET = math.log(0.01)
+_STATE_UNMET = (
+    "A rare state of the inputs matters here, and splitting cannot aim at it. Estimate the probability with that "
+    "input fixed at each of its values, and add them up by their chances."
+)
 _UNBATCHED = (
     "The paths were solved one at a time, which is slow. Write the functions so that they also work when each state "
     "is an array of paths, as with np.where in place of if; or in jax.numpy."
@@ -64,40 +72,52 @@ def first_passage(run: Run, method: Method) -> Result:
 
 
 def _automatic(course: Course, effort: float) -> Result:
-    run = course.run
+    run, batch_size = course.run, max(LEAST_PROBES, round(PROBES * effort))
     run.announce("finding the likeliest forcings")
-    found = searched(course, max(4, round(FAILING_PROBES * effort)))
-    if found.median.walk.margins[0] <= 0:
+    strata, fastest = searched_on_a_fine_grid(course, batch_size)
+    course = strata[0].course
+    if strata[0].found.median.walk.margins[0] <= 0:
         return _unsteered(course, MonteCarlo(), "The level is passed even without noise, so plain paths do.")
-    if found.blown_up:
-        text = f"{found.blown_up} of {found.probes} probes blew up, with {found.heat:.2g} times the noise."
-        if course.problem.on_error == "raise":
-            margins_of(course, (plain := course.heated(PROBES, 1)).u, plain.walk)
-        if course.problem.on_error == "safe":
-            run.warnings.append(text)
-        else:
-            advice = 'If that is a failure, observe the state that blows up. If not, set on_error to "safe".'
-            run.doubts.append(f"{text} No path is aimed at that. {advice}")
-    if found.flaw:
-        reason = found.flaw
-    elif (result := _steered(course, found)) is not None:
-        return result
-    else:
+    for stratum in strata:
+        _report_blow_ups(stratum, batch_size)
+    if not (reason := next((found.flaw for _, found, _ in strata if found.flaw), "")):
+        run.search = search_record(strata)
+        if (result := _steered(strata, fastest)) is not None:
+            return result
         reason = "The weights of steered paths were too uneven"
-    return _unsteered(course, SubsetSimulation(), f"{reason}, so splitting (subset simulation) took over.")
+    result = _unsteered(course, SubsetSimulation(), f"{reason}, so splitting (subset simulation) took over.")
+    if any(stratum.course.rare_state.log_chance < _LOG_MET for stratum in strata):
+        return doubted(result, _STATE_UNMET)
+    return result
 
 
-def _steered(course: Course, found: Found) -> Result | None:
-    run, likeliest = course.run, min(found.plans, key=action)
+def _report_blow_ups(stratum: Stratum, batch_size: int) -> None:
+    course, found, _ = stratum
+    if not found.blown_up:
+        return
+    text = f"{found.blown_up} of {found.probes} probes blew up, with {found.heat:.2g} times the noise."
+    if course.problem.on_error == "raise":
+        margins_of(course, (plain := course.heated(batch_size, 1)).u, plain.walk)
+    if course.problem.on_error == "safe":
+        course.run.warnings.append(text)
+    else:
+        advice = 'If that is a failure, observe the state that blows up. If not, set on_error to "safe".'
+        course.run.doubts.append(f"{text} No path is aimed at that. {advice}")
+
+
+def _steered(strata: list[Stratum], fastest: float) -> Result | None:
+    course, plans = strata[0].course, [plan for _, found, _ in strata for plan in found.plans]
+    run, leading = course.run, max((stratum for stratum in strata if stratum.found.plans), key=lambda s: s.log_mass)
+    likeliest = min(leading.found.plans, key=action)
     run.announce("checking the step")
     hardest = float(np.square(likeliest.normals).sum(axis=1).max())
-    substeps = min(max(math.ceil(hardest / _HARDEST_PUSH**2), 1), course.most_substeps)
-    while more := _finer(course, substeps, error := step_error(policy := Policy(course, found, substeps))):
+    substeps = min(max(math.ceil(hardest / _HARDEST_PUSH**2), math.ceil(fastest / ON_ROUTE), 1), course.most_substeps)
+    while more := _finer(course, substeps, error := (steering := Steering(strata, substeps)).step_error()):
         substeps = more
     average, keeper, passages, setup = Average(run, _FIRST), Keeper(), Passages(course), run.calls + run.gradient_calls
 
     def log_terms(count: int) -> Array:
-        paths = steered(policy, count)
+        paths = steering.paths(count)
         batch = Batch(paths.u, margins_of(course, paths.u, paths), paths.log_weights)
         keeper.add(batch)
         average.note(batch)
@@ -115,10 +135,12 @@ def _steered(course: Course, found: Found) -> Result | None:
             average.accumulate(log_terms, limit=_BATCH)
     result = average.conclude(error_bar=ErrorBar(math.hypot(tally.cv, error)), _samples=keeper.samples())
     reason = (
-        f"Paths were steered by the likeliest forcings for {len(found.plans)} times and ways of passing the level, and "
-        f"weighted to undo that. With {found.heat:.2g} times the noise, {len(found.failing)} failing probes in a row "
-        "showed no other way."
+        f"Paths were steered by the likeliest forcings for {len(plans)} times and ways of passing the level, and "
+        "weighted to undo that."
     )
+    if len(strata) > 1:
+        reason += f" Rare states of the inputs had forcings of their own: {len(strata) - 1} could matter."
+    result = if_resolved(result, course, substeps, fastest / substeps)
     described = _described(course, result, "steering", substeps, error, setup, passages, likeliest)
     return replace(described, explanation=f"{reason} {described.explanation}")
 
@@ -128,14 +150,15 @@ def _unsteered(course: Course, method: Method, reason: str) -> Result:
     while True:
         setup, said = run.calls + run.gradient_calls, (len(run.warnings), len(run.doubts))
         with _leaving_room(run, _STEP_SHARE * (run.target_cv or 0)):
-            result, passages, error = unsteered(course, method, substeps)
+            result, passages, error, fastest = unsteered(course, method, substeps)
         is_affordable = run.remaining > run.calls + run.gradient_calls - setup
-        if not (is_affordable and (more := _finer(course, substeps, error))):
+        needed = min(math.ceil(substeps * fastest / RESOLVED), course.most_substeps) if fastest > ON_ROUTE else 0
+        if not (is_affordable and (more := max(_finer(course, substeps, error) or 0, needed)) > substeps):
             break
         substeps = more
         del run.warnings[said[0] :], run.doubts[said[1] :]
     bar = replace(result.error_bar, cv=math.hypot(result.cv or 0, error))
-    result = replace(result, _error_bar=bar)
+    result = if_resolved(replace(result, _error_bar=bar), course, substeps, fastest)
     if result.status == Status.CONVERGED and (verdict := status(result.cv, run.target_cv)) != result.status:
         advice = f"With the error of the step the cv is {result.cv:.2g}. Raise max_calls, or give a smaller max_step."
         result = replace(result, status=verdict, warnings=(advice, *result.warnings))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, draw_indices, floats, normalised
+from tailprob.basics.arrays import Array, Indices, draw_indices, floats, normalised
 from tailprob.errors import ModelError
 from tailprob.methods.steering.course import Course
 from tailprob.models.sde.walk import Walk
@@ -25,6 +25,9 @@ class Paths(NamedTuple):
     broken: Array
     times: Array
     shown: Array
+
+    def among(self, rows: Indices) -> "Paths":
+        return Paths._make(part if part is self.times else part[rows] for part in self)
 
 
 class Recorder:

@@ -31,6 +31,7 @@ class Plan(NamedTuple):
 
     They are `by_states` at each step, with the parameters, `by_normals` and `by_u`. The slopes promise that the forcing
     across them can be spared. Where the search has not borne that out, `slack` is its cost in the log probability.
+    Within a rare state, the inputs are counted from its likeliest point, which is the `origin`.
     """
 
     end: int
@@ -43,6 +44,7 @@ class Plan(NamedTuple):
     by_states: Array
     by_normals: Array
     by_u: Array
+    origin: Array
     slack: float = 0.0
 
     @property
@@ -57,7 +59,8 @@ class Plan(NamedTuple):
 
     @property
     def beta(self) -> float:
-        gap, variance = self.miss + self.planned[0] + self.by_u @ self.u, self.variances[0] + self.by_u @ self.by_u
+        gap = self.miss + self.planned[0] + self.by_u @ (self.u - self.origin)
+        variance = self.variances[0] + self.by_u @ self.by_u
         return float(gap / np.sqrt(variance)) if variance > 0 else np.inf
 
     @property
@@ -127,6 +130,9 @@ def linearised(course: Course, starts: Sequence[Start], trace: Trace, columns: I
         by_normals[k] = np.where(k < ends, own, 0)
     by_states, by_normals = (np.clip(np.nan_to_num(own), -1e100, 1e100) for own in (by_states, by_normals))
     by_u = course.problem.inputs.pull_back(u, by_states[0].T) if u.shape[1] else u
+    # The inputs are far out already in the directions that make a state rare, so the noise is left to do the rest.
+    origin, held = course.rare_state.nearest, np.linalg.qr(course.rare_state.normals.T)[0]
+    by_u = by_u - by_u @ held @ held.T
     values = trace.values[:, columns]
     misses = heights - signs * values[ends, every]
     return [
@@ -140,6 +146,7 @@ def linearised(course: Course, starts: Sequence[Start], trace: Trace, columns: I
             by_states[..., i],
             by_normals[..., i],
             by_u[i],
+            origin,
         )
         for i, start in enumerate(starts)
     ]
@@ -152,13 +159,15 @@ def optimised(course: Course, starts: Sequence[Start], index: float = np.inf) ->
     softness = (_SOFTNESS * course.problem.headroom) ** 2
     trace = course.traced(floats([start.u for start in starts]), np.stack([start.normals for start in starts], axis=2))
     plans = linearised(course, starts, trace, np.arange(len(starts)))
-    costs, shares = _costs(plans, trace, softness), np.ones(len(plans))
+    # Within a rare state, actions are counted from its likeliest point.
+    entry = float(np.square(course.rare_state.nearest).sum()) / 2
+    costs, shares = _costs(plans, trace, softness) - entry, np.ones(len(plans))
     is_open, calm = np.ones(len(plans), bool), np.zeros(len(plans), int)
     for turn in range(_MOST_MOVES):
         if not len(rows := np.flatnonzero(is_open)):
             break
         own = [plans[i] for i in rows]
-        new = _costs(own, trace := _moved(course, own, shares[rows], softness), softness)
+        new = _costs(own, trace := _moved(course, own, shares[rows], softness), softness) - entry
         gains = costs[rows] - new
         better = np.flatnonzero(gains > _SETTLED / 10)
         for i, plan in zip(
@@ -173,12 +182,14 @@ def optimised(course: Course, starts: Sequence[Start], index: float = np.inf) ->
         shares[rows] = np.where(gains > 0, np.minimum(1.5 * shares[rows], 1), shares[rows] / 3)
         is_open[rows] = (calm[rows] < 2) & ~is_exact & (shares[rows] > _LEAST_SHARE)
         is_open[rows] &= (turn < 4) | (new - 10 * np.abs(gains) < min(costs.min(), index**2 / 2) + 15)
-    return [_with_slack(plan) for plan in plans if abs(plan.miss) < 10 * softness**0.5 and np.isfinite(plan.beta)]
+    arrived = [plan for plan in plans if abs(plan.miss) < 10 * softness**0.5 and np.isfinite(plan.beta)]
+    return [_with_slack(plan) for plan in arrived]
 
 
 def _with_slack(plan: Plan) -> Plan:
-    along = (plan.planned[0] + plan.by_u @ plan.u) ** 2 / (plan.variances[0] + plan.by_u @ plan.by_u)
-    return plan._replace(slack=float(max(np.square(plan.normals[: plan.end]).sum() + plan.u @ plan.u - along, 0) / 2))
+    along = (plan.planned[0] + plan.by_u @ (plan.u - plan.origin)) ** 2 / (plan.variances[0] + plan.by_u @ plan.by_u)
+    whole = np.square(plan.normals[: plan.end]).sum() + plan.u @ plan.u - plan.origin @ plan.origin
+    return plan._replace(slack=float(max(whole - along, 0) / 2))
 
 
 def between(rows: Array, parts: int) -> Array:
@@ -213,7 +224,8 @@ def _moved(course: Course, plans: Sequence[Plan], shares: Array, softness: float
     pulls = (misses + shares * (planned[0] + (by_u * u).sum(axis=1))) / (
         shares * (variances[0] + np.square(by_u).sum(axis=1)) + softness
     )
-    walk = course.walk(u := np.clip(u + shares[:, None] * (pulls[:, None] * by_u - u), -30, 30))
+    aims = course.rare_state.within(pulls[:, None] * by_u)
+    walk = course.walk(u := np.clip(u + shares[:, None] * (aims - u), -30, 30))
     gaps, gains = misses + shares * planned, shares / (shares * variances + softness)
     normals, seen, values = normals * (1 - shares), np.zeros(states.shape), np.zeros((len(states), len(u)))
     seen[:], values[:] = walk.state, walk.value

@@ -10,8 +10,7 @@ from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.methods.steering.course import Course, Trace
 from tailprob.methods.steering.plans import Plan, Start, action, linearised, optimised
 
-FAILING_PROBES = 32  # in a round
-PROBES = 128  # solved at a time
+_FAILING_SHARE = 0.25  # of a batch of probes: a round goes on until so many have passed the level
 _KNOTS, _FILLS = 6, 8  # times that are planned first, and rounds of further times
 _ROUNDS, _MOST_PLANS = 10, 200
 # These are in the log probability: under the likeliest plan, for a plan to be moved to other times and to be news;
@@ -27,7 +26,8 @@ Beside = tuple[Plan | None, Plan | None]
 class Found(NamedTuple):
     """`spread` is a square root of the state's covariance. A `flaw` says why the plans cannot be relied on.
 
-    `failing` has the u of the last round's failing probes, which showed no new way to the level.
+    `failing` has the u of the last round's failing probes, which showed no new way to the level. Of all `probes`, the
+    last `clear` ones brought no news. So many were `followed` to a plan of their own.
     """
 
     plans: list[Plan]
@@ -38,6 +38,8 @@ class Found(NamedTuple):
     heat: float
     blown_up: int
     flaw: str
+    clear: int = 0
+    followed: int = 0
 
 
 def neighbours(plans: list[Plan]) -> list[Beside]:
@@ -54,22 +56,29 @@ def neighbours(plans: list[Plan]) -> list[Beside]:
     return [(nearest(i, -1), nearest(i, 1)) for i in range(len(plans))]
 
 
-def searched(course: Course, failing: int) -> Found:
-    """From the median path at even times, and then from probes with a stronger noise, until they bring no more news."""
-    shape, none = (course.steps, course.equation.noise.count), np.zeros(course.problem.dim)
-    median = course.traced(none[None], np.zeros((*shape, 1)))
-    if median.walk.margins[0] <= 0:
-        return Found([], median, np.zeros((0, 0)), 0, np.zeros((0, 0)), 1.0, 0, "")
-    ends = np.unique(np.ceil(np.arange(1, _KNOTS + 1) * course.steps / _KNOTS).astype(int)).tolist()
-    starts = [Start(end, barrier, none, np.zeros(shape)) for barrier in course.problem.barriers for end in ends]
+def first_plans(course: Course) -> Found:
+    """The plans that start from the path without noise, at even times. There are none if that path fails itself."""
+    shape, start = (course.steps, course.equation.noise.count), course.rare_state.nearest
+    median, plans = course.traced(start[None], np.zeros((*shape, 1))), list[Plan]()
+    if median.walk.margins[0] > 0:
+        ends = np.unique(np.ceil(np.arange(1, _KNOTS + 1) * course.steps / _KNOTS).astype(int)).tolist()
+        starts = [Start(end, barrier, start, np.zeros(shape)) for barrier in course.problem.barriers for end in ends]
+        plans = _kept(optimised(course, starts), course.steps)
+    return Found(plans, median, np.zeros((0, 0)), 0, np.zeros((0, course.problem.dim)), 1.0, 0, "")
+
+
+def searched(course: Course, batch_size: int, first: Found) -> Found:
+    """From the `first` plans, and then from batches of probes with a stronger noise, until they bring no more news."""
     tried = set[tuple[float, int]]()
-    plans = _filled_in(course, _kept(optimised(course, starts), course.steps), tried)
+    if (median := first.median).walk.margins[0] <= 0:
+        return first
+    plans = _filled_in(course, first.plans, tried)
     probing, flaw = _Probing(course, median, max(_index(plans) / _MET, 1.2) if plans else 1.2), ""
-    last_news = 0
+    last_news = before_clear = followed = 0
     for turn in range(1, _ROUNDS + 1):
-        probes, known = probing.failing(failing), plans
+        probes, known = probing.failing(batch_size), plans
         strangers = [own.shifted(own.end) for own in probes if not _is_covered(own, known, course.steps)]
-        found = optimised(course, strangers, _index(known))
+        found, followed = optimised(course, strangers, _index(known)), followed + len(strangers)
         plans = _filled_in(course, _kept(known + found, course.steps), tried)
         if not plans or len(found) < len(strangers):
             flaw = "No likeliest forcing was found" + " for some of the probes that passed the level" * bool(plans)
@@ -77,35 +86,38 @@ def searched(course: Course, failing: int) -> Found:
         weighty = [plan for plan in plans if action(plan) < action(plans[0]) + _NEWS]
         flaw = "" if len(weighty) < _MOST_PLANS else _TOO_MANY
         if not all(_is_covered(plan, known, course.steps) for plan in weighty):
-            last_news = turn
+            last_news, before_clear = turn, probing.examined
         # The longer news kept coming, the more is likely to be left.
         if flaw or turn >= max(1.5 * last_news, last_news + 1):
             break
     else:
         flaw = _TOO_MANY
     u = floats([probe.u for probe in probes])
-    return Found(plans, median, probing.spread, probing.count, u, probing.heat, probing.blown_up, flaw)
+    counts = 0 if flaw else probing.examined - before_clear, followed
+    return Found(plans, median, probing.spread, probing.count, u, probing.heat, probing.blown_up, flaw, *counts)
 
 
 class _Probing:
-    """The noise grows until enough of the probes pass the level."""
+    """The noise grows until enough of the probes pass the level. Only those with enough noise count as `examined`."""
 
     def __init__(self, course: Course, median: Trace, heat: float) -> None:
         self._course, self._median, self.heat = course, median, heat
-        self.count, self.blown_up, self.spread = 0, 0, np.zeros((0, 0))
+        self.count, self.examined, self.blown_up, self.spread = 0, 0, 0, np.zeros((0, 0))
 
-    def failing(self, wanted: int) -> list[Plan]:
-        """Each is linearised at its first passage."""
-        probes = list[Plan]()
+    def failing(self, batch_size: int) -> list[Plan]:
+        """Those of one round of batches, each linearised at its first passage."""
+        probes, wanted = list[Plan](), _FAILING_SHARE * batch_size
         while len(probes) < wanted and self.heat < _HOTTEST:
-            walk = (trace := self._course.heated(PROBES, self.heat)).walk
-            self.count, self.blown_up = self.count + PROBES, self.blown_up + int((walk.broken < walk.passed).sum())
+            walk = (trace := self._course.heated(batch_size, self.heat)).walk
+            self.count, self.blown_up = self.count + batch_size, self.blown_up + int((walk.broken < walk.passed).sum())
             if not self.spread.size:
                 self.spread = self._spread_of(trace)
             columns = np.flatnonzero((walk.passed > 0) & (walk.passed < np.inf))
-            probes += self._linearised(trace, columns[: wanted - len(probes)])
-            if len(probes) < wanted and len(columns) < PROBES / 10:
+            probes += self._linearised(trace, columns)
+            if len(probes) < wanted and len(columns) < batch_size / 10:
                 self.heat *= 1.4 if len(columns) < 3 else 1.15
+            else:
+                self.examined += batch_size
         return probes
 
     def _linearised(self, trace: Trace, columns: Indices) -> list[Plan]:

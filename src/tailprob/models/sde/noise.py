@@ -90,6 +90,9 @@ def noise_of(given: Any, system: System, rows: Array) -> Noise:
         )
     except Exception:
         return Noise(noise.mixing, given, shape, depends_on_state=True)
+    if values.shape[1:] != np.shape(first):
+        # It takes its shape from the state, as np.ones_like(x) does.
+        return Noise(noise.mixing, given, shape, depends_on_state=True)
     # A state whose noise is 0 at every time needs no Wiener process.
     is_driven = np.asarray(values.any(axis=0) if len(shape) == 1 and values.any() else np.ones(shape[-1], bool))
     return Noise(noise.mixing[:, is_driven], given, shape)
