@@ -121,4 +121,16 @@ def large_tables():
     publish("large-tables", table(["table", "size", "time over np.loadtxt", "memory over size"], rows))
 
 
-STUDIES = [against_octave, large_tables]
+def workbooks():
+    import pandas as pd
+
+    path, rng = Path(tempfile.mkdtemp()) / "errors.xlsx", np.random.default_rng(0)
+    case, rows = tp.grid.read_case("case118"), []
+    for count in (500, 10_000):
+        pd.DataFrame(rng.normal(0, 20, (count, 10)).round(2), columns=range(1, 11)).to_excel(path, index=False)
+        ours, theirs = seconds(lambda: read_errors(case, path)), seconds(lambda: pd.read_excel(path))
+        rows.append([f"{count:,} x 10", f"{ours:.2f}", f"{ours / theirs:.1f}"])
+    publish("workbooks", table(["workbook", "seconds", "time over pandas.read_excel"], rows))
+
+
+STUDIES = [against_octave, large_tables, workbooks]

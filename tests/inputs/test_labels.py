@@ -24,7 +24,8 @@ def test_a_labelled_correlation_matrix(pd):
         assert special.ndtr(-index_of(tp.Inputs(INPUTS, form))) == pytest.approx(3.18e-4, rel=2e-3)
     with pytest.raises(tp.InputError, match="'Z'"):
         tp.Inputs(INPUTS, table.rename(index={"R": "Z"}, columns={"R": "Z"}))
-    assert "name no input" in tp.Inputs(INPUTS, table.set_axis(list("abc")).set_axis(list("abc"), axis=1)).warnings[0]
+    with pytest.raises(tp.InputError, match="name no input"):
+        tp.Inputs(INPUTS, table.set_axis(list("abc")).set_axis(list("abc"), axis=1))
 
 
 def test_labelled_gradients_outputs_and_half_spaces(pd):

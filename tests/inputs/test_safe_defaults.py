@@ -56,3 +56,35 @@ def test_formulas_have_the_error_function(name, function, gradient):
     sign = -1 if name == "erfc" else 1
     problem = tp.Problem(f"{sign} * ({function(1.2)} - {name}(x))", {"x": tp.normal(0, 1)}, gradient=gradient)
     assert tp.estimate(problem, "form").reliability_index == pytest.approx(1.2, abs=1e-3)
+
+
+@pytest.mark.parametrize("dry", [0.5, 0.8])
+def test_ties_do_not_bias_a_copulas_tau(dry):
+    scores = np.random.default_rng(1).multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 20_000)
+    rain = np.maximum(scores - special.ndtri(dry), 0)
+    inputs = tp.Inputs(dict.fromkeys("ab", tp.normal(0, 1)), copulas=[tp.Copula("gaussian", ["a", "b"], data=rain)])
+    x = inputs.to_x(np.random.default_rng(2).standard_normal((100_000, 2)))
+    assert np.corrcoef(x.T)[0, 1] == pytest.approx(0.7, abs=0.02)
+
+
+def test_yearly_extremes_of_water_years_are_all_kept():
+    days = np.array([f"{1990 + i - (i % 3 == 0)}-{11 if i % 3 == 0 else 3:02}-10" for i in range(30)], "datetime64[D]")
+    assert len(tp.maxima((days, 100.0 + np.arange(30))).values) == 30
+
+
+def test_a_threshold_under_most_of_the_record_is_refused():
+    days = np.arange("2000-01-01", "2005-01-01", dtype="datetime64[D]")
+    with pytest.raises(tp.InputError, match="run together"):
+        tp.peaks((days, np.random.default_rng(1).exponential(1, len(days))), 0.2)
+
+
+def test_a_short_power_curve_runs_on_in_strong_winds():
+    curve, wind = {3: 0, 7: 900, 11: 3000}, tp.weibull(shape=2, scale=8)
+    assert (
+        tp.grid.wind_farm(50, wind, curve=curve).mean() == tp.grid.wind_farm(50, wind, curve=curve, cut_out=25).mean()
+    )
+
+
+def test_a_lone_zero_in_the_first_line_is_refused(write):
+    with pytest.raises(tp.InputError, match="header that pandas writes"):
+        tp.fit(write("x.csv", "0\n" + "\n".join(str(5 + i / 7) for i in range(12))), "normal")

@@ -228,13 +228,6 @@ def test_daily_values_do_not_pass_as_yearly_ones(write):
     assert yearly.probability == pytest.approx(tp.fit(YEARLY, "gumbel").sf(900), rel=1e-3)
 
 
-def test_ties_in_a_copulas_data_are_warned_of():
-    data = np.random.default_rng(1).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 200)
-    data[:, 1] = np.maximum(data[:, 1] - 0.8, 0)
-    inputs = tp.Inputs(dict.fromkeys("ab", tp.normal(0, 1)), copulas=[tp.Copula("gaussian", ["a", "b"], data=data)])
-    assert "of b are one value" in inputs.warnings[0]
-
-
 @pytest.mark.parametrize("flags", [["maxima", "--start-month", "10"], ["minima"], ["peaks", "--threshold", "450"]])
 def test_the_command_fits_extremes_and_draws_their_return_levels(cli, write, tmp_path, flags):
     write("flows.csv", "date,Q\n" + lines("{},{}"))

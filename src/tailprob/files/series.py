@@ -96,8 +96,10 @@ def _from_file(path: FilePath, column: str | None, sheet: str | None, missing: C
     )
     series = Series(body.numbers[:, 0], None, name, reading, file.source.warnings)
     if not name and table.width == 1 and table.rows[1].cells == ["0"] and series.values[1:].all():
-        warning = f"{path} begins with a lone 0, which was taken for a value. If it is pandas' header, remove it."
-        series = series._replace(warnings=(*series.warnings, warning))
+        raise InputError(
+            f"{path} begins with a lone 0, which may be a value or the header that pandas writes. "
+            "Put a name in the first line: above the 0 if it is a value, or in its place."
+        )
     try:
         times = _times_in(table, body, own, parts, lambda row: f"{path}, line {lines[row]}")
         series = series._replace(times=times, reading=f"{reading[:-1]}, dated {_span(times)}.")

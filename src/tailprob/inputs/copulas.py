@@ -17,6 +17,7 @@ from tailprob.files.text import FilePath
 from tailprob.inputs import covariance
 from tailprob.inputs.archimedean import Clayton, Frank, Gumbel
 from tailprob.inputs.correlation import Correlated
+from tailprob.inputs.kendall import kendall_taus
 
 _ARCHIMEDEAN: dict[str, type[Clayton | Frank | Gumbel]] = {"gumbel": Gumbel, "clayton": Clayton, "frank": Frank}
 _MOST_TAU, _MOST_ARCHIMEDEAN, _LEAST_ROWS = 0.98, 50, 10
@@ -47,8 +48,6 @@ class Copula:
     "frank"; or a fitted `pyvinecopulib.Vinecop`. `survival` mirrors it. For the first two, `tau` may be a matrix.
     `data` is a CSV file, a table or an array with a column for each name, or for each of `columns`.
     """
-
-    warnings: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -86,9 +85,7 @@ class Copula:
         if dof is not None and self.family != "student":
             raise InputError(f"dof belongs to a student copula, not to the {self.family} one of {self._listed}.")
         sample = None if data is None else _sample(data, columns or self.names)
-        if sample is not None:
-            self.warnings = tuple(_ties(sample, self.names))
-        taus = self._checked(tau) if sample is None else _kendall(sample)
+        taus = self._checked(tau) if sample is None else kendall_taus(sample)
         self._transform = self._archimedean(taus) if self.family in _ARCHIMEDEAN else self._elliptical(taus, sample)
 
     def describe(self) -> str:
@@ -256,19 +253,3 @@ def _sample(data: Any, names: Sequence[str]) -> Array:
         if not np.ptp(column):
             raise InputError(f"The data of {name} are constant, so they show no dependence.")
     return sample
-
-
-def _ties(sample: Array, names: Sequence[str]) -> list[str]:
-    shares = [np.unique(column, return_counts=True)[1].max() / len(column) for column in sample.T]
-    return [
-        f"In the copula's data, {share:.0%} of {name} are one value. Such ties bias Kendall's tau: give tau yourself."
-        for name, share in zip(names, shares)
-        if share > 1 / 3
-    ]
-
-
-def _kendall(sample: Array) -> Array:
-    taus = np.eye(sample.shape[1])
-    for i, j in zip(*np.triu_indices(len(taus), 1)):
-        taus[i, j] = taus[j, i] = stats.kendalltau(sample[:, i], sample[:, j]).statistic
-    return taus

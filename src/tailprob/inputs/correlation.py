@@ -53,7 +53,7 @@ class Correlated:
         return floats(linalg.solve_triangular(triangle, rows.T, lower=lower, check_finite=False).T)
 
 
-def pairs_of(correlation: Any, names: Sequence[str], warnings: list[str]) -> Mapping[tuple[str, str], float]:
+def pairs_of(correlation: Any, names: Sequence[str]) -> Mapping[tuple[str, str], float]:
     """From a dict of pairs, a matrix in the inputs' order, or a table whose labels name some of them."""
     if isinstance(correlation, Mapping):
         return correlation
@@ -65,10 +65,10 @@ def pairs_of(correlation: Any, names: Sequence[str], warnings: list[str]) -> Map
             for label, name in zip(own, matched):
                 checks.one_of("input in the correlation matrix", name or label, names if name is None else known)
             names = [str(name) for name in matched]
-        elif not names[0].startswith("x["):
-            warnings.append(
-                f"The correlation matrix's labels ({', '.join(own[:3])}, ...) name no input, so its rows were taken "
-                f"in the inputs' order ({', '.join(names[:3])}, ...)."
+        elif not (names[0].startswith("x[") or all(label.strip().isdigit() for label in own)):
+            raise InputError(
+                f"The correlation matrix's labels ({', '.join(own[:3])}, ...) name no input. Label it with the inputs' "
+                f"names ({', '.join(names[:3])}, ...), or give a plain matrix in their order."
             )
     return covariance.correlation_pairs(covariance.correlation_matrix(_NAME, correlation, names), names)
 

@@ -133,8 +133,9 @@ def peaks(
         years = span / _YEAR * (len(times) + 1) / (len(times) - 1)
         warnings.append(f"The record is a list of events, taken to cover {years:.3g} years without a gap. Give years.")
     if step and len(over) > len(values) / 2:
-        warnings.append(
-            f"Most of the record is over the threshold {threshold:g}, so its storms run together. Raise it."
+        raise InputError(
+            f"Most of the record is over the threshold {threshold:g}, so its storms run together. Raise it, such as "
+            f"to {np.quantile(values, 0.98):.3g}, which 2% of the values pass."
         )
     years = checks.positive("years", years)
     return Extremes(values[rows], times[rows], "peaks", years, threshold, series.name, series.reading, tuple(warnings))
@@ -167,9 +168,15 @@ def _yearly(series: Series, kind: Literal["maxima", "minima"], start_month: int,
     if not 0 <= checks.finite_number("coverage", coverage) <= 1:
         raise InputError(f"coverage is a share from 0 to 1, not {coverage:g}.")
     (times, values), warnings = _in_order(series), list(series.warnings)
-    years = (times.astype("M8[M]").astype(int) - (int(start_month) - 1)) // 12 + 1970
+    step, months = _step(times), times.astype("M8[M]").astype(int)
+    # A list of yearly extremes may follow another year than the calendar's, such as a water year.
+    starts = [] if step or start_month != 1 else range(1, 13)
+    first_month = next((month for month in starts if np.diff((months - month + 1) // 12).all()), int(start_month))
+    if first_month != start_month:
+        warnings.append(f"The record has one value a year if years begin in month {first_month}, so all were kept.")
+    years = (months - first_month + 1) // 12 + 1970
     signed = values if kind == "maxima" else -values
-    rows, step = _largest(years, signed), _step(times)
+    rows = _largest(years, signed)
     if step:
         firsts = np.unique(times.astype(int) // step, return_index=True)[1]
         shares = np.bincount(np.searchsorted(years[rows], years[firsts]), minlength=len(rows)) * step / (365 * _DAY)

@@ -70,7 +70,7 @@ class Inputs:
         for block, _, x in self._placed:
             if own := warnings_for(getattr(block, "distribution", block)):
                 self.warnings += [f"Input {self.owners[x.start]}: {warning}" for warning in own]
-        self._pairs = {} if correlation is None else pairs_of(correlation, self.u_labels, self.warnings)
+        self._pairs = {} if correlation is None else pairs_of(correlation, self.u_labels)
         if self._pairs and (linear := correlated(self._pairs, correlation_kind, self.u_labels, self._own_law)):
             for column in (c for part in self._dependences for c in np.intersect1d(part.columns, linear.columns)):
                 raise InputError(f"{self.u_labels[column]} has a dependence of its own and cannot also be correlated.")
@@ -78,7 +78,6 @@ class Inputs:
         self.copulas = (copulas,) if isinstance(copulas, Copula) else tuple(copulas)
         for copula in self.copulas:
             self._dependences.append(Copula.placed(copula, self._free_columns(copula)))
-            self.warnings += copula.warnings
         self.sources: set[str] = set()  # the parameters and constants that its distributions were made from
         self.rebuild: Callable[[Mapping[str, float]], Inputs] | None = None
 

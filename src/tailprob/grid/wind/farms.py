@@ -169,7 +169,6 @@ class Farms:
                 names[i]
                 for i in self._places(case, bus_tables.bus_rows(case, [("The copula", name) for name in copula.names]))
             )
-            self.warnings += copula.warnings
             return Inputs(laws, copulas=[copula]), f"joined by a copula: {copula.describe()}"
         matrix, text = np.eye(len(self)), "independent"
         if isinstance(correlation, Real):

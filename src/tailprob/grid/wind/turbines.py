@@ -23,6 +23,7 @@ from tailprob.inputs.quantiles import Distribution, is_discrete
 
 Curve = FilePath | Mapping[float, float] | ArrayLike
 _CUT_IN, _RATED, _CUT_OUT = 3.0, 12.0, 25.0  # m/s
+_LEAST_CUT_OUT = 20.0
 _IDLE_DRAW = 0.1  # of the largest power: an idling turbine draws less, and counts as giving nothing
 _POINTS = 2001  # along a cubic curve, and among the levels of output
 _SPEED_HEADERS = ("speed", "windspeed", "wind", "velocity", "v", "ws", "windvelocity", "hubwindspeed")
@@ -96,7 +97,8 @@ def wind_farm(
 
     It gives nothing under `cut_in` (3), follows the cube of the speed up to its `capacity` at `rated` (12), and stops
     above `cut_out` (25). Or `curve` lists speeds and powers: a CSV, a dict, a pair of arrays, or rows of two numbers.
-    Its largest power stands for the capacity, and its last one holds up to `cut_out` if that is given.
+    Its largest power stands for the capacity, and its last one holds up to `cut_out`. Without that, a curve that
+    reaches 20 m/s stops where it ends, and a shorter one runs on to 25.
     """
     capacity, law = checks.positive("A wind farm's capacity", capacity), marginal("The wind speed", speed)
     if is_discrete(law) or np.ndim(law.support()[0]):
@@ -125,6 +127,9 @@ def wind_farm(
 
 
 def _ended(speeds: Array, powers: Array, cut_out: float | None) -> tuple[Array, Array]:
+    # A measured curve often ends where the strong winds ran out, and no turbine stops at so low a speed.
+    if cut_out is None and len(speeds) and powers[-1] and speeds[-1] < _LEAST_CUT_OUT:
+        cut_out = _CUT_OUT
     if cut_out is not None:
         kept = speeds < checks.positive("cut_out", cut_out)
         speeds, powers = np.append(speeds[kept], cut_out), np.append(powers[kept], np.interp(cut_out, speeds, powers))
