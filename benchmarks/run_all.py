@@ -22,6 +22,7 @@ MODULES = [
     "outages",
     "wind_grids",
     "inputs",
+    "fits",
     "extremes",
     "readers",
     "parallel",
