@@ -87,7 +87,7 @@ def given():
     return member().given(tp.measured("R", 9.2, sd=0.5), tp.observed("S < 6.5"))
 
 
-METHODS = ["form", "sorm", "subset", "icered", "cross-entropy", "line-sampling", "directional", "importance-sampling"]
+METHODS = ["form", "sorm", "design-point", "line", "directional", "subset", "ce", "icered", "active-learning"]
 CASES = {
     "engine estimate": estimate(member),
     "engine system": estimate(system),

@@ -24,7 +24,7 @@ __all__ = [
 
 
 @dataclass(frozen=True, eq=False)
-class AutoDetails(Record):
+class AutoDetails(Record, stored_as="AutoDetails"):
     """`path` is "plain", "surrogate" or "mixture"; an earlier release's may be "subset".
 
     `region_shares` sum to 1, largest first.
@@ -42,7 +42,7 @@ class AutoDetails(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class DesignPoint(Record):
+class DesignPoint(Record, stored_as="DesignPoint"):
     """`x` is in the user's units, by name if the inputs are. `importance` sums to 1 over the standard normals."""
 
     beta: float
@@ -53,7 +53,7 @@ class DesignPoint(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class DesignPointDetails(Record):
+class DesignPointDetails(Record, stored_as="DesignPointDetails"):
     """The design points, nearest first. A system also has those of each mode alone, in `by_mode`."""
 
     design_points: tuple[DesignPoint, ...]
@@ -69,7 +69,7 @@ class DesignPointDetails(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class SORMDetails(DesignPointDetails):
+class SORMDetails(DesignPointDetails, stored_as="SORMDetails"):
     """The nearest point's curvatures, largest first, and each formula's probability (NaN where it fails)."""
 
     curvatures: Array
@@ -80,7 +80,7 @@ class SORMDetails(DesignPointDetails):
 
 
 @dataclass(frozen=True, eq=False)
-class SubsetDetails(Record):
+class SubsetDetails(Record, stored_as="SubsetDetails"):
     """The levels of g, the probability of each in the first pass, and the chains' step sizes."""
 
     thresholds: tuple[float, ...]
@@ -90,7 +90,7 @@ class SubsetDetails(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class CrossEntropyDetails(Record):
+class CrossEntropyDetails(Record, stored_as="CrossEntropyDetails"):
     """One entry for each fit. `thresholds` are CE's levels of g, or the smooth indicator's widths.
 
     The rest is iCEred's: `eigenvalues` and `basis` are those of the last level, and `kl_bound` is half
@@ -108,7 +108,7 @@ class CrossEntropyDetails(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class ALOEDetails(Record):
+class ALOEDetails(Record, stored_as="ALOEDetails"):
     """`events` are the indices that were sampled, and `shares` their parts of the probability.
 
     `omitted` bounds the mass of the others. `overlaps` counts samples in two or more events, and
@@ -125,7 +125,7 @@ class ALOEDetails(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class RiceDetails(Record):
+class RiceDetails(Record, stored_as="RiceDetails"):
     """`expected_upcrossings` is Rice's approximation for the linearised process, and has no error bar.
 
     `times` and `betas` are the time profile, and `pairs` the sampled crossings (time, slope).
@@ -143,12 +143,12 @@ class RiceDetails(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class ExcursionDetails(AutoDetails, RiceDetails):
+class ExcursionDetails(AutoDetails, RiceDetails, stored_as="ExcursionDetails"):
     """`inverse` is "surrogate". Rice's formula is linearised about the likeliest failing samples."""
 
 
 @dataclass(frozen=True, eq=False)
-class NoiseDetails(Record):
+class NoiseDetails(Record, stored_as="NoiseDetails"):
     """Of an excursion with noise. `path` is "steering", "subset" or "plain".
 
     The paths had so many `steps`, whose relative `step_error` is part of the result's cv. `probabilities` are those of
@@ -173,7 +173,7 @@ class NoiseDetails(Record):
 
 
 @dataclass(frozen=True)
-class Constraint(Record):
+class Constraint(Record, stored_as="Constraint"):
     """One side of one limit, perhaps after an `outage`. Angles are in degrees, and flows count from the first bus.
 
     `row` counts from 1 in the branch table, or in the bus table, and `circuit` among parallel branches. `base_value` is
@@ -208,7 +208,7 @@ class Constraint(Record):
 
 
 @dataclass(frozen=True)
-class Injection(Record):
+class Injection(Record, stored_as="Injection"):
     """A bus's net injection in MW, in the base case and at the instanton.
 
     Where the bus has one of the problem's `injections`, `injected_mw` is that one's own part at the instanton.
@@ -225,7 +225,7 @@ class Injection(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class GridDetails(Record):
+class GridDetails(Record, stored_as="GridDetails"):
     """Of a grid in AC, with farms or with a record. The `instanton` violates the `likeliest` constraint.
 
     In AC, `setup_calls` were made before the final samples, of which so many `diverged`. The `screened_outages` were

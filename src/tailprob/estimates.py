@@ -17,7 +17,7 @@ ONE_SIGMA = 0.6827
 
 
 @dataclass(frozen=True, eq=False)
-class ErrorBar(Record):
+class ErrorBar(Record, stored_as="ErrorBar"):
     """All that an interval is made from."""
 
     cv: float | None
@@ -80,7 +80,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Mode(Estimate, Record):
+class Mode(Estimate, Record, stored_as="Mode"):
     """The probability that one mode fails, from the samples of the whole system.
 
     The `share`s of all modes sum to 1: each failure of the system is split evenly among the modes that cause it.
@@ -127,7 +127,7 @@ class Mode(Estimate, Record):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Expectation(Record):
+class Expectation(Record, stored_as="Expectation"):
     """A mean given failure. The `skewness` is the estimate's own, and lengthens its interval on that side.
 
     Where a `heavy_tail` ("upper", "lower" or "both") is too heavy for a mean to be estimated, the interval has no

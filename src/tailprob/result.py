@@ -40,7 +40,7 @@ class Status(enum.StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Diagnostics(Record):
+class Diagnostics(Record, stored_as="Diagnostics"):
     """`tail_index` is the Pareto shape of the largest weights; above 0.7, averages cannot be trusted.
 
     `history` has a row for each check: calls so far, log probability, cv. `failed_share` is the mass of
@@ -56,7 +56,7 @@ class Diagnostics(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class Search(Record):
+class Search(Record, stored_as="Search"):
     """The search for hidden failure regions. It is `complete` if it ran its course and traced every failure.
 
     Of its `probes`, the last `clear` ones in a row met no new region, each input within `width` standard deviations.
@@ -114,7 +114,7 @@ class Search(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class Samples(Record):
+class Samples(Record, stored_as="Samples"):
     """Of the first `count` samples, all with g <= `reach`. Each weighs exp(log_weight) / count."""
 
     coordinates: Array  # on `basis` if there is one; the other directions do not matter
@@ -136,7 +136,7 @@ class Samples(Record):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result(Estimate, Record):
+class Result(Estimate, Record, stored_as="Result"):
     """A probability with its error bar, its cost, and how far to trust it.
 
     `check_calls` were made again to check a store. They are no part of the run, so they are not in `calls`.
@@ -221,7 +221,7 @@ class Result(Estimate, Record):
         fields |= {"before": self.before.to_dict()} if self.before else {}
         fields["errors"] = self.errors and self.errors.to_dict()
         modes = {name: mode.to_dict() for name, mode in self.modes.items()}
-        proposal = None if self.proposal is None else {"kind": type(self.proposal).__name__}
+        proposal = None if self.proposal is None else {"kind": self.proposal.stored_kind}
         return dict(records.plain({**fields, "interval": self.interval(), "proposal": proposal, "modes": modes}))
 
     def save(self, path: FilePath) -> None:

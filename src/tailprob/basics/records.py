@@ -11,17 +11,27 @@ import numpy as np
 
 _ARRAY_TYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
 # A field that an earlier format lacks. While it is empty it is not stored, so old files are written back as they were.
-added_later = {"added_later": True}
+added_later: dict[str, Any] = {"added_later": True}
+
+
+def stored_as(name: str) -> dict[str, Any]:
+    """The metadata of a field whose name in files and in JSON is not its name in the code."""
+    return {"stored_as": name}
 
 
 class Record:
-    """A dataclass that can be stored. Its class name and field names are part of the result format."""
+    """A dataclass that can be stored, if it is declared as `class Name(Record, stored_as="Name")`.
 
+    That text and the fields' stored names are part of the file formats. The names in the code are free to change.
+    """
+
+    stored_kind: ClassVar[str]
     _kinds: ClassVar[dict[str, type["Record"]]] = {}
 
-    def __init_subclass__(cls) -> None:
-        if not vars(cls).get("is_abstract"):
-            Record._kinds.setdefault(cls.__name__, cls)
+    def __init_subclass__(cls, stored_as: str | None = None) -> None:
+        cls.stored_kind = stored_as or cls.__name__
+        if stored_as is not None:
+            Record._kinds[stored_as] = cls
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and encode(self) == encode(other)
@@ -30,9 +40,19 @@ class Record:
         return hash(type(self))
 
 
-def _stored_fields(record: Any) -> dict[str, Any]:
-    values = {f: getattr(record, f.name) for f in dataclasses.fields(record) if f.compare}
-    return {f.name: value for f, value in values.items() if f.metadata != added_later or not _is_empty(value)}
+def stored_names(kind: Any) -> dict[str, dataclasses.Field[Any]]:
+    """The fields of a record or of its class that are stored, by their names in a file."""
+    return {field.metadata.get("stored_as", field.name): field for field in dataclasses.fields(kind) if field.compare}
+
+
+def _stored_fields(record: Record) -> dict[str, Any]:
+    """The record's values by their stored names, without the later fields that are empty."""
+    values = {}
+    for name, field in stored_names(record).items():
+        value = getattr(record, field.name)
+        if not (field.metadata.get("added_later") and _is_empty(value)):
+            values[name] = value
+    return values
 
 
 def _is_empty(value: Any) -> bool:
@@ -58,7 +78,7 @@ def encode(value: Any) -> Any:
     """Strict JSON from which `decode` rebuilds the value bit for bit."""
     if isinstance(value, Record):
         fields = {name: encode(item) for name, item in _stored_fields(value).items()}
-        return {"record": type(value).__name__, "fields": fields}
+        return {"record": value.stored_kind, "fields": fields}
     if isinstance(value, np.ndarray):
         data = base64.b64encode(value.astype(_ARRAY_TYPES[value.dtype.kind]).tobytes()).decode()
         return {"array": value.dtype.kind, "shape": list(value.shape), "base64": data}
@@ -74,7 +94,9 @@ def encode(value: Any) -> Any:
 def decode(value: Any) -> Any:
     match value:
         case {"record": kind, "fields": fields}:
-            return Record._kinds[kind](**{name: decode(item) for name, item in fields.items()})
+            record_class = Record._kinds[kind]
+            known = stored_names(record_class)
+            return record_class(**{known[name].name: decode(item) for name, item in fields.items()})
         case {"array": kind, "shape": shape, "base64": data}:
             return np.frombuffer(base64.b64decode(data), _ARRAY_TYPES[kind]).reshape(shape).copy()
         case {"mapping": items}:

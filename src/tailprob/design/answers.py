@@ -49,7 +49,6 @@ class Values(tuple[float | tuple[float, ...], ...]):
 
 
 class Answer(Record):
-    is_abstract: ClassVar[bool] = True
     stored_as: ClassVar[tuple[str, int]] = "tailprob-design", 3  # the format and its version
     calls: int
     gradient_calls: int
@@ -87,7 +86,7 @@ class Answer(Record):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep(Answer):
+class Sweep(Answer, stored_as="Sweep"):
     """A result for each of the `values` of the parameters in `names`. With two, the second changes faster."""
 
     names: tuple[str, ...]
@@ -187,7 +186,7 @@ class Sweep(Answer):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Answer):
+class Solution(Answer, stored_as="Solution"):
     """The `value` at which the index is `target`, with its 95% `interval`.
 
     `result` is the last run of the true model. It was made at `checked_at`, and the index's slope bridges the rest.
@@ -225,7 +224,7 @@ class Solution(Answer):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Optimum(Answer):
+class Optimum(Answer, stored_as="Optimum"):
     """The cheapest `values`, and the `result` of fresh calls there.
 
     `targets` and the `indices` that were reached go by mode, or by "system". The `binding` ones set the cost.

@@ -57,7 +57,7 @@ class Deadline(float):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Lifetime(Answer):
+class Lifetime(Answer, stored_as="Lifetime"):
     """At each of the `times`, the probability of failure by then, and in the last unit of time if it stood till then.
 
     `per_step` is likewise for one step. All are given the evidence, and that the time `survived` was. A probability

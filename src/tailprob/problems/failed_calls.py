@@ -21,7 +21,7 @@ LEAST_WEIGHED = 5  # effective samples, for their weight to be more than a hint
 
 
 @dataclass(frozen=True, eq=False)
-class ErrorKind(Record):
+class ErrorKind(Record, stored_as="ErrorKind"):
     """`count` calls failed much as the first did, with this `message`. `where` says what they have in common."""
 
     message: str
@@ -30,7 +30,7 @@ class ErrorKind(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class FailedCalls(Record):
+class FailedCalls(Record, stored_as="FailedCalls"):
     """The `kinds` of error, the commonest first. `on_error` says what such calls counted as.
 
     The two probabilities are None where no sample can tell. They rest on `samples` effective ones that gave no number.

@@ -39,7 +39,7 @@ class Proposal(Record, ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class StandardNormal(Proposal):
+class StandardNormal(Proposal, stored_as="StandardNormal"):
     size: int
 
     @property
@@ -54,7 +54,7 @@ class StandardNormal(Proposal):
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture(Proposal):
+class Mixture(Proposal, stored_as="Mixture"):
     components: tuple[Proposal, ...]
     weights: Array
 

@@ -19,7 +19,6 @@ _MOST_PARTS, _MOST_FITTED = 8, 6000
 class Framed(Proposal):
     """`inner` is a density of the coordinates in which `frame` is standard."""
 
-    is_abstract = True  # no result holds one, so it is no part of the stored format
     inner: Proposal
     frame: Gaussian
 

@@ -14,7 +14,7 @@ from tailprob.proposals.base import Proposal
 
 
 @dataclass(frozen=True, eq=False)
-class Gaussian(Proposal):
+class Gaussian(Proposal, stored_as="Gaussian"):
     """Standard deviations `scales` along the orthonormal columns of `axes`, and `rest` across them."""
 
     mean: Array
@@ -62,7 +62,7 @@ class Gaussian(Proposal):
 
 
 @dataclass(frozen=True, eq=False)
-class ShiftedNormals(Proposal):
+class ShiftedNormals(Proposal, stored_as="ShiftedNormals"):
     """A mixture of unit Gaussians, at the rows of `centres`."""
 
     centres: Array
@@ -85,7 +85,7 @@ class ShiftedNormals(Proposal):
 
 
 @dataclass(frozen=True, eq=False)
-class OnSubspace(Proposal):
+class OnSubspace(Proposal, stored_as="OnSubspace"):
     """`reduced` on the orthonormal columns of `basis`, and the standard normal across them."""
 
     reduced: Proposal

@@ -11,7 +11,7 @@ from tailprob.proposals.base import Proposal
 
 
 @dataclass(frozen=True, eq=False)
-class Shell(Proposal):
+class Shell(Proposal, stored_as="Shell"):
     """The squared radius is gamma distributed, and the direction von Mises-Fisher about `direction`."""
 
     direction: Array

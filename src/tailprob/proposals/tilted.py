@@ -19,7 +19,7 @@ _PLAIN_SHARE = 0.1  # over all inputs together, so that no bin is empty
 
 
 @dataclass(frozen=True, eq=False)
-class Tilted(Proposal):
+class Tilted(Proposal, stored_as="Tilted"):
     """The standard normal, with the chance of each bin of each input moved to `chances`."""
 
     chances: Array
