@@ -5,7 +5,7 @@ from common import publish, seconds, table
 from scipy import integrate, special
 
 import tailprob as tp
-from tailprob.grid.network import Network
+from tailprob.grid.dc.network import Network
 
 PRINTED = {2: 3.99e-4, 3: 4.51e-4, 4: 5.49e-4, 5: 6.00e-4, 6: 5.43e-4, 7: 5.59e-4, 8: 5.40e-4}
 

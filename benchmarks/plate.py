@@ -8,7 +8,7 @@ from scipy import linalg, special
 
 import tailprob as tp
 from tailprob.examples.plate_model import PlateModel
-from tailprob.models.blas import one_thread
+from tailprob.models.calling.blas import one_thread
 
 STRESSES = (320, 355)
 

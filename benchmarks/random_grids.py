@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 import tailprob as tp
-from tailprob.grid import columns as col
+from tailprob.grid.cases import columns as col
 
 KINDS = ["a voltage that rises and falls", "rare states", "several farms", "outages"]
 LOOSE_RATING, LOOSE_BAND = 1e5, (0.01, 1.99)

@@ -12,7 +12,7 @@ from common import publish, seconds, table
 
 import tailprob as tp
 from tailprob.files.matrices import read_labelled_matrix
-from tailprob.grid.bus_tables import read_errors
+from tailprob.grid.injections.bus_tables import read_errors
 
 HEAD = """function mpc = {name}
 mpc.baseMVA = 100;

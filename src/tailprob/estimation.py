@@ -19,24 +19,24 @@ from tailprob.methods.automatic import Auto, automatic
 from tailprob.methods.base import Method, Recorded, Structured
 from tailprob.methods.registry import METHODS
 from tailprob.methods.steering.method import check_method, first_passage
-from tailprob.models import own_runs
-from tailprob.models.coarse import CoarseCalls
-from tailprob.models.dispatch import Dispatcher
-from tailprob.models.evaluator import BudgetExhausted, Evaluator
-from tailprob.models.ledger import Ledger
+from tailprob.models.calling.coarse import CoarseCalls
+from tailprob.models.calling.dispatch import Dispatcher
+from tailprob.models.calling.evaluator import BudgetExhausted, Evaluator
 from tailprob.models.offline import ID
-from tailprob.models.requests import Request, Waiting
-from tailprob.models.store import Store
-from tailprob.problems.audited import WrongGradient
-from tailprob.problems.decisions import Decisions
-from tailprob.problems.events import EventUnion
-from tailprob.problems.excursion import Excursion, has_noise
+from tailprob.models.storage import own_runs
+from tailprob.models.storage.ledger import Ledger
+from tailprob.models.storage.requests import Request, Waiting
+from tailprob.models.storage.store import Store
+from tailprob.problems.counting.audited import WrongGradient
+from tailprob.problems.counting.decisions import Decisions
+from tailprob.problems.counting.stored import question
+from tailprob.problems.dynamics.excursion import Excursion, has_noise
 from tailprob.problems.problem import Problem
-from tailprob.problems.stored import question
+from tailprob.problems.unions.events import EventUnion
 from tailprob.questions.estimate import estimate_probability
 from tailprob.result import Result
 from tailprob.sampling.beyond_data import beyond_the_data, not_yearly, past_a_vine
-from tailprob.sampling.run import Progress, Run, doubted
+from tailprob.sampling.run import Progress, Run, marked_unreliable
 from tailprob.sampling.step_check import checking_steps
 from tailprob.sampling.truncation_check import checking_truncation
 from tailprob.version import __version__
@@ -107,7 +107,9 @@ class Campaign:
                     result = self._estimated(run)
             result = with_fields(with_steps(result))
         except BudgetExhausted:
-            run.doubts.append(f"max_calls = {self.run.max_calls:,} ran out before {self.method.name} had an estimate.")
+            run.unreliable_reasons.append(
+                f"max_calls = {self.run.max_calls:,} ran out before {self.method.name} had an estimate."
+            )
             result = run.nothing_found()
         return self.finished(self.with_coarse_named(result, run, before), run.given)
 
@@ -134,17 +136,17 @@ class Campaign:
         run, ledger, problem = self.run, self.run.evaluator.ledger, self.run.given
         assert ledger is not None
         run.is_waiting = True
-        outlook = run.forecast()
+        cost_forecast = run.forecast()
         is_estimate = self.method.gives_probability
-        has_forecast = outlook.calls is not None and outlook.rounds is not None
+        has_forecast = cost_forecast.calls is not None and cost_forecast.rounds is not None
         return Batch(
             np.array([request.id for request in requests], np.intp),
-            self.finished(outlook.result, problem) if outlook.result and is_estimate else None,
+            self.finished(cost_forecast.result, problem) if cost_forecast.result and is_estimate else None,
             max(request.batch for request in requests),
             run.stage,
-            len(requests) + (outlook.calls or 0) if has_forecast else None,
-            1 + (outlook.rounds or 0) if has_forecast else None,
-            (*problem.warnings, *outlook.notes),
+            len(requests) + (cost_forecast.calls or 0) if has_forecast else None,
+            1 + (cost_forecast.rounds or 0) if has_forecast else None,
+            (*problem.warnings, *cost_forecast.notes),
             ledger.rows_for(problem.model, requests),
             problem,
         )
@@ -174,7 +176,7 @@ class Campaign:
                 *(not_yearly(problem.inputs) if problem.period else ()),
             ]
             result = replace(result, warnings=(*result.warnings, *of_data))
-            result = doubted(result, doubt) if (doubt := past_a_vine(result, problem.inputs)) else result
+            result = marked_unreliable(result, doubt) if (doubt := past_a_vine(result, problem.inputs)) else result
         return replace(
             result,
             problem=problem,

@@ -20,9 +20,9 @@ from tailprob.errors import InputError
 from tailprob.estimates import ErrorBar, Estimate, Mode
 from tailprob.files.documents import read_document, write_document
 from tailprob.files.text import FilePath
-from tailprob.problems.events import EventUnion
-from tailprob.problems.failed_calls import FailedCalls
+from tailprob.problems.counting.failed_calls import FailedCalls
 from tailprob.problems.problem import Problem
+from tailprob.problems.unions.events import EventUnion
 from tailprob.proposals.base import Proposal
 from tailprob.proposals.gaussian import lift
 
@@ -253,7 +253,7 @@ class Result(Estimate, Record, stored_as="Result"):
             ("95% interval", "none: an approximation has no error bar" if self.cv is None else error),
             *([("reliability", f"index {index:.3f}")] if math.isfinite(index) else []),
             *([("return period", self.return_period_text())] if self.return_period and self.probability else []),
-            *([("before", f"{self.before.in_brief()}, without the evidence")] if self.before else []),
+            *([("before", f"{self.before.short_text()}, without the evidence")] if self.before else []),
             ("status", self.status.value),
             ("calls", cost),
             ("method", f"{self.method}, seed {self.seed}"),
@@ -262,7 +262,7 @@ class Result(Estimate, Record, stored_as="Result"):
             *(("warning", warning) for warning in self.warnings),
         ]
 
-    def in_brief(self) -> str:
+    def short_text(self) -> str:
         low, high = map(format_log, self.log_interval())
         if self.log_probability == -math.inf:
             return "unknown" if high == "1" else f"under {high}"

@@ -9,7 +9,7 @@ from tailprob.basics import records
 
 
 def test_every_stored_name_is_still_known():
-    for module in ("tailprob.cli.session", "tailprob.design.lifetimes"):
+    for module in ("tailprob.cli.session", "tailprob.design.life.lifetimes"):
         importlib.import_module(module)
     stored = json.loads(Path(__file__).with_name("stored-names.json").read_text())
     assert {kind: list(records.stored_names(known)) for kind, known in records.Record._kinds.items()} == stored

@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import tailprob as tp
-from tailprob.grid.ac.linear import Linear
+from tailprob.grid.ac.linear import Linearisation
 
 LOADS = {"random": "loads", "relative_sd": 0.03, "model": "ac"}
 FARMS = dict.fromkeys([4, 8, 16, 21, 27], tp.grid.wind_farm(380, tp.weibull(shape=2, scale=8)))
@@ -111,7 +111,7 @@ def test_the_linearisation_has_the_slopes_of_differences(options):
     }
     state = tp.grid.limit_violation(tp.grid.read_case("case39"), **WIND | limits | options)._states[0]
     watch, x = state.model.watch, 1e-2 * np.random.default_rng(0).standard_normal((3, state.model.origin.shape[1]))
-    ahead, behind, linear = state.flows(x).values, state.flows(-x).values, Linear(state, state.start)
+    ahead, behind, linear = state.flows(x).values, state.flows(-x).values, Linearisation(state, state.start)
     assert linear.responses(x) == pytest.approx((ahead - behind) / 2, abs=1e-6)
     slopes = linear.slopes(*watch.leading(state.base_values(), np.arange(2 * watch.count)))
     assert x @ slopes.T == pytest.approx((watch.sides(ahead) - watch.sides(behind)) / 2, abs=1e-6)
@@ -180,11 +180,11 @@ def test_five_farms_against_millions_of_plain_flows(band, truth, cv, agrees):
 
 
 def test_every_flow_is_counted(monkeypatch):
-    from tailprob.grid.ac.solver import Solver
+    from tailprob.grid.ac.solver import PowerFlowSolver
 
-    rows, solve = [], Solver.__call__
+    rows, solve = [], PowerFlowSolver.__call__
     monkeypatch.setattr(
-        Solver, "__call__", lambda self, powers, start: rows.append(len(powers)) or solve(self, powers, start)
+        PowerFlowSolver, "__call__", lambda self, powers, start: rows.append(len(powers)) or solve(self, powers, start)
     )
     assert run(tp.grid.read_case("case39"), outages=[3, 9], **WIND).calls == sum(rows)
 

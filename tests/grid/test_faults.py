@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tailprob as tp
-from tailprob.grid.bus_tables import read_errors
+from tailprob.grid.injections.bus_tables import read_errors
 
 
 def probability(case, **options):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import tailprob as tp
-from tailprob.grid.outage_screening import log_wedge
+from tailprob.grid.contingencies.outage_screening import log_wedge
 
 AT_BUS_1 = {"sd": {1: 10}, "flow_limits": True}
 

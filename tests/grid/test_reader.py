@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import tailprob as tp
-from tailprob.grid.expressions import Expression, NotUnderstood
+from tailprob.grid.cases.expressions import Expression, NotUnderstood
 
 
 @pytest.mark.parametrize(

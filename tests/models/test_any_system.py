@@ -10,7 +10,7 @@ import pytest
 
 import tailprob as tp
 from tailprob.files import paths
-from tailprob.models import programs
+from tailprob.models.commands import programs
 
 IS_WINDOWS = sys.platform == "win32"
 INPUTS = '[inputs]\nx = { distribution = "normal", mean = 0, sd = 1 }\n'

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tailprob as tp
-from tailprob.models import process
-from tailprob.models.solver_output import read_number
+from tailprob.models.commands import process
+from tailprob.models.commands.solver_output import read_number
 
 INPUTS = {"R": tp.normal(3, 1)}
 

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import tailprob as tp
-from tailprob.models import store
+from tailprob.models.storage import store
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="These are POSIX signals.")
 INPUTS = '[inputs]\nx = { distribution = "normal", mean = 0, sd = 1 }\n'

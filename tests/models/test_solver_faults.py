@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import tailprob as tp
-from tailprob.models.placeholders import Placeholder
-from tailprob.models.solver_output import Reading
+from tailprob.models.commands.placeholders import Placeholder
+from tailprob.models.commands.solver_output import Reading
 
 R = {"R": tp.normal(3, 1)}
 FINITE = st.floats(allow_nan=False, allow_infinity=False, min_value=-1e300, max_value=1e300, allow_subnormal=False)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tailprob as tp
-from tailprob.models.solver_output import Reading, read_number
+from tailprob.models.commands.solver_output import Reading, read_number
 
 
 @pytest.mark.parametrize(

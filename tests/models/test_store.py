@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 import tailprob as tp
-from tailprob.models.store import Store
+from tailprob.models.storage.store import Store
 
 MODEL = """
 import os, signal, time

@@ -12,8 +12,8 @@ from scipy import special, stats
 import tailprob as tp
 from tailprob.methods.registry import METHODS
 from tailprob.models.outputs import Layout
-from tailprob.problems.gates import parse_gate
-from tailprob.problems.system import System
+from tailprob.problems.systems.gates import parse_gate
+from tailprob.problems.systems.system import System
 
 GENERAL = [name for name in METHODS if name not in ("aloe", "rice")]
 UNITS = np.array([1e-6, 1.0, 1e6])

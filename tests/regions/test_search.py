@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import tailprob as tp
 from tailprob.regions.box import box_points, draw_probes, half_width
-from tailprob.regions.known import Known, TangentPlanes
+from tailprob.regions.known import KnownRegions, TangentPlanes
 from tailprob.regions.region_search import RegionSearch, SearchSettings, ask_search, tell_search
 from tailprob.regions.stencils import gradient_from, stencil
 from tailprob.regions.steps import Steps
@@ -113,14 +113,14 @@ def test_a_probe_hits_a_corner_of_three_conditions_as_often_as_the_promise_needs
 def test_a_region_of_the_promised_size_is_missed_no_more_often_than_promised():
     width, runs = half_width(4.5), 2000
     edge = width * np.cos(np.pi * np.sqrt(HIT_CHANCE))
-    rng, known = np.random.default_rng(0), Known(TangentPlanes.of(4.5 * np.eye(12)[[5]]))
+    rng, known = np.random.default_rng(0), KnownRegions(TangentPlanes.of(4.5 * np.eye(12)[[5]]))
     misses = sum(not (draw_probes(rng, PROBES, width, 1, known)[:, :2] > edge).all(axis=1).any() for _ in range(runs))
     assert misses <= stats.binom.isf(1e-3, runs, MISS_CHANCE)
 
 
 def test_probes_avoid_many_known_regions_and_still_reach_the_last():
     known = 4.5 * np.vstack([np.eye(20), -np.eye(20)[:-1]])
-    probes = draw_probes(np.random.default_rng(0), 2000, half_width(3.6), 1, Known(TangentPlanes.of(known)))
+    probes = draw_probes(np.random.default_rng(0), 2000, half_width(3.6), 1, KnownRegions(TangentPlanes.of(known)))
     assert (probes @ known.T < 4.5**2).all()
     assert (probes[:, -1] < -4.5).mean() > HIT_CHANCE
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, stats
 
 import tailprob as tp
-from tailprob.surrogates.features import Features
+from tailprob.surrogates.features import InputFeatures
 from tailprob.surrogates.kernel import Kernel, Metric, loss
 from tailprob.surrogates.kriging import Data, Kriging
 
@@ -14,7 +14,7 @@ def fitted(g, count=60):
     u = 1.5 * np.random.default_rng(0).standard_normal((count, 4))
     data, process = Data(u, g(INPUTS.to_x(u)), np.zeros(count), np.zeros(count), np.arange(count)), None
     for _ in range(3):
-        process = Kriging(Features(INPUTS), data, Metric.of(np.random.default_rng(1).random((3, 4))), process)
+        process = Kriging(InputFeatures(INPUTS), data, Metric.of(np.random.default_rng(1).random((3, 4))), process)
     return process
 
 
@@ -43,7 +43,7 @@ def test_the_means_gradient():
 def test_the_likelihoods_gradient():
     rng = np.random.default_rng(0)
     u, noises, start = rng.standard_normal((30, 4)), rng.random((30, 3)), rng.uniform(-3, 1, 12)
-    grams = [block @ block.T for block in Kernel.first(Metric.of(u[:2]))._blocks(Features(INPUTS)(u))]
+    grams = [block @ block.T for block in Kernel.first(Metric.of(u[:2]))._blocks(InputFeatures(INPUTS)(u))]
     targets = np.column_stack([np.exp(u[:, 0]), u[:, 1] ** 2])
     numeric = optimize.approx_fprime(start, lambda p: loss(p, grams, targets, noises)[0], 1e-6)
     np.testing.assert_allclose(loss(start, grams, targets, noises)[1], numeric, atol=1e-4)

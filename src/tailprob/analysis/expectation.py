@@ -11,8 +11,8 @@ from tailprob.errors import InputError
 from tailprob.estimates import Expectation
 from tailprob.models.arguments import keywords_of
 from tailprob.models.outputs import layout_of
-from tailprob.problems.limit_states import LimitState, LimitStates, Margins
 from tailprob.problems.problem import Problem
+from tailprob.problems.systems.limit_states import LimitState, LimitStates, Margins
 from tailprob.result import Result, Samples, Status
 from tailprob.sampling.tail_means import by_family, judged, weighted_mean
 
@@ -39,7 +39,7 @@ def expectation(result: Result, f: LimitState, *, mode: str | None = None) -> Ex
     centred = normalised(samples.log_weights[fails]) * (values - mean.value)
     spread = math.sqrt(float(centred @ (values - mean.value)))
     error = math.hypot(mean.std_error, (samples.allowance or 0) * spread, _drift(samples, fails, centred))
-    return with_doubts(replace(mean, std_error=error), result)
+    return with_run_warnings(replace(mean, std_error=error), result)
 
 
 def shortfall(result: Result, threshold: float, probability: float) -> Expectation:
@@ -60,12 +60,12 @@ def shortfall(result: Result, threshold: float, probability: float) -> Expectati
     variance = float(deviations @ deviations)
     skewness = -float(np.sum((deviations / variance**0.5) ** 3)) if variance else 0.0
     error = math.hypot(variance**0.5, (samples.allowance or 0) * mean, _drift(samples, beyond, parts))
-    return with_doubts(
+    return with_run_warnings(
         judged(Expectation(threshold - mean, error, skewness), -excesses, weights / weights.sum()), result
     )
 
 
-def with_doubts(mean: Expectation, result: Result) -> Expectation:
+def with_run_warnings(mean: Expectation, result: Result) -> Expectation:
     doubt = "The run behind this mean is unreliable, so the mean is too."
     return replace(mean, warnings=(*mean.warnings, *[doubt] * (result.status == Status.UNRELIABLE)))
 

@@ -11,7 +11,7 @@ from tailprob.details import DesignPointDetails
 from tailprob.errors import InputError
 from tailprob.inputs.joint import Inputs
 from tailprob.problems.problem import Problem
-from tailprob.problems.system import check_mode
+from tailprob.problems.systems.system import check_mode
 from tailprob.proposals.framed import fitted_frame
 from tailprob.proposals.gaussian import Gaussian
 from tailprob.result import Result, Samples

@@ -17,7 +17,7 @@ from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimates import Expectation
 from tailprob.estimation import Options, estimate, method_from
 from tailprob.methods.base import Method
-from tailprob.models.evaluator import BudgetExhausted
+from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.problems.problem import Problem
 from tailprob.questions.quantile import rough_quantile
 from tailprob.result import Result, Status

@@ -140,7 +140,7 @@ def export(
     csv: Annotated[Path, typer.Argument(help="The file to write.", show_default=False)],
 ) -> None:
     """Write a store's calls, with all their outputs, as CSV."""
-    from tailprob.models.store_reading import export_calls
+    from tailprob.models.storage.store_reading import export_calls
 
     _copy_calls(export_calls, store, csv)
 
@@ -151,7 +151,7 @@ def mend(
     new: Annotated[Path, typer.Argument(help="The store to write.", show_default=False)],
 ) -> None:
     """Copy the calls that are still whole into a new store."""
-    from tailprob.models.store_reading import mend_store
+    from tailprob.models.storage.store_reading import mend_store
 
     _copy_calls(mend_store, store, new)
 

@@ -48,7 +48,7 @@ def sweep(
 ) -> None:
     """Estimate a study at many values of one or two of its constants."""
     from tailprob.cli.session import Session
-    from tailprob.design.hazard import read_hazard
+    from tailprob.design.hazards.hazard import read_hazard
     from tailprob.design.sweeping import sweep
 
     values = {name: values_from(f"--vary {name}", text) for name, text in _by_name("--vary", vary).items()}

@@ -9,12 +9,12 @@ from tailprob.basics.text_tables import TextTable
 from tailprob.cli.options import Shared
 from tailprob.examples import EXAMPLES
 from tailprob.models.base import Model
-from tailprob.models.coarse import CoarseCalls
-from tailprob.models.dispatch import Dispatcher
-from tailprob.models.evaluator import Evaluator
+from tailprob.models.calling.coarse import CoarseCalls
+from tailprob.models.calling.dispatch import Dispatcher
+from tailprob.models.calling.evaluator import Evaluator
 from tailprob.models.outputs import Layout
-from tailprob.problems.counted import CountedModel
-from tailprob.problems.excursion import has_noise
+from tailprob.problems.counting.counted import CountedModel
+from tailprob.problems.dynamics.excursion import has_noise
 from tailprob.problems.problem import Problem
 from tailprob.report.tables import dependence_table, input_table
 from tailprob.report.terminal import print_json, say

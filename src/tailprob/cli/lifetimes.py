@@ -33,7 +33,7 @@ def lifetime(
 ) -> None:
     """Estimate the annual and the cumulative probability over a service life."""
     from tailprob.cli.session import Session
-    from tailprob.design.lifetimes import lifetime
+    from tailprob.design.life.lifetimes import lifetime
 
     session = Session(shared, reads=[study], writes=[csv], picture=plot)
     loaded = session.load(study, constants, mode, is_for_life=True)

@@ -19,8 +19,8 @@ from tailprob.asking import finished
 from tailprob.cli import tails
 from tailprob.cli.options import Shared, constants_from
 from tailprob.design.answers import Optimum, Solution, Sweep
-from tailprob.design.hazard import Hazard
-from tailprob.design.service_life import Lifetime
+from tailprob.design.hazards.hazard import Hazard
+from tailprob.design.life.service_life import Lifetime
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimation import estimate, method_from
 from tailprob.exchange.batch import Batch, CallsNeeded, check_table_name
@@ -29,9 +29,9 @@ from tailprob.files.paths import check_destinations, command_line
 from tailprob.files.tables import write_table
 from tailprob.grid.kinds import AnyGrid
 from tailprob.methods.base import Method
-from tailprob.models.cluster import dask_executor
-from tailprob.problems.events import EventUnion
+from tailprob.models.calling.cluster import dask_executor
 from tailprob.problems.problem import Problem
+from tailprob.problems.unions.events import EventUnion
 from tailprob.report import terminal
 from tailprob.report.figures import check_picture, save_figure
 from tailprob.report.grids import dispatch_data, sweep_table

@@ -13,16 +13,16 @@ from tailprob.basics import records
 from tailprob.basics.arrays import Array, floats
 from tailprob.basics.records import Record, added_later
 from tailprob.basics.text_tables import TextTable, format_log
-from tailprob.design.fragility import Fragility, fitted_fragility
-from tailprob.design.hazard import HazardLike, read_hazard
-from tailprob.design.risk import Risk, risk_under
+from tailprob.design.hazards.fragility import Fragility, fitted_fragility
+from tailprob.design.hazards.hazard import HazardLike, read_hazard
+from tailprob.design.hazards.risk import Risk, risk_under
 from tailprob.design.targets import described
 from tailprob.errors import InputError
 from tailprob.estimates import Estimate
 from tailprob.files.documents import read_document, write_document
 from tailprob.files.tables import write_table
 from tailprob.files.text import FilePath
-from tailprob.problems.failed_calls import FailedCalls
+from tailprob.problems.counting.failed_calls import FailedCalls
 from tailprob.result import Result, Status
 from tailprob.sampling.modes import advice
 
@@ -30,7 +30,7 @@ _MODES_SHOWN = 4
 _EXCEEDS = 0.1  # in the index, from which a solution lies beyond its target and not on it
 
 
-class Values(tuple[float | tuple[float, ...], ...]):
+class SweepValues(tuple[float | tuple[float, ...], ...]):
     """A number for each result of a sweep, or a pair with two parameters. A parameter's name gives its column."""
 
     columns: Mapping[str, tuple[float, ...]]
@@ -98,8 +98,8 @@ class Sweep(Answer, stored_as="Sweep"):
     coarse_calls: int = field(default=0, metadata=added_later)
 
     @property
-    def values(self) -> Values:
-        values = Values(row[0] if len(row) == 1 else tuple(row) for row in self.points.tolist())
+    def values(self) -> SweepValues:
+        values = SweepValues(row[0] if len(row) == 1 else tuple(row) for row in self.points.tolist())
         values.columns = dict(zip(self.names, map(tuple, self.points.T.tolist())))
         return values
 

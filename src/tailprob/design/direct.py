@@ -8,15 +8,15 @@ from scipy import optimize, special
 
 from tailprob.basics.arrays import floats
 from tailprob.design.answers import Solution, Sweep
-from tailprob.design.by_runs import root_by_runs
+from tailprob.design.search.by_runs import root_by_runs
 from tailprob.design.targets import described, jump, none_in_range, several_values
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimation import MAX_CALLS, Options, estimate
 from tailprob.methods.base import Method
-from tailprob.problems.events import EventUnion
-from tailprob.problems.excursion import Excursion, has_noise
-from tailprob.problems.failed_calls import FailedCalls
+from tailprob.problems.counting.failed_calls import FailedCalls
+from tailprob.problems.dynamics.excursion import Excursion, has_noise
 from tailprob.problems.problem import Problem
+from tailprob.problems.unions.events import EventUnion
 from tailprob.questions.ranges import Range
 from tailprob.questions.space import Point
 from tailprob.result import Result

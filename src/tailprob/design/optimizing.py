@@ -10,20 +10,20 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, floats
 from tailprob.design.answers import Optimum
-from tailprob.design.crossings import JUMP, brackets, narrowed
-from tailprob.design.descent import Descent
-from tailprob.design.joint import Joint
-from tailprob.design.locating import Goal, Locator
-from tailprob.design.scanning import SCANNED, Scanner
-from tailprob.design.side_constraints import Constraint, SideConstraints, of_design
+from tailprob.design.search.crossings import JUMP, brackets, narrowed
+from tailprob.design.search.descent import DesignDescent
+from tailprob.design.search.joint import Joint
+from tailprob.design.search.locating import Goal, Locator
+from tailprob.design.search.scanning import SCANNED, Scanner
+from tailprob.design.search.side_constraints import Constraint, SideConstraints, of_design
 from tailprob.design.targets import Target, TargetNotMet, described, design_problem, index_range, indices_from
 from tailprob.errors import InputError
 from tailprob.estimates import Estimate
 from tailprob.estimation import Options, opened
 from tailprob.methods.base import Method
-from tailprob.models.definitions import number_in
-from tailprob.models.evaluator import BudgetExhausted
+from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.models.fingerprint import code_identity
+from tailprob.models.functions.definitions import number_in
 from tailprob.problems.problem import Problem
 from tailprob.questions.ranges import Bounds, checked_range
 from tailprob.questions.space import Point, Space
@@ -90,7 +90,7 @@ class _Optimizer:
     ) -> None:
         self._joint, self._space, self._price, self._sides = joint, joint.space, price, sides
         self._locator = Locator(joint, targets, _ENOUGH, sides.admitted)
-        self._goals, self._descent = self._locator.goals, Descent(self._locator, price, sides)
+        self._goals, self._descent = self._locator.goals, DesignDescent(self._locator, price, sides)
         self._trials: dict[Point, _Trial] = {}
 
     def optimum(self) -> Optimum:

@@ -11,12 +11,21 @@ from scipy import optimize
 
 from tailprob.basics.arrays import Array
 from tailprob.design.answers import Solution
-from tailprob.design.by_runs import SPAN, Root, borne_out, bridged, check_was_run, is_close, root_by_runs, slope_by_runs
-from tailprob.design.crossings import JUMP, Crossing, brackets, narrowed, spread_over
 from tailprob.design.direct import Direct, solve_directly
-from tailprob.design.joint import Joint
-from tailprob.design.locating import Locator
-from tailprob.design.scanning import SCANNED, Scanner
+from tailprob.design.search.by_runs import (
+    SPAN,
+    Root,
+    borne_out,
+    bridged,
+    check_was_run,
+    is_close,
+    root_by_runs,
+    slope_by_runs,
+)
+from tailprob.design.search.crossings import JUMP, Crossing, brackets, narrowed, spread_over
+from tailprob.design.search.joint import Joint
+from tailprob.design.search.locating import Locator
+from tailprob.design.search.scanning import SCANNED, Scanner
 from tailprob.design.targets import (
     TargetNotMet,
     design_problem,
@@ -29,8 +38,8 @@ from tailprob.design.targets import (
 from tailprob.errors import InputError
 from tailprob.estimation import Options, opened
 from tailprob.methods.base import Method
-from tailprob.models.evaluator import BudgetExhausted
-from tailprob.problems.excursion import Excursion
+from tailprob.models.calling.evaluator import BudgetExhausted
+from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.problems.problem import Problem
 from tailprob.questions.ranges import Bounds, checked_range
 from tailprob.questions.space import Point, Space

@@ -18,12 +18,12 @@ from tailprob.errors import ConvergenceError, InputError, ModelError
 from tailprob.estimation import Campaign, Options, opened
 from tailprob.methods.automatic import MOST_INPUTS
 from tailprob.methods.base import Method
-from tailprob.models.evaluator import BudgetExhausted
-from tailprob.problems.excursion import Excursion
-from tailprob.problems.margins import MarginReader
+from tailprob.models.calling.evaluator import BudgetExhausted
+from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.problems.problem import Problem
+from tailprob.problems.systems.margins import MarginReader
 from tailprob.questions.estimate import family_result
-from tailprob.questions.family import Family
+from tailprob.questions.family import IntegralFamily
 from tailprob.questions.ranges import Range
 from tailprob.questions.space import Point, Space
 from tailprob.result import Result
@@ -85,7 +85,7 @@ def _check_count(count: int) -> None:
 
 def _by_the_engine(campaign: Campaign, space: Space, points: list[Point], effort: Effort, is_smooth: bool) -> Outcomes:
     run, problems = campaign.run, [space.at(point) for point in points]
-    question = Family(MarginReader(problems[0]), problems, space, points)
+    question = IntegralFamily(MarginReader(problems[0]), problems, space, points)
     question.name = f" sweep {space.names} {points} {is_smooth}"
     question.is_smooth, question.outlives_errors = is_smooth, True
     try:
@@ -125,7 +125,7 @@ def _with_errors_named(campaign: Campaign, space: Space, outcomes: Outcomes) -> 
     for point, outcome in outcomes.items():
         if not isinstance(outcome, Result):
             run = campaign.run.part(space.at(point), 0)
-            run.doubts.append(f"There is no estimate at {described(space.names, point)}. {outcome}")
+            run.unreliable_reasons.append(f"There is no estimate at {described(space.names, point)}. {outcome}")
             outcome = campaign.finished(run.without_estimate(), run.problem)
         results[point] = outcome
     return results

@@ -8,8 +8,8 @@ from scipy import special
 from tailprob.basics import checks
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimates import Estimate
-from tailprob.models.definitions import number_in
-from tailprob.problems.excursion import Excursion
+from tailprob.models.functions.definitions import number_in
+from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.problems.problem import Problem
 from tailprob.result import Result
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, Mask, floats
-from tailprob.models import store_format
-from tailprob.problems.budget import HUGE
+from tailprob.models.storage import store_format
+from tailprob.problems.counting.budget import HUGE
 
 NO_SETTING = -1  # of an integral without a margin, whose points are called for the evidence alone
 

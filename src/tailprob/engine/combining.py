@@ -20,7 +20,7 @@ _NO_ESTIMATE = 1e3  # in place of an infinite cv, which a sensitivity of 0 must 
 _LEAST_SURVIVAL = 1e-3  # a step with a smaller share of first failures gets a bound, unless that share is precise
 
 
-class Values(NamedTuple):
+class QuestionValues(NamedTuple):
     """The question's values as logarithms, with their `cvs`. No call reduces the `allowances` among those.
 
     `error_parts` has a row for each value, with what each integral adds to its error.
@@ -52,7 +52,7 @@ def estimate_of(question: Question, index: int, state: IntegralState) -> Integra
     return IntegralEstimate(-math.inf, math.inf)
 
 
-def values_of(question: Question, state: EngineState) -> Values:
+def values_of(question: Question, state: EngineState) -> QuestionValues:
     """To first order in the integrals' errors."""
     estimates = [estimate_of(question, index, integral) for index, integral in enumerate(state.integrals)]
     log_values, sensitivities, allowances, target_shares = question.combine(estimates)
@@ -61,7 +61,9 @@ def values_of(question: Question, state: EngineState) -> Values:
     is_correlated = floats([estimate.is_correlated for estimate in estimates])
     variances = (parts @ is_correlated) ** 2 + parts.power(2) @ (1 - is_correlated) + allowances**2
     value_cvs = np.where((log_values > -np.inf) & (variances < _NO_ESTIMATE), np.sqrt(variances), np.inf)
-    return Values(log_values, value_cvs, allowances, np.broadcast_to(target_shares, len(log_values)), parts, estimates)
+    return QuestionValues(
+        log_values, value_cvs, allowances, np.broadcast_to(target_shares, len(log_values)), parts, estimates
+    )
 
 
 def reopened(engine: EngineSettings, state: EngineState) -> EngineState:
@@ -87,7 +89,7 @@ def _owes_probes(task: Task, state: IntegralState) -> bool:
     return state.search.clear < task.probes and not state.is_search_cut and not takes_plain_samples(task, state)
 
 
-def _targets(engine: EngineSettings, state: EngineState, values: Values) -> list[float | None]:
+def _targets(engine: EngineSettings, state: EngineState, values: QuestionValues) -> list[float | None]:
     """Each integral's target, tightened where a value that it goes into misses the question's."""
     target = engine.target_cv
     if target is None:

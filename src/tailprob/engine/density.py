@@ -23,7 +23,7 @@ Margin = Callable[[Array], Array]
 _PARTICLES, _LEVEL_SHARE = 320, 0.2
 
 
-class Descent(NamedTuple):
+class SubsetDescent(NamedTuple):
     """The last population `u` of a subset simulation on a cheap margin `g`.
 
     It stands for the probability `log_mass`.
@@ -86,7 +86,7 @@ class InputDensity(ABC):
         """
 
     @abstractmethod
-    def descents(self, rng: Rng, margin: Margin, deepest: float = -700.0) -> list[Descent]:
+    def descents(self, rng: Rng, margin: Margin, deepest: float = -700.0) -> list[SubsetDescent]:
         """Subset simulations towards margin <= 0, down to this log probability: one from each mode of the density."""
 
     @abstractmethod
@@ -143,11 +143,11 @@ class PriorDensity(InputDensity):
     def beyond(self, design_points: Array, shares: Array | None = None, *, is_quick: bool = False) -> Proposal:
         return coverage.normals_by_distance(design_points) if shares is None else ShiftedNormals(design_points, shares)
 
-    def descents(self, rng: Rng, margin: Margin, deepest: float = -700.0) -> list[Descent]:
+    def descents(self, rng: Rng, margin: Margin, deepest: float = -700.0) -> list[SubsetDescent]:
         for level in levels(margin, rng, self.dim, _PARTICLES, _LEVEL_SHARE):
             if level.log_mass < deepest or level.step < 1e-3:
                 break
-        return [Descent(level.population.u, level.population.g, level.log_mass)]
+        return [SubsetDescent(level.population.u, level.population.g, level.log_mass)]
 
     def fitted(
         self,

@@ -13,10 +13,10 @@ from tailprob.engine.density import InputDensity
 from tailprob.engine.estimators.correction import SurvivalFactor
 from tailprob.engine.state import IntegralState
 from tailprob.engine.surrogates.kriging import Chart, OwnChart
-from tailprob.problems.margins import MarginReader
 from tailprob.problems.problem import Problem
+from tailprob.problems.systems.margins import MarginReader
 from tailprob.regions.steps import Steps
-from tailprob.surrogates.features import Features
+from tailprob.surrogates.features import InputFeatures
 
 
 class Integral(NamedTuple):
@@ -161,7 +161,7 @@ class Question(ABC):
     @functools.cached_property
     def chart(self) -> Callable[[int], Chart]:
         """The chart of a surrogate that serves one setting alone."""
-        features = functools.cache(Features)
+        features = functools.cache(InputFeatures)
         return lambda setting: OwnChart(features(self.settings[setting].inputs), self.settings[setting].dim)
 
     @functools.cached_property

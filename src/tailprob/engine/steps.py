@@ -18,7 +18,7 @@ from tailprob.engine.stages.training_points import design_size
 from tailprob.engine.state import EngineState, IntegralState, Learning, Sampling, Stage
 from tailprob.engine.task import EngineSettings, Task, Tasks
 from tailprob.errors import ModelError
-from tailprob.models.blas import one_thread
+from tailprob.models.calling.blas import one_thread
 from tailprob.regions.region_search import RegionSearch
 from tailprob.sampling.diagnostics import Tally
 

@@ -19,7 +19,7 @@ from tailprob.engine.tuning import (
     TRAINED_SETTINGS,
     USUAL_CV,
 )
-from tailprob.problems.system import System
+from tailprob.problems.systems.system import System
 from tailprob.proposals.clusters import far_apart
 from tailprob.regions.steps import Steps
 

@@ -82,7 +82,7 @@ CAUTION = 1.25
 
 # At least this share of the samples ignores the surrogate, or half as many once fresh calls have borne out a stored
 # one. More bounds the weights better where it is wrong.
-DEFENCE = 0.1
+DEFENSIVE_SHARE = 0.1
 
 # A pilot has at least this many samples. Fewer would often miss the large weights that it is there to find.
 LEAST_PILOT = 256

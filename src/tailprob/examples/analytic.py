@@ -6,8 +6,8 @@ import numpy as np
 
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, floats
-from tailprob.problems.halfspaces import HalfSpaces
 from tailprob.problems.problem import Problem
+from tailprob.problems.unions.halfspaces import HalfSpaces
 
 
 def linear(dim: int = 1000, beta: float = 3.5) -> Problem:

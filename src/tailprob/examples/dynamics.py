@@ -10,7 +10,7 @@ from scipy import stats
 from tailprob.examples.example import Example
 from tailprob.inputs.families import lognormal, normal
 from tailprob.inputs.kinds import MarginalLike
-from tailprob.problems.excursion import Excursion, ExcursionOptions
+from tailprob.problems.dynamics.excursion import Excursion, ExcursionOptions
 
 # A state on the attractor, rounded: a chaotic spin-up would differ between platforms.
 _LORENZ_MEAN = (

@@ -10,7 +10,7 @@ from tailprob.basics.arrays import Array, floats
 from tailprob.basics.extras import require
 from tailprob.inputs.families import normal
 from tailprob.inputs.fields import RandomField
-from tailprob.models.blas import one_thread
+from tailprob.models.calling.blas import one_thread
 from tailprob.problems.problem import Problem
 
 SIDE, RADIUS, POISSON = 0.32, 0.02, 0.29  # lengths are in metres, and stresses in MPa

@@ -8,7 +8,7 @@ from scipy import stats
 from tailprob.examples.example import Example
 from tailprob.inputs.families import gumbel, lognormal, normal
 from tailprob.inputs.joint import Inputs
-from tailprob.models.formula import formula_for
+from tailprob.models.functions.formula import formula_for
 from tailprob.problems.problem import Problem
 
 _U = normal(0, 1)

@@ -9,11 +9,11 @@ from tailprob.errors import InputError
 from tailprob.exchange.returns import Returns, unknown_id
 from tailprob.exchange.rounding import is_rounding_of
 from tailprob.models.base import Model
-from tailprob.models.evaluator import Evaluation
-from tailprob.models.ledger import Ledger
+from tailprob.models.calling.evaluator import Evaluation
 from tailprob.models.outputs import Layout
-from tailprob.models.requests import Request
-from tailprob.models.store import StoredCall
+from tailprob.models.storage.ledger import Ledger
+from tailprob.models.storage.requests import Request
+from tailprob.models.storage.store import StoredCall
 from tailprob.problems.problem import Problem
 
 _COARSE = 0.1  # of an input's spread: a solver that got it rounded by more has made another call

@@ -12,12 +12,12 @@ import numpy as np
 from tailprob.basics.arrays import Array
 from tailprob.errors import InputError, ModelError
 from tailprob.exchange.returns import Returns, unknown_id
-from tailprob.models.base import Outcome
-from tailprob.models.command import CommandModel, Deck
-from tailprob.models.ledger import Ledger
+from tailprob.models.base import CallResults
+from tailprob.models.commands.command import CommandModel, Deck
+from tailprob.models.commands.process import STDERR, STDOUT
 from tailprob.models.offline import OfflineModel
 from tailprob.models.outputs import Layout
-from tailprob.models.process import STDERR, STDOUT
+from tailprob.models.storage.ledger import Ledger
 from tailprob.problems.problem import Problem
 
 # The scripts leave this file empty while the solver runs, since a half-written output can look like a result.
@@ -27,7 +27,7 @@ EXIT_CODE = "exit-code.txt"
 class _Found(NamedTuple):
     """Without an outcome or an error, the call is open, and `doubt` may say why."""
 
-    outcome: Outcome | None = None
+    outcome: CallResults | None = None
     error: str | None = None
     doubt: str = ""
 
@@ -86,10 +86,11 @@ def _returns(folders: list[Path], found: list[_Found]) -> tuple[Returns, Layout 
             if difference := outcome.layout.difference(layout):
                 raise InputError(f"{folder}: {difference}. Is it still running? Every call must give the same outputs.")
             outputs[row], notes = outcome.values[0], notes | dict.fromkeys(outcome.warnings)
-    if doubts := [(folder, own.doubt) for folder, own in zip(folders, found) if own.doubt]:
-        notes[f"Folders with output but no result stay open: {len(doubts):,}. In {doubts[0][0]}, {doubts[0][1]}."] = (
-            None
-        )
+    if ambiguities := [(folder, own.doubt) for folder, own in zip(folders, found) if own.doubt]:
+        notes[
+            f"Folders with output but no result stay open: {len(ambiguities):,}. "
+            f"In {ambiguities[0][0]}, {ambiguities[0][1]}."
+        ] = None
     if unsure := sum(bool(own.outcome) and not (folder / EXIT_CODE).exists() for folder, own in zip(folders, found)):
         notes[f"Folders without {EXIT_CODE} were taken as finished, since all their outputs are there: {unsure:,}."] = (
             None

@@ -16,7 +16,7 @@ from tailprob.files.numbers import is_summary
 from tailprob.files.units import is_other_unit, unit_in
 from tailprob.models.offline import ID
 from tailprob.models.outputs import Layout
-from tailprob.models.own_runs import output_columns
+from tailprob.models.storage.own_runs import output_columns
 
 _OF_FAILURE = ("error", "failed", "exit code", "exit status", "return code")  # true or not 0 where a call failed
 _OF_SUCCESS = ("converged", "success", "succeeded", "ok", "valid")

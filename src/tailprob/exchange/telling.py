@@ -12,15 +12,15 @@ from numpy.typing import ArrayLike
 from tailprob.errors import InputError
 from tailprob.exchange import cells, folders
 from tailprob.exchange.accepting import open_calls, store_results
-from tailprob.exchange.own import own_block, without_their_ids
+from tailprob.exchange.own_runs import own_block, without_their_ids
 from tailprob.exchange.returns import Returns, returns_in
 from tailprob.files.text import FilePath
-from tailprob.models import own_runs
 from tailprob.models.base import attempt
-from tailprob.models.ledger import Ledger
 from tailprob.models.offline import ID
 from tailprob.models.outputs import Layout
-from tailprob.models.store import Store, layout_in
+from tailprob.models.storage import own_runs
+from tailprob.models.storage.ledger import Ledger
+from tailprob.models.storage.store import Store, layout_in
 from tailprob.problems.problem import Problem
 
 

@@ -1,9 +1,9 @@
 """Power grids in DC or AC: case files in, ranked constraints out."""
 
-from tailprob.grid.case import Case
+from tailprob.grid.cases.case import Case
+from tailprob.grid.cases.sources import read_case
+from tailprob.grid.dc.network import bus_angles
 from tailprob.grid.findings import instanton, overload, rank_constraints, write_constraints, write_instanton
-from tailprob.grid.network import bus_angles
-from tailprob.grid.sources import read_case
 from tailprob.grid.violation import dispatch, limit_sweep, limit_violation
 from tailprob.grid.wind.turbines import wind_farm
 

@@ -11,15 +11,15 @@ from tailprob.basics import checks
 from tailprob.basics.arrays import Array, floats
 from tailprob.details import Constraint, Injection
 from tailprob.errors import InputError
-from tailprob.grid import columns as col
-from tailprob.grid.case import Case
+from tailprob.grid.cases import columns as col
+from tailprob.grid.cases.case import Case
 from tailprob.grid.descriptions import left_out_warnings
 from tailprob.grid.records import replay
 from tailprob.grid.records.counting import RowSolver
 from tailprob.grid.records.record import InjectionRecord
 from tailprob.grid.scenario import Scenario, Setting
 from tailprob.inputs.blocks import Block, GaussianVector
-from tailprob.problems.halfspaces import independent_normals
+from tailprob.problems.unions.halfspaces import independent_normals
 from tailprob.result import Result
 from tailprob.sampling.run import Run
 
@@ -28,7 +28,7 @@ ALL_LIMITS_KNOWN = "Every limit is linear and known, so each was sampled or is b
 _OFTEN = 0.05
 
 
-class Question(NamedTuple):
+class GridQuestion(NamedTuple):
     """`rescaled` gives the same problem at another scale."""
 
     scenario: Scenario
@@ -43,7 +43,7 @@ class Grid:
 
     is_noisy = False
 
-    def _describe(self, question: Question, constraint_count: int, base_case_warning: list[str]) -> tuple[str, ...]:
+    def _describe(self, question: GridQuestion, constraint_count: int, base_case_warning: list[str]) -> tuple[str, ...]:
         """It returns the problem's warnings."""
         self.scenario, self.setting, self.angle_limit, self.flow_limits, self._rescaled = question
         network, uncertainty, farms, _, outages = self.setting

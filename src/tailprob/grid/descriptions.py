@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from tailprob.details import Constraint
-from tailprob.grid import columns as col
-from tailprob.grid.network import Network
-from tailprob.grid.outages import Outages
-from tailprob.grid.pairs import INTACT
-from tailprob.grid.screening import is_violated
+from tailprob.grid.cases import columns as col
+from tailprob.grid.contingencies.outages import Outages
+from tailprob.grid.dc.network import Network
+from tailprob.grid.dc.pairs import INTACT
+from tailprob.grid.dc.screening import is_violated
 
 NAMED = 3  # constraints in a warning
 

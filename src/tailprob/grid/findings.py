@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tailprob.analysis.expectation import with_doubts
+from tailprob.analysis.expectation import with_run_warnings
 from tailprob.basics.arrays import normalised
 from tailprob.details import ALOEDetails, Constraint, GridDetails, Injection
 from tailprob.errors import InputError
@@ -10,8 +10,8 @@ from tailprob.estimates import Expectation
 from tailprob.files.tables import write_table
 from tailprob.files.text import FilePath
 from tailprob.grid.base import Grid
+from tailprob.grid.dc.problem import GaussianGrid, GridProblem
 from tailprob.grid.descriptions import ranked
-from tailprob.grid.problem import GaussianGrid, GridProblem
 from tailprob.result import Result
 
 
@@ -60,7 +60,7 @@ def overload(result: Result) -> Expectation:
             'No sample of this run shows an overload. That needs a flow limit that is passed, and the method "auto". '
             "Gaussian injections with outage rates, and AC with outages but no rates, keep no such samples."
         )
-    return with_doubts(mean, result)
+    return with_run_warnings(mean, result)
 
 
 def write_constraints(result: Result, path: FilePath) -> None:

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from tailprob.errors import InputError
 from tailprob.grid.ac.problem import ACProblem
-from tailprob.grid.base import Question
-from tailprob.grid.problem import GridProblem, RatedGridProblem
-from tailprob.grid.risk_dispatch import DCGrid, risk_limit
+from tailprob.grid.base import GridQuestion
+from tailprob.grid.dc.problem import GridProblem, RatedGridProblem
+from tailprob.grid.dc.screening import Screen
+from tailprob.grid.redispatch.risk_dispatch import DCGrid, risk_limit
 from tailprob.grid.scenario import Scenario
-from tailprob.grid.screening import Screen
 from tailprob.grid.wind.problem import WindProblem
 
 AnyGrid = GridProblem | RatedGridProblem | WindProblem | ACProblem
@@ -24,16 +24,16 @@ def problems_of(scenario: Scenario, limits: Sequence[Limits]) -> list[AnyGrid]:
     return [*map(ACProblem, _questions(scenario, limits))] if scenario.is_ac else [*_in_dc(scenario, limits)]
 
 
-def _questions(scenario: Scenario, limits: Sequence[Limits]) -> list[Question]:
+def _questions(scenario: Scenario, limits: Sequence[Limits]) -> list[GridQuestion]:
     setting = scenario.setting(has_angles=limits[0][0] is not None, has_flows=bool(limits[0][1]))
-    return [Question(scenario, setting, *own, functools.partial(_rescaled, scenario, own)) for own in limits]
+    return [GridQuestion(scenario, setting, *own, functools.partial(_rescaled, scenario, own)) for own in limits]
 
 
 def _in_dc(scenario: Scenario, limits: Sequence[Limits]) -> list[DCGrid]:
     setting = (questions := _questions(scenario, limits))[0].setting
     screen = Screen(setting.network, setting.uncertainty, setting.limited)
     is_rated = setting.outages is not None and setting.outages.chances is not None
-    kind: Callable[[Question, Screen], DCGrid] = RatedGridProblem if is_rated else GridProblem
+    kind: Callable[[GridQuestion, Screen], DCGrid] = RatedGridProblem if is_rated else GridProblem
     return [(WindProblem if len(setting.farms) else kind)(question, screen) for question in questions]
 
 

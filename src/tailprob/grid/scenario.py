@@ -10,17 +10,17 @@ from tailprob.basics import checks
 from tailprob.basics.arrays import Array, floats
 from tailprob.errors import InputError
 from tailprob.files.text import FilePath
-from tailprob.grid import columns as col
-from tailprob.grid import quantities
-from tailprob.grid.balance import share_balance
-from tailprob.grid.bus_tables import ByBus, ErrorsByBus, as_table
-from tailprob.grid.case import Case
-from tailprob.grid.dispatching import USUAL_MARGIN, RiskLimit, redispatch
-from tailprob.grid.network import Network
-from tailprob.grid.outage_lists import OutageList, OutageRates, chosen_outages
-from tailprob.grid.outages import Outages, outages_of
-from tailprob.grid.quantities import Quantities
-from tailprob.grid.uncertainty import Random, Uncertainty, new_injections, refuse_isolated, uncertainty_of
+from tailprob.grid.cases import columns as col
+from tailprob.grid.cases.case import Case
+from tailprob.grid.contingencies.outage_lists import OutageList, OutageRates, chosen_outages
+from tailprob.grid.contingencies.outages import Outages, outages_of
+from tailprob.grid.dc import quantities
+from tailprob.grid.dc.network import Network
+from tailprob.grid.dc.quantities import Quantities
+from tailprob.grid.injections.balance import share_balance
+from tailprob.grid.injections.bus_tables import ByBus, ErrorsByBus, as_table
+from tailprob.grid.injections.uncertainty import Random, Uncertainty, new_injections, refuse_isolated, uncertainty_of
+from tailprob.grid.redispatch.dispatching import USUAL_MARGIN, RiskLimit, redispatch
 from tailprob.grid.wind.farms import Farms
 from tailprob.grid.wind.tables import Injections
 from tailprob.inputs.copulas import Copula

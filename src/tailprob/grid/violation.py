@@ -9,10 +9,10 @@ from typing import Unpack
 
 from tailprob.basics import checks
 from tailprob.errors import InputError
-from tailprob.grid.case import Case, check_case
-from tailprob.grid.dispatching import redispatch
+from tailprob.grid.cases.case import Case, check_case
+from tailprob.grid.dc.network import Network
 from tailprob.grid.kinds import AnyGrid, problems_of
-from tailprob.grid.network import Network
+from tailprob.grid.redispatch.dispatching import redispatch
 from tailprob.grid.scenario import GridOptions, Scenario
 
 _ANGLE = re.compile(

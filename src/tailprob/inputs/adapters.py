@@ -14,7 +14,7 @@ from tailprob.errors import InputError
 from tailprob.inputs.atoms import WithAtoms
 from tailprob.inputs.kinds import Marginal, MarginalLike
 from tailprob.inputs.laws import Law, Observed, score_of
-from tailprob.inputs.mixtures import Mixture
+from tailprob.inputs.mixtures import MixtureLaw
 from tailprob.inputs.quantiles import Distribution, general_quantile, is_discrete
 
 
@@ -93,12 +93,12 @@ def mixture(components: Sequence[MarginalLike | float], weights: Sequence[float]
     values, chances = floats(sorted(atoms.items())).reshape(-1, 2).T
     if not parts:
         return cast(Marginal, stats.rv_discrete(values=(values, chances))())
-    smooth = parts[0] if len(parts) == 1 and atoms else Mixture(parts, floats(rest))
+    smooth = parts[0] if len(parts) == 1 and atoms else MixtureLaw(parts, floats(rest))
     return WithAtoms(smooth, values, chances, sum(rest)) if atoms else smooth
 
 
 def _kernel_density(density: Any) -> Law:
     data, width = floats(density.dataset[0]), float(density.covariance[0, 0]) ** 0.5
-    law = Mixture([stats.norm(data, width)], floats(density.weights), f"kernel density of {len(data):,} values")
+    law = MixtureLaw([stats.norm(data, width)], floats(density.weights), f"kernel density of {len(data):,} values")
     law.observed = Observed(len(data), float(data.min()), float(data.max()))
     return law

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 from tailprob.basics.arrays import Array, floats
 from tailprob.errors import InputError
-from tailprob.inputs.mixtures import Mixture
+from tailprob.inputs.mixtures import MixtureLaw
 from tailprob.inputs.quantiles import Distribution
 from tailprob.inputs.tails import LogOf
 
@@ -20,7 +20,7 @@ _GRID_REACH = 14.0  # standard errors
 _NEGLIGIBLE = -32.0  # a log weight
 
 
-class Family(NamedTuple):
+class LawFamily(NamedTuple):
     """`law` takes parameters in which a flat prior is natural. `start` guesses them, with one value's errors."""
 
     law: Callable[..., Distribution]
@@ -33,42 +33,42 @@ def _place_and_spread(x: Array) -> tuple[list[float], list[float]]:
 
 
 FAMILIES = {
-    "normal": Family(
+    "normal": LawFamily(
         lambda m, s: stats.norm(m, np.exp(s)), _place_and_spread, lambda m, s: {"mean": m, "sd": math.exp(s)}
     ),
-    "lognormal": Family(
+    "lognormal": LawFamily(
         lambda m, s: stats.lognorm(np.exp(s), scale=np.exp(m)),
         lambda x: _place_and_spread(np.log(x)),
         lambda m, s: {"log_mean": m, "log_sd": math.exp(s)},
     ),
-    "gumbel": Family(
+    "gumbel": LawFamily(
         lambda m, s: stats.gumbel_r(m, np.exp(s)), _place_and_spread, lambda m, s: {"location": m, "scale": math.exp(s)}
     ),
-    "weibull": Family(
+    "weibull": LawFamily(
         lambda m, s: stats.weibull_min(np.exp(-s), scale=np.exp(m)),
         lambda x: _place_and_spread(np.log(x)),
         lambda m, s: {"shape": math.exp(-s), "scale": math.exp(m)},
     ),
-    "gamma": Family(
+    "gamma": LawFamily(
         lambda m, k: stats.gamma(np.exp(k), scale=np.exp(m - k)),
         lambda x: ([math.log(x.mean()), 2 * math.log(x.mean() / x.std())], [x.std() / x.mean(), 1.4]),
         lambda m, k: {"shape": math.exp(k), "scale": math.exp(m - k)},
     ),
-    "exponential": Family(
+    "exponential": LawFamily(
         lambda m: stats.expon(scale=np.exp(m)), lambda x: ([math.log(x.mean())], [1.0]), lambda m: {"mean": math.exp(m)}
     ),
-    "gev": Family(
+    "gev": LawFamily(
         lambda m, s, shape: stats.genextreme(-shape, m, np.exp(s)),
         lambda x: ([np.median(x), math.log(x.std()), 0.0], [stats.iqr(x) or x.std(), 0.9, 0.8]),
         lambda m, s, shape: {"location": m, "scale": math.exp(s), "shape": shape},
     ),
-    "pareto": Family(
+    "pareto": LawFamily(
         lambda s, shape: stats.genpareto(shape, scale=np.exp(s)),
         lambda x: ([math.log(x.mean()), 0.0], [1.3, 1.0]),
         lambda s, shape: {"scale": math.exp(s), "shape": shape},
     ),
     # This one is the law of the logarithm. Its last parameter is half the skew, which is then bounded like a shape.
-    "logpearson3": Family(
+    "logpearson3": LawFamily(
         lambda m, s, half: stats.pearson3(2 * half, m, np.exp(s)),
         lambda x: ([x.mean(), math.log(x.std(ddof=1)), stats.skew(x, bias=False) / 2], [x.std(), 0.8, 1.2]),
         lambda m, s, half: {"log_mean": m, "log_sd": math.exp(s), "skew": 2 * half},
@@ -107,7 +107,7 @@ def predictive_law(name: str, x: Array, best: Array, errors: Array) -> Distribut
         student = stats.t(len(x) - 1, best[0], math.exp(best[1]) * math.sqrt((len(x) + 1) / (len(x) - 1)))
         return student if name == "normal" else LogOf(student)
     points, weights = posterior(name, x, best, errors)
-    return Mixture([FAMILIES[name].law(*points.T)], weights)
+    return MixtureLaw([FAMILIES[name].law(*points.T)], weights)
 
 
 def posterior(name: str, x: Array, best: Array, errors: Array) -> tuple[Array, Array]:

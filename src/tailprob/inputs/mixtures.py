@@ -17,7 +17,7 @@ from tailprob.inputs.tabulation import QuantileTable
 _NUMBERS_AT_ONCE = 2**20
 
 
-class Mixture(Law):
+class MixtureLaw(Law):
     """A part with arrays as its parameters stands for as many components. `weights` covers them all, in order."""
 
     def __init__(self, parts: Sequence[Distribution], weights: Array, given: str = "") -> None:

@@ -14,14 +14,14 @@ from tailprob.details import ALOEDetails
 from tailprob.errors import InputError
 from tailprob.estimates import ErrorBar
 from tailprob.methods.base import Method
-from tailprob.problems.events import EventUnion
-from tailprob.problems.halfspaces import HalfSpaces
-from tailprob.problems.union_bounds import relative_variance_bound
+from tailprob.problems.unions.events import EventUnion
+from tailprob.problems.unions.halfspaces import HalfSpaces
+from tailprob.problems.unions.union_bounds import relative_variance_bound
 from tailprob.proposals.gaussian import ShiftedNormals, lift, on_subspace
 from tailprob.result import Result, Search
 from tailprob.sampling.average import Average
-from tailprob.sampling.keeper import Keeper
-from tailprob.sampling.run import Batch, Run
+from tailprob.sampling.run import Run, SampleBatch
+from tailprob.sampling.sample_buffer import SampleBuffer
 from tailprob.sampling.unions import HalfSpaceUnion
 
 
@@ -72,9 +72,11 @@ class ALOE(Method):
         ceiling, omitted = min(sampler.log_union, 0.0), sampler.log_omitted
         room = min(math.exp(min(omitted - average.tally.log_mean, 0)), -math.expm1(logs.max()))
         if average.tally.failures and room > (run.target_cv or 0.05):
-            run.doubts.append("The events that were left out could matter here. The interval's upper end has them.")
+            run.unreliable_reasons.append(
+                "The events that were left out could matter here. The interval's upper end has them."
+            )
         if not average.tally.failures:
-            run.doubts.append("No sample lay in the sub-event, so only an upper bound is known.")
+            run.unreliable_reasons.append("No sample lay in the sub-event, so only an upper bound is known.")
             bar = ErrorBar(math.inf, log_ceiling=sampler.log_union, log_omitted=omitted, safe_draws=count)
             return run.result(-math.inf, bar, details=details)
         if self.within is None:
@@ -135,7 +137,7 @@ class _HalfSpaceSampler(_Sampler):
         if method.along_lines and span.distances.min() <= 0:
             raise InputError("along_lines needs the mean to lie outside every half-space.")
         self.union, self.basis = HalfSpaceUnion(span.normals, span.distances), span.basis
-        self.keeper = Keeper(span.basis, reach=0.0)
+        self.sample_buffer = SampleBuffer(span.basis, reach=0.0)
         super().__init__(method, run, span.index, self.union.log_probabilities, span.log_omitted)
 
     def log_terms(self, count: int) -> Array:
@@ -145,10 +147,10 @@ class _HalfSpaceSampler(_Sampler):
         shares = self._shares(np.bincount(rows), lambda: run.problem.inputs.to_x(lift(run.rng, u, self.basis)))
         self.masses += np.bincount(columns, shares[rows], len(self.masses))
         log_weights = self._scaled(shares)
-        if self.method.within is None and not self.keeper.is_full:
+        if self.method.within is None and not self.sample_buffer.is_full:
             margins = self.union.distances[columns] - heights[rows, columns]
             g = np.minimum.reduceat(margins, np.flatnonzero(np.diff(rows, prepend=-1)))
-            self.keeper.add(Batch(u, np.minimum(g, 0), log_weights))
+            self.sample_buffer.add(SampleBatch(u, np.minimum(g, 0), log_weights))
         if self.method.along_lines:
             return self.log_union + self.union.log_line_shares(u, heights)
         return log_weights
@@ -157,4 +159,4 @@ class _HalfSpaceSampler(_Sampler):
         # Conditionals vanish outside the union, so they would be biased on any changed problem.
         centres = self.union.normals * np.maximum(self.union.distances, 0)[:, None]
         proposal = on_subspace(ShiftedNormals(centres, normalised(self.logs)), self.basis)
-        return {"proposal": proposal, "_samples": self.keeper.samples()}
+        return {"proposal": proposal, "_samples": self.sample_buffer.samples()}

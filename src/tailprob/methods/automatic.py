@@ -15,9 +15,9 @@ from tailprob.methods.base import Method, Structured
 from tailprob.methods.cross_entropy.icered import ICERed
 from tailprob.methods.rice.method import Rice
 from tailprob.methods.rice.of_surrogate import with_crossings
-from tailprob.problems.events import EventUnion
-from tailprob.problems.excursion import Excursion
-from tailprob.problems.halfspaces import HalfSpaces
+from tailprob.problems.dynamics.excursion import Excursion
+from tailprob.problems.unions.events import EventUnion
+from tailprob.problems.unions.halfspaces import HalfSpaces
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.questions.estimate import estimate_probability
 from tailprob.regions.tuning import PROBES

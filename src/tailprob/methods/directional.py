@@ -9,7 +9,7 @@ from scipy import special
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, floats, unit_rows
 from tailprob.methods.base import Method
-from tailprob.problems.halfspaces import HalfSpaces
+from tailprob.problems.unions.halfspaces import HalfSpaces
 from tailprob.result import Result
 from tailprob.sampling.average import Average
 from tailprob.sampling.importance import batch_limit, bound_by_plain_samples
@@ -40,13 +40,15 @@ class DirectionalSampling(Method):
             limit = batch_limit(max(run.dim, len(problem.distances)))
             average.accumulate(lambda count: _closed_form(run, problem, count), limit=limit)
             if average.tally.log_mean + 4 * average.tally.cv < problem.log_probabilities.max():
-                run.doubts.append('The estimate is under the largest single probability. Use "aloe".')
+                run.unreliable_reasons.append('The estimate is under the largest single probability. Use "aloe".')
         else:
             nodes = self._nodes(run)
             limit, cost = max(4, batch_limit(run.dim) // (2 * len(nodes))), 2 * (len(nodes) + CALLS_PER_ROOT)
             average.accumulate(lambda count: _searched(average, nodes, count), limit=limit, cost=cost, patience=1000)
         if run.noise_complaint:
-            run.doubts.append('A noisy model has no roots along a line that can be trusted. Use "auto" or "subset".')
+            run.unreliable_reasons.append(
+                'A noisy model has no roots along a line that can be trusted. Use "auto" or "subset".'
+            )
         if not average.tally.failures:
             bound_by_plain_samples(run)
         return average.conclude()

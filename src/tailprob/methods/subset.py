@@ -11,12 +11,12 @@ from tailprob.basics.arrays import Array, Indices
 from tailprob.details import SubsetDetails
 from tailprob.errors import InputError
 from tailprob.methods.base import Method
-from tailprob.models.evaluator import BudgetExhausted
+from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.result import Result
 from tailprob.sampling.average import Average
-from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.modes import ModeTally
-from tailprob.sampling.run import Batch, Run
+from tailprob.sampling.run import Run, SampleBatch
+from tailprob.sampling.sample_buffer import SampleBuffer
 from tailprob.sampling.subsets import Level, levels
 from tailprob.sampling.undecided import Undecided
 
@@ -59,16 +59,20 @@ class SubsetSimulation(Method):
         if size >= _UNBIASED_FROM or run.remaining < size * cost:
             passes.average.tally.add(first_terms)
         else:
-            passes.keeper, passes.average.undecided, passes.average.modes = Keeper(), Undecided(), ModeTally(1.0)
+            passes.sample_buffer, passes.average.undecided, passes.average.modes = (
+                SampleBuffer(),
+                Undecided(),
+                ModeTally(1.0),
+            )
         run.announce("sampling")
         passes.average.accumulate(lambda count: passes.again(plan, count), limit=size, cost=cost, patience=math.inf)
         tally = passes.average.tally
         if 0 < tally.effective_size < 4:
-            run.doubts.append(
+            run.unreliable_reasons.append(
                 'Nearly all failing samples share one ancestor. Run "subset" with more samples_per_level.'
             )
         details = replace(details, passes=passes.count)
-        return passes.average.conclude(details=details, _samples=passes.keeper.samples(run.system))
+        return passes.average.conclude(details=details, _samples=passes.sample_buffer.samples(run.system))
 
 
 class _Passes:
@@ -79,7 +83,7 @@ class _Passes:
 
     def __init__(self, run: Run, share: float, max_levels: int, average: Average) -> None:
         self.run, self.share, self.max_levels, self.average = run, share, max_levels, average
-        self.keeper, self.count = Keeper(), 0
+        self.sample_buffer, self.count = SampleBuffer(), 0
 
     def first(self, size: int) -> tuple[list[Level], Array | None]:
         run, plan = self.run, list[Level]()
@@ -111,7 +115,7 @@ class _Passes:
             u, g, ancestors, modes = level.population
             log_weight = level.log_mass + math.log(size / len(g))
             stays = (g > level.threshold) | (level.threshold <= 0)
-            if not self.keeper.is_full:
+            if not self.sample_buffer.is_full:
                 kept = (rows := _rows_kept(g))[stays[rows]]
                 log_weights = log_weight + np.where(g[kept] > 0, math.log(_THINNING), 0)
                 kept_parts.append(
@@ -123,10 +127,10 @@ class _Passes:
                 with np.errstate(divide="ignore"):
                     log_terms = log_weight + np.log(np.bincount(ancestors[g <= 0], minlength=size))
         *columns, families = map(np.concatenate, zip(*all_parts))
-        self.average.note(Batch(*columns), families)
+        self.average.note(SampleBatch(*columns), families)
         if kept_parts:
             *columns, families = map(np.concatenate, zip(*kept_parts))
-            self.keeper.add(Batch(*columns), size, families)
+            self.sample_buffer.add(SampleBatch(*columns), size, families)
         self.count += 1
         return log_terms
 

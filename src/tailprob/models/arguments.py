@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tailprob.errors import InputError
-from tailprob.models.definitions import Definitions
+from tailprob.models.functions.definitions import Definitions
 
 
 @dataclass(frozen=True, eq=False)

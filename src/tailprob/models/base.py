@@ -13,7 +13,7 @@ from tailprob.models.outputs import Layout
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CallResults:
     """One row of values for each point. A failed call has its reason in `errors`.
 
     Without a `layout`, the values are one unnamed output.
@@ -45,7 +45,7 @@ class Model(ABC):
         return ""
 
     @abstractmethod
-    def __call__(self, x: Array) -> Outcome: ...
+    def __call__(self, x: Array) -> CallResults: ...
 
     @abstractmethod
     def identity(self) -> dict[str, str]:
@@ -67,7 +67,7 @@ class Model(ABC):
         """Stop whatever this model has started outside Python."""
 
 
-def attempt(model: Model, x: Array) -> Outcome:
+def attempt(model: Model, x: Array) -> CallResults:
     """Call the model, and turn a crash into data. Faults of the set-up are not crashes."""
     try:
         return model(x)
@@ -77,6 +77,6 @@ def attempt(model: Model, x: Array) -> Outcome:
         return crashed(len(x), error)
 
 
-def crashed(count: int, error: BaseException) -> Outcome:
+def crashed(count: int, error: BaseException) -> CallResults:
     reason = str(error) if isinstance(error, ModelError) else f"it raised {type(error).__name__}: {error}"
-    return Outcome(np.empty((count, 0)), dict.fromkeys(range(count), reason), error)
+    return CallResults(np.empty((count, 0)), dict.fromkeys(range(count), reason), error)

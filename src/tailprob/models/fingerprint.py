@@ -26,17 +26,17 @@ _JUMPS = frozenset(dis.hasjrel)
 
 def fingerprint(*things: Any) -> str:
     """The loose digest that stores of format 1 hold. It must never change."""
-    return _Reader(is_exact=False).digest(things)
+    return _CodeReader(is_exact=False).digest(things)
 
 
 def code_identity(part: str, *things: Any) -> dict[str, str]:
     """The exact digest, under a key that names the Python version: no two compile alike."""
     return {
-        f"{part}{IN_PYTHON}{sys.version_info.major}.{sys.version_info.minor}": _Reader(is_exact=True).digest(things)
+        f"{part}{IN_PYTHON}{sys.version_info.major}.{sys.version_info.minor}": _CodeReader(is_exact=True).digest(things)
     }
 
 
-class _Reader:
+class _CodeReader:
     """An exact one reads every instruction and the nesting of lists, and ignores the names of local variables."""
 
     def __init__(self, *, is_exact: bool) -> None:

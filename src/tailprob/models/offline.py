@@ -7,7 +7,7 @@ from tailprob.basics import checks
 from tailprob.basics.arrays import Array
 from tailprob.errors import InputError
 from tailprob.models.arguments import Arguments
-from tailprob.models.base import Model, Outcome
+from tailprob.models.base import CallResults, Model
 from tailprob.models.outputs import Layout, within_limit
 
 ID = "id"  # the column that ties a result to its call
@@ -61,7 +61,7 @@ class OfflineModel(Model):
             raise InputError(f"{name!r} names both an output and an input. Rename one.")
         return cls(offline.layout(), offline.inputs and frozenset(offline.inputs))
 
-    def __call__(self, x: Array) -> Outcome:
+    def __call__(self, x: Array) -> CallResults:
         raise InputError("An offline model cannot be called here. Its calls are handed out by ask.")
 
     def describe(self) -> str:

@@ -7,7 +7,7 @@ from scipy import special
 
 from tailprob.basics.arrays import floats
 from tailprob.design.answers import Optimum, Solution, Sweep
-from tailprob.design.service_life import Lifetime
+from tailprob.design.life.service_life import Lifetime
 from tailprob.estimates import Estimate
 from tailprob.plot.drawing import BLUE, RED, band, labelled, literal
 

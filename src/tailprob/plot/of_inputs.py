@@ -10,7 +10,7 @@ from scipy import special
 from tailprob.analysis import posterior as updates
 from tailprob.analysis.samples import inputs_of
 from tailprob.basics import checks
-from tailprob.design.service_life import Lifetime
+from tailprob.design.life.service_life import Lifetime
 from tailprob.errors import InputError
 from tailprob.inputs.adapters import marginal
 from tailprob.inputs.extremes import Extremes

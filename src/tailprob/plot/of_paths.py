@@ -10,7 +10,7 @@ from tailprob.basics.arrays import draw_indices
 from tailprob.details import NoiseDetails
 from tailprob.errors import InputError
 from tailprob.plot.drawing import BLUE, RED, labelled
-from tailprob.problems.excursion import Excursion
+from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.result import Result
 
 if TYPE_CHECKING:

@@ -8,13 +8,13 @@ from tailprob.errors import InputError
 from tailprob.inputs.joint import Inputs, as_inputs
 from tailprob.models.arguments import Arguments, keywords_of
 from tailprob.models.base import Model
-from tailprob.models.command import Command, CommandModel
-from tailprob.models.definitions import Definitions
-from tailprob.models.function import FormulaModel, FunctionModel
-from tailprob.models.gradients import GradientModel, JaxGradientModel
+from tailprob.models.commands.command import Command, CommandModel
+from tailprob.models.functions.definitions import Definitions
+from tailprob.models.functions.function import FormulaModel, FunctionModel
+from tailprob.models.functions.gradients import GradientModel, JaxGradientModel
 from tailprob.models.offline import Offline, OfflineModel
 from tailprob.models.outputs import Layout, Outputs
-from tailprob.problems.limit_states import LimitStates, Margins, names_used
+from tailprob.problems.systems.limit_states import LimitStates, Margins, names_used
 
 ModelSpec = Callable[..., Outputs] | Command | Offline | str | Mapping[str, str] | None
 

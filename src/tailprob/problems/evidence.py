@@ -19,7 +19,7 @@ from tailprob.inputs.families import normal
 from tailprob.inputs.kinds import Marginal, MarginalLike
 from tailprob.inputs.quantiles import Quantiles, is_discrete
 from tailprob.models.fingerprint import code_identity
-from tailprob.problems.limit_states import LimitState
+from tailprob.problems.systems.limit_states import LimitState
 
 Settings = Mapping[str, float] | None
 

@@ -13,9 +13,9 @@ from tailprob.errors import InputError
 from tailprob.inputs.quantiles import Quantiles, family_of
 from tailprob.models.arguments import Arguments, keywords_of
 from tailprob.models.outputs import Layout
-from tailprob.problems import audit
+from tailprob.problems.counting import audit
 from tailprob.problems.evidence import Evidence
-from tailprob.problems.limit_states import LimitStates, Margins
+from tailprob.problems.systems.limit_states import LimitStates, Margins
 
 _TRIED = 1000  # samples of the inputs, at which evidence on them is tried as soon as it is given
 _NO_OUTPUTS = Layout((), ())

@@ -18,13 +18,13 @@ from tailprob.inputs.laws import LARGEST_Z
 from tailprob.inputs.quantiles import Quantiles, typical_score
 from tailprob.models.arguments import Arguments
 from tailprob.models.base import Model
-from tailprob.models.coarse import check_outputs
-from tailprob.models.command import Command, CommandModel
-from tailprob.models.definitions import Definitions, number_in
+from tailprob.models.calling.coarse import check_outputs
+from tailprob.models.commands.command import Command, CommandModel
 from tailprob.models.fingerprint import code_identity
-from tailprob.models.ledger import Row
+from tailprob.models.functions.definitions import Definitions, number_in
 from tailprob.models.offline import Offline, OfflineModel
 from tailprob.models.outputs import Outputs
+from tailprob.models.storage.ledger import RowLayout
 from tailprob.problems.assembly import (
     ModelSpec,
     arguments_of,
@@ -36,10 +36,10 @@ from tailprob.problems.assembly import (
     untaken_names,
 )
 from tailprob.problems.evidence import Evidence
-from tailprob.problems.gates import ANY, parse_gate
 from tailprob.problems.likelihoods import Likelihood
-from tailprob.problems.limit_states import LimitState, LimitStates
-from tailprob.problems.system import check_mode
+from tailprob.problems.systems.gates import ANY, parse_gate
+from tailprob.problems.systems.limit_states import LimitState, LimitStates
+from tailprob.problems.systems.system import check_mode
 
 _REVIEWED = 32  # points at which a command's formats are tried
 OnError = Literal["raise", "failure", "safe"]
@@ -299,9 +299,9 @@ class Problem:
             x = self.inputs.to_x(u)
         return np.hstack([x, np.tile(list(self.parameters.values()), (len(x), 1))]) if self.parameters else x
 
-    def row_layout(self) -> Row:
+    def row_layout(self) -> RowLayout:
         inputs, count = self.inputs, len(self.parameters)
-        return Row(
+        return RowLayout(
             [*inputs.labels, *self.parameters],
             [*inputs.owners, *self.parameters],
             np.append(inputs.is_continuous, np.zeros(count, bool)),

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from tailprob.basics.arrays import Array, Rng, effective_size, floats, normalised
-from tailprob.engine.combining import Values
-from tailprob.engine.reporting.outcome import Outcome
+from tailprob.engine.combining import QuestionValues
+from tailprob.engine.reporting.outcome import EngineOutcome
 from tailprob.engine.reporting.result import result_of
 from tailprob.engine.running.driver import Effort
 from tailprob.engine.task import Tasks
-from tailprob.problems.margins import MarginReader
-from tailprob.questions.family import Family
+from tailprob.problems.systems.margins import MarginReader
+from tailprob.questions.family import IntegralFamily
 from tailprob.questions.particles import resampled
 from tailprob.result import Result
 from tailprob.sampling.run import Run
@@ -24,7 +24,7 @@ _POSTERIOR_NUMBERS, _LEAST_POSTERIOR, _MOST_POSTERIOR = 2**17, 1000, 8000
 def estimate_probability(run: Run, effort: Effort, *, with_before: bool = False) -> Result:
     """`with_before` adds the probability without the evidence, which shares the surrogate and the rounds."""
     problem = run.problem
-    question = Family(
+    question = IntegralFamily(
         MarginReader(problem, run.threshold), [problem, problem.without_evidence()][: 2 if with_before else 1]
     )
     if with_before:
@@ -32,13 +32,15 @@ def estimate_probability(run: Run, effort: Effort, *, with_before: bool = False)
     return _result(run, question, question.answered(run, effort, functools.partial(_result, run, question)))
 
 
-def family_result(run: Run, question: Family, outcome: Outcome, tasks: Tasks, values: Values, index: int) -> Result:
+def family_result(
+    run: Run, question: IntegralFamily, outcome: EngineOutcome, tasks: Tasks, values: QuestionValues, index: int
+) -> Result:
     """The result of one of the family's problems, with what its evidence adds to it."""
     number = question.integrals[index].evidence
     if number is None:
         return result_of(run, outcome, tasks, values, index)
     regions = question.evidence[number].regions
-    run.doubts += regions.doubts
+    run.unreliable_reasons += regions.unreliable_reasons
     run.warnings += [*regions.warnings, *question.evidence_warnings(run, outcome, index)]
     result = result_of(run, outcome, tasks, values, index, is_unfinished=not regions.is_complete)
     # A sweep keeps fewer, since each of its results holds them.
@@ -50,16 +52,16 @@ def posterior_count(dim: int) -> int:
     return int(np.clip(_POSTERIOR_NUMBERS / dim, _LEAST_POSTERIOR, _MOST_POSTERIOR))
 
 
-def posterior_points(rng: Rng, outcome: Outcome, denominator: int, count: int) -> Array:
+def posterior_points(rng: Rng, outcome: EngineOutcome, denominator: int, count: int) -> Array:
     """Equally weighted u given the evidence. Where its surrogate is rough, they are the true model's few samples."""
-    keeper = outcome.samples.keepers.get(denominator)
-    samples = None if keeper is None else keeper.samples()
+    sample_buffer = outcome.samples.sample_buffers.get(denominator)
+    samples = None if sample_buffer is None else sample_buffer.samples()
     if samples is not None and len(samples.g) and effective_size(normalised(samples.log_weights)) < samples.count / 2:
         return floats(samples.u[rng.permutation(resampled(rng, normalised(samples.log_weights), count))])
     return outcome.state.integrals[denominator].density.particles(rng, count)
 
 
-def _result(run: Run, question: Family, outcome: Outcome) -> Result:
+def _result(run: Run, question: IntegralFamily, outcome: EngineOutcome) -> Result:
     tasks, values = Tasks(outcome.engine, outcome.state), outcome.values
     result = family_result(run, question, outcome, tasks, values, 0)
     if question.result_count == 1:

@@ -10,8 +10,8 @@ from tailprob.basics.arrays import Array, Rng, squared_norms
 from tailprob.engine.calls import Calls
 from tailprob.engine.density import InputDensity
 from tailprob.errors import InputError
-from tailprob.problems.call_log import EvidenceRegions
-from tailprob.problems.margins import MarginReader
+from tailprob.problems.counting.call_log import EvidenceRegions
+from tailprob.problems.systems.margins import MarginReader
 from tailprob.questions.likelihood import JointLikelihood, Occasion
 from tailprob.questions.particles import Judge
 from tailprob.questions.posterior import PosteriorDensity

@@ -24,11 +24,11 @@ from tailprob.engine.stages.proposing import has_missed
 from tailprob.engine.stages.training_points import first_design
 from tailprob.engine.task import Tasks
 from tailprob.engine.tuning import FIRST_CALLS
-from tailprob.models.blas import one_thread
-from tailprob.problems.call_log import EvidenceRegions, LoggedCalls
+from tailprob.models.calling.blas import one_thread
+from tailprob.problems.counting.call_log import EvidenceRegions, LoggedCalls
 from tailprob.problems.likelihoods import Likelihood
-from tailprob.problems.margins import MarginReader
 from tailprob.problems.problem import Problem
+from tailprob.problems.systems.margins import MarginReader
 from tailprob.questions.evidence import WeightOfEvidence
 from tailprob.questions.likelihood import Occasion
 from tailprob.regions.region_search import RegionSearch, SearchSettings, ask_search, tell_search
@@ -142,12 +142,12 @@ def _regions_on_outputs(run: Run, rng: Rng, evidence: WeightOfEvidence, effort: 
         outcome = answer(alone, question, effort)
     run.failed_calls += alone.failed_calls
     state = outcome.state.integrals[0]
-    search, doubts, warnings, _ = findings_of(outcome, Tasks(outcome.engine, outcome.state), 0)
+    search, unreliable_reasons, warnings, _ = findings_of(outcome, Tasks(outcome.engine, outcome.state), 0)
     predicted = [] if state.learning.prediction is None else [state.learning.prediction.design_points]
     design_points = _lifted(np.vstack([state.regions, *predicted]), finding.occasion, evidence.dim)
     unlearnt = _lifted(state.regions, finding.occasion, evidence.dim) if has_missed(state) else none
     is_complete = search is not None and search.complete
-    return EvidenceRegions(design_points, unlearnt, is_complete, tuple(doubts), tuple(warnings))
+    return EvidenceRegions(design_points, unlearnt, is_complete, tuple(unreliable_reasons), tuple(warnings))
 
 
 def _after_first_design(run: Run, rng: Rng, evidence: WeightOfEvidence, effort: Effort) -> list[_Finding]:

@@ -16,15 +16,15 @@ from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.engine.calls import NO_SETTING, Calls
 from tailprob.engine.density import InputDensity
 from tailprob.engine.question import Combination, Integral, IntegralEstimate, Question
-from tailprob.engine.reporting.outcome import Outcome
+from tailprob.engine.reporting.outcome import EngineOutcome
 from tailprob.engine.running.driver import Effort, SoFar, answer
 from tailprob.engine.running.earlier_calls import earlier_calls
 from tailprob.engine.running.forecast import usual_cost
 from tailprob.engine.surrogates.kriging import Chart
 from tailprob.engine.weighting import first_densities
-from tailprob.models.blas import one_thread
-from tailprob.problems.margins import MarginReader
+from tailprob.models.calling.blas import one_thread
 from tailprob.problems.problem import Problem
+from tailprob.problems.systems.margins import MarginReader
 from tailprob.questions.evidence import WeightOfEvidence
 from tailprob.questions.evidence_search import search_evidence
 from tailprob.questions.likelihood import occasions_of
@@ -35,7 +35,7 @@ from tailprob.sampling.run import Run
 _NUMERATOR_SHARE, _DENOMINATOR_SHARE = 0.85, 0.5
 
 
-class Family(Question):
+class IntegralFamily(Question):
     """An integral for each of the `problems`, in their order, and then one for each distinct evidence.
 
     The problems are those of a `space` at its `points`, if there is more than one. The evidence has further columns for
@@ -78,7 +78,7 @@ class Family(Question):
             shares = floats([space.shares(point) for point in points])
             self.places = np.pad(shares, [(0, len(self.evidence)), (0, 0)])
 
-    def answered(self, run: Run, effort: Effort, so_far: SoFar | None = None) -> Outcome:
+    def answered(self, run: Run, effort: Effort, so_far: SoFar | None = None) -> EngineOutcome:
         self.search_evidence(run, effort)
         return answer(run, self, effort, so_far)
 
@@ -97,7 +97,7 @@ class Family(Question):
         with one_thread():
             return first_densities(self, calls, lambda number: np.random.default_rng([run.seed, number]))
 
-    def evidence_warnings(self, run: Run, outcome: Outcome, index: int) -> list[str]:
+    def evidence_warnings(self, run: Run, outcome: EngineOutcome, index: int) -> list[str]:
         number = self.integrals[index].evidence
         if number is None:
             return []

@@ -12,8 +12,8 @@ import numpy as np
 from tailprob.basics.arrays import Array, Indices
 from tailprob.engine.calls import NO_SETTING
 from tailprob.problems.likelihoods import Agreement, Likelihood
-from tailprob.problems.margins import MarginReader
 from tailprob.problems.problem import Problem
+from tailprob.problems.systems.margins import MarginReader
 
 
 class Occasion(NamedTuple):

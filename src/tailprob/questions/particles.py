@@ -19,7 +19,7 @@ _MOST_LEVELS = 400
 _WIDER = (2, 4, 8)
 
 
-class Population(NamedTuple):
+class PosteriorParticles(NamedTuple):
     """Of the density phi(x) exp(power * log_weights), within `level` of the excess. That has about `log_mass`."""
 
     x: Array
@@ -31,10 +31,10 @@ class Population(NamedTuple):
     step: float = 0.6
 
     @classmethod
-    def of(cls, x: Array, judge: Judge, power: float = 1.0) -> "Population":
+    def of(cls, x: Array, judge: Judge, power: float = 1.0) -> "PosteriorParticles":
         return cls(x, *judge(x), power=power)
 
-    def among(self, rows: Indices) -> "Population":
+    def among(self, rows: Indices) -> "PosteriorParticles":
         return self._replace(x=self.x[rows], log_weights=self.log_weights[rows], excess=self.excess[rows])
 
 
@@ -44,7 +44,9 @@ def resampled(rng: Rng, weights: Array, count: int) -> Indices:
     return np.asarray(np.searchsorted(edges[:-1], (np.arange(count) + rng.random()) / count * edges[-1], side="right"))
 
 
-def moved(rng: Rng, population: Population, judge: Judge, about: Gaussian, moves: int = _MOVES) -> Population:
+def moved(
+    rng: Rng, population: PosteriorParticles, judge: Judge, about: Gaussian, moves: int = _MOVES
+) -> PosteriorParticles:
     """By Crank-Nicolson steps about a Gaussian that is like the population, so that a thin sheet is no obstacle."""
     x, logs, excess, level, power, _, step = population
     v, log_target = whitened(about, x), (power * logs if power else 0) - about.log_ratio(x)
@@ -64,8 +66,8 @@ def moved(rng: Rng, population: Population, judge: Judge, about: Gaussian, moves
 
 
 def descended(
-    rng: Rng, population: Population, judge: Judge, deepest: float, about: Gaussian | None = None
-) -> Population:
+    rng: Rng, population: PosteriorParticles, judge: Judge, deepest: float, about: Gaussian | None = None
+) -> PosteriorParticles:
     """Level by level to an excess of 0, or as far as it gets above this log mass.
 
     It moves about the given Gaussian with its mean shifted, or else about its own.
@@ -94,7 +96,7 @@ def descended(
     return population
 
 
-def tempered(rng: Rng, population: Population, judge: Judge) -> Population:
+def tempered(rng: Rng, population: PosteriorParticles, judge: Judge) -> PosteriorParticles:
     """From a power of 0 to 1, in steps that each keep half of the population."""
     count = len(population.x)
     for _ in range(_MOST_LEVELS):
@@ -115,7 +117,7 @@ def tempered(rng: Rng, population: Population, judge: Judge) -> Population:
     return population
 
 
-def _wider(rng: Rng, population: Population, judge: Judge, about: Gaussian | None) -> Population | None:
+def _wider(rng: Rng, population: PosteriorParticles, judge: Judge, about: Gaussian | None) -> PosteriorParticles | None:
     """Where the excess is flat, only points that are drawn further out can show the way."""
     count, dim = population.x.shape
     for scale in _WIDER:

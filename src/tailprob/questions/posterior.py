@@ -23,13 +23,13 @@ from tailprob.basics.arrays import (
     squared_norms,
     unit_rows,
 )
-from tailprob.engine.density import Descent, InputDensity, Margin, all_around
+from tailprob.engine.density import InputDensity, Margin, SubsetDescent, all_around
 from tailprob.engine.estimators.density_fits import best_shares, fit_families
-from tailprob.engine.tuning import DEFENCE, LARGEST_SHIFT, ROUGHLY_CORRECTABLE
+from tailprob.engine.tuning import DEFENSIVE_SHARE, LARGEST_SHIFT, ROUGHLY_CORRECTABLE
 from tailprob.proposals.base import Mixture, Proposal, StandardNormal
 from tailprob.proposals.framed import Framed, fitted_density, fitted_frame, unwhitened, whitened
 from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
-from tailprob.questions.particles import Judge, Population, descended, resampled
+from tailprob.questions.particles import Judge, PosteriorParticles, descended, resampled
 from tailprob.questions.posterior_modes import DEEPEST, HalfSpace, PosteriorMode, posterior_mode
 from tailprob.questions.predicted_likelihood import PredictedLikelihood
 from tailprob.regions.known import TangentPlanes
@@ -110,7 +110,7 @@ class PosteriorDensity(InputDensity):
             shares = 0.8 * normalised(self.log_masses(design_points, math.inf)) + 0.2 / len(design_points)
         parts: list[Proposal] = [ShiftedNormals(self.centre + design_points, shares)]
         parts += [self._moved(mode.frame, design_points, shares) for mode in self.modes[:_MOST_DESCENTS]]
-        part_shares = [DEFENCE, *normalised(self._log_shares[:_MOST_DESCENTS] / 10)]
+        part_shares = [DEFENSIVE_SHARE, *normalised(self._log_shares[:_MOST_DESCENTS] / 10)]
         for row in () if is_quick else np.argsort(-shares)[:_MOST_PLANES].tolist():
             if (mode := self._mode_beyond(design_points[row])) is not None:
                 parts.append(mode.proposal)
@@ -123,7 +123,7 @@ class PosteriorDensity(InputDensity):
         rows = np.flatnonzero(is_beyond.sum(axis=0) <= len(failing) / 4)
         return floats(design_points[rows[np.argsort(lengths[rows])[:_MOST_PLANES]]])
 
-    def descents(self, rng: Rng, margin: Margin, deepest: float = DEEPEST) -> list[Descent]:
+    def descents(self, rng: Rng, margin: Margin, deepest: float = DEEPEST) -> list[SubsetDescent]:
         def judge(u: Array) -> tuple[Array, Array]:
             logs, excess = self._judge(u)
             return np.where(excess > 0, -1e250, logs), margin(u)
@@ -131,8 +131,10 @@ class PosteriorDensity(InputDensity):
         found = []
         for mode, log_share in zip(self.modes[:_MOST_DESCENTS], self._log_shares.tolist()):
             start = rng.permutation(mode.particles)[: min(300 + 4 * self.dim, 1000)]
-            end = descended(rng, Population.of(start, judge)._replace(log_mass=log_share), judge, deepest, mode.frame)
-            found.append(Descent(end.x, end.excess, end.log_mass))
+            end = descended(
+                rng, PosteriorParticles.of(start, judge)._replace(log_mass=log_share), judge, deepest, mode.frame
+            )
+            found.append(SubsetDescent(end.x, end.excess, end.log_mass))
         return found
 
     def fitted(
@@ -152,7 +154,7 @@ class PosteriorDensity(InputDensity):
         by_region = Framed(fit_families(rng, whitened(self.frame, u), weights, size, basis[:, :0], []), self.frame)
         parts = [fitted_density(rng, self.frame, u, weights, size / effective_size(weights)), by_region, *others]
         shares = best_shares(np.column_stack([part.log_ratio(u) for part in parts]), weights / weights.sum())
-        shares[:2] = np.maximum(shares[:2], DEFENCE)
+        shares[:2] = np.maximum(shares[:2], DEFENSIVE_SHARE)
         return Mixture.of(parts, shares)
 
     def weight_variance(self, u: Array, log_weights: Array) -> float:

@@ -16,7 +16,7 @@ from tailprob.engine.estimators.density_fits import tempered as flattened
 from tailprob.proposals.base import Proposal
 from tailprob.proposals.framed import fitted_density, fitted_frame
 from tailprob.proposals.gaussian import Gaussian
-from tailprob.questions.particles import FARTHEST, Judge, Population, descended, moved, resampled, tempered
+from tailprob.questions.particles import FARTHEST, Judge, PosteriorParticles, descended, moved, resampled, tempered
 
 DEEPEST = math.log(1e-130)  # the log probability under which particles give up
 _SWEEPS, _REFITS, _POOL = 3, 3, 6000
@@ -65,7 +65,7 @@ def posterior_mode(
             _held(judge, within),
         )
     population = descended(
-        rng, Population.of(start, judge, power=0)._replace(log_mass=log_mass), judge, DEEPEST + log_mass
+        rng, PosteriorParticles.of(start, judge, power=0)._replace(log_mass=log_mass), judge, DEEPEST + log_mass
     )
     if population.level <= 0:
         population = tempered(rng, population, judge)

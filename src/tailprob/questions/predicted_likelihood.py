@@ -10,12 +10,12 @@ from tailprob.engine.calls import Calls
 from tailprob.engine.surrogates.interface import remoteness
 from tailprob.engine.surrogates.kriging import training_rows
 from tailprob.engine.tuning import FIRST_CALLS
-from tailprob.models.evaluator import BudgetExhausted
-from tailprob.problems.budget import HUGE
+from tailprob.models.calling.evaluator import BudgetExhausted
+from tailprob.problems.counting.budget import HUGE
 from tailprob.problems.likelihoods import Agreement
 from tailprob.questions.likelihood import JointLikelihood, Occasion
 from tailprob.questions.particles import FARTHEST, Judge
-from tailprob.surrogates.features import Features
+from tailprob.surrogates.features import InputFeatures
 from tailprob.surrogates.kernel import Metric
 from tailprob.surrogates.kriging import Data, Kriging
 
@@ -41,7 +41,7 @@ class OutputSurrogate:
         near = near if len(near) > 3 else np.arange(len(u))
         # Failure lies further out than the evidence alone, and the likelihood must be right there too.
         data = Data(u, outputs, remoteness(u - centre, 5.0), np.zeros(len(u)), near[-max(_JUDGED, len(near) // 3) :])
-        features = earlier.process.features if earlier else Features(occasion.problem.inputs)
+        features = earlier.process.features if earlier else InputFeatures(occasion.problem.inputs)
         start = earlier.process if earlier else Kriging(features, data, Metric.even(u.shape[1]))
         slopes = start.gradients(u[np.resize(thinned(near, 96), 96)], rng.integers(outputs.shape[1], size=96))
         self.process: Kriging = Kriging(features, data, Metric.of(unit_rows(slopes)), start, may_round=False)

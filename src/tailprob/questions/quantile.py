@@ -13,10 +13,10 @@ from tailprob.engine.running.evaluation import ModelCalls, outputs_of
 from tailprob.engine.surrogates.interface import Surrogate
 from tailprob.engine.surrogates.kriging import fit_own_surrogate
 from tailprob.engine.tuning import FIRST_CALLS
-from tailprob.models.blas import one_thread
-from tailprob.problems.call_log import LoggedCalls
-from tailprob.problems.margins import MarginReader
-from tailprob.questions.family import Family
+from tailprob.models.calling.blas import one_thread
+from tailprob.problems.counting.call_log import LoggedCalls
+from tailprob.problems.systems.margins import MarginReader
+from tailprob.questions.family import IntegralFamily
 from tailprob.regions.coverage import index_of
 from tailprob.sampling.run import Run
 
@@ -26,7 +26,7 @@ _OUT_OF_REACH = 1e6  # added to a margin, so that a descent never ends at failur
 
 def rough_quantile(run: Run, probability: float, effort: Effort) -> float | None:
     """None if the surrogate does not settle. Its calls are logged, for the run that follows."""
-    question = Family(MarginReader(run.problem), [run.problem])
+    question = IntegralFamily(MarginReader(run.problem), [run.problem])
     question.search_evidence(run, effort)
     density, first = question.densities(run)[0], run.dim + FIRST_CALLS
     calls = earlier_calls(run, question, f"quantile {probability} {run.seed}").by_integral[0]
@@ -58,7 +58,7 @@ def rough_quantile(run: Run, probability: float, effort: Effort) -> float | None
     return None
 
 
-def _with_calls(run: Run, question: Family, calls: Calls, u: Array, threshold: float) -> Calls:
+def _with_calls(run: Run, question: IntegralFamily, calls: Calls, u: Array, threshold: float) -> Calls:
     reader = question.reader
     with run.together([(run.problem, u)]):
         outputs = outputs_of(run, reader, ModelCalls(run.problem, u))

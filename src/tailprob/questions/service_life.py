@@ -13,10 +13,10 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.engine.question import Combination, IntegralEstimate
-from tailprob.problems.margins import MarginReader
 from tailprob.problems.problem import Problem
+from tailprob.problems.systems.margins import MarginReader
 from tailprob.questions.annual import annual_from_steps
-from tailprob.questions.family import Family
+from tailprob.questions.family import IntegralFamily
 from tailprob.questions.ranges import Range
 from tailprob.questions.space import Space
 from tailprob.questions.survival import StepSurvival
@@ -26,7 +26,7 @@ _MOSTLY_FAILED = 0.3  # a cumulative probability from which the survivors are be
 _SURVIVOR_SENSITIVITY = 1.3  # what an error of the boundary then does to a step's probability, with its survivors
 
 
-class ServiceLife(Family):
+class ServiceLife(IntegralFamily):
     """The margin is taken at the `times`, which are a `step` apart, and the first `past` of them were survived.
 
     `time` names the parameter that is the time. Without it, each mode is a history with an element for each step.

@@ -20,7 +20,7 @@ from tailprob.inputs.joint import Inputs
 from tailprob.inputs.quantiles import Quantiles, is_discrete
 from tailprob.problems.problem import Problem
 from tailprob.questions.ranges import Range
-from tailprob.surrogates.features import Features
+from tailprob.surrogates.features import InputFeatures
 
 Point = tuple[float, ...]  # a value for each parameter
 _EDGE = 2.5  # the coordinate at each end of a range, in the standard deviations that a surrogate is made for
@@ -90,7 +90,7 @@ def _moving_evidence(problem: Problem, names: tuple[str, ...]) -> list[str]:
 class SpaceChart(NamedTuple):
     """The coordinates of the inputs at one `point` of a space, followed by the `last` ones of the point itself."""
 
-    features: Features
+    features: InputFeatures
     space: "Space"
     point: Point
     last: Array
@@ -196,9 +196,9 @@ class Space:
     def shares(self, point: Point) -> Array:
         return floats((point - self.low) / np.maximum(self.high - self.low, 1e-300))
 
-    def _features_with(self, parameters: int, extra: int) -> Features:
+    def _features_with(self, parameters: int, extra: int) -> InputFeatures:
         laws = [axis.law for axis in self._axes.values()][:parameters]
-        return Features(Inputs([*self._input_laws, *laws, *[STANDARD_NORMAL] * extra]))
+        return InputFeatures(Inputs([*self._input_laws, *laws, *[STANDARD_NORMAL] * extra]))
 
     def _moved_laws(self, point: Point) -> dict[int, Quantiles]:
         laws = self.at(point).inputs.scalar_distributions() if self._moved else {}

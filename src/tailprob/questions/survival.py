@@ -20,7 +20,7 @@ from tailprob.engine.state import IntegralState
 from tailprob.engine.surrogates.interface import Surrogate
 from tailprob.engine.surrogates.prediction import Prediction, log_preference
 from tailprob.engine.tuning import ROUGH, USUAL_CV
-from tailprob.problems.margins import MarginReader
+from tailprob.problems.systems.margins import MarginReader
 from tailprob.proposals.base import Mixture, Proposal, StandardNormal
 from tailprob.proposals.framed import fitted_density
 from tailprob.proposals.gaussian import Gaussian
@@ -105,8 +105,8 @@ class StepSurvival:
         due = [k for k, state in enumerate(steps) if k > 0 and state.correction and state.correction.survival is None]
         log_probabilities = _log_probabilities(steps)
         misjudged = floats([_misjudged_share(state) for state in steps])
-        is_doubted = misjudged > _MOST_MISJUDGED
-        log_doubted = np.logaddexp.accumulate(np.where(is_doubted, log_probabilities, -np.inf))
+        is_unreliable = misjudged > _MOST_MISJUDGED
+        log_doubted = np.logaddexp.accumulate(np.where(is_unreliable, log_probabilities, -np.inf))
         factors: dict[int, SurvivalFactor | None] = {
             k: None for k in due if log_doubted[k - 1] > steps[k].log_probability + math.log(_NEGLIGIBLE)
         }
@@ -122,7 +122,7 @@ class StepSurvival:
             shifts = functools.partial(self._shifts, surrogates, k, float(slopes[k]))
             # An earlier step screens no more of this one's failures than it has itself, or than all steps together do.
             screened = np.minimum(np.exp(np.minimum(log_probabilities[:k] - log_probabilities[k], 0)), 1 - ratios[0, k])
-            of_samples = float(np.max(np.where(is_doubted, 0, misjudged)[:k] * screened)) / max(ratios[0, k], 1e-300)
+            of_samples = float(np.max(np.where(is_unreliable, 0, misjudged)[:k] * screened)) / max(ratios[0, k], 1e-300)
             cv = math.hypot(cvs[0, k], of_samples)
             factors[k] = SurvivalFactor(safe_log(ratios[0, k]), cv, shifts, safe_log(ratios[1, k]), cvs[1, k])
         return factors
@@ -170,10 +170,10 @@ class StepSurvival:
         if self._is_free:
             return np.ones(index)
         overlaps = np.exp(np.minimum(_log_probabilities(states[:index]) - states[index].log_probability, 0))
-        is_doubted = np.array([not _is_known(state) for state in states[:index]])
+        is_unreliable = np.array([not _is_known(state) for state in states[:index]])
         is_blind = np.array([not state.learning.is_good for state in states[:index]])
-        of_doubted = np.sqrt(overlaps) * np.where(is_blind, 1, 1 / max(is_doubted.sum(), 2))
-        return floats(np.maximum(np.where(is_doubted, of_doubted, 0), 0.25 / index))
+        of_doubted = np.sqrt(overlaps) * np.where(is_blind, 1, 1 / max(is_unreliable.sum(), 2))
+        return floats(np.maximum(np.where(is_unreliable, of_doubted, 0), 0.25 / index))
 
     def _shifts(
         self, surrogates: Sequence[Surrogate | None], step: int, slope: float, query: Query, reply: Reply

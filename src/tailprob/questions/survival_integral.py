@@ -19,7 +19,7 @@ from tailprob.basics.arrays import Array, Indices, Rng, floats
 from tailprob.engine.density import InputDensity
 from tailprob.engine.surrogates.interface import Surrogate
 from tailprob.engine.surrogates.kriging import KrigingSurrogate
-from tailprob.problems.margins import MarginReader
+from tailprob.problems.systems.margins import MarginReader
 from tailprob.proposals.base import Proposal
 from tailprob.surrogates.warps import spread_of
 

@@ -9,7 +9,7 @@ from tailprob.basics.arrays import Array, Rng, floats, unit_rows
 from tailprob.proposals.framed import unwhitened
 from tailprob.proposals.gaussian import Gaussian
 from tailprob.proposals.regions import FEW_DIMENSIONS
-from tailprob.regions.known import Known
+from tailprob.regions.known import KnownRegions
 from tailprob.regions.tuning import MISS_CHANCE, NARROWING
 
 
@@ -32,7 +32,7 @@ def draw_probes(
     count: int,
     width: float,
     density: float,
-    known: Known,
+    known: KnownRegions,
     frame: Gaussian | None = None,
     clearance: float = 0,
 ) -> Array:
@@ -69,7 +69,7 @@ def is_thinnest(density: float, dim: int) -> bool:
     return density * dim < 0.5
 
 
-def front_probes(rng: Rng, centres: Array, width: float, known: Known) -> Array:
+def front_probes(rng: Rng, centres: Array, width: float, known: KnownRegions) -> Array:
     """Points just in front of the known boundary, spread along it about each of these design points."""
     if not len(centres):
         return centres

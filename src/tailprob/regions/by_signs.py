@@ -5,10 +5,10 @@ import numpy as np
 from tailprob.basics.arrays import Array, norm
 from tailprob.regions.clouds import Cloud
 from tailprob.regions.tuning import CLOSE, LINE, STEP
-from tailprob.regions.walk import Move, Terrain, Walk
+from tailprob.regions.walk import BoundaryWalk, Move, Terrain
 
 
-def by_signs(walk: Walk, terrain: Terrain) -> Walk:
+def by_signs(walk: BoundaryWalk, terrain: Terrain) -> BoundaryWalk:
     axes = walk.axes(terrain)
     is_within = norm(walk.u - axes @ (axes.T @ walk.u)) < CLOSE and axes.size
     if is_within:
@@ -17,7 +17,7 @@ def by_signs(walk: Walk, terrain: Terrain) -> Walk:
     return walk._replace(move=Move.INPUTS if len(walk.u) > LINE else Move.CLOUD, cloud=Cloud(walk.u, None))
 
 
-def drifted(walk: Walk, terrain: Terrain, points: Array, g: Array) -> Walk:
+def drifted(walk: BoundaryWalk, terrain: Terrain, points: Array, g: Array) -> BoundaryWalk:
     assert walk.cloud is not None
     fails = g <= 0
     # Known failures would draw the cloud to their own region, so they count as safe.

@@ -8,12 +8,12 @@ from tailprob.regions.by_signs import by_signs
 from tailprob.regions.clouds import Cloud
 from tailprob.regions.stencils import gradient_from
 from tailprob.regions.tuning import CLOSE, LEFT_OUT, LINE, MOST_SLACK, STALLS, STEP
-from tailprob.regions.walk import Move, Terrain, Walk
+from tailprob.regions.walk import BoundaryWalk, Move, Terrain
 
 _MOST_LEFT_OUT = 0.25  # of a squared gradient, for the rest to show that it is a known one
 
 
-def with_plane(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: Array | None) -> Walk:
+def with_plane(walk: BoundaryWalk, terrain: Terrain, points: Array, g: Array, gradient: Array | None) -> BoundaryWalk:
     taken = terrain.steps.taken(walk.u)
     count = len(points) - len(taken)
     if not (np.isfinite(g[:count]).all() and (g[min(1, count - 1) : count] <= 0).any()):
@@ -51,7 +51,7 @@ def with_plane(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: 
     return _stuck(walk, terrain) if is_old and not len(needed) else walk
 
 
-def trials(walk: Walk, terrain: Terrain) -> Array:
+def trials(walk: BoundaryWalk, terrain: Terrain) -> Array:
     """At the corner, on two lines to it, and at the newest plane's design point, in case the boundary bends in."""
     corner, design_point, axes = _corner(walk, terrain), _corner(walk, terrain, newest=True), walk.axes(terrain)
     targets = floats([corner] if norm(corner - design_point) < CLOSE else [corner, design_point])
@@ -63,7 +63,7 @@ def trials(walk: Walk, terrain: Terrain) -> Array:
     return np.vstack([*inside, seen, deeper])
 
 
-def moved_along(walk: Walk, terrain: Terrain, points: Array, g: Array) -> Walk:
+def moved_along(walk: BoundaryWalk, terrain: Terrain, points: Array, g: Array) -> BoundaryWalk:
     """It stays short of known failures while it can, so as to find what lies in front of them."""
     corner, is_open = _corner(walk, terrain), (g <= 0) & (squared_norms(points - walk.u) > STEP**2)
     is_own = is_open & (~terrain.known.explains(points) | (squared_norms(points - corner) < (1.5 * CLOSE) ** 2))
@@ -83,12 +83,12 @@ def moved_along(walk: Walk, terrain: Terrain, points: Array, g: Array) -> Walk:
     return by_signs(moved, terrain) if is_bent else _stuck(moved, terrain)
 
 
-def _arrived(walk: Walk, terrain: Terrain) -> Walk:
+def _arrived(walk: BoundaryWalk, terrain: Terrain) -> BoundaryWalk:
     """Other values of the discrete inputs may make failure likelier, and no slope would show it."""
     return by_signs(walk, terrain) if len(walk.steps) else walk._replace(move=Move.ARRIVED)
 
 
-def _stuck(walk: Walk, terrain: Terrain) -> Walk:
+def _stuck(walk: BoundaryWalk, terrain: Terrain) -> BoundaryWalk:
     """A whole gradient costs far less than a cloud, so a rough one is first made good."""
     if walk.is_rough:
         return walk._replace(move=Move.FULL_SLOPE, normals=walk.normals[:-1], heights=walk.heights[:-1])
@@ -99,7 +99,7 @@ def _stuck(walk: Walk, terrain: Terrain) -> Walk:
     return by_signs(walk, terrain)
 
 
-def _corner(walk: Walk, terrain: Terrain, *, newest: bool = False) -> Array:
+def _corner(walk: BoundaryWalk, terrain: Terrain, *, newest: bool = False) -> Array:
     """The nearest point past the steps and the planes that still bind (Lawson and Hanson's least distance)."""
     binds = walk.normals @ walk.u > walk.heights - STEP
     binds[:-1] &= not newest

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from tailprob.basics.arrays import Array, Mask, extended_basis, floats, norm, squared_norms, unit_rows
-from tailprob.problems.budget import HUGE
+from tailprob.problems.counting.budget import HUGE
 from tailprob.regions.tuning import CLOSE, MOST_SLACK, SLACK, STEP, SURE
 
 _NEWTON_STEPS = 4  # that take a point to a given distance from a boundary
@@ -51,7 +51,7 @@ class TangentPlanes(NamedTuple):
         return floats(np.where(heights > 1, heights - u @ unit_rows(self.design_points).T, np.inf))
 
 
-class Known(NamedTuple):
+class KnownRegions(NamedTuple):
     tangent_planes: TangentPlanes
     surrogate: Boundary | None = None
 
@@ -81,7 +81,7 @@ class Known(NamedTuple):
     def in_front(self, u: Array) -> Array:
         """The points, each moved to just short of the boundary nearest to it, and of that one's doubt."""
         for _ in range(_NEWTON_STEPS):
-            gaps, ways = self._nearest(u, np.ones(len(self.tangent_planes.design_points), bool), doubts=1)
+            gaps, ways = self._nearest(u, np.ones(len(self.tangent_planes.design_points), bool), unreliable_reasons=1)
             u = u + np.clip(CLOSE + 2 * STEP - gaps, -MOST_SLACK, 2 * MOST_SLACK)[:, None] * ways
         return u
 
@@ -98,7 +98,7 @@ class Known(NamedTuple):
         # No input goes further out than at the failure itself, where the model is known to answer.
         return floats(np.clip([inner[0], u + _slack(u[None]) * away[0]], -np.abs(u).max(), np.abs(u).max()))
 
-    def _nearest(self, u: Array, is_heeded: Mask, doubts: int = 0) -> tuple[Array, Array]:
+    def _nearest(self, u: Array, is_heeded: Mask, unreliable_reasons: int = 0) -> tuple[Array, Array]:
         """The distance to the nearest of these planes or the surrogate's boundary, and the direction away from it."""
         gaps, ways = np.full(len(u), HUGE), np.zeros_like(u)
         if is_heeded.any():
@@ -107,7 +107,7 @@ class Known(NamedTuple):
         if self.surrogate is not None and len(u):
             means, gradients, sds = self.surrogate.planes(u)
             slopes = np.sqrt(squared_norms(gradients)) + 1e-12
-            own = (means - doubts * np.minimum(sds, slopes)) / slopes
+            own = (means - unreliable_reasons * np.minimum(sds, slopes)) / slopes
             gaps, ways = np.minimum(own, gaps), np.where((own < gaps)[:, None], unit_rows(gradients), ways)
         return gaps, ways
 

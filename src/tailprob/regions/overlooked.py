@@ -7,8 +7,8 @@ import contextlib
 import math
 
 from tailprob.basics.arrays import Array, floats
-from tailprob.models.evaluator import BudgetExhausted
-from tailprob.problems.failed_calls import setting_text
+from tailprob.models.calling.evaluator import BudgetExhausted
+from tailprob.problems.counting.failed_calls import setting_text
 from tailprob.proposals.base import Proposal
 from tailprob.regions.coverage import is_uncovered, log_masses, undominated
 from tailprob.regions.known import TangentPlanes
@@ -23,7 +23,7 @@ from tailprob.regions.region_search import (
 )
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import LINE, MATTERS, PROBES
-from tailprob.regions.verdict import doubts_of, search_record
+from tailprob.regions.verdict import search_record, search_warnings
 from tailprob.sampling.run import Run
 
 
@@ -57,8 +57,8 @@ def overlooked_regions(run: Run, proposal: Proposal, log_probability: float) -> 
     )
     search = searched(run, search, settings, LINE)
     run.search = search_record(search, is_finished=search.is_complete(settings))
-    doubts, warnings = doubts_of(search, run.search)
-    run.doubts, run.warnings = run.doubts + doubts, run.warnings + warnings
+    unreliable_reasons, warnings = search_warnings(search, run.search)
+    run.unreliable_reasons, run.warnings = run.unreliable_reasons + unreliable_reasons, run.warnings + warnings
     design_points = search.tangent_planes.design_points[len(landmarks) :]
     design_points = design_points[
         (log_masses(design_points) > log_probability + MATTERS) & is_uncovered(proposal, design_points, log_probability)

@@ -15,10 +15,10 @@ from tailprob.proposals.framed import whitened
 from tailprob.proposals.gaussian import Gaussian
 from tailprob.regions.box import draw_probes, far_share, front_probes, half_width, is_thinnest
 from tailprob.regions.coverage import index_of, is_uncovered, log_masses, reach_for
-from tailprob.regions.known import Boundary, Known, TangentPlanes
+from tailprob.regions.known import Boundary, KnownRegions, TangentPlanes
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import CLOSE, FRONT_PROBES, FRONTS, LINE, MATTERS, NARROWING, NEWS, SPARE_PROBES
-from tailprob.regions.walk import Move, Terrain, Walk
+from tailprob.regions.walk import BoundaryWalk, Move, Terrain
 from tailprob.regions.walks import ask_walk, switches, tell_walk
 
 PROBE, FILLER, FRONT = -1, -2, -3  # the owners of the rows that belong to no walk
@@ -54,7 +54,7 @@ class RegionSearch(NamedTuple):
     fronts: Array
     trials: Array
     found: Array
-    walks: tuple[Walk, ...] = ()
+    walks: tuple[BoundaryWalk, ...] = ()
     clear: int = 0
     box: float = math.inf
     width: float = math.inf
@@ -98,7 +98,7 @@ class RegionSearch(NamedTuple):
     def with_normals(self, normals: Array) -> "RegionSearch":
         return self._replace(normals=np.vstack([self.normals, normals]), span=extended_basis(self.span, normals))
 
-    def reviewed(self, known: Known, unbegun: tuple[Move, ...] = (Move.INWARD,)) -> "RegionSearch":
+    def reviewed(self, known: KnownRegions, unbegun: tuple[Move, ...] = (Move.INWARD,)) -> "RegionSearch":
         """Without the walks that have not yet set out, and whose failures are now explained."""
         places = floats([walk.u for walk in self.walks]).reshape(-1, len(self.span))
         is_explained = known.explains(places)
@@ -114,7 +114,7 @@ class RegionSearch(NamedTuple):
 
     def with_suspects(self, failing: Array, surrogate: Boundary | None) -> "RegionSearch":
         """With a walk from each of these failures."""
-        walks = _admitted(failing, Known(self.tangent_planes, surrogate))
+        walks = _admitted(failing, KnownRegions(self.tangent_planes, surrogate))
         return self._replace(walks=self.walks + walks, followed=self.followed + len(walks))
 
 
@@ -233,30 +233,31 @@ def with_probes(search: RegionSearch, settings: SearchSettings, u: Array, g: Arr
     return search.with_suspects(failing, settings.surrogate)
 
 
-def _with_end(search: RegionSearch, settings: SearchSettings, walk: Walk) -> RegionSearch:
+def _with_end(search: RegionSearch, settings: SearchSettings, walk: BoundaryWalk) -> RegionSearch:
     if walk.move is Move.LOST:
         return search._replace(lost=np.vstack([search.lost, walk.u]))
     if not len((tangent_planes := walk.tangent_planes(_terrain(search, settings))).design_points):
         return search
-    is_news = walk.move is Move.ARRIVED and not Known(search.tangent_planes).explains(walk.u[None])[0]
+    is_news = walk.move is Move.ARRIVED and not KnownRegions(search.tangent_planes).explains(walk.u[None])[0]
     search = search._replace(tangent_planes=search.tangent_planes.joined(tangent_planes)).reviewed(
-        Known(tangent_planes)
+        KnownRegions(tangent_planes)
     )
     if tangent_planes.is_loose.any():
         is_near = [
-            other.move is Move.INWARD and Known(tangent_planes).is_near(other.u[None])[0] for other in search.walks
+            other.move is Move.INWARD and KnownRegions(tangent_planes).is_near(other.u[None])[0]
+            for other in search.walks
         ]
         search = search._replace(
-            walks=tuple(Walk.at(w.u, Move.RETREAT) if near else w for w, near in zip(search.walks, is_near))
+            walks=tuple(BoundaryWalk.at(w.u, Move.RETREAT) if near else w for w, near in zip(search.walks, is_near))
         )
     if (
         is_news
         and len(walk.normals)
-        and not Known(search.tangent_planes, settings.surrogate).explains(-walk.u[None])[0]
+        and not KnownRegions(search.tangent_planes, settings.surrogate).explains(-walk.u[None])[0]
     ):
-        search = search._replace(walks=(*search.walks, Walk.at(-walk.u, Move.MIRROR)))
+        search = search._replace(walks=(*search.walks, BoundaryWalk.at(-walk.u, Move.MIRROR)))
     if is_news and len(switches(walk, _terrain(search, settings))):
-        search = search._replace(walks=(*search.walks, Walk.at(walk.u, Move.SWITCH)))
+        search = search._replace(walks=(*search.walks, BoundaryWalk.at(walk.u, Move.SWITCH)))
     if settings.proposal is not None:
         is_news = is_news and bool(is_uncovered(settings.proposal, walk.u[None], settings.log_probability)[0])
     if not is_news or (log_mass := log_masses(walk.u[None])[0]) < settings.log_probability + MATTERS:
@@ -269,11 +270,13 @@ def _with_end(search: RegionSearch, settings: SearchSettings, walk: Walk) -> Reg
     return search.restarted() if search.log_found > settings.log_probability + NEWS else search
 
 
-def _admitted(failing: Array, known: Known) -> tuple[Walk, ...]:
+def _admitted(failing: Array, known: KnownRegions) -> tuple[BoundaryWalk, ...]:
     """The nearest go first, since their walks are the shortest."""
     failing = failing[~known.explains(failing)] if len(failing) else failing
     failing = failing[np.argsort(squared_norms(failing), kind="stable")]
-    return tuple(Walk.at(u, Move.RETREAT if near else Move.INWARD) for u, near in zip(failing, known.is_near(failing)))
+    return tuple(
+        BoundaryWalk.at(u, Move.RETREAT if near else Move.INWARD) for u, near in zip(failing, known.is_near(failing))
+    )
 
 
 def box_width(search: RegionSearch, settings: SearchSettings) -> float:
@@ -284,5 +287,5 @@ def box_width(search: RegionSearch, settings: SearchSettings) -> float:
 
 
 def _terrain(search: RegionSearch, settings: SearchSettings) -> Terrain:
-    known = Known(search.tangent_planes, settings.surrogate)
+    known = KnownRegions(search.tangent_planes, settings.surrogate)
     return Terrain(known, settings.steps, search.span, index_of(settings.log_probability), settings.has_gradient)

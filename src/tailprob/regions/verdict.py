@@ -20,7 +20,7 @@ def search_record(search: RegionSearch, *, is_finished: bool) -> Search:
     )
 
 
-def doubts_of(search: RegionSearch, record: Search) -> tuple[list[str], list[str]]:
+def search_warnings(search: RegionSearch, record: Search) -> tuple[list[str], list[str]]:
     """What makes the result unreliable, and what only keeps it from being converged."""
     if record.complete:
         return [], []

@@ -7,7 +7,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, extended_basis, norm, squared_norms, unit_rows
 from tailprob.regions.clouds import Cloud
-from tailprob.regions.known import Known, TangentPlanes
+from tailprob.regions.known import KnownRegions, TangentPlanes
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import CLOSE
 
@@ -35,14 +35,14 @@ class Move(enum.Enum):
 class Terrain(NamedTuple):
     """What all walks share. `span` holds the gradients so far, and `beta` is the reliability index."""
 
-    known: Known
+    known: KnownRegions
     steps: Steps
     span: Array
     beta: float
     has_gradient: bool
 
 
-class Walk(NamedTuple):
+class BoundaryWalk(NamedTuple):
     """The model fails at `u`. Its region lies beyond the tangent planes, and past the discrete `steps`.
 
     The newest plane was taken where the model gave `g`, with a gradient of length `slope`.
@@ -59,10 +59,10 @@ class Walk(NamedTuple):
     stalls: int = 0
     cloud: Cloud | None = None
     safe: Array | None = None  # the nearest safe point on the line to the origin
-    first: "Walk | None" = None  # as it was at its first plane
+    first: "BoundaryWalk | None" = None  # as it was at its first plane
 
     @classmethod
-    def at(cls, u: Array, move: Move) -> "Walk":
+    def at(cls, u: Array, move: Move) -> "BoundaryWalk":
         return cls(move, u, np.zeros((0, len(u))), np.zeros(0), np.zeros(0, np.intp))
 
     @property

@@ -11,15 +11,15 @@ from tailprob.regions.box import box_points
 from tailprob.regions.by_signs import by_signs, drifted
 from tailprob.regions.by_slopes import moved_along, trials, with_plane
 from tailprob.regions.clouds import Cloud
-from tailprob.regions.known import Known
+from tailprob.regions.known import KnownRegions
 from tailprob.regions.stencils import saves_calls, stencil
 from tailprob.regions.tuning import CLOSE, LINE, STEP
-from tailprob.regions.walk import Move, Terrain, Walk
+from tailprob.regions.walk import BoundaryWalk, Move, Terrain
 
 _FINE_LINE = (LINE // 2 + 1) ** 2 - 1  # points, which cut a line as finely as two rounds do
 
 
-def ask_walk(walk: Walk, terrain: Terrain, rng: Rng, room: int = 0) -> Array:
+def ask_walk(walk: BoundaryWalk, terrain: Terrain, rng: Rng, room: int = 0) -> Array:
     """The points to call. A model's own gradient is wanted at the first of them if the move is SLOPE.
 
     With `room` for enough points, the boundary is located in one round instead of two.
@@ -52,23 +52,23 @@ def ask_walk(walk: Walk, terrain: Terrain, rng: Rng, room: int = 0) -> Array:
     return walk.cloud.points(rng, terrain.beta)
 
 
-def switches(walk: Walk, terrain: Terrain) -> Array:
+def switches(walk: BoundaryWalk, terrain: Terrain) -> Array:
     """Points nearer than a region's end. Two faults together may fail there, where each alone fails only far out."""
     return terrain.steps.switched(walk.u, max(norm(walk.u) - CLOSE - STEP, 0))
 
 
-def tell_walk(walk: Walk, terrain: Terrain, points: Array, g: Array, gradient: Array | None) -> Walk:
+def tell_walk(walk: BoundaryWalk, terrain: Terrain, points: Array, g: Array, gradient: Array | None) -> BoundaryWalk:
     """`g` is infinite where the model gave no number."""
     fails = g <= 0
     match walk.move:
         case Move.RETREAT:
-            return Walk.at(points[fails.argmax()], Move.INWARD if fails.any() else Move.EXPLAINED)
+            return BoundaryWalk.at(points[fails.argmax()], Move.INWARD if fails.any() else Move.EXPLAINED)
         case Move.MIRROR:
             move = Move.INWARD if fails[0] else Move.ARRIVED if fails[1] else Move.EXPLAINED
-            return Walk.at(points[fails.argmax()], move)
+            return BoundaryWalk.at(points[fails.argmax()], move)
         case Move.SWITCH:
-            is_new = fails & ~Known(terrain.known.tangent_planes).explains(points)
-            return Walk.at(points[is_new.argmax()], Move.INWARD if is_new.any() else Move.EXPLAINED)
+            is_new = fails & ~KnownRegions(terrain.known.tangent_planes).explains(points)
+            return BoundaryWalk.at(points[is_new.argmax()], Move.INWARD if is_new.any() else Move.EXPLAINED)
         case Move.INWARD | Move.CLOSER:
             # Deep inside a region g may level off, so its slope is taken near the boundary.
             first = int(np.append(fails & ~terrain.known.explains(points), True).argmax())

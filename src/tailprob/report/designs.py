@@ -10,13 +10,13 @@ from tailprob.errors import InputError
 from tailprob.report import findings, plain_words
 from tailprob.report.figures import image
 from tailprob.report.question import question
-from tailprob.report.section import MOST_ROWS, Figure, Section
+from tailprob.report.section import MOST_ROWS, Figure, ReportSection
 from tailprob.result import Status
 
 _MOST_WARNINGS = 12
 
 
-def sweep_sections(sweep: Sweep, summary: str) -> list[Section]:
+def sweep_sections(sweep: Sweep, summary: str) -> list[ReportSection]:
     first, names = sweep.results[0], " and ".join(sweep.names)
     asked = question(first.problem, sweep.names)
     known = [pair for pair in zip(sweep.results, sweep.points.tolist()) if pair[0].probability]
@@ -33,7 +33,7 @@ def sweep_sections(sweep: Sweep, summary: str) -> list[Section]:
         leads.append(f"As a fragility curve, its median is {fit.median:.4g} and its dispersion {fit.dispersion:.3g}.")
     worst = max((result.status for result in sweep.results), key=list(Status).index)
     draw = functools.partial(plot.sweep, sweep)
-    answer = Section(
+    answer = ReportSection(
         "The answer",
         leads=[*filter(None, [summary]), *leads],
         verdict=plain_words.VERDICTS[worst],
@@ -50,7 +50,7 @@ def sweep_sections(sweep: Sweep, summary: str) -> list[Section]:
     return [asked._replace(text=[*asked.text, f"How does that change with {names}?"]), answer, method]
 
 
-def design_sections(found: Solution | Optimum, summary: str) -> list[Section]:
+def design_sections(found: Solution | Optimum, summary: str) -> list[ReportSection]:
     result = found.result
     if isinstance(found, Solution):
         varied, tables = [found.name], []
@@ -61,7 +61,7 @@ def design_sections(found: Solution | Optimum, summary: str) -> list[Section]:
         aim = f"Which {', '.join(varied)} cost least, and still meet the targets?"
         check = "Fresh calls of the model checked that design."
     asked = question(result.problem, varied)
-    answer = Section(
+    answer = ReportSection(
         "The answer",
         leads=[*filter(None, [summary]), found.sentence()],
         verdict=plain_words.VERDICTS[result.status],

@@ -11,16 +11,16 @@ from tailprob.analysis.posterior import posterior
 from tailprob.analysis.sensitivity import sensitivities
 from tailprob.basics.text_tables import TextTable
 from tailprob.design.answers import Answer
-from tailprob.design.service_life import Lifetime
+from tailprob.design.life.service_life import Lifetime
 from tailprob.details import NoiseDetails
 from tailprob.errors import InputError
 from tailprob.grid.base import Grid
 from tailprob.grid.findings import has_findings, rank_constraints
-from tailprob.problems.halfspaces import HalfSpaces
 from tailprob.problems.problem import Problem
+from tailprob.problems.unions.halfspaces import HalfSpaces
 from tailprob.report import grids, plain_words
 from tailprob.report.figures import image
-from tailprob.report.section import Figure, Section
+from tailprob.report.section import Figure, ReportSection
 from tailprob.report.tables import design_value_table, leading_modes, posterior_tables
 from tailprob.result import Result
 
@@ -58,7 +58,7 @@ def figures(result: Result, choices: dict[str, Callable[..., object]]) -> list[F
     return drawn
 
 
-def findings(result: Result) -> list[Section]:
+def findings(result: Result) -> list[ReportSection]:
     if isinstance(result.details, NoiseDetails):
         return [_passage_section(result), *([_influence_section(result)] if result.settings["dim"] else [])]
     if not isinstance(result.problem, Grid):
@@ -68,37 +68,39 @@ def findings(result: Result) -> list[Section]:
     is_shared = sum(c.share >= _LEAST_BAR for c in rank_constraints(result)) > 1
     shown = figures(result, {"The riskiest constraints": plot.branches}) if is_shared else []
     text = [*(f"The overload is {own}." for own in filter(None, [grids.overload_text(result)])), _CONSTRAINTS]
-    return [Section("Where the risk lies", text=text, tables=grids.findings(result, 15), figures=shown)]
+    return [ReportSection("Where the risk lies", text=text, tables=grids.findings(result, 15), figures=shown)]
 
 
-def update_section(result: Result) -> Section:
+def update_section(result: Result) -> ReportSection:
     if not (tables := posterior_tables(result, _MOST_INPUTS)):
-        return Section("")
+        return ReportSection("")
     choices: dict[str, Callable[..., object]] = {
         f"{name} before and after": functools.partial(plot.posterior, name=name)
         for name in posterior(result).most_changed(_MOST_DRAWN)
     }
-    return Section("What is now known of the inputs", text=[_UPDATE], tables=tables, figures=figures(result, choices))
+    return ReportSection(
+        "What is now known of the inputs", text=[_UPDATE], tables=tables, figures=figures(result, choices)
+    )
 
 
-def _passage_section(result: Result) -> Section:
+def _passage_section(result: Result) -> ReportSection:
     choices: dict[str, Callable[..., object]] = {
         "The probability of a passage by each time, with its 95% band": plot.passage,
         "Failing paths, and where they first pass the level": plot.trajectories,
         "The likeliest forcing: the white noise that passes the level with the least effort": plot.forcing,
     }
-    return Section("When and how the level is passed", figures=figures(result, choices))
+    return ReportSection("When and how the level is passed", figures=figures(result, choices))
 
 
-def _design_section(result: Result) -> Section:
+def _design_section(result: Result) -> ReportSection:
     tables = []
     for mode in _modes(result) if not isinstance(result.problem, HalfSpaces) else ():
         with contextlib.suppress(InputError):
             tables.append(design_value_table(result, mode, _MOST_INPUTS))
-    return Section("Design values", text=[_DESIGN_VALUES], tables=tables)
+    return ReportSection("Design values", text=[_DESIGN_VALUES], tables=tables)
 
 
-def _influence_section(result: Result) -> Section:
+def _influence_section(result: Result) -> ReportSection:
     tables, dim, modes = [], result.settings["dim"], _modes(result)
     for mode in [None, *modes] if len(modes) > 1 else [None] * len(modes):
         with contextlib.suppress(InputError):
@@ -115,7 +117,7 @@ def _influence_section(result: Result) -> Section:
         caption = f"The chance that {f'the margin of {mode}' if mode else 'the margin'} is under t, with its 95% band"
         choices[caption] = functools.partial(plot.exceedance, mode=mode)
     text = [_ELASTICITIES + " The noise is left out of those shares." * has_noise] * any(table.rows for table in tables)
-    return Section("What moves the probability", text=text, tables=tables, figures=figures(result, choices))
+    return ReportSection("What moves the probability", text=text, tables=tables, figures=figures(result, choices))
 
 
 def method_figures(result: Result) -> list[Figure]:
@@ -126,7 +128,7 @@ def method_figures(result: Result) -> list[Figure]:
     return figures(result, choices)
 
 
-def method_section(result: Result, whole: Result | Answer, shown: Sequence[Figure] = ()) -> Section:
+def method_section(result: Result, whole: Result | Answer, shown: Sequence[Figure] = ()) -> ReportSection:
     """The counts are those of the `whole` question."""
     counts = {
         "model calls": whole.calls,
@@ -136,7 +138,7 @@ def method_section(result: Result, whole: Result | Answer, shown: Sequence[Figur
     rows = [["method", result.method], *([name, f"{count:,}"] for name, count in counts.items() if count)]
     tables = [TextTable("", [], rows), *([whole.errors.table()] if whole.errors else [])]
     text = plain_words.method(result, is_conditioned=isinstance(whole, Lifetime) or result.posterior_points is not None)
-    return Section("How it was found", text=text, tables=tables, figures=shown)
+    return ReportSection("How it was found", text=text, tables=tables, figures=shown)
 
 
 def _modes(result: Result) -> list[str | None]:

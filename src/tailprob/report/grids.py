@@ -8,19 +8,19 @@ import numpy as np
 from tailprob.basics.text_tables import TextTable, format_log
 from tailprob.details import Constraint
 from tailprob.errors import InputError
-from tailprob.grid import columns as col
-from tailprob.grid.balance import is_by_pmax
 from tailprob.grid.base import Grid
+from tailprob.grid.cases import columns as col
+from tailprob.grid.dc.problem import GridProblem, RatedGridProblem
 from tailprob.grid.findings import grid_of, has_findings, instanton, likeliest_constraint, overload, rank_constraints
-from tailprob.grid.problem import GridProblem, RatedGridProblem
+from tailprob.grid.injections.balance import is_by_pmax
 from tailprob.inputs.descriptions import as_given
-from tailprob.report.section import MOST_ROWS, Section
+from tailprob.report.section import MOST_ROWS, ReportSection
 from tailprob.result import Result
 
 _RANDOM = {"generators": "generation", "loads": "load", "both": "generation and load"}
 
 
-def question(problem: Grid, *, is_scaled: bool = False) -> Section:
+def question(problem: Grid, *, is_scaled: bool = False) -> ReportSection:
     case, outages = problem.case, problem.setting.outages
     when = "" if outages is None else ", now or after any single outage"
     when = when if outages is None or outages.chances is None else ", with each outage counted by its chance"
@@ -42,7 +42,7 @@ def question(problem: Grid, *, is_scaled: bool = False) -> Section:
         TextTable("", [], [row for row in rows if row[1]]),
         TextTable("Outages left out", ["they", "outages"], left_out),
     ]
-    return Section("The question", text=[f"How likely is it that any limit is violated{when}?"], tables=tables)
+    return ReportSection("The question", text=[f"How likely is it that any limit is violated{when}?"], tables=tables)
 
 
 def overload_text(result: Result) -> str:

@@ -3,11 +3,11 @@
 import functools
 
 from tailprob import plot
-from tailprob.design.service_life import Lifetime
+from tailprob.design.life.service_life import Lifetime
 from tailprob.report import findings, plain_words
 from tailprob.report.figures import image
 from tailprob.report.question import question
-from tailprob.report.section import MOST_ROWS, Figure, Section
+from tailprob.report.section import MOST_ROWS, Figure, ReportSection
 
 _CURVES = (
     "The annual probability is that of failing in one unit of time, for a structure that has stood until then. "
@@ -15,7 +15,7 @@ _CURVES = (
 )
 
 
-def life_sections(life: Lifetime, summary: str) -> list[Section]:
+def life_sections(life: Lifetime, summary: str) -> list[ReportSection]:
     whole, (first, last) = life.result, life.times[[0, -1]].tolist()
     asked = question(whole.problem, [life.name or ""])
     renewed = f"{', '.join(life.renewed)} {'are' if len(life.renewed) > 1 else 'is'} drawn anew at each step"
@@ -23,11 +23,11 @@ def life_sections(life: Lifetime, summary: str) -> list[Section]:
     span += f", given that it has stood up to {life.survived:g}?" if life.survived else "?"
     span += f" {renewed}, and the other inputs last." if life.renewed else " Every input lasts."
     ends = (
-        f"The annual probability is {life.annual[0].in_brief()} at time {first:g}, and {life.annual[-1].in_brief()} at "
-        f"{last:g}. Over the whole span it is {life.cumulative[-1].in_brief()}. In brackets are the 95% intervals."
+        f"The annual probability is {life.annual[0].short_text()} at time {first:g}, and {life.annual[-1].short_text()} at "
+        f"{last:g}. Over the whole span it is {life.cumulative[-1].short_text()}. In brackets are the 95% intervals."
     )
     draw = functools.partial(plot.lifetime, life)
-    answer = Section(
+    answer = ReportSection(
         "The answer",
         leads=[*filter(None, [summary, "" if life.deadline is None else life.deadline.sentence()]), ends],
         verdict=plain_words.VERDICTS[life.status],

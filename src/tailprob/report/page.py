@@ -8,13 +8,13 @@ from tailprob import plot
 from tailprob.basics.extras import require
 from tailprob.basics.text_tables import TextTable
 from tailprob.design.answers import Optimum, Solution, Sweep
-from tailprob.design.service_life import Lifetime
+from tailprob.design.life.service_life import Lifetime
 from tailprob.errors import InputError
 from tailprob.files.text import FilePath, write_text
 from tailprob.grid.base import Grid
 from tailprob.report import designs, findings, lifetimes, plain_words
 from tailprob.report.question import question
-from tailprob.report.section import MOST_ROWS, Section
+from tailprob.report.section import MOST_ROWS, ReportSection
 from tailprob.result import Result
 
 Reported = Result | Sweep | Solution | Optimum | Lifetime
@@ -45,16 +45,16 @@ def write_report(
         sections, run = _sections(result, summary), result
     else:
         raise InputError(f"A report needs what estimate, sweep, solve, optimize or lifetime gave, not {result!r:.60}.")
-    repeat = Section("To repeat the run", tables=[_settings(run)], listings=[*filter(None, (command, source))])
+    repeat = ReportSection("To repeat the run", tables=[_settings(run)], listings=[*filter(None, (command, source))])
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     shown = [section for section in (*sections, repeat) if not section.is_empty]
     write_text(path, template.render(title=title or "Probability of failure", sections=shown))
 
 
-def _sections(result: Result, summary: str) -> list[Section]:
+def _sections(result: Result, summary: str) -> list[ReportSection]:
     problem = result.problem
     sentences = plain_words.answer(result, "a violation" if isinstance(problem, Grid) else "failure")
-    answer = Section(
+    answer = ReportSection(
         "The answer",
         leads=[*filter(None, (summary, *sentences))],
         verdict=plain_words.VERDICTS[result.status],

@@ -50,7 +50,7 @@ def answer(result: Result, event: str = "failure") -> list[str]:
     interval = "" if result.cv is None else f" Its 95% interval {span}."
     second = [f"The reliability index is {index:.2f}."] * math.isfinite(index)
     if result.before:
-        second.append(f"Without the evidence, the probability is {result.before.in_brief()}.")
+        second.append(f"Without the evidence, the probability is {result.before.short_text()}.")
     if result.has_shares:
         name, mode = max(result.modes.items(), key=lambda item: item[1].share)
         second.append(f"The governing mode is {name}, with {mode.share:.0%} of the probability.")

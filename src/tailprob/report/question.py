@@ -4,23 +4,23 @@ from collections.abc import Collection
 
 from tailprob.basics.text_tables import TextTable
 from tailprob.grid.base import Grid
-from tailprob.problems.events import EventUnion
-from tailprob.problems.excursion import Excursion
-from tailprob.problems.halfspaces import HalfSpaces
+from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.problems.problem import Problem
+from tailprob.problems.unions.events import EventUnion
+from tailprob.problems.unions.halfspaces import HalfSpaces
 from tailprob.report import grids
-from tailprob.report.section import MOST_ROWS, Section
+from tailprob.report.section import MOST_ROWS, ReportSection
 from tailprob.report.tables import dependence_table, input_table
 
 TITLE = "The question"
 
 
-def question(problem: Problem | EventUnion | None, varied: Collection[str] = ()) -> Section:
+def question(problem: Problem | EventUnion | None, varied: Collection[str] = ()) -> ReportSection:
     """`varied` are the parameters whose values are the answer's, and not the problem's."""
     if isinstance(problem, Grid):
         return grids.question(problem, is_scaled=bool(varied))
     if not isinstance(problem, Problem):
-        return Section(TITLE)
+        return ReportSection(TITLE)
     period = ["The probability is for a period of {:g} {}.".format(*problem.period)] if problem.period else []
     parameters = [[name, "varied" if name in varied else f"{x:g}"] for name, x in problem.parameters.items()]
     tables = [
@@ -30,7 +30,7 @@ def question(problem: Problem | EventUnion | None, varied: Collection[str] = ())
         dependence_table(problem.inputs, MOST_ROWS),
         TextTable("Parameters", ["parameter", "value"], parameters),
     ]
-    return Section(TITLE, text=[" ".join([_event(problem), *period])], tables=tables)
+    return ReportSection(TITLE, text=[" ".join([_event(problem), *period])], tables=tables)
 
 
 def _event(problem: Problem) -> str:

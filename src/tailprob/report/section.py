@@ -13,7 +13,7 @@ class Figure(NamedTuple):
     address: str
 
 
-class Section(NamedTuple):
+class ReportSection(NamedTuple):
     """Shown in the order of its fields. `leads` and `verdict` stand in a box with the colour of `status`."""
 
     title: str

@@ -9,7 +9,7 @@ from typing import Any
 
 from tailprob.basics import records
 from tailprob.grid.base import Grid
-from tailprob.grid.problem import GridProblem, RatedGridProblem
+from tailprob.grid.dc.problem import GridProblem, RatedGridProblem
 from tailprob.report import grids
 from tailprob.report.tables import design_point_tables, posterior_tables
 from tailprob.result import Result

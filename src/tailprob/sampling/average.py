@@ -11,11 +11,11 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Indices
 from tailprob.estimates import ErrorBar
-from tailprob.models.evaluator import BudgetExhausted
+from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.result import Diagnostics, Result
 from tailprob.sampling.diagnostics import Tally
 from tailprob.sampling.modes import ModeTally
-from tailprob.sampling.run import Batch, Outlook, Run
+from tailprob.sampling.run import CostForecast, Run, SampleBatch
 from tailprob.sampling.stopping import may_stop, planned_count
 from tailprob.sampling.undecided import Undecided
 
@@ -45,9 +45,9 @@ class Average:
         while True:
             with contextlib.suppress(BudgetExhausted):
                 while (count := min(goal - tally.count, limit, run.remaining // cost)) > 0:
-                    run.outlook = functools.partial(self._outlook, count, cost)
+                    run.cost_forecast = functools.partial(self._cost_forecast, count, cost)
                     self._add(log_terms(count))
-            run.outlook = None
+            run.cost_forecast = None
             self._check_in()
             if tally.count < goal:
                 return
@@ -64,7 +64,7 @@ class Average:
         self._add(log_terms, signs)
         self._check_in()
 
-    def note(self, batch: Batch, families: Indices | None = None) -> None:
+    def note(self, batch: SampleBatch, families: Indices | None = None) -> None:
         """What else the samples behind the terms tell: of the modes, and of failed calls."""
         if batch.modes is not None and batch.modes.shape[1]:
             self.modes.add(self.run.system, batch.modes, batch.log_weights, families)
@@ -89,7 +89,7 @@ class Average:
         if not tally.failures:
             return run.nothing_found(diagnostics=self.diagnostics(), **fields)
         if complaint := self._complaint():
-            run.doubts.append(f"{complaint}. Try a larger max_calls or another method.")
+            run.unreliable_reasons.append(f"{complaint}. Try a larger max_calls or another method.")
         error_bar = error_bar or ErrorBar(tally.cv)
         log_probability = min(max(tally.log_mean, error_bar.log_floor), error_bar.log_ceiling)
         return run.result(log_probability, error_bar, diagnostics=self.diagnostics(), **fields)
@@ -103,12 +103,12 @@ class Average:
         history = np.array(self.history).reshape(-1, 3)
         return Diagnostics(tally.count, tally.failures, tally.effective_size, tally.tail_index(), history, failed_share)
 
-    def _outlook(self, size: int, cost: int) -> Outlook:
+    def _cost_forecast(self, size: int, cost: int) -> CostForecast:
         if not self.tally.failures:
-            return Outlook(None)
+            return CostForecast(None)
         done = self.tally.count + size
         more = max(min(self._samples_needed() - done, self.run.remaining // cost - size), 0)
-        return Outlook(self.conclude(), more * cost, math.ceil(math.log2(1 + more / done)))
+        return CostForecast(self.conclude(), more * cost, math.ceil(math.log2(1 + more / done)))
 
     def _add(self, log_terms: Array, signs: Array | None = None) -> None:
         if not self.tally.count:  # the first batch is often the only one, so the history gets its beginnings too

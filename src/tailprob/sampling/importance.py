@@ -8,9 +8,9 @@ from tailprob.basics.arrays import Array
 from tailprob.proposals.base import Proposal, StandardNormal
 from tailprob.result import Result
 from tailprob.sampling.average import PATIENCE, Average
-from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.modes import ModeTally
-from tailprob.sampling.run import Batch, Run
+from tailprob.sampling.run import Run, SampleBatch
+from tailprob.sampling.sample_buffer import SampleBuffer
 from tailprob.sampling.streams import PlainStream, Stream
 
 WEIGHTLESS = 9.0  # in log weight, under the probability
@@ -26,15 +26,15 @@ def importance_sample(run: Run, proposal: Proposal, *, min_samples: int = 256, *
     is_plain, chunk = isinstance(proposal, StandardNormal), max(8, min(512, 2**18 // run.dim))
     stream = PlainStream(run.rng, run.dim) if is_plain else Stream(proposal.draw, run.rng, chunk)
     average = Average(run, min_samples, modes=ModeTally(float(is_plain)))
-    keeper = Keeper()
+    sample_buffer = SampleBuffer()
 
     def log_terms(count: int) -> Array:
         u, log_weights = stream.take(min(count, run.most_rows) if run.system else count)
         # A defensive tail reaches places that cannot matter, where the model may well be undefined.
         scale = average.tally.log_mean if average.tally.failures else float(log_weights.mean())
         g, modes = run.assess(u, log_weights < scale - WEIGHTLESS)
-        batch = Batch(u, g, log_weights, modes)
-        keeper.add(batch)
+        batch = SampleBatch(u, g, log_weights, modes)
+        sample_buffer.add(batch)
         average.note(batch)
         return batch.log_terms
 
@@ -46,7 +46,7 @@ def importance_sample(run: Run, proposal: Proposal, *, min_samples: int = 256, *
         run.safe_draws = 0 if average.tally.failures else run.safe_draws + average.tally.count
     elif not average.tally.failures:
         bound_by_plain_samples(run)
-    return average.conclude(proposal=proposal, _samples=keeper.samples(run.system), **fields)
+    return average.conclude(proposal=proposal, _samples=sample_buffer.samples(run.system), **fields)
 
 
 def bound_by_plain_samples(run: Run) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, special
 
 from tailprob.basics.arrays import Array, Rng, floats, log_sum, normalised, squared_norms
-from tailprob.problems.system import Node
+from tailprob.problems.systems.system import Node
 from tailprob.sampling.subsets import levels
 
 _MOST_CUTS = 2000

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import elementwise
 
 from tailprob.basics.arrays import Array, Indices
-from tailprob.problems.budget import HUGE
+from tailprob.problems.counting.budget import HUGE
 from tailprob.sampling.average import Average
 from tailprob.sampling.radial import log_difference
 

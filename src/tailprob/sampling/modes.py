@@ -10,7 +10,7 @@ from scipy import sparse
 
 from tailprob.basics.arrays import Array, Indices, floats, log_sum, normalised
 from tailprob.estimates import ErrorBar, Mode
-from tailprob.problems.system import System
+from tailprob.problems.systems.system import System
 
 _LEAST_FAILURES = 5  # effective ones, for more than a bound
 _MOST_UNSEEN = 0.25  # of a mode's probability, for more than a bound

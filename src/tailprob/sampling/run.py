@@ -10,10 +10,10 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Mask
 from tailprob.estimates import ErrorBar
-from tailprob.models.coarse import CoarseCalls
-from tailprob.models.evaluator import Evaluator
-from tailprob.problems.audited import AuditedModel
-from tailprob.problems.decisions import Decisions
+from tailprob.models.calling.coarse import CoarseCalls
+from tailprob.models.calling.evaluator import Evaluator
+from tailprob.problems.counting.audited import AuditedModel
+from tailprob.problems.counting.decisions import Decisions
 from tailprob.problems.problem import Problem
 from tailprob.proposals.base import Proposal, StandardNormal
 from tailprob.result import Result, Search, Status
@@ -36,7 +36,7 @@ class Progress:
     cv: float | None = None
 
 
-class Batch(NamedTuple):
+class SampleBatch(NamedTuple):
     u: Array
     g: Array
     log_weights: Array
@@ -57,7 +57,7 @@ class Cost(NamedTuple):
     rounds: int
 
 
-class Outlook(NamedTuple):
+class CostForecast(NamedTuple):
     """While a batch is open: the estimate so far, and the calls and rounds that may follow that batch."""
 
     result: Result | None
@@ -82,12 +82,12 @@ class Run(AuditedModel):
         self.given = problem  # a method may put a plainer one in its place
         self.method, self.target_cv, self.seed = method, target_cv, seed
         self.warnings: list[str] = []
-        self.doubts: list[str] = []  # warnings that make the result unreliable
+        self.unreliable_reasons: list[str] = []  # warnings that make the result unreliable
         self.search: Search | None = None
         self.safe_draws = 0  # plain samples in batches without a failure
         self.decisions = Decisions()
         self.coarse: CoarseCalls | None = None
-        self.outlook: Callable[[], Outlook] | None = None
+        self.cost_forecast: Callable[[], CostForecast] | None = None
         self.later: Cost | None = None  # a forecast for the steps of the question that follow the present one
         self.is_waiting = False  # for calls that were handed out, so the budget has not run out
         self._progress, self._latest = progress, Progress(0, "starting")
@@ -130,8 +130,8 @@ class Run(AuditedModel):
         finally:
             self.calls, self.gradient_calls = self.calls + run.calls, self.gradient_calls + run.gradient_calls
             self.take_over_checks(run)
-            if run.outlook is not None or run.later is not None:  # it has stopped to wait for a batch
-                self.outlook, self._latest = lambda: run.forecast()._replace(result=None), run._latest
+            if run.cost_forecast is not None or run.later is not None:  # it has stopped to wait for a batch
+                self.cost_forecast, self._latest = lambda: run.forecast()._replace(result=None), run._latest
 
     def part(self, problem: Problem, calls: int) -> "Run":
         """For one of the results of this run, which took so many of its calls. It makes none itself."""
@@ -148,13 +148,13 @@ class Run(AuditedModel):
         yield
         self.later = before
 
-    def forecast(self) -> Outlook:
+    def forecast(self) -> CostForecast:
         """While a batch is open."""
-        outlook = self.outlook() if self.outlook else Outlook(None)
+        cost_forecast = self.cost_forecast() if self.cost_forecast else CostForecast(None)
         if self.later is None:
-            return outlook
-        calls, rounds = (outlook.calls or 0) + self.later.calls, (outlook.rounds or 0) + self.later.rounds
-        return outlook._replace(calls=min(calls, self.remaining), rounds=rounds)
+            return cost_forecast
+        calls, rounds = (cost_forecast.calls or 0) + self.later.calls, (cost_forecast.rounds or 0) + self.later.rounds
+        return cost_forecast._replace(calls=min(calls, self.remaining), rounds=rounds)
 
     def _child(self, problem: Problem, max_calls: int) -> "Run":
         before, show = self.calls + self.gradient_calls, self._progress
@@ -174,11 +174,11 @@ class Run(AuditedModel):
 
     def start_over(self) -> None:
         """Drop what was said about an estimate that is being replaced. Its calls stay counted."""
-        self.warnings, self.doubts, self.safe_draws, self.search = [], [], 0, None
+        self.warnings, self.unreliable_reasons, self.safe_draws, self.search = [], [], 0, None
 
-    def draw(self, proposal: Proposal, count: int) -> Batch:
+    def draw(self, proposal: Proposal, count: int) -> SampleBatch:
         u, log_weights = proposal.draw(self.rng, count)
-        batch = Batch(u, self.g(u), log_weights)
+        batch = SampleBatch(u, self.g(u), log_weights)
         if isinstance(proposal, StandardNormal) and not batch.failed.any():
             self.safe_draws += count
         return batch
@@ -193,11 +193,11 @@ class Run(AuditedModel):
         **fields: Any,
     ) -> Result:
         """A result with this run's counts, warnings and search. The two flags are those of `status`."""
-        error_bar = replace(error_bar, is_trusted=not self.doubts)
+        error_bar = replace(error_bar, is_trusted=not self.unreliable_reasons)
         verdict = status(
             error_bar.cv,
             self.target_cv,
-            is_doubted=bool(self.doubts),
+            is_unreliable=bool(self.unreliable_reasons),
             search=self.search,
             is_unfinished=is_unfinished or self.is_waiting,
             is_at_its_limit=is_at_its_limit,
@@ -209,7 +209,7 @@ class Run(AuditedModel):
         tally, count = fields.pop("mode_tally", (ModeTally(), 0))
         if self.system is not None and self.system.has_modes and "modes" not in fields:
             fields["modes"] = tally.modes(self.system, count, min(log_probability, 0.0), error_bar)
-        warnings = [*self.doubts, *self.warnings, *(advice(fields.get("modes", {})) if count else ())]
+        warnings = [*self.unreliable_reasons, *self.warnings, *(advice(fields.get("modes", {})) if count else ())]
         warnings += self.model_warnings()
         undecided = fields.pop("undecided", None)
         if errors := self.failures.account(self.problem):
@@ -253,7 +253,7 @@ class Run(AuditedModel):
         return warnings
 
     def nothing_found(self, **fields: Any) -> Result:
-        self.doubts.append(
+        self.unreliable_reasons.append(
             "No failure was found, so only an upper bound is known. Check that failure means g <= 0 and "
             "can happen; then try a larger max_calls or another method."
         )
@@ -263,7 +263,7 @@ class Run(AuditedModel):
         return self.result(-math.inf, ErrorBar(math.inf, safe_draws=self.safe_draws), **fields)
 
 
-def doubted(result: Result, doubt: str) -> Result:
+def marked_unreliable(result: Result, doubt: str) -> Result:
     """A finished result, made unreliable for this reason."""
     error_bar = replace(result.error_bar, is_trusted=False)
     return replace(result, status=Status.UNRELIABLE, warnings=(doubt, *result.warnings), _error_bar=error_bar)

@@ -9,7 +9,7 @@ def status(
     cv: float | None,
     target_cv: float | None,
     *,
-    is_doubted: bool = False,
+    is_unreliable: bool = False,
     search: Search | None = None,
     is_unfinished: bool = False,
     is_at_its_limit: bool = False,
@@ -19,7 +19,7 @@ def status(
     `cv` is None for an approximation that has no error bar. An estimate `is_unfinished` if it lacks calls that it
     had planned, and `is_at_its_limit` if more calls would not narrow its interval.
     """
-    if is_doubted:
+    if is_unreliable:
         return Status.UNRELIABLE
     if cv is None:
         return Status.APPROXIMATE

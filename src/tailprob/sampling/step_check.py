@@ -8,10 +8,10 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, floats
 from tailprob.details import design_points_in
-from tailprob.problems.audited import LEAST_BUDGET
-from tailprob.problems.excursion import Excursion
+from tailprob.problems.counting.audited import LEAST_BUDGET
+from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.result import Result
-from tailprob.sampling.run import Run, doubted
+from tailprob.sampling.run import Run, marked_unreliable
 
 _CALLS = 2
 _TOLERANCE = 2e-3  # of the way from the start to the level. At an index of 5, that moves the probability by 5%.
@@ -42,7 +42,7 @@ def _checked(run: Run, result: Result) -> Result:
         f"The answer depends on the solver's step: a finer solve moves a trajectory's peak by {np.nanmax(change):.3g}. "
         "Give jump_times or a max_step under the shortest feature of the right-hand side, or a smaller rtol."
     )
-    return doubted(result, doubt)
+    return marked_unreliable(result, doubt)
 
 
 def _nearest_the_boundary(result: Result, dim: int) -> tuple[Array, Array]:

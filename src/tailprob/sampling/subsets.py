@@ -14,44 +14,49 @@ LimitState = Callable[[Array], Array | tuple[Array, Array]]  # g, or g with its 
 _TARGET_ACCEPTANCE = 0.38
 
 
-class Population(NamedTuple):
+class SubsetPopulation(NamedTuple):
     u: Array
     g: Array
     ancestors: Indices  # the first-level sample that each one descends from
     modes: Array
 
     @classmethod
-    def at(cls, u: Array, values: Array | tuple[Array, Array], ancestors: Indices) -> "Population":
+    def at(cls, u: Array, values: Array | tuple[Array, Array], ancestors: Indices) -> "SubsetPopulation":
         g, modes = values if isinstance(values, tuple) else (values, u[:, :0])
         return cls(u, g, ancestors, modes)
 
-    def select(self, rows: Mask | Indices) -> "Population":
-        return Population(self.u[rows], self.g[rows], self.ancestors[rows], self.modes[rows])
+    def select(self, rows: Mask | Indices) -> "SubsetPopulation":
+        return SubsetPopulation(self.u[rows], self.g[rows], self.ancestors[rows], self.modes[rows])
 
 
 @dataclass(frozen=True)
 class Level:
     """A population conditional on the levels before it, whose probability is exp(log_mass)."""
 
-    population: Population
+    population: SubsetPopulation
     log_mass: float
     threshold: float  # of the next level
     step: float
 
 
 def pcn_step(
-    g: LimitState, noise: Noise, state: Population, threshold: float, step: float | Array, out: Array | None = None
-) -> tuple[Population, Mask]:
+    g: LimitState,
+    noise: Noise,
+    state: SubsetPopulation,
+    threshold: float,
+    step: float | Array,
+    out: Array | None = None,
+) -> tuple[SubsetPopulation, Mask]:
     """One move of every chain, which leaves the standard normal on {g <= threshold} unchanged. It uses `noise` up."""
     u = np.multiply(state.u, np.sqrt(1 - step**2), out=out)
     noise *= step
     u += noise
-    moved = Population.at(u, g(u), state.ancestors)
+    moved = SubsetPopulation.at(u, g(u), state.ancestors)
     accepted = moved.g <= threshold
     rejected = (~accepted).nonzero()[0]
     u[rejected] = state.u[rejected]
     modes = np.where(accepted[:, None], moved.modes, state.modes) if moved.modes.size else moved.modes
-    return Population(u, np.where(accepted, moved.g, state.g), state.ancestors, modes), accepted
+    return SubsetPopulation(u, np.where(accepted, moved.g, state.g), state.ancestors, modes), accepted
 
 
 def levels(
@@ -68,7 +73,7 @@ def levels(
     for start in range(0, size - size % chains.shape[1], chains.shape[1]):
         u[start : start + chains.shape[1]] = next(noise)
     rng.standard_normal(out=u[size - size % chains.shape[1] :])
-    population, log_mass, step = Population.at(u, g(u), np.arange(size)), 0.0, 0.7
+    population, log_mass, step = SubsetPopulation.at(u, g(u), np.arange(size)), 0.0, 0.7
     for depth in range(len(plan) if plan else 10**6):
         threshold = plan[depth].threshold if plan else _next_threshold(population.g, share, stop)
         yield Level(population, log_mass, threshold, step)
@@ -85,7 +90,7 @@ def levels(
             if not plan:
                 excess = np.count_nonzero(accepted) / len(accepted) - _TARGET_ACCEPTANCE
                 step = min(1.0, step * math.exp(excess / math.sqrt(move)))
-        population = Population(chains.reshape(-1, dim), *map(np.concatenate, list(zip(*states))[1:]))
+        population = SubsetPopulation(chains.reshape(-1, dim), *map(np.concatenate, list(zip(*states))[1:]))
 
 
 def _next_threshold(values: Array, share: float, stop: float) -> float:

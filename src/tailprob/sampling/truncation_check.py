@@ -14,7 +14,7 @@ from tailprob.inputs.fields import RandomField
 from tailprob.problems.problem import Problem
 from tailprob.result import Result
 from tailprob.sampling.beyond_data import failing_points
-from tailprob.sampling.run import Run, doubted
+from tailprob.sampling.run import Run, marked_unreliable
 
 _POINTS, _DRAWS = 4, 8
 _CALLS = 2 * (_POINTS + _DRAWS)
@@ -64,7 +64,7 @@ def _told(result: Result, cut: list[tuple[str, RandomField, slice]], log_ratio: 
         f"and {field.least_share:.1%} at the worst point. {effect}"
     )
     if field.is_too_large:
-        return doubted(
+        return marked_unreliable(
             result, f"{kept} No more terms fit in memory: give it at most 8,000 points, or a smoother kernel."
         )
     return replace(result, warnings=(*result.warnings, f"{kept} Leave out terms and variance_share to keep it all."))

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Array, log_sum
-from tailprob.problems.failed_calls import FailedCalls
-from tailprob.problems.system import System
+from tailprob.problems.counting.failed_calls import FailedCalls
+from tailprob.problems.systems.system import System
 
 
 class Undecided(NamedTuple):

@@ -12,8 +12,8 @@ from tailprob.basics.formula import Formula, names_in
 from tailprob.errors import InputError
 from tailprob.inputs.joint import Inputs
 from tailprob.models.fingerprint import fingerprint
-from tailprob.models.formula import formula_for
-from tailprob.problems.excursion import Excursion
+from tailprob.models.functions.formula import formula_for
+from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.study.python_models import load_function
 from tailprob.study.schema import ExcursionSection, exactly_one
 

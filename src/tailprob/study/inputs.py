@@ -16,7 +16,7 @@ from tailprob.inputs.copulas import Copula
 from tailprob.inputs.covariance import correlation_matrix, correlation_pairs
 from tailprob.inputs.fields import AXES
 from tailprob.inputs.joint import FixedInputs, Inputs
-from tailprob.models.definitions import Definitions, formula_over
+from tailprob.models.functions.definitions import Definitions, formula_over
 from tailprob.study.distributions import REMARKS, TEXT_KEYS, key_of, law_from
 from tailprob.study.in_space import InSpace
 from tailprob.study.schema import CopulaSection, CorrelationSection, StudyFile, exactly_one
@@ -72,7 +72,7 @@ class StudyInputs:
         known = {other: specs[other].value for other in used if isinstance(specs[other], Constant)}
         entry, parents = self._entries[name], [other for other in used if other not in known]
         try:
-            figures = _Figures(entry, self._definitions, known, parents, list(self._entries), self._folder)
+            figures = _LawParameters(entry, self._definitions, known, parents, list(self._entries), self._folder)
             if parents and ("size" in entry or any(isinstance(specs[other], list) for other in parents)):
                 raise InputError("a conditional input and those that it depends on are scalars, with no size.")
         except InputError as error:
@@ -88,7 +88,7 @@ class StudyInputs:
         return conditional
 
 
-class _Figures:
+class _LawParameters:
     """A table of keys whose formulas are computed, and as a function of the `parents`, its law."""
 
     def __init__(

@@ -9,11 +9,11 @@ from tailprob.basics.periods import parse_period
 from tailprob.errors import InputError
 from tailprob.inputs.blocks import Constant
 from tailprob.inputs.joint import Inputs
-from tailprob.models.command import Command
-from tailprob.models.definitions import Definitions, number_in
+from tailprob.models.commands.command import Command
+from tailprob.models.functions.definitions import Definitions, number_in
 from tailprob.models.offline import Offline
 from tailprob.problems.assembly import ModelSpec
-from tailprob.problems.excursion import Excursion
+from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.problems.problem import Problem
 from tailprob.study.evidence import evidence_from
 from tailprob.study.excursions import excursion_from

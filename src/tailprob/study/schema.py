@@ -11,7 +11,7 @@ from tailprob.problems.problem import OnError
 _COPULA_KEYS = {"kind": "family", "type": "family", "copula": "family", "names": "inputs"}
 
 
-class Section(BaseModel):
+class StudySection(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
     @model_validator(mode="before")
@@ -25,7 +25,7 @@ class Section(BaseModel):
         return data
 
 
-class ModelSection(Section):
+class ModelSection(StudySection):
     formula: str | dict[str, str] | None = None
     python: str | None = None
     gradient: str | None = None
@@ -50,7 +50,7 @@ class CoarseSection(ModelSection):
     cost: float | None = None
 
 
-class ExcursionSection(Section):
+class ExcursionSection(StudySection):
     rhs: dict[str, str] | None = None
     python: str | None = None
     states: list[str] | None = None
@@ -69,14 +69,14 @@ class ExcursionSection(Section):
     on_error: OnError = "raise"
 
 
-class CorrelationSection(Section):
+class CorrelationSection(StudySection):
     pairs: list[list[str | float]] | None = None
     matrix: list[list[float]] | None = None
     file: str | None = None
     kind: str = "pearson"
 
 
-class CopulaSection(Section):
+class CopulaSection(StudySection):
     family: str
     inputs: list[str]
     tau: float | list[list[float]] | None = None
@@ -95,7 +95,7 @@ class CopulaSection(Section):
         )
 
 
-class EstimateSection(Section):
+class EstimateSection(StudySection):
     method: str = "auto"
     options: dict[str, Any] = {}
     target_cv: float | Literal["none"] = 0.05
@@ -107,7 +107,7 @@ class EstimateSection(Section):
     expect: list[str] = []
 
 
-class EvidenceSection(Section):
+class EvidenceSection(StudySection):
     observed: str | dict[str, str] | None = None
     measured: str | dict[str, str] | None = None
     likelihood: str | dict[str, str] | None = None
@@ -117,7 +117,7 @@ class EvidenceSection(Section):
     at: dict[str, float] = {}
 
 
-class LifetimeSection(Section):
+class LifetimeSection(StudySection):
     time: str | None = None
     until: float | None = None
     renewed: list[str] | str | None = None
@@ -129,11 +129,11 @@ class LifetimeSection(Section):
     smooth: bool | None = None
 
 
-class SystemSection(Section):
+class SystemSection(StudySection):
     fails: str = "any"
 
 
-class StudyFile(Section):
+class StudyFile(StudySection):
     version: int = 1
     title: str = ""
     inputs: dict[str, Any] | str
@@ -170,7 +170,7 @@ def validated(data: dict[str, Any]) -> StudyFile:
     raise InputError(f"{place} is {first['input']!r:.60}: {first['msg'].replace('Input', 'it')}.")
 
 
-def exactly_one(section: Section, name: str, *keys: str) -> str:
+def exactly_one(section: StudySection, name: str, *keys: str) -> str:
     given = [key for key in keys if getattr(section, key) is not None]
     if len(given) != 1:
         raise InputError(f"{name} needs exactly one of {', '.join(keys)}, but has {' and '.join(given) or 'none'}.")

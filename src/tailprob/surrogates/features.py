@@ -22,7 +22,7 @@ class Views(NamedTuple):
     physical: tuple[Array, ...]
 
 
-class Features:
+class InputFeatures:
     """Tables of each marginal, since SciPy's quantiles are far slower than a surrogate."""
 
     def __init__(self, inputs: Inputs) -> None:

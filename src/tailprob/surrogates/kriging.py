@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from tailprob.basics.arrays import Array, Indices, floats, squared_norms, thinned
-from tailprob.surrogates.features import Features
+from tailprob.surrogates.features import InputFeatures
 from tailprob.surrogates.kernel import Kernel, Metric, distances, matern
 from tailprob.surrogates.warps import Warp, spread_of
 
@@ -37,7 +37,7 @@ class Kriging:
 
     def __init__(
         self,
-        features: Features,
+        features: InputFeatures,
         data: Data,
         metric: Metric,
         earlier: "Kriging | None" = None,

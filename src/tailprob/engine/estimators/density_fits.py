@@ -3,7 +3,7 @@
 import numpy as np
 
 from tailprob.basics.arrays import Array, Rng, effective_size, floats, log_sum_rows, normalised, squared_norms
-from tailprob.engine.tuning import DEFENCE, LEAST_FAILURES
+from tailprob.engine.tuning import DEFENSIVE_SHARE, LEAST_FAILURES
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.denoised import denoised_mean, fit_denoised
 from tailprob.proposals.fitting import fit_gaussian, with_floor
@@ -37,14 +37,14 @@ def fit_families(
         judged = _fitted(rng, u[::2], weights[::2] / weights[::2].sum(), max(size / 2, 1), basis, planes)
         u, weights = u[1::2], weights[1::2] / weights[1::2].sum()
     shares = best_shares(np.column_stack([family.log_ratio(u) for family in (*judged, *others)]), weights)
-    wide_shares = np.where(shares > DEFENCE, shares, 0)[: len(families)]
-    wide_shares[0] += 2 * DEFENCE
+    wide_shares = np.where(shares > DEFENSIVE_SHARE, shares, 0)[: len(families)]
+    wide_shares[0] += 2 * DEFENSIVE_SHARE
     wide = Mixture.of([family.widened() for family in families], wide_shares)
-    least = DEFENCE / 5
+    least = DEFENSIVE_SHARE / 5
     shares[1:] *= shares[1:] > least
     return Mixture.of(
         [wide, *families, *others],
-        [DEFENCE * (0.5 + 1.5 * shares[: len(families)].sum()), max(shares[0], least), *shares[1:]],
+        [DEFENSIVE_SHARE * (0.5 + 1.5 * shares[: len(families)].sum()), max(shares[0], least), *shares[1:]],
     )
 
 

@@ -12,12 +12,12 @@ from tailprob.engine.reporting.minor_modes import with_minor_modes
 from tailprob.engine.surrogates.kriging import KrigingSurrogate
 from tailprob.engine.task import Task
 from tailprob.estimates import ErrorBar, Mode
-from tailprob.models.blas import one_thread
-from tailprob.problems.margins import MarginReader
+from tailprob.models.calling.blas import one_thread
+from tailprob.problems.systems.margins import MarginReader
 from tailprob.result import Diagnostics, Samples
-from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.modes import ModeTally, advice
-from tailprob.sampling.run import Batch, Run
+from tailprob.sampling.run import Run, SampleBatch
+from tailprob.sampling.sample_buffer import SampleBuffer
 
 
 def corrected_fields(run: Run, task: Task, correction: Correction, log_probability: float, cv: float) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def corrected_fields(run: Run, task: Task, correction: Correction, log_probabili
         "_predicted": samples and replace(samples, allowance=cv, drift=residuals.drift),
     }
     if reader.system is not None and reader.system.has_modes:
-        whole = ErrorBar(cv, is_trusted=not run.doubts)
+        whole = ErrorBar(cv, is_trusted=not run.unreliable_reasons)
         fields["modes"] = _modes(run, task, correction, predicted, log_probability, whole)
         run.warnings += advice(fields["modes"])
     return fields
@@ -57,7 +57,7 @@ def _history(run: Run, correction: Correction, log_probability: float) -> Array:
     return floats(rows)
 
 
-def _predicted_batch(reader: MarginReader, correction: Correction, log_probability: float) -> Batch:
+def _predicted_batch(reader: MarginReader, correction: Correction, log_probability: float) -> SampleBatch:
     """The surrogate's samples, with its boundary moved by the mean residual that the calls have shown."""
     distribution, residuals = correction.distribution, correction.residuals
     factor = residuals._replace(weight_shifts=np.zeros(residuals.size)).factor
@@ -66,27 +66,29 @@ def _predicted_batch(reader: MarginReader, correction: Correction, log_probabili
     return _batch(reader, u, correction.prediction.surrogate.in_units(u, shift), log_weights, log_probability)
 
 
-def _batch(reader: MarginReader, u: Array, margins: Array, log_weights: Array, log_probability: float) -> Batch:
+def _batch(reader: MarginReader, u: Array, margins: Array, log_weights: Array, log_probability: float) -> SampleBatch:
     """With weights that give this probability."""
     g, has_modes = reader.value(margins), reader.system is not None and reader.system.has_modes
     modes = reader.modes(margins) + reader.threshold if has_modes else margins[:, :0]
     log_failing = log_sum(log_weights[g <= 0])
     scale = log_probability + math.log(len(u)) - log_failing if log_failing > -math.inf else 0.0
-    return Batch(u, g, log_weights + scale, modes)
+    return SampleBatch(u, g, log_weights + scale, modes)
 
 
-def _kept(reader: MarginReader, batch: Batch) -> Samples | None:
+def _kept(reader: MarginReader, batch: SampleBatch) -> Samples | None:
     """Without the points that the evidence rules out."""
     assert batch.modes is not None
-    keeper, rows = Keeper(), np.flatnonzero(batch.log_weights > -np.inf)
-    keeper.add(
-        Batch(batch.u[rows], batch.g[rows], batch.log_weights[rows], batch.modes[rows]), len(batch.u), floats(rows)
+    sample_buffer, rows = SampleBuffer(), np.flatnonzero(batch.log_weights > -np.inf)
+    sample_buffer.add(
+        SampleBatch(batch.u[rows], batch.g[rows], batch.log_weights[rows], batch.modes[rows]),
+        len(batch.u),
+        floats(rows),
     )
-    return keeper.samples(reader.system)
+    return sample_buffer.samples(reader.system)
 
 
 def _modes(
-    run: Run, task: Task, correction: Correction, predicted: Batch, log_probability: float, whole: ErrorBar
+    run: Run, task: Task, correction: Correction, predicted: SampleBatch, log_probability: float, whole: ErrorBar
 ) -> dict[str, Mode]:
     system, tally, prediction = task.system, ModeTally(), correction.prediction
     assert system is not None and predicted.modes is not None

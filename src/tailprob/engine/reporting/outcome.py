@@ -10,20 +10,20 @@ import numpy as np
 from tailprob.basics.arrays import log_sum
 from tailprob.basics.text_tables import format_log
 from tailprob.engine.calls import Query, Reply, Role
-from tailprob.engine.combining import Values, values_of
+from tailprob.engine.combining import QuestionValues, values_of
 from tailprob.engine.question import Question
 from tailprob.engine.stages import sampling, searching
 from tailprob.engine.state import EngineState, IntegralState
 from tailprob.engine.surrogates.design_points import rare_states
 from tailprob.engine.task import EngineSettings, Tasks
 from tailprob.engine.tuning import LARGEST_SHIFT, LEAST_SAMPLES
-from tailprob.problems.own import OwnRuns
-from tailprob.regions.verdict import doubts_of, search_record
+from tailprob.problems.counting.own_runs import OwnRuns
+from tailprob.regions.verdict import search_record, search_warnings
 from tailprob.result import Search
 from tailprob.sampling.average import Average
-from tailprob.sampling.keeper import Keeper
 from tailprob.sampling.modes import ModeTally
-from tailprob.sampling.run import Batch, Run
+from tailprob.sampling.run import Run, SampleBatch
+from tailprob.sampling.sample_buffer import SampleBuffer
 
 
 class SampleLog:
@@ -31,7 +31,7 @@ class SampleLog:
 
     def __init__(self, run: Run, question: Question) -> None:
         self._run, self._question = run, question
-        self.averages, self.keepers = dict[int, Average](), dict[int, Keeper]()
+        self.averages, self.sample_buffers = dict[int, Average](), dict[int, SampleBuffer]()
         self.weighted = set[int]()  # the integrals that have had any sample but a plain one
 
     @property
@@ -50,7 +50,7 @@ class SampleLog:
             self.averages[index] = Average(
                 self._run, checks_weights=False, modes=ModeTally(1.0), shows_progress=is_whole
             )
-            self.keepers[index] = Keeper()
+            self.sample_buffers[index] = SampleBuffer()
         average = self.averages[index]
         if log_weights.any():
             self.weighted.add(index)
@@ -59,14 +59,14 @@ class SampleLog:
             has_modes = question.integrals[index].has_margin and reader.system is not None and reader.system.has_modes
             modes = reader.modes(reply.margins) + reader.threshold if has_modes else reply.margins[:, :0]
             rows = log_weights > -np.inf
-            samples = Batch(query.u[rows], reply.g[rows], log_weights[rows], modes[rows])
+            samples = SampleBatch(query.u[rows], reply.g[rows], log_weights[rows], modes[rows])
             self._run.system = reader.system
-            self.keepers[index].add(samples, len(rows), np.flatnonzero(rows).astype(float))
+            self.sample_buffers[index].add(samples, len(rows), np.flatnonzero(rows).astype(float))
             average.note(samples)
         average.take(*sampling.terms_of(query, reply))
 
 
-class Outcome(NamedTuple):
+class EngineOutcome(NamedTuple):
     """The final `state` of a run, its importance `samples`, and the account of the user's `own` runs.
 
     It `has_stored_calls` if it began with calls that other questions had made.
@@ -79,7 +79,7 @@ class Outcome(NamedTuple):
     has_stored_calls: bool
 
     @property
-    def values(self) -> Values:
+    def values(self) -> QuestionValues:
         return values_of(self.engine.question, self.state)
 
     @property
@@ -91,35 +91,37 @@ class Outcome(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """An integral's `search`, the `doubts` that make it unreliable, and other `warnings`.
+    """An integral's `search`, the `unreliable_reasons` that make it unreliable, and other `warnings`.
 
     It `is_unfinished` if it lacks calls that its estimator had planned.
     """
 
     search: Search | None
-    doubts: list[str]
+    unreliable_reasons: list[str]
     warnings: list[str]
     is_unfinished: bool
 
 
-def findings_of(outcome: Outcome, tasks: Tasks, index: int) -> Findings:
+def findings_of(outcome: EngineOutcome, tasks: Tasks, index: int) -> Findings:
     state, task = outcome.state.integrals[index], tasks(index)
-    doubts, warnings, correction = list[str](), list[str](), state.correction
+    unreliable_reasons, warnings, correction = list[str](), list[str](), state.correction
     has_correction = correction is not None and correction.residuals.boundary_count > 1
     if correction is not None and has_correction:
         residuals = correction.residuals
         if correction.finds < state.search.finds:
-            doubts.append("The search found a region after the estimate, which leaves it out. Raise max_calls.")
+            unreliable_reasons.append(
+                "The search found a region after the estimate, which leaves it out. Raise max_calls."
+            )
         if max(residuals.scatter, residuals.bias) > LARGEST_SHIFT / 2 or not np.isfinite(residuals.shifts).all():
-            doubts.append(
+            unreliable_reasons.append(
                 "Fresh calls on the surrogate's boundary show errors too large to correct for, and no calls were left "
                 "to do better. Raise max_calls."
             )
     elif state.pool and state.pool.tally.failures and (complaint := sampling.complaint(state, state.pool)):
-        doubts.append(f"{complaint}. Try a larger max_calls or another method.")
+        unreliable_reasons.append(f"{complaint}. Try a larger max_calls or another method.")
     is_unfinished = correction is not None and has_correction and not correction.is_usable
     if not task.integral.has_margin:
-        return Findings(None, doubts, warnings, is_unfinished)
+        return Findings(None, unreliable_reasons, warnings, is_unfinished)
     search = _search(outcome, tasks, index)
     if state.learning.set_aside:
         warnings.append(f"The coarse model was set aside, since {state.learning.set_aside}.")
@@ -135,11 +137,11 @@ def findings_of(outcome: Outcome, tasks: Tasks, index: int) -> Findings:
         )
     if len(state.search.lost) and search.complete:
         warnings.append(_scattered(state))
-    of_search = doubts_of(state.search, search)
-    return Findings(search, doubts + of_search[0], warnings + of_search[1], is_unfinished)
+    of_search = search_warnings(state.search, search)
+    return Findings(search, unreliable_reasons + of_search[0], warnings + of_search[1], is_unfinished)
 
 
-def own_run_warnings(outcome: Outcome) -> list[str]:
+def own_run_warnings(outcome: EngineOutcome) -> list[str]:
     own, warnings = outcome.own, list[str]()
     if own is None:
         return warnings
@@ -148,7 +150,7 @@ def own_run_warnings(outcome: Outcome) -> list[str]:
     return warnings + own.omissions()
 
 
-def _search(outcome: Outcome, tasks: Tasks, index: int) -> Search:
+def _search(outcome: EngineOutcome, tasks: Tasks, index: int) -> Search:
     state, question = outcome.state.integrals[index], outcome.engine.question
     is_plain = index not in outcome.samples.weighted and state.pool is not None and state.pool.tally.failures > 0
     if is_plain and state.correction is None:

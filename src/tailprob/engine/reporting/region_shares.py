@@ -9,7 +9,7 @@ from tailprob.basics.arrays import Array, Indices, Rng, draw_indices, effective_
 from tailprob.details import AutoDetails
 from tailprob.engine.density import InputDensity
 from tailprob.engine.surrogates.interface import Centred, Surrogate
-from tailprob.models.blas import one_thread
+from tailprob.models.calling.blas import one_thread
 from tailprob.proposals.regions import MOST_LABELLED, label_regions
 from tailprob.result import Result
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from tailprob.details import AutoDetails
 from tailprob.engine.calls import Role
-from tailprob.engine.combining import Values
+from tailprob.engine.combining import QuestionValues
 from tailprob.engine.reporting.corrected import corrected_fields
-from tailprob.engine.reporting.outcome import Outcome, findings_of, own_run_warnings
+from tailprob.engine.reporting.outcome import EngineOutcome, findings_of, own_run_warnings
 from tailprob.engine.reporting.region_shares import with_regions
 from tailprob.engine.stages import proposing
 from tailprob.engine.state import IntegralState
@@ -31,7 +31,7 @@ _KINKS = (
 
 
 def result_of(
-    run: Run, outcome: Outcome, tasks: Tasks, values: Values, index: int, *, is_unfinished: bool = False
+    run: Run, outcome: EngineOutcome, tasks: Tasks, values: QuestionValues, index: int, *, is_unfinished: bool = False
 ) -> Result:
     """The value number `index`, whose numerator is the integral of that number. `run` gathers its warnings.
 
@@ -73,7 +73,7 @@ def result_of(
     return result
 
 
-def with_own_runs_named(result: Result, outcome: Outcome) -> Result:
+def with_own_runs_named(result: Result, outcome: EngineOutcome) -> Result:
     used = sum(int((integral.calls.roles == Role.OWN).sum()) for integral in outcome.state.integrals)
     if not used or not isinstance(result.details, AutoDetails):
         return result
@@ -81,7 +81,7 @@ def with_own_runs_named(result: Result, outcome: Outcome) -> Result:
     return replace(result, explanation=result.explanation + learnt, details=replace(result.details, own_runs=used))
 
 
-def _note_findings(run: Run, outcome: Outcome, tasks: Tasks, values: Values, index: int) -> bool:
+def _note_findings(run: Run, outcome: EngineOutcome, tasks: Tasks, values: QuestionValues, index: int) -> bool:
     """Those of this integral and of its evidence's. It tells whether either is unfinished."""
     integrals = outcome.engine.question.integrals
     evidence = integrals[index].evidence
@@ -92,18 +92,29 @@ def _note_findings(run: Run, outcome: Outcome, tasks: Tasks, values: Values, ind
     run.search = findings[0].search
     run.warnings += own_run_warnings(outcome)
     for found in findings:
-        run.doubts, run.warnings = run.doubts + found.doubts, run.warnings + found.warnings
+        run.unreliable_reasons, run.warnings = (
+            run.unreliable_reasons + found.unreliable_reasons,
+            run.warnings + found.warnings,
+        )
     if any(values.estimates[k].log_value == -math.inf for k in of_evidence):
-        run.doubts.append("No sample agreed with the evidence, so its own probability is unknown. Raise max_calls.")
+        run.unreliable_reasons.append(
+            "No sample agreed with the evidence, so its own probability is unknown. Raise max_calls."
+        )
     return any(found.is_unfinished for found in findings)
 
 
 def _sampled(
-    run: Run, outcome: Outcome, index: int, average: Average, log_probability: float, cv: float, flags: dict[str, bool]
+    run: Run,
+    outcome: EngineOutcome,
+    index: int,
+    average: Average,
+    log_probability: float,
+    cv: float,
+    flags: dict[str, bool],
 ) -> Result:
     """The samples' weights hold the likelihood, so they are scaled here by the probability of the evidence."""
-    state, keeper = outcome.state.integrals[index], outcome.samples.keepers.get(index)
-    samples = None if keeper is None else keeper.samples(run.system)
+    state, sample_buffer = outcome.state.integrals[index], outcome.samples.sample_buffers.get(index)
+    samples = None if sample_buffer is None else sample_buffer.samples(run.system)
     average = replace(average, run=run)
     if state.density.has_evidence and log_probability > -math.inf:
         log_scale = log_probability - average.tally.log_mean

@@ -20,8 +20,8 @@ from tailprob.engine.surrogates.coarse import CoarseRun
 from tailprob.engine.surrogates.kriging import Chart
 from tailprob.engine.tuning import FIRST_RESIDUALS, LEAST_AGREEMENT, USUAL_CV
 from tailprob.models.base import Model
-from tailprob.models.coarse import CoarseCalls
-from tailprob.models.evaluator import Evaluation, Evaluator
+from tailprob.models.calling.coarse import CoarseCalls
+from tailprob.models.calling.evaluator import Evaluation, Evaluator
 from tailprob.models.outputs import Layout
 from tailprob.proposals.base import Mixture
 from tailprob.sampling.run import Run

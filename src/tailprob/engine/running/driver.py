@@ -11,7 +11,7 @@ import numpy as np
 from tailprob.engine import steps
 from tailprob.engine.calls import Query, Reply, Role
 from tailprob.engine.question import Question
-from tailprob.engine.reporting.outcome import Outcome, SampleLog, own_run_warnings
+from tailprob.engine.reporting.outcome import EngineOutcome, SampleLog, own_run_warnings
 from tailprob.engine.running.coarse_run import with_coarse_runs
 from tailprob.engine.running.earlier_calls import EarlierCalls, earlier_calls
 from tailprob.engine.running.evaluation import evaluate
@@ -21,12 +21,12 @@ from tailprob.engine.state import EngineState, Stage
 from tailprob.engine.surrogates.kriging import capacity
 from tailprob.engine.task import EngineSettings
 from tailprob.engine.tuning import CRASH_RATE
-from tailprob.models.evaluator import BudgetExhausted
-from tailprob.problems import stored
-from tailprob.problems.call_log import LoggedCalls
+from tailprob.models.calling.evaluator import BudgetExhausted
+from tailprob.problems.counting import stored
+from tailprob.problems.counting.call_log import LoggedCalls
 from tailprob.regions.tuning import HALF_SPACE_PROBES, MISS_CHANCE, PROBES
 from tailprob.result import Result
-from tailprob.sampling.run import Outlook, Run
+from tailprob.sampling.run import CostForecast, Run
 
 
 class Unstated(int):
@@ -34,7 +34,7 @@ class Unstated(int):
 
 
 USUAL_BATCH = Unstated(16)
-SoFar = Callable[[Outcome], Result]
+SoFar = Callable[[EngineOutcome], Result]
 
 
 class Effort(NamedTuple):
@@ -45,7 +45,7 @@ class Effort(NamedTuple):
     most_training: int | None = None
 
 
-def answer(run: Run, question: Question, effort: Effort, so_far: SoFar | None = None) -> Outcome:
+def answer(run: Run, question: Question, effort: Effort, so_far: SoFar | None = None) -> EngineOutcome:
     """Run the engine on a question. `so_far` makes the result that is shown while an offline batch is open."""
     name = (
         f"{run.method} plan {PLAN} {run.seed} {effort.batch_size} {effort.probes} {effort.most_training}{question.name}"
@@ -84,9 +84,9 @@ def engine_settings(run: Run, question: Question, effort: Effort, *, has_coarse:
 
 def _to_the_end(
     run: Run, engine: EngineSettings, earlier: EarlierCalls, journal: Journal, so_far: SoFar | None = None
-) -> Outcome:
+) -> EngineOutcome:
     state = steps.start(engine, earlier.by_integral, earlier.for_evidence)
-    outcome = Outcome(engine, state, SampleLog(run, engine.question), earlier.own, earlier.are_of_other_questions)
+    outcome = EngineOutcome(engine, state, SampleLog(run, engine.question), earlier.own, earlier.are_of_other_questions)
     with contextlib.suppress(BudgetExhausted):
         while not state.is_done:
             _announce(run, outcome)
@@ -94,7 +94,7 @@ def _to_the_end(
             if queries is None:
                 queries = steps.ask(engine, state)
                 journal.write(state.round, queries)
-            run.outlook = functools.partial(_outlook, outcome, queries, so_far)
+            run.cost_forecast = functools.partial(_cost_forecast, outcome, queries, so_far)
             replies = evaluate(run, engine, state, queries)
             answered = {index: reply for index, reply in replies.items() if isinstance(reply, Reply)}
             if engine.has_coarse and state.round == 0:
@@ -102,7 +102,7 @@ def _to_the_end(
             state = steps.tell(engine, state, queries, replies)
             outcome = outcome._replace(state=state)
             outcome.samples.add(queries, answered)
-    run.outlook = None
+    run.cost_forecast = None
     return outcome
 
 
@@ -112,7 +112,7 @@ def _explored(run: Run, question: Question) -> EngineState:
     return _to_the_end(run, engine, EarlierCalls.none(question), Journal(run, "")).state
 
 
-def _announce(run: Run, outcome: Outcome) -> None:
+def _announce(run: Run, outcome: EngineOutcome) -> None:
     """The earliest stage that any integral is in. A lone integral's samples announce their own estimate."""
     stages = [integral.stage for integral in outcome.state.integrals if integral.is_asking]
     stage = min(stages, key=list(Stage).index)
@@ -120,9 +120,11 @@ def _announce(run: Run, outcome: Outcome) -> None:
         run.announce(stage.value)
 
 
-def _outlook(outcome: Outcome, queries: Mapping[int, Query], so_far: SoFar | None) -> Outlook:
+def _cost_forecast(outcome: EngineOutcome, queries: Mapping[int, Query], so_far: SoFar | None) -> CostForecast:
     result = so_far(outcome) if so_far is not None and outcome.values.log_values[0] > -np.inf else None
-    return Outlook(result, *still_to_come(outcome.engine, outcome.state, queries), tuple(own_run_warnings(outcome)))
+    return CostForecast(
+        result, *still_to_come(outcome.engine, outcome.state, queries), tuple(own_run_warnings(outcome))
+    )
 
 
 def _log_calls(run: Run, question: Question, state: EngineState) -> None:

@@ -8,9 +8,9 @@ from tailprob.basics.arrays import Array, Indices, thinned
 from tailprob.engine.calls import Calls, Role
 from tailprob.engine.question import Question
 from tailprob.engine.surrogates.kriging import capacity
-from tailprob.models.ledger import Earlier
-from tailprob.problems.own import ROUNDING, OwnRuns, own_runs_for
-from tailprob.problems.stored import earlier_rows, mapped_back, move_past
+from tailprob.models.storage.ledger import Earlier
+from tailprob.problems.counting.own_runs import ROUNDING, OwnRuns, own_runs_for
+from tailprob.problems.counting.stored import earlier_rows, mapped_back, move_past
 from tailprob.sampling.run import Run
 
 

@@ -12,8 +12,8 @@ from tailprob.engine.question import Question
 from tailprob.engine.state import EngineState, IntegralState
 from tailprob.engine.task import EngineSettings
 from tailprob.errors import ModelError
-from tailprob.problems.margins import MarginReader
 from tailprob.problems.problem import Problem
+from tailprob.problems.systems.margins import MarginReader
 from tailprob.sampling.importance import WEIGHTLESS
 from tailprob.sampling.run import Run
 

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from tailprob.engine.calls import Query
-from tailprob.models.store import Round
-from tailprob.problems.stored import arithmetic
+from tailprob.models.storage.store import Round
+from tailprob.problems.counting.stored import arithmetic
 from tailprob.sampling.run import Run
 
 # Raise this whenever the steps cannot take in earlier rounds. Those rounds' calls are then learnt from, not replayed.

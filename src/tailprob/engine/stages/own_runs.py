@@ -6,7 +6,7 @@ from tailprob.basics.arrays import Array, squared_norms
 from tailprob.engine.calls import Calls, Query, Reply, Role
 from tailprob.engine.surrogates.kriging import used_columns
 from tailprob.engine.tuning import MISMATCH, REPEATS
-from tailprob.problems.system import System
+from tailprob.problems.systems.system import System
 
 
 def repeats(calls: Calls) -> Query:

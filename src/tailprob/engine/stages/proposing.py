@@ -21,7 +21,7 @@ from tailprob.engine.state import IntegralState
 from tailprob.engine.surrogates.coarse import for_sampling
 from tailprob.engine.surrogates.kriging import capacity
 from tailprob.engine.task import Task
-from tailprob.engine.tuning import DEFENCE, DENSE_DIMENSIONS, LEAST_FAILURES, LEAST_SAMPLES, USUAL_CV
+from tailprob.engine.tuning import DEFENSIVE_SHARE, DENSE_DIMENSIONS, LEAST_FAILURES, LEAST_SAMPLES, USUAL_CV
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.clusters import squared_distances
 from tailprob.proposals.denoised import KNOWN_DIRECTION
@@ -79,7 +79,7 @@ def with_importance_density(task: Task, state: IntegralState, rng: Rng) -> Integ
         density = ImportanceDensity(defence, defence)
     else:
         # Fresh calls have borne out a surrogate of stored ones.
-        most = 1 - (DEFENCE / 2 if state.has_calls_of(Role.STORED) else DEFENCE)
+        most = 1 - (DEFENSIVE_SHARE / 2 if state.has_calls_of(Role.STORED) else DEFENSIVE_SHARE)
         is_untried = has_missed(state) and (not sampling.variances or len(_unweighed(state)) > 0)
         is_untried |= state.is_contradicted and not sampling.variances
         # A defence costs little beside a rough surrogate.
@@ -98,7 +98,7 @@ def for_the_surrogate(state: IntegralState) -> Proposal:
     """A proposal for the surrogate's own integral. It reaches whatever importance samples would."""
     assert state.learning.prediction is not None
     defence = defensive_mixture(state) or state.density.plain()
-    return Mixture.of([state.learning.prediction.mixture, defence], [1 - 2 * DEFENCE, 2 * DEFENCE])
+    return Mixture.of([state.learning.prediction.mixture, defence], [1 - 2 * DEFENSIVE_SHARE, 2 * DEFENSIVE_SHARE])
 
 
 def adapted(task: Task, state: IntegralState, query: Query, reply: Reply, rng: Rng) -> IntegralState:
@@ -115,7 +115,7 @@ def adapted(task: Task, state: IntegralState, query: Query, reply: Reply, rng: R
     if density.prediction is not None and len(first) >= LEAST_FAILURES:
         # The surrogate is judged by the share that would have served these samples best, which it had not seen.
         trust = best_shares(density.log_parts(query.u[first]), normalised(log_weights[first]))[0]
-        sampling, learning = sampling._replace(trust=trust), learning._replace(is_dropped=trust < 2 * DEFENCE)
+        sampling, learning = sampling._replace(trust=trust), learning._replace(is_dropped=trust < 2 * DEFENSIVE_SHARE)
     if not learning.is_dropped:
         room = min(capacity(task.dim) // 3, len(query.u))
         heaviest = failed[np.argsort(-log_weights[failed])][: room // 3]
@@ -162,7 +162,7 @@ def defensive_mixture(state: IntegralState) -> Mixture | None:
     if learning.coarse is not None:
         parts.append((learning.coarse.defence, 1.0))
     # Until samples have weighed the regions, each gets many: one that seems small may reach further in.
-    share = DEFENCE if sampling.failures.size > 4 * LEAST_FAILURES else 1.0 if learning.is_good else 3.0
+    share = DEFENSIVE_SHARE if sampling.failures.size > 4 * LEAST_FAILURES else 1.0 if learning.is_good else 3.0
     if len(regions):
         twins = (squared_distances(regions, regions) < 1).sum(axis=1)  # these share one region's part
         parts.append((density.beyond(regions, normalised(density.log_masses(regions) / 3 - np.log(twins))), share))
@@ -174,9 +174,9 @@ def defensive_mixture(state: IntegralState) -> Mixture | None:
         parts.append((density.plain(), 3 * sum(share for _, share in parts) or 1))
     if not parts:
         return None
-    around = DEFENCE / 3
+    around = DEFENSIVE_SHARE / 3
     if learning.is_good and sampling.fitted is None:
-        around = 3 * DEFENCE if density.dim <= FEW_DIMENSIONS else DEFENCE
+        around = 3 * DEFENSIVE_SHARE if density.dim <= FEW_DIMENSIONS else DEFENSIVE_SHARE
     parts.append((density.all_around(index_of(state.log_probability)), around * sum(share for _, share in parts)))
     return Mixture.of([proposal for proposal, _ in parts], [share for _, share in parts])
 

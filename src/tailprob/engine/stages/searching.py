@@ -16,7 +16,7 @@ from tailprob.engine.tuning import CLEARANCE, DENSE_DIMENSIONS, FOLLOWED_VALUES,
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.box import half_width
 from tailprob.regions.coverage import index_of
-from tailprob.regions.known import Known
+from tailprob.regions.known import KnownRegions
 from tailprob.regions.region_search import (
     FRONT,
     PROBE,
@@ -55,8 +55,8 @@ def search_settings(task: Task, state: IntegralState) -> SearchSettings:
     )
 
 
-def known_failures(task: Task, state: IntegralState) -> Known:
-    return Known(state.search.tangent_planes, search_settings(task, state).surrogate)
+def known_failures(task: Task, state: IntegralState) -> KnownRegions:
+    return KnownRegions(state.search.tangent_planes, search_settings(task, state).surrogate)
 
 
 def credited(task: Task, state: IntegralState) -> RegionSearch:

@@ -22,7 +22,7 @@ from tailprob.engine.surrogates.interface import Surrogate, remoteness
 from tailprob.engine.surrogates.kriging import Chart, used_columns
 from tailprob.engine.surrogates.prediction import Prediction, log_preference
 from tailprob.engine.tuning import BAND, FIRST_RESIDUALS, LEAST_FAILURES, POOL
-from tailprob.problems.system import System
+from tailprob.problems.systems.system import System
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.regions.coverage import index_of
 from tailprob.regions.tuning import STEP, SURE

@@ -10,7 +10,7 @@ import numpy as np
 from tailprob.basics.arrays import Array, Indices, floats, squared_norms
 from tailprob.engine.calls import Calls
 from tailprob.engine.tuning import MOST_WORK
-from tailprob.problems.system import System
+from tailprob.problems.systems.system import System
 
 
 def remoteness(u: Array, index: float) -> Array:

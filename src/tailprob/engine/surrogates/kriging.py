@@ -10,8 +10,8 @@ import numpy as np
 from tailprob.basics.arrays import Array, Indices, Mask, floats, thinned, unit_rows
 from tailprob.engine.calls import Calls, learnable
 from tailprob.engine.surrogates.interface import Surrogate, remoteness
-from tailprob.problems.system import System
-from tailprob.surrogates.features import Features
+from tailprob.problems.systems.system import System
+from tailprob.surrogates.features import InputFeatures
 from tailprob.surrogates.kernel import Metric
 from tailprob.surrogates.kriging import Data, Kriging
 
@@ -20,7 +20,7 @@ class Chart(Protocol):
     """The map from the points of one setting to the coordinates of a Gaussian process, which has these `features`."""
 
     @property
-    def features(self) -> Features: ...
+    def features(self) -> InputFeatures: ...
 
     def coordinates(self, u: Array) -> Array: ...
 
@@ -31,7 +31,7 @@ class Chart(Protocol):
 class OwnChart(NamedTuple):
     """The coordinates are the model's own `dim` standard normals."""
 
-    features: Features
+    features: InputFeatures
     dim: int
 
     def coordinates(self, u: Array) -> Array:
@@ -74,7 +74,7 @@ def used_columns(system: System | None) -> Indices:
 
 
 def fit_process(
-    features: Features, training: TrainingData, system: System | None, normals: Array, earlier: Kriging | None
+    features: InputFeatures, training: TrainingData, system: System | None, normals: Array, earlier: Kriging | None
 ) -> Kriging:
     """It starts from an `earlier` fit. `normals` are the directions of the model's own gradients, in its coordinates.
 

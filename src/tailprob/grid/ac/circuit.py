@@ -7,8 +7,8 @@ from scipy import sparse
 
 from tailprob.basics.arrays import Array, Complex, Indices, Mask, floats
 from tailprob.errors import InputError
-from tailprob.grid import columns as col
-from tailprob.grid.network import Network
+from tailprob.grid.cases import columns as col
+from tailprob.grid.dc.network import Network
 
 
 class Branches(NamedTuple):

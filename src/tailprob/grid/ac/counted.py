@@ -4,20 +4,20 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Complex, Indices
 from tailprob.grid.ac.facets import Facet
-from tailprob.grid.ac.linear import Linear
+from tailprob.grid.ac.linear import Linearisation
 from tailprob.grid.ac.observations import Observations
-from tailprob.grid.ac.state import DIVERGENCE, Flows, State
-from tailprob.grid.pairs import INTACT
+from tailprob.grid.ac.state import DIVERGENCE, Flows, NetworkState
+from tailprob.grid.dc.pairs import INTACT
 from tailprob.sampling.run import Run
 
 _MOST_BUILT = 32  # states whose solvers are kept
 _HALVINGS, _FARTHEST = 8, 2.0  # in the search for the last solution along a ray; and how far past its point that looks
 
 
-class Counted:
+class CountedFlows:
     """A linearisation is a gradient call. `log_chances` are the states' own, or 0 where outages have no rates."""
 
-    def __init__(self, run: Run, states: list[State], log_chances: Array) -> None:
+    def __init__(self, run: Run, states: list[NetworkState], log_chances: Array) -> None:
         self.run, self.states, self.model, self.log_chances = run, states, states[INTACT].model, log_chances
         self.observations = Observations(len(self.model.setting.farms))
         self._built: dict[int, None] = {}
@@ -26,10 +26,10 @@ class Counted:
         self.run.charge(len(x))
         return self._ready(state).flows(x)
 
-    def linear(self, state: int, voltages: Complex | None = None) -> Linear:
+    def linear(self, state: int, voltages: Complex | None = None) -> Linearisation:
         self.run.charge(1, "gradient_calls")
         own = self._ready(state)
-        return Linear(own, own.start if voltages is None else voltages)
+        return Linearisation(own, own.start if voltages is None else voltages)
 
     def tangents(self, state: int, sides: Indices, x: Array, flows: Flows, row: int) -> list[Facet]:
         """At one of these points and their flows, each curved as the flows so far show."""
@@ -51,7 +51,7 @@ class Counted:
             return None
         return Facet(state, DIVERGENCE, normal / height, 1.0, (high - low) / (low + high))
 
-    def _ready(self, state: int) -> State:
+    def _ready(self, state: int) -> NetworkState:
         self._built[state] = self._built.pop(state, None)
         if len(self._built) > _MOST_BUILT:
             self._built.pop(oldest := next(iter(self._built)))
@@ -59,7 +59,7 @@ class Counted:
         return self.states[state]
 
 
-def solved_part(counted: Counted, state: int, x: Array) -> tuple[Array, Flows]:
+def solved_part(counted: CountedFlows, state: int, x: Array) -> tuple[Array, Flows]:
     """Each point whose flow diverges is drawn in towards the mean, a few times if need be."""
     x, flows = x.copy(), counted.flows(state, x)
     for _ in range(4):

@@ -8,16 +8,16 @@ import numpy as np
 from scipy import special
 
 from tailprob.basics.arrays import Array, Indices, floats, log_normal_density
-from tailprob.grid.ac.state import DIVERGENCE, Model
+from tailprob.grid.ac.state import DIVERGENCE, ACModel
 from tailprob.grid.planes.chains import Floor, Scout
-from tailprob.grid.planes.curvature import Features
+from tailprob.grid.planes.curvature import FarmFeatures
 from tailprob.grid.planes.planes import Planes
 
 
 class Bend(NamedTuple):
     """What the farms add to a tangent's margin: these `coefficients` times their `features`."""
 
-    features: Features
+    features: FarmFeatures
     coefficients: Array
 
 
@@ -61,7 +61,7 @@ class Aims(NamedTuple):
     depths: Array
 
 
-def planes_of(model: Model, facets: Sequence[Facet], log_chances: Array) -> Planes:
+def planes_of(model: ACModel, facets: Sequence[Facet], log_chances: Array) -> Planes:
     """Without their blur. `log_chances` are those of the states."""
     slopes, count = (
         floats([facet.slopes for facet in facets]).reshape(-1, model.origin.shape[1]),
@@ -79,7 +79,7 @@ def planes_of(model: Model, facets: Sequence[Facet], log_chances: Array) -> Plan
     return Planes(slopes[:, :count], by_normals, gaps, none, log_chances[states], 0 * states, bends, features)
 
 
-def aims_of(model: Model, scout: Scout, planes: Planes, log_floor: float = -math.inf) -> Aims:
+def aims_of(model: ACModel, scout: Scout, planes: Planes, log_floor: float = -math.inf) -> Aims:
     chains, farms = scout.chains(planes, Floor(log_floor)), model.setting.farms
     order = np.lexsort((-chains.log_masses, chains.levels, chains.planes))
     best = chains.among(order[np.unique(chains.planes[order], return_index=True)[1]])

@@ -9,17 +9,17 @@ from scipy import special
 
 from tailprob.basics.arrays import Array, draw_indices, floats, log_sum, normalised, squared_norms
 from tailprob.details import Constraint
-from tailprob.grid.ac.counted import Counted
+from tailprob.grid.ac.counted import CountedFlows
 from tailprob.grid.ac.facets import Facet, planes_of
-from tailprob.grid.ac.linear import Linear
+from tailprob.grid.ac.linear import Linearisation
 from tailprob.grid.ac.sampling import Judged, Layers
-from tailprob.grid.ac.state import DIVERGENCE, State
+from tailprob.grid.ac.state import DIVERGENCE, NetworkState
+from tailprob.grid.dc.pairs import INTACT
+from tailprob.grid.dc.screening import is_violated
 from tailprob.grid.descriptions import Figures, constraint_of
 from tailprob.grid.overloads import Overloads
-from tailprob.grid.pairs import INTACT
 from tailprob.grid.planes.instanton import likeliest_point
-from tailprob.grid.screening import is_violated
-from tailprob.models.evaluator import BudgetExhausted
+from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.result import Result
 
 SOLVED_AGAIN = 200
@@ -27,7 +27,7 @@ _LEAST_HITS = 30  # with fewer samples, a constraint's own probability is that o
 _MOVES, _NEAR = 6, 0.01  # of the likeliest violation; and how far past its limit it is put, in depths
 
 
-def described(state: State, side: int, slopes: Array | None, probability: float, share: float) -> Constraint:
+def described(state: NetworkState, side: int, slopes: Array | None, probability: float, share: float) -> Constraint:
     """The `slopes` give its spread."""
     model, watch, sd = state.model, state.model.watch, 0.0
     network, uncertainty, farms, _, outages = model.setting
@@ -50,10 +50,10 @@ def described(state: State, side: int, slopes: Array | None, probability: float,
     )
 
 
-class Tally:
+class ViolationTally:
     """By state and side. A sample is shared among what it violates in the state where it first failed."""
 
-    def __init__(self, counted: Counted, layers: Layers, *, is_rated: bool) -> None:
+    def __init__(self, counted: CountedFlows, layers: Layers, *, is_rated: bool) -> None:
         self._counted, self._layers, self._is_rated = counted, layers, is_rated
         self._log_scale, self._count, self.diverged = log_sum(layers.log_masses), 0, 0
         self.overloads = Overloads()
@@ -109,7 +109,7 @@ class Tally:
         return found
 
 
-def likeliest_violation(counted: Counted, layers: Layers, facet: Facet) -> Array | None:
+def likeliest_violation(counted: CountedFlows, layers: Layers, facet: Facet) -> Array | None:
     """As x. The facet moves to it until a true flow there is just past the limit, or calls run out."""
     model, i = counted.model, next(i for i, own in enumerate(layers.facets) if own.slopes is facet.slopes)
     starts, past, x = layers.particles[i], _NEAR * float(layers.depths[i]), None
@@ -133,7 +133,7 @@ def likeliest_violation(counted: Counted, layers: Layers, facet: Facet) -> Array
     return None if x is None else floats(x[0])
 
 
-def of_samples(counted: Counted, result: Result) -> tuple[list[Constraint], Array | None]:
+def of_samples(counted: CountedFlows, result: Result) -> tuple[list[Constraint], Array | None]:
     """From failures of a general method, solved again: the constraints, and the likeliest x that violates the first."""
     model, samples, count = counted.model, result.samples, min(SOLVED_AGAIN, counted.run.remaining)
     if samples is None or not count or not len(failing := np.flatnonzero(samples.g <= 0)):
@@ -159,7 +159,7 @@ def of_samples(counted: Counted, result: Result) -> tuple[list[Constraint], Arra
     return found, x[np.where(violates[:, shares.argmax()], squared_norms(u), np.inf).argmin()] if found else None
 
 
-def violated_at_the_mean(states: list[State]) -> tuple[list[Constraint], int]:
+def violated_at_the_mean(states: list[NetworkState]) -> tuple[list[Constraint], int]:
     """With the linearisations that gave their spreads. A limit that the intact network violates is listed once."""
     intact, found, count = states[INTACT], list[Constraint](), 0
     for state in (intact, *states[:-1]):
@@ -167,7 +167,7 @@ def violated_at_the_mean(states: list[State]) -> tuple[list[Constraint], int]:
         if not state.is_solved:
             found.append(described(state, DIVERGENCE, None, 1.0, 0.0))
         elif len(sides):
-            slopes = Linear(state, state.start).slopes(*state.model.watch.leading(state.base_values(), sides))
+            slopes = Linearisation(state, state.start).slopes(*state.model.watch.leading(state.base_values(), sides))
             for side, own in zip(sides.tolist(), slopes):
                 c = described(state, side, own, 1.0, 0.0)
                 found.append(replace(c, probability=float(special.ndtr(abs(c.limit - c.base_value) / (c.sd or 1e-30)))))

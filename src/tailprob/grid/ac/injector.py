@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from tailprob.basics.arrays import Array, Complex, floats
-from tailprob.grid import columns as col
+from tailprob.grid.cases import columns as col
 from tailprob.grid.scenario import Setting
 
 

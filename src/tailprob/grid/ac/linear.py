@@ -5,16 +5,16 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from tailprob.basics.arrays import Array, Complex, Indices, floats
-from tailprob.grid.ac.state import State
+from tailprob.grid.ac.state import NetworkState
 from tailprob.grid.ac.watch import Terms
 
 _LET_GO = 1e-7  # per unit: a bus this far from its set point has reached a reactive limit
 
 
-class Linear:
+class Linearisation:
     """The unknowns are the angles of all buses but the slacks, and the sizes of the voltages that are not held."""
 
-    def __init__(self, state: State, voltages: Complex) -> None:
+    def __init__(self, state: NetworkState, voltages: Complex) -> None:
         self._state, self._voltages, circuit, size = state, voltages, state.circuit, len(voltages)
         is_live = circuit.network.is_live
         is_free = is_live & ~(np.abs(np.abs(voltages) - circuit.held) < _LET_GO)

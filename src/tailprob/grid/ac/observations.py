@@ -5,7 +5,7 @@ import numpy as np
 from tailprob.basics.arrays import Array, floats
 from tailprob.grid.ac.facets import Bend, Facet
 from tailprob.grid.ac.state import Flows
-from tailprob.grid.planes.curvature import Features, ridge_regression
+from tailprob.grid.planes.curvature import FarmFeatures, ridge_regression
 
 # Beyond so many numbers, the states that were seen longest ago are forgotten.
 _MOST_NUMBERS = 2**24
@@ -20,14 +20,14 @@ class Observations:
 
     def __init__(self, farm_count: int) -> None:
         self._farm_count = farm_count
-        self._features: Features | None = None
+        self._features: FarmFeatures | None = None
         self._tables: dict[int, tuple[Array, Array, Array]] = {}
 
     def add(self, state: int, x: Array, flows: Flows) -> None:
         """The first batch of probes sets the range of the features. Flows before that are not kept."""
         x, margins = x[flows.is_solved], flows.margins[flows.is_solved]
         if self._features is None and self._farm_count and len(x) >= _LEAST_FLOWS:
-            self._features = Features.spanning(x[:, : self._farm_count])
+            self._features = FarmFeatures.spanning(x[:, : self._farm_count])
         if self._features is None:
             return
         table = x, self._features(x[:, : self._farm_count]), margins

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from tailprob.basics.arrays import Array, Complex, Indices, floats
-from tailprob.grid.ac.counted import Counted
+from tailprob.grid.ac.counted import CountedFlows
 from tailprob.grid.ac.probes import Probes
 from tailprob.grid.ac.search import LOG_NEGLIGIBLE, FacetSearch
-from tailprob.grid.pairs import INTACT
+from tailprob.grid.dc.pairs import INTACT
 
 _FEW = 12  # outages, which are all searched in full
 _NEAREST = 3  # outages, that are tried first
@@ -22,7 +22,7 @@ _ERROR_FACTOR = 2.0  # times the error of the interpolation at the two checks, w
 _HARMLESS = 0.005  # of a quantity's sd
 
 
-def search_all(counted: Counted, search: FacetSearch, *, is_rated: bool) -> list[int]:
+def search_all(counted: CountedFlows, search: FacetSearch, *, is_rated: bool) -> list[int]:
     """It returns the outages that were screened out, and so have no facets of their own."""
     states, model = counted.states, counted.model
     possible = [state.outage for state in states[:-1] if counted.log_chances[state.outage] > -math.inf]
@@ -47,7 +47,7 @@ def search_all(counted: Counted, search: FacetSearch, *, is_rated: bool) -> list
     return [outage for outage in outages if outage not in chosen]
 
 
-def _nearest(counted: Counted, outages: Sequence[int]) -> list[int]:
+def _nearest(counted: CountedFlows, outages: Sequence[int]) -> list[int]:
     """Those that use up most of some limit's margin."""
     watch = counted.model.watch
     before = watch.limits[1] - watch.sides(counted.states[INTACT].base_values()[None])[0]
@@ -64,7 +64,7 @@ def _nearest(counted: Counted, outages: Sequence[int]) -> list[int]:
 
 
 def _screened(
-    counted: Counted, probes: Probes, outages: Sequence[int], *, is_rated: bool
+    counted: CountedFlows, probes: Probes, outages: Sequence[int], *, is_rated: bool
 ) -> tuple[list[int], list[int]]:
     """Those that may be the worst for a limit at a probe that violates it, and those with a flow that diverges.
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Array, Rng
-from tailprob.grid.ac.counted import Counted, solved_part
+from tailprob.grid.ac.counted import CountedFlows, solved_part
 from tailprob.grid.ac.state import Flows
 from tailprob.grid.wind.farms import Farms
 
@@ -28,7 +28,7 @@ class Probes(NamedTuple):
     diverged: Array
 
 
-def probe(counted: Counted, state: int, count: int, spread: float, reach: float) -> Probes:
+def probe(counted: CountedFlows, state: int, count: int, spread: float, reach: float) -> Probes:
     """Wide samples of all injections, in which the farms also take every output that they have within `reach`.
 
     An output such as a rare state, or a narrow band under full power, would seldom be met by wide samples alone.

@@ -8,17 +8,23 @@ import numpy as np
 from tailprob.basics.arrays import Array, effective_size, normalised
 from tailprob.details import Constraint, GridDetails, Injection
 from tailprob.engine.running.driver import Effort
-from tailprob.grid.ac.counted import Counted
+from tailprob.grid.ac.counted import CountedFlows
 from tailprob.grid.ac.facets import Facet
-from tailprob.grid.ac.findings import SOLVED_AGAIN, Tally, likeliest_violation, of_samples, violated_at_the_mean
+from tailprob.grid.ac.findings import (
+    SOLVED_AGAIN,
+    ViolationTally,
+    likeliest_violation,
+    of_samples,
+    violated_at_the_mean,
+)
 from tailprob.grid.ac.outage_search import search_all
 from tailprob.grid.ac.rows import ACRows
 from tailprob.grid.ac.sampling import Layers
 from tailprob.grid.ac.search import FacetSearch
-from tailprob.grid.ac.state import Model, states_of
-from tailprob.grid.base import Question
+from tailprob.grid.ac.state import ACModel, states_of
+from tailprob.grid.base import GridQuestion
+from tailprob.grid.dc.pairs import INTACT
 from tailprob.grid.descriptions import ranked, some_names, violation_warning
-from tailprob.grid.pairs import INTACT
 from tailprob.grid.planes.chains import Scout
 from tailprob.grid.records.counting import RowSolver
 from tailprob.grid.sampled import SampledGrid
@@ -26,8 +32,8 @@ from tailprob.questions.estimate import estimate_probability
 from tailprob.regions import tuning
 from tailprob.result import Result
 from tailprob.sampling.average import Average
-from tailprob.sampling.keeper import Keeper
-from tailprob.sampling.run import Batch, Run
+from tailprob.sampling.run import Run, SampleBatch
+from tailprob.sampling.sample_buffer import SampleBuffer
 
 _PILOT, _MOST_PILOTS, _GOOD_ENOUGH = 120, 8, 0.25  # samples; their rounds; and the effective share that ends them
 _LEAST_SAMPLES = 800
@@ -41,8 +47,8 @@ _EXPLANATION = (
 class ACProblem(SampledGrid):
     """A call is one power flow, and a gradient call one linearisation."""
 
-    def __init__(self, question: Question) -> None:
-        self._model = model = Model(question)
+    def __init__(self, question: GridQuestion) -> None:
+        self._model = model = ACModel(question)
         self._states, outages = states_of(model), question.setting.outages
         self._is_rated = outages is not None and outages.chances is not None
         self._log_chances = np.zeros(1) if outages is None else outages.log_chances
@@ -74,7 +80,7 @@ class ACProblem(SampledGrid):
         return len(self._states)
 
     def row_solver(self, run: Run, x: Array) -> RowSolver:
-        return ACRows(Counted(run, self._states, self._log_chances), is_rated=self._is_rated)
+        return ACRows(CountedFlows(run, self._states, self._log_chances), is_rated=self._is_rated)
 
     def violated_constraints(self) -> list[Constraint]:
         return self._violated
@@ -82,13 +88,13 @@ class ACProblem(SampledGrid):
     def estimate_in(self, run: Run, effort: float) -> Result:
         run.charge(sum(state.attempts for state in self._states))
         run.charge(self._linearisations, "gradient_calls")
-        counted, scout = Counted(run, self._states, self._log_chances), Scout(run.rng, self.setting.farms)
+        counted, scout = CountedFlows(run, self._states, self._log_chances), Scout(run.rng, self.setting.farms)
         run.announce("searching")
         search = FacetSearch(counted, scout, math.ceil(tuning.PROBES * effort))
         screened = search_all(counted, search, is_rated=self._is_rated)
         if search.is_all_around and not self.needs_own_method:
             return self._as_any_model(counted, effort)
-        run.doubts += [f"{_ALL_AROUND} Study each outage as a case of its own."] * search.is_all_around
+        run.unreliable_reasons += [f"{_ALL_AROUND} Study each outage as a case of its own."] * search.is_all_around
         run.search = search.record()
         run.announce("refining the proposal")
         layers = self._piloted(counted, scout, search.facets, screened if self._is_rated else None)
@@ -101,8 +107,8 @@ class ACProblem(SampledGrid):
         if not layers.facets:
             run.warnings.append("No limit was within reach of the injections, in any linearisation or probe.")
             return run.nothing_found(details=GridDetails("ac", tuple(self._violated), None, (), run.calls, 0, names))
-        setup, tally = run.calls, Tally(counted, layers, is_rated=self._is_rated)
-        average, keeper = Average(run, round(_LEAST_SAMPLES * effort)), Keeper(reach=0.0)
+        setup, tally = run.calls, ViolationTally(counted, layers, is_rated=self._is_rated)
+        average, sample_buffer = Average(run, round(_LEAST_SAMPLES * effort)), SampleBuffer(reach=0.0)
 
         def log_terms(count: int) -> Array:
             tally.add(judged := layers.judged(count))
@@ -113,7 +119,9 @@ class ACProblem(SampledGrid):
                     judged.violations[:, 0],
                     -judged.excesses / np.maximum(np.abs(limits[judged.violations[:, 2]]), 1),
                 )
-                keeper.add(Batch(np.hstack([judged.drawn.u, judged.drawn.passing.v]), g, judged.log_weights))
+                sample_buffer.add(
+                    SampleBatch(np.hstack([judged.drawn.u, judged.drawn.passing.v]), g, judged.log_weights)
+                )
             return judged.log_terms
 
         run.announce("sampling")
@@ -139,9 +147,9 @@ class ACProblem(SampledGrid):
                 f"{tally.diverged:,} of the samples have no AC solution that Newton's method finds. Each counts as a "
                 f"violation, named divergence, and they hold {share:.1%} of the probability."
             )
-        return average.conclude(details=details, explanation=_EXPLANATION, _samples=keeper.samples())
+        return average.conclude(details=details, explanation=_EXPLANATION, _samples=sample_buffer.samples())
 
-    def _as_any_model(self, counted: Counted, effort: float) -> Result:
+    def _as_any_model(self, counted: CountedFlows, effort: float) -> Result:
         run = counted.run
         with run.capped(run.remaining - min(SOLVED_AGAIN, run.remaining // 10)):
             result = estimate_probability(run, Effort(probes=math.ceil(tuning.PROBES * effort)))
@@ -151,7 +159,9 @@ class ACProblem(SampledGrid):
         details = GridDetails("ac", tuple(ranked([*self._violated, *found])), worst, instanton)
         return replace(result, details=details, calls=run.calls, explanation=f"{_ALL_AROUND} {result.explanation}")
 
-    def _piloted(self, counted: Counted, scout: Scout, facets: list[Facet], like_intact: list[int] | None) -> Layers:
+    def _piloted(
+        self, counted: CountedFlows, scout: Scout, facets: list[Facet], like_intact: list[int] | None
+    ) -> Layers:
         layers = Layers(counted, scout, facets, like_intact)
         for _ in range(_MOST_PILOTS):
             if not layers.facets or (count := min(_PILOT, counted.run.remaining // (4 * layers.cost))) < _PILOT / 4:
@@ -173,7 +183,7 @@ class ACProblem(SampledGrid):
         )
         return names
 
-    def _instanton(self, counted: Counted, layers: Layers, facet: Facet | None) -> tuple[Injection, ...]:
+    def _instanton(self, counted: CountedFlows, layers: Layers, facet: Facet | None) -> tuple[Injection, ...]:
         if facet is None or (x := likeliest_violation(counted, layers, facet)) is None:
             return ()
         of_farms, changes = np.split(x, [len(self.setting.farms)])

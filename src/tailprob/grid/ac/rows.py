@@ -4,7 +4,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.details import Constraint
-from tailprob.grid.ac.counted import Counted
+from tailprob.grid.ac.counted import CountedFlows
 from tailprob.grid.ac.findings import described
 from tailprob.grid.ac.state import DIVERGENCE
 
@@ -12,7 +12,7 @@ from tailprob.grid.ac.state import DIVERGENCE
 class ACRows:
     """A `RowSolver`. Each state has a column for every side, and a last one that stands for a divergence."""
 
-    def __init__(self, counted: Counted, *, is_rated: bool) -> None:
+    def __init__(self, counted: CountedFlows, *, is_rated: bool) -> None:
         self._counted, watch, sets_aside = counted, counted.model.watch, counted.model.scenario.set_aside
         self.states = [
             state.outage

@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, Mask, draw_indices, floats, log_sum, normalised
-from tailprob.grid.ac.counted import Counted
+from tailprob.grid.ac.counted import CountedFlows
 from tailprob.grid.ac.facets import Facet, aims_of, planes_of
 from tailprob.grid.ac.search import LOG_NEGLIGIBLE
 from tailprob.grid.ac.state import DIVERGENCE
-from tailprob.grid.pairs import INTACT
+from tailprob.grid.dc.pairs import INTACT
+from tailprob.grid.dc.screening import is_violated
 from tailprob.grid.planes.chains import Floor, Scout
 from tailprob.grid.planes.planes import Drawn, Planes
 from tailprob.grid.planes.sampler import sampler_for
-from tailprob.grid.screening import is_violated
 
 # For each layer: its share of the samples, and its blur in the facet's own blurs and in its depths.
 _SHARES, _BLURS, _DEPTHS = floats([[0.8, 0.15, 0.05], [1.3, 2.2, 3.0], [0.1, 0.8, 1.8]])
@@ -50,7 +50,7 @@ class Judged(NamedTuple):
 class Layers:
     """With rates, the outages that are `like_intact` are sampled by the intact network's facets."""
 
-    def __init__(self, counted: Counted, scout: Scout, facets: list[Facet], like_intact: list[int] | None) -> None:
+    def __init__(self, counted: CountedFlows, scout: Scout, facets: list[Facet], like_intact: list[int] | None) -> None:
         self._counted, self._model, self._like_intact = counted, counted.model, like_intact
         self._log_chances = counted.log_chances.copy()
         if like_intact is not None:

@@ -4,8 +4,8 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Complex, Rng, floats
 from tailprob.grid.ac.facets import Facet
-from tailprob.grid.ac.linear import Linear
-from tailprob.grid.ac.state import State
+from tailprob.grid.ac.linear import Linearisation
+from tailprob.grid.ac.state import NetworkState
 from tailprob.grid.wind.farms import REACH
 
 _DIRECTIONS = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)  # in which a flow can pass its rating
@@ -15,7 +15,7 @@ _SKETCH, _SKETCH_ERROR = 64, 1.35  # random directions that stand for more Gauss
 class LinearScreen:
     """A flow's limit is a circle in active and reactive power, so each direction in that plane is tried."""
 
-    def __init__(self, rng: Rng, state: State, linear: Linear) -> None:
+    def __init__(self, rng: Rng, state: NetworkState, linear: Linearisation) -> None:
         model, self._state, self._linear, self._base = state.model, state, linear, state.base_values()
         farms, dim = model.setting.farms, model.setting.uncertainty.factor.shape[1]
         v = np.eye(dim) if dim <= _SKETCH else rng.standard_normal((_SKETCH, dim)) / _SKETCH**0.5

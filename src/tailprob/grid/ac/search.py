@@ -12,13 +12,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from tailprob.basics.arrays import Array, floats
-from tailprob.grid.ac.counted import Counted, solved_part
+from tailprob.grid.ac.counted import CountedFlows, solved_part
 from tailprob.grid.ac.facets import Facet, aims_of, planes_of
 from tailprob.grid.ac.probes import Probes, probe
 from tailprob.grid.ac.screen import LinearScreen
 from tailprob.grid.ac.state import DIVERGENCE
+from tailprob.grid.dc.screening import is_violated
 from tailprob.grid.planes.chains import Scout
-from tailprob.grid.screening import is_violated
 from tailprob.regions.box import least_hit_chance
 from tailprob.regions.coverage import index_of
 from tailprob.regions.tuning import MISS_CHANCE, NEWS
@@ -44,7 +44,7 @@ _MOST_RESTARTS, _MOST_BATCHES = 3, 6
 class FacetSearch:
     """The facets found so far. A violation that `is_all_around` the mean lies in too many directions for facets."""
 
-    def __init__(self, counted: Counted, scout: Scout, batch_size: int) -> None:
+    def __init__(self, counted: CountedFlows, scout: Scout, batch_size: int) -> None:
         self._counted, self._model, self._scout, self._batch_size = counted, counted.model, scout, batch_size
         self.is_all_around = False
         self._kept = list[tuple[Facet, float]]()

@@ -12,7 +12,7 @@ MOST_STEPS, _TOLERANCE = 30, 1e-9  # of Newton's method; per unit
 _NO_LIMIT = 1e9
 
 
-class Solver:
+class PowerFlowSolver:
     """Each island is a grid of its own, at 1 MVA and 1 kV. It solves nothing unless it solves the `usual` powers."""
 
     def __init__(self, circuit: Circuit, usual: Complex, *, has_reactive_limits: bool) -> None:

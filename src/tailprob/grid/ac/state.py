@@ -7,31 +7,31 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Complex, Indices, Mask, floats
 from tailprob.errors import InputError
-from tailprob.grid import columns as col
 from tailprob.grid.ac.circuit import Branches, Circuit
 from tailprob.grid.ac.injector import Injector
-from tailprob.grid.ac.solver import MOST_STEPS, Solver
-from tailprob.grid.ac.watch import Terms, Watch
-from tailprob.grid.base import Question
+from tailprob.grid.ac.solver import MOST_STEPS, PowerFlowSolver
+from tailprob.grid.ac.watch import MonitoredQuantities, Terms
+from tailprob.grid.base import GridQuestion
+from tailprob.grid.cases import columns as col
+from tailprob.grid.dc.pairs import INTACT
+from tailprob.grid.dc.screening import is_violated
 from tailprob.grid.descriptions import some_names
-from tailprob.grid.pairs import INTACT
-from tailprob.grid.screening import is_violated
 
 DIVERGENCE = -1  # in place of a side
 _MOST_FLOATS = 2**21  # in a batch of flows
 
 
-class Model:
+class ACModel:
     """What all states share."""
 
-    def __init__(self, question: Question) -> None:
+    def __init__(self, question: GridQuestion) -> None:
         self.setting, self.scenario = question.setting, question.scenario
         network = self.setting.network
         for row in np.flatnonzero(~np.isfinite(network.case.bus[:, [col.QD, col.BS]]).all(axis=1))[:1]:
             raise InputError(f"Bus {network.case.bus[row, col.BUS_I]:.0f} has no number for QD or BS, which AC needs.")
         self.circuit = Circuit(network, Branches.of(network))
         self.injector = Injector(self.setting, loads_vary=self.scenario.random is not None)
-        self.watch = Watch(question, self.circuit, self.injector.demand)
+        self.watch = MonitoredQuantities(question, self.circuit, self.injector.demand)
         self.origin = np.zeros((1, len(self.setting.farms) + len(self.setting.uncertainty.buses)))
         self.most_rows = max(_MOST_FLOATS // (4 * self.watch.count + len(network.case.bus)), 8)
 
@@ -52,13 +52,13 @@ class Flows(NamedTuple):
         return np.asarray(is_violated(self.margins).any(axis=1) | ~self.is_solved)
 
 
-class State:
+class NetworkState:
     """`outage` may be INTACT. At the mean it has these `margins` and `violated` sides, which took `attempts` flows.
 
     Sides that are set aside have no `limits` and no `margins`, but keep their `own_margins`.
     """
 
-    def __init__(self, model: Model, outage: int = INTACT, intact: "State | None" = None) -> None:
+    def __init__(self, model: ACModel, outage: int = INTACT, intact: "NetworkState | None" = None) -> None:
         self.model, self.outage, self.attempts = model, outage, 0
         self.lost_branches, self._lost_unit = self._lost()
         self.unit_outage = None if self._lost_unit is None else outage
@@ -98,9 +98,9 @@ class State:
         return self.model.watch.terms(self.circuit)
 
     @cached_property
-    def _solver(self) -> Solver:
+    def _solver(self) -> PowerFlowSolver:
         usual = self.model.injector.powers(self.model.origin, self.unit_outage)[0]
-        return Solver(self.circuit, usual, has_reactive_limits=self.model.scenario.reactive_limits)
+        return PowerFlowSolver(self.circuit, usual, has_reactive_limits=self.model.scenario.reactive_limits)
 
     def release(self) -> None:
         """Free what can be built again, since there may be thousands of states."""
@@ -176,9 +176,9 @@ class State:
         return [level * np.exp(1j * network.state[: len(bus)]), own, level + 0j]
 
 
-def states_of(model: Model) -> list[State]:
+def states_of(model: ACModel) -> list[NetworkState]:
     """The intact one is the last, so that an outage's number, or INTACT, is its state's place."""
-    intact, outages = State(model), model.setting.outages
+    intact, outages = NetworkState(model), model.setting.outages
     if not intact.is_solved:
         case, is_new = model.setting.network.case, len(model.setting.farms) or model.setting.uncertainty.new_mw
         limits = ", with its generators' reactive limits" * model.scenario.reactive_limits
@@ -188,6 +188,6 @@ def states_of(model: Model) -> list[State]:
         )
     states = []
     for outage in range(0 if outages is None else len(outages) + len(outages.whole_names)):
-        states.append(State(model, outage, intact))
+        states.append(NetworkState(model, outage, intact))
         states[-1].release()
     return [*states, intact]

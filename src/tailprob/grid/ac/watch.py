@@ -12,9 +12,9 @@ from scipy import sparse
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, Complex, Indices, Mask, floats
 from tailprob.errors import InputError
-from tailprob.grid import columns as col
 from tailprob.grid.ac.circuit import Circuit
-from tailprob.grid.base import Question
+from tailprob.grid.base import GridQuestion
+from tailprob.grid.cases import columns as col
 from tailprob.grid.descriptions import some_names
 from tailprob.grid.scenario import Band
 
@@ -30,13 +30,13 @@ class Terms(NamedTuple):
     is_current: Mask
 
 
-class Watch:
+class MonitoredQuantities:
     """Flows come first, then generation, angles and voltages. The flows' second ends are the last terms.
 
     `limits` has each side's, now and after an outage. A lower one has its sign turned, as `sides` has.
     """
 
-    def __init__(self, question: Question, circuit: Circuit, demand: Array) -> None:
+    def __init__(self, question: GridQuestion, circuit: Circuit, demand: Array) -> None:
         (network, _, farms, limited, _), scenario = question.setting, question.scenario
         measure = str(scenario.flow_measure or network.case.flow_measure).lower()
         checks.one_of("flow_measure", measure, _UNITS)

@@ -18,7 +18,7 @@ _PENALTIES = 10.0 ** np.arange(-10, 2)
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
+class FarmFeatures:
     """A constant, each farm's output and its square, and a Gaussian bump about each of the `centres`.
 
     Outputs are first scaled to [-1, 1] by their `middles` and `half_ranges` in MW, and held within that.
@@ -29,7 +29,7 @@ class Features:
     centres: Array
 
     @classmethod
-    def spanning(cls, w: Array) -> "Features":
+    def spanning(cls, w: Array) -> "FarmFeatures":
         """For the range of these changes of the farms, with centres at those that lie furthest apart."""
         middles, half_ranges = (w.max(axis=0) + w.min(axis=0)) / 2, np.maximum(np.ptp(w, axis=0) / 2, 1e-9)
         scaled = (w - middles) / half_ranges

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg, special
 
 from tailprob.basics.arrays import Array, Indices, Mask, Rng, floats, log_sum_rows, squared_norms
-from tailprob.grid.planes.curvature import Features
-from tailprob.grid.screening import ROUNDING
+from tailprob.grid.dc.screening import ROUNDING
+from tailprob.grid.planes.curvature import FarmFeatures
 
 _BEYOND = 38.0  # standard deviations, past which a chance is no longer a float
 _ROWS: tuple[str, ...] = ("by_farms", "by_normals", "gaps", "blurs", "log_factors", "groups", "bends")
@@ -31,7 +31,7 @@ class Planes:
     log_factors: Array
     groups: Indices
     bends: Array
-    features: Features | None = None
+    features: FarmFeatures | None = None
 
     @classmethod
     def exact(cls, by_farms: Array, by_normals: Array, gaps: Array) -> "Planes":

@@ -8,8 +8,8 @@ import numpy as np
 from tailprob.basics.arrays import Array, Indices, Mask, floats, squared_norms
 from tailprob.details import Constraint
 from tailprob.estimates import Expectation
+from tailprob.grid.dc.screening import is_violated
 from tailprob.grid.overloads import Overloads
-from tailprob.grid.screening import is_violated
 
 # Margins are computed for so many rows and constraints at a time.
 MOST_MARGINS = 2**22

@@ -7,13 +7,13 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.details import Constraint
-from tailprob.grid.constraints import Constraints
-from tailprob.grid.pair_bounds import Reach, intact_pairs, outage_pairs
-from tailprob.grid.pairs import Pairs
-from tailprob.grid.quantities import Quantities
+from tailprob.grid.dc.constraints import Constraints
+from tailprob.grid.dc.pair_bounds import Reach, intact_pairs, outage_pairs
+from tailprob.grid.dc.pairs import Pairs
+from tailprob.grid.dc.quantities import Quantities
+from tailprob.grid.dc.screening import is_violated, responses_to
 from tailprob.grid.records.counting import MOST_MARGINS, row_blocks
 from tailprob.grid.scenario import Setting
-from tailprob.grid.screening import is_violated, responses_to
 
 # A constraint's sd is that of at most so many evenly spaced rows.
 _ROWS_FOR_SD = 2000

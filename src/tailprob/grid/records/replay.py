@@ -21,7 +21,7 @@ from tailprob.grid.records.counting import Count, RowSolver, count_violations
 from tailprob.grid.records.record import InjectionRecord
 from tailprob.grid.scenario import Scenario, Setting
 from tailprob.result import Result, Search, Status
-from tailprob.sampling.run import Run, doubted
+from tailprob.sampling.run import Run, marked_unreliable
 from tailprob.sampling.status import status
 
 HOURS_A_YEAR = 8760
@@ -128,7 +128,7 @@ def _from_the_rows(grid: RecordedGrid, replay: _Replay, run: Run, *warnings: str
         of_farms, changes = np.split(replay.x[count.nearest], [len(grid.setting.farms)])
         instanton = grid.injections_at(changes, of_farms)
     if not replay.hits:
-        run.doubts.append(
+        run.unreliable_reasons.append(
             f"{replay}, so only an upper bound is known, which takes the rows as independent. To go beyond the record, "
             "give distributions as injections, such as those of tp.fit."
         )
@@ -184,7 +184,7 @@ def _checked(result: Result, replay: _Replay, record: InjectionRecord) -> Result
         is_against = replay.contradicts(result, _FITTED_LEVEL)
     if is_against or (record.has_errors and record.contradicts_its_gaussian()):
         doubt = f'"{result.method}" used a law that its own record contradicts. {replay}. Use the method "auto".'
-        return doubted(result, doubt)
+        return marked_unreliable(result, doubt)
     return result
 
 

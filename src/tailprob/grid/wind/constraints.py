@@ -11,13 +11,13 @@ from scipy import special
 
 from tailprob.basics.arrays import Array, Indices, floats, log_sum, safe_log
 from tailprob.grid.base import MOST_FLOATS
-from tailprob.grid.constraints import Constraints
-from tailprob.grid.pair_bounds import Reach, intact_pairs, outage_pairs
-from tailprob.grid.pairs import Pairs
+from tailprob.grid.dc.constraints import Constraints
+from tailprob.grid.dc.pair_bounds import Reach, intact_pairs, outage_pairs
+from tailprob.grid.dc.pairs import Pairs
+from tailprob.grid.dc.screening import ROUNDING, Screen, is_violated
 from tailprob.grid.planes.chains import Chains, Floor, Scout
 from tailprob.grid.planes.planes import Planes, log_passing
 from tailprob.grid.scenario import Setting
-from tailprob.grid.screening import ROUNDING, Screen, is_violated
 from tailprob.grid.wind.farms import REACH
 
 _FIRST, _AT_ONCE = 32, 1000  # constraints that get chains before any probability is known; and later

@@ -12,9 +12,9 @@ from scipy import special
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, Indices, Rng, floats, safe_log
 from tailprob.errors import InputError
-from tailprob.grid import bus_tables
-from tailprob.grid import columns as col
-from tailprob.grid.case import Case
+from tailprob.grid.cases import columns as col
+from tailprob.grid.cases.case import Case
+from tailprob.grid.injections import bus_tables
 from tailprob.grid.wind.tables import Given, read_injections
 from tailprob.grid.wind.turbines import WindFarm
 from tailprob.inputs import covariance, nataf

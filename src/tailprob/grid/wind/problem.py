@@ -9,19 +9,19 @@ from tailprob.basics.arrays import Array, floats, log_sum, log_sum_rows
 from tailprob.details import GridDetails, Injection
 from tailprob.engine.tuning import USUAL_CV
 from tailprob.estimates import ErrorBar
-from tailprob.grid.base import ALL_LIMITS_KNOWN, Question
+from tailprob.grid.base import ALL_LIMITS_KNOWN, GridQuestion
+from tailprob.grid.dc.linear import LinearGrid
+from tailprob.grid.dc.screening import ROUNDING, Screen
 from tailprob.grid.descriptions import ranked
-from tailprob.grid.linear import LinearGrid
 from tailprob.grid.overloads import Overloads
 from tailprob.grid.planes.instanton import likeliest_point
 from tailprob.grid.planes.sampler import sampler_for
 from tailprob.grid.sampled import SampledGrid
-from tailprob.grid.screening import ROUNDING, Screen
 from tailprob.grid.wind.constraints import WindConstraints
 from tailprob.result import Result, Search
 from tailprob.sampling.average import Average
-from tailprob.sampling.keeper import Keeper
-from tailprob.sampling.run import Batch, Run
+from tailprob.sampling.run import Run, SampleBatch
+from tailprob.sampling.sample_buffer import SampleBuffer
 
 _LEAST_SAMPLES, _MOST_POOL = 8000, 16
 _EXPLANATION = (
@@ -35,7 +35,7 @@ class WindProblem(LinearGrid, SampledGrid):
 
     constraints: WindConstraints
 
-    def __init__(self, question: Question, screen: Screen) -> None:
+    def __init__(self, question: GridQuestion, screen: Screen) -> None:
         limits = question.angle_limit or 0.0, question.flow_limits
         self.constraints = own = WindConstraints(
             question.setting, screen, *limits, sets_aside=question.scenario.set_aside
@@ -58,7 +58,7 @@ class WindProblem(LinearGrid, SampledGrid):
         sampler = sampler_for(run.rng, farms, planes, own.chains, own.scout.edge_centres)
         pool = int(np.clip(0.05 / max(sampler.efficiency, 1e-6), 1, _MOST_POOL))
         average, masses = Average(run, round(_LEAST_SAMPLES * effort)), np.full((2, len(planes)), -np.inf)
-        keeper = Keeper(_with_farms(basis, len(farms)), reach=0.0)
+        sample_buffer = SampleBuffer(_with_farms(basis, len(farms)), reach=0.0)
         overloads, is_flow = Overloads(), own.screen.quantities.kinds[own.kept.limits // 2] == "flow"
 
         def log_terms(count: int) -> Array:
@@ -71,9 +71,9 @@ class WindProblem(LinearGrid, SampledGrid):
             margins = planes.margins(w, v)
             counts = is_flow & (planes.groups == planes.groups[chosen, None])
             overloads.add(-margins.min(axis=1, initial=0, where=counts), logs)
-            if not (self.needs_own_method or farms.is_recorded or keeper.is_full):
+            if not (self.needs_own_method or farms.is_recorded or sample_buffer.is_full):
                 g = np.minimum((margins / np.maximum(own.kept.sd, ROUNDING)).min(axis=1), 0)
-                keeper.add(Batch(np.hstack([u, v]), np.where(logs > -np.inf, g, 1.0), logs))
+                sample_buffer.add(SampleBatch(np.hstack([u, v]), np.where(logs > -np.inf, g, 1.0), logs))
             return floats(logs)
 
         run.announce("sampling")
@@ -81,7 +81,7 @@ class WindProblem(LinearGrid, SampledGrid):
         if not average.tally.failures:
             return self._without_a_violation(run, GridDetails("dc", tuple(violated), None, ()))
         if own.log_omitted > average.tally.log_mean + math.log(run.target_cv or USUAL_CV):
-            run.doubts.append(
+            run.unreliable_reasons.append(
                 "The constraints that were left out could matter here. The interval's upper end has them."
             )
         sampled = np.minimum(masses[1] - math.log(average.tally.count) - planes.log_factors, 0)
@@ -96,7 +96,9 @@ class WindProblem(LinearGrid, SampledGrid):
             record_cv=sampler.record_cv,
         )
         bar = ErrorBar(average.tally.cv, log_omitted=own.log_omitted)
-        return average.conclude(error_bar=bar, details=details, explanation=_EXPLANATION, _samples=keeper.samples())
+        return average.conclude(
+            error_bar=bar, details=details, explanation=_EXPLANATION, _samples=sample_buffer.samples()
+        )
 
     def _without_a_violation(self, run: Run, details: GridDetails) -> Result:
         own = self.constraints
@@ -104,7 +106,9 @@ class WindProblem(LinearGrid, SampledGrid):
             return run.nothing_found(details=details)
         if rows := self.setting.farms.shortest_record:
             run.safe_draws = rows
-            run.doubts.append("No limit is violated within the range of the records, so their length gives a bound.")
+            run.unreliable_reasons.append(
+                "No limit is violated within the range of the records, so their length gives a bound."
+            )
             return run.without_estimate(details=details)
         ceiling = max(own.log_omitted, math.log(math.ulp(0)))
         run.warnings.append("No limit can be violated by any values that the injections take.")

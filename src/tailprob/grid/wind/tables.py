@@ -14,8 +14,8 @@ from tailprob.errors import InputError
 from tailprob.files.numbers import NumberTable
 from tailprob.files.tables import Row, Table, header_key, read_table
 from tailprob.files.text import FilePath
-from tailprob.grid import bus_tables
-from tailprob.grid.case import Case
+from tailprob.grid.cases.case import Case
+from tailprob.grid.injections import bus_tables
 from tailprob.grid.wind.turbines import wind_farm
 from tailprob.inputs.adapters import adapted, mixture
 from tailprob.inputs.families import weibull

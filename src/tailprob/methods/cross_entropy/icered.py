@@ -10,9 +10,9 @@ from tailprob.basics.arrays import Array, Rng, effective_size
 from tailprob.methods.cross_entropy.levels import Levels
 from tailprob.methods.cross_entropy.plain import ICE
 from tailprob.methods.cross_entropy.smoothing import Indicator
-from tailprob.problems.differences import NOISE_CALLS
+from tailprob.problems.counting.differences import NOISE_CALLS
 from tailprob.result import Result
-from tailprob.sampling.run import Batch, Run
+from tailprob.sampling.run import Run, SampleBatch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +36,7 @@ class ICERed(ICE):
     def _run(self, run: Run) -> Result:
         return self._descend(self._levels(run))
 
-    def _reduce(self, levels: Levels, batch: Batch, indicator: Indicator) -> bool:
+    def _reduce(self, levels: Levels, batch: SampleBatch, indicator: Indicator) -> bool:
         run, weights = levels.run, indicator.weights(batch)
         rank = 2 if levels.basis is None else levels.basis.shape[1]
         wanted = self.gradient_samples or min(max(32, round(3 * rank * math.log(run.dim))), 64)
@@ -47,7 +47,7 @@ class ICERed(ICE):
         if not (gradients / indicator.width).any():
             if levels.basis is None:
                 reason = "g has no gradient at the samples" if affordable > 0 else "max_calls allows no gradient"
-                run.doubts.append(f'{reason}, so no subspace can be found. Try "auto" or "subset".')
+                run.unreliable_reasons.append(f'{reason}, so no subspace can be found. Try "auto" or "subset".')
             return levels.basis is not None
         levels.eigenvalues, vectors = _eigenpairs(gradients / indicator.width * np.sqrt(shares)[:, None])
         left_out = np.cumsum(levels.eigenvalues[::-1])[::-1] / 2

@@ -14,7 +14,7 @@ from tailprob.regions.coverage import rescued
 from tailprob.regions.overlooked import overlooked_regions
 from tailprob.result import Result
 from tailprob.sampling.importance import importance_sample
-from tailprob.sampling.run import Batch, Run
+from tailprob.sampling.run import Run, SampleBatch
 
 _SAMPLES_AFTER_A_STALL = 2000
 
@@ -35,7 +35,7 @@ class Levels:
         """What the levels may still spend. The rest is kept for the estimate."""
         return self.run.remaining - min(self.run.max_calls // 5, 2000)
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[SampleBatch]:
         for level in range(self._max_levels):
             if self.size > self.spare_calls:
                 self.run.warnings.append("max_calls ran out before the levels reached the failure region.")
@@ -50,7 +50,7 @@ class Levels:
             yield batch
         self._stall(f"The failure region was not reached in {self._max_levels} levels")
 
-    def fit(self, batch: Batch, weights: Array, threshold: float) -> None:
+    def fit(self, batch: SampleBatch, weights: Array, threshold: float) -> None:
         points = project(batch.u, self.basis)
         self._fits.append((threshold, effective_size(weights), points.shape[1]))
         mixture = fit_mixture(self.run.rng, points, weights, self._components)
@@ -67,12 +67,12 @@ class Levels:
         details = CrossEntropyDetails(
             len(ranks), thresholds, sizes, ranks, self._found, self.eigenvalues, kl_bound, self.basis
         )
-        if self._fits and not run.doubts and self._log_guess > -math.inf:
+        if self._fits and not run.unreliable_reasons and self._log_guess > -math.inf:
             with run.capped(run.remaining // 2):
                 centres = overlooked_regions(run, self.proposal, self._log_guess)
             self.proposal = rescued(self.proposal, centres, self._log_guess)
-        with run.capped(_SAMPLES_AFTER_A_STALL if run.doubts else run.remaining):
+        with run.capped(_SAMPLES_AFTER_A_STALL if run.unreliable_reasons else run.remaining):
             return importance_sample(run, self.proposal, details=details)
 
     def _stall(self, reason: str) -> None:
-        self.run.doubts.append(f'{reason}. Raise samples_per_level, or try "icered" or "auto".')
+        self.run.unreliable_reasons.append(f'{reason}. Raise samples_per_level, or try "icered" or "auto".')

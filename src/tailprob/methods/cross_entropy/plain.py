@@ -12,7 +12,7 @@ from tailprob.methods.cross_entropy.levels import Levels
 from tailprob.methods.cross_entropy.smoothing import Indicator, IndicatorName
 from tailprob.proposals.base import StandardNormal
 from tailprob.result import Result
-from tailprob.sampling.run import Batch, Run
+from tailprob.sampling.run import Run, SampleBatch
 
 _MOST_DIMENSIONS = 4000
 
@@ -90,7 +90,7 @@ class ICE(_CrossEntropy):
             levels.fit(batch, indicator.weights(batch), indicator.width)
         return levels.finish()
 
-    def _reduce(self, levels: Levels, batch: Batch, indicator: Indicator) -> bool:
+    def _reduce(self, levels: Levels, batch: SampleBatch, indicator: Indicator) -> bool:
         """Choose the subspace to fit in, and say whether there is one."""
         return True
 

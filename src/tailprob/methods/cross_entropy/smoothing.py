@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from tailprob.basics.arrays import Array, effective_size, floats, normalised
-from tailprob.sampling.run import Batch
+from tailprob.sampling.run import SampleBatch
 
 IndicatorName = Literal["logistic", "gaussian"]
 
@@ -31,10 +31,10 @@ class Indicator:
             return floats(2 * special.expit(-2 * t) / self.width)
         return floats(math.sqrt(2 / math.pi) / special.erfcx(-t / math.sqrt(2)) / self.width)
 
-    def weights(self, batch: Batch) -> Array:
+    def weights(self, batch: SampleBatch) -> Array:
         return normalised(batch.log_weights + self.log(batch.g))
 
-    def is_sharp_enough(self, batch: Batch, weight_cv: float) -> bool:
+    def is_sharp_enough(self, batch: SampleBatch, weight_cv: float) -> bool:
         """The paper's test, or else failures enough to fit to without any smoothing."""
         if not batch.failed.any():
             return False
@@ -42,7 +42,7 @@ class Indicator:
         best = max(effective_size(ratios), effective_size(normalised(batch.log_terms)))
         return best >= len(batch.g) / (1 + weight_cv**2)
 
-    def narrowed(self, batch: Batch, weight_cv: float) -> "Indicator":
+    def narrowed(self, batch: SampleBatch, weight_cv: float) -> "Indicator":
         """The narrowest indicator whose weights have a cv of `weight_cv`.
 
         Where the proposal's own weights are already more uneven than that, the paper's equation 15 would

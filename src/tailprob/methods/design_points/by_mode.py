@@ -10,7 +10,7 @@ from tailprob.basics.arrays import Array, floats, norm, squared_norms
 from tailprob.errors import ConvergenceError
 from tailprob.methods.design_points.finder import DesignPointMethod, Finder, matters
 from tailprob.methods.design_points.roughness import RoughMargin
-from tailprob.models.evaluator import BudgetExhausted
+from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.regions.local_search import Point
 from tailprob.sampling.linear_systems import LinearSystem
 from tailprob.sampling.run import Run

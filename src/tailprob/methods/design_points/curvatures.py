@@ -9,7 +9,7 @@ from scipy import linalg
 
 from tailprob.basics.arrays import Array, floats
 from tailprob.errors import ConvergenceError
-from tailprob.problems.differences import curvature_step
+from tailprob.problems.counting.differences import curvature_step
 from tailprob.regions.local_search import Point
 from tailprob.sampling.run import Run
 

@@ -11,8 +11,8 @@ from tailprob.basics.arrays import Array, floats, norm, normalised
 from tailprob.errors import ConvergenceError
 from tailprob.methods.base import Method
 from tailprob.methods.design_points.roughness import refuse_if_rough
-from tailprob.models.evaluator import BudgetExhausted
-from tailprob.problems.differences import gradient_step
+from tailprob.models.calling.evaluator import BudgetExhausted
+from tailprob.problems.counting.differences import gradient_step
 from tailprob.proposals.gaussian import ShiftedNormals
 from tailprob.regions.local_search import Point, Surface, search_from, search_within
 from tailprob.regions.probes import pulled_in, wide_probes

@@ -4,7 +4,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, floats, unit_rows
 from tailprob.errors import ConvergenceError
-from tailprob.problems.differences import gradient_step
+from tailprob.problems.counting.differences import gradient_step
 from tailprob.regions.local_search import Point
 from tailprob.sampling.run import Run
 

@@ -60,7 +60,9 @@ class LineSampling(DesignPointMethod):
             return _without_points(run)
         proposal = normals_at(points)
         if _with_overlooked(run, points)[1]:
-            run.doubts.append('A failure region has no design point, so no line is aimed at it. Try "auto".')
+            run.unreliable_reasons.append(
+                'A failure region has no design point, so no line is aimed at it. Try "auto".'
+            )
         normals, betas = (np.array([point.normal for point in points]), np.array([point.beta for point in points]))
 
         def log_terms(count: int) -> Array:
@@ -120,7 +122,7 @@ def _points_to_sample(method: DesignPointMethod, run: Run) -> list[Point]:
         run.warnings.append(str(error))
         return []
     if omission := finder.omission():
-        run.doubts.append(f'{omission} Try "auto".')
+        run.unreliable_reasons.append(f'{omission} Try "auto".')
     return points
 
 
@@ -128,7 +130,9 @@ def _points_of_system(method: DesignPointMethod, run: Run) -> list[Point]:
     """A mode without a design point may well never fail, and is left to the probes for overlooked regions."""
     searched = search_modes(method, run)
     run.warnings += omissions([mode for mode in searched if not mode.points])
-    run.doubts += [f'{omission} Try "auto".' for omission in omissions([mode for mode in searched if mode.points])]
+    run.unreliable_reasons += [
+        f'{omission} Try "auto".' for omission in omissions([mode for mode in searched if mode.points])
+    ]
     return as_points(linear_system(run, searched).solve(run.rng)[2], method.max_points)
 
 

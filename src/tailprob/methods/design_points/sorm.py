@@ -21,7 +21,7 @@ from tailprob.methods.design_points.form import (
     first_order_parts,
     system_approximation,
 )
-from tailprob.models.evaluator import BudgetExhausted
+from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.regions.local_search import Point
 from tailprob.result import Result
 from tailprob.sampling.run import Run

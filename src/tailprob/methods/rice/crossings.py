@@ -17,7 +17,7 @@ from tailprob.basics.arrays import (
     normalised,
     squared_norms,
 )
-from tailprob.methods.rice.paths import DIFFERENCE_STEP, Paths
+from tailprob.methods.rice.paths import DIFFERENCE_STEP, ObservedPaths
 from tailprob.methods.rice.profile import Profile
 from tailprob.models.ode.backends import precision
 from tailprob.sampling.dram import dram
@@ -84,7 +84,7 @@ class Crossings:
         return floats(dram(rng, lambda pairs, _: self.log_density(pairs), starts, covariances, 200)[-1])
 
 
-def at_the_start(paths: Paths) -> Crossings:
+def at_the_start(paths: ObservedPaths) -> Crossings:
     """The papers' own: the right-hand side linearised at t = 0, about the median."""
     problem, run, system = paths.problem, paths.run, paths.problem.solver.system
     run.charge(1)
@@ -113,7 +113,7 @@ def at_the_start(paths: Paths) -> Crossings:
     return Crossings.of_gaussian(times, paths.height - centre[-1] - values[:, -1], slopes[:, -1], a, b)
 
 
-def along_the_mean(paths: Paths, coarse: int) -> Crossings:
+def along_the_mean(paths: ObservedPaths, coarse: int) -> Crossings:
     """Linearised about the trajectory from the median, by differences or by adjoints, whichever takes fewer calls."""
     dim, times = paths.run.dim, np.linspace(0, paths.problem.horizon, _TIMES)
     if paths.problem.adjoint is None or dim <= 2 * coarse:
@@ -127,7 +127,7 @@ def along_the_mean(paths: Paths, coarse: int) -> Crossings:
     return Crossings.of_gaussian(times, paths.height - centre[0], centre[1], a, b)
 
 
-def about_points(paths: Paths, points: Array) -> Crossings:
+def about_points(paths: ObservedPaths, points: Array) -> Crossings:
     """Each time linearised about the point whose trajectory comes nearest to the level then, or passes it least."""
     dim, times, step = paths.run.dim, np.linspace(0, paths.problem.horizon, _TIMES), 10 * DIFFERENCE_STEP
     seen = paths.along((points[:, None] + step * np.eye(dim + 1, dim, -1)).reshape(-1, dim), times)

@@ -13,10 +13,10 @@ from tailprob.errors import InputError
 from tailprob.methods.base import Method
 from tailprob.methods.rice import crossings, neural
 from tailprob.methods.rice.crossings import Crossings
-from tailprob.methods.rice.paths import Paths
+from tailprob.methods.rice.paths import ObservedPaths
 from tailprob.methods.rice.preimages import Inversion
 from tailprob.methods.rice.profile import Profile, profile_mixture
-from tailprob.problems.excursion import Excursion
+from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.proposals.base import Mixture, Proposal, StandardNormal, defended
 from tailprob.proposals.gaussian import Gaussian
 from tailprob.regions.coverage import is_uncovered, log_masses, rescued, undominated
@@ -70,7 +70,7 @@ class Rice(Method):
             raise InputError('Rice needs an Excursion. For a limit state, use "auto".')
         if self.inverse == "neural":
             neural.require_network()
-        sides = [Profile(Paths(run, problem, barrier)) for barrier in problem.barriers]
+        sides = [Profile(ObservedPaths(run, problem, barrier)) for barrier in problem.barriers]
         if self.inverse == "profile" or self.linearisation == "map":
             run.announce("tracing the time profile")
             for i, side in enumerate(sides):
@@ -96,7 +96,7 @@ class Rice(Method):
             run.calls + run.gradient_calls,
             *map(tuple, losses.T.tolist()),
         )
-        with run.capped(2000 if run.doubts or isinstance(proposal, StandardNormal) else run.remaining):
+        with run.capped(2000 if run.unreliable_reasons or isinstance(proposal, StandardNormal) else run.remaining):
             explanation = f"The trajectories ran on {'Diffrax' if problem.backend == 'diffrax' else 'SciPy'}."
             return importance_sample(run, proposal, min_samples=512, details=details, explanation=explanation)
 
@@ -147,5 +147,5 @@ def _checked(run: Run, proposal: Proposal, known: list[Array], *, is_profile: bo
     with run.capped(run.remaining // 3):
         centres = np.vstack([centres, overlooked_regions(run, rescued(proposal, centres, log_guess), log_guess)])
     if not is_profile and log_sum(log_masses(centres[is_uncovered(proposal, centres, log_guess)])) >= log_guess:
-        run.doubts.append('These preimages miss the most likely excursions. Use inverse="profile".')
+        run.unreliable_reasons.append('These preimages miss the most likely excursions. Use inverse="profile".')
     return rescued(proposal, centres, log_guess)

@@ -6,7 +6,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, floats
 from tailprob.basics.extras import require
-from tailprob.methods.rice.paths import Paths
+from tailprob.methods.rice.paths import ObservedPaths
 from tailprob.proposals.base import Proposal, StandardNormal
 from tailprob.proposals.gaussian import ShiftedNormals
 
@@ -21,7 +21,7 @@ def require_network() -> None:
         require(module, "jax", 'inverse="neural"')
 
 
-def learn_preimages(paths: Paths, pairs: Array, trajectories: int, epochs: int) -> tuple[Array, Array]:
+def learn_preimages(paths: ObservedPaths, pairs: Array, trajectories: int, epochs: int) -> tuple[Array, Array]:
     """A start for each crossing, and a row for each epoch with its training and validation loss.
 
     No trajectory from the prior reaches the level, so the first round can only extrapolate. Later rounds
@@ -51,7 +51,7 @@ def learn_preimages(paths: Paths, pairs: Array, trajectories: int, epochs: int) 
     return centres, np.column_stack([network.training_losses, network.validation_losses])
 
 
-def _informed_axes(paths: Paths, starts: Array, times: Array) -> Array:
+def _informed_axes(paths: ObservedPaths, starts: Array, times: Array) -> Array:
     """The directions that move the value or the slope at these crossings, as columns.
 
     A crossing says nothing of the others. A network would fit noise there, which grows with the number of inputs.

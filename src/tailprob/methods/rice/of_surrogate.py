@@ -9,9 +9,9 @@ import numpy as np
 from tailprob.basics.arrays import Array, floats, log_sum
 from tailprob.details import AutoDetails, ExcursionDetails
 from tailprob.methods.rice.crossings import about_points
-from tailprob.methods.rice.paths import Paths
-from tailprob.models.evaluator import BudgetExhausted
-from tailprob.problems.excursion import Excursion
+from tailprob.methods.rice.paths import ObservedPaths
+from tailprob.models.calling.evaluator import BudgetExhausted
+from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.regions.coverage import undominated
 from tailprob.result import Result
 from tailprob.sampling.run import Run
@@ -25,7 +25,8 @@ def with_crossings(result: Result, run: Run, problem: Excursion) -> Result:
     if (samples := result.fullest_samples) is not None and (points := undominated(samples.u[samples.g <= 0])):
         with contextlib.suppress(BudgetExhausted):
             sides = [
-                about_points(Paths(run, problem, side), floats(points[:_MOST_POINTS])) for side in problem.barriers
+                about_points(ObservedPaths(run, problem, side), floats(points[:_MOST_POINTS]))
+                for side in problem.barriers
             ]
             expected = math.exp(log_sum(floats([side.log_expected for side in sides])))
             likeliest = max(sides, key=lambda side: side.log_expected)

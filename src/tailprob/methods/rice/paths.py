@@ -6,14 +6,14 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, floats
 from tailprob.models.ode.models import Barrier
-from tailprob.problems.excursion import Excursion
+from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.sampling.run import Run
 
 DIFFERENCE_STEP = 2e-3  # well above the jitter of an adaptive solver
 
 
 @dataclass(frozen=True)
-class Paths:
+class ObservedPaths:
     """The observed value, with its sign turned so that the barrier is passed upwards at `height`."""
 
     run: Run

@@ -6,7 +6,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, floats, squared_norms
 from tailprob.methods.rice.crossings import Crossings
-from tailprob.methods.rice.paths import Paths
+from tailprob.methods.rice.paths import ObservedPaths
 from tailprob.proposals.fitting import fit_gaussian
 from tailprob.proposals.gaussian import Gaussian
 from tailprob.sampling.dram import dram
@@ -18,13 +18,13 @@ _LEVEL_NOISE = 0.3  # in standard deviations of the process
 class Inversion:
     """One problem for each crossing: the value and slope at its time are seen, with Gaussian noise."""
 
-    paths: Paths
+    paths: ObservedPaths
     times: Array
     targets: Array
     noise: Array
 
     @classmethod
-    def of(cls, paths: Paths, crossings: Crossings, pairs: Array) -> "Inversion":
+    def of(cls, paths: ObservedPaths, crossings: Crossings, pairs: Array) -> "Inversion":
         local = crossings.at(pairs[:, 0])
         # The papers' epsilon: just enough above the level to undo the prior's pull.
         levels = paths.height + _LEVEL_NOISE**2 * local.betas * local.scales

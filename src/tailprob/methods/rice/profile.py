@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from tailprob.basics.arrays import Array, floats, norm, normalised, unit_rows
-from tailprob.methods.rice.paths import Paths
-from tailprob.models.evaluator import BudgetExhausted
+from tailprob.methods.rice.paths import ObservedPaths
+from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.proposals.base import Mixture
 from tailprob.proposals.clusters import squared_distances
 from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
@@ -23,12 +23,12 @@ _MAY_HIDE = 4.0
 
 @dataclass
 class Profile:
-    paths: Paths
+    paths: ObservedPaths
     found: dict[float, Point | None] = field(default_factory=dict)
     median_crosses: bool = False  # then some times have no most likely start but the median itself
 
     @classmethod
-    def trace(cls, paths: Paths, count: int) -> "Profile":
+    def trace(cls, paths: ObservedPaths, count: int) -> "Profile":
         """Even times and the median path's peaks first; then more, wherever the likely starts lie far apart."""
         profile, horizon = cls(paths), paths.problem.horizon
         with contextlib.suppress(BudgetExhausted):
@@ -88,7 +88,7 @@ class Profile:
         return tasks
 
 
-def _worth_a_search(paths: Paths, times: list[float]) -> list[float]:
+def _worth_a_search(paths: ObservedPaths, times: list[float]) -> list[float]:
     """Where each gradient costs many trajectories, one linearisation picks the times to begin with."""
     run = paths.run
     if run.has_gradient or run.dim <= _CHEAP_DIFFERENCES:

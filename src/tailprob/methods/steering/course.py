@@ -10,8 +10,8 @@ from tailprob.basics.arrays import Array, floats
 from tailprob.errors import InputError
 from tailprob.methods.steering.rare_state import RareState
 from tailprob.models.sde.on_numpy import Equation
-from tailprob.models.sde.walk import Walk
-from tailprob.problems.excursion import Excursion
+from tailprob.models.sde.walk import PathBatch
+from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.sampling.run import Run
 
 LEAST_STEPS = 128
@@ -26,10 +26,10 @@ class Trace(NamedTuple):
     normals: Array
     states: Array
     values: Array
-    walk: Walk
+    walk: PathBatch
 
 
-class Course:
+class PathSimulator:
     """A path is one call. Its adjoint is one gradient call, or by differences a call for each state and parameter.
 
     The search keeps its inputs within the `rare_state`. `moves` are how far each state typically goes in one step.
@@ -44,14 +44,14 @@ class Course:
         self.has_bridges = False  # whether the noise has been seen to drive the observed value itself
         self.rare_state, self.moves = RareState.usual(problem.dim), np.zeros(self.equation.system.size)
 
-    def within(self, rare_state: RareState) -> "Course":
+    def within(self, rare_state: RareState) -> "PathSimulator":
         course = copy.copy(self)
         course.rare_state = rare_state
         return course
 
-    def walk(self, u: Array, substeps: int = 1) -> Walk:
+    def walk(self, u: Array, substeps: int = 1) -> PathBatch:
         self.run.charge(len(u))
-        return Walk(self.equation, self.problem.barriers, self.steps * substeps, self.problem.inputs.to_x(u))
+        return PathBatch(self.equation, self.problem.barriers, self.steps * substeps, self.problem.inputs.to_x(u))
 
     def charge_adjoints(self, count: int) -> None:
         if self.equation.name == "diffrax":
@@ -101,21 +101,21 @@ class Course:
         return float(min((changes / np.maximum(moves, rounding)).max(), 1e6))
 
 
-def resolved(run: Run, problem: Excursion, least_steps: int = LEAST_STEPS) -> Course:
+def resolved(run: Run, problem: Excursion, least_steps: int = LEAST_STEPS) -> PathSimulator:
     """On a grid that follows the fastest state of ordinary paths, and every pulse."""
     assert problem.equation is not None
     system = problem.equation.system
     marks = np.unique(np.round(np.concatenate([system.found_stops, system.jump_times]) / system.horizon, 7))
     widest = min(system.largest_step() / system.horizon, np.diff(marks).min(initial=1) / 2)
     steps = min(max(least_steps, math.ceil(1 / widest)), system.max_steps)
-    while (fastest := (course := Course(run, problem, steps)).fastest()) > RESOLVED and steps < system.max_steps:
+    while (fastest := (course := PathSimulator(run, problem, steps)).fastest()) > RESOLVED and steps < system.max_steps:
         steps = min(math.ceil(steps * min(1.15 * fastest / RESOLVED, 8)), system.max_steps)
     if fastest > UNSTABLE:
         raise too_stiff(course)
     return course
 
 
-def too_stiff(course: Course) -> InputError:
+def too_stiff(course: PathSimulator) -> InputError:
     return InputError(
         f"The equation is too stiff for max_steps = {course.equation.system.max_steps:,}: a state changes many times "
         f"faster than a step of {course.h:.3g}. With noise the steps are even and explicit. Raise max_steps, shorten "

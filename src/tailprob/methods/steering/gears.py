@@ -13,7 +13,7 @@ _GEARS, _CHANCES = floats([0.1, 0.4, 0.75, 1]), floats([0.17, 0.17, 0.16, 0.5])
 _CHANGES = 3.0  # on average, within the horizon
 
 
-class Gears:
+class ControlScales:
     def __init__(self, rng: Rng, count: int, steps: int) -> None:
         self._rng, self._rate = rng, _CHANGES / steps
         self._gears = rng.choice(_GEARS, count, p=_CHANCES)

@@ -15,21 +15,21 @@ from tailprob.methods.active_learning import LEAST_PROBES
 from tailprob.methods.automatic import Auto
 from tailprob.methods.base import Method
 from tailprob.methods.monte_carlo import MonteCarlo
-from tailprob.methods.steering.course import RESOLVED, Course, resolved
+from tailprob.methods.steering.course import RESOLVED, PathSimulator, resolved
 from tailprob.methods.steering.paths import Passages, margins_of
-from tailprob.methods.steering.plans import Plan, action
+from tailprob.methods.steering.plans import OptimalForcing, action
 from tailprob.methods.steering.refinement import ON_ROUTE, if_resolved, searched_on_a_fine_grid
 from tailprob.methods.steering.sampling import Steering
 from tailprob.methods.steering.strata import Stratum, search_record
 from tailprob.methods.steering.unsteered import unsteered
 from tailprob.methods.subset import SubsetSimulation
 from tailprob.models.ode.backends import precision
-from tailprob.problems.excursion import Excursion
+from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.regions.tuning import PROBES
 from tailprob.result import Result, Status
 from tailprob.sampling.average import Average
-from tailprob.sampling.keeper import Keeper
-from tailprob.sampling.run import Batch, Run, doubted
+from tailprob.sampling.run import Run, SampleBatch, marked_unreliable
+from tailprob.sampling.sample_buffer import SampleBuffer
 from tailprob.sampling.status import status
 
 _STEP_SHARE = 0.3  # of the target cv, for the error of the step
@@ -71,7 +71,7 @@ def first_passage(run: Run, method: Method) -> Result:
     return result if is_batched else replace(result, warnings=(*result.warnings, _UNBATCHED))
 
 
-def _automatic(course: Course, effort: float) -> Result:
+def _automatic(course: PathSimulator, effort: float) -> Result:
     run, batch_size = course.run, max(LEAST_PROBES, round(PROBES * effort))
     run.announce("finding the likeliest forcings")
     strata, fastest = searched_on_a_fine_grid(course, batch_size)
@@ -87,7 +87,7 @@ def _automatic(course: Course, effort: float) -> Result:
         reason = "The weights of steered paths were too uneven"
     result = _unsteered(course, SubsetSimulation(), f"{reason}, so splitting (subset simulation) took over.")
     if any(stratum.course.rare_state.log_chance < _LOG_MET for stratum in strata):
-        return doubted(result, _STATE_UNMET)
+        return marked_unreliable(result, _STATE_UNMET)
     return result
 
 
@@ -102,7 +102,7 @@ def _report_blow_ups(stratum: Stratum, batch_size: int) -> None:
         course.run.warnings.append(text)
     else:
         advice = 'If that is a failure, observe the state that blows up. If not, set on_error to "safe".'
-        course.run.doubts.append(f"{text} No path is aimed at that. {advice}")
+        course.run.unreliable_reasons.append(f"{text} No path is aimed at that. {advice}")
 
 
 def _steered(strata: list[Stratum], fastest: float) -> Result | None:
@@ -114,12 +114,17 @@ def _steered(strata: list[Stratum], fastest: float) -> Result | None:
     substeps = min(max(math.ceil(hardest / _HARDEST_PUSH**2), math.ceil(fastest / ON_ROUTE), 1), course.most_substeps)
     while more := _finer(course, substeps, error := (steering := Steering(strata, substeps)).step_error()):
         substeps = more
-    average, keeper, passages, setup = Average(run, _FIRST), Keeper(), Passages(course), run.calls + run.gradient_calls
+    average, sample_buffer, passages, setup = (
+        Average(run, _FIRST),
+        SampleBuffer(),
+        Passages(course),
+        run.calls + run.gradient_calls,
+    )
 
     def log_terms(count: int) -> Array:
         paths = steering.paths(count)
-        batch = Batch(paths.u, margins_of(course, paths.u, paths), paths.log_weights)
-        keeper.add(batch)
+        batch = SampleBatch(paths.u, margins_of(course, paths.u, paths), paths.log_weights)
+        sample_buffer.add(batch)
         average.note(batch)
         passages.add(paths, batch.g)
         return batch.log_terms
@@ -133,7 +138,7 @@ def _steered(strata: list[Stratum], fastest: float) -> Result | None:
                 return None
             average.min_samples = tally.count + _FIRST
             average.accumulate(log_terms, limit=_BATCH)
-    result = average.conclude(error_bar=ErrorBar(math.hypot(tally.cv, error)), _samples=keeper.samples())
+    result = average.conclude(error_bar=ErrorBar(math.hypot(tally.cv, error)), _samples=sample_buffer.samples())
     reason = (
         f"Paths were steered by the likeliest forcings for {len(plans)} times and ways of passing the level, and "
         "weighted to undo that."
@@ -145,10 +150,10 @@ def _steered(strata: list[Stratum], fastest: float) -> Result | None:
     return replace(described, explanation=f"{reason} {described.explanation}")
 
 
-def _unsteered(course: Course, method: Method, reason: str) -> Result:
+def _unsteered(course: PathSimulator, method: Method, reason: str) -> Result:
     run, substeps = course.run, min(2, course.most_substeps)
     while True:
-        setup, said = run.calls + run.gradient_calls, (len(run.warnings), len(run.doubts))
+        setup, said = run.calls + run.gradient_calls, (len(run.warnings), len(run.unreliable_reasons))
         with _leaving_room(run, _STEP_SHARE * (run.target_cv or 0)):
             result, passages, error, fastest = unsteered(course, method, substeps)
         is_affordable = run.remaining > run.calls + run.gradient_calls - setup
@@ -156,7 +161,7 @@ def _unsteered(course: Course, method: Method, reason: str) -> Result:
         if not (is_affordable and (more := max(_finer(course, substeps, error) or 0, needed)) > substeps):
             break
         substeps = more
-        del run.warnings[said[0] :], run.doubts[said[1] :]
+        del run.warnings[said[0] :], run.unreliable_reasons[said[1] :]
     bar = replace(result.error_bar, cv=math.hypot(result.cv or 0, error))
     result = if_resolved(replace(result, _error_bar=bar), course, substeps, fastest)
     if result.status == Status.CONVERGED and (verdict := status(result.cv, run.target_cv)) != result.status:
@@ -167,7 +172,7 @@ def _unsteered(course: Course, method: Method, reason: str) -> Result:
     return replace(described, explanation=f"{reason} {described.explanation}".strip())
 
 
-def _finer(course: Course, substeps: int, error: float) -> int | None:
+def _finer(course: PathSimulator, substeps: int, error: float) -> int | None:
     """More substeps, if the error asks for them and max_steps allows them. It falls at least as the step does."""
     excess = error / (_STEP_SHARE * (course.run.target_cv or _NO_TARGET))
     if excess <= 1 or substeps == course.most_substeps:
@@ -187,14 +192,14 @@ def _leaving_room(run: Run, error: float) -> Iterator[None]:
 
 
 def _described(
-    course: Course,
+    course: PathSimulator,
     result: Result,
     path: str,
     substeps: int,
     error: float,
     setup: int,
     passages: Passages,
-    plan: Plan | None,
+    plan: OptimalForcing | None,
 ) -> Result:
     steps, end = course.steps * substeps, 0 if plan is None else plan.end
     details = NoiseDetails(
@@ -212,7 +217,7 @@ def _described(
     allowed = f", whose error of {size} is in the interval" * (0 < error < math.inf)
     result = replace(result, details=details, explanation=f"Each path had {steps:,} steps{allowed}.")
     if substeps == course.most_substeps and error > 0.9 * (course.run.target_cv or math.inf):
-        return doubted(
+        return marked_unreliable(
             result, f"The answer depends on the step: {steps:,} leave an error of {error:.0%}. Raise max_steps."
         )
     return result

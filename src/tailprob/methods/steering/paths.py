@@ -7,15 +7,15 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, draw_indices, floats, normalised
 from tailprob.errors import ModelError
-from tailprob.methods.steering.course import Course
-from tailprob.models.sde.walk import Walk
-from tailprob.problems.budget import HUGE
+from tailprob.methods.steering.course import PathSimulator
+from tailprob.models.sde.walk import PathBatch
+from tailprob.problems.counting.budget import HUGE
 
 _SHOWN_TIMES, _SHOWN_PATHS, _CURVE_TIMES = 400, 20, 100
 _BLEW_UP = "a path blew up before it reached the level"
 
 
-class Paths(NamedTuple):
+class FinishedPaths(NamedTuple):
     """`shown` has a row for each path: its value at the `times`, or its peak since the last one where that passes."""
 
     u: Array
@@ -26,12 +26,12 @@ class Paths(NamedTuple):
     times: Array
     shown: Array
 
-    def among(self, rows: Indices) -> "Paths":
-        return Paths._make(part if part is self.times else part[rows] for part in self)
+    def among(self, rows: Indices) -> "FinishedPaths":
+        return FinishedPaths._make(part if part is self.times else part[rows] for part in self)
 
 
 class Recorder:
-    def __init__(self, walk: Walk, steps: int) -> None:
+    def __init__(self, walk: PathBatch, steps: int) -> None:
         self._walk, self._rows = walk, [walk.value]
         self._marks = np.linspace(0, steps, min(steps, _SHOWN_TIMES) + 1).round()
         self._first = np.full(len(walk.value), np.nan)
@@ -44,12 +44,14 @@ class Recorder:
             self._rows.append(np.where(np.isnan(self._first), walk.value, self._first))
             self._first = np.full(len(walk.value), np.nan)
 
-    def paths(self, u: Array, log_weights: Array) -> Paths:
+    def paths(self, u: Array, log_weights: Array) -> FinishedPaths:
         walk = self._walk
-        return Paths(u, log_weights, walk.margins, walk.passed, walk.broken, self._marks * walk.h, floats(self._rows).T)
+        return FinishedPaths(
+            u, log_weights, walk.margins, walk.passed, walk.broken, self._marks * walk.h, floats(self._rows).T
+        )
 
 
-def margins_of(course: Course, u: Array, walk: Walk | Paths) -> Array:
+def margins_of(course: PathSimulator, u: Array, walk: PathBatch | FinishedPaths) -> Array:
     """A path that blew up on the safe side of the level gave no number, and counts as `on_error` says."""
     run, problem = course.run, course.problem
     if not (is_lost := walk.broken < walk.passed).any():
@@ -72,12 +74,12 @@ def margins_of(course: Course, u: Array, walk: Walk | Paths) -> Array:
 class Passages:
     """When the failing paths first passed the level, and a few of them drawn by their weights."""
 
-    def __init__(self, course: Course) -> None:
+    def __init__(self, course: PathSimulator) -> None:
         self._course, self._parts = course, list[tuple[Array, Array]]()
-        self._shown: Paths | None = None
+        self._shown: FinishedPaths | None = None
         self.families = np.inf  # where the paths are dependent, how many independent ones they descend from
 
-    def add(self, paths: Paths, g: Array) -> None:
+    def add(self, paths: FinishedPaths, g: Array) -> None:
         if not (fails := g <= 0).any():
             return
         self._parts.append((np.minimum(paths.passed, paths.broken)[fails], paths.log_weights[fails]))

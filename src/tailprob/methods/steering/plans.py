@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, floats
-from tailprob.methods.steering.course import Course, Trace
+from tailprob.methods.steering.course import PathSimulator, Trace
 from tailprob.models.ode.models import Barrier
 
 _SOFTNESS = 0.02  # of the way from the start to the level: a miss by this much costs as one standard deviation does
@@ -26,7 +26,7 @@ class Start(NamedTuple):
     normals: Array
 
 
-class Plan(NamedTuple):
+class OptimalForcing(NamedTuple):
     """A path that is short of the level by `miss` at its `end`, and the slopes of its value there.
 
     They are `by_states` at each step, with the parameters, `by_normals` and `by_u`. The slopes promise that the forcing
@@ -73,7 +73,7 @@ class Plan(NamedTuple):
         normals[end - count : end] = self.normals[self.end - count : self.end]
         return Start(end, self.barrier, self.u, normals)
 
-    def refined(self, parts: int) -> "Plan":
+    def refined(self, parts: int) -> "OptimalForcing":
         """On a grid with each step cut into so many parts."""
         normals, by_normals = (own.repeat(parts, axis=0) / parts**0.5 for own in (self.normals, self.by_normals))
         states, values, by_states = (between(own, parts) for own in (self.states, self.values, self.by_states))
@@ -87,22 +87,22 @@ class Plan(NamedTuple):
             by_normals=by_normals,
         )
 
-    def likeness(self, other: "Plan") -> float:
+    def likeness(self, other: "OptimalForcing") -> float:
         """The cosine of the two directions, with their ends at one time."""
         count = min(self.end, other.end)
         first, second = (np.append(own.by_normals[own.end - count : own.end], own.by_u) for own in (self, other))
         return _cosine(first, second) * (self.barrier == other.barrier)
 
-    def facing(self, other: "Plan") -> float:
+    def facing(self, other: "OptimalForcing") -> float:
         """The cosine of the boundary's normals where the two meet it."""
         return _cosine(self.by_states[self.end], other.by_states[other.end])
 
 
-def action(plan: Plan) -> float:
+def action(plan: OptimalForcing) -> float:
     return max(plan.beta, 0) ** 2 / 2 + plan.slack
 
 
-def linearised(course: Course, starts: Sequence[Start], trace: Trace, columns: Indices) -> list[Plan]:
+def linearised(course: PathSimulator, starts: Sequence[Start], trace: Trace, columns: Indices) -> list[OptimalForcing]:
     """About these paths of the trace, one for each start."""
     if not len(columns):
         return []
@@ -136,7 +136,7 @@ def linearised(course: Course, starts: Sequence[Start], trace: Trace, columns: I
     values = trace.values[:, columns]
     misses = heights - signs * values[ends, every]
     return [
-        Plan(
+        OptimalForcing(
             *start[:2],
             u[i],
             normals[..., i],
@@ -152,7 +152,7 @@ def linearised(course: Course, starts: Sequence[Start], trace: Trace, columns: I
     ]
 
 
-def optimised(course: Course, starts: Sequence[Start], index: float = np.inf) -> list[Plan]:
+def optimised(course: PathSimulator, starts: Sequence[Start], index: float = np.inf) -> list[OptimalForcing]:
     """Those that reach their level. Any that stays far less likely than this `index`, or than another, is dropped."""
     if not starts:
         return []
@@ -186,7 +186,7 @@ def optimised(course: Course, starts: Sequence[Start], index: float = np.inf) ->
     return [_with_slack(plan) for plan in arrived]
 
 
-def _with_slack(plan: Plan) -> Plan:
+def _with_slack(plan: OptimalForcing) -> OptimalForcing:
     along = (plan.planned[0] + plan.by_u @ (plan.u - plan.origin)) ** 2 / (plan.variances[0] + plan.by_u @ plan.by_u)
     whole = np.square(plan.normals[: plan.end]).sum() + plan.u @ plan.u - plan.origin @ plan.origin
     return plan._replace(slack=float(max(whole - along, 0) / 2))
@@ -207,14 +207,14 @@ def _from_here(parts: Array) -> Array:
     return floats(np.cumsum(parts[::-1])[::-1])
 
 
-def _costs(plans: Sequence[Plan], trace: Trace, softness: float) -> Array:
+def _costs(plans: Sequence[OptimalForcing], trace: Trace, softness: float) -> Array:
     ends, (signs, heights) = np.array([plan.end for plan in plans]), floats([plan.barrier for plan in plans]).T
     misses = heights - signs * trace.values[ends, np.arange(len(ends))]
     costs = (np.square(trace.u).sum(axis=1) + np.square(trace.normals).sum(axis=(0, 1)) + misses**2 / softness) / 2
     return np.where(np.isfinite(costs) & (trace.walk.broken > ends * trace.walk.h), costs, 1e300)
 
 
-def _moved(course: Course, plans: Sequence[Plan], shares: Array, softness: float) -> Trace:
+def _moved(course: PathSimulator, plans: Sequence[OptimalForcing], shares: Array, softness: float) -> Trace:
     """So far towards each linearisation's optimum, with what is left of the miss made up anew at every step."""
     states, slopes, by_normals, normals, variances, planned = (
         np.stack([getattr(plan, name) for plan in plans], axis=-1)

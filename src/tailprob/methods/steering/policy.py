@@ -12,9 +12,9 @@ import numpy as np
 from scipy import signal, special
 
 from tailprob.basics.arrays import Array, Indices, floats, log_sum, normalised
-from tailprob.methods.steering.course import Course
-from tailprob.methods.steering.plans import Plan, between
-from tailprob.methods.steering.search import Beside, Found, neighbours
+from tailprob.methods.steering.course import PathSimulator
+from tailprob.methods.steering.plans import OptimalForcing, between
+from tailprob.methods.steering.search import Beside, ForcingSearch, neighbours
 from tailprob.proposals.base import Mixture, Proposal, StandardNormal
 from tailprob.proposals.gaussian import ShiftedNormals
 
@@ -37,8 +37,8 @@ class _Aims(NamedTuple):
 class Policy:
     """On the `course` whose steps are those of the search, each cut into so many `substeps`."""
 
-    def __init__(self, searched: Course, found: Found, substeps: int) -> None:
-        self.course = course = Course(searched.run, searched.problem, searched.steps * substeps)
+    def __init__(self, searched: PathSimulator, found: ForcingSearch, substeps: int) -> None:
+        self.course = course = PathSimulator(searched.run, searched.problem, searched.steps * substeps)
         self._median, self._values = (
             between(own[..., 0], substeps) for own in (found.median.states, found.median.values)
         )
@@ -88,7 +88,7 @@ class Policy:
         chances = np.exp(np.maximum(logs - logs.max(axis=0, initial=-1e30), -60)) / np.maximum(hazards, 0.4)
         return aims, chances * np.minimum(hazards, self._most) / np.maximum(chances.sum(axis=0), 1e-30)
 
-    def _served(self, plan: Plan, beside: Beside) -> tuple[Indices, Array, Array]:
+    def _served(self, plan: OptimalForcing, beside: Beside) -> tuple[Indices, Array, Array]:
         """The steps that it serves as ends, the factor by which the level is further at each, and their log chances."""
         before, after = beside
         ends = np.arange(
@@ -107,7 +107,9 @@ class Policy:
         indices = ratios * rooms[ends]
         return ends, ratios * rooms[plan.end] / max(plan.reach, 0.5), floats(special.log_ndtr(-indices))
 
-    def _aims_of(self, plan: Plan, ends: Indices, factors: Array, logs: Array, best: float) -> tuple[Indices, _Aims]:
+    def _aims_of(
+        self, plan: OptimalForcing, ends: Indices, factors: Array, logs: Array, best: float
+    ) -> tuple[Indices, _Aims]:
         """Each with its step. Of the ends that a group of leads comes to from there, one stands for all."""
         count, spreads = (
             self.course.steps,
@@ -138,7 +140,7 @@ class Policy:
         )
 
 
-def _where_the_noise_is_alike(plan: Plan, ends: Indices, strengths: Array) -> Indices:
+def _where_the_noise_is_alike(plan: OptimalForcing, ends: Indices, strengths: Array) -> Indices:
     """The `ends` about its own. A plan that relies on a burst of noise cannot be moved to a time that has none."""
     if not np.ptp(strengths) or not (total := plan.variances[0]) > 0:
         return ends

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from tailprob.methods.steering.course import RESOLVED, UNSTABLE, Course, resolved, too_stiff
+from tailprob.methods.steering.course import RESOLVED, UNSTABLE, PathSimulator, resolved, too_stiff
 from tailprob.methods.steering.plans import action
 from tailprob.methods.steering.search import first_plans
 from tailprob.methods.steering.stiffness import fastest_on_routes
 from tailprob.methods.steering.strata import Stratum, searched_strata, stratum_of
 from tailprob.result import Result
-from tailprob.sampling.run import doubted
+from tailprob.sampling.run import marked_unreliable
 
 # A step times the fastest rate on the way to the level: the most that paths may have, and the most that plans may.
 ON_ROUTE, _MISLEADING = 0.35, 1.2
@@ -18,7 +18,7 @@ ON_ROUTE, _MISLEADING = 0.35, 1.2
 _MOST_ROUTES, _ROUTE_MATTERS = 4, 5.0
 
 
-def searched_on_a_fine_grid(course: Course, batch_size: int) -> tuple[list[Stratum], float]:
+def searched_on_a_fine_grid(course: PathSimulator, batch_size: int) -> tuple[list[Stratum], float]:
     """The strata, and a step times the fastest rate along their plans.
 
     Plans on a grid that is too coarse for their own route would mislead, so they are made again on a finer one.
@@ -46,12 +46,12 @@ def _fastest(strata: list[Stratum]) -> float:
     return max(rates)
 
 
-def if_resolved(result: Result, course: Course, substeps: int, fastest: float) -> Result:
+def if_resolved(result: Result, course: PathSimulator, substeps: int, fastest: float) -> Result:
     """The result, which is doubted if its step times the `fastest` rate on the way to the level is too large."""
     if fastest <= ON_ROUTE:
         return result
     needed = course.steps * substeps * fastest / RESOLVED
-    return doubted(
+    return marked_unreliable(
         result,
         f"The equation is stiff on the way to the level, and needs about {needed:,.0f} steps there. Allow for that in "
         f"max_steps, and give a max_step of {course.problem.horizon / needed:.2g}.",

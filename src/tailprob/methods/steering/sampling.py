@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from tailprob.basics.arrays import Array, floats, normalised
-from tailprob.methods.steering.course import Course
-from tailprob.methods.steering.gears import Gears
-from tailprob.methods.steering.paths import Paths, Recorder
+from tailprob.methods.steering.course import PathSimulator
+from tailprob.methods.steering.gears import ControlScales
+from tailprob.methods.steering.paths import FinishedPaths, Recorder
 from tailprob.methods.steering.policy import Policy
 from tailprob.methods.steering.strata import Stratum
-from tailprob.models.sde.walk import Walk
+from tailprob.models.sde.walk import PathBatch
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.gaussian import ShiftedNormals
 
@@ -27,7 +27,7 @@ class Steering:
 
     def __init__(self, strata: list[Stratum], substeps: int) -> None:
         usual = strata[0].course
-        self.course = Course(usual.run, usual.problem, usual.steps * substeps)
+        self.course = PathSimulator(usual.run, usual.problem, usual.steps * substeps)
         self._states = [stratum.course.rare_state for stratum in strata]
         self._policies = [Policy(course, found, substeps) if found.plans else None for course, found, _ in strata]
         log_masses = floats([stratum.log_mass for stratum in strata])
@@ -40,9 +40,9 @@ class Steering:
             shares = 0.7 * normalised(log_masses) + 0.3 * normalised(log_masses / 3)
             self._starts = parts[0] if len(parts) == 1 else Mixture.of(parts, shares.tolist())
 
-    def paths(self, count: int) -> Paths:
+    def paths(self, count: int) -> FinishedPaths:
         parts = [_steered(self.course, *group) for group in self._groups(count)]
-        rows = Paths._make(map(np.concatenate, zip(*parts)))._replace(times=parts[0].times)
+        rows = FinishedPaths._make(map(np.concatenate, zip(*parts)))._replace(times=parts[0].times)
         return rows if len(parts) == 1 else rows.among(self.course.run.rng.permutation(count))
 
     def step_error(self) -> float:
@@ -67,12 +67,14 @@ class Steering:
         return [(self._policies[i], u[owners == i], log_weights[owners == i]) for i in np.unique(owners).tolist()]
 
 
-def _steered(course: Course, policy: Policy | None, u: Array, log_weights: Array, audit: Array | None = None) -> Paths:
+def _steered(
+    course: PathSimulator, policy: Policy | None, u: Array, log_weights: Array, audit: Array | None = None
+) -> FinishedPaths:
     """A path is pushed until it passes the level, and its weight undoes that (Girsanov). `audit` sums up its errors."""
     count = len(u)
     rng, shape = course.run.rng, (course.equation.noise.count, count)
     walk = course.walk(u)
-    recorder, gears = Recorder(walk, course.steps), Gears(rng, count, course.steps)
+    recorder, gears = Recorder(walk, course.steps), ControlScales(rng, count, course.steps)
     for step in range(course.steps):
         pushes, before = np.zeros(shape), (walk.time, walk.x)
         states = walk.state[:, columns := np.flatnonzero(np.minimum(walk.passed, walk.broken) == np.inf)]
@@ -89,7 +91,7 @@ def _steered(course: Course, policy: Policy | None, u: Array, log_weights: Array
     return recorder.paths(u, log_weights + gears.log_weights)
 
 
-def _halving(course: Course, walk: Walk, t: float, x: Array, normals: Array, slopes: Array) -> Array:
+def _halving(course: PathSimulator, walk: PathBatch, t: float, x: Array, normals: Array, slopes: Array) -> Array:
     """What it would add to each path's log chance. The noise is split between the halves at random, and mirrored."""
     split, ends, h = course.run.rng.standard_normal(normals.shape), [], walk.h / 2
     for own in (split, -split):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, floats
-from tailprob.methods.steering.course import Course, Trace
-from tailprob.methods.steering.plans import Plan, Start, action, linearised, optimised
+from tailprob.methods.steering.course import PathSimulator, Trace
+from tailprob.methods.steering.plans import OptimalForcing, Start, action, linearised, optimised
 
 _FAILING_SHARE = 0.25  # of a batch of probes: a round goes on until so many have passed the level
 _KNOTS, _FILLS = 6, 8  # times that are planned first, and rounds of further times
@@ -20,17 +20,17 @@ _ALIKE, _MET = 0.7, 2.2  # the cosine of plans of one kind; and the index over t
 _HOTTEST = 20.0
 _TOO_MANY = "There are more ways to pass the level than steering can cover"
 
-Beside = tuple[Plan | None, Plan | None]
+Beside = tuple[OptimalForcing | None, OptimalForcing | None]
 
 
-class Found(NamedTuple):
+class ForcingSearch(NamedTuple):
     """`spread` is a square root of the state's covariance. A `flaw` says why the plans cannot be relied on.
 
     `failing` has the u of the last round's failing probes, which showed no new way to the level. Of all `probes`, the
     last `clear` ones brought no news. So many were `followed` to a plan of their own.
     """
 
-    plans: list[Plan]
+    plans: list[OptimalForcing]
     median: Trace
     spread: Array
     probes: int
@@ -42,13 +42,13 @@ class Found(NamedTuple):
     followed: int = 0
 
 
-def neighbours(plans: list[Plan]) -> list[Beside]:
+def neighbours(plans: list[OptimalForcing]) -> list[Beside]:
     """For each, the nearest of its kind before it and after it. Plans of one kind meet the boundary at one place."""
     normals, ends = floats([plan.by_states[plan.end] for plan in plans]), np.array([plan.end for plan in plans])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
     is_facing = normals @ normals.T > _close(_index(plans))
 
-    def nearest(i: int, side: int) -> Plan | None:
+    def nearest(i: int, side: int) -> OptimalForcing | None:
         gaps = np.where(is_facing[i], side * (ends - ends[i]), 0)
         others = (plans[j] for j in np.argsort(gaps, kind="stable")[(gaps <= 0).sum() :])
         return next((other for other in others if plans[i].likeness(other) > _ALIKE), None)
@@ -56,18 +56,18 @@ def neighbours(plans: list[Plan]) -> list[Beside]:
     return [(nearest(i, -1), nearest(i, 1)) for i in range(len(plans))]
 
 
-def first_plans(course: Course) -> Found:
+def first_plans(course: PathSimulator) -> ForcingSearch:
     """The plans that start from the path without noise, at even times. There are none if that path fails itself."""
     shape, start = (course.steps, course.equation.noise.count), course.rare_state.nearest
-    median, plans = course.traced(start[None], np.zeros((*shape, 1))), list[Plan]()
+    median, plans = course.traced(start[None], np.zeros((*shape, 1))), list[OptimalForcing]()
     if median.walk.margins[0] > 0:
         ends = np.unique(np.ceil(np.arange(1, _KNOTS + 1) * course.steps / _KNOTS).astype(int)).tolist()
         starts = [Start(end, barrier, start, np.zeros(shape)) for barrier in course.problem.barriers for end in ends]
         plans = _kept(optimised(course, starts), course.steps)
-    return Found(plans, median, np.zeros((0, 0)), 0, np.zeros((0, course.problem.dim)), 1.0, 0, "")
+    return ForcingSearch(plans, median, np.zeros((0, 0)), 0, np.zeros((0, course.problem.dim)), 1.0, 0, "")
 
 
-def searched(course: Course, batch_size: int, first: Found) -> Found:
+def searched(course: PathSimulator, batch_size: int, first: ForcingSearch) -> ForcingSearch:
     """From the `first` plans, and then from batches of probes with a stronger noise, until they bring no more news."""
     tried = set[tuple[float, int]]()
     if (median := first.median).walk.margins[0] <= 0:
@@ -94,19 +94,19 @@ def searched(course: Course, batch_size: int, first: Found) -> Found:
         flaw = _TOO_MANY
     u = floats([probe.u for probe in probes])
     counts = 0 if flaw else probing.examined - before_clear, followed
-    return Found(plans, median, probing.spread, probing.count, u, probing.heat, probing.blown_up, flaw, *counts)
+    return ForcingSearch(plans, median, probing.spread, probing.count, u, probing.heat, probing.blown_up, flaw, *counts)
 
 
 class _Probing:
     """The noise grows until enough of the probes pass the level. Only those with enough noise count as `examined`."""
 
-    def __init__(self, course: Course, median: Trace, heat: float) -> None:
+    def __init__(self, course: PathSimulator, median: Trace, heat: float) -> None:
         self._course, self._median, self.heat = course, median, heat
         self.count, self.examined, self.blown_up, self.spread = 0, 0, 0, np.zeros((0, 0))
 
-    def failing(self, batch_size: int) -> list[Plan]:
+    def failing(self, batch_size: int) -> list[OptimalForcing]:
         """Those of one round of batches, each linearised at its first passage."""
-        probes, wanted = list[Plan](), _FAILING_SHARE * batch_size
+        probes, wanted = list[OptimalForcing](), _FAILING_SHARE * batch_size
         while len(probes) < wanted and self.heat < _HOTTEST:
             walk = (trace := self._course.heated(batch_size, self.heat)).walk
             self.count, self.blown_up = self.count + batch_size, self.blown_up + int((walk.broken < walk.passed).sum())
@@ -120,7 +120,7 @@ class _Probing:
                 self.examined += batch_size
         return probes
 
-    def _linearised(self, trace: Trace, columns: Indices) -> list[Plan]:
+    def _linearised(self, trace: Trace, columns: Indices) -> list[OptimalForcing]:
         course = self._course
         starts = [
             Start(
@@ -141,7 +141,7 @@ class _Probing:
         return floats(axes * np.sqrt(np.maximum(variances, 0)))
 
 
-def _index(plans: Sequence[Plan]) -> float:
+def _index(plans: Sequence[OptimalForcing]) -> float:
     return min((plan.reach for plan in plans), default=math.inf)
 
 
@@ -150,11 +150,11 @@ def _close(index: float) -> float:
     return max(_ALIKE, 1 - _LOST / max(index, 1) ** 2)
 
 
-def _are_alike(plan: Plan, other: Plan, close: float) -> bool:
+def _are_alike(plan: OptimalForcing, other: OptimalForcing, close: float) -> bool:
     return plan.facing(other) > close and plan.likeness(other) > _ALIKE
 
 
-def _is_covered(new: Plan, plans: Sequence[Plan], steps: int) -> bool:
+def _is_covered(new: OptimalForcing, plans: Sequence[OptimalForcing], steps: int) -> bool:
     close = _close(_index(plans))
     return any(
         abs(old.end - new.end) <= steps / _KNOTS and action(old) < action(new) + _STEEP and _are_alike(new, old, close)
@@ -162,16 +162,18 @@ def _is_covered(new: Plan, plans: Sequence[Plan], steps: int) -> bool:
     )
 
 
-def _kept(plans: list[Plan], steps: int) -> list[Plan]:
+def _kept(plans: list[OptimalForcing], steps: int) -> list[OptimalForcing]:
     """The likeliest first, and of twins only one."""
-    kept, close = list[Plan](), _close(_index(plans))
+    kept, close = list[OptimalForcing](), _close(_index(plans))
     for plan in sorted(plans, key=action):
         if not any(abs(plan.end - own.end) <= steps / 256 and _are_alike(plan, own, close) for own in kept):
             kept.append(plan)
     return kept
 
 
-def _filled_in(course: Course, plans: list[Plan], tried: set[tuple[float, int]]) -> list[Plan]:
+def _filled_in(
+    course: PathSimulator, plans: list[OptimalForcing], tried: set[tuple[float, int]]
+) -> list[OptimalForcing]:
     """Plans are moved to other times: between neighbours that differ much, and where they have none.
 
     One that is unlikely is still moved if it is the likeliest of its kind, since that kind may matter at another time.

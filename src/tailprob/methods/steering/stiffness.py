@@ -7,14 +7,14 @@ since two half steps that both jump over it agree.
 import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, floats, squared_norms
-from tailprob.methods.steering.course import Course
+from tailprob.methods.steering.course import PathSimulator
 
 # The rates are read from a step this much shorter, which is stable wherever a grid could be.
 _SHORTER = 256
 _MOST_TIMES = 256
 
 
-def fastest_on_routes(course: Course, states: Array, ends: Indices, substeps: int = 1) -> float:
+def fastest_on_routes(course: PathSimulator, states: Array, ends: Indices, substeps: int = 1) -> float:
     """A step times the fastest rate within one step's move of these routes, up to the level at their `ends`.
 
     `states` have the shape (step, part, route), with the random parameters, on the course's grid cut into `substeps`.
@@ -43,7 +43,7 @@ def fastest_on_routes(course: Course, states: Array, ends: Indices, substeps: in
     return fastest
 
 
-def _at_the_level(course: Course, rows: Array) -> Array:
+def _at_the_level(course: PathSimulator, rows: Array) -> Array:
     """These states, moved along the observed value's gradient onto the nearest level."""
     x = rows[: course.equation.system.size]
     values, gradients = course.equation.seen(0.0, x, rows)[0], course.equation.gradient(x)

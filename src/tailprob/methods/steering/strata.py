@@ -12,10 +12,10 @@ from scipy import special
 
 from tailprob.basics.arrays import Array, floats, unit_rows
 from tailprob.engine.surrogates.design_points import rare_states
-from tailprob.methods.steering.course import Course
+from tailprob.methods.steering.course import PathSimulator
 from tailprob.methods.steering.plans import action
 from tailprob.methods.steering.rare_state import RareState
-from tailprob.methods.steering.search import Found, first_plans, searched
+from tailprob.methods.steering.search import ForcingSearch, first_plans, searched
 from tailprob.regions.box import half_width, least_hit_chance
 from tailprob.regions.coverage import index_of
 from tailprob.regions.steps import Steps
@@ -32,12 +32,12 @@ _BISECTIONS = 4
 class Stratum(NamedTuple):
     """The search within the rare state of a `course`, and a rough `log_mass` of the failures there."""
 
-    course: Course
-    found: Found
+    course: PathSimulator
+    found: ForcingSearch
     log_mass: float
 
 
-def searched_strata(course: Course, probes: int, first: Found) -> list[Stratum]:
+def searched_strata(course: PathSimulator, probes: int, first: ForcingSearch) -> list[Stratum]:
     """The usual state, from its `first` plans, and then the rare ones that matter, the likeliest first."""
     strata = [stratum_of(course, searched(course, probes, first))]
     if not course.problem.dim or strata[0].found.median.walk.margins[0] <= 0:
@@ -52,7 +52,7 @@ def searched_strata(course: Course, probes: int, first: Found) -> list[Stratum]:
     return strata
 
 
-def stratum_of(course: Course, found: Found) -> Stratum:
+def stratum_of(course: PathSimulator, found: ForcingSearch) -> Stratum:
     if found.median.walk.margins[0] <= 0:
         return Stratum(course, found, course.rare_state.log_chance)
     index = min((plan.reach for plan in found.plans), default=math.inf)
@@ -68,12 +68,12 @@ def _rare_states(usual: Stratum) -> list[RareState]:
     return states + _jumps(usual, np.delete(_axes(usual.course), _columns(steps, usual.course), axis=0))
 
 
-def _axes(course: Course) -> Array:
+def _axes(course: PathSimulator) -> Array:
     """For each input, the direction in u along which its normal score grows fastest."""
     return unit_rows(course.problem.inputs.correlated(np.eye(course.problem.dim)).T)
 
 
-def _columns(steps: Steps, course: Course) -> list[int]:
+def _columns(steps: Steps, course: PathSimulator) -> list[int]:
     """The inputs that have these steps."""
     return [int((_axes(course) @ normal).argmax()) for normal in steps.normals]
 

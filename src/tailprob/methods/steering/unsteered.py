@@ -9,10 +9,10 @@ from scipy import special
 
 from tailprob.basics.arrays import Array, Mask, draw_indices, floats, normalised
 from tailprob.methods.base import Method
-from tailprob.methods.steering.course import Course
-from tailprob.methods.steering.paths import Passages, Paths, Recorder, margins_of
+from tailprob.methods.steering.course import PathSimulator
+from tailprob.methods.steering.paths import FinishedPaths, Passages, Recorder, margins_of
 from tailprob.methods.steering.stiffness import fastest_on_routes
-from tailprob.problems.counted import Assessment
+from tailprob.problems.counting.counted import Assessment
 from tailprob.result import Result
 from tailprob.sampling.run import Run
 
@@ -24,7 +24,7 @@ _ALL_OF_IT = 2.0  # times what a halving changes, if the error is of the first o
 class _WithNoise(Run):
     """Its u are the problem's own, then each step's normals, and then one for each step's bridge if it has any."""
 
-    def __init__(self, course: Course, substeps: int) -> None:
+    def __init__(self, course: PathSimulator, substeps: int) -> None:
         run = course.run
         super().__init__(
             course.problem,
@@ -34,7 +34,7 @@ class _WithNoise(Run):
             seed=run.seed,
             evaluator=run.evaluator,
         )
-        self.rng, self.warnings, self.doubts = run.rng, run.warnings, run.doubts
+        self.rng, self.warnings, self.unreliable_reasons = run.rng, run.warnings, run.unreliable_reasons
         self.search = run.search
         self.failures, self._course, self._substeps = run.failures, course, substeps
         self._shape = (course.steps * substeps, course.equation.noise.count + course.has_bridges)
@@ -53,7 +53,7 @@ class _WithNoise(Run):
         self._catch_up()
         return Assessment(g, u[:, :0])
 
-    def solved_again(self, u: Array) -> tuple[Paths, Array, float]:
+    def solved_again(self, u: Array) -> tuple[FinishedPaths, Array, float]:
         """With how much further each is at its first passage if every step is halved, and its noise split at random.
 
         The last value is a step times the fastest rate along the first few of them.
@@ -88,7 +88,7 @@ class _WithNoise(Run):
         self.calls, self.gradient_calls, self.failed_calls = run.calls, run.gradient_calls, run.failed_calls
 
 
-def unsteered(course: Course, method: Method, substeps: int) -> tuple[Result, Passages, float, float]:
+def unsteered(course: PathSimulator, method: Method, substeps: int) -> tuple[Result, Passages, float, float]:
     """With the relative error of the step, which is not yet in the result's, and the step times the fastest rate."""
     run, passages, inner = course.run, Passages(course), _WithNoise(course, substeps)
     inner.reserved = held = min(2 * _SOLVED_AGAIN + 5 * _ROUTES, run.remaining // 5)

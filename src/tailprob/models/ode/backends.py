@@ -14,14 +14,14 @@ from tailprob.errors import InputError, ModelError, TailprobError
 from tailprob.inputs.joint import Inputs
 from tailprob.models.ode.features import SCAN_POINTS, features_in
 from tailprob.models.ode.on_scipy import SciPySolver
-from tailprob.models.ode.system import Solver, System
+from tailprob.models.ode.system import OdeSolver, OdeSystem
 from tailprob.models.sde.noise import noise_of
 from tailprob.models.sde.on_numpy import Equation, NumPyEquation
 
 _MOST_SCANNED = 2**23  # numbers
 
 
-def solver_for(system: System, inputs: Inputs, backend: str) -> tuple[Solver, list[str]]:
+def solver_for(system: OdeSystem, inputs: Inputs, backend: str) -> tuple[OdeSolver, list[str]]:
     """With the warnings that go with it."""
     rows = _typical_rows(inputs)
     solver, warnings = _chosen(system, inputs, rows, backend)
@@ -30,7 +30,7 @@ def solver_for(system: System, inputs: Inputs, backend: str) -> tuple[Solver, li
     return solver, warnings
 
 
-def equation_for(solver: Solver, given: Any, inputs: Inputs) -> Equation:
+def equation_for(solver: OdeSolver, given: Any, inputs: Inputs) -> Equation:
     """The solver's system with this noise, on JAX if that can trace both."""
     with precision(solver.name):
         noise = noise_of(given, solver.system, _typical_rows(inputs))
@@ -49,7 +49,7 @@ def precision(backend: str) -> Any:
     return require("jax", "jax", "Diffrax").enable_x64(True) if backend == "diffrax" else np.errstate()
 
 
-def _chosen(system: System, inputs: Inputs, rows: Array, backend: str) -> tuple[Solver, list[str]]:
+def _chosen(system: OdeSystem, inputs: Inputs, rows: Array, backend: str) -> tuple[OdeSolver, list[str]]:
     advice = 'pip install ".[jax]" and write rhs with jax.numpy'
     if backend == "diffrax" or (backend == "auto" and importlib.util.find_spec("diffrax")):
         require("diffrax", "jax", 'backend="diffrax"')
@@ -62,7 +62,7 @@ def _chosen(system: System, inputs: Inputs, rows: Array, backend: str) -> tuple[
                 raise InputError(f'For backend="diffrax", {advice}.') from error
         else:
             _check_shapes(system, *shapes)
-            solver: Solver = on_diffrax.DiffraxSolver(system)
+            solver: OdeSolver = on_diffrax.DiffraxSolver(system)
             with precision(solver.name):
                 _check_meaning(solver, rows[1])
             return solver, []
@@ -71,7 +71,7 @@ def _chosen(system: System, inputs: Inputs, rows: Array, backend: str) -> tuple[
     return SciPySolver(system, rows), warnings
 
 
-def _check_meaning(solver: Solver, row: Array) -> None:
+def _check_meaning(solver: OdeSolver, row: Array) -> None:
     """JAX clamps an index that is out of range, and freezes a random draw or a counter. Plain Python does neither."""
     system, times = solver.system, solver.system.horizon * np.array([0.013, 0.37, 0.97])
     row = row + 0.1 * np.cos(np.arange(len(row))) * (row == 0) * (np.arange(len(row)) < system.size)
@@ -90,7 +90,7 @@ def _check_meaning(solver: Solver, row: Array) -> None:
         )
 
 
-def _with_features(solver: Solver, rows: Array) -> System:
+def _with_features(solver: OdeSolver, rows: Array) -> OdeSystem:
     """A step that straddles a short pulse never feels it, so the right-hand side is scanned along t first."""
     system, times = solver.system, np.linspace(0, solver.system.horizon, SCAN_POINTS)
     with contextlib.suppress(Exception):
@@ -114,11 +114,11 @@ class _Unusable:
         raise TypeError
 
 
-def _misfit(system: System, error: Exception) -> InputError:
+def _misfit(system: OdeSystem, error: Exception) -> InputError:
     return InputError(f"rhs(t, x, **parameters) or observe(x) does not take one state of {system.size} values: {error}")
 
 
-def _plain_shapes(system: System, row: Array, inputs: Inputs) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def _plain_shapes(system: OdeSystem, row: Array, inputs: Inputs) -> tuple[tuple[int, ...], tuple[int, ...]]:
     state = row[: system.size]
     try:
         with np.errstate(all="ignore"):
@@ -133,7 +133,7 @@ def _plain_shapes(system: System, row: Array, inputs: Inputs) -> tuple[tuple[int
         ) from error
 
 
-def _check_shapes(system: System, rate: tuple[int, ...], observed: tuple[int, ...]) -> None:
+def _check_shapes(system: OdeSystem, rate: tuple[int, ...], observed: tuple[int, ...]) -> None:
     if rate != (system.size,):
         raise InputError(f"rhs must return shape ({system.size},), like the state, but returned shape {rate}.")
     if observed != ():

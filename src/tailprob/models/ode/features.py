@@ -13,25 +13,25 @@ _WINDOW = (SCAN_POINTS - 1) // LEAST_STEPS  # the largest step, in points of the
 _LEAST_CHANGE = 1e-5  # of a rate's size, from one point to the next
 
 
-class Features(NamedTuple):
+class TimeFeatures(NamedTuple):
     """`stops` are times at which a step must end. Features that move with the inputs need a `max_step` instead."""
 
     stops: Array
     max_step: float
 
 
-def features_in(times: Array, scans: Array, most_stops: int) -> Features:
+def features_in(times: Array, scans: Array, most_stops: int) -> TimeFeatures:
     """`scans` are the rates at fixed states, with the shape (set of inputs, time, state)."""
     found = [_sharp_cells(scan) for scan in np.nan_to_num(scans, posinf=0, neginf=0)]
     shown = [cells for cells in found if len(cells)]
     if not shown:
-        return Features(np.zeros(0), np.inf)
+        return TimeFeatures(np.zeros(0), np.inf)
     cells = np.unique(np.concatenate(shown))
     is_fixed = len(shown) > 1 and all(np.abs(cells[:, None] - own).min(axis=1).max() <= 1 for own in shown)
     if is_fixed and 2 * len(cells) <= most_stops:
-        return Features(floats(np.union1d(times[cells], times[cells + 1])), np.inf)
+        return TimeFeatures(floats(np.union1d(times[cells], times[cells + 1])), np.inf)
     shortest = min(np.diff(own).min(initial=2 * _WINDOW) for own in shown)
-    return Features(np.zeros(0), float(shortest * (times[1] - times[0]) / 2))
+    return TimeFeatures(np.zeros(0), float(shortest * (times[1] - times[0]) / 2))
 
 
 def _sharp_cells(rates: Array) -> np.ndarray:

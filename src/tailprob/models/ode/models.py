@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Array
-from tailprob.models.base import Model, Outcome
+from tailprob.models.base import CallResults, Model
 from tailprob.models.fingerprint import fingerprint
-from tailprob.models.ode.system import AdjointSolver, Knots, Solver
+from tailprob.models.ode.system import AdjointSolver, Knots, OdeSolver
 from tailprob.models.outputs import Layout
 
 
@@ -25,7 +25,7 @@ class _SolverModel(Model):
 
     precision = 3e-3  # trajectories may share their steps, and between two steps a slope is interpolated
 
-    def __init__(self, solver: Solver, size: int, barriers: Sequence[Barrier] = ()) -> None:
+    def __init__(self, solver: OdeSolver, size: int, barriers: Sequence[Barrier] = ()) -> None:
         self.solver, self.size, self.barriers = solver, size, barriers
         self.block, self.width = solver.block, 1
 
@@ -40,11 +40,11 @@ class _SolverModel(Model):
 class _TrajectoryModel(_SolverModel):
     is_finer = False
 
-    def __call__(self, x: Array) -> Outcome:
+    def __call__(self, x: Array) -> CallResults:
         knots = self.solver.knots(x[:, : self.size], finer=self.is_finer)
         values = np.array(self._answer(knots, x)).reshape(len(x), self.width)
         values[list(knots.errors)] = np.nan
-        return Outcome(values, knots.errors, layout=Layout.unnamed(1 if self.is_gradient else self.width))
+        return CallResults(values, knots.errors, layout=Layout.unnamed(1 if self.is_gradient else self.width))
 
     @abstractmethod
     def _answer(self, knots: Knots, x: Array) -> Array: ...
@@ -78,7 +78,7 @@ class MarginGradientModel(_TrajectoryModel):
 class PathModel(_TrajectoryModel):
     """The values and then the slopes, at the `count` times that follow the inputs."""
 
-    def __init__(self, solver: Solver, size: int, count: int) -> None:
+    def __init__(self, solver: OdeSolver, size: int, count: int) -> None:
         super().__init__(solver, size)
         self.name, self.width = f"path at {count} times", 2 * count
 
@@ -96,8 +96,8 @@ class AdjointModel(_SolverModel):
         super().__init__(solver, size)
         self.width = size
 
-    def __call__(self, x: Array) -> Outcome:
-        return Outcome(self.solver.gradients(x[:, : self.size], x[:, self.size :]), layout=Layout.unnamed(1))
+    def __call__(self, x: Array) -> CallResults:
+        return CallResults(self.solver.gradients(x[:, : self.size], x[:, self.size :]), layout=Layout.unnamed(1))
 
 
 def _nearest_approach(knots: Knots, barriers: Sequence[Barrier]) -> tuple[Array, Array]:

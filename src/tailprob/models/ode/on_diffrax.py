@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from tailprob.basics.arrays import Array, floats
-from tailprob.models.ode.system import Knots, System, gave_up
+from tailprob.models.ode.system import Knots, OdeSystem, gave_up
 
 
-def traced_shapes(system: System, width: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def traced_shapes(system: OdeSystem, width: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The shapes that rhs and observe return. Raises whatever JAX does if they cannot be traced."""
 
     def both(t: Any, row: Any) -> tuple[Any, Any]:
@@ -28,7 +28,7 @@ def traced_shapes(system: System, width: int) -> tuple[tuple[int, ...], tuple[in
 class DiffraxSolver:
     name = "diffrax"
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: OdeSystem) -> None:
         self.system = system
         # Every batch is padded to this, since each new shape would be compiled again.
         self.block = int(np.clip(2048 // system.size, 4, 64))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import integrate
 
 from tailprob.basics.arrays import Array, Indices, Mask, floats
-from tailprob.models.ode.system import Knots, System, gave_up
+from tailprob.models.ode.system import Knots, OdeSystem, gave_up
 
 _CHECKED_EVERY = 4  # steps
 
@@ -20,7 +20,7 @@ class SciPySolver:
 
     name = "scipy"
 
-    def __init__(self, system: System, typical_rows: Array) -> None:
+    def __init__(self, system: OdeSystem, typical_rows: Array) -> None:
         self.system = system
         self.block = 64 if not system.stiff and self._broadcasts(typical_rows) else 1
 

@@ -16,7 +16,7 @@ _BESIDE = 1e-11  # of the horizon
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class OdeSystem:
     """A row of inputs holds the state, and then the random parameters at `parameter_columns`."""
 
     rhs: Callable[..., Any]
@@ -118,9 +118,9 @@ class Knots(NamedTuple):
         return self.value[:, :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise
 
 
-class Solver(Protocol):
+class OdeSolver(Protocol):
     name: str
-    system: System
+    system: OdeSystem
     block: int  # trajectories in one task
 
     def knots(self, x: Array, *, finer: bool = False) -> Knots: ...
@@ -130,11 +130,11 @@ class Solver(Protocol):
 
 
 @runtime_checkable
-class AdjointSolver(Solver, Protocol):
+class AdjointSolver(OdeSolver, Protocol):
     def gradients(self, x: Array, requests: Array) -> Array: ...
 
 
-def gave_up(system: System, time: float, is_out_of_steps: bool) -> str:
+def gave_up(system: OdeSystem, time: float, is_out_of_steps: bool) -> str:
     if is_out_of_steps:
         return (
             f"the solver had only reached t = {time:.6g} after max_steps = {system.max_steps}; "

@@ -9,7 +9,7 @@ import numpy as np
 from tailprob.basics.arrays import Array, floats
 from tailprob.errors import InputError
 from tailprob.models.ode.features import SCAN_POINTS
-from tailprob.models.ode.system import System
+from tailprob.models.ode.system import OdeSystem
 
 _NUDGE = 1e-4  # of a step's own noise, for the slope of a noise that depends on the state
 
@@ -27,7 +27,7 @@ class Noise:
     def count(self) -> int:
         return int(self.mixing.shape[1])
 
-    def value(self, system: System, t: Any, state: Any, row: Any) -> Any:
+    def value(self, system: OdeSystem, t: Any, state: Any, row: Any) -> Any:
         assert self.function is not None
         return self.function(t, state, **system.parameters(row))
 
@@ -67,7 +67,7 @@ def stepped(
     return x + h / 6 * (first + 2 * (second + third) + slope(t + h, x + h * third))
 
 
-def noise_of(given: Any, system: System, rows: Array) -> Noise:
+def noise_of(given: Any, system: OdeSystem, rows: Array) -> Noise:
     """`rows` are some typical inputs."""
     size = system.size
     if not callable(given):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tailprob.basics.arrays import Array
-from tailprob.models.ode.system import System
+from tailprob.models.ode.system import OdeSystem
 from tailprob.models.sde.noise import Noise, stepped
 
 _WIDTHS = (32, 256, 1024)  # batches are padded to these, since each shape is compiled anew
@@ -17,7 +17,7 @@ _WIDTHS = (32, 256, 1024)  # batches are padded to these, since each shape is co
 class JaxEquation:
     name = "diffrax"
 
-    def __init__(self, system: System, noise: Noise, width: int) -> None:
+    def __init__(self, system: OdeSystem, noise: Noise, width: int) -> None:
         """It raises whatever JAX does, if the noise cannot be traced."""
         self.system, self.noise, self._width = system, noise, width
         jax.eval_shape(self._stepped, 0.0, 1.0, jnp.zeros(system.size), jnp.zeros(noise.count), jnp.zeros(width))

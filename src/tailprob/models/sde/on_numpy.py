@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from tailprob.basics.arrays import Array, floats
-from tailprob.models.ode.system import LinearObserver, System
+from tailprob.models.ode.system import LinearObserver, OdeSystem
 from tailprob.models.sde.noise import Noise, stepped
 
 _CHECKED_EVERY, _NUDGE = 61, 1e-6  # calls; and of each value's size
@@ -16,7 +16,7 @@ class Equation(Protocol):
     """Arrays have a column for each path. `rows` are the inputs, whose first are the starts."""
 
     name: str
-    system: System
+    system: OdeSystem
     noise: Noise
 
     def step(self, t: float, h: float, x: Array, normals: Array, rows: Array) -> tuple[Array, Array, Array]:
@@ -78,7 +78,7 @@ def _stacked(value: Any, shape: tuple[int, ...], count: int) -> Array:
 class NumPyEquation:
     name = "scipy"
 
-    def __init__(self, system: System, noise: Noise) -> None:
+    def __init__(self, system: OdeSystem, noise: Noise) -> None:
         self.system, self.noise = system, noise
         self._rate, self._observe = (
             _Batched(system.rate, (system.size,)),

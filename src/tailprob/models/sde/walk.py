@@ -12,7 +12,7 @@ _HUGE = 1e100
 _SMOOTH = 0.01  # of a bend's square: under this, the variance of a step leaves the bend in charge
 
 
-class Walk:
+class PathBatch:
     """`margins` are each path's nearest approach so far, and `passed` the time of its first passage, or infinity.
 
     Where the noise drives the observed value, its peak between two steps is that of a Brownian bridge. Elsewhere it

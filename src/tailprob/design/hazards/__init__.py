@@ -1,0 +1,1 @@
+"""The yearly rate of failure, from a fragility curve and a hazard curve."""

@@ -1,0 +1,1 @@
+"""The probability of failure over a service life."""

@@ -1,0 +1,1 @@
+"""The outer searches over parameters that `solve` and `optimize` are built from."""

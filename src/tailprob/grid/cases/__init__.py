@@ -1,0 +1,1 @@
+"""A grid's tables, and their readers for MATPOWER and pandapower."""

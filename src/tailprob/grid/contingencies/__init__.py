@@ -1,0 +1,1 @@
+"""Single outages of branches and generators, and which of them can matter."""

@@ -1,0 +1,1 @@
+"""The DC model, in which every limit is linear in the injections."""

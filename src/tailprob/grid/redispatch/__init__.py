@@ -1,0 +1,1 @@
+"""The cheapest dispatch of the generators, for a margin or for a risk."""

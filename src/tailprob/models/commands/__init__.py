@@ -1,0 +1,1 @@
+"""External programs as models: their input files, their processes and their output."""

@@ -1,0 +1,124 @@
+"""Running an external program under limits, and ending it with all that it started."""
+
+import contextlib
+import math
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+from tailprob.errors import InputError, ModelError
+from tailprob.files.text import MEGABYTE
+from tailprob.models.commands import guardian, programs
+
+OUTPUT_LIMIT = 256 * MEGABYTE
+STDOUT, STDERR = "stdout.txt", "stderr.txt"
+TIMED_OUT = "it ran past its time limit of "
+
+
+def run_program(arguments: Sequence[str], folder: Path, timeout: float | None, cancelled: threading.Event) -> None:
+    """Run to the end, with the output in files in `folder`. Raises ModelError unless the program succeeds."""
+    with (folder / STDOUT).open("w+b") as stdout, (folder / STDERR).open("w+b") as stderr:
+        mark = secrets.token_hex(8)
+        try:
+            process = subprocess.Popen(
+                programs.startable(arguments, folder),
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+                env=os.environ | {guardian.MARK: mark},
+                **programs.apart(),
+            )
+        except OSError as error:
+            raise InputError(
+                f"The program {arguments[0]!r} cannot be started: {error.strerror}. "
+                "Give its full path or put it on PATH, and give each argument as an item of its own."
+            ) from None
+        _tell_guardian(f"{process.pid} {mark}")
+        try:
+            complaint = _watched(process, mark, (stdout, stderr), timeout, cancelled)
+        finally:
+            _tell_guardian(f"{process.pid}")
+        _restore(folder / STDOUT, stdout)
+        _restore(folder / STDERR, stderr)
+    if complaint or process.returncode:
+        raise ModelError(complaint or f"it exited with code {process.returncode}")
+
+
+def _watched(
+    process: "subprocess.Popen[bytes]",
+    mark: str,
+    files: Sequence[BinaryIO],
+    timeout: float | None,
+    cancelled: threading.Event,
+) -> str | None:
+    """Wait for the program, and return why it was ended early, if it was."""
+    deadline = time.monotonic() + (timeout or math.inf)
+    finished, complaints = threading.Event(), list[str]()
+
+    def watch() -> None:
+        while not complaints and not finished.wait(0.05):
+            if cancelled.is_set():
+                complaints.append("it was interrupted")
+            elif time.monotonic() > deadline:
+                complaints.append(f"{TIMED_OUT}{timeout:g} s")
+            elif sum(os.fstat(file.fileno()).st_size for file in files) > OUTPUT_LIMIT:
+                complaints.append(f"it printed more than the limit of {OUTPUT_LIMIT // MEGABYTE} MB")
+        _kill(process, mark)
+
+    watchdog = threading.Thread(target=watch)
+    watchdog.start()
+    try:
+        while process.returncode is None:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(programs.LONGEST_WAIT)
+    finally:
+        finished.set()
+        watchdog.join()
+        process.wait()
+    return complaints[0] if complaints else None
+
+
+def _kill(process: "subprocess.Popen[bytes]", mark: str) -> None:
+    if process.returncode != 0:
+        guardian.kill_family(process.pid, mark)
+    else:  # after a good call, a server that has left the group is meant to stay
+        guardian.kill_group(process.pid)
+
+
+def _restore(path: Path, file: BinaryIO) -> None:
+    """A solver that tidies its folder may have deleted what it printed to."""
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        file.seek(0)
+        with path.open("wb") as copy:
+            shutil.copyfileobj(file, copy)
+
+
+_guardians: dict[int, "subprocess.Popen[bytes]"] = {}
+_guardians_lock = threading.Lock()
+
+
+def _tell_guardian(line: str) -> None:
+    """Each process has one, which ends its solvers if it dies: by a hang-up, or by a signal that nothing can catch."""
+    import psutil
+
+    with _guardians_lock, contextlib.suppress(OSError):
+        if os.getpid() not in _guardians:
+            _guardians[os.getpid()] = subprocess.Popen(
+                [sys.executable, "-I", "-S", guardian.__file__, str(Path(psutil.__file__).parents[1])],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                bufsize=0,
+                **programs.apart(),
+            )
+        if pipe := _guardians[os.getpid()].stdin:
+            pipe.write(f"{line}\n".encode())

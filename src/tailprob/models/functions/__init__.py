@@ -1,0 +1,1 @@
+"""Python functions and formulas as models, with their gradients."""

@@ -1,0 +1,1 @@
+"""The call store: an SQLite file that keeps every call of a model."""

@@ -1,0 +1,1 @@
+"""The model as methods call it: counted, checked, and held to a budget."""

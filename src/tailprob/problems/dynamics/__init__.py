@@ -1,0 +1,1 @@
+"""Dynamical systems that may pass a level."""

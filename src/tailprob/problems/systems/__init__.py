@@ -1,0 +1,1 @@
+"""Failure modes, and the systems that they make."""

@@ -1,0 +1,1 @@
+"""Unions of events whose probabilities are known."""
