@@ -246,7 +246,7 @@ class GridDetails(Record, stored_as="GridDetails"):
     hours_a_year: float | None = field(default=None, metadata=added_later)
     replayed_rows: int = field(default=0, metadata=added_later)
     violating_rows: int = field(default=0, metadata=added_later)
-    record_cv: float = field(default=0.0, metadata=added_later)
+    record_cv: float | None = field(default=None, metadata=added_later)
 
 
 Details = (

@@ -35,7 +35,7 @@ from tailprob.problems.problem import Problem
 from tailprob.problems.unions.events import EventUnion
 from tailprob.questions.estimate import estimate_probability
 from tailprob.result import Result
-from tailprob.sampling.beyond_data import beyond_the_data, not_yearly, past_a_vine
+from tailprob.sampling.beyond_data import among_common_values, beyond_the_data, not_yearly, past_a_vine
 from tailprob.sampling.run import Progress, Run, marked_unreliable
 from tailprob.sampling.step_check import checking_steps
 from tailprob.sampling.truncation_check import checking_truncation
@@ -176,7 +176,9 @@ class Campaign:
                 *(not_yearly(problem.inputs) if problem.period else ()),
             ]
             result = replace(result, warnings=(*result.warnings, *of_data))
-            result = marked_unreliable(result, doubt) if (doubt := past_a_vine(result, problem.inputs)) else result
+            for check in (past_a_vine, among_common_values):
+                if reason := check(result, problem.inputs):
+                    result = marked_unreliable(result, reason)
         return replace(
             result,
             problem=problem,

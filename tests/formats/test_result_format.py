@@ -69,4 +69,4 @@ def test_every_kind_of_record_has_a_sample():
     tp.Result.load(SAMPLES[0])
     assert tp.Sweep and tp.Lifetime  # loads their records
     text = "".join(path.read_text() for path in SAMPLES + DESIGNS + LIVES)
-    assert [kind for kind in Record._kinds if f'"record": "{kind}"' not in text] == ["Proposal"]
+    assert [kind for kind in Record._kinds if f'"record": "{kind}"' not in text] == []

@@ -3,6 +3,7 @@
 import numpy as np
 import pandapower.networks
 import pytest
+from scipy import stats
 
 import tailprob as tp
 
@@ -61,3 +62,10 @@ def test_the_dc_model_says_why_it_needs_no_probes(options):
     result = tp.estimate(tp.grid.limit_violation(tp.grid.read_case("case39"), flow_limits=True, **loads, **options))
     assert result.search.complete
     assert "known" in str(result.search)
+
+
+def test_a_rare_output_between_common_ones():
+    outputs = stats.rv_discrete(values=([0, 112, 140], [0.9, 1e-4, 0.0999]))
+    problem = in_case30({25: outputs}, (0.9, 1.154))
+    for seed in range(3):
+        assert tp.estimate(problem, seed=seed).probability == pytest.approx(1e-4, rel=0.15)

@@ -145,3 +145,17 @@ def test_the_command_replays_a_record(case39, cli, write):
     write("solar.csv", "4,16,21\n" + "\n".join(",".join(map(str, row)) for row in zip(*records.values())))
     answer = json.loads(cli("grid", "case39", "--injections", "solar.csv", "--flow-limits", "--json").stdout)
     assert answer["details"]["violating_rows"] == violates(case39, records).sum()
+
+
+def test_the_scale_at_which_a_record_meets_a_target(case39):
+    records = solar(100, days=400)
+    problem = tp.grid.limit_violation(case39, injections=records, flow_limits=True)
+    scale = tp.solve(problem, "scale", (0, 8), probability=0.02, seed=1).value
+    assert violates(case39, {bus: scale * mw for bus, mw in records.items()}).mean() == pytest.approx(0.02, rel=0.15)
+
+
+@pytest.mark.parametrize("keyword", ["forecast_errors", "injections"])
+@pytest.mark.parametrize("code", [-9999, 32767])
+def test_a_code_for_a_gap_is_not_replayed(case39, keyword, code):
+    with pytest.raises(tp.InputError, match="code for a gap"):
+        run(case39, **{keyword: {4: np.append(np.arange(100.0), code)}})

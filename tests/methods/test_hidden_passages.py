@@ -97,3 +97,31 @@ def test_a_study_moves_its_level_by_a_formula(cli, write):
     write("s.toml", f"[inputs]\nx = 0\n\n[excursion]\n{section}")
     found = json.loads(cli("run", "s.toml", "--seed", 1, "--json").stdout)
     assert abs(found["probability"] - SLOPED) < 4 * found["std_error"]
+
+
+RARE_IN_THE_MIDDLE = stats.rv_discrete(values=([0, 1, 2], [0.7, 1e-4, 0.2999]))
+
+
+def test_a_rare_value_between_common_ones(agrees):
+    def passing(drift):
+        return special.ndtr(drift - 4.5) + np.exp(9 * drift) * special.ndtr(-4.5 - drift)
+
+    problem = one_state(lambda t, x, a: 0 * x + 6 * (a == 1), 4.5, 1, parameters={"a": RARE_IN_THE_MIDDLE})
+    agrees(tp.estimate(problem, seed=1, target_cv=0.1), 0.9999 * passing(0) + 1e-4 * passing(6))
+
+
+def test_a_rare_value_between_common_ones_in_any_model(agrees):
+    inputs, exact = {"a": RARE_IN_THE_MIDDLE, "u": tp.normal(0, 1)}, special.ndtr(-4.5) + 1e-4 * special.ndtr(1.5)
+    for seed in range(3):
+        agrees(tp.estimate(tp.Problem(lambda a, u: 4.5 - u - 6 * (a == 1), inputs), seed=seed), exact)
+    joined = tp.Inputs(inputs, {("a", "u"): 0.3}, correlation_kind="normal")
+    assert tp.estimate(tp.Problem(lambda a, u: 4.5 - u - 6 * (a == 1), joined), seed=1).status == "unreliable"
+
+
+def test_a_level_that_jumps_is_not_overshot(agrees):
+    problem = one_state(lambda t, x: 0 * x, lambda t: np.where(t > 0.603, 2.5, 5.0), 0.605)
+    agrees(tp.estimate(problem, seed=1, target_cv=0.1), 7.58e-4, slack=0.02)
+
+
+def test_a_passage_in_the_first_moments_of_the_horizon(agrees):
+    agrees(tp.estimate(one_state(lambda t, x: 0 * x - 30, 0.2, 2), seed=1, target_cv=0.1), np.exp(-12))

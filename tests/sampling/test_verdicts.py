@@ -23,7 +23,7 @@ def search(complete):
         (0.04, 0.05, {"search": search(True)}, "converged"),
         (0.04, 0.05, {"search": search(False)}, "budget_exhausted"),
         (0.04, 0.05, {"is_unfinished": True}, "budget_exhausted"),
-        (0.04, 0.05, {"is_doubted": True}, "unreliable"),
+        (0.04, 0.05, {"is_unreliable": True}, "unreliable"),
         (0.06, 0.05, {}, "budget_exhausted"),
         (0.06, 0.05, {"is_at_its_limit": True}, "approximate"),
         (math.inf, None, {}, "budget_exhausted"),

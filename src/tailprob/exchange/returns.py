@@ -19,11 +19,21 @@ from tailprob.models.outputs import Layout
 from tailprob.models.storage.own_runs import output_columns
 
 _OF_FAILURE = ("error", "failed", "exit code", "exit status", "return code")  # true or not 0 where a call failed
-_OF_SUCCESS = ("converged", "success", "succeeded", "ok", "valid")
+_OF_SUCCESS = (
+    "converged",
+    "success",
+    "succeeded",
+    "ok",
+    "valid",
+    "is converged",
+    "has converged",
+    "is valid",
+    "solved",
+)
 _OF_STATE = ("status", "state")
 _MARKS = (*_OF_FAILURE, *_OF_SUCCESS, *_OF_STATE)
 _TRUE, _FALSE = (re.compile(words, re.IGNORECASE) for words in (r"1(?:\.0*)?|true|y(?:es)?", r"0(?:\.0*)?|false|no?"))
-_NO_ERROR = re.compile(r"0(?:\.0*)?|false|no|ok|done|finished|completed?|converged|success(?:ful)?", re.IGNORECASE)
+_NO_ERROR = re.compile(r"0(?:\.0*|:0)?|false|no|ok|done|finished|completed?|converged|success(?:ful)?", re.IGNORECASE)
 _SAYS_FAILED = re.compile(
     r"fail|error\b|crash|abort|diverg|time.?out|timed out|killed|cancel|(?:not|no|un).?conv", re.I
 )

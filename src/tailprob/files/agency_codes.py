@@ -26,6 +26,7 @@ _USGS_PEAKS = {
     "O": "opportunistic",
 }
 _STATIONS = ("site_no", "stations_id", "station_id", "station", "stn")
+_PLACES = re.compile(r"station|site|gau?ge|buoy|location|place|name|sensor|pegel|^id$", re.IGNORECASE)
 _SHOWN = 5
 
 
@@ -42,9 +43,11 @@ def gap_codes(names: Sequence[str], name: str) -> tuple[float, ...] | None:
     return () if "site_no" in names else None
 
 
-def check_one_station(path: str, columns: Mapping[str, np.ndarray]) -> None:
-    """Dated values of several stations are no record of any one."""
-    for name in (name for name in columns if name.lower() in _STATIONS):
+def check_one_station(path: str, columns: Mapping[str, np.ndarray], *, has_repeats: bool) -> None:
+    """Dated values of several stations are no record of any one. If dates repeat, more headers can mean a station."""
+    for name in columns:
+        if not (name.lower() in _STATIONS or (has_repeats and _PLACES.search(name))):
+            continue
         if len(stations := sorted(set(columns[name].tolist()) - {""})) > 1:
             raise InputError(
                 f"{path} holds {len(stations):,} stations under {name} ({', '.join(stations[:_SHOWN])}). "

@@ -45,7 +45,8 @@ def _named(table: Table, name: str) -> int:
 def _numeric(table: Table, count: int | None, aside: Sequence[int]) -> list[int]:
     header: Row = table.rows[0]
     columns = [i for i in range(len(header.cells)) if table.has_numbers(i)]
-    columns = [i for i in columns if i not in aside] or columns
+    if len(header.cells) > len(aside):
+        columns = [i for i in columns if i not in aside]
     if len(columns) != (count or len(columns) or 1):
         listed = ", ".join(repr(header.cells[i]) for i in columns)
         raise table.error(

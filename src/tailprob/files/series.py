@@ -26,7 +26,12 @@ _PARTS = {
     "minute": ("minute", "mn", "mm"),
     "date": ("date", "datum", "datetime", "yyyymmdd", "yyyymmddhh", "yyyymmddhhmm", "messdatum"),
 }
-_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
+# The figures that loggers and agencies write for a gap: nines, other repeated digits, and the ends of number types.
+_USUAL_CODES = (
+    *(99, 99.9, 99.99, 997, 998, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999),
+    *(6999, 7777, 7999, 8888, 32767, 32768, 65535, 2147483647, 2147483648),
+)
+_FILL_VALUE = 1e19  # netCDF and its like fill gaps with a figure beyond this
 _VASTLY = 20  # times the largest value: a heavy tail seldom passes its second value by that much
 _EXCEL_ORIGIN = np.datetime64("1899-12-30T00:00")
 
@@ -108,7 +113,7 @@ def _from_file(path: FilePath, column: str | None, sheet: str | None, missing: C
     names = [without_unit(cell) for cell in table.rows[0].cells]
     others = dict(zip(names[:own] + names[own + 1 :], body.texts.T))
     if series.times is not None:
-        agency_codes.check_one_station(str(path), others)
+        agency_codes.check_one_station(str(path), others, has_repeats=len(np.unique(series.times)) < 0.75 * len(lines))
     if names[own] == "peak_va" and "peak_cd" in others:
         is_left_out, warnings = agency_codes.unsystematic_peaks(str(path), others["peak_cd"], series.values)
         series, lines = _among(series, ~is_left_out, warnings), lines[~is_left_out]
@@ -156,7 +161,8 @@ def _times_in(table: Table, body: Body, own: int, parts: dict[str, int], place: 
         if packed.min() > 10 ** (digits - 1) and packed.max() < 10**digits:
             day, clock = np.divmod(packed.astype(int) * 10 ** (12 - digits), 10_000)
             return times_from(day // 10_000, day // 100 % 100, day % 100, clock // 100 * 60 + clock % 100, place)
-    if packed.min() > 3000 and packed.max() < 1e5:
+    # Six digits with a leading 0 are a date such as 010131, whose order is unknown, and no day number of Excel's.
+    if packed.min() > 3000 and packed.max() < 1e5 and not cells(parts["date"])[0].startswith("0"):
         return np.asarray(_EXCEL_ORIGIN + np.round(1440 * packed).astype(int))
     if "year" not in parts or parts["year"] == own:
         raise InputError(f"{table.path} has no column of dates. Write them like 2001-12-31, or as year, month and day.")
@@ -183,21 +189,30 @@ def _without_gaps(series: Series, place: Place, codes: Codes) -> Series:
 
 
 def _evident_codes(values: Array, place: Place) -> list[float]:
-    """The figures of nines that cannot be values: negative among others that are not, or far outside those.
+    """The codes that cannot be values. One that merely stands out could be the record's extreme, so it is refused."""
+    evident, unclear = suspected_codes(values)
+    for code in unclear[:1]:
+        raise InputError(
+            f"At {place(int((values == code).argmax()))}, {code:g} could be a value or a code for a gap. "
+            f"Give missing=[{code:g}] if it is a gap, or missing=[] if it is not (--missing {code:g}, or none)."
+        )
+    return evident
 
-    One that merely stands out could be a gap or the record's extreme, so it is refused.
+
+def suspected_codes(values: Array) -> tuple[list[float], list[float]]:
+    """The usual codes for a gap among these values: those that are evident, and those that only stand out.
+
+    A code is evident if it is negative among values that are not, or lies far outside the others.
     """
-    is_nines, codes = np.isin(np.abs(values), _NINES), []
-    if len(rest := values[~is_nines & ~np.isnan(values)]) < 2:
-        return []
-    for code in np.unique(values[is_nines]).tolist():
+    is_usual = np.isin(np.abs(values), _USUAL_CODES) | (np.abs(values) > _FILL_VALUE)
+    evident, unclear = list[float](), list[float]()
+    if len(rest := values[~is_usual & ~np.isnan(values)]) < 2:
+        return evident, unclear
+    for code in np.unique(values[is_usual]).tolist():
         beyond = max(code - rest.max(), rest.min() - code)
         is_unlike_a_value = (code < 0 or code >= 9999) and beyond > np.ptp(rest)
         if code < 0 <= rest.min() or is_unlike_a_value or beyond > _VASTLY * np.abs(rest).max():
-            codes.append(code)
+            evident.append(code)
         elif beyond > np.ptp(rest) / 2:
-            raise InputError(
-                f"At {place(int((values == code).argmax()))}, {code:g} could be a value or a code for a gap. "
-                f"Give missing=[{code:g}] if it is a gap, or missing=[] if it is not (--missing {code:g}, or none)."
-            )
-    return codes
+            unclear.append(code)
+    return evident, unclear

@@ -98,6 +98,8 @@ class Table:
         named = [self.unit(column), *in_brackets(header)]
         if any(row.cells[column].endswith("%") for row in self.rows[1:]):
             named.append("%")
+        if wanted == "MW" and (units := self.find_column("unit", "units")) is not None:
+            named += [row.cells[units] for row in self.rows[1:] if row.cells[units].isalpha()]
         if any(is_other_unit(unit, wanted) and unit.lower() not in ("a", "c", "k", "v") for unit in named):
             raise self.error(self.rows[0], f"the column {header!r} is not in {wanted}. Convert it to {wanted}.")
 
@@ -202,6 +204,8 @@ def table_from(path: str, text: str, is_first_row: Callable[[list[str]], bool], 
     if not (rows := _split_or_refuse(path, text, separator)[bool(declared) :]):
         raise InputError(f"{path} is empty.")
     start = next((i for i, row in enumerate(rows) if is_first_row(row.cells)), 0)
+    if not is_data and start:
+        start = _header_above(rows, start)
     if is_data:
         typical = rows[(start + len(rows)) // 2].cells
         while (
@@ -224,6 +228,29 @@ def table_from(path: str, text: str, is_first_row: Callable[[list[str]], bool], 
         rows[0].cells[:] = [f"{name} [{unit}]" if unit and name else name for name, unit in zip(rows[0].cells, units)]
     used = tuple(i for i in range(width) if any(row.cells[i] for row in rows))
     return Table(path, [Row(row.line, [row.cells[i] for i in used]) for row in rows], separator, used, width)
+
+
+def first_rows(text: str) -> list[list[str]]:
+    """The cells of a table's first lines, titles and all."""
+    head = "\n".join(text.lstrip().split("\n", _FOOTER_LINES)[:_FOOTER_LINES])
+    try:
+        return [row.cells for row in split_rows(head, _separator(head))]
+    except csv.Error:
+        return []
+
+
+def _header_above(rows: list[Row], start: int) -> int:
+    """The row that heads the one at `start`, if that is data which only looked like a header. Otherwise `start`."""
+    width = len(rows[start].cells)
+    if not all(is_number(cell) or is_date(cell) for cell in rows[start].cells):
+        return start
+    for above in range(start - 1, -1, -1):
+        cells = rows[above].cells
+        if len(cells) != width or width < 2 or not all(cells):
+            break
+        if not all(is_number(cell) or is_date(cell) for cell in cells):
+            return above
+    return start
 
 
 def _holds_units(cells: list[str]) -> bool:

@@ -51,7 +51,9 @@ def decode(data: bytes) -> str | None:
     """None if it is no text. Only titles and names depend on the guess at a code page, since numbers are ASCII."""
     import charset_normalizer
 
-    guess = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0).best()
+    guesses = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0)
+    # Text in another encoding is hardly ever valid UTF-8 by chance.
+    guess = next((guess for guess in guesses if guess.encoding == "utf_8" and b"\0" not in data), guesses.best())
     return None if guess is None else str(guess)
 
 

@@ -141,7 +141,8 @@ def _written(value: Any, number_format: str | None) -> str:
         # A sign in quotes or behind a backslash is only shown, and does not scale the number.
         if "%" in re.sub(r'"[^"]*"|\\.', "", number_format or ""):
             return f"{100 * value:.15g}%"
-        return str(int(value)) if float(value).is_integer() else repr(value)
+        sign = "%" if "%" in (number_format or "") else ""
+        return (str(int(value)) if float(value).is_integer() else repr(value)) + sign
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
     if isinstance(value, datetime.date | datetime.time):

@@ -20,6 +20,7 @@ from tailprob.inputs.descriptions import warnings_for
 from tailprob.inputs.elements import element_of, has_elements
 from tailprob.inputs.fields import RandomField
 from tailprob.inputs.kinds import MarginalLike
+from tailprob.inputs.rare_values import RareValuesOutward, hidden_chances
 from tailprob.inputs.specs import blocks_of, is_marginal
 
 CorrelationKind = Literal["pearson", "spearman", "normal"]
@@ -78,6 +79,10 @@ class Inputs:
         self.copulas = (copulas,) if isinstance(copulas, Copula) else tuple(copulas)
         for copula in self.copulas:
             self._dependences.append(Copula.placed(copula, self._free_columns(copula)))
+        dependent = {int(column) for part in self._dependences for column in part.columns}
+        for i, (block, u, _) in enumerate(self._placed):
+            if len(hidden_chances(block)) and dependent.isdisjoint(range(u.start, u.stop)):
+                self._placed[i] = self._placed[i]._replace(block=RareValuesOutward.of(block))
         self.sources: set[str] = set()  # the parameters and constants that its distributions were made from
         self.rebuild: Callable[[Mapping[str, float]], Inputs] | None = None
 

@@ -23,7 +23,8 @@ def life_sections(life: Lifetime, summary: str) -> list[ReportSection]:
     span += f", given that it has stood up to {life.survived:g}?" if life.survived else "?"
     span += f" {renewed}, and the other inputs last." if life.renewed else " Every input lasts."
     ends = (
-        f"The annual probability is {life.annual[0].short_text()} at time {first:g}, and {life.annual[-1].short_text()} at "
+        f"The annual probability is {life.annual[0].short_text()} at time {first:g}, "
+        f"and {life.annual[-1].short_text()} at "
         f"{last:g}. Over the whole span it is {life.cumulative[-1].short_text()}. In brackets are the 95% intervals."
     )
     draw = functools.partial(plot.lifetime, life)

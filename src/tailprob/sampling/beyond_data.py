@@ -7,9 +7,12 @@ from tailprob.details import design_points_in
 from tailprob.inputs.copulas import VINE_LIMIT
 from tailprob.inputs.descriptions import observed_for
 from tailprob.inputs.joint import Inputs
+from tailprob.inputs.rare_values import hidden_chances
 from tailprob.result import Result
 
 _MOST_NAMED = 5
+# Samples meet a value with this chance by themselves, and one under this share of the answer cannot matter.
+_MET, _MATTERS = 0.01, 0.02
 
 
 def beyond_the_data(result: Result, inputs: Inputs) -> list[str]:
@@ -52,3 +55,18 @@ def failing_points(result: Result) -> tuple[Array, Array]:
         return samples.u[failed], normalised(samples.log_weights[failed])
     points = design_points_in(result.details)
     return floats([point.u for point in points]), floats([point.share for point in points])
+
+
+def among_common_values(result: Result, inputs: Inputs) -> str | None:
+    """Why the result is unreliable, if a correlated input has a rare value that the search cannot have tried."""
+    if result.search is not None and result.search.exhaustive:
+        return None
+    for block, columns in inputs.marginal_blocks():
+        chances = hidden_chances(block)
+        if len(chances := chances[(chances < _MET) & (chances > _MATTERS * result.probability)]):
+            return (
+                f"{inputs.u_labels[columns.start]} has a value with a chance of {chances.max():.2g} between common "
+                "ones, and is correlated with other inputs, so no search reaches that value. Make it independent, or "
+                "estimate the probability at each of its values."
+            )
+    return None

@@ -3,7 +3,7 @@
 import inspect
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from tailprob.inputs.adapters import adapted, mixture
 from tailprob.inputs.blocks import Constant
 from tailprob.inputs.extremes import record_of
 from tailprob.inputs.families import FAMILIES
-from tailprob.inputs.fields import RandomField
+from tailprob.inputs.fields import AXES, RandomField
 from tailprob.inputs.fitting import fit
 from tailprob.inputs.quantiles import Distribution
 from tailprob.inputs.truncation import truncated
@@ -56,6 +56,7 @@ _KEY_ALIASES = {
         for key in ("log_mean", "log_sd", "maximum_of", "minimum_of", "variance_share", "measurement_sd", "start_month")
     },
 }
+_LABELS = ("id", "no", "nr", "hole", "borehole", "sample", "index")  # headers that number the rows
 
 
 def key_of(written: str) -> str:
@@ -225,12 +226,29 @@ def _measured(
     if not isinstance(given, str):
         rows = checks.number_array("measured", given, 2)
     elif column is None:
-        rows = read_columns(folder / given, None, count=None, sheet=sheet)[1]
+        headers, rows = read_columns(folder / given, None, count=None, sheet=sheet)
+        rows = rows[:, _in_order_of_axes(given, headers, axes or AXES)]
     elif axes is None:
         raise InputError("with column, give the names of the coordinates too, as columns.")
     else:
         rows = read_columns(folder / given, [*axes, column], sheet=sheet)[1]
     return rows[:, :-1], rows[:, -1]
+
+
+def _in_order_of_axes(name: str, headers: list[str], axes: Sequence[str]) -> list[int]:
+    """The coordinates' columns and then the value's. Where headers name the axes, those decide."""
+    keys, wanted = list(map(header_key, headers)), list(map(header_key, axes))
+    named = [keys.index(axis) for axis in wanted if axis in keys]
+    if len({unit_in(headers[column]) for column in named} - {""}) > 1:
+        raise InputError(f"the coordinates in {name} are in different units. Convert them to those of the points.")
+    if len(named) == len(headers) - 1:
+        return [*named, *(column for column in range(len(headers)) if column not in named)]
+    if any(keys[column] != wanted[column] for column in named if column < len(wanted)) or keys[0] in _LABELS:
+        raise InputError(
+            f"it is unclear which of the columns of {name} ({', '.join(headers)}) are the coordinates. "
+            "Name them with columns, and the values with column."
+        )
+    return list(range(len(headers)))
 
 
 def _check_keys(keys: Mapping[str, Any], needed: list[str], optional: list[str]) -> None:

@@ -13,17 +13,25 @@ from tailprob.basics import checks
 from tailprob.basics.arrays import Array, floats
 from tailprob.errors import InputError
 from tailprob.files.dialects import read_source
-from tailprob.files.tables import Row, Table, header_key, is_number, table_from, without_footer
+from tailprob.files.tables import Row, Table, first_rows, header_key, is_number, table_from, without_footer
 from tailprob.files.text import FilePath
 
 Kind = Literal["rate", "probability", "percent", "period"]
 _LEVEL_CELL = re.compile(r"(poe-)?([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)", re.IGNORECASE)
 _WORDS: dict[Kind, str] = {
     "period": r"return|recurrence|period|\bari\b|^\W*(?:t|tr|rp|years?)\b|\b1 ?(?:in|:) ?[a-z]\b",
-    "probability": r"prob|\b(?:aep|a?poes?|chance)\b|^\W*p\b(?! ?[(\[](?!-|%|exceed|\w+ ?>))",
+    "probability": r"prob|\b(?:aep|a?poes?\d*|chance)\b|^\W*p\b(?! ?[(\[](?!-|%|exceed|\w+ ?>))",
     "rate": r"freq|exceed|lambda|\u03bb|\bm?a[fr]e?\b|(?<!flow )(?<!discharge )(?<!strain )\brate\b|1/y|per year",
 }
-_TIME = re.compile(r"(?:\bin|\bper|\bt ?=|investigation.time\W*)\s*(\d+\.?\d*)|(\d+\.?\d*)[- ]?(?:years?|yrs?|[ya])\b")
+# Spans other than years, and factors on the figures. None of these is converted.
+_OTHER_SCALE = re.compile(
+    r"month|week|\bda(?:ys?|ily)\b|hour|centur|decade|millenn|\b[km](?:yr|a)\b(?<!\bma)"
+    r"|\u2030|per ?mil|10\^|10[-\u2212]\d\b|\de[-+]?\d"
+)
+_TIME = re.compile(
+    r"(?:\bin|\bper|\bpoes?|\bt ?=|investigation.time\W*)\s*(\d+\.?\d*)"
+    r"|(\d+\.?\d*)[- ]?(?:years?|yrs?|jahren?|ans|[ya])\b"
+)
 _YEARLY = re.compile(r"annual|annum|yearly|per year|/ ?(?:y|a\b)|\b(?:aep|apoes?|m?a[fr]e)\b")
 _PLACES = ("lon", "lat", "dep", "vs3", "ele", "x", "y")  # how the headers begin that hold no site's name
 _ROUNDING = 0.01  # of a rate: a rise by less is the table's rounding
@@ -88,13 +96,13 @@ def read_hazard(
         places = [f"The hazard's entry {i}" for i in range(pair.shape[1])]
         return _curve(_Columns(pair[0], pair[1], kind or "rate", years, places, ""))
     text, comments, *_ = read_source(source, sheet)
-    if _is_by_site(table := table_from(str(source), text, _names_levels)):
-        stated = _time_in(" ".join(re.findall(r"investigation_time\W*[\d.]+", comments + text[:10_000])))
+    stated = _time_in(" ".join(re.findall(r"investigation_time\W*[\d.]+", comments + text[:10_000])))
+    if any(map(_names_levels, first_rows(text))) and _is_by_site(table := table_from(str(source), text, _names_levels)):
         return _curve(_of_site(table, site, _agreed_years(table, years, stated), kind))
     if site not in (None, 0):
         raise InputError(f"{source} holds one curve, and no row for each site. Leave out site.")
     table = table_from(str(source), without_footer(text), lambda cells: sum(map(is_number, cells)) > 1, is_data=True)
-    return _curve(_of_columns(table, columns, years, kind))
+    return _curve(_of_columns(table, columns, years, kind, stated))
 
 
 def _names_levels(cells: list[str]) -> bool:
@@ -135,7 +143,9 @@ def _row_of_site(table: Table, site: int | str, labels: list[int]) -> Row:
     return rows[int(site)]
 
 
-def _of_columns(table: Table, names: tuple[str, str] | None, years: float | None, kind: Kind | None) -> _Columns:
+def _of_columns(
+    table: Table, names: tuple[str, str] | None, years: float | None, kind: Kind | None, span_of_file: float | None
+) -> _Columns:
     header, *rows = table.rows
     numeric = [i for i in range(len(header.cells)) if table.has_numbers(i)]
     if names is not None:
@@ -159,7 +169,14 @@ def _of_columns(table: Table, names: tuple[str, str] | None, years: float | None
     kind = kind or ("percent" if is_headed_percent and said != "period" else said or "rate")
     if is_headed_percent and kind == "probability":
         kind = "percent"
+    if other := _OTHER_SCALE.search(titles[own]):
+        raise table.error(
+            header,
+            f"{other[0]!r} in {header.cells[numeric[own]]!r} is a span or a factor that is not converted. Give plain "
+            "rates or probabilities for a number of years, or return periods in years, and head the column so.",
+        )
     stated = _time_in(titles[own]) or (1.0 if _YEARLY.search(titles[own]) else None)
+    stated = stated or (None if kind == "rate" else span_of_file)
     years = None if kind == "period" else _agreed_years(table, years, stated)
     level, figure = (
         repr(header.cells[i]) if header.cells[i] else f"column {i + 1}" for i in (numeric[1 - own], numeric[own])

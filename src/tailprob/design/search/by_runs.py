@@ -101,7 +101,8 @@ def slope_by_runs(runs: Mapping[float, Result], value: float) -> float | None:
 
 
 def check_was_run(result: Result, name: str, value: float) -> Result:
-    if result.status == Status.UNRELIABLE and result.calls < LEAST_SAMPLES:
+    is_searched = result.search is not None and result.search.complete
+    if result.status == Status.UNRELIABLE and result.calls < LEAST_SAMPLES and not is_searched:
         raise TargetNotMet(f"The calls ran out before {name} = {value:.6g} could be checked. Raise max_calls.", result)
     return result
 

@@ -139,7 +139,7 @@ class ACProblem(SampledGrid):
             tally.diverged,
             names,
             tally.overloads.mean(),
-            record_cv=layers.record_cv,
+            record_cv=layers.record_cv or None,
         )
         if tally.diverged:
             share = sum(c.share for c in constraints if c.kind == "divergence")

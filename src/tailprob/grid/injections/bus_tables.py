@@ -13,6 +13,7 @@ from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.errors import InputError
 from tailprob.files.matrices import read_labelled_matrix
 from tailprob.files.numbers import NumberTable
+from tailprob.files.series import suspected_codes
 from tailprob.files.tables import Row, Table, header_key, is_number, read_table, without_unit
 from tailprob.files.text import FilePath
 from tailprob.grid.cases.case import Case
@@ -92,6 +93,16 @@ def unused_columns(table: Table, used: tuple[str, ...]) -> list[str]:
         and (cell or i)
         and not is_number(cell)
     ]
+
+
+def refuse_gap_codes(what: str, values: Array) -> None:
+    """A record is replayed as it is, so a code for a gap would count as MW."""
+    evident, unclear = suspected_codes(values)
+    for code in (*evident, *unclear)[:1]:
+        raise InputError(
+            f"{what} has {code:g} in row {int((values == code).argmax()) + 1:,} of its values, which looks like a code "
+            "for a gap. Leave out such rows, at every bus. If it is a true value, change its last digit."
+        )
 
 
 def read_errors(case: Case, source: Any) -> tuple[Indices, Array]:

@@ -117,6 +117,8 @@ def _coupling(network: Network, buses: Indices, sizes: Array, correlation: Any) 
 
 def _from_errors(network: Network, buses: Indices, errors: Array) -> Uncertainty:
     refuse_isolated(network, buses)
+    for bus, column in zip(network.case.bus[buses, col.BUS_I], errors.T):
+        bus_tables.refuse_gap_codes(f"The record of forecast errors at bus {bus:.0f}", column)
     if len(errors) < 2 or not (varies := np.ptp(errors, axis=0) > 0).any():
         raise InputError("The forecast errors need at least two rows that differ.")
     mean, triangle = errors.mean(axis=0), np.zeros((0, varies.sum()))

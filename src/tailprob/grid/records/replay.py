@@ -164,7 +164,7 @@ def _beyond_the_record(result: Result, record: InjectionRecord, run: Run) -> Res
     details = result.details
     cv = record.gaussian_cv(result.reliability_index) if record.has_errors else 0.0
     if isinstance(details, GridDetails):
-        cv = cv or details.record_cv
+        cv = cv or details.record_cv or 0.0
         result = replace(result, details=replace(details, hours_a_year=HOURS_A_YEAR * result.probability))
     if not (result.probability and cv) or result.cv is None:
         return result

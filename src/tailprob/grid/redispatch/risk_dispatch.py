@@ -57,15 +57,20 @@ def risk_limit(scenario: Scenario, build: Callable[[Scenario], DCGrid]) -> RiskL
     """
     target = aim = checks.fraction("The risk of a dispatch", scenario.dispatch_risk)
     scenario = replace(scenario, model="dc", voltage_limits=False, reactive_limits=False, flow_measure=None)
+    smooth = replace(scenario, replays_records=False)
+    limit = _limit_for(target, smooth, build)
+    if scenario.forecast_errors is None:
+        return limit
     for _ in range(_MOST_TIGHTENINGS):
-        limit = _limit_for(aim, replace(scenario, replays_records=False), build)
-        if scenario.forecast_errors is None:
-            return limit
         replayed = estimate(build(replace(scenario, risk_limit=limit)), seed=0)
         if replayed.method != "replay" or replayed.probability <= target:
             return limit
         growth = max((replayed.probability / target) ** 0.2, 1.03)
         aim = float(special.ndtr(min(special.ndtri(aim), -1) * growth))
+        try:
+            limit = _limit_for(aim, smooth, build)
+        except (InputError, ConvergenceError):
+            break
     raise ConvergenceError(
         f"No dispatch of {scenario.case.name} was found under which the forecast errors themselves keep a risk of "
         f"{target:g}. The safest has {replayed.probability:.2g}. Raise the target."

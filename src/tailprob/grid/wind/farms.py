@@ -21,7 +21,6 @@ from tailprob.inputs import covariance, nataf
 from tailprob.inputs.copulas import Copula
 from tailprob.inputs.joint import Inputs
 from tailprob.inputs.laws import with_moments
-from tailprob.inputs.quantiles import Quantiles
 
 REACH = 13.0  # of the tables, in normal scores. Beyond it lies a chance of under 1e-38
 _SCORES = np.linspace(-REACH, REACH, 5201)
@@ -56,7 +55,8 @@ class Farms:
         self.shortest_record = min(lengths, default=0)
         self.inputs: Inputs | None
         self.inputs, self.dependence = self._joined(case, given, correlation) if self.laws else (None, "")
-        columns = [self._mw(i, Quantiles(self._source(i))(_SCORES)) for i in range(len(self))]
+        blocks = [] if self.inputs is None else self.inputs.marginal_blocks()
+        columns = [self._mw(i, block.to_x(_SCORES[:, None].copy())[:, 0]) for i, (block, _) in enumerate(blocks)]
         self._table = np.column_stack([_SCORES[:, None][:, :0], *columns]) - self._means
 
     def __len__(self) -> int:

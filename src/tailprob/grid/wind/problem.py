@@ -93,7 +93,7 @@ class WindProblem(LinearGrid, SampledGrid):
             listed[first],
             self._instanton(run, first),
             overload=overloads.mean(),
-            record_cv=sampler.record_cv,
+            record_cv=sampler.record_cv or None,
         )
         bar = ErrorBar(average.tally.cv, log_omitted=own.log_omitted)
         return average.conclude(

@@ -121,6 +121,7 @@ def _checked(bus: int, record: Any) -> Array:
         raise InputError(f"The record at bus {bus} must be numbers, in MW.") from None
     if not np.isfinite(values).all():
         raise InputError(f"The record at bus {bus} has gaps. Leave out those rows, at every bus.")
+    bus_tables.refuse_gap_codes(f"The record at bus {bus}", values)
     if len(values) < _LEAST_RECORDS or not np.ptp(values):
         raise InputError(f"The record at bus {bus} needs {_LEAST_RECORDS} or more values, and some that differ.")
     return values

@@ -14,6 +14,8 @@ from tailprob.sampling.run import marked_unreliable
 
 # A step times the fastest rate on the way to the level: the most that paths may have, and the most that plans may.
 ON_ROUTE, _MISLEADING = 0.35, 1.2
+# A plan that takes more standard deviations than this in one step is over before the grid can follow it.
+_LARGEST_JUMP = 3.0
 # That rate is read along so many plans of a stratum, among those within this much of the least action.
 _MOST_ROUTES, _ROUTE_MATTERS = 4, 5.0
 
@@ -25,6 +27,9 @@ def searched_on_a_fine_grid(course: PathSimulator, batch_size: int) -> tuple[lis
     """
     while True:
         strata, is_finest = [stratum_of(course, first_plans(course))], course.steps >= course.equation.system.max_steps
+        if (jump := _largest_jump(strata[0])) > _LARGEST_JUMP and not is_finest:
+            course = resolved(course.run, course.problem, math.ceil(course.steps * min(jump**2, 8)))
+            continue
         if (fastest := _fastest(strata)) <= _MISLEADING or is_finest:
             strata = searched_strata(course, batch_size, strata[0].found)
             fastest = _fastest(strata)
@@ -33,6 +38,11 @@ def searched_on_a_fine_grid(course: PathSimulator, batch_size: int) -> tuple[lis
         if is_finest or fastest <= _MISLEADING:
             return strata, fastest
         course = resolved(course.run, course.problem, math.ceil(2 * course.steps * fastest / _MISLEADING))
+
+
+def _largest_jump(stratum: Stratum) -> float:
+    """The most standard deviations that the likeliest plan's noise has in one step."""
+    return float(np.linalg.norm(stratum.found.plans[0].normals, axis=1).max()) if stratum.found.plans else 0.0
 
 
 def _fastest(strata: list[Stratum]) -> float:

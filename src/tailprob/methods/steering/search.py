@@ -73,7 +73,10 @@ def searched(course: PathSimulator, batch_size: int, first: ForcingSearch) -> Fo
     if (median := first.median).walk.margins[0] <= 0:
         return first
     plans = _filled_in(course, first.plans, tried)
-    probing, flaw = _Probing(course, median, max(_index(plans) / _MET, 1.2) if plans else 1.2), ""
+    probing, flaw = (
+        _Probing(course, median, float(np.clip(_index(plans) / _MET, 1.2, _HOTTEST / 2)) if plans else 1.2),
+        "",
+    )
     last_news = before_clear = followed = 0
     for turn in range(1, _ROUNDS + 1):
         probes, known = probing.failing(batch_size), plans

@@ -25,7 +25,7 @@ class PathBatch:
         self.x = self.rows[: equation.system.size]
         self.value, self.variance = equation.seen(0.0, self.x, self.rows)
         self._before, self.highest, self.lowest = self.value, self.value, self.value
-        self.margins = self._margins()
+        self.margins, self._bend = self._margins(), np.zeros(len(rows))
         self.passed, self.broken = np.where(self.margins <= 0, 0.0, np.inf), np.full(len(rows), np.inf)
 
     @property
@@ -53,7 +53,11 @@ class PathBatch:
         self.highest, self.lowest, bend = middle + reach, middle - reach, rise - earlier
         if (turns := (rise * earlier < 0) & (spread < _SMOOTH * bend**2)).any():
             peak = self.value - np.divide((rise + earlier) ** 2, 8 * bend, out=np.zeros(len(bend)), where=turns)
+            # A jump in the value looks like a sharp turn too, but the step before it shows no such bend.
+            most = np.maximum(self._bend * np.sign(bend), 0) / 2
+            peak = np.clip(peak, self.value - most, self.value + most)
             self.highest, self.lowest = np.maximum(self.highest, peak), np.minimum(self.lowest, peak)
+        self._bend = bend
         self.x, self._before, self.value, self.variance = x, self.value, value, variance
         self.margins = np.minimum(self.margins, self._margins())
         self.passed = np.where(self.margins <= 0, np.minimum(self.passed, self.time), np.inf)

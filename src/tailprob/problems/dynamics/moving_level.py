@@ -19,6 +19,8 @@ CLOCK = "elapsed_time"
 _CHECKED_STEPS = 4096
 # Straight lines between the steps may miss the level by this share of how far it moves.
 _TOLERANCE = 0.002
+# The level is read this much after the clock's time, since one such as sqrt(t) has no slope at 0.
+_JUST_AFTER = 1e-14
 
 Level = float | Callable[[Any], Any]
 
@@ -78,7 +80,7 @@ class AgainstLevel:
     level: MovingLevel
 
     def __call__(self, x: Any) -> Any:
-        value, now, first = self.observe(x[:-1]), self.level.at(x[-1]), self.level.at(0.0)
+        value, now, first = self.observe(x[:-1]), self.level.at(abs(x[-1]) + _JUST_AFTER), self.level.at(0.0)
         if len(now) == 1:
             return value - now[0] + first[0]
         return first[0] + (value - now[0]) * (first[1] - first[0]) / (now[1] - now[0])
