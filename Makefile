@@ -32,7 +32,7 @@ test-lowest:
 	$(PYTEST) $(VENV)-lowest/bin/pytest -q -n auto --dist worksteal --quick
 
 site: $(VENV)/has-site
-	$(BIN)/zensical build --strict --clean
+	PYTHONPATH=tools $(BIN)/zensical build --strict --clean
 
 benchmarks: $(VENV)/has-benchmarks
 	$(BIN)/python benchmarks/run_all.py

@@ -12,13 +12,24 @@ plugins:
           paths: [src]
           options:
             show_root_heading: true
+            show_root_full_path: false
+            heading_level: 3
+            docstring_style: numpy
+            docstring_section_style: list
             show_source: false
             show_bases: false
             separate_signature: true
             show_signature_annotations: true
             merge_init_into_class: true
             line_length: 88
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+  - mathml
+  - toc: {permalink: true, toc_depth: 3}
+extra_css: [formulas.css]
 validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
 nav:
   - index.md
@@ -53,12 +64,25 @@ nav:
       - guide/dynamics.md
       - guide/noise.md
       - guide/other-tools.md
+  - Methods:
+      - methods/index.md
+      - methods/engine.md
+      - methods/region-search.md
+      - methods/evidence.md
+      - methods/sweeps-and-design.md
+      - methods/service-life.md
+      - methods/form-sorm.md
+      - methods/lines.md
+      - methods/subset.md
+      - methods/cross-entropy.md
+      - methods/aloe.md
+      - methods/grids.md
+      - methods/rice.md
+      - methods/noise.md
   - Reference:
       - reference/study-file.md
       - reference/command-line.md
       - reference/api.md
-      - reference/signatures.md
-      - reference/methods.md
       - reference/sources.md
       - reference/architecture.md
   - Benchmarks:

@@ -13,6 +13,7 @@ MODULES = [
     "design",
     "tutorials",
     "picture",
+    "method_figures",
     "references",
     "aloe",
     "cross_entropy",

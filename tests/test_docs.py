@@ -17,7 +17,7 @@ import pytest
 import tailprob as tp
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SOLVERS = {"finite-elements": "ccx", "queue": "ccx", "amplifier": "ngspice"}
 SLOW = ("shaking", "bridge", *SOLVERS)
 
@@ -97,4 +97,4 @@ def test_the_page_runs_and_its_links_lead_somewhere(page, tmp_path, cli):
 def test_the_api_page_names_everything_public():
     page = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
     for module in (tp, tp.grid, tp.plot, tp.examples, tp.details):
-        assert all(hasattr(module, name) and f"`{name}" in page for name in module.__all__)
+        assert all(f"::: {module.__name__}.{name}\n" in page for name in module.__all__ if name != "__version__")

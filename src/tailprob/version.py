@@ -1,1 +1,3 @@
-__version__ = "0.1.0"
+"""The version of the package."""
+
+__version__ = "0.4.0"
