@@ -1,1 +1,5 @@
-"""What is random, and the maps between it and independent standard normals."""
+"""The random inputs of a problem, and the maps between them and independent standard normals.
+
+The map goes from u (independent standard normals) to z (each input's normal score, with the inputs' dependence) to x
+(values in the user's units). `joint.Inputs` holds the whole map.
+"""

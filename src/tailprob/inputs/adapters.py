@@ -1,4 +1,8 @@
-"""Whatever SciPy calls a distribution, with the methods of a frozen one."""
+"""Turning whatever SciPy calls a distribution into an object with the methods of a frozen one.
+
+SciPy has frozen distributions, tables, histograms, kernel densities and a newer set of classes. The rest of tailprob
+sees only frozen distributions and `Law` objects, which have the same methods. A normal score is z = Phi^-1(F(x)).
+"""
 
 import re
 from collections.abc import Sequence
@@ -18,87 +22,133 @@ from tailprob.inputs.mixtures import MixtureLaw
 from tailprob.inputs.quantiles import Distribution, general_quantile, is_discrete
 
 
-class Modern(Law):
-    """One of SciPy's newer classes, which name their methods otherwise."""
+class SciPyVariable(Law):
+    """A random variable of SciPy's newer classes, under the method names of a frozen distribution."""
 
     def __init__(self, variable: Any) -> None:
         self._variable = variable
         self.is_discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(variable).__mro__)
 
     def from_score(self, z: Array) -> Array:
+        """Return the values that have the normal scores `z`."""
         return general_quantile(self, z)
 
     def ppf(self, q: Any) -> Array:
+        """Return the value that has the probability `q` below it."""
         return floats(self._variable.icdf(q))
 
     def isf(self, q: Any) -> Array:
-        # SciPy's own fails far out in a discrete tail, where `from_score` mends this one.
-        return floats(self._variable.icdf(1 - np.maximum(q, 1e-12)) if self.is_discrete else self._variable.iccdf(q))
+        """Return the value that has the probability `q` above it."""
+        if self.is_discrete:
+            # SciPy's iccdf fails far out in a discrete tail. This is rough there, and `from_score` mends it.
+            return floats(self._variable.icdf(1 - np.maximum(q, 1e-12)))
+        return floats(self._variable.iccdf(q))
 
     def score(self, x: Any) -> Array:
+        """Return the normal scores of the values `x`."""
         x = np.floor(x) if self.is_discrete else x
         with np.errstate(all="ignore"):
             return score_of(np.log(self._variable.cdf(x)), np.log(self._variable.ccdf(x)))
 
     def logpdf(self, x: Any) -> Array:
+        """Return the log density at `x`."""
         with np.errstate(all="ignore"):
             return floats(self._variable.logpdf(x))
 
     def support(self) -> tuple[Any, Any]:
+        """Return the lowest and the highest possible value."""
         return tuple(self._variable.support())
 
     def describe(self) -> str:
+        """Return SciPy's text for the variable, on one line and with plain numbers."""
         return re.sub(r"np\.float64\((.*?)\)", r"\1", " ".join(repr(self._variable).split()))
 
 
 def adapted(spec: Any) -> Distribution | None:
-    """None if it is no distribution of one variable."""
+    """Return `spec` with the methods of a frozen distribution, or None if it is no law of one variable."""
     if isinstance(spec, Law) or (hasattr(spec, "dist") and hasattr(spec, "ppf")):
         return spec
     if isinstance(spec, stats.rv_continuous | stats.rv_discrete):
-        # Histograms, tables and users' own classes are whole as they are. stats.norm has had its parameters forgotten.
-        is_whole = not spec.numargs and getattr(stats, spec.name, None) is not spec
-        return spec() if is_whole else None
+        # Histograms, tables and users' classes need no parameters. A bare stats.norm is a user's slip.
+        is_complete = not spec.numargs and getattr(stats, spec.name, None) is not spec
+        return spec() if is_complete else None
     if isinstance(spec, stats.gaussian_kde):
         return _kernel_density(spec) if spec.d == 1 else None
     if isinstance(spec, stats.Mixture):
         return mixture(spec.components, spec.weights)
     if isinstance(spec, stats.Normal):
         return stats.norm(spec.mu, spec.sigma)
-    return Modern(spec) if hasattr(spec, "iccdf") and not isinstance(spec, type) else None
+    return SciPyVariable(spec) if hasattr(spec, "iccdf") and not isinstance(spec, type) else None
 
 
 def marginal(what: str, spec: Any) -> Distribution:
-    if (found := adapted(spec)) is None:
+    """Return `adapted(spec)`, or raise an InputError that calls the argument `what` if it is no distribution."""
+    distribution = adapted(spec)
+    if distribution is None:
         raise InputError(
             f"{what} must be a distribution, such as tp.gumbel(10, 2) or stats.norm(0, 1), not {spec!r:.60}."
         )
-    return found
+    return distribution
 
 
 def mixture(components: Sequence[MarginalLike | float], weights: Sequence[float] | Array) -> Marginal:
-    """One of the `components`, each with the chance in `weights`. Each is a continuous law, or a number."""
+    """Make the distribution of a variable that follows one of several components, chosen at random.
+
+    Parameters
+    ----------
+    components : sequence of distributions or numbers
+        Each is a continuous distribution of one variable, or a number that is taken exactly.
+    weights : sequence of float
+        The probability of each component. They sum to 1.
+
+    Returns
+    -------
+    distribution
+        The mixture, with the methods of a frozen SciPy distribution.
+
+    Raises
+    ------
+    InputError
+        If the weights do not match the components or do not sum to 1, or if a component is discrete or a vector.
+
+    Examples
+    --------
+    >>> import tailprob as tp
+    >>> load = tp.mixture([0.0, tp.normal(10, 2)], [0.9, 0.1])
+    >>> round(load.mean(), 6)
+    1.0
+    """
     shares = checks.number_array("weights", weights, 1)
     if len(shares) != len(components) or (shares < 0).any() or abs(shares.sum() - 1) > 1e-6:
         raise InputError(f"A mixture of {len(components)} needs as many weights that sum to 1, not {shares.tolist()}.")
-    atoms, parts, rest = dict[float, float](), list[Distribution](), list[float]()
-    for part, share in zip(components, (shares / shares.sum()).tolist()):
-        if isinstance(part, Real):
-            value = checks.finite_number("A mixture's component", part)
-            atoms |= {value: atoms.get(value, 0) + share} if share else {}
-        elif (law := marginal("A mixture's component", part)) and share:
-            parts, rest = [*parts, law], [*rest, share]
-    if any(is_discrete(part) or getattr(part, "has_atoms", False) or np.ndim(part.support()[0]) for part in parts):
+    atoms: dict[float, float] = {}  # the probability of each number among the components
+    laws: list[Distribution] = []
+    law_shares: list[float] = []
+    for component, share in zip(components, (shares / shares.sum()).tolist()):
+        if isinstance(component, Real):
+            value = checks.finite_number("A mixture's component", component)
+            if share:
+                atoms[value] = atoms.get(value, 0) + share
+        else:
+            law = marginal("A mixture's component", component)
+            if share:
+                laws.append(law)
+                law_shares.append(share)
+    if any(is_discrete(law) or getattr(law, "has_atoms", False) or np.ndim(law.support()[0]) for law in laws):
         raise InputError("A mixture's components are continuous scalars, or numbers. List a discrete one's values.")
     values, chances = floats(sorted(atoms.items())).reshape(-1, 2).T
-    if not parts:
+    if not laws:
         return cast(Marginal, stats.rv_discrete(values=(values, chances))())
-    smooth = parts[0] if len(parts) == 1 and atoms else MixtureLaw(parts, floats(rest))
-    return WithAtoms(smooth, values, chances, sum(rest)) if atoms else smooth
+    if not atoms:
+        return MixtureLaw(laws, floats(law_shares))
+    continuous = laws[0] if len(laws) == 1 else MixtureLaw(laws, floats(law_shares))
+    return WithAtoms(continuous, values, chances, sum(law_shares))
 
 
 def _kernel_density(density: Any) -> Law:
-    data, width = floats(density.dataset[0]), float(density.covariance[0, 0]) ** 0.5
-    law = MixtureLaw([stats.norm(data, width)], floats(density.weights), f"kernel density of {len(data):,} values")
+    """Return a one-dimensional `stats.gaussian_kde` as a mixture with one normal for each value."""
+    data = floats(density.dataset[0])
+    bandwidth = float(density.covariance[0, 0]) ** 0.5
+    law = MixtureLaw([stats.norm(data, bandwidth)], floats(density.weights), f"kernel density of {len(data):,} values")
     law.observed = Observed(len(data), float(data.min()), float(data.max()))
     return law

@@ -1,4 +1,8 @@
-"""A law that takes a few values with chances of their own, and is continuous otherwise."""
+"""A distribution with point masses (atoms) beside a continuous part.
+
+Its cdf is F(x) = w F_parent(x) + the sum of the atoms' probabilities up to x, where w is the share of the continuous
+part. The normal score of a value is z = Phi^-1(F(x)), so each atom takes up an interval of scores.
+"""
 
 import math
 from functools import cached_property
@@ -9,63 +13,88 @@ from scipy import special
 
 from tailprob.basics.arrays import Array, floats
 from tailprob.inputs.descriptions import as_given
-from tailprob.inputs.laws import LARGEST_Z, Law, score_of
+from tailprob.inputs.laws import LARGEST_Z, Law, cumulative_chances, score_of
 from tailprob.inputs.quantiles import Distribution, Quantiles, normal_score
 
 
 class WithAtoms(Law):
-    """The `values` rise. What their `chances` leave goes to the `parent`."""
+    """A law that takes a few exact values, and otherwise follows a continuous one.
+
+    Parameters
+    ----------
+    parent : distribution
+        The continuous part.
+    values : ndarray
+        The atoms, in rising order.
+    chances : ndarray
+        The probability of each atom.
+    continuous_share : float
+        The probability of the continuous part, which is 1 less the sum of `chances`.
+    """
 
     has_atoms = True
 
-    def __init__(self, parent: Distribution, values: Array, chances: Array, rest: float) -> None:
-        self.parent, self.values, self.chances, self._rest = parent, values, chances, rest
+    def __init__(self, parent: Distribution, values: Array, chances: Array, continuous_share: float) -> None:
+        self.parent = parent
+        self.values = values
+        self.chances = chances
+        self._continuous_share = continuous_share
         self._quantiles = Quantiles(parent)
-        # The atoms' mass under and over a point that has passed so many of them.
-        self._under, self._over = np.append(0, np.cumsum(chances)), np.append(np.cumsum(chances[::-1])[::-1], 0)
+        # Entry k is the atoms' mass below, or above, a point that has k atoms below it.
+        self._mass_below, self._mass_above = cumulative_chances(chances)
 
     def from_score(self, z: Array) -> Array:
+        """Return the values that have the normal scores `z`."""
         starts, ends = self._steps
-        passed = np.searchsorted(ends, z)
-        below, above = special.ndtr(z) - self._under[passed], special.ndtr(-z) - self._over[passed]
-        own = np.where(below < above, 1, -1) * special.ndtri(np.clip(np.minimum(below, above) / self._rest, 0, 1))
-        between = self._quantiles(np.clip(own, -LARGEST_Z, LARGEST_Z))
-        return np.where(z > np.append(starts, np.inf)[passed], np.append(self.values, 0)[passed], between)
+        atoms_below = np.searchsorted(ends, z)
+        below = special.ndtr(z) - self._mass_below[atoms_below]
+        above = special.ndtr(-z) - self._mass_above[atoms_below]
+        parent_tail = np.clip(np.minimum(below, above) / self._continuous_share, 0, 1)
+        parent_score = np.where(below < above, 1, -1) * special.ndtri(parent_tail)
+        between_atoms = self._quantiles(np.clip(parent_score, -LARGEST_Z, LARGEST_Z))
+        is_on_atom = z > np.append(starts, np.inf)[atoms_below]
+        return np.where(is_on_atom, np.append(self.values, 0)[atoms_below], between_atoms)
 
     def score(self, x: Any) -> Array:
+        """Return the normal scores of `x`. That of an atom is the upper end of its interval."""
         return self._score(x, np.searchsorted(self.values, x, side="right"))
 
     def logpdf(self, x: Any) -> Array:
-        """At one of the values, the log of its chance."""
+        """Return the log density at `x`, or the log probability where `x` is an atom."""
         place = np.minimum(np.searchsorted(self.values, x), len(self.values) - 1)
-        between = math.log(self._rest) + self.parent.logpdf(x)
+        between = math.log(self._continuous_share) + self.parent.logpdf(x)
         return floats(np.where(self.values[place] == x, np.log(self.chances[place]), between))
 
     def support(self) -> tuple[float, float]:
+        """Return the lowest and the highest possible value."""
         low, high = self.parent.support()
         return min(low, self.values[0]), max(high, self.values[-1])
 
     def describe(self) -> str:
+        """Return the atoms and the continuous part in words, each with its probability."""
         atoms = ", ".join(f"{chance:.6g} of {value:g}" for chance, value in zip(self.chances, self.values))
-        return f"mixture: {atoms}, {self._rest:.6g} of ({as_given(self.parent)})"
+        return f"mixture: {atoms}, {self._continuous_share:.6g} of ({as_given(self.parent)})"
 
     @cached_property
     def _steps(self) -> tuple[Array, Array]:
-        """The scores at which each value begins and ends."""
-        passed = np.arange(len(self.values))
-        return self._score(self.values, passed), self._score(self.values, passed + 1)
+        """The normal scores at which each atom's interval begins, and those at which it ends."""
+        atoms_below = np.arange(len(self.values))
+        return self._score(self.values, atoms_below), self._score(self.values, atoms_below + 1)
 
     @cached_property
     def _moments(self) -> tuple[float, float]:
-        own, sd = float(self.parent.mean()), float(self.parent.std())
-        mean = self._rest * own + float(self.chances @ self.values)
-        return mean, math.sqrt(self._rest * (sd**2 + (own - mean) ** 2) + self.chances @ (self.values - mean) ** 2)
+        """The mean and the standard deviation, by the law of total variance."""
+        parent_mean, parent_sd = float(self.parent.mean()), float(self.parent.std())
+        mean = self._continuous_share * parent_mean + float(self.chances @ self.values)
+        from_parent = self._continuous_share * (parent_sd**2 + (parent_mean - mean) ** 2)
+        from_atoms = self.chances @ (self.values - mean) ** 2
+        return mean, math.sqrt(from_parent + from_atoms)
 
-    def _score(self, x: Any, passed: Any) -> Array:
+    def _score(self, x: Any, atoms_below: Any) -> Array:
+        """Return the normal scores of `x`, counting the first `atoms_below` atoms as lying below each value."""
         z = normal_score(self.parent, floats(x))
+        log_share = math.log(self._continuous_share)
         with np.errstate(divide="ignore"):
-            below, above = (
-                np.logaddexp(math.log(self._rest) + special.log_ndtr(side * z), np.log(atoms[passed]))
-                for side, atoms in ((1, self._under), (-1, self._over))
-            )
-        return score_of(below, above)
+            log_below = np.logaddexp(log_share + special.log_ndtr(z), np.log(self._mass_below[atoms_below]))
+            log_above = np.logaddexp(log_share + special.log_ndtr(-z), np.log(self._mass_above[atoms_below]))
+        return score_of(log_below, log_above)

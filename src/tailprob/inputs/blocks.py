@@ -1,4 +1,9 @@
-"""The parts that inputs are made of. Each maps its own standard normals z to its own values x."""
+"""The blocks that a problem's inputs are made of.
+
+A block maps some standard normals z to some values x in the user's units: for one variable, x = F^-1(Phi(z)). In every
+method, z has the shape (n, dim) and x has the shape (n, size), with one row for each point. Dependence between blocks
+is applied to z beforehand, by `joint.Inputs`.
+"""
 
 import inspect
 from abc import ABC, abstractmethod
@@ -18,39 +23,65 @@ from tailprob.inputs.quantiles import Distribution
 
 
 class Block(ABC):
-    dim: int  # standard normals taken
-    size: int  # values given
+    """A map from `dim` standard normals to `size` values.
+
+    Attributes
+    ----------
+    dim : int
+        The number of standard normals that the block takes.
+    size : int
+        The number of values that it gives.
+    discrete : bool
+        Whether those values are discrete.
+    """
+
+    dim: int
+    size: int
     discrete = False
 
     @abstractmethod
-    def to_x(self, z: Array) -> Array: ...
+    def to_x(self, z: Array) -> Array:
+        """Return the values, of shape (n, size), for standard normals of shape (n, dim)."""
 
     @abstractmethod
-    def to_z(self, x: Array) -> Array: ...
+    def to_z(self, x: Array) -> Array:
+        """Return the standard normals that give the values `x`. A discrete value gets the top of its interval."""
 
     @abstractmethod
     def pull_back(self, z: Array, x: Array, gradient: Array) -> Array:
-        """A gradient in x, carried to z."""
+        """Return the gradient with respect to z, given the `gradient` with respect to x at x = to_x(z)."""
 
     @abstractmethod
-    def log_density(self, x: Array) -> Array: ...
+    def log_density(self, x: Array) -> Array:
+        """Return the joint log density of each row of `x`, with the shape (n,)."""
 
     @abstractmethod
-    def describe(self) -> str: ...
+    def describe(self) -> str:
+        """Return the block's distribution in words."""
 
     def to_typical_z(self, x: Array) -> Array:
+        """Return the standard normals that give `x`. A discrete value gets the middle of its interval."""
         return self.to_z(x)
 
     def given(self, earlier: Mapping[str, Array]) -> "Block":
-        """This block, once the values of the inputs before it are known."""
+        """Return the block that applies once the `earlier` inputs are known, which is this one itself."""
         return self
 
 
 class Marginals(Block):
-    """`size` independent values from one distribution, whose parameters may be arrays."""
+    """A block of `size` independent values from one distribution, whose parameters may be arrays.
+
+    Attributes
+    ----------
+    distribution : distribution
+        A frozen SciPy distribution, or an object with its methods.
+    has_steps : bool
+        Whether x stays constant over some intervals of z, as for a discrete law or one with point masses.
+    """
 
     def __init__(self, distribution: Distribution, size: int = 1) -> None:
-        self.distribution, self.dim, self.size = distribution, size, size
+        self.distribution = distribution
+        self.dim = self.size = size
         self.discrete = quantiles.is_discrete(distribution)
         self._quantile = quantiles.Quantiles(distribution)
         self.has_steps = self.discrete or getattr(distribution, "has_atoms", False)
@@ -60,19 +91,23 @@ class Marginals(Block):
 
     @cached_property
     def is_alike(self) -> bool:
-        """Whether all its values have the same parameters."""
+        """Whether all the block's values have the same parameters."""
         return not np.ndim(self.distribution.support()[0])
 
     def to_x(self, z: Array) -> Array:
+        """Return the quantiles F^-1(Phi(z))."""
         return self._quantile(z)
 
     def to_z(self, x: Array) -> Array:
+        """Return the normal scores Phi^-1(F(x))."""
         return quantiles.normal_score(self.distribution, x)
 
     def to_typical_z(self, x: Array) -> Array:
+        """Return the normal scores, with a discrete value at the middle of its interval."""
         return quantiles.typical_score(self.distribution, x) if self.discrete else self.to_z(x)
 
     def pull_back(self, z: Array, x: Array, gradient: Array) -> Array:
+        """Return `gradient` times dx/dz = phi(z) / f(x), which is 0 on a discrete value or a point mass."""
         if self.discrete:
             return np.zeros_like(z)
         log_density = self.distribution.logpdf(x)
@@ -82,83 +117,111 @@ class Marginals(Block):
         return floats(gradient * np.exp(log_slope) * moves)
 
     def log_density(self, x: Array) -> Array:
+        """Return the sum of the log densities, or of the log probabilities, in each row."""
         density = self.distribution.logpmf if self.discrete else self.distribution.logpdf
         return floats(density(x).sum(axis=1))
 
     def describe(self) -> str:
+        """Return the distribution in words, with its mean and standard deviation."""
         return described(self.distribution)
 
 
 class StandardNormals(Block):
+    """A block of `count` independent standard normals, for which x is z."""
+
     def __init__(self, count: int) -> None:
         self.dim = self.size = count
 
     def to_x(self, z: Array) -> Array:
+        """Return `z` itself."""
         return z
 
     def to_z(self, x: Array) -> Array:
+        """Return `x` itself."""
         return x
 
     def pull_back(self, z: Array, x: Array, gradient: Array) -> Array:
+        """Return `gradient` itself."""
         return gradient
 
     def log_density(self, x: Array) -> Array:
+        """Return the standard normal log density of each row."""
         return floats(log_normal_density(x).sum(axis=1))
 
     def describe(self) -> str:
+        """Return the distribution's name."""
         return "standard normal"
 
 
 class Constant(Block):
-    """A value that is passed to the model beside the random ones."""
+    """A fixed value that is passed to the model beside the random ones. It takes no standard normal."""
 
-    dim, size = 0, 1
+    dim = 0
+    size = 1
 
     def __init__(self, value: float) -> None:
         self.value = value
 
     def to_x(self, z: Array) -> Array:
+        """Return the value once for each row of `z`, with the shape (n, 1)."""
         return np.full((len(z), 1), self.value)
 
     def to_z(self, x: Array) -> Array:
+        """Return an empty array of the shape (n, 0)."""
         return x[:, :0]
 
     def pull_back(self, z: Array, x: Array, gradient: Array) -> Array:
+        """Return an empty gradient of the shape (n, 0)."""
         return z
 
     def log_density(self, x: Array) -> Array:
+        """Return 0 for the rows that hold the value, and minus infinity for the others."""
         return np.where(x[:, 0] == self.value, 0.0, -np.inf)
 
     def describe(self) -> str:
+        """Return the value in words."""
         return f"constant {self.value:g}"
 
 
 class GaussianVector(Block):
-    """mean + factor @ z. A singular covariance takes fewer standard normals than it gives values."""
+    """A multivariate normal, x = mean + factor @ z.
+
+    `mean` has the shape (size,) and `factor` the shape (size, dim), so the covariance is factor @ factor.T. A singular
+    covariance takes fewer standard normals than it gives values.
+    """
 
     def __init__(self, mean: Array, factor: Array) -> None:
-        self.mean, self.factor = mean, factor
+        self.mean = mean
+        self.factor = factor
         self.size, self.dim = factor.shape
 
     def to_x(self, z: Array) -> Array:
+        """Return mean + factor @ z for each row of `z`."""
         return self.mean + z @ self.factor.T
 
     def to_z(self, x: Array) -> Array:
+        """Return the standard normals that come nearest to giving `x`, by least squares."""
         return floats(np.linalg.lstsq(self.factor, (x - self.mean).T)[0].T)
 
     def pull_back(self, z: Array, x: Array, gradient: Array) -> Array:
+        """Return `gradient` @ factor, the gradient with respect to z."""
         return gradient @ self.factor
 
     def log_density(self, x: Array) -> Array:
+        """Return the log density of each row, within the subspace that the factor spans."""
         log_volume = np.linalg.slogdet(self.factor.T @ self.factor)[1] / 2
         return floats(log_normal_density(GaussianVector.to_z(self, x)).sum(axis=1) - log_volume)
 
     def describe(self) -> str:
+        """Return the distribution's name and rank."""
         return f"multivariate normal of rank {self.dim}"
 
 
 class _ByRow(Marginals):
-    """One value, whose distribution has parameters for each row."""
+    """One value whose distribution has other parameters at each of the n points.
+
+    The parameters have the shape (n,), so the (n, 1) arrays are transposed to broadcast against them.
+    """
 
     def to_x(self, z: Array) -> Array:
         return super().to_x(z.T).T
@@ -170,14 +233,38 @@ class _ByRow(Marginals):
         return super().to_typical_z(x.T).T if self.discrete else self.to_z(x)
 
     def log_density(self, x: Array) -> Array:
-        return floats((self.distribution.logpmf if self.discrete else self.distribution.logpdf)(x[:, 0]))
+        density = self.distribution.logpmf if self.discrete else self.distribution.logpdf
+        return floats(density(x[:, 0]))
 
 
 class Conditional:
-    """An input whose distribution depends on earlier ones: a link in a Rosenblatt chain.
+    """An input whose distribution depends on earlier inputs: a link in a Rosenblatt chain.
 
-    `distribution` takes earlier inputs by name, as arrays, and returns a distribution
-    with array parameters, such as `lambda height: stats.lognorm(0.2, scale=2 * height**0.5)`.
+    Parameters
+    ----------
+    distribution : callable
+        A function whose arguments are named after inputs that come earlier in the dict of inputs. It gets their
+        values as arrays with one entry for each sample, and returns a distribution with array parameters.
+
+    Attributes
+    ----------
+    parents : tuple of str
+        The names of the inputs that this one depends on.
+    given_as : str
+        The description that reports show.
+
+    Raises
+    ------
+    InputError
+        If `distribution` is not callable.
+
+    Examples
+    --------
+    >>> import tailprob as tp
+    >>> period = tp.Conditional(lambda height: tp.lognormal(mean=4 * height**0.5, cv=0.1))
+    >>> sea = tp.Inputs({"height": tp.weibull(mean=2, cv=0.5), "period": period})
+    >>> period.parents
+    ('height',)
     """
 
     dim = size = 1
@@ -191,6 +278,23 @@ class Conditional:
         self.given_as = f"conditional on {', '.join(self.parents)}"
 
     def given(self, earlier: Mapping[str, Array]) -> Block:
+        """Return this input's distribution at given values of the inputs before it.
+
+        Parameters
+        ----------
+        earlier : mapping of str to ndarray
+            The values of the earlier inputs by name, with one entry for each sample.
+
+        Returns
+        -------
+        Block
+            The map from a standard normal to this input, with its own parameters for each sample.
+
+        Raises
+        ------
+        InputError
+            If the function returns no distribution, or one with invalid parameters.
+        """
         complaint = (
             f"The distribution conditional on {', '.join(self.parents)} has invalid parameters for some of their values"
         )
@@ -198,11 +302,13 @@ class Conditional:
             returned = self.distribution(**{name: earlier[name] for name in self.parents})
         except InputError as error:
             raise InputError(f"{complaint}. {error}") from None
-        if (by_row := adapted(returned)) is None:
+        by_row = adapted(returned)
+        if by_row is None:
             raise InputError(f"A Conditional must return a frozen SciPy distribution, not {returned!r}.")
         if np.isnan(by_row.support()[0]).any():
             raise InputError(f"{complaint}. Keep its scale and shapes in range for every value that they can take.")
         return _ByRow(by_row)
 
     def describe(self) -> str:
+        """Return the input in words, such as "conditional on height"."""
         return self.given_as

@@ -1,52 +1,111 @@
-"""Copulas on groups of inputs: how their extremes come together."""
+"""Copulas on groups of inputs, which say how their extremes come together.
+
+A copula is held as a map from independent standard normals u to the inputs' dependent normal scores
+z = Phi^-1(F(x)). This file checks the user's description and chooses that map. The maps are in `correlation`
+(Gaussian), `archimedean` and `copula_maps` (Student and vines).
+"""
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg, special, stats
+from scipy import special, stats
 
 from tailprob.basics import checks, labels
-from tailprob.basics.arrays import Array, Indices, floats
+from tailprob.basics.arrays import Array, Indices
 from tailprob.errors import InputError
 from tailprob.files.columns import read_columns
 from tailprob.files.text import FilePath
 from tailprob.inputs import covariance
 from tailprob.inputs.archimedean import Clayton, Frank, Gumbel
+from tailprob.inputs.copula_maps import Chained, StudentTransform, Transform, VineTransform
 from tailprob.inputs.correlation import Correlated
 from tailprob.inputs.kendall import kendall_taus
 
 _ARCHIMEDEAN: dict[str, type[Clayton | Frank | Gumbel]] = {"gumbel": Gumbel, "clayton": Clayton, "frank": Frank}
-_MOST_TAU, _MOST_ARCHIMEDEAN, _LEAST_ROWS = 0.98, 50, 10
+# An Archimedean copula's parameter grows without bound as tau nears 1, and its formulas then lose their digits.
+_MOST_TAU = 0.98
+# The most inputs in an Archimedean copula, whose conditional cdfs hold polynomials of about this degree.
+_MOST_ARCHIMEDEAN = 50
+# Fewer rows of data than this say next to nothing about a dependence.
+_LEAST_ROWS = 10
+# A fitted Student copula takes the likeliest of these degrees of freedom.
 _TRIED_DOFS = np.geomspace(2, 64, 21)
-_STEP = 1e-4  # of differences in u
-VINE_LIMIT = 1e-7  # pyvinecopulib cuts probabilities at 1e-10, and its inverses lose digits from about here
-
-
-class Transform(Protocol):
-    def scores(self, u: Array) -> Array: ...
-
-    def independent(self, z: Array) -> Array: ...
+# pyvinecopulib cuts probabilities at 1e-10, and its inverses lose digits from about this probability down.
+VINE_LIMIT = 1e-7
+_FAMILY_ALIASES = {"t": "student", "normal": "gaussian"}
 
 
 class Vine(Protocol):
-    """A fitted `pyvinecopulib.Vinecop`."""
+    """The part of a fitted `pyvinecopulib.Vinecop` that type checkers recognise it by.
+
+    Attributes
+    ----------
+    dim : int
+        The number of variables.
+    var_types : sequence of str
+        "c" for each continuous variable, and "d" for each discrete one.
+    """
 
     dim: int
     var_types: Sequence[str]
 
-    def inverse_rosenblatt(self, u: Array, /) -> Array: ...
+    def inverse_rosenblatt(self, u: Array, /) -> Array:
+        """Return dependent uniforms for independent ones, both of shape (n, dim)."""
 
 
 class Copula:
-    """The dependence of the inputs in `names`, by Kendall's `tau` or fitted to `data`.
+    """The dependence within a group of inputs, given by Kendall's tau or fitted to data.
 
-    `family` is "gaussian", "student" (with `dof`), "gumbel" (high values come together), "clayton" (low ones do) or
-    "frank"; or a fitted `pyvinecopulib.Vinecop`. `survival` mirrors it. For the first two, `tau` may be a matrix.
-    `data` is a CSV file, a table or an array with a column for each name, or for each of `columns`.
+    Pass it to `Inputs` in the list `copulas`. The inputs keep their own distributions.
+
+    Parameters
+    ----------
+    family : str or pyvinecopulib.Vinecop
+        "gaussian", "student" (both tails come together), "gumbel" (high values do), "clayton" (low values do) or
+        "frank" (neither does). A fitted vine of continuous variables takes no `tau`, `dof` or `data`.
+    names : sequence of str
+        The names of two or more inputs. An element of a vector is named like "load[2]".
+    tau : float or array_like, optional
+        Kendall's tau of every pair. For "gaussian" and "student" it may be a matrix in the order of `names`. The
+        other families take 0 to 0.98, and a "frank" copula of two inputs takes -0.98 to 0.98. Give either `tau` or
+        `data`.
+    dof : float, optional
+        The degrees of freedom of a "student" copula, at least 1. With `data` it is fitted by default.
+    survival : bool, default False
+        Whether to mirror the copula, which swaps its upper and lower tails.
+    data : path, table or array_like, optional
+        Ten or more joint observations to fit to: a CSV file, a table, or an array with a column for each name.
+    columns : sequence of str, optional
+        The columns of `data` that go with `names`. By default they have the same names.
+
+    Attributes
+    ----------
+    family : str
+        The family's name, or "vine".
+    names : tuple of str
+        The inputs that are joined.
+    tau : float, ndarray or None
+        The given or fitted tau: a matrix if it differs between pairs, and None for a vine.
+    dof : float or None
+        The given or fitted degrees of freedom.
+    survival : bool
+        Whether the copula is mirrored.
+
+    Raises
+    ------
+    InputError
+        If the arguments do not go together, or no copula of the family has such taus.
+
+    Examples
+    --------
+    >>> import tailprob as tp
+    >>> storms = tp.Copula("gumbel", ["wind", "wave"], tau=0.5)
+    >>> inputs = tp.Inputs({"wind": tp.gumbel(25, 4), "wave": tp.weibull(6, 2)}, copulas=[storms])
+    >>> storms.describe()
+    'gumbel, tau 0.5'
     """
 
     def __init__(
@@ -62,50 +121,64 @@ class Copula:
     ) -> None:
         if isinstance(names, str) or len(set(names)) != len(names) or len(names) < 2:
             raise InputError(f"A copula joins a list of two or more different inputs, not {names!r}.")
-        self.names, self.survival, self.dof = tuple(names), bool(survival), dof
+        self.names = tuple(names)
+        self.survival = bool(survival)
+        self.dof = dof
         self.tau: float | Array | None = None
         self._transform: Transform
         if not isinstance(family, str):
-            # Other classes have the same methods, and map to other things than uniforms.
-            if not any(kind.__name__ == "Vinecop" for kind in type(family).__mro__):
-                raise InputError(
-                    f"A copula's family is a name or a pyvinecopulib.Vinecop, not a {type(family).__name__}. "
-                    "Of a Vinedist, pass its copula here and its marginals as the inputs."
-                )
-            if family.dim != len(names) or "d" in family.var_types or not (tau is dof is data is None):
-                raise InputError(
-                    f"A vine for {self._listed} needs {len(names)} continuous variables, and no tau, dof or data."
-                )
-            self.family, self._transform = "vine", _Vine(family)
+            self._check_vine(family, has_parameters=tau is not None or dof is not None or data is not None)
+            self.family = "vine"
+            self._transform = VineTransform(family)
             return
-        self.family = {"t": "student", "normal": "gaussian"}.get(str(family).lower(), str(family).lower())
+        self.family = _FAMILY_ALIASES.get(family.lower(), family.lower())
         checks.one_of("copula", self.family, ("gaussian", "student", *_ARCHIMEDEAN))
         if (tau is None) == (data is None):
             raise InputError(f"The copula of {self._listed} needs exactly one of tau and data.")
         if dof is not None and self.family != "student":
             raise InputError(f"dof belongs to a student copula, not to the {self.family} one of {self._listed}.")
         sample = None if data is None else _sample(data, columns or self.names)
-        taus = self._checked(tau) if sample is None else kendall_taus(sample)
+        taus = self._tau_matrix(tau) if sample is None else kendall_taus(sample)
         self._transform = self._archimedean(taus) if self.family in _ARCHIMEDEAN else self._elliptical(taus, sample)
 
     def describe(self) -> str:
-        tau = "" if self.tau is None else ", tau by pairs" if np.ndim(self.tau) else f", tau {self.tau:.4g}"
-        dof = f", {self.dof:.3g} degrees of freedom" if self.dof else ""
-        return f"{'mirrored ' * self.survival}{self.family}{tau}{dof}"
+        """Return the family and its parameters in words, such as "gumbel, tau 0.5"."""
+        phrases = [f"mirrored {self.family}" if self.survival else self.family]
+        if self.tau is not None:
+            phrases.append("tau by pairs" if np.ndim(self.tau) else f"tau {self.tau:.4g}")
+        if self.dof:
+            phrases.append(f"{self.dof:.3g} degrees of freedom")
+        return ", ".join(phrases)
 
     def __repr__(self) -> str:
         return f"<Copula of {self._listed}: {self.describe()}>"
 
     def placed(self, columns: Indices) -> "Correlated | Chained":
+        """Return the copula's map, as `Inputs` applies it to these `columns` of the standard normals."""
         if isinstance(self._transform, Correlated):
             return Correlated(columns, self._transform.root)
         return Chained(columns, self._transform, -1 if self.survival else 1)
 
     @property
     def _listed(self) -> str:
+        """The inputs' names, joined for a message."""
         return ", ".join(self.names)
 
-    def _checked(self, tau: Any) -> Array:
+    def _check_vine(self, vine: Vine, *, has_parameters: bool) -> None:
+        """Raise unless `vine` is a Vinecop that fits the names, and came without tau, dof or data."""
+        # Other classes have the same methods, and map to other things than uniforms.
+        if not any(kind.__name__ == "Vinecop" for kind in type(vine).__mro__):
+            raise InputError(
+                f"A copula's family is a name or a pyvinecopulib.Vinecop, not a {type(vine).__name__}. "
+                "Of a Vinedist, pass its copula here and its marginals as the inputs."
+            )
+        if vine.dim != len(self.names) or "d" in vine.var_types or has_parameters:
+            raise InputError(
+                f"A vine for {self._listed} needs {len(self.names)} continuous variables, and no tau, dof or data."
+            )
+
+    def _tau_matrix(self, tau: Any) -> Array:
+        """Return the user's `tau`, a number or a matrix, as a checked matrix in the order of the names."""
         name = f"The tau of {self._listed}"
         if np.ndim(tau):
             if self.family in _ARCHIMEDEAN:
@@ -114,6 +187,7 @@ class Copula:
         return np.where(np.eye(len(self.names)), 1.0, checks.finite_number(name, tau))
 
     def _archimedean(self, taus: Array) -> Transform:
+        """Return the map of a Gumbel, Clayton or Frank copula, and set `tau` to the mean over the pairs."""
         size = len(self.names)
         self.tau = tau = float(taus[np.triu_indices(size, 1)].mean())
         least = -_MOST_TAU if self.family == "frank" and size == 2 else 0
@@ -127,6 +201,10 @@ class Copula:
         return _ARCHIMEDEAN[self.family].by_tau(tau) if tau else Correlated(np.arange(size), np.eye(size))
 
     def _elliptical(self, taus: Array, sample: Array | None) -> Transform:
+        """Return the map of a Gaussian or Student copula, whose correlations are sin(pi tau / 2).
+
+        This sets `tau`, and fits `dof` to the `sample` if the user gave none.
+        """
         pairs = taus[np.triu_indices(len(taus), 1)]
         self.tau = taus if np.ptp(pairs) else float(pairs[0])
         root = covariance.square_root(
@@ -144,100 +222,18 @@ class Copula:
             self.dof = float(max(_TRIED_DOFS, key=lambda dof: _student_likelihood(sample, root, dof)))
         if checks.positive("dof", self.dof) < 1:
             raise InputError(f"The dof of the copula of {self._listed} must be at least 1, not {self.dof}.")
-        return _Student(root, float(self.dof or 1))
-
-
-@dataclass(frozen=True, eq=False)
-class Chained:
-    """Like `Correlated`, for a map that is not linear. Its slopes are by differences, which cost no model call."""
-
-    columns: Indices
-    transform: Transform
-    side: int
-
-    def scores(self, u: Array) -> Array:
-        return self.side * self.transform.scores(self.side * u)
-
-    def independent(self, z: Array) -> Array:
-        return self.side * self.transform.independent(self.side * z)
-
-    def by_independent(self, u: Array, gradients: Array) -> Array:
-        return floats(np.einsum("nij,nj->ni", self._slopes(u), gradients))
-
-    def by_scores(self, u: Array, gradients: Array) -> Array:
-        return floats(np.einsum("nij,nj->ni", np.linalg.pinv(self._slopes(u)), gradients))
-
-    def log_stretch(self, u: Array) -> Array:
-        return floats(np.linalg.slogdet(self._slopes(u))[1])
-
-    def log_density_slopes(self, u: Array) -> Array:
-        steps = 10 * _STEP * np.eye(u.shape[1])
-        slopes = np.column_stack([self.log_stretch(u + step) - self.log_stretch(u - step) for step in steps])
-        return self.scores(u) - self.by_scores(u, u + slopes / (20 * _STEP))
-
-    def _slopes(self, u: Array) -> Array:
-        """With the shape (point, u, score)."""
-        size = u.shape[1]
-        moved = u[:, None, None] + _STEP * floats([np.eye(size), -np.eye(size)])
-        ahead, behind = self.scores(moved.reshape(-1, size)).reshape(moved.shape).transpose(1, 0, 2, 3)
-        return floats((ahead - behind) / (2 * _STEP))
-
-
-@dataclass(frozen=True, eq=False)
-class _Student:
-    """Given k coordinates of a spherical Student vector, the next is Student's with k more degrees of freedom."""
-
-    root: Array
-    dof: float
-
-    def scores(self, u: Array) -> Array:
-        spherical, squares = np.empty(u.shape), np.full(len(u), self.dof)
-        for k in range(u.shape[1]):
-            spherical[:, k] = _student_value(u[:, k], self.dof + k) * np.sqrt(squares / (self.dof + k))
-            squares = squares + spherical[:, k] ** 2
-        return np.column_stack([u[:, 0], _student_score(spherical @ self.root[1:].T, self.dof)])
-
-    def independent(self, z: Array) -> Array:
-        spherical = linalg.solve_triangular(self.root, _student_value(z, self.dof).T, lower=True).T
-        dofs = self.dof + np.arange(z.shape[1])
-        before = self.dof + np.cumsum(np.column_stack([0 * z[:, 0], spherical[:, :-1] ** 2]), axis=1)
-        return _student_score(spherical * np.sqrt(dofs / before), dofs)
-
-
-def _student_value(z: Array, dof: float) -> Array:
-    # The reach keeps the value's square within a float.
-    tail = special.ndtr(-np.minimum(np.abs(z), min(37, 17 * dof**0.5)))
-    values = -special.stdtrit(dof, tail)
-    if (far := tail < 1e-9).any():
-        values[far] = np.sqrt(dof * (1 / special.betaincinv(dof / 2, 0.5, 2 * tail[far]) - 1))
-    return floats(np.sign(z) * values)
-
-
-def _student_score(t: Array, dof: Any) -> Array:
-    return floats(-np.sign(t) * special.ndtri(np.maximum(special.stdtr(dof, -np.abs(t)), 1e-300)))
+        return StudentTransform(root, float(self.dof or 1))
 
 
 def _student_likelihood(sample: Array, root: Array, dof: float) -> float:
+    """Return the log likelihood of a Student copula for the sample's ranks. Its correlation is root @ root.T."""
     t = special.stdtrit(dof, stats.rankdata(sample, axis=0) / (len(sample) + 1))
-    return float(stats.multivariate_t(shape=root @ root.T, df=dof).logpdf(t).sum() - stats.t.logpdf(t, dof).sum())
-
-
-@dataclass(frozen=True, eq=False)
-class _Vine:
-    vine: Any
-
-    def scores(self, u: Array) -> Array:
-        return self._through(self.vine.inverse_rosenblatt, u)
-
-    def independent(self, z: Array) -> Array:
-        return self._through(self.vine.rosenblatt, z)
-
-    def _through(self, transform: Any, z: Array) -> Array:
-        uniform = transform(np.asfortranarray(np.clip(special.ndtr(z), 1e-10, 1 - 1e-10))) if len(z) else z
-        return floats(special.ndtri(np.clip(uniform, 1e-12, 1 - 1e-12)))
+    joint = stats.multivariate_t(shape=root @ root.T, df=dof).logpdf(t).sum()
+    return float(joint - stats.t.logpdf(t, dof).sum())
 
 
 def _sample(data: Any, names: Sequence[str]) -> Array:
+    """Return the checked observations in a file, a table or an array, with the shape (rows, len(names))."""
     if isinstance(data, str | os.PathLike):
         data = read_columns(data, names)[1]
     elif hasattr(data, "keys"):

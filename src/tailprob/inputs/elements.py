@@ -1,4 +1,4 @@
-"""The distribution of one input within a block of independent ones."""
+"""The distribution of one element of a block, which is a vector of independent inputs."""
 
 from typing import Any
 
@@ -10,17 +10,22 @@ from tailprob.inputs.quantiles import parameters_of
 
 
 def has_elements(block: Marginals | StandardNormals) -> bool:
+    """Return whether `element_of` can split the block: its elements are alike, or of a SciPy family."""
     return isinstance(block, StandardNormals) or block.is_alike or hasattr(block.distribution, "dist")
 
 
 def element_of(block: Marginals | StandardNormals, index: int) -> Any:
+    """Return the scalar distribution of the block's element at `index`."""
     if isinstance(block, StandardNormals):
         return STANDARD_NORMAL
     distribution = block.distribution
     if block.is_alike:
         return distribution
-    parameters = parameters_of(distribution).items()
-    element = distribution.dist(**{k: np.broadcast_to(v, block.size)[index] for k, v in parameters})
-    if (characteristic := getattr(distribution, "characteristic", None)) is not None:
+    parameters = {
+        name: np.broadcast_to(value, block.size)[index] for name, value in parameters_of(distribution).items()
+    }
+    element = distribution.dist(**parameters)
+    characteristic = getattr(distribution, "characteristic", None)
+    if characteristic is not None:
         element.characteristic = np.broadcast_to(characteristic, block.size)[index]
     return element

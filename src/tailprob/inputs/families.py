@@ -1,26 +1,26 @@
-"""Common distributions, by the figures that engineers have of them. Each is a frozen SciPy distribution."""
+"""Common distributions, made from the figures that engineers have of them. Each is a frozen SciPy distribution.
 
-import math
+Most are placed by a mean, a median or a design code's characteristic value, and spread by a standard deviation or a
+coefficient of variation. Each carries the user's figures in words as `given`, and any `characteristic` value.
+"""
+
 from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
-from scipy import optimize, special, stats
-from scipy.optimize import elementwise
+from scipy import special, stats
 
 from tailprob.basics import checks
-from tailprob.basics.arrays import Array, floats
+from tailprob.basics.arrays import Array
 from tailprob.errors import InputError
 from tailprob.inputs.descriptions import listed
 from tailprob.inputs.kinds import Marginal
+from tailprob.inputs.moments import POSITIVE_FAMILIES, by_moments, mean_for
 from tailprob.inputs.quantiles import Distribution, parameters_of
 
 Number = float | Array  # an array has a value for each sample, as in a conditional input
 Figure = Number | None
 STANDARD_NORMAL = stats.norm()
-_EULER_GAMMA = 0.5772156649015329
-_POSITIVE = ("lognormal", "weibull", "gamma")
-_TRIED_CVS = np.geomspace(1e-6, 30, 200)
 
 
 def normal(
@@ -32,10 +32,40 @@ def normal(
     characteristic: Figure = None,
     fractile: float | None = None,
 ) -> Marginal:
-    """A normal distribution.
+    """Make a normal distribution from one figure for its place and one for its spread.
 
-    Like the other families, it is placed by one of `mean`, `median`, or the `characteristic` value under which a
-    share `fractile` lies. Its spread is `sd`, or the coefficient of variation `cv`, which is sd / |mean|.
+    Give one of `mean`, `median` and `characteristic`, and one of `sd` and `cv`. Within a `Conditional`, a figure may
+    be an array with one entry for each sample.
+
+    Parameters
+    ----------
+    mean, sd : float or ndarray, optional
+        The mean and the standard deviation, in the variable's unit.
+    cv : float or ndarray, optional
+        The coefficient of variation, sd / |mean|.
+    median : float or ndarray, optional
+        The median.
+    characteristic : float or ndarray, optional
+        A design code's characteristic value, which has the probability `fractile` under it.
+    fractile : float, optional
+        That probability, such as 0.05 for a strength or 0.98 for a yearly load.
+
+    Returns
+    -------
+    distribution
+        A frozen SciPy distribution.
+
+    Raises
+    ------
+    InputError
+        If the figures do not go together, or no distribution of the family has them.
+
+    Examples
+    --------
+    >>> import tailprob as tp
+    >>> strength = tp.normal(characteristic=30, fractile=0.05, sd=5)
+    >>> round(float(strength.mean()), 1)
+    38.2
     """
     return _placed("normal", mean, sd, cv, median, characteristic, fractile)
 
@@ -52,21 +82,60 @@ def lognormal(
     log_sd: Figure = None,
     shift: float = 0.0,
 ) -> Marginal:
-    """A lognormal distribution above `shift`. `mean` and `sd` are the variable's own, and not its logarithm's.
+    """Make a lognormal distribution, from figures of the variable itself or of its logarithm.
 
-    Those are `log_mean` and `log_sd`; the latter also goes with a mean, a median or a characteristic value.
+    Give one of `mean`, `median`, `characteristic` and `log_mean`, and one of `sd`, `cv` and `log_sd`. The first two
+    arguments are the mean and sd of the variable, and not of its logarithm.
+
+    Parameters
+    ----------
+    mean, sd : float or ndarray, optional
+        The mean and the standard deviation, in the variable's unit.
+    cv : float or ndarray, optional
+        The coefficient of variation, sd / |mean|.
+    median : float or ndarray, optional
+        The median.
+    characteristic : float or ndarray, optional
+        A design code's characteristic value, which has the probability `fractile` under it.
+    fractile : float, optional
+        That probability, such as 0.05 for a strength or 0.98 for a yearly load.
+    log_mean : float or ndarray, optional
+        The mean of the natural logarithm of the variable less its shift. It needs `log_sd`.
+    log_sd : float or ndarray, optional
+        The standard deviation of that logarithm.
+    shift : float, default 0
+        The lower bound of the variable.
+
+    Returns
+    -------
+    distribution
+        A frozen SciPy distribution.
+
+    Raises
+    ------
+    InputError
+        If the figures do not go together, or no distribution of the family has them.
+
+    Examples
+    --------
+    >>> import tailprob as tp
+    >>> round(float(tp.lognormal(mean=100, cv=0.3).median()), 1)
+    95.8
     """
     figures = {"mean": mean, "median": median, "characteristic": characteristic, "log_mean": log_mean}
     shift = checks.finite_number("shift", shift)
     if log_sd is None and log_mean is None:
         return _placed("lognormal", mean, sd, cv, median, characteristic, fractile, shift)
-    _only("lognormal", {"log_sd": log_sd}, sd=sd, cv=cv)
+    _only("lognormal", {"log_sd": log_sd}, sd, cv)
     name, value = _one_place("lognormal", figures, fractile)
-    s = _checked("The log_sd of a lognormal input", log_sd, is_positive=True)
-    if name != "log_mean":
-        value = np.log(_checked(f"The {name} of a lognormal input, less its shift,", value - shift, is_positive=True))
-        value = value - (s**2 / 2 if name == "mean" else s * special.ndtri(fractile or 0.5))
-    law = stats.lognorm(s, loc=shift, scale=np.exp(value))
+    sigma = _checked("The log_sd of a lognormal input", log_sd, is_positive=True)
+    if name == "log_mean":
+        mu = value
+    else:
+        unshifted = _checked(f"The {name} of a lognormal input, less its shift,", value - shift, is_positive=True)
+        offset = sigma**2 / 2 if name == "mean" else sigma * special.ndtri(fractile or 0.5)
+        mu = np.log(unshifted) - offset
+    law = stats.lognorm(sigma, loc=shift, scale=np.exp(mu))
     return _named(law, "lognormal", **figures, fractile=fractile, log_sd=log_sd, shift=shift or None)
 
 
@@ -81,11 +150,39 @@ def gumbel(
     location: Figure = None,
     scale: Figure = None,
 ) -> Marginal:
-    """The Gumbel distribution of maxima, as for `normal`, or by its `location` and `scale`."""
+    """Make a Gumbel distribution of maxima, with the cdf exp(-exp(-(x - location) / scale)).
+
+    Give one of `mean`, `median` and `characteristic`, and one of `sd` and `cv`. Or give only `location` and `scale`.
+
+    Parameters
+    ----------
+    mean, sd : float or ndarray, optional
+        The mean and the standard deviation, in the variable's unit.
+    cv : float or ndarray, optional
+        The coefficient of variation, sd / |mean|.
+    median : float or ndarray, optional
+        The median.
+    characteristic : float or ndarray, optional
+        A design code's characteristic value, which has the probability `fractile` under it.
+    fractile : float, optional
+        That probability, such as 0.05 for a strength or 0.98 for a yearly load.
+    location, scale : float or ndarray, optional
+        The mode and the positive scale, in the variable's unit.
+
+    Returns
+    -------
+    distribution
+        A frozen SciPy distribution.
+
+    Raises
+    ------
+    InputError
+        If the figures do not go together, or no distribution of the family has them.
+    """
     if location is None and scale is None:
         return _placed("gumbel", mean, sd, cv, median, characteristic, fractile)
-    own = _only("gumbel", {"location": location, "scale": scale}, mean, sd, cv, median, characteristic, fractile)
-    return _named(stats.gumbel_r(*own), "gumbel", location=location, scale=scale)
+    parameters = _only("gumbel", {"location": location, "scale": scale}, mean, sd, cv, median, characteristic, fractile)
+    return _named(stats.gumbel_r(*parameters), "gumbel", location=location, scale=scale)
 
 
 def weibull(
@@ -99,11 +196,39 @@ def weibull(
     shape: Figure = None,
     scale: Figure = None,
 ) -> Marginal:
-    """The two-parameter Weibull distribution of minima, as for `normal`, or by its `shape` and `scale`."""
+    """Make a two-parameter Weibull distribution of minima, with the cdf 1 - exp(-(x / scale)^shape).
+
+    Give one of `mean`, `median` and `characteristic`, and one of `sd` and `cv`. Or give only `shape` and `scale`.
+
+    Parameters
+    ----------
+    mean, sd : float or ndarray, optional
+        The mean and the standard deviation, in the variable's unit.
+    cv : float or ndarray, optional
+        The coefficient of variation, sd / |mean|.
+    median : float or ndarray, optional
+        The median.
+    characteristic : float or ndarray, optional
+        A design code's characteristic value, which has the probability `fractile` under it.
+    fractile : float, optional
+        That probability, such as 0.05 for a strength or 0.98 for a yearly load.
+    shape, scale : float or ndarray, optional
+        The positive shape, and the positive scale in the variable's unit.
+
+    Returns
+    -------
+    distribution
+        A frozen SciPy distribution.
+
+    Raises
+    ------
+    InputError
+        If the figures do not go together, or no distribution of the family has them.
+    """
     if shape is None and scale is None:
         return _placed("weibull", mean, sd, cv, median, characteristic, fractile)
-    own = _only("weibull", {"shape": shape, "scale": scale}, mean, sd, cv, median, characteristic, fractile)
-    return _named(stats.weibull_min(own[0], scale=own[1]), "weibull", shape=shape, scale=scale)
+    k, size = _only("weibull", {"shape": shape, "scale": scale}, mean, sd, cv, median, characteristic, fractile)
+    return _named(stats.weibull_min(k, scale=size), "weibull", shape=shape, scale=scale)
 
 
 def gamma(
@@ -117,11 +242,39 @@ def gamma(
     shape: Figure = None,
     scale: Figure = None,
 ) -> Marginal:
-    """A gamma distribution, as for `normal`, or by its `shape` and `scale`."""
+    """Make a gamma distribution, whose density is proportional to x^(shape - 1) exp(-x / scale).
+
+    Give one of `mean`, `median` and `characteristic`, and one of `sd` and `cv`. Or give only `shape` and `scale`.
+
+    Parameters
+    ----------
+    mean, sd : float or ndarray, optional
+        The mean and the standard deviation, in the variable's unit.
+    cv : float or ndarray, optional
+        The coefficient of variation, sd / |mean|.
+    median : float or ndarray, optional
+        The median.
+    characteristic : float or ndarray, optional
+        A design code's characteristic value, which has the probability `fractile` under it.
+    fractile : float, optional
+        That probability, such as 0.05 for a strength or 0.98 for a yearly load.
+    shape, scale : float or ndarray, optional
+        The positive shape, and the positive scale in the variable's unit.
+
+    Returns
+    -------
+    distribution
+        A frozen SciPy distribution.
+
+    Raises
+    ------
+    InputError
+        If the figures do not go together, or no distribution of the family has them.
+    """
     if shape is None and scale is None:
         return _placed("gamma", mean, sd, cv, median, characteristic, fractile)
-    own = _only("gamma", {"shape": shape, "scale": scale}, mean, sd, cv, median, characteristic, fractile)
-    return _named(stats.gamma(own[0], scale=own[1]), "gamma", shape=shape, scale=scale)
+    k, size = _only("gamma", {"shape": shape, "scale": scale}, mean, sd, cv, median, characteristic, fractile)
+    return _named(stats.gamma(k, scale=size), "gamma", shape=shape, scale=scale)
 
 
 def uniform(
@@ -135,7 +288,35 @@ def uniform(
     lower: Figure = None,
     upper: Figure = None,
 ) -> Marginal:
-    """A uniform distribution, as for `normal`, or between `lower` and `upper`."""
+    """Make a uniform distribution. Its first two arguments are the mean and the sd, and not the bounds.
+
+    Give one of `mean`, `median` and `characteristic`, and one of `sd` and `cv`. Or give only `lower` and `upper`.
+
+    Parameters
+    ----------
+    mean, sd : float or ndarray, optional
+        The mean and the standard deviation, in the variable's unit.
+    cv : float or ndarray, optional
+        The coefficient of variation, sd / |mean|.
+    median : float or ndarray, optional
+        The median.
+    characteristic : float or ndarray, optional
+        A design code's characteristic value, which has the probability `fractile` under it.
+    fractile : float, optional
+        That probability, such as 0.05 for a strength or 0.98 for a yearly load.
+    lower, upper : float or ndarray, optional
+        The bounds, in the variable's unit.
+
+    Returns
+    -------
+    distribution
+        A frozen SciPy distribution.
+
+    Raises
+    ------
+    InputError
+        If the figures do not go together, or no distribution of the family has them.
+    """
     if lower is None and upper is None:
         return _placed("uniform", mean, sd, cv, median, characteristic, fractile)
     low, high = _only("uniform", {"lower": lower, "upper": upper}, mean, sd, cv, median, characteristic, fractile)
@@ -145,28 +326,81 @@ def uniform(
 
 
 def gev(location: Number, scale: Number, shape: Number) -> Marginal:
-    """The generalised extreme value distribution. A positive `shape` is a heavy tail: SciPy's has the other sign."""
+    """Make a generalised extreme value distribution, with the cdf exp(-(1 + shape (x - location) / scale)^(-1/shape)).
+
+    Parameters
+    ----------
+    location, scale : float or ndarray
+        The location and the positive scale, in the variable's unit.
+    shape : float or ndarray
+        Positive for a heavy upper tail, 0 for a Gumbel, and negative for an upper bound. SciPy's has the other sign.
+
+    Returns
+    -------
+    distribution
+        A frozen SciPy distribution.
+
+    Raises
+    ------
+    InputError
+        If the figures do not go together, or no distribution of the family has them.
+    """
     place, size = _only("gev", {"location": location, "scale": scale})
     law = stats.genextreme(-_checked("The shape of a gev input", shape), place, size)
     return _named(law, "gev", location=location, scale=scale, shape=shape)
 
 
 def beta(mean: Number, sd: Number, lower: Number = 0.0, upper: Number = 1.0) -> Marginal:
-    """A beta distribution between `lower` and `upper`."""
+    """Make a beta distribution from its mean, its standard deviation and its bounds.
+
+    Parameters
+    ----------
+    mean, sd : float or ndarray
+        The mean and the standard deviation. The variance must be under (mean - lower) (upper - mean).
+    lower, upper : float or ndarray, optional
+        The bounds, in the variable's unit. They are 0 and 1 by default.
+
+    Returns
+    -------
+    distribution
+        A frozen SciPy distribution.
+
+    Raises
+    ------
+    InputError
+        If the figures do not go together, or no distribution of the family has them.
+    """
     centre, spread, low, high = _only("beta", {"mean": mean, "sd": sd, "lower": lower, "upper": upper})
     if np.any((centre <= low) | (centre >= high)):
         raise InputError(f"A beta input needs lower < mean < upper, not {lower}, {mean} and {upper}.")
-    if np.any((size := (centre - low) * (high - centre) / spread**2 - 1) <= 0):
-        most = np.min(spread * np.sqrt(size + 1))
+    shape_sum = (centre - low) * (high - centre) / spread**2 - 1
+    if np.any(shape_sum <= 0):
+        most = np.min(spread * np.sqrt(shape_sum + 1))
         raise InputError(f"The sd of a beta input with this mean and these bounds must be under {most:.6g}, not {sd}.")
     share = (centre - low) / (high - low)
-    law = stats.beta(size * share, size * (1 - share), low, high - low)
+    law = stats.beta(shape_sum * share, shape_sum * (1 - share), low, high - low)
     law.is_slow = True  # so its quantiles are tabulated
     return _named(law, "beta", lower=lower, upper=upper, mean=mean, sd=sd)
 
 
 def triangular(lower: Number, mode: Number, upper: Number) -> Marginal:
-    """A triangular distribution with its peak at `mode`."""
+    """Make a triangular distribution from its bounds and its likeliest value.
+
+    Parameters
+    ----------
+    lower, mode, upper : float or ndarray
+        The lowest, the likeliest and the highest value, in the variable's unit. The mode may equal a bound.
+
+    Returns
+    -------
+    distribution
+        A frozen SciPy distribution.
+
+    Raises
+    ------
+    InputError
+        If the figures do not go together, or no distribution of the family has them.
+    """
     low, peak, high = _only("triangular", {"lower": lower, "mode": mode, "upper": upper})
     if np.any((peak < low) | (peak > high) | (low == high)):
         raise InputError(f"A triangular input needs lower <= mode <= upper, not {lower}, {mode} and {upper}.")
@@ -180,11 +414,14 @@ FAMILIES: dict[str, Callable[..., Distribution]] = {
 
 
 def _named(law: Distribution, family: str, **figures: Any) -> Marginal:
-    law.given, law.characteristic = listed(family, **figures), figures.get("characteristic")
+    """Attach the user's `figures` to the law, in words and as its characteristic value, and return it."""
+    law.given = listed(family, **figures)
+    law.characteristic = figures.get("characteristic")
     return cast(Marginal, law)
 
 
 def _checked(name: str, value: Any, *, is_positive: bool = False) -> Any:
+    """Return `value` as a finite float or a one-dimensional array, or raise a message that calls it `name`."""
     if not np.ndim(value):
         value = value.item() if isinstance(value, np.ndarray) else value
         return (checks.positive if is_positive else checks.finite_number)(name, value)
@@ -194,105 +431,53 @@ def _checked(name: str, value: Any, *, is_positive: bool = False) -> Any:
     return values
 
 
-def _only(family: str, needed: dict[str, Any], *others: Any, **named_others: Any) -> list[Any]:
-    if any(value is None for value in needed.values()) or any(v is not None for v in (*others, *named_others.values())):
+def _only(family: str, needed: dict[str, Any], *excluded: Any) -> list[Any]:
+    """Return the checked values of the `needed` figures. Raise if one is None, or if an `excluded` one is not."""
+    if any(value is None for value in needed.values()) or any(value is not None for value in excluded):
         raise InputError(
             f"A {family} input by its own parameters needs {' and '.join(needed)}, and no other spread or place."
         )
-    is_positive = {name: name in ("scale", "shape", "sd") for name in needed}
-    return [_checked(f"The {name} of a {family} input", v, is_positive=is_positive[name]) for name, v in needed.items()]
+    return [
+        _checked(f"The {name} of a {family} input", value, is_positive=name in ("scale", "shape", "sd"))
+        for name, value in needed.items()
+    ]
 
 
 def _one_place(family: str, figures: dict[str, Any], fractile: float | None) -> tuple[str, Any]:
-    given = [name for name, value in figures.items() if value is not None]
-    if len(given) != 1:
+    """Return the name and the checked value of the one figure that is not None, such as ("mean", 10.0)."""
+    names = [name for name, value in figures.items() if value is not None]
+    if len(names) != 1:
         raise InputError(
-            f"A {family} input needs exactly one of {', '.join(figures)}, but has {' and '.join(given) or 'none'}."
+            f"A {family} input needs exactly one of {', '.join(figures)}, but has {' and '.join(names) or 'none'}."
         )
-    if (given == ["characteristic"]) != (fractile is not None):
+    name = names[0]
+    if (name == "characteristic") != (fractile is not None):
         raise InputError(f"For a {family} input, characteristic and fractile go together, as in fractile = 0.05.")
     if fractile is not None:
         checks.fraction(f"The fractile of a {family} input", fractile)
-    return given[0], _checked(f"The {given[0]} of a {family} input", figures[given[0]])
+    return name, _checked(f"The {name} of a {family} input", figures[name])
 
 
 def _placed(
     family: str, mean: Any, sd: Any, cv: Any, median: Any, characteristic: Any, fractile: float | None, shift: float = 0
 ) -> Marginal:
+    """Return the family's distribution from one figure for its place and one for its spread. The others are None."""
     figures = {"mean": mean, "median": median, "characteristic": characteristic}
     name, place = _one_place(family, figures, fractile)
     if (sd is None) == (cv is None):
         raise InputError(f"A {family} input needs its {name} and exactly one of sd and cv.")
-    if family in _POSITIVE and np.any(place <= shift):
+    if family in POSITIVE_FAMILIES and np.any(place <= shift):
         bound = f"lies above its shift of {shift:g}" if shift else "is positive"
         raise InputError(f"A {family} input {bound}, so its {name} must be too, not {np.min(place):g}.")
-    spread = _checked(
-        f"The {'cv' if sd is None else 'sd'} of a {family} input", cv if sd is None else sd, is_positive=True
-    )
-    if sd is None and np.any(place == 0):
+    is_cv = sd is None
+    spread = _checked(f"The {'cv' if is_cv else 'sd'} of a {family} input", cv if is_cv else sd, is_positive=True)
+    if is_cv and np.any(place == 0):
         raise InputError(f"A {family} input with {name} 0 has no cv; give sd instead.")
+    law_mean = place
     if name != "mean":
-        place = _mean_for(family, name, place, fractile or 0.5, spread, is_relative=sd is None, shift=shift)
-    law = _by_moments(family, place - shift, abs(place) * spread if sd is None else spread)
-    law = law.dist(**parameters_of(law), loc=shift) if shift else law
+        law_mean = mean_for(family, name, place, fractile or 0.5, spread, is_cv=is_cv, shift=shift)
+    law_sd = abs(law_mean) * spread if is_cv else spread
+    law = by_moments(family, law_mean - shift, law_sd)
+    if shift:
+        law = law.dist(**parameters_of(law), loc=shift)
     return _named(law, family, **figures, fractile=fractile, sd=sd, cv=cv, shift=shift or None)
-
-
-def _mean_for(family: str, name: str, value: Any, share: float, spread: Any, *, is_relative: bool, shift: float) -> Any:
-    """The mean at which this share lies under the value."""
-    if family not in _POSITIVE:
-        standard = float(_by_moments(family, 0.0, 1.0).ppf(share))
-        if not is_relative:
-            return value - standard * spread
-        if np.all((ratio := 1 + np.sign(value) * standard * spread) > 0):
-            return value / ratio
-    elif is_relative and not shift:
-        return value / _by_moments(family, 1.0, spread).ppf(share)
-    elif np.ndim(value) or np.ndim(spread):
-        raise InputError(f"A {family} input whose {name} varies needs cv, and no shift.")
-    else:
-
-        def mean_at(own_cv: Any) -> Any:
-            return shift + (value - shift) / _by_moments(family, 1.0, own_cv).ppf(share)
-
-        def excess(own_cv: Any) -> Any:
-            mean = mean_at(own_cv)
-            return own_cv * (mean - shift) - spread * (abs(mean) if is_relative else 1)
-
-        with np.errstate(all="ignore"):
-            # Of two laws that fit, the narrower is meant.
-            for i in np.flatnonzero(excess(_TRIED_CVS) > 0)[:1].tolist():
-                return float(mean_at(optimize.brentq(excess, *_TRIED_CVS[[i - 1, i]], xtol=1e-15))) if i else value
-    raise InputError(
-        f"No {family} input has that {name} with so wide a spread. Lower the {'cv' if is_relative else 'sd'}."
-    )
-
-
-def _by_moments(family: str, mean: Any, sd: Any) -> Distribution:
-    if family == "normal":
-        return stats.norm(mean, sd)
-    if family == "gumbel":
-        scale = sd * math.sqrt(6) / math.pi
-        return stats.gumbel_r(mean - _EULER_GAMMA * scale, scale)
-    if family == "uniform":
-        return stats.uniform(mean - math.sqrt(3) * sd, 2 * math.sqrt(3) * sd)
-    if family == "gamma":
-        return stats.gamma((mean / sd) ** 2, scale=sd**2 / mean)
-    library = np if np.ndim(mean) or np.ndim(sd) else math
-    log_variance = library.log1p((sd / mean) ** 2)
-    if family == "lognormal":
-        return stats.lognorm(library.sqrt(log_variance), scale=mean * library.exp(-log_variance / 2))
-    if not np.all((sd / mean >= 1e-6) & (sd / mean <= 1e6)):
-        raise InputError(f"The cv of a weibull input must lie between 1e-6 and 1e6, not {np.max(sd / mean):g}.")
-    inverse_shape = _inverse_weibull_shape(log_variance)
-    gamma_function = special.gamma if library is np else math.gamma
-    return stats.weibull_min(1 / inverse_shape, scale=mean / gamma_function(1 + inverse_shape))
-
-
-def _inverse_weibull_shape(log_variance: Any) -> Any:
-    def excess(r: Any, target: Any) -> Any:
-        return special.gammaln(1 + 2 * r) - 2 * special.gammaln(1 + r) - target
-
-    if np.ndim(log_variance):
-        return floats(elementwise.find_root(excess, (1e-7, 50), args=(log_variance,)).x)
-    return optimize.brentq(excess, 1e-7, 50, args=(log_variance,), xtol=1e-15)

@@ -1,39 +1,110 @@
-"""Gaussian and lognormal random fields, as their values at the user's points."""
+"""Gaussian and lognormal random fields, as their values at the user's points.
+
+The Gaussian field is mean + factor @ z for standard normals z, and a lognormal field is its exponential. Each column of
+the factor is a term of the field's expansion. Measurements are taken in by simple kriging, which moves the mean and
+removes the part of the covariance that they explain.
+"""
 
 import copy
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from tailprob.basics import checks
 from tailprob.basics.arrays import Array, Rng, floats, squared_norms
-from tailprob.basics.formula import Formula
 from tailprob.errors import InputError
 from tailprob.inputs import expansions
 from tailprob.inputs.blocks import GaussianVector
+from tailprob.inputs.field_arguments import (
+    InSpace,
+    box_corners,
+    checked_lengths,
+    checked_measurements,
+    checked_places,
+    in_words,
+    values_at,
+)
 
-AXES = ("x", "y", "z")
-InSpace = float | str | ArrayLike | Callable[..., ArrayLike]
-_MOST_ENTRIES = 64_000_000  # in the factor, which is then 512 MB
-_MOST_SORTED = 2500  # terms. Sorting more by their variance takes longer than making them.
-_MOST_LEFT_OUT = 1000  # terms that the check of a truncation draws from
-_SURPRISE = 5.0  # standard deviations between a measurement and the field without it
+# The most numbers in the factor, which then takes 512 MB. A field that needs more is truncated.
+_MOST_ENTRIES = 64_000_000
+# Up to this many terms are sorted by their variance. Sorting more takes longer than making them.
+_MOST_SORTED = 2500
+# The check of a truncation draws from this many further terms, and takes the rest as independent at each point.
+_MOST_LEFT_OUT = 1000
+# A measurement this many standard deviations from its prediction gets a warning. A smaller limit cries wolf.
+_SURPRISE = 5.0
+# A field is truncated if some point lacks more than this share of its variance.
+_MOST_MISSING_SHARE = 1e-4
 
 
 class RandomField(GaussianVector):
-    """A field's values at `points`, an `(m,)` or `(m, 1 to 3)` array whose columns are x, y and z.
+    """A quantity that varies at random in space, as its values at given points.
 
-    `mean` and `sd` are the field's own: numbers, arrays, or formulas or functions of the coordinates.
-    `length`, one or one for each axis, and `kernel` describe the Gaussian field under it.
-    `measured` is a pair (places, values) that the field is conditioned on, with the error `measurement_sd`.
-    Nothing is left out unless `terms` or `variance_share` asks for it. `nodes` and `box` steer such a truncation.
+    Use it as an input. The model then gets an array with one value for each point.
+
+    Parameters
+    ----------
+    points : array_like of shape (m,) or (m, 1 to 3)
+        Where the model needs the field. The columns are x, y and z.
+    mean, sd : float, array_like, str or callable
+        The mean and the standard deviation of the field itself, also if it is lognormal. Each is a number, a value
+        for each point, or a formula or a function of x, y and z.
+    length : float or sequence of float
+        The correlation length of the underlying Gaussian field, in the points' unit: one, or one for each axis.
+    kernel : {"exponential", "matern", "squared-exponential"}, default "exponential"
+        The correlation at a distance of r lengths: exp(-r), Matern's in sqrt(2 smoothness) r, or exp(-r^2 / 2).
+    smoothness : float, optional
+        The order of the "matern" kernel, 1.5 by default.
+    distribution : {"normal", "lognormal"}, default "normal"
+        Whether the field or its logarithm is Gaussian.
+    measured : (places, values), optional
+        Measurements that the field is conditioned on. The places need not be among the points.
+    measurement_sd : float or array_like, default 0
+        The error of the measurements, in the field's unit: one number, or one for each.
+    terms : int, optional
+        Keep only this many leading terms. By default nothing is left out, as far as 64 million numbers allow.
+    variance_share : float, optional
+        In place of `terms`, keep enough of them for this share of the variance.
+    nodes : int, optional
+        The quadrature nodes along each axis of a truncated Karhunen-Loeve expansion: by default 600, 60 or 20 in
+        one, two or three dimensions. It cannot be used with measurements.
+    box : array_like of shape (2, axes), optional
+        The lower and upper corner of that expansion's domain, by default those of the points.
+
+    Attributes
+    ----------
+    points : ndarray of shape (m, axes)
+        The points.
+    dim : int
+        The number of terms, each of which takes one standard normal.
+    eigenvalues : ndarray of shape (dim,)
+        The share of the Gaussian field's variance that each term holds.
+    variance_share, least_share : float
+        The share of that variance that is kept: over all the points, and at the worst one.
+    is_truncated : bool
+        Whether a noticeable share is left out at some point.
+    is_too_large : bool
+        Whether it was truncated for its size, without being asked to.
+    warnings : list of str
+        A note on a measurement that the field can hardly explain, if there is one.
+
+    Raises
+    ------
+    InputError
+        If the arguments do not go together, or if the sd, or a lognormal field's mean, is not positive everywhere.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tailprob as tp
+    >>> clay = tp.RandomField(np.linspace(0, 10, 21), mean="30 + x", sd=6, length=2)
+    >>> clay.dim, clay.is_truncated
+    (21, False)
     """
 
     def __init__(
@@ -58,195 +129,182 @@ class RandomField(GaussianVector):
             raise InputError("Give either terms or variance_share, not both.")
         terms = None if terms is None else int(checks.whole_number("terms", terms))
         share = None if variance_share is None else checks.fraction("variance_share", variance_share)
-        self.points = _places("points", points)
-        self._lengths = _lengths(length, self.points.shape[1])
-        self._kernel, self._lognormal = (kernel, smoothness), distribution == "lognormal"
+        self.points = checked_places("points", points)
+        self._lengths = checked_lengths(length, self.points.shape[1])
+        self._kernel = (kernel, smoothness)
+        self._lognormal = distribution == "lognormal"
         self.warnings: list[str] = []
+
         centre, self._sd = self._gaussian_moments(mean, sd, self.points)
+        # This factor of the correlation that the measurements explain has one column for each of them.
         self._explained = np.empty((len(self.points), 0))
         if measured is not None:
             centre = centre + self._sd * self._condition(measured, measurement_sd, mean, sd)
         elif np.any(measurement_sd):
             raise InputError("measurement_sd goes with measured=(places, values).")
         factor = self._expand(terms, share, nodes, box)
-        own = 1 - squared_norms(self._explained)
-        left_out = np.maximum(own - squared_norms(factor), 0)
-        #: The share of the Gaussian field's variance that is kept, over all the points and at the worst one.
-        self.variance_share = float(1 - left_out.sum() / own.sum())
-        self.least_share = float(1 - (left_out / np.maximum(own, 1e-3)).max())
-        self.is_truncated = self.least_share < 1 - 1e-4
+
+        unexplained = 1 - squared_norms(self._explained)
+        left_out = np.maximum(unexplained - squared_norms(factor), 0)
+        self.variance_share = float(1 - left_out.sum() / unexplained.sum())
+        # The floor keeps a point that a measurement has fixed from counting as the worst.
+        self.least_share = float(1 - (left_out / np.maximum(unexplained, 1e-3)).max())
+        self.is_truncated = self.least_share < 1 - _MOST_MISSING_SHARE
         self.is_too_large = self.is_truncated and terms is None and share is None
+
         lengths = " by ".join(f"{one:g}" for one in np.atleast_1d(floats(length)))
-        self._name = f"{distribution} field, mean {_told(mean)}, sd {_told(sd)}, {kernel} kernel of length {lengths}"
-        self._name += f", given {self._explained.shape[1]:,} measurements" * (measured is not None)
+        self._name = (
+            f"{distribution} field, mean {in_words(mean)}, sd {in_words(sd)}, {kernel} kernel of length {lengths}"
+        )
+        if measured is not None:
+            self._name += f", given {self._explained.shape[1]:,} measurements"
         factor *= self._sd[:, None]
         super().__init__(centre, factor)
 
     def to_x(self, z: Array) -> Array:
+        """Return the field's values, of shape (n, points), for standard normals `z` of shape (n, dim)."""
         return np.exp(super().to_x(z)) if self._lognormal else super().to_x(z)
 
     def to_z(self, x: Array) -> Array:
+        """Return the standard normals, of shape (n, dim), that come nearest to giving the values `x`."""
         return super().to_z(np.log(x) if self._lognormal else x)
 
     def pull_back(self, z: Array, x: Array, gradient: Array) -> Array:
+        """Return the gradient with respect to z, given the `gradient` with respect to x at x = to_x(z)."""
         return super().pull_back(z, x, gradient * x if self._lognormal else gradient)
 
     def log_density(self, x: Array) -> Array:
+        """Return the log density of each row of values in `x`, with the shape (n,)."""
         if not self._lognormal:
             return super().log_density(x)
         return floats(super().log_density(np.log(x)) - np.log(x).sum(axis=1))
 
     def describe(self) -> str:
+        """Return the field's parameters and its number of terms, in words."""
         return f"{self._name}, {self.dim} terms"
 
     def shifts(self, z: Array) -> Array:
-        """How far each point is from its median, in standard deviations of the Gaussian field there."""
+        """Return how far each point is from its median, in standard deviations of the Gaussian field there.
+
+        Parameters
+        ----------
+        z : ndarray of shape (dim,)
+            The standard normals of one realisation.
+
+        Returns
+        -------
+        ndarray of shape (points,)
+            The signed distance at each point.
+        """
         sds = np.sqrt(squared_norms(self.factor))
         return floats(self.factor @ z / np.maximum(sds, 1e-3 * self._sd))
 
     def with_left_out(self, rng: Rng, count: int) -> "RandomField":
-        """With `count` more terms, each of them one draw of all that the truncation leaves out."""
-        factor, rest = self._left_out
+        """Return a copy with further terms that sample what a truncation has left out, to check its effect.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of the draws.
+        count : int
+            The number of terms to add. Each is one random draw of the whole remainder.
+
+        Returns
+        -------
+        RandomField
+            A field with `dim + count` terms, the first `dim` of which are this one's.
+        """
+        factor, variance_left = self._left_out
         draws = factor @ rng.standard_normal((factor.shape[1], count))
-        draws += np.sqrt(rest)[:, None] * rng.standard_normal((self.size, count))
+        draws += np.sqrt(variance_left)[:, None] * rng.standard_normal((self.size, count))
         wider = copy.copy(self)
         GaussianVector.__init__(wider, self.mean, np.hstack([self.factor, self._sd[:, None] * draws]))
         return wider
 
     @cached_property
     def _left_out(self) -> tuple[Array, Array]:
-        known = np.hstack([self._explained, self.factor])
-        known[:, -self.dim :] /= self._sd[:, None]
-        return self._further_columns(known, _MOST_LEFT_OUT)
+        """A factor of the correlation that the truncation leaves out, and the variance that it leaves in turn."""
+        columns = np.hstack([self._explained, self.factor])
+        columns[:, -self.dim :] /= self._sd[:, None]
+        return self._further_columns(columns, _MOST_LEFT_OUT)
 
-    def _further_columns(self, known: Array, most: int) -> tuple[Array, Array]:
-        kernel, most = expansions.kernel_named(*self._kernel), min(most, _MOST_ENTRIES // len(self.points))
-        return expansions.further_columns(self.points / self._lengths, kernel, known, most)
+    def _further_columns(self, earlier_columns: Array, most: int) -> tuple[Array, Array]:
+        """Return up to `most` more columns of the correlation's factor, and the variance then left at each point."""
+        kernel = expansions.kernel_named(*self._kernel)
+        most = min(most, _MOST_ENTRIES // len(self.points))
+        return expansions.further_columns(self.points / self._lengths, kernel, earlier_columns, most)
 
     def _gaussian_moments(self, mean: InSpace, sd: InSpace, places: Array) -> tuple[Array, Array]:
-        means, sds = (_values_at(*given, places, self.points) for given in (("mean", mean), ("sd", sd)))
-        for name, values in (("sd", sds), ("mean of a lognormal field", means))[: 1 + self._lognormal]:
-            if values.min() <= 0:
-                where = ", ".join(f"{one:g}" for one in places[values.argmin()])
-                raise InputError(f"The {name} must be positive, but is {values.min():g} at ({where}).")
+        """Return the mean and the sd of the underlying Gaussian field at the `places`, from those of the field."""
+        means = values_at("mean", mean, places, self.points)
+        sds = values_at("sd", sd, places, self.points)
+        _check_positive("sd", sds, places)
         if not self._lognormal:
             return means, sds
+        _check_positive("mean of a lognormal field", means, places)
         variances = np.log1p((sds / means) ** 2)
         return np.log(means) - variances / 2, np.sqrt(variances)
 
-    def _condition(self, measured: Any, error: Any, mean: InSpace, sd: InSpace) -> Array:
-        """Simple kriging. It notes the columns that the measurements explain, and returns the shift in sds."""
-        places, values, errors = _measurements(measured, error, self.points.shape[1])
+    def _condition(self, measured: Any, measurement_sd: Any, mean: InSpace, sd: InSpace) -> Array:
+        """Take in the measurements by simple kriging, and return the mean's shift at each point, in sds.
+
+        With K = L L.T the measurements' correlation, k their correlation with the points and y their standardised
+        values, the shift is (L^-1 k).T L^-1 y. This also sets `_explained` to (L^-1 k).T, and may add a warning.
+        """
+        places, values, errors = checked_measurements(measured, measurement_sd, self.points.shape[1])
         if self._lognormal and values.min() <= 0:
             raise InputError(f"A lognormal field is positive, but {values.min():g} was measured.")
         centres, sds = self._gaussian_moments(mean, sd, places)
-        scores = ((np.log(values) if self._lognormal else values) - centres) / sds
-        noise = (np.log1p((errors / values) ** 2) if self._lognormal else errors**2) / sds**2
-        kernel, scaled = expansions.kernel_named(*self._kernel), places / self._lengths
+        gaussian_values = np.log(values) if self._lognormal else values
+        error_variances = np.log1p((errors / values) ** 2) if self._lognormal else errors**2
+        scores = (gaussian_values - centres) / sds
+        noise = error_variances / sds**2
+        kernel = expansions.kernel_named(*self._kernel)
+        scaled = places / self._lengths
         root = linalg.cholesky(kernel(cdist(scaled, scaled)) + np.diag(noise + 1e-10), lower=True)
-        surprises = linalg.solve_triangular(root, scores, lower=True)
-        if abs(surprises[worst := int(np.abs(surprises).argmax())]) > _SURPRISE:
+        # Each innovation is a measurement's distance, in sds, from what those before it predict.
+        innovations = linalg.solve_triangular(root, scores, lower=True)
+        worst = int(np.abs(innovations).argmax())
+        if abs(innovations[worst]) > _SURPRISE:
             self.warnings.append(
-                f"The measurement {values[worst]:g} lies {abs(surprises[worst]):.3g} sd from what the field and the "
+                f"The measurement {values[worst]:g} lies {abs(innovations[worst]):.3g} sd from what the field and the "
                 "measurements before it allow. Check its unit, the mean, the length and measurement_sd."
             )
-        self._explained = linalg.solve_triangular(
-            root, kernel(cdist(scaled, self.points / self._lengths)), lower=True
-        ).T
-        return floats(self._explained @ surprises)
+        with_points = kernel(cdist(scaled, self.points / self._lengths))
+        self._explained = linalg.solve_triangular(root, with_points, lower=True).T
+        return floats(self._explained @ innovations)
 
     def _expand(self, terms: int | None, share: float | None, nodes: int | None, box: Any) -> Array:
-        """It also sets `eigenvalues`, the share of the variance that each term holds."""
-        is_steered, is_measured = nodes is not None or box is not None, bool(self._explained.shape[1])
-        if is_steered and is_measured:
+        """Return the factor of the correlation, with `terms` columns or enough for `share`, and set `eigenvalues`."""
+        has_quadrature = nodes is not None or box is not None
+        is_measured = bool(self._explained.shape[1])
+        if has_quadrature and is_measured:
             raise InputError("A field with measurements is expanded at its points. Leave out nodes and box.")
-        if (terms and not is_measured) or (share and is_steered):
-            corners, kernel = _corners(self.points, box) / self._lengths, expansions.kernel_named(*self._kernel)
-            self.eigenvalues, factor = expansions.nystrom(
-                self.points / self._lengths, corners, kernel, nodes, terms, share
-            )
+        if (terms and not is_measured) or (share and has_quadrature):
+            corners = box_corners(self.points, box) / self._lengths
+            kernel = expansions.kernel_named(*self._kernel)
+            scaled = self.points / self._lengths
+            self.eigenvalues, factor = expansions.nystrom(scaled, corners, kernel, nodes, terms, share)
             return factor
-        factor, left = self._further_columns(self._explained, len(self.points))
+        factor, variance_left = self._further_columns(self._explained, len(self.points))
         if not factor.size:
             raise InputError("The measurements fix the field at all its points. Give their measurement_sd.")
         if terms or share or factor.shape[1] <= _MOST_SORTED:
             factor = expansions.principal_axes(factor)
         variances = squared_norms(factor.T)
-        shares = variances / (variances.sum() + left.sum())
-        count = terms or (int(np.searchsorted(np.cumsum(shares), share)) + 1 if share else len(shares))
+        shares = variances / (variances.sum() + variance_left.sum())
+        if terms:
+            count = terms
+        elif share:
+            count = int(np.searchsorted(np.cumsum(shares), share)) + 1
+        else:
+            count = len(shares)
         self.eigenvalues = shares[:count]
         return factor if count >= len(shares) else factor[:, :count].copy()
 
 
-def _places(name: str, given: Any) -> Array:
-    places = checks.number_array(name, np.c_[given], 2)
-    if places.shape[1] > len(AXES):
-        raise InputError(f"{name} needs one row a point and 1 to 3 columns, but has shape {places.shape}.")
-    return places
-
-
-def _lengths(length: Any, axes: int) -> Array:
-    lengths = floats([checks.positive("length", one) for one in (length if np.ndim(length) else [length])])
-    if len(lengths) not in (1, axes):
-        raise InputError(f"length is one number, or one for each of the points' {axes} axes, but has {len(lengths)}.")
-    return lengths
-
-
-def _measurements(measured: Any, error: Any, axes: int) -> tuple[Array, Array, Array]:
-    if not isinstance(measured, Sequence) or len(measured) != 2:
-        raise InputError("measured is a pair (places, values).")
-    places, values = _places("The measured places", measured[0]), checks.number_array("measured", measured[1], 1)
-    if places.shape != (len(values), axes):
-        raise InputError(
-            f"{len(values)} measured values need places of shape {(len(values), axes)}, not {places.shape}."
-        )
-    errors = checks.number_array("measurement_sd", np.atleast_1d(error), 1)
-    if len(errors) not in (1, len(values)) or errors.min() < 0:
-        raise InputError("measurement_sd is 0 or more: one number, or one for each measurement.")
-    return places, values, errors
-
-
-def _values_at(name: str, given: InSpace, places: Array, points: Array) -> Array:
-    coordinates = dict(zip(AXES, places.T))
-    if isinstance(given, str):
-        given = Formula(given, coordinates)
-    with np.errstate(all="ignore"):
-        values: Any = _called(given, coordinates) if callable(given) else given
-    if not np.ndim(values):
-        return np.full(len(places), checks.finite_number(name, values))
-    values = checks.number_array(f"The field's {name}", values, 1)
-    if len(values) != len(places if callable(given) else points):
-        raise InputError(f"The field's {name} has {len(values):,} values, where it needs one for each point.")
-    if callable(given) or places is points:
-        return floats(values)
-    distances, nearest = KDTree(points).query(places)
-    if distances.max() > 1e-9 * np.abs(points).max():
-        raise InputError(f"An array gives no {name} at a measurement between the points. Give a formula or a function.")
-    return floats(values[nearest])
-
-
-def _called(function: Callable[..., ArrayLike], coordinates: dict[str, Array]) -> ArrayLike:
-    """With the coordinates that it names; or else with all of them in order, or as one array if it takes just one."""
-    if isinstance(function, Formula):
-        return floats(function.evaluate(coordinates))
-    names, columns = list(inspect.signature(function).parameters), list(coordinates.values())
-    if set(names) <= coordinates.keys():
-        return function(**{name: coordinates[name] for name in names})
-    return function(np.column_stack(columns)) if len(names) == 1 < len(columns) else function(*columns)
-
-
-def _told(given: InSpace) -> str:
-    if isinstance(given, str):
-        return given
-    return getattr(given, "text", "varying") if callable(given) or np.ndim(given) else f"{floats(given):g}"
-
-
-def _corners(points: Array, box: Any) -> Array:
-    if box is None:
-        box = [points.min(axis=0), points.max(axis=0)]
-    corners = checks.number_array("box", np.c_[box], 2)
-    if corners.shape != (2, points.shape[1]) or (corners[1] <= corners[0]).any():
-        raise InputError("The field needs an extent along every axis: drop a constant coordinate, or give box.")
-    if (points < corners[0] - 1e-12).any() or (points > corners[1] + 1e-12).any():
-        raise InputError("box must be a lower and an upper corner that enclose all the points.")
-    return corners
+def _check_positive(name: str, values: Array, places: Array) -> None:
+    """Raise, naming the worst place, unless the quantity called `name` is positive at all the `places`."""
+    if values.min() <= 0:
+        where = ", ".join(f"{one:g}" for one in places[values.argmin()])
+        raise InputError(f"The {name} must be positive, but is {values.min():g} at ({where}).")

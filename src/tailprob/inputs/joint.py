@@ -1,4 +1,9 @@
-"""The joint distribution of all inputs."""
+"""The joint distribution of all a problem's inputs, as a map from independent standard normals.
+
+The map has two stages, u -> z -> x. A point u of independent standard normals is given the inputs' dependence by
+correlations and copulas, which makes the normal scores z. Each block then maps its columns of z to its values x in the
+user's units, as x = F^-1(Phi(z)) for a single variable. A block is one variable, a vector, a field or a constant.
+"""
 
 import bisect
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,7 +19,8 @@ from tailprob.basics import checks
 from tailprob.basics.arrays import Array, Indices, Mask, floats, log_normal_density
 from tailprob.errors import InputError, InputValues
 from tailprob.inputs.blocks import Block, Conditional, Constant, GaussianVector, Marginals, StandardNormals
-from tailprob.inputs.copulas import Chained, Copula
+from tailprob.inputs.copula_maps import Chained
+from tailprob.inputs.copulas import Copula
 from tailprob.inputs.correlation import Correlated, correlated, pairs_of
 from tailprob.inputs.descriptions import warnings_for
 from tailprob.inputs.elements import element_of, has_elements
@@ -28,19 +34,85 @@ Correlation = Mapping[tuple[str, str], float] | ArrayLike
 OneInput = float | MarginalLike | Sequence[MarginalLike] | Conditional | Block  # a RandomField is a Block
 Laws: TypeAlias = "OneInput | Mapping[str, OneInput | Inputs]"
 
+# Points are mapped in slabs of about this many numbers, which fit the processor's cache.
+_SLAB_NUMBERS = 2**16
+# A slab has at least this many rows, so that the cost of each call is spread over enough points.
+_LEAST_SLAB_ROWS = 4096
+# The step in u of the central differences through conditional inputs, which trades truncation against rounding.
+_STEP = 1e-5
+
 
 class Placed(NamedTuple):
+    """A block, with its place among all the inputs.
+
+    Attributes
+    ----------
+    block : Block or Conditional
+        The block.
+    z : slice
+        Its columns in u and in z.
+    x : slice
+        Its columns in x.
+    """
+
     block: Block | Conditional
     z: slice
     x: slice
 
 
 class Inputs:
-    """Random inputs, as a function of independent standard normals u.
+    """Random inputs with their dependence, as a function of independent standard normals u.
 
-    `marginals` is anything that `Problem` takes as inputs. `correlation` is a matrix over the
-    inputs in order, or a dict such as `{("R", "S"): 0.4}`; it makes a Gaussian copula (Nataf).
-    `copulas` join other groups of inputs.
+    `Problem` makes one from a plain dict. Make it yourself to add correlations or copulas, or to draw samples. In the
+    methods, u has the shape (n, dim) and x, in the user's units, has the shape (n, size).
+
+    Parameters
+    ----------
+    marginals : dict, distribution, list or int
+        A dict from names to inputs, or one input without a name. An input is a distribution, a list of them, a SciPy
+        multivariate normal, a `RandomField`, a `Conditional`, or a float for a constant. In a dict it may also be
+        another `Inputs`. A whole number stands for that many standard normals.
+    correlation : dict or array_like, optional
+        Correlations by pairs, such as `{("R", "S"): 0.4}`, or a matrix over the random inputs in order. They make a
+        Gaussian copula (the Nataf model). By default the inputs are independent.
+    correlation_kind : {"pearson", "spearman", "normal"}, default "pearson"
+        What the correlations are of: the inputs, their ranks, or their normal scores.
+    copulas : sequence of Copula, optional
+        The dependence of other groups of inputs. An input can be in one copula, or in the correlations.
+
+    Attributes
+    ----------
+    dim : int
+        The number of standard normals.
+    size : int
+        The number of values, constants included.
+    named : bool
+        Whether the inputs were given as a dict.
+    columns : dict of str to int or slice
+        Each input's column in x, or its columns if it is a vector.
+    units, notes : dict of str to str
+        Text that reports show beside each input.
+    warnings : list of str
+        The warnings of fitted distributions and of fields.
+    sources : set of str
+        The constants of a study that the distributions were made from.
+    rebuild : callable or None
+        For a study's inputs, makes them again from a dict of changed constants.
+
+    Raises
+    ------
+    InputError
+        If an input is not understood or none is random, or if the distributions cannot have these correlations.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import tailprob as tp
+    >>> inputs = tp.Inputs({"R": tp.normal(10, 1), "S": tp.normal(5, 2), "k": 1.5}, {("R", "S"): 0.6})
+    >>> inputs.labels, inputs.dim
+    (('R', 'S', 'k'), 2)
+    >>> inputs.to_x(np.array([[1.0, 0.0]])).round(3).tolist()
+    [[11.0, 6.2, 1.5]]
     """
 
     def __init__(
@@ -55,10 +127,14 @@ class Inputs:
         self.marginals: Any = marginals
         specs = marginals if isinstance(marginals, Mapping) else {"x": marginals}
         _refuse_whole_numbers(specs)
-        self.correlation, self.correlation_kind = correlation, correlation_kind
+        self.correlation = correlation
+        self.correlation_kind = correlation_kind
         self.units: dict[str, str] = {}
         self.notes: dict[str, str] = {}
+        self.sources: set[str] = set()
+        self.rebuild: Callable[[Mapping[str, float]], Inputs] | None = None
         self.named = isinstance(marginals, Mapping)
+
         self.dim = self.size = 0
         self._placed: list[Placed] = []
         self._dependences: list[Correlated | Chained] = []
@@ -67,46 +143,60 @@ class Inputs:
             self._add(name, spec)
         if self.dim == 0 and not isinstance(self, FixedInputs):
             raise InputError("inputs is empty: give at least one random input.")
-        self.warnings: list[str] = []
-        for block, _, x in self._placed:
-            if own := warnings_for(getattr(block, "distribution", block)):
-                self.warnings += [f"Input {self.owners[x.start]}: {warning}" for warning in own]
+        self.warnings = [
+            f"Input {self.owners[x.start]}: {warning}"
+            for block, _, x in self._placed
+            for warning in warnings_for(getattr(block, "distribution", block))
+        ]
+
         self._pairs = {} if correlation is None else pairs_of(correlation, self.u_labels)
-        if self._pairs and (linear := correlated(self._pairs, correlation_kind, self.u_labels, self._own_law)):
-            for column in (c for part in self._dependences for c in np.intersect1d(part.columns, linear.columns)):
-                raise InputError(f"{self.u_labels[column]} has a dependence of its own and cannot also be correlated.")
-            self._dependences.append(linear)
+        if self._pairs:
+            self._add_correlations()
         self.copulas = (copulas,) if isinstance(copulas, Copula) else tuple(copulas)
         for copula in self.copulas:
-            self._dependences.append(Copula.placed(copula, self._free_columns(copula)))
-        dependent = {int(column) for part in self._dependences for column in part.columns}
-        for i, (block, u, _) in enumerate(self._placed):
-            if len(hidden_chances(block)) and dependent.isdisjoint(range(u.start, u.stop)):
-                self._placed[i] = self._placed[i]._replace(block=RareValuesOutward.of(block))
-        self.sources: set[str] = set()  # the parameters and constants that its distributions were made from
-        self.rebuild: Callable[[Mapping[str, float]], Inputs] | None = None
+            columns = self._free_columns(copula)
+            self._dependences.append(copula.placed(columns))
+        self._move_rare_values_outward()
 
     def replacing(self, marginals: "Mapping[str, OneInput | Inputs]") -> "Inputs":
-        """With other laws or values for some of the named inputs."""
+        """Return a copy in which some of the named inputs have other distributions or values.
+
+        Parameters
+        ----------
+        marginals : dict
+            The new inputs by name. The others stay, and so do the correlations and copulas.
+
+        Returns
+        -------
+        Inputs
+            The changed inputs.
+        """
         merged = {**self.marginals, **marginals}
         changed = Inputs(merged, self.correlation, correlation_kind=self.correlation_kind, copulas=self.copulas)
-        changed.units, changed.notes = self.units, self.notes
+        changed.units = self.units
+        changed.notes = self.notes
         return changed
 
     @property
     def constants(self) -> dict[str, float]:
-        scalars = {column: name for name, column in self.columns.items() if isinstance(column, int)}
-        return {scalars[x.start]: b.value for b, _, x in self._placed if isinstance(b, Constant) and x.start in scalars}
+        """The values of the named scalar constants."""
+        scalar_names = {column: name for name, column in self.columns.items() if isinstance(column, int)}
+        return {
+            scalar_names[x.start]: block.value
+            for block, _, x in self._placed
+            if isinstance(block, Constant) and x.start in scalar_names
+        }
 
     def copula_slopes(self, u: Array) -> Array:
-        """The gradient of the copula's log density in the normal scores."""
+        """Return the gradient of the copula's log density with respect to the normal scores, at `u`."""
         slopes = np.zeros(u.shape)
-        for part in self._dependences:
-            slopes[:, part.columns] = part.log_density_slopes(u[:, part.columns])
+        for dependence in self._dependences:
+            slopes[:, dependence.columns] = dependence.log_density_slopes(u[:, dependence.columns])
         return slopes
 
     @property
     def has_conditional(self) -> bool:
+        """Whether any input is a `Conditional`."""
         return any(isinstance(placed.block, Conditional) for placed in self._placed)
 
     @cached_property
@@ -114,14 +204,15 @@ class Inputs:
         """One name for each column of x, such as `R` or `load[2]`."""
         labels: list[str] = []
         for name, columns in self.columns.items():
-            labels += (
-                [name] if isinstance(columns, int) else [f"{name}[{i}]" for i in range(columns.stop - columns.start)]
-            )
+            if isinstance(columns, int):
+                labels.append(name)
+            else:
+                labels += [f"{name}[{i}]" for i in range(columns.stop - columns.start)]
         return tuple(labels)
 
     @cached_property
     def u_labels(self) -> tuple[str, ...]:
-        """One name for each standard normal."""
+        """One name for each standard normal. Those of a field are its terms, such as `clay.mode[0]`."""
         labels: list[str] = []
         for block, _, x in self._placed:
             stem = self.labels[x.start].partition("[")[0]
@@ -132,50 +223,87 @@ class Inputs:
     @property
     def owners(self) -> list[str]:
         """The name of the input that each column of x belongs to."""
-        return [name for name, c in self.columns.items() for _ in range(1 if isinstance(c, int) else c.stop - c.start)]
+        owners: list[str] = []
+        for name, columns in self.columns.items():
+            width = 1 if isinstance(columns, int) else columns.stop - columns.start
+            owners += [name] * width
+        return owners
 
     @property
     def u_owners(self) -> list[str]:
-        """Likewise for each standard normal."""
+        """The name of the input that each standard normal belongs to."""
         owners = self.owners
         return [owners[x.start] for block, _, x in self._placed for _ in range(block.dim)]
 
     @property
     def random_columns(self) -> list[int]:
+        """The columns of x that are not constants."""
         return [column for block, _, x in self._placed if block.dim for column in range(x.start, x.stop)]
 
     @property
     def is_continuous(self) -> Mask:
-        """For each column of x. What a conditional input gives is known only once it is drawn."""
-        blocks = [block for block, _, _ in self._resolved(self.to_x(np.zeros((1, self.dim))))]
+        """Whether each column of x is random and continuous."""
+        # The kind of a conditional input is known only once it is drawn, so it is judged at the median point.
+        median_point = self.to_x(np.zeros((1, self.dim)))
+        blocks = [block for block, _, _ in self._resolved(median_point)]
         return np.repeat([block.dim > 0 and not block.discrete for block in blocks], [block.size for block in blocks])
 
     @property
     def has_discrete(self) -> bool:
+        """Whether any input, other than a conditional one, is discrete."""
         return any(placed.block.discrete for placed in self._placed)
 
     def to_x(self, u: Array) -> Array:
-        """Values in the user's units, one row for each row of standard normals."""
+        """Map independent standard normals to values in the user's units.
+
+        Parameters
+        ----------
+        u : ndarray of shape (n, dim)
+            The points in standard normal space. Random draws give a sample of the inputs.
+
+        Returns
+        -------
+        ndarray of shape (n, size)
+            The values, in the order of `labels`.
+        """
         z = self.correlated(u)
         if len(self._placed) == 1:
             return self._placed[0].block.given({}).to_x(z)
-        x, step = np.empty((len(u), self.size), order="F"), max(4096, 2**16 // self.size)
-        for rows in (slice(start, start + step) for start in range(0, len(u), step)):  # slabs that fit the cache
+        x = np.empty((len(u), self.size), order="F")
+        slab_rows = max(_LEAST_SLAB_ROWS, _SLAB_NUMBERS // self.size)
+        for start in range(0, len(u), slab_rows):
+            rows = slice(start, start + slab_rows)
             slab = z[rows]
-            for block, z_part, x_part in self._resolved(x[rows]):
-                x[rows, x_part] = block.to_x(slab[:, z_part])
+            for block, z_columns, x_columns in self._resolved(x[rows]):
+                x[rows, x_columns] = block.to_x(slab[:, z_columns])
         return x
 
     def to_u(self, x: Array) -> Array:
-        """The inverse of `to_x`."""
-        return self._uncorrelated(np.hstack([block.to_z(x[:, x_part]) for block, _, x_part in self._resolved(x)]))
+        """Map values in the user's units to independent standard normals, as the inverse of `to_x`.
+
+        Parameters
+        ----------
+        x : ndarray of shape (n, size)
+            The values, in the order of `labels`.
+
+        Returns
+        -------
+        ndarray of shape (n, dim)
+            The points in standard normal space. A discrete value maps to the upper end of its interval.
+        """
+        z = np.hstack([block.to_z(x[:, x_columns]) for block, _, x_columns in self._resolved(x)])
+        return self._uncorrelated(z)
 
     def to_typical_u(self, x: Array) -> Array:
-        """Like `to_u`, but a discrete value maps to the middle of its step, not to the upper end."""
-        return self._uncorrelated(np.hstack([block.to_typical_z(x[:, part]) for block, _, part in self._resolved(x)]))
+        """Return standard normals that give the values `x`, with a discrete value at the middle of its interval."""
+        z = np.hstack([block.to_typical_z(x[:, x_columns]) for block, _, x_columns in self._resolved(x)])
+        return self._uncorrelated(z)
 
     def with_scores(self, u: Array, scores: Mapping[int, float]) -> Array:
-        """The points with these normal scores in these columns, and with every other input as it was."""
+        """Return the points `u`, moved so that some inputs have given normal scores and the others stay.
+
+        `scores` maps a column of u to the normal score that it is to have.
+        """
         if not scores:
             return u
         z = self.correlated(u).copy()
@@ -183,32 +311,46 @@ class Inputs:
         return self._uncorrelated(z)
 
     def _uncorrelated(self, z: Array) -> Array:
-        for part in self._dependences:
-            z[:, part.columns] = part.independent(z[:, part.columns])
+        """Return the independent standard normals for the normal scores `z`, which are overwritten."""
+        for dependence in self._dependences:
+            z[:, dependence.columns] = dependence.independent(z[:, dependence.columns])
         return z
 
     def correlated(self, u: Array) -> Array:
-        """The normal score of each input."""
+        """Return the inputs' normal scores z for the points `u`. For independent inputs that is `u` itself."""
         z = u.copy() if self._dependences else u
-        for part in self._dependences:
-            z[:, part.columns] = part.scores(u[:, part.columns])
+        for dependence in self._dependences:
+            z[:, dependence.columns] = dependence.scores(u[:, dependence.columns])
         return z
 
     def gradient_in_scores(self, u: Array, gradients: Array) -> Array:
-        """Rows of gradients in u, as gradients in the normal scores of `correlated`."""
+        """Convert gradients with respect to u into gradients with respect to the normal scores.
+
+        `gradients` has one row for each of the points `u`.
+        """
         gradients = gradients.copy()
-        for part in self._dependences:
-            gradients[:, part.columns] = part.by_scores(u[:, part.columns], gradients[:, part.columns])
+        for dependence in self._dependences:
+            gradients[:, dependence.columns] = dependence.by_scores(
+                u[:, dependence.columns], gradients[:, dependence.columns]
+            )
         return gradients
 
     def gradient_from_scores(self, u: Array, gradients: Array) -> Array:
-        """Rows of gradients in the normal scores, as gradients in u. It writes over them."""
-        for part in self._dependences:
-            gradients[:, part.columns] = part.by_independent(u[:, part.columns], gradients[:, part.columns])
+        """Convert gradients with respect to the normal scores into gradients with respect to u.
+
+        `gradients` has one row for each of the points `u`, and is overwritten.
+        """
+        for dependence in self._dependences:
+            gradients[:, dependence.columns] = dependence.by_independent(
+                u[:, dependence.columns], gradients[:, dependence.columns]
+            )
         return gradients
 
     def own_effects(self, u: Array, gradients: Array) -> Array:
-        """Rows of gradients in u, as the effect of each input's own score with the others held."""
+        """Convert gradients with respect to u into the effect of each input with the others held fixed.
+
+        An effect is the derivative with respect to one input's normal score. The result has the shape (n, dim).
+        """
         effects = self.gradient_in_scores(u, gradients)
         for block, columns, _ in self.gaussian_vectors():
             sds = np.linalg.norm(block.factor, axis=1)
@@ -216,44 +358,70 @@ class Inputs:
         return effects
 
     def pull_back(self, u: Array, gradient: Array) -> Array:
-        """The chain rule: a gradient in the user's units, carried to standard space."""
+        """Convert a gradient in the user's units into one in standard normal space, by the chain rule.
+
+        Parameters
+        ----------
+        u : ndarray of shape (n, dim)
+            The points.
+        gradient : ndarray of shape (n, size)
+            The gradient of a function with respect to x at each point.
+
+        Returns
+        -------
+        ndarray of shape (n, dim)
+            Its gradient with respect to u.
+        """
         if self.has_conditional:
-            moves = (self.to_x(u + step) - self.to_x(u - step) for step in 1e-5 * np.eye(self.dim))
-            return np.column_stack([(gradient * move).sum(axis=1) / 2e-5 for move in moves])
-        z, x = self.correlated(u), self.to_x(u)
-        parts = [block.pull_back(z[:, zs], x[:, xs], gradient[:, xs]) for block, zs, xs in self._resolved(x)]
-        if len(parts) == 1 and not self._dependences:
-            return parts[0]
-        return self.gradient_from_scores(u, np.hstack(parts))
+            # A conditional distribution is the user's code, so dx/du is taken by differences.
+            moves = (self.to_x(u + step) - self.to_x(u - step) for step in _STEP * np.eye(self.dim))
+            return np.column_stack([(gradient * move).sum(axis=1) / (2 * _STEP) for move in moves])
+        z = self.correlated(u)
+        x = self.to_x(u)
+        by_block = [
+            block.pull_back(z[:, z_columns], x[:, x_columns], gradient[:, x_columns])
+            for block, z_columns, x_columns in self._resolved(x)
+        ]
+        if len(by_block) == 1 and not self._dependences:
+            return by_block[0]
+        return self.gradient_from_scores(u, np.hstack(by_block))
 
     def log_density(self, x: Array) -> Array:
-        total = floats(sum(block.log_density(x[:, part]) for block, _, part in self._resolved(x)))
+        """Return the joint log density at each row of the values `x`, with the shape (n,)."""
+        total = floats(sum(block.log_density(x[:, x_columns]) for block, _, x_columns in self._resolved(x)))
         if self._dependences:
+            # A copula's density is phi(u) / (phi(z) |det dz/du|).
             inside = np.isfinite(total)
             u = self.to_u(x[inside])
-            copula = log_normal_density(u) - log_normal_density(self.correlated(u))
-            for part in self._dependences:
-                total[inside] += copula[:, part.columns].sum(axis=1) - part.log_stretch(u[:, part.columns])
+            log_ratios = log_normal_density(u) - log_normal_density(self.correlated(u))
+            for dependence in self._dependences:
+                columns = dependence.columns
+                total[inside] += log_ratios[:, columns].sum(axis=1) - dependence.log_stretch(u[:, columns])
         return total
 
     def by_name(self, x: Array) -> dict[str, Array]:
-        """Each named input's columns of x, which is one point or a batch."""
+        """Return each input's values by name, as views of `x`, which is one point or a batch of them."""
         return {name: x[..., columns] for name, columns in self.columns.items()}
 
     def point(self, x: Array) -> InputValues:
-        """One row of x in the form that the user gave the inputs."""
+        """Return one row of x as a dict by name, or as an array if the inputs have no names."""
         return {name: value.tolist() for name, value in self.by_name(x).items()} if self.named else x.copy()
 
     def unit_of(self, label: str) -> str:
+        """Return the unit of the input with this label, such as `load[2]`, or "" if it has none."""
         return self.units.get(label.partition("[")[0], "")
 
     def describe(self) -> list[tuple[str, str]]:
-        """The name and the distribution of each input, or of each run of like inputs."""
-        names = [(self.labels[p.x.start], self.labels[p.x.stop - 1]) for p in self._placed]
-        return [(a if a == b else f"{a} to {b}", p.block.describe()) for (a, b), p in zip(names, self._placed)]
+        """Return a (name, distribution in words) pair for each input, or for each run of like inputs."""
+        descriptions = []
+        for block, _, x in self._placed:
+            first, last = self.labels[x.start], self.labels[x.stop - 1]
+            name = first if first == last else f"{first} to {last}"
+            descriptions.append((name, block.describe()))
+        return descriptions
 
     def scalar_distributions(self) -> dict[int, Any]:
-        """The distribution of each standard normal that drives one input of its own."""
+        """Return, by column of u, the distribution of each input that one standard normal drives."""
         return {
             column: element_of(placed.block, column - placed.z.start)
             for placed in self._placed
@@ -262,43 +430,53 @@ class Inputs:
         }
 
     def correlated_pairs(self) -> Mapping[tuple[str, str], float]:
+        """Return the user's correlations, each under its pair of names."""
         return self._pairs
 
     def marginal_blocks(self) -> list[tuple[Marginals, slice]]:
-        """The inputs that each follow one standard normal of their own, with their columns in u."""
+        """Return the blocks whose values each follow one standard normal, with their columns in u."""
         return [(block, z) for block, z, _ in self._placed if isinstance(block, Marginals)]
 
     def gaussian_vectors(self) -> list[tuple[GaussianVector, slice, slice]]:
-        """The multivariate normals of full rank, with their columns in u and in x."""
-        return [(b, z, x) for b, z, x in self._placed if type(b) is GaussianVector and b.dim == b.size]
+        """Return the multivariate normals of full rank, other than fields, each with its columns in u and in x."""
+        return [
+            (block, z, x) for block, z, x in self._placed if type(block) is GaussianVector and block.dim == block.size
+        ]
 
     def fields(self) -> list[tuple[str, RandomField, slice]]:
-        """The random fields, with their names and their columns in u."""
-        return [(self.owners[x.start], b, z) for b, z, x in self._placed if isinstance(b, RandomField)]
+        """Return the name, the field and its columns in u, for each random field."""
+        return [(self.owners[x.start], block, z) for block, z, x in self._placed if isinstance(block, RandomField)]
 
     def relabel(self, labels: Sequence[str]) -> None:
+        """Replace `labels` with other names, one for each column of x."""
         self.__dict__["labels"] = tuple(labels)
 
     def _resolved(self, x: Array) -> Iterator[tuple[Block, slice, slice]]:
-        named = self.by_name(x)  # views, so a conditional input sees the columns filled before it
-        return ((block.given(named), z_part, x_part) for block, z_part, x_part in self._placed)
+        """Yield each block with its columns in z and x, with a conditional one resolved at the values `x`."""
+        # These are views, so a conditional input sees the columns that were filled before it.
+        values = self.by_name(x)
+        return ((block.given(values), z_columns, x_columns) for block, z_columns, x_columns in self._placed)
 
     def _add(self, name: Any, spec: Any) -> None:
+        """Append the blocks of the input that the user described by `spec`, and note its columns."""
         if not isinstance(name, str):
             raise InputError(f"The names of inputs must be strings, not {name!r}.")
         start = self.size
+        inner_blocks = []
         if isinstance(spec, Inputs):
             if spec.has_conditional:
                 raise InputError(f"The inputs in {name} hold a Conditional. Put it into the outer dict, by its name.")
-            self._dependences += [replace(part, columns=part.columns + self.dim) for part in spec._dependences]
-        own = [placed.block for placed in spec._placed] if isinstance(spec, Inputs) else None
-        for block in own or blocks_of(name if self.named else "inputs", spec):
+            self._dependences += [replace(inner, columns=inner.columns + self.dim) for inner in spec._dependences]
+            inner_blocks = [placed.block for placed in spec._placed]
+        for block in inner_blocks or blocks_of(name if self.named else "inputs", spec):
             for parent in getattr(block, "parents", ()):
                 if parent not in self.columns:
                     raise InputError(f"{name} is conditional on {parent!r}, which is not an input before it.")
-            z, x = slice(self.dim, self.dim + block.dim), slice(self.size, self.size + block.size)
-            self._placed.append(Placed(block, z, x))
-            self.dim, self.size = z.stop, x.stop
+            z_columns = slice(self.dim, self.dim + block.dim)
+            x_columns = slice(self.size, self.size + block.size)
+            self._placed.append(Placed(block, z_columns, x_columns))
+            self.dim += block.dim
+            self.size += block.size
         is_number = isinstance(spec, Real) and not isinstance(spec, Integral)
         is_scalar = (
             is_number
@@ -307,33 +485,57 @@ class Inputs:
         )
         self.columns[name] = start if is_scalar and self.named else slice(start, self.size)
 
+    def _add_correlations(self) -> None:
+        """Append the Gaussian copula of the user's pairs, or raise if one of its inputs is dependent already."""
+        gaussian = correlated(self._pairs, self.correlation_kind, self.u_labels, self._scalar_law)
+        if gaussian is None:
+            return
+        for dependence in self._dependences:
+            shared = np.intersect1d(dependence.columns, gaussian.columns)
+            if len(shared):
+                raise self._already_dependent(shared[0])
+        self._dependences.append(gaussian)
+
+    def _move_rare_values_outward(self) -> None:
+        """Reorder each independent table whose rare values lie between common ones, so that a search can meet them."""
+        dependent = {int(column) for dependence in self._dependences for column in dependence.columns}
+        for i, (block, z, x) in enumerate(self._placed):
+            if len(hidden_chances(block)) and dependent.isdisjoint(range(z.start, z.stop)):
+                self._placed[i] = Placed(RareValuesOutward.of(block), z, x)
+
     def _free_columns(self, copula: Copula) -> Indices:
+        """Return the columns of u that a copula joins, or raise if one has another dependence."""
         if not isinstance(copula, Copula):
             raise InputError(f"copulas is a list of tp.Copula, not of {copula!r:.60}.")
         position = {label: i for i, label in enumerate(self.u_labels)}
         for name in copula.names:
             checks.one_of("random input in a copula", name, position)
-            self._own_law(position[name])
-            if any(position[name] in part.columns for part in self._dependences):
+            self._scalar_law(position[name])
+            if any(position[name] in dependence.columns for dependence in self._dependences):
                 raise InputError(f"{name} is in two copulas, or in a copula and the correlations. Keep it in one.")
         return np.array([position[name] for name in copula.names], np.intp)
 
-    def _own_law(self, column: int) -> Any:
-        block, z, _ = self._placed[bisect.bisect_right(self._placed, column, key=lambda placed: placed.z.stop)]
+    def _scalar_law(self, column: int) -> Any:
+        """Return the distribution that this column of u drives, or raise if it drives no single input."""
+        position = bisect.bisect_right(self._placed, column, key=lambda placed: placed.z.stop)
+        block, z, _ = self._placed[position]
         if not isinstance(block, Marginals | StandardNormals) or not has_elements(block):
-            raise InputError(f"{self.u_labels[column]} has a dependence of its own and cannot also be correlated.")
+            raise self._already_dependent(column)
         return element_of(block, column - z.start)
+
+    def _already_dependent(self, column: int) -> InputError:
+        return InputError(f"{self.u_labels[column]} has a dependence of its own and cannot also be correlated.")
 
 
 class FixedInputs(Inputs):
-    """They may all be constants, since the problem has a noise of its own."""
+    """Inputs that may all be constants, for a problem whose randomness comes from a noise process."""
 
 
 InputsLike = Inputs | OneInput | Mapping[str, OneInput | Inputs]
 
 
 def _refuse_whole_numbers(specs: Mapping[str, Any]) -> None:
-    """Among inputs of other kinds, one could be a constant or a count of standard normals."""
+    """Raise for a whole number among inputs of other kinds: it could be a constant or a count."""
     counts = {name: spec for name, spec in specs.items() if isinstance(spec, Integral) and not isinstance(spec, bool)}
     if 0 < len(counts) < len(specs):
         name, count = next(iter(counts.items()))
@@ -344,4 +546,5 @@ def _refuse_whole_numbers(specs: Mapping[str, Any]) -> None:
 
 
 def as_inputs(spec: Any) -> Inputs:
+    """Return `spec` itself if it is an `Inputs`, and otherwise the independent inputs that it describes."""
     return spec if isinstance(spec, Inputs) else Inputs(spec)

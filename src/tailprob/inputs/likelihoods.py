@@ -1,4 +1,9 @@
-"""The families that can be fitted, with their likeliest parameters and their posterior."""
+"""The families that can be fitted to data, with their best parameters and their posterior.
+
+Each family has working parameters in which a flat prior is natural: a location, a log scale, and perhaps a shape
+between -1 and 1. The posterior is then the likelihood on a grid. The predictive law is its average,
+F(x) = sum of w_k F(x | parameters_k). In the functions, `name` is a key of `FAMILIES` and `x` holds the data.
+"""
 
 import itertools
 import math
@@ -14,14 +19,32 @@ from tailprob.inputs.mixtures import MixtureLaw
 from tailprob.inputs.quantiles import Distribution
 from tailprob.inputs.tails import LogOf
 
-_MOST_SHAPE = 1.0  # under -1 the likelihood has no maximum, and over 1 the law has no mean
-_GRID_POINTS = {1: 201, 2: 41, 3: 17}  # for each parameter, by their number
-_GRID_REACH = 14.0  # standard errors
-_NEGLIGIBLE = -32.0  # a log weight
+# The bound on a shape's size. Under -1 the likelihood has no maximum, and over 1 the law has no mean.
+_MOST_SHAPE = 1.0
+# The posterior's nodes along each parameter, by the number of parameters. More are smoother, and slower to evaluate.
+_GRID_POINTS = {1: 201, 2: 41, 3: 17}
+# The grid reaches this many standard errors each way. A wider one holds more of the tails, and is coarser.
+_GRID_REACH = 14.0
+# Nodes whose log weight lies this far under the largest are dropped, which saves time in every later call.
+_NEGLIGIBLE = -32.0
+# About this many log densities are computed at a time, which bounds the memory.
+_NUMBERS_AT_ONCE = 2**21
+# For these, the first guess is the fit: the maximum of the likelihood, or by custom the moments for log-Pearson III.
+_NEEDING_NO_SEARCH = ("normal", "lognormal", "exponential", "logpearson3")
 
 
 class LawFamily(NamedTuple):
-    """`law` takes parameters in which a flat prior is natural. `start` guesses them, with one value's errors."""
+    """A family of distributions, in its working parameters.
+
+    Attributes
+    ----------
+    law : callable
+        Makes the frozen distribution from the working parameters, which may be arrays.
+    start : callable
+        From the data, gives a first guess of the parameters, and their rough standard errors for a single value.
+    figures : callable
+        From the working parameters, gives the customary ones by name, as the user sees them.
+    """
 
     law: Callable[..., Distribution]
     start: Callable[[Array], tuple[list[float], list[float]]]
@@ -29,9 +52,11 @@ class LawFamily(NamedTuple):
 
 
 def _place_and_spread(x: Array) -> tuple[list[float], list[float]]:
+    """Return a first guess of a location and a log scale, and their standard errors for one value."""
     return [x.mean(), math.log(x.std())], [x.std(), 0.8]
 
 
+# Here m is a location or the log of a typical value, s is the log of a spread, and k is the log of gamma's shape.
 FAMILIES = {
     "normal": LawFamily(
         lambda m, s: stats.norm(m, np.exp(s)), _place_and_spread, lambda m, s: {"mean": m, "sd": math.exp(s)}
@@ -74,35 +99,47 @@ FAMILIES = {
         lambda m, s, half: {"log_mean": m, "log_sd": math.exp(s), "skew": 2 * half},
     ),
 }
+# The families whose last working parameter is a bounded shape.
 SHAPED = ("gev", "pareto", "logpearson3")
 
 
 def _log_likelihoods(name: str, x: Array, points: Array) -> Array:
-    """For each row of parameters."""
+    """Return the log likelihood of the data for each row of working parameters in `points`."""
     with np.errstate(all="ignore"):
         law = FAMILIES[name].law(*points.T)
-        parts = np.array_split(x, 1 + len(x) * len(points) // 2**21)
-        logs = np.nan_to_num(sum(law.logpdf(part[:, None]).sum(axis=0) for part in parts), nan=-np.inf, neginf=-np.inf)
-    return np.where((name in SHAPED) & (np.abs(points[:, -1]) >= _MOST_SHAPE), -np.inf, logs)
+        chunks = np.array_split(x, 1 + len(x) * len(points) // _NUMBERS_AT_ONCE)
+        totals = sum(law.logpdf(chunk[:, None]).sum(axis=0) for chunk in chunks)
+        log_likelihoods = np.nan_to_num(totals, nan=-np.inf, neginf=-np.inf)
+    is_out_of_bounds = (name in SHAPED) & (np.abs(points[:, -1]) >= _MOST_SHAPE)
+    return np.where(is_out_of_bounds, -np.inf, log_likelihoods)
 
 
 def likeliest(name: str, x: Array) -> tuple[Array, Array, float]:
-    """The parameters, their rough standard errors, and the log likelihood."""
-    best, scales = map(floats, FAMILIES[name].start(x))
-    if name not in ("normal", "lognormal", "exponential", "logpearson3"):  # the maximum, or by custom the moments
-        start, corners = best, np.vstack([0 * best, 0.3 * np.eye(len(best))])
-        found = optimize.minimize(
-            lambda step: -max(_log_likelihoods(name, x, (start + scales * step)[None])[0], -1e300) / len(x),
-            corners[0],
+    """Return the working parameters of the best fit, their rough standard errors, and its log likelihood."""
+    start, scales = map(floats, FAMILIES[name].start(x))
+
+    def cost(step: Array) -> float:
+        log_likelihood = _log_likelihoods(name, x, (start + scales * step)[None])[0]
+        return float(-max(log_likelihood, -1e300) / len(x))
+
+    best = start
+    if name not in _NEEDING_NO_SEARCH:
+        simplex = np.vstack([0 * start, 0.3 * np.eye(len(start))])
+        search = optimize.minimize(
+            cost,
+            simplex[0],
             method="Nelder-Mead",
-            options={"initial_simplex": corners, "xatol": 1e-7, "fatol": 1e-12, "maxfev": 2000},
+            options={"initial_simplex": simplex, "xatol": 1e-7, "fatol": 1e-12, "maxfev": 2000},
         )
-        best = start + scales * found.x
+        best = start + scales * search.x
     return best, scales / math.sqrt(len(x)), float(_log_likelihoods(name, x, best[None])[0])
 
 
 def predictive_law(name: str, x: Array, best: Array, errors: Array) -> Distribution:
-    """The posterior mean of the law, under flat priors on a location, a log scale and a shape between -1 and 1."""
+    """Return the law averaged over the posterior. `best` and `errors` are as `likeliest` returns them.
+
+    For a normal or a lognormal family the average is exactly Student's t, of the variable or of its logarithm.
+    """
     if name in ("normal", "lognormal"):
         student = stats.t(len(x) - 1, best[0], math.exp(best[1]) * math.sqrt((len(x) + 1) / (len(x) - 1)))
         return student if name == "normal" else LogOf(student)
@@ -111,13 +148,17 @@ def predictive_law(name: str, x: Array, best: Array, errors: Array) -> Distribut
 
 
 def posterior(name: str, x: Array, best: Array, errors: Array) -> tuple[Array, Array]:
-    """Rows of parameters, and their weights."""
+    """Return the posterior on a grid: rows of working parameters, and their weights, of which the largest is 1.
+
+    The grid is centred on the parameters `best`, and scaled by their standard `errors`.
+    """
     # Nodes thin out with distance, since a few values leave the posterior with long tails.
     line = np.linspace(-1, 1, _GRID_POINTS[len(best)]) * math.asinh(_GRID_REACH / 2)
     nodes = floats(list(itertools.product(line, repeat=len(best))))
     points = best + 2 * errors * np.sinh(nodes)
-    logs = _log_likelihoods(name, x, points) + np.log(np.cosh(nodes)).sum(axis=1)
-    kept = logs > logs.max() + _NEGLIGIBLE
+    log_cell_volumes = np.log(np.cosh(nodes)).sum(axis=1)
+    log_weights = _log_likelihoods(name, x, points) + log_cell_volumes
+    kept = log_weights > log_weights.max() + _NEGLIGIBLE
     if not kept.any():
         raise InputError(f"No {name} law with a bounded shape can give these data. Choose another family.")
-    return points[kept], np.exp(logs[kept] - logs.max())
+    return points[kept], np.exp(log_weights[kept] - log_weights.max())

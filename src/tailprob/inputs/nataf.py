@@ -1,4 +1,12 @@
-"""The Nataf model: the correlation between normals that gives the one asked for between inputs."""
+"""The Nataf model: the correlation between normal scores that gives a wanted correlation between inputs.
+
+Write two standardised inputs in orthonormal Hermite polynomials of their normal scores z = Phi^-1(F(x)), with the
+coefficients a_k and b_k. By Mehler's formula, scores with the correlation r give the inputs Pearson's correlation
+
+    rho(r) = sum of a_k b_k r^k,
+
+which is solved for r. A series has no trouble near r = 1, where a quadrature over two dimensions degenerates.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,11 +19,16 @@ from tailprob.errors import InputError
 from tailprob.inputs.blocks import Marginals
 from tailprob.inputs.laws import MASSES, SCORES, with_moments
 
+# The length of the series. More terms follow a skewed or discrete law more closely, and take longer.
 _TERMS = 200
+# This many halvings narrow the interval from -1 to 1 down to rounding.
+_BISECTIONS = 60
+# A matrix that is matched to data has its eigenvalues raised to this, so that it is positive definite.
+_LEAST_EIGENVALUE = 1e-4
 
 
 def _hermite_coefficients(distribution: Any, label: str) -> Array:
-    """The standardised input in orthonormal Hermite polynomials of its normal score."""
+    """Return the Hermite coefficients a_k of the standardised input, which messages call `label`."""
     distribution = with_moments(distribution)
     if not np.isfinite(distribution.std()):
         raise InputError(f"{label} has no finite variance, so give its correlations as Spearman's.")
@@ -27,16 +40,29 @@ def _hermite_coefficients(distribution: Any, label: str) -> Array:
         coefficients[k] = (MASSES * x) @ current
         previous, current = current, (SCORES * current - np.sqrt(k) * previous) / np.sqrt(k + 1)
     # Where the series is whole, its rounding must not show: a correlation near 1 counts by its distance from 1.
-    variance, held = MASSES @ x**2, coefficients @ coefficients
-    return floats(coefficients / np.sqrt(held if abs(held / variance - 1) < 1e-9 else variance))
+    variance = MASSES @ x**2
+    series_variance = coefficients @ coefficients
+    is_whole = abs(series_variance / variance - 1) < 1e-9
+    return floats(coefficients / np.sqrt(series_variance if is_whole else variance))
 
 
 def normal_correlations(
     rows: Indices, columns: Indices, target: Array, kind: str, distributions: Sequence[Any], labels: Sequence[str]
 ) -> Array:
-    """Mehler's formula makes Pearson's correlation a power series in the normals' own.
+    """Return, for each pair of inputs, the correlation of their normal scores that gives them the `target` one.
 
-    A series has no trouble near 1, where a quadrature over two dimensions degenerates.
+    Parameters
+    ----------
+    rows, columns : ndarray of int
+        The two inputs of each pair, as positions in `distributions`.
+    target : ndarray
+        The wanted correlation of each pair.
+    kind : {"pearson", "spearman", "normal"}
+        What `target` is the correlation of: the inputs, their ranks, or their normal scores.
+    distributions : sequence of distributions
+        The distribution of each input.
+    labels : sequence of str
+        The name of each input, for messages.
     """
     if kind == "normal":
         return target
@@ -46,38 +72,47 @@ def normal_correlations(
     for distribution, label in zip(distributions, labels):
         if id(distribution) not in expansions:
             expansions[id(distribution)] = _hermite_coefficients(distribution, label)
+    coefficients = np.array(list(expansions.values()))
+    position = {key: i for i, key in enumerate(expansions)}
+    law_of = np.array([position[id(distribution)] for distribution in distributions])
+
     # Pairs of the same two distributions with the same target share one solution.
-    number = {key: i for i, key in enumerate(expansions)}
-    kinds, coefficients = np.array([number[id(d)] for d in distributions]), np.array(list(expansions.values()))
-    _, first, same = np.unique([kinds[rows], kinds[columns], target], axis=1, return_index=True, return_inverse=True)
-    rows, columns, wanted = rows[first], columns[first], target[first]
-    series = (coefficients[kinds[rows]] * coefficients[kinds[columns]]).T
+    cases = [law_of[rows], law_of[columns], target]
+    _, distinct, case_of_pair = np.unique(cases, axis=1, return_index=True, return_inverse=True)
+    rows, columns, wanted = rows[distinct], columns[distinct], target[distinct]
+    series = (coefficients[law_of[rows]] * coefficients[law_of[columns]]).T
 
     least, most = (polynomial.polyval(np.full(len(rows), end), series, tensor=False) for end in (-1.0, 1.0))
-    for k in np.flatnonzero((wanted < least - 1e-9) | (wanted > most + 1e-9))[:1]:
+    is_unreachable = (wanted < least - 1e-9) | (wanted > most + 1e-9)
+    if is_unreachable.any():
+        k = is_unreachable.argmax()
         raise InputError(
             f"A correlation of {wanted[k]:g} between {labels[rows[k]]} and {labels[columns[k]]} cannot be "
             f"reached: their distributions allow {least[k]:.4f} to {most[k]:.4f}."
         )
-    return floats(_solved(series, wanted)[same.ravel()])
+    return floats(_solved(series, wanted)[case_of_pair.ravel()])
 
 
 def matching_correlations(records: Array, distributions: Sequence[Any], labels: Sequence[str]) -> Array:
-    """The normals' matrix that comes nearest to giving these columns their own correlations, ties and all."""
+    """Return the scores' correlation matrix that comes nearest to giving the inputs the correlations of `records`.
+
+    `records` has one row for each observation, and one column for each of the `distributions`. It may have ties.
+    """
     coefficients = np.array([_hermite_coefficients(*pair) for pair in zip(distributions, labels)])
     rows, columns = np.triu_indices(len(labels), 1)
+    series = (coefficients[rows] * coefficients[columns]).T
     matrix = np.eye(len(labels))
-    matrix[columns, rows] = _solved(
-        (coefficients[rows] * coefficients[columns]).T, floats(np.corrcoef(records.T))[rows, columns]
-    )
-    variances, axes = np.linalg.eigh(matrix)
-    matrix = (axes * np.maximum(variances, 1e-4)) @ axes.T
+    # Only the lower triangle is filled, since `eigh` reads no other.
+    matrix[columns, rows] = _solved(series, floats(np.corrcoef(records.T))[rows, columns])
+    eigenvalues, axes = np.linalg.eigh(matrix)
+    matrix = (axes * np.maximum(eigenvalues, _LEAST_EIGENVALUE)) @ axes.T
     return floats(matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal())))
 
 
 def _solved(series: Array, wanted: Array) -> Array:
+    """Return the r in [-1, 1] at which each power series equals `wanted`. `series` has the shape (terms, pairs)."""
     low, high = -np.ones(len(wanted)), np.ones(len(wanted))
-    for _ in range(60):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         too_low = polynomial.polyval(middle, series, tensor=False) < wanted
         low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)

@@ -1,4 +1,8 @@
-"""x = F^-1(Phi(z)) and its inverse for a SciPy distribution, accurate in both tails."""
+"""The quantile x = F^-1(Phi(z)) and the normal score z = Phi^-1(F(x)) of a distribution, accurate in both tails.
+
+Going through Phi(z) itself would round to 1 beyond z = 8. So common families have closed forms in z, slow ones are
+tabulated, and the others use whichever tail is smaller and are checked far out.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -8,42 +12,63 @@ import numpy as np
 from scipy import special, stats
 
 from tailprob.basics.arrays import Array, floats
-from tailprob.inputs.laws import LARGEST_Z, Law, just_under, score_of
+from tailprob.inputs.laws import LARGEST_Z, Law, cumulative_chances, just_under, score_of, score_of_chances
 from tailprob.inputs.tabulation import QuantileTable
 
 Distribution = Any  # a frozen SciPy distribution, or anything with its methods
 
-_CHECKED_BEYOND = 5.0  # many SciPy families compute isf(q) as ppf(1 - q), which decays from here on
+# Quantiles beyond this score are checked, since many SciPy families compute isf(q) as ppf(1 - q) and lose digits.
+_CHECKED_BEYOND = 5.0
+# A search for a far quantile doubles its step at most this often, which spans the range of floats.
+_MOST_DOUBLINGS = 1000
+# This many halvings then narrow the step down to rounding.
+_BISECTIONS = 60
 
 
 def _lognormal(z: Array, s: Array) -> Array:
+    """Return exp(s z), the lognormal value at the score `z`."""
     x = s * z
     return np.exp(x, out=x)
 
 
 def _exponential(z: Array) -> Array:
+    """Return -log(1 - Phi(z)), the unit exponential value at the score `z`."""
     return floats(-special.log_ndtr(-z))
 
 
 def _log_exponential(z: Array) -> Array:
+    """Return the log of the unit exponential value at the score `z`, which is kept finite."""
     return floats(np.log(_exponential(np.maximum(z, -LARGEST_Z))))
 
 
 def _triangular(z: Array, c: Array) -> Array:
+    """Return the value at the score `z` of the triangular law on [0, 1] with its mode at `c`."""
     tail = special.ndtr(-np.abs(z))
     below, above = np.where(z < 0, tail, 1 - tail), np.where(z < 0, 1 - tail, tail)
     return floats(np.where(below < c, np.sqrt(c * below), 1 - np.sqrt((1 - c) * above)))
 
 
 def _triangular_score(x: Array, c: Any, loc: Any = 0.0, scale: Any = 1.0) -> Array:
-    """SciPy's upper tail is 1 - cdf."""
+    """Return the normal scores of a triangular law with SciPy's parameters, whose own upper tail is only 1 - cdf."""
     share = np.clip((x - loc) / scale, 0, 1)
     is_rising = (share < c) | (c == 1)
-    side = np.where(is_rising, share, 1 - share) ** 2 / np.where(is_rising, c, 1 - c)
-    return floats(np.where(is_rising, 1, -1) * special.ndtri(side))
+    tail = np.where(is_rising, share, 1 - share) ** 2 / np.where(is_rising, c, 1 - c)
+    return floats(np.where(is_rising, 1, -1) * special.ndtri(tail))
 
 
-# The standardised variable (loc 0, scale 1) from z and the family's shape parameters.
+def _generalised_extreme(z: Array, c: Array) -> Array:
+    """Return the value at the score `z` of the generalised extreme value law with SciPy's shape `c`."""
+    y = _log_exponential(-z)
+    return floats(-y * special.exprel(c * y))
+
+
+def _generalised_pareto(z: Array, c: Array) -> Array:
+    """Return the value at the score `z` of the generalised Pareto law with the shape `c`."""
+    y = _exponential(z)
+    return floats(y * special.exprel(c * y))
+
+
+# For each SciPy family, the standardised variable (loc 0, scale 1) from z and the shape parameters.
 _CLOSED_FORMS: dict[str, Callable[..., Array]] = {
     "norm": lambda z: z,
     "lognorm": _lognormal,
@@ -54,29 +79,31 @@ _CLOSED_FORMS: dict[str, Callable[..., Array]] = {
     "weibull_min": lambda z, c: _exponential(z) ** (1 / c),
     "rayleigh": lambda z: np.sqrt(2 * _exponential(z)),
     "pareto": lambda z, b: np.exp(_exponential(z) / b),
-    "genextreme": lambda z, c: -(y := _log_exponential(-z)) * special.exprel(c * y),
-    "genpareto": lambda z, c: (y := _exponential(z)) * special.exprel(c * y),
+    "genextreme": _generalised_extreme,
+    "genpareto": _generalised_pareto,
     "triang": _triangular,
     "logistic": lambda z: special.log_ndtr(z) - special.log_ndtr(-z),
 }
 
 
 def family_of(distribution: Distribution) -> str:
+    """Return SciPy's name for a frozen distribution's family, such as "norm", or "" for any other law."""
     return str(getattr(getattr(distribution, "dist", None), "name", ""))
 
 
 def is_discrete(distribution: Distribution) -> bool:
+    """Return whether the distribution takes only separate values."""
     return distribution.is_discrete if isinstance(distribution, Law) else hasattr(distribution.dist, "pmf")
 
 
 def parameters_of(distribution: Distribution) -> dict[str, Any]:
-    """A frozen distribution's shapes, loc and scale, by name."""
+    """Return the shapes, loc and scale that a frozen SciPy distribution was made with, by name."""
     shapes = (distribution.dist.shapes or "").replace(",", " ").split()
     return dict(zip([*shapes, "loc", "scale"], distribution.args)) | dict(distribution.kwds)
 
 
 class Quantiles:
-    """x from z, for one distribution. It is set up on first use, and again after pickling."""
+    """The function x = F^-1(Phi(z)) of one distribution. It is set up on first use, and again after pickling."""
 
     def __init__(self, distribution: Distribution) -> None:
         self._distribution = distribution
@@ -85,6 +112,7 @@ class Quantiles:
         return Quantiles, (self._distribution,)
 
     def __call__(self, z: Array) -> Array:
+        """Return the values that have the normal scores `z`."""
         return self._function(z)
 
     @cached_property
@@ -93,6 +121,7 @@ class Quantiles:
 
 
 def _quantile_function(distribution: Distribution) -> Callable[[Array], Array]:
+    """Return the quickest accurate function from normal scores to values that this distribution has."""
     if isinstance(distribution, Law):
         return distribution.from_score
     # SciPy's fallback solves for each value by itself.
@@ -100,14 +129,16 @@ def _quantile_function(distribution: Distribution) -> Callable[[Array], Array]:
     if is_slow and not np.ndim(distribution.support()[0]):
         low, centre, high = distribution.ppf([0.16, 0.5, 0.84])
         return QuantileTable(lambda x: normal_score(distribution, x), distribution.support(), centre, (high - low) / 2)
-    if (steps := _steps(distribution)) is not None:
-        return lambda z: floats(steps[0][np.searchsorted(steps[1][1:-1], z)])
+    steps = _steps(distribution)
+    if steps is not None:
+        values, edges = steps
+        return lambda z: floats(values[np.searchsorted(edges[1:-1], z)])
     closed_form = _CLOSED_FORMS.get(family_of(distribution))
     if closed_form is None:
         return lambda z: general_quantile(distribution, z)
     shapes = {name: floats(value) for name, value in parameters_of(distribution).items()}
-    loc, scale = shapes.pop("loc", 0.0), shapes.pop("scale", 1.0)
-
+    loc = shapes.pop("loc", 0.0)
+    scale = shapes.pop("scale", 1.0)
     is_shifted = bool(np.any(loc))
 
     def quantile(z: Array) -> Array:
@@ -118,11 +149,13 @@ def _quantile_function(distribution: Distribution) -> Callable[[Array], Array]:
 
 
 def normal_score(distribution: Distribution, x: Array) -> Array:
-    """Phi^-1(F(x)), from whichever tail is smaller."""
+    """Return the normal scores Phi^-1(F(x)), computed from whichever tail is smaller."""
     if isinstance(distribution, Law):
         return distribution.score(x)
-    if (steps := _steps(distribution)) is not None:
-        return floats(steps[1][np.searchsorted(steps[0], x, side="right")])
+    steps = _steps(distribution)
+    if steps is not None:
+        values, edges = steps
+        return floats(edges[np.searchsorted(values, x, side="right")])
     if family_of(distribution) == "triang":
         return _triangular_score(x, **parameters_of(distribution))
     with np.errstate(divide="ignore"):
@@ -130,61 +163,75 @@ def normal_score(distribution: Distribution, x: Array) -> Array:
 
 
 def typical_score(distribution: Distribution, x: Array) -> Array:
-    """A normal score that gives `x`. That of a discrete value lies in the middle of its step."""
+    """Return normal scores that give `x`. A discrete value gets the middle of its interval, by probability."""
     if not is_discrete(distribution):
         return normal_score(distribution, x)
     half = distribution.pmf(x) / 2
-    below, above = distribution.cdf(x) - half, distribution.sf(x) + half
-    return floats(np.where(below < above, 1, -1) * special.ndtri(np.minimum(below, above)))
+    return score_of_chances(distribution.cdf(x) - half, distribution.sf(x) + half)
 
 
 def _steps(distribution: Distribution) -> tuple[Array, Array] | None:
-    """A tabulated law's values, and the scores between them. SciPy's own 1 - cdf would lose a rare value."""
+    """Return the n values of a law that was given as a table, and the n + 1 scores that bound their intervals.
+
+    Any other law gives None. The scores are computed here because SciPy's 1 - cdf would lose a rare value.
+    """
     table = getattr(distribution, "dist", None)
-    if table is None or not hasattr(table, "xk") or np.ndim(loc := parameters_of(distribution).get("loc", 0)):
+    if table is None or not hasattr(table, "xk"):
         return None
-    chances = floats(table.pk)[table.pk > 0] / table.pk.sum()
-    below, above = np.append(0, np.cumsum(chances)), np.append(np.cumsum(chances[::-1])[::-1], 0)
-    scores = np.where(below < above, 1, -1) * special.ndtri(np.minimum(below, above))
-    return floats(table.xk[table.pk > 0] + loc), floats(scores)
+    loc = parameters_of(distribution).get("loc", 0)
+    if np.ndim(loc):
+        return None
+    is_possible = table.pk > 0
+    chances = floats(table.pk)[is_possible] / table.pk.sum()
+    return floats(table.xk[is_possible] + loc), score_of_chances(*cumulative_chances(chances))
 
 
 def general_quantile(distribution: Distribution, z: Array) -> Array:
+    """Return the values at the normal scores `z`, from the distribution's `ppf` below the median and `isf` above."""
     z = np.clip(z, -LARGEST_Z, LARGEST_Z)
-    tail, upper = special.ndtr(-np.abs(z)), z > 0
+    tail = special.ndtr(-np.abs(z))
+    is_upper = z > 0
     with np.errstate(all="ignore"):
-        if np.ndim(distribution.support()[0]):  # parameters that broadcast against z cannot be masked
-            x = np.where(upper, distribution.isf(tail), distribution.ppf(tail))
+        if np.ndim(distribution.support()[0]):
+            # Parameters that broadcast against z cannot be masked.
+            x = np.where(is_upper, distribution.isf(tail), distribution.ppf(tail))
             return _mend_far_tails(distribution, z, x)
         x = np.empty_like(z)
-        x[upper], x[~upper] = distribution.isf(tail[upper]), distribution.ppf(tail[~upper])
-        if (far := np.abs(z) > _CHECKED_BEYOND).any():
-            x[far] = _mend_far_tails(distribution, z[far], x[far])
+        x[is_upper] = distribution.isf(tail[is_upper])
+        x[~is_upper] = distribution.ppf(tail[~is_upper])
+        is_far = np.abs(z) > _CHECKED_BEYOND
+        if is_far.any():
+            x[is_far] = _mend_far_tails(distribution, z[is_far], x[is_far])
     return x
 
 
 def _mend_far_tails(distribution: Distribution, z: Array, x: Array) -> Array:
-    """Replace far quantiles that do not map back to their z by a bisection on the log tail."""
+    """Return `x`, with each far quantile that does not map back to its score `z` found again by bisection."""
     if is_discrete(distribution):
-        exact = (normal_score(distribution, just_under(x)) < z) & (z <= normal_score(distribution, x))
+        is_exact = (normal_score(distribution, just_under(x)) < z) & (z <= normal_score(distribution, x))
     else:
-        exact = np.abs(normal_score(distribution, x) - z) < 1e-9
-    wrong = (np.abs(z) > _CHECKED_BEYOND) & ~exact
-    if not wrong.any():
+        is_exact = np.abs(normal_score(distribution, x) - z) < 1e-9
+    is_wrong = (np.abs(z) > _CHECKED_BEYOND) & ~is_exact
+    if not is_wrong.any():
         return x
-    outward, target = np.where(z > 0, 1.0, -1.0), special.log_ndtr(-np.abs(z))
+    outward = np.where(z > 0, 1.0, -1.0)
+    log_tail = special.log_ndtr(-np.abs(z))
 
     def falls_short(point: Array) -> Array:
-        return floats(np.where(z > 0, distribution.logsf(point), distribution.logcdf(point)) > target)
+        """Return 1 where the point lies nearer the median than the wanted quantile, and 0 elsewhere."""
+        return floats(np.where(z > 0, distribution.logsf(point), distribution.logcdf(point)) > log_tail)
 
+    # Walk out from the median in doubling steps, until the quantile lies between inner and inner + step.
     inner = median = distribution.ppf(0.5) + np.zeros_like(z)
     step = outward * np.maximum(distribution.isf(0.01) - distribution.ppf(0.01), 1e-300)
-    for _ in range(1000):
-        if not (short := wrong * falls_short(inner + step)).any():
+    for _ in range(_MOST_DOUBLINGS):
+        short = is_wrong * falls_short(inner + step)
+        if not short.any():
             break
-        inner, step = inner + short * step, step * (1 + short)
-    for _ in range(60):
+        inner = inner + short * step
+        step = step * (1 + short)
+    for _ in range(_BISECTIONS):
         step = step / 2
         inner = inner + step * falls_short(inner + step)
-    found = median + np.round(inner + step - median) if is_discrete(distribution) else inner + step
-    return np.where(wrong, np.clip(found, *distribution.support()), x)
+    mended = median + np.round(inner + step - median) if is_discrete(distribution) else inner + step
+    return np.where(is_wrong, np.clip(mended, *distribution.support()), x)

@@ -1,30 +1,33 @@
 """Rare values of a discrete input that lie between common ones.
 
-By its distribution function, such a value would be a sliver near the middle of its standard normal, where no search
-would meet it. An independent input may take its values in any order, so the rare ones are moved out into a tail.
+Each value of a discrete input takes up an interval of its standard normal z. In the order of the cdf, a rare value
+between common ones would be a sliver near z = 0, where no search would meet it: it is "hidden". An independent input
+may take its values in any order, so the hidden ones are moved out into the upper tail.
 """
 
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from tailprob.basics.arrays import Array, Indices, Mask, floats
 from tailprob.inputs.blocks import Marginals
+from tailprob.inputs.laws import cumulative_chances, score_of_chances
 
 # A value is hidden if it has under this share of the likeliest value's chance on each side of it.
 _VALLEY = 0.02
 
 
 def hidden_chances(block: object) -> Array:
-    """The chances of a block's rare values that still lie between common ones."""
-    if type(block) is not Marginals or (table := _table_of(block)) is None:
+    """Return the probabilities of a block's hidden values. Only a table that is still in its own order has any."""
+    table = _table_of(block) if type(block) is Marginals else None
+    if table is None:
         return np.zeros(0)
-    return table[1][_is_hidden(table[1])]
+    _, chances = table
+    return chances[_is_hidden(chances)]
 
 
 def _table_of(block: Marginals) -> tuple[Array, Array] | None:
-    """The values in rising order and their chances, for a law that was given as a table."""
+    """Return the values in rising order and their probabilities, or None if the law was not given as a table."""
     law = getattr(block.distribution, "dist", None)
     if not (hasattr(law, "xk") and block.is_alike):
         return None
@@ -34,12 +37,14 @@ def _table_of(block: Marginals) -> tuple[Array, Array] | None:
 
 
 def _is_hidden(chances: Array) -> Mask:
-    below, above = np.maximum.accumulate(chances), np.maximum.accumulate(chances[::-1])[::-1]
-    return np.asarray(chances < _VALLEY * np.minimum(below, above))
+    """Return which of these probabilities, in the order of their values, have a far larger one on each side."""
+    largest_below = np.maximum.accumulate(chances)
+    largest_above = np.maximum.accumulate(chances[::-1])[::-1]
+    return np.asarray(chances < _VALLEY * np.minimum(largest_below, largest_above))
 
 
 class RareValuesOutward(Marginals):
-    """A tabulated law whose hidden values join those above its last common one, the rarest furthest out."""
+    """A block of a tabulated law whose hidden values lie in the upper tail of z, the rarest furthest out."""
 
     def __init__(self, distribution: Any, size: int = 1) -> None:
         super().__init__(distribution, size)
@@ -47,16 +52,19 @@ class RareValuesOutward(Marginals):
         assert table is not None
         self._sorted_values, chances = table
         is_hidden = _is_hidden(chances)
-        is_outer = is_hidden | (np.maximum.accumulate(chances[::-1])[::-1] < chances[is_hidden].max())
+        # Values that are in the upper tail already, and rarer than a hidden one, are sorted in among the hidden ones.
+        largest_above = np.maximum.accumulate(chances[::-1])[::-1]
+        is_outer = is_hidden | (largest_above < chances[is_hidden].max())
         order = np.lexsort((np.where(is_outer, -chances, 0), is_outer))
-        self._values, self._ranks = self._sorted_values[order], np.argsort(order)
-        below = np.append(0, np.cumsum(chances[order]))
-        above = np.append(np.cumsum(chances[order][::-1])[::-1], 0)
-        self._edges = _scores(below, above)
-        self._middles = _scores((below[1:] + below[:-1]) / 2, (above[1:] + above[:-1]) / 2)
+        self._values = self._sorted_values[order]
+        self._ranks = np.argsort(order)
+        below, above = cumulative_chances(chances[order])
+        self._edges = score_of_chances(below, above)
+        self._middles = score_of_chances((below[1:] + below[:-1]) / 2, (above[1:] + above[:-1]) / 2)
 
     @classmethod
     def of(cls, block: object) -> "RareValuesOutward":
+        """Return the reordered form of a block that has hidden values."""
         assert isinstance(block, Marginals)
         return cls(block.distribution, block.size)
 
@@ -64,19 +72,17 @@ class RareValuesOutward(Marginals):
         return RareValuesOutward, (self.distribution, self.size)
 
     def to_x(self, z: Array) -> Array:
+        """Return the value whose interval holds each `z`."""
         return self._values[np.searchsorted(self._edges[1:-1], z)]
 
     def to_z(self, x: Array) -> Array:
-        """The score at which each value's stretch ends."""
+        """Return the z at which each value's interval ends."""
         return self._edges[1:][self._rank_of(x)]
 
     def to_typical_z(self, x: Array) -> Array:
+        """Return the z in the middle of each value's interval, by probability."""
         return self._middles[self._rank_of(x)]
 
     def _rank_of(self, x: Array) -> Indices:
+        """Return the position of each value in the order along z."""
         return self._ranks[np.maximum(np.searchsorted(self._sorted_values, x, side="right") - 1, 0)]
-
-
-def _scores(below: Array, above: Array) -> Array:
-    """The normal scores with these chances on each side, from whichever is the smaller."""
-    return floats(np.where(below < above, 1, -1) * special.ndtri(np.minimum(below, above)))

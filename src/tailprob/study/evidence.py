@@ -1,4 +1,4 @@
-"""The evidence that a study's [[evidence]] tables describe."""
+"""The evidence that a study's [[evidence]] tables describe: observed events, measurements and likelihoods."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +11,7 @@ from tailprob.study.schema import EvidenceSection, exactly_one
 
 
 def evidence_from(sections: Sequence[EvidenceSection], folder: Path) -> list[Evidence]:
+    """Return one piece of evidence for each table. File names are relative to the study's `folder`."""
     pieces = []
     for number, section in enumerate(sections, 1):
         try:
@@ -21,13 +22,17 @@ def evidence_from(sections: Sequence[EvidenceSection], folder: Path) -> list[Evi
 
 
 def _piece(section: EvidenceSection, folder: Path) -> Evidence:
+    """Return the evidence of one table, which has exactly one of the keys observed, measured and likelihood."""
     kind = exactly_one(section, "It", "observed", "measured", "likelihood")
     quantity = formula_or_function(kind, getattr(section, kind), folder)
     if kind != "measured":
-        for key in sorted(section.model_fields_set & {"value", "sd", "error"}):
-            raise InputError(f"{key} belongs to a reading, so it goes with measured and not with {kind}.")
+        misplaced = section.model_fields_set & {"value", "sd", "error"}
+        if misplaced:
+            raise InputError(f"{min(misplaced)} belongs to a reading, so it goes with measured and not with {kind}.")
         return (observed if kind == "observed" else likelihood)(quantity, at=section.at)
     if section.value is None:
         raise InputError("measured names the quantity, and needs the value that was read, as in value = 0.8.")
-    error = section.error and law_from({key_of(key): value for key, value in section.error.items()}, folder)
-    return measured(quantity, section.value, sd=section.sd, error=error or None, at=section.at)
+    error = None
+    if section.error:
+        error = law_from({key_of(key): value for key, value in section.error.items()}, folder)
+    return measured(quantity, section.value, sd=section.sd, error=error, at=section.at)

@@ -1,23 +1,29 @@
-"""Inputs as the rows of a CSV file."""
+"""A study's inputs as the rows of a CSV file, with the columns name and distribution and one for each key."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from tailprob.errors import InputError
-from tailprob.files.tables import Table, header_key, is_number, read_table
+from tailprob.files.tables import Table, header_key, read_table
 from tailprob.files.text import FilePath
 from tailprob.study.distributions import REMARKS, key_of
 from tailprob.study.inputs import input_from
 
-_IN_OWN_UNITS = ("mean", "sd", "lower", "upper", "value", "loc", "scale", "location", "median", "characteristic")
+# These keys are in the input's unit.
+_IN_INPUT_UNITS = ("mean", "sd", "lower", "upper", "value", "loc", "scale", "location", "median", "characteristic")
+# These keys are shares, which a column may give in per cent.
 _SHARES = ("cv", "fractile", "chance")
-_COMMON_KEYS = (*_IN_OWN_UNITS, *_SHARES, "size")
+# These columns must hold numbers. Any other is read only if it has some.
+_COMMON_KEYS = (*_IN_INPUT_UNITS, *_SHARES, "size")
 
 
 def _scales(table: Table, keys: Mapping[int, str]) -> dict[int, float]:
-    """A share may be in percent. The other columns are taken as they stand, so their units must agree."""
-    units = {i: table.unit(i) for i, key in keys.items() if key in _IN_OWN_UNITS and table.unit(i).strip("-")}
+    """Return the factor for the numbers of each column in `keys`: 0.01 for a share in per cent, and otherwise 1.
+
+    No other unit is converted, so the columns that are in the input's unit must all name the same one.
+    """
+    units = {i: table.unit(i) for i, key in keys.items() if key in _IN_INPUT_UNITS and table.unit(i).strip("-")}
     if len(set(units.values())) > 1:
         named = " and ".join(repr(table.rows[0].cells[i]) for i in units)
         raise table.error(table.rows[0], f"the columns {named} have different units. Convert them to one.")
@@ -25,37 +31,43 @@ def _scales(table: Table, keys: Mapping[int, str]) -> dict[int, float]:
 
 
 def read_inputs(path: FilePath) -> dict[str, Any]:
-    """Each input's table of keys, from a row with the columns name and distribution and one for each key."""
+    """Return each input's table of keys by its name, as a study's [inputs] section would hold it."""
     table = read_table(path, lambda cells: any(header_key(cell) in ("distribution", "dist") for cell in cells))
-    names, kinds = table.find_column("name", "input", "variable"), table.find_column("distribution", "dist")
-    if names is None or kinds is None:
+    name_column = table.find_column("name", "input", "variable")
+    family_column = table.find_column("distribution", "dist")
+    if name_column is None or family_column is None:
         raise table.error(table.rows[0], "a header with the columns name and distribution is needed.")
     keys = [key_of(header_key(cell)) for cell in table.rows[0].cells]
-    remarks = [i for i, key in enumerate(keys) if key in (*REMARKS, "data", "column")]
-    numeric = [
-        i
-        for i, key in enumerate(keys)
-        if i not in (names, kinds, *remarks) and key
-        if key in _COMMON_KEYS or any(is_number(row.cells[i]) for row in table.rows[1:])
-    ]
-    if len({keys[i] for i in numeric}) < len(numeric):
-        raise table.error(table.rows[0], "two columns have the same header. Keep one.")
-    for i in (i for i, key in enumerate(keys) if not key and i and table.has_numbers(i)):
-        raise table.error(table.rows[0], f"column {i + 1} has numbers but no header. Name it, or remove it.")
-    scales = _scales(table, {i: keys[i] for i in numeric})
+    text_columns = [i for i, key in enumerate(keys) if key in (*REMARKS, "data", "column")]
+    number_columns = _number_columns(table, keys, [name_column, family_column, *text_columns])
+    scales = _scales(table, {i: keys[i] for i in number_columns})
     inputs: dict[str, Any] = {}
     for row in table.rows[1:]:
-        name = row.cells[names]
+        name = row.cells[name_column]
         if not name or name in inputs:
             raise table.error(row, f"the name {name!r} is empty or repeated.")
-        entry = {keys[i]: scales[i] * table.number(row, i) for i in numeric if row.cells[i]}
-        inputs[name] = {
-            "distribution": row.cells[kinds],
-            **entry,
-            **{keys[i]: row.cells[i] for i in remarks if row.cells[i]},
-        }
+        numbers = {keys[i]: scales[i] * table.number(row, i) for i in number_columns if row.cells[i]}
+        texts = {keys[i]: row.cells[i] for i in text_columns if row.cells[i]}
+        inputs[name] = {"distribution": row.cells[family_column], **numbers, **texts}
+        # The input is built here only to check it, while a message can still name its line.
         try:
             input_from(name, inputs[name], Path(path).parent)
         except InputError as error:
             raise table.error(row, str(error)) from None
     return inputs
+
+
+def _number_columns(table: Table, keys: list[str], text_columns: list[int]) -> list[int]:
+    """Return the columns that hold parameters, given each column's key. Raise if a header is repeated or missing."""
+    columns = [
+        i
+        for i, key in enumerate(keys)
+        if key and i not in text_columns and (key in _COMMON_KEYS or table.has_numbers(i))
+    ]
+    if len({keys[i] for i in columns}) < len(columns):
+        raise table.error(table.rows[0], "two columns have the same header. Keep one.")
+    # The first column may number the rows without a header.
+    for i in range(1, len(keys)):
+        if not keys[i] and table.has_numbers(i):
+            raise table.error(table.rows[0], f"column {i + 1} has numbers but no header. Name it, or remove it.")
+    return columns

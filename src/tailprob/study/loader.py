@@ -1,4 +1,4 @@
-"""Reading a study file."""
+"""Reading a study file, which describes a problem and the settings of its estimate in TOML."""
 
 import dataclasses
 import re
@@ -19,17 +19,40 @@ from tailprob.study.schema import EstimateSection, validated
 
 FORMAT_VERSION = 4
 SIZE_LIMIT = 4 * MEGABYTE
+# Matches 50 opening brackets in a row, or a key with 50 dots. Such nesting would exhaust the TOML parser.
+_DEEP_NESTING = re.compile(r"(?:[\[{][\s\w=]{0,40}){50}|(?:\w{1,40}\.){50}")
 
 
 class StudyOptions(Options):
+    """The keywords of `estimate` that a study gives.
+
+    Attributes
+    ----------
+    method : Method
+        The method, with its options set.
+    """
+
     method: Method
 
 
 @dataclass(frozen=True)
 class Study:
-    """`tp.estimate(study.problem, **study.options)` runs it. `text` is the file as it was read.
+    """A study file that has been read. `tp.estimate(study.problem, **study.options)` runs it.
 
-    `lifetime` holds the keywords of `tp.lifetime` that the study gives, and `expect` its formulas for `tp.expectation`.
+    Attributes
+    ----------
+    title : str
+        The study's title, or else its file's name without the suffix.
+    problem : Problem
+        The problem, given any evidence.
+    options : dict
+        The keywords of `tp.estimate`, from the [estimate] section.
+    text : str
+        The file as it was read.
+    lifetime : mapping
+        The keywords of `tp.lifetime`, from the [lifetime] section.
+    expect : tuple of str
+        The formulas for `tp.expectation`.
     """
 
     title: str
@@ -41,26 +64,67 @@ class Study:
 
 
 def load_study(path: FilePath, constants: Mapping[str, float] | None = None) -> Study:
-    """Read a study. One with a Python or command model runs that code, like any script.
+    """Read a study file, and build the problem that it describes.
 
-    `constants` overrule the values of the study's own.
+    A study with a Python or a command model runs that code, like any script. Load only those that you trust.
+
+    Parameters
+    ----------
+    path : path
+        The TOML file. File names within it are relative to its folder.
+    constants : mapping of str to float, optional
+        Values that replace those of the study's constants, or an excursion's `level` and `horizon`.
+
+    Returns
+    -------
+    Study
+        An object with the `problem`, the `options` for `estimate`, the `title` and the file's `text`. It also has
+        the keywords for `lifetime`, and the formulas to `expect`.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or something in it is not valid.
+    ModelError
+        If a Python file that it names raises an error while it is loaded.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import tailprob as tp
+    >>> text = '''
+    ... inputs.R = { distribution = "normal", mean = 10, sd = 1 }
+    ... inputs.S = 6.0
+    ... model.formula = "R - S"
+    ... estimate.method = "form"
+    ... '''
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "bar.toml")
+    ...     _ = path.write_text(text)
+    ...     study = tp.load_study(path, {"S": 7.0})
+    >>> round(tp.estimate(study.problem, **study.options).probability, 5)
+    0.00135
     """
-    text, folder = read_text(path, SIZE_LIMIT), Path(path).parent
+    text = read_text(path, SIZE_LIMIT)
+    folder = Path(path).parent
     try:
         data = _parse(text)
-        if isinstance(version := data.get("version"), int) and version > FORMAT_VERSION:
+        version = data.get("version")
+        if isinstance(version, int) and version > FORMAT_VERSION:
             raise InputError(f"It has format version {version}, from a newer tailprob. Upgrade tailprob.")
         study = validated(data)
         options = _options(study.estimate, folder)
-        problem, life = problem_from(study, folder, constants or {}), study.lifetime.model_dump(exclude_none=True)
+        problem = problem_from(study, folder, constants or {})
+        lifetime = study.lifetime.model_dump(exclude_none=True)
         problem.check_names()
-        return Study(study.title or Path(path).stem, problem, options, text, life, tuple(study.estimate.expect))
+        return Study(study.title or Path(path).stem, problem, options, text, lifetime, tuple(study.estimate.expect))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def _parse(text: str) -> dict[str, Any]:
-    if re.search(r"(?:[\[{][\s\w=]{0,40}){50}|(?:\w{1,40}\.){50}", text):
+    """Return the tables in a TOML text, or raise a message with a hint at the likely slip."""
+    if _DEEP_NESTING.search(text):
         raise InputError("It is nested more than 50 deep.")
     try:
         return tomllib.loads(text.replace("\u00a0", " "))
@@ -78,6 +142,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _options(section: EstimateSection, folder: Path) -> StudyOptions:
+    """Return the checked keywords of `estimate` from an [estimate] section."""
     method: Any = method_from(section.method)
     for key in section.options:
         checks.one_of(f"option of {method.name}", key, [field.name for field in dataclasses.fields(method)])

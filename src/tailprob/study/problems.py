@@ -1,4 +1,8 @@
-"""The problem that a study's sections describe."""
+"""The problem that a study's sections describe.
+
+In every function, `folder` is the study's, which file names are relative to. `constants` holds values that replace
+those of the study's own constants.
+"""
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -22,6 +26,7 @@ from tailprob.study.inputs import StudyInputs
 from tailprob.study.python_models import formula_or_function, load_function
 from tailprob.study.schema import ModelSection, StudyFile, exactly_one
 
+# The keys of [model] that go with each kind of model.
 _KEYS_OF = {
     "formula": {"gradient", "block"},
     "python": {"gradient", "vectorized", "block"},
@@ -31,10 +36,14 @@ _KEYS_OF = {
 
 
 def problem_from(study: StudyFile, folder: Path, constants: Mapping[str, float]) -> Problem:
-    """It can be made again with other constants, since those may reach the inputs' distributions."""
+    """Return the study's problem, given its evidence.
+
+    The problem gets functions that build it again with other values, since those may reach the inputs' distributions.
+    """
     problem = _problem(study, folder, constants)
 
     def with_parameters(numbers: Mapping[str, float]) -> Problem:
+        """Return the problem without its evidence, and with these names as constant inputs."""
         define = {name: text for name, text in study.define.items() if name not in numbers}
         update = {"define": define, "inputs": {**_entries(study, folder), **numbers}, "evidence": []}
         return problem_from(study.model_copy(update=update), folder, constants)
@@ -46,43 +55,51 @@ def problem_from(study: StudyFile, folder: Path, constants: Mapping[str, float])
 
 
 def _entries(study: StudyFile, folder: Path) -> Mapping[str, Any]:
+    """Return each input's table of keys by its name, from the [inputs] section or the CSV file that it names."""
     return read_inputs(folder / study.inputs) if isinstance(study.inputs, str) else study.inputs
 
 
 def _problem(study: StudyFile, folder: Path, constants: Mapping[str, float]) -> Problem:
+    """Return the study's problem without its evidence."""
     if study.limit_states is None or study.excursion is not None:
         exactly_one(study, "A study without [limit_states]", "model", "excursion")
     entries = _entries(study, folder)
     constants = {name: checks.finite_number(f"The constant {name}", value) for name, value in constants.items()}
     if study.excursion is not None:
-        own = {name: constants.pop(name) for name in constants.keys() & {"level", "horizon"} - entries.keys()}
-        study = study.model_copy(update={"excursion": study.excursion.model_copy(update=own)})
+        # These two are keys of the excursion, unless an input has the same name.
+        excursion_keys = constants.keys() & ({"level", "horizon"} - entries.keys())
+        changes = {name: constants.pop(name) for name in excursion_keys}
+        study = study.model_copy(update={"excursion": study.excursion.model_copy(update=changes)})
     define = {name: constants.get(name, text) for name, text in study.define.items()}
     build = StudyInputs(study, entries, Definitions(define), folder)
-    known = [name for name, spec in build.fixed.items() if isinstance(spec, Constant)]
-    known += [name for name, text in study.define.items() if number_in(str(text)) is not None]
+    settable = [name for name, spec in build.fixed.items() if isinstance(spec, Constant)]
+    settable += [name for name, text in study.define.items() if number_in(str(text)) is not None]
     for name in constants:
-        _check_settable(name, known, [*entries, *define])
+        _check_settable(name, settable, [*entries, *define])
     inputs = build({name: value for name, value in constants.items() if name not in define})
     if study.excursion is None:
         problem = _with_model(study, inputs, define, folder)
     else:
-        for section in sorted(study.model_fields_set & {"define", "limit_states", "system", "coarse", "evidence"}):
-            raise InputError(f"[{section}] cannot be used with [excursion].")
+        misplaced = study.model_fields_set & {"define", "limit_states", "system", "coarse", "evidence"}
+        if misplaced:
+            raise InputError(f"[{min(misplaced)}] cannot be used with [excursion].")
         problem = excursion_from(study.excursion, inputs, folder)
-    problem.inputs.units, problem.inputs.notes = inputs.units, inputs.notes
+    problem.inputs.units = inputs.units
+    problem.inputs.notes = inputs.notes
     problem.period = None if study.period is None else parse_period(study.period)
     return problem
 
 
-def _check_settable(name: str, known: list[str], others: Collection[str]) -> None:
-    if name not in known:
-        kind = "is not a constant" if name in others else "is not in the study"
-        hint = checks.suggestion(name, known) if known else "The study has no constants."
+def _check_settable(name: str, settable: list[str], all_names: Collection[str]) -> None:
+    """Raise unless `name` is one of the `settable` constants. `all_names` has every input and definition."""
+    if name not in settable:
+        kind = "is not a constant" if name in all_names else "is not in the study"
+        hint = checks.suggestion(name, settable) if settable else "The study has no constants."
         raise InputError(f"{name!r} cannot be set: it {kind}. {hint}")
 
 
 def _with_model(study: StudyFile, inputs: Inputs, define: Mapping[str, Any], folder: Path) -> Problem:
+    """Return the problem of a study with a [model] or [limit_states], and with any [coarse] model."""
     section = study.model or ModelSection()
     gradient: Any = section.gradient
     if gradient not in (None, "jax"):
@@ -98,10 +115,12 @@ def _with_model(study: StudyFile, inputs: Inputs, define: Mapping[str, Any], fol
         define=define,
         **section.model_dump(include={"vectorized", "on_error", "block"}),
     )
-    if (coarse := study.coarse) is not None:
-        for key in sorted(coarse.model_fields_set & {"offline", "gradient", "on_error"}):
+    coarse = study.coarse
+    if coarse is not None:
+        misplaced = coarse.model_fields_set & {"offline", "gradient", "on_error"}
+        if misplaced:
             raise InputError(
-                f"coarse.{key} has no meaning: a coarse model runs here, and its failed calls stop nothing."
+                f"coarse.{min(misplaced)} has no meaning: a coarse model runs here, and its failed calls stop nothing."
             )
         spec = _model(coarse, folder, is_needed=True, title="coarse")
         problem._add_coarse(spec, coarse.cost, vectorized=coarse.vectorized, block=coarse.block)
@@ -109,13 +128,20 @@ def _with_model(study: StudyFile, inputs: Inputs, define: Mapping[str, Any], fol
 
 
 def _model(section: ModelSection, folder: Path, *, is_needed: bool, title: str = "model") -> ModelSpec:
+    """Return the model of the section called `title`: a formula, a function, a command or an offline model.
+
+    It is None for an empty section unless a model `is_needed`, since limit states may use the inputs alone.
+    """
     if not is_needed and section.model_fields_set <= {"on_error"}:
         return None
-    is_bare = section.offline and section.command is None
-    kind = "offline" if is_bare else exactly_one(section, f"[{title}]", "formula", "python", "command")
-    for key in section.model_fields_set - _KEYS_OF[kind] - {kind, "on_error", "offline", "cost"}:
-        raise InputError(f"{title}.{key} has no meaning for {'an' if is_bare else 'a'} {kind} model.")
-    if is_bare:
+    is_only_offline = section.offline and section.command is None
+    kind = "offline" if is_only_offline else exactly_one(section, f"[{title}]", "formula", "python", "command")
+    misplaced = section.model_fields_set - _KEYS_OF[kind] - {kind, "on_error", "offline", "cost"}
+    if misplaced:
+        raise InputError(
+            f"{title}.{min(misplaced)} has no meaning for {'an' if is_only_offline else 'a'} {kind} model."
+        )
+    if is_only_offline:
         return Offline(**section.model_dump(include=_KEYS_OF[kind], exclude_none=True))
     if section.command is not None:
         return Command(section.command, folder=folder, **section.model_dump(include=_KEYS_OF["command"]))

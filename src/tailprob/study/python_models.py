@@ -15,6 +15,7 @@ from tailprob.files.text import MEGABYTE, read_bytes
 
 
 def load_function(folder: Path, reference: str) -> Callable[..., Any]:
+    """Return the function that `reference` names as "file.py:function". This runs the file in `folder`."""
     file, _, name = reference.rpartition(":")
     if not file.endswith(".py") or not name.isidentifier():
         raise InputError(f'A Python function is named as "file.py:function", not {reference!r}.')
@@ -27,6 +28,10 @@ def load_function(folder: Path, reference: str) -> Callable[..., Any]:
 
 
 def formula_or_function(what: str, entry: str | Mapping[str, str], folder: Path) -> str | Callable[..., Any]:
+    """Return a formula's text, or the function that `{ python = "file.py:function" }` names.
+
+    `what` is what a message calls the entry.
+    """
     if isinstance(entry, str):
         return entry
     if set(entry) != {"python"}:
@@ -35,6 +40,7 @@ def formula_or_function(what: str, entry: str | Mapping[str, str], folder: Path)
 
 
 def _load_module(path: Path) -> Any:
+    """Run a Python file and return its module. It runs again only if its path or its content is new."""
     source = read_bytes(path, 16 * MEGABYTE)
     name = f"tailprob_study_{hashlib.sha256(bytes(path) + source).hexdigest()[:12]}"
     if name not in sys.modules:

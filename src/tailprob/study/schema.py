@@ -1,4 +1,7 @@
-"""The keys of a study file."""
+"""The sections and keys of a study file, with their types and defaults.
+
+Each class is one table of the TOML file, and each field one key. docs/reference/study-file.md describes them for users.
+"""
 
 from typing import Any, Literal
 
@@ -8,24 +11,52 @@ from tailprob.basics import checks
 from tailprob.errors import InputError
 from tailprob.problems.problem import OnError
 
+# Other spellings that are accepted for a copula's keys.
 _COPULA_KEYS = {"kind": "family", "type": "family", "copula": "family", "names": "inputs"}
 
 
 class StudySection(BaseModel):
+    """A table of a study file. Its values must have exactly their types, and unknown keys are refused."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
+        """Return the table with its keys in lower case and with underscores, or raise for an unknown one."""
         if not isinstance(data, dict):
             return data
         data = {key.lower().replace("-", "_"): value for key, value in data.items()}
-        for key in data.keys() - cls.model_fields.keys():
+        unknown = data.keys() - cls.model_fields.keys()
+        if unknown:
+            key = min(unknown)
             raise ValueError(f"Unknown key {key!r}. {checks.suggestion(key, cls.model_fields)}")
         return data
 
 
 class ModelSection(StudySection):
+    """The [model] table, which has one of `formula`, `python` and `command`, or is `offline`.
+
+    Attributes
+    ----------
+    formula : str or dict
+        A formula of the inputs, or one for each named output.
+    python : str
+        A function, as "file.py:function".
+    command : list of str
+        A program and its arguments.
+    gradient : str
+        "jax", or a function as "file.py:function".
+    vectorized, block, on_error
+        The keywords of `Problem` with these names.
+    templates, output, outputs, pattern, json_key, fails_on, matches, timeout, retries
+        The keywords of `Command` with these names.
+    offline : bool
+        Whether the calls are handed out, to be run elsewhere.
+    inputs : list of str
+        The keyword of `Offline` with this name, which also takes `outputs`.
+    """
+
     formula: str | dict[str, str] | None = None
     python: str | None = None
     gradient: str | None = None
@@ -47,10 +78,36 @@ class ModelSection(StudySection):
 
 
 class CoarseSection(ModelSection):
+    """The [coarse] table: a cheaper, rougher version of the model, with the keys of [model].
+
+    Attributes
+    ----------
+    cost : float
+        The cost of one coarse call, relative to one call of the model.
+    """
+
     cost: float | None = None
 
 
 class ExcursionSection(StudySection):
+    """The [excursion] table: a dynamical system, and a level that it must not pass.
+
+    Attributes
+    ----------
+    rhs : dict
+        A formula for the rate of each state, by the name of the input that gives its start.
+    python, states
+        In place of `rhs`, a function as "file.py:function", and the inputs that make up its x, in order.
+    observe : str
+        A formula of the states, for the quantity that is compared with the level.
+    level : float, str or list
+        A number or a formula of t, or a pair of them.
+    noise : dict or str
+        For each state, the factor of its own Wiener process or a list for shared ones; or "file.py:function".
+    horizon, side, backend, stiff, rtol, atol, max_steps, jump_times, max_step, on_error
+        The keywords of `Excursion` with these names.
+    """
+
     rhs: dict[str, str] | None = None
     python: str | None = None
     states: list[str] | None = None
@@ -70,6 +127,20 @@ class ExcursionSection(StudySection):
 
 
 class CorrelationSection(StudySection):
+    """The [correlation] table, which has one of `pairs`, `matrix` and `file`.
+
+    Attributes
+    ----------
+    pairs : list
+        Entries such as ["R", "S", 0.4].
+    matrix : list of lists
+        The matrix over the random inputs, in order.
+    file : str
+        A CSV file with a labelled matrix.
+    kind : str
+        "pearson", "spearman" or "normal".
+    """
+
     pairs: list[list[str | float]] | None = None
     matrix: list[list[float]] | None = None
     file: str | None = None
@@ -77,6 +148,16 @@ class CorrelationSection(StudySection):
 
 
 class CopulaSection(StudySection):
+    """One [[copulas]] table.
+
+    Attributes
+    ----------
+    inputs : list of str
+        The names of the inputs that are joined.
+    family, tau, dof, survival, data, columns
+        The arguments of `Copula` with these names.
+    """
+
     family: str
     inputs: list[str]
     tau: float | list[list[float]] | None = None
@@ -88,14 +169,25 @@ class CopulaSection(StudySection):
     @model_validator(mode="before")
     @classmethod
     def _other_spellings(cls, data: Any) -> Any:
-        return (
-            {_COPULA_KEYS.get(key.lower(), key): value for key, value in data.items()}
-            if isinstance(data, dict)
-            else data
-        )
+        """Return the table with keys such as `type` or `names` in their standard spelling."""
+        if not isinstance(data, dict):
+            return data
+        return {_COPULA_KEYS.get(key.lower(), key): value for key, value in data.items()}
 
 
 class EstimateSection(StudySection):
+    """The [estimate] table.
+
+    Attributes
+    ----------
+    method, options
+        The method's name, and a table of its settings.
+    target_cv, max_calls, seed, workers, store, trust_store
+        The keywords of `estimate` with these names. TOML has no None, so `target_cv` may be "none".
+    expect : list of str
+        Formulas whose expectations are wanted.
+    """
+
     method: str = "auto"
     options: dict[str, Any] = {}
     target_cv: float | Literal["none"] = 0.05
@@ -108,6 +200,20 @@ class EstimateSection(StudySection):
 
 
 class EvidenceSection(StudySection):
+    """One [[evidence]] table, which has one of `observed`, `measured` and `likelihood`.
+
+    Attributes
+    ----------
+    observed, measured, likelihood : str or dict
+        A formula, or `{ python = "file.py:function" }`, for the function of that name.
+    value : float or list of float
+        What was measured.
+    sd, error
+        The measurement's error: its standard deviation, or a table of keys for its distribution.
+    at : dict
+        The values that parameters or inputs, such as the time, had when the evidence was gathered.
+    """
+
     observed: str | dict[str, str] | None = None
     measured: str | dict[str, str] | None = None
     likelihood: str | dict[str, str] | None = None
@@ -118,6 +224,8 @@ class EvidenceSection(StudySection):
 
 
 class LifetimeSection(StudySection):
+    """The [lifetime] table. Each key is the keyword of `lifetime` with that name."""
+
     time: str | None = None
     until: float | None = None
     renewed: list[str] | str | None = None
@@ -130,10 +238,36 @@ class LifetimeSection(StudySection):
 
 
 class SystemSection(StudySection):
+    """The [system] table.
+
+    Attributes
+    ----------
+    fails : str
+        Which of the limit states must fail for the system to fail, as `Problem` takes it.
+    """
+
     fails: str = "any"
 
 
 class StudyFile(StudySection):
+    """A whole study file. The fields that are not listed here are the sections of their classes.
+
+    Attributes
+    ----------
+    version : int
+        The version of the format that the file was written for.
+    title : str
+        The title for reports.
+    inputs : dict or str
+        Each input's table of keys by its name, or the name of a CSV file with a row for each.
+    period : float or str
+        The time that the probability refers to, in years or as text such as "30 days".
+    define : dict
+        Named formulas and numbers, for use in other formulas.
+    limit_states : dict
+        A formula or a Python function for each mode of failure.
+    """
+
     version: int = 1
     title: str = ""
     inputs: dict[str, Any] | str
@@ -152,26 +286,32 @@ class StudyFile(StudySection):
 
 
 def validated(data: dict[str, Any]) -> StudyFile:
+    """Return the study that the parsed TOML holds, or raise an InputError that words its first fault for users."""
     try:
         return StudyFile.model_validate(data)
     except ValidationError as error:
-        first = error.errors()[0]
-    place = ".".join(
-        str(part)
-        for part in first["loc"][: 2 + (first["loc"][:1] in (("copulas",), ("evidence",)))]
-        if str(part).isidentifier() and part not in ("str", "dict")
-    )
-    if first["type"] == "list_type" and isinstance(first["input"], dict) and len(first["loc"]) == 1:
+        fault = error.errors()[0]
+    place = _dotted_key(fault["loc"])
+    if fault["type"] == "list_type" and isinstance(fault["input"], dict) and len(fault["loc"]) == 1:
         raise InputError(f"There can be several of [{place}], so each has double brackets: write [[{place}]].")
-    if first["type"] == "missing":
+    if fault["type"] == "missing":
         raise InputError(f"{place} is missing.")
-    if first["type"] == "value_error":
-        raise InputError(f"{f'In [{place}]: ' if place else ''}{first['msg'].removeprefix('Value error, ')}")
-    raise InputError(f"{place} is {first['input']!r:.60}: {first['msg'].replace('Input', 'it')}.")
+    if fault["type"] == "value_error":
+        message = fault["msg"].removeprefix("Value error, ")
+        raise InputError(f"In [{place}]: {message}" if place else message)
+    raise InputError(f"{place} is {fault['input']!r:.60}: {fault['msg'].replace('Input', 'it')}.")
+
+
+def _dotted_key(location: tuple[int | str, ...]) -> str:
+    """Return the section and key of a fault, such as "model.timeout", without pydantic's indices and type names."""
+    # In a list of tables, an index stands between the section and the key.
+    depth = 3 if location[:1] in (("copulas",), ("evidence",)) else 2
+    return ".".join(str(step) for step in location[:depth] if str(step).isidentifier() and step not in ("str", "dict"))
 
 
 def exactly_one(section: StudySection, name: str, *keys: str) -> str:
-    given = [key for key in keys if getattr(section, key) is not None]
-    if len(given) != 1:
-        raise InputError(f"{name} needs exactly one of {', '.join(keys)}, but has {' and '.join(given) or 'none'}.")
-    return given[0]
+    """Return the one of the `keys` that the section has, or raise a message that calls the section `name`."""
+    present = [key for key in keys if getattr(section, key) is not None]
+    if len(present) != 1:
+        raise InputError(f"{name} needs exactly one of {', '.join(keys)}, but has {' and '.join(present) or 'none'}.")
+    return present[0]
