@@ -1,4 +1,4 @@
-"""Columns of measurements in a table."""
+"""Choosing and reading the columns of measurements in a table, by name or because they alone hold numbers."""
 
 from collections.abc import Sequence
 
@@ -12,14 +12,19 @@ from tailprob.files.text import FilePath
 def read_columns(
     path: FilePath, names: Sequence[str] | None, count: int | None = 1, sheet: str | None = None
 ) -> tuple[list[str], Array]:
-    """The headers and the numbers of the named columns; or else of the only `count` that hold numbers."""
+    """Return the headers and the numbers, of shape (rows, columns), of the columns with these `names`.
+
+    Without names it reads the columns that hold numbers. There must be exactly `count`, or any number if that is None.
+    """
     file = open_columns(path, names, sheet)
     columns = chosen_columns(file.head, names, count)
     return [file.head.rows[0].cells[i] for i in columns], file.read_records(columns)
 
 
 def open_columns(path: FilePath, names: Sequence[str] | None, sheet: str | None = None) -> NumberTable:
-    if not (wanted := {header_key(name) for name in names or ()}):
+    """Open a table whose header holds one of the `names`, or without names, stands above the first row of data."""
+    wanted = {header_key(name) for name in names or ()}
+    if not wanted:
         return NumberTable(path, holds_data, is_data=True, sheet=sheet)
     return NumberTable(path, lambda cells: bool(wanted & set(map(header_key, cells))), sheet=sheet)
 
@@ -27,7 +32,11 @@ def open_columns(path: FilePath, names: Sequence[str] | None, sheet: str | None 
 def chosen_columns(
     table: Table, names: Sequence[str] | None, count: int | None, aside: Sequence[int] = ()
 ) -> list[int]:
-    """Columns set `aside` are taken only by name, or if there is no other."""
+    """Return the positions of the columns with these `names`, or else of the `count` that hold numbers.
+
+    A `count` of None allows any number. The columns at the positions `aside`, such as those of dates, are taken only
+    by name or if the table has no other.
+    """
     columns = [_named(table, name) for name in names] if names else _numeric(table, count, aside)
     if len(table.rows) < 2:
         raise table.error(table.rows[0], "there are no numbers under this row.")
@@ -35,6 +44,7 @@ def chosen_columns(
 
 
 def _named(table: Table, name: str) -> int:
+    """Return the position of the column with this name: exactly so, or else in any case, spacing and unit."""
     header = table.rows[0]
     column = header.cells.index(name) if header.cells.count(name) == 1 else table.find_column(header_key(name))
     if column is None:
@@ -43,11 +53,12 @@ def _named(table: Table, name: str) -> int:
 
 
 def _numeric(table: Table, count: int | None, aside: Sequence[int]) -> list[int]:
+    """Return the positions of the columns with numbers, other than those `aside`. Raise unless there are `count`."""
     header: Row = table.rows[0]
     columns = [i for i in range(len(header.cells)) if table.has_numbers(i)]
     if len(header.cells) > len(aside):
         columns = [i for i in columns if i not in aside]
-    if len(columns) != (count or len(columns) or 1):
+    if not columns or (count and len(columns) != count):
         listed = ", ".join(repr(header.cells[i]) for i in columns)
         raise table.error(
             header, f"{len(columns)} columns have numbers ({listed}), where {count or 'some'} should. Name the column."

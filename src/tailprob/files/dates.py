@@ -1,4 +1,7 @@
-"""Dates as people write them."""
+"""Dates as people write them, read into NumPy times to the minute.
+
+Functions take a `place`, which turns a row's index into words such as "flows.csv, line 12" for messages.
+"""
 
 import datetime
 import re
@@ -10,11 +13,14 @@ from numpy.typing import NDArray
 from tailprob.errors import InputError
 
 Times = NDArray[np.datetime64]
-Place = Callable[[int], str]  # where a row stands, in words
+Place = Callable[[int], str]
 _NAMES = "jan feb mar apr may jun jul aug sep oct nov dec"
 _MONTHS = {name: number for number, name in enumerate(_NAMES.split(), 1)}
 _MONTHS |= {"mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
+# Matches one part of a date: up to four digits, or a word such as "Dec" or "December".
 _PART = r"(\d{1,4}|[^\W\d]{3,9})"
+# Matches three parts and perhaps a time of day, such as "2001-12-31", "31 Dec 01" or "12/31/2001 6:30:00 pm UTC".
+# The groups are the three parts, the hour, the minute, and "am" or "pm". Seconds and a time zone are passed over.
 _DATE = re.compile(
     rf"{_PART}[-/. ]+{_PART}[-/., ]+(\d{{1,4}})\.?"
     r"(?:[T, ]+(\d{1,2}):(\d\d)(?::[\d.]+)? ?([ap]m)? ?(?:[a-z]{1,4}|[-+]\d\d:?\d*)?)?",
@@ -23,35 +29,54 @@ _DATE = re.compile(
 
 
 def is_date(cell: str) -> bool:
-    found = _DATE.fullmatch(cell)
-    return found is not None and all(part.isdigit() or part[:3].lower() in _MONTHS for part in found.groups()[:3])
+    """Return whether the cell has the form of a date, with each part a number or a month's name."""
+    match = _DATE.fullmatch(cell)
+    return match is not None and all(part.isdigit() or part[:3].lower() in _MONTHS for part in match.groups()[:3])
 
 
 def times_of(cells: Sequence[str], place: Place) -> Times:
-    """To the minute, and with no regard to a time zone. The whole column decides whether day or month is first."""
+    """Return the times in a column of cells, ignoring any time zone.
+
+    In dates like 03/04/2001, the whole column decides whether the day or the month is first.
+    """
     rows = []
     for row, cell in enumerate(cells):
-        if not is_date(cell) or not (found := _DATE.fullmatch(cell)):
+        match = _DATE.fullmatch(cell)
+        if match is None or not is_date(cell):
             raise InputError(f"{place(row)}: {cell!r} is not a date. Write it like 2001-12-31.")
-        first, second, third, hour, minute, half = found.groups()
-        if not first.isdigit():
-            first, second = second, first
-        is_year_first, is_named = len(first) == 4, not second.isdigit()
-        middle = _MONTHS[second[:3].lower()] if is_named else int(second)
-        year, day = (first, third) if is_year_first else (third, first)
-        hours = int(hour or 0) % (12 if half else 25) + 12 * ((half or "").lower() == "pm")
-        is_open = not (is_year_first or is_named)
-        rows.append((int(year), middle, int(day) if day.isdigit() else -1, 60 * hours + int(minute or 0), is_open))
-    years, months, days, minutes, is_open_order = np.array(rows).reshape(-1, 5).T
-    if (is_swapped := is_open_order.astype(bool)).any():
-        is_swapped &= _is_month_first(cells, months[is_swapped], days[is_swapped], place)
-    months, days = np.where(is_swapped, [days, months], [months, days])
+        rows.append(_date_parts(match))
+    years, months, days, minutes, ambiguous = np.array(rows).reshape(-1, 5).T
+    is_ambiguous = ambiguous.astype(bool)
+    if is_ambiguous.any() and _is_month_first(cells, days[is_ambiguous], months[is_ambiguous], place):
+        months, days = np.where(is_ambiguous, [days, months], [months, days])
     return times_from(years, months, days, minutes, place)
 
 
-def _is_month_first(cells: Sequence[str], second: NDArray[np.int_], first: NDArray[np.int_], place: Place) -> bool:
+def _date_parts(match: re.Match[str]) -> tuple[int, int, int, int, bool]:
+    """Return a date's year, month, day and minute of the day, and whether the month and day could be swapped.
+
+    An ambiguous date is read with its day first. A day that is a word becomes -1, which is refused later.
+    """
+    first, second, third, hour, minute, half_of_day = match.groups()
+    if not first.isdigit():
+        first, second = second, first  # as in "Dec 31, 2001"
+    is_year_first = len(first) == 4
+    is_month_named = not second.isdigit()
+    month = _MONTHS[second[:3].lower()] if is_month_named else int(second)
+    year, day = (first, third) if is_year_first else (third, first)
+    # A clock without am or pm may show 24:00.
+    hours = int(hour or 0) % (12 if half_of_day else 25)
+    if half_of_day and half_of_day.lower() == "pm":
+        hours += 12
+    is_ambiguous = not (is_year_first or is_month_named)
+    return int(year), month, int(day) if day.isdigit() else -1, 60 * hours + int(minute or 0), is_ambiguous
+
+
+def _is_month_first(cells: Sequence[str], first: NDArray[np.int_], second: NDArray[np.int_], place: Place) -> bool:
+    """Return whether dates with these `first` and `second` numbers begin with the month. Raise if it is unclear."""
     if first.max() > 12 or second.max() > 12:
         return bool(first.max() <= 12)
+    # Dates with dots, as in 3.4.2001, have the day first.
     if (first == second).all() or "." in cells[0][:3]:
         return False
     raise InputError(f"{place(0)}: in dates like {cells[0]!r}, the day or the month could be first. Write 2001-12-31.")
@@ -60,11 +85,17 @@ def _is_month_first(cells: Sequence[str], second: NDArray[np.int_], first: NDArr
 def times_from(
     years: NDArray[np.int_], months: NDArray[np.int_], days: NDArray[np.int_], minutes: NDArray[np.int_], place: Place
 ) -> Times:
-    """A year of two digits is the latest such year. The USGS writes 0 for an unknown month or day: it is the first."""
-    now = datetime.date.today().year
-    years = np.where(years < 100, now - (now - years) % 100, years)
+    """Return the times with these parts, or raise if a date does not exist. `minutes` count from midnight.
+
+    A year of two digits is the latest such year up to the present one. A month or day of 0, which the USGS writes
+    for an unknown one, is the first.
+    """
+    this_year = datetime.date.today().year
+    years = np.where(years < 100, this_year - (this_year - years) % 100, years)
     month = (12 * (years - 1970) + np.maximum(months, 1) - 1).astype("M8[M]")
     day = month.astype("M8[D]") + (np.maximum(days, 1) - 1)
-    for row in np.flatnonzero((months < 0) | (months > 12) | (days < 0) | (day.astype("M8[M]") != month))[:1]:
-        raise InputError(f"{place(int(row))}: there is no day {days[row]} in month {months[row]} of {years[row]}.")
+    is_impossible = (months < 0) | (months > 12) | (days < 0) | (day.astype("M8[M]") != month)
+    if is_impossible.any():
+        row = int(is_impossible.argmax())
+        raise InputError(f"{place(row)}: there is no day {days[row]} in month {months[row]} of {years[row]}.")
     return np.asarray(day.astype("M8[m]") + minutes)

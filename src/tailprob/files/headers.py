@@ -3,32 +3,47 @@
 import re
 from collections.abc import Callable, Sequence
 
-# A unit follows the name in brackets. An index, as in x[3], is part of the name.
+# Matches a unit in brackets at the end of a header, as in "load (kN)" or "load [kN]". The index of "x[3]" is no unit.
 _UNIT = re.compile(r"\s*\(.*\)$|\s+\[.*\]$|\[(?!\d+\])[^\[\]]*\]$")
+# Matches a character that only spaces words, such as the underscore in "wind_speed".
+_SPACING = re.compile(r"[\s_-]")
 
 
 def _bare(header: str) -> str:
+    """Return a header without its unit, and without the apostrophe that marks text in a spreadsheet."""
     return _UNIT.sub("", header.strip().removeprefix("'"))
 
 
 def _loose(header: str) -> str:
-    return re.sub(r"[\s_-]", "", _bare(header).casefold())
+    """Return a header without its unit, spacing and letter case."""
+    return _SPACING.sub("", _bare(header).casefold())
 
 
 def columns_named(headers: Sequence[str], names: Sequence[str]) -> list[int | None]:
-    """Each name's column, or None. A unit, spacing and letter case are ignored as far as that leaves no doubt."""
-    found: dict[str, int] = {}
+    """Return the position of each name among the headers, or None for a name that has no clear match.
+
+    Exact matches are taken first, then those without a unit, then those without spacing and letter case. A match
+    counts only if exactly one name and one header are spelt that way.
+    """
+    column_of: dict[str, int] = {}
     spellings: tuple[Callable[[str], str], ...] = (str.strip, _bare, _loose)
     for spelling in spellings:
-        taken, columns, wanted = set(found.values()), dict[str, list[int]](), dict[str, list[str]]()
-        for column in (column for column in range(len(headers)) if column not in taken):
-            columns.setdefault(spelling(headers[column]), []).append(column)
-        for name in (name for name in names if name not in found):
-            wanted.setdefault(spelling(name), []).append(name)
-        found |= {own[0]: columns[key][0] for key, own in wanted.items() if len(own) == len(columns.get(key, ())) == 1}
-    return [found.get(name) for name in names]
+        taken = set(column_of.values())
+        free_columns: dict[str, list[int]] = {}
+        for column, header in enumerate(headers):
+            if column not in taken:
+                free_columns.setdefault(spelling(header), []).append(column)
+        unmatched_names: dict[str, list[str]] = {}
+        for name in names:
+            if name not in column_of:
+                unmatched_names.setdefault(spelling(name), []).append(name)
+        for key, alike in unmatched_names.items():
+            columns = free_columns.get(key, [])
+            if len(alike) == len(columns) == 1:
+                column_of[alike[0]] = columns[0]
+    return [column_of.get(name) for name in names]
 
 
 def rivals(headers: Sequence[str], name: str) -> list[str]:
-    """The headers that could be this name."""
+    """Return the headers that equal `name` once units, spacing and letter case are ignored."""
     return [header for header in headers if _loose(header) == _loose(name)]

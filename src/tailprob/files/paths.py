@@ -1,4 +1,4 @@
-"""Paths and commands as each system has them."""
+"""Checks of output paths, and command lines, allowing for the differences between operating systems."""
 
 import os
 import shlex
@@ -12,7 +12,10 @@ from tailprob.files.text import FilePath
 
 
 def could_be_same(first: FilePath, second: FilePath) -> bool:
-    """Names that differ in letter case alone are one file on Windows and macOS, even before it exists."""
+    """Return whether two paths name one file, even if it does not exist yet.
+
+    On Windows and macOS, names that differ in letter case alone are one file.
+    """
     one, other = Path(first).resolve(), Path(second).resolve()
     if one.exists() and other.exists():
         return one.samefile(other)
@@ -21,7 +24,10 @@ def could_be_same(first: FilePath, second: FilePath) -> bool:
 
 
 def check_destinations(destinations: Sequence[Path], others: Sequence[FilePath]) -> None:
-    """Before a run, since a file that cannot be written would otherwise show only after it."""
+    """Raise if a file in `destinations` cannot be written, or would overwrite another or one of `others`.
+
+    This is called before a run, since the fault would otherwise show only after it.
+    """
     for place, path in enumerate(destinations):
         if any(could_be_same(path, other) for other in (*others, *destinations[:place])):
             raise InputError(f"{path} would overwrite another file of this run. Give it another name.")
@@ -35,5 +41,5 @@ def check_destinations(destinations: Sequence[Path], others: Sequence[FilePath])
 
 
 def command_line(words: Sequence[str]) -> str:
-    """With the quotes of this system's shell."""
+    """Return the words as one command, quoted for this system's shell."""
     return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)

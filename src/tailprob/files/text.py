@@ -1,4 +1,4 @@
-"""Text files, whatever their encoding and line ends."""
+"""Reading and writing files, whatever their encoding and line ends. Every failure becomes an InputError."""
 
 import os
 import sys
@@ -17,10 +17,12 @@ _ENCODINGS = [
 
 
 def read_bytes(path: FilePath, limit: int) -> bytes:
+    """Return a file's bytes, or raise if it cannot be read or is larger than `limit` bytes."""
     path = Path(path)
     try:
         with path.open("rb") as file:
-            too_large = (size := os.fstat(file.fileno()).st_size) > limit
+            size = os.fstat(file.fileno()).st_size
+            too_large = size > limit
             data = b"" if too_large else file.read(size or limit + 1)  # a pipe has no size
     except FileNotFoundError:
         nearby = sorted(entry.name for entry in path.parent.glob(f"*{path.suffix}"))
@@ -34,11 +36,12 @@ def read_bytes(path: FilePath, limit: int) -> bytes:
 
 
 def read_text(path: FilePath, limit: int) -> str:
-    """The file's text, with plain line ends."""
+    """Return the text of a file of at most `limit` bytes, with plain line ends."""
     return text_of(path, read_bytes(path, limit))
 
 
 def text_of(path: FilePath, data: bytes) -> str:
+    """Return the bytes of the file at `path` as text with plain line ends, or raise if they are no text."""
     text = decode(data)
     if text is None or "\0" in text:
         raise InputError(f"{path} is cut off, or is not a text file. Save it again as plain text, in UTF-8.")
@@ -48,7 +51,10 @@ def text_of(path: FilePath, data: bytes) -> str:
 
 
 def decode(data: bytes) -> str | None:
-    """None if it is no text. Only titles and names depend on the guess at a code page, since numbers are ASCII."""
+    """Return the bytes as text in the likeliest encoding, or None if they are no text.
+
+    Only titles and names depend on the guess at a code page, since numbers are ASCII.
+    """
     import charset_normalizer
 
     guesses = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0)
@@ -58,6 +64,7 @@ def decode(data: bytes) -> str | None:
 
 
 def write_text(path: FilePath, text: str) -> None:
+    """Replace a file with this text in UTF-8, in one step."""
     write_bytes(path, text.encode())
 
 
@@ -73,6 +80,7 @@ def write_bytes(path: FilePath, data: bytes) -> None:
     except OSError as error:
         if not in_place and draft.exists():
             draft.unlink()
-        is_held = isinstance(error, PermissionError) and sys.platform == "win32"
-        hint = " Is it open in Excel or another program?" * is_held
+        hint = ""
+        if isinstance(error, PermissionError) and sys.platform == "win32":
+            hint = " Is it open in Excel or another program?"
         raise InputError(f"{path} cannot be written: {error.strerror}.{hint}") from None
