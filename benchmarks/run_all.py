@@ -14,6 +14,7 @@ MODULES = [
     "tutorials",
     "picture",
     "method_figures",
+    "guide_figures",
     "references",
     "aloe",
     "cross_entropy",

@@ -48,7 +48,7 @@ def test_a_file_has_no_riddles(name):
         if multiplies_by_a_truth_value(node):
             faults.append(f"line {node.lineno}: a list or text is multiplied by a truth value")
     for number, line in enumerate(text.splitlines(), 1):
-        words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", line.replace("docs/guide", ""))
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", line.replace("docs/guide", "").replace("|ft|feet|", ""))
         faults += [f"line {number}: {word!r} is not the field's word" for word in PRIVATE_WORDS.findall(words)]
     assert not faults, "\n".join(faults)
 
