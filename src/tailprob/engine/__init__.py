@@ -1,4 +1,4 @@
-"""The one engine behind every question: estimates, evidence, sweeps and service lives.
+"""The engine behind every question: estimates, evidence, sweeps and service lives.
 
 A question is a family of integrals over standard normals u, and a rule that combines them:
 

@@ -1,4 +1,9 @@
-"""What the engine asks of the model, what the model replies, and the table of calls that surrogates learn from."""
+"""What the engine asks of the model, what the model replies, and the table of calls that surrogates learn from.
+
+u is a point in standard normal space. A margin is a limit state's value, which is <= 0 at failure. A model may have
+many margins, called elements, and g is the one margin of the system that they make up. A "setting" is one set of values
+of the parameters that the model sees.
+"""
 
 import enum
 from collections.abc import Sequence
@@ -10,37 +15,48 @@ from tailprob.basics.arrays import Array, Indices, Mask, floats
 from tailprob.models.storage import store_format
 from tailprob.problems.counting.budget import HUGE
 
-NO_SETTING = -1  # of an integral without a margin, whose points are called for the evidence alone
+# This is the setting of an integral without a margin, whose points are called for the evidence alone.
+NO_SETTING = -1
 
 
 class Role(enum.IntEnum):
     """Why a call was made. The numbers are stored, so they never change."""
 
     PLAIN = 0  # a sample of the inputs, before the estimate
-    TRAINING = 1
-    DIFFERENCE = 2  # for a gradient
-    PROBE = store_format.PROBE
-    WALK = 4
+    TRAINING = 1  # a point chosen to improve the surrogate
+    DIFFERENCE = 2  # a point of a finite-difference gradient
+    PROBE = store_format.PROBE  # a far-out point that looks for unknown failure regions
+    WALK = 4  # a step from a failing probe towards its design point
     PILOT = 5  # a weighted sample that shapes the importance density, and has no share in the estimate
-    SAMPLE = 6
+    SAMPLE = 6  # an importance sample of the estimate
     STORED = 7  # made by another run
     OWN = 8  # made by the user
     REPEAT = 9  # one of the user's own runs, made again to see whether it is this model's
     BOUNDARY = 10  # on the surrogate's boundary, for its residual
-    INTERIOR = 11  # likewise, inside its failure region
-    COURSE = 12  # one point at every setting, which shows how the model changes between them
+    INTERIOR = 11  # inside the surrogate's failure region, to check that the model fails there
+    PROFILE = 12  # one point at every setting, which shows how the model changes between them
 
 
 def is_exploring(roles: Indices) -> Mask:
-    """Whether each call explores the model, and so may lie where the inputs have no weight."""
-    return np.asarray((roles == Role.PROBE) | (roles == Role.WALK) | (roles == Role.COURSE))
+    """Return whether each call explores the model, and so may lie where the inputs have no weight."""
+    return np.asarray((roles == Role.PROBE) | (roles == Role.WALK) | (roles == Role.PROFILE))
 
 
 class Query(NamedTuple):
-    """The points `u` that one integral asks for in one round.
+    """The points that one integral asks for in one round. Each field has a row for each point.
 
-    A sample has its `log_weights`: the inputs' density over the one that it was drawn from. A point of the search has
-    the number of its walk in `walks`, and that walk's move in `moves`.
+    Attributes
+    ----------
+    u
+        The points, with shape (points, dim).
+    roles
+        Each point's `Role`.
+    log_weights
+        For a sample, the log of the inputs' density over the one that it was drawn from. Otherwise NaN.
+    walks, moves
+        For a point of the search, the number of its walk and that walk's move. Otherwise -1.
+    wants_gradient
+        Whether the model's own gradient is wanted at the point too.
     """
 
     u: Array
@@ -52,24 +68,39 @@ class Query(NamedTuple):
 
     @classmethod
     def of(cls, u: Array, role: Role, log_weights: Array | None = None) -> "Query":
+        """Return a query of points that all have one role, and belong to no walk."""
         if log_weights is None:
             log_weights = np.full(len(u), 0.0 if role is Role.PLAIN else np.nan)
+        roles = np.full(len(u), role, np.intp)
         no_walk = np.full(len(u), -1)
-        return cls(u, np.full(len(u), role, np.intp), log_weights, no_walk, no_walk, np.zeros(len(u), bool))
+        return cls(u, roles, log_weights, walks=no_walk, moves=no_walk, wants_gradient=np.zeros(len(u), bool))
 
     def joined(self, other: "Query") -> "Query":
+        """Return this query's points followed by those of `other`."""
         return Query._make(map(np.concatenate, zip(self, other)))
 
     def among(self, rows: Mask | slice) -> "Query":
+        """Return the query of these rows alone."""
         return Query._make(column[rows] for column in self)
 
 
 class EarlierSteps(NamedTuple):
-    """Calls at the steps before an integral's own, in a service life.
+    """Calls that show whether a query's points survived the earlier steps of a service life.
 
-    Each belongs to a row of the query, and to the integral of the earlier step. It was made with the given chance, at
-    the point `u`, which differs from the row's in the renewed inputs. One that `can_wait` is made only
-    if none of its row's other calls fails. `g` is its margin, and NaN if it has not been made.
+    Attributes
+    ----------
+    rows
+        The row of the query that each call belongs to.
+    integrals
+        The index of each call's earlier step.
+    u
+        Each call's point, which differs from its row's in the inputs that are renewed at each step.
+    chances
+        The probability with which each call was chosen.
+    can_wait
+        Whether the call is made only if none of its row's other calls fails.
+    g
+        Each call's margin, or NaN if it has not been made.
     """
 
     rows: Indices
@@ -80,16 +111,35 @@ class EarlierSteps(NamedTuple):
     g: Array
 
     def among(self, calls: Mask) -> "EarlierSteps":
+        """Return the selected calls alone."""
         return EarlierSteps._make(column[calls] for column in self)
 
 
 class Reply(NamedTuple):
-    """The model's reply to a query, which took `cost` calls with their checks and second tries.
+    """The model's reply to a query.
 
-    `margins` has the shape (points, elements), and is NaN where a call gave no number. There the system's margin `g`
-    is infinite, and the call `is_refused` unless it counts as a failure. `gradients` has a row for each point that
-    wanted one. `log_likelihood` is that of the evidence, 0 without any, and NaN where the search did not pay for it.
-    `evidence_outputs` has the outputs behind it, for each of the evidence's calls.
+    Attributes
+    ----------
+    setting
+        The index of the setting at which the model was called.
+    outputs
+        The model's raw outputs, with shape (points, outputs).
+    margins
+        The margins, with shape (points, elements). They are NaN where a call gave no number.
+    g
+        The system's margin at each point. It is infinite where a call gave no number.
+    is_refused
+        Whether each call gave no number, and does not count as a failure.
+    gradients
+        The gradient of g by u, with a row for each point that wanted one.
+    log_likelihood
+        The log likelihood of the evidence at each point: 0 without evidence, and NaN where it was not computed.
+    evidence_outputs
+        The outputs behind that likelihood, with an array for each of the evidence's calls.
+    earlier_steps
+        In a service life, the calls at the earlier steps.
+    cost
+        The model calls that the reply took, including checks and second tries.
     """
 
     setting: int
@@ -104,11 +154,13 @@ class Reply(NamedTuple):
     cost: int = 0
 
     def survival(self) -> Array:
-        """An unbiased estimate, for each point, of whether it survived the earlier steps.
+        """Return an unbiased estimate, for each point, of whether it survived the earlier steps.
 
-        A failure at a step that was called only by chance stands for those that were not, so it can be negative.
+        A failure at a step that was called only by chance also counts for the steps that were not called, so the
+        estimate can be negative.
         """
-        factors, earlier = np.ones(len(self.g)), self.earlier_steps
+        factors = np.ones(len(self.g))
+        earlier = self.earlier_steps
         if earlier is not None:
             failed = earlier.g <= 0
             np.multiply.at(factors, earlier.rows[failed], 1 - 1 / earlier.chances[failed])
@@ -116,10 +168,26 @@ class Reply(NamedTuple):
 
 
 class Calls(NamedTuple):
-    """The table of calls. Differences and most samples would teach a surrogate nothing more, so they are left out.
+    """The table of calls that surrogates learn from. Each field has a row for each call.
 
-    It holds the raw `outputs` at each of the `settings`, and the `margins` and `g` of the integral that asked for them.
-    `rounds` says when each was made.
+    Finite differences and most samples would teach a surrogate nothing more, so they are left out.
+
+    Attributes
+    ----------
+    u
+        The points, with shape (calls, dim).
+    settings
+        The index of the setting at which each call was made.
+    outputs
+        The model's raw outputs, with shape (calls, outputs).
+    margins, g
+        The margins of the integral that asked for the call, with shape (calls, elements), and its system's margin.
+    log_likelihood
+        The log likelihood of the evidence, or NaN where it was not computed.
+    roles
+        Each call's `Role`.
+    rounds
+        The round in which each call was made, or -1 for a call of another run.
     """
 
     u: Array
@@ -133,41 +201,67 @@ class Calls(NamedTuple):
 
     @classmethod
     def none(cls, dim: int) -> "Calls":
-        numbers, labels = np.zeros(0), np.zeros(0, np.intp)
-        return cls(np.zeros((0, dim)), labels, np.zeros((0, 0)), np.zeros((0, 1)), numbers, numbers, labels, labels)
-
-    @classmethod
-    def of_outputs(cls, u: Array, setting: int, outputs: Array, role: Role, round_number: int = -1) -> "Calls":
-        """Calls that no integral has read margins from. Those of other runs have the round -1."""
-        unknown, labels = np.full(len(u), np.nan), np.ones(len(u), np.intp)
+        """Return an empty table for points with `dim` standard normals."""
+        numbers = np.zeros(0)
+        labels = np.zeros(0, np.intp)
         return cls(
-            u, setting * labels, outputs, unknown[:, None], unknown, unknown, role * labels, round_number * labels
+            u=np.zeros((0, dim)),
+            settings=labels,
+            outputs=np.zeros((0, 0)),
+            margins=np.zeros((0, 1)),
+            g=numbers,
+            log_likelihood=numbers,
+            roles=labels,
+            rounds=labels,
         )
 
     @classmethod
-    def joined(cls, parts: Sequence["Calls"]) -> "Calls":
-        """Until a call has worked, the number of outputs is not known, so such rows are widened with NaN."""
-        outputs = max(part.outputs.shape[1] for part in parts)
-        elements = max(part.margins.shape[1] for part in parts)
+    def of_outputs(cls, u: Array, setting: int, outputs: Array, role: Role, round_number: int = -1) -> "Calls":
+        """Return a table of calls whose margins no integral has computed yet, and are NaN."""
+        unknown = np.full(len(u), np.nan)
+        ones = np.ones(len(u), np.intp)
+        return cls(
+            u=u,
+            settings=setting * ones,
+            outputs=outputs,
+            margins=unknown[:, None],
+            g=unknown,
+            log_likelihood=unknown,
+            roles=role * ones,
+            rounds=round_number * ones,
+        )
+
+    @classmethod
+    def joined(cls, tables: Sequence["Calls"]) -> "Calls":
+        """Return the rows of all these tables as one.
+
+        Until a call has worked, the number of outputs is not known, so such rows are widened with NaN.
+        """
+        outputs = max(table.outputs.shape[1] for table in tables)
+        elements = max(table.margins.shape[1] for table in tables)
         widened = [
-            part._replace(outputs=_widened(part.outputs, outputs), margins=_widened(part.margins, elements))
-            for part in parts
+            table._replace(outputs=_widened(table.outputs, outputs), margins=_widened(table.margins, elements))
+            for table in tables
         ]
         return cls._make(map(np.concatenate, zip(*widened)))
 
     @property
     def size(self) -> int:
+        """The number of calls."""
         return len(self.g)
 
     @property
     def in_focus(self) -> Mask:
-        """The calls that lie where the inputs have weight, so that a surrogate is judged by them."""
+        """Whether each call lies where the inputs have weight, so that a surrogate is judged by it."""
         return ~is_exploring(self.roles)
 
     def with_rows(
         self, query: Query, reply: Reply, round_number: int, rows: Mask | Indices | slice = slice(None)
     ) -> "Calls":
-        """A call that was refused is left out, and so is a distant crash: neither says anything of the margins."""
+        """Return the table with these `rows` of a query and its reply appended.
+
+        A call that was refused is left out, and so is a distant crash: neither says anything of the margins.
+        """
         rows = np.arange(len(query.u))[rows]
         is_distant_crash = is_exploring(query.roles[rows]) & np.isinf(reply.g[rows])
         rows = rows[~reply.is_refused[rows] & ~is_distant_crash]
@@ -184,25 +278,30 @@ class Calls(NamedTuple):
         return Calls.joined([self, new])
 
     def has_new_probes(self, seen: int) -> bool:
-        """Whether there is a probe after the first `seen` calls."""
+        """Return whether there is a probe after the first `seen` calls."""
         return bool((self.roles[seen:] == Role.PROBE).any())
 
     def among(self, rows: Mask | Indices) -> "Calls":
+        """Return the table of these rows alone."""
         return Calls._make(column[rows] for column in self)
 
 
 def learnable(margins: Array) -> Array:
-    """The margins as a surrogate should learn them.
+    """Return the (calls, elements) margins with a finite value in every place, for a surrogate to learn.
 
-    One without a number has a side but no size, so it gets a typical one.
+    A margin without a usable number has a sign but no size, so it gets the median size of its column.
     """
     is_known = np.abs(margins) < HUGE / 2
     if is_known.all():
         return floats(margins)
-    sizes = np.nanmedian(np.where(is_known, np.abs(margins), np.where(is_known.any(axis=0), np.nan, 1)), axis=0)
-    sides = np.where(margins > 0, 1.0, -1.0)
-    return floats(np.where(is_known, margins, sides * np.where(sizes > 0, sizes, 1)))
+    # The median skips the unknown margins. A column that has no other gets the size 1.
+    filler = np.where(is_known.any(axis=0), np.nan, 1)
+    sizes = np.nanmedian(np.where(is_known, np.abs(margins), filler), axis=0)
+    signs = np.where(margins > 0, 1.0, -1.0)
+    replacements = signs * np.where(sizes > 0, sizes, 1)
+    return floats(np.where(is_known, margins, replacements))
 
 
 def _widened(values: Array, width: int) -> Array:
+    """Return `values` if it has `width` columns, and otherwise as many rows of NaN that do."""
     return values if values.shape[1] == width else np.full((len(values), width), np.nan)

@@ -1,4 +1,8 @@
-"""From the integrals to the question's values, and back: which integrals must go on for those to meet their target."""
+"""Combines the integrals' estimates into the question's values, and says which integrals must go on.
+
+Errors are carried to first order: integral k adds |d log value / d log integral_k| cv_k to a value's coefficient of
+variation (cv). Correlated parts add up directly, and the others in squares.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,17 +17,37 @@ from tailprob.engine.question import IntegralEstimate, Question
 from tailprob.engine.stages import sampling
 from tailprob.engine.state import EngineState, IntegralState, Stage
 from tailprob.engine.task import EngineSettings, Task, Tasks
-from tailprob.engine.tuning import TIGHTEST
+from tailprob.engine.tuning import BOUND_FACTOR, TIGHTEST
 from tailprob.sampling.stopping import tightened_targets
 
-_NO_ESTIMATE = 1e3  # in place of an infinite cv, which a sensitivity of 0 must be able to cancel
-_LEAST_SURVIVAL = 1e-3  # a step with a smaller share of first failures gets a bound, unless that share is precise
+# This takes the place of an infinite cv, which a sensitivity of 0 must be able to cancel.
+_NO_ESTIMATE = 1e3
+
+# A step of a service life with a smaller share of first failures than this gets an upper bound, unless that share is
+# precise. Less would spend calls on steps that add nearly nothing.
+_LEAST_SURVIVAL = 1e-3
+
+# No integral is tightened for a value whose fixed error takes this share of its target, since it would cost too much.
+_MOST_ALLOWANCE = 0.9
 
 
 class QuestionValues(NamedTuple):
-    """The question's values as logarithms, with their `cvs`. No call reduces the `allowances` among those.
+    """The values that a question reports, with their errors.
 
-    `error_parts` has a row for each value, with what each integral adds to its error.
+    Attributes
+    ----------
+    log_values
+        The logarithm of each value.
+    cvs
+        Each value's coefficient of variation.
+    allowances
+        The part of each cv that no call can reduce.
+    target_shares
+        Each value's target cv over the question's.
+    error_parts
+        What each integral adds to each value's cv, with shape (values, integrals).
+    estimates
+        The estimate of each integral.
     """
 
     log_values: Array
@@ -35,8 +59,13 @@ class QuestionValues(NamedTuple):
 
 
 def estimate_of(question: Question, index: int, state: IntegralState) -> IntegralEstimate:
-    """By whichever estimator the integral has come to."""
-    integral, correction, pool = question.integrals[index], state.correction, state.pool
+    """Return the estimate of integral `index`, by whichever estimator it has come to.
+
+    Without an estimate, the value is 0 and the cv is infinite.
+    """
+    integral = question.integrals[index]
+    correction = state.correction
+    pool = state.pool
     if state.error is not None:
         return IntegralEstimate(-math.inf, math.inf)
     if state.log_bound is not None:
@@ -53,62 +82,74 @@ def estimate_of(question: Question, index: int, state: IntegralState) -> Integra
 
 
 def values_of(question: Question, state: EngineState) -> QuestionValues:
-    """To first order in the integrals' errors."""
+    """Return the question's values in this state, with their errors to first order."""
     estimates = [estimate_of(question, index, integral) for index, integral in enumerate(state.integrals)]
     log_values, sensitivities, allowances, target_shares = question.combine(estimates)
     cvs = np.minimum([estimate.cv for estimate in estimates], _NO_ESTIMATE)
-    parts = sparse.csr_array(abs(sparse.csr_array(sensitivities)).multiply(cvs))
+    error_parts = sparse.csr_array(abs(sparse.csr_array(sensitivities)).multiply(cvs))
     is_correlated = floats([estimate.is_correlated for estimate in estimates])
-    variances = (parts @ is_correlated) ** 2 + parts.power(2) @ (1 - is_correlated) + allowances**2
-    value_cvs = np.where((log_values > -np.inf) & (variances < _NO_ESTIMATE), np.sqrt(variances), np.inf)
-    return QuestionValues(
-        log_values, value_cvs, allowances, np.broadcast_to(target_shares, len(log_values)), parts, estimates
-    )
+    correlated_variances = (error_parts @ is_correlated) ** 2
+    independent_variances = error_parts.power(2) @ (1 - is_correlated)
+    variances = correlated_variances + independent_variances + allowances**2
+    is_estimated = (log_values > -np.inf) & (variances < _NO_ESTIMATE)
+    value_cvs = np.where(is_estimated, np.sqrt(variances), np.inf)
+    target_shares = np.broadcast_to(target_shares, len(log_values))
+    return QuestionValues(log_values, value_cvs, allowances, target_shares, error_parts, estimates)
 
 
-def reopened(engine: EngineSettings, state: EngineState) -> EngineState:
-    """Once no integral asks for calls: with those unplanned again that the question's values need more of."""
-    if engine.question.survival is not None and (screened := _with_survival(engine, state)) is not None:
-        return screened
-    values, tasks = values_of(engine.question, state), Tasks(engine, state)
+def reopen_integrals(engine: EngineSettings, state: EngineState) -> EngineState:
+    """Return a finished state with those integrals unplanned again that the question's values need more of."""
+    if engine.question.survival is not None:
+        with_factors = _with_survival(engine, state)
+        if with_factors is not None:
+            return with_factors
+    values = values_of(engine.question, state)
+    tasks = Tasks(engine, state)
     targets = _targets(engine, state, values)
     changed = {}
     for index, (integral, estimate) in enumerate(zip(state.integrals, values.estimates)):
         if integral.log_bound is None:
-            is_short = integral.error is None and not estimate.cv <= (targets[index] or 0.0)
-        else:  # the floor follows the other integrals, so it may have sunk under this one
-            is_short = integral.log_probability > max(tasks.log_floors[index], integral.log_bound)
+            needs_more = integral.error is None and not estimate.cv <= (targets[index] or 0.0)
+        else:
+            # The floor follows the other integrals, so it may have sunk under this one.
+            needs_more = integral.log_probability > max(tasks.log_floors[index], integral.log_bound)
         # What a search owes may have risen too, as where a later step turns out to matter.
-        is_short |= integral.error is None and _owes_probes(tasks(index), integral)
-        if is_short and engine.budget > state.spent:
+        needs_more |= integral.error is None and _owes_probes(tasks(index), integral)
+        if needs_more and engine.budget > state.spent:
             changed[index] = integral._replace(stage=Stage.UNPLANNED, target_cv=targets[index], log_bound=None)
     return state.with_integrals(changed)
 
 
 def _owes_probes(task: Task, state: IntegralState) -> bool:
+    """Return whether the integral's search for failure regions still lacks probes that it should make."""
     return state.search.clear < task.probes and not state.is_search_cut and not takes_plain_samples(task, state)
 
 
 def _targets(engine: EngineSettings, state: EngineState, values: QuestionValues) -> list[float | None]:
-    """Each integral's target, tightened where a value that it goes into misses the question's."""
+    """Return each integral's target cv, tightened where a value that it goes into misses the question's."""
     target = engine.target_cv
     if target is None:
         return [None] * len(state.integrals)
-    wanted = target * values.target_shares
-    missing = np.flatnonzero((values.cvs > wanted) & np.isfinite(values.cvs) & (values.allowances < 0.9 * wanted))
-    fixed = values.allowances[missing] ** 2
-    shortfalls = np.sqrt((values.cvs[missing] ** 2 - fixed) / (wanted[missing] ** 2 - fixed))
-    # A value that even the tightest targets could not serve is left as it is, with its wider interval.
-    present = floats([integral.target_cv for integral in state.integrals])
+    wanted_cvs = target * values.target_shares
+    misses_target = (values.cvs > wanted_cvs) & np.isfinite(values.cvs)
+    missing = np.flatnonzero(misses_target & (values.allowances < _MOST_ALLOWANCE * wanted_cvs))
+    fixed_variances = values.allowances[missing] ** 2
+    # A shortfall is the factor by which the reducible part of a value's error must shrink.
+    shortfalls = np.sqrt((values.cvs[missing] ** 2 - fixed_variances) / (wanted_cvs[missing] ** 2 - fixed_variances))
+    present_targets = floats([integral.target_cv for integral in state.integrals])
     cvs = floats([estimate.cv for estimate in values.estimates])
-    parts = values.error_parts[missing].toarray()
-    is_within_reach = cvs[parts.argmax(axis=1)] / shortfalls >= TIGHTEST * target
-    targets = tightened_targets(parts[is_within_reach], shortfalls[is_within_reach], cvs, present)
+    error_parts = values.error_parts[missing].toarray()
+    # A value that even the tightest targets could not serve is left as it is, with its wider interval.
+    is_within_reach = cvs[error_parts.argmax(axis=1)] / shortfalls >= TIGHTEST * target
+    targets = tightened_targets(error_parts[is_within_reach], shortfalls[is_within_reach], cvs, present_targets)
     return list(np.maximum(targets, TIGHTEST * target).tolist())
 
 
 def _with_survival(engine: EngineSettings, state: EngineState) -> EngineState | None:
-    """With the survival factor of each corrected step, or None if none lacks it."""
+    """Return the state with a survival factor in each step's residual correction, or None if none lacks one.
+
+    The factor is the share of the step's failures that are first failures of the service life.
+    """
     survival = engine.question.survival
     assert survival is not None
     factors = survival.factors(engine.rng(0, 1, state.round), state.integrals)
@@ -122,7 +163,7 @@ def _with_survival(engine: EngineSettings, state: EngineState) -> EngineState | 
             # An earlier step has no surrogate to go by, so only calls can tell which failures are the first.
             changed[index] = integral._replace(correction=None, refuted_variance=0.0)
         elif factor.log_share < math.log(_LEAST_SURVIVAL) and not factor.cv < (integral.target_cv or 0.0):
-            log_bound = integral.correction.prediction.log_probability + math.log(4 * _LEAST_SURVIVAL)
+            log_bound = integral.correction.prediction.log_probability + math.log(BOUND_FACTOR * _LEAST_SURVIVAL)
             log_survival = max(factor.log_share, 2 * math.log(_LEAST_SURVIVAL))
             changed[index] = integral._replace(
                 stage=Stage.DONE, correction=None, log_bound=log_bound, log_survival=log_survival

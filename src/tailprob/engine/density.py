@@ -1,7 +1,8 @@
-"""The density that an integral is taken against: the inputs' own, or that of the inputs given evidence.
+"""The density that an integral is taken against: the inputs' prior, or their posterior given evidence.
 
-All that the engine knows of evidence is behind this interface. A design point is given relative to the `centre`, and
-stands for the half-space beyond it.
+All that the engine knows of evidence is behind this interface. Points u are in standard normal space. A design point is
+the likeliest point of a failure region. Here it is given relative to the density's `centre`, and represents the
+half-space beyond it.
 """
 
 import math
@@ -19,14 +20,30 @@ from tailprob.regions import coverage
 from tailprob.regions.known import TangentPlanes
 from tailprob.sampling.subsets import levels
 
+# A margin maps (points, dim) standard normals to one value each, which is <= 0 at failure.
 Margin = Callable[[Array], Array]
-_PARTICLES, _LEVEL_SHARE = 320, 0.2
+
+# A subset simulation on a surrogate has this many particles. More meet smaller regions, and cost time.
+_PARTICLES = 320
+
+# Each of its levels keeps this share of the particles. A smaller share takes fewer levels, and loses regions sooner.
+_LEVEL_SHARE = 0.2
+
+# It ends once its Markov chains take steps under this size, since they have then stopped moving.
+_LEAST_STEP = 1e-3
 
 
 class SubsetDescent(NamedTuple):
-    """The last population `u` of a subset simulation on a cheap margin `g`.
+    """The last population of a subset simulation on a cheap margin (Au and Beck 2001).
 
-    It stands for the probability `log_mass`.
+    Attributes
+    ----------
+    u
+        The particles, with shape (particles, dim).
+    g
+        The margin of each particle.
+    log_mass
+        The log probability of the level that the particles sample.
     """
 
     u: Array
@@ -35,6 +52,7 @@ class SubsetDescent(NamedTuple):
 
     @property
     def failing(self) -> Array:
+        """The particles that fail."""
         return self.u[self.g <= 0]
 
     @property
@@ -44,50 +62,65 @@ class SubsetDescent(NamedTuple):
 
     @property
     def log_probability(self) -> float:
+        """The simulation's estimate of the log probability of failure."""
         return self.log_mass + safe_log(float((self.g <= 0).mean()))
 
 
 class InputDensity(ABC):
-    """`log_evidence` is the mean likelihood as far as it is known without fresh calls, with the error `evidence_cv`.
+    """The density of the inputs in standard normal space, given any evidence.
 
-    The search is laid about the `centre`, and its box in the `probe_frame` if there is one.
+    Attributes
+    ----------
+    centre
+        The point that the search for failure regions is laid about.
+    probe_frame
+        A Gaussian in whose coordinates the search lays its box of probes, or None for those of u.
+    log_evidence
+        The logarithm of the mean likelihood, as far as it is known without fresh calls.
+    evidence_cv
+        The coefficient of variation of that mean.
+    has_evidence
+        Whether the density is a posterior.
     """
 
     centre: Array
     probe_frame: Gaussian | None = None
-    log_evidence = evidence_cv = 0.0
+    log_evidence = 0.0
+    evidence_cv = 0.0
     has_evidence = False
 
     @property
     def dim(self) -> int:
+        """The number of standard normals in a point."""
         return len(self.centre)
 
     @abstractmethod
     def plain(self) -> Proposal:
-        """A proposal that follows this density, with no regard to failure."""
+        """Return a proposal that follows this density, with no regard to failure."""
 
     @abstractmethod
     def particles(self, rng: Rng, count: int) -> Array:
-        """Equally weighted points that follow this density, as nearly as it is known."""
+        """Return `count` equally weighted points that follow this density, as nearly as it is known."""
 
     @abstractmethod
     def all_around(self, index: float) -> Mixture:
-        """A proposal that bounds every weight, and reaches this reliability index in every direction."""
+        """Return a proposal that bounds every weight, and reaches the reliability `index` in every direction."""
 
     @abstractmethod
     def log_masses(self, design_points: Array, log_least: float = -math.inf) -> Array:
-        """The probability beyond each design point. Under `log_least`, an upper bound will do."""
+        """Return the log probability beyond each design point. Under `log_least`, an upper bound will do."""
 
     @abstractmethod
     def beyond(self, design_points: Array, shares: Array | None = None, *, is_quick: bool = False) -> Proposal:
-        """A proposal for the half-spaces beyond these points, with these shares or with shares by their mass.
+        """Return a proposal for the half-spaces beyond these design points.
 
-        A quick one may fit them less well.
+        They get the given `shares`, or by default shares by their probability. A proposal that `is_quick` is built
+        faster, and may fit them less well.
         """
 
     @abstractmethod
     def descents(self, rng: Rng, margin: Margin, deepest: float = -700.0) -> list[SubsetDescent]:
-        """Subset simulations towards margin <= 0, down to this log probability: one from each mode of the density."""
+        """Return a subset simulation towards margin <= 0 from each mode, down to the log probability `deepest`."""
 
     @abstractmethod
     def fitted(
@@ -100,52 +133,88 @@ class InputDensity(ABC):
         others: list[Proposal],
         planes: TangentPlanes | None = None,
     ) -> Mixture:
-        """A proposal that is fitted to weighted points. The arguments are those of `fit_families`."""
+        """Return a proposal that is fitted to weighted points.
+
+        Parameters
+        ----------
+        rng
+            The random stream for clustering.
+        u
+            The points, with shape (points, dim).
+        weights
+            The points' weights, which sum to 1.
+        size
+            The effective number of independent points.
+        basis
+            Orthonormal columns with the directions that are known to matter.
+        others
+            Further proposals, which get a share if they serve the points well.
+        planes
+            The tangent planes of the known failure regions, if the points are the true model's failures.
+        """
 
     def log_weights(self, u: Array, *, is_cautious: bool = False) -> Array:
-        """The predicted likelihood over its mean. A cautious one is blurred by the errors of that prediction."""
+        """Return the log of the predicted likelihood over its mean, at each row of `u`.
+
+        If `is_cautious`, the likelihood is blurred by the errors of that prediction.
+        """
         return np.zeros(len(u))
 
     def uncovered(self, design_points: Array, failing: Array) -> Array:
-        """Those of the design points that neither a quick proposal nor one fitted to these particles may cover."""
+        """Return the design points that neither a quick proposal nor a fit to the `failing` particles may cover."""
         return design_points[:0]
 
     def weight_variance(self, u: Array, log_weights: Array) -> float:
-        """The relative variance that errors of the predicted likelihood add to one sample of these weighted points."""
+        """Return the relative variance that errors of the predicted likelihood add to one sample of these points."""
         return 0.0
 
     def weight_shifts(self, u: Array, log_weights: Array, called: Array, outputs: Sequence[Array]) -> Array:
-        """For each of the `called` points: the log change of the weight of `u`, if its error held everywhere.
+        """Return the log change of an integral that each call's error in the predicted likelihood implies.
 
-        `outputs` are the true ones of the evidence's calls at the called points.
+        Each change is the one that would follow if that call's error held everywhere.
+
+        Parameters
+        ----------
+        u, log_weights
+            The weighted points that represent the integral.
+        called
+            The points at which the model was called.
+        outputs
+            The true outputs at the `called` points, with an array for each of the evidence's calls.
         """
         return np.zeros(len(called))
 
 
 class PriorDensity(InputDensity):
-    """Independent standard normals."""
+    """The inputs without evidence: `dim` independent standard normals."""
 
     def __init__(self, dim: int) -> None:
         self.centre = np.zeros(dim)
 
     def plain(self) -> Proposal:
+        """Return the standard normal density itself."""
         return StandardNormal(self.dim)
 
     def particles(self, rng: Rng, count: int) -> Array:
+        """Return `count` independent standard normal points."""
         return rng.standard_normal((count, self.dim))
 
     def all_around(self, index: float) -> Mixture:
+        """Return Gaussians at the origin that reach the reliability `index` in every direction."""
         return all_around(self.dim, index)
 
     def log_masses(self, design_points: Array, log_least: float = -math.inf) -> Array:
+        """Return the exact log probability of the half-space beyond each design point."""
         return coverage.log_masses(design_points)
 
     def beyond(self, design_points: Array, shares: Array | None = None, *, is_quick: bool = False) -> Proposal:
+        """Return unit Gaussians at the design points, with these `shares` or with shares by their distance."""
         return coverage.normals_by_distance(design_points) if shares is None else ShiftedNormals(design_points, shares)
 
     def descents(self, rng: Rng, margin: Margin, deepest: float = -700.0) -> list[SubsetDescent]:
+        """Return one subset simulation towards margin <= 0, down to the log probability `deepest`."""
         for level in levels(margin, rng, self.dim, _PARTICLES, _LEVEL_SHARE):
-            if level.log_mass < deepest or level.step < 1e-3:
+            if level.log_mass < deepest or level.step < _LEAST_STEP:
                 break
         return [SubsetDescent(level.population.u, level.population.g, level.log_mass)]
 
@@ -159,13 +228,15 @@ class PriorDensity(InputDensity):
         others: list[Proposal],
         planes: TangentPlanes | None = None,
     ) -> Mixture:
+        """Return a mixture of several families, each fitted to the points `u` with these `weights`."""
         return fit_families(rng, u, weights, size, basis, others, planes)
 
 
 def all_around(dim: int, index: float) -> Mixture:
-    """The inputs themselves, which bound every weight, and wider Gaussians that reach the index in every direction.
+    """Return a mixture of the inputs themselves and wider Gaussians, all at the origin.
 
-    Among those at the origin, a variance of 1 + index^2 / dim serves a half-space best.
+    The first bounds every weight, and the others reach the reliability `index` in every direction. Among Gaussians at
+    the origin, a variance of 1 + index^2 / dim serves a half-space best, so that one gets half of the samples.
     """
     scales = np.sqrt(1 + floats([0, 0.3, 1]) * index**2 / dim)
     return Mixture.of([Gaussian.isotropic(np.zeros(dim), scale) for scale in scales.tolist()], [1, 1, 2])

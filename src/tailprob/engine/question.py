@@ -1,4 +1,10 @@
-"""What a question gives the engine: its settings, margins and weights, and the rule that combines its integrals."""
+"""The interface between the engine and a question, such as an estimate, a sweep or a service life.
+
+A question is a family of integrals E[w(u) 1{g(u) <= 0}] and a rule that combines them into the values to report. u is a
+point in standard normal space. g is a margin: a limit state's value, which is <= 0 at failure. The weight w is the
+likelihood of evidence, or survival of the earlier steps of a life, or 1. A "setting" is one set of values of the
+parameters that the model sees.
+"""
 
 import functools
 from abc import ABC, abstractmethod
@@ -12,7 +18,7 @@ from tailprob.engine.calls import NO_SETTING, Calls, EarlierSteps, Query
 from tailprob.engine.density import InputDensity
 from tailprob.engine.estimators.correction import SurvivalFactor
 from tailprob.engine.state import IntegralState
-from tailprob.engine.surrogates.kriging import Chart, OwnChart
+from tailprob.engine.surrogates.kriging import Chart, InputChart
 from tailprob.problems.problem import Problem
 from tailprob.problems.systems.margins import MarginReader
 from tailprob.regions.steps import Steps
@@ -20,12 +26,23 @@ from tailprob.surrogates.features import InputFeatures
 
 
 class Integral(NamedTuple):
-    """E[w(u) 1{g(u) <= 0}], where g is the margin of `problem`.
+    """One integral, E[w(u) 1{g(u) <= 0}].
 
-    `setting` numbers the values that the model sees, so one call serves all integrals of a setting. Those differ in
-    their `variant`, which is what only the limit states see. Without a setting there is no margin, and the integral is
-    the mean of the weight. `evidence` numbers the likelihood in that weight. The integral's target cv is the question's
-    times `target_share`; an infinite one asks for the search alone. One that `is_by_product` gets a lighter search.
+    Attributes
+    ----------
+    problem
+        The problem whose margin is g.
+    setting
+        The index into the question's settings. One model call serves all integrals of a setting. With `NO_SETTING`
+        there is no margin, and the integral is the mean of the weight.
+    variant
+        Tells apart the integrals of one setting, which differ in values that only the limit states see.
+    evidence
+        The index of the evidence whose likelihood is in the weight, or None.
+    target_share
+        The integral's target cv over the question's. Infinity asks for the search for failure regions alone.
+    is_by_product
+        Whether the integral is not itself a result, and so gets a lighter search.
     """
 
     problem: Problem
@@ -37,15 +54,26 @@ class Integral(NamedTuple):
 
     @property
     def has_margin(self) -> bool:
+        """Whether the integrand has a failure indicator, and is not the weight alone."""
         return self.setting != NO_SETTING
 
 
 class IntegralEstimate(NamedTuple):
-    """An integral's value as a logarithm, with its cv.
+    """The estimate of one integral.
 
-    Errors that `are_correlated` add up in a sum, and not in squares.
-
-    An integral that is too small to matter has the value 0, and only an upper bound.
+    Attributes
+    ----------
+    log_value
+        The logarithm of the estimate.
+    cv
+        The estimate's coefficient of variation.
+    is_correlated
+        Whether the error moves with that of the other correlated integrals. Such errors add up directly in a sum, and
+        not in squares.
+    log_bound
+        For an integral that is too small to matter, the logarithm of an upper bound. Its value is then 0.
+    survival
+        In a service life, the share of this step's failures that are first failures, if a correction used one.
     """
 
     log_value: float
@@ -56,11 +84,18 @@ class IntegralEstimate(NamedTuple):
 
 
 class Combination(NamedTuple):
-    """The values that a question reports, as logarithms.
+    """The values that a question reports, as functions of its integrals.
 
-    `sensitivities` is a dense or a sparse matrix of their derivatives by the integrals' logarithms. `allowances` are
-    relative errors of the rule itself, which no call can reduce. A value's target is the question's times its share in
-    `target_shares`.
+    Attributes
+    ----------
+    log_values
+        The logarithm of each value.
+    sensitivities
+        A dense or sparse (values, integrals) matrix: the derivatives of the log values by the log integrals.
+    allowances
+        Each value's relative error from the rule itself, which no call can reduce.
+    target_shares
+        Each value's target cv over the question's.
     """
 
     log_values: Array
@@ -70,57 +105,87 @@ class Combination(NamedTuple):
 
 
 class EvidenceCall(Protocol):
-    """A call that evidence needs for each point: at this `setting`, and at `points` of that point."""
+    """A model call that is needed at each point to compute the likelihood of the evidence."""
 
     @property
-    def setting(self) -> int: ...
+    def setting(self) -> int:
+        """The index of the setting at which the model is called."""
 
-    def points(self, u: Array) -> Array: ...
+    def points(self, u: Array) -> Array:
+        """Return the standard normals to call the model at, one row for each row of `u`."""
 
 
 class EvidenceWeight(Protocol):
     """The likelihood of all the evidence together."""
 
     @property
-    def calls(self) -> Sequence[EvidenceCall]: ...
+    def calls(self) -> Sequence[EvidenceCall]:
+        """The model calls that the likelihood needs at each point. Evidence on the inputs alone needs none."""
 
     def log_likelihood(self, u: Array, outputs: Sequence[Array]) -> Array:
-        """Given the outputs of its `calls` at these points."""
+        """Return the log likelihood at each row of `u`, given a (points, outputs) array for each of `calls`."""
 
     def density(self, rng: Rng, calls: Calls, earlier: InputDensity | None) -> InputDensity:
-        """The inputs given the evidence, as far as these calls show it."""
+        """Return the posterior of the inputs as far as `calls` show it, starting from an `earlier` one if given."""
 
 
 class Survival(Protocol):
     """The weight of a service life: integral k counts a failure only if the steps 0 to k - 1 were survived."""
 
     def log_guess(self, index: int) -> float:
-        """A low guess at the share of this step's failures that are first failures."""
+        """Return a low guess at the log share of step `index`'s failures that are first failures."""
 
     def log_floors(self, log_guesses: Array) -> Array:
-        """For each integral, the probability under which an upper bound will do, given a guess at all of them."""
+        """Return each integral's log probability under which an upper bound will do, given a guess at each."""
 
     def is_moot(self, states: Sequence[IntegralState]) -> Sequence[bool]:
-        """Whether each integral comes after a step that all but surely fails, and so needs no calls at all."""
+        """Return whether each integral comes after a step that all but surely fails, and so needs no calls."""
 
     def log_chance(self, states: Sequence[IntegralState], index: int) -> Callable[[Array], Array] | None:
-        """Where the surrogates say that this step's failures are first failures, to guide the samples."""
+        """Return a function of u: the predicted log chance of surviving the steps before `index`.
+
+        It shapes the importance density. The result is None if there is no such prediction.
+        """
 
     def earlier_steps(
         self, rng: Rng, states: Sequence[IntegralState], index: int, query: Query, g: Array
     ) -> EarlierSteps | None:
-        """The calls at earlier steps that these points need, now that their own margins `g` are known."""
+        """Return the calls at earlier steps that the query's points need, given their margins `g` at step `index`."""
 
     def factors(self, rng: Rng, states: Sequence[IntegralState]) -> dict[int, SurvivalFactor | None]:
-        """For each corrected step that lacks its factor. It is None where an earlier step's surrogate is in doubt."""
+        """Return the survival factor of each step that has a residual correction and still lacks one.
+
+        A factor is None where an earlier step has no surrogate that can be relied on.
+        """
 
 
 class Question(ABC):
-    """A point has `dim` standard normals: the problem's own, and then any that only evidence uses.
+    """What the engine is asked: a family of integrals, and the rule that combines them.
 
-    `name` tells questions on one problem apart in a store. If the question `is_smooth`, the user has said that the
-    model changes gradually between its settings. If it `outlives_errors`, a model that fails at one setting leaves the
-    other integrals standing.
+    Attributes
+    ----------
+    name
+        Tells questions on one problem apart in a store.
+    reader
+        Computes margins from the model's outputs.
+    dim
+        The standard normals of a point: the problem's, and then any that only the evidence uses.
+    settings
+        The problem at each set of parameter values that the model sees.
+    integrals
+        The integrals to estimate.
+    evidence
+        The likelihoods that the integrals refer to by index.
+    survival
+        The weight of a service life, or None.
+    is_smooth
+        Whether the user has said that the model changes gradually between its settings.
+    outlives_errors
+        Whether a model error at one setting leaves the other integrals standing.
+    can_use_gradient, can_use_coarse
+        Whether the engine may use the model's gradient, and a coarse model.
+    keeps_samples
+        Whether the samples are kept for the results.
     """
 
     name = ""
@@ -130,42 +195,48 @@ class Question(ABC):
     integrals: Sequence[Integral]
     evidence: Sequence[EvidenceWeight] = ()
     survival: Survival | None = None
-    is_smooth = outlives_errors = False
-    can_use_gradient = can_use_coarse = keeps_samples = True
+    is_smooth = False
+    outlives_errors = False
+    can_use_gradient = True
+    can_use_coarse = True
+    keeps_samples = True
 
     @abstractmethod
     def combine(self, estimates: Sequence[IntegralEstimate]) -> Combination:
-        """The question's values, from an estimate of each integral."""
+        """Return the question's values, from an estimate of each integral."""
 
     def model_points(self, index: int, u: Array) -> Array:
-        """The standard normals that the model is called at, for these points of an integral."""
+        """Return the standard normals that the model is called at, for the points `u` of integral `index`."""
         return u[:, : self.reader.problem.dim]
 
     def margins(self, index: int, u: Array, outputs: Array) -> Array:
-        """An integral's margins, with the shape (points, elements), from the outputs of calls at its setting."""
+        """Return the (points, elements) margins of integral `index`, from the model's `outputs` at `u`."""
         return self.reader.margins(self.integrals[index].problem, self.model_points(index, u), outputs)
 
     def margins_of_variants(self, index: int, u: Array, outputs: Array) -> list[Array]:
-        """Likewise, for each variant at this integral's setting."""
+        """Return a (points, elements) array of margins for each variant at the setting of integral `index`."""
         return [self.margins(index, u, outputs)]
 
     @functools.cached_property
     def places(self) -> Array:
-        """A row for each integral. Those that lie close are neighbours, whose surrogates err alike."""
+        """Coordinates with a row for each integral. Those that lie close are neighbours, whose surrogates err alike."""
         return np.zeros((len(self.integrals), 1))
 
     def shared_charts(self, extra: Array) -> Sequence[Chart]:
-        """For each setting, its points in the coordinates of one surrogate, followed by that row of `extra`."""
+        """Return for each setting the map from u to the coordinates of a surrogate that all settings share.
+
+        `extra` has a row for each setting, with further coordinates to append.
+        """
         return [self.chart(setting) for setting in range(len(self.settings))]
 
     @functools.cached_property
     def chart(self) -> Callable[[int], Chart]:
-        """The chart of a surrogate that serves one setting alone."""
+        """A function from a setting's index to the coordinates of a surrogate that serves that setting alone."""
         features = functools.cache(InputFeatures)
-        return lambda setting: OwnChart(features(self.settings[setting].inputs), self.settings[setting].dim)
+        return lambda setting: InputChart(features(self.settings[setting].inputs), self.settings[setting].dim)
 
     @functools.cached_property
     def steps(self) -> Callable[[int], Steps]:
-        """The steps of the discrete inputs at an integral's setting."""
+        """A function from an integral's index to the places in u where its discrete inputs jump."""
         steps_of = functools.cache(Steps.of)
         return lambda index: steps_of(self.integrals[index].problem.inputs)

@@ -1,4 +1,9 @@
-"""All that a run knows at one moment. Nothing here is ever changed in place."""
+"""The state of a run: all that the engine knows at one moment. Nothing here is ever changed in place.
+
+Each integral E[w(u) 1{g(u) <= 0}] of the question has its own state. u is a point in standard normal space, and g is
+the margin, which is <= 0 at failure. A "find" is a failure region that the search has found. A "relative variance" is
+the variance of one importance sample over the squared probability.
+"""
 
 import enum
 import math
@@ -25,6 +30,10 @@ from tailprob.regions.tuning import MATTERS
 from tailprob.sampling.diagnostics import Tally
 from tailprob.surrogates.kriging import Kriging
 
+# A coarse model may forecast this many times the variance at which another surrogate is dropped. More would keep coarse
+# models that save no calls.
+_COARSE_TOLERANCE = 2
+
 
 class Stage(enum.Enum):
     """What an integral asks for next. The values are shown to the user."""
@@ -39,13 +48,38 @@ class Stage(enum.Enum):
 
 
 class Learning(NamedTuple):
-    """An integral's `surrogate`, which has seen its first `seen` calls, and where that predicts failure.
+    """An integral's surrogate, and the progress of its training.
 
-    It has had `rounds` of training with `trained` calls in all, and `blind_rounds` of them knew of no failure. It has
-    had a round since the search's last find if `finds` is the search's own count. It is not fitted while it
-    `wants_design`, nor once it `is_dropped` as too rough. With a `coarse` run, the surrogate is the coarse model, and
-    `set_aside` says why it is not. The user's own runs were set aside if they were off by an `own_mismatch` of their
-    spread.
+    Attributes
+    ----------
+    surrogate
+        The predictor of the margins, or None before the first fit.
+    prediction
+        Where the surrogate predicts failure, or None if it predicts none.
+    seen
+        The number of rows of the integral's table of calls at the last fit.
+    rounds
+        The rounds of training after the first design.
+    blind_rounds
+        How many of those rounds began with no failure known.
+    trained
+        The calls in those rounds.
+    finds
+        The search's count of finds at the last round of training.
+    wants_gradients
+        Whether the model's gradients still show new directions.
+    wants_design
+        Whether a first design must be called before the next fit.
+    is_dropped
+        Whether the surrogate was given up as too rough. It is then not fitted again.
+    has_overruled_store
+        Whether fresh calls contradicted the stored ones, which were then set aside.
+    coarse
+        The run on the coarse model, if that model is the surrogate.
+    set_aside
+        The reason why the coarse model was set aside, or "".
+    own_runs_mismatch
+        If the user's own runs were set aside, how far off they were as a share of their spread. Otherwise 0.
     """
 
     surrogate: Surrogate | None = None
@@ -61,7 +95,7 @@ class Learning(NamedTuple):
     has_overruled_store: bool = False
     coarse: CoarseRun | None = None
     set_aside: str = ""
-    own_mismatch: float = 0.0
+    own_runs_mismatch: float = 0.0
 
     @property
     def variance(self) -> float:
@@ -70,27 +104,46 @@ class Learning(NamedTuple):
 
     @property
     def is_good(self) -> bool:
-        """Whether the surrogate guides samples better than unit Gaussians at the design points would."""
+        """Whether the surrogate would choose samples better than unit Gaussians at the design points."""
         if self.prediction is None or self.is_dropped:
             return False
-        return self.variance < ROUGH * index_of(self.prediction.log_probability) * (2 if self.coarse else 1)
+        tolerance = _COARSE_TOLERANCE if self.coarse else 1
+        return self.variance < ROUGH * index_of(self.prediction.log_probability) * tolerance
 
 
 class Sampling(NamedTuple):
-    """The importance `density` in use, and the tally of the `recent` samples that it has drawn.
+    """An integral's importance density, and what its samples have shown for the next one.
 
-    `fitted` is a proposal that follows the true model's `failures`. `variances` are those of the earlier densities, and
-    `levels` are the values of g that they reached while none met a failure. `first` is the surrogate's proposal from
-    before any find. `trust` is the share of the samples that may follow the surrogate. Of the samples that were
-    `drawn`, so many failed where the evidence has `ruled_out` the inputs.
+    Attributes
+    ----------
+    failures
+        The weighted failing samples of the true model, which proposals are fitted to.
+    density
+        The importance density in use, or None if a new one must be built.
+    recent
+        The tally of the samples that this density has drawn.
+    fitted
+        A proposal that was fitted to `failures`.
+    first_proposal
+        The surrogate's proposal from before any find.
+    surrogate_share
+        The largest share of the samples that may follow the surrogate.
+    variances
+        The measured relative variance of each earlier density.
+    levels
+        The value of g that each earlier density reached, while too few samples failed for a fit.
+    drawn
+        The number of samples so far, including those of pilots.
+    ruled_out
+        How many of them failed at points that the evidence rules out.
     """
 
     failures: TrueFailures
     density: ImportanceDensity | None = None
     recent: Tally = Tally()
     fitted: Proposal | None = None
-    first: Proposal | None = None
-    trust: float = 1.0
+    first_proposal: Proposal | None = None
+    surrogate_share: float = 1.0
     variances: tuple[float, ...] = ()
     levels: tuple[float, ...] = ()
     drawn: int = 0
@@ -98,11 +151,20 @@ class Sampling(NamedTuple):
 
 
 class SamplePool(NamedTuple):
-    """The `tally` of all the samples of the estimate, and of those that were drawn `since_find` of the last region.
+    """The importance samples that make up an integral's estimate.
 
-    It may stop at `planned` samples, a number that the samples before them have set. In a service life, `unscreened`
-    counts every failure, whether it is the first or not, and `misjudged` the samples on the wrong side of the
-    surrogate.
+    Attributes
+    ----------
+    tally
+        The tally of all the samples.
+    since_find
+        The tally of those that were drawn since the search's last find.
+    planned
+        The count at which sampling may stop. It is set by the samples before those that it adds.
+    unscreened
+        In a service life, the tally of every failure at this step, whether it is the first or not.
+    misjudged
+        In a service life, the tally of the samples on the wrong side of the surrogate's boundary.
     """
 
     tally: Tally
@@ -113,16 +175,62 @@ class SamplePool(NamedTuple):
 
 
 class IntegralState(NamedTuple):
-    """One integral's progress. `calls` is its part of the table of calls, and the search has `screened` so many.
+    """The progress of one integral.
 
-    Its next round has `size` points, where the stage leaves that open, or else it is the `queued` query. `told` is the
-    stage of its last round. It has `spent` so many calls in so many `rounds`. While it `is_sharing`, its surrogate is
-    the one that several integrals share.
-
-    A surrogate that forecast the `refuted_variance` did not do for a correction, whose terms had the `refuted_scatter`.
-    It `is_contradicted` if one of them was far beyond its errors, as at a jump, or if it has no integral to correct.
-    One that `is_borne_out` did. `log_survival` is the share of its failures that are first failures, as far as that is
-    known. An integral that is too small to estimate has a `log_bound` instead.
+    Attributes
+    ----------
+    density
+        The density of the inputs, given any evidence.
+    calls
+        The integral's part of the table of calls.
+    learning, search, sampling
+        The state of its surrogate, of its search for failure regions, and of its importance density.
+    target_cv
+        The coefficient of variation to stop at, or None to spend the budget.
+    stage, last_stage
+        The stage of its next round, and that of its last one.
+    size
+        The number of points in its next round, in the stages that sample or correct.
+    queued
+        The points of its next round, if shared training has chosen them already.
+    rounds, spent
+        The rounds and the model calls that it has had.
+    screened
+        The number of rows of `calls` that the search has looked through for unexplained failures.
+    is_sharing
+        Whether its surrogate is the one that several integrals share.
+    pool
+        Its estimate by importance sampling, once begun.
+    correction
+        Its estimate by residual correction, once begun and unless refuted.
+    refuted_variance
+        The relative variance that the surrogate forecast when a correction was refuted. It is infinite if none was, and
+        0 forbids another try.
+    refuted_scatter
+        The scatter of that correction's terms.
+    is_borne_out
+        Whether a correction has confirmed the surrogate.
+    is_contradicted
+        Whether a residual lay far beyond the surrogate's errors, as at a jump, or the surrogate had no integral to
+        correct.
+    log_survival
+        In a service life, the log share of its failures that are first failures, as far as that is known.
+    log_bound
+        The logarithm of an upper bound, if the integral is too small to estimate.
+    error
+        The model's error that ended this integral, if any.
+    plain_samples
+        The number of samples of the inputs themselves, before the estimate.
+    safe_draws
+        How many of those came in rounds without a failure, and so help to bound the probability.
+    has_crashes
+        Whether a call that matters gave no number.
+    is_common
+        Whether most of the first plain samples failed.
+    is_search_cut
+        Whether the search was stopped for lack of calls.
+    is_estimated
+        Whether the estimate is finished, so that the search may have the remaining calls.
     """
 
     density: InputDensity
@@ -132,7 +240,7 @@ class IntegralState(NamedTuple):
     sampling: Sampling
     target_cv: float | None
     stage: Stage = Stage.UNPLANNED
-    told: Stage = Stage.UNPLANNED
+    last_stage: Stage = Stage.UNPLANNED
     size: int = 0
     queued: Query | None = None
     rounds: int = 0
@@ -157,21 +265,26 @@ class IntegralState(NamedTuple):
 
     @property
     def is_asking(self) -> bool:
+        """Whether the integral wants calls in the next round."""
         return self.stage not in (Stage.UNPLANNED, Stage.DONE)
 
     @property
     def log_probability(self) -> float:
-        """The best guess so far, given any evidence. It sets scales, and is never the result."""
+        """The best guess at the log probability, given any evidence. It sets scales, and is never the result."""
         if self.sampling.failures.size > 1:
             return self.sampling.failures.log_integral - self.density.log_evidence
-        predicted = self.learning.prediction.log_probability if self.learning.prediction else -math.inf
-        found = log_sum(self.density.log_masses(self.search.tangent_planes.design_points, predicted + MATTERS))
-        return self.log_survival + (max(predicted, found) if self.learning.is_good or found == -math.inf else found)
+        log_predicted = self.learning.prediction.log_probability if self.learning.prediction else -math.inf
+        design_points = self.search.tangent_planes.design_points
+        log_of_regions = log_sum(self.density.log_masses(design_points, log_predicted + MATTERS))
+        if self.learning.is_good or log_of_regions == -math.inf:
+            return self.log_survival + max(log_predicted, log_of_regions)
+        return self.log_survival + log_of_regions
 
     @property
     def regions(self) -> Array:
-        """The design points of the regions that the search has found, and that may matter."""
-        design_points, log_least = self.search.tangent_planes.design_points, self.log_probability + 2 * MATTERS
+        """The design points of the regions that the search has found and that may matter, relative to the centre."""
+        design_points = self.search.tangent_planes.design_points
+        log_least = self.log_probability + 2 * MATTERS
         return design_points[self.density.log_masses(design_points, log_least) > log_least]
 
     @property
@@ -180,18 +293,31 @@ class IntegralState(NamedTuple):
         failing = self.calls.g <= 0
         if not self.density.has_evidence or not failing.any():
             return bool(failing.any())
-        known = self.calls.log_likelihood[failing]
-        logs = np.where(np.isnan(known), self.density.log_weights(self.calls.u[failing]), known)
-        return bool((logs > -np.inf).any())
+        computed = self.calls.log_likelihood[failing]
+        predicted = self.density.log_weights(self.calls.u[failing])
+        log_likelihood = np.where(np.isnan(computed), predicted, computed)
+        return bool((log_likelihood > -np.inf).any())
 
     def has_calls_of(self, role: Role) -> bool:
+        """Return whether the integral's table has a call with this role."""
         return bool((self.calls.roles == role).any())
 
 
 class Suspicion(NamedTuple):
-    """A probe `u` of this `integral` had this `residual` in one `column`, in predictive standard deviations.
+    """A probe that contradicted the shared surrogate, and is being repeated at the neighbouring settings.
 
-    The same point is tried at the neighbours, whose `surrogates` are those of that moment.
+    Attributes
+    ----------
+    integral
+        The index of the integral that made the probe.
+    u
+        The probe's point.
+    column
+        The surrogate's output that was contradicted.
+    residual
+        The true margin less the predicted one, in predictive standard deviations.
+    surrogates
+        The surrogate of each neighbouring integral at that moment.
     """
 
     integral: int
@@ -202,17 +328,34 @@ class Suspicion(NamedTuple):
 
 
 class SharedState(NamedTuple):
-    """The fit that several integrals share. It has `seen` so many of their calls, and is the `fits`-th.
+    """The surrogate that several integrals share, and the progress of its training.
 
-    `course` has a row for each setting, with further coordinates that follow the model's own changes between them.
-    `variances` are the worst forecasts of each round of training, which has taken `trained` calls. `windows` says which
-    integrals' residuals each one pools.
+    Attributes
+    ----------
+    process
+        The Gaussian process, or None before the first fit and with a coarse model.
+    seen
+        The number of calls that the sharing integrals had at the last fit.
+    fits
+        The number of fits so far.
+    profile
+        A row for each setting, with further coordinates that follow the model's changes between settings.
+    variances
+        The worst relative variance that was forecast in each round of training.
+    trained
+        The calls in those rounds.
+    has_searched
+        Whether the search for failure regions has begun.
+    suspicions
+        The contradicting probes that are still being followed.
+    windows
+        For each integral, the integrals whose residuals it pools.
     """
 
     process: Kriging | None = None
     seen: int = 0
     fits: int = 0
-    course: Array | None = None
+    profile: Array | None = None
     variances: tuple[float, ...] = ()
     trained: int = 0
     has_searched: bool = False
@@ -221,7 +364,19 @@ class SharedState(NamedTuple):
 
 
 class EngineState(NamedTuple):
-    """`evidence_calls` is the part of the table of calls that was made for the evidence alone."""
+    """The state of a whole run.
+
+    Attributes
+    ----------
+    integrals
+        The state of each integral.
+    evidence_calls
+        The part of the table of calls that was made for the evidence alone.
+    shared
+        The state of the surrogate that integrals share.
+    round, spent
+        The rounds and the model calls so far.
+    """
 
     integrals: tuple[IntegralState, ...]
     evidence_calls: Calls
@@ -231,17 +386,19 @@ class EngineState(NamedTuple):
 
     @property
     def is_done(self) -> bool:
+        """Whether no integral wants more calls."""
         return not any(integral.is_asking for integral in self.integrals)
 
     @property
     def sharing(self) -> list[int]:
-        """The integrals that share a surrogate."""
+        """The indices of the integrals that share a surrogate."""
         return [index for index, integral in enumerate(self.integrals) if integral.is_sharing]
 
     def table(self) -> Calls:
-        """The whole table of calls."""
+        """Return all the calls of the integrals and of the evidence as one table."""
         return Calls.joined([*(integral.calls for integral in self.integrals), self.evidence_calls])
 
     def with_integrals(self, changed: Mapping[int, IntegralState]) -> "EngineState":
+        """Return a copy in which the integrals at the keys of `changed` have new states."""
         integrals = tuple(changed.get(index, integral) for index, integral in enumerate(self.integrals))
         return self._replace(integrals=integrals)

@@ -1,6 +1,10 @@
 """The engine as two pure steps: `ask` gives the next points, and `tell` takes in the model's replies.
 
-Neither calls the model or changes its arguments, so the rounds so far are all that a run needs to go on. A coarse
+A run estimates a family of integrals E[w(u) 1{g(u) <= 0}] over standard normals u, where g is the margin. In each
+round, every unfinished integral asks for points according to its stage: it trains a surrogate, searches for failure
+regions, corrects the surrogate by its residuals, or draws importance samples. `tell` ends by planning the next stages.
+
+Neither step calls the model or changes its arguments, so the rounds so far are all that a run needs to go on. A coarse
 model is called from within them, as the cheap function that it is.
 """
 
@@ -22,85 +26,106 @@ from tailprob.models.calling.blas import one_thread
 from tailprob.regions.region_search import RegionSearch
 from tailprob.sampling.diagnostics import Tally
 
-_REOPENINGS = 3  # for survival, for tighter targets, and for what either changes of the other
+# Finished integrals are reopened at most this many times in a round: for survival, for tighter targets, and for what
+# either changes of the other.
+_REOPENINGS = 3
 
 
 def start(engine: EngineSettings, stored: Sequence[Calls], evidence_calls: Calls) -> EngineState:
-    """From the calls that each integral has from other runs, and those that the evidence has."""
+    """Return the state before the first round, with the first stage of each integral planned.
+
+    `stored` has each integral's calls from other runs, and `evidence_calls` has those of the evidence.
+    """
     question = engine.question
     with one_thread():
-        densities = weighting.first_densities(
-            question, Calls.joined([*stored, evidence_calls]), functools.partial(engine.rng, 0, 2)
-        )
+        all_calls = Calls.joined([*stored, evidence_calls])
+        densities = weighting.first_densities(question, all_calls, functools.partial(engine.rng, 0, 2))
         is_shared = sum(integral.has_margin for integral in question.integrals) > 1
-        states = []
-        for index, integral in enumerate(question.integrals):
-            states.append(
-                IntegralState(
-                    densities[index],
-                    stored[index],
-                    Learning(),
-                    RegionSearch.start(question.dim),
-                    Sampling(TrueFailures.none(question.dim)),
-                    None if engine.target_cv is None else min(engine.target_cv * integral.target_share, 1.0),
-                    is_sharing=is_shared and integral.has_margin,
-                    log_survival=question.survival.log_guess(index) if question.survival else 0.0,
-                )
+        states = [
+            IntegralState(
+                density=densities[index],
+                calls=stored[index],
+                learning=Learning(),
+                search=RegionSearch.start(question.dim),
+                sampling=Sampling(TrueFailures.none(question.dim)),
+                target_cv=None if engine.target_cv is None else min(engine.target_cv * integral.target_share, 1.0),
+                is_sharing=is_shared and integral.has_margin,
+                log_survival=question.survival.log_guess(index) if question.survival else 0.0,
             )
+            for index, integral in enumerate(question.integrals)
+        ]
         state = EngineState(tuple(states), evidence_calls)
         tasks = Tasks(engine, state)
         state = state.with_integrals({k: _with_stored(tasks(k), integral) for k, integral in enumerate(states)})
-        return _planned(engine, state)
+        return _plan(engine, state)
 
 
 def ask(engine: EngineSettings, state: EngineState) -> dict[int, Query]:
-    """The points that each integral asks for in the next round. One that the budget has no room for asks for none."""
-    tasks, left, queries = Tasks(engine, state), engine.budget - state.spent, {}
+    """Return the points that each integral asks for in the next round, by the integral's index.
+
+    The query of an integral that the budget has no room for is empty.
+    """
+    tasks = Tasks(engine, state)
+    calls_left = engine.budget - state.spent
+    queries = {}
     with one_thread():
         for index, integral in enumerate(state.integrals):
-            if integral.is_asking:
-                task = tasks(index, left) if integral.is_sharing else tasks(index)
-                cost = engine.cost_of_a_point(index, is_for_training=integral.stage is Stage.LEARN)
-                queries[index] = query = _query(task, integral, left // cost)
-                is_own_call_only = is_exploring(query.roles)
-                left -= int(np.where(is_own_call_only, 1, cost).sum())
-                left -= int(query.wants_gradient.sum())
+            if not integral.is_asking:
+                continue
+            task = tasks(index, calls_left) if integral.is_sharing else tasks(index)
+            cost = engine.cost_of_a_point(index, is_for_training=integral.stage is Stage.LEARN)
+            query = _query(task, integral, calls_left // cost)
+            queries[index] = query
+            # An exploring point takes one call, since it needs neither the evidence nor the earlier steps.
+            calls_left -= int(np.where(is_exploring(query.roles), 1, cost).sum())
+            calls_left -= int(query.wants_gradient.sum())
     return queries
 
 
 def tell(
     engine: EngineSettings, state: EngineState, queries: Mapping[int, Query], replies: Mapping[int, Reply | ModelError]
 ) -> EngineState:
-    """The next state. An integral whose reply is an error has ended with it."""
-    tasks, told = Tasks(engine, state), {}
+    """Return the state after the model's `replies` to `queries`, with the next stages planned.
+
+    An integral whose reply is an error ends with that error.
+    """
+    tasks = Tasks(engine, state)
     answered = {index: reply for index, reply in replies.items() if isinstance(reply, Reply)}
+    changed = {}
     with one_thread():
         for index, reply in replies.items():
             integral = state.integrals[index]
             if isinstance(reply, Reply):
-                told[index] = _told(tasks(index), integral, queries[index], reply)
+                changed[index] = _tell_integral(tasks(index), integral, queries[index], reply)
             else:
-                told[index] = integral._replace(error=reply, stage=Stage.DONE, is_sharing=False)
+                changed[index] = integral._replace(error=reply, stage=Stage.DONE, is_sharing=False)
         spent = state.spent + sum(reply.cost for reply in answered.values())
-        after = state.with_integrals(told)._replace(spent=spent)
-        after = cross_checks.applied(tasks, after, queries, answered)
+        after = state.with_integrals(changed)._replace(spent=spent)
+        after = cross_checks.apply_round(tasks, after, queries, answered)
         after = weighting.with_evidence_calls(engine, after, queries, answered)
-        return _planned(engine, after._replace(round=state.round + 1))
+        return _plan(engine, after._replace(round=state.round + 1))
 
 
 def _with_stored(task: Task, state: IntegralState) -> IntegralState:
-    """Earlier calls take the place of the first design, if there are as many. The user's own are kept in any case."""
+    """Return the state with its earlier calls in place of a first design, if there are as many.
+
+    Otherwise they are dropped. The user's own runs are kept in any case.
+    """
     if state.is_sharing or not task.integral.has_margin:
-        return state._replace(search=searching.credited(task, state))
+        return state._replace(search=searching.credit_stored_probes(task, state))
     is_short = state.calls.size < design_size(task)
     if is_short:
         state = state._replace(calls=state.calls.among(state.calls.roles == Role.OWN))
     wants_design = is_short or task.engine.has_coarse
-    return state._replace(learning=Learning(wants_design=wants_design), search=searching.credited(task, state))
+    return state._replace(
+        learning=Learning(wants_design=wants_design), search=searching.credit_stored_probes(task, state)
+    )
 
 
 def _query(task: Task, state: IntegralState, most: int) -> Query:
-    rng, state = task.rng(2 * state.rounds), state._replace(size=min(state.size, most))
+    """Return one integral's query for its planned stage, given that the budget has room for `most` points."""
+    rng = task.rng(2 * state.rounds)
+    state = state._replace(size=min(state.size, most))
     if state.stage is Stage.SEARCH:
         return searching.ask(task, state, rng)
     if most < 1 or (state.queued is not None and len(state.queued.u) > most):
@@ -112,37 +137,47 @@ def _query(task: Task, state: IntegralState, most: int) -> Query:
     return sampling.ask(task, state)
 
 
-def _told(task: Task, state: IntegralState, query: Query, reply: Reply) -> IntegralState:
+def _tell_integral(task: Task, state: IntegralState, query: Query, reply: Reply) -> IntegralState:
+    """Return one integral's state after the reply to its query, with its next stage not yet planned."""
     if not len(query.u) and state.stage is not Stage.SEARCH:
         return state._replace(stage=Stage.DONE, queued=None)
+    finds_before = state.search.finds
     # The query says what it is for, since one that is recalled from a store may not be what `ask` would give.
-    state, finds = state._replace(told=_stage_of(query), stage=Stage.UNPLANNED, queued=None), state.search.finds
-    if state.told is Stage.LEARN:
+    state = state._replace(last_stage=_stage_of(query), stage=Stage.UNPLANNED, queued=None)
+    if state.last_stage is Stage.LEARN:
         state = learning.tell(task, state, query, reply)
-    elif state.told is Stage.SEARCH:
+    elif state.last_stage is Stage.SEARCH:
         state = searching.tell(task, state, query, reply)
-    elif state.told is Stage.CORRECT:
+    elif state.last_stage is Stage.CORRECT:
         state = correcting.tell(task, state, query, reply)
     else:
         state = sampling.tell(task, state, query, reply, task.rng(2, state.rounds))
-    if state.search.finds > finds:
+    if state.search.finds > finds_before:
+        # The importance density and any upper bound were made without the new region.
         pool = None if state.pool is None else state.pool._replace(since_find=Tally())
         state = state._replace(pool=pool, sampling=state.sampling._replace(density=None), log_bound=None)
+    return _with_round_counted(task, state, query, reply)
+
+
+def _with_round_counted(task: Task, state: IntegralState, query: Query, reply: Reply) -> IntegralState:
+    """Return the state with this round's calls, plain samples and crashes added to its counts."""
     # A model may refuse far-out points and still be smooth wherever the inputs have weight.
-    has_weight = task.engine.counts_crashes | ~(is_exploring(query.roles) | (query.roles == Role.TRAINING))
-    plain = reply.g[query.roles == Role.PLAIN]
-    are_safe_draws = (plain > 0).all() and not state.density.has_evidence
+    may_be_far_out = is_exploring(query.roles) | (query.roles == Role.TRAINING)
+    crash_matters = task.engine.counts_crashes | ~may_be_far_out
+    plain_g = reply.g[query.roles == Role.PLAIN]
+    are_safe_draws = (plain_g > 0).all() and not state.density.has_evidence
     return state._replace(
-        has_crashes=state.has_crashes or bool((np.isinf(reply.g) & has_weight).any()),
-        plain_samples=state.plain_samples + len(plain),
-        safe_draws=state.safe_draws + (len(plain) if are_safe_draws else 0),
+        has_crashes=state.has_crashes or bool((np.isinf(reply.g) & crash_matters).any()),
+        plain_samples=state.plain_samples + len(plain_g),
+        safe_draws=state.safe_draws + (len(plain_g) if are_safe_draws else 0),
         rounds=state.rounds + 1,
         spent=state.spent + reply.cost,
     )
 
 
 def _stage_of(query: Query) -> Stage:
-    if np.isin(query.roles, (Role.TRAINING, Role.REPEAT, Role.COURSE)).any():
+    """Return the stage that a query belongs to, judged by the roles of its points."""
+    if np.isin(query.roles, (Role.TRAINING, Role.REPEAT, Role.PROFILE)).any():
         return Stage.LEARN
     if Role.BOUNDARY in query.roles:
         return Stage.CORRECT
@@ -151,22 +186,24 @@ def _stage_of(query: Query) -> Stage:
     return Stage.SAMPLE if Role.SAMPLE in query.roles else Stage.SEARCH
 
 
-def _planned(engine: EngineSettings, state: EngineState) -> EngineState:
-    """With the next stage of every integral. All are done only when the question's values need nothing more."""
-    state = _each_planned(engine, state)
+def _plan(engine: EngineSettings, state: EngineState) -> EngineState:
+    """Return the state with every next stage. All are done only when the question's values need nothing more."""
+    state = _plan_each(engine, state)
     for _ in range(_REOPENINGS):
         if not state.is_done:
             break
-        state = _each_planned(engine, combining.reopened(engine, state))
+        state = _plan_each(engine, combining.reopen_integrals(engine, state))
     return state
 
 
-def _each_planned(engine: EngineSettings, state: EngineState) -> EngineState:
-    state = schedule.planned(engine, state)
-    tasks, planned = Tasks(engine, state), {}
+def _plan_each(engine: EngineSettings, state: EngineState) -> EngineState:
+    """Return the state with a next stage for the integrals that share a surrogate, and then for the others."""
+    state = schedule.plan_next_stages(engine, state)
+    tasks = Tasks(engine, state)
+    planned = {}
     for index, integral in enumerate(state.integrals):
         if integral.stage is Stage.UNPLANNED and not integral.is_sharing:
             task = tasks(index)
             rng = task.rng(2 * integral.rounds - 1) if integral.rounds else task.rng()
-            planned[index] = planning.planned(task, integral, rng)
+            planned[index] = planning.plan_next_stage(task, integral, rng)
     return state.with_integrals(planned)

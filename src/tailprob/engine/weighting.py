@@ -1,4 +1,8 @@
-"""The densities of the integrals that have evidence, and the calls that those are fitted to."""
+"""The posterior densities of the integrals that have evidence, and the calls that those are fitted to.
+
+Evidence on the model's outputs has a likelihood that only a call can tell, so its posterior rests on a surrogate and
+improves as calls come in.
+"""
 
 from collections.abc import Callable, Mapping
 
@@ -12,41 +16,57 @@ from tailprob.engine.state import EngineState, IntegralState
 from tailprob.engine.surrogates.kriging import capacity
 from tailprob.engine.task import EngineSettings
 
+# Only a round with calls of these roles refits a posterior.
 _TEACHING_ROLES = (Role.TRAINING, Role.PILOT, Role.BOUNDARY)
+
+# One query fills at most a surrogate's capacity over this number, so that a large pilot leaves room for other rounds.
+_QUERIES_PER_FIT = 6
 
 
 def first_densities(question: Question, calls: Calls, rng_of: Callable[[int], Rng]) -> list[InputDensity]:
-    """One for each integral. The user's own runs are left out, since no fresh call has borne them out yet."""
+    """Return the inputs' density for each integral, before any fresh call.
+
+    The user's own runs are left out of `calls`, since nothing has confirmed them yet. `rng_of` gives the random stream
+    for the evidence with that index.
+    """
     calls = calls.among(calls.roles != Role.OWN)
     prior = PriorDensity(question.dim)
-    given = [evidence.density(rng_of(k), calls, None) for k, evidence in enumerate(question.evidence)]
-    return [prior if integral.evidence is None else given[integral.evidence] for integral in question.integrals]
+    posteriors = [evidence.density(rng_of(k), calls, None) for k, evidence in enumerate(question.evidence)]
+    return [prior if integral.evidence is None else posteriors[integral.evidence] for integral in question.integrals]
 
 
 def with_evidence_calls(
     engine: EngineSettings, state: EngineState, queries: Mapping[int, Query], replies: Mapping[int, Reply]
 ) -> EngineState:
-    """With the calls that this round made for evidence on the model's outputs, and the densities refitted to them."""
-    question, parts, taught = engine.question, [state.evidence_calls], set[int]()
+    """Return the state with this round's calls for the evidence added, and the posteriors refitted to them."""
+    question = engine.question
+    tables = [state.evidence_calls]
+    called_evidence = set[int]()
     for index, reply in replies.items():
-        number, query = question.integrals[index].evidence, queries[index]
+        number = question.integrals[index].evidence
+        query = queries[index]
         if number is None or not reply.evidence_outputs or not np.isin(query.roles, _TEACHING_ROLES).any():
             continue
-        taught.add(number)
-        rows = np.flatnonzero(~is_exploring(query.roles) & (query.roles != Role.DIFFERENCE))[
-            : capacity(question.dim) // 6
-        ]
+        called_evidence.add(number)
+        is_useful = ~is_exploring(query.roles) & (query.roles != Role.DIFFERENCE)
+        rows = np.flatnonzero(is_useful)[: capacity(question.dim) // _QUERIES_PER_FIT]
         for call, outputs in zip(question.evidence[number].calls, reply.evidence_outputs):
             points = call.points(query.u[rows])
             u = np.pad(points, [(0, 0), (0, question.dim - points.shape[1])])
-            parts.append(Calls.of_outputs(u, call.setting, outputs[rows], Role.TRAINING, state.round))
-    if not taught:
+            tables.append(Calls.of_outputs(u, call.setting, outputs[rows], Role.TRAINING, state.round))
+    if not called_evidence:
         return state
-    state = state._replace(evidence_calls=Calls.joined(parts))
-    table, changed = state.table(), dict[int, IntegralState]()
-    for number in sorted(taught):
-        users = [index for index, integral in enumerate(question.integrals) if integral.evidence == number]
-        earlier = state.integrals[users[0]].density
+    return _refit_posteriors(engine, state._replace(evidence_calls=Calls.joined(tables)), sorted(called_evidence))
+
+
+def _refit_posteriors(engine: EngineSettings, state: EngineState, evidence_numbers: list[int]) -> EngineState:
+    """Return the state with a new density for each integral whose evidence has one of these indices."""
+    question = engine.question
+    table = state.table()
+    changed = dict[int, IntegralState]()
+    for number in evidence_numbers:
+        indices = [index for index, integral in enumerate(question.integrals) if integral.evidence == number]
+        earlier = state.integrals[indices[0]].density
         density = question.evidence[number].density(engine.rng(0, 2, number, state.round), table, earlier)
-        changed |= {index: state.integrals[index]._replace(density=density) for index in users}
+        changed |= {index: state.integrals[index]._replace(density=density) for index in indices}
     return state.with_integrals(changed)

@@ -1,1 +1,1 @@
-"""The two estimators: the residual correction of a surrogate, and importance sampling that one guides."""
+"""The two estimators: the residual correction of a surrogate, and importance sampling that is shaped by one."""

@@ -1,4 +1,11 @@
-"""The residual correction: a surrogate's own integral, times the mean factor that its residuals at fresh calls give."""
+"""The residual correction: a surrogate's own integral, times the mean factor that its residuals at fresh calls give.
+
+    I = F(0) * mean of F(-r_i) / F(0)
+
+F(t) is the probability that the surrogate's margin is <= t, which is sampled without calling the model. r_i is the true
+margin less the predicted one, at a call on the predicted boundary of failure. Errors are given as coefficients of
+variation (cv).
+"""
 
 import functools
 import math
@@ -17,10 +24,20 @@ from tailprob.proposals.base import Proposal
 
 
 class SurvivalFactor(NamedTuple):
-    """The share of a step's predicted failures that are first failures, with its `cv`.
+    """In a service life, the share of a step's predicted failures that are first failures.
 
-    `shifts` gives the change of its logarithm that each call of a round shows, with its partner at an earlier step.
-    `log_alive` is the predicted probability of reaching the step, with the error `alive_cv`.
+    Attributes
+    ----------
+    log_share
+        The logarithm of that share.
+    cv
+        The share's coefficient of variation.
+    shifts
+        Returns the change of `log_share` that each call of a round shows, with its partner at an earlier step.
+    log_alive
+        The predicted log probability of surviving up to the step.
+    alive_cv
+        That probability's coefficient of variation.
     """
 
     log_share: float
@@ -31,7 +48,17 @@ class SurvivalFactor(NamedTuple):
 
 
 class Pooling(NamedTuple):
-    """The `residuals` of so many neighbouring `settings` together. Their differences add the error `cv`."""
+    """The residuals of neighbouring settings that share a surrogate, taken together.
+
+    Attributes
+    ----------
+    residuals
+        The residuals of all those settings.
+    settings
+        Their number.
+    cv
+        The error that true differences between them add.
+    """
 
     residuals: Residuals
     settings: int
@@ -39,10 +66,32 @@ class Pooling(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """A correction of the `prediction`, whose `distribution` was sampled from the `proposal`.
+    """The state of one integral's residual correction.
 
-    `rounds` are its calls, and `round_residuals` their residuals. It `began` in that round, after so many `finds`. Its
-    terms are taken to have the `least_scatter`, if they show less. It may stop at `planned` calls.
+    Attributes
+    ----------
+    prediction
+        The surrogate that is corrected, and where it predicts failure.
+    proposal
+        The density from which the surrogate's own integral was sampled.
+    distribution
+        The distribution F of the surrogate's margin.
+    began
+        The number of the run's round in which the correction began.
+    finds
+        The number of failure regions that the search had found by then.
+    least_scatter
+        The standard deviation that the terms are taken to have, if they show less.
+    rounds
+        The query and the reply of each of its rounds.
+    round_residuals
+        The residuals of each of those rounds.
+    planned
+        The number of calls at which it may stop.
+    pooling
+        Its residuals together with its neighbours', if they are pooled.
+    survival
+        In a service life, the share of the failures that are first failures.
     """
 
     prediction: Prediction
@@ -58,58 +107,66 @@ class Correction(NamedTuple):
     survival: SurvivalFactor | None = None
 
     @property
-    def own_residuals(self) -> Residuals:
+    def unpooled_residuals(self) -> Residuals:
+        """The residuals at this integral's own calls, from all its rounds."""
         return functools.reduce(Residuals.joined, self.round_residuals, Residuals.none())
 
     @property
     def residuals(self) -> Residuals:
-        """Those that make the estimate."""
-        return self.own_residuals if self.pooling is None else self.pooling.residuals
+        """The residuals that make the estimate, including any that are pooled from neighbours."""
+        return self.unpooled_residuals if self.pooling is None else self.pooling.residuals
 
     @property
     def is_usable(self) -> bool:
+        """Whether the residuals are many and small enough to make an estimate."""
         return self.residuals.are_usable
 
     @property
     def log_value(self) -> float:
-        """The integral, with the likelihood as it is and not over its mean."""
+        """The logarithm of the integral. With evidence, it is not yet divided by the probability of the evidence."""
         log_predicted = self.distribution.tally.log_mean + self.prediction.density.log_evidence
         return log_predicted + math.log(self.residuals.factor) + (self.survival.log_share if self.survival else 0.0)
 
     @property
     def cv(self) -> float:
+        """The whole coefficient of variation of the estimate."""
         return math.hypot(self.sampling_cv, self.least_cv)
 
     @property
     def sampling_cv(self) -> float:
-        """The part of the error that falls with more calls."""
+        """The part of the cv that falls with more calls."""
         residuals = self.residuals
         return max(residuals.sampling_cv, self.least_scatter / math.sqrt(residuals.boundary_count))
 
     @property
     def least_cv(self) -> float:
-        """What more calls would leave of the error."""
+        """The part of the cv that more calls would leave."""
         return math.hypot(
             self.residuals.bias,
             self.distribution.tally.cv,
-            self.own_residuals.refuted_share,
+            self.unpooled_residuals.refuted_share,
             self.pooling.cv if self.pooling else 0.0,
             self.survival.cv if self.survival else 0.0,
             0.0 if self.is_usable else UNSEEN / 2,
         )
 
     def with_round(self, query: Query, reply: Reply) -> "Correction":
+        """Return the correction with one more round of calls, and their residuals."""
         residuals = self._residuals_of(query, reply)
         return self._replace(rounds=(*self.rounds, (query, reply)), round_residuals=(*self.round_residuals, residuals))
 
     def with_survival(self, survival: SurvivalFactor) -> "Correction":
+        """Return the correction with this survival factor, and its residuals computed again to include it."""
         correction = self._replace(survival=survival)
         return correction._replace(round_residuals=tuple(correction._residuals_of(*pair) for pair in self.rounds))
 
     def _residuals_of(self, query: Query, reply: Reply) -> Residuals:
+        """Return the residuals of one round, with the shifts by errors in the predicted likelihood and survival."""
         prediction = self.prediction
-        failures = prediction.points, prediction.log_failure_weights
-        shifts = prediction.density.weight_shifts(*failures, query.u, reply.evidence_outputs)
+        weight_shifts = prediction.density.weight_shifts(
+            prediction.points, prediction.log_failure_weights, query.u, reply.evidence_outputs
+        )
         if self.survival is not None:
-            shifts = shifts + self.survival.shifts(query, reply)
-        return Residuals.of(self.distribution, prediction.surrogate, query, reply, np.nan_to_num(shifts, nan=np.inf))
+            weight_shifts = weight_shifts + self.survival.shifts(query, reply)
+        weight_shifts = np.nan_to_num(weight_shifts, nan=np.inf)
+        return Residuals.of(self.distribution, prediction.surrogate, query, reply, weight_shifts)

@@ -1,4 +1,8 @@
-"""Several kinds of density fitted to the same weighted points, with the shares that serve those best."""
+"""Fits several families of density to the same weighted points, and mixes them in the shares that serve those best.
+
+The points `u` are in standard normal space with shape (points, dim), and their `weights` sum to 1. They are failures of
+the true model or of a surrogate, and the mixture is a proposal for importance sampling.
+"""
 
 import numpy as np
 
@@ -13,9 +17,21 @@ from tailprob.proposals.shell import Shell
 from tailprob.proposals.tilted import Tilted
 from tailprob.regions.known import TangentPlanes
 
-_WIDER = 1.25  # the failures' tail is exponential, and a Gaussian must be wider than they are to cover it
-_MOST_PLANES = 32  # that get a fit of their own; the others have too few failures each
-_MOST_TILTED = 200  # inputs; beyond these, their histograms are mostly noise
+# A plane's Gaussian is this much wider than its failures, whose exponential tail it must cover. More wastes samples.
+_WIDER = 1.25
+
+# At most this many tangent planes get a fit of their own, since the others have too few failures each.
+_MOST_PLANES = 32
+
+# Each input gets a histogram of its own only among at most this many inputs. Among more, those are mostly noise.
+_MOST_TILTED = 200
+
+# The shares are updated this many times. More come nearer to the best shares, and cost time.
+_SHARE_UPDATES = 15
+
+# Each step of tempering raises the weights to this power. One nearer to 1 flattens them no more than needed, but
+# slowly.
+_TEMPERING_POWER = 0.8
 
 
 def fit_families(
@@ -27,30 +43,49 @@ def fit_families(
     others: list[Proposal],
     planes: TangentPlanes | None = None,
 ) -> Mixture:
-    """`size` is the effective number of independent points. With `planes`, the points are the true model's.
+    """Return a mixture of densities that are fitted to weighted points.
 
-    Those are few, so the shares are judged on points that the fits have not seen. The first component is a widened
-    copy, which keeps the variance finite. The second is the mixture over the regions.
+    Its first component is a widened copy of the fits, which keeps the variance finite. The second is the mixture over
+    the failure regions.
+
+    Parameters
+    ----------
+    rng
+        The random stream for clustering.
+    u, weights
+        The points, and their weights.
+    size
+        The effective number of independent points.
+    basis
+        Orthonormal columns with the directions that are known to matter.
+    others
+        Further proposals, which get a share if they serve the points well.
+    planes
+        The tangent planes of the known regions. They are given only if the points are the true model's failures.
     """
-    families = judged = _fitted(rng, u, weights, size, basis, planes)
+    families = _fit_each_family(rng, u, weights, size, basis, planes)
+    judged_fits = families
     if planes is not None and len(u) >= LEAST_FAILURES:
-        judged = _fitted(rng, u[::2], weights[::2] / weights[::2].sum(), max(size / 2, 1), basis, planes)
-        u, weights = u[1::2], weights[1::2] / weights[1::2].sum()
-    shares = best_shares(np.column_stack([family.log_ratio(u) for family in (*judged, *others)]), weights)
+        # True failures are few, so the shares are judged by fits to one half of them, on the other half.
+        judged_fits = _fit_each_family(rng, u[::2], weights[::2] / weights[::2].sum(), max(size / 2, 1), basis, planes)
+        u = u[1::2]
+        weights = weights[1::2] / weights[1::2].sum()
+    shares = best_shares(np.column_stack([family.log_ratio(u) for family in (*judged_fits, *others)]), weights)
+
     wide_shares = np.where(shares > DEFENSIVE_SHARE, shares, 0)[: len(families)]
     wide_shares[0] += 2 * DEFENSIVE_SHARE
     wide = Mixture.of([family.widened() for family in families], wide_shares)
-    least = DEFENSIVE_SHARE / 5
-    shares[1:] *= shares[1:] > least
-    return Mixture.of(
-        [wide, *families, *others],
-        [DEFENSIVE_SHARE * (0.5 + 1.5 * shares[: len(families)].sum()), max(shares[0], least), *shares[1:]],
-    )
+    # A component with a tiny share is dropped, but the mixture over the regions always stays.
+    least_share = DEFENSIVE_SHARE / 5
+    shares[1:] *= shares[1:] > least_share
+    share_of_wide = DEFENSIVE_SHARE * (0.5 + 1.5 * shares[: len(families)].sum())
+    return Mixture.of([wide, *families, *others], [share_of_wide, max(shares[0], least_share), *shares[1:]])
 
 
-def _fitted(
+def _fit_each_family(
     rng: Rng, u: Array, weights: Array, size: float, basis: Array, planes: TangentPlanes | None
 ) -> list[Proposal]:
+    """Return a fit of each family that suits the number of inputs. The arguments are those of `fit_families`."""
     families: list[Proposal] = [fit_regions(rng, u, weights, size, basis)]
     if u.shape[1] > 2:
         families += [Shell.fit(u, weights, denoised_mean(u, weights, size, basis[:, :0]))]
@@ -59,39 +94,54 @@ def _fitted(
     if planes is not None and FEW_DIMENSIONS < u.shape[1] <= _MOST_TILTED:
         families += [Tilted.fit(u, weights, size)]
     if planes is not None and len(planes.design_points):
-        families += [_by_plane(u, weights, planes)]
+        families += [_fit_by_plane(u, weights, planes)]
     return families
 
 
-def _by_plane(u: Array, weights: Array, planes: TangentPlanes) -> Mixture:
-    """A Gaussian for the points of each tangent plane. Only its own axes are fitted, so a few points will do."""
+def _fit_by_plane(u: Array, weights: Array, planes: TangentPlanes) -> Mixture:
+    """Return a mixture with a Gaussian for the points of each tangent plane.
+
+    Only the plane's own axes are fitted, so a few points will do.
+    """
+    # Each point belongs to the nearest design point.
     labels = (u @ planes.design_points.T - squared_norms(planes.design_points) / 2).argmax(axis=1)
-    shares, parts = np.bincount(labels, weights), list[Proposal]()
+    shares = np.bincount(labels, weights)
     kept = np.argsort(-shares)[: min(np.count_nonzero(shares), _MOST_PLANES)]
+    gaussians = list[Proposal]()
     for label in kept.tolist():
-        members, axes, design_point = u[labels == label], planes.axes[label], planes.design_points[label]
+        members = u[labels == label]
+        axes = planes.axes[label]
+        design_point = planes.design_points[label]
         member_weights = tempered(np.log(weights[labels == label] + 1e-300))
         size = effective_size(member_weights)
-        along = fit_gaussian(members @ axes, member_weights, size)
+        along_axes = fit_gaussian(members @ axes, member_weights, size)
         mean = design_point + denoised_mean(members - design_point, member_weights, size, axes)
-        parts.append(Gaussian(mean, axes @ along.axes, _WIDER * along.scales))
-    return Mixture.of(parts, with_floor(floats(shares[kept])))
+        gaussians.append(Gaussian(mean, axes @ along_axes.axes, _WIDER * along_axes.scales))
+    return Mixture.of(gaussians, with_floor(floats(shares[kept])))
 
 
 def best_shares(log_ratios: Array, weights: Array) -> Array:
-    """Of the densities in the columns, for the least variance on a target that the weighted rows sample."""
-    logs = log_ratios - log_sum_rows(log_ratios)[:, None]
-    densities, shares = np.exp(logs), np.full(logs.shape[1], 1 / logs.shape[1])
+    """Return the shares in which to mix several densities, for about the least variance of importance sampling.
+
+    `log_ratios` has shape (points, densities), with the log of each density over the standard normal. The points sample
+    the target with these `weights`. The shares are found by expectation-maximisation.
+    """
+    log_totals = log_sum_rows(log_ratios)
+    relative_densities = np.exp(log_ratios - log_totals[:, None])
     # The variance itself would rest on a few points, so each counts by the root of its part in it, within limits.
-    pulls = weights * np.exp(np.clip((weights @ log_sum_rows(log_ratios) - log_sum_rows(log_ratios)) / 2, -5, 3))
-    for _ in range(15):
-        shares *= (pulls / (densities @ shares)) @ densities
+    emphases = weights * np.exp(np.clip((weights @ log_totals - log_totals) / 2, -5, 3))
+    shares = np.full(log_ratios.shape[1], 1 / log_ratios.shape[1])
+    for _ in range(_SHARE_UPDATES):
+        shares *= (emphases / (relative_densities @ shares)) @ relative_densities
         shares /= shares.sum()
     return shares
 
 
 def tempered(log_weights: Array) -> Array:
-    """Weights flattened just enough that a fit does not collapse onto one or two points."""
-    while effective_size(weights := normalised(log_weights)) < min(2 * LEAST_FAILURES, len(log_weights) / 3):
-        log_weights = 0.8 * log_weights
+    """Return weights that sum to 1, flattened just enough that a fit does not collapse onto one or two points."""
+    least_size = min(2 * LEAST_FAILURES, len(log_weights) / 3)
+    weights = normalised(log_weights)
+    while effective_size(weights) < least_size:
+        log_weights = _TEMPERING_POWER * log_weights
+        weights = normalised(log_weights)
     return weights

@@ -1,10 +1,13 @@
 """The importance density: samples that a surrogate picks from many candidates, and that the true model then judges.
 
-    q(u) = trust * f(u) + (1 - trust) * defence(u)
+    q(u) = surrogate_share * f(u) + (1 - surrogate_share) * defensive(u)
 
-f is the inputs' density, times the predicted weight, times the root of the predicted chance of failure. It has no
-sampler, so each sample is picked from a pool of candidates, and its weight undoes the pick (Talbot et al. 2005). The
-samples are independent and the estimate is unbiased, whatever the surrogate predicts.
+u is a point in standard normal space. f is the inputs' density, times the predicted likelihood of any evidence, times
+the root of the predicted chance of failure. The defensive mixture ignores the surrogate, and so bounds the weights
+where that is wrong.
+
+q has no sampler, so each sample is picked from a pool of candidates, and its weight undoes the pick (Talbot et al.
+2005). The samples are independent and the estimate is unbiased, whatever the surrogate predicts.
 """
 
 import math
@@ -18,76 +21,115 @@ from tailprob.engine.surrogates.prediction import Prediction, log_preference
 from tailprob.engine.tuning import CANDIDATES, POOL, USUAL_CV
 from tailprob.proposals.base import Mixture, Proposal
 
-_CANDIDATES_COST = 0.05  # of a call: what those of one sample may cost, where a coarse model judges them
-_LEAST_POOL = 8  # candidates for each sample; with fewer, the pick would hardly follow the surrogate
+# Where a coarse model judges them, the candidates of one sample may cost this share of a call. More lowers the
+# variance, and adds to the cost.
+_CANDIDATES_COST = 0.05
+
+# Each sample has at least this many candidates. With fewer, the pick would hardly follow the surrogate.
+_LEAST_POOL = 8
+
+# CANDIDATES holds up to this many inputs. Among more, each candidate takes longer, so there are fewer.
+_USUAL_DIMENSIONS = 200
+
+# CANDIDATES holds up to this many margins. With more, each prediction takes longer, so there are fewer.
+_USUAL_MARGINS = 2000
 
 
 class ImportanceDensity(NamedTuple):
-    """Without a `prediction`, all samples come from the `defence`. It `is_plain` if that ignores failure.
+    """The density q that importance samples are drawn from.
 
-    `log_mass` is the normalising constant of f. `log_survival` is a further factor of f, in a service life.
+    Attributes
+    ----------
+    defensive
+        The part of q that ignores the surrogate. Without a `prediction`, all samples come from it.
+    candidates
+        The proposal that the candidates are drawn from.
+    is_plain
+        Whether q is the inputs' own density, with no regard to failure.
+    prediction
+        The surrogate that picks the samples, and where it predicts failure.
+    log_survival
+        In a service life, the predicted log chance of surviving the earlier steps, as a further factor of f.
+    surrogate_share
+        The share of f in q.
+    pool
+        The number of candidates for each sample.
+    log_mass
+        The logarithm of the normalising constant of f.
     """
 
-    defence: Proposal
+    defensive: Proposal
     candidates: Proposal
     is_plain: bool = False
     prediction: Prediction | None = None
     log_survival: Callable[[Array], Array] | None = None
-    trust: float = 0.0
+    surrogate_share: float = 0.0
     pool: int = 1
     log_mass: float = 0.0
 
     @classmethod
-    def guided(
+    def from_prediction(
         cls,
         rng: Rng,
         prediction: Prediction,
         log_survival: Callable[[Array], Array] | None,
-        defence: Proposal,
-        trust: float,
+        defensive: Proposal,
+        surrogate_share: float,
         samples: float,
     ) -> "ImportanceDensity":
-        """For about this many `samples`."""
-        candidates = Mixture.of([prediction.mixture, defence], [0.5 + trust / 3, 0.5 - trust / 3])
-        density = cls(defence, candidates, False, prediction, log_survival, trust)
+        """Return the density that follows a prediction, with a pool that suits about this many `samples`.
+
+        If f seems to be 0 everywhere, the result is the defensive mixture alone.
+        """
+        candidates = Mixture.of([prediction.mixture, defensive], [0.5 + surrogate_share / 3, 0.5 - surrogate_share / 3])
+        density = cls(defensive, candidates, False, prediction, log_survival, surrogate_share)
         points, log_weights = candidates.draw(rng, POOL * 2 // 3)
-        merits = log_weights + density._log_preference(points)
-        if merits.max() == -np.inf:
-            return cls(defence, defence)
+        log_merits = log_weights + density._log_preference(points)
+        if log_merits.max() == -np.inf:
+            return cls(defensive, defensive)
         # A finite pool adds to the variance. It is made so large that this costs a fifth more samples.
-        wanted = len(points) / effective_size(normalised(merits)) / (samples * USUAL_CV**2 / 5)
-        work = max(1, defence.dim / 200, len(prediction.surrogate.columns) / 2000)
-        pool = max(_LEAST_POOL, int(min(wanted, CANDIDATES / work / samples)))
+        candidates_per_effective_point = len(points) / effective_size(normalised(log_merits))
+        wanted_pool = candidates_per_effective_point / (samples * USUAL_CV**2 / 5)
+        work = max(1, defensive.dim / _USUAL_DIMENSIONS, len(prediction.surrogate.columns) / _USUAL_MARGINS)
+        pool = max(_LEAST_POOL, int(min(wanted_pool, CANDIDATES / work / samples)))
         if prediction.surrogate.cost:
             pool = int(np.clip(_CANDIDATES_COST / prediction.surrogate.cost, 2, 8 * _LEAST_POOL))
-        return density._replace(pool=pool, log_mass=log_sum(merits) - math.log(len(points)))
+        return density._replace(pool=pool, log_mass=log_sum(log_merits) - math.log(len(points)))
 
     def draw(self, rng: Rng, count: int, drawn: int = 0) -> tuple[Array, Array]:
-        """Samples and their log weights, after so many have been `drawn`."""
+        """Return `count` samples and their log weights, given that so many have been `drawn` before."""
         if self.prediction is None:
-            return self.defence.draw(rng, count)
-        # After so many samples the model is evidently cheap, and the surrogate would be the cost.
+            return self.defensive.draw(rng, count)
+        # After very many samples the model is evidently cheap, and a large pool would be the main cost.
         pool = self.pool if drawn * self.pool < 3 * CANDIDATES or self.prediction.surrogate.cost else _LEAST_POOL
         points, log_weights = self.candidates.draw(rng, count * pool)
+        # A candidate's score is the log of q over the density that it came from.
         scores = (self._log_target(points) + log_weights).reshape(count, pool)
+        # The largest score plus Gumbel noise picks one candidate of each row, with chances by exp(score).
         picks = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1) + pool * np.arange(count)
-        return points[picks], floats(log_weights[picks] + log_sum_rows(scores) - math.log(pool) - scores.ravel()[picks])
+        log_picked_weights = log_weights[picks] + log_sum_rows(scores) - math.log(pool) - scores.ravel()[picks]
+        return points[picks], floats(log_picked_weights)
 
     def log_parts(self, u: Array) -> Array:
-        """The densities f and the defence over the standard normal's, as two columns."""
-        return np.column_stack([self._log_preference(u) - self.log_mass, self.defence.log_ratio(u)])
+        """Return two columns: the logs of f and of the defensive mixture, each over the standard normal density."""
+        return np.column_stack([self._log_preference(u) - self.log_mass, self.defensive.log_ratio(u)])
 
     def log_ratio(self, u: Array) -> Array:
-        """That of the samples, nearly: no point is picked more often than it is among the candidates."""
+        """Return the approximate log of the samples' density over the standard normal, at each row of `u`.
+
+        It is under that of q where the pool is too small, since no point is picked more often than it is a candidate.
+        """
         if self.prediction is None:
-            return self.defence.log_ratio(u)
+            return self.defensive.log_ratio(u)
         return floats(-np.logaddexp(-self._log_target(u), -self.candidates.log_ratio(u) - math.log(self.pool)))
 
     def _log_preference(self, u: Array) -> Array:
+        """Return the log of f over the standard normal density, before f is normalised."""
         assert self.prediction is not None
         logs = log_preference(self.prediction.surrogate.safety(u))
         logs = logs + self.prediction.density.log_weights(u, is_cautious=True)
         return logs if self.log_survival is None else logs + self.log_survival(u)
 
     def _log_target(self, u: Array) -> Array:
-        return log_sum_rows(self.log_parts(u) + np.log([self.trust, 1 - self.trust]))
+        """Return the log of q over the standard normal density."""
+        return log_sum_rows(self.log_parts(u) + np.log([self.surrogate_share, 1 - self.surrogate_share]))

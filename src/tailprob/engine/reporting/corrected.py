@@ -1,4 +1,8 @@
-"""What a result holds after a residual correction: its calls, its modes, and the surrogate's own samples."""
+"""Fills in a result after a residual correction: its calls, its failure modes, and the surrogate's own samples.
+
+A residual correction multiplies a surrogate's probability by the mean factor that fresh calls on its boundary imply. A
+margin is a limit state's value, which is <= 0 at failure, and u is a point in standard normal space.
+"""
 
 import math
 from dataclasses import replace
@@ -21,45 +25,56 @@ from tailprob.sampling.sample_buffer import SampleBuffer
 
 
 def corrected_fields(run: Run, task: Task, correction: Correction, log_probability: float, cv: float) -> dict[str, Any]:
-    """The fields of the result. Advice on its modes is added to the run's warnings."""
-    reader, residuals = task.question.reader, correction.residuals
+    """Return the keyword arguments of `Run.result` for a correction that gave this log probability and `cv`.
+
+    Advice on the failure modes is added to the run's warnings.
+    """
+    reader = task.question.reader
+    residuals = correction.residuals
     predicted = _predicted_batch(reader, correction, log_probability)
     called = None
     if correction.rounds:
         columns = ((query.u, reply.margins, query.log_weights) for query, reply in correction.rounds)
         u, margins, log_weights = map(np.concatenate, zip(*columns))
         called = _batch(reader, u, margins, log_weights, log_probability)
-    counts = (len(called.u), int(called.failed.sum())) if called else (0, 0)
-    samples = _kept(reader, predicted)
+    call_count = len(called.u) if called else 0
+    failure_count = int(called.failed.sum()) if called else 0
+    predicted_samples = _as_samples(reader, predicted)
+    if predicted_samples:
+        predicted_samples = replace(predicted_samples, allowance=cv, drift=residuals.drift)
+    history = _history(run, correction, log_probability)
     fields: dict[str, Any] = {
-        "diagnostics": Diagnostics(*counts, residuals.boundary_count, None, _history(run, correction, log_probability)),
+        "diagnostics": Diagnostics(call_count, failure_count, residuals.boundary_count, None, history),
         "proposal": correction.proposal,
-        "_samples": _kept(reader, called) if called else None,
-        "_predicted": samples and replace(samples, allowance=cv, drift=residuals.drift),
+        "_samples": _as_samples(reader, called) if called else None,
+        "_predicted": predicted_samples,
     }
     if reader.system is not None and reader.system.has_modes:
-        whole = ErrorBar(cv, is_trusted=not run.unreliable_reasons)
-        fields["modes"] = _modes(run, task, correction, predicted, log_probability, whole)
+        system_error = ErrorBar(cv, is_trusted=not run.unreliable_reasons)
+        fields["modes"] = _modes(run, task, correction, predicted, log_probability, system_error)
         run.warnings += advice(fields["modes"])
     return fields
 
 
 def _history(run: Run, correction: Correction, log_probability: float) -> Array:
-    """The estimate from half, three quarters and all of the calls. They are drawn in order, so they are shuffled."""
-    residuals, rows = correction.residuals, list[tuple[float, float, float]]()
+    """Return rows of (calls, log probability, cv) from half, three quarters and all of the correction's calls."""
+    residuals = correction.residuals
+    # The calls were drawn in order along the boundary, so they are shuffled to make each subset a fair one.
     order = np.random.default_rng(0).permutation(residuals.size)
+    rows = list[tuple[float, float, float]]()
     for share in (0.5, 0.75, 1):
         count = round(share * residuals.size)
-        part = correction._replace(round_residuals=(residuals.among(order[:count]),), pooling=None)
-        if part.residuals.boundary_count > 1:
+        partial = correction._replace(round_residuals=(residuals.among(order[:count]),), pooling=None)
+        if partial.residuals.boundary_count > 1:
             calls = run.calls + run.gradient_calls - residuals.size + count
-            rows.append((calls, log_probability + part.log_value - correction.log_value, part.cv))
+            rows.append((calls, log_probability + partial.log_value - correction.log_value, partial.cv))
     return floats(rows)
 
 
 def _predicted_batch(reader: MarginReader, correction: Correction, log_probability: float) -> SampleBatch:
-    """The surrogate's samples, with its boundary moved by the mean residual that the calls have shown."""
-    distribution, residuals = correction.distribution, correction.residuals
+    """Return the surrogate's samples, with its boundary moved by the mean residual that the calls have shown."""
+    distribution = correction.distribution
+    residuals = correction.residuals
     factor = residuals._replace(weight_shifts=np.zeros(residuals.size)).factor
     shift = float(distribution.value_at(floats([math.log(factor)]))[0])
     u, log_weights = distribution.first
@@ -67,50 +82,60 @@ def _predicted_batch(reader: MarginReader, correction: Correction, log_probabili
 
 
 def _batch(reader: MarginReader, u: Array, margins: Array, log_weights: Array, log_probability: float) -> SampleBatch:
-    """With weights that give this probability."""
-    g, has_modes = reader.value(margins), reader.system is not None and reader.system.has_modes
+    """Return these points as samples, with their weights scaled so that the failing ones give `log_probability`."""
+    g = reader.value(margins)
+    has_modes = reader.system is not None and reader.system.has_modes
     modes = reader.modes(margins) + reader.threshold if has_modes else margins[:, :0]
     log_failing = log_sum(log_weights[g <= 0])
-    scale = log_probability + math.log(len(u)) - log_failing if log_failing > -math.inf else 0.0
-    return SampleBatch(u, g, log_weights + scale, modes)
+    log_scale = log_probability + math.log(len(u)) - log_failing if log_failing > -math.inf else 0.0
+    return SampleBatch(u, g, log_weights + log_scale, modes)
 
 
-def _kept(reader: MarginReader, batch: SampleBatch) -> Samples | None:
-    """Without the points that the evidence rules out."""
+def _as_samples(reader: MarginReader, batch: SampleBatch) -> Samples | None:
+    """Return the batch as a result keeps it, without the points that the evidence rules out."""
     assert batch.modes is not None
-    sample_buffer, rows = SampleBuffer(), np.flatnonzero(batch.log_weights > -np.inf)
-    sample_buffer.add(
-        SampleBatch(batch.u[rows], batch.g[rows], batch.log_weights[rows], batch.modes[rows]),
-        len(batch.u),
-        floats(rows),
-    )
+    rows = np.flatnonzero(batch.log_weights > -np.inf)
+    allowed = SampleBatch(batch.u[rows], batch.g[rows], batch.log_weights[rows], batch.modes[rows])
+    sample_buffer = SampleBuffer()
+    sample_buffer.add(allowed, len(batch.u), floats(rows))
     return sample_buffer.samples(reader.system)
 
 
 def _modes(
-    run: Run, task: Task, correction: Correction, predicted: SampleBatch, log_probability: float, whole: ErrorBar
+    run: Run, task: Task, correction: Correction, predicted: SampleBatch, log_probability: float, system_error: ErrorBar
 ) -> dict[str, Mode]:
-    system, tally, prediction = task.system, ModeTally(), correction.prediction
+    """Return each failure mode's probability by its name, from the surrogate's `predicted` samples.
+
+    `log_probability` and `system_error` are the estimate and the error of the whole system.
+    """
+    system = task.system
+    prediction = correction.prediction
+    tally = ModeTally()
     assert system is not None and predicted.modes is not None
     tally.add(system, predicted.modes, predicted.log_weights)
-    modes = tally.modes(system, len(predicted.u), log_probability, whole)
+    modes = tally.modes(system, len(predicted.u), log_probability, system_error)
     if len(modes) == 1:
         return modes
     count = correction.residuals.boundary_count
-    modes = {name: _with_its_calls(mode, whole.cv or 0.0, count, log_probability) for name, mode in modes.items()}
-    if not isinstance(prediction.surrogate, KrigingSurrogate) or not whole.is_trusted:
+    modes = {
+        name: _with_its_calls(mode, system_error.cv or 0.0, count, log_probability) for name, mode in modes.items()
+    }
+    if not isinstance(prediction.surrogate, KrigingSurrogate) or not system_error.is_trusted:
         return modes
     steps = task.steps(task.states[task.number])
     with one_thread():
         return with_minor_modes(run.rng, modes, prediction.surrogate, prediction.density, steps, log_probability)
 
 
-def _with_its_calls(mode: Mode, whole_cv: float, calls: int, log_whole: float) -> Mode:
-    """A mode has had its share of the calls, so its error is that of so many. With under one, it has a bound."""
+def _with_its_calls(mode: Mode, system_cv: float, calls: int, log_system: float) -> Mode:
+    """Return the mode with the error of its share of the correction's `calls`. With under one call, it gets a bound.
+
+    `system_cv` and `log_system` are the cv and the log probability of the whole system.
+    """
     if not mode.is_resolved:
         return mode
-    share = math.exp(min(mode.log_probability - log_whole, 0))
+    share = math.exp(min(mode.log_probability - log_system, 0))
     is_called = share * calls >= 1
-    omitted = mode.error_bar.log_omitted if is_called else log_whole - math.log(calls)
-    bar = replace(mode.error_bar, cv=math.hypot(mode.cv or 0, whole_cv / math.sqrt(share)), log_omitted=omitted)
-    return replace(mode, is_resolved=is_called, _error_bar=bar)
+    log_omitted = mode.error_bar.log_omitted if is_called else log_system - math.log(calls)
+    cv = math.hypot(mode.cv or 0, system_cv / math.sqrt(share))
+    return replace(mode, is_resolved=is_called, _error_bar=replace(mode.error_bar, cv=cv, log_omitted=log_omitted))

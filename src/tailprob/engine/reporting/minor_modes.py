@@ -1,4 +1,7 @@
-"""The probabilities of the modes that a system's own failures say too little of, as its surrogate predicts them."""
+"""Predicts the probabilities of a system's minor failure modes from its surrogate.
+
+A mode is minor, or unresolved, if too few of the system's failing samples belong to it to give more than a bound.
+"""
 
 import math
 
@@ -13,34 +16,58 @@ from tailprob.estimates import ErrorBar, Mode
 from tailprob.regions.steps import Steps
 from tailprob.sampling.diagnostics import Tally
 
-_MOST_MODES = 12  # each takes a search of the surrogate
-_WORST_ERROR = 0.7  # as a logarithm. Beyond it, a bound says more.
-_FARTHEST = -30.0  # the logarithm of a mode's probability over the system's, past which no call has been near it
+# With more minor modes than this none is predicted, since each takes a search of the surrogate.
+_MOST_MODES = 12
+
+# A prediction is dropped if its logarithm may be off by this much, since the bound then says more.
+_WORST_ERROR = 0.7
+
+# A prediction is dropped if the log of its ratio to the system's probability is under this, since no call has been near
+# such a mode.
+_FARTHEST = -30.0
 
 
 def with_minor_modes(
-    rng: Rng, modes: dict[str, Mode], surrogate: KrigingSurrogate, density: InputDensity, steps: Steps, log_whole: float
+    rng: Rng,
+    modes: dict[str, Mode],
+    surrogate: KrigingSurrogate,
+    density: InputDensity,
+    steps: Steps,
+    log_system: float,
 ) -> dict[str, Mode]:
-    """A mode keeps its bound where the surrogate is unsure of it, or contradicts that bound."""
-    minor, modes = [name for name, mode in modes.items() if not mode.is_resolved], dict(modes)
-    for name in minor if len(minor) <= _MOST_MODES else ():
+    """Return the modes with a predicted probability in place of each minor one's bound.
+
+    A mode keeps its bound where the surrogate is unsure of it, or contradicts that bound. `steps` are the jumps of the
+    discrete inputs, and `log_system` is the log probability of the whole system.
+    """
+    modes = dict(modes)
+    minor_names = [name for name, mode in modes.items() if not mode.is_resolved]
+    if len(minor_names) > _MOST_MODES:
+        return modes
+    for name in minor_names:
         outputs = surrogate.outputs_of_mode(name)
-        found = _predicted(rng, surrogate.only(outputs), density, steps) if len(outputs) else None
-        if found and log_whole + _FARTHEST < found[0] <= modes[name].log_interval()[1]:
-            modes[name] = Mode(found[0], modes[name].share, True, ErrorBar(found[1]), is_predicted=True)
+        estimate = _predict_mode(rng, surrogate.only(outputs), density, steps) if len(outputs) else None
+        if estimate is None:
+            continue
+        log_probability, cv = estimate
+        if log_system + _FARTHEST < log_probability <= modes[name].log_interval()[1]:
+            modes[name] = Mode(log_probability, modes[name].share, True, ErrorBar(cv), is_predicted=True)
     return modes
 
 
-def _predicted(
+def _predict_mode(
     rng: Rng, surrogate: KrigingSurrogate, density: InputDensity, steps: Steps
 ) -> tuple[float, float] | None:
-    """Its log probability and cv. Its error is taken to have one sign along the whole boundary."""
+    """Return the log probability and cv that the surrogate of one mode predicts, or None if it is too unsure."""
     prediction = predict_failure(rng, surrogate, density, steps, np.zeros((0, surrogate.dim)), None)
     if prediction is None:
         return None
     u, log_weights = prediction.mixture.draw(rng, 2 * POOL)
-    safety, log_weights = surrogate.safety(u), log_weights + density.log_weights(u)
+    safety = surrogate.safety(u)
+    log_weights = log_weights + density.log_weights(u)
     tally = Tally(1.0).plus(np.where(safety <= 0, log_weights, -np.inf))
-    high, low = (log_sum(log_weights[safety <= side * 2 * CAUTION]) for side in (1, -1))
-    error = (high - low) / 2 if tally.failures else math.inf
+    # The surrogate's error is taken to have one sign along the whole boundary, which is moved out and in by it.
+    log_highest = log_sum(log_weights[safety <= 2 * CAUTION])
+    log_lowest = log_sum(log_weights[safety <= -2 * CAUTION])
+    error = (log_highest - log_lowest) / 2 if tally.failures else math.inf
     return (tally.log_mean, math.hypot(error, tally.cv)) if error < _WORST_ERROR else None

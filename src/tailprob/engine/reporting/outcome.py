@@ -1,4 +1,8 @@
-"""All that a run of the engine leaves behind, and what can be said of one integral from it."""
+"""All that a run of the engine leaves behind, and the warnings that follow from it for each integral.
+
+A run estimates a family of integrals, which are named by their index. Each has a search for failure regions, whose
+"probes" are far-out calls, and is estimated by importance sampling or by a residual correction of its surrogate.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,11 +15,12 @@ from tailprob.basics.arrays import log_sum
 from tailprob.basics.text_tables import format_log
 from tailprob.engine.calls import Query, Reply, Role
 from tailprob.engine.combining import QuestionValues, values_of
+from tailprob.engine.estimators.correction import Correction
 from tailprob.engine.question import Question
 from tailprob.engine.stages import sampling, searching
 from tailprob.engine.state import EngineState, IntegralState
 from tailprob.engine.surrogates.design_points import rare_states
-from tailprob.engine.task import EngineSettings, Tasks
+from tailprob.engine.task import EngineSettings, Task, Tasks
 from tailprob.engine.tuning import LARGEST_SHIFT, LEAST_SAMPLES
 from tailprob.problems.counting.own_runs import OwnRuns
 from tailprob.regions.verdict import search_record, search_warnings
@@ -27,28 +32,45 @@ from tailprob.sampling.sample_buffer import SampleBuffer
 
 
 class SampleLog:
-    """Each integral's importance samples and the sums of their modes, which the steps have no use for."""
+    """Keeps each integral's importance samples and the sums of their modes, which only the results need.
+
+    Attributes
+    ----------
+    averages
+        The running mean of each integral that has had samples.
+    sample_buffers
+        The samples that are kept for each of those integrals.
+    weighted
+        The indices of the integrals that have had any sample but a plain one.
+    """
 
     def __init__(self, run: Run, question: Question) -> None:
-        self._run, self._question = run, question
-        self.averages, self.sample_buffers = dict[int, Average](), dict[int, SampleBuffer]()
-        self.weighted = set[int]()  # the integrals that have had any sample but a plain one
+        self._run = run
+        self._question = question
+        self.averages = dict[int, Average]()
+        self.sample_buffers = dict[int, SampleBuffer]()
+        self.weighted = set[int]()
 
     @property
     def shows_progress(self) -> bool:
+        """Whether the samples report their own running estimate, so that no stage need be announced."""
         return any(average.shows_progress and average.tally.failures for average in self.averages.values())
 
     def add(self, queries: Mapping[int, Query], replies: Mapping[int, Reply]) -> None:
+        """Take in the importance samples of one round. Queries of other stages are ignored."""
         for index, reply in replies.items():
             if len(reply.g) and queries[index].roles[0] == Role.SAMPLE:
                 self._add(index, queries[index], reply)
 
     def _add(self, index: int, query: Query, reply: Reply) -> None:
-        question, reader, log_weights = self._question, self._question.reader, query.log_weights + reply.log_likelihood
+        """Take in one round of importance samples of integral `index`."""
+        question = self._question
+        reader = question.reader
+        log_weights = query.log_weights + reply.log_likelihood
         if index not in self.averages:
-            is_whole = len(question.integrals) == 1
+            is_only_integral = len(question.integrals) == 1
             self.averages[index] = Average(
-                self._run, checks_weights=False, modes=ModeTally(1.0), shows_progress=is_whole
+                self._run, checks_weights=False, modes=ModeTally(1.0), shows_progress=is_only_integral
             )
             self.sample_buffers[index] = SampleBuffer()
         average = self.averages[index]
@@ -67,33 +89,53 @@ class SampleLog:
 
 
 class EngineOutcome(NamedTuple):
-    """The final `state` of a run, its importance `samples`, and the account of the user's `own` runs.
+    """All that a run of the engine leaves behind.
 
-    It `has_stored_calls` if it began with calls that other questions had made.
+    Attributes
+    ----------
+    engine
+        The settings of the run.
+    state
+        Its final state.
+    samples
+        Its importance samples.
+    own_runs
+        The account of the runs that the user has supplied, or None.
+    has_stored_calls
+        Whether the run began with calls that other questions had made.
     """
 
     engine: EngineSettings
     state: EngineState
     samples: SampleLog
-    own: OwnRuns | None
+    own_runs: OwnRuns | None
     has_stored_calls: bool
 
     @property
     def values(self) -> QuestionValues:
+        """The values that the question reports, with their errors."""
         return values_of(self.engine.question, self.state)
 
     @property
     def has_calls_left(self) -> bool:
-        """Whether the run ended because more calls would not have helped."""
-        return self.state.is_done and self.engine.budget - self.state.spent > max(
-            LEAST_SAMPLES, self.engine.budget / 10
-        )
+        """Whether the run ended with much of its budget unspent, because more calls would not have helped."""
+        calls_left = self.engine.budget - self.state.spent
+        return self.state.is_done and calls_left > max(LEAST_SAMPLES, self.engine.budget / 10)
 
 
 class Findings(NamedTuple):
-    """An integral's `search`, the `unreliable_reasons` that make it unreliable, and other `warnings`.
+    """What a result should say of one integral, beside its value.
 
-    It `is_unfinished` if it lacks calls that its estimator had planned.
+    Attributes
+    ----------
+    search
+        The record of its search for failure regions, or None if it has no margin.
+    unreliable_reasons
+        Sentences that each make the estimate unreliable.
+    warnings
+        Sentences that the user should read, but that leave the estimate standing.
+    is_unfinished
+        Whether it lacks calls that its estimator had planned.
     """
 
     search: Search | None
@@ -103,26 +145,44 @@ class Findings(NamedTuple):
 
 
 def findings_of(outcome: EngineOutcome, tasks: Tasks, index: int) -> Findings:
-    state, task = outcome.state.integrals[index], tasks(index)
-    unreliable_reasons, warnings, correction = list[str](), list[str](), state.correction
-    has_correction = correction is not None and correction.residuals.boundary_count > 1
-    if correction is not None and has_correction:
-        residuals = correction.residuals
-        if correction.finds < state.search.finds:
-            unreliable_reasons.append(
-                "The search found a region after the estimate, which leaves it out. Raise max_calls."
-            )
-        if max(residuals.scatter, residuals.bias) > LARGEST_SHIFT / 2 or not np.isfinite(residuals.shifts).all():
-            unreliable_reasons.append(
-                "Fresh calls on the surrogate's boundary show errors too large to correct for, and no calls were left "
-                "to do better. Raise max_calls."
-            )
-    elif state.pool and state.pool.tally.failures and (complaint := sampling.complaint(state, state.pool)):
-        unreliable_reasons.append(f"{complaint}. Try a larger max_calls or another method.")
-    is_unfinished = correction is not None and has_correction and not correction.is_usable
+    """Return the record of the search and the warnings of integral `index`."""
+    state = outcome.state.integrals[index]
+    task = tasks(index)
+    correction = state.correction
+    unreliable_reasons = list[str]()
+    is_unfinished = False
+    if correction is not None and correction.residuals.boundary_count > 1:
+        unreliable_reasons = _faults_of_correction(correction, state.search.finds)
+        is_unfinished = not correction.is_usable
+    elif state.pool and state.pool.tally.failures:
+        complaint = sampling.complaint(state, state.pool)
+        if complaint:
+            unreliable_reasons.append(f"{complaint}. Try a larger max_calls or another method.")
     if not task.integral.has_margin:
-        return Findings(None, unreliable_reasons, warnings, is_unfinished)
+        return Findings(None, unreliable_reasons, [], is_unfinished)
     search = _search(outcome, tasks, index)
+    warnings = _warnings(outcome, task, state, search)
+    reasons_of_search, warnings_of_search = search_warnings(state.search, search)
+    return Findings(search, unreliable_reasons + reasons_of_search, warnings + warnings_of_search, is_unfinished)
+
+
+def _faults_of_correction(correction: Correction, finds: int) -> list[str]:
+    """Return the reasons why a correction is unreliable, given the search's final count of regions found."""
+    reasons = []
+    if correction.finds < finds:
+        reasons.append("The search found a region after the estimate, which leaves it out. Raise max_calls.")
+    residuals = correction.residuals
+    if max(residuals.scatter, residuals.bias) > LARGEST_SHIFT / 2 or not np.isfinite(residuals.shifts).all():
+        reasons.append(
+            "Fresh calls on the surrogate's boundary show errors too large to correct for, and no calls were left "
+            "to do better. Raise max_calls."
+        )
+    return reasons
+
+
+def _warnings(outcome: EngineOutcome, task: Task, state: IntegralState, search: Search) -> list[str]:
+    """Return the warnings on what one integral set aside or left out, and on scattered failures."""
+    warnings = []
     if state.learning.set_aside:
         warnings.append(f"The coarse model was set aside, since {state.learning.set_aside}.")
     if state.learning.has_overruled_store and outcome.has_stored_calls:
@@ -130,54 +190,66 @@ def findings_of(outcome: EngineOutcome, tasks: Tasks, index: int) -> Findings:
             "Fresh calls contradict what the stored ones predict, so the stored ones were set aside. "
             "If the model has changed, use a new store."
         )
-    if search.clear and (left_out := rare_states(task.steps(state), state.log_probability)[2]):
-        warnings.append(
-            f"The discrete inputs have too many pairs of rare states to try each. The {left_out:,} least likely "
-            "were left to the probes and the samples, so a failure that needs one such pair could be missed."
-        )
+    if search.clear:
+        _, _, left_out = rare_states(task.steps(state), state.log_probability)
+        if left_out:
+            warnings.append(
+                f"The discrete inputs have too many pairs of rare states to try each. The {left_out:,} least likely "
+                "were left to the probes and the samples, so a failure that needs one such pair could be missed."
+            )
     if len(state.search.lost) and search.complete:
-        warnings.append(_scattered(state))
-    of_search = search_warnings(state.search, search)
-    return Findings(search, unreliable_reasons + of_search[0], warnings + of_search[1], is_unfinished)
+        warnings.append(_scattered_failures_warning(state))
+    return warnings
 
 
 def own_run_warnings(outcome: EngineOutcome) -> list[str]:
-    own, warnings = outcome.own, list[str]()
-    if own is None:
-        return warnings
-    if mismatch := max(integral.learning.own_mismatch for integral in outcome.state.integrals):
-        warnings.append(own.contradiction(mismatch))
-    return warnings + own.omissions()
+    """Return the warnings on the runs that the user has supplied: that they were contradicted, or left out."""
+    own_runs = outcome.own_runs
+    if own_runs is None:
+        return []
+    warnings = []
+    mismatch = max(integral.learning.own_runs_mismatch for integral in outcome.state.integrals)
+    if mismatch:
+        warnings.append(own_runs.contradiction(mismatch))
+    return warnings + own_runs.omissions()
 
 
 def _search(outcome: EngineOutcome, tasks: Tasks, index: int) -> Search:
-    state, question = outcome.state.integrals[index], outcome.engine.question
+    """Return the record of the search for failure regions that integral `index` can rely on."""
+    states = outcome.state.integrals
+    state = states[index]
+    question = outcome.engine.question
     is_plain = index not in outcome.samples.weighted and state.pool is not None and state.pool.tally.failures > 0
     if is_plain and state.correction is None:
         # Plain samples meet every region in proportion, so they need no search.
         return replace(search_record(state.search.restarted(), is_finished=True), complete=True)
 
     def is_finished(other: int) -> bool:
-        return not searching.is_owed(tasks(other), outcome.state.integrals[other]._replace(is_search_cut=False))
+        """Return whether the search of that integral owes no call, even with an unlimited budget."""
+        return not searching.is_owed(tasks(other), states[other]._replace(is_search_cut=False))
 
     if not (question.is_smooth and state.is_sharing):
         return search_record(state.search, is_finished=is_finished(index))
-    # The user has said that the settings are alike, so the probes at a few of them stand for all.
-    searched = {k: outcome.state.integrals[k].search for k in tasks.spread if outcome.state.integrals[k].search.clear}
-    clear = sum({question.integrals[k].setting: search.clear for k, search in searched.items()}.values())
+    # The user has said that the settings are alike, so the probes at a few of them serve all.
+    searches = {k: states[k].search for k in tasks.spread if states[k].search.clear}
+    # Integrals of one setting share their probes, so each setting counts once.
+    safe_probes_by_setting = {question.integrals[k].setting: search.clear for k, search in searches.items()}
     pooled = state.search._replace(
-        probes=sum(search.probes for search in searched.values()),
-        clear=clear,
-        width=min((search.width for search in searched.values()), default=math.inf),
+        probes=sum(search.probes for search in searches.values()),
+        clear=sum(safe_probes_by_setting.values()),
+        width=min((search.width for search in searches.values()), default=math.inf),
     )
-    are_done = all(is_finished(k) or outcome.state.integrals[k].pool is not None for k in {*tasks.spread, index})
+    are_done = all(is_finished(k) or states[k].pool is not None for k in {*tasks.spread, index})
     return replace(search_record(pooled, is_finished=are_done), shared_among=len(outcome.state.sharing))
 
 
-def _scattered(state: IntegralState) -> str:
+def _scattered_failures_warning(state: IntegralState) -> str:
+    """Return the warning on failures that belong to no region. It tells crashes from true failures."""
     if not state.has_crashes:
         return "Some failures lie at scattered points whose neighbours are safe. Check that the model is right there."
+    warning = "The crashes look unrelated to the margin: they strike scattered points whose neighbours are safe."
     failures = state.sampling.failures
-    without = log_sum(failures.log_weights[np.isfinite(failures.g)]) - state.density.log_evidence
-    rest = f" Without them, the probability is about {format_log(without, 2)}." if without > -math.inf else ""
-    return f"The crashes look unrelated to the margin: they strike scattered points whose neighbours are safe.{rest}"
+    log_without_crashes = log_sum(failures.log_weights[np.isfinite(failures.g)]) - state.density.log_evidence
+    if log_without_crashes > -math.inf:
+        warning += f" Without them, the probability is about {format_log(log_without_crashes, 2)}."
+    return warning

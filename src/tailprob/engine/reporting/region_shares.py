@@ -1,4 +1,8 @@
-"""The regions that the failing samples fall into, and their shares."""
+"""Groups a result's failing samples into failure regions, and reports each region's share of the probability.
+
+Points u are in standard normal space, with shape (points, dim). The grouping only describes a result, and does not
+change its estimate.
+"""
 
 from dataclasses import replace
 
@@ -13,16 +17,34 @@ from tailprob.models.calling.blas import one_thread
 from tailprob.proposals.regions import MOST_LABELLED, label_regions
 from tailprob.result import Result
 
-_LEAST_SHARE, _MOST_LISTED = 0.002, 6  # of a region that is counted; regions that a sentence names
-_PAIRS, _JOINED = 6, 0.6  # of points, for each two groups; and the share of them that makes those one region
-_ALONE = 0.9  # of the failures, the share in which just one input must lie beyond the reliability index
+# A region with a smaller share of the probability than this is not counted, since it may be one stray sample.
+_LEAST_SHARE = 0.002
+
+# The explanation lists the shares of at most this many regions, to stay readable.
+_MOST_LISTED = 6
+
+# So many pairs of points are tried between each two groups. More decide more steadily, and cost time.
+_PAIRS = 6
+
+# Two groups are one region if over this share of their pairs are joined. Less would merge regions that only touch.
+_JOINED = 0.6
+
+# Regions go by input only if just one input lies beyond the reliability index in this share of the failures. Less would
+# split regions that are truly joint.
+_ALONE = 0.9
+
+# The path between two points is tried at these fractions of its length. More would notice narrower safe gaps.
 _WAYPOINTS = np.array([0.3, 0.5, 0.7])[:, None, None]
 
 
 def with_regions(
     result: Result, rng: Rng, surrogate: Surrogate | None = None, density: InputDensity | None = None
 ) -> Result:
-    """With the shares of its regions in its details, and a sentence on them in its explanation."""
+    """Return the result with the shares of its regions in its details, and a sentence on them in its explanation.
+
+    A `surrogate` is used to join groups that are one region. `density` is that of the inputs, whose centre the regions
+    lie about; by default that is the origin.
+    """
     assert isinstance(result.details, AutoDetails)
     shares = _region_shares(result, rng, result.details.basis, surrogate, density)
     sentence = " One failure region was found." if shares else ""
@@ -37,10 +59,15 @@ def with_regions(
 def _region_shares(
     result: Result, rng: Rng, basis: Array, surrogate: Surrogate | None, density: InputDensity | None
 ) -> tuple[float, ...]:
+    """Return the regions' shares, largest first. The columns of `basis` are directions that are known to matter."""
     samples = result.fullest_samples
-    if samples is None or not len(rows := np.flatnonzero(samples.g <= 0)[:MOST_LABELLED]):
+    if samples is None:
         return ()
-    u, weights = samples.u[rows], normalised(samples.log_weights[rows])
+    rows = np.flatnonzero(samples.g <= 0)[:MOST_LABELLED]
+    if not len(rows):
+        return ()
+    u = samples.u[rows]
+    weights = normalised(samples.log_weights[rows])
     centre = np.zeros(u.shape[1]) if density is None else density.centre
     labels = label_regions(rng, u - centre, weights, effective_size(weights), basis)[0]
     labels = _by_input(u - centre, weights, labels, result.reliability_index)
@@ -53,28 +80,38 @@ def _region_shares(
 
 
 def _by_input(u: Array, weights: Array, labels: Indices, index: float) -> Indices:
-    """Where any one of many inputs brings failure alone, as in a sum with heavy tails, each has a region.
+    """Return a region's label for each failure: by its extreme input where that fits, or else the given `labels`.
 
-    Clustering tells so many apart poorly. It splits some, or leaves a group whose mean is far short of failure.
+    Where any one of many inputs brings failure alone, as in a sum with heavy tails, each has a region. Clustering tells
+    so many apart poorly. It splits some, or leaves a group whose mean is far short of the reliability `index`.
     """
     in_largest = labels == np.bincount(labels, weights).argmax()
     is_lumped = norm(np.average(u[in_largest], axis=0, weights=weights[in_largest])) < index - 1
-    is_alone = (np.abs(u) > index).sum(axis=1) == 1
-    if not (is_lumped or labels.max() >= _MOST_LISTED) or weights @ is_alone < _ALONE:
+    has_one_extreme_input = (np.abs(u) > index).sum(axis=1) == 1
+    if not (is_lumped or labels.max() >= _MOST_LISTED) or weights @ has_one_extreme_input < _ALONE:
         return labels
-    return np.asarray(np.unique(np.hstack([u, -u]).argmax(axis=1), return_inverse=True)[1])
+    # Each input has two regions, one for each of its tails.
+    extreme_tails = np.hstack([u, -u]).argmax(axis=1)
+    return np.asarray(np.unique(extreme_tails, return_inverse=True)[1])
 
 
 def _joined(rng: Rng, surrogate: Centred, u: Array, weights: Array, labels: Indices) -> Indices:
-    """Two groups are one region if most of their points are joined by a failing line, or by an arc about the origin."""
+    """Return the `labels` with the groups merged that the surrogate shows to be one region.
+
+    Two groups are one if most pairs of their points are joined by a failing line, or by a failing arc about the origin.
+    """
     count = labels.max() + 1
     members = np.array([u[draw_indices(rng, weights * (labels == label), _PAIRS)] for label in range(count)])
     first, second = np.triu_indices(count, 1)
-    starts, ends = members[first].reshape(-1, u.shape[1]), members[second].reshape(-1, u.shape[1])
+    starts = members[first].reshape(-1, u.shape[1])
+    ends = members[second].reshape(-1, u.shape[1])
     lines = (1 - _WAYPOINTS) * starts + _WAYPOINTS * ends
     radii = np.maximum(np.linalg.norm(starts, axis=1), np.linalg.norm(ends, axis=1))[:, None]
     arcs = lines * radii / np.maximum(np.linalg.norm(lines, axis=2, keepdims=True), 1e-9)
+    # The axes are: line or arc, waypoint, pair of groups, and pair of points.
     fails = surrogate.lower_bound(np.vstack([*lines, *arcs])).reshape(2, len(_WAYPOINTS), len(first), _PAIRS) <= 0
+    is_pair_joined = fails.all(axis=1).any(axis=0)
     links = np.zeros((count, count))
-    links[first, second] = fails.all(axis=1).any(axis=0).mean(axis=1) > _JOINED
-    return np.asarray(csgraph.connected_components(links, directed=False)[1][labels])
+    links[first, second] = is_pair_joined.mean(axis=1) > _JOINED
+    _, region_of_group = csgraph.connected_components(links, directed=False)
+    return np.asarray(region_of_group[labels])

@@ -1,4 +1,8 @@
-"""The result of one of a question's values that is a single integral's probability, given any evidence."""
+"""Builds the `Result` for a question's value that is one integral's failure probability, given any evidence.
+
+The integral was estimated by importance sampling or by a residual correction of its surrogate, or it has only an upper
+bound. The result's `details.path` says what chose the samples: "plain", "surrogate" or "mixture".
+"""
 
 import math
 from dataclasses import replace
@@ -33,40 +37,75 @@ _KINKS = (
 def result_of(
     run: Run, outcome: EngineOutcome, tasks: Tasks, values: QuestionValues, index: int, *, is_unfinished: bool = False
 ) -> Result:
-    """The value number `index`, whose numerator is the integral of that number. `run` gathers its warnings.
+    """Return the result for one of the question's values.
 
-    It `is_unfinished` if something outside the engine's run was cut short.
+    Parameters
+    ----------
+    run
+        The run that gathers the result's warnings and counts its calls.
+    outcome
+        What the engine's run left behind.
+    tasks
+        The integrals' tasks in the final state.
+    values
+        The question's values in that state.
+    index
+        The index of the value, whose numerator is the integral of the same index.
+    is_unfinished
+        Whether something outside the engine's run was cut short.
     """
-    state, reader = outcome.state.integrals[index], outcome.engine.question.reader
-    run.system, run.threshold = reader.system, reader.threshold
+    state = outcome.state.integrals[index]
+    reader = outcome.engine.question.reader
+    run.system = reader.system
+    run.threshold = reader.threshold
     is_unfinished |= _note_findings(run, outcome, tasks, values, index)
-    log_probability, cv = min(float(values.log_values[index]), 0.0), float(values.cvs[index])
-    flags = {"is_unfinished": is_unfinished, "is_at_its_limit": outcome.has_calls_left}
-    correction, density = state.correction, state.sampling.density
     if state.log_bound is not None:
         bar = ErrorBar(0.0 if state.log_bound == -math.inf else math.inf, log_ceiling=state.log_bound)
         return run.result(-math.inf, bar, is_unfinished=is_unfinished, is_at_its_limit=True, explanation=_RULED_OUT)
-    if correction is not None and log_probability > -math.inf:
-        fields = corrected_fields(run, tasks(index), correction, log_probability, cv)
+
+    log_probability = min(float(values.log_values[index]), 0.0)
+    cv = float(values.cvs[index])
+    has_failures = log_probability > -math.inf
+    flags = {"is_unfinished": is_unfinished, "is_at_its_limit": outcome.has_calls_left}
+    if state.correction is not None and has_failures:
+        fields = corrected_fields(run, tasks(index), state.correction, log_probability, cv)
         result = run.result(log_probability, ErrorBar(cv), **flags, **fields)
-        path, reason, final_calls = "surrogate", _of_correction(state), correction.own_residuals.size
+        path = "surrogate"
+        explanation = _explain_correction(state)
+        final_calls = state.correction.unpooled_residuals.size
     else:
         average = outcome.samples.averages.get(index, Average(run))
-        has_failures, final_calls = log_probability > -math.inf, average.tally.count
-        is_plain = index not in outcome.samples.weighted
-        path = "plain" if is_plain else "surrogate" if density and density.prediction else "mixture"
-        reason = _REASONS["blind" if is_plain and not has_failures else path].format(
-            _surrogate_name(state).capitalize()
-        )
-        run.safe_draws += state.safe_draws + (final_calls if is_plain and not has_failures else 0)
-        result = _sampled(run, outcome, index, average, log_probability, cv, flags)
+        final_calls = average.tally.count
+        path = _sampling_path(outcome, index)
+        is_blind = path == "plain" and not has_failures
+        explanation = _REASONS["blind" if is_blind else path].format(_surrogate_name(state).capitalize())
+        run.safe_draws += state.safe_draws + (final_calls if is_blind else 0)
+        result = _sampled_result(run, outcome, index, average, log_probability, cv, flags)
+
+    calls = state.spent
+    if len(values.cvs) == 1:
+        # A lone value is also charged with the calls that were made outside the engine's run.
+        calls += run.calls + run.gradient_calls - outcome.state.spent
+    details = AutoDetails(path, (), max(calls - final_calls, 0), proposing.known_directions(state))
+    details = replace(details, estimate="sizes" if state.correction is not None else "signs")
+    return _with_remarks(replace(result, explanation=explanation, details=details), run, outcome, state, path)
+
+
+def _sampling_path(outcome: EngineOutcome, index: int) -> str:
+    """Return what chose the samples of integral `index`: "plain", "surrogate" or "mixture"."""
+    if index not in outcome.samples.weighted:
+        return "plain"
+    density = outcome.state.integrals[index].sampling.density
+    return "surrogate" if density and density.prediction else "mixture"
+
+
+def _with_remarks(result: Result, run: Run, outcome: EngineOutcome, state: IntegralState, path: str) -> Result:
+    """Return the result with sentences on its failure regions, the user's own runs and any kinks in its margin."""
     if state.density.has_evidence:
-        result = replace(result, proposal=None)  # it holds densities that no file can, and serves no other problem
-    search_calls = state.spent + (run.calls + run.gradient_calls - outcome.state.spent if len(values.cvs) == 1 else 0)
-    details = AutoDetails(path, (), max(search_calls - final_calls, 0), proposing.known_directions(state))
-    details = replace(details, estimate="sizes" if correction is not None else "signs")
+        # The proposal holds densities that no file can, and serves no other problem.
+        result = replace(result, proposal=None)
     surrogate = state.learning.surrogate if state.learning.is_good else None
-    result = with_regions(replace(result, explanation=reason, details=details), run.rng, surrogate, state.density)
+    result = with_regions(result, run.rng, surrogate, state.density)
     result = with_own_runs_named(result, outcome)
     if path == "mixture" and state.search.planar_finds > 1 and state.calls.margins.shape[1] == 1:
         return replace(result, explanation=result.explanation + _KINKS)
@@ -74,36 +113,35 @@ def result_of(
 
 
 def with_own_runs_named(result: Result, outcome: EngineOutcome) -> Result:
+    """Return the result with the number of the user's own runs that trained its surrogate, if any did."""
     used = sum(int((integral.calls.roles == Role.OWN).sum()) for integral in outcome.state.integrals)
     if not used or not isinstance(result.details, AutoDetails):
         return result
-    learnt = f" Of your own runs, {used:,} trained the surrogate, and none is in the estimate."
-    return replace(result, explanation=result.explanation + learnt, details=replace(result.details, own_runs=used))
+    sentence = f" Of your own runs, {used:,} trained the surrogate, and none is in the estimate."
+    return replace(result, explanation=result.explanation + sentence, details=replace(result.details, own_runs=used))
 
 
 def _note_findings(run: Run, outcome: EngineOutcome, tasks: Tasks, values: QuestionValues, index: int) -> bool:
-    """Those of this integral and of its evidence's. It tells whether either is unfinished."""
+    """Add the warnings of integral `index` and of its evidence to the run, and return whether either is unfinished."""
     integrals = outcome.engine.question.integrals
     evidence = integrals[index].evidence
     of_evidence = [
         k for k, integral in enumerate(integrals) if not integral.has_margin and integral.evidence == evidence
     ]
-    findings = [findings_of(outcome, tasks, k) for k in (index, *of_evidence)]
-    run.search = findings[0].search
+    all_findings = [findings_of(outcome, tasks, k) for k in (index, *of_evidence)]
+    run.search = all_findings[0].search
     run.warnings += own_run_warnings(outcome)
-    for found in findings:
-        run.unreliable_reasons, run.warnings = (
-            run.unreliable_reasons + found.unreliable_reasons,
-            run.warnings + found.warnings,
-        )
+    for findings in all_findings:
+        run.unreliable_reasons = run.unreliable_reasons + findings.unreliable_reasons
+        run.warnings = run.warnings + findings.warnings
     if any(values.estimates[k].log_value == -math.inf for k in of_evidence):
         run.unreliable_reasons.append(
             "No sample agreed with the evidence, so its own probability is unknown. Raise max_calls."
         )
-    return any(found.is_unfinished for found in findings)
+    return any(findings.is_unfinished for findings in all_findings)
 
 
-def _sampled(
+def _sampled_result(
     run: Run,
     outcome: EngineOutcome,
     index: int,
@@ -112,14 +150,20 @@ def _sampled(
     cv: float,
     flags: dict[str, bool],
 ) -> Result:
-    """The samples' weights hold the likelihood, so they are scaled here by the probability of the evidence."""
-    state, sample_buffer = outcome.state.integrals[index], outcome.samples.sample_buffers.get(index)
+    """Return the result of importance sampling, from the `average` of the samples of integral `index`.
+
+    `flags` are keyword arguments of `Run.result`, which say why the run ended.
+    """
+    state = outcome.state.integrals[index]
+    sample_buffer = outcome.samples.sample_buffers.get(index)
     samples = None if sample_buffer is None else sample_buffer.samples(run.system)
     average = replace(average, run=run)
     if state.density.has_evidence and log_probability > -math.inf:
+        # The samples' weights hold the likelihood, so they are divided by the probability of the evidence.
         log_scale = log_probability - average.tally.log_mean
         average = average.scaled(log_scale)
-        samples = samples and replace(samples, log_weights=samples.log_weights + log_scale)
+        if samples:
+            samples = replace(samples, log_weights=samples.log_weights + log_scale)
     elif average.tally.failures and log_probability == -math.inf:
         return run.without_estimate()
     density = state.sampling.density
@@ -128,10 +172,12 @@ def _sampled(
 
 
 def _surrogate_name(state: IntegralState) -> str:
+    """Return what an explanation calls this integral's surrogate."""
     return "the coarse model" if state.learning.coarse else "a surrogate"
 
 
-def _of_correction(state: IntegralState) -> str:
+def _explain_correction(state: IntegralState) -> str:
+    """Return the sentence that explains an estimate by residual correction."""
     assert state.correction is not None
     residuals = state.correction.residuals
     where = " at and near this value" if state.correction.pooling else ""

@@ -1,4 +1,9 @@
-"""A run of the engine on the coarse model alone, which finds the regions and their shapes at that model's cost."""
+"""Runs the engine on the coarse model alone, to find the failure regions and their shapes at that model's cost.
+
+The coarse model is a cheap approximation that the user gives beside the true, or "fine", model. The first design is
+called on both, and a line through each output converts the coarse model to the fine one's units. A margin is a limit
+state's value, which is <= 0 at failure, and u is a point in standard normal space.
+"""
 
 import contextlib
 import copy
@@ -26,75 +31,116 @@ from tailprob.models.outputs import Layout
 from tailprob.proposals.base import Mixture
 from tailprob.sampling.run import Run
 
-_USUAL_SAMPLES = 20_000  # of a surrogate's own integral
+# A surrogate's own integral usually takes about this many samples, which tells whether a coarse model is affordable.
+_USUAL_SAMPLES = 20_000
+
+# The elements of a vector share one line unless that has this many times the error of a line each. A shared line rests
+# on more numbers.
+_SHARED_LINE_TOLERANCE = 2
+
+# A line is reweighted this many times. More would come nearer to the least absolute errors, and change little.
+_REWEIGHTINGS = 20
+
+# Such a function runs the engine on a question, and returns its final state.
 Explore = Callable[[Run, Question], EngineState]
 
 
-class _Converted(Evaluator):
-    """The coarse model's outputs in the fine one's units."""
+class _ConvertedCoarseModel(Evaluator):
+    """An evaluator that gives the coarse model's outputs in the fine model's units: shifts + scales * outputs."""
 
     def __init__(self, calls: CoarseCalls, layout: Layout, shifts: Array, scales: Array) -> None:
         super().__init__()
-        self._calls, self._layout, self._shifts, self._scales = calls, layout, shifts, scales
+        self._calls = calls
+        self._layout = layout
+        self._shifts = shifts
+        self._scales = scales
 
     def outputs(self, u: Array, x: Array) -> Array:
+        """Return the converted (points, outputs) array at the points `u`, whose physical values are `x`."""
         return self._shifts + self._scales * self._calls.outputs(u, x, self._layout)
 
     @contextlib.contextmanager
     def ahead(
         self, model: Model, parts: list[tuple[Array, Array]], budget: int, charge: Callable[[int], None]
     ) -> Iterator[None]:
-        """A coarse model is cheap, so each part is called in its turn."""
+        """Make no calls ahead of time. A coarse model is cheap, so each part of a batch is called in its turn."""
         yield
 
     def evaluate(
         self, model: Model, u: Array, x: Array, *, strict: bool, budget: int, is_trial: bool = False
     ) -> Evaluation:
+        """Return the converted outputs as an evaluation that cost one call for each point."""
         return Evaluation(self.outputs(u, x), self._layout, len(u))
 
 
 class _PredictedEvidence(NamedTuple):
-    """Evidence whose predicted likelihood is taken as the true one, so that it needs no call."""
+    """Evidence whose predicted likelihood is taken as the true one, so that it needs no call.
 
-    known: InputDensity
+    Attributes
+    ----------
+    posterior
+        The inputs' density given the evidence, as the fine run knows it.
+    calls
+        The model calls that the likelihood needs, which are none.
+    """
+
+    posterior: InputDensity
     calls: Sequence[EvidenceCall] = ()
 
     def log_likelihood(self, u: Array, outputs: Sequence[Array]) -> Array:
-        return self.known.log_weights(u) + self.known.log_evidence
+        """Return the predicted log likelihood at each row of `u`."""
+        return self.posterior.log_weights(u) + self.posterior.log_evidence
 
     def density(self, rng: Rng, calls: Calls, earlier: InputDensity | None) -> InputDensity:
-        return self.known
+        """Return the fixed posterior, whatever the calls."""
+        return self.posterior
 
 
 class _CoarseQuestion(Question):
-    """The integrals of a question that have margins, each for its own sake. A call without a number is safe here."""
+    """The integrals of a `fine` question that have margins, each asked for its own sake on the coarse model.
 
-    can_use_gradient = keeps_samples = False
+    A call that gives no number counts as safe here.
+    """
+
+    can_use_gradient = False
+    keeps_samples = False
 
     def __init__(self, fine: Question, state: EngineState) -> None:
-        self._fine, self.dim, self.settings, self.is_smooth = fine, fine.dim, fine.settings, fine.is_smooth
+        self._fine = fine
+        self.dim = fine.dim
+        self.settings = fine.settings
+        self.is_smooth = fine.is_smooth
         self.integrals = [integral._replace(target_share=1.0) for integral in fine.integrals if integral.has_margin]
-        densities = {integral.evidence: known.density for integral, known in zip(fine.integrals, state.integrals)}
+        densities = {integral.evidence: state.integrals[k].density for k, integral in enumerate(fine.integrals)}
         self.evidence = [_PredictedEvidence(densities[number]) for number in range(len(fine.evidence))]
-        self.places, self.chart, self.steps = fine.places[: len(self.integrals)], fine.chart, fine.steps
+        self.places = fine.places[: len(self.integrals)]
+        self.chart = fine.chart
+        self.steps = fine.steps
         self.reader = copy.copy(fine.reader)
         self.reader.problem = copy.copy(fine.reader.problem)
-        self.reader.problem.on_error, self.reader.problem.gradient_model = "safe", None
+        self.reader.problem.on_error = "safe"
+        self.reader.problem.gradient_model = None
 
     def combine(self, estimates: Sequence[IntegralEstimate]) -> Combination:
+        """Return each integral as a value of its own."""
         count = len(estimates)
-        return Combination(floats([found.log_value for found in estimates]), sparse.eye_array(count), np.zeros(count))
+        log_values = floats([estimate.log_value for estimate in estimates])
+        return Combination(log_values, sparse.eye_array(count), np.zeros(count))
 
     def model_points(self, index: int, u: Array) -> Array:
+        """Return the points at which the fine question would call the model."""
         return self._fine.model_points(index, u)
 
     def margins(self, index: int, u: Array, outputs: Array) -> Array:
+        """Return the fine question's margins for these converted outputs."""
         return self._fine.margins(index, u, outputs)
 
     def margins_of_variants(self, index: int, u: Array, outputs: Array) -> list[Array]:
+        """Return the fine question's margins of each variant, for these converted outputs."""
         return self._fine.margins_of_variants(index, u, outputs)
 
     def shared_charts(self, extra: Array) -> Sequence[Chart]:
+        """Return the fine question's coordinates for a shared surrogate."""
         return self._fine.shared_charts(extra)
 
 
@@ -106,18 +152,22 @@ def with_coarse_runs(
     replies: Mapping[int, Reply],
     explore: Explore,
 ) -> EngineState:
-    """With each integral's coarse run, or the reason why it has none.
+    """Return the state with each integral's coarse run, or with the reason why it has none.
 
-    The first design gives the coarse model its units.
+    `queries` and `replies` are those of the first design on the fine model. `explore` runs the engine.
     """
-    first = {index: reply for index, reply in replies.items() if question.integrals[index].has_margin}
-    found = _coarse_runs(run, question, state, queries, first, explore)
+    with_margins = {index: reply for index, reply in replies.items() if question.integrals[index].has_margin}
+    outcomes = _coarse_runs(run, question, state, queries, with_margins, explore)
     changed = {}
-    for index, (integral, known) in enumerate(zip(question.integrals, state.integrals)):
-        if integral.has_margin:
-            outcome = found if isinstance(found, str) else found[index]
-            fields = {"set_aside": outcome} if isinstance(outcome, str) else {"coarse": outcome}
-            changed[index] = known._replace(learning=known.learning._replace(**fields))
+    for index, (integral, integral_state) in enumerate(zip(question.integrals, state.integrals)):
+        if not integral.has_margin:
+            continue
+        outcome = outcomes if isinstance(outcomes, str) else outcomes[index]
+        if isinstance(outcome, str):
+            learning = integral_state.learning._replace(set_aside=outcome)
+        else:
+            learning = integral_state.learning._replace(coarse=outcome)
+        changed[index] = integral_state._replace(learning=learning)
     return state.with_integrals(changed)
 
 
@@ -129,21 +179,47 @@ def _coarse_runs(
     replies: Mapping[int, Reply],
     explore: Explore,
 ) -> list[CoarseRun | str] | str:
-    calls, layout = run.coarse, question.reader.output_layout
+    """Return each integral's coarse run or the reason why it has none, or else one reason for all of them."""
+    calls = run.coarse
     assert calls is not None
     calls.is_used = True
+    evaluator = _calibrate(calls, question, queries, replies)
+    if isinstance(evaluator, str):
+        return evaluator
+    coarse_question = _CoarseQuestion(question, state)
+
+    def margins(index: int, u: Array) -> Array:
+        """Return the coarse model's (points, elements) margins for integral `index`."""
+        outputs = evaluator.outputs(*_model_arguments(question, index, u)) if len(u) else u[:, :0]
+        return question.margins(index, u, outputs)
+
+    run.announce("exploring the coarse model")
+    problem = coarse_question.reader.problem
+    # Half of the coarse model's budget is left for its work as the surrogate.
+    budget = calls.remaining // 2
+    alone = Run(problem, method=run.method, target_cv=2 * USUAL_CV, max_calls=budget, seed=0, evaluator=evaluator)
+    alone.rng = run.rng.spawn(1)[0]
+    alone.skip_checks()
+    final_states = explore(alone, coarse_question).integrals
+    return [
+        _coarse_run(calls, final_state, functools.partial(margins, index), len(final_states))
+        for index, final_state in enumerate(final_states)
+    ]
+
+
+def _calibrate(
+    calls: CoarseCalls, question: Question, queries: Mapping[int, Query], replies: Mapping[int, Reply]
+) -> _ConvertedCoarseModel | str:
+    """Return the coarse model converted to the units of the fine model's `replies`, or the reason to set it aside."""
+    layout = question.reader.output_layout
     replies = {
         k: reply for k, reply in replies.items() if layout is not None and reply.outputs.shape[1] == layout.width
     }
     if layout is None or not replies:
         return "the fine model gave no number to compare it with"
-
-    def rows_of(index: int, u: Array) -> tuple[Array, Array]:
-        points = question.model_points(index, u)
-        return points, question.integrals[index].problem.model_rows(points)
-
-    raw = {index: calls.outputs(*rows_of(index, queries[index].u), layout) for index in replies}
-    coarse, fine = np.vstack(list(raw.values())), np.vstack([reply.outputs for reply in replies.values()])
+    raw = {index: calls.outputs(*_model_arguments(question, index, queries[index].u), layout) for index in replies}
+    coarse = np.vstack(list(raw.values()))
+    fine = np.vstack([reply.outputs for reply in replies.values()])
     is_known = np.isfinite(coarse + fine).all(axis=1)
     if is_known.sum() < min(FIRST_RESIDUALS / 2, len(fine) - 1):
         return f"it gave too few numbers ({calls.complaint})"
@@ -151,62 +227,90 @@ def _coarse_runs(
     converted = [question.margins(index, queries[index].u, shifts + scales * outputs) for index, outputs in raw.items()]
     coarse_g = question.reader.value(np.vstack(converted))[is_known]
     fine_g = np.concatenate([reply.g for reply in replies.values()])[is_known]
-    if not (np.ptp(coarse_g) > 0 and np.ptp(fine_g) > 0) or stats.spearmanr(coarse_g, fine_g)[0] < LEAST_AGREEMENT:
+    do_both_vary = np.ptp(coarse_g) > 0 and np.ptp(fine_g) > 0
+    if not do_both_vary or stats.spearmanr(coarse_g, fine_g)[0] < LEAST_AGREEMENT:
         return "its margin does not follow the fine model's"
-    evaluator, coarse_question = _Converted(calls, layout, shifts, scales), _CoarseQuestion(question, state)
+    return _ConvertedCoarseModel(calls, layout, shifts, scales)
 
-    def margins(index: int, u: Array) -> Array:
-        return question.margins(index, u, evaluator.outputs(*rows_of(index, u)) if len(u) else u[:, :0])
 
-    run.announce("exploring the coarse model")
-    problem, budget = coarse_question.reader.problem, calls.remaining // 2
-    alone = Run(problem, method=run.method, target_cv=2 * USUAL_CV, max_calls=budget, seed=0, evaluator=evaluator)
-    alone.rng = run.rng.spawn(1)[0]
-    alone.skip_checks()
-    explored = explore(alone, coarse_question).integrals
-    return [_coarse_run(calls, known, functools.partial(margins, k), len(explored)) for k, known in enumerate(explored)]
+def _model_arguments(question: Question, index: int, u: Array) -> tuple[Array, Array]:
+    """Return the standard normals and the physical values that a model is called with, for integral `index`."""
+    points = question.model_points(index, u)
+    return points, question.integrals[index].problem.model_rows(points)
 
 
 def _coarse_run(
     calls: CoarseCalls, state: IntegralState, margins: Callable[[Array], Array], count: int
 ) -> CoarseRun | str:
-    """From the final state of one of `count` integrals on the coarse model."""
-    prediction, correction, density = state.learning.prediction, state.correction, state.sampling.density
+    """Return what one integral's run on the coarse model has shown, or the reason why it is of no use.
+
+    Parameters
+    ----------
+    calls
+        The coarse model, with its cost and its remaining budget.
+    state
+        The integral's final state in that run.
+    margins
+        Maps points u to the coarse model's converted margins.
+    count
+        The number of integrals that share the coarse model's budget.
+    """
+    prediction = state.learning.prediction
+    correction = state.correction
     fitted = state.sampling.fitted or (prediction.mixture if prediction else None)
     if not isinstance(fitted, Mixture) or state.log_probability == -math.inf or proposing.is_plain_best(state):
         gaps = f" ({calls.complaint})" if calls.complaint else ""
         return f"a run on it alone found no rare failure to go by{gaps}"
-    defence = correction.proposal if correction else density.defence if density else fitted
+    if correction:
+        defensive = correction.proposal
+    elif state.sampling.density:
+        defensive = state.sampling.density.defensive
+    else:
+        defensive = fitted
     # That run aimed at twice the usual cv, so the fine model would need four times its samples.
-    alone = state.spent + 3 * (state.pool.tally.count if state.pool else 0)
-    found = CoarseRun(margins, fitted, defence, state.log_probability, alone, calls.cost, lambda: calls.remaining)
-    is_dear = calls.cost * _USUAL_SAMPLES * count > 2 * FIRST_RESIDUALS or calls.remaining < _USUAL_SAMPLES * count
-    if is_dear and correction is not None and correction.is_usable:
-        # Its own surrogate has its shape, and costs nothing.
-        return found._replace(margins=correction.prediction.surrogate.in_units, cost=0.0, left=lambda: math.inf)
-    return found
+    calls_without_help = state.spent + 3 * (state.pool.tally.count if state.pool else 0)
+    coarse_run = CoarseRun(
+        margins, fitted, defensive, state.log_probability, calls_without_help, calls.cost, lambda: calls.remaining
+    )
+    is_costly = calls.cost * _USUAL_SAMPLES * count > 2 * FIRST_RESIDUALS or calls.remaining < _USUAL_SAMPLES * count
+    if is_costly and correction is not None and correction.is_usable:
+        # The surrogate of the coarse model has the same shape, and costs nothing.
+        return coarse_run._replace(margins=correction.prediction.surrogate.in_units, cost=0.0, left=lambda: math.inf)
+    return coarse_run
 
 
 def _conversion(coarse: Array, fine: Array, layout: Layout) -> tuple[Array, Array]:
-    """A shift and a scale for each column. The elements of a vector share theirs, unless that fits far worse."""
-    shifts, scales = _line(coarse, fine)
+    """Return a shift and a scale for each column that take the `coarse` (points, outputs) array to the `fine` one.
+
+    The elements of a vector share theirs, unless that fits far worse.
+    """
+    shifts, scales = _fit_lines(coarse, fine)
     for columns in layout.columns.values():
         if not isinstance(columns, slice):
             continue
-        shift, scale = _line(coarse[:, columns].reshape(-1, 1), fine[:, columns].reshape(-1, 1))
+        shift, scale = _fit_lines(coarse[:, columns].reshape(-1, 1), fine[:, columns].reshape(-1, 1))
         error_apart = np.abs(shifts[columns] + scales[columns] * coarse[:, columns] - fine[:, columns]).mean(axis=0)
         error_shared = np.abs(shift + scale * coarse[:, columns] - fine[:, columns]).mean(axis=0)
-        if np.median(error_shared / np.maximum(error_apart, 1e-300)) < 2:
-            shifts[columns], scales[columns] = shift, scale
+        if np.median(error_shared / np.maximum(error_apart, 1e-300)) < _SHARED_LINE_TOLERANCE:
+            shifts[columns] = shift
+            scales[columns] = scale
     return shifts, scales
 
 
-def _line(x: Array, y: Array) -> tuple[Array, Array]:
-    """By least absolute errors in each column, so that a few calls in a mode that it lacks do not tilt the line."""
-    weights, floor = np.ones_like(x), 1e-3 * np.abs(y - np.median(y, axis=0)).mean(axis=0) + 1e-300
-    for _ in range(20):
-        x_mean, y_mean = np.average(x, axis=0, weights=weights), np.average(y, axis=0, weights=weights)
-        spread = (weights * (x - x_mean) ** 2).sum(axis=0)
-        scales = (weights * (x - x_mean) * (y - y_mean)).sum(axis=0) / np.where(np.ptp(x, axis=0) > 0, spread, np.inf)
-        weights = floor / np.maximum(np.abs(y - y_mean - scales * (x - x_mean)), floor)
-    return floats(y_mean - scales * x_mean), floats(scales)
+def _fit_lines(x: Array, y: Array) -> tuple[Array, Array]:
+    """Return the intercept and the slope of a line through each column of `y` against the same column of `x`.
+
+    The lines have the least absolute errors, by iteratively reweighted least squares, so that a few calls in a mode
+    that the coarse model lacks do not tilt them.
+    """
+    weights = np.ones_like(x)
+    least_error = 1e-3 * np.abs(y - np.median(y, axis=0)).mean(axis=0) + 1e-300
+    for _ in range(_REWEIGHTINGS):
+        x_mean = np.average(x, axis=0, weights=weights)
+        y_mean = np.average(y, axis=0, weights=weights)
+        squares = (weights * (x - x_mean) ** 2).sum(axis=0)
+        products = (weights * (x - x_mean) * (y - y_mean)).sum(axis=0)
+        slopes = products / np.where(np.ptp(x, axis=0) > 0, squares, np.inf)
+        errors = np.abs(y - y_mean - slopes * (x - x_mean))
+        weights = least_error / np.maximum(errors, least_error)
+    return floats(y_mean - slopes * x_mean), floats(slopes)

@@ -1,4 +1,8 @@
-"""The loop that runs the engine: it asks, calls the model, and tells, until the question is answered."""
+"""The loop that runs the engine: it asks for points, calls the model, and tells the replies, until all is done.
+
+A question is a family of integrals and a rule that combines them. A `Run` holds the model, the budget, the random
+stream and any store. A "probe" is a far-out call that looks for unknown failure regions.
+"""
 
 import contextlib
 import functools
@@ -33,12 +37,25 @@ class Unstated(int):
     """A default batch size, which an offline model's store overrules with the value that it last ran with."""
 
 
+# A round has at least this many calls by default. More save rounds, and waste calls.
 USUAL_BATCH = Unstated(16)
+
+# Such a function makes a provisional result from an unfinished run.
 SoFar = Callable[[EngineOutcome], Result]
 
 
 class Effort(NamedTuple):
-    """The least calls in a round, the safe probes that complete a search, and the most calls to train on."""
+    """The settings of the engine that a user can choose.
+
+    Attributes
+    ----------
+    batch_size
+        The least number of calls in a round.
+    probes
+        The number of safe probes that completes a search for failure regions.
+    most_training
+        The most calls to train a surrogate on, or None for as many as one can be fitted to.
+    """
 
     batch_size: int = USUAL_BATCH
     probes: int = PROBES
@@ -46,22 +63,27 @@ class Effort(NamedTuple):
 
 
 def answer(run: Run, question: Question, effort: Effort, so_far: SoFar | None = None) -> EngineOutcome:
-    """Run the engine on a question. `so_far` makes the result that is shown while an offline batch is open."""
+    """Run the engine on a question, and return its final state and samples.
+
+    `so_far` makes the provisional result that is shown while a batch of an offline model is open.
+    """
     name = (
         f"{run.method} plan {PLAN} {run.seed} {effort.batch_size} {effort.probes} {effort.most_training}{question.name}"
     )
     earlier = earlier_calls(run, question, name)
     engine = engine_settings(run, question, effort, has_coarse=run.coarse is not None and question.can_use_coarse)
     journal = Journal(run, f"{stored.question(run, name)} {engine.entropy}" if run.evaluator.ledger else "")
-    outcome = _to_the_end(run, engine, earlier, journal, so_far)
+    outcome = _run_to_end(run, engine, earlier, journal, so_far)
     run.finish_checks()
     _log_calls(run, question, outcome.state)
     return outcome
 
 
 def engine_settings(run: Run, question: Question, effort: Effort, *, has_coarse: bool = False) -> EngineSettings:
-    on_error, scale = question.reader.problem.on_error, effort.probes / PROBES
-    crash_checks = round(scale * math.log(MISS_CHANCE) / math.log1p(-CRASH_RATE))
+    """Return the settings for one run of the engine. Their seed is drawn from `run.rng`."""
+    on_error = question.reader.problem.on_error
+    thoroughness = effort.probes / PROBES
+    crash_checks = round(thoroughness * math.log(MISS_CHANCE) / math.log1p(-CRASH_RATE))
     return EngineSettings(
         question=question,
         target_cv=run.target_cv,
@@ -70,11 +92,11 @@ def engine_settings(run: Run, question: Question, effort: Effort, *, has_coarse:
         batch_size=min(effort.batch_size, max(3, run.remaining // 8 - 3)),
         # Among few inputs the probes are spread evenly, and a region fills more of the directions.
         probes=math.ceil(effort.probes * min(1, (run.dim + 2) / 6)),
-        half_space_probes=math.ceil(HALF_SPACE_PROBES * scale),
+        half_space_probes=math.ceil(HALF_SPACE_PROBES * thoroughness),
         plain_samples=crash_checks if on_error == "failure" else 0,
         counts_crashes=on_error != "raise",
         most_training=effort.most_training or capacity(question.dim),
-        riders=run.riders,
+        check_calls=run.riders,
         entropy=int(run.rng.integers(2**62)),
         has_gradient=run.has_gradient and question.can_use_gradient and question.dim == run.dim,
         has_coarse=has_coarse,
@@ -82,11 +104,17 @@ def engine_settings(run: Run, question: Question, effort: Effort, *, has_coarse:
     )
 
 
-def _to_the_end(
+def _run_to_end(
     run: Run, engine: EngineSettings, earlier: EarlierCalls, journal: Journal, so_far: SoFar | None = None
 ) -> EngineOutcome:
+    """Run rounds until every integral is done or the budget is spent, and return the outcome.
+
+    A round that the `journal` has from an earlier run is replayed, and not asked for afresh.
+    """
     state = steps.start(engine, earlier.by_integral, earlier.for_evidence)
-    outcome = EngineOutcome(engine, state, SampleLog(run, engine.question), earlier.own, earlier.are_of_other_questions)
+    outcome = EngineOutcome(
+        engine, state, SampleLog(run, engine.question), earlier.own_runs, earlier.are_of_other_questions
+    )
     with contextlib.suppress(BudgetExhausted):
         while not state.is_done:
             _announce(run, outcome)
@@ -98,7 +126,7 @@ def _to_the_end(
             replies = evaluate(run, engine, state, queries)
             answered = {index: reply for index, reply in replies.items() if isinstance(reply, Reply)}
             if engine.has_coarse and state.round == 0:
-                state = with_coarse_runs(run, engine.question, state, queries, answered, _explored)
+                state = with_coarse_runs(run, engine.question, state, queries, answered, _explore)
             state = steps.tell(engine, state, queries, replies)
             outcome = outcome._replace(state=state)
             outcome.samples.add(queries, answered)
@@ -106,14 +134,14 @@ def _to_the_end(
     return outcome
 
 
-def _explored(run: Run, question: Question) -> EngineState:
-    """The final state of a run that only says where to look, so that nothing of it is stored."""
+def _explore(run: Run, question: Question) -> EngineState:
+    """Return the final state of a run that only says where to look, and of which nothing is stored."""
     engine = engine_settings(run, question, Effort())._replace(counts_crashes=False)
-    return _to_the_end(run, engine, EarlierCalls.none(question), Journal(run, "")).state
+    return _run_to_end(run, engine, EarlierCalls.none(question), Journal(run, "")).state
 
 
 def _announce(run: Run, outcome: EngineOutcome) -> None:
-    """The earliest stage that any integral is in. A lone integral's samples announce their own estimate."""
+    """Report the earliest stage that any integral is in. A lone integral's samples report their estimate instead."""
     stages = [integral.stage for integral in outcome.state.integrals if integral.is_asking]
     stage = min(stages, key=list(Stage).index)
     if stage is not Stage.SAMPLE or not outcome.samples.shows_progress:
@@ -121,6 +149,7 @@ def _announce(run: Run, outcome: EngineOutcome) -> None:
 
 
 def _cost_forecast(outcome: EngineOutcome, queries: Mapping[int, Query], so_far: SoFar | None) -> CostForecast:
+    """Return the provisional result, and the calls and rounds that are still to come after these `queries`."""
     result = so_far(outcome) if so_far is not None and outcome.values.log_values[0] > -np.inf else None
     return CostForecast(
         result, *still_to_come(outcome.engine, outcome.state, queries), tuple(own_run_warnings(outcome))
@@ -128,18 +157,16 @@ def _cost_forecast(outcome: EngineOutcome, queries: Mapping[int, Query], so_far:
 
 
 def _log_calls(run: Run, question: Question, state: EngineState) -> None:
-    """So that the question's later runs learn from this one's fresh calls."""
+    """Add this run's fresh calls to the call log, so that the question's later runs learn from them."""
     layout = question.reader.output_layout
-    for index, (integral, known) in enumerate(zip(question.integrals, state.integrals)):
+    for index, (integral, integral_state) in enumerate(zip(question.integrals, state.integrals)):
         if integral.has_margin:
-            calls = known.calls.among(known.calls.rounds >= 0)
+            calls = integral_state.calls.among(integral_state.calls.rounds >= 0)
             points = question.model_points(index, calls.u)
             run.call_log.add(LoggedCalls(integral.problem, points, calls.outputs, calls.roles == Role.PROBE), layout)
-    for setting in np.unique(state.evidence_calls.settings).tolist():
-        calls = state.evidence_calls.among(
-            (state.evidence_calls.settings == setting) & (state.evidence_calls.rounds >= 0)
-        )
+    evidence_calls = state.evidence_calls
+    for setting in np.unique(evidence_calls.settings).tolist():
+        calls = evidence_calls.among((evidence_calls.settings == setting) & (evidence_calls.rounds >= 0))
         points = calls.u[:, : run.dim]
-        run.call_log.add(
-            LoggedCalls(question.settings[setting], points, calls.outputs, np.zeros(calls.size, bool)), layout
-        )
+        is_probe = np.zeros(calls.size, bool)
+        run.call_log.add(LoggedCalls(question.settings[setting], points, calls.outputs, is_probe), layout)

@@ -1,4 +1,8 @@
-"""The calls that a run starts from: a store's, those of the question's earlier runs, and the user's own."""
+"""Gathers the calls that a run starts from: a store's, those of the question's earlier runs, and the user's own.
+
+Earlier calls are kept as rows of the physical values that the model saw. Each is matched to a setting (one set of
+parameter values) of the question, and mapped back to a point u in standard normal space.
+"""
 
 from typing import NamedTuple
 
@@ -13,85 +17,120 @@ from tailprob.problems.counting.own_runs import ROUNDING, OwnRuns, own_runs_for
 from tailprob.problems.counting.stored import earlier_rows, mapped_back, move_past
 from tailprob.sampling.run import Run
 
+# Stored values match a setting if they differ by less than this relative amount, which allows for rounding alone.
+_STORED_ROUNDING = 1e-12
+
+# A call belongs to an integral if that would have called the model within this distance of it, in each coordinate.
+_SAME_POINT = 1e-6
+
 
 class EarlierCalls(NamedTuple):
-    """The calls of each integral, those for the evidence alone, and the account of the user's `own` runs.
+    """The calls that a run starts from.
 
-    Stored calls that `are_of_other_questions` could be of a model that has changed since.
+    Attributes
+    ----------
+    by_integral
+        A table of calls for each integral.
+    for_evidence
+        The calls at settings that only the evidence uses.
+    own_runs
+        The account of the runs that the user has supplied, or None.
+    are_of_other_questions
+        Whether some stored calls were made for other questions, and so could be of a model that has changed since.
     """
 
     by_integral: list[Calls]
     for_evidence: Calls
-    own: OwnRuns | None = None
+    own_runs: OwnRuns | None = None
     are_of_other_questions: bool = False
 
     @classmethod
     def none(cls, question: Question) -> "EarlierCalls":
+        """Return an empty table for each integral of the question, and for its evidence."""
         return cls([Calls.none(question.dim)] * len(question.integrals), Calls.none(question.dim))
 
 
 def earlier_calls(run: Run, question: Question, name: str) -> EarlierCalls:
-    """A run that is resumed under the same `name` starts from the same calls."""
+    """Return the earlier calls that the question can use. A run that is resumed under its `name` gets the same ones."""
     calls = EarlierCalls.none(question)
-    if (stored := earlier_rows(run, name)) is not None and len(stored.rows):
-        calls = _with_rows(run, question, calls, stored, Role.STORED, 1e-12)
-        made = max(run.calls, sum(len(entry.u) for entry in run.call_log.entries))
-        calls = calls._replace(are_of_other_questions=len(stored.rows) > made)
-    if (own := own_runs_for(run, name)) is not None and own.runs is not None:
-        calls = _with_rows(run, question, calls, own.runs, Role.OWN, ROUNDING)
-    if own is not None:
-        own = own._replace(usable=sum(int((part.roles == Role.OWN).sum()) for part in calls.by_integral))
-    return calls._replace(own=own)
+    stored = earlier_rows(run, name)
+    if stored is not None and len(stored.rows):
+        calls = _with_rows(run, question, calls, stored, Role.STORED, _STORED_ROUNDING)
+        made_for_this_question = max(run.calls, sum(len(entry.u) for entry in run.call_log.entries))
+        calls = calls._replace(are_of_other_questions=len(stored.rows) > made_for_this_question)
+    own_runs = own_runs_for(run, name)
+    if own_runs is None:
+        return calls
+    if own_runs.runs is not None:
+        calls = _with_rows(run, question, calls, own_runs.runs, Role.OWN, ROUNDING)
+    usable = sum(int((table.roles == Role.OWN).sum()) for table in calls.by_integral)
+    return calls._replace(own_runs=own_runs._replace(usable=usable))
 
 
 def _with_rows(
-    run: Run, question: Question, calls: EarlierCalls, found: Earlier, role: Role, rounding: float
+    run: Run, question: Question, calls: EarlierCalls, earlier: Earlier, role: Role, rounding: float
 ) -> EarlierCalls:
-    """With those of the calls that are points at one of the question's settings, up to a `rounding` of their values."""
-    move_past(run, found.rows)
-    by_integral, for_evidence = list(calls.by_integral), [calls.for_evidence]
-    most, at_setting = capacity(question.dim) * 3 // 4, dict[int, list[int]]()
+    """Return `calls` with those of the `earlier` rows that lie at one of the question's settings.
+
+    The new calls get this `role`. Their values may be off by the relative amount `rounding`.
+    """
+    move_past(run, earlier.rows)
+    by_integral = list(calls.by_integral)
+    for_evidence = [calls.for_evidence]
+    # A quarter of a surrogate's capacity is left for fresh calls.
+    most_kept = capacity(question.dim) * 3 // 4
+    integrals_at_setting = dict[int, list[int]]()
     for index, integral in enumerate(question.integrals):
-        at_setting.setdefault(integral.setting, []).append(index)
-    for setting, rows in _rows_by_setting(question, found.rows, rounding).items():
-        u, _, kept = mapped_back(run.rng, question.settings[setting], found.rows[rows], found.is_probe[rows], rounding)
+        integrals_at_setting.setdefault(integral.setting, []).append(index)
+    for setting, rows in _rows_by_setting(question, earlier.rows, rounding).items():
+        u, _, kept = mapped_back(
+            run.rng, question.settings[setting], earlier.rows[rows], earlier.is_probe[rows], rounding
+        )
         if not len(kept):
             continue
-        run.evaluator.shapes.setdefault(run.problem.model, (found.layout, found.layout.width))
-        question.reader.note_layout(found.layout)
+        run.evaluator.shapes.setdefault(run.problem.model, (earlier.layout, earlier.layout.width))
+        question.reader.note_layout(earlier.layout)
+        # The model did not see the standard normals that only the evidence uses, so they are drawn here.
         u = np.hstack([u[kept], run.rng.standard_normal((len(kept), question.dim - u.shape[1]))])
-        table = Calls.of_outputs(u, setting, found.outputs[rows[kept]], role)
-        table = table._replace(roles=np.where(found.is_probe[rows[kept]], Role.PROBE, role))
-        indices = at_setting.get(setting, [])
+        table = Calls.of_outputs(u, setting, earlier.outputs[rows[kept]], role)
+        table = table._replace(roles=np.where(earlier.is_probe[rows[kept]], Role.PROBE, role))
+        indices = integrals_at_setting.get(setting, [])
         if not indices and role is Role.STORED:
-            for_evidence.append(table.among(thinned(np.arange(table.size), most)))
+            for_evidence.append(table.among(thinned(np.arange(table.size), most_kept)))
         for turn, index in enumerate(indices):
-            read = _read(question, index, table.among(np.arange(turn, table.size, len(indices))))
+            # The integrals of one setting take its calls in turns.
+            share = _with_margins(question, index, table.among(np.arange(turn, table.size, len(indices))))
             # Those nearest the boundary come last, since a surrogate is judged by its latest calls.
-            order = thinned(np.argsort(-np.abs(read.g), kind="stable"), most)
-            by_integral[index] = Calls.joined([by_integral[index], read.among(order)])
+            order = thinned(np.argsort(-np.abs(share.g), kind="stable"), most_kept)
+            by_integral[index] = Calls.joined([by_integral[index], share.among(order)])
     return calls._replace(by_integral=by_integral, for_evidence=Calls.joined(for_evidence))
 
 
-def _read(question: Question, index: int, calls: Calls) -> Calls:
-    """With this integral's margins, and without the calls that it could not have made or that give it no number."""
+def _with_margins(question: Question, index: int, calls: Calls) -> Calls:
+    """Return the calls with the margins of integral `index`, less those that it could not have made or cannot use."""
     points = question.model_points(index, calls.u)
-    calls = calls.among(np.asarray((np.abs(points - calls.u[:, : points.shape[1]]) < 1e-6).all(axis=1)))
+    is_same_point = (np.abs(points - calls.u[:, : points.shape[1]]) < _SAME_POINT).all(axis=1)
+    calls = calls.among(np.asarray(is_same_point))
     margins = question.margins(index, calls.u, calls.outputs)
     g = question.reader.value(margins)
     return calls._replace(margins=margins, g=g).among(~question.reader.is_refused(g))
 
 
 def _rows_by_setting(question: Question, rows: Array, rounding: float) -> dict[int, Indices]:
-    """Settings that differ in the inputs' distributions alone could each use the same calls, so they take turns."""
+    """Return the indices of the `rows` whose fixed values match each setting, up to a relative `rounding`.
+
+    Settings that differ in the inputs' distributions alone could each use the same rows, so they take turns.
+    """
     problem = question.settings[0]
-    is_fixed = ~np.isin(np.arange(rows.shape[1]), problem.inputs.random_columns) & ~np.isnan(rows).all(axis=0)
-    alike = dict[tuple[float, ...], list[int]]()
-    for setting, there in enumerate(question.settings):
-        alike.setdefault(tuple(there.model_rows(np.zeros((1, problem.dim)))[0, is_fixed]), []).append(setting)
-    found = dict[int, Indices]()
-    for values, settings in alike.items():
+    is_random = np.isin(np.arange(rows.shape[1]), problem.inputs.random_columns)
+    is_fixed = ~is_random & ~np.isnan(rows).all(axis=0)
+    settings_with_values = dict[tuple[float, ...], list[int]]()
+    for setting, problem_at_setting in enumerate(question.settings):
+        fixed_values = tuple(problem_at_setting.model_rows(np.zeros((1, problem.dim)))[0, is_fixed])
+        settings_with_values.setdefault(fixed_values, []).append(setting)
+    rows_of_setting = dict[int, Indices]()
+    for values, settings in settings_with_values.items():
         differs = np.abs(rows[:, is_fixed] - values) > rounding * np.abs(values)
         matching = np.flatnonzero(~differs.any(axis=1))
-        found |= {setting: matching[turn :: len(settings)] for turn, setting in enumerate(settings)}
-    return {setting: matching for setting, matching in found.items() if len(matching)}
+        rows_of_setting |= {setting: matching[turn :: len(settings)] for turn, setting in enumerate(settings)}
+    return {setting: matching for setting, matching in rows_of_setting.items() if len(matching)}

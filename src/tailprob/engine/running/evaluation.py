@@ -1,4 +1,9 @@
-"""From the queries of one round to their replies. All calls of a round go out as one batch, whatever their settings."""
+"""Calls the model for the queries of one round, and builds their replies.
+
+All calls of a round go out as one batch, whatever their settings. A query is the points u, in standard normal space,
+that one integral asks for. A "setting" is the problem at one set of parameter values. A margin is a limit state's
+value, which is <= 0 at failure, and g is the system's margin.
+"""
 
 import math
 from collections.abc import Mapping
@@ -19,7 +24,17 @@ from tailprob.sampling.run import Run
 
 
 class ModelCalls(NamedTuple):
-    """Calls at one `setting`. One that is `strict` raises if it gives no number."""
+    """Model calls at one setting.
+
+    Attributes
+    ----------
+    setting
+        The problem at the parameter values to call the model with.
+    u
+        The standard normal points, with shape (points, dim).
+    strict
+        Whether each call raises if it gives no number, or None if none does.
+    """
 
     setting: Problem
     u: Array
@@ -27,10 +42,16 @@ class ModelCalls(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """The `calls` that one query needs: its own first, if it has a margin, and then those of its evidence.
+    """The model calls that one query needs. A call that serves both the margin and the evidence is made once.
 
-    The evidence is called for the rows that `need_evidence`, and `evidence_places` says which of the calls serves each
-    of its own. A call that is the same for both is made once.
+    Attributes
+    ----------
+    calls
+        Those for the integral's margin first, if it has one, and then those for its evidence.
+    need_evidence
+        Whether each row of the query needs the likelihood of the evidence.
+    evidence_places
+        For each call that the evidence needs, its index in `calls`.
     """
 
     calls: list[ModelCalls]
@@ -41,10 +62,15 @@ class _Plan(NamedTuple):
 def evaluate(
     run: Run, engine: EngineSettings, state: EngineState, queries: Mapping[int, Query]
 ) -> dict[int, Reply | ModelError]:
-    """A model that fails at one setting gives that integral an error for its reply, if the question outlives errors."""
-    question, before = engine.question, run.remaining
+    """Return the reply to each integral's query.
+
+    If the model raises at one setting and the question outlives errors, that integral's reply is the error.
+    """
+    question = engine.question
+    remaining_before = run.remaining
     plans = {index: _plan(question, index, state.integrals[index], query) for index, query in queries.items()}
-    outputs, errors = dict[int, list[Array]](), dict[int, ModelError]()
+    outputs = dict[int, list[Array]]()
+    errors = dict[int, ModelError]()
     with run.together([(calls.setting, calls.u) for plan in plans.values() for calls in plan.calls]):
         for index, plan in plans.items():
             try:
@@ -53,19 +79,20 @@ def evaluate(
                 if not question.outlives_errors:
                     raise
                 errors[index] = error
-    margins = {index: _margins(question, index, queries[index], found) for index, found in outputs.items()}
+    margins = {index: _margins(question, index, queries[index], outputs[index]) for index in outputs}
     _fix_scales(question, margins)
     replies = {k: _reply(run, engine, k, queries[k], plans[k], outputs[k], margins[k]) for k in outputs}
     replies = _with_earlier_steps(run, engine, state, queries, replies)
-    # Checks of the model and second tries belong to no integral, so the first is charged with them.
-    for index in list(replies)[:1]:
-        others = sum(reply.cost for other, reply in replies.items() if other != index)
-        replies[index] = replies[index]._replace(cost=before - run.remaining - others)
+    if replies:
+        # Checks of the model and second tries belong to no integral, so the first is charged with them.
+        first = next(iter(replies))
+        cost_of_others = sum(reply.cost for index, reply in replies.items() if index != first)
+        replies[first] = replies[first]._replace(cost=remaining_before - run.remaining - cost_of_others)
     return {**replies, **errors}
 
 
 def outputs_of(run: Run, reader: MarginReader, calls: ModelCalls) -> Array:
-    """With the shape (points, outputs), and NaN where a call gave no number."""
+    """Call the model, and return its (points, outputs) array. It is NaN where a call gave no number."""
     if not len(calls.u):
         return np.zeros((0, reader.output_layout.width if reader.output_layout else 0))
     evaluation = run.outputs(*calls)
@@ -74,110 +101,153 @@ def outputs_of(run: Run, reader: MarginReader, calls: ModelCalls) -> Array:
 
 
 def _plan(question: Question, index: int, state: IntegralState, query: Query) -> _Plan:
-    integral, strict = question.integrals[index], _strict(question, state, query)
-    calls = [ModelCalls(integral.problem, question.model_points(index, query.u), strict)] if integral.has_margin else []
-    settings = [integral.setting] if integral.has_margin else []
+    """Return the model calls that the query of integral `index` needs."""
+    integral = question.integrals[index]
+    strict = _strict(question, state, query)
     need_evidence = ~is_exploring(query.roles) & (query.roles != Role.DIFFERENCE) & (query.roles != Role.REPEAT)
+    calls = []
+    settings = []
+    if integral.has_margin:
+        calls.append(ModelCalls(integral.problem, question.model_points(index, query.u), strict))
+        settings.append(integral.setting)
+    evidence_calls = () if integral.evidence is None else question.evidence[integral.evidence].calls
     places = []
-    for call in () if integral.evidence is None else question.evidence[integral.evidence].calls:
+    for call in evidence_calls:
         points = call.points(query.u)
         same = [
             k for k, setting in enumerate(settings) if setting == call.setting and np.array_equal(calls[k].u, points)
         ]
-        places.append(same[0] if same else len(calls))
-        if not same:
-            kept = None if strict is None else strict[need_evidence]
-            calls.append(ModelCalls(question.settings[call.setting], points[need_evidence], kept))
-            settings.append(call.setting)
+        if same:
+            places.append(same[0])
+            continue
+        places.append(len(calls))
+        strict_rows = None if strict is None else strict[need_evidence]
+        calls.append(ModelCalls(question.settings[call.setting], points[need_evidence], strict_rows))
+        settings.append(call.setting)
     return _Plan(calls, need_evidence, places)
 
 
 def _strict(question: Question, state: IntegralState, query: Query) -> Mask | None:
-    """A call that gives no number raises only if it is a sample with weight, and `on_error` says so."""
+    """Return whether each of the query's calls raises if it gives no number, or None if `on_error` says not to.
+
+    Only a plain sample raises, or an importance sample whose weight is not negligible.
+    """
     if question.reader.problem.on_error != "raise":
         return None
-    strict, is_sample = query.roles == Role.PLAIN, query.roles == Role.SAMPLE
+    strict = query.roles == Role.PLAIN
+    is_sample = query.roles == Role.SAMPLE
     if is_sample.any():
-        scale = state.log_probability if state.log_probability > -math.inf else 0.0
-        strict |= is_sample & (query.log_weights + state.density.log_weights(query.u) > scale - WEIGHTLESS)
+        log_scale = state.log_probability if state.log_probability > -math.inf else 0.0
+        has_weight = query.log_weights + state.density.log_weights(query.u) > log_scale - WEIGHTLESS
+        strict |= is_sample & has_weight
     return np.asarray(strict)
 
 
 def _margins(question: Question, index: int, query: Query, outputs: list[Array]) -> Array:
+    """Return the (points, elements) margins of integral `index`. If it has none they are -1, so every point counts."""
     if not question.integrals[index].has_margin:
         return np.full((len(query.u), 1), -1.0)
     return question.margins(index, query.u, outputs[0])
 
 
 def _fix_scales(question: Question, margins: Mapping[int, Array]) -> None:
-    """The first calls put the modes on one scale, and those of all settings together do that best."""
+    """Put the system's modes on one scale, if that is not yet done, by the `margins` of all integrals together."""
     system = question.reader.system
-    if system is not None and system.scales is None:
-        whole = [
-            part
-            for k, part in margins.items()
-            if question.integrals[k].has_margin and part.shape[1] == system.layout.width
-        ]
-        question.reader.value(np.vstack([np.zeros((0, system.layout.width)), *whole]))
+    if system is None or system.scales is not None:
+        return
+    width = system.layout.width
+    complete = [
+        values for k, values in margins.items() if question.integrals[k].has_margin and values.shape[1] == width
+    ]
+    # The reader sets the scales from the first margins that it combines.
+    question.reader.value(np.vstack([np.zeros((0, width)), *complete]))
 
 
 def _reply(
     run: Run, engine: EngineSettings, index: int, query: Query, plan: _Plan, outputs: list[Array], margins: Array
 ) -> Reply:
-    question, count = engine.question, len(query.u)
-    integral, reader = question.integrals[index], question.reader
+    """Return the reply of integral `index`, from the `outputs` of each of the plan's calls.
+
+    Any gradients that the query wants are computed here.
+    """
+    question = engine.question
+    integral = question.integrals[index]
+    reader = question.reader
+    count = len(query.u)
     if integral.has_margin and reader.system is not None and margins.shape[1] != reader.system.layout.width:
-        margins = np.full((count, reader.system.layout.width), np.nan)  # it was read before any call had worked
+        # These margins were computed before any call had worked, so their width was unknown.
+        margins = np.full((count, reader.system.layout.width), np.nan)
     g = reader.value(margins) if integral.has_margin else margins[:, 0]
-    gradients, before = np.zeros((0, question.dim)), run.remaining
+    remaining_before = run.remaining
+    gradients = np.zeros((0, question.dim))
     if query.wants_gradient.any():
         run.system = reader.system
         with run.at(integral.problem):
             gradients = run.gradient_where_finite(query.u[query.wants_gradient], g[query.wants_gradient])
-    log_likelihood, evidence_outputs = np.zeros(count), []
+    evidence_outputs = _evidence_outputs(reader, plan, outputs)
+    log_likelihood = np.zeros(count)
     if integral.evidence is not None:
-        width = reader.output_layout.width if reader.output_layout else 0
-        for place in plan.evidence_places:
-            evidence_outputs.append(np.full((count, width), np.nan))
-            if outputs[place].shape[1] == width:
-                evidence_outputs[-1][slice(None) if len(outputs[place]) == count else plan.need_evidence] = outputs[
-                    place
-                ]
-        known = plan.need_evidence if plan.evidence_places else np.ones(count, bool)
-        log_likelihood[~known] = np.nan
-        if known.any():
-            paid = [values[known] for values in evidence_outputs]
-            log_likelihood[known] = question.evidence[integral.evidence].log_likelihood(query.u[known], paid)
+        # Evidence on the inputs alone needs no call, so its likelihood is known at every point.
+        is_known = plan.need_evidence if plan.evidence_places else np.ones(count, bool)
+        log_likelihood[~is_known] = np.nan
+        if is_known.any():
+            known_outputs = [values[is_known] for values in evidence_outputs]
+            evidence = question.evidence[integral.evidence]
+            log_likelihood[is_known] = evidence.log_likelihood(query.u[is_known], known_outputs)
     return Reply(
-        integral.setting,
-        outputs[0] if integral.has_margin else np.zeros((count, 0)),
-        margins,
-        g,
-        reader.is_refused(g),
-        gradients,
-        log_likelihood,
-        tuple(evidence_outputs),
-        cost=sum(len(calls.u) for calls in plan.calls) + before - run.remaining,
+        setting=integral.setting,
+        outputs=outputs[0] if integral.has_margin else np.zeros((count, 0)),
+        margins=margins,
+        g=g,
+        is_refused=reader.is_refused(g),
+        gradients=gradients,
+        log_likelihood=log_likelihood,
+        evidence_outputs=tuple(evidence_outputs),
+        cost=sum(len(calls.u) for calls in plan.calls) + remaining_before - run.remaining,
     )
+
+
+def _evidence_outputs(reader: MarginReader, plan: _Plan, outputs: list[Array]) -> list[Array]:
+    """Return the outputs of each of the evidence's calls, with a row for each point. Rows without a call are NaN."""
+    count = len(plan.need_evidence)
+    width = reader.output_layout.width if reader.output_layout else 0
+    evidence_outputs = []
+    for place in plan.evidence_places:
+        values = np.full((count, width), np.nan)
+        if outputs[place].shape[1] == width:
+            rows = slice(None) if len(outputs[place]) == count else plan.need_evidence
+            values[rows] = outputs[place]
+        evidence_outputs.append(values)
+    return evidence_outputs
 
 
 def _with_earlier_steps(
     run: Run, engine: EngineSettings, state: EngineState, queries: Mapping[int, Query], replies: dict[int, Reply]
 ) -> dict[int, Reply]:
-    """In a service life, further batches tell whether these points survived the steps before their own."""
-    survival, replies = engine.question.survival, dict(replies)
+    """Return the replies with the calls that tell whether their points survived a service life's earlier steps.
+
+    These go out in two further batches. The second has the calls that could wait, for the points that survived the
+    first.
+    """
+    survival = engine.question.survival
+    replies = dict(replies)
     if survival is None:
         return replies
     due = dict[int, Mask]()
     for index, reply in replies.items():
-        rng, g = engine.rng(0, 4, state.round, index), np.where(reply.log_likelihood == -np.inf, np.inf, reply.g)
-        if (earlier := survival.earlier_steps(rng, state.integrals, index, queries[index], g)) is not None:
-            replies[index], due[index] = reply._replace(earlier_steps=earlier), ~earlier.can_wait
+        rng = engine.rng(0, 4, state.round, index)
+        # A point that the evidence rules out counts as safe, and needs no further call.
+        g = np.where(reply.log_likelihood == -np.inf, np.inf, reply.g)
+        earlier = survival.earlier_steps(rng, state.integrals, index, queries[index], g)
+        if earlier is not None:
+            replies[index] = reply._replace(earlier_steps=earlier)
+            due[index] = ~earlier.can_wait
     replies = _with_steps_called(run, engine.question, state, queries, replies, due)
     for index in due:
         earlier = replies[index].earlier_steps
         assert earlier is not None
-        due[index] = earlier.can_wait & ~np.isin(earlier.rows, earlier.rows[earlier.g <= 0])
+        has_failed = np.isin(earlier.rows, earlier.rows[earlier.g <= 0])
+        due[index] = earlier.can_wait & ~has_failed
     return _with_steps_called(run, engine.question, state, queries, replies, due)
 
 
@@ -189,23 +259,34 @@ def _with_steps_called(
     replies: dict[int, Reply],
     due: Mapping[int, Mask],
 ) -> dict[int, Reply]:
-    """With the margins of the calls that are `due` among each reply's earlier steps. They go out as one batch."""
-    wanted = {index: earlier for index in due if (earlier := replies[index].earlier_steps) is not None}
-    groups, calls = dict[tuple[int, int], Mask](), dict[tuple[int, int], ModelCalls]()
-    for index, earlier in wanted.items():
+    """Make the calls that are `due` among each reply's earlier steps, as one batch, and return the replies.
+
+    The margins are written into each reply's `earlier_steps` in place, and the calls are added to its cost.
+    """
+    # Both are keyed by the index of the integral that asks, and that of the earlier step.
+    groups = dict[tuple[int, int], Mask]()
+    calls = dict[tuple[int, int], ModelCalls]()
+    for index, is_due in due.items():
+        earlier = replies[index].earlier_steps
+        assert earlier is not None
         strict = _strict(question, state.integrals[index], queries[index])
-        for step in np.unique(earlier.integrals[due[index]]).tolist():
-            groups[index, step] = due[index] & (earlier.integrals == step)
+        for step in np.unique(earlier.integrals[is_due]).tolist():
+            groups[index, step] = is_due & (earlier.integrals == step)
             at_step = earlier.among(groups[index, step])
             is_same_setting = question.integrals[step].setting == replies[index].setting
-            if not (is_same_setting and np.array_equal(at_step.u, queries[index].u[at_step.rows])):
-                points, kept = question.model_points(step, at_step.u), None if strict is None else strict[at_step.rows]
-                calls[index, step] = ModelCalls(question.integrals[step].problem, points, kept)
-    with run.together([(part.setting, part.u) for part in calls.values()]):
-        outputs = {key: outputs_of(run, question.reader, part) for key, part in calls.items()}
+            if is_same_setting and np.array_equal(at_step.u, queries[index].u[at_step.rows]):
+                continue  # The reply has these outputs already.
+            points = question.model_points(step, at_step.u)
+            strict_rows = None if strict is None else strict[at_step.rows]
+            calls[index, step] = ModelCalls(question.integrals[step].problem, points, strict_rows)
+    with run.together([(step_calls.setting, step_calls.u) for step_calls in calls.values()]):
+        outputs = {key: outputs_of(run, question.reader, step_calls) for key, step_calls in calls.items()}
     for (index, step), group in groups.items():
-        earlier, reply = wanted[index], replies[index]
-        found = outputs.get((index, step), reply.outputs[earlier.rows[group]])
-        earlier.g[group] = question.reader.value(question.margins(step, earlier.u[group], found))
-        replies[index] = reply._replace(cost=reply.cost + (int(group.sum()) if (index, step) in calls else 0))
+        reply = replies[index]
+        earlier = reply.earlier_steps
+        assert earlier is not None
+        step_outputs = outputs.get((index, step), reply.outputs[earlier.rows[group]])
+        earlier.g[group] = question.reader.value(question.margins(step, earlier.u[group], step_outputs))
+        if (index, step) in calls:
+            replies[index] = reply._replace(cost=reply.cost + int(group.sum()))
     return replies

@@ -1,4 +1,8 @@
-"""A rough forecast of the calls and rounds that a run still needs. It steers nothing."""
+"""Rough forecasts of the model calls and the rounds that a run needs. No running estimate is steered by them.
+
+The "open" round is the one whose points have been asked for and not yet answered. A "variance" here is that of one
+importance sample over the squared probability.
+"""
 
 import math
 from collections.abc import Mapping
@@ -20,62 +24,92 @@ from tailprob.engine.tuning import (
 from tailprob.regions.tuning import HALF_SPACE_PROBES
 from tailprob.sampling.run import Cost
 
+# A round of training is taken to divide the variance by this factor.
+_GAIN_PER_ROUND = 10
+
 
 def still_to_come(engine: EngineSettings, state: EngineState, queries: Mapping[int, Query]) -> tuple[int, int]:
-    """The calls and the rounds after the open one, which holds these queries."""
+    """Return the forecast calls and rounds after the open round, which holds these `queries`."""
     open_calls = sum(len(query.u) * engine.cost_of_a_point(index) for index, query in queries.items())
-    left = max(engine.budget - state.spent - open_calls, 0)
+    calls_left = max(engine.budget - state.spent - open_calls, 0)
     if engine.target_cv is None:
-        return left, math.ceil(math.log2(1 + left / max(state.spent + open_calls, 1)))
-    tasks, calls, rounds = Tasks(engine, state), 0.0, 0
+        # The whole budget is spent, in rounds that each double the calls so far.
+        return calls_left, math.ceil(math.log2(1 + calls_left / max(state.spent + open_calls, 1)))
+    tasks = Tasks(engine, state)
+    calls = 0.0
+    rounds = 0
     is_learning_together = any(state.integrals[index].stage is Stage.LEARN for index in state.sharing)
     for index, integral in enumerate(state.integrals):
-        if integral.stage is not Stage.DONE:
-            stage = Stage.LEARN if integral.is_sharing and is_learning_together else integral.stage
-            size = len(queries[index].u) if index in queries else 0
-            sizes = _rounds_of(tasks(index), integral._replace(stage=stage), size, len(state.sharing))
-            calls, rounds = calls + sum(sizes), max(rounds, len(sizes))
-    return min(round(calls), left), rounds
+        if integral.stage is Stage.DONE:
+            continue
+        stage = Stage.LEARN if integral.is_sharing and is_learning_together else integral.stage
+        open_size = len(queries[index].u) if index in queries else 0
+        sizes = _rounds_of(tasks(index), integral._replace(stage=stage), open_size, len(state.sharing))
+        calls += sum(sizes)
+        rounds = max(rounds, len(sizes))
+    return min(round(calls), calls_left), rounds
 
 
 def usual_cost(dim: int, batch_size: int, probes: int, results: int = 1) -> Cost:
-    """Of a question on a smooth model, before its first call."""
+    """Return the usual calls and rounds of a question on a smooth model, before its first call.
+
+    The model has `dim` inputs, a search takes so many `probes`, and the question reports so many `results`.
+    """
     training = [FIRST_CALLS + dim, *[GROWTH * (FIRST_CALLS + dim)] * 2]
     search = max(probes, HALF_SPACE_PROBES * results)
     rounds = [*training, search, max(FIRST_RESIDUALS, RESIDUALS_AT_A_SETTING * results)]
     return Cost(round(sum(max(size, batch_size) for size in rounds)), len(rounds))
 
 
-def _rounds_of(task: Task, state: IntegralState, size: int, sharing: int) -> list[float]:
-    """The calls of each round that one integral has after its open one, which has `size` points."""
-    cost, rounds, variance = task.engine.cost_of_a_point(task.number), list[float](), state.learning.variance
+def _rounds_of(task: Task, state: IntegralState, open_size: int, sharing_count: int) -> list[float]:
+    """Return the calls of each round that one integral has after its open one, which has `open_size` points.
+
+    `sharing_count` is the number of integrals that share a surrogate.
+    """
+    rounds = list[float]()
     if state.correction is not None:
         return rounds
+    cost = task.engine.cost_of_a_point(task.number)
+    variance = state.learning.variance
     if state.stage is Stage.LEARN:
-        # A round of learning is taken to divide the variance by ten, and the first design to leave it at 1.
-        variance = 1.0 if math.isinf(variance) else min(variance, 10) / 10
+        # The first design is taken to leave the variance at 1, and a later round to leave it no higher.
+        variance = 1.0 if math.isinf(variance) else min(variance, _GAIN_PER_ROUND) / _GAIN_PER_ROUND
         while variance > CORRECTABLE:
-            rounds.append(cost * task.in_batches(GROWTH * (state.spent + size + sum(rounds))))
-            variance /= 10
+            rounds.append(cost * task.in_batches(GROWTH * (state.spent + open_size + sum(rounds))))
+            variance /= _GAIN_PER_ROUND
     if state.sampling.density is None:
-        owed = task.probes - state.search.clear - (size if state.stage is Stage.SEARCH else 0)
-        if owed > 0:
-            rounds.append(max(owed, task.batch_size))
+        probes_owed = task.probes - state.search.clear - (open_size if state.stage is Stage.SEARCH else 0)
+        if probes_owed > 0:
+            rounds.append(max(probes_owed, task.batch_size))
         if task.plain_samples > state.plain_samples:
             rounds.append(task.plain_samples - state.plain_samples)
         if task.is_search_only:
             return rounds
         if variance < min(ROUGHLY_CORRECTABLE, state.refuted_variance / 2) and not state.sampling.drawn:
-            shared = min(max(SHARED_RESIDUALS / sharing, RESIDUALS_AT_A_SETTING), FIRST_RESIDUALS) if sharing else 0
-            return [*rounds, cost * max(shared if state.is_sharing else FIRST_RESIDUALS, task.batch_size)]
-    target, pool = state.target_cv or 1.0, state.pool
-    done = (pool.tally.count if pool else 0) + (size if state.stage is Stage.SAMPLE else 0)
-    if pool and pool.tally.failures > 1 and math.isfinite(cv := sampling.cv_of(pool)):
-        needed = pool.tally.count * (cv / target) ** 2
+            residuals: float = FIRST_RESIDUALS
+            if state.is_sharing:
+                residuals = min(max(SHARED_RESIDUALS / sharing_count, RESIDUALS_AT_A_SETTING), FIRST_RESIDUALS)
+            return [*rounds, cost * max(residuals, task.batch_size)]
+    return rounds + [cost * size for size in _sample_rounds(task, state, open_size, variance)]
+
+
+def _sample_rounds(task: Task, state: IntegralState, open_size: int, variance: float) -> list[int]:
+    """Return the points in each round of importance sampling, if the trained surrogate forecasts this `variance`."""
+    target_cv = state.target_cv or 1.0
+    pool = state.pool
+    drawn = pool.tally.count if pool else 0
+    if state.stage is Stage.SAMPLE:
+        drawn += open_size
+    cv = sampling.cv_of(pool) if pool and pool.tally.failures > 1 else math.inf
+    if pool and math.isfinite(cv):
+        needed = pool.tally.count * (cv / target_cv) ** 2
     else:
-        needed = max(min([variance, *state.sampling.variances[-1:], 100]) / target**2, LEAST_SAMPLES)
-    while done < needed:
-        more = task.batch_size * math.ceil(min(needed - done, done or needed) / task.batch_size)
-        rounds.append(cost * more)
-        done += more
-    return rounds
+        variance = min([variance, *state.sampling.variances[-1:], sampling.MOST_FORECAST_VARIANCE])
+        needed = max(variance / target_cv**2, LEAST_SAMPLES)
+    sizes = []
+    while drawn < needed:
+        # A round at most doubles the samples.
+        size = task.batch_size * math.ceil(min(needed - drawn, drawn or needed) / task.batch_size)
+        sizes.append(size)
+        drawn += size
+    return sizes

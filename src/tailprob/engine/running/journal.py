@@ -17,27 +17,41 @@ PLAN = 1
 
 
 class Journal:
-    """`name` stands for all that the rounds depend on, but for the target, the budget and the processor."""
+    """Writes the points of each round to the run's store, and recalls them. Without a store it does nothing.
+
+    `name` identifies all that the rounds depend on, but for the target, the budget and the processor.
+    """
 
     def __init__(self, run: Run, name: str) -> None:
-        self._store, self._name = run.evaluator.ledger.store if run.evaluator.ledger else None, name
-        self._options, self._machine = repr((run.target_cv, run.max_calls)), arithmetic(run) if self._store else ""
-        self._is_here = not run.problem.model.is_offline  # a round that was handed out may be running already
+        self._store = run.evaluator.ledger.store if run.evaluator.ledger else None
+        self._name = name
+        self._options = repr((run.target_cv, run.max_calls))
+        self._machine = arithmetic(run) if self._store else ""
+        self._is_offline = run.problem.model.is_offline
 
     def recalled(self, number: int, most: int) -> dict[int, Query] | None:
-        """Each integral's query in this round, if the store has that round and it takes no more than `most` calls."""
-        found = self._store.round(self._name, number) if self._store else None
-        # With other options on the same processor, asking afresh meets the stored calls by itself.
-        if found is None or (found.options != self._options and found.machine == self._machine and self._is_here):
+        """Return each integral's query in round `number`, or None if that round must be asked for afresh.
+
+        It must if the store lacks it, or if it takes more than `most` calls.
+        """
+        stored = self._store.round(self._name, number) if self._store else None
+        if stored is None:
             return None
-        roles, walks, moves, wants_gradient, integrals = found.labels.T.astype(np.intp)
-        if len(found.u) + wants_gradient.sum() > most:
+        # With other options on the same processor, asking afresh meets the stored calls by itself. An offline model's
+        # round is replayed even then, since it may be running already.
+        if stored.options != self._options and stored.machine == self._machine and not self._is_offline:
             return None
-        whole = Query(found.u, roles, found.log_weights, walks, moves, wants_gradient > 0)
+        roles, walks, moves, wants_gradient, integrals = stored.labels.T.astype(np.intp)
+        if len(stored.u) + wants_gradient.sum() > most:
+            return None
+        whole = Query(stored.u, roles, stored.log_weights, walks, moves, wants_gradient > 0)
         return {index: whole.among(integrals == index) for index in np.unique(integrals).tolist()}
 
     def write(self, number: int, queries: Mapping[int, Query]) -> None:
-        """Before its calls are made. Any later rounds belonged to another course of the run, and are removed."""
+        """Store the queries of round `number`, before its calls are made.
+
+        Any later rounds in the store belonged to a run that went another way, and are removed.
+        """
         if self._store:
             whole = Query._make(map(np.concatenate, zip(*queries.values())))
             integrals = np.repeat(list(queries), [len(query.u) for query in queries.values()])

@@ -1,7 +1,12 @@
-"""What one integral's round shows the others: probes at their setting, a region that was found, calls to distrust.
+"""Passes on what one integral's round shows the others: probes, a region that was found, and calls to set aside.
 
-It also follows a probe whose value contradicts a shared surrogate. The same point is called at the neighbouring
-settings. If it agrees with the surrogate there, the cause lies at the probe's own setting, which then needs its own.
+A "probe" is a far-out call that looks for unknown failure regions, and a "trial" is a point that an integral's search
+is told to call. A setting is one set of values of the model's parameters. Points u are standard normal, and a search
+works in v = u - centre.
+
+This module also follows a probe whose value contradicts a shared surrogate. The same point is called at the
+neighbouring settings. If it agrees with the surrogate there, the cause lies at the probe's own setting, which then
+needs its own surrogate.
 """
 
 from collections.abc import Mapping
@@ -16,44 +21,59 @@ from tailprob.engine.task import Tasks
 from tailprob.regions.region_search import box_width, with_probes
 from tailprob.regions.tuning import NARROWING
 
-_INSIDE = np.array([1.1, 1.5])[:, None, None]  # times a design point: two points that lie in its region
-_COMPARED, _UNLIKE = 2, 0.25  # neighbours; and the share of the residual under which one does not have its cause
+# These multiples of a design point lie in its region. The second still does where that region begins further out.
+_INSIDE = np.array([1.1, 1.5])[:, None, None]
+
+# A contradicting probe is repeated at this many neighbours, and an integral tries this many of the regions that others
+# found in a round. Each costs a call or two.
+_COMPARED = 2
+
+# A neighbour lacks a residual's cause if its own residual is under this share of it. More would release more settings
+# from the shared surrogate.
+_UNLIKE = 0.25
 
 
-def applied(
+def apply_round(
     tasks: Tasks, state: EngineState, queries: Mapping[int, Query], replies: Mapping[int, Reply]
 ) -> EngineState:
-    """`tasks` are those from before the round, and `state` has been told it."""
+    """Return the state with what each integral's round shows passed on to the others.
+
+    `state` has been told the round's replies, and `tasks` are those of the state before it.
+    """
     if len(state.integrals) == 1:
         return state
     state = _with_distrust_spread(tasks, state)
     state = _with_regions_tried(tasks, state)
-    probes = {
-        index: (queries[index].u[is_probe], reply.outputs[is_probe], reply.margins[is_probe])
-        for index, reply in replies.items()
-        if tasks.state.integrals[index].is_sharing and (is_probe := queries[index].roles == Role.PROBE).any()
-    }
-    state = _with_probes_credited(tasks, state, {index: probe[:2] for index, probe in probes.items()})
-    return _with_suspicions(tasks, state, {index: (u, margins) for index, (u, _, margins) in probes.items()})
+    probes_with_outputs = {}
+    probes_with_margins = {}
+    for index, reply in replies.items():
+        is_probe = queries[index].roles == Role.PROBE
+        if tasks.state.integrals[index].is_sharing and is_probe.any():
+            u = queries[index].u[is_probe]
+            probes_with_outputs[index] = (u, reply.outputs[is_probe])
+            probes_with_margins[index] = (u, reply.margins[is_probe])
+    state = _with_probes_credited(tasks, state, probes_with_outputs)
+    return _with_suspicions(tasks, state, probes_with_margins)
 
 
 def can_use_probes_of(tasks: Tasks, index: int, asker: int) -> bool:
-    """Whether a probe of the `asker` is one for this integral too: the same call, in a box that is about as wide."""
-    integrals, states = tasks.engine.question.integrals, tasks.state.integrals
+    """Return whether the probes of integral `asker` serve integral `index`: the same calls, in a box about as wide."""
+    integrals = tasks.engine.question.integrals
+    states = tasks.state.integrals
     if (integrals[index].setting, integrals[index].evidence) != (integrals[asker].setting, integrals[asker].evidence):
         return False
-    wanted, given = (
-        box_width(states[k].search, searching.search_settings(tasks(k), states[k])) for k in (index, asker)
-    )
-    return bool(NARROWING * given <= wanted <= given)
+    wanted_width = box_width(states[index].search, searching.search_settings(tasks(index), states[index]))
+    askers_width = box_width(states[asker].search, searching.search_settings(tasks(asker), states[asker]))
+    return bool(NARROWING * askers_width <= wanted_width <= askers_width)
 
 
 def distinct_settings(state: EngineState) -> tuple[EngineState, set[int]]:
-    """The suspects whose neighbours have now been called, and do not share their residual.
+    """Close the suspicions whose neighbours have been called, and return the state and the distinct integrals.
 
-    Those suspicions are closed.
+    An integral is distinct if one of those neighbours does not share the residual of its probe.
     """
-    distinct, still_open = set[int](), []
+    distinct = set[int]()
+    still_open = []
     for suspicion in state.shared.suspicions:
         if any(len(state.integrals[other].search.trials) for other in suspicion.surrogates):
             still_open.append(suspicion)
@@ -69,34 +89,37 @@ def distinct_settings(state: EngineState) -> tuple[EngineState, set[int]]:
 
 
 def _with_distrust_spread(tasks: Tasks, state: EngineState) -> EngineState:
-    """Earlier calls that fresh ones contradict at one setting are set aside at all."""
-    before = tasks.state.integrals
-    mismatch = max(now.learning.own_mismatch - then.learning.own_mismatch for now, then in zip(state.integrals, before))
-    is_overruled = any(
-        now.learning.has_overruled_store > then.learning.has_overruled_store
-        for now, then in zip(state.integrals, before)
-    )
+    """Return the state with earlier calls set aside at all settings, if this round contradicted them at one."""
+    changes = [(before.learning, after.learning) for before, after in zip(tasks.state.integrals, state.integrals)]
+    mismatch = max(after.own_runs_mismatch - before.own_runs_mismatch for before, after in changes)
+    is_overruled = any(after.has_overruled_store and not before.has_overruled_store for before, after in changes)
     if not (mismatch > 0 or is_overruled):
         return state
     changed = {}
     for index in state.sharing:
         integral = state.integrals[index]
-        integral = learning.without_stored_calls(integral) if is_overruled else integral
-        changed[index] = learning.without_own_runs(integral, mismatch, wants_design=True) if mismatch else integral
+        if is_overruled:
+            integral = learning.without_stored_calls(integral)
+        if mismatch:
+            integral = learning.without_own_runs(integral, mismatch, wants_design=True)
+        changed[index] = integral
     shared = state.shared._replace(process=None, seen=0, variances=())
     return state.with_integrals(changed)._replace(shared=shared)
 
 
 def _with_regions_tried(tasks: Tasks, state: EngineState) -> EngineState:
-    """A region that was found for one integral may exist for any other, whose own probes may not have met it."""
-    found = [
-        (index, now.density.centre + (_INSIDE * now.search.found[then.search.finds :]).reshape(-1, now.density.dim))
-        for index, (now, then) in enumerate(zip(state.integrals, tasks.state.integrals))
-        if now.search.finds > then.search.finds
-    ]
+    """Return the state with a trial in each newly found region for the other integrals, whose probes may miss it."""
+    points_by_finder = {}
+    for index, (before, after) in enumerate(zip(tasks.state.integrals, state.integrals)):
+        if after.search.finds > before.search.finds:
+            new_design_points = after.search.found[before.search.finds :]
+            inside = (_INSIDE * new_design_points).reshape(-1, after.density.dim)
+            points_by_finder[index] = after.density.centre + inside
+    if not points_by_finder:
+        return state
     changed = {}
-    for index, integral in enumerate(state.integrals if found else ()):
-        points = [u for finder, u in found if finder != index]
+    for index, integral in enumerate(state.integrals):
+        points = [u for finder, u in points_by_finder.items() if finder != index]
         is_searched = tasks.engine.question.integrals[index].has_margin and tasks.log_floors[index] < 0
         if points and is_searched and integral.error is None:
             v = np.vstack(points) - integral.density.centre
@@ -106,61 +129,86 @@ def _with_regions_tried(tasks: Tasks, state: EngineState) -> EngineState:
 
 
 def _with_probes_credited(tasks: Tasks, state: EngineState, probes: Mapping[int, tuple[Array, Array]]) -> EngineState:
-    """One call serves every variant of its setting, so each judges the others' probes as its own."""
-    question, changed = tasks.engine.question, dict[int, IntegralState]()
-    askers = dict[int, list[int]]()
+    """Return the state with each integral's probes counted for the other integrals of its setting.
+
+    `probes` has the points u and the model's outputs for each integral that made probes. One call gives the margins of
+    every integral at its setting.
+    """
+    question = tasks.engine.question
+    askers_by_setting = dict[int, list[int]]()
     for asker in probes:
-        askers.setdefault(question.integrals[asker].setting, []).append(asker)
+        askers_by_setting.setdefault(question.integrals[asker].setting, []).append(asker)
+    changed = dict[int, IntegralState]()
     for index in state.sharing:
-        task, integral = tasks(index), state.integrals[index]
-        for asker in askers.get(task.integral.setting, ()):
+        task = tasks(index)
+        integral = state.integrals[index]
+        for asker in askers_by_setting.get(task.integral.setting, ()):
             if index in probes or integral.search.clear >= task.probes or not can_use_probes_of(tasks, index, asker):
                 continue
             u, outputs = probes[asker]
-            v, g = u - integral.density.centre, question.reader.value(question.margins(index, u, outputs))
+            v = u - integral.density.centre
+            g = question.reader.value(question.margins(index, u, outputs))
             rows = ~searching.known_failures(task, integral).explains(v)
             if rows.any():
                 settings = searching.search_settings(task, integral)
                 search = with_probes(integral.search, settings, v[rows], g[rows], question.reader.is_refused(g[rows]))
-                changed[index] = integral = integral._replace(search=search)
+                integral = integral._replace(search=search)
+                changed[index] = integral
     return state.with_integrals(changed)
 
 
 def _with_suspicions(tasks: Tasks, state: EngineState, probes: Mapping[int, tuple[Array, Array]]) -> EngineState:
-    """With the worst contradiction of each setting put to its neighbours."""
-    question, before = tasks.engine.question, tasks.state.integrals
-    residuals = {}
-    for index, (u, margins) in probes.items():
-        surrogate, is_whole = before[index].learning.surrogate, ~np.isnan(margins).any(axis=1)
-        # Probes that only fill a round raise no suspicion, or the search would never end.
-        is_owed = before[index].search.clear < tasks(index).probes
-        if surrogate is not None and is_whole.any() and is_owed and not question.is_smooth:
-            residuals[index] = u[is_whole], np.nan_to_num(surrogate.residuals(u[is_whole], margins[is_whole]))
-    if not residuals:
+    """Return the state with each integral's most contradicting probe set as a trial for its neighbours.
+
+    `probes` has the points u and the (points, elements) margins for each integral that made probes.
+    """
+    probe_residuals = _probe_residuals(tasks, probes)
+    if not probe_residuals:
         return state
-    worst = {index: np.abs(values).max(axis=1) for index, (_, values) in residuals.items()}
-    are_odd = np.split(
-        searching.contradictions(np.concatenate(list(worst.values()))), np.cumsum([*map(len, worst.values())])
-    )
-    suspicions, changed = list(state.shared.suspicions), dict[int, IntegralState]()
-    for (index, (u, values)), is_odd in zip(residuals.items(), are_odd):
-        row, column = map(int, np.unravel_index(values.argmin(), values.shape))
+    largest = {index: np.abs(residuals).max(axis=1) for index, (_, residuals) in probe_residuals.items()}
+    # The probes of all integrals together say what size of residual is usual.
+    all_contradictions = searching.contradictions(np.concatenate(list(largest.values())))
+    contradictions = np.split(all_contradictions, np.cumsum([len(sizes) for sizes in largest.values()]))
+    suspicions = list(state.shared.suspicions)
+    changed = dict[int, IntegralState]()
+    for (index, (u, residuals)), contradicts in zip(probe_residuals.items(), contradictions):
+        row, column = map(int, np.unravel_index(residuals.argmin(), residuals.shape))
         # Only a margin that is lower than predicted can point to a failure.
-        if not is_odd[row] or -values[row, column] < worst[index][row]:
+        if not contradicts[row] or -residuals[row, column] < largest[index][row]:
             continue
         surrogates = {}
         for other in _neighbours(tasks, state, index):
             integral = changed.get(other, state.integrals[other])
-            if (surrogate := before[other].learning.surrogate) is not None:
+            surrogate = tasks.state.integrals[other].learning.surrogate
+            if surrogate is not None:
                 surrogates[other] = surrogate
                 changed[other] = _with_trials(integral, u[[row]] - integral.density.centre)
-        suspicions.append(Suspicion(index, u[row], column, float(values[row, column]), surrogates))
+        suspicions.append(Suspicion(index, u[row], column, float(residuals[row, column]), surrogates))
     return state.with_integrals(changed)._replace(shared=state.shared._replace(suspicions=tuple(suspicions)))
 
 
+def _probe_residuals(tasks: Tasks, probes: Mapping[int, tuple[Array, Array]]) -> dict[int, tuple[Array, Array]]:
+    """Return each integral's probes that may raise a suspicion, and their residuals in predictive sds.
+
+    `probes` has the points u and the margins of each. The surrogates are those from before the round.
+    """
+    probe_residuals = {}
+    for index, (u, margins) in probes.items():
+        before = tasks.state.integrals[index]
+        surrogate = before.learning.surrogate
+        has_numbers = ~np.isnan(margins).any(axis=1)
+        # Probes that only fill a round raise no suspicion, or the search would never end.
+        were_owed = before.search.clear < tasks(index).probes
+        if surrogate is not None and has_numbers.any() and were_owed and not tasks.engine.question.is_smooth:
+            residuals = np.nan_to_num(surrogate.residuals(u[has_numbers], margins[has_numbers]))
+            probe_residuals[index] = (u[has_numbers], residuals)
+    return probe_residuals
+
+
 def _neighbours(tasks: Tasks, state: EngineState, index: int) -> list[int]:
-    """The nearest integrals that share the surrogate's outputs for this one, at other settings."""
-    integrals, places = tasks.engine.question.integrals, tasks.engine.question.places
+    """Return the nearest integrals at other settings that use the same outputs of the shared surrogate."""
+    integrals = tasks.engine.question.integrals
+    places = tasks.engine.question.places
     others = [
         other
         for other in state.sharing
@@ -170,6 +218,7 @@ def _neighbours(tasks: Tasks, state: EngineState, index: int) -> list[int]:
 
 
 def _with_trials(state: IntegralState, v: Array) -> IntegralState:
+    """Return the integral's state with the points `v` due as trials, and reopened if it was done."""
     if not len(v):
         return state
     stage = Stage.UNPLANNED if state.stage is Stage.DONE else state.stage

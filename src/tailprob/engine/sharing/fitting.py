@@ -1,4 +1,9 @@
-"""One surrogate for several integrals: over the inputs and the settings, with a set of outputs for each variant."""
+"""Fits one surrogate for several integrals: over the inputs and the settings, with outputs for each variant.
+
+A setting is one set of values of the parameters that the model sees. A variant is one set of the values that only the
+limit states see, so one call gives the margins (the limit states' values) of all variants. A "chart" maps a setting's
+standard normal points to the surrogate's coordinates.
+"""
 
 import numpy as np
 
@@ -6,14 +11,7 @@ from tailprob.basics.arrays import Array, Indices, floats, whole_rows
 from tailprob.engine.calls import Calls, Role, learnable
 from tailprob.engine.question import Question
 from tailprob.engine.state import EngineState
-from tailprob.engine.surrogates.coarse import (
-    MOST_REGRESSED,
-    CoarseSurrogate,
-    Regression,
-    coarse_margin,
-    regressed_rows,
-    regression_features,
-)
+from tailprob.engine.surrogates.coarse import CoarseSurrogate, coarse_margin
 from tailprob.engine.surrogates.interface import Surrogate, remoteness
 from tailprob.engine.surrogates.kriging import (
     Chart,
@@ -23,116 +21,149 @@ from tailprob.engine.surrogates.kriging import (
     training_rows,
     used_columns,
 )
-from tailprob.engine.tuning import FIRST_CALLS
+from tailprob.engine.surrogates.regression import MOST_REGRESSED, Regression, regressed_rows, regression_features
+from tailprob.engine.tuning import LEAST_FITTED_CALLS
 from tailprob.regions.coverage import index_of
 from tailprob.surrogates.warps import spread_of
 
-EDGE = 2.5  # the coordinate at each end of a range, in the standard deviations that a Gaussian process is made for
-_VISIBLE, _MOST_COURSES = 0.01, 3  # a course that is weaker than this share of the first is left to the process
+# Each end of a parameter's range gets this coordinate, since a Gaussian process is made for standard normals. More
+# would let the process bend more along the range.
+EDGE = 2.5
+
+# A shape of the profile that is weaker than this share of the first is left to the process, since it may be noise.
+_VISIBLE = 0.01
+
+# The profile gives at most this many coordinates, since each takes more calls to learn.
+_MOST_SHAPES = 3
 
 
-def refitted(question: Question, state: EngineState) -> EngineState:
-    """With a shared surrogate that has seen every call of the integrals that share it, and lent to each of them."""
+def refit_shared_surrogate(question: Question, state: EngineState) -> EngineState:
+    """Return the state with the shared surrogate fitted to every call of the sharing integrals, and given to each."""
     sharing = state.sharing
-    size = sum(state.integrals[index].calls.size for index in sharing)
-    in_focus = sum(int(state.integrals[index].calls.in_focus.sum()) for index in sharing)
-    if size == state.shared.seen or in_focus < FIRST_CALLS / 2:
+    call_count = sum(state.integrals[index].calls.size for index in sharing)
+    in_focus_count = sum(int(state.integrals[index].calls.in_focus.sum()) for index in sharing)
+    if call_count == state.shared.seen or in_focus_count < LEAST_FITTED_CALLS:
         return state
-    course = np.zeros((len(question.settings), 0)) if state.shared.course is None else state.shared.course
-    charts = question.shared_charts(course)
-    own_charts = {index: charts[question.integrals[index].setting] for index in sharing}
+    profile = np.zeros((len(question.settings), 0)) if state.shared.profile is None else state.shared.profile
+    charts_by_setting = question.shared_charts(profile)
+    charts = {index: charts_by_setting[question.integrals[index].setting] for index in sharing}
     if state.integrals[sharing[0]].learning.coarse is not None:
-        surrogates = _by_coarse_model(question, state, own_charts)
+        surrogates = _fit_coarse_model(question, state, charts)
     else:
-        state, surrogates = _by_kriging(question, state, own_charts)
-    lent = {}
+        state, surrogates = _fit_kriging(question, state, charts)
+    changed = {}
     for index, surrogate in surrogates.items():
         integral = state.integrals[index]
-        lent[index] = integral._replace(
-            learning=integral.learning._replace(surrogate=surrogate, seen=integral.calls.size)
-        )
-    return state.with_integrals(lent)._replace(shared=state.shared._replace(seen=size, fits=state.shared.fits + 1))
+        learning = integral.learning._replace(surrogate=surrogate, seen=integral.calls.size)
+        changed[index] = integral._replace(learning=learning)
+    shared = state.shared._replace(seen=call_count, fits=state.shared.fits + 1)
+    return state.with_integrals(changed)._replace(shared=shared)
 
 
-def course_coordinates(question: Question, state: EngineState) -> Array:
-    """The leading shapes of one point's margins along the settings, as further coordinates of each setting.
+def profile_coordinates(question: Question, state: EngineState) -> Array:
+    """Return further coordinates with a row for each setting, from the calls of one point at every setting.
 
-    A repair, a season or one bad year shows in them, and a surrogate then follows such a change at every other point.
+    The columns are the leading shapes of that point's margins along the settings. A repair, a season or one bad year
+    shows in them, and a surrogate then follows such a change at every other point.
     """
     table = Calls.joined([state.integrals[index].calls for index in state.sharing])
     columns = used_columns(question.reader.system)
-    course = table.among((table.roles == Role.COURSE) & whole_rows(table.margins[:, columns]))
-    settings, first = np.unique(course.settings, return_index=True)
+    profile = table.among((table.roles == Role.PROFILE) & whole_rows(table.margins[:, columns]))
+    settings, first_rows = np.unique(profile.settings, return_index=True)
+    no_columns = np.zeros((len(question.settings), 0))
     if len(settings) < 3:
-        return np.zeros((len(question.settings), 0))
-    margins = course.margins[first][:, columns]
-    values = np.arcsinh((margins - np.median(margins, axis=0)) / spread_of(learnable(table.margins[:, columns])))
-    shapes, sizes, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
-    shapes = shapes[:, sizes > max(_VISIBLE * sizes.max(), 1e-9)][:, :_MOST_COURSES]
+        return no_columns
+    margins = profile.margins[first_rows][:, columns]
+    spreads = spread_of(learnable(table.margins[:, columns]))
+    values = np.arcsinh((margins - np.median(margins, axis=0)) / spreads)
+    shapes, strengths, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
+    shapes = shapes[:, strengths > max(_VISIBLE * strengths.max(), 1e-9)][:, :_MOST_SHAPES]
     # The sign of a singular vector is arbitrary, and must not depend on the processor.
     shapes = shapes * np.where(shapes[-1] >= shapes[0], 1, -1)
-    everywhere = np.arange(len(question.settings))
-    return on_the_range(
-        np.column_stack([everywhere[:, None][:, :0], *(np.interp(everywhere, settings, s) for s in shapes.T)])
-    )
+    # A setting whose call gave no number gets values between those of its neighbours.
+    all_settings = np.arange(len(question.settings))
+    interpolated = [np.interp(all_settings, settings, shape) for shape in shapes.T]
+    return on_the_range(np.column_stack([no_columns, *interpolated]))
 
 
 def on_the_range(values: Array) -> Array:
-    """Each column, laid evenly between -EDGE and EDGE."""
+    """Return `values` with each column mapped linearly onto the range from -EDGE to EDGE."""
     widths = np.ptp(values, axis=0)
     return floats(EDGE * (2 * (values - values.min(axis=0)) / np.where(widths > 0, widths, 1) - 1))
 
 
-def _by_kriging(
+def _fit_kriging(
     question: Question, state: EngineState, charts: dict[int, Chart]
 ) -> tuple[EngineState, dict[int, Surrogate]]:
-    system, integrals = question.reader.system, state.integrals
+    """Return the state with a new shared Gaussian process, and the surrogate of each integral that has a chart."""
+    system = question.reader.system
+    integrals = state.integrals
     columns = used_columns(system)
-    askers = np.concatenate([np.full(integrals[index].calls.size, index) for index in charts])
-    own_rows = np.concatenate([np.arange(integrals[index].calls.size) for index in charts])
     table = Calls.joined([integrals[index].calls for index in charts])
+    # For each row of the table, these give the integral that asked for it and its row in that integral's own table.
+    askers = np.concatenate([np.full(integrals[index].calls.size, index) for index in charts])
+    asker_rows = np.concatenate([np.arange(integrals[index].calls.size) for index in charts])
     oldest_first = np.argsort(table.rounds, kind="stable")
     rows = oldest_first[training_rows(table.in_focus[oldest_first], question.dim, table.g[oldest_first])]
-    table, askers, own_rows = table.among(rows), askers[rows], own_rows[rows]
-    parts, order = [], list[Indices]()
-    for index in np.unique(askers).tolist():
-        order.append(np.flatnonzero(askers == index))
-        calls, integral = table.among(order[-1]), integrals[index]
-        variants = question.margins_of_variants(index, calls.u, calls.outputs)
-        far = remoteness(calls.u - integral.density.centre, index_of(integral.log_probability))
-        parts.append(
-            (charts[index].coordinates(calls.u), np.hstack([margins[:, columns] for margins in variants]), far)
-        )
-    coordinates, values, far = (np.concatenate(column)[np.argsort(np.concatenate(order))] for column in zip(*parts))
+    askers = askers[rows]
+    asker_rows = asker_rows[rows]
+    training = _training_data(question, state, charts, table.among(rows), askers)
+
     normals = np.vstack([integrals[index].search.normals for index in charts])[:, : question.reader.problem.dim]
-    process = fit_process(
-        charts[int(askers[0])].features,
-        TrainingData(coordinates, learnable(values), table.g, far, table.in_focus),
-        system if values.shape[1] == len(columns) else None,
-        np.pad(normals, [(0, 0), (0, coordinates.shape[1] - normals.shape[1])]),
-        state.shared.process,
-    )
+    normals = np.pad(normals, [(0, 0), (0, training.coordinates.shape[1] - normals.shape[1])])
+    has_one_variant = training.values.shape[1] == len(columns)
+    features = charts[int(askers[0])].features
+    process = fit_process(features, training, system if has_one_variant else None, normals, state.shared.process)
+
     surrogates: dict[int, Surrogate] = {}
     for index, chart in charts.items():
-        part = process.only(question.integrals[index].variant * len(columns) + np.arange(len(columns)))
-        surrogate = KrigingSurrogate(part, chart, question.dim, system, columns)
-        surrogates[index] = surrogate.fitted_to(own_rows[askers == index], part.left_out[askers == index])
+        of_variant = process.only(question.integrals[index].variant * len(columns) + np.arange(len(columns)))
+        surrogate = KrigingSurrogate(of_variant, chart, question.dim, system, columns)
+        surrogates[index] = surrogate.fitted_to(asker_rows[askers == index], of_variant.left_out[askers == index])
     return state._replace(shared=state.shared._replace(process=process)), surrogates
 
 
-def _by_coarse_model(question: Question, state: EngineState, charts: dict[int, Chart]) -> dict[int, Surrogate]:
-    system, parts, coarse_runs = question.reader.system, [], {}
+def _training_data(
+    question: Question, state: EngineState, charts: dict[int, Chart], table: Calls, askers: Indices
+) -> TrainingData:
+    """Return the table's calls in the shared coordinates, with the margins of all variants side by side.
+
+    `askers` has the index of the integral that asked for each call.
+    """
+    columns = used_columns(question.reader.system)
+    blocks = []
+    rows_of_blocks = list[Indices]()
+    for index in np.unique(askers).tolist():
+        rows = np.flatnonzero(askers == index)
+        calls = table.among(rows)
+        integral = state.integrals[index]
+        variants = question.margins_of_variants(index, calls.u, calls.outputs)
+        margins = np.hstack([of_variant[:, columns] for of_variant in variants])
+        distances = remoteness(calls.u - integral.density.centre, index_of(integral.log_probability))
+        blocks.append((charts[index].coordinates(calls.u), margins, distances))
+        rows_of_blocks.append(rows)
+    table_order = np.argsort(np.concatenate(rows_of_blocks))
+    coordinates, margins, distances = (np.concatenate(column)[table_order] for column in zip(*blocks))
+    return TrainingData(coordinates, learnable(margins), table.g, distances, table.in_focus)
+
+
+def _fit_coarse_model(question: Question, state: EngineState, charts: dict[int, Chart]) -> dict[int, Surrogate]:
+    """Return each integral's coarse model as its surrogate, with one regression that is fitted to all their calls."""
+    system = question.reader.system
     called = [index for index in charts if len(regressed_rows(state.integrals[index].calls))]
+    coarse_runs = {}
+    blocks = []
     for index, chart in charts.items():
-        coarse_runs[index] = coarse = state.integrals[index].learning.coarse
+        coarse = state.integrals[index].learning.coarse
         assert coarse is not None
+        coarse_runs[index] = coarse
         if index in called:
             calls = state.integrals[index].calls
             calls = calls.among(regressed_rows(calls, max(MOST_REGRESSED // len(called), 2)))
-            parts.append((calls.g, coarse_margin(coarse, system, calls.u), regression_features(chart, calls.u)))
-    regression = Regression.of(*map(np.concatenate, zip(*parts)))
+            blocks.append((calls.g, coarse_margin(coarse, system, calls.u), regression_features(chart, calls.u)))
+    g, coarse_g, features = (np.concatenate(column) for column in zip(*blocks))
+    regression = Regression.of(g, coarse_g, features)
     return {
         index: CoarseSurrogate(coarse, regression, charts[index], system, state.integrals[index].density.centre)
         for index, coarse in coarse_runs.items()
-        if coarse is not None
     }

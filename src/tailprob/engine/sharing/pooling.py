@@ -1,7 +1,8 @@
-"""Residuals that neighbouring settings pool, since a shared surrogate errs alike at them.
+"""Pools the residuals of neighbouring settings, since a surrogate that they share errs alike at them.
 
-Each setting still has calls of its own. What those differ by from the pool, beyond their noise, is a true difference,
-and goes into its error.
+A setting is one set of values of the model's parameters. A residual is the true margin less the predicted one, and its
+"shift" is the log factor by which it would change the probability. Each setting still has calls of its own. What their
+mean shift differs by from the pool's, beyond its noise, is a true difference and goes into that setting's error.
 """
 
 import functools
@@ -17,9 +18,24 @@ from tailprob.engine.state import EngineState
 from tailprob.engine.tuning import FIRST_RESIDUALS, RESIDUALS_AT_A_SETTING, SHARED_RESIDUALS, UNSEEN
 from tailprob.regions.tuning import SURE
 
+# This quantile of the absolute deviations is the standard deviation of a normal, and a few outliers do not move it.
+_ONE_SIGMA_QUANTILE = 0.68
+
 
 def first_counts(question: Question, indices: list[int], window: int, batch_size: int, most: int) -> Indices:
-    """The calls of each of these integrals in its first round, if `window` calls make a pool and `most` may be made."""
+    """Return the number of calls in the first round of each of these integrals' corrections.
+
+    Parameters
+    ----------
+    question
+        The question that the integrals belong to.
+    indices
+        The integrals' indices.
+    window
+        The number of calls that make up one pool.
+    batch_size, most
+        The least and the most calls for all the integrals together.
+    """
     total = min(SHARED_RESIDUALS * window / FIRST_RESIDUALS, window * len(indices))
     if not question.is_smooth:
         total = max(total, RESIDUALS_AT_A_SETTING * len(indices))
@@ -31,9 +47,14 @@ def first_counts(question: Question, indices: list[int], window: int, batch_size
 
 
 def windows_of(question: Question, indices: list[int], counts: Indices, window: int) -> dict[int, tuple[int, ...]]:
-    """For each integral, the nearest ones that have `window` calls between them, itself first."""
-    windows, places = {}, question.places[indices]
+    """Return for each integral the nearest ones that have `window` calls between them, with itself first.
+
+    `counts` has the number of calls of each integral in `indices`.
+    """
+    places = question.places[indices]
+    windows = {}
     for row, index in enumerate(indices):
+        # The sort is by distance, and puts the integral itself before others at the same place.
         nearest = np.lexsort([np.arange(len(indices)) != row, squared_norms(places - places[row])])
         size = int(np.searchsorted(np.cumsum(counts[nearest]), window)) + 1
         windows[index] = tuple(indices[other] for other in nearest[:size].tolist() if counts[other] or other == row)
@@ -41,33 +62,59 @@ def windows_of(question: Question, indices: list[int], counts: Indices, window: 
 
 
 def outliers(state: EngineState, indices: list[int]) -> set[int]:
-    """The integrals whose own residuals are too large to use, or are unlike those of the others."""
-    own = {k: correction.own_residuals for k in indices if (correction := state.integrals[k].correction) is not None}
-    odd = {k for k, residuals in own.items() if not residuals.are_small or residuals.refuted_share > UNSEEN / 8}
-    shifts = {k: residuals.total_shifts for k, residuals in own.items() if residuals.boundary_count and k not in odd}
+    """Return those of these integrals whose own residuals are too large to use, or are unlike the others'."""
+    outlying = set[int]()
+    shifts = {}
+    for index in indices:
+        correction = state.integrals[index].correction
+        if correction is None:
+            continue
+        residuals = correction.unpooled_residuals
+        if not residuals.are_small or residuals.refuted_share > UNSEEN / 8:
+            outlying.add(index)
+        elif residuals.boundary_count:
+            shifts[index] = residuals.total_shifts
     if len(shifts) < 2 * RESIDUALS_AT_A_SETTING:
-        return odd
-    everything = np.concatenate(list(shifts.values()))
-    usual = float(np.median(everything))
-    scatter = float(np.quantile(np.abs(everything - usual), 0.68))
-    return odd | {k for k, values in shifts.items() if abs(values.mean() - usual) > SURE * scatter + UNSEEN / 2}
+        # So few settings do not show what is usual.
+        return outlying
+    all_shifts = np.concatenate(list(shifts.values()))
+    usual_shift = float(np.median(all_shifts))
+    scatter = float(np.quantile(np.abs(all_shifts - usual_shift), _ONE_SIGMA_QUANTILE))
+    largest_gap = SURE * scatter + UNSEEN / 2
+    return outlying | {index for index, values in shifts.items() if abs(values.mean() - usual_shift) > largest_gap}
 
 
 def pooled(state: EngineState, index: int, outlying: set[int]) -> Correction:
-    """An integral's correction, with the residuals of those neighbours that began theirs in the same round."""
+    """Return the correction of integral `index`, with the residuals of its neighbours pooled into it.
+
+    Only neighbours that began their corrections in the same round take part, and none that is `outlying`. An integral
+    that is outlying itself, or has enough calls of its own, pools with none.
+    """
     correction = state.integrals[index].correction
     assert correction is not None
-    is_alone = index in outlying or correction.own_residuals.size >= FIRST_RESIDUALS
+    unpooled = correction.unpooled_residuals
+    is_alone = index in outlying or unpooled.size >= FIRST_RESIDUALS
     window = () if is_alone else state.shared.windows.get(index, ())
     others = (state.integrals[other].correction for other in window if other != index and other not in outlying)
-    parts = [other.own_residuals for other in others if other is not None and other.began == correction.began]
-    own, parts = correction.own_residuals, [part for part in parts if part.boundary_count]
-    if not parts:
+    neighbours = [other.unpooled_residuals for other in others if other is not None and other.began == correction.began]
+    neighbours = [residuals for residuals in neighbours if residuals.boundary_count]
+    if not neighbours:
         return correction._replace(pooling=None)
-    groups = [part.weighted_shifts for part in (own, *parts) if part.boundary_count]
-    means, sizes = floats([group.mean() for group in groups]), floats([len(group) for group in groups])
-    noise = sum(group.var() * len(group) for group in groups) / max(sizes.sum() - len(groups), 1)
-    between = float(means.var() - (noise / sizes).mean())
-    own_gap = (means[0] - np.average(means, weights=sizes)) ** 2 - noise / sizes[0] if own.boundary_count else 0.0
-    residuals = functools.reduce(Residuals.joined, parts, own)
-    return correction._replace(pooling=Pooling(residuals, len(parts) + 1, math.sqrt(max(own_gap, between, 0))))
+    together = functools.reduce(Residuals.joined, neighbours, unpooled)
+    return correction._replace(pooling=Pooling(together, len(neighbours) + 1, _pooling_cv(unpooled, neighbours)))
+
+
+def _pooling_cv(unpooled: Residuals, neighbours: list[Residuals]) -> float:
+    """Return the error that pooling adds to one setting, by an analysis of variance of the settings' shifts.
+
+    It is the larger of the true spread between the settings and this setting's true gap from their mean.
+    """
+    groups = [residuals.weighted_shifts for residuals in (unpooled, *neighbours) if residuals.boundary_count]
+    means = floats([group.mean() for group in groups])
+    sizes = floats([len(group) for group in groups])
+    variance_within = sum(group.var() * len(group) for group in groups) / max(sizes.sum() - len(groups), 1)
+    variance_between = float(means.var() - (variance_within / sizes).mean())
+    squared_gap = 0.0
+    if unpooled.boundary_count:
+        squared_gap = (means[0] - np.average(means, weights=sizes)) ** 2 - variance_within / sizes[0]
+    return math.sqrt(max(squared_gap, variance_between, 0))

@@ -1,6 +1,8 @@
-"""The CORRECT stage: fresh calls on the surrogate's boundary, which show how far off it is.
+"""The CORRECT stage: fresh calls on the surrogate's boundary, whose residuals show how far off it is.
 
-If they bear it out, they make the estimate. If not, they train it, and importance sampling takes over in the end.
+A residual is the true margin less the predicted one. If the residuals are small, the estimate is the surrogate's own
+probability times the mean factor that they imply. If not, the correction is "refuted": its calls train the surrogate,
+and importance sampling takes over in the end.
 """
 
 import math
@@ -27,20 +29,38 @@ from tailprob.engine.tuning import (
 )
 from tailprob.sampling.stopping import may_stop
 
-_KEPT_NUMBERS = 2**18  # of the surrogate's samples that a question's results keep between them
+# A question's results keep this many numbers of the surrogate's samples between them. More make later analysis finer,
+# and files larger.
+_KEPT_NUMBERS = 2**18
+
+# Further calls are planned with this factor to spare, so that another round is seldom needed.
+_SPARE_FACTOR = 1.1
+
+# Importance sampling is taken to cost this many times its forecast. More keeps a correction going for longer.
+_SAMPLING_EXCESS = 1.5
+
+# With a coarse model it is taken to cost this many times its forecast, since that model's errors get a heavy tail.
+_COARSE_SAMPLING_EXCESS = 5
 
 
 def is_possible(task: Task, state: IntegralState) -> bool:
-    """Whether the margin may be smooth about a boundary that the surrogate knows, and better than at the last try."""
-    learning, remaining = state.learning, task.remaining(state)
+    """Return whether a correction may be tried.
+
+    The margin must seem smooth about a boundary that the surrogate knows, and the surrogate must be better than at the
+    last try.
+    """
+    learning = state.learning
+    remaining = task.remaining(state)
     if learning.prediction is None or state.pool or state.sampling.variances or state.has_crashes:
         return False
     if state.target_cv is None and remaining > LEAST_SAMPLES:
-        return False  # with so many calls to spend, its bias would come to outweigh the error of sampling
+        # With so many calls to spend, the correction's bias would come to outweigh the error of sampling.
+        return False
     if state.refuted_variance == 0 or (task.integral.has_margin and (_has_ties(state) or proposing.has_missed(state))):
         return False
     if remaining < 2 * FIRST_RESIDUALS:
-        return True  # so few samples would say less, however rough the surrogate is
+        # So few samples would say less, however rough the surrogate is.
+        return True
     # A coarse model's forecast rests on few calls, so it always gets a try.
     is_due = remaining < LEAST_SAMPLES or (learning.coarse is not None and state.refuted_variance == math.inf)
     is_promising = learning.variance < min(ROUGHLY_CORRECTABLE, state.refuted_variance / 2)
@@ -48,23 +68,27 @@ def is_possible(task: Task, state: IntegralState) -> bool:
     return (is_due or is_promising) and learning.is_good and has_met_failure
 
 
-def is_ripe(task: Task, state: IntegralState) -> bool:
-    """Whether more training would save less than it costs. A small budget has room for one try only."""
-    is_small = task.spare(state) < task.probes - state.search.clear
-    least_rounds = 2 if is_small or task.engine.has_coarse else 1
+def is_ready(task: Task, state: IntegralState) -> bool:
+    """Return whether the surrogate is good enough to stop training for a correction.
+
+    A small budget has room for one try only, so there the bar is higher.
+    """
+    is_budget_small = task.spare(state) < task.probes - state.search.clear
+    least_rounds = 2 if is_budget_small or task.engine.has_coarse else 1
     is_current = state.rounds >= least_rounds and state.learning.finds == state.search.finds
-    is_precise = state.learning.variance < (CORRECTABLE / 3 if is_small else CORRECTABLE)
+    is_precise = state.learning.variance < (CORRECTABLE / 3 if is_budget_small else CORRECTABLE)
     return is_current and is_precise and is_possible(task, state)
 
 
 def first_count(state: IntegralState) -> int:
-    """The calls that a correction begins with."""
+    """Return the number of calls that a correction begins with."""
     return FIRST_COARSE_RESIDUALS if state.learning.coarse else FIRST_RESIDUALS
 
 
-def begun(task: Task, state: IntegralState) -> IntegralState:
-    """With a first round, if the surrogate's own integral can be had."""
-    correction, remaining = _opened(task, state), task.remaining(state)
+def begin(task: Task, state: IntegralState) -> IntegralState:
+    """Return the state with a correction's first round planned, or with corrections ruled out if none can be made."""
+    correction = _new_correction(task, state)
+    remaining = task.remaining(state)
     if correction is None or remaining < LEAST_RESIDUALS:
         return state._replace(refuted_variance=0.0, is_contradicted=correction is None)
     size = max(first_count(state), task.batch_size)
@@ -73,41 +97,56 @@ def begun(task: Task, state: IntegralState) -> IntegralState:
 
 
 def ask(state: IntegralState, rng: Rng) -> Query:
+    """Return the correction's next `state.size` points, on and inside the surrogate's boundary."""
     assert state.correction is not None
     return residual_query(rng, state.correction.distribution, state.correction.prediction.surrogate, state.size)
 
 
 def tell(task: Task, state: IntegralState, query: Query, reply: Reply) -> IntegralState:
-    """A round that is recalled from a store may come to a processor that had planned none."""
-    correction = state.correction or _opened(task, state)
+    """Return the state with this round's residuals in its correction, and its calls in the table for training."""
+    # A round that is recalled from a store may come to a processor that had planned no correction.
+    correction = state.correction or _new_correction(task, state)
     calls = state.calls.with_rows(query._replace(roles=np.full(len(query.u), Role.TRAINING)), reply, task.round)
     correction = None if correction is None else correction.with_round(query, reply)
     return state._replace(correction=correction, calls=calls, screened=calls.size)
 
 
-def planned(task: Task, state: IntegralState) -> IntegralState:
-    """With another round, or as done; or without the correction, if it is refuted."""
-    correction, remaining = state.correction, task.remaining(state)
+def plan_next_round(task: Task, state: IntegralState) -> IntegralState:
+    """Return the state with another round of its correction, or as done, or without the correction if it is refuted."""
+    correction = state.correction
     assert correction is not None
+    remaining = task.remaining(state)
+    calls_made = correction.residuals.size
+    target_cv = state.target_cv or 0.0
     is_sound = correction.is_usable and correction.finds == state.search.finds and not state.has_crashes
-    made, target = correction.residuals.size, state.target_cv or 0.0
-    if remaining < 1 or (is_sound and may_stop(correction.cv, state.target_cv, made, correction.planned)):
+    if remaining < 1 or (is_sound and may_stop(correction.cv, state.target_cv, calls_made, correction.planned)):
         return state._replace(stage=Stage.DONE, is_borne_out=is_sound)
-    own = correction.own_residuals
-    if state.is_sharing and own.size < FIRST_RESIDUALS <= remaining and _stands_out(correction, target):
-        return state._replace(stage=Stage.CORRECT, size=FIRST_RESIDUALS - own.size)
-    room = target**2 - correction.least_cv**2 if is_sound else 0.0
-    more = made * (1.1 * correction.sampling_cv**2 / room - 1) if room > 0 else math.inf
+    unpooled_count = correction.unpooled_residuals.size
+    if state.is_sharing and unpooled_count < FIRST_RESIDUALS <= remaining and _stands_out(correction, target_cv):
+        return state._replace(stage=Stage.CORRECT, size=FIRST_RESIDUALS - unpooled_count)
+
+    # The sampling variance falls as 1 / calls, and must fit into what the fixed errors leave of the target.
+    variance_left = target_cv**2 - correction.least_cv**2 if is_sound else 0.0
+    more_calls = math.inf
+    if variance_left > 0:
+        more_calls = calls_made * (_SPARE_FACTOR * correction.sampling_cv**2 / variance_left - 1)
     # Where residuals are pooled, the neighbours make their part of the further calls.
-    pooled = correction.pooling.settings if correction.pooling else 1
+    settings = correction.pooling.settings if correction.pooling else 1
     coarse = state.learning.coarse
-    other_way = min(sampling_cost(state, max(target, 1e-3)), coarse.calls if coarse else math.inf)
-    if more / pooled < min(other_way, remaining):
-        size = task.batch_size * math.ceil(max(min(more, made), LEAST_RESIDUALS) / pooled / task.batch_size)
-        correction = correction._replace(planned=made + int(min(max(more, 0), 3 * made)))
+    alternative_cost = min(sampling_cost(state, max(target_cv, 1e-3)), coarse.calls if coarse else math.inf)
+    if more_calls / settings < min(alternative_cost, remaining):
+        pooled_size = max(min(more_calls, calls_made), LEAST_RESIDUALS)
+        size = task.batch_size * math.ceil(pooled_size / settings / task.batch_size)
+        correction = correction._replace(planned=calls_made + int(min(max(more_calls, 0), 3 * calls_made)))
         return state._replace(stage=Stage.CORRECT, correction=correction, size=min(size, remaining))
-    if remaining < FIRST_RESIDUALS:  # the last few calls of a budget can do nothing else
+    if remaining < FIRST_RESIDUALS:
+        # The last few calls of a budget can do nothing else.
         return state._replace(stage=Stage.CORRECT if is_sound else Stage.DONE, size=remaining)
+    return _refute(state, correction)
+
+
+def _refute(state: IntegralState, correction: Correction) -> IntegralState:
+    """Return the state without its correction, and with a note of how that fared for any later try."""
     count = correction.residuals.boundary_count
     return state._replace(
         stage=Stage.UNPLANNED,
@@ -121,33 +160,36 @@ def planned(task: Task, state: IntegralState) -> IntegralState:
 
 
 def sampling_cost(state: IntegralState, cv: float) -> float:
-    """Samples cost more than is forecast, and far more with a coarse model, whose errors are given a heavy tail."""
-    excess = 5 if state.learning.coarse else 1.5
+    """Return the calls that importance sampling is expected to need for this `cv`."""
+    excess = _COARSE_SAMPLING_EXCESS if state.learning.coarse else _SAMPLING_EXCESS
     # Only first failures count, and a surrogate cannot pick those where the earlier steps have loads of their own.
-    screening = math.expm1(min(-state.log_survival, 10)) if state.correction and state.correction.survival else 0.0
-    return max(LEAST_SAMPLES, (excess * state.learning.variance + screening) / cv**2)
+    survival_variance = (
+        math.expm1(min(-state.log_survival, 10)) if state.correction and state.correction.survival else 0.0
+    )
+    return max(LEAST_SAMPLES, (excess * state.learning.variance + survival_variance) / cv**2)
 
 
 def _stands_out(correction: Correction, target_cv: float) -> bool:
-    """Whether a setting's few residuals are small, but too unlike its neighbours' to be pooled with them."""
+    """Return whether a setting's few residuals are small, but too unlike its neighbours' to be pooled with them."""
     is_unlike = correction.pooling is None or correction.pooling.cv > target_cv / 2
-    return is_unlike and correction.own_residuals.are_small
+    return is_unlike and correction.unpooled_residuals.are_small
 
 
-def _opened(task: Task, state: IntegralState) -> Correction | None:
-    learning, prediction = state.learning, state.learning.prediction
+def _new_correction(task: Task, state: IntegralState) -> Correction | None:
+    """Return a correction without calls, or None if the surrogate's own integral cannot be sampled well."""
+    learning = state.learning
+    prediction = learning.prediction
     if prediction is None:
         return None
-    proposal, cv = proposing.for_the_surrogate(state), state.target_cv or USUAL_CV
+    proposal = proposing.proposal_for_surrogate(state)
+    cv = state.target_cv or USUAL_CV
     kept_numbers = _KEPT_NUMBERS // len(task.question.integrals) if task.question.keeps_samples else 0
     distribution = margin_distribution(
         task.rng(1, state.rounds), prediction.surrogate, prediction.density, proposal, cv, kept_numbers
     )
-    if (
-        distribution is None
-        or distribution.tally.complaint()
-        or (task.integral.has_margin and not distribution.has_band)
-    ):
+    if distribution is None or distribution.tally.complaint():
+        return None
+    if task.integral.has_margin and not distribution.has_band:
         return None
     # A Gaussian process learns from a refuted correction, but nothing takes the scatter out of a coarse model.
     scatter = state.refuted_scatter if learning.coarse else FORECAST_SCATTER * min(learning.variance, 1)
@@ -155,7 +197,10 @@ def _opened(task: Task, state: IntegralState) -> Correction | None:
 
 
 def _has_ties(state: IntegralState) -> bool:
-    """A margin that moves in steps has the same value again and again, and no slope to read a residual by."""
+    """Return whether the margins nearest to 0 repeat exactly.
+
+    A margin that moves in steps does so, and it has no slope by which a residual could move the boundary.
+    """
     g = state.calls.g[state.calls.in_focus]
     nearest = np.sort(g[np.argsort(np.abs(g))[:FIRST_RESIDUALS]])
     with np.errstate(invalid="ignore"):

@@ -1,12 +1,17 @@
-"""The LEARN stage: training a surrogate for as long as that saves calls."""
+"""The LEARN stage: trains a surrogate of the margins for as long as that saves calls.
+
+A margin is a limit state's value, which is <= 0 at failure. The first round is a space-filling "first design", and
+later rounds go where the surrogate's errors hold the most probability. A round is "blind" if it begins with no failure
+known. The surrogate's "variance" is the relative variance that it forecasts for one importance sample.
+"""
 
 import math
 
 import numpy as np
 
-from tailprob.basics.arrays import Rng, floats, log_sum, unit_rows
+from tailprob.basics.arrays import Array, Rng, floats, log_sum, unit_rows
 from tailprob.engine.calls import Calls, Query, Reply, Role
-from tailprob.engine.stages import own_runs
+from tailprob.engine.stages import own_runs, searching
 from tailprob.engine.stages.training_points import (
     design_size,
     first_design,
@@ -16,18 +21,19 @@ from tailprob.engine.stages.training_points import (
     with_own_gradients,
 )
 from tailprob.engine.state import IntegralState, Learning
-from tailprob.engine.surrogates.coarse import CoarseSurrogate, predict_by_coarse
+from tailprob.engine.surrogates.coarse import CoarseRun, CoarseSurrogate, predict_by_coarse
 from tailprob.engine.surrogates.interface import Surrogate
 from tailprob.engine.surrogates.kriging import fit_own_surrogate
 from tailprob.engine.surrogates.prediction import Prediction, predict_failure
 from tailprob.engine.task import Task
 from tailprob.engine.tuning import (
     BLIND_ROUNDS,
-    FIRST_CALLS,
     FIRST_COARSE_RESIDUALS,
     GROWTH,
+    LEAST_FITTED_CALLS,
     OWN_SHARE,
     PAYBACK,
+    STORED_SHARE,
     USUAL_CV,
 )
 from tailprob.proposals.regions import FEW_DIMENSIONS
@@ -35,109 +41,145 @@ from tailprob.regions.coverage import index_of
 from tailprob.regions.stencils import gradient_from
 from tailprob.regions.tuning import MATTERS, SURE
 
-_RULED_OUT_ROUNDS = 2  # of calls where the surrogate comes nearest to a failure that the evidence allows
+# Failure is ruled out only after this many rounds of calls where the surrogate comes nearest to a failure that the
+# evidence allows. More are safer, and cost calls.
+_RULED_OUT_ROUNDS = 2
+
+# Failure counts as common, and gets plain Monte Carlo, if over this share of the first plain samples fail. Less would
+# often choose it by chance.
+_COMMON_SHARE = 0.6
+
+# Training grows twice as fast while sampling would cost over this many times the calls so far, which saves rounds.
+_FAR_OFF = 20
+
+# A coarse model may train on this many more calls for each input, so that its regression can fit their slopes.
+_COARSE_CALLS_PER_INPUT = 4
 
 
 def ask(task: Task, state: IntegralState, rng: Rng) -> Query:
+    """Return the first design or the next training points. The first round also repeats a few of the user's runs."""
     repeats = own_runs.repeats(state.calls if state.rounds == 0 else Calls.none(task.dim))
     if state.learning.surrogate is not None:
         state = state._replace(spent=state.spent + len(repeats.u))
-        return _training(task, state, rng, len(repeats.u)).joined(repeats)
-    if task.engine.has_coarse and task.round == 0:
-        return first_design(rng, state.density, design_size(task, is_for_coarse=True)).joined(repeats)
-    return with_first_slopes(task, state, rng, first_design(rng, state.density, design_size(task))).joined(repeats)
+        query = _training_query(task, state, rng, len(repeats.u))
+    elif task.engine.has_coarse and task.round == 0:
+        query = first_design(rng, state.density, design_size(task, is_for_coarse=True))
+    else:
+        design = first_design(rng, state.density, design_size(task))
+        query = with_first_slopes(task, state, rng, design)
+    return query.joined(repeats)
 
 
 def tell(task: Task, state: IntegralState, query: Query, reply: Reply) -> IntegralState:
+    """Return the state with this round's calls in its table, and without earlier calls that they contradict."""
     mismatch = own_runs.mismatch(state.calls, query, reply, task.system)
     state = state._replace(learning=state.learning._replace(wants_design=False))
     if mismatch:
         state = without_own_runs(state, mismatch, wants_design=Role.PLAIN not in query.roles)
     elif state.rounds == 0 and state.has_calls_of(Role.STORED) and _contradicts(state.learning.surrogate, query, reply):
         state = without_stored_calls(state)
-    is_difference, gradients = query.roles == Role.DIFFERENCE, reply.gradients
-    if is_difference.any() and np.isfinite(reply.g[is_difference]).all():
-        gradients = floats([gradient_from(query.u[is_difference], reply.g[is_difference])[0]])
+
     search = state.search.with_refusals(query.u[reply.is_refused] - state.density.centre)
-    search = search.with_normals(-unit_rows(np.nan_to_num(gradients, posinf=0, neginf=0)))
-    learning = state.learning._replace(wants_gradients=search.span.shape[1] > state.search.span.shape[1])
+    search = search.with_normals(_directions_to_failure(query, reply))
+    is_difference = query.roles == Role.DIFFERENCE
+    has_new_direction = search.span.shape[1] > state.search.span.shape[1]
+    learning = state.learning._replace(wants_gradients=has_new_direction)
     if learning.surrogate is not None:
         learning = learning._replace(
             rounds=learning.rounds + 1,
-            blind_rounds=learning.blind_rounds + is_blind(state),
+            blind_rounds=learning.blind_rounds + int(is_blind(state)),
             trained=learning.trained + int((~is_difference).sum()),
             finds=search.finds,
         )
-    if learning.set_aside and task.round == 0:  # its first design was sized for the coarse model
+    if learning.set_aside and task.round == 0:
+        # The first design was sized for the coarse model, and may be too small without it.
         learning = learning._replace(wants_design=design_size(task) > 2 * len(query.u))
+
+    # A repeat that agrees with the user's run is in the table already.
     is_kept = ~is_difference if mismatch else ~is_difference & (query.roles != Role.REPEAT)
-    plain = reply.g[query.roles == Role.PLAIN]
+    plain_g = reply.g[query.roles == Role.PLAIN]
     # A search needs its surrogate however common failure is, and so do the later steps of a service life.
     may_be_plain = not (state.is_sharing or task.is_search_only or task.question.survival)
     return state._replace(
         calls=state.calls.with_rows(query, reply, task.round, is_kept),
         learning=learning,
         search=search,
-        is_common=may_be_plain and len(plain) > 0 and bool((plain <= 0).mean() > 0.6),
+        is_common=may_be_plain and len(plain_g) > 0 and bool((plain_g <= 0).mean() > _COMMON_SHARE),
     )
 
 
-def refitted(task: Task, state: IntegralState, rng: Rng) -> IntegralState:
-    """With a surrogate of its own that has seen every call, unless it was dropped."""
-    learning, calls, density = state.learning, state.calls, state.density
+def _directions_to_failure(query: Query, reply: Reply) -> Array:
+    """Return a unit row against each gradient of this round: the one by differences, or else the model's own."""
+    gradients = reply.gradients
+    is_difference = query.roles == Role.DIFFERENCE
+    if is_difference.any() and np.isfinite(reply.g[is_difference]).all():
+        gradients = floats([gradient_from(query.u[is_difference], reply.g[is_difference])[0]])
+    return -unit_rows(np.nan_to_num(gradients, posinf=0, neginf=0))
+
+
+def refit_surrogate(task: Task, state: IntegralState, rng: Rng) -> IntegralState:
+    """Return the state with its surrogate fitted to all its calls, and a new prediction of where that fails.
+
+    The old surrogate stays if it was dropped, if there is nothing new to fit, or if the new fit is no gain.
+    """
+    learning = state.learning
+    calls = state.calls
+    centre = state.density.centre
     if learning.is_dropped or learning.wants_design or learning.seen == calls.size:
         return state
-    if calls.in_focus.sum() < FIRST_CALLS / 2:
+    if calls.in_focus.sum() < LEAST_FITTED_CALLS:
         return state
-    chart, unchanged = task.question.chart(task.integral.setting), learning._replace(seen=calls.size)
+    chart = task.question.chart(task.integral.setting)
+    with_old_fit = learning._replace(seen=calls.size)
     surrogate: Surrogate
     if learning.coarse is not None:
-        # Samples are kept for their large weights, so they would overstate its error.
+        # Samples are kept for their large weights, so they would overstate a coarse model's error.
         if learning.surrogate and not (calls.roles[learning.seen :] == Role.TRAINING).any():
-            return state._replace(learning=unchanged)
-        surrogate = CoarseSurrogate.fitted(learning.coarse, chart, calls, task.system, density.centre)
+            return state._replace(learning=with_old_fit)
+        surrogate = CoarseSurrogate.fitted(learning.coarse, chart, calls, task.system, centre)
     else:
-        index = index_of(max(state.log_probability, min(task.log_floor, 0)))
+        index = index_of(searching.log_depth(task, state))
         surrogate = fit_own_surrogate(
-            chart, calls, task.system, density.centre, index, state.search.normals, learning.surrogate
+            chart, calls, task.system, centre, index, state.search.normals, learning.surrogate
         )
-    prediction = predicted(task, state, surrogate, rng)
+    prediction = predict(task, state, surrogate, rng)
     are_safe_probes = ~calls.in_focus[learning.seen :] & (calls.g[learning.seen :] > 0)
-    may_blur, saving = learning.coarse is None and are_safe_probes.all(), task.dim * len(state.search.walks)
-    if may_blur and learning.prediction and prediction and _is_no_gain(learning.prediction, prediction, saving):
-        return state._replace(learning=unchanged)
-    return state._replace(learning=unchanged._replace(surrogate=surrogate, prediction=prediction))
+    may_blur = learning.coarse is None and are_safe_probes.all()
+    cost_of_walks = task.dim * len(state.search.walks)
+    if may_blur and learning.prediction and prediction and _is_no_gain(learning.prediction, prediction, cost_of_walks):
+        return state._replace(learning=with_old_fit)
+    return state._replace(learning=with_old_fit._replace(surrogate=surrogate, prediction=prediction))
 
 
-def predicted(task: Task, state: IntegralState, surrogate: Surrogate, rng: Rng) -> Prediction | None:
-    """Where this surrogate has the integral fail."""
+def predict(task: Task, state: IntegralState, surrogate: Surrogate, rng: Rng) -> Prediction | None:
+    """Return where `surrogate` predicts that the integral fails, or None if it predicts no failure."""
     if isinstance(surrogate, CoarseSurrogate):
         return predict_by_coarse(rng, surrogate, state.density, state.learning.prediction)
     return predict_failure(rng, surrogate, state.density, task.steps(state), state.regions, state.learning.prediction)
 
 
-def pays(task: Task, state: IntegralState) -> bool:
-    """Whether another round of training is likely to save more calls than it costs."""
+def training_pays(task: Task, state: IntegralState) -> bool:
+    """Return whether another round of training is likely to save more calls than it costs."""
     learning = state.learning
     if learning.surrogate is None:
-        return learning.wants_design and task.spare(state) >= design_size(task) >= FIRST_CALLS / 2
+        return learning.wants_design and task.spare(state) >= design_size(task) >= LEAST_FITTED_CALLS
     if learning.is_dropped or learning.trained >= _most_training(task, state) or task.spare(state) < task.batch_size:
         return False
     if is_blind(state):
         return learning.blind_rounds < BLIND_ROUNDS and not is_ruled_out(state)
     if learning.rounds == 0 or learning.finds < state.search.finds:
         return True
-    # Most of another run's calls lie off this one's boundary.
-    return learning.variance / USUAL_CV**2 > PAYBACK * worth_of(state.calls, stored_share=0.25)
+    forecast_samples = learning.variance / USUAL_CV**2
+    return forecast_samples > PAYBACK * worth_of(state.calls, STORED_SHARE)
 
 
 def is_blind(state: IntegralState) -> bool:
-    """Whether the surrogate or the calls know of no failure."""
+    """Return whether the surrogate predicts no failure, or no call has failed."""
     return state.learning.prediction is None or not state.has_failure
 
 
 def is_ruled_out(state: IntegralState) -> bool:
-    """Whether the model fails, but only where the evidence says that the inputs are not.
+    """Return whether the model fails, but only where the evidence says that the inputs are not.
 
     The surrogate must be sure of no failure that the evidence allows, and calls where it comes nearest must be safe.
     """
@@ -149,34 +191,50 @@ def is_ruled_out(state: IntegralState) -> bool:
 
 
 def worth_of(calls: Calls, stored_share: float) -> float:
-    """What these calls are worth in fresh ones. The user's own were not aimed at failure at all."""
+    """Return what these calls are worth in fresh ones, if a call of another run is worth `stored_share`.
+
+    The user's own runs are worth OWN_SHARE, since they were not aimed at failure at all.
+    """
     roles = calls.roles
     return float(np.select([roles == Role.STORED, roles == Role.OWN], [stored_share, OWN_SHARE], 1).sum())
 
 
-def started_again(task: Task, state: IntegralState, **kept: object) -> IntegralState:
-    """Without its surrogate. A new one starts from the calls so far, after a first design if they are too few."""
-    is_short = state.calls.in_focus.sum() < design_size(task) / 2 and task.spare(state) >= design_size(task)
+def restart(
+    task: Task, state: IntegralState, *, set_aside: str | None = None, coarse: CoarseRun | None = None
+) -> IntegralState:
+    """Return the state without its surrogate. A new one starts from the calls so far, after a design if they are few.
+
+    `set_aside` is a new reason for going on without the coarse model. `coarse` is the coarse run to keep, if any.
+    """
+    needs_design = state.calls.in_focus.sum() < design_size(task) / 2 and task.spare(state) >= design_size(task)
     old = state.learning
-    learning = Learning(wants_design=bool(is_short), set_aside=old.set_aside, own_mismatch=old.own_mismatch)
+    learning = Learning(
+        wants_design=bool(needs_design),
+        has_overruled_store=old.has_overruled_store,
+        coarse=coarse,
+        set_aside=old.set_aside if set_aside is None else set_aside,
+        own_runs_mismatch=old.own_runs_mismatch,
+    )
     # No probe has gone where the old surrogate predicted failure, and a new one may not know those places.
     return state._replace(
-        learning=learning._replace(has_overruled_store=old.has_overruled_store, **kept),  # type: ignore[arg-type]
+        learning=learning,
         search=state.search.restarted(),
-        sampling=state.sampling._replace(first=None, density=None),
+        sampling=state.sampling._replace(first_proposal=None, density=None),
         correction=None,
         refuted_variance=math.inf,
     )
 
 
 def without_own_runs(state: IntegralState, mismatch: float, *, wants_design: bool) -> IntegralState:
+    """Return the state without the user's runs or a surrogate, since they were off by `mismatch` of their spread."""
     learning = state.learning._replace(
-        own_mismatch=mismatch, surrogate=None, prediction=None, seen=0, wants_design=wants_design
+        own_runs_mismatch=mismatch, surrogate=None, prediction=None, seen=0, wants_design=wants_design
     )
     return state._replace(learning=learning, calls=state.calls.among(state.calls.roles != Role.OWN), screened=0)
 
 
 def without_stored_calls(state: IntegralState) -> IntegralState:
+    """Return the state without the calls of other runs, and without the surrogate and the probes that rest on them."""
     is_fresh = state.calls.rounds >= 0
     learning = Learning(has_overruled_store=True, wants_design=True, coarse=state.learning.coarse)
     return state._replace(
@@ -184,46 +242,53 @@ def without_stored_calls(state: IntegralState) -> IntegralState:
     )
 
 
-def _training(task: Task, state: IntegralState, rng: Rng, repeats: int) -> Query:
-    learning, spare = state.learning, task.spare(state)
-    samples = learning.variance / USUAL_CV**2
-    is_far_off = min(samples, spare) > 20 * state.calls.size
+def _training_query(task: Task, state: IntegralState, rng: Rng, repeats: int) -> Query:
+    """Return a round of training points, sized to leave room for so many `repeats` of the user's runs."""
+    learning = state.learning
+    spare = task.spare(state)
+    forecast_samples = learning.variance / USUAL_CV**2
+    is_far_off = min(forecast_samples, spare) > _FAR_OFF * state.calls.size
     growth = 2 * GROWTH if is_far_off else GROWTH
-    wanted = min(growth * worth_of(state.calls.among(state.calls.in_focus), stored_share=1), samples / 2)
-    riders = task.engine.riders if task.round == 1 else 0
-    count = max(task.in_batches(wanted) - riders - repeats, 1)
-    count = min(count, max(spare, 1), max(_most_training(task, state) - learning.trained, task.batch_size))
+    calls_so_far = worth_of(state.calls.among(state.calls.in_focus), stored_share=1)
+    wanted = min(growth * calls_so_far, forecast_samples / 2)
+    check_calls = task.engine.check_calls if task.round == 1 else 0
+    count = max(task.in_batches(wanted) - check_calls - repeats, 1)
+    training_left = max(_most_training(task, state) - learning.trained, task.batch_size)
+    count = min(count, max(spare, 1), training_left)
     # Among many inputs, values show a bent model's directions slowly, and differences show one at once.
     wants_slope = is_far_off and not task.engine.has_gradient and not learning.coarse and task.integral.has_margin
     if wants_slope and FEW_DIMENSIONS < task.dim < min(2 * count, spare / 4):
         points = training_points(task, state, rng, task.in_batches(count / 4))
         return with_differences(state, rng, Query.of(points, Role.TRAINING))
-    return with_own_gradients(task, state, Query.of(training_points(task, state, rng, count), Role.TRAINING))
+    points = training_points(task, state, rng, count)
+    return with_own_gradients(task, state, Query.of(points, Role.TRAINING))
 
 
 def _most_training(task: Task, state: IntegralState) -> int:
-    """A coarse model's correction has a shift and a scale, and among few inputs a few slopes for each.
+    """Return the most calls that the integral may train on, after its first design.
 
-    Its errors may be rare and large, so even the shift may take as many calls as a residual correction.
+    A coarse model's regression has only a shift and a scale, and among few inputs a few slopes for each. Its errors may
+    be rare and large, so even the shift may take as many calls as a residual correction.
     """
     if state.learning.coarse is None:
         return task.engine.most_training
-    slopes = 4 * task.dim if task.dim <= FEW_DIMENSIONS else 0
-    return min(FIRST_COARSE_RESIDUALS + slopes, task.budget // 3 - 4)
+    for_slopes = _COARSE_CALLS_PER_INPUT * task.dim if task.dim <= FEW_DIMENSIONS else 0
+    return min(FIRST_COARSE_RESIDUALS + for_slopes, task.budget // 3 - 4)
 
 
 def _is_no_gain(old: Prediction, new: Prediction, saving: int) -> bool:
-    """Safe probes can blur a fit where it matters. They are worth that if they point to a new failure.
+    """Return whether a fit to further safe probes is worse than the `old` one.
 
-    They may also explain failures, which would be a `saving` of so many calls.
+    Safe probes can blur a fit where it matters. They are worth that if they point to a new failure, or if the blur
+    costs fewer samples than the `saving` of calls from the failures that they may explain.
     """
-    is_news = (new.safety < 0) & (old.surrogate.safety(new.points) > SURE)
-    has_news = log_sum(new.log_weights[is_news]) > old.log_probability + MATTERS
-    return not has_news and (new.relative_variance - old.relative_variance) / USUAL_CV**2 > saving
+    is_new_failure = (new.safety < 0) & (old.surrogate.safety(new.points) > SURE)
+    has_new_region = log_sum(new.log_weights[is_new_failure]) > old.log_probability + MATTERS
+    return not has_new_region and (new.relative_variance - old.relative_variance) / USUAL_CV**2 > saving
 
 
 def _contradicts(surrogate: Surrogate | None, query: Query, reply: Reply) -> bool:
-    """Whether most fresh calls lie beyond the errors of a surrogate that knows stored ones alone."""
+    """Return whether most fresh calls lie beyond the errors of a surrogate that knows stored ones alone."""
     rows = (query.roles != Role.DIFFERENCE) & np.isfinite(reply.g)
     if surrogate is None or not rows.any():
         return False

@@ -1,6 +1,10 @@
-"""The SEARCH stage: the search for failure regions, told what the surrogate knows.
+"""The SEARCH stage: runs the search for failure regions, and tells it what the surrogate knows.
 
-The search works in v = u - centre, where the centre is that of the inputs given any evidence.
+A "probe" is a call in a wide box about the inputs. A failing probe that no known region explains starts a "walk", which
+is a series of calls towards that region's design point. A "front" is a place just in front of a known boundary, where a
+thin layer of failure could hide. The search is complete after enough safe probes in a row.
+
+The search works in v = u - centre, where u is standard normal and the centre is that of the inputs given any evidence.
 """
 
 import math
@@ -32,90 +36,124 @@ from tailprob.regions.region_search import (
 from tailprob.regions.tuning import CLOSE, LINE, NARROWING, SURE
 from tailprob.regions.walk import Move
 
+# These moves of a walk call points so close together that they teach a surrogate nothing.
 _CROWDED_MOVES = (Move.SLOPE, Move.FULL_SLOPE, Move.AROUND, Move.INPUTS)
+
+# A finished search is taken up again only when the probes that it has earned rise by this factor. Less would cost many
+# small rounds.
+_REOPENING_FACTOR = 1.5
+
+# The usual size of residuals is judged by this quantile. It is low, so that many outliers do not raise it.
+_USUAL_QUANTILE = 0.3
+
+# This is the same quantile of the absolute value of a standard normal.
+_NORMAL_AT_USUAL_QUANTILE = 0.385
 
 
 def search_settings(task: Task, state: IntegralState) -> SearchSettings:
-    """Once the estimate has begun, the count of probes rises no further."""
-    earned = 0 if state.pool or state.is_sharing else PROBE_SHARE * (state.spent - task.dim)
-    probes = int(np.clip(earned, task.probes, MOST_PROBES * task.probes))
-    learning, density = state.learning, state.density
+    """Return what the search is told in this state: the probes to make, the probability, and the surrogate."""
+    # A costly run earns more probes, but once the estimate has begun their count rises no further.
+    earned_probes = 0 if state.pool or state.is_sharing else PROBE_SHARE * (state.spent - task.dim)
+    probes = int(np.clip(earned_probes, task.probes, MOST_PROBES * task.probes))
+    learning = state.learning
     # A shared surrogate has been judged at other settings, so it also speaks where it predicts no failure that matters.
     is_trusted = learning.is_good or (state.is_sharing and learning.prediction is None)
-    boundary = Centred(learning.surrogate, density.centre) if learning.surrogate and is_trusted else None
+    boundary = Centred(learning.surrogate, state.density.centre) if learning.surrogate and is_trusted else None
     return SearchSettings(
-        probes,
-        _log_depth(task, state),
-        task.steps(state),
-        task.engine.has_gradient,
-        boundary,
-        None,
-        density.probe_frame,
-        0.0 if task.is_leading else CLEARANCE,
+        probes=probes,
+        log_probability=log_depth(task, state),
+        steps=task.steps(state),
+        has_gradient=task.engine.has_gradient,
+        surrogate=boundary,
+        proposal=None,
+        probe_frame=state.density.probe_frame,
+        clearance=0.0 if task.is_leading else CLEARANCE,
     )
 
 
 def known_failures(task: Task, state: IntegralState) -> KnownRegions:
+    """Return where failure is accounted for: beyond the tangent planes found, or by a trusted surrogate."""
     return KnownRegions(state.search.tangent_planes, search_settings(task, state).surrogate)
 
 
-def credited(task: Task, state: IntegralState) -> RegionSearch:
-    """Another run's probes count where they are safe for this integral too, but a batch of fresh ones is still due."""
-    safe = state.calls.u[(state.calls.roles == Role.PROBE) & (state.calls.g > 0)]
-    if not len(safe) or state.density.has_evidence:
+def credit_stored_probes(task: Task, state: IntegralState) -> RegionSearch:
+    """Return the search with another run's probes counted, where they are safe for this integral too.
+
+    A batch of fresh probes is still due afterwards.
+    """
+    safe_probes = state.calls.u[(state.calls.roles == Role.PROBE) & (state.calls.g > 0)]
+    if not len(safe_probes) or state.density.has_evidence:
         return state.search
-    squares = np.mean(safe**2, axis=0)
-    if np.quantile(squares, 1 / len(safe)) < squares.mean() / 3:
-        return state.search  # they were laid about other evidence, and fill no box
-    width = math.sqrt(2 * float(squares.mean()))
-    clear = max(min(len(safe), task.probes - task.batch_size), 0)
-    return state.search._replace(clear=clear, box=width, width=width)
+    mean_squares = np.mean(safe_probes**2, axis=0)
+    if np.quantile(mean_squares, 1 / len(safe_probes)) < mean_squares.mean() / 3:
+        # The probes are narrow in some inputs, so they were laid about other evidence and fill no box.
+        return state.search
+    width = math.sqrt(2 * float(mean_squares.mean()))
+    credited = max(min(len(safe_probes), task.probes - task.batch_size), 0)
+    return state.search._replace(clear=credited, box=width, width=width)
 
 
 def is_owed(task: Task, state: IntegralState) -> bool:
+    """Return whether the search still has calls to make: probes, failures to follow, or checks for crashes."""
     if state.is_search_cut:
         return False
-    # The count rises with the calls, so a search that is nearly there is not taken up again.
-    is_short = state.search.clear < max(task.probes, search_settings(task, state).probes / 1.5)
-    return state.search.has_leads or is_short or crash_checks(task, state) > 0
+    lacks_probes = state.search.clear < max(task.probes, search_settings(task, state).probes / _REOPENING_FACTOR)
+    return state.search.has_leads or lacks_probes or crash_checks(task, state) > 0
 
 
 def crash_checks(task: Task, state: IntegralState) -> int:
-    """The plain samples that are still due, once the probes are done."""
+    """Return how many plain samples are still due to look for crashes. None are until the probes are done."""
     are_probes_done = state.search.clear >= task.probes and not state.search.walks
     return task.plain_samples - state.plain_samples if are_probes_done else 0
 
 
-def screened(task: Task, state: IntegralState) -> IntegralState:
-    """With a walk from each distant failure that the surrogate does not foresee when it is left out of the fit."""
-    calls, learning, search, settings = state.calls, state.learning, state.search, search_settings(task, state)
-    v, index = calls.u - state.density.centre, index_of(settings.log_probability)
+def screen_failures(task: Task, state: IntegralState) -> IntegralState:
+    """Return the state with its search brought up to date after training.
+
+    A walk starts from each unexplained failure among the new calls, and the search is cut if the budget has no room for
+    it.
+    """
+    learning = state.learning
+    settings = search_settings(task, state)
+    search = state.search.with_suspects(_unexplained_failures(state, settings), settings.surrogate)
+    if task.has_fronts and settings.surrogate is not None and learning.prediction and not search.probes:
+        # A coarse model's many landmarks mostly belong to one region, so one of them will do.
+        landmarks = learning.prediction.landmarks[:1] if learning.coarse else learning.prediction.landmarks
+        search = search._replace(fronts=search.fronts[:0]).with_fronts(landmarks)
+    # Probes in a box of the wrong size for this probability do not count.
+    if search.clear and not NARROWING < search.box / half_width(index_of(settings.log_probability)) < NARROWING**-2:
+        search = search.restarted()
+    # Where the budget has no room for the probes, the estimate goes first.
+    lacks_room = not state.is_estimated and not search.walks and task.spare(state) < task.probes - search.clear
+    return state._replace(search=search, screened=state.calls.size, is_search_cut=state.is_search_cut or lacks_room)
+
+
+def _unexplained_failures(state: IntegralState, settings: SearchSettings) -> Array:
+    """Return the points v of the new, distant failures that the surrogate misses when they are left out of its fit."""
+    calls = state.calls
+    learning = state.learning
+    v = calls.u - state.density.centre
     rows = np.arange(state.screened, calls.size)
     rows = rows[(calls.g[rows] <= 0) & (calls.roles[rows] != Role.WALK)]
     if learning.prediction is not None:
-        rows = rows[remoteness(v[rows], index) > 0]
+        rows = rows[remoteness(v[rows], index_of(settings.log_probability)) > 0]
     if settings.surrogate is not None and learning.surrogate is not None and len(rows):
         rows = np.setdiff1d(rows, learning.surrogate.foreseen(calls))
-    search = search.with_suspects(v[rows], settings.surrogate)
-    if task.has_fronts and settings.surrogate is not None and learning.prediction and not search.probes:
-        most = 1 if learning.coarse else None  # a coarse model's many landmarks are mostly one region's
-        search = search._replace(fronts=search.fronts[:0]).with_fronts(learning.prediction.landmarks[:most])
-    # Probes in a box of the wrong size keep no promise.
-    if search.clear and not NARROWING < search.box / half_width(index) < NARROWING**-2:
-        search = search.restarted()
-    # Where the budget has no room for the probes, the estimate goes first.
-    is_short = not state.is_estimated and not search.walks and task.spare(state) < task.probes - search.clear
-    return state._replace(search=search, screened=calls.size, is_search_cut=state.is_search_cut or is_short)
+    return v[rows]
 
 
 def ask(task: Task, state: IntegralState, rng: Rng) -> Query:
-    spare, due = task.spare(state), crash_checks(task, state)
-    if due > 0 and spare > 0:
-        return Query.of(state.density.particles(rng, min(max(due, task.batch_size), spare)), Role.PLAIN)
+    """Return the search's next points: plain samples that look for crashes, or else probes and the steps of walks."""
+    spare = task.spare(state)
+    checks_due = crash_checks(task, state)
+    if checks_due > 0 and spare > 0:
+        return Query.of(state.density.particles(rng, min(max(checks_due, task.batch_size), spare)), Role.PLAIN)
     least = task.batch_size
     if state.is_estimated and spare < task.probes:
-        # The last few calls are kept for the failures that the probes before them meet.
-        least, spare = 0, spare if state.search.walks else spare - LINE // 2
+        least = 0
+        if not state.search.walks:
+            # The last few calls are kept for the failures that the probes before them meet.
+            spare -= LINE // 2
     settings = search_settings(task, state)
     v, owners, wants_gradient = ask_search(state.search, settings, rng, least, spare, fills=task.engine.fills_rounds)
     roles = np.where(owners == PROBE, Role.PROBE, Role.WALK)
@@ -124,9 +162,14 @@ def ask(task: Task, state: IntegralState, rng: Rng) -> Query:
 
 
 def tell(task: Task, state: IntegralState, query: Query, reply: Reply) -> IntegralState:
+    """Return the state with the search told this round's margins, and the useful calls kept for the surrogate.
+
+    An empty query means that the budget had no room, and cuts the search.
+    """
     if not len(query.u):
         return state._replace(is_search_cut=True)
-    settings, v = search_settings(task, state), query.u - state.density.centre
+    settings = search_settings(task, state)
+    v = query.u - state.density.centre
     if query.roles[0] == Role.PLAIN:
         return state._replace(search=state.search.with_suspects(v[reply.g <= 0], settings.surrogate))
     batch = adopted(state.search, SearchBatch(v, query.walks, query.wants_gradient), query.moves)
@@ -134,7 +177,7 @@ def tell(task: Task, state: IntegralState, query: Query, reply: Reply) -> Integr
     if state.search.clear < settings.probes:
         is_safe_probe = (batch.owners == PROBE) & (reply.g > 0) & np.isfinite(reply.g)
         search = search.with_trials(
-            _followed_values(task, state, settings, v[is_safe_probe], reply.margins[is_safe_probe])
+            _follow_up_points(task, state, settings, v[is_safe_probe], reply.margins[is_safe_probe])
         )
     if state.learning.is_dropped:
         return state._replace(search=search)
@@ -143,50 +186,56 @@ def tell(task: Task, state: IntegralState, query: Query, reply: Reply) -> Integr
 
 
 def wants_second_look(task: Task, state: IntegralState) -> bool:
-    """Whether a walk is about to start from a failure that a surrogate with more calls might explain.
+    """Return whether to refit first, since a walk is about to start from a failure that a new fit might explain.
 
     Among many inputs a fit takes seconds, so there it is made only once, when the first probes are in.
     """
-    search, learning = state.search, state.learning
+    search = state.search
+    learning = state.learning
     if not (search.walks and search.probes and learning.is_good):
         return False
     has_seen_probes = (state.calls.roles[: learning.seen] == Role.PROBE).any()
-    is_waiting = all(walk.move in _unbegun_moves(task, state) for walk in search.walks)
+    is_waiting = all(walk.move in _opening_moves(task, state) for walk in search.walks)
     return is_waiting and (task.dim <= FEW_DIMENSIONS or not has_seen_probes)
 
 
-def reviewed(task: Task, state: IntegralState) -> IntegralState:
-    """Without the walks that have not set out, and whose failures the surrogate now predicts."""
-    return state._replace(search=state.search.reviewed(known_failures(task, state), _unbegun_moves(task, state)))
+def drop_explained_walks(task: Task, state: IntegralState) -> IntegralState:
+    """Return the state without the walks that have not set out, and whose failures the surrogate predicts."""
+    return state._replace(search=state.search.reviewed(known_failures(task, state), _opening_moves(task, state)))
 
 
 def contradictions(residuals: Array) -> Mask:
-    """Which of these standardised residuals lie beyond both the predicted errors and those that most probes show."""
-    usual = float(np.quantile(np.abs(residuals), 0.3)) / 0.385
-    return np.asarray(np.abs(residuals) > SURE * max(usual, 1))
+    """Return which standardised residuals lie far beyond both the predicted errors and those that most probes show."""
+    usual_size = float(np.quantile(np.abs(residuals), _USUAL_QUANTILE)) / _NORMAL_AT_USUAL_QUANTILE
+    return np.asarray(np.abs(residuals) > SURE * max(usual_size, 1))
 
 
-def _followed_values(task: Task, state: IntegralState, settings: SearchSettings, v: Array, margins: Array) -> Array:
-    """Points to try, for the safe probes that are far less safe than the surrogate predicts.
+def _follow_up_points(task: Task, state: IntegralState, settings: SearchSettings, v: Array, margins: Array) -> Array:
+    """Return points to try, for those of the safe probes `v` whose `margins` are far lower than predicted.
 
     Each lies just in front of the predicted boundary, where it fails if the probe's residual holds there too.
     """
-    boundary, surrogate = settings.surrogate, state.learning.surrogate
+    boundary = settings.surrogate
+    surrogate = state.learning.surrogate
     if boundary is None or surrogate is None or not len(v) or not task.has_fronts:
         return v[:0]
     means, gradients, sds = boundary.planes(v)
     shortfalls = means - surrogate.standardised(np.nan_to_num(margins, nan=1e9))
-    is_far = shortfalls > CLOSE * np.sqrt(squared_norms(gradients))
-    odd = v[contradictions(np.nan_to_num(shortfalls / sds)) & is_far]
-    if not len(odd):
-        return odd
+    would_move_boundary = shortfalls > CLOSE * np.sqrt(squared_norms(gradients))
+    contradicting = v[contradictions(np.nan_to_num(shortfalls / sds)) & would_move_boundary]
+    if not len(contradicting):
+        return contradicting
     width = box_width(state.search, settings)
-    nearest = odd[np.argsort(squared_norms(odd))[:FOLLOWED_VALUES]]
+    nearest = contradicting[np.argsort(squared_norms(contradicting))[:FOLLOWED_VALUES]]
     return np.clip(known_failures(task, state).in_front(nearest), -width, width)
 
 
 def _is_worth_learning(task: Task, state: IntegralState, batch: SearchBatch, g: Array) -> Mask:
-    """Differences would teach a surrogate nothing, and an untraced failure might come to look explained."""
+    """Return which calls of the batch, with the margins `g`, the surrogate should be trained on.
+
+    Finite differences would teach it nothing. A failure that no walk has traced is left out too, since it might come to
+    look explained.
+    """
     moves = [walk.move for walk in state.search.walks]
     crowded = [number for number, move in enumerate(moves) if move in _CROWDED_MOVES]
     is_kept = ~np.isin(batch.owners, crowded)
@@ -196,15 +245,19 @@ def _is_worth_learning(task: Task, state: IntegralState, batch: SearchBatch, g: 
     return np.asarray(is_kept & ~(np.isin(batch.owners, untraced) & (g <= 0)))
 
 
-def _unbegun_moves(task: Task, state: IntegralState) -> tuple[Move, ...]:
-    """Where the surrogate learns from failing probes, it can take a retreat's place too."""
+def _opening_moves(task: Task, state: IntegralState) -> tuple[Move, ...]:
+    """Return the moves at which a walk counts as not having set out.
+
+    Where the surrogate learns from failing probes, it can take the place of a retreat too.
+    """
     return (Move.INWARD, Move.RETREAT) if _learns_from_failing_probes(task, state) else (Move.INWARD,)
 
 
 def _learns_from_failing_probes(task: Task, state: IntegralState) -> bool:
+    """Return whether the inputs are so few that the surrogate learns a region from the probes that hit it."""
     return task.dim <= DENSE_DIMENSIONS and not state.is_sharing
 
 
-def _log_depth(task: Task, state: IntegralState) -> float:
-    """The probability that sets how far out the search goes, and which regions matter."""
+def log_depth(task: Task, state: IntegralState) -> float:
+    """Return the log probability that sets how far out the search goes, and which regions matter."""
     return max(state.log_probability, min(task.log_floor, 0))

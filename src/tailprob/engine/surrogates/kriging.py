@@ -1,4 +1,9 @@
-"""Kriging as the surrogate: a Gaussian process of the margins, for one setting or shared by several."""
+"""Kriging as the surrogate: a Gaussian process of the margins, for one setting or shared by several.
+
+A margin is a limit state's value, which is <= 0 at failure. A model may have many margins, called elements, which a
+system combines into one. Points `u` are in standard normal space with shape (points, dim). A "setting" is one set of
+values of the model's parameters, and a "chart" maps its points to the coordinates that a process is fitted in.
+"""
 
 import copy
 import math
@@ -15,34 +20,74 @@ from tailprob.surrogates.features import InputFeatures
 from tailprob.surrogates.kernel import Metric
 from tailprob.surrogates.kriging import Data, Kriging
 
+# At least so many of the latest calls near the centre measure a fit's error. More are steadier, but lie further from
+# the present boundary.
+_LEAST_JUDGING_CALLS = 16
+
+# The kernel's directions come from the last fit's gradients at this many calls. More are steadier, and cost time.
+_GRADIENT_CALLS = 96
+
+# A direction of a shared process is ignored if its part in u is shorter than this, since it mostly follows the
+# settings.
+_LEAST_PART_IN_U = 0.1
+
+# Predictions are made in chunks of about this many numbers, so that thousands of outputs fit in the cache.
+_NUMBERS_IN_A_CHUNK = 2**20
+
 
 class Chart(Protocol):
-    """The map from the points of one setting to the coordinates of a Gaussian process, which has these `features`."""
+    """The map from the points of one setting to the coordinates of a Gaussian process."""
 
     @property
-    def features(self) -> InputFeatures: ...
+    def features(self) -> InputFeatures:
+        """The map from those coordinates to the features that the process's kernels use."""
 
-    def coordinates(self, u: Array) -> Array: ...
+    def coordinates(self, u: Array) -> Array:
+        """Return the process's coordinates, with a row for each row of `u`."""
 
     def pull_back(self, u: Array, gradients: Array) -> Array:
-        """Gradients by u, from those by the coordinates."""
+        """Return the gradients by u at the points `u`, from the `gradients` by the coordinates."""
 
 
-class OwnChart(NamedTuple):
-    """The coordinates are the model's own `dim` standard normals."""
+class InputChart(NamedTuple):
+    """The chart of a process that serves one setting, whose coordinates are the model's own standard normals.
+
+    Attributes
+    ----------
+    features
+        The map from those coordinates to the features that the kernels use.
+    dim
+        The number of the model's standard normals. A point may have more, which only evidence uses.
+    """
 
     features: InputFeatures
     dim: int
 
     def coordinates(self, u: Array) -> Array:
+        """Return the columns of `u` that the model sees."""
         return u[:, : self.dim]
 
     def pull_back(self, u: Array, gradients: Array) -> Array:
+        """Return the gradients with a zero for each column of `u` that the model does not see."""
         return gradients if u.shape[1] == self.dim else np.pad(gradients, [(0, 0), (0, u.shape[1] - self.dim)])
 
 
 class TrainingData(NamedTuple):
-    """Calls in a process's coordinates, oldest first, with their `remoteness` and the system's margin `g`."""
+    """The calls that a process is fitted to, oldest first.
+
+    Attributes
+    ----------
+    coordinates
+        Each call's point in the process's coordinates.
+    values
+        The margins to fit, with shape (calls, outputs).
+    g
+        The system's margin at each call.
+    remoteness
+        How far each call lies beyond the radius of likely failures. It is 0 within that radius.
+    in_focus
+        Whether each call lies where the inputs have weight, and is not a far-out call of the search.
+    """
 
     coordinates: Array
     values: Array
@@ -52,47 +97,69 @@ class TrainingData(NamedTuple):
 
 
 def capacity(dim: int) -> int:
-    """The most calls that a Gaussian process is fitted to. Its time grows with their cube."""
+    """Return the most calls that a Gaussian process of `dim` inputs is fitted to. Its time grows with their cube."""
     return min(400 + 8 * dim, 800)
 
 
 def training_rows(in_focus: Mask, dim: int, g: Array | None = None) -> Indices:
-    """All the calls. If they are too many, distant ones get a fifth of the room, or what the others leave.
+    """Return the sorted rows of the calls to fit, which are all of them up to the `capacity`.
 
-    Given their margins `g`, the distant calls nearest to failure take half of that.
+    If they are too many, those that are not `in_focus` get a fifth of the room, or what the others leave. Given the
+    calls' margins `g`, the distant calls nearest to failure take half of that.
     """
     room = capacity(dim)
-    near, distant = np.flatnonzero(in_focus), np.flatnonzero(~in_focus)
-    count = max(room // 5, room - len(near))
-    lowest = distant[:0] if g is None else distant[np.argsort(g[distant], kind="stable")[: count // 2]]
-    distant = np.union1d(lowest, thinned(np.setdiff1d(distant, lowest), count - len(lowest)))
-    return np.union1d(distant, thinned(near, room - len(distant)))
+    near = np.flatnonzero(in_focus)
+    distant = np.flatnonzero(~in_focus)
+    distant_room = max(room // 5, room - len(near))
+    lowest = distant[:0] if g is None else distant[np.argsort(g[distant], kind="stable")[: distant_room // 2]]
+    other_distant = thinned(np.setdiff1d(distant, lowest), distant_room - len(lowest))
+    kept_distant = np.union1d(lowest, other_distant)
+    return np.union1d(kept_distant, thinned(near, room - len(kept_distant)))
 
 
 def used_columns(system: System | None) -> Indices:
+    """Return the indices of the margins that the system uses. Without a system, that is the first alone."""
     return np.zeros(1, np.intp) if system is None else system.used_columns
 
 
 def fit_process(
     features: InputFeatures, training: TrainingData, system: System | None, normals: Array, earlier: Kriging | None
 ) -> Kriging:
-    """It starts from an `earlier` fit. `normals` are the directions of the model's own gradients, in its coordinates.
+    """Return a Gaussian process with an output for each column of the training values.
 
-    Without a `system`, the least of the values decides.
+    Parameters
+    ----------
+    features
+        The map from coordinates to the features that the kernels use.
+    training
+        The calls to fit.
+    system
+        The system that combines the outputs. Without one, the least of them decides.
+    normals
+        Unit rows along the model's own gradients, in the process's coordinates.
+    earlier
+        A fit to start from. It is ignored if it has another shape.
     """
-    coordinates, far = training.coordinates, training.remoteness
-    near = np.flatnonzero(training.in_focus & (far <= np.median(far[training.in_focus])))
-    # Only the calls farthest from the boundary may count much less, and the latest near ones measure the error.
-    offside = (np.abs(training.g).argsort().argsort() / len(far)) ** 3
-    data = Data(coordinates, training.values, far, offside, near[-max(16, len(near) // 3) :])
-    if earlier is None or (earlier.dim, len(earlier.warp.centre)) != (coordinates.shape[1], training.values.shape[1]):
+    coordinates = training.coordinates
+    dim = coordinates.shape[1]
+    output_count = training.values.shape[1]
+    is_nearer_half = training.remoteness <= np.median(training.remoteness[training.in_focus])
+    near = np.flatnonzero(training.in_focus & is_nearer_half)
+    # The cube of the rank lets only the calls farthest from the boundary count much less.
+    ranks = np.abs(training.g).argsort().argsort()
+    off_boundary = (ranks / len(training.remoteness)) ** 3
+    judging = near[-max(_LEAST_JUDGING_CALLS, len(near) // 3) :]
+    data = Data(coordinates, training.values, training.remoteness, off_boundary, judging)
+    if earlier is None or (earlier.dim, len(earlier.warp.centre)) != (dim, output_count):
         earlier = Kriging(features, data, Metric.of(normals))
-    dim, columns = coordinates.shape[1], np.arange(training.values.shape[1]) if system is None else system.used_columns
-    last_fit = KrigingSurrogate(earlier, OwnChart(features, dim), dim, system, columns)
+
+    # The kernel's metric follows the directions of the last fit's gradients (Constantine 2015).
+    columns = np.arange(output_count) if system is None else system.used_columns
+    last_fit = KrigingSurrogate(earlier, InputChart(features, dim), dim, system, columns)
+    _, gradients, _ = last_fit.planes(coordinates[thinned(near, _GRADIENT_CALLS)])
     # The model's own gradients, however few, count as much as all the surrogate's.
-    parts = [unit_rows(last_fit.planes(coordinates[thinned(near, 96)])[1]), normals]
-    metric = Metric.of(np.vstack([part / math.sqrt(len(part) or 1) for part in parts]))
-    return Kriging(features, data, metric, earlier)
+    directions = [rows / math.sqrt(len(rows) or 1) for rows in (unit_rows(gradients), normals)]
+    return Kriging(features, data, Metric.of(np.vstack(directions)), earlier)
 
 
 def fit_own_surrogate(
@@ -104,8 +171,27 @@ def fit_own_surrogate(
     normals: Array,
     earlier: Surrogate | None,
 ) -> "KrigingSurrogate":
-    """For one integral's calls, whose failures lie at about this reliability `index` from the `centre`."""
-    rows, columns = training_rows(calls.in_focus, len(centre)), used_columns(system)
+    """Return a surrogate that is fitted to the calls of one integral alone.
+
+    Parameters
+    ----------
+    chart
+        The map from points to the process's coordinates.
+    calls
+        The integral's table of calls.
+    system
+        The system that combines the margins, or None for a single margin.
+    centre
+        The centre of the inputs' density.
+    index
+        About how far from the centre failure lies, in standard deviations.
+    normals
+        Unit rows along the model's own gradients by u.
+    earlier
+        The integral's last surrogate, which the fit starts from if it is a Gaussian process.
+    """
+    rows = training_rows(calls.in_focus, len(centre))
+    columns = used_columns(system)
     training = TrainingData(
         chart.coordinates(calls.u[rows]),
         learnable(calls.margins[np.ix_(rows, columns)]),
@@ -119,54 +205,79 @@ def fit_own_surrogate(
 
 
 class KrigingSurrogate(Surrogate):
-    """`process` has an output for each of the `columns`. Margins are on its warped scales."""
+    """A Gaussian process as a surrogate. Predicted margins are on the process's warped scales.
+
+    Attributes
+    ----------
+    process
+        The Gaussian process, which has an output for each of the surrogate's `columns`.
+    chart
+        The map from points to the process's coordinates.
+    """
 
     def __init__(self, process: Kriging, chart: Chart, dim: int, system: System | None, columns: Indices) -> None:
-        self.process, self.chart, self.dim, self.system, self.columns = process, chart, dim, system, columns
+        self.process = process
+        self.chart = chart
+        self.dim = dim
+        self.system = system
+        self.columns = columns
         self.is_series = system is None or system.is_series
         self._fitted_rows: Indices = np.zeros(0, np.intp)
         self._left_out: Array = np.zeros((0, len(columns)))
 
     def fitted_to(self, rows: Indices, left_out: Array) -> "KrigingSurrogate":
-        """With the rows of its integral's calls that it was fitted to, and their leave-one-out predictions."""
+        """Return a copy that knows the `rows` of the calls that it was fitted to.
+
+        `left_out` has their leave-one-out predictions, with shape (rows, columns).
+        """
         surrogate = copy.copy(self)
-        surrogate._fitted_rows, surrogate._left_out = rows, left_out
+        surrogate._fitted_rows = rows
+        surrogate._left_out = left_out
         return surrogate
 
     def outputs_of_mode(self, name: str) -> Indices:
-        """The outputs of the process that belong to one mode. There are none if the system does not use it."""
+        """Return the indices of the process's outputs for one mode. There are none if the system does not use it."""
         assert self.system is not None
         elements = self.system.elements(self.system.names.index(name))
         return np.flatnonzero((self.columns >= elements.start) & (self.columns < elements.stop))
 
     def only(self, outputs: Indices) -> "KrigingSurrogate":
-        """The surrogate of the least of these outputs."""
-        process, columns = self.process.only(outputs), self.columns[outputs]
+        """Return the surrogate of the least of these outputs of the process."""
+        process = self.process.only(outputs)
+        columns = self.columns[outputs]
         surrogate = KrigingSurrogate(process, self.chart, self.dim, self.system, columns)
         surrogate.is_series = True
         return surrogate
 
     def predict(self, u: Array, elements: Indices | None = None) -> tuple[Array, Array]:
-        """Means and standard deviations, with the shape (points, columns); or of one element at each point."""
+        """Return the predicted means and standard deviations, each with shape (points, columns).
+
+        Given the index of one output for each point in `elements`, the shape is (points, 1).
+        """
         return self.process.predict(self.chart.coordinates(u), elements)
 
     def means(self, u: Array) -> Array:
+        """Return the predicted margins, with shape (points, columns)."""
         return self.process.means(self.chart.coordinates(u))
 
     def gradients(self, u: Array, elements: Indices) -> Array:
-        """Of the mean of one element at each point."""
+        """Return the (points, dim) gradient of the mean of one output at each point, as `elements` names it."""
         return self.chart.pull_back(u, self.process.gradients(self.chart.coordinates(u), elements))
 
     def margin(self, u: Array) -> Array:
+        """Return the system's predicted margin at each point."""
         return np.concatenate([self.combined(self.means(chunk)) for chunk in self._chunks(u)])
 
     def lower_bound(self, u: Array) -> Array:
+        """Return the system's margin at each point, with every element one predictive sd lower."""
         return self._reduced(u, np.subtract)
 
     def safety(self, u: Array) -> Array:
+        """Return the system's margin at each point, with every element divided by its predictive sd."""
         return self._reduced(u, np.divide)
 
     def planes(self, u: Array, elements: Indices | None = None) -> tuple[Array, Array, Array]:
+        """Return the mean, gradient and predictive sd of the deciding output, or of `elements`, at each point."""
         if elements is None and len(self.columns) > 1:
             means = self.predict(u)[0]
             elements = np.abs(means - self.combined(means)[:, None]).argmin(axis=1)
@@ -175,41 +286,47 @@ class KrigingSurrogate(Surrogate):
         return means[:, 0], self.gradients(u, elements), sds[:, 0]
 
     def standardised(self, margins: Array) -> Array:
+        """Return the system's margin on the warped scale, from the model's (points, elements) `margins`."""
         return self.combined(self.process.standardise(margins[:, self.columns]))
 
     def residuals(self, u: Array, margins: Array) -> Array:
+        """Return the model's margins less the predicted ones in predictive sds, with shape (points, columns)."""
         means, sds = self.predict(u)
         return floats((self.process.standardise(margins[:, self.columns]) - means) / sds)
 
     def in_units(self, u: Array, shift: float = 0.0) -> Array:
+        """Return the (points, elements) margins in the model's units, after lowering each warped one by `shift`."""
         return self.with_unused(self.process.restore(self.means(u) - shift))
 
     def foreseen(self, calls: Calls) -> Indices:
+        """Return the rows of the fitted calls whose leave-one-out prediction fails."""
         return self._fitted_rows[self.combined(self._left_out) <= 0] if len(self._left_out) else self._fitted_rows
 
     def leading_directions(self) -> Array:
+        """Return orthonormal columns with the directions in u along which the kernel changes fastest."""
         directions = self.process.kernel.metric.leading()
-        if len(directions) == self.dim and isinstance(self.chart, OwnChart):
+        if len(directions) == self.dim and isinstance(self.chart, InputChart):
             return directions
         in_u = self.chart.pull_back(np.zeros((directions.shape[1], self.dim)), directions.T)
         axes, sizes, _ = np.linalg.svd(in_u.T, full_matrices=False)
-        return floats(axes[:, sizes > 0.1])
+        return floats(axes[:, sizes > _LEAST_PART_IN_U])
 
     def combined(self, margins: Array) -> Array:
-        """The system's margin, from one for each of the columns."""
+        """Return the system's margin at each point, from `margins` with shape (points, columns)."""
         if self.system is None or self.is_series:
             return floats(margins.min(axis=1))
         return self.system.root.value(self.system.modes(self.with_unused(margins)))
 
     def with_unused(self, margins: Array) -> Array:
-        """With a safe column for each element that the system does not use."""
+        """Return the (points, columns) margins with a very safe column for each element that the system ignores."""
         whole = np.full((len(margins), self.system.layout.width if self.system else 1), 1e9)
         whole[:, self.columns] = margins
         return whole
 
     def _reduced(self, u: Array, measure: Callable[[Array, Array], Array]) -> Array:
+        """Return the system's margin at each point, with `measure(means, sds)` in place of its elements."""
         return np.concatenate([self.combined(measure(*self.predict(chunk))) for chunk in self._chunks(u)])
 
     def _chunks(self, u: Array) -> list[Array]:
-        """So that thousands of outputs fit in the cache."""
-        return np.array_split(u, 1 + len(u) * len(self.columns) // 2**20)
+        """Return the rows of `u` in chunks whose predictions fit in the cache."""
+        return np.array_split(u, 1 + len(u) * len(self.columns) // _NUMBERS_IN_A_CHUNK)

@@ -1,4 +1,9 @@
-"""Where a surrogate predicts that failure is, or may be. That shapes the calls, and is never the result."""
+"""Where a surrogate predicts that failure is, or may be. That shapes the calls, and is never the result.
+
+Points are in standard normal space. A point's "safety" is its predicted margin in predictive standard deviations, so
+its chance of failure is Phi(-safety). A design point is the likeliest point of a failure region, and is given relative
+to the centre of the inputs' density.
+"""
 
 import math
 from dataclasses import dataclass
@@ -21,15 +26,48 @@ from tailprob.regions.coverage import index_of, log_masses, undominated
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import MATTERS, SURE
 
-_ENOUGH = POOL / 10  # effective points, from which a proposal need not be fitted again
-_SAME_REGION = 1.0  # the squared distance within which one proposal serves two design points
+# A proposal that gives this many effective points is not fitted again. More would steady forecasts, and cost fits.
+_ENOUGH = POOL / 10
+
+# A proposal is fitted at most this many times for one prediction, which bounds its time.
+_MOST_FITS = 3
+
+# One proposal serves two design points within this squared distance. More saves searches, and serves them less well.
+_SAME_REGION = 1.0
+
+# A design point is ignored if its log probability lies this far under the largest. Less saves time, and loses regions.
+_NEGLIGIBLE = 10
+
+# Neighbours on a Markov chain are alike, so this many particles count as one point. Fewer would let a fit follow noise.
+_PARTICLES_PER_POINT = 8
+
+# Among many inputs, a proposal has the tangent planes at this many points. More follow a curved boundary better.
+_TANGENT_PLANES = 64
+
+# Landmarks whose unit directions lie within this distance count as one region. Less costs calls in front of each.
+_SAME_DIRECTION = 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """The `points` that may fail, with their `safety`, and `log_weights` that integrate over the `density`.
+    """Weighted points that represent where a surrogate predicts failure.
 
-    `mixture` is a proposal that covers them. `design_points` are those that matter, relative to the density's centre.
+    Attributes
+    ----------
+    surrogate
+        The surrogate that predicts.
+    density
+        The inputs' density, given any evidence.
+    mixture
+        A proposal that covers the points.
+    points
+        The points that may fail, with shape (points, dim).
+    log_weights
+        The points' log weights. A weighted sum over them is an integral over the density.
+    safety
+        Each point's predicted margin, in predictive standard deviations.
+    design_points
+        The surrogate's design points that matter, relative to the density's centre.
     """
 
     surrogate: Surrogate
@@ -42,31 +80,33 @@ class Prediction:
 
     @cached_property
     def log_failure_weights(self) -> Array:
-        """Each point's part in the predicted probability."""
+        """The logarithm of each point's part in the predicted probability."""
         return self.log_weights + log_chance(self.safety)
 
     @cached_property
     def log_probability(self) -> float:
+        """The logarithm of the predicted probability of failure."""
         return log_sum(self.log_failure_weights)
 
     @cached_property
     def relative_variance(self) -> float:
-        """Of one sample of the importance density, if the surrogate's errors are what it predicts."""
+        """The variance of one importance sample over the squared probability, if the predicted errors are right."""
         may_fail = self.safety < SURE
-        log_mass = log_sum(self.log_weights + log_preference(self.safety))
-        second_moment = log_sum(self.log_failure_weights[may_fail] - log_preference(self.safety[may_fail]))
-        of_margin = math.expm1(min(second_moment + log_mass - 2 * self.log_probability, 20))
+        log_normaliser = log_sum(self.log_weights + log_preference(self.safety))
+        log_second_moment = log_sum(self.log_failure_weights[may_fail] - log_preference(self.safety[may_fail]))
+        of_margin = math.expm1(min(log_second_moment + log_normaliser - 2 * self.log_probability, 20))
         return of_margin + (1 + of_margin) * self.density.weight_variance(self.points, self.log_failure_weights)
 
     @property
     def landmarks(self) -> Array:
-        """A point in each region, relative to the density's centre."""
+        """A point in each predicted failure region, relative to the density's centre."""
+        # The second component of a fitted proposal is its mixture over the regions.
         points = floats(undominated(self.mixture.components[1].landmarks() - self.density.centre))
-        return floats(points[spread_out(unit_rows(points), log_masses(points), len(points), 0.7)])
+        return floats(points[spread_out(unit_rows(points), log_masses(points), len(points), _SAME_DIRECTION)])
 
     @property
     def log_uncertainties(self) -> Array:
-        """Each point's part in the variance that the surrogate's errors cause."""
+        """The logarithm of each point's part in the variance that the surrogate's errors cause."""
         of_margin = log_preference(np.abs(self.safety))
         if not self.density.has_evidence:
             return self.log_weights + of_margin
@@ -76,24 +116,72 @@ class Prediction:
 
 
 def log_chance(safety: Array) -> Array:
-    """The chance of failure at points with this safety."""
+    """Return the log chance of failure at points with this safety. From SURE on, the chance is taken as 0."""
     return np.where(safety < SURE, special.log_ndtr(-safety), -np.inf)
 
 
 def log_preference(safety: Array) -> Array:
-    """The variance is least when a point is drawn by its density times the root of its chance to fail."""
+    """Return the log factor by which importance sampling should prefer points with this safety.
+
+    The variance is least when a point is drawn by its density times the root of its chance to fail. That chance is
+    computed with the errors widened by CAUTION.
+    """
     return np.where(safety < SURE, special.log_ndtr(-safety / CAUTION) / 2, -np.inf)
 
 
 def predict_failure(
     rng: Rng, surrogate: Surrogate, density: InputDensity, steps: Steps, anchors: Array, earlier: Prediction | None
 ) -> Prediction | None:
-    """Searches the whole surrogate, and also beyond the design points in `anchors`. None if it sees no failure."""
+    """Search the whole surrogate, and return where it predicts failure, or None if it predicts none.
+
+    Parameters
+    ----------
+    rng
+        The random stream.
+    surrogate
+        The predictor of the margins.
+    density
+        The inputs' density, given any evidence.
+    steps
+        The places where the discrete inputs jump.
+    anchors
+        The design points of known regions, which are searched whatever the surrogate says.
+    earlier
+        An earlier prediction, whose proposal is tried too.
+    """
+    guesses, nearest = _first_proposals(rng, surrogate, density, steps, anchors, earlier)
+    if not guesses:
+        return None
+    prediction = None
+    for _ in range(_MOST_FITS):
+        proposal = Mixture.of(guesses, np.ones(len(guesses)))
+        points, log_weights, safety = _draw_points(rng, surrogate, density, proposal)
+        if not len(points):
+            break
+        weights = tempered(log_weights + log_preference(safety))
+        size = effective_size(weights)
+        mixture = _fit_proposal(rng, surrogate, density, points, weights, size, nearest)
+        prediction = Prediction(surrogate, density, mixture, points, log_weights - math.log(POOL), safety, nearest)
+        if size >= _ENOUGH:
+            break
+        # Two thirds of the next points come from the new fit.
+        guesses = [mixture, mixture, proposal]
+    return prediction
+
+
+def _first_proposals(
+    rng: Rng, surrogate: Surrogate, density: InputDensity, steps: Steps, anchors: Array, earlier: Prediction | None
+) -> tuple[list[Proposal], Array]:
+    """Return proposals that may cover the surrogate's failures, and its design points.
+
+    The arguments are those of `predict_failure`.
+    """
     descents = [descent for descent in density.descents(rng, surrogate.lower_bound) if len(descent.failing)]
     log_guess = log_sum(floats([descent.log_probability for descent in descents]))
     nearest = design_points(rng, Centred(surrogate, density.centre), steps, log_guess)
-    nearest = nearest[log_masses(nearest) > _log_scale(nearest, log_guess) - 10]
-    uncovered = density.uncovered(nearest, np.vstack([nearest[:0], *(descent.failing for descent in descents)]))
+    nearest = nearest[log_masses(nearest) > _log_scale(nearest, log_guess) - _NEGLIGIBLE]
+    failing = np.vstack([nearest[:0], *(descent.failing for descent in descents)])
+    uncovered = density.uncovered(nearest, failing)
     guesses: list[Proposal] = []
     if surrogate.dim <= FEW_DIMENSIONS:
         guesses.append(density.all_around(index_of(log_guess)))
@@ -103,37 +191,27 @@ def predict_failure(
     if len(nearest):
         guesses.append(density.beyond(_at_most(rng, nearest), is_quick=True))
     for descent in descents:
-        # Neighbours on a chain are alike, so the particles are worth far fewer independent points.
         count = len(descent.failing)
-        guesses.append(_fitted(rng, surrogate, density, descent.failing, np.full(count, 1 / count), count / 8, nearest))
-    prediction = None
-    for _ in range(3 if guesses else 0):
-        proposal = Mixture.of(guesses, np.ones(len(guesses)))
-        points, log_weights, safety = _pool(rng, surrogate, density, proposal)
-        if not len(points):
-            break
-        weights = tempered(log_weights + log_preference(safety))
-        size = effective_size(weights)
-        mixture = _fitted(rng, surrogate, density, points, weights, size, nearest)
-        prediction = Prediction(surrogate, density, mixture, points, log_weights - math.log(POOL), safety, nearest)
-        if size >= _ENOUGH:
-            break
-        guesses = [mixture, mixture, proposal]
-    return prediction
+        weights = np.full(count, 1 / count)
+        size = count / _PARTICLES_PER_POINT
+        guesses.append(_fit_proposal(rng, surrogate, density, descent.failing, weights, size, nearest))
+    return guesses, nearest
 
 
 def predict_from_neighbour(
     rng: Rng, surrogate: Surrogate, density: InputDensity, steps: Steps, neighbour: Prediction
 ) -> Prediction | None:
-    """A quick prediction with the proposal of a nearby setting, or None if that does not serve here.
+    """Return a quick prediction with the proposal of a nearby setting, or None if that does not serve here.
 
-    It does not if the surrogate has a design point here that may matter, and that the neighbour lacks.
+    It does not if the surrogate has a design point here that may matter and that the `neighbour` lacks, or if the
+    proposal gives too few effective points.
     """
     nearest = design_points(rng, Centred(surrogate, density.centre), steps, neighbour.log_probability)
     matters = log_masses(nearest) > _log_scale(nearest, neighbour.log_probability) + MATTERS
-    if (squared_distances(nearest[matters], neighbour.design_points).min(axis=1, initial=np.inf) > _SAME_REGION).any():
+    squared_gaps = squared_distances(nearest[matters], neighbour.design_points).min(axis=1, initial=np.inf)
+    if (squared_gaps > _SAME_REGION).any():
         return None
-    points, log_weights, safety = _pool(rng, surrogate, density, neighbour.mixture)
+    points, log_weights, safety = _draw_points(rng, surrogate, density, neighbour.mixture)
     if not len(points) or effective_size(normalised(log_weights + log_preference(safety))) < _ENOUGH:
         return None
     log_weights = log_weights - math.log(POOL)
@@ -141,9 +219,13 @@ def predict_from_neighbour(
 
 
 def predict_weight(rng: Rng, density: InputDensity) -> Prediction | None:
-    """For an integral without a margin, where the weight alone says which points matter."""
-    surrogate, proposal = NoMargin(density.dim), density.plain()
-    points, log_weights, safety = _pool(rng, surrogate, density, proposal)
+    """Return the prediction for an integral without a margin, where the likelihood alone says which points matter.
+
+    It is None if no point has weight.
+    """
+    surrogate = NoMargin(density.dim)
+    proposal = density.plain()
+    points, log_weights, safety = _draw_points(rng, surrogate, density, proposal)
     if not len(points):
         return None
     mixture = Mixture.of([proposal.widened(), proposal], [1, 4])
@@ -151,38 +233,53 @@ def predict_weight(rng: Rng, density: InputDensity) -> Prediction | None:
 
 
 def _log_scale(design_points: Array, log_probability: float) -> float:
-    """What a region's mass is held against, to say whether it matters.
+    """Return the log probability that a region is held against, to say whether it matters.
 
-    The half-space beyond a design point can overstate its region by far: a thin one, or one that evidence rules out.
+    It is that of the likeliest design point, but no more than `log_probability`. The half-space beyond a design point
+    can overstate its region by far: a thin one, or one that evidence rules out.
     """
     largest = float(log_masses(design_points).max(initial=-np.inf))
     return min(largest, log_probability) if log_probability > -math.inf else largest
 
 
-def _pool(rng: Rng, surrogate: Surrogate, density: InputDensity, proposal: Proposal) -> tuple[Array, Array, Array]:
-    """Those of POOL samples that may fail and have weight, with their log weights and their safety."""
+def _draw_points(
+    rng: Rng, surrogate: Surrogate, density: InputDensity, proposal: Proposal
+) -> tuple[Array, Array, Array]:
+    """Draw POOL samples, and return those that may fail and have weight, with their log weights and their safety."""
     points, log_weights = proposal.draw(rng, POOL)
-    safety, log_weights = surrogate.safety(points), log_weights + density.log_weights(points, is_cautious=True)
+    safety = surrogate.safety(points)
+    log_weights = log_weights + density.log_weights(points, is_cautious=True)
     kept = (safety < SURE) & (log_weights > -np.inf)
     return points[kept], log_weights[kept], safety[kept]
 
 
-def _fitted(
+def _fit_proposal(
     rng: Rng, surrogate: Surrogate, density: InputDensity, u: Array, weights: Array, size: float, nearest: Array
 ) -> Mixture:
-    """In many dimensions a fit to the points alone is mostly noise, and tangent planes do better."""
+    """Return a proposal that is fitted to the weighted points `u`, which count as `size` independent ones.
+
+    In many dimensions a fit to the points alone is mostly noise, so Gaussians at the tangent planes and at the design
+    points `nearest` compete with it.
+    """
     others: list[Proposal] = []
     if u.shape[1] > FEW_DIMENSIONS:
-        touching = u[draw_indices(rng, weights, 64)] - density.centre
+        touching = u[draw_indices(rng, weights, _TANGENT_PLANES)] - density.centre
         tangents = tangent_design_points(Centred(surrogate, density.centre), touching) + density.centre
         others.append(ShiftedNormals(tangents, np.full(len(tangents), 1 / len(tangents))))
-        if len(nearest := _at_most(rng, nearest)):
+        nearest = _at_most(rng, nearest)
+        if len(nearest):
             others.append(density.beyond(nearest, normalised(log_masses(nearest)), is_quick=True))
     return density.fitted(rng, u, weights, size, surrogate.leading_directions(), others)
 
 
 def _at_most(rng: Rng, centres: Array) -> Array:
-    """Where there are thousands, a draw by mass makes as good candidates. The picks still heed every margin."""
+    """Return at most POOL of these design points, drawn by their probability.
+
+    Where there are thousands, such a draw makes as good a proposal. The surrogate still judges each sample by every
+    margin.
+    """
     if len(centres) <= POOL:
         return centres
-    return floats(centres[np.argsort(-log_masses(centres) - rng.gumbel(size=len(centres)))[:POOL]])
+    # Sorting by a log weight plus Gumbel noise draws without replacement.
+    order = np.argsort(-log_masses(centres) - rng.gumbel(size=len(centres)))
+    return floats(centres[order[:POOL]])
