@@ -1,1 +1,1 @@
-"""Problems, and the counted g(u) that methods see."""
+"""Reliability problems, and the counted limit state g(u) through which methods call their models."""

@@ -1,4 +1,8 @@
-"""From what a user gives to `Problem`, to the checked parts that it is made of."""
+"""Checks the arguments of `Problem`, and builds its inputs and its models from them.
+
+A *model* computes outputs from the inputs and the parameters. A *limit state* turns those into a margin, which is <= 0
+at failure. A *definition* is a named formula that either of them may use.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -16,34 +20,47 @@ from tailprob.models.offline import Offline, OfflineModel
 from tailprob.models.outputs import Layout, Outputs
 from tailprob.problems.systems.limit_states import LimitStates, Margins, names_used
 
+# The ways in which a user may give a model. None means that the limit states read the inputs directly.
 ModelSpec = Callable[..., Outputs] | Command | Offline | str | Mapping[str, str] | None
 
 
 def checked_parameters(parameters: Mapping[str, float]) -> dict[str, float]:
+    """Return the parameters as floats by name, and refuse any that is not a finite number."""
     if not isinstance(parameters, Mapping):
         raise InputError('parameters is a dict by name, such as {"h": 400}.')
     return {name: checks.finite_number(f"The parameter {name}", value) for name, value in parameters.items()}
 
 
 def inputs_at(function: Callable[..., Any], parameters: Mapping[str, float]) -> Inputs:
+    """Return the inputs that a user's function of the parameters gives at these values.
+
+    The parameters that the function takes are added to the inputs' `sources`.
+    """
     taken, missing = keywords_of(function, parameters) or (list(parameters), [])
-    for name in missing:
-        raise InputError(f"The function that gives the inputs takes {name!r}, which is not among the parameters.")
+    if missing:
+        raise InputError(f"The function that gives the inputs takes {missing[0]!r}, which is not among the parameters.")
     inputs = as_inputs(function(**{name: parameters[name] for name in taken}))
     inputs.sources = inputs.sources | set(taken)
     return inputs
 
 
 def arguments_of(inputs: Inputs, parameters: Mapping[str, float], definitions: Definitions) -> Arguments:
+    """Return the names that a problem's formulas and functions may use, and refuse a name that is given twice."""
     names = [*inputs.columns, *parameters, *definitions.texts]
-    for name in (name for name in (*parameters, *definitions.texts) if names.count(name) > 1):
-        raise InputError(f"{name!r} is given twice, among the inputs, parameters and definitions. Rename one.")
+    for name in (*parameters, *definitions.texts):
+        if names.count(name) > 1:
+            raise InputError(f"{name!r} is given twice, among the inputs, parameters and definitions. Rename one.")
     return Arguments(
         inputs.columns, inputs.size, inputs.named, tuple(parameters), definitions, frozenset(inputs.sources)
     )
 
 
 def model_of(spec: ModelSpec, arguments: Arguments, *, in_jax: bool, block: int | None, **options: bool) -> Model:
+    """Return the model for a user's command, offline solver, formulas or function.
+
+    `in_jax` says that the model is to be called with JAX arrays, and `block` fixes the rows in one call. The `options`
+    go to a function's model.
+    """
     if isinstance(spec, Command):
         return CommandModel(spec, arguments)
     if isinstance(spec, Offline):
@@ -58,6 +75,10 @@ def model_of(spec: ModelSpec, arguments: Arguments, *, in_jax: bool, block: int 
 def gradient_model_of(
     gradient: Any, model: Model, inputs: Inputs, arguments: Arguments, options: Mapping[str, Any]
 ) -> Model | None:
+    """Return the model that computes the gradient of `model`, or None if the user gave no `gradient`.
+
+    `gradient` is a function, "jax" or None. The `options` say how a function is called.
+    """
     if model.is_offline and gradient is not None:
         raise InputError("An offline model takes no gradient. Leave it out.")
     if isinstance(gradient, str):
@@ -66,26 +87,43 @@ def gradient_model_of(
         return JaxGradientModel(model)
     if gradient is None:
         return None
-    given = GradientModel(gradient, arguments, **options)
-    given.sees, given.random_columns = model.sees, inputs.random_columns
-    return given
+    gradient_model = GradientModel(gradient, arguments, **options)
+    gradient_model.sees = model.sees
+    gradient_model.random_columns = inputs.random_columns
+    return gradient_model
+
+
+def declared_modes(spec: ModelSpec, limit_states: Mapping[str, object] | None) -> tuple[str, ...] | None:
+    """Return the names of the failure modes, or None if only a call of the model can show them."""
+    if limit_states:
+        return tuple(limit_states)
+    if isinstance(spec, Offline):
+        return tuple(dict.fromkeys(spec.outputs))
+    outputs = spec.outputs if isinstance(spec, Command) else spec
+    return tuple(outputs) if isinstance(outputs, Mapping) else None
 
 
 def check_before_any_call(limit_states: LimitStates, spec: ModelSpec) -> None:
-    """Whatever can be told without knowing the outputs' lengths."""
-    arguments, modes = limit_states.arguments, limit_states.modes
+    """Refuse limit states with unknown names, as far as that can be told without calling the model."""
+    arguments = limit_states.arguments
     if spec is None:
-        Margins(limit_states, Layout((), ()))
+        Margins(limit_states, Layout((), ()))  # Without outputs they can be compiled at once, which checks them.
     if isinstance(spec, Command | Offline) and spec.outputs:
-        for name, mode in modes.items():
-            names_used(name, mode, [*spec.outputs, *arguments.lengths, *arguments.definitions.texts])
+        available = [*spec.outputs, *arguments.lengths, *arguments.definitions.texts]
+        for name, mode in limit_states.modes.items():
+            names_used(name, mode, available)
 
 
-def untaken_names(
+def unused_names(
     arguments: Arguments, limit_states: LimitStates | None, spec: ModelSpec, model: Model
 ) -> frozenset[str]:
-    """The inputs and parameters that reach neither the model nor a limit state, where that can be told."""
+    """Return the inputs and parameters that reach neither the model nor a limit state.
+
+    That is checked for a function, and for an offline model that lists its inputs. For other models the set is empty.
+    """
     if not (callable(spec) or (isinstance(spec, Offline) and spec.inputs and limit_states)):
         return frozenset()
-    used = {*(model.sees or ()), *arguments.sources, *(limit_states.names_used() if limit_states else ())}
+    used = {*(model.sees or ()), *arguments.sources}
+    if limit_states:
+        used |= limit_states.names_used()
     return frozenset(arguments.lengths.keys() - arguments.definitions.reach(used))

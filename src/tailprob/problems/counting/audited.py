@@ -1,8 +1,13 @@
-"""When the checks of a user's functions are made. They ride on a run's first calls, and are counted like them."""
+"""Decides when the checks of a user's functions are made. The checks themselves are in `audit`.
+
+They look for a function that mixes the points of a batch, for noise, and for a wrong gradient. Each is made once, on
+one of a run's first batches, and its calls are counted like any others. u is a point in standard normal space.
+"""
 
 import contextlib
 import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,90 +16,173 @@ from tailprob.models.base import Model
 from tailprob.models.calling.evaluator import BudgetExhausted, Evaluation, Evaluator
 from tailprob.models.storage.store_format import PREDATES_CHECKS
 from tailprob.problems.counting import audit
-from tailprob.problems.counting.budget import Read, filled
+from tailprob.problems.counting.budget import ReadValues, filled
 from tailprob.problems.counting.counted import CountedModel
 from tailprob.problems.problem import Problem
 
-LEAST_BUDGET = 20  # under this, no calls are held back
+# No calls are held back for a check out of a budget under this, of which they would take too large a share.
+LEAST_BUDGET = 20
+# The check for mixing repeats this many points.
 _REPEATS = 2
 
 
 class WrongGradient(Exception):
-    """A method whose answer rests on the gradient starts again with differences. Users never see it."""
+    """Tells a method whose answer rests on the user's gradient to start again with differences. Users never see it."""
+
+
+class _BatchToCheck(NamedTuple):
+    """A batch whose check waits to go out with the next batch.
+
+    Attributes
+    ----------
+    setting : Problem
+        The problem at the batch's parameter values.
+    u : ndarray of shape (n, dim)
+        Its points.
+    outputs : ndarray of shape (n, outputs)
+        What the model returned there.
+    """
+
+    setting: Problem
+    u: Array
+    outputs: Array
 
 
 class AuditedModel(CountedModel):
+    """A counted model that checks the user's functions as it calls them.
+
+    Attributes
+    ----------
+    gradient_complaint : str or None
+        A sentence on how the gradient disagrees with the function, if it does.
+    noise_complaint : str or None
+        A sentence on the model's noise, if a repeated call showed any.
+    rests_on_gradient : bool
+        A method sets this if a wrong gradient would make its answer wrong. One then raises `WrongGradient`.
+    has_skipped_check : bool
+        Whether a check was left out for want of calls.
+    makes_checks : bool
+        False if the checks are turned off, as for a store from before they existed, whose runs must replay unchanged.
+    is_together : bool
+        Whether a `together` block is open.
+    """
+
     def __init__(self, problem: Problem, max_calls: int, rng: Rng, evaluator: Evaluator) -> None:
         super().__init__(problem, max_calls, rng, evaluator)
         self.gradient_complaint: str | None = None
         self.noise_complaint: str | None = None
-        self.rests_on_gradient = self.has_skipped_check = False
+        self.rests_on_gradient = False
+        self.has_skipped_check = False
+        self.is_together = False
         self.makes_checks = not (evaluator.ledger and evaluator.ledger.store.about(PREDATES_CHECKS))
-        models = (getattr(problem, "model", None), problem.gradient_model) if self.makes_checks else (None, None)
-        self._unrepeated = {
-            own for own in models if own and (own.may_mix_points or (own.is_written_by_user and not own.is_gradient))
-        }
-        self._has_unchecked_gradient = models[1] is not None and models[1].is_written_by_user
-        self._has_unchecked_margins, self._is_checking, self.is_together = True, False, False
-        self._first: tuple[Problem, Array, Array] | None = None  # a batch whose check waits for the next one
+        # A union of events has no model.
+        model = getattr(problem, "model", None) if self.makes_checks else None
+        gradient_model = problem.gradient_model if self.makes_checks else None
+        self._models_to_repeat = {each for each in (model, gradient_model) if each and _needs_repeats(each)}
+        self._has_unchecked_gradient = gradient_model is not None and gradient_model.is_written_by_user
+        self._has_unchecked_margins = True
+        self._is_checking = False
+        self._waiting_batch: _BatchToCheck | None = None
         # Noise alone cannot bias a run of one batch, so only the check for mixing holds calls back.
-        self._may_mix = models[0] is not None and models[0].may_mix_points
-        self.reserved = _REPEATS * (self._may_mix and max_calls >= LEAST_BUDGET)
+        self._may_mix = model is not None and model.may_mix_points
+        self.reserved = _REPEATS if self._may_mix and max_calls >= LEAST_BUDGET else 0
 
     @property
     def riders(self) -> int:
-        """The calls of a check that are still to go out with a batch."""
-        return _REPEATS * (self.problem.model in self._unrepeated)
+        """The number of calls of a check that are still to go out with a batch."""
+        return _REPEATS if self.problem.model in self._models_to_repeat else 0
 
     def skip_checks(self) -> None:
-        """For a run whose answer nothing rests on."""
-        self._unrepeated, self._has_unchecked_margins, self.reserved, self.makes_checks = set(), False, 0, False
+        """Turn off the checks for mixing and noise, for a run on whose answer nothing rests."""
+        self._models_to_repeat = set()
+        self._has_unchecked_margins = False
+        self.reserved = 0
+        self.makes_checks = False
 
     def take_over_checks(self, other: "AuditedModel") -> None:
-        """So that runs of one model check it once between them."""
-        self._unrepeated, self._has_unchecked_gradient = other._unrepeated, other._has_unchecked_gradient
-        self._has_unchecked_margins, self.gradient_complaint = other._has_unchecked_margins, other.gradient_complaint
+        """Continue the checks where another run of the same model left them, so that each is made once."""
+        self._models_to_repeat = other._models_to_repeat
+        self._has_unchecked_gradient = other._has_unchecked_gradient
+        self._has_unchecked_margins = other._has_unchecked_margins
+        self._waiting_batch = other._waiting_batch
+        self.gradient_complaint = other.gradient_complaint
         self.noise_complaint = other.noise_complaint
-        self._first, self.has_skipped_check = other._first, other.has_skipped_check
-        self.reserved *= self.problem.model in self._unrepeated
+        self.has_skipped_check = other.has_skipped_check
+        if self.problem.model not in self._models_to_repeat:
+            self.reserved = 0
 
     @contextlib.contextmanager
     def together(self, parts: list[tuple[Problem, Array]]) -> Iterator[None]:
-        """These points, each part with its own parameters, go out as one batch. Within this block they are then ready.
+        """Send several sets of points out as one batch. Within this block, their calls are then ready.
 
-        The check for mixing and noise rides on such batches, so that it keeps no worker waiting.
+        Each of the `parts` is the problem at some parameter values, with its points u. The repeats that check an
+        earlier batch go out with them, so that they keep no worker waiting.
         """
-        if (first := self._take_waiting_check()) is not None:
-            parts = [*parts, (first[0], audit.echoes(*first[1:]))]
-        if sum(len(u) for _, u in parts) > self.remaining and first is not None:
-            parts, first, self.has_skipped_check = parts[:-1], None, self._may_mix
+        waiting = self._take_waiting_batch()
+        if waiting is not None:
+            repeats = audit.points_to_repeat(waiting.u, waiting.outputs)
+            if sum(len(u) for _, u in parts) + len(repeats) > self.remaining:
+                waiting = None
+                self.has_skipped_check = self._may_mix
+            else:
+                parts = [*parts, (waiting.setting, repeats)]
+        parts = [(setting, u) for setting, u in parts if len(u)]
         with contextlib.ExitStack() as stack:
             stack.callback(self.charge, 0)
             stack.callback(setattr, self, "is_together", False)
             self.is_together = True
-            if len(parts := [part for part in parts if len(part[1])]) > 1:
-                stack.enter_context(self._ahead(parts))
+            if len(parts) > 1:
+                stack.enter_context(self._called_ahead(parts))
             yield
-            if first is not None:
-                self._finish_check(first, is_echoed=True)
+            if waiting is not None:
+                self._check_waiting_batch(waiting, were_repeats_sent=True)
 
     def finish_checks(self) -> None:
-        """For a run that had one batch only."""
-        if (first := self._take_waiting_check()) is not None:
-            self._finish_check(first, is_echoed=False)
-
-    def _take_waiting_check(self) -> tuple[Problem, Array, Array] | None:
-        """This frees the calls that were kept for it."""
-        first, self._first = self._first, None
-        if first is not None:
-            self._unrepeated.discard(self.problem.model)
-            self.reserved = max(self.reserved - _REPEATS, 0)
-        return first
+        """Make a check that still waits for a next batch, as at the end of a run that had only one."""
+        waiting = self._take_waiting_batch()
+        if waiting is not None:
+            self._check_waiting_batch(waiting, were_repeats_sent=False)
 
     @contextlib.contextmanager
-    def _ahead(self, parts: list[tuple[Problem, Array]]) -> Iterator[None]:
+    def checking(self) -> Iterator[None]:
+        """Mark the calls within this block as a check's. If the budget runs out, the check is noted as skipped."""
+        self._is_checking = True
+        try:
+            yield
+        except BudgetExhausted:
+            self.has_skipped_check = True
+        finally:
+            self._is_checking = False
+
+    def evaluate_gradient(self, model: Model, u: Array, extra: Array | None = None) -> Array:
+        """Return the gradients in u, with shape (points * outputs, dim), and check the first that can be checked."""
+        slopes = super().evaluate_gradient(model, u, extra)
+        # At the origin many a wrong term is 0, so the check waits for a point that is over 1 away from it.
+        if self._has_unchecked_gradient and len(slopes) and not self._is_checking and squared_norms(u)[-1] > 1:
+            self._has_unchecked_gradient = False
+            outputs_at = functools.partial(self._unchecked_outputs, self.problem.model)
+            gradients_at = functools.partial(self.evaluate_gradient, model)
+            last_slopes = slopes[-len(slopes) // len(u) :]
+            with self.checking():
+                self.gradient_complaint = audit.gradient_complaint(outputs_at, gradients_at, u[-1], last_slopes)
+            if self.gradient_complaint and self.rests_on_gradient:
+                raise WrongGradient
+        return slopes
+
+    def _take_waiting_batch(self) -> _BatchToCheck | None:
+        """Remove and return the batch whose check waits, if any, and free the calls that were held back for it."""
+        waiting = self._waiting_batch
+        self._waiting_batch = None
+        if waiting is not None:
+            self._models_to_repeat.discard(self.problem.model)
+            self.reserved = max(self.reserved - _REPEATS, 0)
+        return waiting
+
+    @contextlib.contextmanager
+    def _called_ahead(self, parts: list[tuple[Problem, Array]]) -> Iterator[None]:
+        """Call the model at the points of all `parts` at once, and hold the results ready within this block."""
         self.require(sum(len(u) for _, u in parts))
-        rows = [(u, problem.model_rows(u)) for problem, u in parts]
+        rows = [(u, setting.model_rows(u)) for setting, u in parts]
         with contextlib.ExitStack() as stack:
             try:
                 stack.enter_context(self.evaluator.ahead(self.problem.model, rows, self.remaining, self.charge))
@@ -103,89 +191,98 @@ class AuditedModel(CountedModel):
                 raise
             yield
 
-    def _finish_check(self, first: tuple[Problem, Array, Array], *, is_echoed: bool) -> None:
-        (setting, u, outputs), model = first, self.problem.model
-        with self.at(setting), self.checking():
-            echoes = audit.echoes(u, outputs)
-            if len(echoes) and (not is_echoed or audit.differs(u, outputs, self._unchecked(model, echoes))):
-                self._repeat(model, u, outputs)
+    def _check_waiting_batch(self, batch: _BatchToCheck, *, were_repeats_sent: bool) -> None:
+        """Check a batch for mixing and noise. If its repeats went out with another batch and agree, that is enough."""
+        model = self.problem.model
+        with self.at(batch.setting), self.checking():
+            repeats = audit.points_to_repeat(batch.u, batch.outputs)
+            if not len(repeats):
+                return
+            if were_repeats_sent:
+                repeated_outputs = self._unchecked_outputs(model, repeats)
+                if not audit.repeats_differ(batch.u, batch.outputs, repeated_outputs):
+                    return
+            self._repeat_alone(model, batch.u, batch.outputs)
 
-    def evaluate_gradient(self, model: Model, u: Array, extra: Array | None = None) -> Array:
-        slopes = super().evaluate_gradient(model, u, extra)
-        # At the origin, many a wrong term is 0.
-        if self._has_unchecked_gradient and len(slopes) and not self._is_checking and squared_norms(u)[-1] > 1:
-            self._has_unchecked_gradient = False
-            outputs = functools.partial(self._unchecked, self.problem.model)
-            with self.checking():
-                self.gradient_complaint = audit.gradient_complaint(
-                    outputs, functools.partial(self.evaluate_gradient, model), u[-1], slopes[-len(slopes) // len(u) :]
-                )
-            if self.gradient_complaint and self.rests_on_gradient:
-                raise WrongGradient
-        return slopes
-
-    def _paid(self, model: Model, u: Array, extra: Array | None, strict: Mask | None, read: Read) -> Array:
-        outputs: list[Array] = []
+    def _call_and_charge(
+        self, model: Model, u: Array, extra: Array | None, strict: Mask | None, read: ReadValues
+    ) -> Array:
+        """Call a model as `Budget` does, and then check the batch if it is large enough and a check is due."""
+        raw_outputs: list[Array] = []
 
         def read_and_keep(u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
-            outputs.append(result.values)
+            raw_outputs.append(result.values)
             return read(u, x, result)
 
-        values = super()._paid(model, u, extra, strict, read_and_keep)
-        if len(u) >= audit.LEAST_ROWS and not self._is_checking and outputs[0].size:
+        values = super()._call_and_charge(model, u, extra, strict, read_and_keep)
+        if len(u) >= audit.LEAST_ROWS and not self._is_checking and raw_outputs[0].size:
             with self.checking():
-                self._check_repeats(model, u, outputs[0])
+                self._check_batch(model, u, raw_outputs[0])
         return values
 
-    def _check_repeats(self, model: Model, u: Array, outputs: Array) -> None:
-        if model in self._unrepeated and self.is_together and not model.is_gradient:
-            self._first = self._first or (self.problem, u, outputs)
-        elif model in self._unrepeated:
-            self._unrepeated.remove(model)
-            self._first = self._first if model.is_gradient else None
-            evaluate = functools.partial(self._unchecked, model)
-            if model.is_gradient:
-                audit.refuse_mixing(evaluate, u, outputs, "gradient", alone=1)
-                return
-            self.reserved = max(self.reserved - _REPEATS, 0)
-            if model.may_mix_points and audit.spread_of(u) < audit.LEAST_SPREAD:  # as when it takes differences
-                u = np.outer([1, -1, 0.3], np.random.default_rng(0).standard_normal(self.dim))
-                outputs = evaluate(u)
-            self._repeat(model, u, outputs)
+    def _check_batch(self, model: Model, u: Array, outputs: Array) -> None:
+        """Check a model for mixing and noise on this batch, unless that is done. Within `together`, it waits."""
+        if model not in self._models_to_repeat:
+            return
+        if self.is_together and not model.is_gradient:
+            if self._waiting_batch is None:
+                self._waiting_batch = _BatchToCheck(self.problem, u, outputs)
+            return
+        self._models_to_repeat.remove(model)
+        evaluate = functools.partial(self._unchecked_outputs, model)
+        if model.is_gradient:
+            audit.refuse_mixing(evaluate, u, outputs, "gradient", alone=1)
+            return
+        self._waiting_batch = None
+        self.reserved = max(self.reserved - _REPEATS, 0)
+        if model.may_mix_points and audit.spread_of(u) < audit.LEAST_SPREAD:
+            # Points as close as those of finite differences cannot show mixing, so three others are called.
+            u = np.outer([1, -1, 0.3], np.random.default_rng(0).standard_normal(self.dim))
+            outputs = evaluate(u)
+        self._repeat_alone(model, u, outputs)
 
-    def _repeat(self, model: Model, u: Array, outputs: Array) -> None:
-        evaluate = functools.partial(self._unchecked, model)
+    def _repeat_alone(self, model: Model, u: Array, outputs: Array) -> None:
+        """Call points of a batch again, each by itself. Mixing raises an InputError, and noise is noted."""
+        evaluate = functools.partial(self._unchecked_outputs, model)
         if model.may_mix_points:
             self.noise_complaint = audit.refuse_mixing(evaluate, u, outputs, "function")
         elif self.remaining > 0:
             self.noise_complaint = audit.noise_complaint(evaluate, u, outputs)
 
-    def _margins_of(self, u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
-        """Limit states and conditional inputs cost nothing, so they are checked at the first batch that can tell."""
-        margins, lacks = super()._margins_of(u, x, result)
+    def _read_margins(self, u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
+        """Return a batch's margins and its failed rows, and check the functions that cost no call for mixing.
+
+        Those are the limit states and the conditional inputs. They are checked at the first batch that can tell.
+        """
+        margins, has_failed = super()._read_margins(u, x, result)
         if self._has_unchecked_margins and len(u) >= audit.LEAST_ROWS and audit.spread_of(u) > audit.LEAST_SPREAD:
-            self._has_unchecked_margins, inputs = False, self.problem.inputs
+            self._has_unchecked_margins = False
+            inputs = self.problem.inputs
             if inputs.has_conditional:
                 audit.refuse_mixing(inputs.to_x, u, x[:, : inputs.size], "function of a Conditional input")
-            if (margins_of := self._margins) is not None:
+            self._check_limit_states(x, result.values, margins)
+        return margins, has_failed
 
-                def at(numbers: Array) -> Array:
-                    rows = np.round(numbers[:, 0] * len(u)).astype(np.intp)
-                    return margins_of(x[rows], result.values[rows])[0]
+    def _check_limit_states(self, x: Array, outputs: Array, margins: Array) -> None:
+        """Raise an InputError if the limit states, which gave these `margins` from x and the `outputs`, mix points."""
+        limit_states = self._compiled_limit_states
+        if limit_states is None:
+            return
+        count = len(x)
 
-                audit.refuse_mixing(at, np.arange(len(u))[:, None] / len(u), margins, "limit state")
-        return margins, lacks
+        # The check takes a function of points, so each row is represented by its position between 0 and 1.
+        def margins_at(positions: Array) -> Array:
+            rows = np.round(positions[:, 0] * count).astype(np.intp)
+            return limit_states(x[rows], outputs[rows])[0]
 
-    def _unchecked(self, model: Model, u: Array) -> Array:
+        audit.refuse_mixing(margins_at, np.arange(count)[:, None] / count, margins, "limit state")
+
+    def _unchecked_outputs(self, model: Model, u: Array) -> Array:
+        """Return a model's raw outputs at u, with NaN for failed calls. The calls are charged, and start no check."""
         width = self.evaluator.shapes[model][1] if model in self.evaluator.shapes else 1
-        return super()._paid(model, u, None, None, lambda u, x, result: filled(result, width))
+        return super()._call_and_charge(model, u, None, None, lambda u, x, result: filled(result, width))
 
-    @contextlib.contextmanager
-    def checking(self) -> Iterator[None]:
-        self._is_checking = True
-        try:
-            yield
-        except BudgetExhausted:
-            self.has_skipped_check = True
-        finally:
-            self._is_checking = False
+
+def _needs_repeats(model: Model) -> bool:
+    """Return whether repeated calls could show a fault in a model: mixing, or noise in a user's own function."""
+    return model.may_mix_points or (model.is_written_by_user and not model.is_gradient)

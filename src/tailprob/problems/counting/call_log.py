@@ -1,4 +1,7 @@
-"""The calls that the runs of one question have made, for its later runs to learn from."""
+"""The calls that the runs of one question have made, for its later runs to learn from.
+
+A question is one request of the user's, such as a sweep or an optimisation, and may need many runs.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +11,19 @@ from tailprob.problems.problem import Problem
 
 
 class LoggedCalls(NamedTuple):
-    """Calls at the points `u`, with the parameters and the inputs of `setting`."""
+    """A batch of n calls of the model at the same parameter values.
+
+    Attributes
+    ----------
+    setting : Problem
+        The problem with the parameters and the inputs that the calls were made with.
+    u : ndarray of shape (n, dim)
+        The points, in standard normal space.
+    outputs : ndarray of shape (n, outputs)
+        What the model returned.
+    is_probe : ndarray of shape (n,)
+        Whether each point was a probe of the search for failure regions.
+    """
 
     setting: Problem
     u: Array
@@ -17,9 +32,20 @@ class LoggedCalls(NamedTuple):
 
 
 class EvidenceRegions(NamedTuple):
-    """The `design_points` of the regions that explain some evidence, and those that a surrogate has left `unlearnt`.
+    """The outcome of a search for the regions of the inputs that explain some evidence.
 
-    The rest is what their search has to say of itself.
+    Attributes
+    ----------
+    design_points : ndarray of shape (regions, dim)
+        The likeliest point of each region, in standard normal space.
+    unlearnt : ndarray
+        The design points of those regions that the surrogate has not learnt.
+    is_complete : bool
+        Whether the search came to its end.
+    unreliable_reasons : tuple of str
+        Findings of the search that make a result unreliable.
+    warnings : tuple of str
+        Its other findings.
     """
 
     design_points: Array
@@ -30,9 +56,16 @@ class EvidenceRegions(NamedTuple):
 
 
 class CallLog:
-    """It only grows. `layout` names the outputs, once a call has worked.
+    """The log of one question's calls. It only grows.
 
-    `evidence_regions` has the outcome of each search for the explanations of evidence, so that none is made twice.
+    Attributes
+    ----------
+    entries : list of LoggedCalls
+        The batches, in the order in which they were made.
+    layout : Layout or None
+        The names of the outputs' columns, once a call has worked.
+    evidence_regions : dict
+        The outcome of each search for the explanations of evidence, so that no search is made twice.
     """
 
     def __init__(self) -> None:
@@ -41,6 +74,7 @@ class CallLog:
         self.evidence_regions: dict[str, EvidenceRegions] = {}
 
     def add(self, calls: LoggedCalls, layout: Layout | None) -> None:
+        """Log a batch whose outputs have this layout. One that is empty, or has no such outputs, is ignored."""
         if layout is not None and len(calls.u) and calls.outputs.shape[1] == layout.width:
             self.entries.append(calls)
             self.layout = layout

@@ -1,4 +1,9 @@
-"""g(u) as methods see it: in standard space, counted, and held to the budget."""
+"""The limit state g(u) as methods see it: in standard normal space, counted, and held to the budget.
+
+Points u have shape (n, dim). The model's outputs give *margins*, which are <= 0 at failure: one for each element of
+each failure mode. A mode's margin is the least of its elements, and g is the margin of the system of all modes.
+A *failed call* is one that crashed or returned NaN.
+"""
 
 import contextlib
 import math
@@ -13,136 +18,190 @@ from tailprob.models.base import Model
 from tailprob.models.calling.evaluator import Evaluation, Evaluator
 from tailprob.models.outputs import Layout
 from tailprob.problems.counting import differences
-from tailprob.problems.counting.budget import Budget, filled
+from tailprob.problems.counting.budget import Budget, filled, is_refused, with_failed_calls_judged
 from tailprob.problems.counting.call_log import CallLog
-from tailprob.problems.counting.recent import Recent
+from tailprob.problems.counting.recent import RecentOutputs
 from tailprob.problems.problem import Problem
 from tailprob.problems.systems.gates import ANY
 from tailprob.problems.systems.limit_states import Margins
 from tailprob.problems.systems.system import System
 
+# A batch holds at most this many outputs, which trades memory against the number of batches.
 _OUTPUTS_PER_BATCH = 2**21
-_FIRST_BATCH = 2560  # rows, while the number of outputs is unknown
+# A batch has at most this many points while the number of outputs is unknown.
+_FIRST_BATCH = 2560
 
 
 class Assessment(NamedTuple):
-    """`modes` has each mode's margin in its own units, and no column if the model gives one unnamed number."""
+    """The margins at n points.
+
+    Attributes
+    ----------
+    g : ndarray of shape (n,)
+        The system's margin, less the threshold.
+    modes : ndarray of shape (n, modes)
+        Each mode's margin in its own units. There is no column if the model gives one unnamed number.
+    """
 
     g: Array
     modes: Array
 
 
 class CountedModel(Budget):
+    """A problem's limit state and its gradient as functions of u, whose calls count against a budget.
+
+    Attributes
+    ----------
+    dim : int
+        The dimension of u.
+    rng : numpy.random.Generator
+        The source of all the run's randomness.
+    threshold : float
+        Methods see the system's margin less this value.
+    has_gradient : bool
+        Whether the problem's own gradient is used. Otherwise gradients are finite differences.
+    system : System or None
+        The system of the modes, which is known once a call has worked.
+    call_log : CallLog
+        The calls that later runs of the same question may learn from.
+    """
+
     def __init__(self, problem: Problem, max_calls: int, rng: Rng, evaluator: Evaluator) -> None:
         super().__init__(problem, max_calls, evaluator)
-        self.dim, self.rng = problem.dim, rng
-        self.threshold = 0.0  # methods see g - threshold
+        self.dim = problem.dim
+        self.rng = rng
+        self.threshold = 0.0
         self.has_gradient = problem.gradient_model is not None
-        self.system: System | None = None  # known once a call has worked
-        self.call_log = CallLog()  # what later runs of the same question may learn from
-        self._outputs: Layout | None = None
-        self._margins: Margins | None = None
-        self._recent = Recent()
-        self._noise: float | None = None
+        self.system: System | None = None
+        self.call_log = CallLog()
+        self._output_layout: Layout | None = None
+        self._compiled_limit_states: Margins | None = None
+        self._recent_outputs = RecentOutputs()
+        self._noise_level: float | None = None
 
     @property
     def gradient_cost(self) -> int:
+        """The number of calls that the gradient at one point costs."""
         return 1 if self.has_gradient else self.dim
 
     @property
     def most_rows(self) -> int:
-        """The rows of a batch whose outputs fit in memory with ease."""
-        if self.system is None or self._outputs is None:
+        """The number of points in a batch whose outputs fit in memory with ease."""
+        if self.system is None or self._output_layout is None:
             return _FIRST_BATCH
-        return _OUTPUTS_PER_BATCH // max(self._outputs.width, self.system.layout.width)
+        return _OUTPUTS_PER_BATCH // max(self._output_layout.width, self.system.layout.width)
 
     def g(self, u: Array, weightless: Mask | None = None) -> Array:
-        """A failed call raises, or is -inf as a failure or +inf as safe. `weightless` rows never raise."""
+        """Return g at the points u, with shape (n,).
+
+        As the problem's `on_error` says, a failed call raises a ModelError, or is -inf as a failure, or +inf as safe.
+        Points that are marked `weightless` never raise.
+        """
         return self.assess(u, weightless).g
 
     def assess(self, u: Array, weightless: Mask | None = None) -> Assessment:
-        """`g`, with the modes."""
+        """Return g and each mode's margin at the points u. Failed calls and `weightless` points are as for `g`."""
         if self.problem.on_error != "raise":
-            return self.judge(self._modes(u, None))
-        return self.judge(self._modes(u, np.ones(len(u), bool) if weightless is None else ~weightless))
+            strict = None
+        elif weightless is None:
+            strict = np.ones(len(u), bool)
+        else:
+            strict = ~weightless
+        return self.judge(self._mode_margins(u, strict))
 
     def probe(self, u: Array) -> Array:
-        """g at points that a search chose and that may have no weight at all. A failed call is NaN."""
-        modes = self._modes(u, None)
+        """Return g at points that a search chose, and that may have no weight at all. A failed call gives NaN."""
+        modes = self._mode_margins(u, None)
         return np.where(self._lacks_a_mode(modes), np.nan, self.judge(modes).g)
 
     def explore(self, u: Array) -> Array:
-        """Like `g`, but with on_error="raise" a failed call counts as a failure for now.
+        """Return g at points that shape a proposal. With on_error="raise", a failed call counts as a failure here.
 
-        The proposal then covers it, and the estimate itself raises if the place has any weight.
+        The proposal then covers that place, and the estimate itself raises if the place has any weight.
         """
-        return self.judge(self._modes(u, None)).g
+        return self.judge(self._mode_margins(u, None)).g
 
     def is_refused(self, g: Array) -> Mask:
-        """Where the model gave no number, and the user has not said that this is a failure."""
-        return np.isinf(g) & (self.problem.on_error != "failure")
+        """Return where the model gave no number, unless the user has said that this is a failure."""
+        return is_refused(g, self.problem.on_error)
 
     def judge(self, modes: Array) -> Assessment:
-        if math.isnan(modes.min(initial=0)):
-            modes = np.where(np.isnan(modes), np.inf if self.problem.on_error == "safe" else -np.inf, modes)
+        """Combine the modes' margins, of shape (n, modes), into g. NaN becomes +inf if it is safe, and else -inf."""
+        modes = with_failed_calls_judged(modes, self.problem.on_error)
+        no_modes = modes[:, :0]
         if self.system is None:
-            return Assessment(modes[:, 0], modes[:, :0])
-        return Assessment(self.system.value(modes) - self.threshold, modes if self.system.has_modes else modes[:, :0])
+            return Assessment(modes[:, 0], no_modes)
+        return Assessment(self.system.value(modes) - self.threshold, modes if self.system.has_modes else no_modes)
 
     def margins(self, u: Array, strict: Mask | None = None) -> Array:
-        """Every element of every mode, with NaN where a call gave none. One column of NaN before any has worked."""
+        """Return every element of every mode at the points u, with shape (n, elements).
+
+        A failed call raises a ModelError at the points marked `strict`, and gives NaN at others. Until a call has
+        worked, there is one column.
+        """
         if not len(u):
             return np.empty((0, self.system.layout.width if self.system else 1))
-        return self._paid(self.problem.model, u, None, strict, self._margins_of)
+        return self._call_and_charge(self.problem.model, u, None, strict, self._read_margins)
 
     def outputs(self, setting: Problem, u: Array, strict: Mask | None = None) -> Evaluation:
-        """The model's raw outputs at these points, with the parameters and the inputs of `setting`."""
+        """Return the model's raw outputs at the points u, with the parameters and the inputs of `setting`.
+
+        A failed call raises a ModelError at the points marked `strict`.
+        """
         evaluations: list[Evaluation] = []
 
-        def read(u: Array, x: Array, calls: Evaluation) -> tuple[Array, Mask]:
+        def read_and_keep(u: Array, x: Array, calls: Evaluation) -> tuple[Array, Mask]:
             evaluations.append(calls)
-            return self._margins_of(u, x, calls)
+            return self._read_margins(u, x, calls)
 
         with self.at(setting):
-            self._paid(setting.model, u, None, strict, read)
+            self._call_and_charge(setting.model, u, None, strict, read_and_keep)
         return evaluations[0]
 
     @contextlib.contextmanager
     def at(self, setting: Problem) -> Iterator[None]:
-        """Within this block, the model is called with the parameters and the inputs of `setting`."""
-        problem, self.problem = self.problem, setting
+        """Call the model with the parameters and the inputs of `setting` within this block."""
+        original = self.problem
+        self.problem = setting
         try:
             yield
         finally:
-            self.problem = problem
+            self.problem = original
 
     @contextlib.contextmanager
     def only(self, mode: str) -> Iterator[None]:
-        """Within this block, g is one mode's margin."""
-        whole, noise = self.system, self._noise
-        assert whole is not None
-        self.system, self._noise = System(whole.layout, ANY, mode), None
+        """Make g the margin of the one mode with this name within this block."""
+        whole_system = self.system
+        whole_noise_level = self._noise_level
+        assert whole_system is not None
+        self.system = System(whole_system.layout, ANY, mode)
+        self._noise_level = None
         try:
             yield
         finally:
-            self.system, self._noise = whole, noise
+            self.system = whole_system
+            self._noise_level = whole_noise_level
 
     def gradient_where_finite(self, u: Array, values: Array) -> Array:
-        """Like `gradient`, but a point without a value costs no call."""
+        """Return the gradient of g where its `values` are finite. Other points cost no call, and give NaN."""
         gradients = np.full(u.shape, np.nan)
-        if (is_finite := np.isfinite(values)).any():
+        is_finite = np.isfinite(values)
+        if is_finite.any():
             gradients[is_finite] = self.gradient(u[is_finite], values[is_finite])
         return gradients
 
     def gradient(self, u: Array, values: Array) -> Array:
-        """The gradient in u at points where g is `values`. It is NaN where it could not be had."""
+        """Return the gradient of g in u, with shape (n, dim), at points where g has these `values`.
+
+        A row is NaN where a call failed.
+        """
         if self.problem.gradient_model is None or not self.has_gradient:
             step = differences.gradient_step(self.noise(u[0]))
             self.require(u.size)
             gradients = differences.forward_differences(self.probe, u, values, step)
             gradients[~np.isfinite(gradients).all(axis=1)] = np.nan
             return gradients
-        if self._is_plain:
+        if self._is_output_g:
             return self.evaluate_gradient(self.problem.gradient_model, u)
         margins, jacobians = self.linearise(u)
         if self.system is None:
@@ -151,104 +210,150 @@ class CountedModel(Budget):
         return floats(jacobians[np.arange(len(u)), columns] / scales[:, None])
 
     def linearise(self, u: Array) -> tuple[Array, Array]:
-        """The margins, and their gradients with the shape (points, margins, dim)."""
-        if (model := self.problem.gradient_model) is None or not self.has_gradient:
-            margins, step = self.margins(u), differences.gradient_step(self.noise(u[0]))
+        """Return the margins at u, with shape (n, elements), and their gradients, with shape (n, elements, dim)."""
+        gradient_model = self.problem.gradient_model
+        if gradient_model is None or not self.has_gradient:
+            margins = self.margins(u)
+            step = differences.gradient_step(self.noise(u[0]))
             return margins, differences.forward_differences(self.margins, u, margins, step)
-        outputs = self._outputs_at(u)
-        if self._outputs is None:
+        outputs = self._cached_outputs(u)
+        if self._output_layout is None:
             return np.full((len(u), 1), np.nan), np.full((len(u), 1, self.dim), np.nan)
-        slopes = self.evaluate_gradient(model, u).reshape(len(u), self._outputs.width, self.dim)
-        if (margins_of := self._margins) is None:
+        slopes = self.evaluate_gradient(gradient_model, u).reshape(len(u), self._output_layout.width, self.dim)
+        limit_states = self._compiled_limit_states
+        if limit_states is None:
             return outputs, slopes
 
-        def linear(row: int) -> Callable[[Array], Array]:
-            return lambda near: margins_of(
-                self.problem.model_rows(near), outputs[row] + (near - u[row]) @ slopes[row].T
-            )[0]
+        # The limit states cost no call, so the chain rule is applied by differences on the linearised outputs.
+        def linearised_about(row: int) -> Callable[[Array], Array]:
+            def margins_at(near: Array) -> Array:
+                linear_outputs = outputs[row] + (near - u[row]) @ slopes[row].T
+                return limit_states(self.problem.model_rows(near), linear_outputs)[0]
 
-        margins, step = margins_of(self.problem.model_rows(u), outputs)[0], differences.gradient_step(0.0)
-        parts = [differences.forward_differences(linear(i), u[[i]], margins[[i]], step) for i in range(len(u))]
-        return margins, np.concatenate(parts)
+            return margins_at
+
+        margins = limit_states(self.problem.model_rows(u), outputs)[0]
+        step = differences.gradient_step(0.0)
+        jacobians = [
+            differences.forward_differences(linearised_about(row), u[[row]], margins[[row]], step)
+            for row in range(len(u))
+        ]
+        return margins, np.concatenate(jacobians)
 
     def noise(self, near: Array) -> float:
-        if self._noise is None:
-            self._noise = differences.noise_level(self.probe, near, self.rng.standard_normal(self.dim))
-        return self._noise
+        """Return the distance in u over which g's trend equals its noise. It is measured once, close to `near`."""
+        if self._noise_level is None:
+            self._noise_level = differences.noise_level(self.probe, near, self.rng.standard_normal(self.dim))
+        return self._noise_level
 
     def evaluate(self, model: Model, u: Array, extra: Array) -> Array:
-        """Another of the problem's models at u, with `extra` columns, such as a time, after the inputs."""
-        return self._paid(model, u, extra, None, lambda u, x, result: filled(result, getattr(model, "width", 1)))
+        """Return the outputs of another of the problem's models at u. It gets `extra` columns after the inputs."""
+
+        def read(u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
+            return filled(result, getattr(model, "width", 1))
+
+        return self._call_and_charge(model, u, extra, None, read)
 
     def evaluate_gradient(self, model: Model, u: Array, extra: Array | None = None) -> Array:
-        """A row for each output of each point."""
-        inputs, outputs = self.problem.inputs, (extra is None and self._outputs) or Layout.unnamed(1)
+        """Call a gradient model, and return the gradients in u with shape (n * outputs, dim), point after point.
 
-        def arranged(u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
+        With `extra` columns after the inputs, such as a time, the gradient is that of one output.
+        """
+        inputs = self.problem.inputs
+        outputs = self._output_layout if extra is None and self._output_layout else Layout.unnamed(1)
+
+        def read(u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
             if result.layout is not None:
-                result.values = _arranged(result.values, result.layout, outputs)
+                result.values = _in_output_order(result.values, result.layout, outputs)
             values = filled(result, outputs.width * inputs.size)[0]
-            lacks = np.isnan(values.reshape(len(u), outputs.width, inputs.size).sum(axis=2))
-            return values, np.asarray(lacks.all(axis=1))
+            lacks_gradient = np.isnan(values.reshape(len(u), outputs.width, inputs.size).sum(axis=2))
+            return values, np.asarray(lacks_gradient.all(axis=1))
 
         if not len(u) or not outputs.width:
             self.charge(len(u), "gradient_calls")
             return np.empty((0, self.dim))
-        gradients = self._paid(model, u, extra, None, arranged).reshape(-1, inputs.size)
-        return inputs.pull_back(u if outputs.width == 1 else u.repeat(outputs.width, axis=0), gradients)
+        gradients_in_x = self._call_and_charge(model, u, extra, None, read).reshape(-1, inputs.size)
+        u_of_each_row = u if outputs.width == 1 else u.repeat(outputs.width, axis=0)
+        return inputs.pull_back(u_of_each_row, gradients_in_x)
 
     @property
-    def _is_plain(self) -> bool:
-        return self._margins is None and (self.system is None or self.system.is_plain)
+    def _is_output_g(self) -> bool:
+        """Whether the model's one output is g itself, as far as the calls so far have shown."""
+        return self._compiled_limit_states is None and (self.system is None or self.system.is_plain)
 
-    def _modes(self, u: Array, strict: Mask | None) -> Array:
+    def _mode_margins(self, u: Array, strict: Mask | None) -> Array:
+        """Return each mode's margin at u, with shape (n, modes), calling the model in batches that fit in memory."""
         self.require(len(u))
-        parts, start = list[Array](), 0
-        while start < len(u) or not parts:
-            rows = slice(start, start := start + self.most_rows)
+        batches: list[Array] = []
+        start = 0
+        while start < len(u) or not batches:
+            rows = slice(start, start + self.most_rows)
+            start = rows.stop
             margins = self.margins(u[rows], None if strict is None else strict[rows])
-            parts.append(margins if self.system is None else self.system.modes(margins))
-        width = parts[-1].shape[1]
-        return parts[0] if len(parts) == 1 else np.vstack([np.broadcast_to(p, (len(p), width)) for p in parts])
+            batches.append(margins if self.system is None else self.system.modes(margins))
+        if len(batches) == 1:
+            return batches[0]
+        # Batches from before any call worked have one column of NaN.
+        width = batches[-1].shape[1]
+        return np.vstack([np.broadcast_to(batch, (len(batch), width)) for batch in batches])
 
-    def _margins_of(self, u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
-        """The margins, and the rows that lack one that the system needs."""
+    def _read_margins(self, u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
+        """Return the margins of calls at u, whose rows were x, and a mask of those that lack one that the system needs.
+
+        The first call that works fixes the outputs' layout and the system.
+        """
         if result.layout is None:
             return filled(result, 1)
-        problem, margins, layout = self.problem, result.values, result.layout
-        if self._outputs is None:
-            self._margins = None if problem.limit_states is None else Margins(problem.limit_states, layout)
-            self._outputs = layout
-        if self._margins is not None:
-            margins, layout = self._margins(x, margins)
-        self.system = self.system or System(layout, problem.gate, problem.only_mode)
+        problem = self.problem
+        if self._output_layout is None:
+            if problem.limit_states is not None:
+                self._compiled_limit_states = Margins(problem.limit_states, result.layout)
+            self._output_layout = result.layout
+        margins = result.values
+        layout = result.layout
+        if self._compiled_limit_states is not None:
+            margins, layout = self._compiled_limit_states(x, margins)
+        if self.system is None:
+            self.system = System(layout, problem.gate, problem.only_mode)
         if layout != self.system.layout:
             raise InputError(f"A limit state changed between calls: {layout.difference(self.system.layout)}.")
-        if self.has_gradient and not self._is_plain:
-            self._recent.add(u, result.values)
+        if self.has_gradient and not self._is_output_g:
+            self._recent_outputs.add(u, result.values)
         if not math.isnan(margins.min()):
             return margins, np.zeros(len(u), bool)
         return margins, self._lacks_a_mode(self.system.modes(margins))
 
     def _lacks_a_mode(self, modes: Array) -> Mask:
-        return np.asarray(np.isnan(modes if self.system is None else modes[:, self.system.is_used]).any(axis=1))
+        """Return which rows of the modes' margins have NaN in a mode that the system uses."""
+        used_modes = modes if self.system is None else modes[:, self.system.is_used]
+        return np.asarray(np.isnan(used_modes).any(axis=1))
 
-    def _outputs_at(self, u: Array) -> Array:
-        if self._outputs is not None and (missing := self._recent.find(u, self._outputs.width)[1]).any():
-            self.margins(u[missing])
-        elif self._outputs is None:
+    def _cached_outputs(self, u: Array) -> Array:
+        """Return the model's outputs at u, with shape (n, outputs). Only points that are not cached cost a call."""
+        if self._output_layout is None:
             self.margins(u)
-        return self._recent.find(u, self._outputs.width if self._outputs else 0)[0]
+        else:
+            _, is_missing = self._recent_outputs.find(u, self._output_layout.width)
+            if is_missing.any():
+                self.margins(u[is_missing])
+        width = self._output_layout.width if self._output_layout else 0
+        return self._recent_outputs.find(u, width)[0]
 
-    def _undefined_limit_state(self, margins: Array) -> str:
+    def _reason_for_nan(self, margins: Array) -> str:
+        """Return a clause that names the first limit state that is NaN among one point's `margins`."""
         assert self.system is not None
-        return f"the limit state {self.system.layout.labels[int(np.isnan(margins).argmax())]!r} is NaN"
+        label = self.system.layout.labels[int(np.isnan(margins).argmax())]
+        return f"the limit state {label!r} is NaN"
 
 
-def _arranged(gradients: Array, layout: Layout, outputs: Layout) -> Array:
-    """A gradient's rows in the order of the model's outputs. An array without names is in that order already."""
+def _in_output_order(gradients: Array, layout: Layout, outputs: Layout) -> Array:
+    """Return `gradients`, which have this `layout`, in the order of the model's `outputs`.
+
+    An array without names is taken to be in that order already.
+    """
     if not layout.is_named and layout.width == outputs.width:
         return gradients
-    if difference := layout.difference(outputs):
+    difference = layout.difference(outputs)
+    if difference:
         raise InputError(f"The gradient does not fit the model's outputs: {difference}. It needs a row for each.")
     return layout.arrange(gradients, outputs)

@@ -1,7 +1,8 @@
-"""The choices that led to an offline question's calls, kept so that any processor makes them again.
+"""Stores the choices that led to an offline question's calls, so that any processor makes them again.
 
-The last bits of a fit differ between processors, so a choice made afresh would soon ask for other calls, and waste
-those that were told. Only choices are kept: what the calls show is always worked out anew.
+An offline question is replayed from its start whenever new results are told. The last bits of a fit differ between
+processors, so a choice made afresh would soon ask for other calls, and waste those that were told. Only choices are
+kept: what the calls show is always worked out anew.
 """
 
 import json
@@ -14,42 +15,62 @@ from tailprob.models.storage.store import Store
 from tailprob.models.storage.store_format import key_of
 
 Choice = TypeVar("Choice")
+_DTYPES = {"f": float, "i": np.intp, "b": bool}
 
 
 class Decisions:
-    """`question` stands for all that the choices depend on. Without a store, each choice stands as it is given."""
+    """The choices of one question, by topic and in their order.
+
+    Parameters
+    ----------
+    store : Store, optional
+        Where the choices are kept. Without one, each choice stands as it is given.
+    question : str
+        A text that stands for all that the choices depend on.
+    """
 
     def __init__(self, store: Store | None = None, question: str = "") -> None:
-        self._store, self._question, self._counts = store, question, Counter[str]()
+        self._store = store
+        self._question = question
+        self._turns = Counter[str]()
 
     def depend_on(self, *more: object) -> None:
+        """Add things that the later choices depend on. Their repr must be the same in every process."""
         self._question += repr(more)
 
     def kept(self, topic: str, choice: Choice, *, is_binding: bool = True) -> Choice:
-        """The choice that was first made at this turn of the topic. It holds numbers, arrays, tuples and lists.
+        """Return the choice that was first stored for this turn of the `topic`, or else the `choice` given.
 
-        One that is not binding may be overruled by a later run's.
+        A choice may hold numbers, arrays, tuples and lists. One that is not binding is not stored, so a later run may
+        overrule it.
         """
         if self._store is None:
             return choice
-        self._counts[topic] += 1
-        key = key_of(repr((self._question, topic, self._counts[topic])).encode())
+        self._turns[topic] += 1
+        key = key_of(repr((self._question, topic, self._turns[topic])).encode())
         with self._store.writing():
             if is_binding:
-                self._store.change("INSERT OR IGNORE INTO decisions VALUES (?, ?)", [(key, json.dumps(_plain(choice)))])
-            found = self._store.rows("SELECT value FROM decisions WHERE key = ?", key)
-        return cast(Choice, json.loads(found[0][0], object_hook=_restored)) if found else choice
+                encoded = json.dumps(_to_json(choice))
+                self._store.change("INSERT OR IGNORE INTO decisions VALUES (?, ?)", [(key, encoded)])
+            rows = self._store.rows("SELECT value FROM decisions WHERE key = ?", key)
+        if not rows:
+            return choice
+        return cast(Choice, json.loads(rows[0][0], object_hook=_from_json))
 
 
-def _plain(value: Any) -> Any:
+def _to_json(value: Any) -> Any:
+    """Return a choice as data that JSON can hold. Arrays and tuples become objects that say what they were."""
     if isinstance(value, np.ndarray):
         return {"array": value.ravel().tolist(), "shape": value.shape, "kind": value.dtype.kind}
-    if isinstance(value, tuple | list):
-        return {"tuple": list(map(_plain, value))} if isinstance(value, tuple) else list(map(_plain, value))
+    if isinstance(value, tuple):
+        return {"tuple": [_to_json(item) for item in value]}
+    if isinstance(value, list):
+        return [_to_json(item) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _restored(entry: dict[str, Any]) -> Any:
+def _from_json(entry: dict[str, Any]) -> Any:
+    """Return the tuple or the array that a JSON object of `_to_json` stands for."""
     if "tuple" in entry:
         return tuple(entry["tuple"])
-    return np.array(entry["array"], {"f": float, "i": np.intp, "b": bool}[entry["kind"]]).reshape(entry["shape"])
+    return np.array(entry["array"], _DTYPES[entry["kind"]]).reshape(entry["shape"])

@@ -1,4 +1,8 @@
-"""The runs that the user made before, and the account of those that could not be used."""
+"""Reads the user's own runs from a store, and accounts for those that could not be used.
+
+Own runs are calls of the model that the user made at points of their own choice, and told to the store. They may
+train a surrogate.
+"""
 
 from typing import NamedTuple
 
@@ -9,14 +13,27 @@ from tailprob.models.storage.ledger import Earlier
 from tailprob.problems.counting.counted import CountedModel
 from tailprob.problems.counting.stored import question
 
-ROUNDING = 1e-5  # of a value, by which a table with six digits may have rounded it
-_OMISSIONS = ("Your own runs were not used", "Of your own", "Runs of your own")
+# A table with six digits may have rounded a value by this share of it.
+ROUNDING = 1e-5
+# The warnings of `OwnRuns.omissions` begin with these words.
+_OMISSION_PREFIXES = ("Your own runs were not used", "Of your own", "Runs of your own")
 
 
 class OwnRuns(NamedTuple):
-    """Of the `told` runs, those whose columns name the model's outputs; so many of them are `usable` in this question.
+    """The user's own runs, as one question finds them.
 
-    `late` ones were told after the question was first asked.
+    Attributes
+    ----------
+    runs : Earlier or None
+        The rows and outputs of the runs whose columns name the model's outputs.
+    told : int
+        The number of runs that the store held when the question was first asked.
+    late : int
+        The number that were told after that.
+    lacks_outputs : bool
+        Whether no run's columns name the model's outputs.
+    usable : int
+        The number that the question could use.
     """
 
     runs: Earlier | None
@@ -27,7 +44,7 @@ class OwnRuns(NamedTuple):
 
     @staticmethod
     def contradiction(mismatch: float) -> str:
-        """The warning for runs that were off by this share of their spread when they were made again."""
+        """Return the warning for runs that were off by `mismatch` times a margin's spread when they were made again."""
         return (
             "Fresh calls contradict your own runs, so those were set aside: where some were made again, a margin "
             f"is off by {mismatch:.2g} times its spread. Are they of another model, or in other units?"
@@ -35,10 +52,11 @@ class OwnRuns(NamedTuple):
 
     @staticmethod
     def without_omissions(warnings: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(warning for warning in warnings if not warning.startswith(_OMISSIONS))
+        """Return the warnings other than those about own runs that were not used."""
+        return tuple(warning for warning in warnings if not warning.startswith(_OMISSION_PREFIXES))
 
     def omissions(self) -> list[str]:
-        """Warnings of the runs that were not used."""
+        """Return warnings about the runs that were not used."""
         warnings = []
         if self.lacks_outputs:
             warnings.append("Your own runs were not used, since their columns do not name the model's outputs.")
@@ -56,25 +74,36 @@ class OwnRuns(NamedTuple):
 
 
 def own_runs_for(model: CountedModel, settings: str) -> OwnRuns | None:
-    """A run that is resumed starts from the same ones. None if the store holds none."""
-    problem, ledger = model.problem, model.evaluator.ledger
+    """Return the user's own runs in the model's store, or None if there is no store or it holds none.
+
+    `settings` is a text that tells this question from others. Only the runs told before it was first asked are read, so
+    that a resumed run starts from the same ones. This may cost one call, to learn the model's outputs.
+    """
+    problem = model.problem
+    ledger = model.evaluator.ledger
     if ledger is None:
         return None
-    store, ledger.has_offered_own_runs = ledger.store, True
+    store = ledger.store
+    ledger.has_offered_own_runs = True
     reach = store.reach_when_first_asked(question(model, settings), "own_runs")
-    told, whole = own_runs.count(store, reach), own_runs.count(store)
-    if not whole:
+    told = own_runs.count(store, reach)
+    total = own_runs.count(store)
+    if not total:
         return None
-    unused = OwnRuns(None, told, whole - told)
+    account = OwnRuns(None, told, total - told)
     if not told or model.remaining < 1:
-        return unused
+        return account
+
     if problem.model.layout is None and problem.model not in model.evaluator.shapes:
-        model.margins(np.zeros((1, model.dim)))  # only a call shows what the outputs are
-    if (layout := problem.model.layout or model.evaluator.shapes.get(problem.model, [None])[0]) is None:
-        return unused
-    layout, row = ledger.admit(problem.model) or layout, problem.row_layout()
-    parts = [part for block in own_runs.blocks(store, reach) if (part := own_runs.arranged(block, row.labels, layout))]
-    if not parts:
-        return unused._replace(lacks_outputs=True)
-    rows, outputs = map(np.vstack, zip(*parts))
-    return unused._replace(runs=Earlier(rows, outputs, layout, np.zeros(len(rows), bool)))
+        model.margins(np.zeros((1, model.dim)))  # Only a call shows what the outputs are.
+    layout = problem.model.layout or model.evaluator.shapes.get(problem.model, [None])[0]
+    if layout is None:
+        return account
+    layout = ledger.admit(problem.model) or layout
+    labels = problem.row_layout().labels
+    arranged = [own_runs.arranged(block, labels, layout) for block in own_runs.blocks(store, reach)]
+    readable = [block for block in arranged if block]
+    if not readable:
+        return account._replace(lacks_outputs=True)
+    rows, outputs = map(np.vstack, zip(*readable))
+    return account._replace(runs=Earlier(rows, outputs, layout, np.zeros(len(rows), bool)))

@@ -1,4 +1,8 @@
-"""The calls that a store held when a run first began, as points in standard space."""
+"""Reads the calls that were made before a run began, and maps them back to points u in standard normal space.
+
+A store keeps each call's row x: the inputs in their own units, followed by the parameters. This module also computes
+the digests by which a store recognises a question that is asked again.
+"""
 
 import hashlib
 import sys
@@ -12,32 +16,46 @@ from tailprob.problems.counting.counted import CountedModel
 from tailprob.problems.problem import Problem
 from tailprob.version import __version__
 
+# At most this many bytes of earlier calls are read, which trades what can be learnt against memory.
 _MOST_BYTES = 2**26
-_DISTINCT = 0.02  # in standard deviations: finite differences leave clusters, of which one point is enough
-# Inputs that only the limit states use are free to take any value: with this spread, or as a probe's in a usual box.
-_UNSEEN_SPREAD, _UNSEEN_WIDTH = 2.0, 7.5
+# One point is kept in each cell of this width, in standard deviations, since finite differences leave clusters.
+_CELL_WIDTH = 0.02
+# An input that the model does not see may take any value. It is drawn with this standard deviation, to reach the tails.
+_UNSEEN_SD = 2.0
+# For a probe of the region search, it is drawn out to this many standard deviations, as in a usual search box.
+_UNSEEN_PROBE_REACH = 7.5
+# Beyond this normal score, a tail probability is too small for double precision.
+_LARGEST_SCORE = 37
+# A value that has no normal score is given this one, so that its row is dropped.
+_IMPOSSIBLE_SCORE = 99
+# A row maps back if its u gives it again to within this share of each column's spread.
+_SPREAD_TOLERANCE = 1e-6
 
 
 def earlier_rows(model: CountedModel, settings: str) -> Earlier | None:
-    """The calls in the store, or else those of the question's other runs. What the model does not see is NaN.
+    """Return the calls in the store, or without a store those of the question's other runs. None if there are none.
 
-    The store notes how far it reached when this question was first asked, so a run that is resumed starts from the same
-    calls.
+    Columns that the model does not see are NaN. `settings` is a text that tells this question from others. The store
+    notes how far it reached when the question was first asked, so that a resumed run starts from the same calls.
     """
-    problem, ledger, log = model.problem, model.evaluator.ledger, model.call_log
+    problem = model.problem
+    ledger = model.evaluator.ledger
     if ledger is not None:
         return ledger.earlier_calls(problem.model, question(model, settings), _MOST_BYTES)
+    log = model.call_log
     if log.layout is None:
         return None
-    columns = ((entry.setting.model_rows(entry.u), entry.outputs, entry.is_probe) for entry in log.entries)
-    rows, outputs, is_probe = map(np.concatenate, zip(*columns))
-    sees, is_whole = problem.model.sees, whole_rows(outputs)
+    rows = np.concatenate([entry.setting.model_rows(entry.u) for entry in log.entries])
+    outputs = np.concatenate([entry.outputs for entry in log.entries])
+    is_probe = np.concatenate([entry.is_probe for entry in log.entries])
+    sees = problem.model.sees
     is_unseen = [sees is not None and name not in sees for name in problem.row_layout().names]
+    is_whole = whole_rows(outputs)
     return Earlier(np.where(is_unseen, np.nan, rows)[is_whole], outputs[is_whole], log.layout, is_probe[is_whole])
 
 
 def move_past(model: CountedModel, rows: Array) -> None:
-    """Give the run randomness that depends on these calls, so that none of them comes back as a fresh sample."""
+    """Reseed a run from the `rows` of earlier calls, so that none of them comes back as a fresh sample."""
     salt = int.from_bytes(hashlib.sha256(rows.tobytes()).digest())
     model.rng = np.random.Generator(np.random.SFC64([int(model.rng.integers(2**62)), salt]))
 
@@ -45,49 +63,74 @@ def move_past(model: CountedModel, rows: Array) -> None:
 def mapped_back(
     rng: Rng, problem: Problem, rows: Array, is_probe: Mask, rounding: float = 1e-12
 ) -> tuple[Array, Array, Indices]:
-    """Each row's u and its whole x, and which rows are distinct points of this problem."""
-    shape = len(rows), problem.dim
-    unseen = np.where(
-        is_probe[:, None],
-        _UNSEEN_WIDTH * np.cos(np.pi * rng.random(shape)),
-        _UNSEEN_SPREAD * rng.standard_normal(shape),
-    )
-    x = np.where(np.isnan(rows), problem.model_rows(unseen), rows)
+    """Map the rows of earlier calls to standard normal space.
+
+    Parameters
+    ----------
+    rng : numpy.random.Generator
+        Draws the inputs that the model does not see.
+    problem : Problem
+        The problem whose inputs and parameters the rows must fit.
+    rows : ndarray of shape (n, inputs + parameters)
+        The calls' rows, with NaN in the columns that the model does not see.
+    is_probe : ndarray of shape (n,)
+        Whether each call was a probe of the region search.
+    rounding : float
+        The share of a value by which it may have been rounded.
+
+    Returns
+    -------
+    u : ndarray of shape (n, dim)
+        Each row's point.
+    x : ndarray of shape (n, inputs + parameters)
+        The rows with their NaNs filled in.
+    usable : ndarray
+        The indices of the rows that are distinct points of this problem.
+    """
+    shape = (len(rows), problem.dim)
+    like_probes = _UNSEEN_PROBE_REACH * np.cos(np.pi * rng.random(shape))
+    like_samples = _UNSEEN_SD * rng.standard_normal(shape)
+    unseen_u = np.where(is_probe[:, None], like_probes, like_samples)
+    x = np.where(np.isnan(rows), problem.model_rows(unseen_u), rows)
     with np.errstate(all="ignore"):
-        u = np.nan_to_num(problem.inputs.to_typical_u(x[:, : problem.inputs.size]), nan=99, posinf=99, neginf=99)
-        # A call at another constant, or at a value that the inputs can no longer take, does not map back.
-        again = problem.model_rows(np.clip(u, -37, 37))
-    is_same = (np.abs(again - x) <= 1e-6 * x.std(axis=0) + rounding * np.abs(x)).all(axis=1)
-    kept = np.flatnonzero(is_same & (np.abs(u) < 37).all(axis=1))
-    return u, x, kept[np.sort(np.unique(np.round(u[kept] / _DISTINCT), axis=0, return_index=True)[1])]
+        u = problem.inputs.to_typical_u(x[:, : problem.inputs.size])
+        u = np.nan_to_num(u, nan=_IMPOSSIBLE_SCORE, posinf=_IMPOSSIBLE_SCORE, neginf=_IMPOSSIBLE_SCORE)
+        round_trip = problem.model_rows(np.clip(u, -_LARGEST_SCORE, _LARGEST_SCORE))
+    # A call at another constant, or at a value that these inputs cannot take, does not map back.
+    tolerance = _SPREAD_TOLERANCE * x.std(axis=0) + rounding * np.abs(x)
+    maps_back = (np.abs(round_trip - x) <= tolerance).all(axis=1)
+    valid = np.flatnonzero(maps_back & (np.abs(u) < _LARGEST_SCORE).all(axis=1))
+    _, first_in_cell = np.unique(np.round(u[valid] / _CELL_WIDTH), axis=0, return_index=True)
+    return u, x, valid[np.sort(first_in_cell)]
 
 
 def question(model: CountedModel, settings: str) -> str:
-    """All that a run's calls depend on but the model, its target and its budget. It is the same on any processor."""
-    digits = " ".join(f"{value:.5g}" for value in _telling_rows(model, 3).ravel())
+    """Return a digest of all that a run's calls depend on, other than the model, the target and the budget.
+
+    `settings` describes the method. Numbers are rounded, so that the digest is the same on any processor.
+    """
     problem = model.problem
+    input_digits = " ".join(f"{value:.5g}" for value in _rows_at_fixed_points(model, 3).ravel())
     threshold = float(f"{model.threshold:.9g}")
-    given: tuple[object, ...] = (
-        settings,
-        threshold,
-        model.has_gradient,
-        problem.criteria(),
-        problem.on_error,
-        __version__,
-        digits,
-    )
-    given += ((problem.coarse_model.name, problem.coarse_cost),) if problem.coarse_model else ()
-    return hashlib.sha256(repr(given).encode()).hexdigest()
+    facts = [settings, threshold, model.has_gradient, problem.criteria(), problem.on_error, __version__, input_digits]
+    if problem.coarse_model:
+        facts.append((problem.coarse_model.name, problem.coarse_cost))
+    return hashlib.sha256(repr(tuple(facts)).encode()).hexdigest()
 
 
 def arithmetic(model: CountedModel) -> str:
-    """Differs where the last bits of a run's sums may."""
-    square = np.cos(np.outer(np.arange(37), np.arange(41)))
-    digest = hashlib.sha256(_telling_rows(model, 37).tobytes())
-    digest.update(np.linalg.cholesky(square @ square.T + np.diag(np.exp(square[1, :37]))).tobytes())
+    """Return a digest of this machine's arithmetic, which differs wherever the last bits of a run's sums may.
+
+    It covers the inputs' transform, a matrix product, a factorisation, and the versions of the libraries.
+    """
+    matrix = np.cos(np.outer(np.arange(37), np.arange(41)))
+    digest = hashlib.sha256(_rows_at_fixed_points(model, 37).tobytes())
+    digest.update(np.linalg.cholesky(matrix @ matrix.T + np.diag(np.exp(matrix[1, :37]))).tobytes())
     digest.update(repr((np.__version__, scipy.__version__, sys.version_info[:2])).encode())
     return digest.hexdigest()
 
 
-def _telling_rows(model: CountedModel, count: int) -> Array:
-    return model.problem.model_rows(3 * np.sin(np.outer(np.arange(1, count + 1), np.arange(1, model.dim + 1))))
+def _rows_at_fixed_points(model: CountedModel, count: int) -> Array:
+    """Return the model's rows at `count` fixed, scattered points, which identify the inputs and the parameters."""
+    u = 3 * np.sin(np.outer(np.arange(1, count + 1), np.arange(1, model.dim + 1)))
+    return model.problem.model_rows(u)

@@ -1,9 +1,12 @@
-"""A dynamical system that passes a level."""
+"""`Excursion`: the event that a dynamical system passes a level within a time.
+
+For x' = rhs(t, x) with a random start or random parameters, the limit state is
+g = level - max over t in [0, horizon] of observe(x(t)), which is <= 0 at failure (Rao and Anitescu 2020).
+"""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from numbers import Integral, Real
-from typing import Any, Literal, Self, TypedDict, cast
+from numbers import Real
+from typing import Literal, Self, TypedDict, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,8 +24,9 @@ from tailprob.models.calling.chunks import even_pieces
 from tailprob.models.ode import models
 from tailprob.models.ode.backends import equation_for, precision, solver_for
 from tailprob.models.ode.models import Barrier
-from tailprob.models.ode.system import AdjointSolver, LinearObserver, OdeSystem
+from tailprob.models.ode.system import AdjointSolver, OdeSystem
 from tailprob.models.sde.on_numpy import Equation
+from tailprob.problems.dynamics.excursion_parts import Observe, barriers_of, joint_inputs, observer_of, with_step_limits
 from tailprob.problems.dynamics.moving_level import (
     CLOCK,
     AgainstLevel,
@@ -35,13 +39,15 @@ from tailprob.problems.dynamics.moving_level import (
 from tailprob.problems.evidence import Evidence
 from tailprob.problems.problem import OnError, Problem
 
-_MOST_STEPS = (4096, 32_768)  # without noise, and with it
-
-Observe = int | ArrayLike | Callable[[Array], ArrayLike]
+# These are the defaults of max_steps. More steps let harder trajectories finish, and make one that blows up cost more.
+_MOST_STEPS = 4096
+_MOST_STEPS_WITH_NOISE = 32_768
+# A smaller max_steps than this is refused.
+_LEAST_STEPS = 100
 
 
 class ExcursionOptions(TypedDict, total=False):
-    """The keywords of `Excursion` that a built-in example leaves open."""
+    """The keywords of `Excursion` that a built-in example leaves open. `Excursion` describes each of them."""
 
     correlation: Correlation | None
     correlation_kind: CorrelationKind
@@ -60,24 +66,75 @@ class ExcursionOptions(TypedDict, total=False):
 class Excursion(Problem):
     """The event that observe(x(t)) passes `level` at some time in [0, horizon], where x' = rhs(t, x).
 
-    `rhs(t, x, **parameters)` takes one state. `initial` is like a Problem's inputs, and a list or dict may
-    hold plain numbers for fixed starts. `parameters` are distributions or constants by name. `observe` is an
-    index, a vector c or a function of x. `level` is passed upwards, or as `side` says; a pair is a band.
-    A level may be a function of the time. Paths are then shown as they lie against its value at t = 0.
-    `correlation` and `copulas` are as for Inputs, over the starts and then the random parameters.
-    A right-hand side that JAX can trace runs on Diffrax, and any other on SciPy. `jump_times` are
-    where it jumps, and `max_step` bounds the solver's step; both keep a short pulse from being stepped over.
+    Parameters
+    ----------
+    rhs : callable
+        `rhs(t, x, **parameters)` returns the derivative of one state x.
+    initial : int, list, dict or Inputs
+        The distribution of x(0), given like a `Problem`'s inputs. In a list or a dict, a number is a fixed start.
+    horizon : float
+        The length of time, in the equation's own unit.
+    level : float, callable or pair of those
+        The level, in the units of the observed value. A pair (low, high) is a band that must not be left. A level may
+        be a function of the time; paths are then shown as they lie against its value at t = 0.
+    observe : int, array_like or callable
+        The observed value: an index into x, a vector c for c @ x, or a function of x.
+    parameters : dict, optional
+        Distributions or constants by name, which `rhs` gets as keywords.
+    correlation : array_like or dict, optional
+        As for `Inputs`, over the starts and then the random parameters. By default they are independent.
+    correlation_kind : str, default "pearson"
+        The kind of those coefficients, as for `Inputs`.
+    copulas : sequence of Copula, optional
+        As for `Inputs`, over the starts and the random parameters.
+    side : {"upper", "lower", "both"}, optional
+        Whether a single level is passed upwards, which is the default, or downwards. "both" makes it the band from
+        -level to level.
+    noise : array_like or callable, optional
+        Makes the equation Ito's dx = rhs dt + noise dW. It is a vector, for a Wiener process at each state; a matrix
+        with a column for each process; or a function like `rhs` that returns either. Every start may then be fixed.
+    backend : {"auto", "diffrax", "scipy"}, default "auto"
+        The solver. "auto" takes Diffrax for a right-hand side that JAX can trace, and SciPy for any other.
+    stiff : bool, default False
+        Whether to use an implicit solver.
+    rtol, atol : float
+        The solver's relative and absolute tolerances, by default 1e-7 and 1e-9.
+    max_steps : int, optional
+        The most steps of one trajectory, and at least 100. The default is 4,096, or 32,768 with noise.
+    jump_times : sequence of float, optional
+        Times at which `rhs` jumps. Steps end there, so that a short pulse is not stepped over.
+    max_step : float, optional
+        The longest step, in units of time, which serves the same purpose.
+    on_error : {"raise", "failure", "safe"}, default "raise"
+        What a trajectory means that blows up, or uses up `max_steps`.
 
-    With `noise` it is Ito's equation dx = rhs dt + noise dW. That is a vector, for a Wiener process at each state; a
-    matrix with a column for each process; or a function like rhs that returns either. Every start may then be fixed.
+    Attributes
+    ----------
+    backend : str
+        The name of the solver that was chosen.
+    headroom : float
+        The distance from the observed value at the median start to the nearest level.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong form, or if the median start has passed the level already.
+
+    Examples
+    --------
+    An oscillator starts at x = 0 with a standard normal velocity v, so its amplitude is |v|.
+
+    >>> import tailprob as tp
+    >>> def oscillator(t, x):
+    ...     return [x[1], -x[0]]
+    >>> swing = tp.Excursion(oscillator, [0.0, tp.normal(0, 1)], horizon=2, level=3, observe=0, backend="scipy")
+    >>> round(tp.estimate(swing, "form").reliability_index, 2)
+    3.0
     """
 
-    with_constants: Callable[[Mapping[str, float]], Problem] | None = None  # a study's own way to set them
-
-    equation: Equation | None = None  # where there is noise
-
-    def given(self, *evidence: Evidence) -> Problem:
-        raise InputError("An excursion cannot take evidence. Solve the equation in the function of a tp.Problem.")
+    # A study sets this to its own way of making the excursion again with other constants.
+    with_constants: Callable[[Mapping[str, float]], Problem] | None = None
+    equation: Equation | None = None  # This is the stochastic equation, where there is noise.
 
     def __init__(
         self,
@@ -102,170 +159,148 @@ class Excursion(Problem):
         max_step: float | None = None,
         on_error: OnError = "raise",
     ) -> None:
-        self._given = {name: value for name, value in locals().items() if name != "self"}
+        # This must come first, while the arguments are the only local names.
+        self._init_arguments = {name: value for name, value in locals().items() if name != "self"}
         checks.one_of("backend", backend, ("auto", "diffrax", "scipy"))
-        if not callable(rhs) or not isinstance(parameters or {}, Mapping):
+        parameters = parameters or {}
+        if not callable(rhs) or not isinstance(parameters, Mapping):
             raise InputError("rhs must be a function rhs(t, x, **parameters), and parameters a dict by name.")
-        random = {name: value for name, value in (parameters or {}).items() if is_random(value)}
-        constants = {name: value for name, value in (parameters or {}).items() if name not in random}
+        random_parameters = {name: value for name, value in parameters.items() if is_random(value)}
+        constants = {name: value for name, value in parameters.items() if name not in random_parameters}
         self.horizon = checks.positive("horizon", horizon)
-        moving = MovingLevel.of(level, side, self.horizon) if is_moving(level) else None
-        clock = {} if moving is None else {CLOCK: Constant(0.0)}
-        inputs = _joined(
-            initial,
-            clock | random,
-            correlation,
-            correlation_kind,
-            copulas,
-            FixedInputs if noise is not None else Inputs,
-        )
-        columns = {name: inputs.columns[name] for name in random}
-        size = min([c if isinstance(c, int) else c.start for c in columns.values()], default=inputs.size)
-        observer = _observer(observe, size - len(clock))
-        if moving is not None:
-            rhs, observer, noise = ClockedRates(rhs), AgainstLevel(observer, moving), clocked_noise(noise)
-            max_step = min(self.horizon / moving.steps, self.horizon if max_step is None else max_step)
-        tolerances = checks.fraction("rtol", rtol), checks.positive("atol", atol)
-        steps = checks.whole_number(
-            "max_steps", _MOST_STEPS[noise is not None] if max_steps is None else max_steps, 100
-        )
-        system = OdeSystem(rhs, observer, size, columns, constants, self.horizon, *tolerances, stiff, steps)
-        system = _with_steps(system, jump_times, max_step)
-        self._setup(system, inputs, _barriers(level if moving is None else moving.start, side), backend, on_error)
+
+        # A moving level adds a clock to the end of the state. The random parameters come after that.
+        moving_level = MovingLevel.of(level, side, self.horizon) if is_moving(level) else None
+        clock = {} if moving_level is None else {CLOCK: Constant(0.0)}
+        inputs_class = Inputs if noise is None else FixedInputs
+        inputs = joint_inputs(initial, clock | random_parameters, correlation, correlation_kind, copulas, inputs_class)
+        columns = {name: inputs.columns[name] for name in random_parameters}
+        first_columns = [column if isinstance(column, int) else column.start for column in columns.values()]
+        state_size = min(first_columns, default=inputs.size)
+        observer = observer_of(observe, state_size - len(clock))
+        if moving_level is not None:
+            rhs = ClockedRates(rhs)
+            observer = AgainstLevel(observer, moving_level)
+            noise = clocked_noise(noise)
+            max_step = min(self.horizon / moving_level.steps, self.horizon if max_step is None else max_step)
+            level = cast(Level, moving_level.start)
+
+        rtol = checks.fraction("rtol", rtol)
+        atol = checks.positive("atol", atol)
+        if max_steps is None:
+            max_steps = _MOST_STEPS if noise is None else _MOST_STEPS_WITH_NOISE
+        max_steps = checks.whole_number("max_steps", max_steps, _LEAST_STEPS)
+        system = OdeSystem(rhs, observer, state_size, columns, constants, self.horizon, rtol, atol, stiff, max_steps)
+        system = with_step_limits(system, jump_times, max_step)
+        self._build_models(system, inputs, barriers_of(level, side), backend, on_error)
         if noise is not None:
             self.equation = equation_for(self.solver, noise, inputs)
             self.backend = self.equation.name
 
-    def _setup(
+    def _build_models(
         self, system: OdeSystem, inputs: Inputs, barriers: list[Barrier], backend: str, on_error: OnError
     ) -> None:
-        self.barriers, (self.solver, warnings) = barriers, solver_for(system, inputs, backend)
-        self.backend, self.warnings = self.solver.name, tuple(warnings)
+        """Choose the solver, refuse a start beyond a barrier, and make the models of the margin and its gradient."""
+        self.barriers = barriers
+        self.solver, warnings = solver_for(system, inputs, backend)
+        self.backend = self.solver.name
+        self.warnings = tuple(warnings)
         with precision(self.backend):
-            start = float(system.observe(inputs.to_x(np.zeros((1, inputs.dim)))[0, : system.size]))
+            median_state = inputs.to_x(np.zeros((1, inputs.dim)))[0, : system.size]
+            start = float(system.observe(median_state))
         for sign, height in barriers:
             if sign * start >= height:
-                other = "lower" if sign > 0 else "upper"
+                other_side = "lower" if sign > 0 else "upper"
                 raise InputError(
                     f"The level {sign * height:g} is already passed at t = 0, where the median start gives {start:g}. "
-                    f'To pass it the other way, give side="{other}".'
+                    f'To pass it the other way, give side="{other_side}".'
                 )
         self.headroom = min(height - sign * start for sign, height in barriers)
         self.finer_model = models.FinerMarginModel(self.solver, inputs.size, barriers)
-        self._paths: dict[int, Model] = {}
-        self.adjoint = gradient = None
+        self._path_models: dict[int, Model] = {}
+        self.adjoint = None
+        gradient_model = None
         if isinstance(self.solver, AdjointSolver):
             self.adjoint = models.AdjointModel(self.solver, inputs.size)
-            gradient = models.MarginGradientModel(self.solver, inputs.size, barriers)
-        self._assemble(inputs, models.MarginModel(self.solver, inputs.size, barriers), gradient, on_error)
+            gradient_model = models.MarginGradientModel(self.solver, inputs.size, barriers)
+        self._assemble(inputs, models.MarginModel(self.solver, inputs.size, barriers), gradient_model, on_error)
+
+    def given(self, *evidence: Evidence) -> Problem:
+        """Raise an InputError, since an excursion cannot take evidence."""
+        raise InputError("An excursion cannot take evidence. Solve the equation in the function of a tp.Problem.")
 
     @property
     def constants(self) -> list[str]:
-        """What `at` can set: the parameters and named starts that are numbers, the horizon, and a single level."""
-        given = {**(self._given["parameters"] or {}), "horizon": self.horizon, "level": self._given["level"]}
-        numbers = [name for name, value in given.items() if isinstance(value, Real | Constant)]
+        """The names that `at` can set: numeric parameters and named starts, the horizon, and a single level."""
+        arguments = self._init_arguments
+        candidates = {**(arguments["parameters"] or {}), "horizon": self.horizon, "level": arguments["level"]}
+        numbers = [name for name, value in candidates.items() if isinstance(value, Real | Constant)]
         return [name for name in dict.fromkeys([*self.inputs.constants, *numbers]) if name != CLOCK]
 
     def at(self, **parameters: float) -> Self:
-        """The same excursion with other values of its constants. Each is another model, and is compiled anew."""
+        """Return the same excursion with other values of its constants.
+
+        Parameters
+        ----------
+        **parameters : float
+            New values for names in `constants`.
+
+        Returns
+        -------
+        Excursion
+            Another model, which is compiled anew and cannot share a store with this one.
+
+        Raises
+        ------
+        InputError
+            If a name is not in `constants`.
+        """
         for name in parameters:
             checks.one_of("constant", name, self.constants)
-        moved = cast(Self, (self.with_constants or self._with_constants)(parameters))
+        remake = self.with_constants or self._with_constants
+        moved = cast(Self, remake(parameters))
         moved.period = self.period
         return moved
 
     def _with_constants(self, values: Mapping[str, float]) -> Self:
-        given = dict(self._given)
+        """Make the excursion again from its arguments, with these values of its constants."""
+        arguments = dict(self._init_arguments)
         for name, value in values.items():
-            if name in (given["parameters"] or {}):
-                given["parameters"] = {**given["parameters"], name: value}
+            if name in (arguments["parameters"] or {}):
+                arguments["parameters"] = {**arguments["parameters"], name: value}
             elif name not in self.inputs.constants:
-                given[name] = value
-            elif isinstance(initial := given["initial"], Inputs):
-                given["initial"] = initial.replacing({name: float(value)})
+                arguments[name] = value  # This is the horizon or the level.
+            elif isinstance(arguments["initial"], Inputs):
+                arguments["initial"] = arguments["initial"].replacing({name: float(value)})
             else:
-                given["initial"] = {**initial, name: value}
-        return type(self)(**given)
+                arguments["initial"] = {**arguments["initial"], name: value}
+        return type(self)(**arguments)
 
     def path_model(self, count: int) -> Model:
-        return self._paths.setdefault(count, models.PathModel(self.solver, self.inputs.size, count))
+        """Return the model of the observed path at `count` times, whose rows hold the inputs and then those times."""
+        return self._path_models.setdefault(count, models.PathModel(self.solver, self.inputs.size, count))
 
     def observed(self, x: Array, times: Array) -> Array:
-        model, rows = self.path_model(len(times)), np.column_stack([x, np.tile(times, (len(x), 1))])
-        return np.vstack(
-            [model(rows[piece]).values[:, : len(times)] for piece in even_pieces(len(x), self.solver.block)]
-        )
+        """Solve the equation, and return the observed value along each trajectory.
+
+        Parameters
+        ----------
+        x : ndarray of shape (n, inputs.size)
+            The starts and the random parameters of each trajectory, in their own units.
+        times : ndarray of shape (k,)
+            The times at which to observe.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            The observed values. No budget counts these trajectories.
+        """
+        model = self.path_model(len(times))
+        rows = np.column_stack([x, np.tile(times, (len(x), 1))])
+        chunks = even_pieces(len(x), self.solver.block)
+        return np.vstack([model(rows[chunk]).values[:, : len(times)] for chunk in chunks])
 
 
 def has_noise(problem: object) -> bool:
+    """Return whether a problem is an excursion that white noise drives."""
     return isinstance(problem, Excursion) and problem.equation is not None
-
-
-def _with_steps(system: OdeSystem, jump_times: Sequence[float], max_step: float | None) -> OdeSystem:
-    times = checks.number_array("jump_times", jump_times, 1).tolist() if np.size(jump_times) else []
-    max_step = None if max_step is None else checks.positive("max_step", max_step)
-    needed = 2 * len(times) + system.horizon / (max_step or system.horizon)
-    if needed > system.max_steps:
-        raise InputError(f"max_step and jump_times need {needed:,.0f} steps or more. Raise max_steps above that.")
-    return replace(system, jump_times=tuple(sorted(times)), max_step=max_step)
-
-
-def _joined(
-    initial: Any,
-    parameters: Mapping[str, Any],
-    correlation: Any,
-    kind: CorrelationKind,
-    own_copulas: Sequence[Copula],
-    build: type[Inputs],
-) -> Inputs:
-    def fixed(spec: Any) -> Any:
-        return Constant(checks.finite_number("A fixed start", spec)) if isinstance(spec, Real) else spec
-
-    whole = initial if isinstance(initial, Inputs) else None
-    spec = initial if whole is None else whole.marginals
-    if isinstance(spec, Mapping):
-        states = {name: value if whole else fixed(value) for name, value in spec.items()}
-    else:
-        states = {"x": [fixed(item) for item in spec] if isinstance(spec, Sequence | np.ndarray) else spec}
-    for name in set(states) & set(parameters):
-        raise InputError(f"{name!r} names both a state and a parameter.")
-    copulas = whole.copulas if whole else ()
-    if whole is None or whole.correlation is None:
-        return build({**states, **parameters}, correlation, correlation_kind=kind, copulas=[*copulas, *own_copulas])
-    if correlation is not None:
-        raise InputError("Give the correlation either in initial or as correlation, not in both.")
-    return build(
-        {**states, **parameters},
-        whole.correlated_pairs(),
-        correlation_kind=whole.correlation_kind,
-        copulas=[*copulas, *own_copulas],
-    )
-
-
-def _observer(observe: Observe, size: int) -> Callable[[Array], ArrayLike]:
-    if callable(observe):
-        return observe
-    if isinstance(observe, Integral):
-        if not -size <= int(observe) < size:
-            raise InputError(f"observe is {observe}, but the state has the indices 0 to {size - 1}.")
-        return LinearObserver(int(observe))
-    weights = checks.number_array("observe", observe, 1)
-    if len(weights) != size or not weights.any():
-        raise InputError(f"observe must be an index, a function, or {size} weights that are not all 0.")
-    return LinearObserver(weights)
-
-
-def _barriers(level: Any, side: str | None) -> list[Barrier]:
-    if side is not None:
-        checks.one_of("side", side, ("upper", "lower", "both"))
-    if np.ndim(level) == 0:
-        level = checks.finite_number("level", level)
-        if side != "both":
-            return [Barrier(-1.0, -level) if side == "lower" else Barrier(1.0, level)]
-        level = (-level, level)
-    band = checks.number_array("level", level, 1)
-    if len(band) != 2 or band[0] >= band[1] or side not in (None, "both"):
-        raise InputError(
-            'A two-sided level is a pair (low, high) with low < high, or a positive number with side="both".'
-        )
-    return [Barrier(1.0, float(band[1])), Barrier(-1.0, -float(band[0]))]
