@@ -1,6 +1,8 @@
-"""What `sweep`, `solve` and `optimize` return, and their files."""
+"""The answers of `sweep`, `solve` and `optimize`, with their tables and their files.
 
-import contextlib
+An *index* is a reliability index, beta = -Phi^-1(P) for the probability of failure P.
+"""
+
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -26,12 +28,20 @@ from tailprob.problems.counting.failed_calls import FailedCalls
 from tailprob.result import Result, Status
 from tailprob.sampling.modes import advice
 
+# These are the names of the cells that `figures_of` gives.
+FIGURES = ("probability", "low", "high", "index", "index_low", "index_high")
+# A printed sweep shows at most this many modes and warnings. The results hold all.
 _MODES_SHOWN = 4
-_EXCEEDS = 0.1  # in the index, from which a solution lies beyond its target and not on it
+_WARNINGS_SHOWN = 8
+# A solution whose index is this far over the target is said to exceed it, and not to lie on it.
+_CLEARLY_SAFER = 0.1
 
 
 class SweepValues(tuple[float | tuple[float, ...], ...]):
-    """A number for each result of a sweep, or a pair with two parameters. A parameter's name gives its column."""
+    """The values of a sweep: a number for each result, or a pair with two parameters.
+
+    Indexing it with a parameter's name gives that parameter's value at each result.
+    """
 
     columns: Mapping[str, tuple[float, ...]]
 
@@ -49,7 +59,17 @@ class SweepValues(tuple[float | tuple[float, ...], ...]):
 
 
 class Answer(Record):
-    stored_as: ClassVar[tuple[str, int]] = "tailprob-design", 3  # the format and its version
+    """What the answers to all design questions share: their count of calls, and their files.
+
+    Attributes
+    ----------
+    calls, gradient_calls, coarse_calls : int
+        The calls of the model, of its gradient and of a coarse model, for the whole question.
+    errors : FailedCalls or None
+        The account of the calls that gave no number, if there were any.
+    """
+
+    stored_as: ClassVar[tuple[str, int]] = "tailprob-design", 3  # These are the file format's name and version.
     calls: int
     gradient_calls: int
     errors: FailedCalls | None
@@ -57,37 +77,78 @@ class Answer(Record):
 
     @property
     def failed_calls(self) -> int:
-        """Those of the whole question that gave no number. `errors` accounts for them."""
-        own = getattr(self, "results", None) or [vars(self)["result"]]
-        return self.errors.count if self.errors else sum(result.failed_calls for result in own)
+        """The number of the whole question's calls that gave no number. `errors` accounts for them."""
+        if self.errors:
+            return self.errors.count
+        # An older file has no account of the whole question, so its runs' counts are added.
+        results = getattr(self, "results", None) or [vars(self)["result"]]
+        return sum(result.failed_calls for result in results)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data for strict JSON."""
+        """Return the answer as plain data for strict JSON, in which inf and NaN are None."""
         fields = {name: value.to_dict() if isinstance(value, Result) else value for name, value in vars(self).items()}
-        return dict(records.plain(fields | self._failures()))
+        return dict(records.plain(fields | self._call_accounts()))
 
     def save(self, path: FilePath) -> None:
-        """Write everything but the problem, which is code, as versioned JSON."""
+        """Write everything but the problem, which is code, as versioned JSON.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        """
         write_document(path, *self.stored_as, self.to_dict(), records.encode(self))
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
-        """Read what `save` or `--save` wrote."""
+        """Read an answer that `save`, or the command line's `--save`, wrote.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to read.
+
+        Returns
+        -------
+        Answer
+            The answer, of this class. Its results have no problem.
+
+        Raises
+        ------
+        InputError
+            If the file holds no such answer.
+        """
         return read_document(path, *cls.stored_as, records.decode, cls)
 
-    def _failures(self) -> dict[str, Any]:
-        errors = self.errors and self.errors.to_dict()
+    def _call_accounts(self) -> dict[str, Any]:
+        """Return the entries of `to_dict` on coarse calls and on calls that gave no number."""
+        errors = None if self.errors is None else self.errors.to_dict()
         return {"coarse_calls": self.coarse_calls, "failed_calls": self.failed_calls, "errors": errors}
 
     def _cost_line(self) -> str:
-        gradients = f" + {self.gradient_calls:,} gradients" * bool(self.gradient_calls)
-        coarse = f" (and {self.coarse_calls:,} of the coarse model)" * bool(self.coarse_calls)
-        return f"{'calls':<13} {self.calls:,}{gradients} in all{coarse}"
+        """Return the printed line that counts the calls."""
+        gradients = f" + {self.gradient_calls:,} gradients" if self.gradient_calls else ""
+        coarse = f" (and {self.coarse_calls:,} of the coarse model)" if self.coarse_calls else ""
+        return labelled_line("calls", f"{self.calls:,}{gradients} in all{coarse}")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Answer, stored_as="Sweep"):
-    """A result for each of the `values` of the parameters in `names`. With two, the second changes faster."""
+    """The answer of `sweep`: a result for each value of one parameter, or for each pair of values of two.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The names of the swept parameters.
+    points : ndarray of shape (results, parameters)
+        Their values at each result. With two parameters, the second changes faster.
+    results : tuple of Result
+        The estimate at each point, with its interval and its modes.
+    calls, gradient_calls, coarse_calls : int
+        The calls of the model, of its gradient and of a coarse model, for the whole sweep.
+    errors : FailedCalls or None
+        The account of the calls that gave no number, if there were any.
+    """
 
     names: tuple[str, ...]
     points: Array
@@ -99,97 +160,180 @@ class Sweep(Answer, stored_as="Sweep"):
 
     @property
     def values(self) -> SweepValues:
+        """The parameter's value at each result, or a pair with two. `values[name]` gives those of one parameter."""
         values = SweepValues(row[0] if len(row) == 1 else tuple(row) for row in self.points.tolist())
         values.columns = dict(zip(self.names, map(tuple, self.points.T.tolist())))
         return values
 
     @property
     def probabilities(self) -> Array:
+        """The probability of failure at each value, with shape (results,)."""
         return floats([result.probability for result in self.results])
 
     @property
     def reliability_indices(self) -> Array:
+        """The reliability index at each value, with shape (results,)."""
         return floats([result.reliability_index for result in self.results])
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Those of all results, each once. One speaks for all the calls that gave no number."""
-        own = [f"{self.errors.summary()} The table has them by value."] if self.errors else []
-        own += [
-            warning for r in self.results for warning in r.warnings if warning not in (*advice(r.modes), str(r.errors))
-        ]
-        modes = [mode for result in self.results if advice(result.modes) for mode in result.modes.items()]
-        bounded = advice(dict(sorted(modes, key=lambda item: not item[1].is_resolved)))
-        return (*dict.fromkeys(own), *(f"At some values, {text[0].lower()}{text[1:]}" for text in bounded))
+        """The warnings of all results, each once. Those on failed calls, and on unresolved modes, are merged."""
+        warnings = []
+        if self.errors:
+            warnings.append(f"{self.errors.summary()} The table has them by value.")
+        modes_with_advice = []
+        for result in self.results:
+            mode_advice = advice(result.modes)
+            warnings += [warning for warning in result.warnings if warning not in (*mode_advice, str(result.errors))]
+            if mode_advice:
+                modes_with_advice += list(result.modes.items())
+        # Unresolved entries come last, so that they are the ones which the dict keeps.
+        modes_with_advice.sort(key=lambda item: not item[1].is_resolved)
+        merged_advice = [f"At some values, {text[0].lower()}{text[1:]}" for text in advice(dict(modes_with_advice))]
+        return (*dict.fromkeys(warnings), *merged_advice)
 
     def fragility(self) -> Fragility:
-        """The lognormal fit of a curve that runs from near 0 to near 1."""
-        return fitted_fragility(self._axis(), self.results)
+        """Fit the lognormal curve Phi(log(x / median) / dispersion) to the probabilities.
+
+        Returns
+        -------
+        Fragility
+            The `median`, in the parameter's units; the `dispersion`; and the largest `misfit` in probability.
+
+        Raises
+        ------
+        InputError
+            Unless the sweep is of one parameter, and its probabilities run from under 0.2 to over 0.8.
+        """
+        return fitted_fragility(self._levels(), self.results)
 
     def risk(self, hazard: HazardLike) -> Risk:
-        """The rate of failure under a hazard curve: a file, a pair (levels, rates), or what `read_hazard` gave."""
-        return risk_under(self._axis(), self.results, read_hazard(hazard))
+        """Integrate the probabilities, as a fragility curve, against a hazard curve.
+
+        Parameters
+        ----------
+        hazard : path, pair of arrays or Hazard
+            A table's file, a pair (levels, yearly rates of exceedance), or what `read_hazard` gave. The levels are in
+            the swept parameter's units.
+
+        Returns
+        -------
+        Risk
+            The yearly `rate` of failure with its 95% `interval`; the shares of it that come from `beyond` the swept
+            range and from `past_table`; and `notes` on how the curves were read.
+
+        Raises
+        ------
+        InputError
+            If the hazard cannot be read, or unless the sweep is of one parameter and its probabilities rise.
+        """
+        return risk_under(self._levels(), self.results, read_hazard(hazard))
+
+    def leading_modes(self) -> list[str]:
+        """Return the names of the modes, in the order of their largest share at any value. One mode gives none."""
+
+        def largest_share(name: str) -> float:
+            return max(result.modes[name].share for result in self.results if name in result.modes)
+
+        names = list(dict.fromkeys(name for result in self.results for name in result.modes))
+        names.sort(key=lambda name: -largest_share(name))
+        return names if len(names) > 1 else []
 
     def to_dict(self) -> dict[str, Any]:
-        results = [result.to_dict() for result in self.results]
-        fields = {"names": self.names, "values": self.values, "results": results, "fragility": self._fragility_data()}
-        return dict(
-            records.plain(fields | {"calls": self.calls, "gradient_calls": self.gradient_calls} | self._failures())
-        )
+        """Return the sweep as plain data for strict JSON, with the fit of its fragility curve where it has one."""
+        fields = {
+            "names": self.names,
+            "values": self.values,
+            "results": [result.to_dict() for result in self.results],
+            "fragility": self._fragility_data(),
+            "calls": self.calls,
+            "gradient_calls": self.gradient_calls,
+        }
+        return dict(records.plain(fields | self._call_accounts()))
 
     def to_csv(self, path: FilePath) -> None:
-        """A row for each value: the probability and the index with their intervals, and the same for each mode."""
-        modes, figures = self.leading_modes(), ("probability", "low", "high", "index", "index_low", "index_high")
-        header = [*self.names, *figures, "status", *(f"{mode}_{figure}" for mode in modes for figure in figures)]
-        rows = (
-            [*point, *figures_of(r), r.status.value, *(x for mode in modes for x in figures_of(r.modes.get(mode)))]
-            for point, r in zip(self.points.tolist(), self.results)
-        )
+        """Write a row for each value: the probability and the index with their intervals, and the same for each mode.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        """
+        modes = self.leading_modes()
+        header = [*self.names, *FIGURES, "status", *(f"{mode}_{figure}" for mode in modes for figure in FIGURES)]
+        rows = []
+        for point, result in zip(self.points.tolist(), self.results):
+            row = [*point, *figures_of(result), result.status.value]
+            for mode in modes:
+                row += figures_of(result.modes.get(mode))
+            rows.append(row)
         write_table(path, header, rows)
 
     def table(self) -> TextTable:
+        """Return a printable table with a row for each value, and the indices of up to four leading modes."""
         modes = self.leading_modes()[:_MODES_SHOWN]
-        rows = [
-            [*(f"{x:.6g}" for x in point), *_cells(r), *(r.modes[m].cells()[2] if m in r.modes else "" for m in modes)]
-            for point, r in zip(self.points.tolist(), self.results)
-        ]
         header = [*self.names, "probability", "95% interval", "index", "status", *(f"{mode} index" for mode in modes)]
         if self.errors:
             header += ["no number", "if safe", "if failures"]
-            rows = [[*row, *_failure_cells(result.errors)] for row, result in zip(rows, self.results)]
+        rows = []
+        for point, result in zip(self.points.tolist(), self.results):
+            row = [*(f"{value:.6g}" for value in point), *_result_cells(result)]
+            row += [result.modes[mode].cells()[2] if mode in result.modes else "" for mode in modes]
+            if self.errors:
+                row += _failed_call_cells(result.errors)
+            rows.append(row)
         return TextTable(f"Sweep of {' and '.join(self.names)}", header, rows)
 
     def __str__(self) -> str:
+        lines = [str(self.table()), ""]
         fit = self._fragility_data()
-        lines = [f"{'fragility':<13} median {fit['median']:.4g}, dispersion {fit['dispersion']:.3g}"] if fit else []
-        lines += [f"{self._cost_line()}, by {self.results[0].method} with seed {self.results[0].seed}"]
-        return "\n".join([str(self.table()), "", *lines, *warning_lines(first_warnings(self.warnings, 8))])
+        if fit:
+            lines.append(labelled_line("fragility", f"median {fit['median']:.4g}, dispersion {fit['dispersion']:.3g}"))
+        lines.append(f"{self._cost_line()}, by {self.results[0].method} with seed {self.results[0].seed}")
+        lines += warning_lines(first_warnings(self.warnings, _WARNINGS_SHOWN))
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         return f"<Sweep of {', '.join(self.names)}: {len(self.results)} values, {self.calls:,} calls>"
 
-    def _axis(self) -> Array:
+    def _levels(self) -> Array:
+        """Return the values of the one swept parameter, and refuse a sweep of two."""
         if len(self.names) > 1:
             raise InputError("A fragility curve is a sweep of one parameter.")
         return self.points[:, 0]
 
     def _fragility_data(self) -> dict[str, float] | None:
-        with contextlib.suppress(InputError):
+        """Return the lognormal fit as a dict, or None if the sweep is no fragility curve."""
+        try:
             return self.fragility()._asdict()
-        return None
-
-    def leading_modes(self) -> list[str]:
-        """By their largest share, if there are several."""
-        names = list(dict.fromkeys(name for result in self.results for name in result.modes))
-        names.sort(key=lambda name: -max(r.modes[name].share for r in self.results if name in r.modes))
-        return names if len(names) > 1 else []
+        except InputError:
+            return None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Answer, stored_as="Solution"):
-    """The `value` at which the index is `target`, with its 95% `interval`.
+    """The answer of `solve`: the value of a parameter at which the reliability index meets a target.
 
-    `result` is the last run of the true model. It was made at `checked_at`, and the index's slope bridges the rest.
+    Attributes
+    ----------
+    name : str
+        The parameter's name.
+    value : float
+        Its value at the target, in its own units.
+    interval : tuple of float
+        The 95% interval of that value. Where the index jumps past the target, it brackets the jump.
+    target : float
+        The target, as a reliability index.
+    checked_at : float
+        The value at which `result` was run. It is close to `value`, and the index's slope bridges the gap.
+    result : Result
+        The last run of the true model.
+    calls, gradient_calls, coarse_calls : int
+        The calls of the model, of its gradient and of a coarse model, for the whole search.
+    warnings : tuple of str
+        What the search has to say, as of other values that meet the target.
+    errors : FailedCalls or None
+        The account of the calls that gave no number, if there were any.
     """
 
     name: str
@@ -205,15 +349,17 @@ class Solution(Answer, stored_as="Solution"):
     coarse_calls: int = field(default=0, metadata=added_later)
 
     def sentence(self) -> str:
-        if self.value == self.checked_at and self.result.reliability_index > self.target + _EXCEEDS:
-            reached = self.result.reliability_index
-            given = f"an index of {reached:.4g}" if math.isfinite(reached) else "no failure that could be found"
-            return f"{self.name} = {self.value:.6g} meets the target of {self.target:.4g}, with {given}."
-        interval = " (95% interval {:.6g} to {:.6g})".format(*self.interval) if self.result.cv else ""
-        if self.interval[0] == self.interval[1] == self.checked_at:
-            index = f"{self.result.reliability_index:.4g}"
-            return f"{self.name} = {self.value:.6g} gives an index of {index}, for a target of {self.target:.4g}."
-        return f"{self.name} = {self.value:.6g}{interval} gives an index of {self.target:.4g}."
+        """Return the solution as one sentence."""
+        setting = f"{self.name} = {self.value:.6g}"
+        index = self.result.reliability_index
+        low, high = self.interval
+        if self.value == self.checked_at and index > self.target + _CLEARLY_SAFER:
+            reached = f"an index of {index:.4g}" if math.isfinite(index) else "no failure that could be found"
+            return f"{setting} meets the target of {self.target:.4g}, with {reached}."
+        if low == high == self.checked_at:
+            return f"{setting} gives an index of {index:.4g}, for a target of {self.target:.4g}."
+        interval = f" (95% interval {low:.6g} to {high:.6g})" if self.result.cv else ""
+        return f"{setting}{interval} gives an index of {self.target:.4g}."
 
     def __str__(self) -> str:
         lines = [self.sentence(), self._cost_line(), *warning_lines(self.warnings)]
@@ -225,10 +371,29 @@ class Solution(Answer, stored_as="Solution"):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Optimum(Answer, stored_as="Optimum"):
-    """The cheapest `values`, and the `result` of fresh calls there.
+    """The answer of `optimize`: the cheapest design that was found to meet its targets.
 
-    `targets` and the `indices` that were reached go by mode, or by "system". The `binding` ones set the cost.
-    For a mode that is far safer than its target, the index is a lower bound.
+    Attributes
+    ----------
+    values : mapping
+        The design: each parameter's value, by name.
+    cost : float
+        Its cost.
+    targets : mapping
+        The target reliability indices, by mode or under "system".
+    indices : mapping
+        The indices that fresh calls found, with the same keys. For a mode that is far safer than its target, the
+        index is a lower bound.
+    binding : tuple of str
+        The keys of the targets that set the cost.
+    result : Result
+        A run of the true model at the design.
+    calls, gradient_calls, coarse_calls : int
+        The calls of the model, of its gradient and of a coarse model, for the whole search.
+    warnings : tuple of str
+        What the search has to say, as of a design on its bounds.
+    errors : FailedCalls or None
+        The account of the calls that gave no number, if there were any.
     """
 
     values: Mapping[str, float]
@@ -244,20 +409,19 @@ class Optimum(Answer, stored_as="Optimum"):
     coarse_calls: int = field(default=0, metadata=added_later)
 
     def sentence(self) -> str:
+        """Return the design and its cost as one sentence."""
         design = described(list(self.values), list(self.values.values()))
         return f"The cheapest design is {design}, at a cost of {self.cost:.6g}."
 
     def table(self) -> TextTable:
-        is_bound = {name: not mode.is_resolved and name not in self.binding for name, mode in self.result.modes.items()}
-        rows = [
-            [
-                name,
-                f"{target:.4g}",
-                f"{'> ' * is_bound.get(name, False)}{self.indices[name]:.3f}",
-                "yes" if name in self.binding else "no",
-            ]
-            for name, target in self.targets.items()
-        ]
+        """Return a printable table with a row for each target: the index that was reached, and whether it binds."""
+        rows = []
+        for name, target in self.targets.items():
+            binds = name in self.binding
+            reached = f"{self.indices[name]:.3f}"
+            if name in self.result.modes and not self.result.modes[name].is_resolved and not binds:
+                reached = f"> {reached}"
+            rows.append([name, f"{target:.4g}", reached, "yes" if binds else "no"])
         return TextTable("Targets", ["of", "target index", "reached", "binds"], rows)
 
     def __str__(self) -> str:
@@ -268,16 +432,43 @@ class Optimum(Answer, stored_as="Optimum"):
         return f"<Optimum at a cost of {self.cost:.6g}, {self.calls:,} calls>"
 
 
-def figures_of(found: Estimate | None) -> list[float | str]:
-    if found is None:
-        return [""] * 6
-    logs = [found.log_probability, *found.log_interval()]
-    numbers = [*np.exp(logs).tolist(), *(-special.ndtri_exp(logs))[[0, 2, 1]].tolist()]
-    is_told = [getattr(found, "is_resolved", True) and found.log_probability > -np.inf, *[found.cv is not None] * 2]
-    return [x if is_there and np.isfinite(x) else "" for x, is_there in zip(numbers, is_told * 2)]
+def figures_of(estimate: Estimate | None) -> list[float | str]:
+    """Return the CSV cells that `FIGURES` names. A figure that is unknown or infinite is an empty cell."""
+    if estimate is None:
+        return [""] * len(FIGURES)
+    logs = [estimate.log_probability, *estimate.log_interval()]
+    probabilities = np.exp(logs).tolist()
+    # The upper end of the probability's interval gives the lower end of the index's.
+    index, index_high, index_low = (-special.ndtri_exp(logs)).tolist()
+    has_value = getattr(estimate, "is_resolved", True) and estimate.log_probability > -np.inf
+    has_interval = estimate.cv is not None
+    cells: list[float | str] = []
+    for triple in (probabilities, [index, index_low, index_high]):
+        for figure, is_known in zip(triple, (has_value, has_interval, has_interval)):
+            cells.append(figure if is_known and np.isfinite(figure) else "")
+    return cells
 
 
-def _cells(result: Result) -> list[str]:
+def first_warnings(warnings: Sequence[str], most: int) -> list[str]:
+    """Return at most `most` of the warnings, followed by a sentence that counts any others."""
+    shown = list(warnings[:most])
+    if len(warnings) > most:
+        shown.append(f"{len(warnings) - most:,} more are in the results, and in the output of --json.")
+    return shown
+
+
+def warning_lines(warnings: Sequence[str]) -> list[str]:
+    """Return a printed line for each warning."""
+    return [labelled_line("warning", warning) for warning in warnings]
+
+
+def labelled_line(label: str, text: str) -> str:
+    """Return a printed line whose text is aligned with that of a result's lines."""
+    return f"{label:<13} {text}"
+
+
+def _result_cells(result: Result) -> list[str]:
+    """Return a sweep's printed cells for the probability, its interval, the index and the status."""
     low, high = map(format_log, result.log_interval())
     if result.status == Status.UNRELIABLE and not result.probability:
         return ["unknown" if high == "1" else f"< {high}", "", "", result.status.value]
@@ -285,17 +476,9 @@ def _cells(result: Result) -> list[str]:
     return [format_log(result.log_probability), interval, f"{result.reliability_index:.3f}", result.status.value]
 
 
-def _failure_cells(errors: FailedCalls | None) -> list[str]:
+def _failed_call_cells(errors: FailedCalls | None) -> list[str]:
+    """Return the printed cells for the count of failed calls, and the probability if those are safe or failures."""
     if errors is None:
         return ["0", "", ""]
     logs = errors.log_if_safe, errors.log_if_failures
     return [f"{errors.count:,}", *("unknown" if log is None else format_log(log, 2) for log in logs)]
-
-
-def first_warnings(warnings: Sequence[str], most: int) -> list[str]:
-    rest = len(warnings) - most
-    return [*warnings[:most], *[f"{rest:,} more are in the results, and in the output of --json."] * (rest > 0)]
-
-
-def warning_lines(warnings: Sequence[str]) -> list[str]:
-    return [f"{'warning':<13} {warning}" for warning in warnings]

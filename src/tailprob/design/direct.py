@@ -1,4 +1,8 @@
-"""Sweeps and targets for problems that share no calls between values: grids and excursions."""
+"""`sweep` and `solve` for problems that share no calls between values of a parameter: grids and excursions.
+
+Each value gets a run of its own. All runs have the same seed, so that their errors are alike and the reliability index
+is a smooth function of the parameter, whose root Brent's method can find.
+"""
 
 import math
 from typing import Protocol, Unpack, runtime_checkable
@@ -8,8 +12,9 @@ from scipy import optimize, special
 
 from tailprob.basics.arrays import floats
 from tailprob.design.answers import Solution, Sweep
-from tailprob.design.search.by_runs import root_by_runs
-from tailprob.design.targets import described, jump, none_in_range, several_values
+from tailprob.design.search.by_runs import Root, root_by_runs
+from tailprob.design.search.crossings import JUMP
+from tailprob.design.targets import described, jump_warning, none_in_range, other_roots_warnings
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimation import MAX_CALLS, Options, estimate
 from tailprob.methods.base import Method
@@ -21,76 +26,100 @@ from tailprob.questions.ranges import Range
 from tailprob.questions.space import Point
 from tailprob.result import Result
 
-_SCANNED = 7  # values at which a change of sign is looked for
-_USUAL_RUNS = 25  # of a search for one value
-_PRECISION = 1e-4  # of the range
-_SPAN = 0.01  # of the range, on each side, over which the slope is taken
-_JUMP = 0.1  # in the index
-_FARTHEST = 40.0
+# A crossing of the target is looked for among this many values. More would find narrower windows, at a run each.
+_SCANNED_VALUES = 7
+# The budget is split as if a search took this many runs.
+_USUAL_RUNS = 25
+# A root is found to within this share of the range. Each further digit costs about one more run.
+_PRECISION = 1e-4
+# The slope is taken over this share of the range on each side, which trades noise against curvature.
+_SLOPE_STEP = 0.01
+# An infinite index is clipped here, so that the root finder gets numbers.
+_LARGEST_INDEX = 40.0
 
 
 @runtime_checkable
 class Direct(Protocol):
-    """A grid. The runs of one that `is_noisy` lie on no smooth curve, even with one seed."""
+    """A power grid, which makes another problem for each value of its parameters.
+
+    Attributes
+    ----------
+    parameters : dict
+        The present values, by name.
+    is_noisy : bool
+        Whether its runs lie on no smooth curve, even with one seed.
+    """
 
     parameters: dict[str, float]
     is_noisy: bool
 
-    def at(self, **parameters: float) -> Problem | EventUnion: ...
+    def at(self, **parameters: float) -> Problem | EventUnion:
+        """Return the problem at these values of its parameters."""
 
 
-class _Runs:
-    """All with one seed, so that their curve is smooth. An excursion's `count` or so runs share one budget."""
+class _SameSeedRuns:
+    """Runs of a problem at values of the parameters in `names`, all with the seed of the first. Each is made once.
+
+    An excursion's runs share one budget, which is split as if there were `expected_count` of them.
+    """
 
     def __init__(
-        self, problem: Direct | Excursion, names: tuple[str, ...], method: Method | str, options: Options, count: int
+        self,
+        problem: Direct | Excursion,
+        names: tuple[str, ...],
+        method: Method | str,
+        options: Options,
+        expected_count: int,
     ) -> None:
-        self._problem, self._names, self._method, self._options = problem, names, method, options
-        self._results, self._count = dict[Point, Result](), count
         if isinstance(problem, Excursion) and options.get("store") is not None:
             raise InputError(
                 "Each value of an excursion's constant is another model, so they cannot share a store. Leave it out."
             )
+        self._problem = problem
+        self._names = names
+        self._method = method
+        self._options = options
+        self._expected_count = expected_count
+        self._results: dict[Point, Result] = {}
 
     def __call__(self, *point: float) -> Result:
+        """Return the result at these values of the parameters."""
         if point not in self._results:
-            problem, options = self._problem.at(**dict(zip(self._names, point))), self._options
+            values = dict(zip(self._names, point))
+            problem = self._problem.at(**values)
+            options = self._options
             if isinstance(problem, Excursion):
-                problem.varied = dict(zip(self._names, point))
-                left = options.get("max_calls", MAX_CALLS) - self.calls - self.gradient_calls
-                if left < 1:
-                    raise ConvergenceError(
-                        f"The calls ran out before {described(self._names, point)}. Raise max_calls."
-                    )
-                options = options | {"max_calls": max(left // max(self._count - len(self._results), 1), 1)}
+                problem.varied = values
+                options = options | {"max_calls": self._budget_for(point)}
             self._results[point] = estimate(problem, self._method, **options)
             self._options = self._options | {"seed": self._results[point].seed}
         return self._results[point]
 
-    def solution(
-        self,
-        value: float,
-        interval: tuple[float, float],
-        target: float,
-        warnings: tuple[str, ...],
-        checked_at: float | None = None,
-    ) -> Solution:
-        result = self(checked_at := value if checked_at is None else checked_at)
-        counts = self.calls, self.gradient_calls
-        return Solution(self._names[0], value, interval, target, checked_at, result, *counts, warnings, self.errors)
+    def _budget_for(self, point: Point) -> int:
+        """Return the next run's even share of the calls that are left, and raise a ConvergenceError if none are."""
+        calls_left = self._options.get("max_calls", MAX_CALLS) - self.calls - self.gradient_calls
+        if calls_left < 1:
+            raise ConvergenceError(f"The calls ran out before {described(self._names, point)}. Raise max_calls.")
+        runs_left = max(self._expected_count - len(self._results), 1)
+        return max(calls_left // runs_left, 1)
 
     @property
     def calls(self) -> int:
+        """The calls of the model in all runs so far."""
         return sum(result.calls for result in self._results.values())
 
     @property
     def gradient_calls(self) -> int:
+        """The calls of the gradient in all runs so far."""
         return sum(result.gradient_calls for result in self._results.values())
 
     @property
     def errors(self) -> FailedCalls | None:
-        own = [result.errors for result in self._results.values() if result.errors]
-        return FailedCalls(tuple(kind for errors in own for kind in errors.kinds), own[0].on_error) if own else None
+        """The account of the calls that gave no number in all runs so far, or None if there were none."""
+        accounts = [result.errors for result in self._results.values() if result.errors]
+        if not accounts:
+            return None
+        return FailedCalls(tuple(kind for account in accounts for kind in account.kinds), accounts[0].on_error)
 
 
 def sweep_directly(
@@ -100,10 +129,10 @@ def sweep_directly(
     method: Method | str,
     **options: Unpack[Options],
 ) -> Sweep:
-    runs = _Runs(problem, names, method, options, len(set(points)))
-    return Sweep(
-        names, floats(points), tuple(runs(*point) for point in points), runs.calls, runs.gradient_calls, runs.errors
-    )
+    """Return the sweep with a run at each of the `points`, which hold values of the parameters in `names`."""
+    runs = _SameSeedRuns(problem, names, method, options, len(set(points)))
+    results = tuple(runs(*point) for point in points)
+    return Sweep(names, floats(points), results, runs.calls, runs.gradient_calls, runs.errors)
 
 
 def solve_directly(
@@ -114,33 +143,60 @@ def solve_directly(
     method: Method | str,
     **options: Unpack[Options],
 ) -> Solution:
-    ends, width = bounds[:2], bounds.high - bounds.low
-    runs = _Runs(problem, (name,), method, options, _USUAL_RUNS + len(bounds.choices))
+    """Return the lowest value of the parameter `name`, within `bounds`, at which the reliability index is `target`."""
+    runs = _SameSeedRuns(problem, (name,), method, options, _USUAL_RUNS + len(bounds.choices))
     if has_noise(problem) or (isinstance(problem, Direct) and problem.is_noisy):
         root = root_by_runs(runs, name, bounds, target)
-        return runs.solution(root.value, root.interval, target, root.warnings, root.checked_at)
+    else:
+        root = _root_of_smooth_runs(runs, name, bounds, target)
+    result = runs(root.checked_at)
+    return Solution(
+        name=name,
+        value=root.value,
+        interval=root.interval,
+        target=target,
+        checked_at=root.checked_at,
+        result=result,
+        calls=runs.calls,
+        gradient_calls=runs.gradient_calls,
+        warnings=root.warnings,
+        errors=runs.errors,
+    )
+
+
+def _root_of_smooth_runs(runs: _SameSeedRuns, name: str, bounds: Range, target: float) -> Root:
+    """Scan the range for crossings of the `target` index, and return the lowest, refined by Brent's method."""
+    ends = (bounds.low, bounds.high)
+    width = bounds.high - bounds.low
 
     def excess(value: float) -> float:
-        return float(np.clip(runs(float(value)).reliability_index, -_FARTHEST, _FARTHEST)) - target
+        return float(np.clip(runs(float(value)).reliability_index, -_LARGEST_INDEX, _LARGEST_INDEX)) - target
 
-    values = list(bounds.choices) or np.linspace(*ends, _SCANNED).tolist()
+    values = list(bounds.choices) or np.linspace(*ends, _SCANNED_VALUES).tolist()
     excesses = floats([excess(value) for value in values])
-    if not len(changes := np.flatnonzero(np.diff(excesses > 0))):
+    crossings = np.flatnonzero(np.diff(excesses > 0))
+    if not len(crossings):
         nearest = values[int(np.abs(excesses).argmin())]
         raise none_in_range(name, ends, target, nearest, runs(nearest), len(values))
     if bounds.choices:
-        value, *others = (values[i + (excesses[i + 1] > 0)] for i in changes)
-        return runs.solution(bounds.as_given(value), (value, value), target, several_values(others))
-    value, *others = (float(optimize.brentq(excess, *values[i : i + 2], xtol=_PRECISION * width)) for i in changes)
+        value, *others = [values[i + 1] if excesses[i + 1] > 0 else values[i] for i in crossings]
+        return Root(bounds.as_given(value), (value, value), bounds.as_given(value), other_roots_warnings(others))
+
+    value, *others = [
+        float(optimize.brentq(excess, values[i], values[i + 1], xtol=_PRECISION * width)) for i in crossings
+    ]
+    warnings = other_roots_warnings(others)
     result = runs(value)
-    if abs(excess(value)) > _JUMP + 3 * (result.cv or 0) / max(target, 1) or not math.isfinite(
-        result.reliability_index
-    ):
+    # The index's standard error is about cv / index, and a miss of three of those may be noise.
+    allowed_miss = JUMP + 3 * (result.cv or 0) / max(target, 1)
+    if abs(excess(value)) > allowed_miss or not math.isfinite(result.reliability_index):
         low, high = np.clip([value - 2 * _PRECISION * width, value + 2 * _PRECISION * width], *ends).tolist()
-        value = max(low, high, key=excess)
-        return runs.solution(value, (low, high), target, (jump(name, value, target), *several_values(others)))
-    low, high = np.clip([value - _SPAN * width, value + _SPAN * width], *ends).tolist()
+        safe = max(low, high, key=excess)
+        return Root(safe, (low, high), safe, (jump_warning(name, safe, target), *warnings))
+
+    # The slope carries the interval of the index over to the parameter.
+    low, high = np.clip([value - _SLOPE_STEP * width, value + _SLOPE_STEP * width], *ends).tolist()
     slope = (excess(high) - excess(low)) / (high - low) or math.ulp(1)
-    band = value + (target + special.ndtri_exp(result.log_interval())) / slope
-    low, high = np.clip([min(*band, value), max(*band, value)], *ends).tolist()
-    return runs.solution(value, (low, high), target, several_values(others))
+    interval_ends = value + (target + special.ndtri_exp(result.log_interval())) / slope
+    low, high = np.clip([min(*interval_ends, value), max(*interval_ends, value)], *ends).tolist()
+    return Root(value, (low, high), value, warnings)

@@ -1,4 +1,9 @@
-"""The value of one parameter at which a target is met."""
+"""`solve`: the value of one parameter at which the reliability index meets a target.
+
+Such a value is a *root*, and the *excess* is the index less the target. A surrogate over the inputs and the parameter
+gives a first root, and runs of the true model refine it by secant steps. If those do not converge, as where the index
+jumps, the true model is scanned along the range. If that fails too, whole runs bracket the root.
+"""
 
 import contextlib
 import itertools
@@ -13,27 +18,26 @@ from tailprob.basics.arrays import Array
 from tailprob.design.answers import Solution
 from tailprob.design.direct import Direct, solve_directly
 from tailprob.design.search.by_runs import (
-    SPAN,
     Root,
-    borne_out,
-    bridged,
     check_was_run,
+    extrapolated_root,
     is_close,
     root_by_runs,
     slope_by_runs,
+    widened_where_flat,
 )
 from tailprob.design.search.crossings import JUMP, Crossing, brackets, narrowed, spread_over
-from tailprob.design.search.joint import Joint
+from tailprob.design.search.joint import JointSurrogate
 from tailprob.design.search.locating import Locator
-from tailprob.design.search.scanning import SCANNED, Scanner
+from tailprob.design.search.scanning import SCANNED_VALUES, Scanner
 from tailprob.design.targets import (
     TargetNotMet,
     design_problem,
     index_range,
     indices_from,
-    jump,
+    jump_warning,
     none_in_range,
-    several_values,
+    other_roots_warnings,
 )
 from tailprob.errors import InputError
 from tailprob.estimation import Options, opened
@@ -45,11 +49,30 @@ from tailprob.questions.ranges import Bounds, checked_range
 from tailprob.questions.space import Point, Space
 from tailprob.result import Result, Status
 
-_SCANNED = 13  # values at which the surrogate is asked for a change of sign
-_MOST_CHOICES = 200  # at which the surrogate is asked
-_ENOUGH = 0.5  # a relative variance. A run of the true model follows, so the surrogate need only come close.
-_CLEARLY = 0.5  # in the index, for a first-order one that no run has set right
+# The surrogate is searched for roots among this many values, or choices. More would find closer roots, more slowly.
+_SURROGATE_VALUES = 13
+_SURROGATE_CHOICES = 200
+# A root on the surrogate is refined to within this share of its bracket.
+_ROOT_PRECISION = 1e-4
+# Training may stop once the importance density has this relative variance. It is loose, since a true run follows.
+_ENOUGH_VARIANCE = 0.5
+# The secant steps, and the scans, each stop after this many whole runs.
 _MOST_RUNS = 6
+# A secant step counts a miss in the index as at most this, since a run far from the target may give an infinite one.
+_LARGEST_MISS = 3
+# A scan that no run has corrected is believed only where its excess is over this. Less would raise false alarms.
+_CLEAR_EXCESS = 0.5
+# The surrogate's slope is taken over a change in the index of 1 to 4 times this, which trades noise against curvature.
+_SLOPE_RISE = 0.25
+# The step for that slope starts at this share of the range, is adjusted this often, and grows by at most this factor.
+_FIRST_STEP = 0.02
+_STEP_TRIALS = 4
+_MOST_STEP_GROWTH = 8
+# The surrogate's index is clipped to these limits, so that its differences are finite.
+_INDEX_LIMITS = (-9, 40)
+_LEAST_RISE = 1e-9  # This takes the place of a change of 0 in the index, so that nothing is divided by 0.
+# A warning lists at most this many values at which the model gave no number.
+_VALUES_NAMED = 5
 
 
 def solve(
@@ -62,12 +85,48 @@ def solve(
     probability: float | None = None,
     **options: Unpack[Options],
 ) -> Solution:
-    """The value of `parameter`, within `between`, at which the problem has this index or this probability.
+    """Find the value of a parameter at which a problem has a target reliability index or probability.
 
-    If the range holds none, `TargetNotMet` is raised with the nearest result. Of several, the lowest is given, and a
-    warning names the others. Where the index jumps past the target, the value lies just on the safe side. So it does
-    among choices, which `between` holds if it is a `range`, a set or a list of three or more.
-    The options are those of `estimate`, for all steps together.
+    Of several such values the lowest is given, and a warning names the others. Where the index jumps past the target,
+    and among choices, the value lies just on the safe side.
+
+    Parameters
+    ----------
+    problem : Problem
+        A problem with parameters, an `Excursion`, or a grid. For the target of one mode, pass `problem.mode(name)`.
+    parameter : str
+        The name of a parameter, of a constant among the inputs, or of a definition that is a number.
+    between : pair or collection of float
+        Where it may lie. A pair is an interval. A `range`, a set, or a list of three or more holds the only choices.
+    method : Method or str, default "auto"
+        The method of the runs that check a value, as for `estimate`.
+    reliability_index : float, optional
+        The target index. Give either this or `probability`.
+    probability : float, optional
+        The target probability of failure.
+    **options
+        The keywords of `estimate`: `target_cv`, `max_calls`, `seed`, `workers`, `executor`, `store`, `progress` and
+        `trust_store`. `max_calls` is for all steps together, except on a grid, where it is for each run.
+
+    Returns
+    -------
+    Solution
+        The `value` with its 95% `interval`, and the `result` of a run of the true model close to it.
+
+    Raises
+    ------
+    TargetNotMet
+        If the range holds no such value, or the calls ran out. Its `result` is the run that came nearest.
+    InputError
+        If the parameter cannot vary, if the range is empty, or unless there is exactly one target.
+
+    Examples
+    --------
+    >>> import tailprob as tp
+    >>> tie = tp.Problem("10 * area - S", {"S": tp.normal(20, 2)}, parameters={"area": 3})
+    >>> solution = tp.solve(tie, "area", between=(2, 4), reliability_index=3, seed=1)
+    >>> round(solution.value, 1)
+    2.6
     """
     targets = indices_from(reliability_index, probability)
     if None not in targets:
@@ -77,203 +136,274 @@ def solve(
         return solve_directly(problem, parameter, bounds, targets[None], method, **options)
     problem = design_problem(problem, [parameter])
     with opened(problem, method, **options) as campaign:
-        return _Solver(Joint(campaign, Space(problem, {parameter: bounds})), targets[None]).solution()
+        joint = JointSurrogate(campaign, Space(problem, {parameter: bounds}))
+        return _TargetSolver(joint, targets[None]).solution()
 
 
-def _solution(joint: Joint, root: Root, target: float, result: Result) -> Solution:
-    run, (errors, warnings) = joint.run, joint.failures(result)
-    counts = run.calls, run.gradient_calls
-    answer = joint.space.names[0], root.value, root.interval, target, root.checked_at, result
-    return Solution(*answer, *counts, (*root.warnings, *warnings), errors, run.coarse_calls)
+class _TargetSolver:
+    """One search for the value of the `joint` surrogate's single parameter at which the index is `target`."""
 
-
-class _Solver:
-    def __init__(self, joint: Joint, target: float) -> None:
-        self._joint, self._locator = joint, Locator(joint, {None: target}, _ENOUGH)
-        self._goal, (self._name,) = self._locator.goals[0], joint.space.names
-        self._low, self._high = float(joint.space.low[0]), float(joint.space.high[0])
-        self._range, self._roots = joint.space.ranges[0], list[float]()
-        self._runs, self._latest = dict[float, Result](), math.nan
+    def __init__(self, joint: JointSurrogate, target: float) -> None:
+        self._joint = joint
+        self._target = target
+        self._locator = Locator(joint, {None: target}, _ENOUGH_VARIANCE)
+        self._goal = self._locator.goals[0]
+        (self._name,) = joint.space.names
+        self._range = joint.space.ranges[0]
+        self._low = float(joint.space.low[0])
+        self._high = float(joint.space.high[0])
+        self._roots: list[float] = []  # The surrogate or the latest scan shows these, from the lowest up.
+        self._runs: dict[float, Result] = {}
+        self._latest_value = math.nan  # This is the value whose run was last asked for.
 
     def solution(self) -> Solution:
-        (value,) = self._locator.locate(self._nearest_choice if self._range.choices else self._lowest_root)
-        solution = None if self._range.choices else self._by_secants(value)
+        """Return the solution by the first way that succeeds, or raise TargetNotMet."""
+        if self._range.choices:
+            (value,) = self._locator.locate(self._nearest_choice)
+        else:
+            (value,) = self._locator.locate(self._lowest_root)
+            solution = self._by_secants(value)
+            if solution is not None:
+                return solution
         # A scan reads the model's margins alone, so it is blind to evidence that moves with the parameter.
-        return solution or (self._by_runs() if self._joint.space.moving_evidence else self._by_scanning(value))
-
-    def _by_runs(self) -> Solution:
-        root = root_by_runs(self._estimate, self._name, self._range, self._goal.target, list(self._runs))
-        return _solution(self._joint, root, self._goal.target, self._estimate(root.checked_at))
+        return self._by_runs() if self._joint.space.moving_evidence else self._by_scanning(value)
 
     def _by_secants(self, value: float) -> Solution | None:
-        """From the surrogate's value. None once a run has not halved the miss, as it would if the index were smooth."""
-        slope, target, run = self._slope(value), self._goal.target, self._joint.run
-        earlier: tuple[float, float] | None = None
-        for _ in range(_MOST_RUNS):
-            result = self._estimate(value)
-            index = float(np.clip(result.reliability_index, target - 3, target + 3))
-            if earlier and not result.cv and value != earlier[0] and index != earlier[1]:
-                slope = (index - earlier[1]) / (value - earlier[0])
-            elif result.cv:
+        """Refine the surrogate's root `value` by whole runs.
+
+        Returns None if a lower root shows, or once a run has not halved the miss, as it would with a smooth index.
+        """
+        target = self._target
+        slope = self._surrogate_slope(value)
+        last_value = math.nan
+        last_index = math.nan
+        for step in range(_MOST_RUNS):
+            result = self._run_at(value)
+            index = float(np.clip(result.reliability_index, target - _LARGEST_MISS, target + _LARGEST_MISS))
+            if result.cv:
                 slope = slope_by_runs(self._runs, value) or slope
+            elif step and value != last_value and index != last_index:
+                slope = (index - last_index) / (value - last_value)
             if is_close(result, target):
-                return None if self._has_lower_root(value, slope) else self._bridged(value, slope, result)
-            aim = float(np.clip(value + (target - index) / slope, self._low, self._high))
+                return None if self._has_lower_root(value, slope) else self._extrapolated(value, slope, result)
+            next_value = float(np.clip(value + (target - index) / slope, self._low, self._high))
             # The first step went by the surrogate's slope, so a slow one says nothing of the model.
-            is_slow = earlier is not None and len(self._runs) > 2 and abs(target - index) > abs(target - earlier[1]) / 2
-            if is_slow or aim == value or not self._roots or run.remaining < result.calls:
+            is_slow = step > 0 and len(self._runs) > 2 and abs(target - index) > abs(target - last_index) / 2
+            if is_slow or next_value == value or not self._roots or self._joint.run.remaining < result.calls:
                 break
-            earlier, value = (value, index), aim
+            last_value = value
+            last_index = index
+            value = next_value
         return None
 
     def _has_lower_root(self, value: float, slope: float) -> bool:
-        """Whether one batch finds a lower value clearly on the other side of the target than this slope says."""
+        """Return whether one batch of calls finds a root under `value`, where the index has this `slope`.
+
+        One shows as a lower value whose index lies clearly on the other side of the target than the slope says.
+        """
         if self._joint.space.moving_evidence:
             return False
-        values = np.linspace(self._low, value, -(-self._joint.batch_size // 2), endpoint=False).tolist()
-        with contextlib.suppress(BudgetExhausted):
-            excesses = Scanner(self._joint, [self._goal]).excesses([(own,) for own in values])
-            return bool((excesses * np.sign(slope) > _CLEARLY).any())
-        return False
+        count = math.ceil(self._joint.batch_size / 2)  # A scan makes two calls at each value.
+        lower_values = np.linspace(self._low, value, count, endpoint=False).tolist()
+        try:
+            excesses = Scanner(self._joint, [self._goal]).excesses([(lower,) for lower in lower_values])
+        except BudgetExhausted:
+            return False
+        return bool((excesses * np.sign(slope) > _CLEAR_EXCESS).any())
 
     def _by_scanning(self, value: float) -> Solution:
-        scanner, target, are_choices = Scanner(self._joint, [self._goal]), self._goal.target, bool(self._range.choices)
-        values = spread_over(self._range.choices or np.linspace(self._low, self._high, SCANNED).tolist(), SCANNED)
+        """Scan the true model along the range, and check what that shows by whole runs. The first is at `value`."""
+        scanner = Scanner(self._joint, [self._goal])
+        are_choices = bool(self._range.choices)
+        candidates = self._range.choices or np.linspace(self._low, self._high, SCANNED_VALUES).tolist()
+        values = spread_over(candidates, SCANNED_VALUES)
 
         def excesses(values: Sequence[float]) -> Array:
-            return scanner.excesses([(own,) for own in values])
+            return scanner.excesses([(scanned,) for scanned in values])
 
         with contextlib.suppress(BudgetExhausted):
             for _ in range(_MOST_RUNS):
-                value = self._latest if self._runs else value
-                scanner.learn((value,), self._estimate(value), [self._estimate(value)])
-                found, nearest = brackets(excesses, values, are_choices=are_choices)
-                self._roots = [(low + high) / 2 for low, high in found]
-                if found:
-                    solution = self._at_crossing(narrowed(excesses, *found[0], self._range.choices))
-                elif is_close(result := self._estimate(nearest), target) and not are_choices:
-                    solution = self._bridged(nearest, self._slope(nearest), result)
-                elif (result.reliability_index > target) == (excesses([nearest])[0] >= 0):
-                    if self._runs_bracket_target():
+                if self._runs:
+                    value = self._latest_value
+                result = self._run_at(value)
+                scanner.learn((value,), result, [result])
+                crossings, nearest = brackets(excesses, values, are_choices=are_choices)
+                self._roots = [(low + high) / 2 for low, high in crossings]
+                if crossings:
+                    solution = self._at_crossing(narrowed(excesses, *crossings[0], self._range.choices))
+                    if solution is not None:
+                        return solution
+                    continue
+                result = self._run_at(nearest)
+                if is_close(result, self._target) and not are_choices:
+                    return self._extrapolated(nearest, self._surrogate_slope(nearest), result)
+                run_agrees_with_scan = (result.reliability_index > self._target) == (excesses([nearest])[0] >= 0)
+                if run_agrees_with_scan:
+                    if self._bracket_by_runs():
                         break
-                    raise none_in_range(self._name, (self._low, self._high), target, nearest, result, len(values))
-                else:
-                    solution = None
-                if solution is not None:
-                    return solution
+                    raise none_in_range(self._name, (self._low, self._high), self._target, nearest, result, len(values))
         # Two points on a ray cannot read a corner or a rare state, so whole runs have the last word.
-        if self._runs_bracket_target():
+        if self._bracket_by_runs():
             return self._by_runs()
-        result = self._runs[self._latest]
+        result = self._runs[self._latest_value]
         raise TargetNotMet(
-            f"No value of {self._name} with an index of {target:.4g} was reached: the last run, at {self._latest:.6g}, "
-            f"has {result.reliability_index:.3f}. Raise max_calls, or sweep the range to see how the index runs.",
+            f"No value of {self._name} with an index of {self._target:.4g} was reached: the last run, at "
+            f"{self._latest_value:.6g}, has {result.reliability_index:.3f}. Raise max_calls, or sweep the range to see "
+            "how the index runs.",
             result,
         )
 
-    def _runs_bracket_target(self) -> bool:
-        """Whether whole runs lie on both sides of it, with one at each end of the range if that is needed."""
-        for end in (None, self._low, self._high):
-            if end is not None and self._joint.run.remaining > max(run.calls for run in self._runs.values()):
-                self._estimate(end)
-            if len({run.reliability_index > self._goal.target for run in self._runs.values()}) > 1:
-                return True
-        return False
-
     def _at_crossing(self, crossing: Crossing) -> Solution | None:
-        """None if whole runs do not bear it out."""
-        safe, target = crossing.safe, self._goal.target
-        result = self._estimate(safe)
+        """Return the solution at a crossing that a scan found, or None if whole runs do not bear it out."""
+        target = self._target
+        safe = crossing.safe
+        result = self._run_at(safe)
         if not self._range.choices and crossing.jump < JUMP:
-            return self._bridged(safe, crossing.slope, result) if is_close(result, target) else None
-        if index_range(result)[1] < target or (result.status == Status.UNRELIABLE and index_range(result)[0] < target):
+            return self._extrapolated(safe, crossing.slope, result) if is_close(result, target) else None
+        safe_low, safe_high = index_range(result)
+        if safe_high < target or (result.status == Status.UNRELIABLE and safe_low < target):
             return None
-        if index_range(self._estimate(crossing.unsafe))[0] > target:
+        unsafe_low, unsafe_high = index_range(self._run_at(crossing.unsafe))
+        if unsafe_low > target:
             return None
         if self._range.choices:
-            return self._answer(Root(self._range.as_given(safe), (safe, safe), safe), result)
+            return self._answer_with_warnings(Root(self._range.as_given(safe), (safe, safe), safe), result)
         # A scan can take a change of its ray for a jump, so the two runs must differ too.
-        if index_range(result)[0] <= index_range(self._estimate(crossing.unsafe))[1]:
+        if safe_low <= unsafe_high:
             return None
-        ends = min(safe, crossing.unsafe), max(safe, crossing.unsafe)
-        return self._answer(Root(safe, ends, safe, (jump(self._name, safe, target),)), result)
+        interval = min(safe, crossing.unsafe), max(safe, crossing.unsafe)
+        root = Root(safe, interval, safe, (jump_warning(self._name, safe, target),))
+        return self._answer_with_warnings(root, result)
 
-    def _bridged(self, value: float, slope: float, result: Result) -> Solution:
-        slope = (slope_by_runs(self._runs, value) if result.cv else None) or slope
-        root, target = bridged(value, slope, result, self._goal.target, self._range), self._goal.target
+    def _bracket_by_runs(self) -> bool:
+        """Return whether whole runs lie on both sides of the target. If need be, the ends of the range are run."""
+
+        def is_bracketed() -> bool:
+            return len({result.reliability_index > self._target for result in self._runs.values()}) > 1
+
+        for end in (self._low, self._high):
+            if is_bracketed():
+                return True
+            if self._joint.run.remaining > max(result.calls for result in self._runs.values()):
+                self._run_at(end)
+        return is_bracketed()
+
+    def _by_runs(self) -> Solution:
+        """Find the root by whole runs alone, starting from those that have been made."""
+        root = root_by_runs(self._run_at, self._name, self._range, self._target, list(self._runs))
+        return self._answer(root, self._run_at(root.checked_at))
+
+    def _extrapolated(self, value: float, slope: float, result: Result) -> Solution:
+        """Return the solution from a `result` at `value` that is close to the target, and the index's `slope` there."""
+        if result.cv:
+            slope = slope_by_runs(self._runs, value) or slope
+        root = extrapolated_root(value, slope, result, self._target, self._range)
         if result.cv:
             bias = result.reliability_index - self._surrogate_index(value)
             # The surrogate shows the index's shape for nothing, if it has this run's index about right.
-            is_right = self._joint.kept("surrogate is right", bool(abs(bias) < SPAN / 2))
+            trusts_surrogate = self._joint.kept("surrogate is right", bool(abs(bias) < _SLOPE_RISE / 2))
 
             def excess(other: float) -> float:
-                index = self._surrogate_index(other) + bias if is_right else self._estimate(other).reliability_index
-                return index - target
+                if trusts_surrogate:
+                    return self._surrogate_index(other) + bias - self._target
+                return self._run_at(other).reliability_index - self._target
 
             with contextlib.suppress(TargetNotMet):
-                root = borne_out(root, result, excess, self._range)
-        return self._answer(root, result)
+                root = widened_where_flat(root, result, excess, self._range)
+        return self._answer_with_warnings(root, result)
 
-    def _surrogate_index(self, value: float) -> float:
-        return float(np.clip(self._locator.index_at(self._goal, (value,))[0], -9, 40))
-
-    def _answer(self, root: Root, result: Result) -> Solution:
-        root = root._replace(warnings=(*root.warnings, *self._warnings()))
-        return _solution(self._joint, root, self._goal.target, result)
-
-    def _nearest_choice(self) -> Point:
-        choices = spread_over(self._range.choices, _MOST_CHOICES)
-        return (min(choices, key=lambda choice: abs(self._reserve(choice))),)
-
-    def _reserve(self, value: float) -> float:
-        return float(self._locator.reserves(self._goal, (float(value),)).min())
-
-    def _lowest_root(self) -> Point:
-        """Or where the surrogate comes nearest, if it sees none."""
-        space = np.geomspace if self._low > 0 else np.linspace
-        values = space(self._low, self._high, _SCANNED)
-        reserves = np.array([self._reserve(value) for value in values])
-        self._roots = []
-        for i in np.flatnonzero(np.diff(reserves > 0)):
-            ends = dict(zip(values[i : i + 2].tolist(), reserves[i : i + 2].tolist()))
-            found = optimize.brentq(
-                lambda v, ends=ends: ends.get(v) or self._reserve(v), *ends, xtol=1e-4 * np.ptp(list(ends)), disp=False
-            )
-            self._roots.append(float(found))
-        return (self._roots[0] if self._roots else float(values[np.abs(reserves).argmin()]),)
-
-    def _slope(self, value: float) -> float:
-        """Of the surrogate's index."""
-        step, slope = 0.02 * min(self._high - self._low, abs(value) or math.inf), 0.0
-        for _ in range(4):
-            ends = max(value - step, self._low), min(value + step, self._high)
-            low, high = map(self._surrogate_index, ends)
-            slope = (high - low) / (ends[1] - ends[0])
-            if SPAN < abs(high - low) < 4 * SPAN:
-                break
-            step *= min(2 * SPAN / max(abs(high - low), 1e-9), 8)
-        return self._joint.kept("slope", slope or 1e-9 / (self._high - self._low))
-
-    def _estimate(self, value: float) -> Result:
-        """Each value is run once. Without a root in sight, a run gets a part of the calls only."""
-        run, self._latest = self._joint.run, value
+    def _run_at(self, value: float) -> Result:
+        """Return a whole run at this value, which is made only once. With no root in sight, it gets fewer calls."""
+        self._latest_value = value
         if value not in self._runs:
-            self._runs[value] = self._joint.estimate((value,), run.remaining if self._roots else run.remaining // 4)
+            remaining = self._joint.run.remaining
+            self._runs[value] = self._joint.estimate((value,), remaining if self._roots else remaining // 4)
         return check_was_run(self._runs[value], self._name, value)
 
+    def _surrogate_index(self, value: float) -> float:
+        """Return the surrogate's reliability index at this value, clipped to be finite."""
+        return float(np.clip(self._locator.index_at(self._goal, (value,))[0], *_INDEX_LIMITS))
+
+    def _surrogate_reserve(self, value: float) -> float:
+        """Return the surrogate's least margin on the target's sphere, which is positive where the target is met."""
+        return float(self._locator.reserves(self._goal, (float(value),)).min())
+
+    def _surrogate_slope(self, value: float) -> float:
+        """Return the derivative of the surrogate's index by the parameter at this value. It is never 0."""
+        width = self._high - self._low
+        step = _FIRST_STEP * min(width, abs(value) or math.inf)
+        slope = 0.0
+        for _ in range(_STEP_TRIALS):
+            below = max(value - step, self._low)
+            above = min(value + step, self._high)
+            index_below = self._surrogate_index(below)
+            rise = self._surrogate_index(above) - index_below
+            slope = rise / (above - below)
+            if _SLOPE_RISE < abs(rise) < 4 * _SLOPE_RISE:
+                break
+            step *= min(2 * _SLOPE_RISE / max(abs(rise), _LEAST_RISE), _MOST_STEP_GROWTH)
+        return self._joint.kept("slope", slope or _LEAST_RISE / width)
+
+    def _nearest_choice(self) -> Point:
+        """Return the choice at which the surrogate comes nearest to the target."""
+        choices = spread_over(self._range.choices, _SURROGATE_CHOICES)
+        return (min(choices, key=lambda choice: abs(self._surrogate_reserve(choice))),)
+
+    def _lowest_root(self) -> Point:
+        """Note all the surrogate's roots, and return the lowest; or without any, the value that comes nearest."""
+        spaced = np.geomspace if self._low > 0 else np.linspace
+        values = spaced(self._low, self._high, _SURROGATE_VALUES)
+        reserves = np.array([self._surrogate_reserve(value) for value in values])
+        self._roots = [
+            self._root_between(values[i : i + 2].tolist(), reserves[i : i + 2].tolist())
+            for i in np.flatnonzero(np.diff(reserves > 0))
+        ]
+        return (self._roots[0] if self._roots else float(values[np.abs(reserves).argmin()]),)
+
+    def _root_between(self, ends: list[float], end_reserves: list[float]) -> float:
+        """Return the surrogate's root between two values, at which its reserves have opposite signs."""
+        reserve_at_end = dict(zip(ends, end_reserves))
+
+        # A new search for the worst point could change an end's sign, so the ends keep their reserves.
+        def reserve(value: float) -> float:
+            return reserve_at_end.get(value) or self._surrogate_reserve(value)
+
+        return float(optimize.brentq(reserve, *ends, xtol=_ROOT_PRECISION * np.ptp(ends), disp=False))
+
     def _other_roots(self) -> list[float]:
-        """Those after the first about which the true model does change sides. A surrogate can make one up."""
+        """Return the roots after the first, less any that a scan of the true model shows to be made up."""
         if len(self._roots) < 2 or self._joint.space.moving_evidence or self._range.choices:
             return self._roots[1:]
         between = [*((low + high) / 2 for low, high in itertools.pairwise(self._roots)), self._high]
-        with contextlib.suppress(BudgetExhausted):
+        try:
             excesses = Scanner(self._joint, [self._goal]).excesses([(value,) for value in between])
-            return list(itertools.compress(self._roots[1:], np.diff(excesses >= 0)))
-        return self._roots[1:]
+        except BudgetExhausted:
+            return self._roots[1:]
+        return list(itertools.compress(self._roots[1:], np.diff(excesses >= 0)))
 
-    def _warnings(self) -> tuple[str, ...]:
-        broken = sorted(point[0] for point in self._joint.broken)
-        return several_values(self._other_roots()) + tuple(
-            f"The model gave no number at {self._name} = {', '.join(f'{v:.4g}' for v in broken[:5])}: {reason}."
-            for reason in list(self._joint.broken.values())[:1]
+    def _answer_with_warnings(self, root: Root, result: Result) -> Solution:
+        """Return the solution at a root, with warnings of other roots and of values where the model gave no number."""
+        warnings = [*root.warnings, *other_roots_warnings(self._other_roots())]
+        broken = self._joint.broken
+        if broken:
+            listed = ", ".join(f"{point[0]:.4g}" for point in sorted(broken)[:_VALUES_NAMED])
+            warnings.append(f"The model gave no number at {self._name} = {listed}: {next(iter(broken.values()))}.")
+        return self._answer(root._replace(warnings=tuple(warnings)), result)
+
+    def _answer(self, root: Root, result: Result) -> Solution:
+        """Return the solution at a root, whose last run gave this `result`."""
+        run = self._joint.run
+        errors, error_warnings = self._joint.failed_calls(result)
+        return Solution(
+            name=self._name,
+            value=root.value,
+            interval=root.interval,
+            target=self._target,
+            checked_at=root.checked_at,
+            result=result,
+            calls=run.calls,
+            gradient_calls=run.gradient_calls,
+            warnings=(*root.warnings, *error_warnings),
+            errors=errors,
+            coarse_calls=run.coarse_calls,
         )

@@ -1,4 +1,8 @@
-"""The probability at many values of one or two parameters."""
+"""`sweep`: the probability of failure at many values of one or two parameters.
+
+With the method "auto", the engine estimates all values together and they share one surrogate. With other methods,
+each value gets a run of its own. A *point* holds a value for each swept parameter.
+"""
 
 import itertools
 import math
@@ -30,6 +34,7 @@ from tailprob.result import Result
 from tailprob.sampling.truncation_check import with_truncation_named
 
 MOST_VALUES = 2500
+# Each point ends with a result, or with the error that prevented one.
 Outcomes = dict[Point, Result | ModelError | ConvergenceError]
 
 
@@ -41,58 +46,109 @@ def sweep(
     smooth: bool = False,
     **options: Unpack[Options],
 ) -> Sweep:
-    """The probability at each of the `values` of one parameter, or at each combination of those of two.
+    """Estimate the probability of failure at each value of one parameter, or at each combination of those of two.
 
-    Every value is searched for failure regions of its own. `smooth` is your word that the model changes gradually
-    between the values, so that they may share their probes.
+    Parameters
+    ----------
+    problem : Problem
+        A problem with parameters, an `Excursion`, or a grid.
+    values : dict
+        The values of one or two parameters by name, such as {"h": [300, 350, 400]}, with at most 2,500 combinations.
+        A constant among the inputs, or a definition that is a number, may be swept too.
+    method : Method or str, default "auto"
+        The method, as for `estimate`. With "auto" the values share one surrogate, so their errors are alike.
+    smooth : bool, default False
+        Your word that the model changes gradually between the values, so that they may share their probes. By default
+        every value is searched for failure regions of its own.
+    **options
+        The keywords of `estimate`: `target_cv`, `max_calls`, `seed`, `workers`, `executor`, `store`, `progress` and
+        `trust_store`. `max_calls` is for the whole sweep, except on a grid, where it is for each value.
 
-    The options are those of `estimate`; `max_calls` is for the whole sweep. Where the model fails at some values,
-    their results are `unreliable` and say why, and the others stand.
+    Returns
+    -------
+    Sweep
+        A result for each value. Where the model fails at some values, their results are `unreliable` and say why, and
+        the others stand.
+
+    Raises
+    ------
+    InputError
+        If a name cannot vary, or if there are too many parameters or values.
+    ModelError, ConvergenceError
+        If the model failed, or the calls ran out, at every value.
+
+    Examples
+    --------
+    >>> import tailprob as tp
+    >>> member = tp.Problem("R - S", {"R": tp.normal(10, 1)}, parameters={"S": 6})
+    >>> curve = tp.sweep(member, {"S": [6, 7, 8]}, seed=1)
+    >>> curve.values
+    (6.0, 7.0, 8.0)
+    >>> curve.reliability_indices.round(1).tolist()
+    [4.0, 3.0, 2.0]
     """
-    lists, smooth = _checked(values), checks.flag("smooth", smooth)
-    points: list[Point] = list(itertools.product(*lists.values()))
+    values_by_name = _checked_values(values)
+    smooth = checks.flag("smooth", smooth)
+    names = tuple(values_by_name)
+    points: list[Point] = list(itertools.product(*values_by_name.values()))
     if isinstance(problem, Direct | Excursion):
-        return sweep_directly(problem, tuple(lists), points, method, **options)
+        return sweep_directly(problem, names, points, method, **options)
+
     problem = design_problem(problem, values)
-    ranges = {name: Range(min(given), max(given), tuple(sorted(set(given)))) for name, given in lists.items()}
+    ranges = {
+        name: Range(min(listed), max(listed), tuple(sorted(set(listed)))) for name, listed in values_by_name.items()
+    }
     with opened(problem, method, **options) as campaign:
-        space, distinct, effort = Space(problem, ranges), sorted(set(points)), campaign.method.engine_effort()
+        space = Space(problem, ranges)
+        distinct_points = sorted(set(points))
+        effort = campaign.method.engine_effort()
         if effort is not None and (problem.dim <= MOST_INPUTS or problem.evidence):
-            outcomes = _by_the_engine(campaign, space, distinct, effort, smooth)
+            outcomes = _by_the_engine(campaign, space, distinct_points, effort, smooth)
         else:
-            outcomes = _by_separate_runs(campaign, space, distinct)
-        results = _with_errors_named(campaign, space, outcomes)
-    run, failures = campaign.run, campaign.run.all_failures
-    accounted = (results[p].accounting_for(failures.at(dict(zip(lists, p))).account(problem)) for p in points)
-    counts = run.calls, run.gradient_calls
-    return Sweep(tuple(lists), floats(points), tuple(accounted), *counts, failures.account(problem), run.coarse_calls)
+            outcomes = _by_separate_runs(campaign, space, distinct_points)
+        results_by_point = _with_errors_named(campaign, space, outcomes)
+
+    run = campaign.run
+    results = []
+    for point in points:
+        failed_calls = run.all_failures.at(dict(zip(names, point))).account(problem)
+        results.append(results_by_point[point].accounting_for(failed_calls))
+    errors = run.all_failures.account(problem)
+    return Sweep(names, floats(points), tuple(results), run.calls, run.gradient_calls, errors, run.coarse_calls)
 
 
-def _checked(values: Mapping[str, ArrayLike]) -> dict[str, list[float]]:
+def _checked_values(values: Mapping[str, ArrayLike]) -> dict[str, list[float]]:
+    """Return the values to sweep as lists of floats by name, and refuse too many parameters or combinations."""
     if not isinstance(values, Mapping) or len(values) not in (1, 2):
         raise InputError('A sweep takes the values of one or two parameters, such as {"h": [300, 350, 400]}.')
     # A range of a billion values is refused by its length, before it is made an array.
-    _check_count(math.prod(len(given) for given in values.values() if isinstance(given, range | list | tuple)))
-    lists = {name: checks.number_array(f"The values of {name}", given, 1).tolist() for name, given in values.items()}
+    _check_count(math.prod(len(listed) for listed in values.values() if isinstance(listed, range | list | tuple)))
+    lists = {name: checks.number_array(f"The values of {name}", listed, 1).tolist() for name, listed in values.items()}
     _check_count(math.prod(map(len, lists.values())))
     return lists
 
 
 def _check_count(count: int) -> None:
+    """Raise an InputError if a sweep of this many points is too long."""
     if count > MOST_VALUES:
         raise InputError(f"The sweep has {count:,} values, past the limit of {MOST_VALUES:,}.")
 
 
 def _by_the_engine(campaign: Campaign, space: Space, points: list[Point], effort: Effort, is_smooth: bool) -> Outcomes:
-    run, problems = campaign.run, [space.at(point) for point in points]
+    """Return the outcome at each point, from one run of the engine that has an integral for each."""
+    run = campaign.run
+    problems = [space.at(point) for point in points]
     question = IntegralFamily(MarginReader(problems[0]), problems, space, points)
     question.name = f" sweep {space.names} {points} {is_smooth}"
-    question.is_smooth, question.outlives_errors = is_smooth, True
+    question.is_smooth = is_smooth
+    question.outlives_errors = True
     try:
         outcome = question.answered(run, effort)
     except BudgetExhausted:
         return dict.fromkeys(points, ConvergenceError(f"max_calls = {run.max_calls:,} ran out. Raise it."))
-    tasks, values, outcomes = Tasks(outcome.engine, outcome.state), outcome.values, Outcomes()
+    tasks = Tasks(outcome.engine, outcome.state)
+    values = outcome.values
+    outcomes = Outcomes()
     for index, (point, state) in enumerate(zip(points, outcome.state.integrals)):
         if state.error is not None:
             outcomes[point] = state.error
@@ -104,28 +160,36 @@ def _by_the_engine(campaign: Campaign, space: Space, points: list[Point], effort
 
 
 def _by_separate_runs(campaign: Campaign, space: Space, points: list[Point]) -> Outcomes:
-    run, outcomes = campaign.run, Outcomes()
-    for left, point in zip(range(len(points), 0, -1), points):
-        # Each may take twice its share, but no more: a value at which failure is impossible would take all.
-        most_calls = run.remaining // left * (min(left, 2) if run.target_cv else 1)
+    """Return the outcome at each point, from a run of its own."""
+    run = campaign.run
+    outcomes = Outcomes()
+    for done, point in enumerate(points):
+        points_left = len(points) - done
+        # A run may take twice its share, but no more: a value at which failure is impossible would take all.
+        shares = min(points_left, 2) if run.target_cv else 1
+        most_calls = run.remaining // points_left * shares
         try:
-            with run.branch(space.at(point), most_calls) as at_point:
-                outcomes[point] = campaign.result_of(at_point)
+            with run.branch(space.at(point), most_calls) as run_at_point:
+                outcomes[point] = campaign.result_of(run_at_point)
         except (ModelError, ConvergenceError) as error:
             outcomes[point] = error
     return outcomes
 
 
 def _with_errors_named(campaign: Campaign, space: Space, outcomes: Outcomes) -> dict[Point, Result]:
-    """A value that ended with an error gets a result that says so. If the model failed at all, its error is raised."""
+    """Return a result for each point, in which an error becomes an unreliable result that names it.
+
+    If every point ended with an error, the first is raised.
+    """
     errors = [outcome for outcome in outcomes.values() if not isinstance(outcome, Result)]
     if len(errors) == len(outcomes):
         raise errors[0]
     results = {}
     for point, outcome in outcomes.items():
-        if not isinstance(outcome, Result):
+        if isinstance(outcome, Result):
+            results[point] = outcome
+        else:
             run = campaign.run.part(space.at(point), 0)
             run.unreliable_reasons.append(f"There is no estimate at {described(space.names, point)}. {outcome}")
-            outcome = campaign.finished(run.without_estimate(), run.problem)
-        results[point] = outcome
+            results[point] = campaign.finished(run.without_estimate(), run.problem)
     return results

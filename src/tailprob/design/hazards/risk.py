@@ -1,7 +1,11 @@
-"""The rate of failure: a fragility curve against a hazard curve, both continued past their ends.
+"""The yearly rate of failure: a fragility curve integrated against a hazard curve.
 
-Each curve is known at a few levels only. So the integral is taken for several ways to join and continue them, and
-their spread goes into the interval beside the sweep's own errors.
+With P(x) the probability of failure at the level x, and H(x) the yearly rate at which x is exceeded, the rate is the
+integral of P(x) |dH(x)|. The fragility is interpolated in its normal score Phi^-1(P), and the hazard in log(H). Both
+are taken over log(x) where that suits them, which the argument `is_log` says throughout.
+
+Each curve is known at a few levels only. So the integral is taken for several ways to interpolate and extrapolate
+them, and the spread of those goes into the interval beside the sweep's own errors.
 """
 
 import itertools
@@ -16,42 +20,92 @@ from tailprob.design.hazards.hazard import Hazard
 from tailprob.errors import InputError
 from tailprob.result import Result, Status
 
-_STEPS, _DRAWS = 3000, 400
+# The integral has this many even cells, which trades its accuracy against time.
+_CELLS = 3000
+# It runs out to this normal score on each side, past which the fragility is 0 or 1.
+_SCORE_REACH = 12.0
+# The sweep's errors are carried into the rate by this many random draws. More would steady the interval, and be slower.
+_DRAWS = 400
+# The interval holds this many times the spread among the ways to join the curves, since the truth may be none of them.
+_CAUTION = 1.5
+# The slope of a hazard past its table is taken to be uncertain by this share, even where the table is straight.
+_END_SLOPE_ERROR = 0.1
+# A fragility of two values is uncertain below them by this share of what a change to a linear axis makes of it.
+_AXIS_ERROR = 0.3
+# The slopes at a curve's end are taken to the first levels at these shares of its range, as close ones give noise.
+_END_SHARES = (0.1, 0.2)
+# An extrapolated curve keeps at least this share of its overall slope, so that it never levels off or turns back.
+_LEAST_END_SLOPE = 0.2
+# A sampled probability above this says little of its normal score.
+_NEARLY_CERTAIN = 0.97
+# A normal score of this or more stands for a probability of 1.
+_CERTAIN_SCORE = 5
+# A sentence mentions a share of the rate from this size on.
 _NOTABLE = 0.01
-_CERTAIN = 0.97  # a sampled probability above this says little of its normal score
-_REACH = 12.0  # in normal scores, past which the fragility is 0 or 1
-_END_SLOPE = 0.1  # the share by which a continued hazard's slope is in doubt, even where the table is straight
-_CAUTION = 1.5  # times the spread among the ways to join the curves
+_Z_95 = 1.96
+# These keep exponentials, quotients and normal scores finite.
+_LARGEST_LOG_RATE = 300
+_TINY = 1e-300
+_LARGEST_PROBABILITY = 1 - 1e-9
 
 
 class _RiskFigures(NamedTuple):
+    """The three figures that a `Risk` unpacks into, and which it describes."""
+
     rate: float
     interval: tuple[float, float]
     beyond: float
 
 
 class Risk(_RiskFigures):
-    """Failures a year. The share `beyond` comes from outside the swept range, and `past_table` from past the table.
+    """The yearly rate of failure under a hazard curve. It unpacks as (rate, interval, beyond).
 
-    `notes` say how the hazard was read, and which values of the sweep were not used.
+    Attributes
+    ----------
+    rate : float
+        The expected number of failures in a year.
+    interval : tuple of float
+        Its 95% interval, for the sweep's errors and for the ways to join the curves.
+    beyond : float
+        The share of the rate that comes from levels outside the swept range.
+    past_table : float
+        The share that comes from levels outside the hazard's table.
+    notes : tuple of str
+        Sentences on how the hazard was read, and on values of the sweep that were not used.
     """
 
     past_table: float = 0.0
     notes: tuple[str, ...] = ()
 
     def sentence(self) -> str:
-        outside = f" {self.beyond:.0%} of it comes from outside the swept range." * (self.beyond >= _NOTABLE)
-        continued = f" {self.past_table:.0%} of it rests on continuing the hazard past its table."
-        interval = "95% interval {:.3g} to {:.3g}".format(*self.interval)
-        text = f"Under the hazard curve, the rate of failure is {self.rate:.3g} ({interval}).{outside}"
-        return " ".join([text + continued * (self.past_table >= _NOTABLE), *self.notes])
+        """Return the rate, its interval and the notes as text."""
+        low, high = self.interval
+        sentences = [
+            f"Under the hazard curve, the rate of failure is {self.rate:.3g} (95% interval {low:.3g} to {high:.3g})."
+        ]
+        if self.beyond >= _NOTABLE:
+            sentences.append(f"{self.beyond:.0%} of it comes from outside the swept range.")
+        if self.past_table >= _NOTABLE:
+            sentences.append(f"{self.past_table:.0%} of it rests on continuing the hazard past its table.")
+        return " ".join([*sentences, *self.notes])
 
     def to_dict(self) -> dict[str, object]:
+        """Return all the attributes by name."""
         return {**self._asdict(), "past_table": self.past_table, "notes": self.notes}
 
 
 class _FragilityCurve(NamedTuple):
-    """The normal scores of the fragility, and their standard errors."""
+    """The usable points of a fragility curve.
+
+    Attributes
+    ----------
+    x : ndarray of shape (n,)
+        The levels, in rising order.
+    scores : ndarray of shape (n,)
+        The normal score of the probability of failure at each.
+    errors : ndarray of shape (n,)
+        The standard errors of those scores.
+    """
 
     x: Array
     scores: Array
@@ -59,135 +113,198 @@ class _FragilityCurve(NamedTuple):
 
 
 def risk_under(x: Array, results: Sequence[Result], hazard: Hazard) -> Risk:
+    """Return the yearly rate of failure under a hazard, given a sweep's `results` at the levels x."""
     is_log = _suits_logarithms(x, results, hazard)
-    curve, unused = _fragility(x, results, is_log)
+    curve, unused_levels = _fragility_curve(x, results, is_log)
     is_used = (hazard.levels > 0) | (not is_log)
-    levels, first = np.unique(hazard.levels[is_used], return_index=True)
+    table_levels, first = np.unique(hazard.levels[is_used], return_index=True)
     log_rates = np.log(hazard.rates[is_used][first])
-    edges = _edges(curve, levels, is_log)
-    places = np.append((edges[1:] + edges[:-1]) / 2, edges[-1])
-    axes = [is_log, *[False] * is_log]
+    edges = _cell_edges(curve, table_levels, is_log)
+    centres = np.append((edges[1:] + edges[:-1]) / 2, edges[-1])  # The last cell holds all the higher levels.
 
-    def masses(log_exceeded: Array) -> Array:
-        return floats(
-            -np.diff(np.minimum.accumulate(np.exp(np.minimum(log_exceeded, 300))) * (edges < hazard.ceiling), append=0)
-        )
+    # In each of these lists, the first variant gives the rate and the others only widen its interval.
+    hazards = [
+        _rates_in_cells(logs, edges, hazard.ceiling) for logs in _hazards(table_levels, log_rates, edges, is_log)
+    ]
+    scores = _fragility_scores(curve, centres, is_log)
+    onsets = _onsets(x, results, curve, centres, scores[0])
+    fragility = special.ndtr(scores[0])
+    weights = hazards[0] * onsets[0]
+    contributions = weights * fragility
+    rate = float(contributions.sum())
 
-    straight, outside = _joined(levels, log_rates, edges, is_log), np.clip(edges, levels[0], levels[-1])
-    past = straight - _joined(levels, log_rates, outside, is_log)
-    hazards = [straight, *(straight + sign * _END_SLOPE * past for sign in (1, -1))]
-    hazards += [_joined(levels, log_rates, edges, is_log, is_bent=True)]
-    ways = [_joined(curve.x, curve.scores, places, axis, is_bent=is_bent) for axis in axes for is_bent in (False, True)]
-    # With three values the bend shows how far to trust the axis; with two, only the other axis does.
-    ways = (
-        ways[:2]
-        if len(curve.x) > 2
-        else [ways[0], *(np.where(places < curve.x[0], ways[0] + 0.3 * (w - ways[0]), w) for w in ways[2:3])]
-    )
-    onset, *other_onsets = _onsets(x, results, curve, places, ways[0])
-    usual = masses(straight) * onset
-    parts = usual * special.ndtr(ways[0])
-    rate = float(parts.sum())
-    shifts = [np.log(masses(joined) * onset @ special.ndtr(ways[0]) / rate) for joined in hazards]
-    bends = [np.log(usual @ special.ndtr(way) / rate) for way in ways]
-    bends += [np.log(masses(straight) * other @ special.ndtr(ways[0]) / rate) for other in other_onsets]
-    noise = _noise(curve, places, usual, is_log) - np.log(rate)
-    low = noise[0] + _CAUTION * (min(shifts) + min(bends))
-    high = noise[1] + _CAUTION * (max(shifts) + max(bends))
-    swept = (x.min() if other_onsets else curve.x[0], curve.x[-1])
-    beyond, past_table = (
-        float(parts[(places < known[0]) | (places > known[-1])].sum() / rate) for known in (swept, levels)
-    )
-    risk = Risk(rate, (rate * float(np.exp(min(low, 0))), rate * float(np.exp(max(high, 0)))), beyond)
-    left_out = f"The sweep has no usable probability at {', '.join(f'{value:g}' for value in unused)}."
-    risk.past_table, risk.notes = past_table, (*hazard.notes, *[left_out] * bool(unused))
+    by_hazard = [np.log(cell_rates * onsets[0] @ fragility / rate) for cell_rates in hazards]
+    by_fragility = [np.log(weights @ special.ndtr(variant) / rate) for variant in scores]
+    by_fragility += [np.log(hazards[0] * onset @ fragility / rate) for onset in onsets[1:]]
+    by_sampling = _log_sampling_interval(curve, centres, weights, is_log) - np.log(rate)
+    log_low = by_sampling[0] + _CAUTION * (min(by_hazard) + min(by_fragility))
+    log_high = by_sampling[1] + _CAUTION * (max(by_hazard) + max(by_fragility))
+    interval = (rate * float(np.exp(min(log_low, 0))), rate * float(np.exp(max(log_high, 0))))
+
+    def share_outside(low: float, high: float) -> float:
+        return float(contributions[(centres < low) | (centres > high)].sum() / rate)
+
+    has_safe_levels = len(onsets) > 1
+    risk = Risk(rate, interval, share_outside(x.min() if has_safe_levels else curve.x[0], curve.x[-1]))
+    risk.past_table = share_outside(table_levels[0], table_levels[-1])
+    risk.notes = tuple(hazard.notes)
+    if unused_levels:
+        listed = ", ".join(f"{level:g}" for level in unused_levels)
+        risk.notes += (f"The sweep has no usable probability at {listed}.",)
     return risk
 
 
 def _suits_logarithms(x: Array, results: Sequence[Result], hazard: Hazard) -> bool:
-    """Unless a level is negative, or failure at a level of 0 is more than remote."""
-    at_zero = [result.probability for value, result in zip(x, results) if value == 0]
+    """Return whether to work in log(x): unless a level is negative, or failure at a level of 0 is more than remote."""
+    at_zero = [result.probability for level, result in zip(x, results) if level == 0]
     return bool(
         min(x.min(), hazard.levels[0]) >= 0 and max(at_zero, default=0) < 1e-6 and (hazard.levels > 0).sum() > 1
     )
 
 
-def _fragility(x: Array, results: Sequence[Result], is_log: bool) -> tuple[_FragilityCurve, list[float]]:
-    rows = [i for i in np.unique(x, return_index=True)[1].tolist() if x[i] > 0 or not is_log]
-    rows = [i for i in rows if not _is_zero(results[i])]
-    unused = [float(x[i]) for i in rows if results[i].status == Status.UNRELIABLE or not results[i].probability]
-    rows = [i for i in rows if x[i] not in unused]
-    bands = floats(
-        [(r.probability, *(r.interval() if r.cv else [r.probability] * 2)) for r in (results[i] for i in rows)]
-    )
-    scores, lows, highs = special.ndtri(np.clip(bands.reshape(-1, 3), 1e-300, 1 - 1e-9)).T
-    is_told = (scores < special.ndtri(_CERTAIN)) | ((lows == highs) & (scores < 5))
-    if is_told.sum() < 2 or scores[is_told][-1] <= scores[is_told][0]:
+def _fragility_curve(x: Array, results: Sequence[Result], is_log: bool) -> tuple[_FragilityCurve, list[float]]:
+    """Return the usable points of a sweep at the levels x, and the levels that have no usable probability."""
+    rows = []
+    unused_levels = []
+    for i in np.unique(x, return_index=True)[1].tolist():
+        if (is_log and x[i] <= 0) or _is_ruled_out(results[i]):
+            continue
+        if results[i].status == Status.UNRELIABLE or not results[i].probability:
+            unused_levels.append(float(x[i]))
+        else:
+            rows.append(i)
+    levels = x[rows]
+    probabilities = floats([_probability_and_interval(results[i]) for i in rows]).reshape(-1, 3)
+    scores, lows, highs = special.ndtri(np.clip(probabilities, _TINY, _LARGEST_PROBABILITY)).T
+    is_exact = (lows == highs) & (scores < _CERTAIN_SCORE)
+    is_resolved = (scores < special.ndtri(_NEARLY_CERTAIN)) | is_exact
+    if is_resolved.sum() < 2 or scores[is_resolved][-1] <= scores[is_resolved][0]:
         raise InputError(
-            f"A risk needs a fragility curve that rises, with two or more reliable probabilities under {_CERTAIN}. "
-            "Sweep more values, about where the probability is between 0.001 and 0.9."
+            "A risk needs a fragility curve that rises, with two or more reliable probabilities under "
+            f"{_NEARLY_CERTAIN}. Sweep more values, about where the probability is between 0.001 and 0.9."
         )
-    errors = np.maximum(scores - lows, np.where(highs < 5, highs - scores, 0)) / 1.96
+    errors = np.maximum(scores - lows, np.where(highs < _CERTAIN_SCORE, highs - scores, 0)) / _Z_95
     # Where failure is all but certain, the curve goes on as it was, but no lower than the samples allow.
-    scores = np.where(is_told, scores, np.maximum(lows, _joined(x[rows][is_told], scores[is_told], x[rows], is_log)))
-    return _FragilityCurve(x[rows], scores, np.where(is_told, errors, 0)), unused
+    continued = np.maximum(lows, _interpolated(levels[is_resolved], scores[is_resolved], levels, is_log))
+    curve = _FragilityCurve(levels, np.where(is_resolved, scores, continued), np.where(is_resolved, errors, 0))
+    return curve, unused_levels
 
 
-def _is_zero(result: Result) -> bool:
-    """Whether failure is ruled out, as by evidence that this level was survived."""
+def _probability_and_interval(result: Result) -> tuple[float, float, float]:
+    """Return a probability and the ends of its interval, which are the probability itself without an error bar."""
+    low, high = result.interval() if result.cv else (result.probability, result.probability)
+    return result.probability, low, high
+
+
+def _is_ruled_out(result: Result) -> bool:
+    """Return whether failure is impossible, as by evidence that this level was survived."""
     return not result.probability and result.status in (Status.CONVERGED, Status.APPROXIMATE)
 
 
-def _onsets(x: Array, results: Sequence[Result], curve: _FragilityCurve, places: Array, scores: Array) -> list[Array]:
-    """Factors on the fragility at the `places`, which make it 0 up to the last level that is known to be safe.
+def _cell_edges(curve: _FragilityCurve, table_levels: Array, is_log: bool) -> Array:
+    """Return the edges of the integral's cells, from where the fragility is 0 to where it is 1.
 
-    From some level between that one and the next, it rises along a line. The first factor takes that level from the
-    slope beyond, and the others take the two ends.
+    They are even on the axis in use, with further edges at the levels of the sweep and of the hazard's table.
     """
-    safe = [value for value, result in zip(x.tolist(), results) if _is_zero(result) and value < curve.x[0]]
-    if not safe:
-        return [np.ones(len(places))]
-    (first, second), (low, high) = curve.x[:2], special.ndtr(curve.scores[:2])
-    likeliest = max(first - low * (second - first) / max(high - low, 1e-300), max(safe))
-    factors = []
-    for start in (likeliest, max(safe), first):
-        line = low * np.clip((places - start) / max(first - start, 1e-300), 0, 1)
-        factors.append(np.where(places < first, np.minimum(line / np.maximum(special.ndtr(scores), 1e-300), 1), 1))
-    return factors
-
-
-def _edges(curve: _FragilityCurve, levels: Array, is_log: bool) -> Array:
-    """From where the fragility is 0 to where it is 1, and closer together over the swept range."""
-    own, table = (np.log(curve.x), np.log(levels)) if is_log else (curve.x, levels)
-    width = np.ptp(own) / (curve.scores[-1] - curve.scores[0])
-    ends = own[0] - max(curve.scores[0] + _REACH, 1) * width, own[-1] + max(_REACH - curve.scores[-1], 1) * width
-    edges = np.union1d(np.linspace(*ends, _STEPS), [*table[(table > ends[0]) & (table < ends[1])], *own])
+    swept = np.log(curve.x) if is_log else curve.x
+    tabled = np.log(table_levels) if is_log else table_levels
+    width_per_score = np.ptp(swept) / (curve.scores[-1] - curve.scores[0])
+    low = swept[0] - max(curve.scores[0] + _SCORE_REACH, 1) * width_per_score
+    high = swept[-1] + max(_SCORE_REACH - curve.scores[-1], 1) * width_per_score
+    edges = np.union1d(np.linspace(low, high, _CELLS), [*tabled[(tabled > low) & (tabled < high)], *swept])
     return floats(np.exp(edges) if is_log else edges)
 
 
-def _joined(x: Array, y: Array, at: Array, is_log: bool, *, is_bent: bool = False) -> Array:
-    """By straight lines; or by a smooth curve, whose slope past each end is the one that the last bend leads to."""
-    x, at = (np.log(x), np.log(at)) if is_log else (x, at)
-    overall = (y[-1] - y[0]) / (x[-1] - x[0])
+def _hazards(levels: Array, log_rates: Array, edges: Array, is_log: bool) -> list[Array]:
+    """Return four variants of the log rate of exceedance at the `edges`, from a table's `levels` and `log_rates`.
+
+    They are: straight lines; the same with steeper, and with gentler, slopes past the table; and a smooth curve.
+    """
+    straight = _interpolated(levels, log_rates, edges, is_log)
+    change_past_table = straight - _interpolated(levels, log_rates, np.clip(edges, levels[0], levels[-1]), is_log)
+    allowance = _END_SLOPE_ERROR * change_past_table
+    smooth = _interpolated(levels, log_rates, edges, is_log, is_smooth=True)
+    return [straight, straight + allowance, straight - allowance, smooth]
+
+
+def _rates_in_cells(log_rates: Array, edges: Array, ceiling: float) -> Array:
+    """Return the yearly rate of levels within each cell, from the log rates of exceedance at the cells' lower edges."""
+    exceedance = np.minimum.accumulate(np.exp(np.minimum(log_rates, _LARGEST_LOG_RATE)))
+    return floats(-np.diff(exceedance * (edges < ceiling), append=0))
+
+
+def _fragility_scores(curve: _FragilityCurve, levels: Array, is_log: bool) -> list[Array]:
+    """Return variants of the fragility's normal score at these levels. The first is by straight lines."""
+    straight = _interpolated(curve.x, curve.scores, levels, is_log)
+    # With three values the bend shows how far to trust the axis. With two, only the other axis does.
+    if len(curve.x) > 2:
+        return [straight, _interpolated(curve.x, curve.scores, levels, is_log, is_smooth=True)]
+    if not is_log:
+        return [straight]
+    on_linear_axis = _interpolated(curve.x, curve.scores, levels, is_log=False)
+    below_sweep = straight + _AXIS_ERROR * (on_linear_axis - straight)
+    return [straight, np.where(levels < curve.x[0], below_sweep, on_linear_axis)]
+
+
+def _onsets(x: Array, results: Sequence[Result], curve: _FragilityCurve, levels: Array, scores: Array) -> list[Array]:
+    """Return variants of a factor on the fragility, which make it 0 up to the last level that is known to be safe.
+
+    The fragility has these normal `scores` at the `levels`. From some start between the safe level and the next swept
+    one, it is made to rise along a line. The first variant takes that start from the slope beyond, and the other two
+    take the ends. If the sweep's `results` at x rule out no level, there is one factor of 1.
+    """
+    safe_levels = [level for level, result in zip(x.tolist(), results) if _is_ruled_out(result) and level < curve.x[0]]
+    if not safe_levels:
+        return [np.ones(len(levels))]
+    last_safe = max(safe_levels)
+    first, second = curve.x[:2]
+    at_first, at_second = special.ndtr(curve.scores[:2])
+    likeliest_start = max(first - at_first * (second - first) / max(at_second - at_first, _TINY), last_safe)
+    fragility = np.maximum(special.ndtr(scores), _TINY)
+    factors = []
+    for start in (likeliest_start, last_safe, first):
+        line = at_first * np.clip((levels - start) / max(first - start, _TINY), 0, 1)
+        factors.append(np.where(levels < first, np.minimum(line / fragility, 1), 1))
+    return factors
+
+
+def _interpolated(x: Array, y: Array, at: Array, is_log: bool, *, is_smooth: bool = False) -> Array:
+    """Return the curve through the points (x, y) at the levels `at`, continued along straight lines past its ends.
+
+    Between the points it is straight too, or with `is_smooth` a monotone cubic.
+    """
+    if is_log:
+        x = np.log(x)
+        at = np.log(at)
+    overall_slope = (y[-1] - y[0]) / (x[-1] - x[0])
     inside = np.clip(at, x[0], x[-1])
-    values = interpolate.PchipInterpolator(x, y)(inside) if is_bent else np.interp(inside, x, y)
-    for end, order in ((at < x[0], slice(None)), (at > x[-1], slice(None, None, -1))):
-        # Close neighbours would give a slope of mere noise.
-        own_x, own_y = x[order], y[order]
-        steps = np.unique(
-            [0, *np.searchsorted(np.abs(own_x - own_x[0]), np.ptp(x) * floats([0.1, 0.2])).clip(1, len(x) - 1)]
-        )
-        steps = steps if len(steps) > 2 or steps[-1] == len(x) - 1 else np.append(steps, steps[-1] + 1)
-        slopes = floats([(own_y[b] - own_y[a]) / (own_x[b] - own_x[a]) for a, b in itertools.pairwise(steps)])
-        slope = 2 * slopes[0] - slopes[-1] if is_bent else slopes[0]
-        values[end] += (at - inside)[end] * overall * max(slope / overall, 0.2)
+    values = interpolate.PchipInterpolator(x, y)(inside) if is_smooth else np.interp(inside, x, y)
+    low_slope = _end_slope(x, y, is_smooth)
+    high_slope = _end_slope(x[::-1], y[::-1], is_smooth)
+    for is_past_end, slope in ((at < x[0], low_slope), (at > x[-1], high_slope)):
+        values[is_past_end] += (at - inside)[is_past_end] * overall_slope * max(slope / overall_slope, _LEAST_END_SLOPE)
     return floats(values)
 
 
-def _noise(curve: _FragilityCurve, places: Array, masses: Array, is_log: bool) -> Array:
-    """The logarithms of a 95% interval, whether the values' errors are each their own or all alike."""
-    draws = np.random.default_rng(0).standard_normal((_DRAWS, len(curve.x)))
-    shifts = np.vstack([draws, np.outer([-1.96, 1.96], np.ones(len(curve.x)))]) * curve.errors
-    logs = np.log([masses @ special.ndtr(_joined(curve.x, curve.scores + own, places, is_log)) for own in shifts])
-    low, high = np.quantile(logs[:_DRAWS], [0.025, 0.975])
-    return floats([min(low, logs[-2]), max(high, logs[-1])])
+def _end_slope(x: Array, y: Array, is_smooth: bool) -> float:
+    """Return the slope past a curve's first point: its first stretch's, or if smooth, the one its bend leads to."""
+    stretch_ends = np.searchsorted(np.abs(x - x[0]), np.ptp(x) * floats(_END_SHARES)).clip(1, len(x) - 1)
+    knots = np.unique([0, *stretch_ends])
+    if len(knots) <= 2 and knots[-1] < len(x) - 1:
+        knots = np.append(knots, knots[-1] + 1)
+    slopes = [(y[stop] - y[start]) / (x[stop] - x[start]) for start, stop in itertools.pairwise(knots)]
+    return float(2 * slopes[0] - slopes[-1] if is_smooth else slopes[0])
+
+
+def _log_sampling_interval(curve: _FragilityCurve, levels: Array, weights: Array, is_log: bool) -> Array:
+    """Return the logarithms of the rate's 95% interval under the sweep's errors, be those independent or all alike.
+
+    The rate is the sum of the `weights` times the fragility at these `levels`.
+    """
+    independent = np.random.default_rng(0).standard_normal((_DRAWS, len(curve.x)))
+    all_alike = np.outer([-_Z_95, _Z_95], np.ones(len(curve.x)))
+    shifts = np.vstack([independent, all_alike]) * curve.errors
+    rates = [weights @ special.ndtr(_interpolated(curve.x, curve.scores + shift, levels, is_log)) for shift in shifts]
+    log_rates = np.log(rates)
+    low, high = np.quantile(log_rates[:_DRAWS], [0.025, 0.975])
+    return floats([min(low, log_rates[-2]), max(high, log_rates[-1])])

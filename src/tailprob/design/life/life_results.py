@@ -1,4 +1,9 @@
-"""From the engine's outcome for a service life to a result at each time, and one for the whole span."""
+"""Turns the engine's outcome for a service life into a result at each time, and one for the whole span.
+
+The engine has an integral for each step, including the *past* ones that were survived, and one more for any evidence.
+It combines them into three curves over the future steps: the probability in one step, the cumulative one, and the
+annual one. A step is *negligible* if its probability is too small to matter, so that a bound is enough.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Array, Mask, floats
-from tailprob.design.life.curves import bar_of
+from tailprob.design.life.curves import reported_estimate
 from tailprob.details import AutoDetails
 from tailprob.engine.combining import QuestionValues
 from tailprob.engine.reporting.outcome import EngineOutcome, Findings, findings_of, own_run_warnings
@@ -25,10 +30,26 @@ from tailprob.sampling.status import status
 RAN_OUT = "max_calls ran out before there was an estimate."
 _BY_CORRECTION = "The answer is a surrogate's. Fresh calls showed how far off it is, and the intervals allow for that."
 _BY_SAMPLES = "Importance samples of the model itself gave the answer"
+# The question's values hold these curves in this order.
+_CURVES = ("per_step", "cumulative", "annual")
+# An upper bound whose logarithm is this or more says nothing, so the probability is called unknown.
+_LOG_USELESS_BOUND = -1
 
 
 class LifeResults(NamedTuple):
-    """`whole` is the result of the whole span, which has the warnings. The rest have one for each future step."""
+    """The results of a service life. Each curve has one for each future step.
+
+    Attributes
+    ----------
+    whole : Result
+        The result of the whole span, which has the warnings.
+    per_step : tuple of Result
+        The probability of failure in each step, given survival until it begins.
+    cumulative : tuple of Result
+        The probability of failure by the end of each step.
+    annual : tuple of Result
+        The probability of failure in the unit of time that ends with each step, given survival until that begins.
+    """
 
     whole: Result
     per_step: tuple[Result, ...]
@@ -37,42 +58,62 @@ class LifeResults(NamedTuple):
 
 
 def life_results(run: Run, question: ServiceLife, outcome: EngineOutcome, times: Array) -> LifeResults:
-    tasks, values, past = Tasks(outcome.engine, outcome.state), outcome.values, question.past
+    """Return the results of a service life whose steps, the past ones too, end at these `times`.
+
+    The findings of the steps and of the evidence are added to the run's warnings.
+    """
+    tasks = Tasks(outcome.engine, outcome.state)
+    values = outcome.values
+    past = question.past
     findings = [findings_of(outcome, tasks, index) for index in range(len(question.integrals))]
-    steps, is_unfinished = findings[: len(times)], _note_evidence(run, question, outcome, findings[len(times) :])
+    steps = findings[: len(times)]
+    is_evidence_unfinished = _note_evidence(run, question, outcome, findings[len(times) :])
+
+    # Each time rests on the survival of all earlier steps, so it inherits their faults.
     is_unreliable = np.logical_or.accumulate(
         [bool(run.unreliable_reasons or step.unreliable_reasons) for step in steps]
     )
-    is_moot = tasks.log_floors[: len(times)] >= 0
-    lacks_calls = [step.is_unfinished or not (moot or _search_of(step).complete) for step, moot in zip(steps, is_moot)]
-    is_short = np.logical_or.accumulate(lacks_calls) | is_unfinished
-    bars = [bar_of(*figures) for figures in zip(values.log_values, values.cvs, _log_ceilings(question, values))]
-    weakest = _weakest_searches([_search_of(step) for step in steps], is_moot)
-    curves = []
-    for curve, first in enumerate(range(0, len(bars), len(times) - past)):
-        results = []
-        for step, (log_probability, bar) in enumerate(bars[first : first + len(times) - past], past):
-            # The first year's probability is that of all its steps, also at the times within it.
-            last = min(max(step, past + math.ceil(1 / question.step) - 1), len(times) - 1) if curve == 2 else step
-            verdict = status(
-                bar.cv,
-                run.target_cv,
-                is_unreliable=bool(is_unreliable[last]),
-                is_unfinished=bool(is_short[last]),
-                is_at_its_limit=outcome.has_calls_left or log_probability == -math.inf,
-            )
-            search = weakest[step] if curve == 1 else steps[step].search
-            bar = replace(bar, is_trusted=not is_unreliable[last])
-            result = bare_result(run, bar)
-            results.append(replace(result, log_probability=log_probability, status=verdict, search=search))
-        curves.append(tuple(results))
+    is_negligible = tasks.log_floors[: len(times)] >= 0
+    lacks_calls = [
+        step.is_unfinished or not (negligible or _search_of(step).complete)
+        for step, negligible in zip(steps, is_negligible)
+    ]
+    is_unfinished = np.logical_or.accumulate(lacks_calls) | is_evidence_unfinished
+    weakest_searches = _weakest_searches([_search_of(step) for step in steps], is_negligible)
+
+    log_ceilings = _log_ceilings(question, values)
+    future_count = len(times) - past
+    last_step_of_first_year = min(past + math.ceil(1 / question.step) - 1, len(times) - 1)
+
+    def result_at(curve: str, step: int) -> Result:
+        place = _CURVES.index(curve) * future_count + step - past
+        log_probability, bar = reported_estimate(values.log_values[place], values.cvs[place], log_ceilings[place])
+        # The first year's probability is that of all its steps, also at the times within it.
+        last_step = max(step, last_step_of_first_year) if curve == "annual" else step
+        verdict = status(
+            bar.cv,
+            run.target_cv,
+            is_unreliable=bool(is_unreliable[last_step]),
+            is_unfinished=bool(is_unfinished[last_step]),
+            is_at_its_limit=outcome.has_calls_left or log_probability == -math.inf,
+        )
+        search = weakest_searches[step] if curve == "cumulative" else steps[step].search
+        result = bare_result(run, replace(bar, is_trusted=not is_unreliable[last_step]))
+        return replace(result, log_probability=log_probability, status=verdict, search=search)
+
+    curves = [tuple(result_at(curve, step) for step in range(past, len(times))) for curve in _CURVES]
     _note_steps(run, steps, times)
-    run.search, run.system = weakest[-1], None
-    return LifeResults(_whole(run, question, outcome, curves, times[past:], bool(is_short[-1])), *curves)
+    run.search = weakest_searches[-1]
+    run.system = None  # The whole span's result has no estimates by mode.
+    whole = _whole_result(run, question, outcome, curves, times[past:], bool(is_unfinished[-1]))
+    return LifeResults(whole, *curves)
 
 
 def bare_result(run: Run, bar: ErrorBar) -> Result:
-    """That of one time, without a probability. The result of the whole span has all that the times have in common."""
+    """Return an unreliable result without a probability, from which that of one time is made.
+
+    It has few details, since the result of the whole span has all that the times have in common.
+    """
     return Result(
         log_probability=-math.inf,
         status=status(math.inf, run.target_cv, is_unreliable=True),
@@ -86,54 +127,68 @@ def bare_result(run: Run, bar: ErrorBar) -> Result:
 
 
 def _log_ceilings(question: ServiceLife, values: QuestionValues) -> Array:
-    """The question's values if each step that has no estimate were at its upper bound, or else certain to fail."""
-    count = question.result_count
-    log_evidence = values.estimates[count].log_value if question.evidence else 0.0
+    """Return the question's log values if each step without an estimate were at its upper bound, or else certain."""
+    step_count = question.result_count
+    log_evidence = values.estimates[step_count].log_value if question.evidence else 0.0
     if log_evidence == -math.inf:
         return np.zeros(len(values.log_values))
-    highest = [
-        step._replace(log_value=(step.log_bound or 0.0) + log_evidence) if step.log_value == -math.inf else step
-        for step in values.estimates[:count]
-    ]
-    return question.combine([*highest, *values.estimates[count:]]).log_values
+    highest = []
+    for step in values.estimates[:step_count]:
+        if step.log_value == -math.inf:
+            step = step._replace(log_value=(step.log_bound or 0.0) + log_evidence)
+        highest.append(step)
+    return question.combine([*highest, *values.estimates[step_count:]]).log_values
 
 
 def _search_of(step: Findings) -> Search:
+    """Return the account of a step's search for failure regions, which every step has."""
     assert step.search is not None
     return step.search
 
 
-def _weakest_searches(searches: Sequence[Search], is_moot: Mask) -> list[Search]:
-    """For each step, the search that promises least among those so far. Plain samples need none, so they come last."""
+def _weakest_searches(searches: Sequence[Search], is_negligible: Mask) -> list[Search]:
+    """Return, for each step, the region search that promises least among the steps so far that matter.
+
+    Plain samples need no search, so they count as the strongest.
+    """
     weakest = [searches[0]]
-    for search, moot in zip(searches[1:], is_moot[1:]):
-        rivals = [weakest[-1]] if moot else [weakest[-1], search]
+    for search, negligible in zip(searches[1:], is_negligible[1:]):
+        rivals = [weakest[-1]] if negligible else [weakest[-1], search]
         weakest.append(min(rivals, key=lambda rival: (rival.complete, rival.clear or math.inf)))
     return weakest
 
 
 def _note_evidence(run: Run, question: ServiceLife, outcome: EngineOutcome, findings: Sequence[Findings]) -> bool:
-    """Gives the run the doubts and warnings of the evidence, and tells whether its estimate is unfinished."""
+    """Add the warnings on the user's own runs and on the evidence to the run.
+
+    `findings` holds those of the evidence's integral, if there is one. Returns whether its estimate is unfinished.
+    """
     run.warnings += own_run_warnings(outcome)
     if not question.evidence:
         return False
-    regions, (found,) = question.evidence[0].regions, findings
-    run.unreliable_reasons += [*regions.unreliable_reasons, *found.unreliable_reasons]
-    run.warnings += [*regions.warnings, *found.warnings, *question.evidence_warnings(run, outcome, 0)]
-    return found.is_unfinished or not regions.is_complete
+    regions = question.evidence[0].regions
+    (integral,) = findings
+    run.unreliable_reasons += [*regions.unreliable_reasons, *integral.unreliable_reasons]
+    run.warnings += [*regions.warnings, *integral.warnings, *question.evidence_warnings(run, outcome, 0)]
+    return integral.is_unfinished or not regions.is_complete
 
 
 def _note_steps(run: Run, steps: Sequence[Findings], times: Array) -> None:
-    """Gives the run each doubt and each warning once, with the times that it holds for."""
-    for kind, notes in (("unreliable_reasons", run.unreliable_reasons), ("warnings", run.warnings)):
-        held_at = dict[str, list[str]]()
-        for step, time in zip(steps, times.tolist()):
-            for text in getattr(step, kind):
-                held_at.setdefault(text, []).append(f"{time:g}")
-        notes += [text if len(at) == len(times) else f"At {some_of(at)}: {text}" for text, at in held_at.items()]
+    """Add the steps' warnings, and their reasons to be unreliable, to the run."""
+    run.unreliable_reasons += _with_their_times([step.unreliable_reasons for step in steps], times)
+    run.warnings += _with_their_times([step.warnings for step in steps], times)
 
 
-def _whole(
+def _with_their_times(notes_by_step: Sequence[Sequence[str]], times: Array) -> list[str]:
+    """Return each of the steps' notes once, preceded by the times that it holds for unless those are all."""
+    times_by_note: dict[str, list[str]] = {}
+    for notes, time in zip(notes_by_step, times.tolist()):
+        for note in notes:
+            times_by_note.setdefault(note, []).append(f"{time:g}")
+    return [note if len(at) == len(times) else f"At {some_of(at)}: {note}" for note, at in times_by_note.items()]
+
+
+def _whole_result(
     run: Run,
     question: ServiceLife,
     outcome: EngineOutcome,
@@ -141,35 +196,33 @@ def _whole(
     times: Array,
     is_unfinished: bool,
 ) -> Result:
-    """It is converged only if every time that has an estimate is.
+    """Return the result of the whole span, given the three `curves` at the future `times`.
 
-    The years within a long step are no estimates: they are interpolated, and have a status of their own.
+    Its probability is the last cumulative one. It is converged only if every time that has an estimate is. The years
+    within a long step are no estimates: they are interpolated, and have a status of their own.
     """
     per_step, cumulative, annual = curves
-    estimated = curves if question.step <= 1 else (per_step, cumulative)
-    states = outcome.state.integrals[: question.result_count]
-    sampled = [state for state in states if state.pool is not None and state.correction is None]
-    explanation = _BY_CORRECTION
-    if sampled:
-        is_all = not any(state.correction for state in states)
-        explanation = f"{_BY_SAMPLES}." if is_all else f"{explanation} {_BY_SAMPLES} at {len(sampled):,} of the times."
-    samples = sum(state.pool.tally.count for state in sampled if state.pool)
-    estimate = "signs" if sampled else "sizes"
-    details = AutoDetails("surrogate", (1.0,), max(run.calls - samples, 0), np.zeros((run.dim, 0)), estimate=estimate)
-    fields: dict[str, Any] = {"details": details, "_posterior": _posterior(run, question, outcome)}
+    explanation, details = _how_estimated(run, question, outcome)
+    fields: dict[str, Any] = {"details": details, "_posterior": _posterior_sample(run, question, outcome)}
     if not any(result.probability for result in per_step):
         if outcome.has_calls_left:
             return run.nothing_found(**fields)
         run.unreliable_reasons.insert(0, RAN_OUT)
         return run.without_estimate(**fields)
-    run.warnings += _shortfalls(times, annual, cumulative, run.target_cv, has_calls_left=outcome.has_calls_left)
+
+    run.warnings += _bound_warnings(times, annual)
+    run.warnings += _accuracy_warnings(annual, cumulative, run.target_cv, has_calls_left=outcome.has_calls_left)
     last = cumulative[-1]
     whole = run.result(last.log_probability, last.error_bar, is_at_its_limit=True, explanation=explanation, **fields)
-    has_gap = any(
-        not result.probability and state.log_bound is None for result, state in zip(per_step[::-1], states[::-1])
-    )
+
+    future_states = outcome.state.integrals[question.past : question.result_count]
+    if any(not result.probability and state.log_bound is None for result, state in zip(per_step, future_states)):
+        largest_cv = math.inf  # A step has neither an estimate nor a bound.
+    else:
+        estimated = curves if question.step <= 1 else (per_step, cumulative)
+        largest_cv = max(result.cv or 0.0 for curve in estimated for result in curve if result.probability)
     verdict = status(
-        math.inf if has_gap else max(result.cv or 0.0 for curve in estimated for result in curve if result.probability),
+        largest_cv,
         run.target_cv,
         is_unreliable=bool(run.unreliable_reasons),
         is_unfinished=is_unfinished,
@@ -178,30 +231,63 @@ def _whole(
     return with_own_runs_named(replace(whole, status=verdict), outcome)
 
 
-def _posterior(run: Run, question: ServiceLife, outcome: EngineOutcome) -> Array | None:
+def _how_estimated(run: Run, question: ServiceLife, outcome: EngineOutcome) -> tuple[str, AutoDetails]:
+    """Return a sentence on whether residual correction or importance sampling gave the steps, and the details."""
+    states = outcome.state.integrals[: question.result_count]
+    sampled = [state for state in states if state.pool is not None and state.correction is None]
+    if not sampled:
+        explanation = _BY_CORRECTION
+    elif any(state.correction for state in states):
+        explanation = f"{_BY_CORRECTION} {_BY_SAMPLES} at {len(sampled):,} of the times."
+    else:
+        explanation = f"{_BY_SAMPLES}."
+    sample_count = sum(state.pool.tally.count for state in sampled if state.pool)
+    training_calls = max(run.calls - sample_count, 0)
+    # These are the public names of importance sampling and of residual correction.
+    estimator = "signs" if sampled else "sizes"
+    return explanation, AutoDetails("surrogate", (1.0,), training_calls, np.zeros((run.dim, 0)), estimate=estimator)
+
+
+def _posterior_sample(run: Run, question: ServiceLife, outcome: EngineOutcome) -> Array | None:
+    """Return points in standard normal space given the survival so far and the evidence, or None without either."""
     count = posterior_count(run.dim)
     if question.past:
         return question.survival.survivors(run.rng, outcome.state.integrals, question.past, count)[:, : run.dim]
-    return posterior_points(run.rng, outcome, question.result_count, count)[:, : run.dim] if question.evidence else None
+    if question.evidence:
+        return posterior_points(run.rng, outcome, question.result_count, count)[:, : run.dim]
+    return None
 
 
-def _shortfalls(
-    times: Array, annual: Sequence[Result], cumulative: Sequence[Result], target: float | None, *, has_calls_left: bool
-) -> list[str]:
-    said, ceilings = [], floats([result.log_interval()[1] for result in annual])
-    is_open = np.array([not result.probability for result in annual])
-    if bounded := [f"{time:g}" for time in times[is_open & (ceilings < -1)]]:
-        said.append(f"The annual probability is too small to matter, and has a bound only, at {some_of(bounded)}.")
-    if unknown := [f"{time:g}" for time in times[is_open & (ceilings >= -1)]]:
-        said.append(
+def _bound_warnings(times: Array, annual: Sequence[Result]) -> list[str]:
+    """Return warnings that name the `times` at which the annual probability has a bound only, or is unknown."""
+    log_ceilings = floats([result.log_interval()[1] for result in annual])
+    lacks_estimate = np.array([not result.probability for result in annual])
+    bounded = [f"{time:g}" for time in times[lacks_estimate & (log_ceilings < _LOG_USELESS_BOUND)]]
+    unknown = [f"{time:g}" for time in times[lacks_estimate & (log_ceilings >= _LOG_USELESS_BOUND)]]
+    warnings = []
+    if bounded:
+        warnings.append(f"The annual probability is too small to matter, and has a bound only, at {some_of(bounded)}.")
+    if unknown:
+        warnings.append(
             f"The annual probability is unknown at {some_of(unknown)}: too little survives, or no calls were left."
         )
+    return warnings
+
+
+def _accuracy_warnings(
+    annual: Sequence[Result], cumulative: Sequence[Result], target_cv: float | None, *, has_calls_left: bool
+) -> list[str]:
+    """Return a warning for each of the two curves that misses the target cv at some times."""
+    if not target_cv:
+        return []
     remedy = "More calls would not narrow them. Take steps of one unit." if has_calls_left else "Raise max_calls."
+    warnings = []
     for name, results in (("annual", annual), ("cumulative", cumulative)):
         cvs = [result.cv or 0 for result in results if result.probability]
-        if target and (wide := [cv for cv in cvs if cv > target]):
-            said.append(
-                f"The {name} probability misses the target cv of {target:g} at {len(wide):,} of the {len(times):,} "
-                f"times, with up to {max(wide):.2g}. Its intervals show that. {remedy}"
+        too_wide = [cv for cv in cvs if cv > target_cv]
+        if too_wide:
+            warnings.append(
+                f"The {name} probability misses the target cv of {target_cv:g} at {len(too_wide):,} of the "
+                f"{len(results):,} times, with up to {max(too_wide):.2g}. Its intervals show that. {remedy}"
             )
-    return said
+    return warnings

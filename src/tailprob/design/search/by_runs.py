@@ -1,4 +1,9 @@
-"""The value that meets a target, from a few whole runs. It serves where runs are dear and no surrogate joins them."""
+"""Finds the value of a parameter that meets a target from a few whole runs, where no surrogate joins them.
+
+Such a value is a *root*, and the *excess* at a value is the reliability index there less the target. A bracket is
+narrowed by false position and bisection, until a run is close enough for the index's slope to bridge the rest:
+root = value + (target - index) / slope.
+"""
 
 import contextlib
 import math
@@ -9,25 +14,47 @@ import numpy as np
 from scipy import special
 
 from tailprob.design.search.crossings import JUMP, spread_over
-from tailprob.design.targets import TargetNotMet, jump, none_in_range, several_values
+from tailprob.design.targets import TargetNotMet, jump_warning, none_in_range, other_roots_warnings
 from tailprob.engine.tuning import LEAST_SAMPLES
 from tailprob.questions.ranges import Range
 from tailprob.result import Result, Status
 
-# The slope may bridge a miss in the index that is under both of these. It is too rough to bridge a larger one.
-_CLOSE, _CLOSE_IN_ERRORS = 0.1, 5.0
+# The slope may bridge a miss in the index of at most this. It is too rough for a larger one, and less costs more runs.
+_CLOSE = 0.1
+# That miss must also be within this many of the run's standard errors.
+_CLOSE_IN_ERRORS = 5.0
+# A method without sampling error must come this close, since its runs are cheap and exact.
 _CLOSE_WITHOUT_NOISE = 1e-3
-SPAN = 0.25  # in the index, over which a slope is taken
+# The interval allows for a slope that is off by this share.
 _SLOPE_ERROR = 0.2
-_APART = 4.0  # standard errors: two runs that differ by less give no slope
-_LOOKED_AT, _HALVINGS = 4, 3  # times as far as an interval's end; and of the bracket where the index stops being level
-_SCANS = (3, 5, 9)  # values at which a change of sign is looked for, until there is one
-_FARTHEST = 6.0  # from the target: an index beyond this says only which side it is on
-_NARROWEST = 2e-3  # of the range: a bracket in which the index still passes the target is a jump
+# Two indices that differ by fewer standard errors than this are not told apart.
+_DISTINCT_ERRORS = 4.0
+# To see whether the index levels off, it is looked at this many times as far out as an interval's end.
+_LOOK_FACTOR = 4
+# The place where it stops being level is then bisected this many times, at up to a run each.
+_BISECTIONS = 3
+# The range is scanned at these numbers of values in turn, until a crossing shows. Each value costs a run.
+_SCAN_SIZES = (3, 5, 9)
+# An index further than this from the target says only which side it is on.
+_LARGEST_EXCESS = 6.0
+# A bracket is narrowed to this share of the range at most. If the index still passes the target in it, it jumps.
+_NARROWEST = 2e-3
 
 
 class Root(NamedTuple):
-    """The last run was at `checked_at`."""
+    """A value of a parameter at which the index meets its target.
+
+    Attributes
+    ----------
+    value : float
+        The value.
+    interval : tuple of float
+        Its 95% interval, or the bracket about a jump.
+    checked_at : float
+        The value of the run that it rests on.
+    warnings : tuple of str
+        Warnings of a jump, or of other roots.
+    """
 
     value: float
     interval: tuple[float, float]
@@ -36,63 +63,86 @@ class Root(NamedTuple):
 
 
 def is_close(result: Result, target: float) -> bool:
-    """Whether the slope may bridge the gap between this run's index and the target."""
-    most = min(_CLOSE, _CLOSE_IN_ERRORS * _index_error(result)) if result.cv else _CLOSE_WITHOUT_NOISE
-    return abs(target - result.reliability_index) <= most
+    """Return whether the slope may bridge the gap between this run's index and the target."""
+    allowed_miss = min(_CLOSE, _CLOSE_IN_ERRORS * _index_error(result)) if result.cv else _CLOSE_WITHOUT_NOISE
+    return abs(target - result.reliability_index) <= allowed_miss
 
 
 def _index_error(result: Result) -> float:
-    """The standard error of the index, which is 0 for an approximation."""
+    """Return the standard error of a result's index, which is 0 for an approximation."""
     if not result.cv:
         return 0.0
     high, low = -special.ndtri_exp(result.log_interval())
     return float(high - low) / (2 * float(special.ndtri(0.975)))
 
 
-def bridged(value: float, slope: float, result: Result, target: float, bounds: Range) -> Root:
-    """From a run at this value to the target, along the index's slope."""
-    aim = value + (target - result.reliability_index) / slope
-    low, high = bounds.low, bounds.high
+def extrapolated_root(value: float, slope: float, result: Result, target: float, bounds: Range) -> Root:
+    """Return the root that the index's `slope` leads to from a run at `value`.
+
+    Its interval is that of the run's index, carried over by the slope. Without an error bar, it is the whole range.
+    """
+    root = value + (target - result.reliability_index) / slope
+    low = bounds.low
+    high = bounds.high
     if result.cv is not None:
         ends = value + (target + special.ndtri_exp(result.log_interval())) / slope
-        allowance = _SLOPE_ERROR * abs(aim - value)
+        allowance = _SLOPE_ERROR * abs(root - value)
         low, high = np.clip([ends.min() - allowance, ends.max() + allowance], low, high).tolist()
-    return Root(float(np.clip(aim, bounds.low, bounds.high)), (low, high), value)
+    return Root(float(np.clip(root, bounds.low, bounds.high)), (low, high), value)
 
 
-def borne_out(root: Root, result: Result, excess: Callable[[float], float], bounds: Range) -> Root:
-    """With its interval widened on each side where the index levels off, so that no slope can say where it ends.
+def widened_where_flat(root: Root, result: Result, excess: Callable[[float], float], bounds: Range) -> Root:
+    """Return the root with its interval widened on each side where the index levels off.
 
-    `excess` gives the index less the target. Well beyond each end, it must differ from 0 by more than noise.
+    No slope can say where the interval ends on such a side. So well beyond each end, `excess` must differ from 0 by
+    more than the noise of `result`, which is the root's run.
     """
-    least, ends = _APART * _index_error(result), []
-    if not least:
+    noise = _DISTINCT_ERRORS * _index_error(result)
+    if not noise:
         return root
-    for end, limit in zip(root.interval, (bounds.low, bounds.high)):
-        inner, outer = end, _towards(limit, root.value, _LOOKED_AT * abs(end - root.value))
-        while inner not in (limit, outer) and abs(excess(outer)) < least:
-            inner, outer = outer, _towards(limit, root.value, _LOOKED_AT * abs(outer - root.value))
-        has_levelled = inner != end
-        for _ in range(_HALVINGS if has_levelled and inner != outer else 0):
+
+    def is_flat_at(value: float) -> bool:
+        return abs(excess(value)) < noise
+
+    low = _end_of_flat_stretch(root.value, root.interval[0], bounds.low, is_flat_at)
+    high = _end_of_flat_stretch(root.value, root.interval[1], bounds.high, is_flat_at)
+    return root._replace(interval=(low, high))
+
+
+def _end_of_flat_stretch(centre: float, end: float, limit: float, is_flat_at: Callable[[float], bool]) -> float:
+    """Return an interval's `end`, moved from its `centre` towards the range's `limit` as far as the index is flat."""
+
+    def further_out(value: float) -> float:
+        distance = _LOOK_FACTOR * abs(value - centre)
+        return limit if distance >= abs(limit - centre) else centre + math.copysign(distance, limit - centre)
+
+    inner = end
+    outer = further_out(end)
+    while inner not in (limit, outer) and is_flat_at(outer):
+        inner = outer
+        outer = further_out(outer)
+    if inner == end:
+        return end
+    if inner != outer:
+        for _ in range(_BISECTIONS):
             middle = (inner + outer) / 2
-            inner, outer = (middle, outer) if abs(excess(middle)) < least else (inner, middle)
-        ends.append(outer if has_levelled else end)
-    return root._replace(interval=(ends[0], ends[1]))
-
-
-def _towards(limit: float, start: float, distance: float) -> float:
-    return limit if distance >= abs(limit - start) else start + math.copysign(distance, limit - start)
+            if is_flat_at(middle):
+                inner = middle
+            else:
+                outer = middle
+    return outer
 
 
 def slope_by_runs(runs: Mapping[float, Result], value: float) -> float | None:
-    """Of the index, from the run at this value to the nearest one that differs by more than noise. None without one.
+    """Return the index's slope from the run at `value` to the nearest one that differs by more than noise, or None.
 
-    If there is one on each side, the gentler slope is taken, since it gives the wider interval.
+    If there is such a run on each side, the gentler slope is taken, since it gives the wider interval.
     """
     rises = {}
-    for other, run in runs.items():
-        rise = run.reliability_index - runs[value].reliability_index
-        if _APART * math.hypot(_index_error(run), _index_error(runs[value])) < abs(rise) < _FARTHEST:
+    for other, result in runs.items():
+        rise = result.reliability_index - runs[value].reliability_index
+        noise = _DISTINCT_ERRORS * math.hypot(_index_error(result), _index_error(runs[value]))
+        if noise < abs(rise) < _LARGEST_EXCESS:
             rises[other] = rise
     below = max((other for other in rises if other < value), default=None)
     above = min((other for other in rises if other > value), default=None)
@@ -101,6 +151,7 @@ def slope_by_runs(runs: Mapping[float, Result], value: float) -> float | None:
 
 
 def check_was_run(result: Result, name: str, value: float) -> Result:
+    """Return the result of a run at this value of `name`, or raise TargetNotMet if it had too few calls."""
     is_searched = result.search is not None and result.search.complete
     if result.status == Status.UNRELIABLE and result.calls < LEAST_SAMPLES and not is_searched:
         raise TargetNotMet(f"The calls ran out before {name} = {value:.6g} could be checked. Raise max_calls.", result)
@@ -110,40 +161,93 @@ def check_was_run(result: Result, name: str, value: float) -> Result:
 def root_by_runs(
     run_at: Callable[[float], Result], name: str, bounds: Range, target: float, tried: Collection[float] = ()
 ) -> Root:
-    """`run_at` must remember its results, since it is asked again for them. It has those at the values `tried`."""
-    excesses: dict[float, float] = {}
+    """Return the lowest root of the parameter `name` within `bounds`, or raise TargetNotMet.
 
-    def excess(value: float) -> float:
-        index = check_was_run(run_at(value), name, value).reliability_index
-        return excesses.setdefault(value, float(np.clip(index - target, -_FARTHEST, _FARTHEST)))
+    `run_at` gives the result at a value. It must remember its results, since it is asked for them again. It has those
+    at the values `tried` already.
+    """
+    return _RootSearch(run_at, name, bounds, target).lowest_root(tried)
 
-    for count in (0, *_SCANS):
-        even = spread_over(bounds.choices or np.linspace(bounds.low, bounds.high, count).tolist(), count)
-        values = sorted({*tried, *even})
-        if changes := np.flatnonzero(np.diff([excess(value) >= 0 for value in values])).tolist():
-            break
-    else:
-        nearest = min(values, key=lambda value: abs(excesses[value]))
-        raise none_in_range(name, bounds[:2], target, nearest, run_at(nearest), len(values))
-    others = several_values([(values[i] + values[i + 1]) / 2 for i in changes[1:]])
-    (low, high), is_slow = values[changes[0] : changes[0] + 2], False
-    while bounds.choices or not is_close(run_at(best := min(low, high, key=lambda end: abs(excess(end)))), target):
-        between = [choice for choice in bounds.choices if low < choice < high]
-        safe = max(low, high, key=excess)
-        if bounds.choices and not between:
-            return Root(bounds.as_given(safe), (safe, safe), safe, others)
-        if not bounds.choices and high - low < _NARROWEST * (bounds.high - bounds.low):
-            if abs(excess(high) - excess(low)) < JUMP:
+
+class _RootSearch:
+    """One search by whole runs. The arguments are those of `root_by_runs`."""
+
+    def __init__(self, run_at: Callable[[float], Result], name: str, bounds: Range, target: float) -> None:
+        self._run_at = run_at
+        self._name = name
+        self._bounds = bounds
+        self._target = target
+        self._excesses: dict[float, float] = {}
+
+    def lowest_root(self, tried: Collection[float]) -> Root:
+        """Scan for brackets, starting with the values `tried`, and return the root in the lowest."""
+        (low, high), *others = self._brackets(tried)
+        root = self._root_among_choices(low, high) if self._bounds.choices else self._root_in_interval(low, high)
+        other_roots = [(start + stop) / 2 for start, stop in others]
+        return root._replace(warnings=(*root.warnings, *other_roots_warnings(other_roots)))
+
+    def _excess(self, value: float) -> float:
+        """Return the index of the run at this value less the target, clipped to be finite."""
+        index = check_was_run(self._run_at(value), self._name, value).reliability_index
+        excess = float(np.clip(index - self._target, -_LARGEST_EXCESS, _LARGEST_EXCESS))
+        return self._excesses.setdefault(value, excess)
+
+    def _brackets(self, tried: Collection[float]) -> list[tuple[float, float]]:
+        """Return the neighbours between which the excess changes its sign, in the first scan that has any."""
+        bounds = self._bounds
+        for count in (0, *_SCAN_SIZES):
+            evenly_spaced = spread_over(bounds.choices or np.linspace(bounds.low, bounds.high, count).tolist(), count)
+            values = sorted({*tried, *evenly_spaced})
+            changes = np.flatnonzero(np.diff([self._excess(value) >= 0 for value in values])).tolist()
+            if changes:
+                return [(values[i], values[i + 1]) for i in changes]
+        nearest = min(values, key=lambda value: abs(self._excesses[value]))
+        raise none_in_range(self._name, bounds[:2], self._target, nearest, self._run_at(nearest), len(values))
+
+    def _root_among_choices(self, low: float, high: float) -> Root:
+        """Narrow a bracket down to two neighbouring choices, and return the one that meets the target."""
+        was_slow = False
+        while True:
+            between = [choice for choice in self._bounds.choices if low < choice < high]
+            if not between:
+                safe = max(low, high, key=self._excess)
+                return Root(self._bounds.as_given(safe), (safe, safe), safe)
+            low, high, was_slow = self._narrowed_once(low, high, was_slow, between)
+
+    def _root_in_interval(self, low: float, high: float) -> Root:
+        """Narrow a bracket until a run is close to the target, or until the index shows a jump."""
+        bounds = self._bounds
+        was_slow = False
+        while True:
+            best = min(low, high, key=lambda end: abs(self._excess(end)))
+            if is_close(self._run_at(best), self._target):
                 break
-            return Root(safe, (low, high), safe, (jump(name, safe, target), *others))
-        ends = abs(excess(low)), abs(excess(high))
-        aim = low + (high - low) * (0.5 if is_slow or max(ends) == _FARTHEST else ends[0] / sum(ends))
-        aim = min(between, key=lambda choice: abs(choice - aim), default=aim)
-        is_slow = abs(excess(aim)) > min(ends) / 2
-        low, high = (aim, high) if (excess(aim) >= 0) == (excess(low) >= 0) else (low, aim)
-    runs = {value: run_at(value) for value in excesses}
-    slope = slope_by_runs(runs, best) or (excess(high) - excess(low)) / (high - low)
-    root = bridged(best, slope, run_at(best), target, bounds)._replace(warnings=others)
-    with contextlib.suppress(TargetNotMet):
-        root = borne_out(root, run_at(best), excess, bounds)
-    return root
+            if high - low < _NARROWEST * (bounds.high - bounds.low):
+                safe = max(low, high, key=self._excess)
+                if abs(self._excess(high) - self._excess(low)) < JUMP:
+                    break
+                return Root(safe, (low, high), safe, (jump_warning(self._name, safe, self._target),))
+            low, high, was_slow = self._narrowed_once(low, high, was_slow, [])
+        runs = {value: self._run_at(value) for value in self._excesses}
+        slope = slope_by_runs(runs, best) or (self._excess(high) - self._excess(low)) / (high - low)
+        root = extrapolated_root(best, slope, self._run_at(best), self._target, bounds)
+        with contextlib.suppress(TargetNotMet):
+            root = widened_where_flat(root, self._run_at(best), self._excess, bounds)
+        return root
+
+    def _narrowed_once(
+        self, low: float, high: float, was_slow: bool, choices: list[float]
+    ) -> tuple[float, float, bool]:
+        """Run one value within a bracket. Return the new ends, and whether the step failed to halve the miss.
+
+        The value is found by false position, or by bisection if the last step `was_slow` or an end is far off. It is
+        moved to the nearest of the `choices`, if there are any.
+        """
+        misses = abs(self._excess(low)), abs(self._excess(high))
+        share = 0.5 if was_slow or max(misses) == _LARGEST_EXCESS else misses[0] / sum(misses)
+        aim = low + (high - low) * share
+        value = min(choices, key=lambda choice: abs(choice - aim), default=aim)
+        is_slow = abs(self._excess(value)) > min(misses) / 2
+        if (self._excess(value) >= 0) == (self._excess(low) >= 0):
+            return value, high, is_slow
+        return low, value, is_slow

@@ -1,4 +1,8 @@
-"""Where along one line of designs a target begins or ceases to be met."""
+"""Finds where a target begins or ceases to be met along one parameter.
+
+The *excess* at a value of the parameter is the reliability index there less its target, so the target is met where
+the excess is 0 or more. Excesses are asked for in batches, since a batch of calls costs one round of waiting.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,13 +11,31 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, floats
 
-Excesses = Callable[[Sequence[float]], Array]  # of the index over its target, at these values
-_PARTS, _ZOOMS, _PEAK_ZOOMS = 4, 4, 2  # that a bracket is cut into, and how often
-JUMP = 0.1  # in the index, across the last bracket
+# This gives the excess at each of some values, or NaN where the model gave no number.
+Excesses = Callable[[Sequence[float]], Array]
+# An index that differs by this much across the narrowest bracket is taken to jump there.
+JUMP = 0.1
+# A bracket is cut into this many parts, this many times. More parts cost calls, and more times cost rounds.
+_PARTS = 4
+_ZOOMS = 4
+# Without any crossing, the neighbourhood of the nearest value is looked at more closely this many times.
+_PEAK_ZOOMS = 2
 
 
 class Crossing(NamedTuple):
-    """The target is met at `safe`, and not at `unsafe` close by. The index differs by `jump`, and has this `slope`."""
+    """Two close values of a parameter, between which the excess changes its sign.
+
+    Attributes
+    ----------
+    safe : float
+        The value at which the target is met.
+    unsafe : float
+        The value at which it is not.
+    jump : float
+        The absolute difference of the index between the two.
+    slope : float
+        The derivative of the index by the parameter, taken across the bracket that was narrowed to these two.
+    """
 
     safe: float
     unsafe: float
@@ -22,33 +44,42 @@ class Crossing(NamedTuple):
 
 
 def brackets(excesses: Excesses, values: list[float], *, are_choices: bool) -> tuple[list[tuple[float, float]], float]:
-    """The neighbours between which the excess changes its sign, and the value at which it is nearest to 0."""
+    """Return the pairs of neighbours between which the excess changes its sign, and the value where it is nearest 0.
+
+    The `values` must rise. Unless they `are_choices`, values between them may be tried too.
+    """
     for zoom in range(_PEAK_ZOOMS + 1):
-        found = excesses(values)
-        known = floats(values)[~np.isnan(found)].tolist() or values[:1]
-        found = found[~np.isnan(found)] if np.isfinite(found).any() else np.ones(1)
-        changes, nearest = np.flatnonzero(np.diff(found >= 0)).tolist(), int(np.abs(found).argmin())
-        if changes or are_choices or zoom == _PEAK_ZOOMS or nearest in (0, len(known) - 1):
+        excess = excesses(values)
+        has_number = ~np.isnan(excess)
+        usable = floats(values)[has_number].tolist() or values[:1]
+        excess = excess[has_number] if np.isfinite(excess).any() else np.ones(1)
+        changes = np.flatnonzero(np.diff(excess >= 0)).tolist()
+        nearest = int(np.abs(excess).argmin())
+        if changes or are_choices or zoom == _PEAK_ZOOMS or nearest in (0, len(usable) - 1):
             break
-        # The top of a window may lie between two values.
-        values = np.linspace(known[nearest - 1], known[nearest + 1], 2 * _PARTS + 1).tolist()
-    return [(known[i], known[i + 1]) for i in changes], known[nearest]
+        # The target may be met in a narrow window that lies between two values.
+        values = np.linspace(usable[nearest - 1], usable[nearest + 1], 2 * _PARTS + 1).tolist()
+    return [(usable[i], usable[i + 1]) for i in changes], usable[nearest]
 
 
 def spread_over(choices: Sequence[float], count: int) -> list[float]:
-    """At most so many, evenly by their order, with both ends."""
-    return [choices[i] for i in np.unique(np.linspace(0, len(choices) - 1, count).round().astype(int)).tolist()]
+    """Return at most `count` of the choices, evenly spaced by their order and including both ends."""
+    places = np.linspace(0, len(choices) - 1, count).round().astype(int)
+    return [choices[i] for i in np.unique(places).tolist()]
 
 
 def narrowed(excesses: Excesses, low: float, high: float, choices: Sequence[float] = ()) -> Crossing:
-    """Among `choices`, down to two neighbours."""
-    below, above = excesses([low, high]).tolist()
-    slope = (above - below) / (high - low)
+    """Narrow the bracket from `low` to `high` about its first crossing. Among `choices`, it ends at two neighbours."""
+    low_excess, high_excess = excesses([low, high]).tolist()
+    slope = (high_excess - low_excess) / (high - low)
     for _ in range(len(choices).bit_length() or _ZOOMS):
-        between = [choice for choice in choices if low <= choice <= high]
-        values = spread_over(between, _PARTS + 1) if choices else np.linspace(low, high, _PARTS + 1).tolist()
-        found = np.nan_to_num(excesses(values), nan=-1)
-        first = int(np.diff(found >= 0).argmax())
-        (low, high), (below, above) = values[first : first + 2], found[first : first + 2].tolist()
-    safe, unsafe = (high, low) if above >= 0 else (low, high)
-    return Crossing(safe, unsafe, abs(above - below), slope)
+        if choices:
+            values = spread_over([choice for choice in choices if low <= choice <= high], _PARTS + 1)
+        else:
+            values = np.linspace(low, high, _PARTS + 1).tolist()
+        excess = np.nan_to_num(excesses(values), nan=-1)  # A value without a number counts as unsafe.
+        first = int(np.diff(excess >= 0).argmax())
+        low, high = values[first : first + 2]
+        low_excess, high_excess = excess[first : first + 2].tolist()
+    safe, unsafe = (high, low) if high_excess >= 0 else (low, high)
+    return Crossing(safe, unsafe, abs(high_excess - low_excess), slope)

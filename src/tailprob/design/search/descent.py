@@ -1,4 +1,9 @@
-"""The cheapest design on a surrogate, for the present radii of its goals."""
+"""Finds the cheapest design on a surrogate, by sequential optimisation (Du and Chen 2004).
+
+Each reliability target is a constraint on a *reserve*: the surrogate's margin at its worst point on a sphere in
+standard normal space, which must not be negative. The search finds the worst points, minimises the cost with those
+points held, and repeats. A design is a *point* of parameter values, or their *shares* of the ranges, from 0 to 1.
+"""
 
 import itertools
 import math
@@ -13,108 +18,166 @@ from tailprob.design.search.locating import Locator
 from tailprob.design.search.side_constraints import SideConstraints
 from tailprob.questions.space import Point
 
-_STARTS = 3  # further ones, in every third round
-_SEQUENCES = 6  # of finding the worst points and optimising with them held (Du and Chen 2004)
+# In every so many rounds, this many random starts are added. More would find other optima, and take longer.
+_ROUNDS_PER_RESTART = 3
+_RANDOM_STARTS = 3
+# The worst points are found and the cost is minimised at most this many times in one descent.
+_SEQUENCES = 6
+# A descent ends sooner once no share moves by this much.
+_LEAST_MOVE = 1e-3
+# A reserve above this counts as met, which allows for the optimiser's tolerance.
 _FEASIBLE = -1e-4
-_CLEARLY = 1e-3  # of the costs' range: a rival must be this much cheaper, or the design would hop between equals
-_MOST_LISTED = 2000  # designs that are all tried, where every parameter is discrete
+# The design of a random start must be cheaper by this share of the costs' range, or it would hop between equals.
+_CLEARLY_CHEAPER = 1e-3
+# The costs' range is taken from this many random designs.
+_COST_SAMPLES = 16
+# If all parameters are discrete, up to this many designs are simply tried in the order of their cost.
+_MOST_LISTED = 2000
+# These are the options of SLSQP. Its differences take steps long enough to stay clear of single precision.
+_SLSQP_OPTIONS = {"eps": 1e-3, "ftol": 1e-6, "maxiter": 25}
+# A design outside the side constraints is given this reserve, so that it ranks last.
+_FORBIDDEN = -1e9
 
 
-class _End(NamedTuple):
+class _LocalOptimum(NamedTuple):
+    """The design at which one descent ends.
+
+    Attributes
+    ----------
+    shares : ndarray of shape (parameters,)
+        The design, as shares of the ranges.
+    cost : float
+        Its cost, in units of the costs' range.
+    reserve : float
+        Its least reserve over all targets.
+    """
+
     shares: Array
     cost: float
     reserve: float
 
     def rank(self, handicap: float = 0.0) -> tuple[float, float]:
-        return round(min(self.reserve - _FEASIBLE, 0) * -100, 1), self.cost + handicap
+        """Return a key that sorts the best design first: by its rounded violation, and then by cost plus `handicap`."""
+        violation = round(min(self.reserve - _FEASIBLE, 0) * -100, 1)
+        return violation, self.cost + handicap
 
 
 class DesignDescent:
-    def __init__(self, locator: Locator, price: Callable[[Point], float], sides: SideConstraints) -> None:
-        self._locator, self._price, self._sides = locator, price, sides
-        self._space, self._rng, self._searched_in = locator.joint.space, locator.joint.run.rng, 0
-        corners = [
-            sides.admitted(self._space.scaled(shares)) for shares in self._rng.random((16, len(self._space.names)))
-        ]
-        self._unit, self._listed = float(np.ptp([price(point) for point in corners])) or 1.0, list[Point]()
-        choices = [own.choices for own in self._space.ranges]
+    """The search for the cheapest design that meets the `locator`'s goals, at their present radii, on its surrogate."""
+
+    def __init__(self, locator: Locator, cost_at: Callable[[Point], float], constraints: SideConstraints) -> None:
+        self._locator = locator
+        self._cost_at = cost_at
+        self._constraints = constraints
+        self._space = locator.joint.space
+        self._rng = locator.joint.run.rng
+        self._last_round = 0
+        random_shares = self._rng.random((_COST_SAMPLES, len(self._space.names)))
+        random_designs = [self._admitted(shares) for shares in random_shares]
+        self._cost_range = float(np.ptp([cost_at(point) for point in random_designs])) or 1.0
+        self._designs_by_cost: list[Point] = []
+        choices = [bounds.choices for bounds in self._space.ranges]
         if 0 < math.prod(map(len, choices)) <= _MOST_LISTED:
-            self._listed = sorted(filter(sides.allow, itertools.product(*choices)), key=price)
+            self._designs_by_cost = sorted(filter(constraints.allow, itertools.product(*choices)), key=cost_at)
 
     def cheapest(self) -> Point:
-        locator, space = self._locator, self._space
-        if self._listed:
-            return self._first_that_holds()
-        is_wide, self._searched_in = locator.rounds % 3 == 0 and locator.rounds != self._searched_in, locator.rounds
-        starts = [space.shares(locator.point), *self._rng.random((_STARTS * is_wide, len(space.names)))]
-        ends = [self._by_choices(space.shares(self._sides.admitted(space.scaled(start)))) for start in starts]
-        best = min(enumerate(ends), key=lambda pair: pair[1].rank(_CLEARLY * (pair[0] > 0)))[1]
-        return self._sides.admitted(space.scaled(best.shares))
+        """Return the cheapest design that meets the targets, or else the one that comes nearest to doing so."""
+        if self._designs_by_cost:
+            return self._cheapest_listed()
+        space = self._space
+        rounds = self._locator.rounds
+        is_restart_due = rounds % _ROUNDS_PER_RESTART == 0 and rounds != self._last_round
+        self._last_round = rounds
+        random_starts = self._rng.random((_RANDOM_STARTS if is_restart_due else 0, len(space.names)))
+        starts = [space.shares(self._locator.point), *random_starts]
+        optima = [self._search_choices(space.shares(self._admitted(start))) for start in starts]
+        ranks = [optima[0].rank(), *(optimum.rank(_CLEARLY_CHEAPER) for optimum in optima[1:])]
+        return self._admitted(optima[ranks.index(min(ranks))].shares)
 
-    def _first_that_holds(self) -> Point:
-        """Held points may be too kind to a design, so each that passes gets a search of its own."""
+    def _admitted(self, shares: Array) -> Point:
+        """Return the design at these shares, moved if need be to where the side constraints allow it."""
+        return self._constraints.admitted(self._space.scaled(shares))
+
+    def _cheapest_listed(self) -> Point:
+        """Return the first listed design that meets the targets, or else the one with the largest reserve."""
+        self._find_worst_points(self._locator.point)
         reserves = []
-        self._search(self._locator.point)
-        for point in self._listed:
-            reserves.append(float(self._locator.held_reserves(point).min()))
-            if reserves[-1] > _FEASIBLE:
-                reserves[-1] = self._search(point)
-            if reserves[-1] > _FEASIBLE:
+        for point in self._designs_by_cost:
+            reserve = float(self._locator.held_reserves(point).min())
+            # Held points may be too kind to a design, so each that passes gets a search of its own.
+            if reserve > _FEASIBLE:
+                reserve = self._find_worst_points(point)
+            if reserve > _FEASIBLE:
                 return point
-        return self._listed[int(np.argmax(reserves))]
+            reserves.append(reserve)
+        return self._designs_by_cost[int(np.argmax(reserves))]
 
-    def _by_choices(self, shares: Array) -> _End:
-        """It moves one or two discrete parameters at a time, and descends in the others from each."""
-        ends: dict[Point, _End] = {}
+    def _search_choices(self, start: Array) -> _LocalOptimum:
+        """Move one or two discrete parameters at a time while that helps, and descend in the others from each move."""
+        optima_by_choices: dict[Point, _LocalOptimum] = {}
 
-        def end_from(point: Point) -> _End:
-            if (key := tuple(floats(point)[self._space.is_discrete].tolist())) not in ends:
-                ends[key] = self._descend(self._space.shares(point))
-            return ends[key]
+        def optimum_from(point: Point) -> _LocalOptimum:
+            choices = tuple(floats(point)[self._space.is_discrete].tolist())
+            if choices not in optima_by_choices:
+                optima_by_choices[choices] = self._descend(self._space.shares(point))
+            return optima_by_choices[choices]
 
-        best = end_from(self._space.scaled(shares))
+        best = optimum_from(self._space.scaled(start))
         while True:
-            point = self._space.scaled(best.shares)
-            rivals = (end for end in map(end_from, self._space.neighbours(point)) if end.rank() < best.rank())
-            if (better := next(rivals, None)) is None:
+            for neighbour in self._space.neighbours(self._space.scaled(best.shares)):
+                rival = optimum_from(neighbour)
+                if rival.rank() < best.rank():
+                    best = rival
+                    break
+            else:
                 return best
-            best = better
 
-    def _search(self, point: Point) -> float:
+    def _find_worst_points(self, point: Point) -> float:
+        """Search anew for each goal's worst points at a design, and return the least reserve."""
         return min(float(self._locator.reserves(goal, point).min()) for goal in self._locator.goals)
 
-    def _descend(self, start: Array) -> _End:
-        """In the continuous parameters alone, since nothing need be defined between two choices."""
-        space, free = self._space, ~self._space.is_discrete
+    def _descend(self, start: Array) -> _LocalOptimum:
+        """Minimise the cost from the shares `start`, in the continuous parameters alone.
 
-        def point_at(own: Array) -> Point:
+        The discrete ones stay, since nothing need be defined between two choices. `free` holds the continuous shares.
+        """
+        is_continuous = ~self._space.is_discrete
+
+        def design_at(free: Array) -> Point:
             shares = start.copy()
-            shares[free] = own
-            return space.scaled(shares)
+            shares[is_continuous] = free
+            return self._space.scaled(shares)
 
-        def reserves(own: Array) -> Array:
-            return np.append(self._locator.held_reserves(point_at(own), held), self._sides.slacks(point_at(own)))
+        def cost(free: Array) -> float:
+            return self._cost_at(design_at(free)) / self._cost_range
 
-        def cost(own: Array) -> float:
-            return self._price(point_at(own)) / self._unit
+        def side_slacks(free: Array) -> Array:
+            return self._constraints.slacks(design_at(free))
 
-        def shortfall(own: Array) -> float:
-            return float((np.minimum(self._locator.held_reserves(point_at(own), held), 0) ** 2).sum())
+        def all_slacks(free: Array) -> Array:
+            return np.append(self._locator.held_reserves(design_at(free), held), side_slacks(free))
 
-        # Steps this long stay clear of a surrogate's single precision.
-        own, options = start[free], {"eps": 1e-3, "ftol": 1e-6, "maxiter": 25}
-        settings: dict[str, Any] = {"method": "SLSQP", "bounds": [(0, 1)] * len(own), "options": options}
-        least, held = self._search(point_at(own)), self._locator.held
-        sides = [{"type": "ineq", "fun": lambda own: self._sides.slacks(point_at(own))}] * bool(self._sides)
-        for _ in range(_SEQUENCES if len(own) else 0):
-            moved = optimize.minimize(cost, own, constraints={"type": "ineq", "fun": reserves}, **settings).x
-            if reserves(moved).min() < 10 * _FEASIBLE:
-                moved = optimize.minimize(shortfall, moved, constraints=sides, **settings).x
-            step, own, least = np.abs(moved - own).max(), np.clip(moved, 0, 1), self._search(point_at(moved))
-            if step < 1e-3:
+        def violation(free: Array) -> float:
+            return float((np.minimum(self._locator.held_reserves(design_at(free), held), 0) ** 2).sum())
+
+        free = start[is_continuous]
+        settings: dict[str, Any] = {"method": "SLSQP", "bounds": [(0, 1)] * len(free), "options": dict(_SLSQP_OPTIONS)}
+        side_constraints = [{"type": "ineq", "fun": side_slacks}] if self._constraints else []
+        reserve = self._find_worst_points(design_at(free))
+        held = self._locator.held
+        for _ in range(_SEQUENCES if len(free) else 0):
+            moved = optimize.minimize(cost, free, constraints={"type": "ineq", "fun": all_slacks}, **settings).x
+            if all_slacks(moved).min() < 10 * _FEASIBLE:
+                # No design nearby meets the targets, so the one that misses them least is taken.
+                moved = optimize.minimize(violation, moved, constraints=side_constraints, **settings).x
+            move = np.abs(moved - free).max()
+            free = np.clip(moved, 0, 1)
+            reserve = self._find_worst_points(design_at(moved))
+            if move < _LEAST_MOVE:
                 break
             # With the latest points alone, it would swing between designs that each fail where the other is safe.
             held += self._locator.held
-        point = point_at(own)
-        is_allowed = self._sides.allow(point) or (len(own) and self._sides.slacks(point).min() > 10 * _FEASIBLE)
-        return _End(space.shares(point), cost(own), least) if is_allowed else _End(start, math.inf, -1e9)
+        point = design_at(free)
+        if self._constraints.allow(point) or (len(free) and side_slacks(free).min() > 10 * _FEASIBLE):
+            return _LocalOptimum(self._space.shares(point), cost(free), reserve)
+        return _LocalOptimum(start, math.inf, _FORBIDDEN)

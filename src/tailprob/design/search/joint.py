@@ -1,4 +1,9 @@
-"""One surrogate over inputs and parameters, for an outer search. It learns from every run of the question."""
+"""One surrogate over the inputs and the parameters together, which learns from every call of a design question.
+
+A *point* is a design, with a value for each parameter, and u is a point of the inputs in standard normal space. A
+margin is a limit state's value, and is <= 0 at failure. The model sees *paid* parameters, so a call holds for one value
+of those only. *Free* parameters reach only the limit states, so a call holds for every value of them.
+"""
 
 import contextlib
 from collections.abc import Sequence
@@ -7,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Indices, floats, thinned, whole_rows
+from tailprob.basics.arrays import Array, Indices, Mask, floats, thinned, whole_rows
 from tailprob.design.search.old_runs import OldRuns
-from tailprob.design.search.slices import Slice
+from tailprob.design.search.slices import SurrogateSlice
 from tailprob.engine.calls import learnable
 from tailprob.engine.density import InputDensity, PriorDensity
 from tailprob.engine.running.driver import Effort
@@ -40,150 +45,219 @@ from tailprob.regions.steps import Steps
 from tailprob.result import Result
 from tailprob.surrogates.kriging import Kriging
 
-_MOST_COUNTED = 4  # times the calls that a surrogate can take
+# Training calls are chosen from at most this many times as many as the surrogate can take. More would slow each fit.
+_CANDIDATE_FACTOR = 4
 
 
 class _CallsAtPoint(NamedTuple):
+    """A batch of n calls at one design.
+
+    Attributes
+    ----------
+    point : tuple of float
+        The design.
+    u : ndarray of shape (n, dim)
+        The inputs, in standard normal space.
+    outputs : ndarray of shape (n, outputs)
+        What the model returned.
+    """
+
     point: Point
     u: Array
     outputs: Array
 
 
-class Joint:
-    """`broken` are the points at which a whole batch gave no number, with the reason.
+class JointSurrogate:
+    """The calls of one design question, and the kriging surrogate that is fitted to them.
 
-    Given evidence, worst points are looked for in the coordinates where the `frame`, a Gaussian like the inputs after
-    that evidence, is standard. Probabilities take the evidence as it is.
+    Parameters
+    ----------
+    campaign : Campaign
+        The question's method, and the run that holds its budget.
+    space : Space
+        The parameters and their ranges.
+
+    Attributes
+    ----------
+    batch_size : int
+        The number of calls that the method makes at once.
+    reader : MarginReader
+        Turns the model's outputs into margins.
+    broken : dict
+        The designs at which a whole batch gave no number, each with the reason.
+    kept : callable
+        `kept(topic, choice)` returns the choice, or the one that an earlier pass of an offline question stored.
+    frame : Gaussian
+        A Gaussian in u like the inputs given the evidence, and without evidence the standard one. Worst points are
+        looked for in the coordinates v in which it is standard. Probabilities take the evidence as it is.
     """
 
     def __init__(self, campaign: Campaign, space: Space) -> None:
-        self.campaign, self.run, self.space = campaign, campaign.run, space
+        self.campaign = campaign
+        self.run = campaign.run
+        self.space = space
         self.batch_size: int = getattr(campaign.method, "batch_size", 1)
         self.effort = campaign.method.engine_effort() or Effort(self.batch_size)
         self.reader = MarginReader(space.at(space.middle))
         self.broken: dict[Point, str] = {}
         self.kept = self.run.decisions.kept
         self.run.decisions.depend_on(space.names, space.ranges)
-        self.old_runs = OldRuns(self.run, space, self.reader)
+        self._old_runs = OldRuns(self.run, space, self.reader)
         self._process: Kriging | None = None
         self._densities: dict[Point, InputDensity] = {}
-        self._middle = IntegralFamily(self.reader, [space.at(space.middle)])
+        self._middle_family = IntegralFamily(self.reader, [space.at(space.middle)])
         self.frame = Gaussian.isotropic(np.zeros(self.run.dim))
-        if isinstance(density := self.density(space.middle), PosteriorDensity):
+        density = self.density(space.middle)
+        if isinstance(density, PosteriorDensity):
             self.frame = Gaussian(*self.kept("frame", astuple(density.frame)))
 
-    def __len__(self) -> int:
-        """The calls that it has to learn from."""
-        return min(sum(len(calls.u) for calls in self._calls()), _MOST_COUNTED * capacity(self.run.dim))
+    @property
+    def call_count(self) -> int:
+        """The number of calls that the surrogate has to learn from."""
+        return min(sum(len(calls.u) for calls in self._usable_calls()), _CANDIDATE_FACTOR * capacity(self.run.dim))
 
     @property
     def moving_evidence(self) -> list[int]:
-        """The parameters that the evidence moves with, as far as that can be followed without calls."""
-        space, needs_calls = self.space, any(evidence.calls for evidence in self._middle.evidence)
+        """The indices of the parameters that the evidence moves with, as far as that can be followed without calls."""
+        space = self.space
+        needs_calls = any(evidence.calls for evidence in self._middle_family.evidence)
         moving = [space.names.index(name) for name in space.moving_evidence]
         return [parameter for parameter in moving if not (needs_calls and parameter in space.paid)]
 
     def density(self, point: Point) -> InputDensity:
-        """The inputs given the evidence at this point. What explains the evidence is searched for at the middle."""
-        if not self._middle.evidence:
+        """Return the density of the inputs given the evidence, as that is at this design.
+
+        The regions that explain the evidence are searched for once, at the middle of the ranges.
+        """
+        if not self._middle_family.evidence:
             return PriorDensity(self.run.dim)
-        point = tuple(point[k] if k in self.moving_evidence else value for k, value in enumerate(self.space.middle))
+        moving = self.moving_evidence
+        point = tuple(point[k] if k in moving else value for k, value in enumerate(self.space.middle))
         if point not in self._densities:
-            family = self._middle if point == self.space.middle else IntegralFamily(self.reader, [self.space.at(point)])
-            if family is self._middle:
+            if point == self.space.middle:
+                family = self._middle_family
                 family.search_evidence(self.run, self.effort)
-            family.evidence[0].regions = self._middle.evidence[0].regions
+            else:
+                family = IntegralFamily(self.reader, [self.space.at(point)])
+                family.evidence[0].regions = self._middle_family.evidence[0].regions
             self._densities[point] = family.densities(self.run)[0]
         return self._densities[point]
 
     def in_u(self, v: Array) -> Array:
-        """From the coordinates of the frame."""
+        """Return the points u of points v in the frame's coordinates. Both have shape (n, dim)."""
         return unwhitened(self.frame, v)
 
-    def together(self, parts: Sequence[tuple[Point, Array]]) -> contextlib.AbstractContextManager[None]:
-        """These calls go out as one batch. Within this block, those at each point are then ready."""
-        return self.run.together([(self.space.at(point), u) for point, u in parts])
+    def together(self, batches: Sequence[tuple[Point, Array]]) -> contextlib.AbstractContextManager[None]:
+        """Send out the points u of several designs as one batch. Within this block, their calls are then ready."""
+        return self.run.together([(self.space.at(point), u) for point, u in batches])
 
     def margins(self, point: Point, u: Array) -> Array:
-        """By calls of the model, which are logged."""
+        """Call the model at a design, log the calls, and return the margins with shape (n, elements)."""
         setting = self.space.at(point)
         outputs = outputs_of(self.run, self.reader, ModelCalls(setting, u))
         self.run.call_log.add(LoggedCalls(setting, u, outputs, np.zeros(len(u), bool)), self.reader.output_layout)
         return self.reader.margins(setting, u, outputs)
 
-    def call(self, parts: Sequence[tuple[Point, Array]]) -> None:
-        """For training, as far as the budget goes. A call that fails here teaches nothing, and stops nothing."""
-        run, parts = self.run, self.kept("training", [*parts, *self.old_runs.repeats()])
-        room = np.maximum(run.remaining - np.cumsum([0, *(len(u) for _, u in parts)]), 0)
-        parts = [(point, u[:most]) for (point, u), most in zip(parts, room) if len(u[:most])]
-        with contextlib.suppress(BudgetExhausted), self.together(parts):
-            for point, u in parts:
-                before, run.first_failure = run.failed_calls, ""
+    def call_for_training(self, batches: Sequence[tuple[Point, Array]]) -> None:
+        """Call the model at the points u of several designs, as far as the budget goes.
+
+        A call that fails here teaches nothing, and stops nothing.
+        """
+        run = self.run
+        calls_left = max(run.remaining, 0)
+        affordable = []
+        for point, u in self.kept("training", [*batches, *self._old_runs.repeats()]):
+            paid_for = u[:calls_left]
+            calls_left -= len(paid_for)
+            if len(paid_for):
+                affordable.append((point, paid_for))
+        with contextlib.suppress(BudgetExhausted), self.together(affordable):
+            for point, u in affordable:
+                failed_before = run.failed_calls
+                run.first_failure = ""
                 with contextlib.suppress(ModelError):
                     self.margins(point, u)
-                if run.failed_calls - before == len(u) and run.problem.on_error == "raise":
+                if run.failed_calls - failed_before == len(u) and run.problem.on_error == "raise":
                     self.broken[point] = run.first_failure
-        self.old_runs.check()
+        self._old_runs.check()
 
     def estimate(self, point: Point, most_calls: int, mode: str | None = None) -> Result:
-        """A whole run on the true model. It starts from the calls that hold at this point."""
-        problem, self.run.later = self.space.at(point), None
+        """Return a whole run of the true model at a design, for the system or for one `mode`.
+
+        The run starts from the earlier calls that hold at this design.
+        """
+        problem = self.space.at(point)
+        self.run.later = None  # The forecast of the cost is left to this run.
         with self.run.branch(problem if mode is None else problem.mode(mode), most_calls) as run:
             result = self.campaign.result_of(run)
-        return replace(result, warnings=self.old_runs.in_place_of(result.warnings))
+        return replace(result, warnings=self._old_runs.corrected_warnings(result.warnings))
 
-    def failures(self, last: Result) -> tuple[FailedCalls | None, tuple[str, ...]]:
-        """The question's failed calls, with a warning if the `last` run's are not all of them."""
+    def failed_calls(self, last: Result) -> tuple[FailedCalls | None, tuple[str, ...]]:
+        """Return the account of the question's failed calls, and a warning if the `last` run's are not all of them."""
         errors = self.run.all_failures.account(self.run.problem)
-        return errors, (f"In all, {errors.summary()}",) if errors and errors.count > last.failed_calls else ()
+        if errors and errors.count > last.failed_calls:
+            return errors, (f"In all, {errors.summary()}",)
+        return errors, ()
 
     def fit(self, index: float, points: Sequence[Point]) -> None:
-        """For failures at about this reliability `index`, and at these `points`."""
-        parts = [self._training_rows(calls, points) for calls in self._calls()]
-        u, coordinates, margins = map(np.concatenate, zip(*parts))
-        far, g = remoteness(u - self.frame.mean, index), self.reader.value(margins)
-        rows = thinned(np.flatnonzero(~self.reader.is_refused(g)), _MOST_COUNTED * capacity(self.run.dim))
-        rows = rows[training_rows(far[rows] <= np.median(far[rows]), coordinates.shape[1])]
+        """Fit the surrogate to the calls so far, for failures at about this reliability `index` and these designs."""
+        batches = [self._training_rows(calls, points) for calls in self._usable_calls()]
+        u, coordinates, margins = map(np.concatenate, zip(*batches))
+        distances = remoteness(u - self.frame.mean, index)
+        g = self.reader.value(margins)
+        candidates = thinned(np.flatnonzero(~self.reader.is_refused(g)), _CANDIDATE_FACTOR * capacity(self.run.dim))
+        rows = candidates[training_rows(_is_in_nearer_half(distances[candidates]), coordinates.shape[1])]
         values = learnable(margins[np.ix_(rows, used_columns(self.reader.system))])
-        training = TrainingData(coordinates[rows], values, g[rows], far[rows], far[rows] <= np.median(far[rows]))
+        is_near = _is_in_nearer_half(distances[rows])
+        training = TrainingData(coordinates[rows], values, g[rows], distances[rows], is_near)
         with one_thread():
             features = self.space.chart(points[0]).features
             self._process = fit_process(features, training, self.reader.system, coordinates[:0], self._process)
 
-    def at(self, point: Point, mode: str | None = None) -> Slice:
+    def at(self, point: Point, mode: str | None = None) -> SurrogateSlice:
+        """Return the fitted surrogate as a function of the inputs at one design, for the system or for one `mode`."""
         assert self._process is not None
         system = self.reader.system
         whole = KrigingSurrogate(self._process, self.space.chart(point), self.run.dim, system, used_columns(system))
-        return Slice(whole, mode, self.frame)
+        return SurrogateSlice(whole, mode, self.frame)
 
     def prediction(self, point: Point, mode: str | None, density: InputDensity) -> Prediction | None:
-        steps, surrogate = Steps.of(self.space.at(point).inputs).about(density.centre), self.at(point, mode).surrogate
+        """Return where the surrogate predicts failure at a design, for inputs of this density; or None if nowhere."""
+        steps = Steps.of(self.space.at(point).inputs).about(density.centre)
+        surrogate = self.at(point, mode).surrogate
         with one_thread():
             return predict_failure(self.run.rng, surrogate, density, steps, np.zeros((0, self.run.dim)), None)
 
-    def _calls(self) -> list[_CallsAtPoint]:
-        """Those of the question that lie within the space. Evidence may have called the model elsewhere."""
-        found = []
-        for entry in (*self.old_runs.calls, *self.run.call_log.entries):
+    def _usable_calls(self) -> list[_CallsAtPoint]:
+        """Return the question's calls that lie within the ranges. Evidence may have called the model elsewhere."""
+        batches = []
+        for entry in (*self._old_runs.calls, *self.run.call_log.entries):
             point = self.space.point_of(entry.setting)
             is_usable = whole_rows(entry.outputs) | (self.run.problem.on_error != "raise")
             if point is not None and is_usable.any():
-                found.append(_CallsAtPoint(point, entry.u[is_usable], entry.outputs[is_usable]))
-        return found
+                batches.append(_CallsAtPoint(point, entry.u[is_usable], entry.outputs[is_usable]))
+        return batches
 
     def _training_rows(self, calls: _CallsAtPoint, points: Sequence[Point]) -> tuple[Array, Array, Array]:
-        """Their u, their coordinates and their margins.
+        """Return a batch's points u, their coordinates in the surrogate, and their margins.
 
-        A free parameter can take any value for any call. By turns it takes that of each of the `points`, and the one
-        that puts the call nearest the boundary.
+        A free parameter can take any value for any call. Every other call takes it from each of the `points` in turn,
+        and the rest from the one that puts them nearest the limit state.
         """
-        space, rows = self.space, np.arange(len(calls.u))
-        tried = [
+        space = self.space
+        designs = [
             tuple(point[k] if k in space.free else value for k, value in enumerate(calls.point))
             for point in (points if space.free else points[:1])
         ]
-        margins = floats([self.reader.margins(space.at(point), calls.u, calls.outputs) for point in tried])
-        coordinates = floats([space.chart(point).coordinates(calls.u) for point in tried])
-        nearest = np.abs([self.reader.value(at_point) for at_point in margins]).argmin(axis=0)
-        chosen: Indices = np.where(rows % 2, nearest, (rows // 2 + len(rows)) % len(tried))
+        margins = floats([self.reader.margins(space.at(design), calls.u, calls.outputs) for design in designs])
+        coordinates = floats([space.chart(design).coordinates(calls.u) for design in designs])
+        rows = np.arange(len(calls.u))
+        nearest = np.abs([self.reader.value(at_design) for at_design in margins]).argmin(axis=0)
+        in_turn = (rows // 2 + len(rows)) % len(designs)
+        chosen: Indices = np.where(rows % 2, nearest, in_turn)
         return calls.u, coordinates[chosen, rows], margins[chosen, rows]
+
+
+def _is_in_nearer_half(distances: Array) -> Mask:
+    """Return which distances are at most their median."""
+    return np.asarray(distances <= np.median(distances))

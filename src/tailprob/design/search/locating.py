@@ -1,21 +1,22 @@
-"""Moving the parameters until a surrogate meets the targets, and training it wherever they go.
+"""Moves the parameters until a surrogate meets the targets, and trains it wherever they go.
 
 A target becomes a cheap constraint: no margin may be negative at its worst point on a sphere (Tu, Choi and Park 1999).
-The sphere's radius is then tuned until the surrogate's sampled index is the target, so no first-order error is left.
+The least margin there is the *reserve*. The sphere's radius is then tuned until the surrogate's sampled reliability
+index is the target, so no first-order error is left. A *point* is a design, with a value for each parameter.
 """
 
 import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special, stats
 
 from tailprob.basics.arrays import Array, floats
 from tailprob.design.search.crossings import spread_over
-from tailprob.design.search.joint import Joint
-from tailprob.design.search.slices import WorstPoints
+from tailprob.design.search.goals import Goal
+from tailprob.design.search.joint import JointSurrogate
+from tailprob.design.search.slices import LARGEST_LOG_PROBABILITY, WorstPoints
 from tailprob.engine.density import InputDensity
 from tailprob.engine.estimators.margin_distribution import margin_distribution
 from tailprob.engine.running.forecast import usual_cost
@@ -29,96 +30,129 @@ from tailprob.proposals.base import Mixture
 from tailprob.questions.space import Point
 from tailprob.sampling.run import Cost
 
-_MOST_ROUNDS, _TUNINGS = 30, 4
-_LEAST_CALLS, _GROWTH = 12, 0.25  # in a round; and of the calls so far
-_PATIENCE, _FAIR_TRIAL = 5, 8  # rounds without a better fit that end training, from so many first designs' calls on
-_ON_TARGET = 0.012  # in the index
-_DRIFT = 0.03  # in the index: a design that is this far off under a better surrogate is located again
-_AT_ZERO = 2e-3  # a reserve, in spreads of its margin
-_NEARBY = 1.5  # in the index: a target that is exceeded by more is not trained for
-_FAR = 4.0  # standard deviations past a target's sphere: with no failure out to there, its index is not sampled
-_MOST_TUNED = 1.0  # of a radius, in one step
-_JITTER = 0.04  # of each range, which shows the surrogate the slopes by the parameters
-_USUAL_ROUNDS = 4  # of locating, for a forecast
-_EVIDENCE_VALUES = 5  # of each parameter that the evidence moves with, at which its effect on the index is taken
+# Locating stops after this many rounds of training, however uncertain the surrogate still is.
+_MOST_ROUNDS = 30
+# A forecast of the cost expects this many rounds.
+_USUAL_ROUNDS = 4
+# In this many first rounds, calls also go to designs all over the ranges, which may hold another answer.
+_EXPLORING_ROUNDS = 2
+# Each of those rounds visits this many designs, on a lattice of this many steps that includes the bounds.
+_EXPLORED_DESIGNS = 4
+_LATTICE_STEPS = 6
+# The first batch has this many calls beyond one for each input, and a surrogate needs this many of them to work.
+_FIRST_EXTRA_CALLS = 12
+_LEAST_USABLE_CALLS = 4
+# A round makes at least this many calls, or this share of those so far. Larger rounds are fewer, and waste more calls.
+_LEAST_CALLS = 12
+_GROWTH = 0.25
+# Training has stalled after this many rounds without a better fit. More would waste calls on a step.
+_PATIENCE = 5
+# That is judged only after about this many times the calls of the first batch.
+_FAIR_TRIAL = 8
+# Training designs scatter by this share of each range, which shows the surrogate the slopes by the parameters.
+_TRAINING_SCATTER = 0.04
+# A discrete parameter scatters by at least this share of the gap between its choices, so as to reach its neighbours.
+_CHOICE_SCATTER = 0.7
+# A fit is made for the present design and this many others, which scatter by this share of each range.
+_FITTED_DESIGNS = 6
+_FITTED_SCATTER = 0.25
 
+# The radii are tuned at most this many times in a round, each time with a new search for the design.
+_TUNINGS = 4
+# One tuning changes a radius by at most this, in standard deviations.
+_LARGEST_TUNING = 1.0
+# An index within this of its target needs no tuning. Less would chase the noise of sampling the surrogate.
+_ON_TARGET = 0.012
+# A design whose index is off by this much under a better surrogate is located again.
+_DRIFT = 0.03
+# A target that is exceeded by more than this is not trained for, which saves calls.
+_NEARBY = 1.5
+# With no failure this many standard deviations past a target's sphere, its index is not sampled, which saves time.
+_FAR = 4.0
+# The radius of a zero reserve is found by this many secant steps over this difference of radii.
+_SECANT_STEPS = 2
+_SECANT_SPAN = 0.1
+# The surrogate is sampled from a defensive mixture, with these weights of its failure regions and the inputs' density.
+_MIXTURE_WEIGHTS = (0.9, 0.1)
+# The effect of evidence on the index is taken at this many values of each parameter that it moves with.
+_EVIDENCE_VALUES = 5
 
-@dataclass
-class Goal:
-    """`bias` is the true index less the surrogate's, where a run has shown one. `index` includes it.
-
-    Where the evidence moves with a parameter, `gains` has some values of that parameter, and what the evidence adds to
-    the index at each. The sphere shrinks by as much.
-    """
-
-    mode: str | None
-    target: float
-    radius: float
-    bias: float = 0.0
-    index: float = math.inf
-    reserve: float = math.inf
-    worst: WorstPoints | None = None
-    prediction: Prediction | None = None
-    gains: dict[int, tuple[Array, Array]] = field(default_factory=dict)
-
-    def radius_at(self, point: Point) -> float:
-        return self.radius - sum(float(np.interp(point[k], *table)) for k, table in self.gains.items())
-
-    @property
-    def binds(self) -> bool:
-        return self.reserve < _AT_ZERO
-
-    @property
-    def is_missed(self) -> bool:
-        return self.reserve < -_AT_ZERO
-
-
-Held = list[tuple[Goal, WorstPoints]]
+# These are worst points that stay fixed while a design changes, each with its goal.
+HeldPoints = list[tuple[Goal, WorstPoints]]
 
 
 class Locator:
-    """`choose` gives the best point under the goals' present radii. `enough` is a relative variance of the guide.
+    """The loop that fits the surrogate, chooses a design on it, tunes the radii, and makes training calls.
 
-    `admit` moves a point to where the model may be called.
+    Making one pays for the first batch of calls.
+
+    Parameters
+    ----------
+    joint : JointSurrogate
+        The surrogate over inputs and parameters, with the question's calls.
+    targets : dict
+        The target index of each mode by name, or of the system under None.
+    enough_variance : float
+        Training may stop once the surrogate's importance density has this relative variance.
+    admit : callable
+        Moves a design to where the model may be called. By default every design is allowed.
+
+    Attributes
+    ----------
+    goals : list of Goal
+        The targets with their present state.
+    point : tuple of float
+        The present design.
+    rounds : int
+        The number of rounds so far.
+    has_stalled : bool
+        Whether more training has ceased to improve the surrogate.
     """
 
     def __init__(
-        self, joint: Joint, targets: dict[str | None, float], enough: float, admit: Callable[[Point], Point] = tuple
+        self,
+        joint: JointSurrogate,
+        targets: dict[str | None, float],
+        enough_variance: float,
+        admit: Callable[[Point], Point] = tuple,
     ) -> None:
-        self.joint, self._enough, self._rng, self._admit = joint, enough, joint.run.rng, admit
-        self.goals = [Goal(mode, target, target) for mode, target in targets.items()]
-        self.point, self.rounds, self.has_stalled = admit(joint.space.middle), 0, False
+        self.joint = joint
+        self._enough_variance = enough_variance
+        self._rng = joint.run.rng
+        self._admit = admit
+        self.goals = [Goal(mode, target, radius=target) for mode, target in targets.items()]
+        self.point = admit(joint.space.middle)
+        self.rounds = 0
+        self.has_stalled = False
         joint.run.decisions.depend_on(targets)
         self._note_forecast()
-        self._make_first_design()
+        self._make_first_calls()
         system = joint.reader.system
         for mode in filter(None, targets):
             check_mode(mode, system.names if system and system.has_modes else ())
 
     def locate(self, choose: Callable[[], Point]) -> Point:
-        joint, predictive_sds = self.joint, list[float]()
+        """Train the surrogate until it is good enough at the chosen design, and return that design.
+
+        `choose` returns the best design on the surrogate, under the goals' present radii.
+        """
+        joint = self.joint
+        variances = []
         for _ in range(_MOST_ROUNDS):
             self.rounds += 1
             joint.run.announce(f"locating the design, round {self.rounds}")
             self._note_forecast()
             self._fit()
-            for _ in range(_TUNINGS):
-                with one_thread():
-                    for goal in self.goals:
-                        self._follow_evidence(goal)
-                    self.point = choose()
-                    is_on_target = all([self._tune(goal) for goal in self.goals])  # noqa: C419
-                if is_on_target or not self._is_known:
-                    break
-            predictive_sds.append(self._doubt)
+            self._choose_and_tune(choose)
+            variances.append(self._relative_variance)
+
             # No smooth surrogate learns a step, however many calls it gets.
-            is_tried = len(joint) > _FAIR_TRIAL * (joint.run.dim + _LEAST_CALLS)
-            self.has_stalled = (
-                is_tried
-                and not self._is_known
-                and len(predictive_sds) - predictive_sds.index(min(predictive_sds)) > _PATIENCE
-            )
-            is_done = (self._is_known and self.rounds > 2) or self.has_stalled or joint.run.remaining < 2 * len(joint)
+            has_had_fair_trial = joint.call_count > _FAIR_TRIAL * (joint.run.dim + _LEAST_CALLS)
+            rounds_since_best = len(variances) - variances.index(min(variances))
+            self.has_stalled = has_had_fair_trial and not self._is_trained and rounds_since_best > _PATIENCE
+            is_good_enough = self._is_trained and self.rounds > _EXPLORING_ROUNDS
+            is_done = is_good_enough or self.has_stalled or joint.run.remaining < 2 * joint.call_count
+
             radii = [goal.radius for goal in self.goals]
             is_done, self.point, radii = joint.kept("located", (is_done, self.point, radii))
             for goal, radius in zip(self.goals, radii):
@@ -128,157 +162,214 @@ class Locator:
             self._train()
         return self.point
 
-    def has_drifted(self) -> bool:
-        """Whether the calls since the last fit have moved the surrogate's indices off their targets."""
+    def refit_and_check_drift(self) -> bool:
+        """Fit the surrogate to the latest calls, and return whether that has moved its indices off their targets."""
         self._fit()
+        has_drifted = False
         with one_thread():
-            misses = [(g, g.target - g.bias - self.index_at(g, self.point)[0]) for g in self._nearby]
-        is_off = any(miss > _DRIFT or (goal.binds and miss < -_DRIFT) for goal, miss in misses)
-        return self.joint.kept("drift", is_off)
-
-    def _fit(self) -> None:
-        self.joint.fit(max(goal.target for goal in self.goals), [self.point, *self._about(self.point, 6, 0.25)])
+            for goal in self._nearby_goals:
+                miss = goal.target - goal.bias - self.index_at(goal, self.point)[0]
+                if miss > _DRIFT or (goal.binds and miss < -_DRIFT):
+                    has_drifted = True
+        return self.joint.kept("drift", has_drifted)
 
     def reserves(self, goal: Goal, point: Point) -> Array:
+        """Search anew for a goal's worst points at a design, keep them in the goal, and return the reserves there."""
         surrogate = self.joint.at(point, goal.mode)
         goal.worst = surrogate.worst_points(goal.radius_at(point), goal.worst)
         return surrogate.reserves(goal.worst)
 
     @property
-    def held(self) -> Held:
-        """The worst points of each goal's last search."""
+    def held(self) -> HeldPoints:
+        """The worst points of each goal's latest search."""
         return [(goal, goal.worst) for goal in self.goals if goal.worst is not None]
 
-    def held_reserves(self, point: Point, held: Held | None = None) -> Array:
-        """At these worst points, or at the latest."""
+    def held_reserves(self, point: Point, held: HeldPoints | None = None) -> Array:
+        """Return all goals' reserves at a design without a new search, in the directions `held` or else the latest."""
         held = [(goal, worst._replace(radius=goal.radius_at(point))) for goal, worst in held or self.held]
-        v = np.vstack([np.pad(worst.v, [(1, 0), (0, 0)]) for _, worst in held])
-        parts = np.split(self.joint.at(point).all_margins(v), np.cumsum([len(worst.v) + 1 for _, worst in held]))
-        return np.concatenate(
-            [self.joint.at(point, goal.mode).reserves_from(worst, part) for (goal, worst), part in zip(held, parts)]
-        )
+        blocks = [worst.origin_and_points for _, worst in held]
+        all_margins = self.joint.at(point).all_margins(np.vstack(blocks))
+        margins_by_block = np.split(all_margins, np.cumsum([len(block) for block in blocks]))
+        reserves = [
+            self.joint.at(point, goal.mode).reserves_from(worst, margins)
+            for (goal, worst), margins in zip(held, margins_by_block)
+        ]
+        return np.concatenate(reserves)
 
     def index_at(self, goal: Goal, point: Point) -> tuple[float, Prediction | None]:
-        """The surrogate's index, given the evidence as it is at this point."""
-        return self._index(goal, point, self.joint.density(point))
+        """Return the surrogate's index for a goal at a design, given the evidence there, and its predicted failures."""
+        return self._sampled_index(goal, point, self.joint.density(point))
 
-    def _index(self, goal: Goal, point: Point, density: InputDensity) -> tuple[float, Prediction | None]:
-        if (prediction := self.joint.prediction(point, goal.mode, density)) is None:
+    def _sampled_index(self, goal: Goal, point: Point, density: InputDensity) -> tuple[float, Prediction | None]:
+        """Return the surrogate's index under this density of the inputs, and its prediction; or inf and None."""
+        prediction = self.joint.prediction(point, goal.mode, density)
+        if prediction is None:
             return math.inf, None
-        proposal = Mixture.of([prediction.mixture, density.plain()], [0.9, 0.1])
+        proposal = Mixture.of([prediction.mixture, density.plain()], list(_MIXTURE_WEIGHTS))
         sampled = margin_distribution(self._rng, prediction.surrogate, density, proposal, USUAL_CV, 0)
         log_probability = prediction.log_probability if sampled is None else sampled.tally.log_mean
-        return -float(special.ndtri_exp(min(log_probability, -1e-9))), prediction
-
-    def _follow_evidence(self, goal: Goal) -> None:
-        """Takes the gains anew, for the model as it is at the present point."""
-        joint, point = self.joint, self.point
-        goal.radius, goal.gains = goal.radius_at(point), {}
-        for parameter in joint.moving_evidence:
-            bounds = joint.space.ranges[parameter]
-            spread = bounds.choices or np.linspace(bounds.low, bounds.high, _EVIDENCE_VALUES).tolist()
-            indices = {}
-            for value in sorted({*spread_over(spread, _EVIDENCE_VALUES), point[parameter]}):
-                with contextlib.suppress(InputError):  # the evidence may be impossible at some values
-                    density = joint.density((*point[:parameter], value, *point[parameter + 1 :]))
-                    indices[value] = min(self._index(goal, point, density)[0], goal.target + _FAR)
-            if point[parameter] in indices:
-                goal.gains[parameter] = (
-                    floats(list(indices)),
-                    floats(list(indices.values())) - indices[point[parameter]],
-                )
-
-    def _note_forecast(self) -> None:
-        joint, rounds = self.joint, max(_USUAL_ROUNDS - self.rounds, 1)
-        last_run = usual_cost(joint.run.dim, joint.batch_size, joint.effort.probes)
-        joint.run.later = Cost(last_run.calls + rounds * max(_LEAST_CALLS, joint.batch_size), last_run.rounds + rounds)
+        return -float(special.ndtri_exp(min(log_probability, LARGEST_LOG_PROBABILITY))), prediction
 
     @property
-    def _is_known(self) -> bool:
-        """Whether further training would cost more than it saves."""
-        return self._doubt < max(self._enough, PAYBACK * len(self.joint) * USUAL_CV**2)
-
-    @property
-    def _doubt(self) -> float:
-        """The largest relative variance of a guide for the goals that matter."""
-        return max(
-            (goal.prediction.relative_variance if goal.prediction else math.inf for goal in self._nearby), default=0
-        )
-
-    @property
-    def _nearby(self) -> list[Goal]:
+    def _nearby_goals(self) -> list[Goal]:
+        """The goals that bind at the present design, or nearly do."""
         return [goal for goal in self.goals if goal.binds or goal.index < goal.target + _NEARBY]
 
+    @property
+    def _relative_variance(self) -> float:
+        """The largest relative variance of the surrogate's importance density, over the nearby goals."""
+        variances = [goal.prediction.relative_variance if goal.prediction else math.inf for goal in self._nearby_goals]
+        return max(variances, default=0)
+
+    @property
+    def _is_trained(self) -> bool:
+        """Whether further training would cost more calls than it saves."""
+        return self._relative_variance < max(self._enough_variance, PAYBACK * self.joint.call_count * USUAL_CV**2)
+
+    def _fit(self) -> None:
+        """Fit the surrogate for the highest target, at the present design and some about it."""
+        designs = [self.point, *self._scattered_about(self.point, _FITTED_DESIGNS, _FITTED_SCATTER)]
+        self.joint.fit(max(goal.target for goal in self.goals), designs)
+
+    def _choose_and_tune(self, choose: Callable[[], Point]) -> None:
+        """Choose the design and tune the radii in turn. Once is enough while the surrogate is still rough."""
+        for _ in range(_TUNINGS):
+            with one_thread():
+                for goal in self.goals:
+                    self._follow_evidence(goal)
+                self.point = choose()
+                are_on_target = [self._tune(goal) for goal in self.goals]
+            if all(are_on_target) or not self._is_trained:
+                break
+
+    def _follow_evidence(self, goal: Goal) -> None:
+        """Tabulate what the evidence adds to a goal's index along each parameter that moves it.
+
+        The model stays as it is at the present design, so that only the evidence changes.
+        """
+        joint = self.joint
+        point = self.point
+        goal.radius = goal.radius_at(point)
+        goal.gains = {}
+        for parameter in joint.moving_evidence:
+            bounds = joint.space.ranges[parameter]
+            candidates = bounds.choices or np.linspace(bounds.low, bounds.high, _EVIDENCE_VALUES).tolist()
+            indices = {}
+            for value in sorted({*spread_over(candidates, _EVIDENCE_VALUES), point[parameter]}):
+                with contextlib.suppress(InputError):  # The evidence may be impossible at some values.
+                    density = joint.density((*point[:parameter], value, *point[parameter + 1 :]))
+                    indices[value] = min(self._sampled_index(goal, point, density)[0], goal.target + _FAR)
+            if point[parameter] in indices:
+                gains = floats(list(indices.values())) - indices[point[parameter]]
+                goal.gains[parameter] = (floats(list(indices)), gains)
+
     def _tune(self, goal: Goal) -> bool:
-        """Whether the goal needed no tuning."""
+        """Update a goal's reserve and index at the present design, and move its radius by the index's miss.
+
+        Returns whether the goal needed no tuning.
+        """
         goal.reserve = float(self.reserves(goal, self.point).min())
         surrogate = self.joint.at(self.point, goal.mode)
-        farthest = max(goal.radius_at(self.point), goal.target) + _FAR
-        is_far = surrogate.reserves(surrogate.worst_points(farthest, goal.worst)).min() > 0
-        index, goal.prediction = (math.inf, None) if is_far and goal.reserve > 0 else self.index_at(goal, self.point)
+        far_radius = max(goal.radius_at(self.point), goal.target) + _FAR
+        is_safe_far_out = surrogate.reserves(surrogate.worst_points(far_radius, goal.worst)).min() > 0
+        if is_safe_far_out and goal.reserve > 0:
+            index = math.inf
+            goal.prediction = None
+        else:
+            index, goal.prediction = self.index_at(goal, self.point)
         goal.index = index + goal.bias
         miss = goal.target - goal.index
+
         if self.joint.space.is_discrete.all() and goal.prediction and abs(miss) < _NEARBY:
             # No choice lies on the target, so the radius is set by this one's distance from it.
-            step = self._radius_of_zero(goal) + miss - goal.radius_at(self.point)
-            goal.radius += float(np.clip(step, -_MOST_TUNED, _MOST_TUNED))
+            step = self._radius_of_zero_reserve(goal) + miss - goal.radius_at(self.point)
+            goal.radius += float(np.clip(step, -_LARGEST_TUNING, _LARGEST_TUNING))
             return abs(step) < 2 * _ON_TARGET
-        if abs(miss) < _ON_TARGET or (miss < 0 and not goal.binds) or (miss > 0 and goal.is_missed):
+        is_rightly_slack = miss < 0 and not goal.binds
+        is_known_to_miss = miss > 0 and goal.is_missed
+        if abs(miss) < _ON_TARGET or is_rightly_slack or is_known_to_miss:
             return True
-        goal.radius += float(np.clip(miss, -_MOST_TUNED, _MOST_TUNED)) if goal.prediction else 0
+        if goal.prediction:
+            goal.radius += float(np.clip(miss, -_LARGEST_TUNING, _LARGEST_TUNING))
         return False
 
-    def _radius_of_zero(self, goal: Goal) -> float:
-        """That of the sphere on which the least margin is 0."""
-        surrogate, radius = self.joint.at(self.point, goal.mode), goal.index - goal.bias
-        for _ in range(2):
-            inner, outer = (
-                surrogate.reserves(surrogate.worst_points(radius + step, goal.worst)).min() for step in (0, 0.1)
-            )
-            radius += float(np.clip(0.1 * inner / (inner - outer), -1, 1)) if inner > outer else 0
+    def _radius_of_zero_reserve(self, goal: Goal) -> float:
+        """Return the radius of the sphere on which a goal's least margin is 0 at the present design."""
+        surrogate = self.joint.at(self.point, goal.mode)
+
+        def reserve_at(radius: float) -> float:
+            return float(surrogate.reserves(surrogate.worst_points(radius, goal.worst)).min())
+
+        radius = goal.index - goal.bias
+        for _ in range(_SECANT_STEPS):
+            inner = reserve_at(radius)
+            outer = reserve_at(radius + _SECANT_SPAN)
+            if inner > outer:
+                radius += float(np.clip(_SECANT_SPAN * inner / (inner - outer), -_LARGEST_TUNING, _LARGEST_TUNING))
         return radius
 
-    def _make_first_design(self) -> None:
-        joint, dim = self.joint, self.joint.run.dim
-        count = 2 * len(joint.space.names) + 3
-        rows, parts = max(2, -(-max(dim + 12, joint.batch_size) // count)), []
-        for shares in stats.qmc.LatinHypercube(len(joint.space.names), rng=self._rng).random(count):
-            u = self._rng.standard_normal((rows, dim))
-            u[rows // 2 :] *= 1 + min(1, 6 / dim) ** 0.5
-            parts.append((self._admit(joint.space.scaled(shares)), joint.in_u(u)))
-        joint.call(parts)
-        if len(joint) < 4:
-            reason = (
-                f"The model gave no number: {next(iter(joint.broken.values()))}."
-                if joint.broken
-                else "Raise max_calls."
-            )
+    def _note_forecast(self) -> None:
+        """Tell the run what the remaining rounds and a last whole run are expected to cost."""
+        joint = self.joint
+        rounds_left = max(_USUAL_ROUNDS - self.rounds, 1)
+        training_calls = rounds_left * max(_LEAST_CALLS, joint.batch_size)
+        last_run = usual_cost(joint.run.dim, joint.batch_size, joint.effort.probes)
+        joint.run.later = Cost(last_run.calls + training_calls, last_run.rounds + rounds_left)
+
+    def _make_first_calls(self) -> None:
+        """Call the model at random inputs, for a Latin hypercube of designs. Raise if too few calls work."""
+        joint = self.joint
+        dim = joint.run.dim
+        parameter_count = len(joint.space.names)
+        design_count = 2 * parameter_count + 3
+        calls_per_design = max(2, math.ceil(max(dim + _FIRST_EXTRA_CALLS, joint.batch_size) / design_count))
+        # Half the inputs are spread up to twice as wide, to reach the tails. Many inputs reach far enough with less.
+        widening = 1 + min(1, 6 / dim) ** 0.5
+        batches = []
+        for shares in stats.qmc.LatinHypercube(parameter_count, rng=self._rng).random(design_count):
+            v = self._rng.standard_normal((calls_per_design, dim))
+            v[calls_per_design // 2 :] *= widening
+            batches.append((self._admit(joint.space.scaled(shares)), joint.in_u(v)))
+        joint.call_for_training(batches)
+        if joint.call_count < _LEAST_USABLE_CALLS:
+            reason = "Raise max_calls."
+            if joint.broken:
+                reason = f"The model gave no number: {next(iter(joint.broken.values()))}."
             raise ConvergenceError(f"There are too few calls to begin with. {reason}")
 
-    def _about(self, point: Point, count: int, spread: float) -> list[Point]:
-        """A discrete parameter goes to its neighbouring choices too."""
+    def _scattered_about(self, point: Point, count: int, scatter: float) -> list[Point]:
+        """Return `count` random allowed designs about one, with a standard deviation of `scatter` times each range."""
         space = self.joint.space
-        spreads = floats([max(spread, 0.7 / len(own.choices)) if own.choices else spread for own in space.ranges])
-        rows = space.shares(point) + spreads * self._rng.standard_normal((count, len(point)))
-        return [self._admit(space.scaled(row)) for row in rows]
+        sds = floats(
+            [
+                max(scatter, _CHOICE_SCATTER / len(bounds.choices)) if bounds.choices else scatter
+                for bounds in space.ranges
+            ]
+        )
+        all_shares = space.shares(point) + sds * self._rng.standard_normal((count, len(point)))
+        return [self._admit(space.scaled(shares)) for shares in all_shares]
 
     def _train(self) -> None:
-        joint, goals = self.joint, self._nearby or self.goals
-        count, parts = max(_LEAST_CALLS, joint.batch_size, round(_GROWTH * len(joint))) // len(goals) + 1, []
-        for goal in goals:
-            assert goal.worst is not None
-            shape = count, joint.run.dim
-            about_worst = joint.in_u(np.resize(goal.worst.v, shape) + self._rng.standard_normal(shape))
-            is_near = goal.prediction is not None and abs(goal.index - goal.target) < _NEARBY
-            parts.append(
-                most_uncertain(self._rng, goal.prediction, count) if goal.prediction and is_near else about_worst
-            )
-        u = self._rng.permutation(np.vstack(parts))
-        points = [self.point, *self._about(self.point, min(len(joint.space.paid) * 2, len(u) // 2), _JITTER)]
-        calls = list(zip(points, np.array_split(u, len(points))))
-        if self.rounds <= 2:  # the rest of the ranges may hold another answer
-            for shares in stats.qmc.LatinHypercube(len(self.point), rng=self._rng).random(4):
-                point = self._admit(joint.space.scaled(np.round(shares * 6) / 6))
+        """Make one round of calls, at the present design and close to it, where they teach most about the goals."""
+        joint = self.joint
+        goals = self._nearby_goals or self.goals
+        calls_per_goal = max(_LEAST_CALLS, joint.batch_size, round(_GROWTH * joint.call_count)) // len(goals) + 1
+        u = self._rng.permutation(np.vstack([self._training_inputs(goal, calls_per_goal) for goal in goals]))
+        neighbour_count = min(len(joint.space.paid) * 2, len(u) // 2)
+        designs = [self.point, *self._scattered_about(self.point, neighbour_count, _TRAINING_SCATTER)]
+        batches = list(zip(designs, np.array_split(u, len(designs))))
+        if self.rounds <= _EXPLORING_ROUNDS:
+            for shares in stats.qmc.LatinHypercube(len(self.point), rng=self._rng).random(_EXPLORED_DESIGNS):
+                point = self._admit(joint.space.scaled(np.round(shares * _LATTICE_STEPS) / _LATTICE_STEPS))
                 worst = [joint.at(point, goal.mode).worst_points(goal.radius_at(point)).v[:2] for goal in goals]
-                calls.append((point, joint.in_u(np.vstack(worst))))
-        joint.call(calls)
+                batches.append((point, joint.in_u(np.vstack(worst))))
+        joint.call_for_training(batches)
+
+    def _training_inputs(self, goal: Goal, count: int) -> Array:
+        """Return `count` points u for a goal: where failure is most uncertain, or else about its worst points."""
+        assert goal.worst is not None
+        shape = (count, self.joint.run.dim)
+        about_worst = self.joint.in_u(np.resize(goal.worst.v, shape) + self._rng.standard_normal(shape))
+        if goal.prediction and abs(goal.index - goal.target) < _NEARBY:
+            return most_uncertain(self._rng, goal.prediction, count)
+        return about_worst

@@ -1,4 +1,8 @@
-"""The user's own runs in an outer search, where a run at any value of the parameters trains the surrogate."""
+"""Lets the user's own runs train the surrogate of a design search.
+
+Own runs are calls of the model that the user made beforehand and told to the store. One at any value of the parameters
+within their ranges is of use. A few are made again, and all are set aside if those differ.
+"""
 
 import numpy as np
 
@@ -16,38 +20,52 @@ from tailprob.sampling.run import Run
 
 
 class OldRuns:
-    """`calls` are those that lie within the space. A few are made again, and all are set aside if those differ."""
+    """The user's own runs in the store of `run`, for a search over the parameters of `space`.
+
+    Attributes
+    ----------
+    calls : list of LoggedCalls
+        The runs that lie within the parameters' ranges, in a batch for each design.
+    """
 
     def __init__(self, run: Run, space: Space, reader: MarginReader) -> None:
-        self._run, self._space, self._reader = run, space, reader
+        self._run = run
+        self._space = space
+        self._reader = reader
         self._account = own_runs_for(run, f"outer search {run.seed} {space.names} {space.ranges}")
+        self._mismatch = 0.0  # This is how far the repeats were off, in spreads of a margin. It is 0 if they agree.
+        self._is_checked = False
         self.calls: list[LoggedCalls] = []
-        self._mismatch, self._is_checked = 0.0, False
         if self._account is not None and self._account.runs is not None:
             reader.note_layout(self._account.runs.layout)
             self.calls = self._within_the_space(self._account.runs)
 
     def repeats(self) -> list[tuple[Point, Array]]:
-        """The calls that must go out with the first batch."""
-        points = ((self._space.point_of(calls.setting), calls.u) for calls in self._repeated())
-        return [(point, u) for point, u in points if point is not None]
+        """Return the calls that are still to be made again, each as a design and a point in standard normal space."""
+        repeats = [(self._space.point_of(call.setting), call.u) for call in self._calls_to_repeat()]
+        return [(point, u) for point, u in repeats if point is not None]
 
     def check(self) -> None:
-        """Against the repeats, which are in the question's log by now."""
-        reader, then, now = self._reader, list[Array](), list[Array]()
-        for calls in self._repeated():
+        """Compare the runs with their repeats, which must be in the question's log, and drop all if they differ."""
+        told_margins = []
+        fresh_margins = []
+        for call in self._calls_to_repeat():
             for entry in self._run.call_log.entries:
-                if entry.u.shape == calls.u.shape and np.allclose(entry.u, calls.u):
-                    then.append(reader.margins(calls.setting, calls.u, calls.outputs))
-                    now.append(reader.margins(entry.setting, entry.u, entry.outputs))
-        if then:
-            columns = used_columns(reader.system)
-            seen = np.vstack([reader.margins(calls.setting, calls.u, calls.outputs) for calls in self.calls])
-            self._mismatch = largest_gap(np.vstack(then)[:, columns], np.vstack(now)[:, columns], seen[:, columns])
-        self.calls, self._is_checked = self.calls if not self._mismatch else [], True
+                if entry.u.shape == call.u.shape and np.allclose(entry.u, call.u):
+                    told_margins.append(self._margins_of(call))
+                    fresh_margins.append(self._margins_of(entry))
+        if told_margins:
+            columns = used_columns(self._reader.system)
+            all_margins = np.vstack([self._margins_of(calls) for calls in self.calls])
+            self._mismatch = largest_gap(
+                np.vstack(told_margins)[:, columns], np.vstack(fresh_margins)[:, columns], all_margins[:, columns]
+            )
+        if self._mismatch:
+            self.calls = []
+        self._is_checked = True
 
-    def in_place_of(self, warnings: tuple[str, ...]) -> tuple[str, ...]:
-        """A run's warnings, with what the whole search has to say of the user's runs in place of that run's word."""
+    def corrected_warnings(self, warnings: tuple[str, ...]) -> tuple[str, ...]:
+        """Return one run's warnings, with those on the user's own runs replaced by the whole search's."""
         if self._account is None:
             return warnings
         if self._mismatch:
@@ -55,22 +73,36 @@ class OldRuns:
         account = self._account._replace(usable=sum(len(calls.u) for calls in self.calls))
         return (*account.without_omissions(warnings), *account.omissions())
 
-    def _repeated(self) -> list[LoggedCalls]:
+    def _margins_of(self, calls: LoggedCalls) -> Array:
+        """Return the margins that a batch's outputs give, with shape (calls, elements)."""
+        return self._reader.margins(calls.setting, calls.u, calls.outputs)
+
+    def _calls_to_repeat(self) -> list[LoggedCalls]:
+        """Return a few of the runs, evenly spread and each as a batch of one; or none once they are checked."""
         if self._is_checked:
             return []
-        singles = [(calls, [row]) for calls in self.calls for row in range(len(calls.u))]
-        chosen = (singles[k] for k in thinned(np.arange(len(singles)), REPEATS).tolist())
-        return [LoggedCalls(c.setting, c.u[rows], c.outputs[rows], c.is_probe[rows]) for c, rows in chosen]
+        places = [(calls, row) for calls in self.calls for row in range(len(calls.u))]
+        chosen = [places[k] for k in thinned(np.arange(len(places)), REPEATS).tolist()]
+        return [
+            LoggedCalls(calls.setting, calls.u[[row]], calls.outputs[[row]], calls.is_probe[[row]])
+            for calls, row in chosen
+        ]
 
     def _within_the_space(self, runs: Earlier) -> list[LoggedCalls]:
-        space, labels = self._space, self._run.problem.row_layout().labels
+        """Return the runs within the parameters' ranges, by design. They may fill half the surrogate's capacity."""
+        space = self._space
+        labels = self._run.problem.row_layout().labels
         kept = thinned(np.arange(len(runs.rows)), capacity(space.dim) // 2)
+        designs = np.column_stack([runs.rows[kept, labels.index(name)] for name in space.names])
         # A parameter that the model does not see has no column, so any value will do for it.
-        values = np.column_stack([runs.rows[kept, labels.index(name)] for name in space.names])
-        values, found = np.where(np.isnan(values), space.middle, values), []
-        for point in np.unique(values, axis=0):
-            if ((space.low <= point) & (point <= space.high)).all():
-                setting, rows = space.at(tuple(point.tolist())), kept[(values == point).all(axis=1)]
-                u, _, usable = mapped_back(self._run.rng, setting, runs.rows[rows], runs.is_probe[rows], ROUNDING)
-                found.append(LoggedCalls(setting, u[usable], runs.outputs[rows[usable]], runs.is_probe[rows[usable]]))
-        return [calls for calls in found if len(calls.u)]
+        designs = np.where(np.isnan(designs), space.middle, designs)
+        batches = []
+        for point in np.unique(designs, axis=0):
+            if not ((space.low <= point) & (point <= space.high)).all():
+                continue
+            setting = space.at(tuple(point.tolist()))
+            rows = kept[(designs == point).all(axis=1)]
+            u, _, usable = mapped_back(self._run.rng, setting, runs.rows[rows], runs.is_probe[rows], ROUNDING)
+            if len(usable):
+                batches.append(LoggedCalls(setting, u[usable], runs.outputs[rows[usable]], runs.is_probe[rows[usable]]))
+        return batches

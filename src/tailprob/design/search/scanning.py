@@ -1,4 +1,8 @@
-"""The index along the parameters, read from the true model at two points a design.
+"""Reads the reliability index of many designs from the true model, at two calls for each design and way to fail.
+
+A way to fail is a *ray* from the origin of standard normal space. The model is called on it just inside and just
+outside the target's distance, and the margin's zero by linear interpolation is a first-order index. That index less
+the target is the *excess*. A design is a *point* of parameter values.
 
 A smooth surrogate rounds off a step and passes over a narrow window. These calls do neither, and whole runs judge
 what they point to.
@@ -13,23 +17,35 @@ import numpy as np
 
 from tailprob.analysis.design_values import design_direction
 from tailprob.basics.arrays import Array, floats, unit_rows
-from tailprob.design.search.joint import Joint
-from tailprob.design.search.locating import Goal
+from tailprob.design.search.goals import Goal
+from tailprob.design.search.joint import JointSurrogate
 from tailprob.errors import InputError, ModelError
 from tailprob.estimates import Estimate
 from tailprob.questions.space import Point
 from tailprob.result import Result
 
-SCANNED = 49  # values along an interval
-_RADII, _FARTHEST = (
-    floats([-0.25, 0.25]),
-    3.0,
-)  # about the target; and the most that an index is taken to differ from it
-_SAME_WAY = 0.95  # the cosine from which two directions are one
+# A scan reads this many values of a parameter. More would find narrower windows, at two calls each.
+SCANNED_VALUES = 49
+# The two calls lie this far from the target's distance, in standard deviations, which trades noise against curvature.
+_OFFSETS = floats([-0.25, 0.25])
+# An excess is clipped here, since two close points say little of a zero that is further off.
+_LARGEST_EXCESS = 3.0
+# Two directions whose cosine is this or more are the same way to fail. A higher one would keep, and pay for, more rays.
+_SAME_DIRECTION = 0.95
 
 
-class _Ray(NamedTuple):
-    """A way to fail for one goal. `bias` is the true index less the one along it."""
+class _FailureRay(NamedTuple):
+    """One way to fail for one goal.
+
+    Attributes
+    ----------
+    goal : int
+        The goal's place in the scanner's list.
+    direction : ndarray of shape (dim,)
+        A unit vector in standard normal space, given any evidence.
+    bias : float
+        The true index less the one along the ray, where a run has shown that, and otherwise 0.
+    """
 
     goal: int
     direction: Array
@@ -37,54 +53,88 @@ class _Ray(NamedTuple):
 
 
 class Scanner:
-    def __init__(self, joint: Joint, goals: Sequence[Goal]) -> None:
-        self._joint, self._goals, self._seen = joint, goals, dict[tuple[Point, int, bytes], float]()
-        rays = [_Ray(i, goal.worst.directions[0], 0.0) for i, goal in enumerate(goals) if goal.worst]
-        self._rays = [_Ray(*ray) for ray in joint.kept("rays", rays)]
+    """Reads excesses along rays, and remembers them. It starts with the surrogate's worst direction for each goal."""
 
-    def learn(self, point: Point, result: Result, found: Sequence[Estimate]) -> None:
-        """A whole run gives each goal's way to fail, and sets right the index along it."""
-        for i, (goal, own) in enumerate(zip(self._goals, found)):
-            with contextlib.suppress(InputError):
-                way = design_direction(own) if isinstance(own, Result) else design_direction(result, goal.mode)
-                ray = _Ray(i, self._joint.kept(f"way {i}", unit_rows(way[None])[0]), 0.0)
-                miss, along = own.reliability_index - goal.target, self._along([point], [ray])[0, 0]
+    def __init__(self, joint: JointSurrogate, goals: Sequence[Goal]) -> None:
+        self._joint = joint
+        self._goals = goals
+        # The keys are a design, a goal's place, and the bytes of a direction.
+        self._excesses: dict[tuple[Point, int, bytes], float] = {}
+        rays = [_FailureRay(i, goal.worst.directions[0], 0.0) for i, goal in enumerate(goals) if goal.worst]
+        self._rays = [_FailureRay(*ray) for ray in joint.kept("rays", rays)]
+
+    def learn(self, point: Point, result: Result, estimates: Sequence[Estimate]) -> None:
+        """Take a ray for each goal from a whole run at a design, and correct the index along it by that run.
+
+        `result` is the run of the system, and `estimates` has one for each goal.
+        """
+        for i, (goal, estimate) in enumerate(zip(self._goals, estimates)):
+            with contextlib.suppress(InputError):  # A run without failures has no direction.
+                if isinstance(estimate, Result):
+                    direction = design_direction(estimate)
+                else:
+                    direction = design_direction(result, goal.mode)
+                ray = _FailureRay(i, self._joint.kept(f"way {i}", unit_rows(direction[None])[0]), 0.0)
+                true_excess = estimate.reliability_index - goal.target
+                ray_excess = self._excesses_along([point], [ray])[0, 0]
                 # Far from its target, the two points say too little of the index to be set right by it.
-                ray = ray._replace(bias=miss - along if max(abs(miss), abs(along)) < _FARTHEST / 2 else 0.0)
-                others = (old for old in self._rays if old.goal != i or old.direction @ ray.direction < _SAME_WAY)
-                self._rays = [*(old for old in others if old.goal != i or old.bias), ray]
+                if max(abs(true_excess), abs(ray_excess)) < _LARGEST_EXCESS / 2:
+                    ray = ray._replace(bias=true_excess - ray_excess)
+                self._rays = [*(old for old in self._rays if _is_kept_beside(old, ray)), ray]
 
     def excesses(self, points: Sequence[Point]) -> Array:
-        """The least of the indices over their targets. It is NaN where the model gave no number."""
-        return floats((self._along(points, self._rays) + [ray.bias for ray in self._rays]).min(axis=1))
+        """Return each design's least corrected excess over all rays. It is NaN where the model gave no number."""
+        corrected = self._excesses_along(points, self._rays) + [ray.bias for ray in self._rays]
+        return floats(corrected.min(axis=1))
 
-    def _along(self, points: Sequence[Point], rays: Sequence[_Ray]) -> Array:
+    def _excesses_along(self, points: Sequence[Point], rays: Sequence[_FailureRay]) -> Array:
+        """Return the uncorrected excesses, with shape (points, rays). Designs not yet read go out in one batch."""
         keys = [(ray.goal, ray.direction.tobytes()) for ray in rays]
-        u = self._joint.in_u(np.vstack([np.outer(self._goals[r.goal].target + _RADII, r.direction) for r in rays]))
-        if due := [point for point in dict.fromkeys(points) if any((point, *key) not in self._seen for key in keys)]:
+        pairs = [np.outer(self._goals[ray.goal].target + _OFFSETS, ray.direction) for ray in rays]
+        u = self._joint.in_u(np.vstack(pairs))
+        unread = [point for point in dict.fromkeys(points) if any((point, *key) not in self._excesses for key in keys)]
+        if unread:
             self._joint.run.announce("scanning the range")
-            with self._joint.together([(point, u) for point in due]):
-                for point in due:
-                    self._seen |= {(point, *key): excess for key, excess in zip(keys, self._read(point, u, rays))}
-        return floats([[self._seen[point, *key] for key in keys] for point in points]).reshape(len(points), len(rays))
+            with self._joint.together([(point, u) for point in unread]):
+                for point in unread:
+                    for key, excess in zip(keys, self._read_design(point, u, rays)):
+                        self._excesses[point, *key] = excess
+        table = [[self._excesses[point, *key] for key in keys] for point in points]
+        return floats(table).reshape(len(points), len(rays))
 
-    def _read(self, point: Point, u: Array, rays: Sequence[_Ray]) -> list[float]:
+    def _read_design(self, point: Point, u: Array, rays: Sequence[_FailureRay]) -> list[float]:
+        """Call the model at one design, and return the excess along each ray. u holds two points for each ray."""
         reader = self._joint.reader
         try:
             margins = self._joint.margins(point, u)
         except ModelError:
             return [math.nan] * len(rays)
-        g, modes, excesses = reader.value(margins), reader.modes(margins), []
-        for row, ray in zip(range(0, len(u), 2), rays):
+        g = reader.value(margins)
+        modes = reader.modes(margins)
+        excesses = []
+        for i, ray in enumerate(rays):
             mode = self._goals[ray.goal].mode
-            values = g if mode is None or reader.system is None else modes[:, reader.system.names.index(mode)]
-            pair = values[row : row + 2]
-            excesses.append(math.nan if reader.is_refused(pair).any() else _root(*pair.tolist()))
+            goal_margins = g if mode is None or reader.system is None else modes[:, reader.system.names.index(mode)]
+            pair = goal_margins[2 * i : 2 * i + 2]
+            excesses.append(math.nan if reader.is_refused(pair).any() else _zero_of_margin(*pair.tolist()))
         return excesses
 
 
-def _root(inner: float, outer: float) -> float:
-    """Where the margin crosses 0, counted from the target."""
-    if not (math.isfinite(inner) and math.isfinite(outer) and inner > outer):
-        return _FARTHEST if min(inner, outer) > 0 else -_FARTHEST if max(inner, outer) <= 0 else 0.0
-    return float(np.clip(_RADII[0] + np.ptp(_RADII) * inner / (inner - outer), -_FARTHEST, _FARTHEST))
+def _is_kept_beside(old: _FailureRay, new: _FailureRay) -> bool:
+    """Return whether a ray stays when a new one comes: if it is another goal's, or another way that a run corrected."""
+    if old.goal != new.goal:
+        return True
+    return bool(old.direction @ new.direction < _SAME_DIRECTION and old.bias)
+
+
+def _zero_of_margin(inner: float, outer: float) -> float:
+    """Return how far beyond the target's distance a ray's margin is 0, given its values at the two `_OFFSETS`."""
+    if math.isfinite(inner) and math.isfinite(outer) and inner > outer:
+        zero = _OFFSETS[0] + np.ptp(_OFFSETS) * inner / (inner - outer)
+        return float(np.clip(zero, -_LARGEST_EXCESS, _LARGEST_EXCESS))
+    # A margin that does not fall along the ray shows only on which side the design lies.
+    if min(inner, outer) > 0:
+        return _LARGEST_EXCESS
+    if max(inner, outer) <= 0:
+        return -_LARGEST_EXCESS
+    return 0.0

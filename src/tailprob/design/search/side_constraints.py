@@ -1,7 +1,10 @@
-"""The cost of a design, and the conditions that it must meet beside its targets. Neither needs the model."""
+"""The cost of a design, and the side constraints that it must meet beside its targets. Neither needs the model.
+
+A design is a *point* of parameter values, or their *shares* of the ranges, from 0 to 1. A constraint gives either a
+*slack*, which is 0 or more where it holds, or only True and False.
+"""
 
 import itertools
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,24 +17,56 @@ from tailprob.basics.formula import Formula
 from tailprob.design.targets import described
 from tailprob.errors import InputError, TailprobError
 from tailprob.models.arguments import keywords_of
+from tailprob.problems.evidence import split_outside_brackets
 from tailprob.questions.space import Point, Space
 
 Constraint = str | Callable[..., float | bool]
-_TRIED, _HALVINGS = 2000, 40  # random designs, to find allowed ones; and steps to the edge of those
-_ROUNDING = 1e-12  # of the two sides, so that 3 * 0.1 <= 0.3
+# Allowed designs are looked for among this many random ones. More would find smaller regions, and take longer.
+_RANDOM_DESIGNS = 2000
+# If none of those is allowed, this many of them start a descent towards one.
+_DESCENT_STARTS = 8
+# An anchor with a design's own choices is looked for among this many of the most central allowed designs.
+_ANCHORS_TRIED = 50
+# The edge of the allowed designs is found by this many bisections, which is to about 1e-12 of the way.
+_BISECTIONS = 40
+# The two sides of a comparison count as equal within this share of their size, so that 3 * 0.1 <= 0.3 holds.
+_ROUNDING = 1e-12
+_TINY = 1e-290
 
 
-def of_design(what: str, given: Any, space: Space, others: Mapping[str, float]) -> Callable[[Point], Any]:
-    """A formula or a function of the parameters by name, as a function of a point."""
-    if not isinstance(given, str) and not callable(given):
-        raise InputError(f"{what} is a function or a formula of the parameters, not {given!r:.60}.")
-    function = Formula(given, others) if isinstance(given, str) else given
-    taken, missing = keywords_of(function, others) or (list(others if isinstance(given, str) else space.names), [])
-    for name in missing:
-        raise InputError(f"{what} takes {name!r}, which is no parameter. {checks.suggestion(name, others)}")
+def function_of_design(what: str, rule: Any, space: Space, numbers: Mapping[str, float]) -> Callable[[Point], Any]:
+    """Turn a user's formula or function of the parameters by name into a function of a design.
 
-    def at(point: Point) -> Any:
-        values = {**others, **(dict(zip(space.names, point)) if isinstance(given, str) else space.as_given(point))}
+    Parameters
+    ----------
+    what : str
+        What messages call it, such as "The cost".
+    rule : str or callable
+        The formula or the function.
+    space : Space
+        The parameters that a design sets.
+    numbers : mapping
+        All the numbers that the rule may name, with their values where the design does not set them.
+
+    Returns
+    -------
+    callable
+        A function that returns a bool or a finite float, and otherwise raises an InputError.
+    """
+    is_formula = isinstance(rule, str)
+    if not is_formula and not callable(rule):
+        raise InputError(f"{what} is a function or a formula of the parameters, not {rule!r:.60}.")
+    function = Formula(rule, numbers) if is_formula else rule
+    taken, missing = keywords_of(function, numbers) or (list(numbers if is_formula else space.names), [])
+    if missing:
+        raise InputError(
+            f"{what} takes {missing[0]!r}, which is no parameter. {checks.suggestion(missing[0], numbers)}"
+        )
+
+    def value_at(point: Point) -> Any:
+        # A function gets integers for choices that were given as integers.
+        design = dict(zip(space.names, point)) if is_formula else space.as_given(point)
+        values = {**numbers, **design}
         try:
             value = function(**{name: values[name] for name in taken})
             number = float(value)
@@ -43,113 +78,158 @@ def of_design(what: str, given: Any, space: Space, others: Mapping[str, float]) 
             ) from error
         if np.asarray(value).dtype == bool:
             return bool(value)
-        return (
-            number
-            if np.isfinite(number)
-            else checks.finite_number(f"{what} at {described(space.names, point)}", number)
-        )
+        if np.isfinite(number):
+            return number
+        return checks.finite_number(f"{what} at {described(space.names, point)}", number)
 
-    return at
+    return value_at
 
 
 class SideConstraints:
-    """Each holds where its formula is true, or where its function gives True or a number that is not negative."""
+    """The conditions that a design must meet beside its reliability targets.
+
+    Parameters
+    ----------
+    constraints : sequence, str or callable
+        Each holds where its comparison is true, or where its function gives True or a number that is not negative.
+    space : Space
+        The parameters and their ranges.
+    numbers : mapping
+        All the numbers that a constraint may name, with their values where the design does not set them.
+    rng : numpy.random.Generator
+        Draws the designs among which allowed ones are looked for.
+    """
 
     def __init__(
-        self, given: Sequence[Constraint] | Constraint, space: Space, others: Mapping[str, float], rng: Rng
+        self, constraints: Sequence[Constraint] | Constraint, space: Space, numbers: Mapping[str, float], rng: Rng
     ) -> None:
-        listed = [given] if isinstance(given, str) or callable(given) else given
+        listed = [constraints] if isinstance(constraints, str) or callable(constraints) else constraints
         if not isinstance(listed, Sequence):
             raise InputError('constraints is a list of formulas or functions, such as ["h <= 2 * b"].')
-        self._space, self._tests = space, [test for own in listed for test in _tests(own, space, others)]
-        tried = [space.middle, *map(space.scaled, rng.random((_TRIED * bool(listed), len(space.names))))]
-        values = floats([[test(point) for test in self._tests] for point in tried])
-        self._is_verdict = [isinstance(test(space.middle), bool) for test in self._tests]
+        self._space = space
+        self._tests = [test for constraint in listed for test in _tests_of(constraint, space, numbers)]
+        random_shares = rng.random((_RANDOM_DESIGNS if listed else 0, len(space.names)))
+        designs = [space.middle, *map(space.scaled, random_shares)]
+        values = floats([[test(point) for test in self._tests] for point in designs])
+        self._is_boolean = [isinstance(test(space.middle), bool) for test in self._tests]
         self._scales = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
-        allowed = [point for point in tried if self.allow(point)] or self._found_by_descent(tried[:8])
+        allowed = [point for point in designs if self.allow(point)] or self._found_by_descent(designs[:_DESCENT_STARTS])
         if not allowed:
             raise InputError("No design within the bounds was found that meets the constraints. Check both.")
         shares = floats([space.shares(point) for point in allowed])
-        self._allowed = [allowed[i] for i in np.argsort(squared_norms(shares - shares.mean(axis=0)), kind="stable")]
+        most_central_first = np.argsort(squared_norms(shares - shares.mean(axis=0)), kind="stable")
+        self._allowed = [allowed[i] for i in most_central_first]
 
     def __len__(self) -> int:
         return len(self._tests)
 
     def allow(self, point: Point) -> bool:
-        return all(value if isinstance(value := test(point), bool) else value >= 0 for test in self._tests)
+        """Return whether a design meets all the constraints."""
+        return all(_holds(test(point)) for test in self._tests)
 
     def slacks(self, point: Point) -> Array:
-        """For a solver that follows slopes. A mere verdict gets the distance to where it changes."""
-        numbers = [
+        """Return scaled slacks for an optimiser that follows slopes. All are 0 or more where the design is allowed.
+
+        The constraints that give only True or False share one last slack: the signed distance to the allowed edge.
+        """
+        slacks = [
             test(point) / scale
-            for test, scale, is_verdict in zip(self._tests, self._scales, self._is_verdict)
-            if not is_verdict
+            for test, scale, is_boolean in zip(self._tests, self._scales, self._is_boolean)
+            if not is_boolean
         ]
-        return floats([*numbers, *([self._room(point)] if any(self._is_verdict) else [])])
+        if any(self._is_boolean):
+            slacks.append(self._distance_to_edge(point))
+        return floats(slacks)
 
     def admitted(self, point: Point) -> Point:
-        """The point, or else the last allowed one on the way to it from the middle of those."""
+        """Return the design if it is allowed, or else the last allowed one on the way to it from a central one."""
         return point if self.allow(point) else self._last_allowed(self._anchor(point), self._space.shares(point))
 
     def _anchor(self, point: Point) -> Point:
-        """An allowed design that is central, with the same choices if there is one."""
-        alike = (tuple(np.where(self._space.is_discrete, point, own).tolist()) for own in self._allowed[:50])
-        return next(filter(self.allow, alike), self._allowed[0])
+        """Return a central allowed design, with this design's discrete choices if there is such a one."""
+        for central in self._allowed[:_ANCHORS_TRIED]:
+            with_same_choices = tuple(np.where(self._space.is_discrete, point, central).tolist())
+            if self.allow(with_same_choices):
+                return with_same_choices
+        return self._allowed[0]
 
-    def _last_allowed(self, start: Point, aim: Array) -> Point:
-        inside, shares = start, self._space.shares(start)
-        for _ in range(_HALVINGS):
-            if self.allow(trial := self._space.scaled(middle := (shares + aim) / 2)):
-                inside, shares = trial, middle
+    def _last_allowed(self, start: Point, outside: Array) -> Point:
+        """Return the last allowed design on the line from the allowed `start` to the shares `outside`, by bisection."""
+        last = start
+        inside = self._space.shares(start)
+        for _ in range(_BISECTIONS):
+            middle = (inside + outside) / 2
+            design = self._space.scaled(middle)
+            if self.allow(design):
+                last = design
+                inside = middle
             else:
-                aim = middle
-        return inside
+                outside = middle
+        return last
 
-    def _room(self, point: Point) -> float:
-        anchor, shares, is_allowed = self._anchor(point), self._space.shares(point), self.allow(point)
-        beyond = 2 * shares - self._space.shares(anchor)
-        if is_allowed and self.allow(self._space.scaled(beyond)):
+    def _distance_to_edge(self, point: Point) -> float:
+        """Return the distance in shares to the edge of the allowed designs, along the line from the design's anchor.
+
+        It is negative outside them, and 1 where no edge is near.
+        """
+        anchor = self._anchor(point)
+        shares = self._space.shares(point)
+        if not self.allow(point):
+            edge = self._last_allowed(anchor, shares)
+            return -float(np.linalg.norm(self._space.shares(edge) - shares))
+        twice_as_far = 2 * shares - self._space.shares(anchor)
+        if self.allow(self._space.scaled(twice_as_far)):
             return 1.0
-        edge = self._last_allowed(point, beyond) if is_allowed else self._last_allowed(anchor, shares)
-        return float(np.linalg.norm(self._space.shares(edge) - shares)) * (1 if is_allowed else -1)
+        edge = self._last_allowed(point, twice_as_far)
+        return float(np.linalg.norm(self._space.shares(edge) - shares))
 
     def _found_by_descent(self, starts: list[Point]) -> list[Point]:
-        """For allowed designs that fill too little of the bounds to be met by chance."""
+        """Return allowed designs that descents find, where such designs are too few to be met by chance."""
 
-        def shortfall(shares: Array) -> float:
-            values = floats([test(self._space.scaled(shares)) for test in self._tests]) - self._is_verdict
-            return float(-(values / self._scales).min())
+        def worst_violation(shares: Array) -> float:
+            # Subtracting 1 from True and False makes them slacks of 0 and -1.
+            slacks = floats([test(self._space.scaled(shares)) for test in self._tests]) - self._is_boolean
+            return float(-(slacks / self._scales).min())
 
         bounds = [(0, 1)] * len(self._space.names)
-        ends = (
-            optimize.minimize(shortfall, self._space.shares(s), method="Nelder-Mead", bounds=bounds).x for s in starts
-        )
-        return list(filter(self.allow, map(self._space.scaled, ends)))
+        allowed = []
+        for start in starts:
+            shares = optimize.minimize(
+                worst_violation, self._space.shares(start), method="Nelder-Mead", bounds=bounds
+            ).x
+            design = self._space.scaled(shares)
+            if self.allow(design):
+                allowed.append(design)
+        return allowed
 
 
-def _tests(given: Constraint, space: Space, others: Mapping[str, float]) -> list[Callable[[Point], Any]]:
-    if not isinstance(given, str):
-        return [of_design("A constraint", given, space, others)]
-    # A comparison inside brackets belongs to a `where`.
-    signs = [
-        m for m in re.finditer(r"[<>=!]=?", given) if given.count("(", 0, m.start()) == given.count(")", 0, m.start())
-    ]
-    if not signs or any(sign[0][0] in "=!" for sign in signs):
+def _holds(value: float | bool) -> bool:
+    """Return whether a constraint that gave this value is met."""
+    return value if isinstance(value, bool) else value >= 0
+
+
+def _tests_of(constraint: Constraint, space: Space, numbers: Mapping[str, float]) -> list[Callable[[Point], Any]]:
+    """Return a constraint as functions of a design: one for a user's function, or one for each comparison."""
+    if not isinstance(constraint, str):
+        return [function_of_design("A constraint", constraint, space, numbers)]
+    texts, signs = split_outside_brackets(constraint, r"[<>=!]=?")
+    if not signs or any(sign[0] in "=!" for sign in signs):
         raise InputError(
-            f'The constraint {given!r} must compare with <=, >=, < or >, as in "h <= 2 * b". '
+            f'The constraint {constraint!r} must compare with <=, >=, < or >, as in "h <= 2 * b". '
             "To make one parameter a function of another, define it so."
         )
-    edges = [0, *(end for sign in signs for end in sign.span()), len(given)]
-    sides = [
-        of_design(f"The constraint {given!r}", given[a:b].strip(), space, others)
-        for a, b in zip(edges[::2], edges[1::2])
-    ]
+    sides = [function_of_design(f"The constraint {constraint!r}", text, space, numbers) for text in texts]
+    return [_slack_of(left, right, sign) for (left, right), sign in zip(itertools.pairwise(sides), signs)]
 
-    def slack(left: Callable[[Point], Any], right: Callable[[Point], Any], sign: str) -> Callable[[Point], float]:
-        def at(point: Point) -> float:
-            low, high = (left(point), right(point))[:: 1 if "<" in sign else -1]
-            return float(high - low + _ROUNDING * (abs(low) + abs(high) + 1e-290) * (1 if "=" in sign else -1))
 
-        return at
+def _slack_of(left: Callable[[Point], Any], right: Callable[[Point], Any], sign: str) -> Callable[[Point], float]:
+    """Return the slack of the comparison `left sign right`, as a function of a design."""
 
-    return [slack(*pair, sign[0]) for pair, sign in zip(itertools.pairwise(sides), signs)]
+    def slack_at(point: Point) -> float:
+        left_value = left(point)
+        right_value = right(point)
+        low, high = (left_value, right_value) if "<" in sign else (right_value, left_value)
+        rounding = _ROUNDING * (abs(low) + abs(high) + _TINY)
+        return float(high - low + rounding) if "=" in sign else float(high - low - rounding)
+
+    return slack_at

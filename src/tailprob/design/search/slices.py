@@ -1,4 +1,9 @@
-"""What a surrogate over inputs and parameters says at one value of the parameters: its worst points on a sphere."""
+"""A surrogate over inputs and parameters at one design, and its worst points on a sphere.
+
+To first order, a margin has a reliability index of at least r if it is not negative anywhere on the sphere |v| = r
+(Tu, Choi and Park 1999). Its least value there is called its *reserve*. The coordinates v are standard normal given
+any evidence, and a margin is a limit state's value, which is <= 0 at failure.
+"""
 
 import functools
 from typing import NamedTuple
@@ -12,12 +17,34 @@ from tailprob.errors import InputError
 from tailprob.proposals.framed import unwhitened
 from tailprob.proposals.gaussian import Gaussian
 
-_MOST_SEARCHED, _SEARCH_STEPS, _MEMORY = 32, 5, 0.3  # margins; steps; and the weight of the last direction
-_LEAST_RADIUS = 0.5  # a smaller sphere gives no slope
+# Worst points are found for at most this many margins, the least at the origin first. More would slow every step.
+_MOST_MARGINS = 32
+# A search takes this many steps. Few are enough, since the next search starts where it ended.
+_SEARCH_STEPS = 5
+# Each step keeps this much of the last direction, which damps oscillation and slows convergence.
+_DAMPING = 0.3
+# A search without a start begins this near the origin.
+_COLD_START = 1e-2
+# A sphere smaller than this gives no usable slope of a margin.
+_LEAST_RADIUS = 0.5
+# A first-order index is capped here, where its margin no longer matters to a union.
+_LARGEST_INDEX = 30
+# A log probability is kept under this, so that its index is finite.
+LARGEST_LOG_PROBABILITY = -1e-9
 
 
 class WorstPoints(NamedTuple):
-    """For each of some `outputs` of a surrogate, the direction in which it is least on a sphere of this `radius`."""
+    """The points on a sphere at which each of k margins is least.
+
+    Attributes
+    ----------
+    outputs : ndarray of shape (k,)
+        The margins' places among those of the system or the mode.
+    directions : ndarray of shape (k, dim)
+        The unit vector to each one's worst point.
+    radius : float
+        The sphere's radius, in standard deviations.
+    """
 
     outputs: Indices
     directions: Array
@@ -25,71 +52,110 @@ class WorstPoints(NamedTuple):
 
     @property
     def v(self) -> Array:
-        """The points, in the coordinates of the frame."""
+        """The worst points, with shape (k, dim)."""
         return self.radius * self.directions
 
+    @property
+    def origin_and_points(self) -> Array:
+        """The origin followed by the worst points, with shape (1 + k, dim)."""
+        return np.pad(self.v, [(1, 0), (0, 0)])
 
-class Slice:
-    """Of the `whole` system, or of one `mode` alone. Points v are in the coordinates where the `frame` is standard."""
+
+class SurrogateSlice:
+    """The surrogate's margins as functions of the inputs, at one design.
+
+    Parameters
+    ----------
+    whole : KrigingSurrogate
+        The surrogate of all the system's margins at that design.
+    mode : str or None
+        The one mode whose margins count, or None for the whole system.
+    frame : Gaussian
+        The Gaussian in standard normal space that is standard in the coordinates v.
+    """
 
     def __init__(self, whole: KrigingSurrogate, mode: str | None, frame: Gaussian) -> None:
-        self._whole, self._mode, self._frame = whole, mode, frame
-        self._kept: Indices = np.arange(len(whole.columns)) if mode is None else whole.outputs_of_mode(mode)
-        if not len(self._kept):
+        self._whole = whole
+        self._mode = mode
+        self._frame = frame
+        self._outputs: Indices = np.arange(len(whole.columns)) if mode is None else whole.outputs_of_mode(mode)
+        if not len(self._outputs):
             raise InputError(f"The mode {mode!r} has a target, but is no part of this system. Drop that target.")
 
     @functools.cached_property
     def surrogate(self) -> KrigingSurrogate:
-        return self._whole if self._mode is None else self._whole.only(self._kept)
+        """The surrogate of only the margins that count."""
+        return self._whole if self._mode is None else self._whole.only(self._outputs)
 
     def worst_points(self, radius: float, start: WorstPoints | None = None) -> WorstPoints:
-        """Where each of the nearest margins is least on a sphere (the inverse reliability problem)."""
-        dim, frame = self._whole.dim, self._frame
-        outputs = np.sort(np.argsort(self.all_margins(np.zeros((1, dim)))[0, self._kept])[:_MOST_SEARCHED])
-        is_warm = start is not None and np.array_equal(start.outputs, outputs)
-        directions = start.directions if start and is_warm else np.full((len(outputs), dim), 1e-2 / dim)
+        """Return where each of the nearest margins is least on a sphere, which is the inverse reliability problem.
+
+        At such a point the margin's gradient points at the origin, so each step turns towards the steepest descent.
+        The search goes on from `start` if that is for the same margins.
+        """
+        dim = self._whole.dim
+        frame = self._frame
+        at_origin = self.all_margins(np.zeros((1, dim)))[0, self._outputs]
+        outputs = np.sort(np.argsort(at_origin)[:_MOST_MARGINS])
+        if start is not None and np.array_equal(start.outputs, outputs):
+            directions = start.directions
+        else:
+            directions = np.full((len(outputs), dim), _COLD_START / dim)
         for _ in range(_SEARCH_STEPS):
-            by_u = self._whole.gradients(unwhitened(frame, radius * directions), self._kept[outputs])
-            downhill = -unit_rows(unwhitened(frame, by_u) - frame.mean)
-            directions = unit_rows(downhill + _MEMORY * directions)
+            gradients_in_u = self._whole.gradients(unwhitened(frame, radius * directions), self._outputs[outputs])
+            # The frame's linear map is symmetric, so it also takes gradients from u to v.
+            gradients_in_v = unwhitened(frame, gradients_in_u) - frame.mean
+            directions = unit_rows(-unit_rows(gradients_in_v) + _DAMPING * directions)
         return WorstPoints(outputs, directions, radius)
 
-    def reserves(self, worst: WorstPoints) -> Array:
-        """The margins at those points, and that of their union. The target is met where none is negative."""
-        return self.reserves_from(worst, self.all_margins(np.pad(worst.v, [(1, 0), (0, 0)])))
-
     def all_margins(self, v: Array) -> Array:
-        """Of every mode, with the shape (points, outputs)."""
+        """Return the predicted margins of every mode at the points v, with shape (points, outputs)."""
         return self._whole.predict(unwhitened(self._frame, v))[0]
 
+    def reserves(self, worst: WorstPoints) -> Array:
+        """Return the margins at their worst points, and the reserve of their union. None may be negative."""
+        return self.reserves_from(worst, self.all_margins(worst.origin_and_points))
+
     def reserves_from(self, worst: WorstPoints, margins: Array) -> Array:
-        """Given all margins at the origin, and then at those points."""
-        means = margins[:, self._kept]
-        means[0, worst.outputs] = means[1 + np.arange(len(worst.outputs)), worst.outputs]
+        """Return the reserves, given the `margins` of every mode at the origin and then at the worst points.
+
+        A system that is not in series has one reserve: its gate applied to each margin's worst value.
+        """
+        counted = margins[:, self._outputs]
+        # The first row becomes each margin's worst value, or stays its value at the origin if it was not searched.
+        counted[0, worst.outputs] = counted[1 + np.arange(len(worst.outputs)), worst.outputs]
         if not self._whole.is_series and self._mode is None:
-            return floats(self._whole.combined(means[:1]))
-        on_sphere = floats(means[0, worst.outputs])
+            return floats(self._whole.combined(counted[:1]))
+        on_sphere = floats(counted[0, worst.outputs])
         if len(on_sphere) == 1:
             return on_sphere
-        return np.append(on_sphere, _union_reserve(margins[0, self._kept[worst.outputs]], on_sphere, worst))
+        at_origin = margins[0, self._outputs[worst.outputs]]
+        return np.append(on_sphere, _union_reserve(at_origin, on_sphere, worst))
 
 
 def _union_reserve(at_origin: Array, on_sphere: Array, worst: WorstPoints) -> float:
-    """By how much the first-order index of the margins' union exceeds the radius.
+    """Return by how much the first-order index of the union of k margins exceeds the sphere's radius.
 
-    Without it a design would give each margin the same index, whatever that costs, and could not allow for one that
-    no parameter moves. Each margin adds to the union what is left by the likelier one that overlaps it
-    most. A margin's overlap is taken at the mean point of its own failures.
+    `at_origin` and `on_sphere` hold each margin's value there and at its worst point, with shape (k,).
+
+    Without this reserve, a design would give each margin the same index whatever that costs, and could not allow for
+    one that no parameter moves. Each margin adds to the union what is left by the likelier one that overlaps it most.
+    A margin's overlap is taken at the mean point of its own failures.
     """
     slopes = (at_origin - on_sphere) / max(worst.radius, _LEAST_RADIUS)
     is_falling = (slopes > 0) & (at_origin > 0)
     if worst.radius < _LEAST_RADIUS or is_falling.sum() < 2:
         return float(on_sphere.min())
     indices = worst.radius + on_sphere[is_falling] / slopes[is_falling]
-    order = np.argsort(indices)
-    indices, directions = np.minimum(indices[order], 30), worst.directions[is_falling][order]
-    log_probabilities, correlations = special.log_ndtr(-indices), np.clip(directions @ directions.T, -1, 1)
+    likeliest_first = np.argsort(indices)
+    indices = np.minimum(indices[likeliest_first], _LARGEST_INDEX)
+    directions = worst.directions[is_falling][likeliest_first]
+    log_probabilities = special.log_ndtr(-indices)
+    correlations = np.clip(directions @ directions.T, -1, 1)
     mean_depths = np.exp(log_normal_density(indices) - log_probabilities)
-    overlaps = special.ndtr((correlations * mean_depths[:, None] - indices) / np.sqrt(1 - correlations**2 + 1e-6))
-    log_union = special.logsumexp(log_probabilities, b=1 - np.tril(overlaps, -1).max(axis=1))
-    return float(-special.ndtri_exp(min(log_union, -1e-9)) - worst.radius)
+    # Entry (i, j) is the chance that margin j fails at the mean depth of margin i's failures.
+    conditional_sds = np.sqrt(1 - correlations**2 + 1e-6)
+    overlaps = special.ndtr((correlations * mean_depths[:, None] - indices) / conditional_sds)
+    uncovered_shares = 1 - np.tril(overlaps, -1).max(axis=1)
+    log_union = special.logsumexp(log_probabilities, b=uncovered_shares)
+    return float(-special.ndtri_exp(min(log_union, LARGEST_LOG_PROBABILITY)) - worst.radius)
