@@ -148,7 +148,7 @@ class SideConstraints:
     def _anchor(self, point: Point) -> Point:
         """Return a central allowed design, with this design's discrete choices if there is such a one."""
         for central in self._allowed[:_ANCHORS_TRIED]:
-            with_same_choices = tuple(np.where(self._space.is_discrete, point, central).tolist())
+            with_same_choices: Point = tuple(np.where(self._space.is_discrete, point, central).tolist())
             if self.allow(with_same_choices):
                 return with_same_choices
         return self._allowed[0]
