@@ -118,7 +118,7 @@ class SideConstraints:
             raise InputError("No design within the bounds was found that meets the constraints. Check both.")
         shares = floats([space.shares(point) for point in allowed])
         most_central_first = np.argsort(squared_norms(shares - shares.mean(axis=0)), kind="stable")
-        self._allowed = [allowed[i] for i in most_central_first]
+        self._allowed: list[Point] = [allowed[i] for i in most_central_first]
 
     def __len__(self) -> int:
         return len(self._tests)
@@ -148,7 +148,7 @@ class SideConstraints:
     def _anchor(self, point: Point) -> Point:
         """Return a central allowed design, with this design's discrete choices if there is such a one."""
         for central in self._allowed[:_ANCHORS_TRIED]:
-            with_same_choices: Point = tuple(np.where(self._space.is_discrete, point, central).tolist())
+            with_same_choices = tuple(np.where(self._space.is_discrete, point, central).tolist())
             if self.allow(with_same_choices):
                 return with_same_choices
         return self._allowed[0]
