@@ -1,3 +1,5 @@
+"""`python -m tailprob` runs the same command line as `tailprob`."""
+
 from tailprob.cli import main
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""An estimate whose model runs elsewhere, one batch at a time."""
+"""An estimate whose model runs elsewhere, one batch of calls at a time.
+
+`ask` replays the estimate from its seed and from the calls in the store. It stops at the first batch whose results the
+store lacks, and returns that batch.
+"""
 
 import dataclasses
 from typing import Any, Unpack
@@ -16,27 +20,55 @@ from tailprob.result import Result
 def ask(
     problem: Problem, method: Method | str = "auto", *, batch_size: int | None = None, **options: Unpack[Options]
 ) -> Batch:
-    """The calls that an estimate needs next. Asking again gives those of them that `tell` has not stored yet.
+    """Return the model calls that an estimate needs next, to be run elsewhere.
 
-    The options are those of `estimate`, and `store` is needed. It remembers the `seed` and the `batch_size`, which is
-    the least number of calls in a round. A command's or a formula's calls can be handed out like an Offline's.
+    Run the calls, store their results with `tell`, and ask again, until the batch is empty. Asking again before that
+    gives those calls of the batch that `tell` has not stored yet.
+
+    Parameters
+    ----------
+    problem : Problem
+        Its model is usually an `Offline`. The calls of a command or of a formula can be handed out too.
+    method : str or method object, default "auto"
+        The method, as for `estimate`.
+    batch_size : int, optional
+        The least number of calls in a round. By default it is the size that the store remembers, or else the
+        method's. A method that sizes its batches itself ignores it, and the batch's `notes` say so.
+    **options
+        The keywords of `estimate`. `store` is required, and it remembers the `seed`.
+
+    Returns
+    -------
+    Batch
+        The open calls. When none are left it is empty, and its `result` is the answer.
+
+    Raises
+    ------
+    InputError
+        If `problem` is no `Problem`, if `store` is missing, or if another argument is wrong.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"ask takes a tp.Problem(tp.Offline(...), inputs), not {problem!r:.60}.")
-    settings: Any = method_from(method)
+    chosen_method: Any = method_from(method)
     notes: tuple[str, ...] = ()
-    if batch_size is not None and hasattr(settings, "batch_size"):
-        settings = dataclasses.replace(settings, batch_size=batch_size)
-    elif batch_size is not None:
-        notes = (f'"{settings.name}" sizes its own batches, so batch_size is not used.',)
+    if batch_size is not None:
+        if hasattr(chosen_method, "batch_size"):
+            chosen_method = dataclasses.replace(chosen_method, batch_size=batch_size)
+        else:
+            notes = (f'"{chosen_method.name}" sizes its own batches, so batch_size is not used.',)
     try:
-        return finished(estimate(problem.offline(), settings, **options))
+        result = estimate(problem.offline(), chosen_method, **options)
     except CallsNeeded as needed:
         return dataclasses.replace(needed.batch, notes=(*needed.batch.notes, *notes))
+    return final_batch(result)
 
 
-def finished(result: Result) -> Batch:
+def final_batch(result: Result) -> Batch:
+    """Return the empty batch that carries the result of a finished estimate."""
     problem = result.problem
     assert isinstance(problem, Problem)
-    rows = np.zeros((0, len(problem.row_layout().labels)))
-    return Batch(np.zeros(0, np.intp), result, result.settings.get("rounds", 0), "done", 0, 0, (), rows, problem)
+    no_ids = np.zeros(0, np.intp)
+    no_rows = np.zeros((0, len(problem.row_layout().labels)))
+    rounds_made = result.settings.get("rounds", 0)
+    calls_left = rounds_left = 0
+    return Batch(no_ids, result, rounds_made, "done", calls_left, rounds_left, (), no_rows, problem)

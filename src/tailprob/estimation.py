@@ -1,4 +1,9 @@
-"""The one entry point, and what all the runs of one question share: the budget, the seed, the workers and the store."""
+"""The entry point `estimate`, and the set-up that it shares with sweeps, designs and service lives.
+
+A *run* is one estimate in progress: it counts the model calls and holds the random stream. A *campaign* is a method
+with everything that the runs of one question share: the budget, the seed, the workers and the store. The *ledger*
+looks calls up in the store, and writes new ones to it. A model is *offline* if the user makes its calls elsewhere.
+"""
 
 import contextlib
 import secrets
@@ -45,7 +50,7 @@ MAX_CALLS = 100_000
 
 
 class Options(TypedDict, total=False):
-    """The keywords of `estimate`."""
+    """The keywords of `estimate`, for the functions that pass them on as `**options`. `estimate` describes each."""
 
     target_cv: float | None
     max_calls: int
@@ -70,16 +75,104 @@ def estimate(
     progress: Callable[[Progress], object] | None = None,
     trust_store: bool = False,
 ) -> Result:
-    """Estimate the probability that `problem` fails.
+    """Estimate the probability P[g(X) <= 0] that a problem fails.
 
-    Sampling stops once the standard error is `target_cv` of the estimate; None spends all of `max_calls`,
-    which bounds calls plus gradient calls. The same `seed` gives the same result, whether the model runs
-    here, on `workers` local processes or on an `executor`. `store` names a file that keeps every call, so
-    that running again pays only for what is missing. It is refused to a model that seems to have changed,
-    unless `trust_store` says that it has not. `progress` is called after every batch.
+    Parameters
+    ----------
+    problem : Problem or EventUnion
+        The limit state g with its random inputs X. An `Excursion`, `HalfSpaces` or a grid's problem will do too.
+    method : str or method object, default "auto"
+        A name from this table, which gives the method with its default settings, or an object of the class with
+        settings of your choice, such as ``tp.Auto(effort=2)``. A name may be in any case, and have "_" for "-".
+
+        ================= =================== ==============================================================
+        name              class               use it for
+        ================= =================== ==============================================================
+        "auto"            Auto                any problem; it usually fits a surrogate, searches for failure
+                                              regions, and checks the answer with fresh calls of the model
+        "monte-carlo"     MonteCarlo          probabilities above about 1e-3, with a cheap model
+        "form"            FORM                design points and partial factors; it has no error bar
+        "sorm"            SORM                FORM corrected for curvature; it has no error bar
+        "design-point"    DesignPointSampling a check of FORM by importance sampling
+        "line"            LineSampling        a nearly flat failure boundary
+        "directional"     DirectionalSampling up to about five inputs
+        "subset"          SubsetSimulation    any g in any dimension, at many calls
+        "ce", "ice"       CE, ICE             cross-entropy sampling, with up to about 20 inputs
+        "icered"          ICERed              many inputs, a gradient, and few directions that matter
+        "active-learning" ActiveLearning      the stages of "auto", with their effort set by hand
+        "aloe"            ALOE                half-spaces, Gaussian grids in DC, and unions of known events
+        "rice"            Rice                excursions of ordinary differential equations
+        ================= =================== ==============================================================
+
+        ``tp.ImportanceSampling(proposal)`` has no name, since it needs a proposal.
+    target_cv : float or None, default 0.05
+        Sampling stops once the standard error is this fraction of the estimate. With 0.05, the 95% interval reaches
+        about 10% to each side. None sets no target, and spends all of `max_calls`.
+    max_calls : int, default 100000
+        The most model calls and gradient calls, together. One call evaluates one point. A run that needs more returns
+        what it has, with a status that says so.
+    seed : int, optional
+        The same seed gives the same result, wherever the model runs. By default it is the seed that the `store`
+        remembers, or else a fresh one. `Result.seed` reports it.
+    workers : int, default 1
+        The number of local workers that run the model's calls side by side.
+    executor : concurrent.futures.Executor, optional
+        An executor that runs the model's calls, in place of `workers`. For Dask, pass ``client.get_executor()``.
+    store : str or path, optional
+        A file that keeps every call, so that running again pays only for the calls that are missing. It is created if
+        it does not exist. An offline model requires one.
+    progress : callable, optional
+        A function, such as ``print``, that is called with a `Progress` after every batch of calls.
+    trust_store : bool, default False
+        A store is refused to a model that seems to have changed since it was filled. True says that it has not.
+
+    Returns
+    -------
+    Result
+        The probability with its interval, its cost and its warnings. Read its `status` before you use the number.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, or the method or the store does not suit the problem.
+    ModelError
+        If the model crashes or gives no number, unless the problem's `on_error` says how to count such calls.
+    ConvergenceError
+        If a search that the method needs fails, such as that of FORM for a design point.
+    CallsNeeded
+        If the model is offline, and the store lacks calls that the estimate needs. See `ask`.
+
+    See Also
+    --------
+    find_threshold : The threshold of g that has a given probability.
+    sweep : Estimates at many values of a parameter.
+
+    Examples
+    --------
+    A resistance R carries a load S. Both are normal, so the exact answer is Phi(-4) = 3.17e-05.
+
+    >>> import tailprob as tp
+    >>> inputs = {"R": tp.normal(mean=40, sd=4), "S": tp.normal(mean=20, sd=3)}
+    >>> problem = tp.Problem(lambda R, S: R - S, inputs)
+    >>> result = tp.estimate(problem, seed=1)
+    >>> print(result.status, f"{result.probability:.0e}", round(result.reliability_index, 1))
+    converged 3e-05 4.0
+
+    Another method is chosen by its name.
+
+    >>> print(f"{tp.estimate(problem, 'form').probability:.2e}")
+    3.17e-05
     """
-    options = Options(target_cv=target_cv, max_calls=max_calls, seed=seed, workers=workers, executor=executor)
-    options |= Options(store=store, progress=progress, trust_store=trust_store)
+    options = Options(
+        target_cv=target_cv,
+        max_calls=max_calls,
+        seed=seed,
+        workers=workers,
+        executor=executor,
+        store=store,
+        progress=progress,
+        trust_store=trust_store,
+    )
     with opened(problem, method, **options) as campaign:
         result = campaign.result_of(campaign.run)
     if result.probability > 0.5 and type(problem) is Problem and "threshold" not in result.settings:
@@ -90,163 +183,229 @@ def estimate(
 
 @dataclass(frozen=True)
 class Campaign:
-    """`run` holds the whole budget. Further runs branch off it, and are charged to it."""
+    """A method, with the budget, the seed, the workers and the store that all the runs of one question share.
+
+    Attributes
+    ----------
+    method : Method
+        The method that each run uses.
+    run : Run
+        The main run, which holds the whole budget. Further runs branch off it, and their calls are charged to it.
+    """
 
     method: Method
     run: Run
 
     def result_of(self, run: Run) -> Result:
-        run.rests_on_gradient, before = self.method.rests_on_gradient, run.coarse_calls
+        """Apply the method to the main run or to a branch of it, and return the checked and completed result."""
+        run.rests_on_gradient = self.method.rests_on_gradient
+        earlier_coarse_calls = run.coarse_calls
         try:
-            with checking_steps(run) as with_steps, checking_truncation(run) as with_fields:
+            with checking_steps(run) as with_step_check, checking_truncation(run) as with_truncation_check:
                 try:
-                    result = self._estimated(run)
+                    result = self._apply_method(run)
                 except WrongGradient:
+                    # The user's gradient disagrees with the model, so the run begins again without it.
                     run.has_gradient = False
                     run.start_over()
-                    result = self._estimated(run)
-            result = with_fields(with_steps(result))
+                    result = self._apply_method(run)
+            result = with_truncation_check(with_step_check(result))
         except BudgetExhausted:
             run.unreliable_reasons.append(
                 f"max_calls = {self.run.max_calls:,} ran out before {self.method.name} had an estimate."
             )
             result = run.nothing_found()
-        return self.finished(self.with_coarse_named(result, run, before), run.given)
+        result = self.with_coarse_named(result, run, earlier_coarse_calls)
+        return self.finished(result, run.given)
 
-    def with_coarse_named(self, result: Result, run: Run, before: int) -> Result:
-        """With the coarse calls since there were `before`."""
+    def with_coarse_named(self, result: Result, run: Run, earlier_coarse_calls: int) -> Result:
+        """Return the result with its count of coarse-model calls, and a warning if the coarse model was not used.
+
+        The `earlier_coarse_calls` were made before the work on this result began, and are not counted.
+        """
         if not run.coarse:
             return result
-        unused = f'The coarse model was not used: "{result.method}" has no place for it in this question.'
-        warnings = (*result.warnings, *[unused] * (not run.coarse.is_used))
-        return replace(result, coarse_calls=run.coarse.calls - before, warnings=warnings)
+        warnings = list(result.warnings)
+        if not run.coarse.is_used:
+            warnings.append(f'The coarse model was not used: "{result.method}" has no place for it in this question.')
+        return replace(result, coarse_calls=run.coarse.calls - earlier_coarse_calls, warnings=tuple(warnings))
 
-    def _estimated(self, run: Run) -> Result:
+    def _apply_method(self, run: Run) -> Result:
+        """Return the method's bare result, by the route that the kind of problem needs."""
         if has_noise(run.problem):
             return first_passage(run, self.method)
+        is_automatic = isinstance(self.method, Auto)
         if isinstance(run.problem, Recorded) and self.method.gives_probability:
-            is_automatic = isinstance(self.method, Auto)
             return run.problem.estimate_with_record(run, lambda: self.method._run(run), is_automatic=is_automatic)
-        # The steps of a design or of a threshold have no use for the probability without the evidence.
+        # Only a plain estimate also reports the probability without the evidence: the steps of a design or of a
+        # threshold have no use for it.
         if getattr(run.problem, "evidence", ()) and run is self.run and isinstance(self.method, Auto):
             return estimate_probability(run, self.method.engine_effort(), with_before=True)
         return self.method._run(run)
 
     def open_batch(self, requests: Sequence[Request]) -> Batch:
-        run, ledger, problem = self.run, self.run.evaluator.ledger, self.run.given
+        """Return the offline calls that the run waits for, with the estimate so far and a forecast of the cost."""
+        run = self.run
+        ledger = run.evaluator.ledger
+        problem = run.given
         assert ledger is not None
         run.is_waiting = True
-        cost_forecast = run.forecast()
-        is_estimate = self.method.gives_probability
-        has_forecast = cost_forecast.calls is not None and cost_forecast.rounds is not None
-        return Batch(
-            np.array([request.id for request in requests], np.intp),
-            self.finished(cost_forecast.result, problem) if cost_forecast.result and is_estimate else None,
-            max(request.batch for request in requests),
-            run.stage,
-            len(requests) + (cost_forecast.calls or 0) if has_forecast else None,
-            1 + (cost_forecast.rounds or 0) if has_forecast else None,
-            (*problem.warnings, *cost_forecast.notes),
-            ledger.rows_for(problem.model, requests),
-            problem,
-        )
+        forecast = run.forecast()
+        result_so_far = None
+        if forecast.result and self.method.gives_probability:
+            result_so_far = self.finished(forecast.result, problem)
+        calls_left = rounds_left = None
+        if forecast.calls is not None and forecast.rounds is not None:
+            calls_left = len(requests) + forecast.calls
+            rounds_left = 1 + forecast.rounds
+        ids = np.array([request.id for request in requests], np.intp)
+        round_number = max(request.batch for request in requests)
+        notes = (*problem.warnings, *forecast.notes)
+        rows = ledger.rows_for(problem.model, requests)
+        return Batch(ids, result_so_far, round_number, run.stage, calls_left, rounds_left, notes, rows, problem)
 
     def finished(self, result: Result, problem: Problem | EventUnion) -> Result:
-        """With its problem, its settings, and the warnings that come from its inputs and from the store."""
-        run, ledger = self.run, self.run.evaluator.ledger
-        used: dict[str, Any] = {
+        """Return the result with its problem, its settings, and the warnings from its inputs and from the store."""
+        ledger = self.run.evaluator.ledger
+        store_warnings = self._store_warnings(result.method)
+        settings = self._settings(problem)
+        if isinstance(problem, Problem):
+            result = _checked_against_data(result, problem)
+        return replace(
+            result,
+            problem=problem,
+            warnings=(*problem.warnings, *result.warnings, *self.run.evaluator.warnings, *store_warnings),
+            settings={**settings, **result.settings, "version": __version__},
+            check_calls=ledger.check_calls if ledger else 0,
+        )
+
+    def _store_warnings(self, method_name: str) -> list[str]:
+        """Return the store's warnings, each once, led by one if the method ignored runs that the user added."""
+        ledger = self.run.evaluator.ledger
+        if not ledger:
+            return []
+        warnings = []
+        if not ledger.has_offered_own_runs and own_runs.count(ledger.store):
+            warnings.append(
+                f'Your own runs were not used: only a surrogate learns from them, and "{method_name}" has none.'
+            )
+        warnings.extend(dict.fromkeys(ledger.warnings))
+        return warnings
+
+    def _settings(self, problem: Problem | EventUnion) -> dict[str, Any]:
+        """Return the entries of `Result.settings` that come from the campaign and the problem."""
+        run = self.run
+        ledger = run.evaluator.ledger
+        settings: dict[str, Any] = {
             "method": repr(self.method),
             "target_cv": run.target_cv,
             "max_calls": run.max_calls,
             "dim": problem.dim,
         }
-        unused = []
-        if ledger and not ledger.has_offered_own_runs and own_runs.count(ledger.store):
-            unused = [
-                f'Your own runs were not used: only a surrogate learns from them, and "{result.method}" has none.'
-            ]
         if ledger and run.problem.model.is_offline:
-            used["rounds"] = len({request.batch for request in ledger.requests.all()})
+            settings["rounds"] = len({request.batch for request in ledger.requests.all()})
         if isinstance(problem, Excursion):
-            used["backend"] = problem.backend
-        if isinstance(problem, Problem):
-            used |= {"period": problem.period} if problem.period else {}
-            of_data = [
-                *beyond_the_data(result, problem.inputs),
-                *(not_yearly(problem.inputs) if problem.period else ()),
-            ]
-            result = replace(result, warnings=(*result.warnings, *of_data))
-            for check in (past_a_vine, among_common_values):
-                if reason := check(result, problem.inputs):
-                    result = marked_unreliable(result, reason)
-        return replace(
-            result,
-            problem=problem,
-            warnings=(
-                *problem.warnings,
-                *result.warnings,
-                *run.evaluator.warnings,
-                *unused,
-                *dict.fromkeys(ledger.warnings if ledger else ()),
-            ),
-            settings={**used, **result.settings, "version": __version__},
-            check_calls=ledger.check_calls if ledger else 0,
-        )
+            settings["backend"] = problem.backend
+        if isinstance(problem, Problem) and problem.period:
+            settings["period"] = problem.period
+        return settings
+
+
+def _checked_against_data(result: Result, problem: Problem) -> Result:
+    """Return the result with warnings, or as unreliable, where it asks more of fitted inputs than their data show."""
+    warnings = [*result.warnings, *beyond_the_data(result, problem.inputs)]
+    if problem.period:
+        warnings.extend(not_yearly(problem.inputs))
+    result = replace(result, warnings=tuple(warnings))
+    for check in (past_a_vine, among_common_values):
+        reason = check(result, problem.inputs)
+        if reason:
+            result = marked_unreliable(result, reason)
+    return result
 
 
 @contextlib.contextmanager
 def opened(problem: Problem | EventUnion, method: Method | str, **options: Unpack[Options]) -> Iterator[Campaign]:
-    """With the defaults of `estimate`."""
-    for name in options:
-        checks.one_of("keyword", name, Options.__annotations__)
-    options, settings = cast(Options, {**(estimate.__kwdefaults__ or {}), **options}), method_from(method)
-    target_cv, seed, store, progress = options["target_cv"], options["seed"], options["store"], options["progress"]
-    _check_problem(problem, settings, store)
-    target_cv = None if target_cv is None else checks.fraction("target_cv", target_cv)
-    max_calls = checks.whole_number("max_calls", options["max_calls"])
-    seed = None if seed is None else checks.whole_number("seed", seed, 0)
-    if progress is not None and not callable(progress):
-        raise InputError("progress must be a function, such as print; it is called with a tp.Progress.")
+    """Check the arguments, open the workers and the store, and yield the campaign that uses them.
 
+    The arguments and their defaults are those of `estimate`. If the block comes to wait for calls of an offline model,
+    `CallsNeeded` is raised with their batch.
+    """
+    chosen_method, options = _checked_arguments(problem, method, options)
+    target_cv = options["target_cv"]
+    max_calls = options["max_calls"]
+    seed = options["seed"]
     with contextlib.ExitStack() as stack:
         dispatcher = stack.enter_context(contextlib.closing(_dispatcher(options["workers"], options["executor"])))
-        ledger, fresh = None, secrets.randbits(31)
-        if store is not None:
+        fresh_seed = secrets.randbits(31)
+        store = ledger = None
+        if options["store"] is not None:
             assert isinstance(problem, Problem)
-            kept = stack.enter_context(contextlib.closing(Store(store, seldom_written=problem.model.is_offline)))
-            ledger = Ledger(kept, problem.row_layout(), dispatcher.call, is_trusting=bool(options["trust_store"]))
+            store = Store(options["store"], seldom_written=problem.model.is_offline)
+            stack.enter_context(contextlib.closing(store))
+            ledger = Ledger(store, problem.row_layout(), dispatcher.call, is_trusting=bool(options["trust_store"]))
             ledger.admit(problem.model)
-            seed = kept.setting("seed", seed, fresh)
-            settings = _with_remembered_batch(settings, kept) if problem.model.is_offline else settings
+            seed = store.setting("seed", seed, fresh_seed)
+            if problem.model.is_offline:
+                chosen_method = _with_remembered_batch_size(chosen_method, store)
         run = Run(
             problem,
-            method=settings.name,
+            method=chosen_method.name,
             target_cv=target_cv,
             max_calls=max_calls,
-            seed=fresh if seed is None else seed,
+            seed=fresh_seed if seed is None else seed,
             evaluator=Evaluator(dispatcher, ledger),
-            progress=progress,
+            progress=options["progress"],
         )
-        if isinstance(problem, Problem) and (coarse := problem.coarse_model):
-            place = ledger.store if ledger else None
-            run.coarse = CoarseCalls(coarse, problem.coarse_cost, max_calls, dispatcher, place, problem.row_layout())
+        coarse_model = problem.coarse_model if isinstance(problem, Problem) else None
+        if coarse_model:
+            assert isinstance(problem, Problem)
+            layout = problem.row_layout()
+            run.coarse = CoarseCalls(coarse_model, problem.coarse_cost, max_calls, dispatcher, store, layout)
         if ledger and run.problem.model.is_offline:
-            run.decisions = Decisions(ledger.store, question(run, repr((settings, run.seed, target_cv, max_calls))))
-        campaign = Campaign(settings, run)
+            # The choices of an offline run are stored, so that a replay on another processor makes them again.
+            run.decisions = Decisions(
+                ledger.store, question(run, repr((chosen_method, run.seed, target_cv, max_calls)))
+            )
+        campaign = Campaign(chosen_method, run)
         try:
             yield campaign
         except Waiting as waiting:
             raise CallsNeeded(campaign.open_batch(waiting.requests)) from None
 
 
-def _with_remembered_batch(method: Method, store: Store) -> Method:
-    """Another size would begin another run, so one that is left out must not fall back to the default."""
-    return method.with_batch_size(
-        lambda size: store.setting("batch size", None if isinstance(size, Unstated) else size, int(size))
-    )
+def _checked_arguments(problem: object, method: Method | str, options: Options) -> tuple[Method, Options]:
+    """Check the arguments of `estimate`, and return the method as an object and the options with their defaults."""
+    for name in options:
+        checks.one_of("keyword", name, Options.__annotations__)
+    options = cast(Options, {**(estimate.__kwdefaults__ or {}), **options})
+    chosen_method = method_from(method)
+    _check_problem(problem, chosen_method, options["store"])
+    if options["target_cv"] is not None:
+        options["target_cv"] = checks.fraction("target_cv", options["target_cv"])
+    options["max_calls"] = checks.whole_number("max_calls", options["max_calls"])
+    if options["seed"] is not None:
+        options["seed"] = checks.whole_number("seed", options["seed"], 0)
+    if options["progress"] is not None and not callable(options["progress"]):
+        raise InputError("progress must be a function, such as print; it is called with a tp.Progress.")
+    return chosen_method, options
+
+
+def _with_remembered_batch_size(method: Method, store: Store) -> Method:
+    """Return the method with the batch size that the store remembers, unless the user has stated one.
+
+    Another size would begin another run, so a size that is left out must not fall back to the method's default.
+    """
+
+    def remembered(size: int) -> int:
+        stated_size = None if isinstance(size, Unstated) else size
+        return store.setting("batch size", stated_size, int(size))
+
+    return method.with_batch_size(remembered)
 
 
 def method_from(method: object) -> Method:
+    """Return the method object for a name such as "form", or the argument itself if it is a method object."""
     if isinstance(method, Method):
         return method
     if isinstance(method, type) and issubclass(method, Method):
@@ -257,17 +416,16 @@ def method_from(method: object) -> Method:
 
 
 def _check_problem(problem: object, method: Method, store: FilePath | None) -> None:
+    """Raise InputError unless this is a problem that can be estimated with this method and this store."""
     if not isinstance(problem, Problem | EventUnion):
         raise InputError(f"problem must be a tp.Problem(limit_state, inputs), not {problem!r:.60}.")
-    if isinstance(problem, Problem) and problem.model.is_offline:
-        if store is None:
-            raise InputError("An offline model needs a store, which keeps its open calls: give store= (--store).")
-        if ID in (*problem.row_layout().labels, *(problem.model.layout.labels if problem.model.layout else ())):
-            raise InputError(f"{ID!r} names the column of an offline model's ids. Rename that input or output.")
     if isinstance(problem, Problem):
+        if problem.model.is_offline:
+            _check_offline(problem, store)
         problem.check_names()
-    if isinstance(problem, Problem) and problem.evidence:
-        automatic(getattr(method, "inner", method), "evidence")
+        if problem.evidence:
+            # A search for a threshold wraps the user's method, as its `inner`.
+            automatic(getattr(method, "inner", method), "evidence")
     if has_noise(problem):
         check_method(method, store is not None)
     if isinstance(problem, Structured) and store is not None:
@@ -281,7 +439,17 @@ def _check_problem(problem: object, method: Method, store: FilePath | None) -> N
         )
 
 
+def _check_offline(problem: Problem, store: FilePath | None) -> None:
+    """Raise InputError if an offline model has no store, or an input or output has the name of the column of ids."""
+    if store is None:
+        raise InputError("An offline model needs a store, which keeps its open calls: give store= (--store).")
+    output_labels = problem.model.layout.labels if problem.model.layout else ()
+    if ID in (*problem.row_layout().labels, *output_labels):
+        raise InputError(f"{ID!r} names the column of an offline model's ids. Rename that input or output.")
+
+
 def _dispatcher(workers: int, executor: Executor | None) -> Dispatcher:
+    """Check `workers` and `executor`, and return the dispatcher that sends the model's calls to them."""
     workers = checks.whole_number("workers", workers)
     if executor is not None and workers != 1:
         raise InputError("Give workers or executor, not both: an executor has its own workers.")

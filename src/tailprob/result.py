@@ -1,4 +1,9 @@
-"""What an estimate returns."""
+"""The `Result` of an estimate, the records that it holds, and its file.
+
+g is the limit state, whose value (the *margin*) is <= 0 at failure. u is a point in standard normal space, to which
+the inputs are mapped. The cv of an estimate is its standard error divided by its value. In a *residual correction*,
+a surrogate of the model gives the probability, and its errors at fresh model calls correct it.
+"""
 
 import enum
 import html
@@ -26,12 +31,35 @@ from tailprob.problems.unions.events import EventUnion
 from tailprob.proposals.base import Proposal
 from tailprob.proposals.gaussian import lift
 
-FORMAT, FORMAT_VERSION = "tailprob-result", 4
+FORMAT = "tailprob-result"
+FORMAT_VERSION = 4
 _MODES_SHOWN = 12
+# A mode whose probability is over this share of the system's counts as failing whenever the system does.
+_NEARLY_ALL = 0.9
+# The attributes that `Result.to_dict` gives as they are, in its order.
+_PLAIN_ATTRIBUTES = (
+    "probability", "log_probability", "std_error", "cv", "reliability_index", "status", "calls", "gradient_calls",
+    "coarse_calls", "failed_calls", "method", "seed", "warnings", "explanation", "settings", "details", "diagnostics",
+    "search",
+)  # fmt: skip
 
 
 class Status(enum.StrEnum):
-    """How far to trust a result. Only `converged` has met its target and passed its checks."""
+    """How far a result can be trusted. Each member equals its text, so ``result.status == "converged"`` works.
+
+    Attributes
+    ----------
+    CONVERGED
+        The target cv was met (or, with no target, the budget was spent), the search for hidden failure regions was
+        complete, and the checks passed.
+    APPROXIMATE
+        The method has no error bar, as FORM and SORM have none. Or else more calls would not narrow the interval.
+    BUDGET_EXHAUSTED
+        This is the best estimate so far. Its interval is wider than asked, or its search was cut short.
+    UNRELIABLE
+        No failure was found, one was left unexplained, the method stalled, or a check failed. The result's `warnings`
+        say which, and what to try.
+    """
 
     CONVERGED = "converged"
     APPROXIMATE = "approximate"
@@ -41,10 +69,22 @@ class Status(enum.StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics(Record, stored_as="Diagnostics"):
-    """`tail_index` is the Pareto shape of the largest weights; above 0.7, averages cannot be trusted.
+    """Figures by which to judge the final samples of an estimate.
 
-    `history` has a row for each check: calls so far, log probability, cv. `failed_share` is the mass of
-    the points where the model gave no number, relative to the probability.
+    Attributes
+    ----------
+    samples : int
+        The number of final samples.
+    failures : int
+        How many of the final samples failed.
+    effective_sample_size : float
+        The number of equally weighted failures that the weighted ones are worth.
+    tail_index : float or None
+        The Pareto shape of the largest weights, where it was fitted. Above 0.7, averages cannot be trusted.
+    history : ndarray, shape (checks, 3)
+        A row for each check of convergence: the calls so far, the log probability, and the cv.
+    failed_share : float
+        The probability of the points where the model gave no number, relative to the probability of failure.
     """
 
     samples: int
@@ -57,16 +97,36 @@ class Diagnostics(Record, stored_as="Diagnostics"):
 
 @dataclass(frozen=True, eq=False)
 class Search(Record, stored_as="Search"):
-    """The search for hidden failure regions. It is `complete` if it ran its course and traced every failure.
+    """What the search for hidden failure regions did, and what it can promise.
 
-    Of its `probes`, the last `clear` ones in a row met no new region, each input within `width` standard deviations.
-    A region that a probe hits with a chance of `least_share` escapes so many with a chance of `miss_chance`.
-    It `followed` so many unexplained failures, and `found` so many regions that matter. Where most of that
-    range fails or is refused, the probes take only a `far_share` of their inputs far out at a time. Where the
-    user has said that the model is smooth, the probes are `shared_among` so many times or values.
+    A *probe* is a model call at a random point far from the typical inputs, where no failure is known.
 
-    A grid in AC and an equation with noise are probed with `spread` times their usual randomness. Where no probes are
-    needed, `exhaustive` says why.
+    Attributes
+    ----------
+    probes : int
+        The number of probes.
+    complete : bool
+        Whether the search ran to its end, and traced every failing probe to a region.
+    clear : int
+        How many of the last probes in a row met no new region.
+    width : float
+        How far the probes reached in each input, in standard deviations.
+    least_share, miss_chance : float
+        A region that one probe hits with a chance of `least_share` escapes all the `clear` probes with a chance of
+        `miss_chance`.
+    followed : int
+        The number of unexplained failures that were followed to their regions.
+    found : int
+        The number of regions that the search found and that matter.
+    far_share : float or None
+        Where most of the probed range fails or is refused by the model, each probe takes only this share of the inputs
+        far out.
+    shared_among : int
+        Where the user has declared the model smooth, the number of times or parameter values that share the probes.
+    spread : float or None
+        A grid in AC and an equation with noise are probed with this multiple of their usual randomness.
+    exhaustive : str
+        Where no probes are needed, a sentence that says why.
     """
 
     probes: int
@@ -84,8 +144,18 @@ class Search(Record, stored_as="Search"):
 
     @classmethod
     def not_needed(cls, reason: str) -> "Search":
-        """The record of a method that can miss no region, for this reason."""
-        return cls(0, True, 0, 0.0, 0.0, 0.0, 0, 0, exhaustive=reason)
+        """Return the record of a method that can miss no region, for the `reason` in this sentence."""
+        return cls(
+            probes=0,
+            complete=True,
+            clear=0,
+            width=0.0,
+            least_share=0.0,
+            miss_chance=0.0,
+            followed=0,
+            found=0,
+            exhaustive=reason,
+        )
 
     def __str__(self) -> str:
         if self.exhaustive:
@@ -115,35 +185,147 @@ class Search(Record, stored_as="Search"):
 
 @dataclass(frozen=True, eq=False)
 class Samples(Record, stored_as="Samples"):
-    """Of the first `count` samples, all with g <= `reach`. Each weighs exp(log_weight) / count."""
+    """The weighted samples that a result keeps for analysis: those with g <= `reach`, of the first `count` drawn.
 
-    coordinates: Array  # on `basis` if there is one; the other directions do not matter
+    For t <= `reach`, P[g <= t] is estimated by the sum of exp(log_weights) / count over the samples with g <= t.
+
+    Attributes
+    ----------
+    coordinates : ndarray, shape (n, dim) or (n, rank)
+        The points u, or their coordinates on `basis` if there is one.
+    g : ndarray, shape (n,)
+        The margin at each point.
+    log_weights : ndarray, shape (n,)
+        The logarithms of the importance weights.
+    families : ndarray, shape (n,)
+        A label for each sample. Samples with the same label are dependent, as those of one Markov chain are.
+    count : int
+        The number of samples that were drawn, including those that were not kept.
+    reach : float
+        The margin up to which every sample was kept.
+    basis : ndarray, shape (dim, rank), or None
+        The directions in u that matter to failure, if the others do not.
+    modes : ndarray, shape (n, modes), or None
+        Each mode's margin, where there are several modes.
+    mode_reaches : ndarray, shape (modes,), or None
+        For each mode, the margin up to which every sample was kept.
+    allowance : float or None
+        For a surrogate's samples, the relative error that they all share, as a cv at g = 0.
+    drift : float or None
+        How much that shared error grows for each factor of e by which P[g <= t] differs from P[g <= 0].
+    """
+
+    coordinates: Array
     g: Array
     log_weights: Array
-    families: Array  # samples with the same label are dependent
+    families: Array
     count: int
     reach: float
     basis: Array | None = None
-    modes: Array | None = field(default=None, metadata=added_later)  # each mode's margin, where there are several
-    mode_reaches: Array | None = field(default=None, metadata=added_later)  # none under these was left out
-    # A stand-in's samples share its error: this cv at g = 0, which grows by `drift` for each factor of e from there.
+    modes: Array | None = field(default=None, metadata=added_later)
+    mode_reaches: Array | None = field(default=None, metadata=added_later)
     allowance: float | None = field(default=None, metadata=added_later)
     drift: float | None = field(default=None, metadata=added_later)
 
     @cached_property
     def u(self) -> Array:
+        """The points in standard normal space, with shape (n, dim). Directions off the `basis` are drawn at random."""
         return lift(np.random.default_rng(self.count), self.coordinates, self.basis)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Estimate, Record, stored_as="Result"):
-    """A probability with its error bar, its cost, and how far to trust it.
+    """A probability of failure with its error bar, its cost, and how far it can be trusted.
 
-    `check_calls` were made again to check a store. They are no part of the run, so they are not in `calls`.
-    Nor are the `coarse_calls` of a coarse model. `errors` accounts for the `failed_calls`, which gave no number.
-    Where the problem has evidence, `before` is the result without it, whose calls are among this one's.
+    `estimate` returns one. Print it for a summary, and call `interval` for the confidence interval.
+
+    Attributes
+    ----------
+    probability : float
+        The estimate of P[g <= 0].
+    log_probability : float
+        The natural logarithm of the probability, which holds below 1e-308 too.
+    std_error : float or None
+        The standard error of the probability. None for FORM and SORM.
+    cv : float or None
+        The standard error over the probability. It is infinite if nothing failed, and None for FORM and SORM.
+    reliability_index : float
+        beta = -Phi^-1(probability), where Phi is the standard normal distribution function.
+    return_period : float or None
+        The mean time between failures, if the problem has a `period`.
+    status : Status
+        How far the estimate can be trusted:
+
+        - "converged": the target cv was met (or, with no target, the budget was spent), the search for hidden failure
+          regions was complete, and the checks passed.
+        - "approximate": there is no error bar, as with FORM and SORM. Or else more calls would not narrow the interval.
+        - "budget_exhausted": the calls ran out. The interval is wider than asked, or the search was cut short.
+        - "unreliable": no failure was found, one was left unexplained, the method stalled, or a check failed. Do not
+          rely on the number; `warnings` says why.
+    warnings : tuple of str
+        Sentences on what may be wrong, and what to try.
+    explanation : str
+        Which path the method took, and why.
+    calls : int
+        The number of points at which the model was evaluated.
+    gradient_calls : int
+        The number of points at which its gradient was evaluated.
+    coarse_calls : int
+        The calls of the problem's coarse model. They are not in `calls`.
+    check_calls : int
+        Calls that were made again to check that the store belongs to this model. They are not in `calls`.
+    failed_calls : int
+        The calls that crashed or gave no number.
+    errors : FailedCalls or None
+        An account of the `failed_calls`, if there were any.
+    method : str
+        The name of the method.
+    seed : int
+        The seed that repeats the run.
+    settings : mapping
+        What the run was made with: "method", "target_cv", "max_calls", "dim" and "version". Where they apply, it also
+        has such entries as "period", "threshold", "backend" and "rounds".
+    modes : mapping of str to Mode
+        For a system, each failure mode's probability and share, by its name.
+    search : Search or None
+        What the search for hidden failure regions can promise. Print it for a sentence.
+    before : Result or None
+        For a problem with evidence, the result without the evidence. Its calls are among this result's.
+    proposal : Proposal or None
+        The density in standard normal space that the final samples came from. `ImportanceSampling` can reuse it.
+    details : object or None
+        What the method adds, such as design points: one of the classes in `tailprob.details`.
+    diagnostics : Diagnostics or None
+        The number of final `samples` and of `failures`, their `effective_sample_size`, the Pareto `tail_index` of the
+        largest weights, the `failed_share` of calls that gave no number, and the `history` of the estimate.
+    problem : Problem, EventUnion or None
+        The problem that was estimated. It is neither saved nor pickled, and takes no part in comparisons.
+
+    See Also
+    --------
+    failures, input_importance, sensitivities, design_values, exceedance, expectation : What else the samples tell.
+    write_report : The result as a page.
+
+    Examples
+    --------
+    >>> import tailprob as tp
+    >>> inputs = {"R": tp.normal(mean=40, sd=4), "S": tp.normal(mean=20, sd=3)}
+    >>> problem = tp.Problem(lambda R, S: R - S, inputs)
+    >>> result = tp.estimate(problem, seed=1)
+    >>> result.status == "converged" and result.cv <= 0.05
+    True
+    >>> round(result.reliability_index, 1)
+    4.0
+    >>> low, high = result.interval(0.99)
+    >>> low < result.probability < high
+    True
+    >>> result.save("result.json")
+    >>> tp.Result.load("result.json", problem) == result
+    True
     """
 
+    # Saved results list the fields in this order. Those with an underscore are stored under these very names, and are
+    # read through the properties `error_bar`, `samples`, `fullest_samples` and `posterior_points`.
     log_probability: float
     status: Status
     calls: int
@@ -170,117 +352,223 @@ class Result(Estimate, Record, stored_as="Result"):
     _posterior: Array | None = field(default=None, metadata=added_later)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "status", Status(self.status))  # a file holds it as text
+        # A saved result holds the status as text.
+        object.__setattr__(self, "status", Status(self.status))
 
     @property
     def samples(self) -> Samples | None:
-        """The field keeps the name that saved results know it by."""
+        """The weighted samples that the model itself evaluated, or None if the method keeps none."""
         return self._samples
 
     @property
     def fullest_samples(self) -> Samples | None:
-        """Those of a stand-in that fresh calls have borne out, where there is one; otherwise the model's own."""
+        """The samples to analyse: the corrected surrogate's after a residual correction, and otherwise the model's."""
         return self._predicted or self._samples
 
     @property
     def posterior_points(self) -> Array | None:
-        """Equally weighted samples of u given the evidence, if there is any."""
+        """Equally weighted samples of u given the evidence, with shape (n, dim). None without evidence."""
         return self._posterior
 
     @property
     def return_period(self) -> float | None:
-        """The mean time between failures, in the unit of the problem's `period`. None if it has none."""
+        """The mean time between failures, in the unit of the problem's `period`. None if the problem has no period."""
         if "period" not in self.settings:
             return None
-        yearly = convert_probability(self.probability, self.settings["period"][0], 1)
-        return 1 / yearly if yearly else math.inf
+        period_length = self.settings["period"][0]
+        probability_per_unit = convert_probability(self.probability, period_length, 1)
+        return 1 / probability_per_unit if probability_per_unit else math.inf
 
     @property
     def has_shares(self) -> bool:
-        """Whether the modes' shares tell them apart. They do not where every failure needs all the modes."""
+        """Whether the modes' shares tell the modes apart. They do not where every failure needs all the modes."""
         shares = [mode.share for mode in self.modes.values()]
-        always_fail = all(mode.probability > 0.9 * self.probability > 0 for mode in self.modes.values())
-        return len(shares) > 1 and not (always_fail and math.isclose(min(shares), max(shares)))
+        if len(shares) < 2:
+            return False
+        least_probability = _NEARLY_ALL * self.probability
+        all_fail_together = all(mode.probability > least_probability > 0 for mode in self.modes.values())
+        return not (all_fail_together and math.isclose(min(shares), max(shares)))
 
     def accounting_for(self, errors: FailedCalls | None) -> "Result":
-        """With these failed calls, among which are its own. What its samples showed of those stands."""
+        """Return this result with the failed calls of a larger question, such as a sweep, in place of its own.
+
+        Parameters
+        ----------
+        errors : FailedCalls or None
+            The calls of the whole question that gave no number, which include this result's.
+
+        Returns
+        -------
+        Result
+            A copy with their count and their warning. What this result's samples showed of failed calls is kept.
+        """
         if errors is None:
             return self
-        errors = replace(self.errors, kinds=errors.kinds) if self.errors else errors
-        others = (warning for warning in self.warnings if warning != str(self.errors))
-        return replace(self, errors=errors, failed_calls=errors.count, warnings=(*others, str(errors)))
+        if self.errors:
+            errors = replace(self.errors, kinds=errors.kinds)
+        other_warnings = [warning for warning in self.warnings if warning != str(self.errors)]
+        return replace(self, errors=errors, failed_calls=errors.count, warnings=(*other_warnings, str(errors)))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data for strict JSON, in which a number that is not finite is None."""
-        names = (
-            "probability log_probability std_error cv reliability_index status calls gradient_calls "
-            "coarse_calls failed_calls method seed warnings explanation settings details diagnostics search"
-        )
-        fields = {name: getattr(self, name) for name in names.split()}
-        fields |= {"return_period": self.return_period} if "period" in self.settings else {}
-        fields |= {"before": self.before.to_dict()} if self.before else {}
-        fields["errors"] = self.errors and self.errors.to_dict()
-        modes = {name: mode.to_dict() for name, mode in self.modes.items()}
-        proposal = None if self.proposal is None else {"kind": self.proposal.stored_kind}
-        return dict(records.plain({**fields, "interval": self.interval(), "proposal": proposal, "modes": modes}))
+        """Return the result as plain data for strict JSON, without its samples and its problem.
+
+        Returns
+        -------
+        dict
+            The attributes by name, with the 95% `interval`. A number that is not finite is None.
+        """
+        data = {name: getattr(self, name) for name in _PLAIN_ATTRIBUTES}
+        if "period" in self.settings:
+            data["return_period"] = self.return_period
+        if self.before:
+            data["before"] = self.before.to_dict()
+        data["errors"] = self.errors and self.errors.to_dict()
+        data["interval"] = self.interval()
+        data["proposal"] = None if self.proposal is None else {"kind": self.proposal.stored_kind}
+        data["modes"] = {name: mode.to_dict() for name, mode in self.modes.items()}
+        return dict(records.plain(data))
 
     def save(self, path: FilePath) -> None:
-        """Write everything but the problem, which is code, as versioned JSON."""
+        """Write the result as versioned JSON, with its samples but without its problem, which is code.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. `Result.load` reads it.
+        """
         summary = {key: value for key, value in self.to_dict().items() if key not in ("details", "diagnostics")}
         write_document(path, FORMAT, FORMAT_VERSION, summary, records.encode(self))
 
     @classmethod
     def load(cls, path: FilePath, problem: Problem | EventUnion | None = None) -> "Result":
-        """Read a saved result. Give its `problem` again to analyse or plot it in the user's units."""
+        """Read a result that `save` wrote.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to read.
+        problem : Problem or EventUnion, optional
+            The problem that was estimated. It is needed to analyse or plot the samples in the user's units.
+
+        Returns
+        -------
+        Result
+            A result equal to the one that was saved.
+
+        Raises
+        ------
+        InputError
+            If the file holds no result, or `problem` has another dimension than the result's.
+        """
         result = read_document(path, FORMAT, FORMAT_VERSION, records.decode, cls)
         if problem is not None and getattr(problem, "dim", None) != result.settings["dim"]:
             raise InputError(f"{path} belongs to a problem in {result.settings['dim']} dimensions, not to this one.")
         return replace(result, problem=problem)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"problem": None}  # lambdas must not keep a result from crossing processes
+        # The problem may hold lambdas, which would keep the result from being pickled for another process.
+        return self.__dict__ | {"problem": None}
 
     def summary_rows(self) -> list[tuple[str, str]]:
+        """Return the lines that printing the result shows, apart from the table of modes.
+
+        Returns
+        -------
+        list of (str, str)
+            A label and a text for each line.
+        """
+        is_precise = self.cv is not None and self.cv < 0.01 and self.log_probability > -700
+        digits = 4 if is_precise else 3
+        rows = [("probability", format_log(self.log_probability, digits)), ("95% interval", self._interval_text())]
+        if math.isfinite(self.reliability_index):
+            rows.append(("reliability", f"index {self.reliability_index:.3f}"))
+        if self.return_period and self.probability:
+            rows.append(("return period", self.return_period_text()))
+        if self.before:
+            rows.append(("before", f"{self.before.short_text()}, without the evidence"))
+        rows.append(("status", self.status.value))
+        rows.append(("calls", self._cost_text()))
+        rows.append(("method", f"{self.method}, seed {self.seed}"))
+        if self.explanation:
+            rows.append(("why", self.explanation))
+        if self.search:
+            rows.append(("search", str(self.search)))
+        rows.extend(("warning", warning) for warning in self.warnings)
+        return rows
+
+    def _interval_text(self) -> str:
+        """Return the 95% interval and the cv as text."""
+        if self.cv is None:
+            return "none: an approximation has no error bar"
         low, high = map(format_log, self.log_interval())
-        error = f"{low} to {high}" + (f"  (cv {self.cv:.2g})" if self.cv and math.isfinite(self.cv) else "")
-        cost = f"{self.calls:,}" + (f" + {self.gradient_calls:,} gradients" if self.gradient_calls else "")
-        cost += f", and {self.coarse_calls:,} of the coarse model" if self.coarse_calls else ""
-        cost += f", and {self.check_calls} made again to check the store" if self.check_calls else ""
-        index = self.reliability_index
-        digits = 4 if self.cv is not None and self.cv < 0.01 and self.log_probability > -700 else 3
-        return [
-            ("probability", format_log(self.log_probability, digits)),
-            ("95% interval", "none: an approximation has no error bar" if self.cv is None else error),
-            *([("reliability", f"index {index:.3f}")] if math.isfinite(index) else []),
-            *([("return period", self.return_period_text())] if self.return_period and self.probability else []),
-            *([("before", f"{self.before.short_text()}, without the evidence")] if self.before else []),
-            ("status", self.status.value),
-            ("calls", cost),
-            ("method", f"{self.method}, seed {self.seed}"),
-            *([("why", self.explanation)] if self.explanation else []),
-            *([("search", str(self.search))] if self.search else []),
-            *(("warning", warning) for warning in self.warnings),
-        ]
+        if self.cv and math.isfinite(self.cv):
+            return f"{low} to {high}  (cv {self.cv:.2g})"
+        return f"{low} to {high}"
+
+    def _cost_text(self) -> str:
+        """Return the counts of every kind of call as text."""
+        text = f"{self.calls:,}"
+        if self.gradient_calls:
+            text += f" + {self.gradient_calls:,} gradients"
+        if self.coarse_calls:
+            text += f", and {self.coarse_calls:,} of the coarse model"
+        if self.check_calls:
+            text += f", and {self.check_calls} made again to check the store"
+        return text
 
     def short_text(self) -> str:
+        """Return the probability as a phrase.
+
+        Returns
+        -------
+        str
+            Such as "3.17e-05 (2.87e-05 to 3.49e-05)", with the 95% interval and any status but "converged". If nothing
+            failed, it gives the upper bound.
+        """
         low, high = map(format_log, self.log_interval())
         if self.log_probability == -math.inf:
             return "unknown" if high == "1" else f"under {high}"
-        status = f", {self.status.value}" * (self.status != Status.CONVERGED)
+        status = "" if self.status == Status.CONVERGED else f", {self.status.value}"
         return f"{format_log(self.log_probability)} ({low} to {high}{status})"
 
     def return_period_text(self) -> str:
-        (length, unit), mean = self.settings["period"], float(f"{self.return_period:.3g}")
-        shown = f"{mean:,.10g}" if mean < 1e9 else f"{mean:.3g}"
-        return f"{shown} {unit} (the probability is for {length:g} {unit.removesuffix('s' * (length == 1)) or unit})"
+        """Return the return period as a phrase. The problem must have a `period`.
+
+        Returns
+        -------
+        str
+            Such as "1,250 years (the probability is for 50 years)".
+        """
+        length, unit = self.settings["period"]
+        rounded = float(f"{self.return_period:.3g}")
+        figure = f"{rounded:,.10g}" if rounded < 1e9 else f"{rounded:.3g}"
+        length_unit = unit
+        if length == 1 and unit != "s":
+            length_unit = unit.removesuffix("s")
+        return f"{figure} {unit} (the probability is for {length:g} {length_unit})"
 
     def mode_tables(self, most: int = _MODES_SHOWN) -> list[TextTable]:
-        """The table of the modes with the largest shares, if there are several."""
+        """Return the table of the modes with the largest shares.
+
+        Parameters
+        ----------
+        most : int, default 12
+            The most modes to show.
+
+        Returns
+        -------
+        list of TextTable
+            One table, or none if the problem has fewer than two modes.
+        """
+        if len(self.modes) < 2:
+            return []
         ranked = sorted(self.modes.items(), key=lambda item: (-item[1].share, -item[1].log_probability))
         title = f"Modes (the first {most} of {len(ranked):,})" if len(ranked) > most else "Modes"
-        header = ["mode", "probability", "95% interval", "index", *(["share"] if self.has_shares else [])]
+        header = ["mode", "probability", "95% interval", "index"]
+        if self.has_shares:
+            header.append("share")
         rows = [[name, *mode.cells()][: len(header)] for name, mode in ranked[:most]]
-        return [TextTable(title, header, rows)] if len(ranked) > 1 else []
+        return [TextTable(title, header, rows)]
 
     def __str__(self) -> str:
         lines = "\n".join(f"{name:<13} {value}" for name, value in self.summary_rows())
@@ -290,7 +578,8 @@ class Result(Estimate, Record, stored_as="Result"):
         return f"<Result {format_log(self.log_probability)}, {self.status.value}, {self.calls:,} calls>"
 
     def _repr_html_(self) -> str:
-        cells = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
+        """Return the summary as HTML, which a notebook shows."""
+        row_template = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
         modes = "".join(f"<pre>{html.escape(str(table))}</pre>" for table in self.mode_tables())
-        rows = "".join(cells.format(name, html.escape(value)) for name, value in self.summary_rows())
+        rows = "".join(row_template.format(name, html.escape(value)) for name, value in self.summary_rows())
         return f"<table>{rows}</table>{modes}"

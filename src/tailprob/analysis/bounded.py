@@ -1,8 +1,12 @@
-"""The derivative of the probability by a change of an input that moves its bounds.
+"""The derivative of the probability p by a shift or a stretch of one input, whose bounds move with it.
 
-With h(x) the chance of failure at x, f the density and v the speed at which x moves, it is the integral of f v h'.
-Integration by parts makes that an average over the failing samples, but fails at a bound. So in a layer at each bound
-f is tapered to 0, and for the rest h is taken to be a parabola there.
+Let f be the input's density, h(x) the chance of failure given its value x, and v(x) the speed at which x moves as the
+mean or the sd changes. The derivative of p is the integral of f v h'. Integration by parts turns that into the mean of
+-(v' + v f'/f) over the failing samples, but it fails at a bound, where f need not vanish.
+
+So in a *layer* at each bound, f is split in two by a smooth fade. The part that vanishes at the bound is integrated by
+parts. For the remainder, h is taken to be the parabola that fits it best in the layer. That fit is linear in h, so it
+too is a mean over the failing samples.
 """
 
 import numpy as np
@@ -11,45 +15,77 @@ from tailprob.basics.arrays import Array, floats
 from tailprob.inputs.laws import MASSES, SCORES
 from tailprob.inputs.quantiles import Distribution, Quantiles
 
-_STEP = 1e-4  # of the sd
-_FAILING_SHARE, _MOST_MASS = 0.7, 0.5  # of the failures, and of the input itself, that a layer holds at most
+# The step of a central difference, as a share of the sd. A smaller one has less bias and more rounding error.
+_STEP = 1e-4
+# A layer holds at most this share of the failures. A deeper layer has less noise, and h is less like a parabola in it.
+_FAILING_SHARE = 0.7
+# A layer holds at most this share of the input's probability, so that the two layers never overlap.
+_MOST_MASS = 0.5
 
 
 def shift_and_stretch_terms(law: Distribution, x: Array, weights: Array, mean: float, sd: float) -> list[Array]:
-    """Terms whose weighted means are the derivatives of log p by the mean and by the sd."""
-    grid, step = Quantiles(law)(SCORES), _STEP * sd
+    """Return two arrays of terms, whose weighted means are the derivatives of log p by the input's mean and by its sd.
+
+    `law` is the input's distribution, with this `mean` and `sd`. `x` holds its values at the failing samples, whose
+    `weights` sum to 1. Each array of terms has the shape of `x`.
+    """
+    nodes = Quantiles(law)(SCORES)  # With the weights MASSES, these integrate over the input's distribution.
+    step = _STEP * sd
     with np.errstate(all="ignore"):
-        slopes = np.nan_to_num((law.logpdf(x + step) - law.logpdf(x - step)) / (2 * step), posinf=0, neginf=0)
+        differences = (law.logpdf(x + step) - law.logpdf(x - step)) / (2 * step)
+        log_density_slopes = np.nan_to_num(differences, posinf=0, neginf=0)
     layers = [
-        (bound, _depth(law, bound, side, x, weights))
-        for bound, side in zip(map(float, law.support()), (1, -1))
+        (bound, _layer_depth(law, bound, inward, x, weights))
+        for bound, inward in zip(map(float, law.support()), (1, -1))
         if np.isfinite(bound)
     ]
     terms = []
+    # The speed is v = offset + rate * x. That is 1 for a shift, and (x - mean) / sd for a stretch.
     for offset, rate in ((1.0, 0.0), (-mean / sd, 1 / sd)):
-        speeds, plain = offset + rate * x, -(rate + (offset + rate * x) * slopes)
-        total = plain.copy()
+        speeds = offset + rate * x
+        by_parts = -(rate + speeds * log_density_slopes)
+        total = by_parts.copy()
         for bound, depth in layers:
-            s, on_grid = (x - bound) / depth, (grid - bound) / depth
-            is_in, nodes = s < 1, on_grid < 1
-            total -= is_in * (_fade(s) * plain + speeds * 6 * s * (1 - s) / depth)
-            powers, masses = on_grid[nodes, None] ** np.arange(3), MASSES[nodes]
-            rises = np.column_stack([0 * masses, np.ones_like(masses), 2 * on_grid[nodes]]) / depth
-            pull = (masses * (offset + rate * grid[nodes]) * _fade(on_grid[nodes])) @ rises
-            total += is_in * (s[:, None] ** np.arange(3) @ np.linalg.lstsq(powers.T * masses @ powers, pull)[0])
+            s = (x - bound) / depth  # This runs from 0 at the bound to 1 at the layer's inner edge.
+            in_layer = s < 1
+            # Here f becomes f * (1 - fade), and the slope of 1 - fade is 6 s (1 - s) / depth.
+            total -= in_layer * (_fade(s) * by_parts + speeds * 6 * s * (1 - s) / depth)
+            coefficients = _remainder_coefficients((nodes - bound) / depth, offset + rate * nodes, depth)
+            total += in_layer * (s[:, None] ** np.arange(3) @ coefficients)
         terms.append(floats(total))
     return terms
 
 
+def _remainder_coefficients(node_positions: Array, node_speeds: Array, depth: float) -> Array:
+    """Return the c for which the mean of h * (c0 + c1 s + c2 s^2) over a layer is the integral of fade f v h'.
+
+    That is exact if h is a parabola in the layer. The two arrays hold s and v at every node of the quadrature.
+    """
+    in_layer = node_positions < 1
+    s = node_positions[in_layer]
+    masses = MASSES[in_layer]
+    powers = s[:, None] ** np.arange(3)
+    power_slopes = np.column_stack([np.zeros_like(s), np.ones_like(s), 2 * s]) / depth
+    integrals = (masses * node_speeds[in_layer] * _fade(s)) @ power_slopes
+    gram_matrix = powers.T * masses @ powers
+    return floats(np.linalg.lstsq(gram_matrix, integrals)[0])
+
+
 def _fade(s: Array) -> Array:
-    """From 1 at the bound to 0 at the layer's inner edge."""
+    """Return a smooth step that falls from 1 at the bound (s = 0) to 0 at the layer's inner edge (s = 1)."""
     return 1 - s**2 * (3 - 2 * s)
 
 
-def _depth(law: Distribution, bound: float, side: int, x: Array, weights: Array) -> float:
-    """Signed. Where no failure comes near the bound, the layer ends short of them all, since h is 0 there."""
-    distances, most = side * (x - bound), side * (float(law.ppf(_MOST_MASS)) - bound)
-    depth = min(float(np.quantile(distances, _FAILING_SHARE, weights=weights, method="inverted_cdf")), most)
-    return side * max(
-        float(distances.min()) if distances.min() > depth / 3 and distances.min() < depth else depth, 1e-12 * most
-    )
+def _layer_depth(law: Distribution, bound: float, inward: int, x: Array, weights: Array) -> float:
+    """Return the signed distance from a bound to the inner edge of its layer.
+
+    `inward` is 1 at the lower bound and -1 at the upper. `x` holds the input's values at the weighted failing samples.
+    """
+    distances = inward * (x - bound)
+    deepest = inward * (float(law.ppf(_MOST_MASS)) - bound)
+    depth = min(float(np.quantile(distances, _FAILING_SHARE, weights=weights, method="inverted_cdf")), deepest)
+    nearest_failure = float(distances.min())
+    if depth / 3 < nearest_failure < depth:
+        # No failure comes near the bound, so the layer ends short of them all: h is 0 there.
+        depth = nearest_failure
+    return inward * max(depth, 1e-12 * deepest)

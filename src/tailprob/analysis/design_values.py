@@ -1,4 +1,10 @@
-"""What a check to a design code needs: design values, signed alphas and partial factors."""
+"""What a check to a design code needs: design values, signed alphas and partial factors.
+
+The *design point* is the most likely point of failure. In standard normal space it is u = beta * n, where beta is the
+reliability index and n is the unit normal of the failure boundary, which points into failure. FORM finds that point
+itself. For a sampling method, n is estimated here from the failing samples of the region with the largest probability.
+The limit state's value g, the *margin*, is <= 0 at failure.
+"""
 
 import math
 from collections.abc import Mapping
@@ -12,20 +18,36 @@ from tailprob.basics import checks
 from tailprob.basics.arrays import Array, effective_size, floats, norm, normalised, unit_rows
 from tailprob.details import DesignPointDetails
 from tailprob.errors import InputError
+from tailprob.inputs.quantiles import Distribution
 from tailprob.proposals.framed import unwhitened, whitened
 from tailprob.proposals.regions import MOST_LABELLED, label_regions
 from tailprob.result import Result
 
-_USUAL_FRACTILE = 0.05  # of a resistance; a load's is its complement
-_ROWS_A_TERM, _EXPLAINED = 2, 0.9  # what a surface through the samples' margins needs, to be used
+# This is the usual fractile of a resistance's characteristic value. That of a load is its complement.
+_USUAL_FRACTILE = 0.05
+# A surface is fitted to the samples only if there are more than this many for each term. Fewer would fit noise.
+_SAMPLES_PER_TERM = 2
+# The surface is used only if it explains this share of the variance. Otherwise the boundary is far from a plane.
+_LEAST_EXPLAINED = 0.9
 
 
 @dataclass(frozen=True)
 class DesignValue:
     """One input at the design point.
 
-    `alpha` is positive for a resistance and negative for a load. The `partial_factor` is the `characteristic` value
-    over the design `value` for a resistance, and the inverse for a load. `fractile` is the share under the former.
+    Attributes
+    ----------
+    value : float
+        The design value, in the input's unit.
+    alpha : float
+        The sensitivity factor, from -1 to 1. It is positive for a resistance and negative for a load.
+    characteristic : float
+        The characteristic value, in the input's unit.
+    fractile : float
+        The probability that the input is under its characteristic value.
+    partial_factor : float
+        For a resistance, the characteristic value over the design value; for a load, the inverse. It is NaN unless
+        both values have the same sign.
     """
 
     value: float
@@ -38,56 +60,104 @@ class DesignValue:
 def design_values(
     result: Result, *, mode: str | None = None, characteristic: Mapping[str, float] | None = None
 ) -> dict[str, DesignValue]:
-    """By input, the most important first; for a system, of the governing mode unless another is named.
+    """Return each input's design value, alpha and partial factor, with no further call of the model.
 
-    A characteristic value is the one in `characteristic`, or else the one that the input was given by, or else the
-    5% fractile of a resistance and the 95% fractile of a load. Given evidence, the design point is that of the
-    inputs after it, and an alpha is the input's departure there; characteristic values stay as they were before.
+    Given evidence, the design point is that of the inputs after the evidence, and an alpha is the input's departure
+    from its posterior there. Characteristic values stay as they were before the evidence.
+
+    Parameters
+    ----------
+    result : Result
+        What `estimate` returned, by a method that keeps samples or finds design points.
+    mode : str, optional
+        The name of one of a system's modes. By default it is the governing mode: the one with the largest share.
+    characteristic : mapping of str to float, optional
+        Characteristic values by input. An input that is left out has the one that it was defined by, or else its 5%
+        fractile if it is a resistance, and its 95% fractile if it is a load.
+
+    Returns
+    -------
+    dict of str to DesignValue
+        By input, the most important first. Each has the design `value`; `alpha`, which is positive for a resistance and
+        negative for a load; the `characteristic` value and its `fractile`; and the `partial_factor`, which is
+        characteristic / design for a resistance and the inverse for a load.
+
+    Raises
+    ------
+    InputError
+        If the result has neither failing samples nor a design point, or a name is unknown.
     """
     inputs = inputs_of(result)
-    if mode is None and len(result.modes) > 1:
-        governing = max(result.modes, key=lambda name: result.modes[name].share)
-        mode = governing if result.modes[governing].is_resolved and result.has_shares else None
+    if mode is None:
+        mode = _governing_mode(result)
     u, normal = _design_point(of_mode(result, mode))
-    alphas, x = -unit_rows(inputs.own_effects(u[None], normal[None]))[0], inputs.to_x(u[None])[0]
-    if result.posterior_points is not None:
-        alphas = -unit_rows(departures_from_posterior(result, u[None]))[0]
-    laws, columns, found = inputs.scalar_distributions(), {label: i for i, label in enumerate(inputs.labels)}, {}
-    for name in characteristic or ():
+    if result.posterior_points is None:
+        effects = inputs.own_effects(u[None], normal[None])
+    else:
+        effects = departures_from_posterior(result, u[None])
+    alphas = -unit_rows(effects)[0]
+    x_by_label = dict(zip(inputs.labels, inputs.to_x(u[None])[0]))
+    laws = inputs.scalar_distributions()
+    stated_values = characteristic or {}
+    for name in stated_values:
         checks.one_of("input", name, inputs.u_labels)
+    by_input = {}
     for column in np.argsort(-np.abs(alphas), kind="stable").tolist():
-        if (label := inputs.u_labels[column]) not in columns:
-            continue  # a term of a field
-        law, alpha, value = laws.get(column), float(alphas[column]), float(x[columns[label]])
-        given = (characteristic or {}).get(label, getattr(law, "characteristic", None))
-        if given is None:
-            given = math.nan if law is None else law.ppf(_USUAL_FRACTILE if alpha > 0 else 1 - _USUAL_FRACTILE)
-        factor = (given / value if alpha > 0 else value / given) if given * value > 0 else math.nan
-        found[label] = DesignValue(
-            value, alpha, float(given), float(law.cdf(given)) if law else math.nan, float(factor)
-        )
-    return found
+        label = inputs.u_labels[column]
+        if label not in x_by_label:
+            continue  # A term of a random field has no value in the user's units.
+        law = laws.get(column)
+        stated = stated_values.get(label, getattr(law, "characteristic", None))
+        by_input[label] = _design_value(float(x_by_label[label]), float(alphas[column]), law, stated)
+    return by_input
+
+
+def _governing_mode(result: Result) -> str | None:
+    """Return the name of a system's mode with the largest share, or None if the samples single out no mode."""
+    if not result.has_shares:
+        return None
+    governing = max(result.modes, key=lambda name: result.modes[name].share)
+    return governing if result.modes[governing].is_resolved else None
+
+
+def _design_value(value: float, alpha: float, law: Distribution | None, characteristic: float | None) -> DesignValue:
+    """Return one input's record. `law` is its marginal distribution, and either of the last two may be unknown."""
+    is_resistance = alpha > 0
+    if characteristic is None:
+        usual_fractile = _USUAL_FRACTILE if is_resistance else 1 - _USUAL_FRACTILE
+        characteristic = math.nan if law is None else law.ppf(usual_fractile)
+    partial_factor = math.nan
+    if characteristic * value > 0:
+        partial_factor = characteristic / value if is_resistance else value / characteristic
+    fractile = float(law.cdf(characteristic)) if law else math.nan
+    return DesignValue(value, alpha, float(characteristic), fractile, float(partial_factor))
 
 
 def design_direction(result: Result, mode: str | None = None) -> Array:
-    """The way into failure at the design point, in u; or, given evidence, where the inputs after it are standard."""
-    return _design_point(of_mode(result, mode))[1]
+    """Return the unit vector that points into failure at the design point, with shape (dim,).
+
+    It is in standard normal space. Given evidence, it is in coordinates in which the posterior is standard normal.
+    """
+    _, normal = _design_point(of_mode(result, mode))
+    return normal
 
 
 def _design_point(result: Result) -> tuple[Array, Array]:
-    """The point, and the direction into failure. From samples, it lies at the index along the main region's."""
+    """Return the design point u and the unit normal that points into failure there, each with shape (dim,)."""
     if isinstance(result.details, DesignPointDetails):
         point = result.details.design_points[0]
         return point.u, point.u / (point.beta or 1)
     samples = samples_of(result)
     failed = np.flatnonzero(samples.g <= 0)[:MOST_LABELLED]
+    g = samples.g[failed]
+    # Given evidence, the work is done in coordinates in which the posterior is standard normal.
     frame = posterior_frame(result)
-    u, weights = whitened(frame, samples.u[failed]), normalised(samples.log_weights[failed])
-    labels = label_regions(np.random.default_rng(0), u, weights, effective_size(weights), np.zeros((u.shape[1], 0)))[0]
-    weights = weights * (labels == np.bincount(labels, weights).argmax())
-    normal = (weights @ u) / (norm(weights @ u) or 1)
-    is_usable = np.isfinite(samples.g[failed]) & (weights > 0)
-    normal = _boundary_normal(u[is_usable], samples.g[failed][is_usable], weights[is_usable], normal)
+    u = whitened(frame, samples.u[failed])
+    weights = _main_region_weights(u, normalised(samples.log_weights[failed]))
+    mean = weights @ u
+    mean_direction = mean / (norm(mean) or 1)
+    is_usable = np.isfinite(g) & (weights > 0)
+    normal = _boundary_normal(u[is_usable], g[is_usable], weights[is_usable], mean_direction)
     if not math.isfinite(result.reliability_index):
         raise InputError("Failure is certain, so there is no design point.")
     evidence = getattr(result.problem, "evidence", ())
@@ -98,26 +168,44 @@ def _design_point(result: Result) -> tuple[Array, Array]:
     return floats(unwhitened(frame, result.reliability_index * normal[None])[0]), floats(normal)
 
 
+def _main_region_weights(u: Array, weights: Array) -> Array:
+    """Return the weights of the failing points `u`, set to 0 outside the failure region that weighs most."""
+    no_known_directions = np.zeros((u.shape[1], 0))
+    regions, _ = label_regions(np.random.default_rng(0), u, weights, effective_size(weights), no_known_directions)
+    main_region = np.bincount(regions, weights).argmax()
+    return np.where(regions == main_region, weights, 0.0)
+
+
 def _nearest_in_hull(points: Array) -> Array:
-    """The weighted mean of these points that lies nearest the origin. It obeys any linear bound that they all do."""
-    shares = optimize.nnls(np.vstack([points.T, np.ones(len(points))]), np.eye(points.shape[1] + 1)[-1])[0]
+    """Return the point of these rows' convex hull that is nearest the origin. It obeys any linear bound that all do."""
+    # Non-negative shares are fitted so that their sum of the points is near 0, while they themselves sum to near 1.
+    matrix = np.vstack([points.T, np.ones(len(points))])
+    target = np.append(np.zeros(points.shape[1]), 1.0)
+    shares, _ = optimize.nnls(matrix, target)
     return floats(shares @ points / shares.sum())
 
 
 def _boundary_normal(u: Array, g: Array, weights: Array, mean_direction: Array) -> Array:
-    """The margins show the boundary's tilt far better than the failures' mean does, where they fit a plane.
+    """Return the unit normal of the failure boundary, from failing points `u` and their margins `g`.
 
-    Height is fitted to the margin and the other coordinates, so that any distortion of g drops out at g = 0.
+    The margins show the boundary's tilt far better than the direction of the failures' mean does. Each point's height
+    along that `mean_direction` is regressed on its margin and on its other coordinates, so that any distortion of g
+    drops out at g = 0. If there are too few points, or the fit is poor, `mean_direction` is returned as it is.
     """
-    heights, depths = u @ mean_direction, g / (np.abs(g).mean() or 1)
+    count, dim = u.shape
+    heights = u @ mean_direction
+    depths = g / (np.abs(g).mean() or 1)
     sideways = u - np.outer(heights, mean_direction)
-    terms = np.column_stack([sideways, np.ones(len(g)), depths, depths**2, sideways * depths[:, None]])
-    terms = terms if len(g) > _ROWS_A_TERM * terms.shape[1] else terms[:, : u.shape[1] + 2]
-    if len(g) <= _ROWS_A_TERM * terms.shape[1]:
+    terms = np.column_stack([sideways, np.ones(count), depths, depths**2, sideways * depths[:, None]])
+    if count <= _SAMPLES_PER_TERM * terms.shape[1]:
+        terms = terms[:, : dim + 2]  # These are the linear terms alone.
+    if count <= _SAMPLES_PER_TERM * terms.shape[1]:
         return mean_direction
-    roots = np.sqrt(weights)
-    slopes = np.linalg.lstsq(terms * roots[:, None], heights * roots, rcond=1e-9)[0]
-    misfit = norm((terms @ slopes - heights) * roots)
-    if misfit**2 > (1 - _EXPLAINED) * norm((heights - np.average(heights, weights=weights)) * roots) ** 2:
+    root_weights = np.sqrt(weights)
+    coefficients = np.linalg.lstsq(terms * root_weights[:, None], heights * root_weights, rcond=1e-9)[0]
+    misfit = norm((terms @ coefficients - heights) * root_weights)
+    scatter = norm((heights - np.average(heights, weights=weights)) * root_weights)
+    if misfit**2 > (1 - _LEAST_EXPLAINED) * scatter**2:
         return mean_direction
-    return floats(unit_rows((mean_direction - slopes[: u.shape[1]])[None])[0])
+    tilted = mean_direction - coefficients[:dim]
+    return floats(unit_rows(tilted[None])[0])

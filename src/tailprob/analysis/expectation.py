@@ -1,11 +1,17 @@
-"""How bad a failure is: the mean of a value given failure, from the samples that a run already has."""
+"""How bad a failure is: the mean of a quantity given failure, from the samples that a result already has.
+
+g is the limit state, whose value (the *margin*) is <= 0 at failure. The mean of f given failure is estimated as
+sum(w_i f_i) / sum(w_i) over the failing samples, whose importance weights are w_i. Where the samples are a surrogate's,
+two more errors are added to that of sampling: the surrogate's error at g = 0 (the samples' `allowance`), and its growth
+further into failure (their `drift`).
+"""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from tailprob.analysis.samples import inputs_of, of_mode, samples_of
+from tailprob.analysis.samples import inputs_of, of_mode, samples_of, threshold_of
 from tailprob.basics.arrays import Array, Mask, floats, normalised
 from tailprob.errors import InputError
 from tailprob.estimates import Expectation
@@ -16,85 +22,137 @@ from tailprob.problems.systems.limit_states import LimitState, LimitStates, Marg
 from tailprob.result import Result, Samples, Status
 from tailprob.sampling.tail_means import by_family, judged, weighted_mean
 
+# Messages about the user's formula or function call it by this word.
 _NOUN = "quantity"
 
 
 def expectation(result: Result, f: LimitState, *, mode: str | None = None) -> Expectation:
-    """The mean of `f` given failure, or given that one `mode` fails. It makes no call of the model.
+    """Return the mean of a quantity given failure, with no further call of the model.
 
-    `f` is a formula or a function, like a limit state, of the inputs, the parameters and the margin `g`.
+    Parameters
+    ----------
+    result : Result
+        What `estimate` returned, by a method that keeps samples.
+    f : str or callable
+        The quantity: a formula such as "S - R", or a function. It is written like a limit state, and may use the
+        inputs, the parameters and the limit state's value `g`. If the problem itself has something named g, that value
+        is called `margin`.
+    mode : str, optional
+        The name of one of a system's modes, to have the mean given that this mode fails. By default it is given that
+        the system fails.
+
+    Returns
+    -------
+    Expectation
+        The mean's `value`, its `std_error` and its `interval()`, in the unit of the quantity.
+
+    Raises
+    ------
+    InputError
+        If the result has no failing samples, or `f` does not give one finite number at each of them.
     """
-    own = of_mode(result, mode)
-    samples, shift = samples_of(own), result.settings.get("threshold", 0.0) if mode is None else 0.0
-    inputs_of(result)
+    samples = samples_of(of_mode(result, mode))
+    inputs_of(result)  # This raises unless the result has a problem with inputs.
     assert isinstance(result.problem, Problem)
-    fails = samples.g <= 0
-    values = values_of(result.problem, f, samples.u[fails], samples.g[fails] + shift)
+    failed = samples.g <= 0
+    values = values_of(result.problem, f, samples.u[failed], samples.g[failed] + threshold_of(result, mode))
     if not np.isfinite(values).all():
         raise InputError(
             f"The quantity has no finite value at {np.sum(~np.isfinite(values)):,} of the {len(values):,} failing "
             "samples, so it has no mean. A call that gave no number has no g."
         )
-    mean = weighted_mean(values, samples.log_weights[fails], samples.families[fails])
-    centred = normalised(samples.log_weights[fails]) * (values - mean.value)
-    spread = math.sqrt(float(centred @ (values - mean.value)))
-    error = math.hypot(mean.std_error, (samples.allowance or 0) * spread, _drift(samples, fails, centred))
-    return with_run_warnings(replace(mean, std_error=error), result)
+    mean = weighted_mean(values, samples.log_weights[failed], samples.families[failed])
+    deviations = values - mean.value
+    weighted_deviations = normalised(samples.log_weights[failed]) * deviations
+    sd_given_failure = math.sqrt(float(weighted_deviations @ deviations))
+    surrogate_error = (samples.allowance or 0) * sd_given_failure
+    std_error = math.hypot(mean.std_error, surrogate_error, _drift_error(samples, failed, weighted_deviations))
+    return with_run_warnings(replace(mean, std_error=std_error), result)
 
 
 def shortfall(result: Result, threshold: float, probability: float) -> Expectation:
-    """The mean of g under the `threshold` that has this `probability`.
+    """Return the mean of g under the `threshold` t at which P[g <= t] is `probability`.
 
-    It is the threshold less the mean excess over it, divided by the probability. In that form an error of the
-    threshold has no effect to the first order (Rockafellar and Uryasev 2000).
+    It is computed as t - E[max(t - g, 0)] / probability. In that form an error of the threshold has no effect to the
+    first order (Rockafellar and Uryasev 2000).
     """
     samples = samples_of(result)
-    excesses = threshold - result.settings.get("threshold", 0.0) - samples.g
-    if np.isinf(excesses := excesses[beyond := excesses >= 0]).any():
+    all_excesses = threshold - threshold_of(result) - samples.g
+    is_beyond = all_excesses >= 0
+    excesses = all_excesses[is_beyond]
+    if np.isinf(excesses).any():
         warning = "Calls that gave no number count as failures, and have no g. So g has no mean there."
-        return Expectation(math.nan, math.inf, 0.0, "lower", (warning,))
-    weights = np.exp(samples.log_weights[beyond] - math.log(samples.count * probability))
-    terms = by_family(parts := weights * excesses, samples.families[beyond])
-    mean = float(terms.sum())
-    deviations = np.append(terms, np.zeros(max(samples.count - len(terms), 0))) - mean / samples.count
+        return Expectation(math.nan, math.inf, heavy_tail="lower", warnings=(warning,))
+    weights = np.exp(samples.log_weights[is_beyond] - math.log(samples.count * probability))
+    weighted_excesses = weights * excesses
+    terms = by_family(weighted_excesses, samples.families[is_beyond])
+    mean_excess = float(terms.sum())
+    # Each of the other samples adds a term of 0.
+    zero_terms = np.zeros(max(samples.count - len(terms), 0))
+    deviations = np.append(terms, zero_terms) - mean_excess / samples.count
     variance = float(deviations @ deviations)
     skewness = -float(np.sum((deviations / variance**0.5) ** 3)) if variance else 0.0
-    error = math.hypot(variance**0.5, (samples.allowance or 0) * mean, _drift(samples, beyond, parts))
-    return with_run_warnings(
-        judged(Expectation(threshold - mean, error, skewness), -excesses, weights / weights.sum()), result
-    )
+    surrogate_error = (samples.allowance or 0) * mean_excess
+    std_error = math.hypot(variance**0.5, surrogate_error, _drift_error(samples, is_beyond, weighted_excesses))
+    mean = Expectation(threshold - mean_excess, std_error, skewness)
+    with_heavy_tails_named = judged(mean, -excesses, weights / weights.sum())
+    return with_run_warnings(with_heavy_tails_named, result)
 
 
 def with_run_warnings(mean: Expectation, result: Result) -> Expectation:
-    doubt = "The run behind this mean is unreliable, so the mean is too."
-    return replace(mean, warnings=(*mean.warnings, *[doubt] * (result.status == Status.UNRELIABLE)))
+    """Return the mean, with one more warning if the result that it comes from is unreliable."""
+    if result.status != Status.UNRELIABLE:
+        return mean
+    return replace(mean, warnings=(*mean.warnings, "The run behind this mean is unreliable, so the mean is too."))
 
 
-def _drift(samples: Samples, rows: Mask, parts: Array) -> float:
-    """A stand-in's weights err the more, the deeper a sample lies past the calls that checked it."""
-    order, weights = np.argsort(samples.g[rows]), normalised(samples.log_weights[rows])
-    depths = -np.log(np.maximum(np.cumsum(weights[order]), 1e-300))
-    return (samples.drift or 0.0) * abs(float(parts[order] @ depths))
+def _drift_error(samples: Samples, rows: Mask, terms: Array) -> float:
+    """Return the error of sum(terms) that comes from the drift of a surrogate's weights. It is 0 for a model's samples.
+
+    `terms` has an entry for each sample in `rows`. A sample's weight errs in proportion to its depth, which is -log of
+    the share of the weight at or under its margin, since model calls have checked the surrogate only near g = 0.
+    """
+    deepest_first = np.argsort(samples.g[rows])
+    weights = normalised(samples.log_weights[rows])
+    depths = -np.log(np.maximum(np.cumsum(weights[deepest_first]), 1e-300))
+    return (samples.drift or 0.0) * abs(float(terms[deepest_first] @ depths))
 
 
 def values_of(problem: Problem, f: LimitState, u: Array, g: Array) -> Array:
-    arguments, rows = problem.arguments, problem.model_rows(u)
+    """Return the quantity `f` at the points `u` of standard normal space, where the margins are `g`.
+
+    `u` has shape (n, dim). `g` and the answer have shape (n,). The model is not called.
+    """
+    arguments = problem.arguments
+    rows = problem.model_rows(u)
     if not (isinstance(f, str) or callable(f)):
         raise InputError(f"The quantity must be a formula or a function, not {f!r:.60}.")
-    if (
-        callable(function := f)
-        and not arguments.is_named
-        and len((keywords_of(function, ["g", "x"]) or ((), ()))[1]) == 1
-    ):
-
-        def f(x: Array) -> Array:
-            return floats(function(x))
-
-    name = f if isinstance(f, str) else getattr(function, "__name__", "f")
-    is_taken = "g" in arguments.lengths or "g" in arguments.definitions.texts
-    layout = layout_of({"margin" if is_taken else "g": g})
-    margins = Margins(LimitStates({name: f}, arguments, problem.vectorized, _NOUN), layout)
-    values = margins(rows, np.where(np.isfinite(g), g, np.nan)[:, None])[0]
+    name = f if isinstance(f, str) else getattr(f, "__name__", "f")
+    if not arguments.is_named:
+        f = _taking_x(f)
+    is_g_taken = "g" in arguments.lengths or "g" in arguments.definitions.texts
+    # The quantity is evaluated as a limit state would be, of a model whose only output is the margin.
+    layout = layout_of({"margin" if is_g_taken else "g": g})
+    evaluate = Margins(LimitStates({name: f}, arguments, problem.vectorized, _NOUN), layout)
+    outputs = np.where(np.isfinite(g), g, np.nan)[:, None]
+    values = evaluate(rows, outputs)[0]
     if values.shape[1] != 1:
         raise InputError(f"The quantity {name!r} has {values.shape[1]} elements. Give one number, such as their sum.")
     return values[:, 0]
+
+
+def _taking_x(f: LimitState) -> LimitState:
+    """Return a function of one argument, by whatever name, as a function of `x`. Anything else is returned as it is.
+
+    Inputs without names are passed as the one array `x`.
+    """
+    if not callable(f):
+        return f
+    _, unknown_names = keywords_of(f, ["g", "x"]) or ((), ())
+    if len(unknown_names) != 1:
+        return f
+
+    def of_x(x: Array) -> Array:
+        return floats(f(x))
+
+    return of_x

@@ -1,4 +1,9 @@
-"""Which inputs drive failure."""
+"""Which inputs drive failure.
+
+In standard normal space, every coordinate u_i has mean 0 and variance 1. An input matters as far as failure changes
+that, so its importance is proportional to mean^2 + |variance - 1| among the failing samples. With dependent inputs, u
+is first turned into *effects*: what each input does to the limit state while the others are held.
+"""
 
 import numpy as np
 
@@ -8,50 +13,90 @@ from tailprob.details import DesignPointDetails
 from tailprob.inputs.joint import Inputs
 from tailprob.result import Result
 
+# Arrays of unit vectors are built in chunks of about this many numbers, to bound the memory.
+_CHUNK_ENTRIES = 2**22
+
 
 def input_importance(result: Result, *, mode: str | None = None) -> dict[str, float]:
-    """Shares that sum to 1, largest first: how much each input itself drives failure, with the others held.
+    """Return how much each input itself drives failure, with the others held. The model is not called.
 
-    An input that the model ignores gets none, however it is correlated. For a half-space these are FORM's
-    importance factors. Samples also see an input that matters in both directions. A field's terms count together.
-    Given evidence, they say how far each input departs at failure from what the evidence leaves of it.
+    An input that the model ignores gets no share, however it is correlated. For a half-space the shares are FORM's
+    importance factors. Samples also see an input that matters in both directions. A random field's terms count
+    together. Given evidence, the shares say how far each input departs at failure from its posterior.
+
+    Parameters
+    ----------
+    result : Result
+        What `estimate` returned, by a method that keeps samples or finds design points.
+    mode : str, optional
+        The name of one of a system's modes, to have the shares in that mode's failure. By default they are those in
+        the system's.
+
+    Returns
+    -------
+    dict of str to float
+        Each input's share, largest first. They sum to 1.
+
+    Raises
+    ------
+    InputError
+        If the result has neither failing samples nor design points, or was loaded without its problem.
     """
-    inputs, result = inputs_of(result), of_mode(result, mode)
+    inputs = inputs_of(result)
+    result = of_mode(result, mode)
     if result.samples is None and isinstance(result.details, DesignPointDetails):
-        sizes = floats(sum(point.share * point.importance for point in result.details.design_points))
+        importances = floats(sum(point.share * point.importance for point in result.details.design_points))
     else:
         failing = fullest_failures(result)
         if result.posterior_points is None:
-            sizes = _departures(*_effects(inputs, failing.u, failing.weights), failing.weights)
+            effects, variances = _standardised_effects(inputs, failing.u, failing.weights)
         else:
-            sizes = _departures(departures_from_posterior(result, failing.u), np.ones(inputs.dim), failing.weights)
+            effects = departures_from_posterior(result, failing.u)
+            variances = np.ones(inputs.dim)
+        importances = floats(variances * _departures(effects, failing.weights))
     shares: dict[str, float] = {}
-    for label, size in zip(inputs.u_labels, sizes / sizes.sum()):
-        name = label.partition(".mode[")[0]
-        shares[name] = shares.get(name, 0.0) + float(size)
+    for label, share in zip(inputs.u_labels, importances / importances.sum()):
+        name = label.partition(".mode[")[0]  # The terms of a field f are labelled f.mode[0], f.mode[1] and so on.
+        shares[name] = shares.get(name, 0.0) + float(share)
     return dict(sorted(shares.items(), key=lambda item: -item[1]))
 
 
-def _effects(inputs: Inputs, u: Array, weights: Array) -> tuple[Array, Array]:
-    """Failure shifts u along the gradient, so the shift is carried to the inputs as a gradient would be.
+def _standardised_effects(inputs: Inputs, u: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the inputs' effects at the weighted failing points `u`, and each effect's variance among plain samples.
 
-    Returns each effect over its standard deviation among plain samples, and those variances.
+    Failure shifts u along the gradient, so the shift is carried to the inputs as a gradient would be, by the map at the
+    failures' mean. The effects have shape (n, dim), and are divided by the square roots of the variances.
     """
-    effects = inputs.own_effects(u, u)
-    if not (moved := np.flatnonzero((effects != u).any(axis=0))).size:
-        return u, np.ones(inputs.dim)
-    centre, variances = (weights @ u)[None], np.ones(inputs.dim)
-    variances[moved] = 0
-    for columns in np.array_split(moved, 1 + len(moved) * inputs.dim // 2**22):
-        axes = floats(columns[:, None] == np.arange(inputs.dim))
-        variances += (inputs.own_effects(centre.repeat(len(axes), axis=0), axes) ** 2).sum(axis=0)
-    return inputs.own_effects(centre.repeat(len(u), axis=0), u) / np.sqrt(variances), variances
+    dependent_columns = np.flatnonzero((inputs.own_effects(u, u) != u).any(axis=0))
+    variances = np.ones(inputs.dim)
+    if not dependent_columns.size:
+        return u, variances
+    centre = (weights @ u)[None]
+    # The map is linear, so an effect's variance is the sum of its squares over the unit vectors.
+    variances[dependent_columns] = 0
+    chunk_count = 1 + len(dependent_columns) * inputs.dim // _CHUNK_ENTRIES
+    for columns in np.array_split(dependent_columns, chunk_count):
+        unit_vectors = floats(columns[:, None] == np.arange(inputs.dim))
+        unit_effects = inputs.own_effects(centre.repeat(len(unit_vectors), axis=0), unit_vectors)
+        variances += (unit_effects**2).sum(axis=0)
+    effects = inputs.own_effects(centre.repeat(len(u), axis=0), u)
+    return effects / np.sqrt(variances), variances
 
 
-def _departures(scores: Array, variances: Array, weights: Array) -> Array:
-    """Each counts mean^2 + |variance - 1|, less the noise, which over many idle inputs would outweigh the signal."""
-    mean, noise = weights @ scores, 1 / effective_size(weights)
-    spread = np.abs(weights @ (scores - mean) ** 2 - 1)
-    bar = 2 * np.log(2 * len(mean)) * noise
-    sizes = np.where(mean**2 > bar, mean**2 - noise, 0) + np.where(spread**2 > 3 * bar, spread, 0)
-    return floats(variances * (sizes if sizes.sum() > 0.5 * (mean**2 - noise).sum() and sizes.any() else mean**2))
+def _departures(effects: Array, weights: Array) -> Array:
+    """Return mean^2 + |variance - 1| for each column of the weighted `effects`, without what noise would explain.
+
+    Over many idle inputs the noise would outweigh the signal, so a part counts only if it is significant. If that
+    leaves less than half of the signal in the means, the plain squared means are returned.
+    """
+    means = weights @ effects
+    variance_changes = np.abs(weights @ (effects - means) ** 2 - 1)
+    noise = 1 / effective_size(weights)
+    # The largest squared mean among this many idle inputs would be about so large.
+    significant = 2 * np.log(2 * len(means)) * noise
+    from_means = np.where(means**2 > significant, means**2 - noise, 0)
+    from_variances = np.where(variance_changes**2 > 3 * significant, variance_changes, 0)
+    departures = from_means + from_variances
+    if departures.sum() > 0.5 * (means**2 - noise).sum() and departures.any():
+        return floats(departures)
+    return floats(means**2)

@@ -1,4 +1,4 @@
-"""Each input before and after the evidence."""
+"""The distribution of each input before the evidence (its prior) and after it (its posterior)."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -16,10 +16,20 @@ from tailprob.errors import InputError
 from tailprob.result import Result
 
 _MOST_SHOWN = 20
+# Two distribution functions are compared at about this many points.
+_COMPARED_POINTS = 100
 
 
 class Summary(NamedTuple):
-    """`low` and `high` are the 5% and 95% fractiles."""
+    """The distribution of one input in five figures, in the input's unit.
+
+    Attributes
+    ----------
+    mean, sd : float
+        The mean and the standard deviation.
+    low, median, high : float
+        The 5%, 50% and 95% fractiles.
+    """
 
     mean: float
     sd: float
@@ -29,18 +39,40 @@ class Summary(NamedTuple):
 
 
 class Change(NamedTuple):
+    """What the evidence does to one input.
+
+    Attributes
+    ----------
+    before, after : Summary
+        The input's distribution without the evidence, and given it.
+    """
+
     before: Summary
     after: Summary
 
 
 class HasResult(Protocol):
+    """An answer that holds a `Result`, as a service life does."""
+
     @property
-    def result(self) -> Result: ...
+    def result(self) -> Result:
+        """The result behind the answer."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Mapping[str, Change]):
-    """A `Change` for each random input, by label. `before` and `after` are equally weighted samples, one a row."""
+    """Each random input before and after the evidence, as `posterior` returns it. Print it for a table.
+
+    It is a mapping by label. An entry has `before` and `after`, and each of those has `mean`, `sd`, `median`, and the
+    5% and 95% fractiles `low` and `high`. So ``updated["R"].after.mean`` is the posterior mean of R.
+
+    Attributes
+    ----------
+    labels : tuple of str
+        The names of the random inputs.
+    before, after : ndarray, shape (n, len(labels))
+        Equally weighted samples of the inputs without the evidence and given it, in the user's units.
+    """
 
     labels: tuple[str, ...]
     before: Array
@@ -50,7 +82,7 @@ class Posterior(Mapping[str, Change]):
         if label not in self.labels:
             raise KeyError(label)
         column = self.labels.index(label)
-        return Change(*(_summary(x[:, column]) for x in (self.before, self.after)))
+        return Change(_summary(self.before[:, column]), _summary(self.after[:, column]))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.labels)
@@ -59,27 +91,64 @@ class Posterior(Mapping[str, Change]):
         return len(self.labels)
 
     def most_changed(self, most: int) -> list[str]:
-        """By the largest gap between the two distribution functions."""
+        """Return the labels of the inputs that the evidence moved most.
+
+        Parameters
+        ----------
+        most : int
+            The most labels to return.
+
+        Returns
+        -------
+        list of str
+            The labels, by the largest gap between the distribution functions before and after, largest first.
+        """
         gaps = []
         for before, after in zip(np.sort(self.before, axis=0).T, np.sort(self.after, axis=0).T):
-            shares = [
-                np.searchsorted(own, after[:: len(after) // 100], side="right") / len(own) for own in (before, after)
-            ]
-            gaps.append(np.abs(shares[0] - shares[1]).max())
-        return [self.labels[i] for i in np.argsort(gaps, kind="stable")[::-1][:most]]
+            points = after[:: len(after) // _COMPARED_POINTS]
+            shares_before = np.searchsorted(before, points, side="right") / len(before)
+            shares_after = np.searchsorted(after, points, side="right") / len(after)
+            gaps.append(np.abs(shares_before - shares_after).max())
+        largest_first = np.argsort(gaps, kind="stable")[::-1]
+        return [self.labels[column] for column in largest_first[:most]]
 
     def table(self, most: int = _MOST_SHOWN) -> TextTable:
-        shown = self.labels if len(self) <= most else self.most_changed(most)
-        header = [
-            "input",
-            *(f"{figure} {when}" for when in ("before", "after") for figure in ("mean", "sd", "5% to 95%")),
-        ]
-        rows = [[label, *(cell for own in self[label] for cell in _cells(own))] for label in shown]
-        some = f" (the {most} that moved most, of {len(self):,})" * (len(self) > most)
-        return TextTable(f"The inputs before and after the evidence{some}", header, rows)
+        """Return the table of each input's mean, sd and 90% range, before and after the evidence.
+
+        Parameters
+        ----------
+        most : int, default 20
+            If there are more inputs than this, only those that moved most are shown.
+
+        Returns
+        -------
+        TextTable
+            The table, which prints as text.
+        """
+        title = "The inputs before and after the evidence"
+        labels = list(self.labels)
+        if len(self) > most:
+            title += f" (the {most} that moved most, of {len(self):,})"
+            labels = self.most_changed(most)
+        header = ["input", "mean before", "sd before", "5% to 95% before", "mean after", "sd after", "5% to 95% after"]
+        rows = []
+        for label in labels:
+            change = self[label]
+            rows.append([label, *_cells(change.before), *_cells(change.after)])
+        return TextTable(title, header, rows)
 
     def to_dict(self) -> dict[str, Any]:
-        changes = {label: {"before": own.before._asdict(), "after": own.after._asdict()} for label, own in self.items()}
+        """Return the summaries as plain data for strict JSON.
+
+        Returns
+        -------
+        dict
+            By label, the figures "before" and "after" the evidence.
+        """
+        changes = {
+            label: {"before": change.before._asdict(), "after": change.after._asdict()}
+            for label, change in self.items()
+        }
         return dict(records.plain(changes))
 
     def __str__(self) -> str:
@@ -90,25 +159,52 @@ class Posterior(Mapping[str, Change]):
 
 
 def posterior(result: Result | HasResult) -> Posterior:
-    """From a result of a problem with evidence, or from a lifetime, where survival counts as evidence too."""
-    own = getattr(result, "result", result)
-    if not isinstance(own, Result) or (u := own.posterior_points) is None:
+    """Return the distribution of each input before and after the evidence, with no further call of the model.
+
+    Parameters
+    ----------
+    result : Result or Lifetime
+        What `estimate` or `lifetime` returned for a problem with evidence, from ``problem.given(...)``. In a service
+        life, the survival so far counts as evidence too.
+
+    Returns
+    -------
+    Posterior
+        Summaries by input, and the samples behind them.
+
+    Raises
+    ------
+    InputError
+        If the problem had no evidence, or the result was loaded without its problem.
+    """
+    estimate = getattr(result, "result", result)
+    if not isinstance(estimate, Result) or estimate.posterior_points is None:
         raise InputError(
             "This needs what tp.estimate or tp.lifetime gave for a problem with evidence, from problem.given(...)."
         )
-    inputs, rng = inputs_of(own), np.random.default_rng(0)
-    plain = special.ndtri(qmc.LatinHypercube(inputs.dim, scramble=False, seed=rng).random(len(u)))
+    inputs = inputs_of(estimate)
+    posterior_u = estimate.posterior_points
+    # A Latin hypercube gives each input's prior almost without sampling noise.
+    hypercube = qmc.LatinHypercube(inputs.dim, scramble=False, seed=np.random.default_rng(0))
+    prior_u = special.ndtri(hypercube.random(len(posterior_u)))
     columns = inputs.random_columns
-    return Posterior(
-        tuple(inputs.labels[i] for i in columns), *(inputs.to_x(points)[:, columns] for points in (plain, u))
-    )
+    labels = tuple(inputs.labels[column] for column in columns)
+    return Posterior(labels, inputs.to_x(prior_u)[:, columns], inputs.to_x(posterior_u)[:, columns])
 
 
 def _summary(values: Array) -> Summary:
-    return Summary(float(values.mean()), float(values.std()), *np.quantile(values, [0.05, 0.5, 0.95]).tolist())
+    """Return the summary of equally weighted samples of one input."""
+    low, median, high = np.quantile(values, [0.05, 0.5, 0.95]).tolist()
+    return Summary(float(values.mean()), float(values.std()), low, median, high)
 
 
 def _cells(summary: Summary) -> list[str]:
-    digits = int(np.clip(np.log10(abs(summary.mean) / (summary.sd or abs(summary.mean) or 1) + 1) + 2.5, 3, 9))
-    mean, low, high = (f"{float(f'{x:.{digits}g}'):.9g}" for x in (summary.mean, summary.low, summary.high))
-    return [mean, f"{float(f'{summary.sd:.2g}'):g}", f"{low} to {high}"]
+    """Return the mean, the sd and the 90% range as text, with enough digits to show the spread."""
+    mean_over_sd = abs(summary.mean) / (summary.sd or abs(summary.mean) or 1)
+    digits = int(np.clip(np.log10(mean_over_sd + 1) + 2.5, 3, 9))
+
+    def rounded(value: float) -> str:
+        return format(float(f"{value:.{digits}g}"), ".9g")
+
+    sd = float(f"{summary.sd:.2g}")
+    return [rounded(summary.mean), f"{sd:g}", f"{rounded(summary.low)} to {rounded(summary.high)}"]

@@ -1,4 +1,9 @@
-"""A result's failing samples."""
+"""A result's failing samples, and the access to them that every analysis shares.
+
+g is the limit state, whose value (the *margin*) is <= 0 at failure. x is a point in the user's units, and u is that
+point in standard normal space. A *mode* is one of a system's limit states. After a *residual correction*, a result has
+only a few model calls, and also thousands of samples of the surrogate that those calls corrected.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,9 +24,23 @@ from tailprob.result import Result, Samples
 
 @dataclass(frozen=True, eq=False)
 class Failures:
-    """Failing points, one a row: `x` in the user's units with a column for each of `labels`.
+    """A weighted sample of the inputs given failure, as `failures` returns it.
 
-    With their `weights`, which sum to 1, they are a sample of the inputs given failure. `g` is the model's own.
+    ``failing["R"]`` is the column of `x` with the label "R", so ``failing.weights @ failing["R"]`` is the mean of R
+    given failure.
+
+    Attributes
+    ----------
+    x : ndarray, shape (n, len(labels))
+        The failing points in the user's units, one a row.
+    u : ndarray, shape (n, dim)
+        The same points in standard normal space.
+    g : ndarray, shape (n,)
+        The value of the limit state at each point.
+    weights : ndarray, shape (n,)
+        The weight of each point. They sum to 1.
+    labels : tuple of str
+        The name of each column of `x`, such as "R" or "load[2]".
     """
 
     x: Array
@@ -37,58 +56,117 @@ class Failures:
 
 
 def failures(result: Result, *, mode: str | None = None) -> Failures:
-    """The calls of the model that failed, weighted as a sample of the inputs given failure; or as many as were kept."""
+    """Return the model calls that failed, weighted as a sample of the inputs given failure.
+
+    After a residual correction there are only about ten. An estimate with ``target_cv=None`` and a `max_calls` of some
+    hundreds gives more. Of a very large run, only those that the result kept are given.
+
+    Parameters
+    ----------
+    result : Result
+        What `estimate` returned, by a method that keeps samples.
+    mode : str, optional
+        The name of one of a system's modes, to have the failures of that mode. By default they are the system's.
+
+    Returns
+    -------
+    Failures
+        The points, their values of g and their weights.
+
+    Raises
+    ------
+    InputError
+        If the result has no failing call, or was loaded without its problem.
+    """
     result = of_mode(result, mode)
-    samples_of(result)
+    samples_of(result)  # This raises if the result has no failing samples of any kind.
     if result.samples is None or not (result.samples.g <= 0).any():
         raise InputError("None of the few calls behind this estimate failed so. Estimate that mode alone.")
-    return _failing(result, result.samples, mode)
+    return _failures_among(result.samples, result, mode)
 
 
 def fullest_failures(result: Result, *, mode: str | None = None) -> Failures:
-    """Likewise, but a stand-in's many samples where fresh calls have borne it out."""
+    """Return the failing samples to analyse: the surrogate's after a residual correction, and otherwise the model's."""
     result = of_mode(result, mode)
-    return _failing(result, samples_of(result), mode)
+    return _failures_among(samples_of(result), result, mode)
 
 
-def _failing(result: Result, samples: Samples, mode: str | None) -> Failures:
-    inputs, failed = inputs_of(result), samples.g <= 0
-    u, g = samples.u[failed], samples.g[failed] + (result.settings.get("threshold", 0.0) if mode is None else 0.0)
+def _failures_among(samples: Samples, result: Result, mode: str | None) -> Failures:
+    """Return those of a result's samples that fail, in the user's units and with weights that sum to 1."""
+    inputs = inputs_of(result)
+    failed = samples.g <= 0
+    u = samples.u[failed]
+    g = samples.g[failed] + threshold_of(result, mode)
     return Failures(inputs.to_x(u), u, g, normalised(samples.log_weights[failed]), inputs.labels)
 
 
+def threshold_of(result: Result, mode: str | None = None) -> float:
+    """Return the value of the limit state from which the samples' margins count, or those of one `mode`.
+
+    It is 0, except for the whole of a result of `find_threshold`.
+    """
+    if mode is not None:
+        return 0.0
+    threshold: float = result.settings.get("threshold", 0.0)
+    return threshold
+
+
 def of_mode(result: Result, mode: str | None) -> Result:
-    """The result as if that mode had been the only one, with g in the mode's own units."""
+    """Return the result as if that mode had been the only one, with g in the mode's units. None changes nothing."""
     if mode is None:
         return result
-    check_mode(mode := str(mode), result.modes)
-    samples, predicted = (_of_one_mode(result, own, mode) for own in (result.samples, result._predicted))
-    details, own = result.details, result.modes[mode]
-    if isinstance(details, DesignPointDetails) and (by_mode := details.by_mode):
-        details = replace(details, design_points=by_mode[mode]) if by_mode[mode] else None
-    changes: dict[str, Any] = {"log_probability": own.log_probability, "_error_bar": own.error_bar}
-    return replace(result, details=details, modes={mode: own}, _samples=samples, _predicted=predicted, **changes)
+    mode = str(mode)
+    check_mode(mode, result.modes)
+    model_samples = _samples_of_mode(result, result.samples, mode)
+    surrogate_samples = _samples_of_mode(result, result._predicted, mode)
+    details = result.details
+    if isinstance(details, DesignPointDetails) and details.by_mode:
+        design_points = details.by_mode[mode]
+        details = replace(details, design_points=design_points) if design_points else None
+    mode_estimate = result.modes[mode]
+    return replace(
+        result,
+        log_probability=mode_estimate.log_probability,
+        details=details,
+        modes={mode: mode_estimate},
+        _error_bar=mode_estimate.error_bar,
+        _samples=model_samples,
+        _predicted=surrogate_samples,
+    )
 
 
-def _of_one_mode(result: Result, samples: Samples | None, mode: str) -> Samples | None:
+def _samples_of_mode(result: Result, samples: Samples | None, mode: str) -> Samples | None:
+    """Return a system's samples with one mode's margins as their g, or raise if they say too little of that mode."""
     if samples is None or samples.modes is None or samples.mode_reaches is None:
         return samples
-    column, own = list(result.modes).index(mode), result.modes[mode]
-    g, reach = samples.modes[:, column], float(samples.mode_reaches[column])
-    if reach < 0 or not own.is_resolved or own.is_predicted:
+    column = list(result.modes).index(mode)
+    mode_estimate = result.modes[mode]
+    reach = float(samples.mode_reaches[column])
+    if reach < 0 or not mode_estimate.is_resolved or mode_estimate.is_predicted:
         raise InputError(
             f"The system's samples say too little of the mode {mode!r}. Estimate problem.mode({mode!r}) alone."
         )
+    g = samples.modes[:, column]
     kept = g <= reach
-    columns = samples.coordinates[kept], g[kept], samples.log_weights[kept], samples.families[kept]
-    errors: dict[str, Any] = {"allowance": samples.allowance and own.cv, "drift": samples.drift}
-    return Samples(*columns, samples.count, reach, samples.basis, **errors)
+    return Samples(
+        coordinates=samples.coordinates[kept],
+        g=g[kept],
+        log_weights=samples.log_weights[kept],
+        families=samples.families[kept],
+        count=samples.count,
+        reach=reach,
+        basis=samples.basis,
+        allowance=mode_estimate.cv if samples.allowance else samples.allowance,
+        drift=samples.drift,
+    )
 
 
 def samples_of(result: Result) -> Samples:
+    """Return the result's samples to analyse, or raise InputError if it has none or none of them failed."""
     if not isinstance(result, Result):
         raise InputError(f"This needs the result of tp.estimate, not {result!r:.60}.")
-    if (samples := result.fullest_samples) is None:
+    samples = result.fullest_samples
+    if samples is None:
         raise InputError(f'This result of "{result.method}" holds no samples to analyse. Estimate with "auto".')
     if not (samples.g <= 0).any():
         raise InputError("No sample of this result failed, so there is nothing to analyse.")
@@ -96,20 +174,28 @@ def samples_of(result: Result) -> Samples:
 
 
 def posterior_frame(result: Result) -> Gaussian:
-    """A Gaussian like u given the evidence; without any, the standard one."""
-    if (u := result.posterior_points) is None:
+    """Return a Gaussian that is fitted to u given the evidence, or the standard normal if there is no evidence."""
+    u = result.posterior_points
+    if u is None:
         return Gaussian.isotropic(np.zeros(result.settings["dim"]))
-    return fitted_frame(u, len(np.unique(u[:, 0])))
+    distinct_count = len(np.unique(u[:, 0]))
+    return fitted_frame(u, distinct_count)
 
 
 def departures_from_posterior(result: Result, u: Array) -> Array:
-    """How far each input's normal score lies from its mean given the evidence, in its sds given the evidence."""
+    """Return how far each input's normal score lies from its posterior mean, in posterior standard deviations.
+
+    The posterior is the distribution given the result's evidence. `u` and the answer both have shape (n, dim).
+    """
     assert result.posterior_points is not None
-    usual, scores = map(inputs_of(result).correlated, (result.posterior_points, u))
-    return floats((scores - usual.mean(axis=0)) / np.maximum(usual.std(axis=0), 1e-12))
+    inputs = inputs_of(result)
+    posterior_scores = inputs.correlated(result.posterior_points)
+    scores = inputs.correlated(u)
+    return floats((scores - posterior_scores.mean(axis=0)) / np.maximum(posterior_scores.std(axis=0), 1e-12))
 
 
 def inputs_of(result: Result) -> Inputs:
+    """Return the inputs of the result's problem, or raise InputError if there are none."""
     if result.problem is None:
         raise InputError("This result has no problem with it. Load it with Result.load(path, problem).")
     if not isinstance(result.problem, Problem):
@@ -118,24 +204,41 @@ def inputs_of(result: Result) -> Inputs:
 
 
 class FailureAverage:
-    """E[value * 1{failure}] for values at the failing samples, in units of the probability."""
+    """The estimator of E[value * 1{g <= 0}] / p, for values at the failing samples and the estimated probability p.
+
+    Attributes
+    ----------
+    count : int
+        The number of samples that were drawn, failing or not.
+    weights : ndarray, shape (failures,)
+        The weights of the failing samples, which sum to 1.
+    families : ndarray of int, shape (failures,)
+        The family of each failing sample, numbered from 0. The samples of one family are dependent.
+    log_probability : float
+        The logarithm of p, as these samples estimate it.
+    """
 
     def __init__(self, samples: Samples) -> None:
         failed = samples.g <= 0
-        self.count, self.weights = samples.count, normalised(samples.log_weights[failed])
-        self._allowance = samples.allowance or 0.0
+        self.count = samples.count
+        self.weights = normalised(samples.log_weights[failed])
         self.families = np.unique(samples.families[failed], return_inverse=True)[1]
         self.log_probability = log_sum(samples.log_weights[failed]) - math.log(samples.count)
+        self._surrogate_cv = samples.allowance or 0.0
 
     def terms(self, values: Any) -> Array:
-        """The independent terms, which sum to the average."""
+        """Return the independent terms, one for each family, that sum to the average of these values."""
         return floats(np.bincount(self.families, self.weights * values))
 
     def mean_and_error(self, values: Array) -> tuple[float, float]:
+        """Return the average of one value for each failing sample, and its standard error."""
         terms = self.terms(values)
         total = float(terms.sum())
         if not math.isfinite(total):
             return total, math.nan
-        # A stand-in's error may lean towards the large values or away from them.
-        of_stand_in = self._allowance**2 * float(self.weights @ np.square(values)) if self._allowance else 0.0
-        return total, math.sqrt(max(float(terms @ terms) - total**2 / self.count, 0) + of_stand_in)
+        sampling_variance = max(float(terms @ terms) - total**2 / self.count, 0)
+        surrogate_variance = 0.0
+        if self._surrogate_cv:
+            # A surrogate's error may lean towards the large values or away from them.
+            surrogate_variance = self._surrogate_cv**2 * float(self.weights @ np.square(values))
+        return total, math.sqrt(sampling_variance + surrogate_variance)

@@ -1,8 +1,20 @@
-"""How the probability changes with the inputs' distributions."""
+"""How the probability of failure p changes with the inputs' distributions, from the samples that a result already has.
+
+Let f be the inputs' joint density, and theta the mean or the sd of one input. Then
+
+    d log p / d theta = E[d log f(X) / d theta | failure],
+
+so a derivative is a weighted mean of the *score function* d log f / d theta over the failing samples. In the same way,
+the probability under another density f_new is p * E[f_new(X) / f(X) | failure].
+
+x is a point in the user's units, and u is that point in standard normal space. An input's *normal score* is
+z = Phi^-1(F(x)), where F is its distribution function. A copula's density is a function of the normal scores.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,22 +29,39 @@ from tailprob.inputs.quantiles import Distribution, family_of, is_discrete, norm
 from tailprob.result import Result, Status
 from tailprob.sampling.diagnostics import Tally
 
-_POSITIVE: dict[str, Callable[..., Distribution]] = {
+# The families with a lower bound that can be built from a mean and an sd, by SciPy's name.
+_POSITIVE_FAMILIES: dict[str, Callable[..., Distribution]] = {
     "lognorm": families.lognormal,
     "weibull_min": families.weibull,
     "gamma": families.gamma,
     "expon": families.gamma,
 }
+# The step of a central difference, as a share of the sd. A smaller one has less bias and more rounding error.
 _STEP = 1e-4
-_FARTHEST_SHIFT = 1.0  # of the inputs' Renyi divergence from those that were sampled
+# New inputs may have this Renyi divergence from the old ones: 1 is a shift by one sd, and the rest allows for noise.
+_MOST_DIVERGENCE = 1.1
+# A reweighted estimate with a larger cv than this is refused, since its error bar could not be trusted.
+_WORST_CV = 0.25
 
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """The derivatives of the probability by one input's mean and by its sd, with their standard errors.
+    """The derivatives of the probability by one input's mean and by its standard deviation (sd).
 
-    An elasticity is the probability's change in percent for one percent of the mean or the sd, so inputs can be
-    compared by it. All are NaN for a discrete input, and for one without a finite sd.
+    The derivatives and elasticities are NaN for a discrete input, and for one without a finite sd.
+
+    Attributes
+    ----------
+    mean, sd : float
+        The input's mean and sd.
+    by_mean, by_mean_error : float
+        The derivative of the probability by the mean, and its standard error.
+    by_sd, by_sd_error : float
+        The derivative of the probability by the sd, and its standard error.
+    mean_elasticity, mean_elasticity_error : float
+        The probability's change in percent for one percent of the mean, and its standard error.
+    sd_elasticity, sd_elasticity_error : float
+        The probability's change in percent for one percent of the sd, and its standard error.
     """
 
     mean: float
@@ -47,93 +76,222 @@ class Sensitivity:
     sd_elasticity_error: float = math.nan
 
 
+class _ScoreFunctions(NamedTuple):
+    """One input's score functions at some points.
+
+    Attributes
+    ----------
+    label : str
+        The input's name.
+    mean, sd : float
+        The input's mean and standard deviation.
+    by_mean, by_sd : ndarray, shape (n,)
+        The derivatives of the log joint density by that mean and by that sd, at each point.
+    """
+
+    label: str
+    mean: float
+    sd: float
+    by_mean: Array
+    by_sd: Array
+
+
 def sensitivities(result: Result, *, mode: str | None = None) -> dict[str, Sensitivity]:
-    """By input. Each keeps its family and its copula. One with bounds is shifted or stretched with them."""
+    """Return the derivatives of the probability by each input's mean and sd, with no further call of the model.
+
+    An input keeps its family and its copula as it changes. One with bounds is shifted or stretched with its bounds.
+    Random fields and conditional inputs are left out.
+
+    Parameters
+    ----------
+    result : Result
+        What `estimate` returned, by a method that keeps samples.
+    mode : str, optional
+        The name of one of a system's modes, to have the derivatives of its probability. By default they are those of
+        the system's.
+
+    Returns
+    -------
+    dict of str to Sensitivity
+        By input: its `mean` and `sd`; the derivatives `by_mean` and `by_sd`; and `mean_elasticity` and `sd_elasticity`,
+        which are the probability's change in percent for one percent of the mean or the sd. Each of the four has a
+        standard error, such as `by_mean_error`. They are NaN for a discrete input, and for one without a finite sd.
+
+    Raises
+    ------
+    InputError
+        If the result has no failing samples, or was loaded without its problem.
+    """
     result = of_mode(result, mode)
-    average, inputs = FailureAverage(samples_of(result)), inputs_of(result)
-    scale = math.exp(average.log_probability)
-    found, usual = {}, _after_evidence(result)
-    # Given evidence, a change of an input also changes the chance of that evidence, which is the denominator.
-    of_evidence = {label: scores for label, _, _, scores in _scores(inputs, usual)} if usual else {}
-    for label, mean, sd, scores in _scores(inputs, fullest_failures(result)):
-        bases = [_mean_and_error(own) for own in of_evidence[label]] if usual else [(0.0, 0.0)] * 2
-        parts = ((average.mean_and_error(score - base), error) for score, (base, error) in zip(scores, bases))
-        a, a_error, b, b_error = (x for (own, error), of_base in parts for x in (own, math.hypot(error, of_base)))
-        derivatives = [scale * part for part in (a, a_error, b, b_error)]
-        found[label] = Sensitivity(mean, sd, *derivatives, *[mean * a, abs(mean) * a_error, sd * b, sd * b_error])
-    return found
+    average = FailureAverage(samples_of(result))
+    inputs = inputs_of(result)
+    probability = math.exp(average.log_probability)
+    posterior_sample = _posterior_sample(result)
+    posterior_scores = {}
+    if posterior_sample:
+        posterior_scores = {scores.label: scores for scores in _score_functions(inputs, posterior_sample)}
+    by_input = {}
+    for scores in _score_functions(inputs, fullest_failures(result)):
+        given_evidence = posterior_scores.get(scores.label)
+        by_mean, by_mean_error = _log_derivative(
+            average, scores.by_mean, given_evidence.by_mean if given_evidence else None
+        )
+        by_sd, by_sd_error = _log_derivative(average, scores.by_sd, given_evidence.by_sd if given_evidence else None)
+        by_input[scores.label] = Sensitivity(
+            mean=scores.mean,
+            sd=scores.sd,
+            by_mean=probability * by_mean,
+            by_mean_error=probability * by_mean_error,
+            by_sd=probability * by_sd,
+            by_sd_error=probability * by_sd_error,
+            mean_elasticity=scores.mean * by_mean,
+            mean_elasticity_error=abs(scores.mean) * by_mean_error,
+            sd_elasticity=scores.sd * by_sd,
+            sd_elasticity_error=scores.sd * by_sd_error,
+        )
+    return by_input
 
 
-def _after_evidence(result: Result) -> Failures | None:
-    """A sample of the inputs given the evidence alone, if there is any."""
-    if (u := result.posterior_points) is None:
+def _log_derivative(average: FailureAverage, at_failure: Array, at_posterior: Array | None) -> tuple[float, float]:
+    """Return d log p / d theta and its standard error, from the score function at the failing samples.
+
+    Given evidence, p is P[failure and evidence] / P[evidence], and theta changes the denominator too. Its part is the
+    mean of the score function `at_posterior` samples, which is None if there is no evidence.
+    """
+    evidence_part, evidence_error = (0.0, 0.0) if at_posterior is None else _resampled_mean_and_error(at_posterior)
+    derivative, error = average.mean_and_error(at_failure - evidence_part)
+    return derivative, math.hypot(error, evidence_error)
+
+
+def _posterior_sample(result: Result) -> Failures | None:
+    """Return an equally weighted sample of the inputs given the evidence alone, or None if there is no evidence.
+
+    It has the form of a sample of failures, with all its margins 0.
+    """
+    u = result.posterior_points
+    if u is None:
         return None
     inputs = inputs_of(result)
-    return Failures(inputs.to_x(u), u, np.zeros(len(u)), np.full(len(u), 1 / len(u)), inputs.labels)
+    return Failures(inputs.to_x(u), u, g=np.zeros(len(u)), weights=np.full(len(u), 1 / len(u)), labels=inputs.labels)
 
 
-def _mean_and_error(values: Array) -> tuple[float, float]:
-    """Of points that were resampled, so that copies count as one."""
-    counts = np.unique(values, return_counts=True)[1]
-    return float(values.mean()), float(values.std() / math.sqrt(effective_size(floats(counts))))
+def _resampled_mean_and_error(values: Array) -> tuple[float, float]:
+    """Return the mean of values at resampled points, and its standard error, for which copies count as one point."""
+    _, copies = np.unique(values, return_counts=True)
+    return float(values.mean()), float(values.std() / math.sqrt(effective_size(floats(copies))))
 
 
-def _scores(inputs: Inputs, failing: Failures) -> Iterator[tuple[str, float, float, list[Array]]]:
-    """The derivatives of the log density at the failing points."""
-    z = inputs.correlated(failing.u)
-    copula_slopes = inputs.copula_slopes(failing.u)
-    column_of = {label: column for column, label in enumerate(inputs.labels)}
-    for column, distribution in inputs.scalar_distributions().items():
-        label, slope = inputs.u_labels[column], copula_slopes[:, column]
-        mean, sd = float(distribution.mean()), float(distribution.std())
-        x = failing.x[:, column_of[label]]
-        if family_of(distribution) == "norm":
-            pull = (z[:, column] - slope) / sd
-            yield label, mean, sd, [pull, pull * z[:, column] - 1 / sd]
-        elif math.isfinite(sd) and (rebuild := _family(distribution, mean, sd)):
-            step = _STEP * sd
-            pairs = [[rebuild(mean + way * a, sd + way * b) for way in (step, -step)] for a, b in np.eye(2)]
-            logs = [[d.logpdf(x) + slope * normal_score(d, x) for d in pair] for pair in pairs]
-            yield label, mean, sd, [(ahead - behind) / (2 * step) for ahead, behind in logs]
-        elif math.isfinite(sd) and not is_discrete(distribution) and not getattr(distribution, "has_atoms", False):
-            terms = shift_and_stretch_terms(distribution, x, failing.weights, mean, sd)
-            by_x = slope * np.exp(distribution.logpdf(x) - log_normal_density(z[:, column])) if slope.any() else 0
-            yield label, mean, sd, [terms[0] - by_x, terms[1] - by_x * (x - mean) / sd]
-        else:
-            yield label, mean, sd, [np.full(len(x), np.nan)] * 2
-    for block, u_part, x_part in inputs.gaussian_vectors():
-        pulls = np.linalg.solve(block.factor.T, failing.u[:, u_part].T)
-        sds = np.linalg.norm(block.factor, axis=1)
-        for label, pull, x, mean, sd in zip(inputs.labels[x_part], pulls, failing.x[:, x_part].T, block.mean, sds):
-            yield label, float(mean), float(sd), [pull, (pull * (x - mean) - 1) / sd]
+def _score_functions(inputs: Inputs, sample: Failures) -> Iterator[_ScoreFunctions]:
+    """Yield the score functions at the sample's points, for each scalar input and each element of a normal vector."""
+    z = inputs.correlated(sample.u)
+    copula_slopes = inputs.copula_slopes(sample.u)
+    x_by_label = dict(zip(inputs.labels, sample.x.T))
+    for column, law in inputs.scalar_distributions().items():
+        label = inputs.u_labels[column]
+        yield _scalar_score_functions(
+            label, law, x_by_label[label], z[:, column], copula_slopes[:, column], sample.weights
+        )
+    for vector, u_columns, x_columns in inputs.gaussian_vectors():
+        # With x = mean + L u, the score function of the means is the inverse of L's transpose, times u.
+        by_means = np.linalg.solve(vector.factor.T, sample.u[:, u_columns].T)
+        sds = np.linalg.norm(vector.factor, axis=1)
+        elements = zip(inputs.labels[x_columns], by_means, sample.x[:, x_columns].T, vector.mean, sds)
+        for label, by_mean, x, mean, sd in elements:
+            by_sd = (by_mean * (x - mean) - 1) / sd
+            yield _ScoreFunctions(label, float(mean), float(sd), by_mean, by_sd)
 
 
-def _family(distribution: Distribution, mean: float, sd: float) -> Callable[[float, float], Distribution] | None:
-    """The same kind of distribution by its mean and sd, if that leaves its support as it is."""
-    if is_discrete(distribution) or not family_of(distribution):
+def _scalar_score_functions(
+    label: str, law: Distribution, x: Array, z: Array, copula_slope: Array, weights: Array
+) -> _ScoreFunctions:
+    """Return the score functions of one scalar input, which are NaN if it is discrete or has no finite sd.
+
+    `law` is its marginal distribution. The arrays have an entry for each point: the input's value `x`, its normal score
+    `z`, the slope of the copula's log density by that score, and the point's weight.
+    """
+    mean = float(law.mean())
+    sd = float(law.std())
+    if family_of(law) == "norm":
+        by_mean = (z - copula_slope) / sd
+        return _ScoreFunctions(label, mean, sd, by_mean, by_mean * z - 1 / sd)
+    with_moments = _family_by_moments(law, mean, sd) if math.isfinite(sd) else None
+    if with_moments:
+        step = _STEP * sd
+
+        def log_density(new_mean: float, new_sd: float) -> Array:
+            # The copula's log density is linearised in the normal score, which is enough for a derivative.
+            changed = with_moments(new_mean, new_sd)
+            return floats(changed.logpdf(x) + copula_slope * normal_score(changed, x))
+
+        by_mean = (log_density(mean + step, sd) - log_density(mean - step, sd)) / (2 * step)
+        by_sd = (log_density(mean, sd + step) - log_density(mean, sd - step)) / (2 * step)
+        return _ScoreFunctions(label, mean, sd, by_mean, by_sd)
+    if math.isfinite(sd) and not is_discrete(law) and not getattr(law, "has_atoms", False):
+        by_shift, by_stretch = shift_and_stretch_terms(law, x, weights, mean, sd)
+        # This is the slope of the copula's log density by x, since dz/dx = f(x) / phi(z).
+        copula_by_x = copula_slope * np.exp(law.logpdf(x) - log_normal_density(z)) if copula_slope.any() else 0
+        return _ScoreFunctions(label, mean, sd, by_shift - copula_by_x, by_stretch - copula_by_x * (x - mean) / sd)
+    undefined = np.full(len(x), np.nan)
+    return _ScoreFunctions(label, mean, sd, undefined, undefined)
+
+
+def _family_by_moments(law: Distribution, mean: float, sd: float) -> Callable[[float, float], Distribution] | None:
+    """Return a function that builds a distribution of the same family from a new mean and a new sd.
+
+    `mean` and `sd` are those of `law`. The answer is None unless such a change leaves the support as it is.
+    """
+    if is_discrete(law) or not family_of(law):
         return None
-    parameters = parameters_of(distribution)
-    loc, scale = parameters.get("loc", 0.0), parameters.get("scale", 1.0)
-    if positive := _POSITIVE.get(family_of(distribution)):
+    parameters = parameters_of(law)
+    loc = parameters.get("loc", 0.0)
+    scale = parameters.get("scale", 1.0)
+    positive_family = _POSITIVE_FAMILIES.get(family_of(law))
+    if positive_family:
 
-        def above_loc(new_mean: float, new_sd: float) -> Distribution:
-            unshifted = positive(new_mean - loc, new_sd)
+        def with_same_lower_bound(new_mean: float, new_sd: float) -> Distribution:
+            unshifted = positive_family(new_mean - loc, new_sd)
             return unshifted.dist(**parameters_of(unshifted), loc=loc)
 
-        return above_loc
-    if np.isfinite(distribution.support()).any():
+        return with_same_lower_bound
+    if np.isfinite(law.support()).any():
         return None
-    return lambda m, s: distribution.dist(**parameters | {"loc": m + (loc - mean) * s / sd, "scale": scale * s / sd})
+
+    def shifted_and_stretched(new_mean: float, new_sd: float) -> Distribution:
+        new_loc = new_mean + (loc - mean) * new_sd / sd
+        new_scale = scale * new_sd / sd
+        return law.dist(**parameters | {"loc": new_loc, "scale": new_scale})
+
+    return shifted_and_stretched
 
 
 def reweight(result: Result, inputs: InputsLike, *, mode: str | None = None) -> Result:
-    """The probability under other input distributions, from the same samples.
+    """Return the probability under other input distributions, from the same samples and with no call of the model.
 
-    `inputs` is as for a Problem; a dict may name only those that change. Raises InputError where the
-    samples cannot carry the change.
+    Parameters
+    ----------
+    result : Result
+        What `estimate` returned, by a method that keeps samples.
+    inputs : dict, Inputs or sequence
+        The new inputs, as for a `Problem`: the same ones in the same order, with other distributions. A dict may name
+        only those that change.
+    mode : str, optional
+        The name of one of a system's modes, to have the probability of that mode. By default it is the system's.
+
+    Returns
+    -------
+    Result
+        The new probability with its error bar. It has no calls, no samples and no problem.
+
+    Raises
+    ------
+    InputError
+        If the samples cannot carry the change: the new inputs lie more than about one standard deviation from the old,
+        they take values that the old never do, or the new weights are too uneven.
     """
     result = of_mode(result, mode)
-    old, failing, average = inputs_of(result), fullest_failures(result), FailureAverage(samples_of(result))
+    old = inputs_of(result)
+    failing = fullest_failures(result)
+    average = FailureAverage(samples_of(result))
     if isinstance(inputs, Mapping) and old.named:
         inputs = old.replacing(inputs)
     new = as_inputs(inputs)
@@ -141,22 +299,32 @@ def reweight(result: Result, inputs: InputsLike, *, mode: str | None = None) -> 
         raise InputError(f"The new inputs must be the old ones, in their order: {', '.join(old.labels[:10])}.")
     with np.errstate(all="ignore"):
         _refuse_distant(old, new)
-        ratios = np.exp(new.log_density(failing.x) - old.log_density(failing.x))
+        ratios = _density_ratios(old, new, failing.x)
         tally = Tally()
         tally.add(np.log(average.terms(ratios)))
-    if complaint := tally.complaint():
+    complaint = tally.complaint()
+    if complaint:
         raise _refusal(complaint)
     factor, error = average.mean_and_error(ratios)
     cv = math.hypot(error / factor, 2 / average.count)
-    if usual := _after_evidence(result):
-        base, of_base = _mean_and_error(np.exp(new.log_density(usual.x) - old.log_density(usual.x)))
-        factor, cv = factor / base, math.hypot(cv, of_base / base)
-    if cv > 0.25:
+    posterior_sample = _posterior_sample(result)
+    if posterior_sample:
+        # The new inputs also change the probability of the evidence, which is the denominator.
+        evidence_factor, evidence_error = _resampled_mean_and_error(_density_ratios(old, new, posterior_sample.x))
+        factor = factor / evidence_factor
+        cv = math.hypot(cv, evidence_error / evidence_factor)
+    if cv > _WORST_CV:
         raise _refusal(f"The estimate would have a cv of {cv:.2f}")
+    return _reweighted_result(result, min(average.log_probability + math.log(factor), 0.0), cv)
+
+
+def _reweighted_result(result: Result, log_probability: float, cv: float) -> Result:
+    """Return the result with a new estimate, and without the calls, samples and findings of the old inputs."""
+    is_trusted = result.status != Status.UNRELIABLE
     return replace(
         result,
-        log_probability=min(average.log_probability + math.log(factor), 0.0),
-        status=Status.UNRELIABLE if result.status == Status.UNRELIABLE else Status.CONVERGED,
+        log_probability=log_probability,
+        status=Status.CONVERGED if is_trusted else Status.UNRELIABLE,
         explanation="The samples of an earlier run were reweighted to other inputs, at no call.",
         calls=0,
         gradient_calls=0,
@@ -170,20 +338,34 @@ def reweight(result: Result, inputs: InputsLike, *, mode: str | None = None) -> 
         _posterior=None,
         before=None,
         coarse_calls=0,
-        _error_bar=ErrorBar(cv, is_trusted=result.status != Status.UNRELIABLE),
+        _error_bar=ErrorBar(cv, is_trusted=is_trusted),
     )
 
 
+def _density_ratios(old: Inputs, new: Inputs, x: Array) -> Array:
+    """Return the new joint density over the old one, at each row of `x`."""
+    return floats(np.exp(new.log_density(x) - old.log_density(x)))
+
+
 def _refuse_distant(old: Inputs, new: Inputs) -> None:
-    """Failing samples cannot show a region that only the new inputs reach, so the inputs are compared."""
-    u = np.random.default_rng(0).standard_normal((max(100, min(4000, 2**22 // new.size)), new.dim))
-    x, extremes = new.to_x(u), new.to_x(np.vstack([2 * u[:20], np.full((2, new.dim), [[-5.0], [5.0]])]))
-    is_flat = old.dim < old.size and not np.allclose(old.to_x(old.to_u(x[:20])), x[:20])
-    if is_flat or not np.isfinite(old.log_density(extremes)).all():
+    """Raise InputError if the new inputs go where the old ones seldom or never do.
+
+    The failing samples cannot show a region that only the new inputs reach, so the two distributions are compared.
+    """
+    count = max(100, min(4000, 2**22 // new.size))  # Many inputs get fewer points, to bound the memory.
+    u = np.random.default_rng(0).standard_normal((count, new.dim))
+    x = new.to_x(u)
+    corners = np.full((2, new.dim), [[-5.0], [5.0]])
+    extremes = new.to_x(np.vstack([2 * u[:20], corners]))
+    # Inputs with fewer dimensions than values, such as a truncated field, lie on a surface that the new ones may leave.
+    leaves_surface = old.dim < old.size and not np.allclose(old.to_x(old.to_u(x[:20])), x[:20])
+    if leaves_surface or not np.isfinite(old.log_density(extremes)).all():
         raise _refusal("The new inputs take values that the old ones never do")
-    if not np.log(np.mean(np.exp(floats(new.log_density(x) - old.log_density(x))))) <= _FARTHEST_SHIFT * 1.1:
+    divergence = np.log(np.mean(_density_ratios(old, new, x)))
+    if np.isnan(divergence) or divergence > _MOST_DIVERGENCE:
         raise _refusal("The new inputs lie more than about one standard deviation from the old")
 
 
 def _refusal(reason: str) -> InputError:
+    """Return the error that refuses a reweighting. `reason` is the first clause of its message."""
     return InputError(f"{reason}, so the old samples cannot carry this change. Estimate the changed problem anew.")

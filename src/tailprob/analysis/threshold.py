@@ -1,5 +1,11 @@
-"""The threshold at which P[g <= t] has a given value."""
+"""The threshold t at which P[g <= t] has a given value: a quantile of the limit state g, far in its lower tail.
 
+A first guess comes from a surrogate or from a small subset simulation. The probability is then estimated at that guess.
+The samples of that estimate give the *exceedance curve* P[g <= t] for t nearby, and the curve gives a better guess.
+This repeats until the curve spans the probability that was asked for.
+"""
+
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,12 +30,39 @@ from tailprob.result import Result, Status
 from tailprob.sampling.run import Run
 from tailprob.sampling.subsets import levels
 
-_MOST_LEARNT = 500  # inputs
+# The search gives up after this many estimates. More would seldom help, and each costs a whole run.
+_MOST_ESTIMATES = 6
+# With more inputs than this, a surrogate is too costly for the first guess, and subset simulation makes it.
+_MOST_SURROGATE_INPUTS = 500
+# An estimate ends the search if its log probability is this near the target's. A smaller gap costs more estimates.
+_NEAR_ENOUGH = 0.4
+# Samples say most about what lies under their threshold, so each guess aims at this multiple of the target.
+_SURROGATE_AIM = 1.15
+_SUBSET_AIM = 1.3
+_CURVE_AIM = 1.25
+# No guess aims at a higher probability than this.
+_HIGHEST_AIM = 0.999
+# The subset simulation has this many samples in a level, and this share of them seeds the next. It need only be rough.
+_SUBSET_SIZE = 200
+_SUBSET_SHARE = 0.125
 
 
 @dataclass(frozen=True, eq=False)
 class Threshold:
-    """P[g <= value] is the probability asked for. `result` is the last estimate, made at a threshold nearby."""
+    """The value t at which P[g <= t] is a given probability, as `find_threshold` returns it.
+
+    Attributes
+    ----------
+    value : float
+        The threshold t, in the unit of g.
+    interval : tuple of float
+        The 95% confidence interval of `value`. It has no lower end if the `result` is unreliable.
+    probability : float
+        The probability that was asked for.
+    result : Result
+        The last estimate, which was made at the nearby threshold ``result.settings["threshold"]``. Its `status` says
+        how far `value` can be trusted.
+    """
 
     value: float
     interval: tuple[float, float]
@@ -38,7 +71,7 @@ class Threshold:
 
     @property
     def failed_calls(self) -> int:
-        """Those of all its steps that gave no number."""
+        """The number of model calls that gave no number, in all the steps of the search."""
         return self.result.failed_calls
 
     @cached_property
@@ -50,50 +83,98 @@ class Threshold:
 def find_threshold(
     problem: Problem, probability: float, method: Method | str = "auto", **options: Unpack[Options]
 ) -> Threshold:
-    """The t at which P[g <= t] is `probability`. The options are those of `estimate`, for all its steps together."""
-    inverse = _Inverse(method_from(method), checks.fraction("probability", probability))
-    result = estimate(problem, inverse, **options)
+    """Find the threshold t at which P[g <= t] has a given probability.
+
+    Parameters
+    ----------
+    problem : Problem
+        The limit state g with its inputs. Of a system, choose one mode, as in ``problem.mode("bending")``.
+    probability : float
+        The target, between 0 and 1.
+    method : str or method object, default "auto"
+        The method of each estimate, as for `estimate`. It cannot be "form", "sorm", "line", "directional", "aloe" or
+        "rice".
+    **options
+        The keywords of `estimate`, such as `seed` and `target_cv`. `max_calls` bounds all the steps together.
+
+    Returns
+    -------
+    Threshold
+        The threshold's `value` with its 95% `interval`, the last `result`, and the `shortfall` beyond it.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, the method cannot search for a threshold, or the problem has several modes.
+    ConvergenceError
+        If no threshold was found, because g jumps across it or the calls ran out.
+
+    Examples
+    --------
+    The margin R - S is normal with mean 20 and sd 5, so one time in a million it is under 20 - 4.753 * 5 = -3.77.
+
+    >>> import tailprob as tp
+    >>> inputs = {"R": tp.normal(mean=40, sd=4), "S": tp.normal(mean=20, sd=3)}
+    >>> threshold = tp.find_threshold(tp.Problem(lambda R, S: R - S, inputs), 1e-6, seed=1)
+    >>> abs(threshold.value + 3.77) < 0.2
+    True
+    >>> threshold.shortfall.value < threshold.value
+    True
+    """
+    search = _ThresholdSearch(method_from(method), checks.fraction("probability", probability))
+    result = estimate(problem, search, **options)
     curve = exceedance(result)
-    value, low, high = (
-        _invert(curve.thresholds, column, probability) for column in (curve.probabilities, curve.high, curve.low)
-    )
+    value = _threshold_at(probability, curve.thresholds, curve.probabilities)
+    # The band's upper edge reaches the probability first, so it gives the lower end of the interval.
+    low = _threshold_at(probability, curve.thresholds, curve.high)
+    high = _threshold_at(probability, curve.thresholds, curve.low)
     if result.status == Status.UNRELIABLE:
         low = -math.inf
     return Threshold(value, (low, high), probability, result)
 
 
-def _invert(thresholds: Array, probabilities: Array, target: float) -> float:
-    """On the curve, or past its ends along its overall slope."""
-    logs, goal = np.log(np.maximum.accumulate(probabilities)), math.log(target)
-    slope = float(np.ptp(thresholds) / max(np.ptp(logs), 1e-9))
-    return float(np.interp(goal, logs, thresholds) + slope * (goal - np.clip(goal, logs[0], logs[-1])))
+def _threshold_at(target: float, thresholds: Array, probabilities: Array) -> float:
+    """Return the threshold at which a curve has the `target` probability.
+
+    It is interpolated in the log probability. Past either end, the curve is continued along its overall slope.
+    """
+    log_probabilities = np.log(np.maximum.accumulate(probabilities))
+    log_target = math.log(target)
+    slope = float(np.ptp(thresholds) / max(np.ptp(log_probabilities), 1e-9))
+    past_the_end = log_target - np.clip(log_target, log_probabilities[0], log_probabilities[-1])
+    return float(np.interp(log_target, log_probabilities, thresholds) + slope * past_the_end)
 
 
-class _Inverse(Method):
-    """Runs a method at better and better thresholds, within one budget."""
+class _ThresholdSearch(Method):
+    """A method that runs the `inner` method at better and better thresholds, within one budget.
+
+    Its result is the last estimate, whose exceedance curve spans the target `probability`.
+    """
 
     gives_probability = False
 
     def __init__(self, inner: Method, probability: float) -> None:
-        self.name, self.inner, self.probability = inner.name, inner, probability
+        self.name = inner.name
+        self.inner = inner
+        self.probability = probability
 
     def __repr__(self) -> str:
         return repr(self.inner)
 
     def with_batch_size(self, size_for: Callable[[int], int]) -> Method:
-        return _Inverse(self.inner.with_batch_size(size_for), self.probability)
+        """Return the same search, with `size_for` applied to the inner method's batch size."""
+        return _ThresholdSearch(self.inner.with_batch_size(size_for), self.probability)
 
     def _run(self, run: Run) -> Result:
+        """Return an estimate whose curve spans the target, or raise ConvergenceError."""
         if self.name in ("form", "sorm", "line", "directional", "aloe", "rice"):
             raise InputError(f'"{self.name}" cannot search for a threshold. Use "auto".')
         run.problem = run.problem.unstructured()
-        streams = run.rng.spawn(6)  # one for each run, so that none depends on how many numbers another has drawn
-        try:
-            effort, guess = self.inner.engine_effort(), None
-            if effort is not None and run.dim <= _MOST_LEARNT:
-                with run.followed_by(usual_cost(run.dim, effort.batch_size, effort.probes)):
-                    guess = rough_quantile(run, min(1.15 * self.probability, 0.999), effort)
-            run.threshold = self._first_guess(run) if guess is None else guess
+        # Each estimate has a random stream, so that none depends on how many numbers another has drawn.
+        streams = run.rng.spawn(_MOST_ESTIMATES)
+        with contextlib.suppress(BudgetExhausted):
+            guess = self._surrogate_guess(run)
+            run.threshold = self._subset_guess(run) if guess is None else guess
             for stream in streams:
                 run.rng = stream
                 run.start_over()
@@ -101,32 +182,43 @@ class _Inverse(Method):
                 if result.samples is None or not (result.samples.g <= 0).any():
                     break
                 curve = exceedance(result)
-                is_near = abs(result.log_probability - math.log(self.probability)) < 0.4
-                if curve.probabilities[0] <= self.probability <= curve.probabilities[-1] and (
-                    is_near or run.remaining < run.calls / 2
-                ):
+                spans_target = curve.probabilities[0] <= self.probability <= curve.probabilities[-1]
+                is_near = abs(result.log_probability - math.log(self.probability)) < _NEAR_ENOUGH
+                is_short_of_calls = run.remaining < run.calls / 2
+                if spans_target and (is_near or is_short_of_calls):
                     return result
                 if len(curve.thresholds) < 3:
                     break
-                # A little above the target, since the samples say most about what lies under their threshold.
-                run.threshold = _invert(curve.thresholds, curve.probabilities, min(1.25 * self.probability, 0.999))
-        except BudgetExhausted:
-            pass
+                run.threshold = _threshold_at(self._aim(_CURVE_AIM), curve.thresholds, curve.probabilities)
         raise ConvergenceError(
             f"No threshold with a probability of {self.probability:g} was found. Does g jump? Or raise max_calls."
         )
 
-    def _first_guess(self, run: Run) -> float:
-        """The quantile of a small subset simulation."""
+    def _aim(self, multiple: float) -> float:
+        """Return the probability that a guess aims at: this multiple of the target, but under 1."""
+        return min(multiple * self.probability, _HIGHEST_AIM)
+
+    def _surrogate_guess(self, run: Run) -> float | None:
+        """Return the quantile of a surrogate of g, or None if the method has no surrogate or it does not settle."""
+        effort = self.inner.engine_effort()
+        if effort is None or run.dim > _MOST_SURROGATE_INPUTS:
+            return None
+        with run.followed_by(usual_cost(run.dim, effort.batch_size, effort.probes)):
+            return rough_quantile(run, self._aim(_SURROGATE_AIM), effort)
+
+    def _subset_guess(self, run: Run) -> float:
+        """Return the quantile of g that a small subset simulation gives, or 0 if that is not finite."""
         run.announce("searching for the threshold")
-        goal = math.log(min(1.3 * self.probability, 0.999))
-        for level in levels(run.explore, run.rng, run.dim, 200, 0.125, stop=-math.inf):
+        log_aim = math.log(self._aim(_SUBSET_AIM))
+        for level in levels(run.explore, run.rng, run.dim, _SUBSET_SIZE, _SUBSET_SHARE, stop=-math.inf):
             if run.system is not None and run.system.is_used.sum() > 1:
                 raise InputError(
                     "A threshold is in one mode's units, and this system has several modes. "
                     f"Choose one, as in problem.mode({run.system.names[0]!r}), or with --mode."
                 )
-            if level.log_mass + math.log(0.1) <= goal:
+            # A level shows the quantile once at least a tenth of its samples lie under it.
+            if level.log_mass + math.log(0.1) <= log_aim:
                 break
-        share = min(math.exp(goal - level.log_mass), 1.0)
-        return float(np.nan_to_num(floats(np.quantile(level.population.g, share, method="higher")), posinf=0, neginf=0))
+        share = min(math.exp(log_aim - level.log_mass), 1.0)
+        quantile = floats(np.quantile(level.population.g, share, method="higher"))
+        return float(np.nan_to_num(quantile, posinf=0, neginf=0))

@@ -1,4 +1,7 @@
-"""The commands and their arguments."""
+"""The Typer application with all its commands. The short ones are defined here.
+
+A command's docstring is its --help. It imports the numerical modules inside its body, so that --help answers at once.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -9,12 +12,12 @@ import typer
 
 from tailprob.cli import designing, grids, lifetimes, offline
 from tailprob.cli.options import (
-    Constants,
-    Expect,
-    Mode,
-    Shared,
+    ExpectOption,
+    ModeOption,
+    SetOption,
+    SharedOptions,
     StudyPath,
-    TargetProbability,
+    TargetProbabilityOption,
     constants_from,
     option,
     with_shared_options,
@@ -25,8 +28,9 @@ from tailprob.version import __version__
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
+def _print_version(is_asked: bool) -> None:
+    """Print the version and exit, if --version was given."""
+    if is_asked:
         print(f"tailprob {__version__}")
         raise typer.Exit
 
@@ -43,12 +47,12 @@ def _root(
 @app.command()
 @with_shared_options
 def run(
-    shared: Shared,
+    shared: SharedOptions,
     study: StudyPath,
-    target_probability: TargetProbability = None,
-    constants: Constants = None,
-    mode: Mode = None,
-    expect: Expect = None,
+    target_probability: TargetProbabilityOption = None,
+    constants: SetOption = None,
+    mode: ModeOption = None,
+    expect: ExpectOption = None,
 ) -> None:
     """Estimate the problem in a study file."""
     from tailprob.cli.session import Session
@@ -61,9 +65,9 @@ def run(
 @app.command()
 @with_shared_options
 def example(
-    shared: Shared,
+    shared: SharedOptions,
     name: Annotated[str | None, typer.Argument(help="Leave out to list them.", show_default=False)] = None,
-    target_probability: TargetProbability = None,
+    target_probability: TargetProbabilityOption = None,
 ) -> None:
     """List the built-in problems, or run one."""
     from tailprob import examples
@@ -72,7 +76,8 @@ def example(
 
     if name is None:
         return list_examples(shared)
-    chosen, session = examples.get(name.lower()), Session(shared)
+    chosen = examples.get(name.lower())
+    session = Session(shared)
     note = f"reference     {chosen.probability:.4g} ({chosen.basis})"
     session.estimate(
         chosen.problem(),
@@ -83,9 +88,14 @@ def example(
     )
 
 
-_DESIGNING = designing.sweep, designing.solve, designing.optimize
-for command in (offline.ask, offline.tell, *_DESIGNING, lifetimes.lifetime, grids.grid):
-    app.command()(command)
+# --help lists the commands in the order in which they are added.
+app.command()(offline.ask)
+app.command()(offline.tell)
+app.command()(designing.sweep)
+app.command()(designing.solve)
+app.command()(designing.optimize)
+app.command()(lifetimes.lifetime)
+app.command()(grids.grid)
 
 
 @app.command()
@@ -107,10 +117,18 @@ def fit(
     """Compare families of distributions for a column of data."""
     from tailprob.cli.fitting import compare_families
 
-    given = {"column": column, "sheet": sheet, "threshold": threshold, "yearly": yearly, "start_month": start_month}
-    given |= {"coverage": coverage, "separation": separation, "years": years}
-    keys = {key: value for key, value in given.items() if value is not None}
-    compare_families(file, keys, missing, plot, predictive=predictive, as_json=as_json)
+    flags = {
+        "column": column,
+        "sheet": sheet,
+        "threshold": threshold,
+        "yearly": yearly,
+        "start_month": start_month,
+        "coverage": coverage,
+        "separation": separation,
+        "years": years,
+    }
+    reading_options = {name: value for name, value in flags.items() if value is not None}
+    compare_families(file, reading_options, missing, plot, predictive=predictive, as_json=as_json)
 
 
 @app.command()
@@ -127,7 +145,7 @@ def init(study: StudyPath = Path("study.toml")) -> None:
 
 
 @app.command()
-def check(study: StudyPath, constants: Constants = None) -> None:
+def check(study: StudyPath, constants: SetOption = None) -> None:
     """Validate a study, and make one model call at the medians."""
     from tailprob.cli.inspection import check_study
 
@@ -157,6 +175,9 @@ def mend(
 
 
 def _copy_calls(copy: Callable[[Path, Path], int], store: Path, destination: Path) -> None:
+    """Copy a store's calls with the function `copy`, and print the count that it returns and any warnings it gives."""
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         count = copy(store, destination)
-    print(f"Wrote {count:,} calls to {destination}.", *(f"warning: {one.message}" for one in caught), sep="\n")
+    print(f"Wrote {count:,} calls to {destination}.")
+    for warning in caught:
+        print(f"warning: {warning.message}")

@@ -1,34 +1,40 @@
-"""The commands that vary a study's constants."""
+"""The commands that vary a study's constants: `sweep`, `solve` and `optimize`.
+
+A command's docstring is its --help. It imports the numerical modules inside its body, so that --help answers at once.
+The functions that read an option's text take its `flag`, such as "--vary h", only to name it in their errors.
+"""
 
 from pathlib import Path
 from typing import Annotated
 
 from tailprob.cli.options import (
-    Constants,
-    Mode,
-    Picture,
-    Shared,
-    Smooth,
+    ModeOption,
+    PlotOption,
+    SetOption,
+    SharedOptions,
+    SmoothOption,
     StudyPath,
-    number,
+    number_from,
     option,
     with_shared_options,
 )
 from tailprob.errors import InputError
 
+# This is a heading in --help.
 _PANEL = "Design"
-Indices = Annotated[
+
+IndexTargetsOption = Annotated[
     list[str] | None,
     option("The target, or MODE=VALUE. Repeat for more.", "--reliability-index", metavar="BETA", panel=_PANEL),
 ]
-Probabilities = Annotated[
+ProbabilityTargetsOption = Annotated[
     list[str] | None, option("The target as a probability.", "--probability", metavar="P", panel=_PANEL)
 ]
 
 
 @with_shared_options
 def sweep(
-    shared: Shared,
+    shared: SharedOptions,
     study: StudyPath,
     vary: Annotated[
         list[str], option("h=300,350,400 or h=FROM:TO:COUNT. Once or twice.", metavar="NAME=VALUES", panel=_PANEL)
@@ -40,11 +46,11 @@ def sweep(
     years: Annotated[float | None, option("The time of its probabilities.", metavar="T", panel=_PANEL)] = None,
     sheet: Annotated[str | None, option("The hazard's sheet in a workbook.", metavar="NAME", panel=_PANEL)] = None,
     hazard_columns: Annotated[str | None, option("Its two columns.", metavar="LEVEL,RATE", panel=_PANEL)] = None,
-    smooth: Smooth = False,
+    smooth: SmoothOption = False,
     csv: Annotated[Path | None, option("Write the table.", metavar="FILE", panel="Output")] = None,
-    plot: Picture = None,
-    constants: Constants = None,
-    mode: Mode = None,
+    plot: PlotOption = None,
+    constants: SetOption = None,
+    mode: ModeOption = None,
 ) -> None:
     """Estimate a study at many values of one or two of its constants."""
     from tailprob.cli.session import Session
@@ -56,45 +62,50 @@ def sweep(
         raise InputError(
             "--site, --years, --sheet and --hazard-columns describe a hazard curve, so they need --hazard."
         )
-    level, _, rate = (part.strip() for part in (hazard_columns or "").partition(","))
-    columns = (level, rate) if hazard_columns else None
-    curve = None if hazard is None else read_hazard(hazard, site=site, years=years, columns=columns, sheet=sheet)
+    columns = None
+    if hazard_columns:
+        level_column, _, rate_column = hazard_columns.partition(",")
+        columns = (level_column.strip(), rate_column.strip())
+    hazard_curve = None if hazard is None else read_hazard(hazard, site=site, years=years, columns=columns, sheet=sheet)
     session = Session(shared, reads=[study, hazard], writes=[csv], picture=plot)
     loaded = session.load(study, constants, mode)
     with session.running(loaded.options) as options:
-        found = sweep(loaded.problem, values, smooth=smooth, **options)
-    session.conclude_design(found, loaded.title, csv=csv, hazard=curve)
+        swept = sweep(loaded.problem, values, smooth=smooth, **options)
+    session.conclude_sweep(swept, loaded.title, csv, hazard_curve)
 
 
 @with_shared_options
 def solve(
-    shared: Shared,
+    shared: SharedOptions,
     study: StudyPath,
     vary: Annotated[str, option("h=FROM:TO, or choices as for a sweep.", metavar="NAME=VALUES", panel=_PANEL)],
-    reliability_index: Indices = None,
-    probability: Probabilities = None,
-    plot: Picture = None,
-    constants: Constants = None,
-    mode: Mode = None,
+    reliability_index: IndexTargetsOption = None,
+    probability: ProbabilityTargetsOption = None,
+    plot: PlotOption = None,
+    constants: SetOption = None,
+    mode: ModeOption = None,
 ) -> None:
     """Find the value of a study's constant that meets a target."""
     from tailprob.cli.session import Session
     from tailprob.design.solving import solve
 
-    ((name, ends),) = _ranges([vary]).items()
-    index, chance = _target("--reliability-index", reliability_index), _target("--probability", probability)
-    if isinstance(index, dict) or isinstance(chance, dict):
+    ((name, bounds),) = _bounds_from([vary]).items()
+    index_target = _target_from("--reliability-index", reliability_index)
+    probability_target = _target_from("--probability", probability)
+    if isinstance(index_target, dict) or isinstance(probability_target, dict):
         raise InputError("solve takes one number as its target. For a mode's, add --mode NAME.")
     session = Session(shared, reads=[study], picture=plot)
     loaded = session.load(study, constants, mode)
     with session.running(loaded.options) as options:
-        found = solve(loaded.problem, name, ends, reliability_index=index, probability=chance, **options)
-    session.conclude_design(found, loaded.title)
+        solution = solve(
+            loaded.problem, name, bounds, reliability_index=index_target, probability=probability_target, **options
+        )
+    session.conclude_design(solution, loaded.title)
 
 
 @with_shared_options
 def optimize(
-    shared: Shared,
+    shared: SharedOptions,
     study: StudyPath,
     vary: Annotated[
         list[str], option("h=FROM:TO, or choices as for a sweep. Repeat.", metavar="NAME=VALUES", panel=_PANEL)
@@ -103,78 +114,92 @@ def optimize(
     constraints: Annotated[
         list[str] | None, option('Such as "h <= 2 * b". Repeat.', "--constraint", metavar="FORMULA", panel=_PANEL)
     ] = None,
-    reliability_index: Indices = None,
-    probability: Probabilities = None,
-    plot: Picture = None,
-    constants: Constants = None,
-    mode: Mode = None,
+    reliability_index: IndexTargetsOption = None,
+    probability: ProbabilityTargetsOption = None,
+    plot: PlotOption = None,
+    constants: SetOption = None,
+    mode: ModeOption = None,
 ) -> None:
     """Find the cheapest values of a study's constants that meet the targets."""
     from tailprob.cli.session import Session
     from tailprob.design.optimizing import optimize
 
-    bounds = _ranges(vary)
-    index, chance = _target("--reliability-index", reliability_index), _target("--probability", probability)
+    bounds = _bounds_from(vary)
+    index_target = _target_from("--reliability-index", reliability_index)
+    probability_target = _target_from("--probability", probability)
     session = Session(shared, reads=[study], picture=plot)
     loaded = session.load(study, constants, mode)
     with session.running(loaded.options) as options:
-        found = optimize(
+        optimum = optimize(
             loaded.problem,
             cost,
             bounds,
-            reliability_index=index,
-            probability=chance,
+            reliability_index=index_target,
+            probability=probability_target,
             constraints=constraints or (),
             **options,
         )
-    session.conclude_design(found, loaded.title)
+    session.conclude_design(optimum, loaded.title)
 
 
 def _by_name(flag: str, settings: list[str]) -> dict[str, str]:
-    named: dict[str, str] = {}
+    """Return the text after "=" by the name before it, for settings such as "h=300:450"."""
+    texts: dict[str, str] = {}
     for setting in settings:
-        name, _, text = (part.strip() for part in setting.rpartition("="))
-        if not name or name in named:
+        name, _, text = (piece.strip() for piece in setting.rpartition("="))
+        if not name or name in texts:
             raise InputError(f"{flag} takes a name and =, as in h=300:450, with each name once; not {setting!r}.")
-        named[name] = text
-    return named
+        texts[name] = text
+    return texts
 
 
 def values_from(flag: str, text: str) -> list[float]:
+    """Return the values in a list such as "300,350,400", or the evenly spaced ones that "FROM:TO:COUNT" stands for."""
     from tailprob.design.sweeping import MOST_VALUES
 
-    parts = [number(flag, part) for part in text.split(":" if ":" in text else ",")]
     if ":" not in text:
-        return parts
-    if len(parts) != 3 or not parts[2].is_integer() or not 2 <= parts[2] <= MOST_VALUES or parts[0] == parts[1]:
-        raise InputError(f"{flag} needs FROM:TO:COUNT, with two different ends and 2 to {MOST_VALUES:,} values.")
-    return [float(f"{parts[0] + (parts[1] - parts[0]) * i / (parts[2] - 1):.12g}") for i in range(int(parts[2]))]
+        return [number_from(flag, piece) for piece in text.split(",")]
+    numbers = [number_from(flag, piece) for piece in text.split(":")]
+    if len(numbers) == 3:
+        first, last, count = numbers
+        if count.is_integer() and 2 <= count <= MOST_VALUES and first != last:
+            # Rounding to 12 digits gives 0.3, and not 0.30000000000000004.
+            return [float(f"{first + (last - first) * i / (count - 1):.12g}") for i in range(int(count))]
+    raise InputError(f"{flag} needs FROM:TO:COUNT, with two different ends and 2 to {MOST_VALUES:,} values.")
 
 
 def range_from(flag: str, text: str) -> tuple[float, float]:
-    if len(ends := text.split(":")) != 2:
+    """Return the two ends of a range such as "250:600"."""
+    ends = text.split(":")
+    if len(ends) != 2:
         raise InputError(f"{flag} needs the two ends of a range, as in 250:600, not {text!r}.")
-    return number(flag, ends[0]), number(flag, ends[1])
+    return number_from(flag, ends[0]), number_from(flag, ends[1])
 
 
-def _ranges(settings: list[str]) -> dict[str, tuple[float, float] | set[float]]:
-    return {
-        name: range_from(f"--vary {name}", text) if text.count(":") == 1 else _choices(f"--vary {name}", text)
-        for name, text in _by_name("--vary", settings).items()
-    }
+def _bounds_from(settings: list[str]) -> dict[str, tuple[float, float] | set[float]]:
+    """Return, by name, what the texts of --vary allow a search: the two ends of a range, or a set of choices."""
+    bounds: dict[str, tuple[float, float] | set[float]] = {}
+    for name, text in _by_name("--vary", settings).items():
+        flag = f"--vary {name}"
+        is_range = text.count(":") == 1
+        bounds[name] = range_from(flag, text) if is_range else _choices_from(flag, text)
+    return bounds
 
 
-def _choices(flag: str, text: str) -> set[float]:
-    if len(choices := set(values_from(flag, text))) < 2:
+def _choices_from(flag: str, text: str) -> set[float]:
+    """Return the two or more different values in a text that `values_from` reads."""
+    choices = set(values_from(flag, text))
+    if len(choices) < 2:
         raise InputError(f"{flag} needs the two ends of a range, as in 250:600, or choices, as in 3,4,6; not {text!r}.")
     return choices
 
 
-def _target(flag: str, settings: list[str] | None) -> float | dict[str, float] | None:
+def _target_from(flag: str, settings: list[str] | None) -> float | dict[str, float] | None:
+    """Return one number as the system's target, or numbers by mode from "MODE=VALUE", or None if there is no text."""
     if not settings:
         return None
     if len(settings) == 1 and "=" not in settings[0]:
-        return number(flag, settings[0])
+        return number_from(flag, settings[0])
     if not all("=" in setting for setting in settings):
         raise InputError(f"{flag} is one number for the system, or MODE=VALUE for each mode.")
-    return {mode: number(flag, text) for mode, text in _by_name(flag, settings).items()}
+    return {mode: number_from(flag, text) for mode, text in _by_name(flag, settings).items()}

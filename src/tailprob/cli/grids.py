@@ -1,20 +1,34 @@
-"""The command for power grids."""
+"""The command `grid`, for the probability that a power grid violates a limit.
 
+A command's docstring is its --help. It imports the numerical modules inside its body, so that --help answers at once.
+"""
+
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from tailprob.cli.designing import range_from, values_from
-from tailprob.cli.options import Picture, Shared, option, with_shared_options
+from tailprob.cli.options import PlotOption, SharedOptions, option, with_shared_options
 from tailprob.errors import InputError
 
-_RANDOM, _LIMITS, _NETWORK, _OUTAGES = "What is random", "What may be violated", "The network", "Outages"
+if TYPE_CHECKING:
+    from tailprob.cli.session import Session, Writers
+    from tailprob.grid.kinds import AnyGrid
+
+# These are headings in --help.
+_RANDOM = "What is random"
+_LIMITS = "What may be violated"
+_NETWORK = "The network"
+_OUTAGES = "Outages"
+# ALOE draws at least this many samples. They are cheap in DC, and fewer would rank the constraints poorly.
+_LEAST_ALOE_SAMPLES = 10_000
 
 
 @with_shared_options
 def grid(
-    shared: Shared,
+    shared: SharedOptions,
     case: Annotated[
         str,
         typer.Argument(
@@ -93,7 +107,7 @@ def grid(
     instanton_csv: Annotated[
         Path | None, option("Write the most likely injections.", metavar="FILE", panel="Output")
     ] = None,
-    plot: Picture = None,
+    plot: PlotOption = None,
 ) -> None:
     """Estimate how likely a power grid is to violate a limit."""
     from tailprob import grid as grids
@@ -104,14 +118,21 @@ def grid(
         raise InputError("--along-lines is a form of ALOE, so it takes no --method.")
     if probability is not None and scale is None:
         raise InputError("--probability finds a scale of the new injections, so it needs a range: --scale 0:3.")
-    lists = [Path(text) for text in (case, outages, outage_rates, participation, injection_correlation) if text]
-    reads = [*lists, injections, sd, correlation, forecast_errors, mean]
+    # These options hold a word, a number or the name of a file.
+    possible_files = [
+        Path(text) for text in (case, outages, outage_rates, participation, injection_correlation) if text
+    ]
+    reads = [*possible_files, injections, sd, correlation, forecast_errors, mean]
     session = Session(shared, reads=reads, writes=[csv, instanton_csv], picture=plot)
+    # The library checks these words against its choices, so they are passed on untyped.
     words: dict[str, Any] = {
         "random": random and random.lower(),
         "outage_rating": outage_rating,
         "flow_measure": flow_measure,
     }
+    flow_scales = flow_scale or []
+    if flow_limits and not flow_scales:
+        flow_scales = [1.0]
     problems = grids.limit_sweep(
         grids.read_case(case, dc_lines=not no_dc_lines),
         relative_sd=relative_sd,
@@ -119,16 +140,16 @@ def grid(
         correlation=correlation,
         forecast_errors=forecast_errors,
         angle_limits=angle_limit or (),
-        flow_limits=flow_scale or [1.0] * flow_limits,
+        flow_limits=flow_scales,
         power_limits=power_limits,
         slack_limits=slack_limits,
         set_aside=set_aside,
-        outages=_outages(outages),
+        outages=_outages_from(outages),
         outage_rates=_number_or_file(outage_rates),
         injections=injections,
         injection_correlation=_number_or_file(injection_correlation),
         model="ac" if ac else "dc",
-        voltage_limits=voltage_limits if voltage_band is None else _band(voltage_band),
+        voltage_limits=voltage_limits if voltage_band is None else _voltage_band_from(voltage_band),
         reactive_limits=reactive_limits,
         dispatch_risk=dispatch_risk,
         participation=participation,
@@ -136,40 +157,70 @@ def grid(
         dispatch=dispatch if margin is None else margin,
         **words,
     )
-    is_gaussian = along_lines or not problems[0].is_noisy
-    defaults = {"method": ALOE(along_lines=along_lines, min_samples=10_000) if is_gaussian else "auto"}
-    writers = {
-        path: write for path, write in ((csv, grids.write_constraints), (instanton_csv, grids.write_instanton)) if path
-    }
+    uses_aloe = along_lines or not problems[0].is_noisy
+    defaults = {"method": ALOE(along_lines=along_lines, min_samples=_LEAST_ALOE_SAMPLES) if uses_aloe else "auto"}
+    tables = ((csv, grids.write_constraints), (instanton_csv, grids.write_instanton))
+    writers = {path: write for path, write in tables if path}
     if len(problems) > 1:
         if scale is not None:
             raise InputError("--scale takes one limit, not a sweep of limits.")
         session.sweep_limits(problems, case, defaults, csv, instanton_csv)
-    elif scale is None or (probability is None and len(values := values_from("--scale", scale)) == 1):
-        problem = problems[0] if scale is None else problems[0].at(scale=values[0])
-        session.estimate(problem, case, defaults, writers=writers)
+    elif scale is None:
+        session.estimate(problems[0], case, defaults, writers=writers)
+    elif probability is not None:
+        _solve_for_scale(session, problems[0], case, defaults, scale, probability, writers)
     else:
-        from tailprob.design.solving import solve
-        from tailprob.design.sweeping import sweep
-
-        if probability is None and instanton_csv:
+        scales = values_from("--scale", scale)
+        if len(scales) == 1:
+            session.estimate(problems[0].at(scale=scales[0]), case, defaults, writers=writers)
+        elif instanton_csv:
             raise InputError("--instanton-csv takes one scale, not a sweep.")
-        with session.running(defaults) as options:
-            found = (
-                sweep(problems[0], {"scale": values}, **options)
-                if probability is None
-                else solve(problems[0], "scale", range_from("--scale", scale), probability=probability, **options)
-            )
-        session.conclude_design(found, case, csv=csv, writers=writers)
+        else:
+            _sweep_scales(session, problems[0], case, defaults, scales, csv)
 
 
-def _outages(text: str | None) -> str | list[str] | None:
+def _solve_for_scale(
+    session: "Session",
+    problem: "AnyGrid",
+    title: str,
+    defaults: Mapping[str, Any],
+    scale_range: str,
+    probability: float,
+    writers: "Writers",
+) -> None:
+    """Find and print the scale of the new injections, within the range "FROM:TO", whose risk is `probability`."""
+    from tailprob.design.solving import solve
+
+    with session.running(defaults) as options:
+        solution = solve(problem, "scale", range_from("--scale", scale_range), probability=probability, **options)
+    session.conclude_design(solution, title, writers)
+
+
+def _sweep_scales(
+    session: "Session",
+    problem: "AnyGrid",
+    title: str,
+    defaults: Mapping[str, Any],
+    scales: list[float],
+    csv: Path | None,
+) -> None:
+    """Estimate and print the risk at each of these scales of the new injections."""
+    from tailprob.design.sweeping import sweep
+
+    with session.running(defaults) as options:
+        swept = sweep(problem, {"scale": scales}, **options)
+    session.conclude_sweep(swept, title, csv)
+
+
+def _outages_from(text: str | None) -> str | list[str] | None:
+    """Return the text of --outages as it is if it is a word or names a file, and otherwise split at its commas."""
     if text is None or Path(text).is_file() or text.isalpha() or text.lower().endswith(".csv"):
         return text
     return text.split(",")
 
 
-def _band(text: str) -> tuple[float | None, float | None]:
+def _voltage_band_from(text: str) -> tuple[float | None, float | None]:
+    """Return the two ends of "LOW:HIGH" in per unit, with None for an end that is left out."""
     try:
         low, high = (float(end) if end.strip() else None for end in text.split(":"))
     except ValueError:
@@ -180,6 +231,7 @@ def _band(text: str) -> tuple[float | None, float | None]:
 
 
 def _number_or_file(text: str | None) -> float | str | None:
+    """Return the text as a number if it is one, and otherwise as it is, to be taken as the name of a file."""
     try:
         return None if text is None else float(text)
     except ValueError:

@@ -1,4 +1,8 @@
-"""The commands that estimate nothing."""
+"""The work of the commands that estimate nothing: the list of examples, and `tailprob check`.
+
+The inputs' medians are the origin u = 0 of standard normal space. A *margin* is a limit state's value g, and is <= 0 at
+failure.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -6,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from tailprob.basics.text_tables import TextTable
-from tailprob.cli.options import Shared
+from tailprob.cli.options import SharedOptions
 from tailprob.examples import EXAMPLES
 from tailprob.models.base import Model
 from tailprob.models.calling.coarse import CoarseCalls
@@ -23,47 +27,66 @@ from tailprob.study.loader import load_study
 _MOST_ROWS = 40
 
 
-def list_examples(shared: Shared) -> None:
+def list_examples(shared: SharedOptions) -> None:
+    """Print the built-in problems with their reference probabilities, as lines or as JSON."""
+    examples = EXAMPLES.values()
     if shared.as_json:
-        return print_json(
-            [
-                {key: getattr(e, key) for key in ("name", "description", "probability", "basis")}
-                for e in EXAMPLES.values()
-            ]
-        )
-    width = max(map(len, EXAMPLES))
-    say(*(f"{e.name:<{width}}  {e.probability:<9.3g} {e.description}" for e in EXAMPLES.values()))
+        keys = ("name", "description", "probability", "basis")
+        print_json([{key: getattr(example, key) for key in keys} for example in examples])
+    else:
+        width = max(len(example.name) for example in examples)
+        say(*(f"{example.name:<{width}}  {example.probability:<9.3g} {example.description}" for example in examples))
 
 
 def check_study(path: Path, constants: Mapping[str, float]) -> None:
+    """Load a study with these values of its constants, print its inputs, and try its model once at their medians."""
     study = load_study(path, constants)
     problem = study.problem
     say(study.title, str(input_table(problem.inputs, _MOST_ROWS, with_medians=True)))
-    if (dependence := dependence_table(problem.inputs, _MOST_ROWS)).rows:
+    dependence = dependence_table(problem.inputs, _MOST_ROWS)
+    if dependence.rows:
         say(str(dependence))
     if problem.evidence:
         say("Evidence", *(f"  {piece}" for piece in problem.evidence[:_MOST_ROWS]))
     if problem.model.is_offline:
-        return say("The study is valid. Its model is offline, so no call was made.", *problem.warnings)
-    problem.on_error = "raise"
-    model = CountedModel(problem, 1, np.random.default_rng(0), Evaluator())
-    g, modes = model.assess(np.zeros((1, problem.dim)))
-    if coarse := problem.coarse_model:
-        say(_coarse_at_the_medians(problem, coarse, model.evaluator.shapes[problem.model][0]))
+        say("The study is valid. Its model is offline, so no call was made.", *problem.warnings)
+    else:
+        _try_at_the_medians(problem)
+
+
+def _try_at_the_medians(problem: Problem) -> None:
+    """Call the model once at the inputs' medians, and print each margin and whether that point is safe."""
+    problem.on_error = "raise"  # A check must show a crash, whatever a run would make of it.
+    max_calls = 1
+    model = CountedModel(problem, max_calls, np.random.default_rng(0), Evaluator())
+    g, mode_margins = model.assess(np.zeros((1, problem.dim)))
+    coarse_model = problem.coarse_model
+    if coarse_model:
+        output_layout = model.evaluator.shapes[problem.model][0]
+        say(_coarse_at_the_medians(problem, coarse_model, output_layout))
     verdict = "safe." if g[0] > 0 else "a failure. Failure is g <= 0: is the sign right?"
     if model.system is not None and model.system.has_modes:
-        rows = [[name, f"{v:.6g}", "safe" if v > 0 else "fails"] for name, v in zip(model.system.names, modes[0])]
+        rows = [
+            [name, f"{margin:.6g}", "safe" if margin > 0 else "fails"]
+            for name, margin in zip(model.system.names, mode_margins[0])
+        ]
         say(str(TextTable("Modes at the medians", ["mode", "margin", "state"], rows[:_MOST_ROWS])))
         say(f"The study is valid. At the medians the system is {verdict}", *problem.warnings)
     else:
-        where = "At the medians" + ", without the noise," * has_noise(problem)
+        where = "At the medians, without the noise," if has_noise(problem) else "At the medians"
         say(f"The study is valid. {where} g = {g[0]:.6g}, which is {verdict}", *problem.warnings)
 
 
-def _coarse_at_the_medians(problem: Problem, coarse: Model, layout: Layout) -> str:
-    calls = CoarseCalls(coarse, problem.coarse_cost, 1, Dispatcher(), None, problem.row_layout())
+def _coarse_at_the_medians(problem: Problem, coarse_model: Model, output_layout: Layout) -> str:
+    """Call the coarse model once at the medians, and return a sentence with its first output, or a warning.
+
+    `output_layout` holds the names and the shapes of the full model's outputs, which the coarse model must give too.
+    """
+    max_calls = 1
+    store = None
+    calls = CoarseCalls(coarse_model, problem.coarse_cost, max_calls, Dispatcher(), store, problem.row_layout())
     u = np.zeros((1, problem.dim))
-    outputs = calls.outputs(u, problem.model_rows(u), layout)[0]
+    outputs = calls.outputs(u, problem.model_rows(u), output_layout)[0]
     if calls.complaint:
         return f"warning: The coarse model gives no number at the medians: {calls.complaint}."
-    return f"There the coarse model gives {layout.labels[0]} = {outputs[0]:.6g}."
+    return f"There the coarse model gives {output_layout.labels[0]} = {outputs[0]:.6g}."

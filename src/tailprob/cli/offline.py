@@ -1,4 +1,7 @@
-"""The commands for a model that runs elsewhere."""
+"""The commands for an offline model, whose calls the user makes elsewhere: `ask` for calls, and `tell` the results.
+
+A command's docstring is its --help. It imports the numerical modules inside its body, so that --help answers at once.
+"""
 
 import dataclasses
 from pathlib import Path
@@ -6,14 +9,22 @@ from typing import Annotated
 
 import typer
 
-from tailprob.cli.options import Constants, Mode, Shared, StudyPath, constants_from, option, with_shared_options
+from tailprob.cli.options import (
+    ModeOption,
+    SetOption,
+    SharedOptions,
+    StudyPath,
+    constants_from,
+    option,
+    with_shared_options,
+)
 from tailprob.errors import InputError
 
 _PANEL = "Results"
 
 
 @with_shared_options
-def ask(shared: Shared, study: StudyPath, constants: Constants = None, mode: Mode = None) -> None:
+def ask(shared: SharedOptions, study: StudyPath, constants: SetOption = None, mode: ModeOption = None) -> None:
     """Hand out the calls that an estimate needs next, or print it when none are left."""
     from tailprob.cli.session import Session
 
@@ -32,7 +43,7 @@ def tell(
     sheet: Annotated[str | None, option("Of a workbook.", metavar="NAME", panel=_PANEL)] = None,
     replace: Annotated[bool, option("Overwrite results that differ.", "--replace", panel=_PANEL)] = False,
     trust_store: Annotated[bool, option("Do not check the model.", "--trust-store", panel=_PANEL)] = False,
-    constants: Constants = None,
+    constants: SetOption = None,
     as_json: Annotated[bool, option("Print the counts as JSON.", "--json", panel="Output")] = False,
 ) -> None:
     """Store the results of calls that were handed out, or runs of your own."""
@@ -40,15 +51,19 @@ def tell(
     from tailprob.report.terminal import print_json, say
     from tailprob.study.loader import load_study
 
-    if not (sources := [*(results or ()), *filter(None, [folders])]):
+    sources = list(results or ())
+    if folders:
+        sources.append(folders)
+    if not sources:
         raise InputError("tell needs the results: a CSV file or a workbook, or --folders DIR.")
     if folders and not folders.is_dir():
         raise InputError(f"{folders}: no such folder. Name the one that ask wrote the calls into.")
     loaded = load_study(study, constants_from(constants))
-    if (kept := store or loaded.options["store"]) is None:
+    store_path = store or loaded.options["store"]
+    if store_path is None:
         raise InputError("tell needs a store to keep the results in: give --store FILE.")
     trust_store = trust_store or loaded.options.get("trust_store", False)
-    told = tell_all(loaded.problem, sources, store=kept, sheet=sheet, replace=replace, trust_store=trust_store)
+    told = tell_all(loaded.problem, sources, store=store_path, sheet=sheet, replace=replace, trust_store=trust_store)
     if as_json:
         print_json(dataclasses.asdict(told))
     else:

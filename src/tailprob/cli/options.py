@@ -1,4 +1,4 @@
-"""The options that every estimating command takes."""
+"""The options that several commands take, and the reading of numbers from their texts."""
 
 import contextlib
 import functools
@@ -13,16 +13,21 @@ import typer
 
 from tailprob.errors import InputError
 
+# This is the heading in --help of the options for a model whose calls are made elsewhere.
 _OFFLINE = "Offline model"
 
 
 def option(text: str, *names: str, metavar: str | None = None, panel: str = "Estimate") -> Any:
+    """Return a Typer option with this help `text`, under the heading `panel`. `names` replace its default flag."""
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
 
 
 @dataclass(frozen=True)
-class Shared:
-    """None leaves a setting to the study file, or to the default."""
+class SharedOptions:
+    """The options that every estimating command takes. Each field's help text says what it holds.
+
+    None leaves a setting to the study file, or else to the default of `estimate`.
+    """
 
     method: Annotated[
         str | None, option("auto (the default), monte-carlo, form, subset, icered, ...", metavar="NAME")
@@ -46,26 +51,31 @@ class Shared:
 
 
 StudyPath = Annotated[Path, typer.Argument(metavar="STUDY.toml", help="A study file.", show_default=False)]
-Smooth = Annotated[bool, option("The model changes gradually, so the probes are shared.", "--smooth", panel="Search")]
-Mode = Annotated[str | None, option("Take this mode alone.", "--mode", metavar="NAME")]
-Picture = Annotated[Path | None, option("Write a plot.", "--plot", metavar="FILE.png", panel="Output")]
-TargetProbability = Annotated[float | None, option("Find the t at which P(g <= t) is this.", metavar="P")]
-Expect = Annotated[
+SmoothOption = Annotated[
+    bool, option("The model changes gradually, so the probes are shared.", "--smooth", panel="Search")
+]
+ModeOption = Annotated[str | None, option("Take this mode alone.", "--mode", metavar="NAME")]
+PlotOption = Annotated[Path | None, option("Write a plot.", "--plot", metavar="FILE.png", panel="Output")]
+TargetProbabilityOption = Annotated[float | None, option("Find the t at which P(g <= t) is this.", metavar="P")]
+ExpectOption = Annotated[
     list[str] | None, option("Give this formula's mean given failure. Repeat for more.", "--expect", metavar="FORMULA")
 ]
-Constants = Annotated[
+SetOption = Annotated[
     list[str] | None, option("Give a constant another value. Repeat for more.", "--set", metavar="NAME=VALUE")
 ]
 
 
-def number(flag: str, text: str) -> float:
+def number_from(flag: str, text: str) -> float:
+    """Return the finite number in a text, or raise an InputError that names the `flag` it was given for."""
     with contextlib.suppress(ValueError):
-        if math.isfinite(value := float(text)):
+        value = float(text)
+        if math.isfinite(value):
             return value
     raise InputError(f"{flag} needs a number, such as 450.5, where it has {text!r}.")
 
 
 def constants_from(settings: list[str] | None) -> dict[str, float]:
+    """Return the constants by name, from the texts of --set, such as "h=450.5"."""
     constants = {}
     for setting in settings or ():
         name, _, value = setting.partition("=")
@@ -77,16 +87,27 @@ def constants_from(settings: list[str] | None) -> dict[str, float]:
 
 
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Offer the fields of Shared as options, and pass them as the command's first argument."""
-    own = list(inspect.signature(command).parameters.values())[1:]
-    left_out = () if any(parameter.name == "study" for parameter in own) else ("out", "folders")
-    shared = [p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(Shared).parameters.values()]
-    shared = [parameter for parameter in shared if parameter.name not in left_out]
+    """Return the command with the fields of `SharedOptions` as further options.
+
+    The command receives their values as one `SharedOptions`, in its first argument.
+    """
+    _, *command_parameters = inspect.signature(command).parameters.values()
+    # Only a study's model can be offline, so the other commands have no calls to hand out.
+    takes_study = any(parameter.name == "study" for parameter in command_parameters)
+    left_out = () if takes_study else ("out", "folders")
+    shared_parameters = [
+        parameter.replace(kind=parameter.KEYWORD_ONLY)
+        for parameter in inspect.signature(SharedOptions).parameters.values()
+        if parameter.name not in left_out
+    ]
 
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
-        command(Shared(**{parameter.name: arguments.pop(parameter.name) for parameter in shared}), **arguments)
+        shared_arguments = {parameter.name: arguments.pop(parameter.name) for parameter in shared_parameters}
+        command(SharedOptions(**shared_arguments), **arguments)
 
-    wrapper.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in [*own, *shared]}
+    # Typer finds a command's options in its signature and its annotations.
+    parameters = [*command_parameters, *shared_parameters]
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper

@@ -4,14 +4,18 @@ import errno
 import os
 from typing import Any, TextIO
 
+# These mean a closed pipe, a closed terminal, and a closed pipe on Windows.
+_READER_IS_GONE = (errno.EPIPE, errno.EIO, errno.EINVAL)
 
-class Forgiving:
-    """A text stream that goes on into nothing once it cannot be written."""
+
+class ForgivingStream:
+    """A wrapper of a text stream that discards all further output once the stream's reader has gone."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
     def write(self, text: str) -> int:
+        """Write the text, or discard it if the reader has gone, and return its length."""
         try:
             return self._stream.write(text)
         except OSError as error:
@@ -19,6 +23,7 @@ class Forgiving:
             return len(text)
 
     def flush(self) -> None:
+        """Flush the stream, unless the reader has gone."""
         try:
             self._stream.flush()
         except OSError as error:
@@ -28,7 +33,8 @@ class Forgiving:
         return getattr(self._stream, name)
 
     def _detach(self, error: OSError) -> None:
-        if error.errno not in (errno.EPIPE, errno.EIO, errno.EINVAL):  # the last is a closed pipe on Windows
+        """Point the stream at the null device if this error means that the reader has gone, and otherwise raise it."""
+        if error.errno not in _READER_IS_GONE:
             raise error
-        with open(os.devnull, "wb") as nothing:
-            os.dup2(nothing.fileno(), self._stream.fileno())
+        with open(os.devnull, "wb") as null_device:
+            os.dup2(null_device.fileno(), self._stream.fileno())

@@ -1,4 +1,7 @@
-"""What a command says of a threshold, and of how bad a failure is: as data, and in sentences."""
+"""What a command says of a threshold, and of how bad a failure is: as data for JSON, and in sentences.
+
+The `formulas` are those of --expect, whose means given failure the user asks for.
+"""
 
 import contextlib
 from collections.abc import Sequence
@@ -16,45 +19,52 @@ from tailprob.result import Result
 
 
 def check_formulas(problem: object, formulas: Sequence[str]) -> None:
-    """Before the run, so that a slip of the pen wastes no call."""
+    """Evaluate each formula once at the medians, so that a mistake in it raises before any model call is spent."""
     if isinstance(problem, Problem):
-        for text in formulas:
-            values_of(problem, text, np.zeros((1, problem.dim)), np.zeros(1))
+        for formula in formulas:
+            values_of(problem, formula, u=np.zeros((1, problem.dim)), g=np.zeros(1))
 
 
-def means(result: Result, formulas: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
-    """One that the run cannot give is None, and its sentence says why."""
-    found, sentences = dict[str, Any](), list[str]()
-    for text in formulas:
+def means_given_failure(result: Result, formulas: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+    """Return the formulas' means given failure: as entries for JSON, and as a sentence for each.
+
+    A mean that the run cannot give is None, and its sentence says why. A grid's entries also have its mean overload.
+    """
+    means: dict[str, Any] = {}
+    sentences = []
+    for formula in formulas:
         try:
-            mean = expectation(result, text)
+            mean = expectation(result, formula)
         except InputError as error:
-            found[text] = None
-            sentences.append(f"The mean of {text} given failure is unknown. {error}")
+            means[formula] = None
+            sentences.append(f"The mean of {formula} given failure is unknown. {error}")
         else:
-            found[text] = mean.to_dict()
-            sentences.append(" ".join([f"Given failure, the mean of {text} is {mean.text()}.", *mean.warnings]))
-    data: dict[str, Any] = {"expectations": found} if formulas else {}
+            means[formula] = mean.to_dict()
+            sentences.append(" ".join([f"Given failure, the mean of {formula} is {mean.text()}.", *mean.warnings]))
+    data: dict[str, Any] = {"expectations": means} if formulas else {}
     if isinstance(result.problem, Grid):
         with contextlib.suppress(InputError):
             data["overload"] = overload(result).to_dict()
     return data, sentences
 
 
-def threshold_sentences(found: Threshold) -> list[str]:
-    (low, high), mean = found.interval, found.shortfall
+def threshold_sentences(threshold: Threshold) -> list[str]:
+    """Return one sentence with the threshold and its interval, and one with the mean of g under it."""
+    low, high = threshold.interval
+    shortfall = threshold.shortfall
     return [
-        f"P[g <= t] = {found.probability:g} at t = {found.value:.6g} (95% interval {low:.6g} to {high:.6g}).",
-        " ".join([f"Under t, the mean of g is {mean.text()}.", *mean.warnings]),
+        f"P[g <= t] = {threshold.probability:g} at t = {threshold.value:.6g} (95% interval {low:.6g} to {high:.6g}).",
+        " ".join([f"Under t, the mean of g is {shortfall.text()}.", *shortfall.warnings]),
     ]
 
 
-def threshold_data(found: Threshold) -> dict[str, Any]:
+def threshold_data(threshold: Threshold) -> dict[str, Any]:
+    """Return the threshold, its shortfall and its last estimate as entries for JSON."""
     return {
-        "threshold": found.value,
-        "interval": found.interval,
-        "probability": found.probability,
-        "shortfall": found.shortfall.to_dict(),
-        "failed_calls": found.failed_calls,
-        "result": found.result.to_dict(),
+        "threshold": threshold.value,
+        "interval": threshold.interval,
+        "probability": threshold.probability,
+        "shortfall": threshold.shortfall.to_dict(),
+        "failed_calls": threshold.failed_calls,
+        "result": threshold.result.to_dict(),
     }

@@ -1,4 +1,8 @@
-"""Built-in problems with reference values: the papers' own, and the usual benchmarks."""
+"""Built-in problems with reference values: those of the papers that tailprob implements, and the usual benchmarks.
+
+`EXAMPLES` maps each name to its `Example`, and ``get(name).problem()`` builds the problem. The other functions build
+the papers' problems with settings of your choice.
+"""
 
 from tailprob.examples.analytic import linear, polygon, quadratic
 from tailprob.examples.catalogue import EXAMPLES, get

@@ -1,4 +1,8 @@
-"""Excursions, after Rao et al. (2020). The papers give no coefficients, so these are the project's own."""
+"""Excursions of dynamical systems, after Rao et al. (2020). The papers give no coefficients, so these are ours.
+
+Each system is dx/dt = f(t, x) with a random start, and fails when one of its states passes a level. The functions f use
+no array library by name, so they run on Diffrax where it is installed, and on SciPy otherwise.
+"""
 
 import math
 from functools import partial
@@ -24,28 +28,52 @@ _LORENZ_MEAN = (
 )  # fmt: skip
 
 
-# These use no array library by name, so they run on Diffrax where it is installed and on SciPy otherwise.
 def _predator_prey(t: Any, x: Any, coupling: float) -> list[Any]:
+    """Return dx/dt of the Lotka-Volterra equations, for x = (prey, predators)."""
     return [x[0] - coupling * x[0] * x[1], coupling * x[0] * x[1] - x[1]]
 
 
 def _lorenz(t: Any, x: Any) -> Any:
+    """Return dx/dt of the Lorenz-96 ring: (x[i+1] - x[i-2]) * x[i-1] - x[i] + 8 at each site i."""
     roll = partial(x.__array_namespace__().roll, x, axis=0)
     return (roll(shift=-1) - roll(shift=2)) * roll(shift=1) - x + 8
 
 
 def _oscillator(t: Any, x: Any) -> list[Any]:
+    """Return dx/dt of a linear oscillator with a damping ratio of 0.1, for x = (position, velocity)."""
     return [x[1], -x[0] - 0.2 * x[1]]
 
 
 def _swing(t: Any, x: Any, inertia: Any) -> list[Any]:
-    return [x[1], (120 * math.pi * (0.9 - 1.5 * x.__array_namespace__().sin(x[0])) - 5 * x[1]) / (2 * inertia)]
+    """Return dx/dt of a 60 Hz generator's swing equation, for x = (rotor angle in radians, its rate)."""
+    surplus_power = 0.9 - 1.5 * x.__array_namespace__().sin(x[0])
+    return [x[1], (120 * math.pi * surplus_power - 5 * x[1]) / (2 * inertia)]
 
 
 def lotka_volterra(
     coupling: float = 0.2, level: float = 17, start: MarginalLike | None = None, **options: Unpack[ExcursionOptions]
 ) -> Excursion:
-    """The predators reach `level` within 10 time units. `options` go to Excursion."""
+    """Return the problem that the predators of a Lotka-Volterra system reach a level within 10 units of time.
+
+    The prey x and the predators y follow dx/dt = x - coupling * x * y and dy/dt = coupling * x * y - y.
+
+    Parameters
+    ----------
+    coupling : float, default 0.2
+        The strength with which the two populations interact.
+    level : float, default 17
+        The number of predators that counts as failure.
+    start : distribution, optional
+        The distribution of each of the two independent initial populations. By default it is normal, with mean 10 and
+        variance 0.8.
+    **options
+        Further keywords of `Excursion`, such as `backend`, `side` and `rtol`.
+
+    Returns
+    -------
+    Excursion
+        The problem.
+    """
     initial = [start or normal(10, math.sqrt(0.8))] * 2
     return Excursion(
         _predator_prey, initial, horizon=10, level=level, observe=1, parameters={"coupling": coupling}, **options
@@ -53,27 +81,48 @@ def lotka_volterra(
 
 
 def lorenz_96(dim: int = 100, level: float = 3.4, **options: Unpack[ExcursionOptions]) -> Excursion:
-    """The first of `dim` sites reaches `level` within one time unit. Past 100 sites the mean repeats."""
+    """Return the problem that the first site of a chaotic Lorenz-96 ring reaches a level within one unit of time.
+
+    The sites start as independent normals with an sd of 0.25, about a state on the attractor.
+
+    Parameters
+    ----------
+    dim : int, default 100
+        The number of sites. Past 100 sites, the mean of the start repeats.
+    level : float, default 3.4
+        The value of the first site that counts as failure.
+    **options
+        Further keywords of `Excursion`, such as `backend`, `side` and `rtol`.
+
+    Returns
+    -------
+    Excursion
+        The problem.
+    """
     initial = stats.norm(np.resize(_LORENZ_MEAN, dim), 0.25)
     return Excursion(_lorenz, initial, horizon=1, level=level, observe=0, **options)
 
 
 def damped_oscillator(level: float = 3.1, **options: Unpack[ExcursionOptions]) -> Excursion:
+    """Return the problem that a linear oscillator's position reaches `level` within 10 units of time."""
     return Excursion(_oscillator, [normal(0, 0.5), normal(1, 0.5)], horizon=10, level=level, observe=0, **options)
 
 
 def swing(**options: Unpack[ExcursionOptions]) -> Excursion:
-    initial, parameters = [normal(0.8, 0.08), normal(3.5, 0.4)], {"inertia": stats.lognorm(0.15, scale=4)}
+    """Return the problem that a generator with a random start and inertia swings past 90 degrees within 2 seconds."""
+    initial = [normal(0.8, 0.08), normal(3.5, 0.4)]
+    parameters = {"inertia": stats.lognorm(0.15, scale=4)}
     return Excursion(_swing, initial, horizon=2, level=math.pi / 2, observe=0, parameters=parameters, **options)
 
 
 _POLAR = "polar quadrature"
+# Each has a name, a description, a reference probability, how that was computed, and a builder.
 DYNAMICS = (
     Example("lotka-volterra", "predators pass a level", 3.267257e-5, _POLAR, lotka_volterra),
     Example("lotka-volterra-ring", "the same about an equilibrium: failure is a ring", 5.028172e-5, _POLAR,
-            partial(lotka_volterra, 0.1, 15)),
+            partial(lotka_volterra, coupling=0.1, level=15)),
     Example("lotka-volterra-lognormal", "the same from a lognormal start", 8.491997e-6, _POLAR,
-            partial(lotka_volterra, 0.2, 18, lognormal(10, math.sqrt(0.8)))),
+            partial(lotka_volterra, coupling=0.2, level=18, start=lognormal(10, math.sqrt(0.8)))),
     Example("lorenz-96", "a chaotic ring of 100 sites", 1.3371e-5, "importance sampling, cv 0.14%", lorenz_96),
     Example("damped-oscillator", "a linear system, for which Rice's formula is exact", 7.88486e-7, _POLAR,
             damped_oscillator),

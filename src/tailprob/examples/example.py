@@ -8,7 +8,23 @@ from tailprob.problems.problem import Problem
 
 @dataclass(frozen=True)
 class Example:
-    """`problem()` builds it. `basis` says how `probability` was computed; `method` is the one to show it with."""
+    """A built-in problem with its reference probability.
+
+    Attributes
+    ----------
+    name : str
+        The name by which `get` and the command ``tailprob example`` know it.
+    description : str
+        What the problem is, in a phrase.
+    probability : float
+        The reference value of the probability of failure.
+    basis : str
+        How the reference value was computed.
+    problem : callable
+        A function of no arguments that builds the `Problem`.
+    method : str
+        The name of the method with which the command line runs the example.
+    """
 
     name: str
     description: str

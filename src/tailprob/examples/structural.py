@@ -1,6 +1,5 @@
 """Benchmarks of structural reliability. The rp numbers are those of TNO's black-box challenge (2019)."""
 
-from collections.abc import Callable
 from typing import Any
 
 from scipy import stats
@@ -11,25 +10,27 @@ from tailprob.inputs.joint import Inputs
 from tailprob.models.functions.formula import formula_for
 from tailprob.problems.problem import Problem
 
-_U = normal(0, 1)
-_PLANE = {"a": _U, "b": _U}
-_POLAR, _LINE = "polar quadrature", "quadrature in one dimension"
-
-
-def _from_formula(formula: str, marginals: dict[str, Any]) -> Callable[[], Problem]:
-    def build() -> Problem:
-        inputs = Inputs(marginals)
-        return Problem(formula_for(formula, inputs), inputs)
-
-    return build
+_STANDARD = normal(0, 1)
+_TWO_NORMALS = {"a": _STANDARD, "b": _STANDARD}
+_POLAR = "polar quadrature"
+_QUADRATURE = "quadrature in one dimension"
 
 
 def _example(name: str, description: str, probability: float, basis: str, formula: str, **marginals: Any) -> Example:
-    return Example(name, description, probability, basis, _from_formula(formula, marginals or _PLANE))
+    """Return the example whose limit state is `formula`, and whose reference `probability` was computed by `basis`.
+
+    `marginals` are the inputs' distributions by name. If there are none, the inputs are the standard normals a and b.
+    """
+
+    def build() -> Problem:
+        inputs = Inputs(marginals or _TWO_NORMALS)
+        return Problem(formula_for(formula, inputs), inputs)
+
+    return Example(name, description, probability, basis, build)
 
 
 STRUCTURAL = (
-    _example("beam", "a bar in tension", 3.662e-8, _LINE, "R - F / (100 * pi)",
+    _example("beam", "a bar in tension", 3.662e-8, _QUADRATURE, "R - F / (100 * pi)",
              R=lognormal(450, 45), F=normal(75_000, 5_000)),
     _example("four-branch", "a series system with four failure regions", 2.223e-3, _POLAR,
              "min(3 + 0.1 * (a - b)^2 - abs(a + b) / sqrt(2), 7 / sqrt(2) - abs(a - b))"),
@@ -50,10 +51,12 @@ STRUCTURAL = (
              x=[stats.expon()] * 20),
     _example("rp57", "corners and a bounded region", 2.824e-2, _POLAR,
              "min(max(3 - a^2 + b^3, 2 - a - 8 * b), (a + 3)^2 + (b + 3)^2 - 4)"),
-    _example("rp63", "failure inside a shell, with 100 inputs", 3.769e-4, _LINE, "0.1 * sum(x^2) - 4.5 - a",
-             a=_U, x=[_U] * 99),
-    _example("rp77", "a jump across the failure boundary", 2.691e-7, _LINE, "where(c <= 5, a - b - c, c - b)",
-             a=normal(10, 0.5), b=_U, c=normal(4, 1)),
+    _example("rp63", "failure inside a shell, with 100 inputs", 3.769e-4, _QUADRATURE,
+             "0.1 * sum(x^2) - 4.5 - a",
+             a=_STANDARD, x=[_STANDARD] * 99),
+    _example("rp77", "a jump across the failure boundary", 2.691e-7, _QUADRATURE,
+             "where(c <= 5, a - b - c, c - b)",
+             a=normal(10, 0.5), b=_STANDARD, c=normal(4, 1)),
     _example("rp110", "a decoy: g falls fastest towards the lesser region", 3.196e-5, "exact",
              "min(where(a <= 3.5, 0.85 - 0.1 * a, 4 - a), where(b <= 2, 2.3 - b, 0.5 - 0.1 * b))"),
     _example("rp111", "four regions, and flat at the origin", 8.037e-7, _POLAR, "12.5 - abs(a * b)"),

@@ -1,4 +1,8 @@
-"""Plots of a result. Each function draws on the Axes it is given, or on a new one, and returns it."""
+"""Plots of results, designs and inputs. They need Matplotlib, which the extra `plot` installs.
+
+Each function draws on the Axes that it is given, or on a new figure, and returns the Axes. So
+``tp.plot.exceedance(result).figure.savefig("curve.png")`` writes a file.
+"""
 
 from tailprob.plot.of_designs import lifetime, sweep, targets
 from tailprob.plot.of_inputs import field, posterior, probability, return_levels

@@ -1,72 +1,134 @@
-"""Plots of a probability along a parameter or a time, and against its target."""
+"""Plots of a probability along a parameter or over time, and of a design against its targets."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
-from tailprob.basics.arrays import floats
+from tailprob.basics.arrays import Array, floats
 from tailprob.design.answers import Optimum, Solution, Sweep
 from tailprob.design.life.service_life import Lifetime
-from tailprob.estimates import Estimate
-from tailprob.plot.drawing import BLUE, RED, band, labelled, literal
+from tailprob.plot.drawing import BLUE, RED, draw_band, labelled_axes, legend_above, literal
+from tailprob.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_CURVES = 4
+_MOST_MODE_CURVES = 4
+_MOST_LEGEND_ENTRIES = 12
+_MOST_BARS = 12
+# A larger reliability index, such as an infinite one, is drawn as this.
+_LONGEST_BAR = 40
 
 
 def sweep(curve: Sweep, ax: "Axes | None" = None, *, index: bool = False) -> "Axes":
-    """The probability, or the reliability `index`, with its 95% band. A second parameter gives several curves."""
-    ax = labelled(ax, literal(curve.names[0]), "Reliability index" if index else "Probability")
-    others = curve.points[:, 1] if len(curve.names) > 1 else np.zeros(len(curve.points))
-    for other in np.unique(others):
-        rows = [i for i in np.argsort(curve.points[:, 0]) if others[i] == other and curve.results[i].probability]
-        x, results = curve.points[rows, 0], [curve.results[i] for i in rows]
-        label = literal(f"{curve.names[1]} = {other:g}") if len(curve.names) > 1 else "system"
-        band(ax, x, results, index, marker="o", markersize=3, label=label)
-        for name in curve.leading_modes()[:_MOST_CURVES] if len(curve.names) == 1 else ():
-            own = [i for i, result in enumerate(results) if name in result.modes and result.modes[name].is_resolved]
-            if own:
-                band(ax, x[own], [results[i].modes[name] for i in own], index, linestyle="--", label=literal(name))
+    """Plot the probability against the parameter of a sweep, with its 95% band.
+
+    A second parameter gives a curve for each of its values. With one parameter, a system's leading modes are drawn too.
+
+    Parameters
+    ----------
+    curve : Sweep
+        What `tailprob.sweep` returned.
+    ax : matplotlib.axes.Axes, optional
+        The Axes to draw on. By default a new figure is made.
+    index : bool, default False
+        Whether to plot the reliability index in place of the probability.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn on.
+    """
+    ax = labelled_axes(ax, literal(curve.names[0]), "Reliability index" if index else "Probability")
+    has_two_parameters = len(curve.names) > 1
+    second_values = curve.points[:, 1] if has_two_parameters else np.zeros(len(curve.points))
+    order = np.argsort(curve.points[:, 0])
+    for second_value in np.unique(second_values):
+        rows = [row for row in order if second_values[row] == second_value and curve.results[row].probability]
+        x = curve.points[rows, 0]
+        results = [curve.results[row] for row in rows]
+        label = literal(f"{curve.names[1]} = {second_value:g}") if has_two_parameters else "system"
+        draw_band(ax, x, results, index, marker="o", markersize=3, label=label)
+        if not has_two_parameters:
+            for name in curve.leading_modes()[:_MOST_MODE_CURVES]:
+                _draw_mode(ax, x, results, name, index)
     if not index and 0 < curve.probabilities.max() < 0.5:
         ax.set_yscale("log")
-    if 1 < len(ax.lines) <= 3 * _MOST_CURVES:
+    if 1 < len(ax.lines) <= _MOST_LEGEND_ENTRIES:
         ax.legend(frameon=False)
     return ax
 
 
+def _draw_mode(ax: "Axes", x: Array, results: Sequence[Result], name: str, index: bool) -> None:
+    """Draw the mode `name` as a dashed curve, through those x whose results resolve it."""
+    rows = [row for row, result in enumerate(results) if name in result.modes and result.modes[name].is_resolved]
+    if rows:
+        draw_band(ax, x[rows], [results[row].modes[name] for row in rows], index, linestyle="--", label=literal(name))
+
+
 def targets(found: Solution | Optimum, ax: "Axes | None" = None) -> "Axes":
-    """The reliability index that a design reaches, and that of its modes, beside the targets."""
-    result, is_optimum = found.result, isinstance(found, Optimum)
+    """Plot the reliability indices that a design reaches as bars, beside their targets.
+
+    Parameters
+    ----------
+    found : Solution or Optimum
+        What `solve` or `optimize` returned. A solution also shows those of its modes that have no target.
+    ax : matplotlib.axes.Axes, optional
+        The Axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn on.
+    """
+    result = found.result
+    reached = {"system": result.reliability_index}
+    if len(result.modes) > 1:
+        reached |= {name: mode.reliability_index for name, mode in result.modes.items() if mode.is_resolved}
+    reached.update(getattr(found, "indices", {}))
     wanted = found.targets if isinstance(found, Optimum) else {"system": found.target}
-    estimates: dict[str, Estimate] = {"system": result} | {
-        name: mode for name, mode in result.modes.items() if mode.is_resolved and len(result.modes) > 1
-    }
-    reached = {name: own.reliability_index for name, own in estimates.items()} | dict(getattr(found, "indices", {}))
-    names = list(dict.fromkeys([*wanted, *([] if is_optimum else reached)]))[:12]
-    ax = labelled(ax, "Reliability index", "")
-    bars = ax.barh(range(len(names)), [min(reached[name], 40) for name in names], 0.6, color=BLUE, label="reached")
+    names = list(wanted if isinstance(found, Optimum) else reached)[:_MOST_BARS]
+    ax = labelled_axes(ax, "Reliability index", "")
+    lengths = [min(reached[name], _LONGEST_BAR) for name in names]
+    bars = ax.barh(range(len(names)), lengths, 0.6, color=BLUE, label="reached")
     ax.bar_label(bars, fmt="%.2f", padding=6)
-    places = [i for i, name in enumerate(names) if name in wanted]
-    ax.vlines([wanted[names[i]] for i in places], floats(places) - 0.42, floats(places) + 0.42, RED, label="target")
-    ax.set_yticks(range(len(names)), list(map(literal, names)))
+    rows = [row for row, name in enumerate(names) if name in wanted]
+    ax.vlines([wanted[names[row]] for row in rows], floats(rows) - 0.42, floats(rows) + 0.42, RED, label="target")
+    ax.set_yticks(range(len(names)), [literal(name) for name in names])
     ax.set_ylim(max(len(names), 3) - 0.4, -0.6)
     ax.margins(x=0.15)
-    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    legend_above(ax, columns=2)
     return ax
 
 
 def lifetime(life: Lifetime, ax: "Axes | None" = None, *, index: bool = False) -> "Axes":
-    """The annual and the cumulative probability, or their reliability `index`, with 95% bands and any target."""
-    ax = labelled(ax, literal(life.name or "Time"), "Reliability index" if index else "Probability")
-    for name, colour in (("annual", BLUE), ("cumulative", "0.35")):
-        results = getattr(life, name)
-        if known := [i for i, result in enumerate(results) if result.probability]:
-            marker = "o" if len(known) < 5 else ""
-            band(ax, life.times[known], [results[i] for i in known], index, color=colour, marker=marker, label=name)
-    if (deadline := life.deadline) is not None:
+    """Plot the annual and the cumulative probability over a service life, with 95% bands and any target.
+
+    Parameters
+    ----------
+    life : Lifetime
+        What `tailprob.lifetime` returned.
+    ax : matplotlib.axes.Axes, optional
+        The Axes to draw on. By default a new figure is made.
+    index : bool, default False
+        Whether to plot the reliability index in place of the probability.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn on.
+    """
+    ax = labelled_axes(ax, literal(life.name or "Time"), "Reliability index" if index else "Probability")
+    for label, results, colour in (("annual", life.annual, BLUE), ("cumulative", life.cumulative, "0.35")):
+        steps = [step for step, result in enumerate(results) if result.probability]
+        if steps:
+            marker = "o" if len(steps) < 5 else ""
+            estimates = [results[step] for step in steps]
+            draw_band(ax, life.times[steps], estimates, index, color=colour, marker=marker, label=label)
+    deadline = life.deadline
+    if deadline is not None:
         level = deadline.target if index else special.ndtr(-deadline.target)
         kind = "cumulative" if deadline.is_cumulative else "annual"
         ax.axhline(level, color=RED, linestyle="--", linewidth=1, label=f"{kind} target")

@@ -1,4 +1,8 @@
-"""Plots of a dynamical system."""
+"""Plots of an excursion: a dynamical system that fails when its observed value passes a level.
+
+The problem's `barriers` are pairs (sign, height), and a path passes one when sign * value >= height. Only a problem
+with noise has an `equation`.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -6,73 +10,151 @@ import numpy as np
 
 from tailprob.analysis.samples import fullest_failures
 from tailprob.basics import checks
-from tailprob.basics.arrays import draw_indices
+from tailprob.basics.arrays import Array, draw_indices
 from tailprob.details import NoiseDetails
 from tailprob.errors import InputError
-from tailprob.plot.drawing import BLUE, RED, labelled
+from tailprob.plot.drawing import BLUE, RED, Z_95, labelled_axes, legend_above
 from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_TIMES_IN_A_PATH = 600
+
 
 def trajectories(result: Result, ax: "Axes | None" = None, *, count: int = 20) -> "Axes":
-    """Failing trajectories with their first crossings.
+    """Plot failing trajectories of a dynamical system, and mark where each first crosses the level.
 
-    With noise they are those that the result kept. Otherwise they are solved again here, outside the result's count.
+    With noise, they are paths that the result kept. Without noise they are solved again here, and those calls are not
+    counted in the result.
+
+    Parameters
+    ----------
+    result : Result
+        What `estimate` returned for an `Excursion`.
+    ax : matplotlib.axes.Axes, optional
+        The Axes to draw on. By default a new figure is made.
+    count : int, default 20
+        The most trajectories to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the problem is no `Excursion`, or nothing failed.
     """
-    if not isinstance(problem := result.problem, Excursion):
+    problem = result.problem
+    if not isinstance(problem, Excursion):
         raise InputError("Trajectories need the result of an Excursion.")
     count = checks.whole_number("count", count)
-    if problem.equation is not None:
-        details = _with_passages(result)
-        times, paths = details.path_times, details.paths[:count]
-        line, label = (details.forcing_times, details.likeliest_path), "likeliest"
+    has_noise = problem.equation is not None
+    if has_noise:
+        details = _noise_details(result)
+        times = details.path_times
+        paths = details.paths[:count]
+        reference_times = details.forcing_times
+        reference_path = details.likeliest_path
     else:
-        failing, times = fullest_failures(result), np.linspace(0, problem.horizon, 600)
-        chosen = draw_indices(np.random.default_rng(0), failing.weights, count)
-        solved = problem.observed(np.vstack([problem.inputs.to_x(0 * failing.u[:1]), failing.x[chosen]]), times)
-        paths, line, label = solved[1:], (times, solved[0]), "median start"
-    ax = labelled(ax, "Time", "Observed value")
+        times = reference_times = np.linspace(0, problem.horizon, _TIMES_IN_A_PATH)
+        reference_path, paths = _solved_paths(result, problem, times, count)
+    ax = labelled_axes(ax, "Time", "Observed value")
     ax.plot(times, paths.T, color=BLUE, alpha=0.3, linewidth=0.8)
     for sign, height in problem.barriers:
         ax.axhline(sign * height, color=RED, linestyle="--", linewidth=1)
         passed = sign * paths >= height
-        first = times[passed.argmax(axis=1)[passed.any(axis=1)]]
-        ax.plot(first, np.full(len(first), sign * height), "o", color=RED, markersize=4)
-    if problem.equation is not None:
-        # A path may run away once it has passed the level.
-        start, (low, high) = float(np.median(paths[:, 0])), ax.get_ylim()
+        first_steps = passed.argmax(axis=1)[passed.any(axis=1)]
+        ax.plot(times[first_steps], np.full(len(first_steps), sign * height), "o", color=RED, markersize=4)
+    if has_noise:
+        # A path may run away once it has passed the level, so the view ends a little beyond the level.
+        start = float(np.median(paths[:, 0]))
         reach = 1.5 * max(height - sign * start for sign, height in problem.barriers)
-        ax.set_ylim(max(low, start - reach), min(high, start + reach))
-    if len(line[0]):
-        ax.plot(*line, color="black", label=label)
-        ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(max(bottom, start - reach), min(top, start + reach))
+    if len(reference_times):
+        ax.plot(reference_times, reference_path, color="black", label="likeliest" if has_noise else "median start")
+        legend_above(ax, columns=1)
     return ax
 
 
+def _solved_paths(result: Result, problem: Excursion, times: Array, count: int) -> tuple[Array, Array]:
+    """Return the path from the inputs' medians, and `count` paths from failing samples that are drawn by weight.
+
+    Their shapes are (len(times),) and (count, len(times)).
+    """
+    failing = fullest_failures(result)
+    chosen = draw_indices(np.random.default_rng(0), failing.weights, count)
+    medians = problem.inputs.to_x(np.zeros_like(failing.u[:1]))
+    paths = problem.observed(np.vstack([medians, failing.x[chosen]]), times)
+    return paths[0], paths[1:]
+
+
 def passage(result: Result, ax: "Axes | None" = None) -> "Axes":
-    """The probability that a system with noise has passed its level by each time, with its 95% band."""
-    details, ax = _with_passages(result), labelled(ax, "Time", "Probability of a passage so far")
-    band = 1.96 * details.std_errors
-    low, high = np.maximum(details.probabilities - band, 0), np.minimum(details.probabilities + band, 1)
+    """Plot the probability that a system with noise has passed its level by each time, with its 95% band.
+
+    Parameters
+    ----------
+    result : Result
+        What `estimate` returned for an `Excursion` with noise.
+    ax : matplotlib.axes.Axes, optional
+        The Axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the problem has no noise, or no path passed the level.
+    """
+    details = _noise_details(result)
+    ax = labelled_axes(ax, "Time", "Probability of a passage so far")
+    half_widths = Z_95 * details.std_errors
+    low = np.maximum(details.probabilities - half_widths, 0)
+    high = np.minimum(details.probabilities + half_widths, 1)
     ax.fill_between(details.times, low, high, color=BLUE, alpha=0.2, linewidth=0)
     ax.plot(details.times, details.probabilities, color=BLUE)
     return ax
 
 
 def forcing(result: Result, ax: "Axes | None" = None) -> "Axes":
-    """The likeliest white noise that takes a system to its level, with a line for each Wiener process."""
-    if not (details := _with_passages(result)).forcing.size:
+    """Plot the likeliest white noise that takes a system to its level, with a line for each Wiener process.
+
+    Parameters
+    ----------
+    result : Result
+        What `estimate` returned for an `Excursion` with noise.
+    ax : matplotlib.axes.Axes, optional
+        The Axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the run found no such forcing. Only a run whose ``details.path`` is "steering" does.
+    """
+    details = _noise_details(result)
+    if not details.forcing.size:
         raise InputError("This run found no likeliest forcing: only steering does.")
-    ax = labelled(ax, "Time", "Forcing, dW/dt")
+    ax = labelled_axes(ax, "Time", "Forcing, dW/dt")
     ax.plot(details.forcing_times, details.forcing, color=BLUE if details.forcing.shape[1] == 1 else None)
     ax.set_xlim(0, details.times[-1])
     return ax
 
 
-def _with_passages(result: Result) -> NoiseDetails:
-    if not isinstance(details := getattr(result, "details", None), NoiseDetails) or not len(details.times):
+def _noise_details(result: Result) -> NoiseDetails:
+    """Return the details of an excursion with noise, or raise InputError if the result has no passages."""
+    details = getattr(result, "details", None)
+    if not isinstance(details, NoiseDetails) or not len(details.times):
         raise InputError("This needs the result of an Excursion with noise, in which some path passed the level.")
     return details

@@ -1,1 +1,1 @@
-"""Results for people: on the terminal, and as a page."""
+"""Results for people to read: on the terminal (`terminal`), and as a page of HTML (`page`)."""

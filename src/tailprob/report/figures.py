@@ -10,33 +10,40 @@ from typing import Any
 from tailprob.basics.extras import require
 from tailprob.errors import InputError
 
-Draw = Callable[[Any], object]  # onto the Axes that it is given
+# A function that draws on the Matplotlib Axes that it is given.
+Draw = Callable[[Any], object]
+
+_INCHES_IN_A_PAGE = (4.6, 3.3)
+_INCHES_IN_A_FILE = (6.0, 4.0)
 
 
-def image(draw: Draw) -> str:
-    """A data address."""
+def image_url(draw: Draw) -> str:
+    """Return the plot as a data URL of an SVG image."""
     buffer = io.BytesIO()
-    _drawn(draw, buffer, (4.6, 3.3), format="svg", metadata={"Date": None})
+    _render(draw, buffer, _INCHES_IN_A_PAGE, format="svg", metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
 def check_picture(path: Path) -> None:
+    """Raise an error unless Matplotlib is installed and the path has the suffix of a format that can be written."""
     require("matplotlib.figure", "plot", "A plot")
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"{path}: a plot is written as .png, .svg or .pdf.")
 
 
 def save_figure(draw: Draw, path: Path) -> None:
+    """Write the plot to a file, in the format of the path's suffix."""
     check_picture(path)
     try:
-        _drawn(draw, path, (6.0, 4.0), dpi=130)
+        _render(draw, path, _INCHES_IN_A_FILE, dpi=130)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from None
 
 
-def _drawn(draw: Draw, target: Any, size: tuple[float, float], **options: Any) -> None:
-    figure = require("matplotlib.figure", "plot", "A plot").Figure(figsize=size, layout="constrained")
+def _render(draw: Draw, destination: Path | io.BytesIO, inches: tuple[float, float], **options: Any) -> None:
+    """Draw on a new figure of this width and height, and write it. `options` go to Matplotlib's `savefig`."""
+    figure = require("matplotlib.figure", "plot", "A plot").Figure(figsize=inches, layout="constrained")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # glyphs of a name that the font lacks
+        warnings.simplefilter("ignore")  # A user's name for an input may have glyphs that the font lacks.
         draw(figure.subplots())
-        figure.savefig(target, **options)
+        figure.savefig(destination, **options)

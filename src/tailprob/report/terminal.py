@@ -10,7 +10,8 @@ from typing import Any
 from tailprob.basics import records
 from tailprob.grid.base import Grid
 from tailprob.grid.dc.problem import GridProblem, RatedGridProblem
-from tailprob.report import grids
+from tailprob.report import grid_findings
+from tailprob.report.grid_question import dispatch_text
 from tailprob.report.tables import design_point_tables, posterior_tables
 from tailprob.result import Result
 from tailprob.sampling.run import Progress
@@ -19,34 +20,54 @@ _MOST_ROWS = 8
 
 
 def describe(result: Result, title: str) -> str:
-    lines = [title] if title else []
-    if isinstance(problem := result.problem, Grid):
+    """Return the text that a command prints for a result: the title, the summary, and any tables."""
+    problem = result.problem
+    heading = [title] if title else []
+    if isinstance(problem, Grid):
         count = len(problem.random_buses)
-        lines += [f"{count:,} random bus{'es' * (count > 1)}, {problem.constraint_count:,} constraints"]
-        lines += problem.base_case_warning
-    lines += [f"{name:<13} {value}" for name, value in result.summary_rows() if value not in lines]
+        buses = "buses" if count > 1 else "bus"
+        heading.append(f"{count:,} random {buses}, {problem.constraint_count:,} constraints")
+        heading.extend(problem.base_case_warning)
+    # A warning that is in the heading is not repeated.
+    lines = heading + [f"{name:<13} {value}" for name, value in result.summary_rows() if value not in heading]
+    tables = result.mode_tables()
+    if isinstance(problem, Grid):
+        lines.extend(_grid_lines(result, problem))
+        tables.extend(grid_findings.risk_tables(result, _MOST_ROWS))
+    else:
+        tables.extend(design_point_tables(result, _MOST_ROWS))
+    tables.extend(posterior_tables(result))
+    return "\n\n".join(["\n".join(lines), *map(str, tables)])
+
+
+def _grid_lines(result: Result, problem: Grid) -> list[str]:
+    """Return the lines that a grid adds to the summary: any bounds, overload and new dispatch."""
+    lines = []
     if isinstance(problem, GridProblem | RatedGridProblem) and result.method != "replay":
-        lines += ["bounds        {:.4e} (largest single) to {:.4e} (union)".format(*problem.bounds)]
-    if isinstance(problem, Grid) and (overload := grids.overload_text(result)):
-        lines += [f"overload      {overload}"]
-    if isinstance(problem, Grid) and problem.case.dispatch_cost is not None:
-        lines += [f"dispatch      {grids.dispatch_text(problem)}"]
-    tables = (grids.findings if isinstance(problem, Grid) else design_point_tables)(result, _MOST_ROWS)
-    return "\n\n".join(["\n".join(lines), *map(str, [*result.mode_tables(), *tables, *posterior_tables(result)])])
+        largest_single, union = problem.bounds
+        lines.append(f"bounds        {largest_single:.4e} (largest single) to {union:.4e} (union)")
+    overload = grid_findings.overload_text(result)
+    if overload:
+        lines.append(f"overload      {overload}")
+    if problem.case.dispatch_cost is not None:
+        lines.append(f"dispatch      {dispatch_text(problem)}")
+    return lines
 
 
 def printable(text: str) -> str:
-    """Without the control characters that a terminal would act on."""
+    """Return the text with "?" in place of the control characters that a terminal would act on."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def progress_line(progress: Progress) -> str:
+    """Return one line with a run's calls, its stage, and any estimate so far."""
     estimate = "" if progress.probability is None else f": {progress.probability:.3g} (cv {progress.cv:.2g})"
     return f"{progress.calls:,} calls, {progress.stage}{estimate}"
 
 
 @contextlib.contextmanager
 def progress_display() -> Iterator[Callable[[Progress], None]]:
+    """Yield a function that shows a run's progress on one line of stderr. It is silent unless that is a terminal."""
     if not sys.stderr.isatty():
         yield lambda progress: None
         return
@@ -58,8 +79,10 @@ def progress_display() -> Iterator[Callable[[Progress], None]]:
 
 
 def say(*lines: str) -> None:
+    """Print these lines at once, without control characters or blank lines at the end."""
     print(printable("\n".join(lines).rstrip()), flush=True)
 
 
 def print_json(data: Any) -> None:
+    """Print the data as one line of strict JSON, in which a number that is not finite is null."""
     print(json.dumps(records.plain(data), allow_nan=False), flush=True)
