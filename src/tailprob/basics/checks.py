@@ -1,4 +1,7 @@
-"""Checks of users' arguments, with messages that name the argument and the fix."""
+"""Checks of users' arguments, with messages that name the argument and the fix.
+
+In each check, `name` is what the message calls the argument. A value that fails raises `InputError`.
+"""
 
 import difflib
 import math
@@ -11,21 +14,28 @@ import numpy as np
 from tailprob.basics.arrays import Array
 from tailprob.errors import InputError
 
-
-def suggestion(word: object, known: Collection[str]) -> str:
-    """A sentence that offers the nearest known word, or lists some."""
-    by_lower = {name.lower(): name for name in known}
-    if near := difflib.get_close_matches(str(word).lower(), by_lower, n=1):
-        return f"Did you mean {by_lower[near[0]]!r}?"
-    return f"Choose from: {', '.join(list(known)[:30])}{', ...' if len(known) > 30 else ''}."
+_MOST_CHOICES_SHOWN = 30
 
 
-def one_of(name: str, value: object, known: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in known:
-        raise InputError(f"Unknown {name} {value!r}. {suggestion(value, known)}")
+def suggestion(word: object, choices: Collection[str]) -> str:
+    """Return a sentence that offers the choice nearest to a misspelt word, or lists the choices if none is near."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    shown = ", ".join(list(choices)[:_MOST_CHOICES_SHOWN])
+    ellipsis = ", ..." if len(choices) > _MOST_CHOICES_SHOWN else ""
+    return f"Choose from: {shown}{ellipsis}."
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> None:
+    """Check that the value is one of the `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {name} {value!r}. {suggestion(value, choices)}")
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Return the value as an int, after checking that it is a whole number of at least `least`."""
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_number and (isinstance(value, Integral) or float(value).is_integer()) and value >= least):
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
@@ -33,37 +43,49 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
+    """Return the value as a bool, after checking that it is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def counts(settings: object, **least: int) -> None:
-    """Check a frozen object's whole-number fields, and turn 1e3 into 1000. None means 'automatic'."""
+    """Check the whole-number fields of a frozen dataclass, and convert them in place, so that 1e3 becomes 1000.
+
+    Each keyword names a field and gives its smallest value. A field that is None means "automatic", and passes.
+    """
     for name, smallest in least.items():
-        if (value := getattr(settings, name)) is not None:
+        value = getattr(settings, name)
+        if value is not None:
             object.__setattr__(settings, name, whole_number(name, value, smallest))
 
 
 def finite_number(name: str, value: Any) -> float:
+    """Return the value as a float, after checking that it is a finite real number and not a bool."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 
 
 def positive(name: str, value: Any) -> float:
+    """Return the value as a float, after checking that it is finite and above 0."""
     if finite_number(name, value) <= 0:
         raise InputError(f"{name} must be positive, not {value!r}.")
     return float(value)
 
 
 def fraction(name: str, value: Any) -> float:
+    """Return the value as a float, after checking that it lies strictly between 0 and 1."""
     if not 0 < finite_number(name, value) < 1:
         raise InputError(f"{name} must lie between 0 and 1 (5% is 0.05), not {value!r}.")
     return float(value)
 
 
 def number_array(name: str, values: Any, ndim: int, *, allow_infinite: bool = False) -> Array:
+    """Return a copy of the values as a vector (`ndim` = 1) or a matrix (`ndim` = 2) of floats.
+
+    The array may not be empty or hold NaN, and may hold infinities only with `allow_infinite`.
+    """
     try:
         array = np.array(values, dtype=np.float64, ndmin=ndim)
     except (TypeError, ValueError) as error:

@@ -1,4 +1,8 @@
-"""Formulas: parsed against a whitelist into a tree of NumPy calls, and never run as code."""
+"""Formulas: parsed against a whitelist into a tree of NumPy calls, and never run as code.
+
+A formula is arithmetic on named values, such as "R - sum(loads)". A value is a scalar or a vector, for one point
+or for a batch of n points, with shape (n,) or (n, length). A length of 0 stands for a scalar.
+"""
 
 import ast
 import functools
@@ -19,15 +23,20 @@ from tailprob.errors import InputError
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
+_MAX_OPERATORS = 2000
 
 CONSTANTS = {"pi": math.pi, "e": math.e}
-_SINGLE = (
+_ONE_ARGUMENT_FUNCTIONS = (
     "abs sqrt cbrt exp expm1 log log10 log2 log1p sin cos tan asin acos atan sinh cosh tanh floor ceil sign "
     "radians degrees"
 )
 _SPECIAL = {"erf": "erf", "erfc": "erfc", "normcdf": "ndtr", "norminv": "ndtri"}  # with their names in SciPy
 _REDUCTIONS = ("sum", "mean", "prod")
-_ARITY = dict.fromkeys([*_SINGLE.split(), *_SPECIAL, *_REDUCTIONS, "ln"], 1) | {"atan2": 2, "hypot": 2, "where": 3}
+_ARITY = dict.fromkeys([*_ONE_ARGUMENT_FUNCTIONS.split(), *_SPECIAL, *_REDUCTIONS, "ln"], 1) | {
+    "atan2": 2,
+    "hypot": 2,
+    "where": 3,
+}
 FUNCTIONS = (*_ARITY, "min", "max")
 _BINARY = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
 _COMPARISONS = {
@@ -45,12 +54,31 @@ Node = Callable[[Mapping[str, Any], Any], Any]
 
 
 class Formula:
-    """A function of named arrays. `lengths` gives the size of each name that is a vector."""
+    """A function of named arrays, compiled from text.
+
+    Parameters
+    ----------
+    text : str
+        The formula. It may hold comments that start with `#`.
+    names : collection of str
+        The names that the formula may use.
+    lengths : mapping, optional
+        The number of elements of each name that is a vector.
+    may_be_vector : bool
+        Whether a formula that gives a vector is allowed.
+
+    Attributes
+    ----------
+    length : int
+        The number of elements that the formula gives, or 0 for a scalar.
+    """
 
     def __init__(
         self, text: str, names: Collection[str], lengths: Mapping[str, int] | None = None, may_be_vector: bool = False
     ) -> None:
-        self.text, self._names, self._lengths = text, tuple(names), dict(lengths or {})
+        self.text = text
+        self._names = tuple(names)
+        self._lengths = dict(lengths or {})
         self._spellings = {_python_name(name): name for name in names}
         self._tree = _parse(text)
         self._root = self._compile(self._tree, 0)
@@ -62,24 +90,33 @@ class Formula:
         return Formula, (self.text, self._names, self._lengths, True)
 
     def __call__(self, /, **values: Any) -> Any:
+        """Evaluate the formula, with the values as keywords."""
         return self.evaluate(values)
 
     def evaluate(self, values: Mapping[str, Any]) -> Any:
-        """The first value gives the batch its shape. With JAX arrays it computes in JAX, so that it can be traced."""
-        foreign = (value for value in values.values() if not isinstance(value, np.ndarray | np.generic | float | int))
-        name, first = next(iter(values.items()))
-        batch = np.shape(first)[: -1 if name in self._lengths else None]
-        result = self._root(values, next((value.__array_namespace__() for value in foreign), np)) + np.zeros(batch)
+        """Return the formula's value at each point, with shape (n,) or (n, length).
+
+        The first of the `values` gives the batch its shape, so that a constant formula also has a value for each
+        point. With JAX arrays the formula is computed in JAX, so that it can be traced.
+        """
+        first_name, first_value = next(iter(values.items()))
+        batch_shape = np.shape(first_value)
+        if first_name in self._lengths:
+            batch_shape = batch_shape[:-1]
+        result = self._root(values, _array_library(values)) + np.zeros(batch_shape)
         return result.T if self.length else result
 
     def fingerprint(self) -> str:
+        """Return the text without comments and spaces, by which a store recognises the formula."""
         return "".join(_without_comments(self.text).split())
 
     def _error(self, complaint: str) -> InputError:
+        """Return an error that quotes the formula and goes on with the `complaint`."""
         shown = self.text if len(self.text) <= 80 else f"{self.text[:77]}..."
         return InputError(f"The formula {shown!r} {complaint}{'' if complaint[-1] in '.?' else '.'}")
 
     def _compile(self, node: ast.expr, depth: int) -> Node:
+        """Return the function that evaluates a node of the syntax tree, which lies `depth` levels below the root."""
         if depth > MAX_DEPTH:
             raise self._error(f"is nested more than {MAX_DEPTH} deep. Use a Python model")
         match node:
@@ -90,12 +127,14 @@ class Formula:
             case ast.Name(id=name):
                 return self._name(name)
             case ast.Subscript(value=ast.Name(id=name), slice=ast.Constant(value=int() as index)):
-                vector, length = self._name(name), self._length(node.value)
+                vector = self._name(name)
+                length = self._length(node.value)
                 if not 0 <= index < length:
                     raise self._error(f"uses {name}[{index}], but {name} has {length or 'no'} elements, from 0")
                 return lambda values, library: vector(values, library)[int(index)]
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
-                operand, factor = (self._compile(node.operand, depth + 1), -1 if isinstance(sign, ast.USub) else 1)
+                operand = self._compile(node.operand, depth + 1)
+                factor = -1 if isinstance(sign, ast.USub) else 1
                 return lambda values, library: factor * operand(values, library)
             case ast.BinOp():
                 return self._chain(node, depth)
@@ -106,7 +145,9 @@ class Formula:
         raise self._error(f"has {ast.unparse(node)[:40]!r}, which is not arithmetic on the inputs")
 
     def _name(self, spelled: str) -> Node:
-        if name := self._spellings.get(spelled):
+        """Return the function that looks up a value or a constant. `spelled` is its name as Python parsed it."""
+        name = self._spellings.get(spelled)
+        if name:
             # Elements come first in a vector, so that it broadcasts against a batch of scalars.
             return lambda values, library: values[name].T if name in self._lengths else values[name]
         if spelled in CONSTANTS:
@@ -115,7 +156,7 @@ class Formula:
         raise self._error(f"has the unknown name {spelled!r}. {hint}")
 
     def _chain(self, node: ast.expr, depth: int) -> Node:
-        """a + b - c + ... as a loop, so that a long sum is not deep nesting."""
+        """Compile a + b - c + ... as a loop, so that a long sum does not count as deep nesting."""
         steps: list[tuple[str, Node]] = []
         while isinstance(node, ast.BinOp):
             if type(node.op) not in _BINARY:
@@ -133,6 +174,7 @@ class Formula:
         return evaluate
 
     def _call(self, name: str, arguments: list[ast.expr], depth: int) -> Node:
+        """Compile a call of the whitelisted function `name`."""
         if name not in FUNCTIONS:
             raise self._error(f"calls the unknown function {name!r}. {checks.suggestion(name, FUNCTIONS)}")
         if len(arguments) != _ARITY.get(name, max(len(arguments), 1)):
@@ -155,21 +197,26 @@ class Formula:
         return lambda values, library: getattr(library, function)(*(f(values, library) for f in operands))
 
     def _condition(self, node: ast.expr, depth: int) -> Node:
+        """Compile the comparison that is the first argument of `where`."""
         if not (isinstance(node, ast.Compare) and len(node.ops) == 1 and type(node.ops[0]) in _COMPARISONS):
             raise self._error("needs one comparison, such as a < b, as the first argument of where")
         compare = _COMPARISONS[type(node.ops[0])]
-        left, right = self._compile(node.left, depth + 1), self._compile(node.comparators[0], depth + 1)
+        left = self._compile(node.left, depth + 1)
+        right = self._compile(node.comparators[0], depth + 1)
         return lambda values, library: compare(left(values, library), right(values, library))
 
     def _length(self, root: ast.AST) -> int:
-        """The number of elements that an expression gives, or 0 for a scalar."""
-        lengths, pending = set(), [root]
+        """Return the number of elements that an expression gives, or 0 for a scalar."""
+        lengths = set()
+        pending = [root]
         while pending:
-            match node := pending.pop():
+            node = pending.pop()
+            match node:
                 case ast.Name(id=name):
                     lengths.add(self._lengths.get(self._spellings.get(name, ""), 0))
                 case ast.Call(func=ast.Name(id=name)):
-                    pending += [] if _is_reduction(name, node.args) else node.args
+                    if not _is_reduction(name, node.args):
+                        pending += node.args
                 case _ if not isinstance(node, ast.Subscript):
                     pending += ast.iter_child_nodes(node)
         if len(lengths - {0}) > 1:
@@ -177,17 +224,26 @@ class Formula:
         return max(lengths, default=0)
 
 
+def _array_library(values: Mapping[str, Any]) -> Any:
+    """Return NumPy, or the array library of the first value that is not NumPy's."""
+    for value in values.values():
+        if not isinstance(value, np.ndarray | np.generic | float | int):
+            return value.__array_namespace__()
+    return np
+
+
 def _special(library: Any) -> Any:
-    """The special functions that go with an array library."""
+    """Return the module of special functions that goes with an array library."""
     return importlib.import_module("scipy.special" if library is np else "jax.scipy.special")
 
 
 def _is_reduction(name: str, arguments: list[ast.expr]) -> bool:
+    """Return whether a call reduces a vector to a scalar, as `sum(v)` and `min(v)` do and `min(a, b)` does not."""
     return name in _REDUCTIONS or (name in ("min", "max") and len(arguments) == 1)
 
 
 def _python_name(name: str) -> str:
-    """Names such as `lambda` and `yield` are natural for inputs, and reserved in Python."""
+    """Return a name as Python's parser needs it: `lambda` and `yield` are natural for inputs, but reserved."""
     return f"{name}_" if keyword.iskeyword(name) else unicodedata.normalize("NFKC", name)
 
 
@@ -196,7 +252,7 @@ def _without_comments(text: str) -> str:
 
 
 def names_in(text: str) -> set[str]:
-    """The names that a formula uses, other than as functions, as they are written."""
+    """Return the names that a formula uses other than as functions, spelled as they are written."""
     nodes = list(ast.walk(_parse(text)))
     functions = {node.func for node in nodes if isinstance(node, ast.Call)}
     names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in functions}
@@ -206,17 +262,17 @@ def names_in(text: str) -> set[str]:
 
 
 def _parse(text: str) -> ast.expr:
+    """Return the syntax tree of a formula, or raise `InputError` if it is too large or cannot be read."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"The formula has {len(text):,} characters, past the limit of {MAX_LENGTH:,}.")
     source = " ".join(_without_comments(text).translate(_TYPOGRAPHY).split())
-    if len(re.findall(r"[-+*/]+", source)) > 2000:
-        raise InputError("A formula may hold at most 2,000 operators.")
+    if len(re.findall(r"[-+*/]+", source)) > _MAX_OPERATORS:
+        raise InputError(f"A formula may hold at most {_MAX_OPERATORS:,} operators.")
+    source = re.sub(r"[A-Za-z_]\w*", lambda word: _python_name(word[0]), source, flags=re.ASCII)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return ast.parse(
-                re.sub(r"[A-Za-z_]\w*", lambda word: _python_name(word[0]), source, flags=re.A), mode="eval"
-            ).body
+            return ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError) as error:
         reason = getattr(error, "msg", str(error))
         if "nested" not in reason:

@@ -15,7 +15,7 @@ added_later: dict[str, Any] = {"added_later": True}
 
 
 def stored_as(name: str) -> dict[str, Any]:
-    """The metadata of a field whose name in files and in JSON is not its name in the code."""
+    """Return the metadata for a dataclass field that files and JSON know by another `name` than the code does."""
     return {"stored_as": name}
 
 
@@ -41,12 +41,12 @@ class Record:
 
 
 def stored_names(kind: Any) -> dict[str, dataclasses.Field[Any]]:
-    """The fields of a record or of its class that are stored, by their names in a file."""
+    """Return the stored fields of a record or of its class, by their names in a file."""
     return {field.metadata.get("stored_as", field.name): field for field in dataclasses.fields(kind) if field.compare}
 
 
 def _stored_fields(record: Record) -> dict[str, Any]:
-    """The record's values by their stored names, without the later fields that are empty."""
+    """Return a record's values by their stored names, without any `added_later` field that is empty."""
     values = {}
     for name, field in stored_names(record).items():
         value = getattr(record, field.name)
@@ -56,11 +56,12 @@ def _stored_fields(record: Record) -> dict[str, Any]:
 
 
 def _is_empty(value: Any) -> bool:
+    """Return whether a value is None, 0, False, or an empty text or mapping."""
     return value is None or (isinstance(value, Mapping | str | int) and not value)
 
 
 def plain(value: Any) -> Any:
-    """Lists, dicts and finite numbers only, as strict JSON allows: inf and NaN become None."""
+    """Return a value as lists, dicts, text and finite numbers, as strict JSON allows. Infinity and NaN become None."""
     if isinstance(value, Record):
         value = _stored_fields(value)
     if isinstance(value, Mapping):
@@ -75,7 +76,7 @@ def plain(value: Any) -> Any:
 
 
 def encode(value: Any) -> Any:
-    """Strict JSON from which `decode` rebuilds the value bit for bit."""
+    """Return a value as strict JSON data from which `decode` rebuilds it bit for bit."""
     if isinstance(value, Record):
         fields = {name: encode(item) for name, item in _stored_fields(value).items()}
         return {"record": value.stored_kind, "fields": fields}
@@ -92,11 +93,12 @@ def encode(value: Any) -> Any:
 
 
 def decode(value: Any) -> Any:
+    """Rebuild a value from the data that `encode` gave. Lists come back as tuples."""
     match value:
         case {"record": kind, "fields": fields}:
             record_class = Record._kinds[kind]
-            known = stored_names(record_class)
-            return record_class(**{known[name].name: decode(item) for name, item in fields.items()})
+            stored_fields = stored_names(record_class)
+            return record_class(**{stored_fields[name].name: decode(item) for name, item in fields.items()})
         case {"array": kind, "shape": shape, "base64": data}:
             return np.frombuffer(base64.b64decode(data), _ARRAY_TYPES[kind]).reshape(shape).copy()
         case {"mapping": items}:

@@ -5,26 +5,41 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 _WIDEST_FIGURE = 24  # a wider column holds words, and is set to the left
+_LEAST_SAFE_LOG = -700  # below this, exp() is about to lose digits and then underflows
 
 
 class TextTable(NamedTuple):
+    """A table of text, which `str` lays out in aligned columns.
+
+    Attributes
+    ----------
+    title
+        The line above the table.
+    header
+        The name of each column.
+    rows
+        The cells of each row, already formatted.
+    """
+
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
 
     def __str__(self) -> str:
         widths = [max(map(len, column)) for column in zip(self.header, *self.rows)]
-        pads = [str.ljust if not i or width > _WIDEST_FIGURE else str.rjust for i, width in enumerate(widths)]
-        lines = (
-            "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths)).rstrip()
-            for row in (self.header, *self.rows)
-        )
-        return "\n".join([self.title, *(f"  {line}" for line in lines)])
+        lines = [self.title]
+        for row in (self.header, *self.rows):
+            cells = []
+            for column, (cell, width) in enumerate(zip(row, widths)):
+                holds_words = column == 0 or width > _WIDEST_FIGURE
+                cells.append(cell.ljust(width) if holds_words else cell.rjust(width))
+            lines.append("  " + "  ".join(cells).rstrip())
+        return "\n".join(lines)
 
 
 def format_log(log_value: float, digits: int = 3) -> str:
-    """A number from its logarithm, also below the smallest float."""
-    if log_value > -700 or log_value == -math.inf:
+    """Return exp(log_value) as text with `digits` significant digits, even if it is below the smallest float."""
+    if log_value > _LEAST_SAFE_LOG or log_value == -math.inf:
         value = math.exp(log_value)
         return f"{value:.{digits}g}" if value >= 0.01 or value == 0 else f"{value:.{digits - 1}e}"
     exponent, remainder = divmod(log_value / math.log(10), 1)
