@@ -1,6 +1,11 @@
-"""Whether a result is that of the call whose id it bears, and what becomes of it."""
+"""Storing the results that a user tells, after checking that each is that of the call whose id it bears.
+
+A request is a call that the store has handed out, and it is open until its result is told. `returns` holds the
+rows that came back, and the ledger is the access to the store.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,106 +21,177 @@ from tailprob.models.storage.requests import Request
 from tailprob.models.storage.store import StoredCall
 from tailprob.problems.problem import Problem
 
-_COARSE = 0.1  # of an input's spread: a solver that got it rounded by more has made another call
-_OF_A_CONSTANT = 1e-3  # likewise, of a value that has no spread
-_THREE_DIGITS = 5e-3  # two results that differ by a larger share are not the same one, however they are rounded
-_TYPICAL = 64  # points, which show each input's spread
+# A solver that got an input rounded by more than this share of its spread has made another call.
+_COARSE = 0.1
+# A value without a spread may be rounded by this share of its size.
+_OF_A_CONSTANT = 1e-3
+# Two results that differ by a larger share than this are not the same one, however they are rounded.
+_THREE_DIGITS = 5e-3
+# This many random points show each input's spread, which is needed only roughly.
+_TYPICAL_POINTS = 64
+
+
+class StoredCounts(NamedTuple):
+    """What became of the rows with ids.
+
+    Attributes
+    ----------
+    results
+        The number of results that were new.
+    failed
+        The number of calls that were newly marked as failed.
+    repeated
+        The number of rows that the store already had.
+    """
+
+    results: int
+    failed: int
+    repeated: int
 
 
 def store_results(
     problem: Problem, ledger: Ledger, returns: Returns, layout: Layout | None, *, replace: bool
-) -> tuple[int, int, int]:
-    """How many results are new, how many calls are newly marked as failed, and how many rows were known."""
-    known = {request.id: request for request in ledger.requests.all()}
-    rows = [row for row, own in enumerate(returns.ids) if own is not None]
-    for row in (row for row in rows if returns.ids[row] not in known):
-        raise InputError(f"{returns.places[row]}: {unknown_id(returns.ids[row])}")
-    if not (rows := [row for row in rows if not returns.is_open[row]]):
-        return 0, 0, 0
-    model, requests = problem.offline().model, [known[returns.ids[row] or 0] for row in rows]
+) -> StoredCounts:
+    """Store the finished rows that have ids, or raise `InputError` before any is stored.
+
+    `layout` is that of the outputs in `returns`, if it is known. With `replace`, a result takes the place of a
+    different one that is already stored.
+    """
+    rows, requests = _finished_rows(ledger, returns)
+    if not rows:
+        return StoredCounts(0, 0, 0)
+    model = problem.offline().model
     x = ledger.rows_for(model, requests)
     _check_inputs(problem, returns, rows, x)
-    held, stored = dict(zip((own.id for own in requests), ledger.told(model, requests))), ledger.admit(model)
+    calls_by_id = {request.id: call for request, call in zip(requests, ledger.told(model, requests))}
+    stored_layout = ledger.admit(model)
     if layout is None and any(returns.errors[row] is None for row in rows):
         raise InputError("The lengths of this command's outputs are not known yet. Tell its folders, and not a table.")
-    changed: dict[int, int] = {}
-    for place, (row, request) in enumerate(zip(rows, requests)):
-        call, before = _call(returns, row, request, layout, stored), held[request.id]
-        if before is not None and (column := _conflict(before, call)) is not None:
-            if request.id in changed or not replace:
-                raise _second_result(returns.places[row], request, (stored or layout), column, before, call)
-        elif before is not None and _numbers(call) <= _numbers(before):
+    new_calls: dict[int, StoredCall] = {}
+    positions: dict[int, int] = {}  # of each new call among the requests, by id
+    for position, (row, request) in enumerate(zip(rows, requests)):
+        call = _as_stored_call(returns, row, request, layout, stored_layout)
+        before = calls_by_id[request.id]
+        if before is not None:
+            column = _conflicting_column(before, call)
+            if column is None and _count_numbers(call) <= _count_numbers(before):
+                continue
+            # Two different results within one table are refused even with `replace`.
+            if column is not None and (request.id in new_calls or not replace):
+                raise _second_result_error(returns.places[row], request, stored_layout or layout, column, before, call)
+        calls_by_id[request.id] = call
+        new_calls[request.id] = call
+        positions[request.id] = position
+    if new_calls:
+        ledger.requests.mark({call_id: None if len(call.value) else call.error for call_id, call in new_calls.items()})
+        u = [requests[position].u for position in positions.values()]
+        ledger.record(model, stored_layout or layout, u, x[list(positions.values())], list(new_calls.values()))
+    failed = sum(not len(call.value) for call in new_calls.values())
+    return StoredCounts(len(new_calls) - failed, failed, len(rows) - len(new_calls))
+
+
+def _finished_rows(ledger: Ledger, returns: Returns) -> tuple[list[int], list[Request]]:
+    """Return the rows that have an id and are not open, with the request of each. An unknown id is refused."""
+    requests_by_id = {request.id: request for request in ledger.requests.all()}
+    rows = []
+    requests = []
+    for row, call_id in enumerate(returns.ids):
+        if call_id is None:
             continue
-        held[request.id], changed[request.id] = call, place
-    calls = {own: told for own in changed if (told := held[own]) is not None}
-    if calls:
-        ledger.requests.mark({own: None if len(call.value) else call.error for own, call in calls.items()})
-        u, places = [known[own].u for own in calls], list(changed.values())
-        ledger.record(model, stored or layout, u, x[places], list(calls.values()))
-    failed = sum(not len(call.value) for call in calls.values())
-    return len(calls) - failed, failed, len(rows) - len(calls)
+        if call_id not in requests_by_id:
+            raise InputError(f"{returns.places[row]}: {unknown_id(call_id)}")
+        if not returns.is_open[row]:
+            rows.append(row)
+            requests.append(requests_by_id[call_id])
+    return rows, requests
 
 
 def open_calls(problem: Problem, ledger: Ledger) -> Sequence[Request]:
-    """Those of the latest batch."""
-    if not (known := ledger.requests.all()):
+    """Return the requests of the latest batch that have neither a result nor a mark as failed."""
+    requests = ledger.requests.all()
+    if not requests:
         return []
     try:
         model: Model = problem.offline().model
-        latest = [request for request in known if request.batch == known[-1].batch]
+        latest = [request for request in requests if request.batch == requests[-1].batch]
         return [request for request, call in zip(latest, ledger.told(model, latest)) if call is None]
     except InputError:  # they are another model's, which is no reason to refuse runs of the user's own
         return []
 
 
-def _call(returns: Returns, row: int, request: Request, layout: Layout | None, stored: Layout | None) -> StoredCall:
-    if (error := returns.errors[row]) is not None:
-        return StoredCall(np.zeros(0), 1, f"call {request.id} was told as failed{f': {error}' * bool(error)}")
+def _as_stored_call(
+    returns: Returns, row: int, request: Request, layout: Layout | None, stored_layout: Layout | None
+) -> StoredCall:
+    """Return one row as the store keeps it, with its outputs moved from `layout` into the order of `stored_layout`."""
+    error = returns.errors[row]
+    if error is not None:
+        detail = f": {error}" if error else ""
+        return StoredCall(np.zeros(0), 1, f"call {request.id} was told as failed{detail}")
     assert layout is not None
-    if stored and (difference := layout.difference(stored)):
+    wanted = stored_layout or layout
+    difference = layout.difference(wanted)
+    if difference:
         raise InputError(f"{returns.places[row]}: {difference}. Every call must give the same outputs.")
-    values = layout.arrange(returns.outputs[[row]], stored or layout)
-    return StoredCall(values[0], 1, Evaluation(values, stored or layout).reason(0))
+    values = layout.arrange(returns.outputs[[row]], wanted)
+    return StoredCall(values[0], 1, Evaluation(values, wanted).reason(0))
 
 
 def _check_inputs(problem: Problem, returns: Returns, rows: list[int], x: Array) -> None:
+    """Raise `InputError` if the inputs that came back in these `rows` are not those handed out, finely rounded.
+
+    `x` holds the inputs that were handed out, with a row for each of `rows`.
+    """
     labels = list(problem.row_layout().labels)
-    typical = problem.model_rows(np.random.default_rng(0).standard_normal((_TYPICAL, problem.dim)))
-    for label, given in returns.inputs.items():
-        shown, exact, usual = given[rows], x[:, labels.index(label)], typical[:, labels.index(label)]
-        is_rounded, gaps = is_rounding_of(shown, exact), np.abs(shown - exact)
-        room = _COARSE * usual.std() if np.ptp(usual) else _OF_A_CONSTANT * np.abs(exact)
-        for i in np.flatnonzero(~np.isnan(shown) & ~(is_rounded & (gaps <= room)))[:1]:
+    typical_rows = problem.model_rows(np.random.default_rng(0).standard_normal((_TYPICAL_POINTS, problem.dim)))
+    for label, returned_values in returns.inputs.items():
+        column = labels.index(label)
+        shown = returned_values[rows]
+        exact = x[:, column]
+        typical = typical_rows[:, column]
+        is_rounded = is_rounding_of(shown, exact)
+        tolerance = _COARSE * typical.std() if np.ptp(typical) else _OF_A_CONSTANT * np.abs(exact)
+        is_accepted = np.isnan(shown) | (is_rounded & (np.abs(shown - exact) <= tolerance))
+        if is_accepted.all():
+            continue
+        first = int(is_accepted.argmin())
+        if is_rounded[first]:
             cause = (
                 "That rounding is coarse enough to move the answer. Run it with more digits; or if the solver "
                 "had them all, leave out the inputs' columns."
-                if is_rounded[i]
-                else "Were the rows sorted apart from their ids? If the run was made so, leave its id empty."
             )
-            raise InputError(
-                f"{returns.places[rows[i]]}: {label} is {shown[i]:.10g}, but call {returns.ids[rows[i]]} was handed "
-                f"out with {exact[i]:.10g}. {cause}"
-            )
+        else:
+            cause = "Were the rows sorted apart from their ids? If the run was made so, leave its id empty."
+        row = rows[first]
+        raise InputError(
+            f"{returns.places[row]}: {label} is {shown[first]:.10g}, but call {returns.ids[row]} was handed "
+            f"out with {exact[first]:.10g}. {cause}"
+        )
 
 
-def _numbers(call: StoredCall) -> int:
+def _count_numbers(call: StoredCall) -> int:
+    """Return how many of a call's outputs are not NaN."""
     return int((~np.isnan(call.value)).sum())
 
 
-def _conflict(before: StoredCall, call: StoredCall) -> int | None:
-    """The first output that differs. A number may follow a failure, as when a licence is back, but not the reverse."""
+def _conflicting_column(before: StoredCall, call: StoredCall) -> int | None:
+    """Return the first output in which a call contradicts the one told `before`, or None.
+
+    A number may follow a failure, as when a licence is back, but a failure may not follow a number.
+    """
     if not len(before.value):
         return None
-    old, new = before.value, floats(call.value if len(call.value) else np.nan * before.value)
+    old = before.value
+    new = floats(call.value if len(call.value) else np.nan * before.value)
     with np.errstate(invalid="ignore"):
         is_near = (old == new) | (np.abs(old - new) <= _THREE_DIGITS * np.abs(old))
     differs = ~np.isnan(old) & ~(is_near & (is_rounding_of(old, new) | is_rounding_of(new, old)))
     return int(differs.argmax()) if differs.any() else None
 
 
-def _second_result(
+def _second_result_error(
     place: str, request: Request, layout: Layout | None, column: int, before: StoredCall, call: StoredCall
 ) -> InputError:
+    """Return the error for a `call` that contradicts the one `before` in this column. `place` names its row."""
     assert layout is not None
     now = f"{call.value[column]:.10g}" if len(call.value) else "failed"
     return InputError(

@@ -1,4 +1,7 @@
-"""The rows without an id, which are runs that the user made."""
+"""The rows of a told table that have no id, which are runs that the user made on their own.
+
+Such runs train a surrogate, and never enter an estimate. `returns` holds all the rows of the table.
+"""
 
 from collections.abc import Sequence
 
@@ -10,49 +13,82 @@ from tailprob.models.storage.own_runs import RunBlock
 from tailprob.models.storage.requests import Request
 from tailprob.problems.problem import Problem
 
+# Inputs that agree to this share count as those of an open call, which allows for rounding in a spreadsheet.
+_SAME_INPUTS = 1e-3
+
 
 def own_block(problem: Problem, returns: Returns) -> tuple[RunBlock, list[str]]:
-    """With notes on what was left out or assumed."""
-    rows = [row for row, own in enumerate(returns.ids) if own is None]
-    for row in (row for row in rows if returns.is_open[row]):
-        raise InputError(f"{returns.places[row]}: this row has no id and no result. Fill in its outputs, or remove it.")
-    whole = [row for row in rows if returns.errors[row] is None and not np.isnan(returns.outputs[row]).any()]
-    notes = [f"Runs of your own that failed were left out: {len(rows) - len(whole):,}."] * (len(whole) < len(rows))
-    if not whole:
+    """Return the user's runs that have all their outputs, and notes on what was left out or assumed."""
+    rows = [row for row, call_id in enumerate(returns.ids) if call_id is None]
+    for row in rows:
+        if returns.is_open[row]:
+            raise InputError(
+                f"{returns.places[row]}: this row has no id and no result. Fill in its outputs, or remove it."
+            )
+    complete = [row for row in rows if returns.errors[row] is None and not np.isnan(returns.outputs[row]).any()]
+    notes = []
+    if len(complete) < len(rows):
+        notes.append(f"Runs of your own that failed were left out: {len(rows) - len(complete):,}.")
+    if not complete:
         return RunBlock((), np.zeros((0, 0))), notes
-    inputs = {label: values[whole] for label, values in returns.inputs.items()}
+    inputs = {label: values[complete] for label, values in returns.inputs.items()}
     for label, values in inputs.items():
-        for i in np.flatnonzero(~np.isfinite(values))[:1]:
-            raise InputError(f"{returns.places[whole[i]]}: a run of your own needs a number for {label}.")
-    constants, unseen = _lacking(problem, returns, returns.places[whole[0]])
-    settings = [f"{label} = {value:.10g}" for label, value in constants.items()]
-    notes += [f"Your own runs are taken to have had {listed(settings)}."] * bool(constants)
-    notes += [f"Your own runs are taken not to depend on {listed(unseen)}, which has no column."] * bool(unseen)
-    inputs |= {label: np.full(len(whole), value) for label, value in constants.items()}
-    return RunBlock((*inputs, *returns.names), np.column_stack([*inputs.values(), returns.outputs[whole]])), notes
+        is_finite = np.isfinite(values)
+        if not is_finite.all():
+            row = complete[int(is_finite.argmin())]
+            raise InputError(f"{returns.places[row]}: a run of your own needs a number for {label}.")
+    constants, unused_inputs = _missing_columns(problem, returns, returns.places[complete[0]])
+    if constants:
+        settings = [f"{label} = {value:.10g}" for label, value in constants.items()]
+        notes.append(f"Your own runs are taken to have had {listed(settings)}.")
+    if unused_inputs:
+        notes.append(f"Your own runs are taken not to depend on {listed(unused_inputs)}, which has no column.")
+    inputs |= {label: np.full(len(complete), value) for label, value in constants.items()}
+    numbers = np.column_stack([*inputs.values(), returns.outputs[complete]])
+    return RunBlock((*inputs, *returns.names), numbers), notes
 
 
-def _lacking(problem: Problem, returns: Returns, place: str) -> tuple[dict[str, float], list[str]]:
-    """The constants that have no column, and the inputs without one that may belong to the limit states alone."""
-    row, model = problem.row_layout(), problem.model
-    fixed = problem.inputs.constants | problem.parameters
-    spare = problem.limit_states.names_used() if problem.limit_states and model.sees is None else set()
-    lacking = [column for column in row.seen_by(model) if row.labels[column] not in returns.inputs]
-    unseen = [column for column in lacking if row.names[column] not in fixed]
-    if needed := [row.labels[own] for own in unseen if row.names[own] not in spare or not returns.inputs]:
+def _missing_columns(problem: Problem, returns: Returns, place: str) -> tuple[dict[str, float], list[str]]:
+    """Return what the table may lack: the constants with their values, and inputs that only limit states may use.
+
+    Any other input without a column raises `InputError`, whose message starts with `place`.
+    """
+    row = problem.row_layout()
+    model = problem.model
+    fixed_values = problem.inputs.constants | problem.parameters
+    optional_names = problem.limit_states.names_used() if problem.limit_states and model.sees is None else set()
+    constants = {}
+    unused_inputs = []
+    needed = []
+    for column in row.seen_by(model):
+        label = row.labels[column]
+        name = row.names[column]
+        if label in returns.inputs:
+            continue
+        if name in fixed_values:
+            constants[label] = fixed_values[name]
+        elif name in optional_names and returns.inputs:
+            unused_inputs.append(label)
+        else:
+            needed.append(label)
+    if needed:
         raise InputError(
             f"{place}: a row without an id is a run of your own, and needs its inputs. There is no column for "
             f"{listed(needed)}. For a result of a call that was handed out, give its id."
         )
-    constants = {row.labels[own]: fixed[row.names[own]] for own in lacking if own not in unseen}
-    return constants, [row.labels[own] for own in unseen]
+    return constants, unused_inputs
 
 
 def without_their_ids(block: RunBlock, waiting: Sequence[Request]) -> list[str]:
-    """A note, if these runs look like open calls whose ids were dropped."""
-    if not waiting or not (labels := [label for label in waiting[0].labels if label in block.names]):
+    """Return a note if the runs look like the `waiting` calls with their ids dropped, and otherwise no note."""
+    if not waiting:
         return []
-    own = block.numbers[:, [block.names.index(label) for label in labels]]
-    first = waiting[0].x[[waiting[0].labels.index(label) for label in labels]]
-    note = "These rows have the inputs of open calls, but no ids, so those calls stay open. Tell them with their ids."
-    return [note] * bool(np.isclose(own, first, rtol=1e-3, atol=0).all(axis=1).any())
+    first_call = waiting[0]
+    labels = [label for label in first_call.labels if label in block.names]
+    if not labels:
+        return []
+    run_inputs = block.numbers[:, [block.names.index(label) for label in labels]]
+    call_inputs = first_call.x[[first_call.labels.index(label) for label in labels]]
+    if not np.isclose(run_inputs, call_inputs, rtol=_SAME_INPUTS, atol=0).all(axis=1).any():
+        return []
+    return ["These rows have the inputs of open calls, but no ids, so those calls stay open. Tell them with their ids."]

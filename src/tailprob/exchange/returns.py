@@ -1,5 +1,10 @@
-"""What came back: which column of a table is what, and what each row says."""
+"""Reading a table of results: which column is what, and what each row says.
 
+A column holds the ids, an input, an output, or a mark such as "status" that says whether a call has failed. A row
+is a result, or has failed, or is open because its result is not back yet. What is unclear raises `InputError`.
+"""
+
+import contextlib
 import itertools
 import re
 from collections.abc import Sequence
@@ -18,8 +23,10 @@ from tailprob.models.offline import ID
 from tailprob.models.outputs import Layout
 from tailprob.models.storage.own_runs import output_columns
 
-_OF_FAILURE = ("error", "failed", "exit code", "exit status", "return code")  # true or not 0 where a call failed
-_OF_SUCCESS = (
+# The headers of marks that are true, or not 0, where a call has failed.
+_FAILURE_MARKS = ("error", "failed", "exit code", "exit status", "return code")
+# The headers of marks that are true where a call has worked.
+_SUCCESS_MARKS = (
     "converged",
     "success",
     "succeeded",
@@ -30,20 +37,40 @@ _OF_SUCCESS = (
     "is valid",
     "solved",
 )
-_OF_STATE = ("status", "state")
-_MARKS = (*_OF_FAILURE, *_OF_SUCCESS, *_OF_STATE)
-_TRUE, _FALSE = (re.compile(words, re.IGNORECASE) for words in (r"1(?:\.0*)?|true|y(?:es)?", r"0(?:\.0*)?|false|no?"))
+# The headers of marks that hold a word, such as "done" or "running".
+_STATE_MARKS = ("status", "state")
+_MARKS = (*_FAILURE_MARKS, *_SUCCESS_MARKS, *_STATE_MARKS)
+_TRUE = re.compile(r"1(?:\.0*)?|true|y(?:es)?", re.IGNORECASE)
+_FALSE = re.compile(r"0(?:\.0*)?|false|no?", re.IGNORECASE)
 _NO_ERROR = re.compile(r"0(?:\.0*|:0)?|false|no|ok|done|finished|completed?|converged|success(?:ful)?", re.IGNORECASE)
 _SAYS_FAILED = re.compile(
     r"fail|error\b|crash|abort|diverg|time.?out|timed out|killed|cancel|(?:not|no|un).?conv", re.I
 )
 _SHOWN = 8  # names in a sentence
+_SAMPLED_CELLS = 200  # at the top of a column, which show whether it holds numbers
 
 
 class Returns(NamedTuple):
-    """A row without an id is one of the user's own. A failed one has an `error`, and one that is not back `is_open`.
+    """The n rows that came back, from a table or from the calls' folders.
 
-    `inputs` has the columns that were given, with NaN in empty cells. `notes` say how the source was read.
+    Attributes
+    ----------
+    places
+        What a message calls each row, such as its file and line.
+    ids
+        The id of each row's call, or None for a run of the user's own.
+    inputs
+        The input columns that the table had, by label, with NaN in empty cells.
+    names
+        The label of each column of `outputs`.
+    outputs
+        The outputs, with shape (n, columns), and with NaN where a row has no number.
+    errors
+        For each row, None unless it has failed. It is then the reason, or "" if none was given.
+    is_open
+        Whether each row's result is not back yet.
+    notes
+        Sentences for the user on how the source was read.
     """
 
     places: Sequence[str]
@@ -56,77 +83,144 @@ class Returns(NamedTuple):
     notes: Sequence[str]
 
 
+class _ColumnRoles(NamedTuple):
+    """What each column of a table is, as column numbers.
+
+    Attributes
+    ----------
+    inputs, outputs
+        The column of each input that the table has, and of each output, by label.
+    marks
+        The column of the id and of each mark that the table has, by name.
+    ignored
+        The columns that are not read.
+    """
+
+    inputs: dict[str, int]
+    outputs: dict[str, int]
+    marks: dict[str, int]
+    ignored: list[int]
+
+
 def returns_in(cells: Cells, labels: Sequence[str], layout: Layout | None, units: Sequence[str]) -> Returns:
-    """Without a `layout`, any column of numbers that is no input may be an output. The `labels` have these `units`."""
+    """Read a table of results.
+
+    `labels` are those of the inputs that the model sees, and `units` has the unit of each. Without a `layout` of
+    the outputs, every column of numbers that is no input counts as an output.
+    """
+    roles = _column_roles(cells, labels, layout, units)
+    _refuse_summaries(cells, roles.ignored)
+    outputs, errors, is_open = _read_outputs(cells, roles)
+    inputs = dict(zip(roles.inputs, cells.numbers(list(roles.inputs.values())).values.T))
+    notes = _column_notes(cells.headers, roles)
+    notes += _check_last_line(cells, [*roles.inputs.values(), *roles.outputs.values()])
+    rows = range(len(cells))
+    ids = [_call_id(cells, row, roles.marks[ID]) if ID in roles.marks else None for row in rows]
+    places = [cells.place(row) for row in rows]
+    return Returns(places, ids, inputs, list(roles.outputs), outputs, errors, is_open, notes)
+
+
+def _column_roles(cells: Cells, labels: Sequence[str], layout: Layout | None, units: Sequence[str]) -> _ColumnRoles:
+    """Match the table's headers with the inputs, the outputs and the marks. The arguments are those of `returns_in`."""
     headers = cells.headers
-    names = list(dict.fromkeys([*labels, *(layout.labels if layout else ()), ID, *_MARKS]))
-    found = dict(zip(names, columns_named(headers, names)))
-    free = [header for column, header in enumerate(headers) if column not in found.values()]
-    for name, own in ((name, rivals(free, name)) for name in names if found[name] is None and free):
-        if own:
-            raise InputError(f"In {cells.name}, it is unclear which column is {name}: {listed(own)}. Keep one.")
-    inputs = {label: column for label in labels if (column := found[label]) is not None}
+    model_labels = [*labels, *(layout.labels if layout else ())]
+    names = list(dict.fromkeys([*model_labels, ID, *_MARKS]))
+    matches = zip(names, columns_named(headers, names))
+    column_of = {name: column for name, column in matches if column is not None}
+    unmatched_headers = [header for column, header in enumerate(headers) if column not in column_of.values()]
+    for name in names:
+        if name not in column_of and unmatched_headers:
+            candidates = rivals(unmatched_headers, name)
+            if candidates:
+                raise InputError(
+                    f"In {cells.name}, it is unclear which column is {name}: {listed(candidates)}. Keep one."
+                )
+    inputs = {label: column_of[label] for label in labels if label in column_of}
     for label, unit in zip(labels, units):
-        if label in inputs and is_other_unit(unit_in(header := headers[inputs[label]]), unit):
-            raise InputError(f"In {cells.name}, the column {header!r} is not in {unit}, as {label} is. Convert it.")
-    taken = {*labels, *(layout.labels if layout else ())}
-    marks = {name: column for name in (ID, *_MARKS) if name not in taken and (column := found[name]) is not None}
-    rest = [column for column in range(len(headers)) if column not in {*inputs.values(), *marks.values()}]
-    outputs = _outputs(cells, rest, layout)
-    ignored = [column for column in rest if column not in outputs.values()]
-    _refuse_summaries(cells, ignored)
-    values, is_empty = cells.numbers(list(outputs.values()))
-    states = [_state(cells, row, marks) for row in range(len(cells))]
+        if label in inputs:
+            header = headers[inputs[label]]
+            if is_other_unit(unit_in(header), unit):
+                raise InputError(f"In {cells.name}, the column {header!r} is not in {unit}, as {label} is. Convert it.")
+    # An input or an output may have the name of a mark, such as "error", and is then no mark.
+    marks = {name: column_of[name] for name in (ID, *_MARKS) if name in column_of and name not in model_labels}
+    assigned = {*inputs.values(), *marks.values()}
+    other_columns = [column for column in range(len(headers)) if column not in assigned]
+    outputs = _output_columns(cells, other_columns, layout)
+    ignored = [column for column in other_columns if column not in outputs.values()]
+    return _ColumnRoles(inputs, outputs, marks, ignored)
+
+
+def _read_outputs(cells: Cells, roles: _ColumnRoles) -> tuple[Array, list[str | None], Mask]:
+    """Return the `outputs`, `errors` and `is_open` of `Returns`, from each row's marks and its output cells."""
+    values, is_empty = cells.numbers(list(roles.outputs.values()))
+    states = [_marked_state(cells, row, roles.marks) for row in range(len(cells))]
     errors = [state if isinstance(state, str) else None for state in states]
     is_open = np.array([state is Word.OPEN for state in states], bool)
     is_unmarked = np.array([state is None for state in states], bool)
-    _refuse_unread_failures(cells, ignored, np.asarray(is_unmarked & np.isfinite(values).any(axis=1)))
-    for row in np.flatnonzero(np.isnan(values).any(axis=1) & ~is_open).tolist():
-        if errors[row] is None and is_empty[row].all():
+    _refuse_unread_failures(cells, roles.ignored, np.asarray(is_unmarked & np.isfinite(values).any(axis=1)))
+    for row in np.flatnonzero(is_unmarked & np.isnan(values).any(axis=1)).tolist():
+        if is_empty[row].all():
             is_open[row] = True
-        elif errors[row] is None and np.isnan(values[row]).all():
+        elif np.isnan(values[row]).all():
             errors[row] = ""
-        elif errors[row] is None and is_empty[row].any():
-            lacking = listed([name for name, lacks in zip(outputs, is_empty[row]) if lacks])
-            raise cells.error(row, f"{lacking} is missing. Give its number, or write failed, or leave all empty.")
-    given = dict(zip(inputs, cells.numbers(list(inputs.values())).values.T))
-    renamed = [f"{headers[own]!r} as {name}" for name, own in (inputs | outputs).items() if headers[own] != name]
-    notes = [f"Columns were read by their names alone, and no unit was converted: {listed(renamed)}."] * any(
-        unit_in(headers[own]) for own in (inputs | outputs).values()
-    ) or [f"Columns were read so: {listed(renamed)}."] * bool(renamed)
-    notes += [f"Columns that were not read: {listed([headers[own] or 'one without a name' for own in ignored])}."] * (
-        len(ignored) > 0
-    )
-    notes += _last_line(cells, [*inputs.values(), *outputs.values()])
-    ids = [_id(cells, row, marks[ID]) if ID in marks else None for row in range(len(cells))]
-    return Returns(list(map(cells.place, range(len(cells)))), ids, given, list(outputs), values, errors, is_open, notes)
+        elif is_empty[row].any():
+            missing = listed([name for name, is_missing in zip(roles.outputs, is_empty[row]) if is_missing])
+            raise cells.error(row, f"{missing} is missing. Give its number, or write failed, or leave all empty.")
+    return values, errors, is_open
+
+
+def _column_notes(headers: Sequence[str], roles: _ColumnRoles) -> list[str]:
+    """Return notes on the columns that were read under another name, and on those that were not read."""
+    read_columns = roles.inputs | roles.outputs
+    renamed = [f"{headers[column]!r} as {name}" for name, column in read_columns.items() if headers[column] != name]
+    notes = []
+    if any(unit_in(headers[column]) for column in read_columns.values()):
+        notes.append(f"Columns were read by their names alone, and no unit was converted: {listed(renamed)}.")
+    elif renamed:
+        notes.append(f"Columns were read so: {listed(renamed)}.")
+    if roles.ignored:
+        ignored_names = [headers[column] or "one without a name" for column in roles.ignored]
+        notes.append(f"Columns that were not read: {listed(ignored_names)}.")
+    return notes
 
 
 def listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:_SHOWN]) + f" and {len(names) - _SHOWN:,} more" * (len(names) > _SHOWN)
+    """Return the first few names with commas between them, and how many more there are."""
+    text = ", ".join(names[:_SHOWN])
+    if len(names) > _SHOWN:
+        text += f" and {len(names) - _SHOWN:,} more"
+    return text
 
 
-def _outputs(cells: Cells, rest: list[int], layout: Layout | None) -> dict[str, int]:
+def _output_columns(cells: Cells, candidates: list[int], layout: Layout | None) -> dict[str, int]:
+    """Return the column of each output by label, from among the `candidates`, which are no inputs and no marks."""
+    headers = [cells.headers[column] for column in candidates]
     if layout is None:
-        if not (numeric := {cells.headers[own]: own for own in rest if cells.headers[own] and _is_numeric(cells, own)}):
+        numeric = {
+            header: column for header, column in zip(headers, candidates) if header and _is_numeric(cells, column)
+        }
+        if not numeric:
             raise InputError(f"{cells.name} has no column of numbers beside the inputs. Add the model's outputs.")
         return numeric
-    headers = [cells.headers[column] for column in rest]
-    found = dict(zip(layout.labels, output_columns(headers, layout)))
-    for label in (label for label, own in found.items() if own is None):
-        hint = checks.suggestion(label, headers).replace("Choose from", "Its other columns are") if headers else ""
-        raise InputError(f"There is no column for the output {label} in {cells.name}. {hint}".rstrip())
-    return {label: rest[own] for label, own in found.items() if own is not None}
+    outputs = {}
+    for label, position in zip(layout.labels, output_columns(headers, layout)):
+        if position is None:
+            hint = checks.suggestion(label, headers).replace("Choose from", "Its other columns are") if headers else ""
+            raise InputError(f"There is no column for the output {label} in {cells.name}. {hint}".rstrip())
+        outputs[label] = candidates[position]
+    return outputs
 
 
 def _is_numeric(cells: Cells, column: int) -> bool:
-    """Most of its cells hold numbers. A stray word among them is then refused with its row."""
-    filled = [str(cell) for cell in cells.columns[column][:200]]
-    filled = [cell for cell in filled if not (Word.OPEN.fits(cell) or Word.FAILED.fits(cell))]
-    return 2 * sum(bool(re.fullmatch(r"[-+\u2212]?[\d., ]+(?:[eE][-+]?\d+)?", cell)) for cell in filled) > len(filled)
+    """Return whether most filled cells of a column hold numbers. A stray word among them is refused later."""
+    texts = [str(cell) for cell in cells.columns[column][:_SAMPLED_CELLS]]
+    filled = [text for text in texts if not (Word.OPEN.fits(text) or Word.FAILED.fits(text))]
+    numeric = [text for text in filled if re.fullmatch(r"[-+\u2212]?[\d., ]+(?:[eE][-+]?\d+)?", text)]
+    return 2 * len(numeric) > len(filled)
 
 
 def _refuse_summaries(cells: Cells, columns: list[int]) -> None:
+    """Raise `InputError` if the table ends in rows that one of these columns labels as a summary, such as a mean."""
     for column in columns:
         rows = [row for row, cell in enumerate(cells.columns[column]) if isinstance(cell, str) and is_summary(cell)]
         if rows and rows[0] > 0 and rows == list(range(rows[0], len(cells))):
@@ -134,9 +228,13 @@ def _refuse_summaries(cells: Cells, columns: list[int]) -> None:
 
 
 def _refuse_unread_failures(cells: Cells, columns: list[int], is_result: Mask) -> None:
-    """A solver that gives up often leaves a 0, and says so under a header of its own."""
+    """Raise `InputError` if one of these unread columns seems to say that a row which `is_result` has failed.
+
+    A solver that gives up often leaves a 0 as its output, and says so under a header of its own.
+    """
     for column, row in itertools.product(columns, np.flatnonzero(is_result).tolist()):
-        if _SAYS_FAILED.match(text := str(cells.columns[column][row])):
+        text = str(cells.columns[column][row])
+        if _SAYS_FAILED.match(text):
             raise cells.error(
                 row,
                 f"it is unclear whether {cells.headers[column]} = {text!r:.40} marks a failed call. "
@@ -144,57 +242,75 @@ def _refuse_unread_failures(cells: Cells, columns: list[int], is_result: Mask) -
             )
 
 
-def _last_line(cells: Cells, columns: list[int]) -> list[str]:
-    """A file without a last line end may have been cut within its last number. One that looks so is refused."""
-    last, row = len(cells.columns) - 1, len(cells) - 1
-    if cells.has_line_end or last not in columns or not re.search(r"\d", text := cells.columns[last][row]):
+def _check_last_line(cells: Cells, read_columns: list[int]) -> list[str]:
+    """Return a note if a file has no last line end, so that it may have been cut within a number that is read.
+
+    If that number is shorter than all above it, or alone lacks an exponent, the file is refused.
+    """
+    last_column = len(cells.columns) - 1
+    row = len(cells) - 1
+    if cells.has_line_end or last_column not in read_columns:
         return []
-    others = [len(cell.lstrip("+-")) for cell in cells.columns[last][:-1] if re.search(r"\d", cell)]
-    lacks_exponent = all("e" in cell.lower() for cell in cells.columns[last][:-1]) and "e" not in text.lower()
-    if others and (len(text.lstrip("+-")) < min(others) or lacks_exponent):
+    text = cells.columns[last_column][row]
+    if not re.search(r"\d", text):
+        return []
+    cells_above = cells.columns[last_column][:-1]
+    lengths_above = [len(cell.lstrip("+-")) for cell in cells_above if re.search(r"\d", cell)]
+    lacks_exponent = all("e" in cell.lower() for cell in cells_above) and "e" not in text.lower()
+    if lengths_above and (len(text.lstrip("+-")) < min(lengths_above) or lacks_exponent):
         raise cells.error(row, f"the file may be cut within its last number, {text}. If that is whole, end the line.")
     return [f"{cells.place(row)} has no line end. Check that its last number, {text}, is whole."]
 
 
-def _state(cells: Cells, row: int, marks: dict[str, int]) -> str | Word | None:
-    """The reason why a row is marked as failed, or that it is open, whatever its outputs hold."""
-    for name in (name for name in _MARKS if name in marks):
+def _marked_state(cells: Cells, row: int, marks: dict[str, int]) -> str | Word | None:
+    """Return what a row's marks say, whatever its outputs hold. `marks` has the column of each mark by name.
+
+    The result is `Word.OPEN` for an open row, the reason or "" for a failed one, and None if the marks say neither.
+    """
+    for name in _MARKS:
+        if name not in marks:
+            continue
         text = str(cells.columns[marks[name]][row])
-        if text.isalpha() and name in _OF_STATE and Word.OPEN.fits(text):
+        if text.isalpha() and name in _STATE_MARKS and Word.OPEN.fits(text):
             return Word.OPEN
-        if name in _OF_SUCCESS and _FALSE.fullmatch(text):
+        if name in _SUCCESS_MARKS and _FALSE.fullmatch(text):
             return ""
-        is_fine = _NO_ERROR.fullmatch(text) or (name in _OF_SUCCESS and _TRUE.fullmatch(text))
+        is_fine = _NO_ERROR.fullmatch(text) or (name in _SUCCESS_MARKS and _TRUE.fullmatch(text))
         if is_fine or Word.OPEN.fits(text) or text.lower() == "nan":
             continue
+        # A column headed "error" may hold a residual, such as 0.003 or 1e-8, which is no sign of failure.
         is_measure = re.fullmatch(r"[-+]?\d*[.,]\d*[1-9].*|\d.*e-\d+", text)
-        if is_measure or (name not in _OF_FAILURE and not _SAYS_FAILED.match(text)):
+        if is_measure or (name not in _FAILURE_MARKS and not _SAYS_FAILED.match(text)):
             raise cells.error(
                 row,
                 f"it is unclear whether {name} = {text!r:.40} marks a failed call. Write ok or failed, or rename "
                 "the column.",
             )
-        return "" if name != "error" else " ".join(text.split())
+        return " ".join(text.split()) if name == "error" else ""
     return None
 
 
-def _id(cells: Cells, row: int, column: int) -> int | None:
-    cell = cells.columns[column][row]
-    if Word.OPEN.fits(text := str(cell)) or text.lower() == "nan":
+def _call_id(cells: Cells, row: int, column: int) -> int | None:
+    """Return the id in this cell, or None if the cell is empty. Anything but a whole number raises `InputError`."""
+    text = str(cells.columns[column][row])
+    if Word.OPEN.fits(text) or text.lower() == "nan":
         return None
     # A spreadsheet may show an id with a thousands separator, or with decimals.
-    if found := re.fullmatch(r"(\d{1,3}(?:[., '\u2019]\d{3})+|\d{1,15})(?:[.,]0*)?", text):
-        return int(re.sub(r"\D", "", found[1]))
-    try:
-        if (number := cells.number(row, column)).is_integer():
+    match = re.fullmatch(r"(\d{1,3}(?:[., '\u2019]\d{3})+|\d{1,15})(?:[.,]0*)?", text)
+    if match:
+        return int(re.sub(r"\D", "", match[1]))
+    with contextlib.suppress(InputError):
+        number = cells.number(row, column)
+        if number.is_integer():
             return int(number)
-    except InputError:
-        pass
     raise cells.error(row, unknown_id(text))
 
 
-def unknown_id(given: object) -> str:
-    return (
-        f"this store never handed out the id {given!s:.40}. Is it another store's? "
-        "For runs of your own, leave the id empty, or rename that column."
-    )
+def never_handed_out(call_id: object) -> str:
+    """Return the message for an id that the store does not know."""
+    return f"this store never handed out the id {call_id!s:.40}. Is it another store's?"
+
+
+def unknown_id(call_id: object) -> str:
+    """Return the message for an unknown id in a table, where the row may also be a run of the user's own."""
+    return f"{never_handed_out(call_id)} For runs of your own, leave the id empty, or rename that column."

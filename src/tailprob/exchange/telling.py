@@ -1,4 +1,7 @@
-"""Taking results and the user's own runs into a store: all of a table, or none of it."""
+"""`tell`: taking the results of handed-out calls, and the user's own runs, into a store.
+
+A store takes all of a table, or none of it.
+"""
 
 import contextlib
 import os
@@ -28,14 +31,28 @@ class Frame(Protocol):
     """A DataFrame, of pandas or of Polars."""
 
     @property
-    def columns(self) -> object: ...
+    def columns(self) -> object:
+        """The names of the columns."""
 
 
 @dataclass(frozen=True)
 class Told:
-    """What a `tell` stored: new `results`, calls marked as `failed`, and `own` runs. `repeated` rows were known.
+    """What one `tell` has stored. Printing it gives a summary with the notes.
 
-    `open` calls of the latest batch are still to come. `notes` say how the table was read, and what was left out.
+    Attributes
+    ----------
+    results : int
+        The number of new results of calls that were handed out.
+    failed : int
+        The number of calls that were newly marked as failed.
+    own : int
+        The number of new runs of your own, which are the rows without an id.
+    repeated : int
+        The number of rows that the store already had.
+    open : int
+        The number of calls of the latest batch whose results are still to come.
+    notes : tuple of str
+        How the table was read, and what was left out.
     """
 
     results: int
@@ -46,10 +63,17 @@ class Told:
     notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        counts = {"{} result{}": self.results, "{} failed call{}": self.failed, "{} run{} of your own": self.own}
-        parts = [text.format(f"{count:,}", "s" * (count > 1)) for text, count in counts.items() if count]
-        text = f"Stored {' and '.join(parts) or 'nothing new'}."
-        text += f" Already stored: {self.repeated:,}." * bool(self.repeated)
+        stored = []
+        for count, singular, plural in (
+            (self.results, "result", "results"),
+            (self.failed, "failed call", "failed calls"),
+            (self.own, "run of your own", "runs of your own"),
+        ):
+            if count:
+                stored.append(f"{count:,} {plural if count > 1 else singular}")
+        text = f"Stored {' and '.join(stored) or 'nothing new'}."
+        if self.repeated:
+            text += f" Already stored: {self.repeated:,}."
         text += f" Still open: {self.open:,}." if self.open else " No call is open."
         return "\n".join([text, *self.notes])
 
@@ -63,14 +87,51 @@ def tell(
     replace: bool = False,
     trust_store: bool = False,
 ) -> Told:
-    """Store the `results` of calls that `ask` handed out, and any runs of your own.
+    """Store the results of calls that `ask` handed out, and any runs of your own.
 
-    They are a CSV file, a workbook and its `sheet`, a dict of columns, a DataFrame, or a folder of calls' folders.
-    A row with an `id` is that call's result. It may come in any order, twice, or rounded. An empty one stays open,
-    and one with `failed` in place of its numbers, or with an `error`, follows `on_error`.
-    A row without an id is a run of your own, which trains the surrogate and never enters an estimate.
+    A row with an `id` is that call's result. Rows may come in any order, twice, or rounded. A row with empty outputs
+    stays open. One with `failed` in place of its numbers, or with an `error`, is a failed call, and follows the
+    problem's `on_error`. A row without an id is a run of your own, and needs its inputs. It trains the surrogate,
+    and never enters an estimate.
 
-    If any row is refused, nothing is stored. A different result for an id is refused, unless it is to `replace` it.
+    If any row is refused, nothing is stored.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem that was given to `ask`.
+    results : str, path, dict or DataFrame
+        A CSV file, a workbook, a dict of columns, a DataFrame, or the folder that `Batch.to_folders` wrote.
+        A table has a column for each output. Any inputs beside an id are checked against those handed out.
+    store : str or path
+        The store that handed out the calls. For runs of your own alone, it is created if it does not exist.
+    sheet : str, optional
+        The sheet to read, if the results are a workbook.
+    replace : bool, default False
+        Whether a result takes the place of a different one that is stored for its id. By default it is refused.
+    trust_store : bool, default False
+        Whether to use a store although the model has changed since its calls were made.
+
+    Returns
+    -------
+    Told
+        The counts of what was stored and of what is still open, with notes on how the results were read.
+
+    Raises
+    ------
+    InputError
+        If an id is unknown, a row's inputs are not those of its call, a result contradicts a stored one, a column
+        or a cell is unclear, no row has a result, or the store is another model's.
+
+    Examples
+    --------
+    >>> import tailprob as tp
+    >>> problem = tp.Problem(tp.Offline(), {"R": tp.normal(10, 1), "S": tp.normal(5, 1)})
+    >>> batch = tp.ask(problem, store="calls.db", seed=1)
+    >>> margins = batch.inputs["R"] - batch.inputs["S"]
+    >>> told = tp.tell(problem, {"id": batch.ids, "g": margins}, store="calls.db")
+    >>> told.results == len(batch), told.open
+    (True, 0)
     """
     return tell_all(problem, [results], store=store, sheet=sheet, replace=replace, trust_store=trust_store)
 
@@ -78,41 +139,55 @@ def tell(
 def tell_all(
     problem: Problem, sources: Sequence[object], *, store: FilePath, sheet: str | None, replace: bool, trust_store: bool
 ) -> Told:
-    """In one transaction, so that a kill leaves all of it or none, and two at once take turns."""
+    """Do what `tell` does for several `sources` of results, and return the counts of all together.
+
+    They are stored in one transaction, so that a kill leaves all or none, and two processes take turns.
+    """
     if type(problem) is not Problem:
         raise InputError(f"tell takes a tp.Problem(model, inputs), not {problem!r:.60}.")
     with contextlib.ExitStack() as stack:
 
-        def opened() -> Ledger:
-            kept = stack.enter_context(contextlib.closing(Store(store, seldom_written=True)))
-            return Ledger(kept, problem.row_layout(), attempt, is_trusting=trust_store)
+        def open_ledger() -> Ledger:
+            opened = stack.enter_context(contextlib.closing(Store(store, seldom_written=True)))
+            return Ledger(opened, problem.row_layout(), attempt, is_trusting=trust_store)
 
-        ledger = opened() if Path(store).exists() else None
+        # A new store is created only after the sources have been read, so that a refusal leaves no file behind.
+        ledger = open_ledger() if Path(store).exists() else None
         tables = [_read(problem, source, sheet, ledger) for source in sources]
-        blocks = [own_block(problem, returns) for returns, _ in tables]
-        if ledger is None and any(own is not None for returns, _ in tables for own in returns.ids):
-            raise InputError(f"{store}: no such store, so it never handed out these ids. Name the one that ask used.")
-        ledger = ledger or opened()
+        blocks_and_notes = [own_block(problem, returns) for returns, _ in tables]
+        if ledger is None:
+            if any(call_id is not None for returns, _ in tables for call_id in returns.ids):
+                raise InputError(
+                    f"{store}: no such store, so it never handed out these ids. Name the one that ask used."
+                )
+            ledger = open_ledger()
         with ledger.store.writing():
-            counts = [store_results(problem, ledger, *table, replace=replace) for table in tables]
-            own = sum(own_runs.add(ledger.store, block) for block, _ in blocks if len(block.numbers))
+            counts = [store_results(problem, ledger, returns, layout, replace=replace) for returns, layout in tables]
+            new_runs = sum(own_runs.add(ledger.store, block) for block, _ in blocks_and_notes if len(block.numbers))
             waiting = open_calls(problem, ledger)
-    new, failed, repeated = map(sum, zip(*counts))
     notes = [note for returns, _ in tables for note in returns.notes]
-    notes += [note for block, said in blocks for note in (*said, *without_their_ids(block, waiting))]
-    repeated += sum(len(block.numbers) for block, _ in blocks) - own
-    return Told(new, failed, own, repeated, len(waiting), tuple(dict.fromkeys(notes)))
+    for block, block_notes in blocks_and_notes:
+        notes += block_notes + without_their_ids(block, waiting)
+    new_results, failed, repeated_results = map(sum, zip(*counts))
+    repeated_runs = sum(len(block.numbers) for block, _ in blocks_and_notes) - new_runs
+    return Told(
+        new_results, failed, new_runs, repeated_results + repeated_runs, len(waiting), tuple(dict.fromkeys(notes))
+    )
 
 
 def _read(problem: Problem, results: Any, sheet: str | None, ledger: Ledger | None) -> tuple[Returns, Layout | None]:
-    model, row = problem.model, problem.row_layout()
+    """Read one source of results, and return its rows with the layout of their outputs, if that is known."""
+    model = problem.model
+    row = problem.row_layout()
     is_path = isinstance(results, str | os.PathLike)
     if is_path and Path(results).is_dir():
         return folders.read(problem, Path(results), ledger)
-    layout = model.layout or layout_in((ledger and ledger.store.about(f"model {model.name}")) or {})
+    layout = model.layout
+    if layout is None and ledger is not None:
+        layout = layout_in(ledger.store.about(f"model {model.name}") or {})
     if layout is not None and not layout.width:
         raise InputError("This problem has limit states but no model, so there are no results to tell.")
-    labels = [row.labels[column] for column in row.seen_by(model)]
+    labels = row.labels_seen_by(model)
     if is_path:
         table = cells.from_file(results, sheet, [ID, *labels, *(layout.labels if layout else ())])
     else:

@@ -1,1 +1,1 @@
-"""How g is computed, where it runs, and how its calls are kept."""
+"""Models: how a problem's outputs are computed, where the calls run, and how they are stored."""

@@ -1,4 +1,7 @@
-"""The names that a model or a limit state may use, and where their values stand in a row."""
+"""The names that a model or a limit state may use, and the places of their values in a row.
+
+A row holds the numbers of one call: the values of the random inputs, and then the problem's fixed parameters.
+"""
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
@@ -11,9 +14,24 @@ from tailprob.models.functions.definitions import Definitions
 
 @dataclass(frozen=True, eq=False)
 class Arguments:
-    """A row holds the `size` values of the inputs, and then the parameters.
+    """The names of a problem's inputs, parameters and definitions, with their places in a row.
 
-    It is plain data, because it travels to workers, and a random field can be large.
+    This is plain data without the distributions, because it travels to workers and a random field can be large.
+
+    Attributes
+    ----------
+    columns
+        The column of each scalar input, and the slice of each vector input.
+    size
+        The number of columns that the inputs take.
+    is_named
+        Whether a function gets the inputs by name. Otherwise it gets them as one array.
+    parameters
+        The names of the parameters, whose columns follow those of the inputs.
+    definitions
+        The named formulas that may be used beside the inputs and parameters.
+    sources
+        The names that the distributions are made from, which the model need not take.
     """
 
     columns: Mapping[str, int | slice]
@@ -21,24 +39,28 @@ class Arguments:
     is_named: bool
     parameters: tuple[str, ...]
     definitions: Definitions
-    sources: frozenset[str]  # what the distributions are made from, which the model need not take
+    sources: frozenset[str]
 
     @property
     def lengths(self) -> dict[str, int]:
         """The number of elements of each input and parameter, or 0 for a scalar."""
-        lengths = {name: 0 if isinstance(c, int) else c.stop - c.start for name, c in self.columns.items()}
+        lengths = {name: 0 if isinstance(at, int) else at.stop - at.start for name, at in self.columns.items()}
         return lengths | dict.fromkeys(self.parameters, 0)
 
     def split(self, rows: Any) -> tuple[Any, dict[str, float]]:
-        """The inputs' columns, and the parameters, which all rows of a task share."""
+        """Return the inputs' columns of these rows, and the parameters by name, which all the rows must share."""
         return rows[:, : self.size], dict(zip(self.parameters, rows[0, self.size :].tolist()))
 
     def by_name(self, x: Any) -> dict[str, Any]:
+        """Return each input's values by name, from one row or from a matrix of rows."""
         return {name: x[..., columns][()] for name, columns in self.columns.items()}
 
 
 def keywords_of(function: Callable[..., Any], offered: Collection[str]) -> tuple[list[str], list[str]] | None:
-    """The offered names that a function takes, and those that it needs in vain. None if it takes any."""
+    """Return the `offered` names that a function takes, and the names that it requires but is not offered.
+
+    The result is None if the function takes any keyword, or if its signature cannot be read.
+    """
     if not callable(function):
         raise InputError(f"The limit state and its gradient must be functions, not {function!r:.60}.")
     try:
@@ -48,5 +70,7 @@ def keywords_of(function: Callable[..., Any], offered: Collection[str]) -> tuple
     if any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters):
         return None
     named = [parameter for parameter in parameters if parameter.kind != parameter.VAR_POSITIONAL]
-    missing = [p.name for p in named if p.name not in offered and p.default is p.empty]
-    return [p.name for p in named if p.name in offered], missing
+    missing = [
+        argument.name for argument in named if argument.name not in offered and argument.default is argument.empty
+    ]
+    return [argument.name for argument in named if argument.name in offered], missing

@@ -1,4 +1,8 @@
-"""What every kind of model offers."""
+"""The interface that every kind of model offers.
+
+A model maps rows to outputs. A row holds the inputs of one call in the user's units, and then the problem's
+parameters. A task is the group of rows that one worker gets at once, and a store is the file that keeps the calls.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
@@ -14,53 +18,101 @@ from tailprob.models.outputs import Layout
 
 @dataclass(frozen=True)
 class CallResults:
-    """One row of values for each point. A failed call has its reason in `errors`.
+    """What a model gave for the n rows of one task.
 
-    Without a `layout`, the values are one unnamed output.
+    Attributes
+    ----------
+    values
+        The outputs, with shape (n, columns).
+    errors
+        The reason for each failed call, by its row.
+    crash
+        The exception, if the whole task raised one. `values` then has no columns.
+    layout
+        The names and lengths of the outputs. None stands for one unnamed output.
+    warnings
+        Sentences for the user about these calls.
     """
 
     values: Array
     errors: dict[int, str] = field(default_factory=dict)
-    crash: BaseException | None = None  # the whole piece raised this, and has no values
+    crash: BaseException | None = None
     layout: Layout | None = None
     warnings: tuple[str, ...] = ()
 
 
 class Model(ABC):
-    name = "value"  # tells this model's calls from others' in a store
-    is_gradient = False  # each output spans one column for each input
-    block: int | None = None  # the rows of one task, where the workers may not decide
-    sees: Collection[str] | None = None  # the inputs and parameters that it depends on, if not all
-    precision = 1e-9  # the share of a value by which it may depend on the other points of its batch
-    is_written_by_user = may_mix_points = False  # so it is checked
-    parameter_count = 0  # the last columns of a row that hold parameters
-    layout: Layout | None = None  # where it is known before any call
-    is_offline = takes_one_array = False
+    """A function from rows to outputs, with what is needed to run it on workers and to store its calls.
+
+    Attributes
+    ----------
+    name
+        The name under which a store keeps this model's calls apart from those of others, such as its gradient.
+    is_gradient
+        Whether the values are derivatives, so that each output spans one column for each input.
+    block
+        The number of rows in a task, or None if that may follow the number of workers.
+    sees
+        The inputs and parameters that the model depends on, or None for all.
+    precision
+        The share of a value by which it may depend on the other points of its batch.
+    is_written_by_user
+        Whether the model is the user's code or program, whose consistency a run checks.
+    may_mix_points
+        Whether a mistake in the model could let the points of a batch affect each other.
+    parameter_count
+        The number of columns at the end of a row that hold parameters.
+    layout
+        The names and lengths of the outputs, if they are known before any call.
+    is_offline
+        Whether the calls are handed out to run elsewhere.
+    takes_one_array
+        Whether the user's function gets a batch of several inputs as one matrix.
+    prefers_threads
+        Whether the workers should be threads, because the work happens outside Python.
+    crash_hint
+        Advice for the message when a batch crashes and its single points do not.
+    formulas
+        The text of each output, if the model is written as formulas.
+    """
+
+    name = "value"
+    is_gradient = False
+    block: int | None = None
+    sees: Collection[str] | None = None
+    precision = 1e-9
+    is_written_by_user = False
+    may_mix_points = False
+    parameter_count = 0
+    layout: Layout | None = None
+    is_offline = False
+    takes_one_array = False
     prefers_threads = False
     crash_hint = ""
-    formulas: Mapping[str, str] = MappingProxyType({})  # by output, where it is written as such
+    formulas: Mapping[str, str] = MappingProxyType({})
 
     def describe(self) -> str:
-        """For a report, unless its formulas say it all."""
+        """Return a phrase that names the model in a report, or "" if its formulas say it all."""
         return ""
 
     @abstractmethod
-    def __call__(self, x: Array) -> CallResults: ...
+    def __call__(self, x: Array) -> CallResults:
+        """Compute the outputs for the rows `x`, which have shape (n, columns)."""
 
     @abstractmethod
     def identity(self) -> dict[str, str]:
-        """Digests that change when the model does, each under the words that a message calls its part by."""
+        """Return digests that change when the model does, each under the words that a message calls its part by."""
 
     @abstractmethod
     def fingerprint(self) -> str:
-        """The one digest that a store of format 1 knows this model by."""
+        """Return the one digest by which a store of format 1 knows this model."""
 
     def as_seen(self, x: Array) -> Array:
-        """These rows as the model gets them, where they are rounded on the way."""
+        """Return the rows as the model gets them, which differs from `x` if they are rounded on the way."""
         return x
 
     def would_repeat(self, error: str) -> bool | None:
-        """Whether a call that once failed so would fail again, where that is known without making it."""
+        """Return whether a call that once failed with this `error` would fail again, or None if only a try can tell."""
         return None
 
     def cancel(self) -> None:  # noqa: B027
@@ -68,7 +120,7 @@ class Model(ABC):
 
 
 def attempt(model: Model, x: Array) -> CallResults:
-    """Call the model, and turn a crash into data. Faults of the set-up are not crashes."""
+    """Call the model on the rows `x`, and return a crash as data. A fault of the set-up is still raised."""
     try:
         return model(x)
     except (Exception, SystemExit) as error:
@@ -78,5 +130,6 @@ def attempt(model: Model, x: Array) -> CallResults:
 
 
 def crashed(count: int, error: BaseException) -> CallResults:
+    """Return the results of a task of `count` rows that raised this `error`."""
     reason = str(error) if isinstance(error, ModelError) else f"it raised {type(error).__name__}: {error}"
     return CallResults(np.empty((count, 0)), dict.fromkeys(range(count), reason), error)

@@ -15,10 +15,31 @@ ID = "id"  # the column that ties a result to its call
 
 @dataclass(frozen=True)
 class Offline:
-    """A solver that runs elsewhere: `ask` hands out its calls, and `tell` takes back their results.
+    """A model that runs elsewhere, such as a solver on a cluster or a test in a laboratory.
 
-    `outputs` are the names of what it gives, or a dict with the length of each, where 0 is one number.
-    `inputs` are the inputs and parameters that it takes, if not all. Its calls stay good when the others change.
+    Give it to `Problem` in place of a function. tailprob never starts it: `ask` hands out its calls, and `tell`
+    takes back their results.
+
+    Parameters
+    ----------
+    outputs : sequence of str, or dict of str to int, default ("g",)
+        The names of what the solver gives. A dict also gives the length of each, where 0 is one number.
+    inputs : sequence of str, optional
+        The inputs and parameters that the solver takes. By default it takes all. Its stored calls stay valid
+        when the others change.
+
+    Raises
+    ------
+    InputError
+        If a list of names is empty or has a name twice, or a call would give more than 10,000 numbers.
+
+    Examples
+    --------
+    >>> import tailprob as tp
+    >>> problem = tp.Problem(tp.Offline(), {"R": tp.normal(10, 1), "S": tp.normal(5, 1)})
+    >>> batch = tp.ask(problem, store="calls.db", seed=1)
+    >>> list(batch.columns)
+    ['id', 'R', 'S']
     """
 
     outputs: Sequence[str] | Mapping[str, int] = ("g",)
@@ -32,46 +53,63 @@ class Offline:
         self.layout()
 
     def layout(self) -> Layout:
+        """Return the names and lengths of the outputs, in the order of their columns."""
         lengths = self.outputs if isinstance(self.outputs, Mapping) else dict.fromkeys(self.outputs, 0)
-        counted = (checks.whole_number(f"The length of {name!r}", length, 0) for name, length in lengths.items())
-        return within_limit(Layout(tuple(lengths), tuple(counted)))
+        checked_lengths = (
+            checks.whole_number(f"The length of {name!r}", length, 0) for name, length in lengths.items()
+        )
+        return within_limit(Layout(tuple(lengths), tuple(checked_lengths)))
 
 
 def _check_names(what: str, names: object) -> None:
-    is_list = isinstance(names, Collection) and not isinstance(names, str) and len(names) > 0
-    if not (is_list and isinstance(names, Collection) and all(isinstance(n, str) and n.strip() for n in names)):
+    """Check that `names` is a collection of distinct names. `what` is "inputs" or "outputs"."""
+    listed = list(names) if isinstance(names, Collection) and not isinstance(names, str) else []
+    if not listed or not all(isinstance(name, str) and name.strip() for name in listed):
         raise InputError(f'An offline model\'s {what} are a list of names, such as ["a", "b"], not {names!r:.60}.')
-    if len(set(names)) < len(names):
+    if len(set(listed)) < len(listed):
         raise InputError(f"An offline model's {what} have a name twice. Give each once.")
 
 
 class OfflineModel(Model):
-    """One that stands in for an `inner` model shares that one's stores."""
+    """The model behind `Offline`, or an ordinary `inner` model whose calls are handed out instead of made.
+
+    With an inner model it has that model's identity, so that both can use the same store. `layout` and `sees` are
+    the outputs and the names that the model depends on, as in `Model`.
+    """
 
     is_offline = True
 
     def __init__(self, layout: Layout | None, sees: Collection[str] | None, inner: Model | None = None) -> None:
-        self.layout, self.sees, self.inner = layout, sees, inner
+        self.layout = layout
+        self.sees = sees
+        self.inner = inner
 
     @classmethod
     def of(cls, offline: Offline, arguments: Arguments) -> "OfflineModel":
+        """Build the model from the user's description, after checking its names against the problem's `arguments`."""
         for name in offline.inputs or ():
             checks.one_of("input of the offline model", name, arguments.lengths)
-        for name in (name for name in offline.outputs if name in arguments.lengths):
-            raise InputError(f"{name!r} names both an output and an input. Rename one.")
+        for name in offline.outputs:
+            if name in arguments.lengths:
+                raise InputError(f"{name!r} names both an output and an input. Rename one.")
         return cls(offline.layout(), offline.inputs and frozenset(offline.inputs))
 
     def __call__(self, x: Array) -> CallResults:
+        """Raise `InputError`, since the calls run elsewhere."""
         raise InputError("An offline model cannot be called here. Its calls are handed out by ask.")
 
     def describe(self) -> str:
+        """Return a phrase for a report, which says that the model ran elsewhere."""
         return f"{(self.inner and self.inner.describe()) or 'a solver'}, run elsewhere"
 
     def identity(self) -> dict[str, str]:
+        """Return the inner model's digests, or a fixed entry if there is no inner model."""
         return self.inner.identity() if self.inner else {"where the model runs": "offline"}
 
     def fingerprint(self) -> str:
+        """Return the inner model's digest for stores of format 1, or a fixed text."""
         return self.inner.fingerprint() if self.inner else "offline"
 
     def as_seen(self, x: Array) -> Array:
+        """Return the rows with any rounding that the inner model applies."""
         return self.inner.as_seen(x) if self.inner else x

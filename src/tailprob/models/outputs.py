@@ -1,4 +1,9 @@
-"""A model's outputs: their names and lengths, and whatever a function returns as one row of numbers."""
+"""A model's outputs: their names and lengths, and the conversion of what a function returns to rows of numbers.
+
+Throughout, `returned` is what the user's function returned, and `count` is the number of points that it was
+called for. A `vectorized` function takes a batch, and any other one point. `what` names the function or the
+output in a message, and `hint` is advice to add to that message.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,13 +19,23 @@ from tailprob.errors import InputError
 
 Outputs = ArrayLike | Mapping[str, ArrayLike]  # what a model returns
 
-MOST_NUMBERS = 10_000
+MOST_NUMBERS = 10_000  # in the outputs of one call
 UNNAMED = "output"  # what limit states call an output that has no name
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The outputs in the order of their columns. A length of 0 is a scalar."""
+    """The outputs of a model, in the order of their columns.
+
+    Attributes
+    ----------
+    names
+        The name of each output.
+    lengths
+        The number of elements of each output, or 0 for a scalar.
+    is_named
+        Whether the user named the outputs. Otherwise there is one output, which is labelled g.
+    """
 
     names: tuple[str, ...]
     lengths: tuple[int, ...]
@@ -29,14 +44,17 @@ class Layout:
     @classmethod
     @cache
     def unnamed(cls, width: int) -> "Layout":
+        """Return the layout of one output without a name that takes `width` columns."""
         return cls((UNNAMED,), (0 if width == 1 else width,), is_named=False)
 
     @cached_property
     def width(self) -> int:
+        """The number of columns that all outputs take together."""
         return sum(max(length, 1) for length in self.lengths)
 
     @cached_property
     def columns(self) -> dict[str, int | slice]:
+        """The column of each scalar output, and the slice of each vector output."""
         columns: dict[str, int | slice] = {}
         start = 0
         for name, length in zip(self.names, self.lengths):
@@ -46,41 +64,48 @@ class Layout:
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
-        """One name for each column."""
+        """One name for each column, such as "stress[2]"."""
         stems = self.names if self.is_named else ("g",)
-        return tuple(
-            f"{stem}[{i}]" if length else stem
-            for stem, length in zip(stems, self.lengths)
-            for i in range(max(length, 1))
-        )
+        return tuple(label for stem, length in zip(stems, self.lengths) for label in element_labels(stem, length))
 
     def difference(self, earlier: "Layout") -> str | None:
-        """What sets these outputs apart from the earlier ones, their order aside."""
-        own, others = dict(zip(self.names, self.lengths)), dict(zip(earlier.names, earlier.lengths))
-        missing, new = [name for name in others if name not in own], [name for name in own if name not in others]
+        """Return a phrase on how these outputs differ from the `earlier` ones, or None if at most their order does."""
+        lengths = dict(zip(self.names, self.lengths))
+        earlier_lengths = dict(zip(earlier.names, earlier.lengths))
+        missing = [f"the output {name!r} is missing" for name in earlier_lengths if name not in lengths]
+        new = [f"the output {name!r} is new" for name in lengths if name not in earlier_lengths]
         if missing or new:
-            parts = [f"the output {name!r} is missing" for name in missing[:3]]
-            return " and ".join([*parts, *(f"the output {name!r} is new" for name in new[:3])])
-        for name, length in own.items():
-            if length != others[name]:
+            return " and ".join(missing[:3] + new[:3])
+        for name, length in lengths.items():
+            if length != earlier_lengths[name]:
                 what = f"the output {name!r}" if self.is_named else "the output"
-                return f"{what} has {_size(length)}, where it had {_size(others[name])}"
+                return f"{what} has {_length_in_words(length)}, where it had {_length_in_words(earlier_lengths[name])}"
         return None
 
     def arrange(self, values: Array, wanted: "Layout") -> Array:
-        """Rows in this layout, with the outputs in the order of `wanted`. An output may span equal runs of columns."""
+        """Return rows that are in this layout with their outputs in the order of `wanted`.
+
+        `values` has shape (n, width), or (n, width * inputs) for gradients, whose runs of columns move together.
+        """
         if self.names == wanted.names:
             return values
         order = np.hstack([np.arange(self.width)[self.columns[name]] for name in wanted.names])
         return values.reshape(len(values), self.width, -1)[:, order].reshape(len(values), -1)
 
 
-def _size(length: int) -> str:
+def element_labels(name: str, length: int) -> list[str]:
+    """Return "name[0]", "name[1]" and so on for a vector, or the name alone for a scalar, whose length is 0."""
+    if not length:
+        return [name]
+    return [f"{name}[{i}]" for i in range(length)]
+
+
+def _length_in_words(length: int) -> str:
     return f"length {length}" if length else "one number"
 
 
 def collect(returned: Any, count: int, vectorized: bool, what: str, hint: str = "") -> tuple[Array, Layout]:
-    """What a function returned for `count` points, as a row for each."""
+    """Return what a function returned as a matrix with shape (count, columns), and the layout of its outputs."""
     returned = by_label(returned, vectorized, least=2)
     if not isinstance(returned, Mapping):
         if vectorized and isinstance(returned, tuple) and {np.shape(item) for item in returned} == {(count,)}:
@@ -89,34 +114,38 @@ def collect(returned: Any, count: int, vectorized: bool, what: str, hint: str = 
         return values, within_limit(Layout.unnamed(values.shape[1]))
     if not returned or not all(isinstance(name, str) for name in returned):
         raise InputError(f"The {what} returned a dict that is empty, or whose keys are not all text.")
-    parts = [rows_of(value, count, vectorized, f"output {name!r}", hint) for name, value in returned.items()]
-    return np.column_stack(parts), layout_of(dict(zip(returned, parts)))
+    outputs = [rows_of(value, count, vectorized, f"output {name!r}", hint) for name, value in returned.items()]
+    return np.column_stack(outputs), layout_of(dict(zip(returned, outputs)))
 
 
 def by_label(returned: Any, vectorized: bool, least: int = 1) -> Any:
-    """A table with at least so many labelled columns as a dict; likewise one point's labelled row."""
+    """Return a table that has at least `least` labelled columns as a dict, and anything else as it is.
+
+    The labelled row of one point counts as a table if the function is not vectorized.
+    """
     names = labels.columns_of(returned) if hasattr(returned, "columns") or not vectorized else None
     if names is None or len(names) < least:
         return returned
     return dict(zip(names, np.asarray(returned).T))
 
 
-def layout_of(parts: Mapping[str, Array]) -> Layout:
-    """Of outputs with the shapes (n,) and (n, m)."""
-    return within_limit(Layout(tuple(parts), tuple(sum(part.shape[1:]) for part in parts.values())))
+def layout_of(outputs: Mapping[str, Array]) -> Layout:
+    """Return the layout of named outputs, each with shape (n,) or (n, m)."""
+    return within_limit(Layout(tuple(outputs), tuple(sum(output.shape[1:]) for output in outputs.values())))
 
 
 def rows_of(returned: Any, count: int, vectorized: bool, what: str, hint: str = "") -> Array:
-    """One output, with the shape (count,) or (count, m)."""
-    given = numbers(returned, what)
-    values = given if vectorized or given.shape == (1, 1) else given[None]
+    """Return one output with shape (count,) or (count, m), or raise `InputError` if it has another shape."""
+    as_returned = numbers(returned, what)
+    values = as_returned if vectorized or as_returned.shape == (1, 1) else as_returned[None]
     if values.ndim not in (1, 2) or len(values) != count or not values.size:
         expected = f"shape ({count},) or ({count}, m) for a batch of {count}" if vectorized else "a number or a vector"
-        raise InputError(f"The {what} must return {expected}, but returned shape {given.shape}. {hint}".rstrip())
+        raise InputError(f"The {what} must return {expected}, but returned shape {as_returned.shape}. {hint}".rstrip())
     return values
 
 
 def numbers(returned: Any, what: str) -> Array:
+    """Return what a function returned as floats, or raise `InputError` if it is not real numbers."""
     try:
         values = np.asarray(returned)
     except ValueError:
@@ -132,6 +161,7 @@ def numbers(returned: Any, what: str) -> Array:
 
 
 def within_limit(layout: Layout) -> Layout:
+    """Return the layout, after checking that it has at most `MOST_NUMBERS` columns."""
     if layout.width > MOST_NUMBERS:
         raise InputError(
             f"The model gives {layout.width:,} numbers a call, past the limit of {MOST_NUMBERS:,}. "

@@ -7,12 +7,16 @@ from typing import Any
 
 @functools.cache
 def _controller() -> Any:
+    """Return the one controller of the libraries' thread pools, which is slow to make."""
     import threadpoolctl
 
     return threadpoolctl.ThreadpoolController()
 
 
 def one_thread() -> AbstractContextManager[object]:
-    """NumPy and SciPy each keep a pool of spinning threads, and on small matrices the two fight for the cores."""
+    """Return a context in which BLAS runs on one thread.
+
+    NumPy and SciPy each keep a pool of spinning threads, and on small matrices the two fight for the cores.
+    """
     limit: AbstractContextManager[object] = _controller().limit(limits=1, user_api="blas")
     return limit

@@ -6,57 +6,87 @@ they may follow the workers: one worker gets a batch whole, and a thousand get a
 """
 
 import itertools
+import math
 
 import numpy as np
 
 from tailprob.basics.arrays import Array
 from tailprob.models.base import Model
 
+# The kernels of a matrix product take rows in groups of this size.
 _ROW_GROUP = 4
-_MOST_ROWS = 2**14  # keeps a model's own work arrays small
-_FIXED_PIECES = 16  # a kill or a crash costs one piece of a batch, and every piece costs a start
+# Larger tasks cost fewer starts, and smaller ones keep a model's work arrays small.
+_MOST_ROWS = 2**14
+# A kill or a crash loses one piece of a batch, so more pieces lose less, but every piece costs a start.
+_FIXED_PIECES = 16
+# A batch is cut for the sake of the store only into pieces of this many rows or more, which are worth a start.
 _LEAST_SAVED_ROWS = 64
 
 
 class Cutter:
+    """Cuts the batches of one run into pieces, each of which is one task for one of the `workers`.
+
+    If the run `is_saving` its calls in a store, large batches are cut finer, so that a kill loses less.
+    """
+
     def __init__(self, workers: int, is_saving: bool = False) -> None:
-        self._workers, self._is_saving = workers, is_saving
+        self._workers = workers
+        self._is_saving = is_saving
         self._started: set[Model] = set()
         self._crashed: set[Model] = set()
 
     def cut(self, model: Model, x: Array, *, is_proven: bool = False) -> list[slice]:
-        """The rows of a task share their parameters, so a batch is also cut wherever those change."""
-        parameters = x[:, x.shape[1] - model.parameter_count :]
-        edges = [0, *(np.flatnonzero(np.diff(parameters, axis=0).any(axis=1)) + 1).tolist(), len(x)]
+        """Return the pieces of a batch, as slices of its rows `x`.
+
+        The rows of a task share their parameters, so a batch is also cut wherever those change. `is_proven` says
+        that the model is known to work, because a store has calls of it.
+        """
+        input_count = x.shape[1] - model.parameter_count
+        parameters_change = np.diff(x[:, input_count:], axis=0).any(axis=1)
+        edges = [0, *(np.flatnonzero(parameters_change) + 1).tolist(), len(x)]
         pieces = [piece for start, stop in itertools.pairwise(edges) for piece in self._pieces(model, start, stop)]
-        # On a square piece, a function of one point returns the right shape with wrong numbers. One row shows it up.
-        is_square = any(piece.stop - piece.start == x.shape[1] - model.parameter_count for piece in pieces)
-        is_doubtful = model.takes_one_array and model not in self._started and not is_proven and is_square
+        is_untried = model not in self._started and not is_proven
         self._started.add(model)
-        if is_doubtful:
-            return [slice(0, 1), *(slice(max(piece.start, 1), piece.stop) for piece in pieces if piece.stop > 1)]
+        # On a square piece, a function of one point returns the right shape with wrong numbers. One row shows it up.
+        has_square_piece = any(piece.stop - piece.start == input_count for piece in pieces)
+        if model.takes_one_array and is_untried and has_square_piece:
+            after_first_row = [slice(max(piece.start, 1), piece.stop) for piece in pieces if piece.stop > 1]
+            return [slice(0, 1), *after_first_row]
         return pieces
 
     def follows_workers(self, model: Model) -> bool:
+        """Return whether the size of this model's pieces may depend on the number of workers."""
         return model.block is None and model not in self._crashed
 
     def note_crash(self, model: Model) -> None:
-        """What a crash costs depends on the cut, so from now on the cut may not depend on the workers."""
+        """Make this model's later cuts independent of the workers, since what a crash costs depends on the cut."""
         self._crashed.add(model)
 
     def _pieces(self, model: Model, start: int, stop: int) -> list[slice]:
+        """Return the pieces of the rows from `start` to `stop`, which share their parameters."""
         count = stop - start
         if not self.follows_workers(model):
-            return even_pieces(stop, model.block or max(2, -(-count // _FIXED_PIECES)), start)
-        pieces = max(self._workers, self._is_saving * min(count // _LEAST_SAVED_ROWS, _FIXED_PIECES))
-        if pieces > self._workers and (rows := count // (pieces * _ROW_GROUP) * _ROW_GROUP) <= _MOST_ROWS:
-            edges = [*range(start, start + pieces * rows, rows), stop]  # the last takes the rest, so that none is small
-            return list(map(slice, edges, edges[1:]))
-        rows = min(_ROW_GROUP * max(1, -(-count // (pieces * _ROW_GROUP))), _MOST_ROWS)
+            return even_pieces(stop, model.block or max(2, math.ceil(count / _FIXED_PIECES)), start)
+        pieces_for_store = min(count // _LEAST_SAVED_ROWS, _FIXED_PIECES) if self._is_saving else 0
+        piece_count = max(self._workers, pieces_for_store)
+        if piece_count > self._workers:
+            rows_each = count // (piece_count * _ROW_GROUP) * _ROW_GROUP
+            if rows_each <= _MOST_ROWS:
+                # The last piece takes the remainder, so that none is small.
+                return _slices_between([*range(start, start + piece_count * rows_each, rows_each), stop])
+        if not count:
+            return []
+        groups_each = max(1, math.ceil(count / (piece_count * _ROW_GROUP)))
+        rows_each = min(_ROW_GROUP * groups_each, _MOST_ROWS)
         # The rows after the last whole group stay behind it: alone, they would take another kernel.
-        edges = [*range(start, max(stop - _ROW_GROUP + 1, start + 1), rows), stop]
-        return list(map(slice, edges, edges[1:])) if count else []
+        starts = range(start, max(stop - _ROW_GROUP + 1, start + 1), rows_each)
+        return _slices_between([*starts, stop])
+
+
+def _slices_between(edges: list[int]) -> list[slice]:
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
 def even_pieces(stop: int, rows: int, start: int = 0) -> list[slice]:
+    """Return slices of `rows` rows each that cover `start` to `stop`. The last may be shorter."""
     return [slice(first, min(first + rows, stop)) for first in range(start, stop, rows)]

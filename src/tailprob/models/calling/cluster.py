@@ -13,20 +13,26 @@ _log = logging.getLogger("tailprob")
 
 
 class Cluster(futures.Executor):
-    """A task that killed its workers ends in BrokenExecutor, as it would in a pool of processes."""
+    """A wrapper of Dask's executor that hands out standard futures, each backed by one Dask task.
+
+    A task that killed its workers ends in `BrokenExecutor`, as it would in a pool of processes.
+    """
 
     def __init__(self, executor: Any) -> None:
-        self._client, self._options = executor._client, executor._kwargs | {"pure": False}
+        self._client = executor._client
+        self._options = executor._kwargs | {"pure": False}
         self._tasks: dict[futures.Future[Any], Any] = {}
         self._has_warned = False
 
     @staticmethod
-    def is_behind(executor: futures.Executor | None) -> bool:
+    def is_dask(executor: futures.Executor | None) -> bool:
+        """Return whether an executor is that of a Dask client."""
         return type(executor).__module__.startswith("distributed.")
 
     @property
     def threads(self) -> int:
-        with _reaching():
+        """The number of threads on all the cluster's workers. The first time that it is 0, a warning is logged."""
+        with _talking_to_scheduler():
             count = int(sum(self._client.nthreads().values()))
         if not count and not self._has_warned:
             self._has_warned = True
@@ -36,51 +42,73 @@ class Cluster(futures.Executor):
         return count
 
     def shared(self, data: bytes) -> Any:
-        """A stand-in that tasks can take. It is a task itself, so the scheduler restores it if its worker dies."""
-        with _reaching():
+        """Send the data to the cluster once, and return a handle that tasks can take in its place.
+
+        The handle is a task itself, so the scheduler restores the data if its worker dies.
+        """
+        with _talking_to_scheduler():
             return self._client.submit(bytes, data, **self._options)
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> futures.Future[Any]:
-        own: futures.Future[Any] = futures.Future()
-        with _reaching():
-            self._tasks[own] = task = self._client.submit(fn, *args, **kwargs, **self._options)
-        task.add_done_callback(lambda _: self._finish(own))
-        return own
+        """Start `fn(*args, **kwargs)` on the cluster, and return its future."""
+        future: futures.Future[Any] = futures.Future()
+        with _talking_to_scheduler():
+            task = self._client.submit(fn, *args, **kwargs, **self._options)
+        self._tasks[future] = task
+        task.add_done_callback(lambda _: self._finish(future))
+        return future
 
     def cancel_waiting(self, pending: Collection[futures.Future[Any]]) -> None:
-        """Dask's futures never say that they run, so the workers are asked."""
-        with _reaching():
+        """Cancel those of the `pending` futures whose tasks have not started."""
+        # Dask's futures never say that they run, so the workers are asked.
+        with _talking_to_scheduler():
             running = {key for keys in self._client.call_stack().values() for key in keys}
-        tasks = {own: task for own in pending if (task := self._tasks.get(own)) is not None}
-        self.cancel([own for own, task in tasks.items() if task.key not in running and not task.done()])
+        waiting = []
+        for future in pending:
+            task = self._tasks.get(future)
+            if task is not None and task.key not in running and not task.done():
+                waiting.append(future)
+        self.cancel(waiting)
 
     def cancel(self, pending: Collection[futures.Future[Any]]) -> None:
-        tasks = [self._tasks.pop(own, None) for own in pending if own.cancel()]
+        """Cancel the `pending` futures and their tasks, whether they have started or not."""
+        tasks = []
+        for future in pending:
+            was_cancelled = future.cancel()
+            if was_cancelled:
+                tasks.append(self._tasks.pop(future, None))
         with contextlib.suppress(Exception):  # the scheduler may be what has failed
             self._client.cancel([task for task in tasks if task is not None])
 
-    def _finish(self, own: futures.Future[Any]) -> None:
-        if (task := self._tasks.get(own)) is None or not own.set_running_or_notify_cancel():
+    def _finish(self, future: futures.Future[Any]) -> None:
+        """Pass the result or the error of a finished Dask task on to its future."""
+        task = self._tasks.get(future)
+        if task is None:
+            return
+        is_still_wanted = future.set_running_or_notify_cancel()
+        if not is_still_wanted:
             return
         try:
-            own.set_result(task.result())
+            future.set_result(task.result())
         except BaseException as error:
             if type(error).__name__ == "KilledWorker":
-                own.set_exception(futures.BrokenExecutor())
+                future.set_exception(futures.BrokenExecutor())
             else:
-                own.set_exception(error if task.status == "error" else _lost(error))
-        self._tasks.pop(own, None)
+                future.set_exception(error if task.status == "error" else _scheduler_lost(error))
+        self._tasks.pop(future, None)
 
 
 @contextlib.contextmanager
-def _reaching() -> Iterator[None]:
+def _talking_to_scheduler() -> Iterator[None]:
+    """Turn any error within the context into one that says that the scheduler is gone."""
     try:
         yield
     except Exception as error:
-        raise _lost(error) from error
+        raise _scheduler_lost(error) from error
 
 
-def _lost(error: BaseException) -> TailprobError:
+def _scheduler_lost(error: BaseException) -> TailprobError:
+    """Return the error for the user when contact with the scheduler has ended in this `error`."""
     return TailprobError(
         f"The Dask scheduler is gone, or has dropped the calls ({type(error).__name__}). "
         "Start it again; with a store, a rerun goes on from here."
@@ -89,6 +117,7 @@ def _lost(error: BaseException) -> TailprobError:
 
 @contextlib.contextmanager
 def dask_executor(address: str) -> Iterator[futures.Executor]:
+    """Connect to the Dask scheduler at `address`, yield its executor, and disconnect at the end."""
     distributed = require("distributed", "dask", "--scheduler")
     for name in ("distributed", "distributed.client", "tornado", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL)  # each logs a traceback for what is reported here

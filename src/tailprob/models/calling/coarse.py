@@ -1,4 +1,7 @@
-"""The calls of a coarse model: counted and stored apart, and never a reason for a run to stop."""
+"""The calls of a coarse model: counted and stored apart, and never a reason for a run to stop.
+
+A coarse model is a cheap approximation of the problem's real model, which is called the fine one.
+"""
 
 import hashlib
 
@@ -17,53 +20,93 @@ from tailprob.models.storage.store_format import COARSE
 
 
 class CoarseCalls:
-    """Each costs `cost` fine calls, and together they cost `budget` at most. `complaint` is why one gave no number."""
+    """Makes and counts one run's calls of a coarse model.
+
+    Parameters
+    ----------
+    model
+        The coarse model.
+    cost
+        The cost of one of its calls, in calls of the fine model.
+    budget
+        The most that all its calls may cost, in calls of the fine model.
+    dispatcher, store
+        Where the calls run, and where they are kept, if anywhere.
+    row
+        The columns that the model is given.
+
+    Attributes
+    ----------
+    calls
+        The number of coarse calls so far.
+    complaint
+        The latest reason why a call gave no number, or "".
+    is_used
+        Whether the method has made use of the coarse model. The method sets this.
+    """
 
     def __init__(
         self, model: Model, cost: float, budget: int, dispatcher: Dispatcher, store: Store | None, row: RowLayout
     ) -> None:
-        self.model, self.cost, self._most = model, cost, int(budget / cost)
-        self.calls, self.complaint, self.is_used = 0, "", False
+        self.model = model
+        self.cost = cost
+        self._most_calls = int(budget / cost)
+        self.calls = 0
+        self.complaint = ""
+        self.is_used = False
         ledger = None
         if store is not None:
             # A changed coarse model has other calls, and is no reason to refuse the fine one's.
-            parts = sorted(model.identity().items()), [row.labels[column] for column in row.seen_by(model)]
-            model.name = f"{COARSE} {hashlib.sha256(repr(parts).encode()).hexdigest()[:16]}"
+            description = (sorted(model.identity().items()), row.labels_seen_by(model))
+            digest = hashlib.sha256(repr(description).encode()).hexdigest()
+            model.name = f"{COARSE} {digest[:16]}"
             ledger = Ledger(store, row, dispatcher.call, is_trusting=True, labels_key=f"labels {model.name}")
         self._evaluator = Evaluator(dispatcher, ledger)
 
     @property
     def remaining(self) -> int:
-        return self._most - self.calls
+        """The number of coarse calls that the budget still allows."""
+        return self._most_calls - self.calls
 
     def outputs(self, u: Array, x: Array, wanted: Layout) -> Array:
-        """In the fine model's layout. They are NaN where it gives none, and once its budget is spent."""
-        found = self._evaluated(u, x)
-        if found is None or found.layout is None:
+        """Return the coarse outputs in the fine model's layout `wanted`, with shape (n, wanted.width).
+
+        `u` holds the points in standard normal space, and `x` their rows in the user's units. An output is NaN where
+        the model gives no finite number, and all are once the budget is spent.
+        """
+        evaluation = self._evaluated(u, x)
+        if evaluation is None or evaluation.layout is None:
             return np.full((len(u), wanted.width), np.nan)
-        check_outputs(found.layout, wanted)
-        values = found.values if wanted.width == 1 else found.layout.arrange(found.values, wanted)
+        check_outputs(evaluation.layout, wanted)
+        values = evaluation.values if wanted.width == 1 else evaluation.layout.arrange(evaluation.values, wanted)
         return np.where(np.isfinite(values), values, np.nan)
 
     def _evaluated(self, u: Array, x: Array) -> Evaluation | None:
+        """Make and count a batch of calls. If the whole batch fails, set the `complaint` and return None."""
         try:
             if len(u) > self.remaining:
                 raise BudgetExhausted
-            found = self._evaluator.evaluate(self.model, u, x, strict=False, budget=self.remaining)
+            evaluation = self._evaluator.evaluate(self.model, u, x, strict=False, budget=self.remaining)
         except BudgetExhausted as stop:
-            self.calls, self.complaint = self.calls + stop.spent, "its calls came to cost as much as max_calls"
+            self.calls += stop.spent
+            self.complaint = "its calls came to cost as much as max_calls"
             return None
         except TailprobError as error:
-            self.calls, self.complaint = self.calls + len(u), str(error).rstrip(".")
+            self.calls += len(u)
+            self.complaint = str(error).rstrip(".")
             return None
-        self.calls += found.cost
-        if (lacks := ~np.isfinite(found.values).all(axis=1) | (found.layout is None)).any():
-            self.complaint = headline(found.reason(int(lacks.argmax())) or "it returned infinity")
-        return found
+        self.calls += evaluation.cost
+        lacks_number = ~np.isfinite(evaluation.values).all(axis=1) | (evaluation.layout is None)
+        if lacks_number.any():
+            first_row = int(lacks_number.argmax())
+            self.complaint = headline(evaluation.reason(first_row) or "it returned infinity")
+        return evaluation
 
 
 def check_outputs(coarse: Layout, fine: Layout) -> None:
+    """Raise `InputError` unless the coarse model gives the fine model's outputs. One number needs no name."""
     is_one_number = coarse.width == fine.width == 1 and not (coarse.is_named and fine.is_named)
-    if not is_one_number and (difference := coarse.difference(fine)):
+    difference = coarse.difference(fine)
+    if difference and not is_one_number:
         difference = difference.replace("where it had", "where the fine one's has")
         raise InputError(f"The coarse model must give the fine model's outputs, but {difference}.")

@@ -1,4 +1,8 @@
-"""One batch of calls: replayed from the store where it can be, dispatched and recorded otherwise."""
+"""One batch of calls: replayed from the store where it can be, and otherwise dispatched and recorded.
+
+Each call has a point `u` in standard normal space, and a row `x` with the same point in the user's units. A strict
+batch ends at its first call that gives nothing. Costs and budgets count calls of the model.
+"""
 
 import contextlib
 import math
@@ -19,7 +23,10 @@ from tailprob.models.storage.store import StoredCall
 
 
 class BudgetExhausted(Exception):
-    """The next batch would pass max_calls. Methods plan around it; users never see it."""
+    """The next batch would pass max_calls. Methods plan around this, and users never see it.
+
+    `spent` is the number of calls that the interrupted batch had already made.
+    """
 
     def __init__(self, spent: int = 0) -> None:
         self.spent = spent
@@ -27,7 +34,21 @@ class BudgetExhausted(Exception):
 
 @dataclass
 class Evaluation:
-    """A call that gave nothing has NaN values and its reason in `errors`. Until one has worked, there is no layout."""
+    """The outputs of a batch of n calls.
+
+    Attributes
+    ----------
+    values
+        The outputs, with shape (n, columns). They are NaN for a call that gave nothing.
+    layout
+        The names and lengths of the outputs, or None until a call has worked.
+    cost
+        The number of calls that the batch counts as, second tries included.
+    errors
+        The reason for each call that gave nothing, by its row.
+    crash
+        The first exception that the model raised for a single row, if any.
+    """
 
     values: Array
     layout: Layout | None = None
@@ -36,114 +57,161 @@ class Evaluation:
     crash: BaseException | None = None
 
     def reason(self, row: int) -> str | None:
-        """Why a call lacks some or all of its numbers."""
+        """Return why the call in this row lacks some or all of its numbers, or None if it has them all."""
         if row in self.errors or not np.isnan(self.values[row]).any():
             return self.errors.get(row)
         if self.layout is None or self.layout.width == 1 or self.layout.width != self.values.shape[1]:
             return "it returned NaN"
         names = [self.layout.labels[column] for column in np.flatnonzero(np.isnan(self.values[row]))]
-        return f"it returned NaN for {', '.join(names[:4])}{', ...' * (len(names) > 4)}"
+        ellipsis = ", ..." if len(names) > 4 else ""
+        return f"it returned NaN for {', '.join(names[:4])}{ellipsis}"
 
 
 class Evaluator:
+    """Evaluates the batches of one run.
+
+    Attributes
+    ----------
+    dispatcher
+        Where the calls run. By default that is this process.
+    ledger
+        The run's access to its store of calls, or None without a store.
+    cutter
+        What cuts a batch into tasks.
+    shapes
+        For each model that has worked, its layout and the number of columns of its values.
+    warnings
+        The models' warnings, as the keys of a dict so that each is kept once and in order.
+    """
+
     def __init__(self, dispatcher: Dispatcher | None = None, ledger: Ledger | None = None) -> None:
-        self.dispatcher, self.ledger = dispatcher or Dispatcher(), ledger
+        self.dispatcher = dispatcher or Dispatcher()
+        self.ledger = ledger
         self.cutter = Cutter(self.dispatcher.workers, is_saving=ledger is not None)
-        self.shapes: dict[Model, tuple[Layout, int]] = {}  # each model's layout, and its numbers in a row
-        self.warnings: dict[str, None] = {}  # the models' own, each once
-        self._ahead: list[tuple[Model, Array, Evaluation]] = []
+        self.shapes: dict[Model, tuple[Layout, int]] = {}
+        self.warnings: dict[str, None] = {}
+        self._prefetched: list[tuple[Model, Array, Evaluation]] = []
 
     @contextlib.contextmanager
     def ahead(
         self, model: Model, parts: list[tuple[Array, Array]], budget: int, charge: Callable[[int], None]
     ) -> Iterator[None]:
-        """Call for several batches of u and x at once. Within this block each is then ready, at its usual cost.
+        """Make the calls of several batches at once, so that `evaluate` has each ready within this context.
 
-        Second tries, and batches that are never asked for, go to `charge` at the end.
+        `parts` holds the (u, x) of each batch. A batch has its usual cost when it is asked for. At the end, `charge`
+        is called with the cost of second tries and of the batches that were never asked for.
         """
         u, x = map(np.vstack, zip(*parts))
-        whole, start = self.evaluate(model, u, x, strict=False, budget=budget), 0
-        for _, own in parts:
-            rows = range(start, start := start + len(own))
-            errors = {row - rows.start: whole.errors[row] for row in rows if row in whole.errors}
-            part = Evaluation(whole.values[rows], whole.layout, len(own), errors, whole.crash if errors else None)
-            self._ahead.append((model, own, part))
+        combined = self.evaluate(model, u, x, strict=False, budget=budget)
+        start = 0
+        for _, batch_x in parts:
+            rows = range(start, start + len(batch_x))
+            errors = {row - start: combined.errors[row] for row in rows if row in combined.errors}
+            crash = combined.crash if errors else None
+            evaluation = Evaluation(combined.values[rows], combined.layout, len(batch_x), errors, crash)
+            self._prefetched.append((model, batch_x, evaluation))
+            start = rows.stop
         try:
             yield
         finally:
-            unasked, self._ahead = sum(part.cost for _, _, part in self._ahead), []
-            charge(whole.cost - len(x) + unasked)
+            unasked_cost = sum(evaluation.cost for _, _, evaluation in self._prefetched)
+            self._prefetched = []
+            charge(combined.cost - len(x) + unasked_cost)
 
     def evaluate(
         self, model: Model, u: Array, x: Array, *, strict: bool, budget: int, is_trial: bool = False
     ) -> Evaluation:
-        """`u` tells apart calls at the same x. A strict batch ends at its first call that gives nothing.
+        """Return the model's outputs for a batch.
 
-        It is refused if only its points alone work, and so is one that `is_trial` of a model that has not worked yet.
+        Parameters
+        ----------
+        model
+            The model to call.
+        u
+            The points in standard normal space, with shape (n, dim). They tell apart calls at the same x.
+        x
+            The rows that the model gets, with shape (n, columns).
+        strict
+            Whether the batch ends at its first call that gives nothing.
+        budget
+            The most that a batch which is not strict may cost, with its second tries.
+        is_trial
+            Whether this is a first test of a model that has not worked yet.
+
+        Raises
+        ------
+        BudgetExhausted
+            If the second tries after a crash would pass the budget.
+        ModelError
+            If a strict or trial batch crashes although each of its points works alone.
+        Waiting
+            If the model is offline, and some of the calls have not been told yet.
         """
-        for number, (own_model, own_x, _) in enumerate(self._ahead):
-            if own_model is model and np.array_equal(own_x, x):
-                return self._ahead.pop(number)[2]
-        batch = _Batch(self, model, u, x := model.as_seen(x), strict)
+        for position, (prefetched_model, prefetched_x, evaluation) in enumerate(self._prefetched):
+            if prefetched_model is model and np.array_equal(prefetched_x, x):
+                del self._prefetched[position]
+                return evaluation
+        x = model.as_seen(x)
+        batch = _BatchEvaluation(self, model, u, x, strict)
         missing = batch.replay()
         if model.is_offline:
-            return batch.collected(missing)
-        crashes = batch.run(
-            missing,
-            self.cutter.cut(model, x if len(missing) == len(x) else x[missing], is_proven=len(missing) < len(x)),
-        )
+            return batch.collect_told(missing)
+        has_replayed = len(missing) < len(x)
+        pieces = self.cutter.cut(model, x[missing] if has_replayed else x, is_proven=has_replayed)
+        crashes = batch.run(missing, pieces)
         if crashes and not strict and self.cutter.follows_workers(model):
-            crashes = [(missing, crashes[0][1])]  # as one worker would have seen it
-        for rows, outcome in crashes:
-            # A vectorized call crashed as a whole, so its rows are tried one by one to find the bad ones.
-            self.cutter.note_crash(model)
-            if not strict and batch.result.cost + len(rows) > budget:
-                raise BudgetExhausted(batch.result.cost)
-            batch.run(rows, even_pieces(len(rows), 1), cost=2)
-            if (strict or is_trial) and not batch.result.errors:
-                raise ModelError(
-                    f"The model failed on a batch, but on none of its points alone: {outcome.errors[0]}. "
-                    f"{model.crash_hint}",
-                    x[rows[0]],
-                ) from outcome.crash
-            if strict:
-                break
+            # The cost may not depend on the workers, so the crash counts as one worker would have seen it.
+            _, first_crash = crashes[0]
+            crashes = [(missing, first_crash)]
+        batch.retry_singly(crashes, budget, is_trial)
         return batch.result
 
 
-class _Batch:
+class _BatchEvaluation:
+    """One batch while it is evaluated. Its `result` fills up from the store and from the workers."""
+
     def __init__(self, evaluator: Evaluator, model: Model, u: Array, x: Array, strict: bool) -> None:
-        self.evaluator, self.ledger = evaluator, evaluator.ledger
-        self.model, self.u, self.x, self.strict = model, u, x, strict
+        self.evaluator = evaluator
+        self.ledger = evaluator.ledger
+        self.model = model
+        self.u = u
+        self.x = x
+        self.strict = strict
         layout, width = evaluator.shapes.get(model, (None, 0))
         self.result = Evaluation(np.full((len(x), width), np.nan), layout)
-        self._misfit: ModelError | None = None
+        self._layout_error: ModelError | None = None
 
     def replay(self) -> Indices:
-        """Fill in the stored calls and return the other rows. A strict run tries failed calls again."""
-        if self.ledger is None or (layout := self.ledger.admit(self.model)) is None:
+        """Fill in the stored calls, and return the numbers of the other rows. A strict batch repeats failed calls."""
+        layout = self.ledger.admit(self.model) if self.ledger else None
+        if self.ledger is None or layout is None:
             return np.arange(len(self.x))
         missing = np.ones(len(self.x), bool)
         for row, call in enumerate(self.ledger.find(self.model, self.u, self.x)):
             if call is None or (call.error and not len(call.value) and self.strict):
                 continue
             missing[row] = False
-            self._take(row, call, layout)
+            self._take_stored(row, call, layout)
         return np.flatnonzero(missing)
 
-    def collected(self, rows: Indices) -> Evaluation:
-        """With what was told of these rows. While one of them is open, none counts."""
+    def collect_told(self, rows: Indices) -> Evaluation:
+        """Fill in these rows of an offline model from what the user has told, and return the result.
+
+        Calls that have not been handed out yet are added to the store. While any is open, this raises `Waiting`.
+        """
         assert self.ledger is not None
         requests = self.ledger.ask_for(self.model, self.u[rows], self.x[rows]) if len(rows) else []
         calls = self.ledger.told(self.model, requests)
-        if waiting := {request.id: request for request, call in zip(requests, calls) if call is None}:
+        waiting = {request.id: request for request, call in zip(requests, calls) if call is None}
+        if waiting:
             raise Waiting([waiting[number] for number in sorted(waiting)])
         for row, call in zip(rows.tolist(), calls):
             assert call is not None
-            self._take(row, call, self.ledger.admit(self.model))
+            self._take_stored(row, call, self.ledger.admit(self.model))
         return self.result
 
-    def _take(self, row: int, call: StoredCall, layout: Layout | None) -> None:
+    def _take_stored(self, row: int, call: StoredCall, layout: Layout | None) -> None:
+        """Put a stored call into this row of the result, at the cost that it had when it was made."""
         self.result.cost += call.cost
         if call.error and not len(call.value):
             self.result.errors[row] = call.error
@@ -153,11 +221,14 @@ class _Batch:
             self.evaluator.cutter.note_crash(self.model)
 
     def run(self, rows: Indices, pieces: list[slice], *, cost: int = 1) -> list[tuple[Indices, CallResults]]:
-        """Returns the pieces of several rows that crashed."""
+        """Call the model for these rows, and return the rows and results of each piece of several rows that crashed.
+
+        `pieces` are slices of `rows`, and `cost` is what the store notes as the cost of each call.
+        """
         crashes: list[tuple[Indices, CallResults]] = []
 
         def is_wanted() -> bool:
-            return self._misfit is None and not (self.strict and (crashes or self.result.errors))
+            return self._layout_error is None and not (self.strict and (crashes or self.result.errors))
 
         is_whole = len(rows) == len(self.x)
         x = self.x if is_whole else self.x[rows]
@@ -170,17 +241,42 @@ class _Batch:
                     self._accept(rows[piece], piece if is_whole else rows[piece], outcome, cost)
                 if not self.ledger and not is_wanted():  # with a store, calls under way are worth the wait
                     break
-        if self._misfit is not None:
-            raise self._misfit
+        if self._layout_error is not None:
+            raise self._layout_error
         return sorted(crashes, key=lambda crash: crash[0][0])
 
+    def retry_singly(self, crashes: list[tuple[Indices, CallResults]], budget: int, is_trial: bool) -> None:
+        """Call the rows of each crashed piece one by one, to find the bad ones. Each then has cost two calls."""
+        for rows, outcome in crashes:
+            self.evaluator.cutter.note_crash(self.model)
+            if not self.strict and self.result.cost + len(rows) > budget:
+                raise BudgetExhausted(self.result.cost)
+            self.run(rows, even_pieces(len(rows), 1), cost=2)
+            if (self.strict or is_trial) and not self.result.errors:
+                raise ModelError(
+                    f"The model failed on a batch, but on none of its points alone: {outcome.errors[0]}. "
+                    f"{self.model.crash_hint}",
+                    self.x[rows[0]],
+                ) from outcome.crash
+            if self.strict:
+                break
+
     def _accept(self, rows: Indices, place: Indices | slice, outcome: CallResults, cost: int) -> None:
-        result, values, errors = self.result, outcome.values, outcome.errors
+        """Put the results of one piece into the batch's result, and record them in the store.
+
+        `place` picks the same rows as `rows`. It is a slice where it can be, since that is faster.
+        """
+        result = self.result
+        values = outcome.values
+        errors = outcome.errors
         self.evaluator.warnings |= dict.fromkeys(outcome.warnings)
         if outcome.crash is None:
             layout = outcome.layout or Layout.unnamed(values.shape[1])
-            if result.layout not in (None, layout) and (difference := layout.difference(result.layout or layout)):
-                self._misfit = ModelError(
+            difference = None
+            if result.layout is not None and result.layout != layout:
+                difference = layout.difference(result.layout)
+            if difference:
+                self._layout_error = ModelError(
                     f"The model's outputs changed between calls: {difference}. Every call must give the same "
                     "outputs; fill a missing value with NaN.",
                     self.x[rows[0]],
@@ -188,20 +284,23 @@ class _Batch:
                 return
             self._fill(place, values, layout)
             if math.isnan(values.min(initial=0)):
-                is_lost = np.isnan(values).any(axis=1) if layout.width == 1 else np.isnan(values).all(axis=1)
-                errors = dict.fromkeys(np.flatnonzero(is_lost).tolist(), "it returned NaN") | errors
+                # A single output may span several columns, as its gradient does. One NaN then spoils it.
+                gave_nothing = np.isnan(values).any(axis=1) if layout.width == 1 else np.isnan(values).all(axis=1)
+                errors = dict.fromkeys(np.flatnonzero(gave_nothing).tolist(), "it returned NaN") | errors
         result.errors |= {int(rows[i]): reason for i, reason in errors.items()}
         result.crash = result.crash or outcome.crash
         if self.ledger:
-            calls = [
-                StoredCall(result.values[row, : 0 if row in result.errors else None], cost, result.reason(row))
-                for row in rows.tolist()
-            ]
+            calls = []
+            for row in rows.tolist():
+                value = np.zeros(0) if row in result.errors else result.values[row]
+                calls.append(StoredCall(value, cost, result.reason(row)))
             self.ledger.record(self.model, result.layout, self.u[rows], self.x[rows], calls)
 
     def _fill(self, place: int | Indices | slice, values: Array, layout: Layout) -> None:
+        """Write values into the result's rows at `place`. A model's first values fix its layout for the run."""
         result = self.result
         if result.layout is None:
             self.evaluator.shapes[self.model] = layout, values.shape[1]
-            result.layout, result.values = layout, np.full((len(self.x), values.shape[1]), np.nan)
+            result.layout = layout
+            result.values = np.full((len(self.x), values.shape[1]), np.nan)
         result.values[place] = layout.arrange(values, result.layout)

@@ -1,10 +1,14 @@
-"""Models that are external programs."""
+"""Models that are external programs.
 
-import difflib
+For each call, the inputs' values are written into the placeholders, such as `{R}`, of the program's arguments and
+of its template files. The program runs in a fresh folder, and its outputs are read from what it prints or writes.
+A row holds the inputs of one call, and then the problem's parameters.
+"""
+
+import errno
 import functools
 import hashlib
 import math
-import os
 import re
 import shutil
 import tempfile
@@ -12,44 +16,77 @@ import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
 from tailprob.basics import checks
-from tailprob.basics.arrays import Array, floats
+from tailprob.basics.arrays import Array
 from tailprob.errors import InputError, ModelError, TailprobError
-from tailprob.files.text import MEGABYTE, FilePath, decode, read_bytes
+from tailprob.files.text import MEGABYTE, FilePath
 from tailprob.models.arguments import Arguments
 from tailprob.models.base import CallResults, Model
 from tailprob.models.commands import process, solver_output
 from tailprob.models.commands.consistency_checks import ConsistencyCheck
-from tailprob.models.commands.placeholders import Placeholder, fill, look_alikes, placeholders_in
+from tailprob.models.commands.decks import Deck, DeckBuilder
 from tailprob.models.commands.solver_output import PatternMatches, Reading
 from tailprob.models.error_kinds import KEPT
 from tailprob.models.outputs import Layout, collect
 
-_TEMPLATE_LIMIT = 256 * MEGABYTE
-_COARSE = 0.1  # of a value's spread: rounding by more than this moves a small probability by several per cent
-
-Numbers = dict[str, float | list[float]]
-
 
 @dataclass(frozen=True)
 class Command:
-    """An external program as the limit state. Each call runs in a fresh folder, with no shell.
+    r"""An external program as the model. Each call runs in a fresh folder, with no shell.
 
-    `{name}` in `arguments` and in templates becomes that input's value, and `{{name}}` a literal `{name}`.
-    It has at most 20 characters. `{name:.6e}` formats it as Python does, and `{name:8}` fills a field of that width.
-    `templates` maps a file name in the call's folder to the template that it is filled in from.
-    g is the last number on stdout, or in the file `output`; or the last match of the regular expression
-    `pattern`; or the value at `json_key`. Relative paths start from `folder`.
+    `{name}` in `arguments` and in templates becomes the value of that input, parameter or definition, in at most
+    20 characters. `{name[2]}` is an element of a vector. `{name:.6e}` formats the value as Python does, `{name:8}`
+    fills a field of that width, and `{{name}}` is a literal `{name}`.
 
-    `outputs` names several outputs instead. Each is a pattern, or a dict with `pattern` or `json_key`, its
-    own `file`, and `all=True` for a vector of every match.
+    By default, g is the last number that the program prints. A call has failed if the program exits with a code
+    other than 0, or if its number cannot be read. The folder of a failed call is kept.
 
-    A call has failed if the regular expression `fails_on` matches on stdout, on stderr or in a file that is read. So
-    has one whose pattern matches less often than it always has. `matches` fixes that number, or is "any".
+    Parameters
+    ----------
+    arguments : sequence of str or path
+        The program and its arguments, one item each, such as ``["solver", "deck.inp"]``. An item that names a file
+        in `folder` is passed with its full path.
+    templates : dict of str to path, optional
+        For each file to write into the call's folder, the template that it is filled in from.
+    output : str, optional
+        The file in the call's folder to read the result from. By default stdout is read.
+    pattern : str, optional
+        A regular expression whose last match is g. If it has groups, the first group is the number.
+    json_key : str, optional
+        The key of g, if the output is JSON. Dots lead into nested objects and lists, as in "results.0.margin".
+    outputs : dict, optional
+        Several outputs by name, in place of `pattern` and `json_key`. Each is a pattern, or a dict with `pattern`
+        or `json_key`, and optionally its own `file` and `matches`, and ``all=True`` for a vector of every match.
+    fails_on : str, optional
+        A regular expression that marks a failed call if it matches on stdout, on stderr or in a file that is read.
+    matches : int or "any", optional
+        How often a pattern must match for the call to count. By default, a call has failed if its pattern matches
+        less often than it always has. "any" turns that check off.
+    timeout : float, optional
+        The seconds after which a call is ended and has failed. By default there is no limit.
+    retries : int, default 0
+        How often a failed call is tried again.
+    folder : str or path, default "."
+        The folder that relative paths of templates and arguments start from.
+
+    Raises
+    ------
+    InputError
+        If `arguments` is one string, a pattern is not a regular expression, a file name leads out of the call's
+        folder, or the ways to read the result conflict.
+
+    Examples
+    --------
+    >>> import sys
+    >>> import tailprob as tp
+    >>> solver = tp.Command([sys.executable, "-S", "-c", "print('margin =', {R} - {S})"], pattern=r"margin = (\S+)")
+    >>> problem = tp.Problem(solver, {"R": tp.normal(10, 1), "S": tp.normal(5, 1)})
+    >>> round(tp.estimate(problem, "form", seed=1).reliability_index, 2)
+    3.54
     """
 
     arguments: Sequence[FilePath]
@@ -80,6 +117,13 @@ class Command:
         self.readings()
 
     def readings(self) -> dict[str, Reading]:
+        """Return where each output is read from.
+
+        Returns
+        -------
+        dict of str to Reading
+            The file, and the pattern or JSON key, of each output by name. A single unnamed output has the name "".
+        """
         if self.outputs is None:
             return {"": Reading(self.output, self.pattern, self.json_key, matches=self.matches)}
         if self.pattern is not None or self.json_key is not None:
@@ -89,52 +133,29 @@ class Command:
         return {name: Reading.of(name, entry, self.output, self.matches) for name, entry in self.outputs.items()}
 
 
-class Deck(NamedTuple):
-    """One call's filled templates by name, and its command. An argument that is a file of the study is a Path."""
-
-    files: Mapping[str, bytes]
-    arguments: Sequence[str | Path]
-
-    def write(self, folder: Path) -> None:
-        for name, data in self.files.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(data)
-
-
 class CommandModel(Model):
-    block, prefers_threads, is_written_by_user = 1, True, True
+    """The model that runs a `Command`, one row a call. `arguments` has the names that its placeholders may use."""
+
+    block = 1
+    prefers_threads = True
+    is_written_by_user = True
 
     def __init__(self, command: Command, arguments: Arguments) -> None:
-        self.command, self.arguments, self._readings = command, arguments, command.readings()
+        self.command = command
         self.parameter_count = len(arguments.parameters)
-        base = Path(command.folder).absolute()
-        self._templates = {
-            name: _template_text(read_bytes(base / source, _TEMPLATE_LIMIT))
-            for name, source in command.templates.items()
+        self._readings = command.readings()
+        self._consistency_checks = {
+            name: ConsistencyCheck(repr(name) if name else "the output") for name in self._readings
         }
-        written = [str(argument) for argument in command.arguments]
-        local = {*command.templates, command.output, *(reading.file for reading in self._readings.values())}
-        self._files = {word: base / word for word in written if word not in local and os.path.isfile(base / word)}
-        self._written = written
         self._cancelled = threading.Event()
-        self._habits = {name: ConsistencyCheck(repr(name) if name else "the output") for name in self._readings}
-        self._texts = {"the command": " ".join(written), **self._templates}
-        self._names = {*arguments.lengths, *arguments.definitions.texts}
-        self._places = {own: where for where, text in self._texts.items() for own in placeholders_in(text, self._names)}
-        self._stems = {own.stem for own in self._places}
-        self.sees = arguments.definitions.reach(self._stems)
-        self._derived = arguments.definitions.compiled(self._stems, arguments.lengths)
-        known = dict.fromkeys(
-            label for name, length in self._derived.lengths.items() for label in _labels(name, length)
-        )
-        for own, where in self._places.items():
-            if own.name not in known:
-                hint = checks.suggestion(own.name, [*known, *arguments.definitions.texts])
-                raise InputError(
-                    f"The placeholder {own} in {where} names no input. {hint} For literal braces, write {{{own}}}."
-                )
-        self._rounded = self._rounded_columns()
-        if not any(own.all or (name and own.json_key) for name, own in self._readings.items()):
+
+        in_call_folder = {*command.templates, command.output, *(reading.file for reading in self._readings.values())}
+        self._decks = DeckBuilder(command.arguments, command.templates, command.folder, in_call_folder, arguments)
+        self.sees = self._decks.sees
+
+        # The length of a vector output is only known after a call.
+        may_give_vector = any(reading.all or (name and reading.json_key) for name, reading in self._readings.items())
+        if not may_give_vector:
             names = tuple(command.outputs or ())
             self.layout = Layout(names, (0,) * len(names)) if names else Layout.unnamed(1)
 
@@ -145,7 +166,9 @@ class CommandModel(Model):
         self.__dict__.update(state, _cancelled=threading.Event())
 
     def __call__(self, x: Array) -> CallResults:
-        values, cancelled = self._placeholders(x), self._cancelled
+        """Run the program for the one row in `x`, and return its outputs. Raises `ModelError` if every try fails."""
+        values = self._decks.placeholder_values(x)
+        cancelled = self._cancelled
         for tries_left in range(self.command.retries, -1, -1):
             try:
                 return self._call_once(values, cancelled, keep=not tries_left)
@@ -159,126 +182,106 @@ class CommandModel(Model):
         raise AssertionError("the last try returns or raises")
 
     def deck(self, row: Array) -> Deck:
-        return self._deck(self._placeholders(row[None]))
+        """Return the filled templates and the arguments for the call at one row."""
+        return self._decks.build(self._decks.placeholder_values(row[None]))
 
     def read(self, folder: Path) -> CallResults:
-        """What a call has left in its folder. Raises ModelError if that shows a failure, or lacks a number."""
+        """Return the outputs that a call has left in its folder.
+
+        This raises `ModelError` if the folder shows a failure, or lacks a number.
+        """
         self.refuse_messages(folder)
         outputs, warnings = self._read_result(folder)
-        row, layout = collect(outputs if self.command.outputs else outputs[""], 1, False, "solver")
+        returned = outputs if self.command.outputs else outputs[""]
+        row, layout = collect(returned, count=1, vectorized=False, what="solver")
         return CallResults(row, layout=layout, warnings=tuple(warnings))
 
     def as_seen(self, x: Array) -> Array:
-        seen = x.copy()
-        for column, places in self._rounded.items():
-            seen[:, column] = [_finest(places, value) for value in x[:, column].tolist()]
-        return seen
+        """Return the rows `x` with each value rounded as its placeholders write it for the program."""
+        return self._decks.as_written(x)
 
     def review(self, rows: Array) -> list[str]:
-        """Warnings about the placeholders, judged at these typical rows. A format that loses a value is refused."""
-        warnings = [
-            f"{own} in {where} stays as it is, since it has no known name or no known format. "
-            f"For a value, write it as in {{{near[0]}:.6e}}."
-            for where, text in self._texts.items()
-            for own in dict.fromkeys(look_alikes(text, self._names))
-            if (near := difflib.get_close_matches(own.stem, self._names - set(self.sees or ()), 1))
-        ]
-        formatted = {own: where for own, where in self._places.items() if own.format}
-        values = [self._placeholders(row[None]) for row in rows] if formatted else []
-        for own, where in formatted.items():
-            exact = floats([value[own.name] for value in values])
-            written, spread = (
-                floats([float(own.text(value)) for value in exact.tolist()]),
-                np.ptp(exact) and exact.std(),
-            )
-            example = f"{exact[0]:.6g} as {own.text(float(exact[0])).strip()}"
-            if (spread and not np.ptp(written)) or (exact.any() and not written.any()):
-                raise InputError(f"{own} in {where} writes {example}, and loses the value. Give it more digits.")
-            if np.sqrt(np.mean((written - exact) ** 2)) > _COARSE * (spread or _COARSE * abs(exact[0])):
-                warnings.append(f"{own} in {where} writes {example}, which is coarse enough to move the answer.")
-        return warnings
+        """Return warnings about the placeholders at these typical rows. One that loses a value raises `InputError`."""
+        return self._decks.review(rows)
 
     def would_repeat(self, error: str) -> bool | None:
+        """Return whether a call that timed out would do so under the present limit, or None for any other error."""
         if not error.startswith(process.TIMED_OUT):
             return None
         limit_then = float(error.removeprefix(process.TIMED_OUT).split()[0])  # as it was printed, to six digits
         return (self.command.timeout or math.inf) <= limit_then * (1 + 1e-5)
 
     def cancel(self) -> None:
+        """End the calls that are under way. Later calls run as usual."""
         self._cancelled.set()
         self._cancelled = threading.Event()
 
     def describe(self) -> str:
-        return f"the command {' '.join(self._written)}"
+        """Return a phrase for a report, with the command as the user wrote it."""
+        return f"the command {' '.join(self._decks.argument_texts)}"
 
     def identity(self) -> dict[str, str]:
+        """Return the digests by which a store knows the command, each under the words that a message calls it by."""
         return {
-            "the command's arguments": repr(self._written),
-            **{f"the template {name}": _digest(repr(text).encode()) for name, text in self._templates.items()},
-            **{f"the file {word}": _file_digest(path).hex() for word, path in self._files.items()},
-            **{f"the reading of {name or 'the output'}": r.identity() for name, r in self._readings.items()},
+            "the command's arguments": repr(self._decks.argument_texts),
+            **{
+                f"the template {name}": _digest(repr(text).encode())
+                for name, text in self._decks.template_texts.items()
+            },
+            **{f"the file {word}": _file_digest(path).hex() for word, path in self._decks.user_files.items()},
+            **{
+                f"the reading of {name or 'the output'}": reading.identity() for name, reading in self._readings.items()
+            },
             **({"fails_on": self.command.fails_on} if self.command.fails_on else {}),
-            **self._derived.identity(),
+            **self._decks.derived.identity(),
         }
 
     def fingerprint(self) -> str:
+        """Return the one digest by which a store of format 1 knows the command."""
         command = self.command
-        parts = [*self._written, *sorted(self._templates.items()), command.output, command.pattern, command.json_key]
-        return _digest(b"".join([repr(parts).encode(), *map(_file_digest, self._files.values())]))
-
-    def _rounded_columns(self) -> dict[int, list[Placeholder]]:
-        """Those that reach the solver through their own placeholders alone, and not through a definition."""
-        arguments, columns = self.arguments, dict[int, list[Placeholder]]()
-        exact = arguments.definitions.reach(self._stems & arguments.definitions.texts.keys())
-        numbers = self._placeholders(np.arange(arguments.size + self.parameter_count, dtype=float)[None])
-        for own in (own for own in self._places if own.stem not in exact):
-            columns.setdefault(round(numbers[own.name]), []).append(own)
-        return columns
-
-    def _placeholders(self, row: Array) -> dict[str, float]:
-        x, parameters = self.arguments.split(row)
-        with np.errstate(all="ignore"):
-            values = self._derived({**self.arguments.by_name(x[0]), **parameters})
-        return {
-            label: value
-            for name in self._stems
-            for label, value in zip(_labels(name, self._derived.lengths[name]), np.ravel(values[name]).tolist())
-        }
-
-    def _deck(self, values: Mapping[str, float]) -> Deck:
-        return Deck(
-            {
-                name: fill(text, values, self._names).encode(errors="surrogateescape")
-                for name, text in self._templates.items()
-            },
-            [self._files.get(word) or fill(word, values, self._names) for word in self._written],
-        )
+        parts = [
+            *self._decks.argument_texts,
+            *sorted(self._decks.template_texts.items()),
+            command.output,
+            command.pattern,
+            command.json_key,
+        ]
+        return _digest(b"".join([repr(parts).encode(), *map(_file_digest, self._decks.user_files.values())]))
 
     def _call_once(self, values: Mapping[str, float], cancelled: threading.Event, *, keep: bool) -> CallResults:
-        folder, kept = Path(tempfile.mkdtemp(prefix="tailprob-")), False
+        """Run the program once in a fresh folder, and return its outputs. With `keep`, a failed call's folder stays."""
+        folder = Path(tempfile.mkdtemp(prefix="tailprob-"))
+        is_kept = False
         try:
-            (deck := self._deck(values)).write(folder)
+            deck = self._decks.build(values)
+            deck.write(folder)
             process.run_program(list(map(str, deck.arguments)), folder, self.command.timeout, cancelled)
             return self.read(folder)
         except ModelError as error:
             if shutil.disk_usage(folder).free < MEGABYTE:
-                raise OSError(28, "No space left on device") from None
-            kept = keep and not cancelled.is_set()
+                raise OSError(errno.ENOSPC, "No space left on device") from None
+            is_kept = keep and not cancelled.is_set()
             raise ModelError(f"{error}{KEPT}{folder}{_last_lines(folder)}") from None
         finally:
-            if not kept:
+            if not is_kept:
                 shutil.rmtree(folder, ignore_errors=True)
 
     def refuse_messages(self, folder: Path) -> None:
-        if (pattern := self.command.fails_on) is None:
+        """Raise `ModelError` if `fails_on` matches in the call's stdout, its stderr or a file that is read."""
+        if self.command.fails_on is None:
             return
-        names = dict.fromkeys([process.STDOUT, process.STDERR, *(own.file for own in self._readings.values())])
-        for path in (folder / name for name in names if name):
-            if path.is_file() and (line := solver_output.line_that_matches(path, pattern)) is not None:
-                raise ModelError(f"it wrote {line!r}, which fails_on matches")
+        output_files = [reading.file for reading in self._readings.values() if reading.file]
+        for name in dict.fromkeys([process.STDOUT, process.STDERR, *output_files]):
+            if (folder / name).is_file():
+                line = solver_output.line_that_matches(folder / name, self.command.fails_on)
+                if line is not None:
+                    raise ModelError(f"it wrote {line!r}, which fails_on matches")
 
-    def _read_result(self, folder: Path) -> tuple[Numbers, list[str]]:
-        outputs, found, text_of = Numbers(), dict[str, PatternMatches | None](), functools.cache(solver_output.tail)
+    def _read_result(self, folder: Path) -> tuple[dict[str, float | list[float]], list[str]]:
+        """Return the outputs in a call's folder by name, and warnings on how they differ in form from other calls'."""
+        outputs: dict[str, float | list[float]] = {}
+        matches_by_output: dict[str, PatternMatches | None] = {}
+        text_of = functools.cache(solver_output.tail)  # several outputs may share a file
         for name, reading in self._readings.items():
             source = folder / (reading.file or process.STDOUT)
             try:
@@ -289,43 +292,37 @@ class CommandModel(Model):
                         f"{source.name} is past the limit of {solver_output.SEARCHED_BYTES // MEGABYTE} MB"
                     )
                 text = text_of(source, solver_output.SEARCHED_BYTES)
-                outputs[name], found[name] = reading.read(text, may_be_vector=bool(name)), reading.found_in(text)
+                outputs[name] = reading.read(text, may_be_vector=bool(name))
+                matches_by_output[name] = reading.matches_in(text)
             except ModelError as error:
                 raise ModelError(f"the output {name!r} is missing: {error}" if name else str(error)) from None
         if all(np.isnan(value).all() for value in outputs.values()):
             raise ModelError("it gave NaN")
-        return outputs, [warning for name, own in found.items() if own for warning in self._habits[name].judge(own)]
-
-
-def _labels(name: str, length: int) -> list[str]:
-    return [f"{name}[{i}]" for i in range(length)] or [name]
+        warnings = []
+        for name, matches in matches_by_output.items():
+            if matches is not None:
+                warnings += self._consistency_checks[name].judge(matches)
+        return outputs, warnings
 
 
 def _digest(data: bytes) -> str:
+    """Return the SHA-256 of the data, in hexadecimal."""
     return hashlib.sha256(data).hexdigest()
 
 
 def _file_digest(path: Path) -> bytes:
+    """Return the SHA-256 of a file's contents."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").digest()
 
 
-def _template_text(data: bytes) -> str:
-    """Bytes that are not UTF-8 pass through untouched; only UTF-16, which no solver reads, is converted."""
-    if b"\0" in data[:64]:
-        return decode(data) or data.decode(errors="replace")
-    return data.decode("utf-8-sig", errors="surrogateescape")
-
-
-def _finest(places: list[Placeholder], value: float) -> float:
-    return min((float(own.text(value)) for own in places), key=lambda written: abs(written - value))
-
-
 def _last_lines(folder: Path) -> str:
+    """Return the last lines of a failed call's stdout and stderr, and cut a huge file to its end on disk."""
     report = ""
     for path in (folder / process.STDOUT, folder / process.STDERR):
         if path.stat().st_size > process.OUTPUT_LIMIT // 2:
             path.write_text(solver_output.tail(path, MEGABYTE), encoding="utf-8")
-        if lines := solver_output.tail(path, 4096).strip().splitlines()[-5:]:
+        lines = solver_output.tail(path, 4096).strip().splitlines()[-5:]
+        if lines:
             report += f"\nThe end of its {path.stem}:" + "".join(f"\n  {line[:200]}" for line in lines)
     return report

@@ -1,4 +1,4 @@
-"""Ending a solver with all that it started. Run as a script, it does so for a parent that has died.
+"""Ending a solver with all the processes that it started. Run as a script, this does so for a parent that has died.
 
 It imports nothing of tailprob, so that it starts at once.
 """
@@ -12,20 +12,25 @@ MARK = "TAILPROB_CALL"  # in the environment, where every descendant inherits it
 
 
 def kill_family(leader: int, mark: str) -> None:
-    """The solver and its descendants, those that have left its process group or lost their parent too."""
+    """Kill a solver and its descendants, even those that have left its process group or lost their parent.
+
+    `leader` is the solver's process id, and `mark` is the value of `MARK` in its environment.
+    """
     import psutil
 
     for _ in range(3):  # one may be starting another
         family = set()
         for process in psutil.process_iter():
             with contextlib.suppress(psutil.Error, OSError):
-                family |= {process} if process.environ().get(MARK) == mark else set()
+                if process.environ().get(MARK) == mark:
+                    family.add(process)
         with contextlib.suppress(psutil.Error, OSError):
-            family.add(solver := psutil.Process(leader))
+            solver = psutil.Process(leader)
+            family.add(solver)
             family.update(solver.children(recursive=True))
         kill_group(leader)
         # Parents go first, so that none starts its next step on seeing a child end.
-        for process in sorted(family, key=lambda own: (own.pid != leader, own.pid)):
+        for process in sorted(family, key=lambda member: (member.pid != leader, member.pid)):
             with contextlib.suppress(psutil.Error, OSError):
                 process.kill()
         if {process.pid for process in family} <= {leader}:
@@ -33,6 +38,7 @@ def kill_family(leader: int, mark: str) -> None:
 
 
 def kill_group(leader: int) -> None:
+    """Kill the process group of the process with the id `leader`. Windows has no such groups."""
     if sys.platform != "win32":
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(leader, signal.SIGKILL)

@@ -18,12 +18,18 @@ from tailprob.files.text import MEGABYTE
 from tailprob.models.commands import guardian, programs
 
 OUTPUT_LIMIT = 256 * MEGABYTE
-STDOUT, STDERR = "stdout.txt", "stderr.txt"
+STDOUT = "stdout.txt"
+STDERR = "stderr.txt"
 TIMED_OUT = "it ran past its time limit of "
+_WATCH_SECONDS = 0.05  # between two looks at a running program's limits
 
 
 def run_program(arguments: Sequence[str], folder: Path, timeout: float | None, cancelled: threading.Event) -> None:
-    """Run to the end, with the output in files in `folder`. Raises ModelError unless the program succeeds."""
+    """Run a program in `folder` to its end, with its stdout and stderr in files there.
+
+    This raises `ModelError` if the program exits with a code other than 0, runs past `timeout` seconds, prints too
+    much, or is ended because `cancelled` is set. It raises `InputError` if the program cannot be started.
+    """
     with (folder / STDOUT).open("w+b") as stdout, (folder / STDERR).open("w+b") as stderr:
         mark = secrets.token_hex(8)
         try:
@@ -34,7 +40,7 @@ def run_program(arguments: Sequence[str], folder: Path, timeout: float | None, c
                 stdout=stdout,
                 stderr=stderr,
                 env=os.environ | {guardian.MARK: mark},
-                **programs.apart(),
+                **programs.detached_options(),
             )
         except OSError as error:
             raise InputError(
@@ -43,7 +49,7 @@ def run_program(arguments: Sequence[str], folder: Path, timeout: float | None, c
             ) from None
         _tell_guardian(f"{process.pid} {mark}")
         try:
-            complaint = _watched(process, mark, (stdout, stderr), timeout, cancelled)
+            complaint = _wait_within_limits(process, mark, (stdout, stderr), timeout, cancelled)
         finally:
             _tell_guardian(f"{process.pid}")
         _restore(folder / STDOUT, stdout)
@@ -52,19 +58,23 @@ def run_program(arguments: Sequence[str], folder: Path, timeout: float | None, c
         raise ModelError(complaint or f"it exited with code {process.returncode}")
 
 
-def _watched(
+def _wait_within_limits(
     process: "subprocess.Popen[bytes]",
     mark: str,
     files: Sequence[BinaryIO],
     timeout: float | None,
     cancelled: threading.Event,
 ) -> str | None:
-    """Wait for the program, and return why it was ended early, if it was."""
+    """Wait for the program, and return why it was ended early, or None if it ended by itself.
+
+    `mark` identifies its descendants by their environment, and `files` are its stdout and stderr.
+    """
     deadline = time.monotonic() + (timeout or math.inf)
-    finished, complaints = threading.Event(), list[str]()
+    finished = threading.Event()
+    complaints: list[str] = []
 
     def watch() -> None:
-        while not complaints and not finished.wait(0.05):
+        while not complaints and not finished.wait(_WATCH_SECONDS):
             if cancelled.is_set():
                 complaints.append("it was interrupted")
             elif time.monotonic() > deadline:
@@ -87,6 +97,7 @@ def _watched(
 
 
 def _kill(process: "subprocess.Popen[bytes]", mark: str) -> None:
+    """End what is left of a call: all the program's descendants, or after a success only its process group."""
     if process.returncode != 0:
         guardian.kill_family(process.pid, mark)
     else:  # after a good call, a server that has left the group is meant to stay
@@ -94,7 +105,7 @@ def _kill(process: "subprocess.Popen[bytes]", mark: str) -> None:
 
 
 def _restore(path: Path, file: BinaryIO) -> None:
-    """A solver that tidies its folder may have deleted what it printed to."""
+    """Write the open `file` to `path` again, if a solver that tidies its folder has deleted what it printed to."""
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
         file.seek(0)
@@ -107,7 +118,11 @@ _guardians_lock = threading.Lock()
 
 
 def _tell_guardian(line: str) -> None:
-    """Each process has one, which ends its solvers if it dies: by a hang-up, or by a signal that nothing can catch."""
+    """Send a line to this process's guardian, which is started on first use.
+
+    The guardian is a helper process that ends the running solvers if this process dies, as by a hang-up or by a
+    signal that nothing can catch. The line "pid mark" announces a call, and "pid" alone its end.
+    """
     import psutil
 
     with _guardians_lock, contextlib.suppress(OSError):
@@ -118,7 +133,8 @@ def _tell_guardian(line: str) -> None:
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
                 bufsize=0,
-                **programs.apart(),
+                **programs.detached_options(),
             )
-        if pipe := _guardians[os.getpid()].stdin:
+        pipe = _guardians[os.getpid()].stdin
+        if pipe:
             pipe.write(f"{line}\n".encode())

@@ -1,4 +1,7 @@
-"""Named formulas that other formulas, models and limit states may use."""
+"""Definitions: named formulas that other formulas, models and limit states may use.
+
+An example is {"area": "b * h"}. Throughout, a length is a value's number of elements, or 0 for a scalar.
+"""
 
 import graphlib
 from collections.abc import Collection, Mapping
@@ -11,7 +14,7 @@ MOST_DEFINITIONS = 2000
 
 
 class Definitions:
-    """Formulas by name, in any order."""
+    """The texts of formulas by name. They may use each other, and may be given in any order."""
 
     def __init__(self, texts: Mapping[str, str | float] | None = None) -> None:
         self.texts = {name: str(text) for name, text in (texts or {}).items()}
@@ -26,7 +29,7 @@ class Definitions:
             raise InputError(f"The definitions form a cycle: {cycle}. Define one of them without the others.") from None
 
     def reach(self, names: Collection[str]) -> set[str]:
-        """These names, and all that their definitions use."""
+        """Return these names, with all that their definitions use directly or through other definitions."""
         reached = set(names)
         for name in reversed(self._order):
             if name in reached:
@@ -34,8 +37,10 @@ class Definitions:
         return reached
 
     def compiled(self, names: Collection[str], lengths: Mapping[str, int]) -> "Derived":
-        """What it takes to compute `names` from values with these `lengths`."""
-        needed, lengths, formulas = self.reach(names), dict(lengths), {}
+        """Compile the definitions that `names` need. `lengths` has the length of each input and parameter."""
+        needed = self.reach(names)
+        lengths = dict(lengths)
+        formulas = {}
         for name in self._order:
             if name in needed:
                 formulas[name] = formula_over(self.texts[name], lengths)
@@ -44,28 +49,39 @@ class Definitions:
 
 
 class Derived:
-    """Adds defined values to the given ones. `lengths` covers both."""
+    """Compiled definitions, which compute the defined values from the inputs and parameters.
+
+    Attributes
+    ----------
+    formulas
+        The formula of each defined name, after those that it uses.
+    lengths
+        The length of every input, parameter and defined value.
+    """
 
     def __init__(self, formulas: Mapping[str, Formula], lengths: Mapping[str, int]) -> None:
-        self.formulas, self.lengths = formulas, lengths
+        self.formulas = formulas
+        self.lengths = lengths
 
     def __call__(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the `values` by name, with the defined values added."""
         values = dict(values)
         for name, formula in self.formulas.items():
             values[name] = formula.evaluate(values)
         return values
 
     def identity(self) -> dict[str, str]:
+        """Return the text by which a store knows each definition, under the words that a message calls it by."""
         return {f"the definition of {name}": formula.fingerprint() for name, formula in self.formulas.items()}
 
 
 def formula_over(text: str, lengths: Mapping[str, int]) -> Formula:
-    """A formula that may give a vector, in names with these numbers of elements."""
+    """Compile a formula that may give a vector. It may use the names in `lengths`."""
     return Formula(text, lengths, {name: length for name, length in lengths.items() if length}, may_be_vector=True)
 
 
 def number_in(text: str) -> float | None:
-    """The value of a formula of numbers alone."""
+    """Return the value of a formula of numbers alone, such as "2 * pi", or None if the text is no such formula."""
     try:
         return float(formula_over(text, {}).evaluate({"": 0.0}))
     except InputError:

@@ -9,6 +9,8 @@ from tailprob.inputs.joint import Inputs
 
 
 def formula_for(text: str, inputs: Inputs, names: Collection[str] | None = None) -> Formula:
-    """A formula in the named inputs, or in some of them."""
-    values = {k: v for k, v in inputs.by_name(np.zeros(inputs.size)).items() if names is None or k in names}
-    return Formula(text, values, {name: len(value) for name, value in values.items() if value.ndim})
+    """Compile a scalar formula that may use the named inputs: all of them, or only those in `names`."""
+    zeros = inputs.by_name(np.zeros(inputs.size))
+    allowed = {name: value for name, value in zeros.items() if names is None or name in names}
+    vector_lengths = {name: len(value) for name, value in allowed.items() if value.ndim}
+    return Formula(text, allowed, vector_lengths)

@@ -1,4 +1,9 @@
-"""The derivatives of every output by every input: from the user's function, or by JAX."""
+"""The derivatives of every output by every input: from the user's function, or by JAX.
+
+A gradient model gives one row for each point. The row holds the first output's derivatives by all inputs, then
+the second output's, and so on. Below, `returned` is what the user's function returned for `count` points, and
+`what` names it in a message.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,89 +20,123 @@ from tailprob.models.outputs import UNNAMED, Layout, by_label, layout_of, number
 
 
 class GradientModel(FunctionModel):
-    """A function that returns, for one output or for each by name, an array or a dict by input."""
+    """The user's gradient function as a model.
 
-    name, is_gradient = "gradient", True
-    random_columns: list[int] | None = None  # where some inputs are constants, whose columns may be left out
+    For one output, the function returns an array with a column for each input, or a dict by input. For several
+    outputs, it returns a dict of those by output.
+
+    Attributes
+    ----------
+    random_columns
+        The columns of the random inputs, if some inputs are constants. The function may leave out the others.
+    """
+
+    name = "gradient"
+    is_gradient = True
+    random_columns: list[int] | None = None
 
     def identity(self) -> dict[str, str]:
+        """Return the digests of the gradient's code and of the definitions that it uses."""
         return code_identity("the gradient's code", self.function) | self.derived.identity()
 
     def _collect(self, returned: Any, count: int) -> tuple[Array, Layout]:
+        """Return the derivatives with shape (count, outputs * inputs), and the layout of the outputs."""
         returned = self._by_input_label(returned)
         if not isinstance(returned, Mapping) or self._is_by_input(returned):
             return _flattened({UNNAMED: self._jacobian(returned, count, "gradient")}, is_named=False)
-        parts = {name: self._jacobian(part, count, f"gradient of {name!r}") for name, part in returned.items()}
-        return _flattened(parts, is_named=True)
+        jacobians = {
+            name: self._jacobian(gradient, count, f"gradient of {name!r}") for name, gradient in returned.items()
+        }
+        return _flattened(jacobians, is_named=True)
 
     def _by_input_label(self, returned: Any) -> Any:
-        """A table whose columns name the inputs. Other labels, such as dg/dR, leave it to the order."""
+        """Return a table whose columns name inputs as a dict, and anything else as it is.
+
+        A table with other labels, such as dg/dR, is read by the order of its columns.
+        """
         labelled = by_label(returned, self.vectorized)
         return labelled if isinstance(labelled, Mapping) and self._is_by_input(labelled) else returned
 
     def _is_by_input(self, returned: Mapping[str, Any]) -> bool:
+        """Return whether the keys of a dict name inputs, as opposed to outputs."""
         return self.arguments.is_named and bool(returned) and returned.keys() <= self.arguments.columns.keys()
 
     def _jacobian(self, returned: Any, count: int, what: str) -> Array:
-        """Shape (count, inputs) for a scalar output, and (count, m, inputs) for a vector."""
-        size, returned = self.arguments.size, self._by_input_label(returned)
+        """Return one output's derivatives, with shape (count, inputs), or (count, m, inputs) for a vector."""
+        size = self.arguments.size
+        returned = self._by_input_label(returned)
         if isinstance(returned, Mapping):
             return self._from_inputs(returned, count, what)
-        given = numbers(returned, what)
-        values = given if self.vectorized else given[None]
-        random = self.random_columns or range(size)
-        if len(random) == 1 and values.size == count:
+        as_returned = numbers(returned, what)
+        values = as_returned if self.vectorized else as_returned[None]
+        random_columns = self.random_columns or range(size)
+        if len(random_columns) == 1 and values.size == count:
             values = values.reshape(count, 1)
-        if values.ndim not in (2, 3) or len(values) != count or values.shape[-1] not in (size, len(random)):
-            rows = f"{count}, " * self.vectorized
+        if values.ndim not in (2, 3) or len(values) != count or values.shape[-1] not in (size, len(random_columns)):
+            rows = f"{count}, " if self.vectorized else ""
             raise InputError(
                 f"The {what} must return shape ({rows}{size}), or ({rows}m, {size}) for m outputs, "
-                f"but returned shape {given.shape}."
+                f"but returned shape {as_returned.shape}."
             )
         if values.shape[-1] == size:
             return values
-        whole = np.zeros((*values.shape[:-1], size))
-        whole[..., random] = values
-        return whole
+        jacobian = np.zeros((*values.shape[:-1], size))
+        jacobian[..., random_columns] = values
+        return jacobian
 
     def _from_inputs(self, by_input: Mapping[str, Any], count: int, what: str) -> Array:
-        columns, lengths = self.arguments.columns, self.arguments.lengths
-        random = set(self.random_columns or range(self.arguments.size))
+        """Assemble one output's derivatives from a dict by input, in the shape that `_jacobian` returns."""
+        columns = self.arguments.columns
+        lengths = self.arguments.lengths
+        random_columns = set(self.random_columns or range(self.arguments.size))
         for name, column in columns.items():
-            is_needed = (column if isinstance(column, int) else column.start) in random and name in (self.sees or ())
+            first_column = column if isinstance(column, int) else column.start
+            is_needed = first_column in random_columns and name in (self.sees or ())
             if is_needed and name not in by_input:
                 raise InputError(f"The {what} has no entry for the input {name!r}. Give one, if only zeros.")
         try:
-            parts = {
-                name: numbers(part, what).reshape(count, -1, max(lengths[name], 1)) for name, part in by_input.items()
+            blocks = {
+                name: numbers(derivatives, what).reshape(count, -1, max(lengths[name], 1))
+                for name, derivatives in by_input.items()
             }
-            whole = np.zeros((count, max(part.shape[1] for part in parts.values()), self.arguments.size))
-            for name, part in parts.items():
-                whole[:, :, columns[name]] = part if lengths[name] else part[:, :, 0]
+            jacobian = np.zeros(
+                (count, max(derivatives.shape[1] for derivatives in blocks.values()), self.arguments.size)
+            )
+            for name, derivatives in blocks.items():
+                jacobian[:, :, columns[name]] = derivatives if lengths[name] else derivatives[:, :, 0]
         except (ValueError, KeyError) as error:
             raise InputError(f"The {what} must hold an array with a row for each point, by input: {error}") from None
-        return whole[:, 0] if whole.shape[1] == 1 else whole
+        return jacobian[:, 0] if jacobian.shape[1] == 1 else jacobian
 
 
 class JaxGradientModel(Model):
-    name, is_gradient = "gradient", True
+    """The gradient of a function or formula `model`, by JAX's automatic differentiation."""
+
+    name = "gradient"
+    is_gradient = True
 
     def __init__(self, model: FunctionModel) -> None:
-        self.model, self.block, self.sees, self.crash_hint = model, model.block, model.sees, model.crash_hint
+        self.model = model
+        self.block = model.block
+        self.sees = model.sees
+        self.crash_hint = model.crash_hint
         self.parameter_count = model.parameter_count
 
     def __call__(self, x: Array) -> CallResults:
+        """Return the derivatives at the rows `x`, with shape (n, outputs * inputs)."""
         jax = require("jax", "jax", 'gradient="jax"')
         x, parameters = self.model.arguments.split(x)
         shapes: dict[str | None, tuple[int, ...]] = {}
 
         def outputs(points: Any) -> Any:
+            """Return all outputs as one matrix, and note the shape of each in `shapes`. None names an unnamed one."""
             returned = self.model.apply(points, parameters)
             if isinstance(returned, tuple):
                 returned = jax.numpy.stack(returned, axis=-1)
-            parts = returned if isinstance(returned, Mapping) else {None: returned}
-            arrays = [jax.numpy.asarray(part, float) for part in parts.values()]
-            shapes.update({name: array.shape[self.model.vectorized :] for name, array in zip(parts, arrays)})
+            by_name = returned if isinstance(returned, Mapping) else {None: returned}
+            arrays = [jax.numpy.asarray(output, float) for output in by_name.values()]
+            for name, array in zip(by_name, arrays):
+                shapes[name] = array.shape[1:] if self.model.vectorized else array.shape
             return jax.numpy.hstack([array.reshape(len(x), -1) for array in arrays] or [points[:, :0]])
 
         try:
@@ -108,24 +147,33 @@ class JaxGradientModel(Model):
                 f'gradient="jax" cannot trace the limit state ({type(error).__name__}). '
                 "Write it with jax.numpy in place of numpy and math."
             ) from None
-        layout = Layout(tuple(map(str, shapes)), tuple(map(sum, shapes.values())))
-        return CallResults(
-            jacobian.reshape(len(x), -1), layout=Layout.unnamed(jacobian.shape[1]) if None in shapes else layout
-        )
+        if None in shapes:
+            layout = Layout.unnamed(jacobian.shape[1])
+        else:
+            layout = Layout(tuple(map(str, shapes)), tuple(map(sum, shapes.values())))
+        return CallResults(jacobian.reshape(len(x), -1), layout=layout)
 
     def identity(self) -> dict[str, str]:
+        """Return the digests of the model that is differentiated."""
         return self.model.identity()
 
     def fingerprint(self) -> str:
+        """Return the digest, for stores of format 1, of the model that is differentiated."""
         return self.model.fingerprint()
 
 
 def _jacobian(jax: Any, outputs: Any, x: Any) -> Array:
-    """Shape (points, outputs, inputs). Rows are independent, so one pass serves an output, or an input, of all."""
+    """Return the derivatives of the function `outputs` at the points `x`, with shape (points, outputs, inputs).
+
+    The points are independent, so one reverse pass serves one output at all points, and one forward pass one input.
+    The direction that needs fewer passes is taken.
+    """
     values, backwards = jax.vjp(outputs, x)
-    (count, width), size = values.shape, x.shape[1]
+    count, width = values.shape
+    size = x.shape[1]
 
     def seeds(length: int) -> Any:
+        """Return each unit vector of this length, repeated for every point."""
         return jax.numpy.broadcast_to(jax.numpy.eye(length)[:, None], (length, count, length))
 
     if width == 1:  # not every custom derivative can be batched
@@ -136,7 +184,8 @@ def _jacobian(jax: Any, outputs: Any, x: Any) -> Array:
     return floats(jax.vmap(lambda seed: forwards((seed,))[0])(seeds(size))).transpose(1, 2, 0)
 
 
-def _flattened(parts: Mapping[str, Array], *, is_named: bool) -> tuple[Array, Layout]:
-    values = np.hstack([part.reshape(len(part), -1) for part in parts.values()])
-    layout = layout_of({name: part[..., 0] for name, part in parts.items()})
+def _flattened(jacobians: Mapping[str, Array], *, is_named: bool) -> tuple[Array, Layout]:
+    """Return the outputs' derivatives side by side in one row for each point, and the layout of the outputs."""
+    values = np.hstack([jacobian.reshape(len(jacobian), -1) for jacobian in jacobians.values()])
+    layout = layout_of({name: jacobian[..., 0] for name, jacobian in jacobians.items()})
     return values, layout if is_named else Layout.unnamed(layout.width)

@@ -1,4 +1,8 @@
-"""Choosing the solver for a system, and the steps that it must take."""
+"""Choosing the solver for a system of differential equations, and the steps that it must take.
+
+The back end is Diffrax where JAX can trace the user's functions, and otherwise SciPy. A row holds the inputs of
+one trajectory: its starting state, and then its random parameters.
+"""
 
 import contextlib
 import importlib
@@ -8,7 +12,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, floats
+from tailprob.basics.arrays import Array, Mask, floats
 from tailprob.basics.extras import require
 from tailprob.errors import InputError, ModelError, TailprobError
 from tailprob.inputs.joint import Inputs
@@ -18,22 +22,33 @@ from tailprob.models.ode.system import OdeSolver, OdeSystem
 from tailprob.models.sde.noise import noise_of
 from tailprob.models.sde.on_numpy import Equation, NumPyEquation
 
-_MOST_SCANNED = 2**23  # numbers
+# A system whose scan along t would hold more numbers than this is not scanned, for the sake of memory.
+_MOST_SCANNED = 2**23
+# A state of 0 is moved by up to this much before a check, since at 0 many terms of a right-hand side vanish.
+_OFF_ZERO = 0.1
+# Compiled and plain rates may differ by this share of the largest one, which leaves room for rounding.
+_COMPILED_TOLERANCE = 1e-5
 
 
 def solver_for(system: OdeSystem, inputs: Inputs, backend: str) -> tuple[OdeSolver, list[str]]:
-    """With the warnings that go with it."""
+    """Return the solver for a system, set up to meet any short pulses, and the warnings that go with it.
+
+    `backend` is "auto", "diffrax" or "scipy".
+    """
     rows = _typical_rows(inputs)
-    solver, warnings = _chosen(system, inputs, rows, backend)
+    solver, warnings = _choose_solver(system, inputs, rows, backend)
     with precision(solver.name):
         solver.system = _with_features(solver, rows)
     return solver, warnings
 
 
-def equation_for(solver: OdeSolver, given: Any, inputs: Inputs) -> Equation:
-    """The solver's system with this noise, on JAX if that can trace both."""
+def equation_for(solver: OdeSolver, noise_spec: Any, inputs: Inputs) -> Equation:
+    """Return the solver's system with noise added, as a stochastic equation on JAX if that can trace it.
+
+    `noise_spec` is the user's factor of dW: numbers, or a function of the time and the state.
+    """
     with precision(solver.name):
-        noise = noise_of(given, solver.system, _typical_rows(inputs))
+        noise = noise_of(noise_spec, solver.system, _typical_rows(inputs))
         if solver.name == "diffrax":
             with contextlib.suppress(Exception):
                 on_jax = importlib.import_module("tailprob.models.sde.on_jax")
@@ -42,14 +57,17 @@ def equation_for(solver: OdeSolver, given: Any, inputs: Inputs) -> Equation:
 
 
 def _typical_rows(inputs: Inputs) -> Array:
+    """Return four rows of inputs without drawing any: the medians, and three within one sd of them."""
     return inputs.to_x(np.sin(np.outer(np.arange(4), np.arange(1, inputs.dim + 1))))
 
 
 def precision(backend: str) -> Any:
+    """Return the context in which a back end computes in float64. For SciPy it does nothing."""
     return require("jax", "jax", "Diffrax").enable_x64(True) if backend == "diffrax" else np.errstate()
 
 
-def _chosen(system: OdeSystem, inputs: Inputs, rows: Array, backend: str) -> tuple[OdeSolver, list[str]]:
+def _choose_solver(system: OdeSystem, inputs: Inputs, rows: Array, backend: str) -> tuple[OdeSolver, list[str]]:
+    """Return the solver and its warnings, after checking the user's functions at the typical `rows`."""
     advice = 'pip install ".[jax]" and write rhs with jax.numpy'
     if backend == "diffrax" or (backend == "auto" and importlib.util.find_spec("diffrax")):
         require("diffrax", "jax", 'backend="diffrax"')
@@ -64,61 +82,81 @@ def _chosen(system: OdeSystem, inputs: Inputs, rows: Array, backend: str) -> tup
             _check_shapes(system, *shapes)
             solver: OdeSolver = on_diffrax.DiffraxSolver(system)
             with precision(solver.name):
-                _check_meaning(solver, rows[1])
+                _check_compiled_rates(solver, rows[1])
             return solver, []
     _check_shapes(system, *_plain_shapes(system, rows[0], inputs))
-    warnings = [f"The trajectories ran on SciPy. For speed and adjoint gradients, {advice}."] * (backend == "auto")
+    warnings = []
+    if backend == "auto":
+        warnings.append(f"The trajectories ran on SciPy. For speed and adjoint gradients, {advice}.")
     return SciPySolver(system, rows), warnings
 
 
-def _check_meaning(solver: OdeSolver, row: Array) -> None:
-    """JAX clamps an index that is out of range, and freezes a random draw or a counter. Plain Python does neither."""
-    system, times = solver.system, solver.system.horizon * np.array([0.013, 0.37, 0.97])
-    row = row + 0.1 * np.cos(np.arange(len(row))) * (row == 0) * (np.arange(len(row)) < system.size)
+def _check_compiled_rates(solver: OdeSolver, row: Array) -> None:
+    """Raise `InputError` if the right-hand side means something else when JAX compiles it.
+
+    JAX clamps an index that is out of range, and freezes a random draw or a counter. Plain Python does neither.
+    """
+    system = solver.system
+    times = system.horizon * np.array([0.013, 0.37, 0.97])
+    row = row + _OFF_ZERO * np.cos(np.arange(len(row))) * _is_zero_state(system, row)
     try:
         with np.errstate(all="ignore"):
             system.observe(row[: system.size])
             plain = floats([system.rate(t, row[: system.size].copy(), row) for t in times])
     except IndexError as error:
-        raise _misfit(system, error) from error
+        raise _signature_error(system, error) from error
     except Exception:
         return  # it is written for JAX alone
-    if (np.abs(plain - solver.rates(times, row)) > 1e-5 * np.abs(plain).max() + 1e-12).any():
+    if (np.abs(plain - solver.rates(times, row)) > _COMPILED_TOLERANCE * np.abs(plain).max() + 1e-12).any():
         raise InputError(
             "rhs gives other values when JAX compiles it. It must depend on its arguments alone: "
             "pass random numbers as parameters, and keep no state between calls."
         )
 
 
+def _is_zero_state(system: OdeSystem, rows: Array) -> Mask:
+    """Return a mask of the entries of one or more rows that belong to the state and are 0."""
+    return np.asarray((rows == 0) & (np.arange(rows.shape[-1]) < system.size))
+
+
 def _with_features(solver: OdeSolver, rows: Array) -> OdeSystem:
-    """A step that straddles a short pulse never feels it, so the right-hand side is scanned along t first."""
-    system, times = solver.system, np.linspace(0, solver.system.horizon, SCAN_POINTS)
+    """Return the solver's system with the stops, or the step limit, that its short pulses and jumps need.
+
+    A step that straddles a short pulse never feels it, so the right-hand side is scanned along t first.
+    """
+    system = solver.system
+    times = np.linspace(0, system.horizon, SCAN_POINTS)
     with contextlib.suppress(Exception):
-        system.rate(_Unusable(), rows[0, : system.size].copy(), rows[0])
+        system.rate(_UnusableTime(), rows[0, : system.size].copy(), rows[0])
         return system  # it makes no use of t
     if system.size * SCAN_POINTS > _MOST_SCANNED:
         return system
-    rows = rows[1:3] + 0.1 * (rows[1:3] == 0) * (np.arange(rows.shape[1]) < system.size)
+    rows = rows[1:3] + _OFF_ZERO * _is_zero_state(system, rows[1:3])
     try:
         with np.errstate(all="ignore"):
             scans = floats([solver.rates(times, row) for row in rows])
     except Exception:
         return system  # a solve will meet the same error, and name it
+    # Stops may use up a quarter of max_steps, and a step limit a third, so that the solver has some left to adapt.
     stops, step = features_in(times, scans, system.max_steps // 4)
     step = max(step, 3 * system.horizon / system.max_steps)
     return replace(system, found_stops=tuple(stops.tolist()), found_step=step)
 
 
-class _Unusable:
+class _UnusableTime:
+    """A time that raises an error on any use, to find out whether a right-hand side depends on t."""
+
     def __eq__(self, other: object) -> bool:
         raise TypeError
 
 
-def _misfit(system: OdeSystem, error: Exception) -> InputError:
+def _signature_error(system: OdeSystem, error: Exception) -> InputError:
+    """Return the error for user's functions that raised this `error` when they were given one state."""
     return InputError(f"rhs(t, x, **parameters) or observe(x) does not take one state of {system.size} values: {error}")
 
 
 def _plain_shapes(system: OdeSystem, row: Array, inputs: Inputs) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the shapes that rhs and observe give in plain Python, at time 0 and the median `row`."""
     state = row[: system.size]
     try:
         with np.errstate(all="ignore"):
@@ -126,7 +164,7 @@ def _plain_shapes(system: OdeSystem, row: Array, inputs: Inputs) -> tuple[tuple[
     except TailprobError:
         raise
     except (TypeError, IndexError, ValueError) as error:
-        raise _misfit(system, error) from error
+        raise _signature_error(system, error) from error
     except Exception as error:
         raise ModelError(
             f"rhs raised {type(error).__name__} at the median start: {error}", inputs.point(row)
@@ -134,6 +172,7 @@ def _plain_shapes(system: OdeSystem, row: Array, inputs: Inputs) -> tuple[tuple[
 
 
 def _check_shapes(system: OdeSystem, rate: tuple[int, ...], observed: tuple[int, ...]) -> None:
+    """Raise `InputError` unless the shape of the `rate` is that of the state, and the `observed` value is a scalar."""
     if rate != (system.size,):
         raise InputError(f"rhs must return shape ({system.size},), like the state, but returned shape {rate}.")
     if observed != ():

@@ -1,4 +1,9 @@
-"""What can be asked of a trajectory. Each answer is one counted call."""
+"""What can be asked of a trajectory, as models. Each answer is one counted call.
+
+A row `x` starts with the trajectory's inputs, and any later columns say what is asked. The value is the one number
+that is observed of the state, and the slope is its derivative by time. The margin is the least distance of the
+value from a barrier over the whole horizon, and is <= 0 at failure.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -14,57 +19,86 @@ from tailprob.models.outputs import Layout
 
 
 class Barrier(NamedTuple):
-    """Passed where sign * value >= height."""
+    """A level that a trajectory passes where sign * value >= height.
+
+    Attributes
+    ----------
+    sign
+        1 for an upper level, and -1 for a lower one.
+    height
+        The level, multiplied by the sign.
+    """
 
     sign: float
     height: float
 
 
 class _SolverModel(Model):
-    """The columns after the first `size` say what is asked."""
+    """A model that asks a `solver` about trajectories. The first `size` columns of a row are their inputs.
+
+    `width` is the number of values that a call gives.
+    """
 
     precision = 3e-3  # trajectories may share their steps, and between two steps a slope is interpolated
 
     def __init__(self, solver: OdeSolver, size: int, barriers: Sequence[Barrier] = ()) -> None:
-        self.solver, self.size, self.barriers = solver, size, barriers
-        self.block, self.width = solver.block, 1
+        self.solver = solver
+        self.size = size
+        self.barriers = barriers
+        self.block = solver.block
+        self.width = 1
 
     def identity(self) -> dict[str, str]:
+        """Return the digests by which a store knows the back end, the system and the barriers."""
         level = {"the level": fingerprint(self.barriers)} if self.barriers else {}
         return {"the back end": self.solver.name, **self.solver.system.identity(), **level}
 
     def fingerprint(self) -> str:
+        """Return the one digest by which a store of format 1 knows this model."""
         return fingerprint(self.solver.name, self.solver.system.fingerprint(), self.barriers)
 
 
 class _TrajectoryModel(_SolverModel):
+    """A model that solves each trajectory and reads its answer from the knots. `is_finer` asks for shorter steps."""
+
     is_finer = False
 
     def __call__(self, x: Array) -> CallResults:
+        """Return the answer for each row of `x`, or NaN and an error where the solve failed."""
         knots = self.solver.knots(x[:, : self.size], finer=self.is_finer)
         values = np.array(self._answer(knots, x)).reshape(len(x), self.width)
         values[list(knots.errors)] = np.nan
         return CallResults(values, knots.errors, layout=Layout.unnamed(1 if self.is_gradient else self.width))
 
     @abstractmethod
-    def _answer(self, knots: Knots, x: Array) -> Array: ...
+    def _answer(self, knots: Knots, x: Array) -> Array:
+        """Return `width` numbers for each row of `x`, from the knots of its trajectory."""
 
 
 class MarginModel(_TrajectoryModel):
-    """The limit state: how near the trajectory comes to a barrier."""
+    """The limit state: the margin by which the trajectory stays clear of its barriers."""
 
     def _answer(self, knots: Knots, x: Array) -> Array:
-        return _nearest_approach(knots, self.barriers)[0]
+        """Return the least margin of each trajectory, with shape (n,)."""
+        margins, _ = _nearest_approach(knots, self.barriers)
+        return margins
 
 
 class FinerMarginModel(MarginModel):
-    name, is_finer = "value by a finer solve", True
+    """The margin from a solve with shorter steps, which checks that the ordinary steps miss nothing."""
+
+    name = "value by a finer solve"
+    is_finer = True
 
 
 class MarginGradientModel(_TrajectoryModel):
-    """At a maximum the time's own change does not count, so this is the gradient at a fixed time."""
+    """The gradient of the margin by the inputs.
 
-    name, is_gradient = "gradient", True
+    At a maximum over time, the change of that time does not count, so this is the gradient at a fixed time.
+    """
+
+    name = "gradient"
+    is_gradient = True
     solver: AdjointSolver
 
     def __init__(self, solver: AdjointSolver, size: int, barriers: Sequence[Barrier]) -> None:
@@ -72,24 +106,29 @@ class MarginGradientModel(_TrajectoryModel):
         self.width = size
 
     def _answer(self, knots: Knots, x: Array) -> Array:
-        return self.solver.gradients(x, _nearest_approach(knots, self.barriers)[1])
+        """Return the gradient of each trajectory's margin, with shape (n, size)."""
+        _, requests = _nearest_approach(knots, self.barriers)
+        return self.solver.gradients(x, requests)
 
 
 class PathModel(_TrajectoryModel):
-    """The values and then the slopes, at the `count` times that follow the inputs."""
+    """A trajectory's values and slopes at the `count` times that follow the inputs in its row."""
 
     def __init__(self, solver: OdeSolver, size: int, count: int) -> None:
         super().__init__(solver, size)
-        self.name, self.width = f"path at {count} times", 2 * count
+        self.name = f"path at {count} times"
+        self.width = 2 * count
 
     def _answer(self, knots: Knots, x: Array) -> Array:
+        """Return the values and then the slopes, with shape (n, 2 * count)."""
         return np.hstack(knots.at(x[:, self.size :]))
 
 
 class AdjointModel(_SolverModel):
-    """The gradient for the columns (t, a, b) after the inputs: that of a * value(t) + b * slope(t)."""
+    """The gradient of a * value(t) + b * slope(t) by the inputs, where t, a and b follow the inputs in a row."""
 
-    name, is_gradient = "gradient at a time", True
+    name = "gradient at a time"
+    is_gradient = True
     solver: AdjointSolver
 
     def __init__(self, solver: AdjointSolver, size: int) -> None:
@@ -97,13 +136,17 @@ class AdjointModel(_SolverModel):
         self.width = size
 
     def __call__(self, x: Array) -> CallResults:
+        """Return the gradient that each row asks for, with shape (n, size)."""
         return CallResults(self.solver.gradients(x[:, : self.size], x[:, self.size :]), layout=Layout.unnamed(1))
 
 
 def _nearest_approach(knots: Knots, barriers: Sequence[Barrier]) -> tuple[Array, Array]:
-    """The least margin, and the request for its gradient."""
+    """Return each trajectory's least margin, and the request (t, a, b) that gives the gradient of that margin."""
+    # The peaks and their times have shape (n, barriers).
     peaks, times = np.array([knots.highest(barrier.sign) for barrier in barriers]).transpose(1, 2, 0)
     signs, heights = np.array(barriers).T
-    nearest = (heights - peaks).argmin(axis=1)
-    requests = np.column_stack([times[np.arange(len(times)), nearest], -signs[nearest], np.zeros(len(times))])
-    return (heights - peaks).min(axis=1), requests
+    margins = heights - peaks
+    nearest = margins.argmin(axis=1)
+    nearest_times = times[np.arange(len(times)), nearest]
+    requests = np.column_stack([nearest_times, -signs[nearest], np.zeros(len(times))])
+    return margins.min(axis=1), requests

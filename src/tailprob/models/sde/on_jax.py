@@ -1,4 +1,9 @@
-"""Steps of an equation that JAX can trace, with adjoints. They must run under JAX's float64."""
+"""Steps of a stochastic equation that JAX can trace, with exact adjoints. They must run under JAX's float64.
+
+`t` is the time and `h` the length of a step. `x` is the state, `normals` holds a step's standard normal number for
+each Wiener process, and `rows` are the inputs: the starting state and then the random parameters. In the public
+methods each array has a column for each path. The private ones take one path, and are batched by `vmap`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,70 +20,101 @@ _WIDTHS = (32, 256, 1024)  # batches are padded to these, since each shape is co
 
 
 class JaxEquation:
+    """An `Equation` on JAX, for paths with `width` inputs each.
+
+    The constructor raises whatever JAX does if the noise cannot be traced.
+    """
+
     name = "diffrax"
 
     def __init__(self, system: OdeSystem, noise: Noise, width: int) -> None:
-        """It raises whatever JAX does, if the noise cannot be traced."""
-        self.system, self.noise, self._width = system, noise, width
+        self.system = system
+        self.noise = noise
+        self._width = width
         jax.eval_shape(self._stepped, 0.0, 1.0, jnp.zeros(system.size), jnp.zeros(noise.count), jnp.zeros(width))
-        self._step, self._pull_back = _batched(self._stepped, 2, 3), _batched(self._pulled_back, 2, 4)
-        self._seen, self._gradient = _batched(self._observed, 1, 2), _batched(lambda x: [self._slopes(x)], 0, 1)
+        self._batched_step = _batched(self._stepped, scalars=2, arrays=3)
+        self._batched_pull_back = _batched(self._pulled_back, scalars=2, arrays=4)
+        self._batched_observed = _batched(self._observed, scalars=1, arrays=2)
+        self._batched_gradient = _batched(lambda x: [self._observed_gradient(x)], scalars=0, arrays=1)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return JaxEquation, (self.system, self.noise, self._width)
 
     def step(self, t: float, h: float, x: Array, normals: Array, rows: Array) -> tuple[Array, Array, Array]:
-        new, value, variance = self._step(t, h, x, normals, rows)
-        return new, value, variance
+        """Return the next state, its observed value, and the variance that the noise gives that in a unit of time."""
+        next_state, value, variance = self._batched_step(t, h, x, normals, rows)
+        return next_state, value, variance
 
     def seen(self, t: float, x: Array, rows: Array) -> tuple[Array, Array]:
-        value, variance = self._seen(t, x, rows)
+        """Return the observed value, and the variance that the noise gives it in a unit of time."""
+        value, variance = self._batched_observed(t, x, rows)
         return value, variance
 
     def gradient(self, x: Array) -> Array:
-        return self._gradient(x)[0]
+        """Return the derivatives of the observed value by the state, with the shape of `x`."""
+        return self._batched_gradient(x)[0]
 
     def pull_back(
         self, t: float, h: float, x: Array, normals: Array, rows: Array, slopes: Array
     ) -> tuple[Array, Array]:
-        back, by_normals = self._pull_back(t, h, x, normals, rows, slopes)
-        return back, by_normals
+        """Carry a quantity's derivatives by the next state, `slopes`, back over one step.
+
+        The results are its derivatives by this state and the random parameters, and those by the step's normals.
+        """
+        by_inputs, by_normals = self._batched_pull_back(t, h, x, normals, rows, slopes)
+        return by_inputs, by_normals
 
     def _noise(self, t: Any, x: Any, row: Any) -> Any:
+        """Return what the noise's function gives, or None if the noise is constant."""
         if self.noise.function is None:
             return None
         return jnp.asarray(self.noise.value(self.system, t, x, row), float).reshape(self.noise.shape)
 
-    def _slopes(self, x: Any) -> Any:
-        return jax.grad(lambda own: jnp.asarray(self.system.observe(own), float))(x)
+    def _observed_gradient(self, x: Any) -> Any:
+        """Return the derivatives of the observed value by one state."""
+        return jax.grad(lambda state: jnp.asarray(self.system.observe(state), float))(x)
 
     def _observed(self, t: Any, x: Any, row: Any) -> tuple[Any, Any]:
-        reach = self.noise.against(self._noise(t, x, row), jnp.nan_to_num(self._slopes(x)))
-        return jnp.asarray(self.system.observe(x), float), reach @ reach
+        """Return one path's observed value, and the variance that the noise gives it in a unit of time."""
+        by_process = self.noise.transposed_times(self._noise(t, x, row), jnp.nan_to_num(self._observed_gradient(x)))
+        return jnp.asarray(self.system.observe(x), float), by_process @ by_process
 
     def _advanced(self, t: Any, h: Any, x: Any, normals: Any, row: Any) -> Any:
+        """Return one path's state after a step."""
+
         def rate(time: Any, state: Any) -> Any:
             return jnp.asarray(self.system.rate(time, state, row), float)
 
         return stepped(self.noise, rate, lambda time, state: self._noise(time, state, row), t, h, x, normals)
 
     def _stepped(self, t: Any, h: Any, x: Any, normals: Any, row: Any) -> tuple[Any, ...]:
-        new = self._advanced(t, h, x, normals, row)
-        return new, *self._observed(t + h, new, row)
+        """Return one path's state after a step, with its observed value and that value's variance in a unit of time."""
+        next_state = self._advanced(t, h, x, normals, row)
+        return next_state, *self._observed(t + h, next_state, row)
 
     def _pulled_back(self, t: Any, h: Any, x: Any, normals: Any, row: Any, slopes: Any) -> tuple[Any, Any]:
-        by_state, by_normals, by_row = jax.vjp(lambda *own: self._advanced(t, h, *own), x, normals, row)[1](slopes)
+        """Return what `pull_back` does, for one path."""
+        _, backwards = jax.vjp(lambda *arguments: self._advanced(t, h, *arguments), x, normals, row)
+        by_state, by_normals, by_row = backwards(slopes)
         return jnp.concatenate([by_state, by_row[len(x) :]]), by_normals
 
 
 def _batched(function: Callable[..., Any], scalars: int, arrays: int) -> Callable[..., list[Array]]:
-    compiled = jax.jit(jax.vmap(function, (None,) * scalars + (-1,) * arrays, -1))
+    """Compile a function of one path into one of many paths, which returns a list of NumPy arrays.
+
+    The function takes `scalars` numbers that all paths share, and then `arrays` arrays. In the compiled one, those
+    arrays and the results have a last axis for the paths.
+    """
+    compiled = jax.jit(jax.vmap(function, in_axes=(None,) * scalars + (-1,) * arrays, out_axes=-1))
 
     def call(*arguments: Any) -> list[Array]:
-        count, own = arguments[-1].shape[1], arguments[scalars:]
-        if (width := next((width for width in _WIDTHS if width >= count), count)) > count:
+        count = arguments[-1].shape[1]
+        path_arrays = arguments[scalars:]
+        width = next((width for width in _WIDTHS if width >= count), count)
+        if width > count:
             columns = np.minimum(np.arange(width), count - 1)
-            own = tuple(array[:, columns] for array in own)
-        return [np.asarray(part)[..., :count] for part in compiled(*map(float, arguments[:scalars]), *own)]
+            path_arrays = tuple(array[:, columns] for array in path_arrays)
+        outputs = compiled(*map(float, arguments[:scalars]), *path_arrays)
+        return [np.asarray(output)[..., :count] for output in outputs]
 
     return call

@@ -1,4 +1,4 @@
-"""The rows that SQLite can still read in a damaged file."""
+"""Reading the rows that SQLite can still reach in a damaged store."""
 
 import contextlib
 import shutil
@@ -8,18 +8,24 @@ from pathlib import Path
 from typing import Any
 
 _PAGE = 4096  # bytes, as SQLite has them by default
-_LEAST_ROW = 16  # bytes
+_LEAST_ROW = 16  # bytes; a file's size over this bounds the number of its rows
 _TABLES = ("about", "calls", "headers", "asked", "own_runs", "sqlite_sequence")
 
 
 def readable_rows(path: Path) -> dict[str, dict[int, tuple[Any, ...]]]:
-    """By table and by id. They are read from a copy without the torn last page, which SQLite would fill with zeros."""
+    """Return the rows that can still be read, by table and by row id. The file itself is not touched.
+
+    They are read from a copy without the torn last page, which SQLite would fill with zeros.
+    """
     with tempfile.TemporaryDirectory() as folder:
-        copy, size = Path(shutil.copyfile(path, Path(folder, "store"))), path.stat().st_size
+        copy = Path(shutil.copyfile(path, Path(folder, "store")))
+        size = path.stat().st_size
         with copy.open("r+b") as file:
             file.truncate(size - size % _PAGE)
-        if (log := path.with_name(f"{path.name}-wal")).is_file():
-            size += Path(shutil.copyfile(log, f"{copy}-wal")).stat().st_size
+        log = path.with_name(f"{path.name}-wal")
+        if log.is_file():
+            log_copy = Path(shutil.copyfile(log, f"{copy}-wal"))
+            size += log_copy.stat().st_size
         with contextlib.closing(sqlite3.connect(copy)) as db:
             try:
                 db.execute("PRAGMA writable_schema = ON")  # so that a file which is too short is opened
@@ -30,16 +36,21 @@ def readable_rows(path: Path) -> dict[str, dict[int, tuple[Any, ...]]]:
 
 
 def _rows_of(db: sqlite3.Connection, table: str, most_tries: int) -> dict[int, tuple[Any, ...]]:
-    """In order of their ids. After a lost page, it tries one id after another until it can go on."""
-    rows, start = dict[int, tuple[Any, ...]](), 0
+    """Return the readable rows of one table by their ids, in order, with at most `most_tries` queries.
+
+    After a lost page, one id after another is tried until reading can go on.
+    """
+    rows: dict[int, tuple[Any, ...]] = {}
+    next_id = 0
     for _ in range(most_tries):
         try:
             # A cursor reads one row ahead, so each is asked for alone or the last before a lost page would be lost too.
-            row = db.execute(f"SELECT rowid, * FROM {table} WHERE rowid >= ? LIMIT 1", (start,)).fetchone()
+            row = db.execute(f"SELECT rowid, * FROM {table} WHERE rowid >= ? LIMIT 1", (next_id,)).fetchone()
         except sqlite3.DatabaseError:
-            start += 1
+            next_id += 1
             continue
         if row is None:
             break
-        rows[row[0]], start = row[1:], max(row[0], start) + 1
+        rows[row[0]] = row[1:]
+        next_id = max(row[0], next_id) + 1
     return rows

@@ -1,4 +1,9 @@
-"""The tables of a call store, and the migration of earlier formats."""
+"""The tables of a call store, and the migration of earlier formats.
+
+A call has a point u in standard normal space, and a row x with what the model sees of it. In the table of calls,
+`key` is the hash of x and `draw` is the hash of u. The table `about` holds JSON by key, such as the seed, the labels
+of x, and an entry on each model. Each migration runs inside its caller's transaction.
+"""
 
 import hashlib
 import json
@@ -10,7 +15,8 @@ from typing import Any
 from tailprob.errors import InputError
 
 FORMAT_VERSION = 5
-# Such a store's runs made no calls to check the model, and must replay as they were. Opening it makes a like check.
+# This key of `about` marks a store that began in format 1. Its runs made no calls to check the model, and must
+# replay as they were. Opening the store makes a similar check.
 PREDATES_CHECKS = "predates checks"
 APPLICATION_ID = 0x7461696C  # "tail"
 _CALLS = (
@@ -43,14 +49,19 @@ PROBE = 3  # the role of a call that searched for failure regions
 
 
 def key_of(data: bytes) -> bytes:
+    """Return the 16-byte hash by which a store looks up a row of numbers."""
     return hashlib.blake2b(data, digest_size=16).digest()
 
 
 def checked_version(db: sqlite3.Connection, path: Path) -> int:
-    """Raises SQLite's own error if the file is damaged."""
+    """Return the format of the store at `path`, which is open as `db`.
+
+    This raises `InputError` if the file is no store or is too new, and SQLite's `DatabaseError` if it is damaged.
+    """
     if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
         raise InputError(f"{path} is a database, but not a tailprob store. Name another file.")
-    if (version := int(db.execute("PRAGMA user_version").fetchone()[0])) not in range(1, FORMAT_VERSION + 1):
+    version = int(db.execute("PRAGMA user_version").fetchone()[0])
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path} is a store of format {version}, from a newer tailprob. Upgrade tailprob.")
     # SQLite fills a torn last page with zeros, and may not notice.
     is_torn = path.stat().st_size % db.execute("PRAGMA page_size").fetchone()[0] > 0
@@ -60,6 +71,7 @@ def checked_version(db: sqlite3.Connection, path: Path) -> int:
 
 
 def create(db: sqlite3.Connection) -> None:
+    """Create the tables of the current format in an empty database."""
     db.execute("CREATE TABLE about (key TEXT PRIMARY KEY, value TEXT NOT NULL)")
     db.execute(_CALLS)
     db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
@@ -69,26 +81,30 @@ def create(db: sqlite3.Connection) -> None:
 
 
 def migrate_from_4(db: sqlite3.Connection) -> None:
-    """Format 4 kept the rounds of plain estimates only, whose points all belong to one integral."""
+    """Add each point's integral. Format 4 kept only the rounds of plain estimates, which have one integral."""
     db.execute("ALTER TABLE points ADD COLUMN integral INTEGER NOT NULL DEFAULT 0")
     db.execute("PRAGMA user_version = 5")
 
 
 def migrate_from_3(db: sqlite3.Connection) -> None:
+    """Add the tables for calls that are handed out, for the user's own runs, and for decisions."""
     for statement in _EXCHANGE:
         db.execute(statement)
     db.execute("PRAGMA user_version = 4")
 
 
 def migrate_from_2(db: sqlite3.Connection) -> None:
-    """Format 2 knew no roles, so its calls are learnt from and never count as probes."""
+    """Add the tables of rounds and points. The calls of format 2 have no roles, so none counts as a probe."""
     for statement in _ROUNDS:
         db.execute(statement)
     db.execute("PRAGMA user_version = 3")
 
 
 def migrate_from_1(db: sqlite3.Connection) -> None:
-    """Format 1 found a call by its u, and knew a model by one fingerprint, which the next run must still match."""
+    """Rebuild the table of calls with the hash of x, since format 1 found a call by its u alone.
+
+    Format 1 knew a model by one fingerprint, which is kept, and which the next run must still match.
+    """
     db.create_function("key_of", 1, key_of)
     db.execute("ALTER TABLE calls RENAME TO old_calls")
     db.execute(_CALLS)
@@ -98,17 +114,17 @@ def migrate_from_1(db: sqlite3.Connection) -> None:
     )
     db.execute("DROP TABLE old_calls")
     about = {key: json.loads(text) for key, text in db.execute("SELECT * FROM about")}
-    paid = {name for (name,) in db.execute("SELECT DISTINCT model FROM calls WHERE error IS NULL")}
+    working_models = {name for (name,) in db.execute("SELECT DISTINCT model FROM calls WHERE error IS NULL")}
     db.execute("DELETE FROM about")
-    rows = [(key, json.dumps(value)) for key, value in about_from_1(about, paid).items()]
+    rows = [(key, json.dumps(value)) for key, value in about_from_1(about, working_models).items()]
     db.executemany("INSERT INTO about VALUES (?, ?)", rows)
     db.execute("PRAGMA user_version = 2")
 
 
-def about_from_1(about: Mapping[str, Any], paid: set[str]) -> dict[str, Any]:
-    """`paid` are the models of which a call has worked."""
+def about_from_1(about: Mapping[str, Any], working_models: set[str]) -> dict[str, Any]:
+    """Return the table `about` of format 1 in its later form. `working_models` are those of which a call has worked."""
     kept = {key: about[key] for key in ("seed", "labels") if key in about}
-    if not paid:
+    if not working_models:
         return kept
-    names = sorted(paid | ({"value", "gradient"} & about.keys()))
+    names = sorted(working_models | ({"value", "gradient"} & about.keys()))
     return kept | {f"model {name}": {"fingerprint": about.get(name)} for name in names} | {PREDATES_CHECKS: True}

@@ -1,4 +1,7 @@
-"""Getting the calls out of a store of any format, whole or damaged, without ever changing it."""
+"""Getting the calls out of a store of any format, whole or damaged, without ever changing it.
+
+A store is the SQLite file that keeps a model's calls. It holds numbers as little-endian doubles.
+"""
 
 import contextlib
 import json
@@ -16,11 +19,31 @@ from tailprob.files.text import FilePath
 from tailprob.models.outputs import Layout
 from tailprob.models.storage import store_format
 from tailprob.models.storage.salvage import readable_rows
-from tailprob.models.storage.store import Store, layout_in
+from tailprob.models.storage.store import Store, layout_in, numbers_in
 from tailprob.models.storage.store_format import key_of
+
+_DOUBLE = 8  # bytes
+# The column with the id of a row's header, in each table that has one.
+_HEADER_COLUMN = {"asked": 2, "own_runs": 1}
 
 
 class _Call(NamedTuple):
+    """One row of the table of calls.
+
+    Attributes
+    ----------
+    model
+        The name of the model, which is "value" for the problem's own.
+    draw
+        The hash of the call's point in standard normal space.
+    cost
+        The number of tries that it took.
+    error
+        Why it lacks some or all of its outputs, or None.
+    x, value
+        Its inputs and its outputs. `value` is empty if it gave nothing.
+    """
+
     model: str
     draw: bytes
     cost: int
@@ -30,52 +53,133 @@ class _Call(NamedTuple):
 
 
 class _Contents(NamedTuple):
-    """`loss` says what is missing, if the store is damaged."""
+    """What could be read of a store.
+
+    Attributes
+    ----------
+    about
+        The store's description: its seed, the labels of its inputs, and an entry on each model.
+    calls
+        Its calls, oldest first. They can be read once, while the store is open.
+    is_format_1
+        Whether `about` is in the form of format 1.
+    exchange
+        The rows, by table, of the calls that were handed out and of the user's own runs.
+    loss
+        A warning on what is missing if the store is damaged, and otherwise "".
+    """
 
     about: dict[str, Any]
     calls: Iterable[_Call]
     is_format_1: bool
-    exchange: dict[str, list[tuple[Any, ...]]]  # the rows of the calls that were handed out, and of the user's own
+    exchange: dict[str, list[tuple[Any, ...]]]
     loss: str = ""
 
 
 def export_calls(store: FilePath, destination: FilePath) -> int:
-    """Write a store's calls of the model, with all their outputs, as CSV, and return how many there are.
+    """Write the model's calls in a store to a CSV file.
 
-    Of a damaged store it writes those that are still whole, and warns of the others.
+    The file has a row for each call, oldest first. Its columns are the inputs and parameters that the model sees,
+    every output, and `error`. A call that gave nothing has NaN outputs and its reason in `error`. Calls of a
+    gradient or of a coarse model are left out. The store may be of any earlier format, and is not changed.
+
+    Parameters
+    ----------
+    store : str or path
+        The store, as it was given to `estimate` or `ask`.
+    destination : str or path
+        The file to write, in place of any that is there. It is a workbook if its name ends in .xlsx.
+
+    Returns
+    -------
+    int
+        The number of calls written.
+
+    Raises
+    ------
+    InputError
+        If there is no such store, no call of it can be read, or the destination is the store itself.
+
+    Warns
+    -----
+    UserWarning
+        If the store is damaged. The calls that are still whole are written.
+
+    Examples
+    --------
+    >>> import tailprob as tp
+    >>> problem = tp.Problem("R - S", {"R": tp.normal(10, 1), "S": tp.normal(5, 1)})
+    >>> result = tp.estimate(problem, "form", store="calls.db", seed=1)
+    >>> tp.export_calls("calls.db", "calls.csv") > 0
+    True
     """
     with _contents(store, destination) as contents:
         calls = [call for call in contents.calls if call.model == "value"]
-    inputs, width = np.max([(0, 0), *((len(call.x) // 8, len(call.value) // 8) for call in calls)], axis=0).tolist()
-    labels = contents.about.get("labels") or [f"x{i + 1}" for i in range(inputs)]
-    outputs = (layout_in(contents.about.get("model value") or {}) or Layout.unnamed(width or 1)).labels
-    lacking = np.full(len(outputs), np.nan).tobytes()
-    rows = ([*np.frombuffer(call.x + (call.value or lacking), "<f8").tolist(), call.error or ""] for call in calls)
-    write_table(destination, [*labels, *outputs, "error"], rows)
+    # A damaged store may have lost its names, and the sizes of its calls then give the columns.
+    input_count = max((len(call.x) // _DOUBLE for call in calls), default=0)
+    output_count = max((len(call.value) // _DOUBLE for call in calls), default=0)
+    labels = contents.about.get("labels") or [f"x{i + 1}" for i in range(input_count)]
+    layout = layout_in(contents.about.get("model value") or {}) or Layout.unnamed(output_count or 1)
+    no_outputs = np.full(len(layout.labels), np.nan).tobytes()
+    rows = ([*numbers_in(call.x + (call.value or no_outputs)).tolist(), call.error or ""] for call in calls)
+    write_table(destination, [*labels, *layout.labels, "error"], rows)
     if contents.loss:
         warnings.warn(contents.loss, stacklevel=2)
     return len(calls)
 
 
 def mend_store(store: FilePath, destination: FilePath) -> int:
-    """Copy the calls that are still whole into a new store, from which a run can go on. Returns how many there are."""
+    """Copy the calls that are still whole in a damaged store into a new store, from which a run can go on.
+
+    The calls that were handed out and your own runs are copied too. The damaged store is not changed.
+
+    Parameters
+    ----------
+    store : str or path
+        The damaged store, of any format.
+    destination : str or path
+        The new store, which must not exist yet.
+
+    Returns
+    -------
+    int
+        The number of calls copied, with those of any gradient or coarse model.
+
+    Raises
+    ------
+    InputError
+        If the destination exists, there is no such store, no call can be read, or the names of the inputs or outputs
+        are lost. In the last case `export_calls` still works.
+
+    Warns
+    -----
+    UserWarning
+        If the store is damaged, with the most calls that may be lost.
+    """
     if Path(destination).exists():
         raise InputError(f"{destination} is there already, and was left as it is. Give another name.")
     with _contents(store, destination) as contents:
-        calls, about, exchange = list(contents.calls), contents.about, contents.exchange
-    about = store_format.about_from_1(about, {c.model for c in calls if c.value}) if contents.is_format_1 else about
+        calls = list(contents.calls)
+    about = contents.about
+    if contents.is_format_1:
+        about = store_format.about_from_1(about, {call.model for call in calls if call.value})
     if calls and not {"labels", "model value"} <= about.keys():
         raise InputError(f"{store} has lost the names of its inputs or outputs, so its calls can only be exported.")
     with contextlib.closing(Store(destination)) as mended, mended.writing():
         # A question's mark is the id of a call, and the new store numbers its calls anew.
-        for key in (key for key in about if not key.startswith("question ")):
-            mended.describe(key, about[key])
-        mended.insert((c.model, key_of(c.x), c.draw, c.cost, c.error, c.x, c.value) for c in calls)
-        headers = {row[0] for row in exchange.get("headers", ())}
-        for table, rows in exchange.items():
-            kept = [row for row in rows if table == "headers" or row[2 if table == "asked" else 1] in headers]
+        for key, value in about.items():
+            if not key.startswith("question "):
+                mended.describe(key, value)
+        mended.insert(
+            (call.model, key_of(call.x), call.draw, call.cost, call.error, call.x, call.value) for call in calls
+        )
+        headers = {row[0] for row in contents.exchange.get("headers", ())}
+        for table, rows in contents.exchange.items():
+            # A row whose header is lost has no names for its numbers.
+            kept = [row for row in rows if table == "headers" or row[_HEADER_COLUMN[table]] in headers]
             if kept:
-                mended.change(f"INSERT OR IGNORE INTO {table} VALUES (?{', ?' * (len(kept[0]) - 1)})", kept)
+                question_marks = ", ".join("?" for _ in kept[0])
+                mended.change(f"INSERT OR IGNORE INTO {table} VALUES ({question_marks})", kept)
     if contents.loss:
         warnings.warn(contents.loss, stacklevel=2)
     return len(calls)
@@ -83,13 +187,18 @@ def mend_store(store: FilePath, destination: FilePath) -> int:
 
 @contextlib.contextmanager
 def _contents(store: FilePath, destination: FilePath) -> Iterator[_Contents]:
-    if not (path := Path(store).resolve()).is_file() or not path.stat().st_size:
+    """Open a store and yield what can be read of it, after checking that `destination` is another file."""
+    path = Path(store).resolve()
+    if not path.is_file() or not path.stat().st_size:
         raise InputError(f"{store}: no such store.")
     if Path(destination).exists() and path.samefile(destination):
         raise InputError("The CSV would overwrite the store. Give it another name.")
-    # Even a reader makes the log's files, unless it is told that nothing writes.
-    mode = "mode=ro" if path.with_name(f"{path.name}-wal").exists() else "immutable=1"
-    mode = "mode=rw" if path.with_name(f"{path.name}-journal").exists() else mode  # a killed write is undone first
+    if path.with_name(f"{path.name}-journal").exists():
+        mode = "mode=rw"  # a killed write is undone first
+    elif path.with_name(f"{path.name}-wal").exists():
+        mode = "mode=ro"
+    else:
+        mode = "immutable=1"  # even a reader makes the log's files, unless it is told that nothing writes
     with contextlib.ExitStack() as stack:
         try:
             db = stack.enter_context(contextlib.closing(sqlite3.connect(f"{path.as_uri()}?{mode}", uri=True)))
@@ -100,7 +209,9 @@ def _contents(store: FilePath, destination: FilePath) -> Iterator[_Contents]:
 
 
 def _read(db: sqlite3.Connection, path: Path) -> _Contents:
-    is_format_1 = (version := store_format.checked_version(db, path)) == 1
+    """Return the contents of a whole store, or raise SQLite's `DatabaseError` if it turns out to be damaged."""
+    version = store_format.checked_version(db, path)
+    is_format_1 = version == 1
     tables = store_format.EXCHANGE_TABLES if version >= 4 else ()
     exchange = {table: db.execute(f"SELECT * FROM {table}").fetchall() for table in tables}
     about = {key: json.loads(text) for key, text in db.execute("SELECT * FROM about")}
@@ -115,27 +226,41 @@ def _read(db: sqlite3.Connection, path: Path) -> _Contents:
 
 
 def _salvaged(path: Path, tables: dict[str, dict[int, tuple[Any, ...]]]) -> _Contents:
-    """From the rows that SQLite could still read, by table and by id. A page of zeros within a row is caught here."""
-    about, calls, is_format_1 = dict[str, Any](), dict[int, _Call](), False
+    """Return the contents of a damaged store, from the rows that SQLite could still read, by table and by id."""
+    about: dict[str, Any] = {}
     for key, text in tables.get("about", {}).values():
         with contextlib.suppress(ValueError, TypeError):
             about[key] = json.loads(text)
-    for number, row in tables.get("calls", {}).items():
-        match row:
-            case (int(), str(model), bytes(key), bytes(draw), int(cost), str() | None as error, bytes(x), bytes(value)):
-                if key == key_of(x) and not len(value) % 8 and (any(value[-8:]) or error is not None):
-                    calls[number] = _Call(model, draw, cost, error, x, value)
-            case (str(model), bytes(draw), bytes(x), bytes(value), int(cost), str() | None as error):
-                calls[number], is_format_1 = _Call(model, draw, cost, error, x, b"" if error else value), True
+    calls, is_format_1 = _whole_calls(tables.get("calls", {}))
     if not calls:
         raise InputError(f"{path} is damaged or is not a tailprob store, and no call can be read. Restore a copy.")
     exchange = {table: list(tables.get(table, {}).values()) for table in store_format.EXCHANGE_TABLES}
+    # A run of the user's own is whole if its key is still the hash of its numbers.
     exchange["own_runs"] = [row for row in exchange["own_runs"] if row[2] == key_of(row[3])]
-    last = dict(tables.get("sqlite_sequence", {}).values()).get("calls", 0)
-    lost = max(last, *calls) - len(calls)
-    count = (
-        f"at most {lost:,} are lost" if last >= max(calls) else f"any later ones are lost, and at most {lost:,} before"
-    )
-    names = "" if "labels" in about else " So are the inputs' names."
-    loss = f"{path} is damaged. {len(calls):,} of its calls are whole; {count}.{names}"
-    return _Contents(about, [calls[number] for number in sorted(calls)], is_format_1, exchange, loss)
+    last_id = dict(tables.get("sqlite_sequence", {}).values()).get("calls", 0)
+    most_lost = max(last_id, *calls) - len(calls)
+    if last_id >= max(calls):
+        extent = f"at most {most_lost:,} are lost"
+    else:
+        extent = f"any later ones are lost, and at most {most_lost:,} before"
+    loss = f"{path} is damaged. {len(calls):,} of its calls are whole; {extent}."
+    if "labels" not in about:
+        loss += " So are the inputs' names."
+    return _Contents(about, [calls[call_id] for call_id in sorted(calls)], is_format_1, exchange, loss)
+
+
+def _whole_calls(rows: dict[int, tuple[Any, ...]]) -> tuple[dict[int, _Call], bool]:
+    """Return those salvaged rows that are whole calls, by id, and whether they have the columns of format 1."""
+    calls = {}
+    is_format_1 = False
+    for call_id, row in rows.items():
+        match row:
+            case (int(), str(model), bytes(key), bytes(draw), int(cost), str() | None as error, bytes(x), bytes(value)):
+                # A page of zeros within a row spoils the hash of x, or leaves the last output at exactly 0.
+                has_its_end = any(value[-_DOUBLE:]) or error is not None
+                if key == key_of(x) and len(value) % _DOUBLE == 0 and has_its_end:
+                    calls[call_id] = _Call(model, draw, cost, error, x, value)
+            case (str(model), bytes(draw), bytes(x), bytes(value), int(cost), str() | None as error):
+                calls[call_id] = _Call(model, draw, cost, error, x, b"" if error else value)
+                is_format_1 = True
+    return calls, is_format_1
