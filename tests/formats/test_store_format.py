@@ -74,13 +74,14 @@ def test_version_2_calls_take_the_place_of_a_first_design(tmp_path):
         assert db.execute("SELECT count(*) FROM points WHERE role = ?", (int(Role.PLAIN),)).fetchone() == (0,)
 
 
-def test_version_3_opens_whole_and_its_run_goes_on(agrees, tmp_path):
+def test_version_3_opens_whole_and_a_new_run_learns_from_it(agrees, tmp_path):
     store = shutil.copy(Path(__file__).with_name("store-3.sqlite"), tmp_path)
     inputs = {"R": tp.lognormal(mean=10, cv=0.1), "S": tp.gumbel(mean=5, sd=0.8)}
     assert tp.export_calls(store, tmp_path / "calls.csv") == 132
-    result = tp.estimate(tp.Problem("h * R - S", inputs, parameters={"h": 1.0}), store=store)
-    agrees(result, inputs["R"].expect(inputs["S"].sf))
-    assert result.seed == 13 and tp.export_calls(store, tmp_path / "calls.csv") <= result.calls
+    problem = tp.Problem("h * R - S", inputs, parameters={"h": 1.0})
+    agrees(result := tp.estimate(problem, store=store), inputs["R"].expect(inputs["S"].sf))
+    assert result.seed == 13 and result.calls < tp.estimate(problem, seed=13).calls
+    assert tp.export_calls(store, tmp_path / "calls.csv") == 132 + result.calls
 
 
 def test_version_4_keeps_its_open_calls_its_marks_and_the_users_runs(agrees, tmp_path):
