@@ -99,18 +99,22 @@ class RandomGrid:
     def _set_limits(self):
         """A few limits are each put where the worst state passes them with a small chance."""
         rng, problem = self.rng, self.problem()
-        watch, states = problem._model.watch, problem._states
+        monitored, states = problem._model.monitored, problem._states
         solved = flows_of(problem, rng, max(PILOT_FLOWS // len(states), 5000))
         if problem._is_rated:
             # Limits that only the worst state passes would make a level too rare for plain samples.
             solved, states = solved[-1:], states[-1:]
-        values = np.max([watch.sides(flows.values) for flows in solved], axis=0).reshape(-1, watch.count, 2)
-        at_the_mean = np.max([watch.sides(state.base_values()[None]) for state in states], axis=0).reshape(-1, 2)
-        voltages = np.flatnonzero((watch.kinds == "voltage") & (np.ptp(values[..., 0], axis=0) > 1e-6))
-        at_a_site = voltages[np.isin(self.case.bus[watch.rows[voltages], col.BUS_I], self.sites)]
+        values = np.max([monitored.side_values(flows.values) for flows in solved], axis=0).reshape(
+            -1, monitored.count, 2
+        )
+        at_the_mean = np.max([monitored.side_values(state.base_values()[None]) for state in states], axis=0).reshape(
+            -1, 2
+        )
+        voltages = np.flatnonzero((monitored.kinds == "voltage") & (np.ptp(values[..., 0], axis=0) > 1e-6))
+        at_a_site = voltages[np.isin(self.case.bus[monitored.rows[voltages], col.BUS_I], self.sites)]
         limits = [(rng.choice(at_a_site), 0)]
         limits += [(rng.choice(voltages), rng.integers(2)) for _ in range(rng.integers(4))]
-        limits += [(rng.integers(watch.flows), None) for _ in range(rng.integers(3))]
+        limits += [(rng.integers(monitored.flow_count), None) for _ in range(rng.integers(3))]
         for quantity, side in limits:
             sides = slice(None) if side is None else slice(side, side + 1)
             limit = np.quantile(values[:, quantity, sides].max(axis=1), 1 - 10 ** rng.uniform(-3.3, -2.3))
@@ -119,6 +123,6 @@ class RandomGrid:
             # A quantile may fall on an output that has a chance of its own, where rounding would decide.
             limit -= 1e-3 * rng.random() * (limit - at_the_mean[quantity, sides].max())
             if side is None:
-                self.case.branch[watch.rows[quantity], col.RATE_A] = limit
+                self.case.branch[monitored.rows[quantity], col.RATE_A] = limit
             else:
-                self.case.bus[watch.rows[quantity], (col.VMAX, col.VMIN)[side]] = abs(limit)
+                self.case.bus[monitored.rows[quantity], (col.VMAX, col.VMIN)[side]] = abs(limit)

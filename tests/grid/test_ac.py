@@ -93,7 +93,7 @@ def test_a_pandapower_network_has_pandapowers_voltages_and_loadings(name, reacti
     pandapower.runpp(net, numba=False, lightsim2grid=False, enforce_q_lims=reactive_limits, tolerance_mva=1e-9)
     rows = case.rows_of(np.array([case.fused_buses.get(index, index) for index in net.bus.index], float))
     assert np.abs(state.start[rows]) == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-6)
-    loadings = 100 * np.abs(state.signed_values) / case.branch[state.model.watch.rows, 5]
+    loadings = 100 * np.abs(state.signed_values) / case.branch[state.model.monitored.rows, 5]
     assert loadings[: len(net.line)] == pytest.approx(net.res_line.loading_percent.to_numpy(), abs=1e-4)
     net.load.loc[net.load.index[0], "const_z_p_percent"] = 50
     notes = tp.grid.limit_violation(tp.grid.read_case(net), flow_limits=True, **LOADS).warnings
@@ -110,11 +110,14 @@ def test_the_linearisation_has_the_slopes_of_differences(options):
         "outages": ["gen 2"],
     }
     state = tp.grid.limit_violation(tp.grid.read_case("case39"), **WIND | limits | options)._states[0]
-    watch, x = state.model.watch, 1e-2 * np.random.default_rng(0).standard_normal((3, state.model.origin.shape[1]))
+    monitored, x = (
+        state.model.monitored,
+        1e-2 * np.random.default_rng(0).standard_normal((3, state.model.origin.shape[1])),
+    )
     ahead, behind, linear = state.flows(x).values, state.flows(-x).values, Linearisation(state, state.start)
     assert linear.responses(x) == pytest.approx((ahead - behind) / 2, abs=1e-6)
-    slopes = linear.slopes(*watch.leading(state.base_values(), np.arange(2 * watch.count)))
-    assert x @ slopes.T == pytest.approx((watch.sides(ahead) - watch.sides(behind)) / 2, abs=1e-6)
+    slopes = linear.slopes(*monitored.leading_terms(state.base_values(), np.arange(2 * monitored.count)))
+    assert x @ slopes.T == pytest.approx((monitored.side_values(ahead) - monitored.side_values(behind)) / 2, abs=1e-6)
 
 
 def test_a_voltage_that_falls_whichever_way_the_power_flows(unbiased):

@@ -15,7 +15,7 @@ def solved(net, **options):
     state = tp.grid.limit_violation(case, flow_limits=True, **LOADS | options)._states[-1]
     own = {"enforce_q_lims": True} if options.get("reactive_limits") else {}
     pandapower.runpp(net, numba=False, lightsim2grid=False, tolerance_mva=1e-10, **own)
-    loadings = 100 * np.abs(state.signed_values) / case.branch[state.model.watch.rows, 5]
+    loadings = 100 * np.abs(state.signed_values) / case.branch[state.model.monitored.rows, 5]
     return np.abs(state.start[: len(net.bus)]), loadings
 
 

@@ -1,4 +1,7 @@
-"""Sampling with no search before it."""
+"""Plain Monte Carlo, and importance sampling from a density that the user gives. Neither searches first.
+
+With u in standard normal space, drawn from a density q, the estimate is the mean of [g(u) <= 0] phi(u) / q(u).
+"""
 
 from dataclasses import dataclass
 
@@ -9,20 +12,40 @@ from tailprob.result import Result
 from tailprob.sampling.importance import importance_sample
 from tailprob.sampling.run import Run
 
+# The error of plain Monte Carlo is first judged after this many samples.
+_LEAST_PLAIN_SAMPLES = 96
+
 
 @dataclass(frozen=True)
 class MonteCarlo(Method):
-    """Plain samples of the inputs: about 1 / (p * target_cv**2) of them."""
+    """Plain Monte Carlo: the share of random samples of the inputs that fail.
+
+    It assumes nothing about the model, and takes about 1 / (p * target_cv**2) calls for a probability p.
+    """
 
     name = "monte-carlo"
 
     def _run(self, run: Run) -> Result:
-        return importance_sample(run, StandardNormal(run.dim), min_samples=96)
+        return importance_sample(run, StandardNormal(run.dim), min_samples=_LEAST_PLAIN_SAMPLES)
 
 
 @dataclass(frozen=True)
 class ImportanceSampling(Method):
-    """Samples of a given proposal: an earlier result's, or one from `gaussian_proposal`."""
+    """Importance sampling from a given density.
+
+    No search is made, so a failure region that the density does not cover may be missed without a warning.
+
+    Parameters
+    ----------
+    proposal : Proposal
+        The density to sample, in standard normal space: the `proposal` of an earlier result, or one from
+        `gaussian_proposal`. It must have as many dimensions as the problem.
+
+    Raises
+    ------
+    InputError
+        If `proposal` is not such a density.
+    """
 
     name = "importance-sampling"
     proposal: Proposal

@@ -1,4 +1,4 @@
-"""The methods by name."""
+"""The table from the names that `estimate` takes, such as "form", to the classes of the methods."""
 
 from collections.abc import Callable
 
@@ -16,8 +16,8 @@ from tailprob.methods.monte_carlo import MonteCarlo
 from tailprob.methods.rice.method import Rice
 from tailprob.methods.subset import SubsetSimulation
 
-_KINDS = (
+_METHOD_CLASSES = (
     Auto, MonteCarlo, FORM, SORM, DesignPointSampling, LineSampling, DirectionalSampling,
     SubsetSimulation, CE, ICE, ICERed, ALOE, Rice, ActiveLearning,
 )  # fmt: skip
-METHODS: dict[str, Callable[..., Method]] = {kind.name: kind for kind in _KINDS}
+METHODS: dict[str, Callable[..., Method]] = {method.name: method for method in _METHOD_CLASSES}

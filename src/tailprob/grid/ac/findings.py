@@ -1,8 +1,13 @@
-"""The constraints of an AC run by their share, and its likeliest violation."""
+"""What an AC run reports beside its probability: the constraints with their shares, and the likeliest violation.
+
+A constraint is one side, or limit, of a monitored quantity in one state of the network, or that state's divergence. x
+holds the changes in MW of the wind farms, and then of the Gaussian injections. A facet is a plane in x that touches the
+boundary of one violation.
+"""
 
 import contextlib
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -12,7 +17,7 @@ from tailprob.details import Constraint
 from tailprob.grid.ac.counted import CountedFlows
 from tailprob.grid.ac.facets import Facet, planes_of
 from tailprob.grid.ac.linear import Linearisation
-from tailprob.grid.ac.sampling import Judged, Layers
+from tailprob.grid.ac.sampling import FacetSampler, JudgedSamples
 from tailprob.grid.ac.state import DIVERGENCE, NetworkState
 from tailprob.grid.dc.pairs import INTACT
 from tailprob.grid.dc.screening import is_violated
@@ -22,155 +27,240 @@ from tailprob.grid.planes.instanton import likeliest_point
 from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.result import Result
 
+# After a general method, this many of its failures are solved again, to see which constraints they violate.
 SOLVED_AGAIN = 200
-_LEAST_HITS = 30  # with fewer samples, a constraint's own probability is that of its facets
-_MOVES, _NEAR = 6, 0.01  # of the likeliest violation; and how far past its limit it is put, in depths
+# A constraint that fewer samples than this violate takes its probability from its facet.
+_LEAST_HITS = 30
+# The likeliest violation is refined by at most this many power flows.
+_MOST_MOVES = 6
+# It is aimed past its limit by this share of a typical violation's depth, so that it really is a violation.
+_OVERSHOOT_SHARE = 0.01
 
 
-def described(state: NetworkState, side: int, slopes: Array | None, probability: float, share: float) -> Constraint:
-    """The `slopes` give its spread."""
-    model, watch, sd = state.model, state.model.watch, 0.0
+def constraint_for(
+    state: NetworkState, side: int, slopes: Array | None, probability: float, share: float
+) -> Constraint:
+    """Return the description of one side in one state, with its probability and its share of all violations.
+
+    Its sd follows from the `slopes` of its quantity by x, and is 0 without them.
+    """
+    model = state.model
+    monitored = model.monitored
     network, uncertainty, farms, _, outages = model.setting
     sets_aside = model.scenario.set_aside
     if side == DIVERGENCE:
         figures = Figures(0.0, 1.0 if state.is_solved else -1.0, 0.0, probability, share)
         return constraint_of(network, outages, "divergence", -1, False, state.outage, figures, sets_aside=sets_aside)
+    sd = 0.0
     if slopes is not None:
-        parts = farms.covariance_root @ slopes[: len(farms)], slopes[len(farms) :] @ uncertainty.factor
-        sd = float(np.linalg.norm(np.concatenate(parts)))
-    (quantity, is_lower), gap = divmod(side, 2), float(state.own_margins[side])
-    value, kind = float(state.signed_values[quantity]), str(watch.kinds[quantity])
-    limit = float(watch.limits[int(state.outage != INTACT), side]) * (-1 if is_lower else 1)
-    gap = gap if gap < 0 else abs(limit - value)
-    figures = Figures(
-        limit + gap if is_lower else limit - gap, gap, sd, probability, share, watch.flow_unit * (kind == "flow")
-    )
-    return constraint_of(
-        network, outages, kind, int(watch.rows[quantity]), bool(is_lower), state.outage, figures, sets_aside=sets_aside
-    )
+        by_farm_normals = farms.covariance_root @ slopes[: len(farms)]
+        by_gaussian_normals = slopes[len(farms) :] @ uncertainty.factor
+        sd = float(np.linalg.norm(np.concatenate([by_farm_normals, by_gaussian_normals])))
+    quantity = side // 2
+    is_lower = bool(side % 2)
+    kind = str(monitored.kinds[quantity])
+    limit = float(monitored.limits[int(state.outage != INTACT), side]) * (-1 if is_lower else 1)
+    # A flow that runs the other way has further to go than its margin says, since it must pass through 0.
+    margin = float(state.base_margins[side])
+    gap = margin if margin < 0 else abs(limit - float(state.signed_values[quantity]))
+    base_value = limit + gap if is_lower else limit - gap
+    figures = Figures(base_value, gap, sd, probability, share, monitored.flow_unit if kind == "flow" else "")
+    row = int(monitored.rows[quantity])
+    return constraint_of(network, outages, kind, row, is_lower, state.outage, figures, sets_aside=sets_aside)
+
+
+@dataclass
+class _ConstraintSums:
+    """Sums over the samples that violate one constraint.
+
+    Attributes
+    ----------
+    hits : int
+        Their number.
+    weight : float
+        Their importance weights, on the tally's scale.
+    shared_weight : float
+        The same, with each weight split evenly among the constraints that its sample violates.
+    """
+
+    hits: int = 0
+    weight: float = 0.0
+    shared_weight: float = 0.0
 
 
 class ViolationTally:
-    """By state and side. A sample is shared among what it violates in the state where it first failed."""
+    """Adds up the samples by the constraints that they violate, in the state where each first failed.
 
-    def __init__(self, counted: CountedFlows, layers: Layers, *, is_rated: bool) -> None:
-        self._counted, self._layers, self._is_rated = counted, layers, is_rated
-        self._log_scale, self._count, self.diverged = log_sum(layers.log_masses), 0, 0
+    `is_rated` says whether the outages have rates, so that only one state holds at a time.
+
+    Attributes
+    ----------
+    diverged : int
+        The number of samples whose power flow had no solution.
+    overloads : Overloads
+        The worst excess of a branch flow in each sample.
+    """
+
+    def __init__(self, counted: CountedFlows, sampler: FacetSampler, *, is_rated: bool) -> None:
+        self._counted = counted
+        self._sampler = sampler
+        self._is_rated = is_rated
+        # Weights are held as multiples of this rough probability, so that they do not underflow.
+        self._log_scale = log_sum(sampler.log_masses)
+        self._count = 0
+        self._sums: dict[tuple[int, int], _ConstraintSums] = defaultdict(_ConstraintSums)
+        self.diverged = 0
         self.overloads = Overloads()
-        self._sums: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(3))  # hits, weight, and shared weight
 
-    def add(self, judged: Judged) -> None:
-        layers, (samples, _, sides) = self._layers, judged.violations.T
+    def add(self, judged: JudgedSamples) -> None:
+        """Count a batch of samples."""
+        samples, _, sides = judged.violations.T
         weights = np.exp(np.minimum(judged.log_weights - self._log_scale, 700))
-        self._count, self.diverged = self._count + len(weights), self.diverged + int((sides == DIVERGENCE).sum())
-        keys, places = np.unique(judged.violations[:, 1:], axis=0, return_inverse=True)
-        parts = np.ones(len(samples)), weights[samples], weights[samples] / np.bincount(samples)[samples]
-        for key, sums in zip(
-            keys.tolist(), np.column_stack([np.bincount(places.ravel(), own, len(keys)) for own in parts])
-        ):
-            self._sums[key[0], key[1]] += sums
+        self._count += len(weights)
+        self.diverged += int((sides == DIVERGENCE).sum())
+
+        limits, limit_of_violation = np.unique(judged.violations[:, 1:], axis=0, return_inverse=True)
+        limit_of_violation = limit_of_violation.ravel()
+        hits = np.bincount(limit_of_violation, minlength=len(limits))
+        whole = np.bincount(limit_of_violation, weights[samples], len(limits))
+        shared = np.bincount(limit_of_violation, weights[samples] / np.bincount(samples)[samples], len(limits))
+        for i, (state, side) in enumerate(limits.tolist()):
+            sums = self._sums[state, side]
+            sums.hits += hits[i]
+            sums.weight += whole[i]
+            sums.shared_weight += shared[i]
+
         # Without rates, a failed sample is not solved for every outage, so its worst branch is not known.
         if self._is_rated or len(self._counted.states) == 1:
-            is_flow = (self._counted.model.watch.kinds[sides // 2] == "flow") & (sides != DIVERGENCE)
-            np.maximum.at(values := np.zeros(len(weights)), samples[is_flow], judged.excesses[is_flow])
-            self.overloads.add(values, judged.log_terms)
-        if self._is_rated:
-            return
-        # In the states that a failed sample was not solved in, the facets say what else it violates.
-        is_passed = layers.planes.margins(judged.drawn.w, judged.drawn.passing.v) < 0
-        for state, rows in judged.was_solved:
-            is_passed[np.ix_(rows, layers.states == state)] = False
-        for key in {facet[:2] for facet in layers.facets}:
-            own = is_passed[:, [facet[:2] == key for facet in layers.facets]].any(axis=1)
-            self._sums[key] += [own.sum(), weights[own].sum(), 0]
+            is_flow = (self._counted.model.monitored.kinds[sides // 2] == "flow") & (sides != DIVERGENCE)
+            worst_excesses = np.zeros(len(weights))
+            np.maximum.at(worst_excesses, samples[is_flow], judged.excesses[is_flow])
+            self.overloads.add(worst_excesses, judged.log_terms)
+        if not self._is_rated:
+            self._add_predicted(judged, weights)
 
     def constraints(self) -> list[tuple[Constraint, Facet | None]]:
-        """Each with its likeliest facet, if it has one."""
-        counted, layers, found = self._counted, self._layers, list[tuple[Constraint, Facet | None]]()
-        total = sum(sums[2] for sums in self._sums.values()) or 1.0
-        by_key = defaultdict(list)
-        for i, (state, side, *_) in enumerate(layers.facets):
-            by_key[state, side].append(i)
-        for key in dict.fromkeys([*by_key, *self._sums]):
-            (hits, weight, shared), own = self._sums[key], by_key.get(key) or by_key.get((INTACT, key[1]), [])
-            probability = weight / self._count * np.exp(self._log_scale - counted.log_chances[key[0]])
-            if own and hits < _LEAST_HITS:
-                probability = np.exp(layers.log_probabilities[own[0]])
-            facet = layers.facets[own[0]]._replace(state=key[0]) if own else None
+        """Return each constraint that has a facet or was violated, with its likeliest facet if it has one."""
+        counted, sampler = self._counted, self._sampler
+        total_weight = sum(sums.shared_weight for sums in self._sums.values()) or 1.0
+        likeliest_facets: dict[tuple[int, int], int] = {}
+        for i, candidate in enumerate(sampler.facets):
+            likeliest_facets.setdefault(candidate.limit, i)
+        described: list[tuple[Constraint, Facet | None]] = []
+        for state, side in dict.fromkeys([*likeliest_facets, *self._sums]):
+            sums = self._sums[state, side]
+            probability = sums.weight / self._count * np.exp(self._log_scale - counted.log_chances[state])
+            # An outage without a facet for this side borrows the intact network's.
+            index = likeliest_facets.get((state, side), likeliest_facets.get((INTACT, side)))
+            facet = None if index is None else sampler.facets[index]._replace(state=state)
+            if index is not None and sums.hits < _LEAST_HITS:
+                probability = np.exp(sampler.log_probabilities[index])
             slopes = None if facet is None else facet.slopes
-            found.append(
-                (
-                    described(
-                        counted.states[key[0]], key[1], slopes, min(float(probability), 1.0), float(shared / total)
-                    ),
-                    facet,
-                )
-            )
-        return found
+            share = float(sums.shared_weight / total_weight)
+            constraint = constraint_for(counted.states[state], side, slopes, min(float(probability), 1.0), share)
+            described.append((constraint, facet))
+        return described
+
+    def _add_predicted(self, judged: JudgedSamples, weights: Array) -> None:
+        """Count what the facets say each sample violates in the states that it was not solved in. It gets no share."""
+        sampler = self._sampler
+        is_passed = sampler.planes.margins(judged.drawn.w, judged.drawn.passing.v) < 0
+        for state, rows in judged.solved:
+            is_passed[np.ix_(rows, sampler.states == state)] = False
+        for limit in {facet.limit for facet in sampler.facets}:
+            violates = is_passed[:, [facet.limit == limit for facet in sampler.facets]].any(axis=1)
+            sums = self._sums[limit]
+            sums.hits += violates.sum()
+            sums.weight += weights[violates].sum()
 
 
-def likeliest_violation(counted: CountedFlows, layers: Layers, facet: Facet) -> Array | None:
-    """As x. The facet moves to it until a true flow there is just past the limit, or calls run out."""
-    model, i = counted.model, next(i for i, own in enumerate(layers.facets) if own.slopes is facet.slopes)
-    starts, past, x = layers.particles[i], _NEAR * float(layers.depths[i]), None
+def likeliest_violation(counted: CountedFlows, sampler: FacetSampler, facet: Facet) -> Array | None:
+    """Return the likeliest x that violates the limit of one of the sampler's facets, or None if none is found.
+
+    The facet is linearised again at its likeliest point, until a true flow there is just past the limit or the calls
+    run out.
+    """
+    model = counted.model
+    farms = model.setting.farms
+    # The facet may be a copy for another state, so it is recognised by its array of slopes.
+    index = next(i for i, other in enumerate(sampler.facets) if other.slopes is facet.slopes)
+    starts = sampler.particles[index]
+    overshoot = _OVERSHOOT_SHARE * float(sampler.depths[index])
+    x = None
     with contextlib.suppress(BudgetExhausted):
-        for _ in range(_MOVES):
-            plane = planes_of(
-                model, [facet._replace(gap=facet.gap + past + facet.blur * facet.is_divergence)], counted.log_chances
-            )
-            if (point := likeliest_point(model.setting.farms, plane, starts)) is None:
+        for _ in range(_MOST_MOVES):
+            # The boundary of divergence is known only to within its blur.
+            aimed_gap = facet.gap + overshoot + (facet.blur if facet.is_divergence else 0.0)
+            plane = planes_of(model, [facet._replace(gap=aimed_gap)], counted.log_chances)
+            point = likeliest_point(farms, plane, starts)
+            if point is None:
                 break
-            x = model.x_of(model.setting.farms.changes(point[0][None]), point[1][None])
-            flows, starts = counted.flows(facet.state, x), point[0][None]
-            if not flows.is_solved[0] or (
-                not facet.is_divergence and (facet.gap < 0 or -10 * past <= flows.margins[0, facet.side] < 0)
-            ):
+            u, v = point
+            starts = u[None]
+            x = model.x_of(farms.changes(u[None]), v[None])
+            flows = counted.flows(facet.state, x)
+            if not flows.is_solved[0]:
                 break
             if facet.is_divergence:
-                facet = counted.edge(facet.state, x[0]) or facet
+                facet = counted.divergence_facet(facet.state, x[0]) or facet
+            elif facet.gap < 0 or -10 * overshoot <= flows.margins[0, facet.side] < 0:
+                break
             else:
                 (facet,) = counted.tangents(facet.state, np.array([facet.side]), x, flows, 0)
     return None if x is None else floats(x[0])
 
 
-def of_samples(counted: CountedFlows, result: Result) -> tuple[list[Constraint], Array | None]:
-    """From failures of a general method, solved again: the constraints, and the likeliest x that violates the first."""
-    model, samples, count = counted.model, result.samples, min(SOLVED_AGAIN, counted.run.remaining)
-    if samples is None or not count or not len(failing := np.flatnonzero(samples.g <= 0)):
+def constraints_of_samples(counted: CountedFlows, result: Result) -> tuple[list[Constraint], Array | None]:
+    """Solve some failures of a general method again, in the intact network, and return the constraints they violate.
+
+    Also return the likeliest x among them that violates the constraint with the largest share, or None.
+    """
+    model = counted.model
+    farms = model.setting.farms
+    samples = result.samples
+    count = min(SOLVED_AGAIN, counted.run.remaining)
+    if samples is None or not count or not (samples.g <= 0).any():
         return [], None
+    failing = np.flatnonzero(samples.g <= 0)
     u = samples.u[failing[draw_indices(counted.run.rng, normalised(samples.log_weights[failing]), count)]]
-    of_farms, v = np.split(u, [len(model.setting.farms)], axis=1)
-    flows = counted.flows(INTACT, x := model.x_of(model.setting.farms.changes(of_farms), v))
+    farm_normals, v = np.split(u, [len(farms)], axis=1)
+    x = model.x_of(farms.changes(farm_normals), v)
+    flows = counted.flows(INTACT, x)
+
+    # There is a column for each side, and a last one for divergence.
+    sides = np.append(np.arange(flows.margins.shape[1]), DIVERGENCE)
     violates = np.column_stack([is_violated(flows.margins) & flows.is_solved[:, None], ~flows.is_solved])
-    shares, sides = (
-        (violates / np.maximum(violates.sum(axis=1, keepdims=True), 1)).mean(axis=0),
-        np.append(np.arange(flows.margins.shape[1]), DIVERGENCE),
-    )
-    found = [
-        described(
-            counted.states[INTACT],
-            int(sides[i]),
-            None,
-            result.probability * float(violates[:, i].mean()),
-            float(shares[i]),
-        )
-        for i in np.flatnonzero(shares)
-    ]
-    return found, x[np.where(violates[:, shares.argmax()], squared_norms(u), np.inf).argmin()] if found else None
+    shares = (violates / np.maximum(violates.sum(axis=1, keepdims=True), 1)).mean(axis=0)
+    constraints = []
+    for column in np.flatnonzero(shares):
+        probability = result.probability * float(violates[:, column].mean())
+        side = int(sides[column])
+        constraints.append(constraint_for(counted.states[INTACT], side, None, probability, float(shares[column])))
+    if not constraints:
+        return [], None
+    nearest = np.where(violates[:, shares.argmax()], squared_norms(u), np.inf).argmin()
+    return constraints, x[nearest]
 
 
 def violated_at_the_mean(states: list[NetworkState]) -> tuple[list[Constraint], int]:
-    """With the linearisations that gave their spreads. A limit that the intact network violates is listed once."""
-    intact, found, count = states[INTACT], list[Constraint](), 0
+    """Return the constraints that are violated with no randomness, and the number of linearisations their sds took.
+
+    A limit that the intact network violates is listed once, and not again for each outage.
+    """
+    intact = states[INTACT]
+    constraints = []
+    linearisations = 0
     for state in (intact, *states[:-1]):
         sides = state.violated if state is intact else np.setdiff1d(state.violated, intact.violated)
         if not state.is_solved:
-            found.append(described(state, DIVERGENCE, None, 1.0, 0.0))
+            constraints.append(constraint_for(state, DIVERGENCE, None, 1.0, 0.0))
         elif len(sides):
-            slopes = Linearisation(state, state.start).slopes(*state.model.watch.leading(state.base_values(), sides))
-            for side, own in zip(sides.tolist(), slopes):
-                c = described(state, side, own, 1.0, 0.0)
-                found.append(replace(c, probability=float(special.ndtr(abs(c.limit - c.base_value) / (c.sd or 1e-30)))))
+            terms, directions = state.model.monitored.leading_terms(state.base_values(), sides)
+            slopes = Linearisation(state, state.start).slopes(terms, directions)
+            linearisations += 1
+            for side, side_slopes in zip(sides.tolist(), slopes):
+                constraint = constraint_for(state, side, side_slopes, 1.0, 0.0)
+                sds_past_limit = abs(constraint.limit - constraint.base_value) / (constraint.sd or 1e-30)
+                constraints.append(replace(constraint, probability=float(special.ndtr(sds_past_limit))))
             state.release()
-            count += 1
-    return found, count
+    return constraints, linearisations

@@ -1,4 +1,9 @@
-"""Each bus's complex power, from x: the changes in MW of the farms, and then of the Gaussian injections."""
+"""The complex power that is injected at each bus, as a linear function of x.
+
+x holds the changes in MW of the wind farms, and then of the Gaussian injections. The generators of each island balance
+a change by their shares, as in the DC model, and the slack takes the losses too. An `outage` here is always the number,
+in the list of outages, of one that loses a generator.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -9,61 +14,87 @@ from tailprob.grid.scenario import Setting
 
 
 class Injector:
-    """A change is balanced as in the DC model, and the slack takes the losses too.
+    """Turns x into bus powers, and slopes by the bus powers into slopes by x.
 
-    Where `loads_vary`, each keeps its power factor. Every other change is of active power alone.
+    If `loads_vary`, each load keeps its power factor. Every other change is of active power alone.
+
+    Attributes
+    ----------
+    demand : Array
+        The active demand at each bus in MW, without the shunts, which the circuit has.
     """
 
     def __init__(self, setting: Setting, *, loads_vary: bool) -> None:
-        network, uncertainty, farms = setting[:3]
-        case, self._network, self._setting = network.case, network, setting
-        self._buses, size = np.append(farms.buses, uncertainty.buses), len(case.bus)
-        reactive = case.bus[:, col.QD] if case.reactive_loads is None else case.reactive_loads
-        ratios = np.divide(reactive, case.loads, out=np.zeros(size), where=case.loads != 0)[uncertainty.buses]
-        ratios = np.pad(ratios * (1 - uncertainty.generators_part) * loads_vary, (len(farms), 0))
-        inputs = np.arange(len(self._buses))
-        self._placed = sparse.csr_array((1 + 1j * ratios, (self._buses, inputs)), (size, len(inputs)))
-        islands = len(network.is_shared)
-        self._totals = sparse.csr_array(
-            (np.ones(len(inputs)), (network.islands[self._buses], inputs)), (islands, len(inputs))
+        network, uncertainty, farms = setting.network, setting.uncertainty, setting.farms
+        case = network.case
+        bus_count = len(case.bus)
+        island_count = len(network.is_shared)
+        self._network = network
+        self._setting = setting
+        self._input_buses = np.append(farms.buses, uncertainty.buses)
+        inputs = np.arange(len(self._input_buses))
+
+        reactive_loads = case.bus[:, col.QD] if case.reactive_loads is None else case.reactive_loads
+        load_ratios = np.divide(reactive_loads, case.loads, out=np.zeros(bus_count), where=case.loads != 0)
+        gaussian_ratios = load_ratios[uncertainty.buses] * (1 - uncertainty.generators_part) * float(loads_vary)
+        mvar_per_mw = np.pad(gaussian_ratios, (len(farms), 0))
+        self._inputs_to_buses = sparse.csr_array(
+            (1 + 1j * mvar_per_mw, (self._input_buses, inputs)), (bus_count, len(inputs))
         )
-        self._shares = sparse.csr_array((network.bus_shares, (np.arange(size), network.islands)), (size, islands))
-        self.demand = floats(network.demand * case.base_mva - case.bus[:, col.GS])  # the circuit has the shunts
-        self._base = floats(np.bincount(network.generator_buses, network.outputs(), size)) - self.demand
+        self._inputs_to_islands = sparse.csr_array(
+            (np.ones(len(inputs)), (network.islands[self._input_buses], inputs)), (island_count, len(inputs))
+        )
+        self._balance_shares = sparse.csr_array(
+            (network.bus_shares, (np.arange(bus_count), network.islands)), (bus_count, island_count)
+        )
+        self.demand = floats(network.demand * case.base_mva - case.bus[:, col.GS])
+        self._base_mw = floats(np.bincount(network.generator_buses, network.outputs(), bus_count)) - self.demand
 
     def powers(self, x: Array, outage: int | None = None) -> Complex:
-        """Per unit, without the reactive power that never changes. `outage` is that of a generator."""
-        powers = self._base + (self._placed @ x.T - self._shares @ (self._totals @ x.T)).T
+        """Return the bus powers in per unit for each row of x, without the reactive power that never changes."""
+        changes = self._inputs_to_buses @ x.T - self._balance_shares @ (self._inputs_to_islands @ x.T)
+        powers = self._base_mw + changes.T
         if outage is not None:
-            powers += np.outer(self.carried(x, outage), self._replacement(outage))
+            powers += np.outer(self.lost_output(x, outage), self._replacement(outage))
         return np.asarray(powers / self._network.case.base_mva)
 
     def slopes(self, by_power: Complex, outage: int | None = None) -> Array:
-        """By x, from rows of slopes by each bus's active power, with those by its reactive power as imaginary parts."""
-        slopes = (by_power.conj() @ self._placed).real - (by_power.real @ self._shares) @ self._totals
+        """Return a row of slopes by x for each row of `by_power`.
+
+        Such a row has a slope by each bus's active power in per unit, with that by its reactive power as the imaginary
+        part.
+        """
+        direct = (by_power.conj() @ self._inputs_to_buses).real
+        by_balancing = (by_power.real @ self._balance_shares) @ self._inputs_to_islands
+        slopes = direct - by_balancing
         if outage is not None:
-            slopes += np.outer(by_power.real @ self._replacement(outage), self._carried_slopes(outage))
+            slopes += np.outer(by_power.real @ self._replacement(outage), self._lost_output_slopes(outage))
         return floats(slopes / self._network.case.base_mva)
 
-    def carried(self, x: Array, outage: int) -> Array:
-        """The MW that this generator would give."""
+    def lost_output(self, x: Array, outage: int) -> Array:
+        """Return the MW that the lost generator would have given, at each row of x."""
         assert self._setting.outages is not None
-        return floats(self._setting.outages.carried.base[outage] + x @ self._carried_slopes(outage))
+        return floats(self._setting.outages.carried.base[outage] + x @ self._lost_output_slopes(outage))
 
-    def _unit(self, outage: int) -> int:
+    def _lost_unit(self, outage: int) -> int:
+        """Return the lost generator's row in the case."""
         assert self._setting.outages is not None
         return int(self._setting.outages.carried.rows[outage])
 
-    def _carried_slopes(self, outage: int) -> Array:
-        network, outages, unit = self._network, self._setting.outages, self._unit(outage)
+    def _lost_output_slopes(self, outage: int) -> Array:
+        """Return the slopes by x of the lost generator's output, from its random part and its share of the balance."""
+        network, outages = self._network, self._setting.outages
         assert outages is not None
-        own = np.pad(outages.carried.on_injections[[outage]].toarray()[0], (len(self._setting.farms), 0))
-        is_near = network.islands[self._buses] == network.islands[network.generator_buses[unit]]
-        return floats(own - network.unit_shares[unit] * is_near)
+        unit = self._lost_unit(outage)
+        direct = np.pad(outages.carried.on_injections[[outage]].toarray()[0], (len(self._setting.farms), 0))
+        is_on_island = network.islands[self._input_buses] == network.islands[network.generator_buses[unit]]
+        return floats(direct - network.unit_shares[unit] * is_on_island)
 
     def _replacement(self, outage: int) -> Array:
-        """For each MW that is lost, which the others make up by their shares."""
-        network, unit = self._network, self._unit(outage)
+        """Return the change at each bus for each MW that is lost, which the other generators make up by shares."""
+        network = self._network
+        unit = self._lost_unit(outage)
         bus = network.generator_buses[unit]
         shares = network.bus_shares * (network.islands == network.islands[bus])
-        return floats((shares - (np.arange(len(shares)) == bus)) / (1 - network.unit_shares[unit]))
+        is_its_bus = np.arange(len(shares)) == bus
+        return floats((shares - is_its_bus) / (1 - network.unit_shares[unit]))

@@ -1,4 +1,10 @@
-"""The power flows of the search and the pilot samples, from which each facet learns its curvature in the farms."""
+"""A record of the power flows of the search and the pilots, from which each facet learns its curvature in the farms.
+
+A facet is a tangent plane of one limit's margin in x, the changes in MW of the wind farms and then of the Gaussian
+injections. A state is the intact network or one outage.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,52 +18,75 @@ _MOST_NUMBERS = 2**24
 # A facet stays flat with fewer flows of its state than this.
 _LEAST_FLOWS = 16
 # Flows count less in a fit once they are further from the limit than this share of them are.
-_NEAR = 0.25
+_NEAR_SHARE = 0.25
+
+
+class _ObservedFlows(NamedTuple):
+    """The solved flows of one state, with a row for each.
+
+    Attributes
+    ----------
+    x : Array
+        The points.
+    features : Array
+        The regression's features of their farms.
+    margins : Array
+        The true margins of all limits.
+    """
+
+    x: Array
+    features: Array
+    margins: Array
 
 
 class Observations:
-    """For each state, the points x that were solved, the features of their farms, and the margins of all sides."""
+    """The flows that have been solved in each state. Nothing is kept if there are no farms."""
 
     def __init__(self, farm_count: int) -> None:
         self._farm_count = farm_count
         self._features: FarmFeatures | None = None
-        self._tables: dict[int, tuple[Array, Array, Array]] = {}
+        # The state that was seen longest ago comes first.
+        self._by_state: dict[int, _ObservedFlows] = {}
 
     def add(self, state: int, x: Array, flows: Flows) -> None:
-        """The first batch of probes sets the range of the features. Flows before that are not kept."""
-        x, margins = x[flows.is_solved], flows.margins[flows.is_solved]
+        """Record the flows that were solved. The first large batch sets the features, and earlier ones are not kept."""
+        x = x[flows.is_solved]
+        w = x[:, : self._farm_count]
         if self._features is None and self._farm_count and len(x) >= _LEAST_FLOWS:
-            self._features = FarmFeatures.spanning(x[:, : self._farm_count])
+            self._features = FarmFeatures.spanning(w)
         if self._features is None:
             return
-        table = x, self._features(x[:, : self._farm_count]), margins
-        if (earlier := self._tables.pop(state, None)) is not None:
-            table = np.vstack([earlier[0], x]), np.vstack([earlier[1], table[1]]), np.vstack([earlier[2], margins])
-        self._tables[state] = table
-        while len(self._tables) > 1 and self._size() > _MOST_NUMBERS:
-            del self._tables[next(iter(self._tables))]
+        observed = _ObservedFlows(x, self._features(w), flows.margins[flows.is_solved])
+        earlier = self._by_state.pop(state, None)
+        if earlier is not None:
+            observed = _ObservedFlows._make(map(np.vstack, zip(earlier, observed)))
+        self._by_state[state] = observed
+        while len(self._by_state) > 1 and self._stored_numbers() > _MOST_NUMBERS:
+            oldest = next(iter(self._by_state))
+            del self._by_state[oldest]
 
     def curved(self, facet: Facet) -> Facet:
-        """The facet, with what its tangent leaves of the true margins fitted as a function of the farms."""
-        if facet.is_divergence or facet.state not in self._tables:
+        """Return the facet with a new bend: what its tangent leaves of the true margins, regressed on the farms."""
+        if facet.is_divergence or facet.state not in self._by_state:
             return facet
-        x, features, all_margins = self._tables[facet.state]
-        margins = all_margins[:, facet.side]
-        if len(x) < _LEAST_FLOWS or not np.isfinite(margins).all():
+        observed = self._by_state[facet.state]
+        margins = observed.margins[:, facet.side]
+        if len(margins) < _LEAST_FLOWS or not np.isfinite(margins).all():
             return facet
-        residuals = margins - (facet.gap - x @ facet.slopes)
-        weights = 1 / (np.abs(margins) + np.quantile(np.abs(margins), _NEAR) + 1e-12)
+        residuals = margins - (facet.gap - observed.x @ facet.slopes)
+        weights = 1 / (np.abs(margins) + np.quantile(np.abs(margins), _NEAR_SHARE) + 1e-12)
         weights /= weights.max()
-        coefficients = ridge_regression(features * weights[:, None], (residuals * weights)[:, None])
+        coefficients = ridge_regression(observed.features * weights[:, None], (residuals * weights)[:, None])
         assert self._features is not None
         return facet._replace(bend=Bend(self._features, coefficients[:, 0]))
 
     def unexplained(self, x: Array, values: Array) -> Array:
-        """What is left of each column of `values` at these points, once the farms have explained their part."""
+        """Return what a regression on the farms leaves of each column of `values`, which has a row for each x."""
         if self._features is None or len(x) < _LEAST_FLOWS:
             return values
         features = self._features(x[:, : self._farm_count])
         return floats(values - features @ ridge_regression(features, values))
 
-    def _size(self) -> int:
-        return sum(part.size for table in self._tables.values() for part in table)
+    def _stored_numbers(self) -> int:
+        """Return how many numbers the record holds."""
+        return sum(field.size for observed in self._by_state.values() for field in observed)

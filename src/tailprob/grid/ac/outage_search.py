@@ -1,12 +1,16 @@
-"""The search over all states. Among many outages, five power flows each pick out those that can matter.
+"""The search for violations over all outages. Among many outages, five power flows each pick out those that can matter.
 
 An outage moves every quantity by about a factor times what its element carried. So flows at the mean, and at the probes
 where it carried least and most, give its margins at all the probes of the intact network. Two more flows, halfway to
 those probes, show how far that interpolation is off.
+
+Probes are power flows at wide random points. A side is one limit, upper or lower, of one monitored quantity, and its
+margin is negative at a violation. A facet is a plane that touches the boundary of one violation.
 """
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,108 +20,178 @@ from tailprob.grid.ac.probes import Probes
 from tailprob.grid.ac.search import LOG_NEGLIGIBLE, FacetSearch
 from tailprob.grid.dc.pairs import INTACT
 
-_FEW = 12  # outages, which are all searched in full
-_NEAREST = 3  # outages, that are tried first
-_ERROR_FACTOR = 2.0  # times the error of the interpolation at the two checks, which it may have at another probe
-_HARMLESS = 0.005  # of a quantity's sd
+# Up to this many outages, each is searched in full, and none is screened out.
+_FEW_OUTAGES = 12
+# With more, this many of the most severe ones are tried first, to learn how rare a violation is.
+_FIRST_OUTAGES = 3
+# At other probes, the interpolation may be off by this many times its error at the two checks.
+_ERROR_FACTOR = 2.0
+# A difference between margins is ignored if it is under this share of the quantity's sd.
+_HARMLESS_SHARE = 0.005
+
+
+class _InterpolatedMargins(NamedTuple):
+    """One outage's margins at the intact network's probes, for the quantities that may come near a limit.
+
+    Attributes
+    ----------
+    sides : Indices
+        Both sides of each such quantity.
+    margins : Array
+        The interpolated margins, with the shape (points, sides).
+    errors : Array
+        How far each side's margins may be off.
+    """
+
+    sides: Indices
+    margins: Array
+    errors: Array
 
 
 def search_all(counted: CountedFlows, search: FacetSearch, *, is_rated: bool) -> list[int]:
-    """It returns the outages that were screened out, and so have no facets of their own."""
+    """Search the intact network and the outages that can matter, and return the outages that were screened out.
+
+    `is_rated` says whether the outages have rates, so that only one state holds at a time.
+    """
     states, model = counted.states, counted.model
     possible = [state.outage for state in states[:-1] if counted.log_chances[state.outage] > -math.inf]
     outages = [outage for outage in possible if states[outage].is_solved]
-    for outage in [outage for outage in possible if not states[outage].is_solved] * (not model.scenario.set_aside):
-        search.add_unsolvable(outage)
-    search.begin([INTACT, *(outages if len(outages) <= _FEW else _nearest(counted, outages))])
-    probes, doubts = search.probed(INTACT)
-    chosen, unsolved = outages, list[int]()
-    if len(outages) > _FEW:
-        chosen, unsolved = _screened(counted, probes, outages, is_rated=is_rated)
+    if not model.scenario.set_aside:
+        for outage in possible:
+            if not states[outage].is_solved:
+                search.add_unsolvable(outage)
+    are_few = len(outages) <= _FEW_OUTAGES
+    search.begin([INTACT, *(outages if are_few else _most_severe(counted, outages))])
+    probes, error_bounds = search.search_state(INTACT)
+
+    chosen = outages
+    if not are_few:
+        harmful, diverging = _screen_outages(counted, probes, outages, is_rated=is_rated)
         if not len(model.setting.farms):
             # Among Gaussian injections alone, an outage's tangents are about as good as those of the intact network.
-            done = {facet[:2] for facet in search.facets}
-            found = (search.screen(outage).facets(search.score(outage), 2 * doubts) for outage in chosen)
-            search.follow([facet for facets in found for facet in facets if facet[:2] not in done])
-            chosen = []
-        chosen = sorted({*chosen, *unsolved, *(facet.state for facet in search.facets if facet.state in outages)})
+            # So only an outage whose facets are kept needs probes.
+            _follow_tangents(search, harmful, 2 * error_bounds)
+            harmful = []
+        with_facets = [facet.state for facet in search.facets if facet.state in outages]
+        chosen = sorted({*harmful, *diverging, *with_facets})
     for outage in chosen:
-        if counted.log_chances[outage] > search.log_known + LOG_NEGLIGIBLE:
-            search.probed(outage)
+        if counted.log_chances[outage] > search.log_likeliest + LOG_NEGLIGIBLE:
+            search.search_state(outage)
     return [outage for outage in outages if outage not in chosen]
 
 
-def _nearest(counted: CountedFlows, outages: Sequence[int]) -> list[int]:
-    """Those that use up most of some limit's margin."""
-    watch = counted.model.watch
-    before = watch.limits[1] - watch.sides(counted.states[INTACT].base_values()[None])[0]
-    left = [
-        np.divide(
-            counted.states[outage].margins,
-            before,
-            out=np.full(len(before), np.inf),
-            where=np.isfinite(before) & (before > 0),
-        ).min()
+def _follow_tangents(search: FacetSearch, outages: Sequence[int], error_bounds: Array) -> None:
+    """Follow the limits without a facet that these outages' linearisations bring within each side's error bound."""
+    known_limits = {facet.limit for facet in search.facets}
+    facets = []
+    for outage in outages:
+        facets += search.screen(outage).facets(search.negligible_score(outage), error_bounds)
+    search.follow([facet for facet in facets if facet.limit not in known_limits])
+
+
+def _most_severe(counted: CountedFlows, outages: Sequence[int]) -> list[int]:
+    """Return the few outages that use up the largest share of some limit's margin at the mean."""
+    limits_after_outage = counted.model.monitored.limits[1]
+    before = limits_after_outage - counted.states[INTACT].base_side_values()
+    has_margin = np.isfinite(before) & (before > 0)
+    least_shares_left = [
+        np.divide(counted.states[outage].margins, before, out=np.full(len(before), np.inf), where=has_margin).min()
         for outage in outages
     ]
-    return [outages[i] for i in np.argsort(left, kind="stable")[:_NEAREST]]
+    return [outages[i] for i in np.argsort(least_shares_left, kind="stable")[:_FIRST_OUTAGES]]
 
 
-def _screened(
+def _screen_outages(
     counted: CountedFlows, probes: Probes, outages: Sequence[int], *, is_rated: bool
 ) -> tuple[list[int], list[int]]:
-    """Those that may be the worst for a limit at a probe that violates it, and those with a flow that diverges.
+    """Return the outages that may be the worst for a limit at a probe that violates it, and those whose flows diverge.
 
-    With rates, no outage can stand in for another, so it is enough to be worse than the intact network.
+    With rates, no outage can take the place of another, so it is enough to be worse than the intact network.
     """
-    watch, intact, is_solved = counted.model.watch, counted.states[INTACT], probes.flows.is_solved
-    x, voltages = (
-        np.vstack([counted.model.origin, probes.x[is_solved]]),
-        np.vstack([intact.start, probes.flows.voltages[is_solved]]),
-    )
-    values = np.vstack([intact.base_values(), probes.flows.values[is_solved]])
-    sides = watch.sides(values)
-    tolerances, highest = _HARMLESS * sides.std(axis=0) / probes.spread + 1e-9, sides.max(axis=0)
-    # At each probe and side, some state is sure to have at most this margin.
-    worst = np.minimum(intact.limits - sides, 0)
-    candidates, unsolved = dict[int, tuple[Indices, Indices, Array]](), list[int]()
+    interpolator = _OutageInterpolator(counted, probes)
+    tolerances = _HARMLESS_SHARE * interpolator.side_values.std(axis=0) / probes.spread + 1e-9
+    # At each point and side, an outage matters only if its margin may be under this. It is 0, or some state's margin.
+    worst = np.minimum(counted.states[INTACT].limits - interpolator.side_values, 0)
+    # For each outage, these are the points and the sides where it may be the worst, and its least margins there.
+    candidates: dict[int, tuple[Indices, Indices, Array]] = {}
+    diverging = []
     for outage in outages:
-        state, carried = counted.states[outage], counted.states[outage].carried(voltages, x)
-        picks = [0, int(carried.argmin()), int(carried.argmax())]
-        checks = [int(np.abs(carried - (carried[0] + carried[pick]) / 2).argmin()) for pick in picks[1:]]
-        if not (flows := counted.flows(outage, x[picks[1:] + checks])).is_solved.all():
-            unsolved.append(outage)
+        interpolated = interpolator.margins(outage)
+        if interpolated is None:
+            diverging.append(outage)
             continue
-        changes: Complex = np.vstack([state.base_values(), flows.values[:2]]) - values[picks]
-        weights = _between(carried, picks)
-        checked = watch.sides(values[checks] + weights[checks] @ changes)
-        errors = _ERROR_FACTOR * np.abs(watch.sides(flows.values[2:]) - checked).max(axis=0)
-        largest = np.abs(changes).max(axis=0)
-        largest[: watch.flows] = np.maximum(largest[: watch.flows], largest[watch.count :])
-        is_near = highest + largest[: watch.count].repeat(2) + errors > state.limits
-        near = np.flatnonzero(is_near.reshape(-1, 2).any(axis=1))
-        terms = np.append(near, watch.count + near[near < watch.flows])
-        columns = np.column_stack([2 * near, 2 * near + 1]).ravel()
-        margins = state.limits[columns] - watch.sides(values[:, terms] + weights @ changes[:, terms], near)
-        least = margins - errors[columns] + tolerances[columns]
-        rows, places = np.nonzero(least < worst[:, columns])
-        candidates[outage] = rows, columns[places], least[rows, places]
+        sides, margins, errors = interpolated
+        least_margins = margins - errors + tolerances[sides]
+        points, columns = np.nonzero(least_margins < worst[:, sides])
+        candidates[outage] = points, sides[columns], least_margins[points, columns]
         if not is_rated:
-            is_worse = margins + errors[columns] < worst[:, columns] - tolerances[columns]
-            worst[:, columns] = np.where(is_worse, margins + errors[columns], worst[:, columns])
-    chosen = [
+            largest_margins = margins + errors
+            is_surely_worse = largest_margins < worst[:, sides] - tolerances[sides]
+            worst[:, sides] = np.where(is_surely_worse, largest_margins, worst[:, sides])
+    harmful = [
         outage
-        for outage, (rows, sides, least) in candidates.items()
-        if (least <= worst[rows, sides] + tolerances[sides]).any()
+        for outage, (points, sides, least_margins) in candidates.items()
+        if (least_margins <= worst[points, sides] + tolerances[sides]).any()
     ]
-    return chosen, unsolved
+    return harmful, diverging
 
 
-def _between(carried: Array, picks: list[int]) -> Array:
-    """The weights of the mean, the least and the most, that interpolate at each point."""
+class _OutageInterpolator:
+    """Estimates the margins of outages at the mean and at the intact network's solved probes, in that order.
+
+    Attributes
+    ----------
+    side_values : Array
+        The values that the limits are held against in the intact network, with the shape (points, sides).
+    """
+
+    def __init__(self, counted: CountedFlows, probes: Probes) -> None:
+        intact = counted.states[INTACT]
+        is_solved = probes.flows.is_solved
+        self._counted = counted
+        self._x = np.vstack([counted.model.origin, probes.x[is_solved]])
+        self._voltages = np.vstack([intact.start, probes.flows.voltages[is_solved]])
+        self._term_values = np.vstack([intact.base_values(), probes.flows.values[is_solved]])
+        self.side_values = counted.model.monitored.side_values(self._term_values)
+        self._highest_values = self.side_values.max(axis=0)
+
+    def margins(self, outage: int) -> _InterpolatedMargins | None:
+        """Return this outage's margins from four more power flows, or None if one of those diverges."""
+        monitored = self._counted.model.monitored
+        state = self._counted.states[outage]
+        intact_values = self._term_values
+        carried = state.carried(self._voltages, self._x)
+        extremes = [int(carried.argmin()), int(carried.argmax())]
+        checks = [int(np.abs(carried - (carried[0] + carried[extreme]) / 2).argmin()) for extreme in extremes]
+        flows = self._counted.flows(outage, self._x[extremes + checks])
+        if not flows.is_solved.all():
+            return None
+
+        # The outage changes each complex term by this much at the mean, and at the two extremes.
+        changes: Complex = np.vstack([state.base_values(), flows.values[:2]]) - intact_values[[0, *extremes]]
+        weights = _interpolation_weights(carried, extremes)
+        predicted_at_checks = monitored.side_values(intact_values[checks] + weights[checks] @ changes)
+        errors = _ERROR_FACTOR * np.abs(monitored.side_values(flows.values[2:]) - predicted_at_checks).max(axis=0)
+
+        # Most quantities stay far from their limits, and need no interpolation. A flow counts by its worse end.
+        flow_count, count = monitored.flow_count, monitored.count
+        largest_changes = np.abs(changes).max(axis=0)
+        largest_changes[:flow_count] = np.maximum(largest_changes[:flow_count], largest_changes[count:])
+        is_near = self._highest_values + largest_changes[:count].repeat(2) + errors > state.limits
+        quantities = np.flatnonzero(is_near.reshape(-1, 2).any(axis=1))
+        terms = np.append(quantities, count + quantities[quantities < flow_count])
+        sides = np.column_stack([2 * quantities, 2 * quantities + 1]).ravel()
+        values = monitored.side_values(intact_values[:, terms] + weights @ changes[:, terms], quantities)
+        return _InterpolatedMargins(sides, state.limits[sides] - values, errors[sides])
+
+
+def _interpolation_weights(carried: Array, extremes: list[int]) -> Array:
+    """Return for each point the weights of the mean and of the two `extremes`, piecewise linear in what is `carried`.
+
+    The mean is the first point. `extremes` are the points where the element carried least and most.
+    """
     changes = carried - carried[0]
-    ends = np.maximum(
-        np.divide(changes[:, None], changes[picks[1:]], out=np.zeros((len(changes), 2)), where=changes[picks[1:]] != 0),
-        0,
-    )
-    return floats(np.column_stack([1 - ends.sum(axis=1), ends]))
+    extreme_changes = changes[extremes]
+    ratios = np.divide(changes[:, None], extreme_changes, out=np.zeros((len(changes), 2)), where=extreme_changes != 0)
+    extreme_weights = np.maximum(ratios, 0)
+    return floats(np.column_stack([1 - extreme_weights.sum(axis=1), extreme_weights]))

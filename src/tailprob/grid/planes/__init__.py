@@ -1,1 +1,1 @@
-"""Sampling a union of limits that are linear in the farms' outputs and in standard normals."""
+"""Sampling a union of limits that are linear in the wind farms' outputs and in standard normal injections."""

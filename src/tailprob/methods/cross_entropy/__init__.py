@@ -1,1 +1,1 @@
-"""The cross-entropy family (Uribe, Papaioannou, Marzouk and Straub 2020)."""
+"""The cross-entropy methods CE, iCE and iCEred (Uribe, Papaioannou, Marzouk and Straub 2021)."""

@@ -1,4 +1,13 @@
-"""iCE on the failure-informed subspace."""
+"""iCEred: the improved cross-entropy method on the failure-informed subspace (Uribe et al. 2021).
+
+With f the smooth failure indicator and u a point in standard normal space, the subspace is spanned by the leading
+eigenvectors of
+
+    H = E[grad log f(u) grad log f(u)^T]
+
+The mean is over the density in proportion to f(u) phi(u). Half the sum of the eigenvalues that are left out bounds the
+Kullback-Leibler (KL) divergence that is lost by fitting in the subspace alone.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailprob.basics import checks
-from tailprob.basics.arrays import Array, Rng, effective_size
+from tailprob.basics.arrays import Array, Indices, Rng, effective_size
 from tailprob.methods.cross_entropy.levels import Levels
 from tailprob.methods.cross_entropy.plain import ICE
 from tailprob.methods.cross_entropy.smoothing import Indicator
@@ -14,13 +23,43 @@ from tailprob.problems.counting.differences import NOISE_CALLS
 from tailprob.result import Result
 from tailprob.sampling.run import Run, SampleBatch
 
+# By default a level takes at least this many gradients, since fewer would show the subspace too roughly.
+_LEAST_GRADIENTS = 32
+# By default a level takes at most this many gradients, since each may cost a call for every input.
+_MOST_GRADIENTS = 64
+# Each dimension of the subspace needs this many effective samples to be fitted.
+_SAMPLES_PER_DIMENSION = 5
+
 
 @dataclass(frozen=True, kw_only=True)
 class ICERed(ICE):
-    """Improved cross-entropy on the failure-informed subspace (Uribe et al. 2020).
+    """Improved cross-entropy on the failure-informed subspace (Uribe et al. 2021), for very many inputs.
 
-    The rank is the least that bounds the KL divergence by `kl_tolerance` (epsilon). `gradient_samples`
-    is the number of gradients a level; by default it follows the rank, as in the paper's remark 4.1.
+    Gradients of the limit state show the few directions that matter for failure, and the Gaussian mixture is fitted in
+    those alone. If the model gives no gradient, each one costs a call for every input.
+
+    Parameters
+    ----------
+    samples_per_level : int, default 250
+        The number of samples at each level, at least 10.
+    components : int, optional
+        The number of Gaussians in the mixture. By default each failure region gets one.
+    max_levels : int, default 50
+        The number of levels after which the run is given up as unreliable.
+    weight_cv : float, default 1.5
+        The coefficient of variation of each level's weights, which the paper calls delta.
+    indicator : {"logistic", "gaussian"}, default "logistic"
+        The shape of the smooth failure indicator.
+    kl_tolerance : float, default 0.01
+        The paper's epsilon. The subspace has the least rank that bounds the Kullback-Leibler divergence by this, or
+        a lower one if the samples cannot fit so many dimensions.
+    gradient_samples : int, optional
+        The number of gradients at each level. By default it is 32 to 64, by the rank, as in the paper's remark 4.1.
+
+    Raises
+    ------
+    InputError
+        If a setting is out of its range.
     """
 
     name = "icered"
@@ -36,40 +75,65 @@ class ICERed(ICE):
     def _run(self, run: Run) -> Result:
         return self._descend(self._levels(run))
 
-    def _reduce(self, levels: Levels, batch: SampleBatch, indicator: Indicator) -> bool:
-        run, weights = levels.run, indicator.weights(batch)
-        rank = 2 if levels.basis is None else levels.basis.shape[1]
-        wanted = self.gradient_samples or min(max(32, round(3 * rank * math.log(run.dim))), 64)
-        affordable = (levels.spare_calls - 3 * NOISE_CALLS) // (run.gradient_cost * (1 if run.has_gradient else 4))
-        slopes = indicator.log_slope(batch.g) * indicator.width  # in units that keep their squares finite
-        rows, shares = _subsample(run.rng, weights * slopes**2 * np.isfinite(batch.g), min(wanted, affordable))
+    def _choose_subspace(self, levels: Levels, batch: SampleBatch, indicator: Indicator) -> bool:
+        """Set `levels.basis` from gradients at some of the samples, and return whether there is a subspace.
+
+        If no gradient can be had, the subspace of the level before is kept.
+        """
+        run = levels.run
+        weights = indicator.weights(batch)
+        affordable = _affordable_gradients(levels)
+        # Multiplying by the width keeps the squares finite. The gradients are divided by it in turn.
+        slopes = indicator.log_slope(batch.g) * indicator.width
+        masses = weights * slopes**2 * np.isfinite(batch.g)
+        rows, row_masses = _subsample(run.rng, masses, min(self._wanted_gradients(levels), affordable))
         gradients = np.nan_to_num(run.gradient(batch.u[rows], batch.g[rows])) if len(rows) else batch.u[:0]
-        if not (gradients / indicator.width).any():
+        scaled_gradients = gradients / indicator.width
+        if not scaled_gradients.any():
             if levels.basis is None:
                 reason = "g has no gradient at the samples" if affordable > 0 else "max_calls allows no gradient"
                 run.unreliable_reasons.append(f'{reason}, so no subspace can be found. Try "auto" or "subset".')
             return levels.basis is not None
-        levels.eigenvalues, vectors = _eigenpairs(gradients / indicator.width * np.sqrt(shares)[:, None])
-        left_out = np.cumsum(levels.eigenvalues[::-1])[::-1] / 2
-        certified = max(1, int((left_out > self.kl_tolerance).sum()))
-        levels.basis = vectors[:, : min(certified, max(2, int(effective_size(weights) / 5)))].copy()
+
+        levels.eigenvalues, eigenvectors = _eigenpairs(scaled_gradients * np.sqrt(row_masses)[:, None])
+        kl_bound_by_rank = np.cumsum(levels.eigenvalues[::-1])[::-1] / 2
+        certified_rank = max(1, int((kl_bound_by_rank > self.kl_tolerance).sum()))
+        fittable_rank = max(2, int(effective_size(weights) / _SAMPLES_PER_DIMENSION))
+        levels.basis = eigenvectors[:, : min(certified_rank, fittable_rank)].copy()
         return True
 
+    def _wanted_gradients(self, levels: Levels) -> int:
+        """Return the number of gradients for the next level, which by default follows the rank of the last one."""
+        rank = 2 if levels.basis is None else levels.basis.shape[1]
+        by_rank = round(3 * rank * math.log(levels.run.dim))
+        return self.gradient_samples or min(max(_LEAST_GRADIENTS, by_rank), _MOST_GRADIENTS)
 
-def _subsample(rng: Rng, masses: Array, count: int) -> tuple[np.ndarray, Array]:
-    """At most `count` rows, with masses that keep a weighted sum unbiased."""
+
+def _affordable_gradients(levels: Levels) -> int:
+    """Return how many gradients a level can pay for. Finite differences may take a quarter of the spare calls."""
+    run = levels.run
+    reserve_factor = 1 if run.has_gradient else 4
+    return (levels.spare_calls - 3 * NOISE_CALLS) // (run.gradient_cost * reserve_factor)
+
+
+def _subsample(rng: Rng, masses: Array, count: int) -> tuple[Indices, Array]:
+    """Return at most `count` rows by systematic resampling, with new masses that keep a weighted sum unbiased."""
     if count <= 0 or not masses.any():
         return np.zeros(0, int), np.zeros(0)
     if count >= len(masses):
         return np.flatnonzero(masses), masses[masses > 0]
-    edges = np.cumsum(masses)
-    picks = np.searchsorted(edges, (rng.random() + np.arange(count)) / count * edges[-1])
+    cumulative = np.cumsum(masses)
+    total = cumulative[-1]
+    picks = np.searchsorted(cumulative, (rng.random() + np.arange(count)) / count * total)
     rows, repeats = np.unique(picks, return_counts=True)
-    return rows, repeats * edges[-1] / count
+    return rows, repeats * total / count
 
 
 def _eigenpairs(rows: Array) -> tuple[Array, Array]:
-    """Those of rows.T @ rows that are not zero, through the small Gram matrix."""
+    """Return the non-zero eigenvalues of rows.T @ rows, largest first, and their eigenvectors as columns.
+
+    They come from the Gram matrix rows @ rows.T, which is small however many columns there are.
+    """
     values, vectors = np.linalg.eigh(rows @ rows.T)
     kept = np.flatnonzero(values > 1e-10 * values[-1])[::-1]
     return values[kept], np.linalg.qr(rows.T @ vectors[:, kept])[0]

@@ -1,1 +1,1 @@
-"""Design points, and the methods that start from them."""
+"""The search for design points, and the methods that start from them: FORM, SORM, and two ways of sampling."""

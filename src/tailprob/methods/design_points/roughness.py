@@ -1,4 +1,8 @@
-"""Whether a slope says anything of g beyond the point where it was taken."""
+"""A test of whether the slope of the limit state g says anything beyond the point where it was taken.
+
+On a rippled or noisy g, a search converges to some ripple, and FORM would report it with no sign of trouble. Distances
+are in standard deviations.
+"""
 
 import numpy as np
 
@@ -8,41 +12,59 @@ from tailprob.problems.counting.differences import gradient_step
 from tailprob.regions.local_search import Point
 from tailprob.sampling.run import Run
 
-_CHORDS, _AGREES = floats([0.02, -0.05]), 0.2  # in standard deviations; and the share by which their slopes may differ
+# The quick test reads g at these signed distances from the point.
+_CHORD_LENGTHS = floats([0.02, -0.05])
+# It is passed if the slopes of both chords are within this share of the gradient's.
+_SLOPE_TOLERANCE = 0.2
+# The full test follows this many lines through the point.
 _LINES = 3
-_GAPS = np.geomspace(0.01, 0.15, 15)  # in standard deviations: uneven, so that no ripple's period hides it
-_SWING, _MOST_TURNS = 0.25, 3  # of the usual slope; and the turns by as much that kinks and bends can account for
+# It reads g with these gaps along a line. They are uneven, so that no ripple's period hides it.
+_GAPS = np.geomspace(0.01, 0.15, 15)
+# A change of slope counts as a swing if it is over this share of the mean absolute slope.
+_SWING = 0.25
+# Kinks and bends can account for this many reversals of the swings along a line.
+_MOST_REVERSALS = 3
 
 
 class RoughMargin(ConvergenceError):
-    """No other start and no fall-back can mend this, so it ends the run."""
+    """The limit state is too rough for slopes. No other start and no fall-back can mend this, so it ends the run."""
 
 
 def refuse_if_rough(run: Run, point: Point) -> None:
-    """Two chords clear most margins. Any other is followed along a few lines, where its slope must not zigzag."""
+    """Raise RoughMargin if the slope of g zigzags near the point where a search ended.
+
+    Two chords clear most limit states, at two calls. Any other is followed along a few lines.
+    """
     step = 0.0 if run.has_gradient else gradient_step(run.noise(point.u))
-    centre, chords = point.u + point.depth * point.normal, _CHORDS * max(1, step / _CHORDS[0])
+    centre = point.u + point.depth * point.normal
     # A search tends to stop on a ripple's crest, where the ripple runs across the normal. So the lines are slanted.
     sideways = run.rng.spawn(1)[0].standard_normal((_LINES, run.dim))
     sideways = unit_rows(sideways - np.outer(sideways @ point.normal, point.normal))
-    ways = point.normal + np.nan_to_num(sideways)
+    directions = point.normal + np.nan_to_num(sideways)
+
     if point.converged and not run.noise_complaint:
-        slopes = (-point.depth * point.slope - run.probe(centre + chords[:, None] * ways[:2])) / chords
-        if (np.abs(slopes / point.slope - 1) < _AGREES).all():
+        lengths = _CHORD_LENGTHS * max(1, step / _CHORD_LENGTHS[0])
+        g_at_centre = -point.depth * point.slope
+        chord_slopes = (g_at_centre - run.probe(centre + lengths[:, None] * directions[:2])) / lengths
+        if (np.abs(chord_slopes / point.slope - 1) < _SLOPE_TOLERANCE).all():
             return
-    places = np.cumsum([0, *np.maximum(_GAPS, step)])
-    for way in ways:
-        g = run.probe(centre + np.outer(places - np.median(places), way))
-        slopes = np.diff(g[np.isfinite(g)]) / np.diff(places[np.isfinite(g)])
+
+    positions = np.cumsum([0, *np.maximum(_GAPS, step)])
+    for direction in directions:
+        g = run.probe(centre + np.outer(positions - np.median(positions), direction))
+        is_finite = np.isfinite(g)
+        slopes = np.diff(g[is_finite]) / np.diff(positions[is_finite])
         if _zigzags(slopes):
             cause = run.noise_complaint or (
-                f"The margin is rough: within {np.ptp(places):.1g} sd, its slope swings back and forth between "
+                f"The margin is rough: within {np.ptp(positions):.1g} sd, its slope swings back and forth between "
                 f"{slopes.min():.3g} and {slopes.max():.3g}."
             )
             raise RoughMargin(f'{cause} "{run.method}" needs slopes that can be trusted. Use "auto" or "subset".')
 
 
 def _zigzags(slopes: Array) -> bool:
+    """Return whether these successive slopes swing up and down more often than kinks and bends explain."""
     changes = np.diff(slopes)
-    swings = np.sign(changes[np.abs(changes) > _SWING * np.abs(slopes).sum() / max(len(slopes), 1)])
-    return int(np.count_nonzero(np.diff(swings))) > _MOST_TURNS
+    least_swing = _SWING * np.abs(slopes).sum() / max(len(slopes), 1)
+    swing_signs = np.sign(changes[np.abs(changes) > least_swing])
+    return int(np.count_nonzero(np.diff(swing_signs))) > _MOST_REVERSALS

@@ -1,4 +1,8 @@
-"""Importance sampling at the design points, and line sampling towards them."""
+"""Importance sampling at the design points, and line sampling in their directions.
+
+A design point is a point of the boundary g = 0 that is locally nearest to the origin of standard normal space. Its
+distance is beta, and its normal points into the failure region. All distances are in standard deviations.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,13 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from tailprob.basics.arrays import Array, draw_indices, floats, log_sum, squared_norms
+from tailprob.basics.arrays import Array, Indices, draw_indices, floats, log_sum, squared_norms
 from tailprob.details import DesignPointDetails
 from tailprob.errors import ConvergenceError
-from tailprob.methods.design_points.by_mode import as_points, has_modes, linear_system, search_modes
-from tailprob.methods.design_points.finder import DesignPointMethod, Finder, normals_at
-from tailprob.methods.design_points.form import describe, omissions
+from tailprob.methods.design_points.by_mode import (
+    linear_system,
+    omissions,
+    probe_origin,
+    search_modes,
+    system_design_points,
+)
+from tailprob.methods.design_points.finder import Finder
+from tailprob.methods.design_points.form import describe
 from tailprob.methods.design_points.roughness import RoughMargin
+from tailprob.methods.design_points.settings import DesignPointMethod
+from tailprob.methods.design_points.shares import gaussians_at
 from tailprob.methods.monte_carlo import MonteCarlo
 from tailprob.proposals.base import Proposal
 from tailprob.regions.coverage import rescued
@@ -24,32 +36,84 @@ from tailprob.sampling.importance import batch_limit, bound_by_plain_samples, im
 from tailprob.sampling.lines import CALLS_PER_ROOT, failing_stretches
 from tailprob.sampling.run import Run
 
-_NODES = np.array([-6, -3.5, -1.75, -0.6, 0.05, 0.9, 2, 3.5])  # about the design point, in standard deviations
-_APART, _NO_MASS = 1e-3, 10  # likewise: the least gap between nodes, and how far past the point a line has no mass
-_LEAST_LINES, _LEAST_BATCH, _PATIENCE = 128, 8, 500  # in an estimate, in a batch, and without one failure
-_WIDE_SHARE, _WIDENING = 0.3, 1.2  # of the lines, which lie further out by this over the root of the inputs
-_PARTS = 3  # design points may take two thirds of the budget, and overlooked regions a third of the rest
-_MOST_PLAIN = 20_000  # samples, where there is no design point
+# g is read at these offsets from the design point's distance along each line. More would find thinner regions.
+_NODE_OFFSETS = np.array([-6, -3.5, -1.75, -0.6, 0.05, 0.9, 2, 3.5])
+# The offsets are counted from at least this distance, so that the nodes cover both tails when beta is small.
+_LEAST_NODE_CENTRE = 2
+# Nodes that the start of a line crowds together stay this far apart.
+_LEAST_NODE_GAP = 1e-3
+# A line has no mass to speak of this far past its design point.
+_NO_MASS_BEYOND = 10
+# The error of line sampling is first judged after this many lines.
+_LEAST_LINES = 128
+# However many inputs there are, a batch may have this many lines.
+_LEAST_BATCH_LIMIT = 8
+# The run gives up after this many lines without a failure.
+_PATIENCE = 500
+# This share of the lines is spread more widely than plain samples are.
+_WIDE_SHARE = 0.3
+# Their sd is larger by this over the square root of the number of inputs, which keeps their weights moderate.
+_WIDENING = 1.2
+# Where there is no design point, at most this many plain samples are spent.
+_MOST_PLAIN_SAMPLES = 20_000
 
 
 @dataclass(frozen=True, kw_only=True)
 class DesignPointSampling(DesignPointMethod):
-    """Importance sampling from unit Gaussians at all the design points."""
+    """Importance sampling from unit Gaussians at all the design points.
+
+    Probes add failure regions that have no design point. If none is found at all, a warning says so and plain Monte
+    Carlo is used.
+
+    Parameters
+    ----------
+    max_points : int, default 32
+        The most design points that are kept. With 1, there is no search for further points.
+    probes : int, default 48
+        The number of distant points at which the limit state is read, in each round of the search for further points.
+    tolerance : float, default 1e-4
+        The distance, in standard deviations, within which a local search has converged.
+    max_iterations : int, default 100
+        The most steps of one local search.
+
+    Raises
+    ------
+    InputError
+        If a setting is out of its range.
+    """
 
     name = "design-point"
 
     def _run(self, run: Run) -> Result:
         points = _points_to_sample(self, run)
         if not points:
-            return _without_points(run)
-        return importance_sample(run, _with_overlooked(run, points)[0], details=_details(run, points))
+            return _fall_back_on_monte_carlo(run)
+        proposal, _ = _cover_overlooked_regions(run, points)
+        return importance_sample(run, proposal, details=DesignPointDetails(describe(run, points)))
 
 
 @dataclass(frozen=True, kw_only=True)
 class LineSampling(DesignPointMethod):
-    """Exact integrals along lines parallel to a design point's direction.
+    """Line sampling: exact integrals along random lines that are parallel to a design point's direction.
 
-    With several points, each one's lines count only where its tangent plane is the nearest.
+    With several design points, the lines of each count only where its tangent plane is the one that is passed furthest.
+    If none is found, a warning says so and plain Monte Carlo is used.
+
+    Parameters
+    ----------
+    max_points : int, default 32
+        The most design points that are kept. With 1, there is no search for further points.
+    probes : int, default 48
+        The number of distant points at which the limit state is read, in each round of the search for further points.
+    tolerance : float, default 1e-4
+        The distance, in standard deviations, within which a local search has converged.
+    max_iterations : int, default 100
+        The most steps of one local search.
+
+    Raises
+    ------
+    InputError
+        If a setting is out of its range.
     """
 
     name = "line"
@@ -57,65 +121,81 @@ class LineSampling(DesignPointMethod):
     def _run(self, run: Run) -> Result:
         points = _points_to_sample(self, run)
         if not points:
-            return _without_points(run)
-        proposal = normals_at(points)
-        if _with_overlooked(run, points)[1]:
+            return _fall_back_on_monte_carlo(run)
+        proposal = gaussians_at(points)
+        _, has_overlooked = _cover_overlooked_regions(run, points)
+        if has_overlooked:
             run.unreliable_reasons.append(
                 'A failure region has no design point, so no line is aimed at it. Try "auto".'
             )
-        normals, betas = (np.array([point.normal for point in points]), np.array([point.beta for point in points]))
-
-        def log_terms(count: int) -> Array:
-            owner = draw_indices(run.rng, proposal.weights, count)
-            origins, log_weights = _origins(run, normals[owner], is_rare=betas[0] > 0)
-            starts = _cell_starts(origins, owner, normals, betas)
-            nodes = np.maximum(
-                np.maximum(betas[owner], 2)[:, None] + _NODES, starts[:, None] + _APART * np.arange(len(_NODES))
-            )
-            lines = failing_stretches(run.g, origins, normals[owner], nodes, lambda t: special.log_ndtr(-t), starts)
-            terms = floats(lines.log_failing_mass + log_weights - np.log(proposal.weights[owner]))
-            lines.tell_modes(average, terms)
-            return terms
-
         average = Average(run, min_samples=_LEAST_LINES, undecided=None)
         run.announce("sampling")
-        limit = max(_LEAST_BATCH, batch_limit(run.dim) // len(_NODES))
-        average.accumulate(log_terms, limit=limit, cost=len(_NODES) + CALLS_PER_ROOT, patience=_PATIENCE)
+        average.accumulate(
+            lambda count: _log_line_terms(average, points, proposal.weights, count),
+            limit=max(_LEAST_BATCH_LIMIT, batch_limit(run.dim) // len(_NODE_OFFSETS)),
+            cost=len(_NODE_OFFSETS) + CALLS_PER_ROOT,
+            patience=_PATIENCE,
+        )
         if not average.tally.failures:
             bound_by_plain_samples(run)
-        return average.conclude(proposal=proposal, details=_details(run, points))
+        return average.conclude(proposal=proposal, details=DesignPointDetails(describe(run, points)))
 
 
-def _origins(run: Run, normals: Array, *, is_rare: bool) -> tuple[Array, Array]:
-    """Where the lines cross the plane through the origin, with their log weights.
+def _log_line_terms(average: Average, points: list[Point], chances: Array, count: int) -> Array:
+    """Return the weighted log probability of failure along `count` lines, each for a point drawn by its chance."""
+    run = average.run
+    normals = np.array([point.normal for point in points])
+    betas = np.array([point.beta for point in points])
+    chosen = draw_indices(run.rng, chances, count)
+    origins, log_weights = _draw_line_origins(run, normals[chosen], is_rare=betas[0] > 0)
+    starts = _line_starts(origins, chosen, normals, betas)
+    usual_nodes = np.maximum(betas[chosen], _LEAST_NODE_CENTRE)[:, None] + _NODE_OFFSETS
+    earliest_nodes = starts[:, None] + _LEAST_NODE_GAP * np.arange(len(_NODE_OFFSETS))
+    nodes = np.maximum(usual_nodes, earliest_nodes)
+    stretches = failing_stretches(run.g, origins, normals[chosen], nodes, lambda t: special.log_ndtr(-t), starts)
+    log_terms = floats(stretches.log_failing_mass + log_weights - np.log(chances[chosen]))
+    stretches.tell_modes(average, log_terms)
+    return log_terms
 
-    Some lie further out than plain samples would: where the surface bends towards the origin, rare
-    distant lines hold much of the probability.
+
+def _draw_line_origins(run: Run, directions: Array, *, is_rare: bool) -> tuple[Array, Array]:
+    """Return where lines with these `directions` cross the plane through the origin, and their log weights.
+
+    If failure `is_rare`, some lines lie further out than plain samples would. Where the boundary bends towards the
+    origin, rare distant lines hold much of the probability.
     """
-    wide, share = 1 + is_rare * _WIDENING / math.sqrt(run.dim), _WIDE_SHARE
-    origins = run.rng.standard_normal(normals.shape) * np.where(run.rng.random((len(normals), 1)) < share, wide, 1)
-    origins -= np.einsum("ij,ij->i", origins, normals)[:, None] * normals
-    log_ratio = squared_norms(origins) * (1 - wide**-2) / 2 - (run.dim - 1) * math.log(wide)
-    return origins, -np.logaddexp(math.log1p(-share), math.log(share) + log_ratio)
+    wide_sd = 1 + _WIDENING / math.sqrt(run.dim) if is_rare else 1.0
+    draws = run.rng.standard_normal(directions.shape)
+    is_wide = run.rng.random((len(directions), 1)) < _WIDE_SHARE
+    origins = draws * np.where(is_wide, wide_sd, 1)
+    origins -= np.einsum("ij,ij->i", origins, directions)[:, None] * directions
+    log_wide_over_plain = squared_norms(origins) * (1 - wide_sd**-2) / 2 - (run.dim - 1) * math.log(wide_sd)
+    return origins, -np.logaddexp(math.log1p(-_WIDE_SHARE), math.log(_WIDE_SHARE) + log_wide_over_plain)
 
 
-def _cell_starts(origins: Array, owner: np.ndarray, normals: Array, betas: Array) -> Array:
-    """Where along each line its own tangent plane becomes the one that is passed furthest."""
-    closing = 1 - normals[owner] @ normals.T
-    lead = origins @ normals.T - betas + betas[owner, None]
+def _line_starts(origins: Array, chosen: Indices, normals: Array, betas: Array) -> Array:
+    """Return the position on each line from which its design point's plane is the one that is passed furthest.
+
+    Line i runs through `origins[i]` along `normals[chosen[i]]`. Counting it from there splits the space among the
+    design points, so that no failure counts twice.
+    """
+    # Along a line, its plane gains on each other plane at this rate, and starts behind it by this much.
+    closing_rates = 1 - normals[chosen] @ normals.T
+    deficits = origins @ normals.T - betas + betas[chosen, None]
     with np.errstate(divide="ignore", invalid="ignore"):
-        starts = np.where(closing > 1e-9, lead / closing, -np.inf).max(axis=1)
-    return floats(np.minimum(starts, betas[owner] + _NO_MASS))
+        starts = np.where(closing_rates > 1e-9, deficits / closing_rates, -np.inf).max(axis=1)
+    return floats(np.minimum(starts, betas[chosen] + _NO_MASS_BEYOND))
 
 
 def _points_to_sample(method: DesignPointMethod, run: Run) -> list[Point]:
-    finder = Finder.of(method, run)
+    """Return the design points that two thirds of the budget can find. If there are none, a warning says why."""
+    finder = Finder(method, run)
     try:
-        with run.capped(run.remaining * 2 // _PARTS):
-            is_system, at_origin = has_modes(run)
+        with run.capped(run.remaining * 2 // 3):
+            is_system, g_at_origin = probe_origin(run)
             if is_system:
                 return _points_of_system(method, run)
-            points = finder.find(at_origin)
+            points = finder.find(g_at_origin)
     except RoughMargin:
         raise
     except ConvergenceError as error:
@@ -127,30 +207,32 @@ def _points_to_sample(method: DesignPointMethod, run: Run) -> list[Point]:
 
 
 def _points_of_system(method: DesignPointMethod, run: Run) -> list[Point]:
-    """A mode without a design point may well never fail, and is left to the probes for overlooked regions."""
-    searched = search_modes(method, run)
-    run.warnings += omissions([mode for mode in searched if not mode.points])
-    run.unreliable_reasons += [
-        f'{omission} Try "auto".' for omission in omissions([mode for mode in searched if mode.points])
-    ]
-    return as_points(linear_system(run, searched).solve(run.rng)[2], method.max_points)
+    """Return the design points of the whole system, from those of its modes."""
+    modes = search_modes(method, run)
+    # A mode without a design point may well never fail, and is left to the probes for overlooked regions.
+    run.warnings += omissions([mode for mode in modes if not mode.points])
+    for omission in omissions([mode for mode in modes if mode.points]):
+        run.unreliable_reasons.append(f'{omission} Try "auto".')
+    _, _, nearest_points = linear_system(run, modes).solve(run.rng)
+    return system_design_points(nearest_points, method.max_points)
 
 
-def _with_overlooked(run: Run, points: list[Point]) -> tuple[Proposal, bool]:
-    """A proposal that also covers regions without a design point, and whether there are any."""
+def _cover_overlooked_regions(run: Run, points: list[Point]) -> tuple[Proposal, bool]:
+    """Probe for failure regions without a design point, with a third of the calls that are left.
+
+    Return a proposal that covers both them and the design points, and whether there were any.
+    """
+    proposal = gaussians_at(points)
     if points[0].beta <= 0:
-        return normals_at(points), False
-    proposal, log_guess = normals_at(points), log_sum(special.log_ndtr([-point.beta for point in points]))
-    with run.capped(run.remaining // _PARTS):
-        centres = overlooked_regions(run, proposal, log_guess)
-    return rescued(proposal, centres, log_guess), len(centres) > 0
+        return proposal, False
+    log_rough_estimate = log_sum(special.log_ndtr([-point.beta for point in points]))
+    with run.capped(run.remaining // 3):
+        centres = overlooked_regions(run, proposal, log_rough_estimate)
+    return rescued(proposal, centres, log_rough_estimate), len(centres) > 0
 
 
-def _without_points(run: Run) -> Result:
+def _fall_back_on_monte_carlo(run: Run) -> Result:
+    """Return an estimate from a limited number of plain samples, with a warning that says so."""
     run.warnings.append("Plain Monte Carlo was used instead.")
-    with run.capped(_MOST_PLAIN):
+    with run.capped(_MOST_PLAIN_SAMPLES):
         return MonteCarlo()._run(run)
-
-
-def _details(run: Run, points: list[Point]) -> DesignPointDetails:
-    return DesignPointDetails(describe(run, points))

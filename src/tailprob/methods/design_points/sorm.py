@@ -1,4 +1,12 @@
-"""The second-order reliability method."""
+"""The second-order reliability method (SORM): FORM corrected for the curvature of the boundary g = 0.
+
+At a design point with the distance beta in standard normal space, and the principal curvatures k_i,
+
+    Breitung (1984):                   p = Phi(-beta) * product of (1 + beta k_i)^(-1/2)
+    Hohenbichler and Rackwitz (1988):  the same, with phi(beta) / Phi(-beta) in place of beta in the product
+
+Tvedt's formula adds two further terms to Breitung's.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,30 +19,68 @@ from tailprob.basics import checks
 from tailprob.basics.arrays import Array, floats, log_sum, norm, safe_log
 from tailprob.details import DesignPointDetails, SORMDetails
 from tailprob.errors import ConvergenceError
-from tailprob.methods.design_points.by_mode import linear_system, search_modes
+from tailprob.methods.design_points.by_mode import linear_system, probe_origin, search_modes
 from tailprob.methods.design_points.curvatures import Curvatures, curvatures_at
-from tailprob.methods.design_points.finder import DesignPointMethod, Finder
+from tailprob.methods.design_points.finder import Finder
 from tailprob.methods.design_points.form import (
     approximation,
-    continuous_start,
     describe,
-    first_order_parts,
+    first_order_log_parts,
+    require_continuous_inputs,
     system_approximation,
 )
+from tailprob.methods.design_points.settings import DesignPointMethod
 from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.regions.local_search import Point
 from tailprob.result import Result
 from tailprob.sampling.run import Run
 
 _FORMULAS = ("breitung", "hohenbichler", "tvedt")
-_FLAT = 1e-2  # 1 + beta * kappa under this is a saddle or a ring, where no formula holds
-_MOST_SADDLES = 4  # with more, it is taken to be a ring
-_NOTABLE = 0.05  # of beta times the curvatures that were left out
+# A point where some 1 + beta * k is under this is a saddle or lies on a ring, where no formula holds.
+_LEAST_FACTOR = 1e-2
+# After more saddles than this, the boundary is taken to be a ring about the origin.
+_MOST_SADDLES = 4
+# A warning is given if beta times the curvatures that were left out is over this.
+_NOTABLE_REMAINDER = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
 class SORM(DesignPointMethod):
-    """FORM corrected for the curvatures, of which at most the `max_curvatures` leading ones are found."""
+    """The second-order reliability method: `FORM` corrected for the curvatures at each design point.
+
+    The result is an approximation whose error is not known, so it has no cv. Its details have the values of all three
+    formulas. `estimate` raises a ConvergenceError if there is no design point, or the curvatures are too strong for the
+    chosen formula.
+
+    Parameters
+    ----------
+    max_points : int, default 32
+        The most design points that are kept. With 1, there is no search for further points.
+    probes : int, default 48
+        The number of distant points at which the limit state is read, in each round of the search for further points.
+    tolerance : float, default 1e-4
+        The distance, in standard deviations, within which a local search has converged.
+    max_iterations : int, default 100
+        The most steps of one local search.
+    formula : {"breitung", "hohenbichler", "tvedt"}, default "breitung"
+        The formula that gives the result's probability.
+    max_curvatures : int, default 100
+        The most principal curvatures that are found at a point. The largest come first, and the others count as 0.
+
+    Raises
+    ------
+    InputError
+        If a setting is out of its range.
+
+    Examples
+    --------
+    With beta = 3 and a curvature of 1, Breitung's formula halves FORM's 1.35e-03:
+
+    >>> import tailprob as tp
+    >>> problem = tp.Problem(lambda a, b: 3 - a + b**2 / 2, {"a": tp.normal(0, 1), "b": tp.normal(0, 1)})
+    >>> print(f"{tp.estimate(problem, tp.SORM(), seed=1).probability:.0e}")
+    7e-04
+    """
 
     name = "sorm"
     rests_on_gradient = True
@@ -47,105 +93,124 @@ class SORM(DesignPointMethod):
         checks.counts(self, max_curvatures=1)
 
     def _run(self, run: Run) -> Result:
-        is_system, at_origin = continuous_start(self, run)
+        require_continuous_inputs(self, run)
+        is_system, g_at_origin = probe_origin(run)
         if is_system:
-            return self._for_system(run)
-        finder = Finder.of(self, run)
-        finder.find(at_origin)
+            return self._run_on_system(run)
+        finder = Finder(self, run)
+        finder.find(g_at_origin)
         curvatures = self._curvatures(finder)
         points = finder.points
-        first_order = first_order_parts(run, points)
-        parts = first_order[:, None] + [_log_corrections(p.beta, curvatures[p].values) for p in points]
-        totals = [math.nan if np.isnan(column).any() else log_sum(column) for column in parts.T]
+        first_order = first_order_log_parts(run, points)
+        # There is a row for each design point, and a column for each formula.
+        log_parts = first_order[:, None] + [_log_corrections(point.beta, curvatures[point].values) for point in points]
+        log_totals = [math.nan if np.isnan(column).any() else log_sum(column) for column in log_parts.T]
         chosen = _FORMULAS.index(self.formula)
-        if not totals[chosen] <= 0:
+        if math.isnan(log_totals[chosen]) or log_totals[chosen] > 0:
             raise ConvergenceError(f'The curvatures are too strong for the {self.formula} formula. Try "auto".')
         details = SORMDetails(
-            describe(run, points, parts[:, chosen]),
+            describe(run, points, log_parts[:, chosen]),
             curvatures[points[0]].values,
-            *map(math.exp, [log_sum(first_order), *totals]),
+            *map(math.exp, [log_sum(first_order), *log_totals]),
         )
-        return approximation(finder, totals[chosen], details)
+        return approximation(finder, log_totals[chosen], details)
 
-    def _for_system(self, run: Run) -> Result:
-        """Each design point's half-space moves to where it holds that point's second-order probability."""
+    def _run_on_system(self, run: Run) -> Result:
+        """Return the result for a system. Each half-space moves to where it holds its second-order probability."""
         curvatures: dict[Point, Curvatures] = {}
-        searched = search_modes(self, run, then=lambda finder: curvatures.update(self._curvatures(finder)))
+        modes = search_modes(self, run, after_search=lambda finder: curvatures.update(self._curvatures(finder)))
 
-        def distances(formula: int) -> list[list[float]]:
-            return [[_equivalent_beta(p, curvatures.get(p), formula) for p in mode.points] for mode in searched]
+        def distances_by(formula: str) -> list[list[float]]:
+            return [
+                [_equivalent_beta(point, curvatures.get(point), formula) for point in mode.points] for mode in modes
+            ]
 
-        def probability(by_mode: list[list[float]] | None) -> float:
-            if by_mode is not None and np.isnan(np.concatenate(by_mode)).any():
+        def system_probability(distances: list[list[float]] | None) -> float:
+            if distances is not None and np.isnan(np.concatenate(distances)).any():
                 return math.nan
-            return math.exp(linear_system(run, searched, by_mode).solve(run.rng)[0])
+            return math.exp(linear_system(run, modes, distances).solve(run.rng)[0])
 
-        chosen = distances(_FORMULAS.index(self.formula))
-        for mode, own in zip(searched, chosen):
-            if np.isnan(own).any():
+        distances = distances_by(self.formula)
+        for mode, mode_distances in zip(modes, distances):
+            if np.isnan(mode_distances).any():
                 raise ConvergenceError(
                     f'The curvatures of the mode {mode.name} are too strong for the {self.formula} formula. Try "auto".'
                 )
-        result = system_approximation(self, run, searched, chosen)
-        first_order = result.details
-        assert isinstance(first_order, DesignPointDetails)
-        nearest = min(curvatures, key=lambda point: norm(point.u - first_order.design_points[0].u), default=None)
+        result = system_approximation(self, run, modes, distances)
+        assert isinstance(result.details, DesignPointDetails)
+        design_points = result.details.design_points
+        nearest = min(curvatures, key=lambda point: norm(point.u - design_points[0].u), default=None)
+        first_order = system_probability(None)
+        by_formula = [
+            result.probability if formula == self.formula else system_probability(distances_by(formula))
+            for formula in _FORMULAS
+        ]
         details = SORMDetails(
-            first_order.design_points,
+            design_points,
             np.zeros(0) if nearest is None else curvatures[nearest].values,
-            probability(None),
-            *(result.probability if f == self.formula else probability(distances(i)) for i, f in enumerate(_FORMULAS)),
-            by_mode=first_order.by_mode,
+            *(first_order, *by_formula),
+            by_mode=result.details.by_mode,
         )
         return replace(result, details=details)
 
     def _curvatures(self, finder: Finder) -> dict[Point, Curvatures]:
+        """Return the curvatures at each of the finder's points, once saddles among them have been replaced."""
         try:
-            curvatures = self._curvatures_at_minima(finder)
+            curvatures = self._curvatures_leaving_saddles(finder)
         except BudgetExhausted:
             raise ConvergenceError("max_calls ran out before the curvatures were found. Raise it.") from None
-        if curvatures[finder.points[0]].left_out * abs(finder.points[0].beta) > _NOTABLE:
+        nearest = finder.points[0]
+        if curvatures[nearest].left_out * abs(nearest.beta) > _NOTABLE_REMAINDER:
             finder.run.warnings.append("The curvatures past max_curvatures are not negligible. Raise it, or sample.")
         return {point: curvatures[point] for point in finder.points}
 
-    def _curvatures_at_minima(self, finder: Finder) -> dict[Point, Curvatures]:
-        """A point with 1 + beta * kappa <= 0 is a saddle, and the search goes on from beside it."""
-        found: dict[Point, Curvatures] = {}
+    def _curvatures_leaving_saddles(self, finder: Finder) -> dict[Point, Curvatures]:
+        """Return the curvatures at all points examined. A saddle is dropped, and searches go on from both its sides."""
+        examined: dict[Point, Curvatures] = {}
         saddles = 0
-        while pending := [point for point in finder.points if point not in found]:
-            point = pending[0]
-            found[point] = curvatures = curvatures_at(finder.run, point, self.max_curvatures)
-            stiffness = 1 + point.beta * curvatures.values
-            if stiffness.min(initial=1) < _FLAT:
+        while True:
+            point = next((point for point in finder.points if point not in examined), None)
+            if point is None:
+                return examined
+            curvatures = curvatures_at(finder.run, point, self.max_curvatures)
+            examined[point] = curvatures
+            factors = 1 + point.beta * curvatures.values
+            if factors.min(initial=1) < _LEAST_FACTOR:
                 finder.points.remove(point)
-                finder.add_from(point.u + np.outer([1, -1], curvatures.directions[:, stiffness.argmin()]))
+                finder.add_from(point.u + np.outer([1, -1], curvatures.directions[:, factors.argmin()]))
                 saddles += 1
                 if saddles > _MOST_SADDLES or not finder.points:
                     raise ConvergenceError(
                         'The limit state curves around the origin as a sphere does, so SORM has no answer. Try "auto".'
                     )
-        return found
 
 
-def _equivalent_beta(point: Point, curvatures: Curvatures | None, formula: int) -> float:
+def _equivalent_beta(point: Point, curvatures: Curvatures | None, formula: str) -> float:
+    """Return the distance of the half-space that holds the point's second-order probability, or NaN if it has none."""
     if curvatures is None:
         return point.beta
-    log_probability = special.log_ndtr(-point.beta) + _log_corrections(point.beta, curvatures.values)[formula]
-    return -float(special.ndtri_exp(log_probability))
+    log_correction = _log_corrections(point.beta, curvatures.values)[_FORMULAS.index(formula)]
+    return -float(special.ndtri_exp(special.log_ndtr(-point.beta) + log_correction))
 
 
 def _log_corrections(beta: float, curvatures: Array) -> Array:
-    """Each formula's log ratio to the first-order probability."""
-    if beta < 0:  # the formulas are for the side away from the origin
-        safe = np.exp(special.log_ndtr(beta) + _log_corrections(-beta, -curvatures))
-        return floats(np.log1p(-np.where(safe < 1, safe, np.nan)) - special.log_ndtr(-beta))
-    hazard = math.sqrt(2 / math.pi) / special.erfcx(beta / math.sqrt(2))
+    """Return the log of each formula's ratio to Phi(-beta), in the order of `_FORMULAS`, or NaN where it fails."""
+    if beta < 0:
+        # The formulas are for the side away from the origin, which here is the safe one.
+        safe_probability = np.exp(special.log_ndtr(beta) + _log_corrections(-beta, -curvatures))
+        return floats(np.log1p(-np.where(safe_probability < 1, safe_probability, np.nan)) - special.log_ndtr(-beta))
 
     def log_product(factor: complex) -> complex:
+        """Return the log of the product of (1 + factor * k)^(-1/2) over the curvatures k."""
         terms = 1 + factor * curvatures.astype(complex)
         return complex(-np.log(terms).sum() / 2) if (terms.real > 0).all() else complex(math.nan)
 
-    breitung = log_product(beta).real
-    next_level, turned = (np.exp(log_product(beta + shift) - breitung).real for shift in (1, 1j))
-    tvedt = 1 + (beta - hazard) * (1 - next_level + (beta + 1) * (1 - turned))
-    return floats([breitung, log_product(hazard).real, breitung + safe_log(tvedt) if tvedt > 0 else math.nan])
+    hazard = math.sqrt(2 / math.pi) / special.erfcx(beta / math.sqrt(2))  # phi(beta) / Phi(-beta)
+    log_breitung = log_product(beta).real
+    log_hohenbichler = log_product(hazard).real
+    # Tvedt's further terms have the products at beta + 1 and at beta + i, here as ratios to Breitung's.
+    real_shift_ratio = np.exp(log_product(beta + 1) - log_breitung).real
+    imaginary_shift_ratio = np.exp(log_product(beta + 1j) - log_breitung).real
+    tvedt_ratio = 1 + (beta - hazard) * (1 - real_shift_ratio + (beta + 1) * (1 - imaginary_shift_ratio))
+    log_tvedt = log_breitung + safe_log(tvedt_ratio) if tvedt_ratio > 0 else math.nan
+    return floats([log_breitung, log_hohenbichler, log_tvedt])

@@ -1,1 +1,4 @@
-"""Importance sampling for excursions, guided by the formula of Rice (Rao et al. 2020)."""
+"""Importance sampling for excursions of a dynamical system, based on Rice's formula (Rao and Anitescu 2020).
+
+`method.py` is the place to start reading.
+"""

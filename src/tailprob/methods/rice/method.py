@@ -1,4 +1,9 @@
-"""The method's settings, and its four ways from crossings to a proposal."""
+"""Rice's method for excursions: its settings, and its four ways from likely crossings to an importance density.
+
+A crossing is a pair of a time and a slope with which the observed value passes the level. Rice's formula gives their
+density. A crossing's preimage is the set of starts that lead to it, as points u in standard normal space. The
+importance density is a mixture of Gaussians at those starts (Rao and Anitescu 2020).
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,8 +16,8 @@ from tailprob.basics.arrays import Array, floats, log_sum, normalised
 from tailprob.details import RiceDetails
 from tailprob.errors import InputError
 from tailprob.methods.base import Method
-from tailprob.methods.rice import crossings, neural
-from tailprob.methods.rice.crossings import Crossings
+from tailprob.methods.rice import neural
+from tailprob.methods.rice.crossings import Crossings, about_the_profile, along_the_mean, at_the_start
 from tailprob.methods.rice.paths import ObservedPaths
 from tailprob.methods.rice.preimages import Inversion
 from tailprob.methods.rice.profile import Profile, profile_mixture
@@ -25,23 +30,59 @@ from tailprob.result import Result
 from tailprob.sampling.importance import importance_sample
 from tailprob.sampling.run import Run
 
-_NO_LOSSES = np.zeros((0, 2))
-_ONLY_FOR = {
+# These options have a meaning only for these values of `inverse`.
+_INVERSES_BY_OPTION = {
     "pairs": ("map", "mcmc", "neural"),
     "weights": ("map", "mcmc", "neural"),
     "chain_steps": ("mcmc",),
     "training_trajectories": ("neural",),
     "epochs": ("neural",),
 }
+# A barrier with under this share of the expected crossings gets no preimages.
+_NEGLIGIBLE_SHARE = 1e-3
+# This share of the samples comes from widened copies of the preimages' Gaussians, which bounds the weights.
+_DEFENSIVE_SHARE = 0.6
+# A pilot of at most this many samples gives a rough probability, by which overlooked regions are judged.
+_PILOT_SAMPLES = 128
+# The error is first judged after this many samples.
+_LEAST_SAMPLES = 512
+# A run that is unreliable, or has found no crossing, spends at most this many calls on its estimate.
+_SAMPLES_AFTER_A_MISS = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rice(Method):
-    """Gaussians at the starts that lead to likely crossings.
+    """Importance sampling for an `Excursion`, from Gaussians at the starts that lead to likely crossings of the level.
 
-    `inverse` says how those starts are found: a "profile" over about `times` times; or, for `pairs` crossings
-    drawn from Rice's density, "map", "mcmc" or a "neural" network. That density is linearised about the
-    profile's "map" trajectories, along the "mean" trajectory, or at the "start".
+    It follows Rao and Anitescu (2020), and Rao et al. (2020) for the neural network. The default differs from both: it
+    finds the likeliest start for each time directly.
+
+    Parameters
+    ----------
+    inverse : {"profile", "map", "mcmc", "neural"}, default "profile"
+        How the starts are found. "profile" searches for the likeliest one at each time. The others draw crossings from
+        Rice's density, and invert each by its maximum a posteriori point, by a Markov chain, or by a neural network.
+        "neural" needs the extra `jax`.
+    linearisation : {"map", "mean", "start"}, default "map"
+        Where the system is linearised for Rice's density: about the profile's likeliest trajectory for each time, along
+        the trajectory from the medians, or at t = 0 as in the papers.
+    times : int, default 40
+        The number of even times that the profile begins with. More are added where they matter.
+    pairs : int, default 24
+        The number of crossings, each a time and a slope, that are drawn. Not for "profile".
+    weights : {"equal", "density"}, default "equal"
+        Whether the crossings' Gaussians have equal weights, or follow Rice's density. Not for "profile".
+    chain_steps : int, default 40
+        The length of each Markov chain, at least 10. Only for "mcmc".
+    training_trajectories : int, default 450
+        The number of trajectories that the network is trained on, at least 60. Only for "neural".
+    epochs : int, default 10
+        The epochs in each of the three rounds of training. Only for "neural".
+
+    Raises
+    ------
+    InputError
+        If a setting is out of its range, or is changed although it has no meaning for the chosen `inverse`.
     """
 
     name = "rice"
@@ -59,93 +100,128 @@ class Rice(Method):
         checks.one_of("linearisation", self.linearisation, ("map", "mean", "start"))
         checks.one_of("value of weights", self.weights, ("equal", "density"))
         checks.counts(self, times=2, pairs=1, chain_steps=10, training_trajectories=60, epochs=1)
-        for option, inverses in _ONLY_FOR.items():
+        for option, inverses in _INVERSES_BY_OPTION.items():
             if getattr(self, option) != getattr(Rice, option) and self.inverse not in inverses:
                 raise InputError(
                     f"{option} has no meaning for inverse={self.inverse!r}, only for {', '.join(inverses)}."
                 )
 
     def _run(self, run: Run) -> Result:
-        if not isinstance(problem := run.problem, Excursion):
+        problem = run.problem
+        if not isinstance(problem, Excursion):
             raise InputError('Rice needs an Excursion. For a limit state, use "auto".')
         if self.inverse == "neural":
             neural.require_network()
-        sides = [Profile(ObservedPaths(run, problem, barrier)) for barrier in problem.barriers]
-        if self.inverse == "profile" or self.linearisation == "map":
-            run.announce("tracing the time profile")
-            for i, side in enumerate(sides):
-                with run.capped(run.remaining // (len(sides) + 1)):
-                    sides[i] = Profile.trace(side.paths, self.times)
+        profiles = self._profiles(run, problem)
         with run.capped(run.remaining * 2 // 3):
-            densities = [self._crossings(side) for side in sides]
-        points = [point for side in sides for point in side.points.values()]
-        pairs, losses = np.zeros((0, 2)), _NO_LOSSES
-        if self.inverse == "profile" or (self.linearisation == "map" and not points):
+            densities = [self._crossing_density(profile) for profile in profiles]
+        points = [point for profile in profiles for point in profile.points.values()]
+
+        uses_profile = self.inverse == "profile" or (self.linearisation == "map" and not points)
+        if uses_profile:
             proposal: Proposal = profile_mixture(points) if points else StandardNormal(run.dim)
-            proposal = _checked(run, proposal, [point.u for point in points], is_profile=True)
+            pairs = np.zeros((0, 2))
+            losses = np.zeros((0, 2))
         else:
-            proposal, pairs, losses = self._from_crossings(run, sides, densities)
-            proposal = _checked(run, proposal, [point.u for point in points], is_profile=False)
+            proposal, pairs, losses = self._proposal_from_crossings(run, profiles, densities)
+        proposal = _with_overlooked_regions(run, proposal, [point.u for point in points], is_profile=uses_profile)
+
+        training_losses, validation_losses = losses.T.tolist()
         details = RiceDetails(
-            problem.backend,
-            self.inverse,
-            math.exp(log_sum(floats([density.log_expected for density in densities]))),
-            floats([time for side in sides for time in side.points]),
-            floats([point.beta for point in points]),
-            pairs,
-            run.calls + run.gradient_calls,
-            *map(tuple, losses.T.tolist()),
+            backend=problem.backend,
+            inverse=self.inverse,
+            expected_upcrossings=math.exp(log_sum(floats([density.log_expected for density in densities]))),
+            times=floats([time for profile in profiles for time in profile.points]),
+            betas=floats([point.beta for point in points]),
+            pairs=pairs,
+            setup_calls=run.calls + run.gradient_calls,
+            training_losses=tuple(training_losses),
+            validation_losses=tuple(validation_losses),
         )
-        with run.capped(2000 if run.unreliable_reasons or isinstance(proposal, StandardNormal) else run.remaining):
-            explanation = f"The trajectories ran on {'Diffrax' if problem.backend == 'diffrax' else 'SciPy'}."
-            return importance_sample(run, proposal, min_samples=512, details=details, explanation=explanation)
+        explanation = f"The trajectories ran on {'Diffrax' if problem.backend == 'diffrax' else 'SciPy'}."
+        has_missed = bool(run.unreliable_reasons) or isinstance(proposal, StandardNormal)
+        with run.capped(_SAMPLES_AFTER_A_MISS if has_missed else run.remaining):
+            return importance_sample(
+                run, proposal, min_samples=_LEAST_SAMPLES, details=details, explanation=explanation
+            )
 
-    def _crossings(self, side: Profile) -> Crossings:
+    def _profiles(self, run: Run, problem: Excursion) -> list[Profile]:
+        """Return the time profile for each barrier. The profiles are empty if these settings do not use them."""
+        by_barrier = [ObservedPaths(run, problem, barrier) for barrier in problem.barriers]
+        if self.inverse != "profile" and self.linearisation != "map":
+            return [Profile(paths) for paths in by_barrier]
+        run.announce("tracing the time profile")
+        profiles = []
+        for paths in by_barrier:
+            with run.capped(run.remaining // (len(by_barrier) + 1)):
+                profiles.append(Profile.trace(paths, self.times))
+        return profiles
+
+    def _crossing_density(self, profile: Profile) -> Crossings:
+        """Return Rice's density for the profile's barrier, by the chosen linearisation."""
         if self.linearisation == "start":
-            return crossings.at_the_start(side.paths)
-        if self.linearisation == "mean" or side.median_crosses:
-            return crossings.along_the_mean(side.paths, self.times)
-        return crossings.about_the_profile(side)
+            return at_the_start(profile.paths)
+        if self.linearisation == "mean" or profile.median_crosses:
+            return along_the_mean(profile.paths, self.times)
+        return about_the_profile(profile)
 
-    def _from_crossings(
-        self, run: Run, sides: list[Profile], densities: list[Crossings]
+    def _proposal_from_crossings(
+        self, run: Run, profiles: list[Profile], densities: list[Crossings]
     ) -> tuple[Proposal, Array, Array]:
-        """The proposal, the crossings that were drawn, and the losses of any training."""
-        components, weights, drawn, losses = list[Gaussian](), list[float](), list[Array](), list[Array]()
-        shares = normalised(floats([density.log_expected for density in densities]))
-        for side, density, share in zip(sides, densities, shares):
-            if share < 1e-3:
+        """Draw crossings of each barrier, and return the mixture at their preimages, the crossings, and any losses.
+
+        The crossings are rows (time, slope). The losses have a row (training, validation) for each epoch of a network.
+        """
+        components: list[Gaussian] = []
+        weights: list[float] = []
+        all_pairs = []
+        all_losses = []
+        barrier_shares = normalised(floats([density.log_expected for density in densities]))
+        for profile, density, share in zip(profiles, densities, barrier_shares):
+            if share < _NEGLIGIBLE_SHARE:
                 continue
             pairs = density.sample(run.rng, math.ceil(share * self.pairs))
-            gaussians, own_losses = self._preimages(side, density, pairs)
+            gaussians, losses = self._preimages(profile, density, pairs)
+            log_weights = density.log_density(pairs) if self.weights == "density" else np.zeros(len(pairs))
             components += gaussians
-            losses.append(own_losses)
-            logs = density.log_density(pairs) if self.weights == "density" else np.zeros(len(pairs))
-            weights += list(share * normalised(logs))
-            drawn.append(pairs)
-        return defended(Mixture.of(components, weights), 0.6), np.vstack(drawn), np.vstack(losses)
+            weights += list(share * normalised(log_weights))
+            all_pairs.append(pairs)
+            all_losses.append(losses)
+        proposal = defended(Mixture.of(components, weights), _DEFENSIVE_SHARE)
+        return proposal, np.vstack(all_pairs), np.vstack(all_losses)
 
-    def _preimages(self, side: Profile, density: Crossings, pairs: Array) -> tuple[list[Gaussian], Array]:
-        paths = side.paths
+    def _preimages(self, profile: Profile, density: Crossings, pairs: Array) -> tuple[list[Gaussian], Array]:
+        """Return a Gaussian at the preimage of each row (time, slope) of `pairs`, and the losses of any network."""
+        paths = profile.paths
         if self.inverse == "neural":
             centres, losses = neural.learn_preimages(paths, pairs, self.training_trajectories, self.epochs)
             return [Gaussian.isotropic(centre) for centre in centres], losses
         paths.run.announce("finding preimages")
         inversion = Inversion.of(paths, density, pairs)
-        starts = side.start_near(pairs[:, 0]) if side.points else np.zeros((len(pairs), paths.run.dim))
+        starts = profile.start_near(pairs[:, 0]) if profile.points else np.zeros((len(pairs), paths.run.dim))
         gaussians = inversion.laplace(starts)
-        return (gaussians if self.inverse == "map" else inversion.by_chains(gaussians, self.chain_steps)), _NO_LOSSES
+        if self.inverse == "mcmc":
+            gaussians = inversion.by_chains(gaussians, self.chain_steps)
+        return gaussians, np.zeros((0, 2))
 
 
-def _checked(run: Run, proposal: Proposal, known: list[Array], *, is_profile: bool) -> Proposal:
-    """Add what the proposal overlooks, such as a second mode at one time. A variant that overlooks much has failed."""
-    log_guess = float(log_masses(floats(known)).max()) if known else -math.inf
-    if not is_profile:
-        u, log_weights = proposal.draw(run.rng, max(1, min(128, run.remaining // 4)))
-        log_guess = log_sum(log_weights[run.explore(u) <= 0]) - math.log(len(u))
-    centres = floats(undominated(floats(known)) if known else []).reshape(-1, run.dim)
+def _with_overlooked_regions(run: Run, proposal: Proposal, design_points: list[Array], *, is_profile: bool) -> Proposal:
+    """Return the proposal with Gaussians added where it overlooks failure, such as a second way to cross at one time.
+
+    `design_points` are the u of the time profiles. `is_profile` says whether the proposal was made from them. If it was
+    made from preimages instead, and overlooks more than it covers, the run is marked unreliable.
+    """
+    if is_profile:
+        log_rough_estimate = float(log_masses(floats(design_points)).max()) if design_points else -math.inf
+    else:
+        u, log_weights = proposal.draw(run.rng, max(1, min(_PILOT_SAMPLES, run.remaining // 4)))
+        log_rough_estimate = log_sum(log_weights[run.explore(u) <= 0]) - math.log(len(u))
+    centres = floats(undominated(floats(design_points)) if design_points else []).reshape(-1, run.dim)
     with run.capped(run.remaining // 3):
-        centres = np.vstack([centres, overlooked_regions(run, rescued(proposal, centres, log_guess), log_guess)])
-    if not is_profile and log_sum(log_masses(centres[is_uncovered(proposal, centres, log_guess)])) >= log_guess:
-        run.unreliable_reasons.append('These preimages miss the most likely excursions. Use inverse="profile".')
-    return rescued(proposal, centres, log_guess)
+        overlooked = overlooked_regions(run, rescued(proposal, centres, log_rough_estimate), log_rough_estimate)
+    centres = np.vstack([centres, overlooked])
+    if not is_profile:
+        uncovered = centres[is_uncovered(proposal, centres, log_rough_estimate)]
+        if log_sum(log_masses(uncovered)) >= log_rough_estimate:
+            run.unreliable_reasons.append('These preimages miss the most likely excursions. Use inverse="profile".')
+    return rescued(proposal, centres, log_rough_estimate)

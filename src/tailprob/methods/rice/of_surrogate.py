@@ -1,4 +1,8 @@
-"""What Rice's method tells of an excursion, for one that the automatic method's own loop has estimated."""
+"""Details from Rice's formula, for an excursion that the automatic method has estimated with a surrogate.
+
+They are the expected number of upcrossings of the level, and the likely times of a crossing. They do not change the
+estimate.
+"""
 
 import contextlib
 import math
@@ -6,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, floats, log_sum
+from tailprob.basics.arrays import floats, log_sum
 from tailprob.details import AutoDetails, ExcursionDetails
 from tailprob.methods.rice.crossings import about_points
 from tailprob.methods.rice.paths import ObservedPaths
@@ -16,27 +20,36 @@ from tailprob.regions.coverage import undominated
 from tailprob.result import Result
 from tailprob.sampling.run import Run
 
-_MOST_POINTS = 4  # each costs a trajectory an input
-_NEAR = 2.0  # in standard deviations past the likeliest crossing, for a time to be reported
+# The process is linearised about at most this many failing samples. Each costs a trajectory for every input.
+_MOST_POINTS = 4
+# A time is reported if its crossing is within this many standard deviations of the likeliest one.
+_NEAR = 2.0
 
 
 def with_crossings(result: Result, run: Run, problem: Excursion) -> Result:
-    expected, times, betas = math.nan, np.zeros(0), np.zeros(0)
-    if (samples := result.fullest_samples) is not None and (points := undominated(samples.u[samples.g <= 0])):
+    """Return the result with `ExcursionDetails`. Their crossings are empty if no sample failed or no calls are left."""
+    expected_upcrossings = math.nan
+    times = np.zeros(0)
+    betas = np.zeros(0)
+    samples = result.fullest_samples
+    failures = [] if samples is None else undominated(samples.u[samples.g <= 0])
+    if failures:
         with contextlib.suppress(BudgetExhausted):
-            sides = [
-                about_points(ObservedPaths(run, problem, side), floats(points[:_MOST_POINTS]))
-                for side in problem.barriers
+            by_barrier = [
+                about_points(ObservedPaths(run, problem, barrier), floats(failures[:_MOST_POINTS]))
+                for barrier in problem.barriers
             ]
-            expected = math.exp(log_sum(floats([side.log_expected for side in sides])))
-            likeliest = max(sides, key=lambda side: side.log_expected)
-            times, betas = _near_the_peak(likeliest.times, likeliest.betas)
+            expected_upcrossings = math.exp(log_sum(floats([crossings.log_expected for crossings in by_barrier])))
+            likeliest = max(by_barrier, key=lambda crossings: crossings.log_expected)
+            is_near = likeliest.betas < likeliest.betas.min() + _NEAR
+            times = likeliest.times[is_near]
+            betas = likeliest.betas[is_near]
     assert isinstance(result.details, AutoDetails)
     details = ExcursionDetails(
         **vars(result.details),
         backend=problem.backend,
         inverse="surrogate",
-        expected_upcrossings=expected,
+        expected_upcrossings=expected_upcrossings,
         times=times,
         betas=betas,
         pairs=np.zeros((0, 2)),
@@ -45,8 +58,3 @@ def with_crossings(result: Result, run: Run, problem: Excursion) -> Result:
         validation_losses=(),
     )
     return replace(result, details=details, calls=run.calls, gradient_calls=run.gradient_calls)
-
-
-def _near_the_peak(times: Array, betas: Array) -> tuple[Array, Array]:
-    is_near = betas < betas.min() + _NEAR
-    return times[is_near], betas[is_near]

@@ -12,30 +12,40 @@ _INSIDE = 0.02
 
 
 class RareState(NamedTuple):
-    """The points u with `normals` @ u >= `edges`, for rows of unit length. With no rows it is the whole space."""
+    """The points u of standard normal space with `normals` @ u >= `edges`. With no rows it is the whole space.
+
+    Attributes
+    ----------
+    normals : Array
+        A unit vector for each half-space, with the shape (half-spaces, dim).
+    edges : Array
+        The distance of each half-space from the origin, in standard deviations.
+    """
 
     normals: Array
     edges: Array
 
     @classmethod
-    def usual(cls, dim: int) -> "RareState":
+    def whole_space(cls, dim: int) -> "RareState":
+        """Return the state that puts no limit on the inputs."""
         return cls(np.zeros((0, dim)), np.zeros(0))
 
     @property
-    def nearest(self) -> Array:
-        """Its likeliest point."""
-        return floats(self.within(np.zeros((1, self.normals.shape[1])))[0])
+    def likeliest_point(self) -> Array:
+        """The origin, moved just inside the state."""
+        return floats(self.moved_inside(np.zeros((1, self.normals.shape[1])))[0])
 
     @property
     def log_chance(self) -> float:
-        """That of the half-space beyond its likeliest point, which is exact for one row and an upper bound for more."""
-        return float(special.log_ndtr(-np.linalg.norm(self.nearest))) if len(self.edges) else 0.0
+        """The log probability of the half-space beyond the likeliest point: the state's for one row, else a bound."""
+        return float(special.log_ndtr(-np.linalg.norm(self.likeliest_point))) if len(self.edges) else 0.0
 
     def contains(self, u: Array) -> Mask:
+        """Return whether each row of u lies in the state."""
         return np.asarray((u @ self.normals.T >= self.edges).all(axis=1))
 
-    def within(self, u: Array) -> Array:
-        """Each row of u, moved into the state if it lies outside."""
+    def moved_inside(self, u: Array) -> Array:
+        """Return the rows of u, each moved into the state if it lies outside."""
         if not len(self.edges):
             return u
         shortfalls = np.maximum(self.edges + _INSIDE - u @ self.normals.T, 0)

@@ -1,68 +1,91 @@
-"""A grid of steps that is fine enough for the routes to the level."""
+"""Refining the time grid until it is fine enough for the routes to the level.
+
+An optimal forcing is the likeliest noise that reaches the level, and its route is the path that it drives. The
+stiffness of a time grid is its step times the fastest rate at which a state changes.
+"""
 
 import math
 
 import numpy as np
 
-from tailprob.methods.steering.course import RESOLVED, UNSTABLE, PathSimulator, resolved, too_stiff
-from tailprob.methods.steering.plans import action
-from tailprob.methods.steering.search import first_plans
-from tailprob.methods.steering.stiffness import fastest_on_routes
-from tailprob.methods.steering.strata import Stratum, searched_strata, stratum_of
+from tailprob.methods.steering.search import first_forcings
+from tailprob.methods.steering.simulator import (
+    MOST_REFINEMENT,
+    RESOLVED_STIFFNESS,
+    UNSTABLE_STIFFNESS,
+    PathSimulator,
+    resolved_simulator,
+    too_stiff_error,
+)
+from tailprob.methods.steering.stiffness import stiffness_on_routes
+from tailprob.methods.steering.strata import Stratum, search_strata, stratum_of
 from tailprob.result import Result
 from tailprob.sampling.run import marked_unreliable
 
-# A step times the fastest rate on the way to the level: the most that paths may have, and the most that plans may.
-ON_ROUTE, _MISLEADING = 0.35, 1.2
-# A plan that takes more standard deviations than this in one step is over before the grid can follow it.
-_LARGEST_JUMP = 3.0
-# That rate is read along so many plans of a stratum, among those within this much of the least action.
-_MOST_ROUTES, _ROUTE_MATTERS = 4, 5.0
+# The sampled paths may have at most this stiffness on the way to the level.
+MOST_PATH_STIFFNESS = 0.35
+# The search may have this much, since its forcings only steer. Above it they would mislead.
+_MOST_SEARCH_STIFFNESS = 1.2
+# A forcing that takes more standard deviations than this in one step is over before the grid can follow it.
+_LARGEST_INCREMENT = 3.0
+# The stiffness is read along at most this many routes of each stratum.
+_MOST_ROUTES = 4
+# They are chosen among the forcings whose action, or minus log probability, is within this of the least.
+_ROUTE_MATTERS = 5.0
 
 
-def searched_on_a_fine_grid(course: PathSimulator, batch_size: int) -> tuple[list[Stratum], float]:
-    """The strata, and a step times the fastest rate along their plans.
+def search_on_a_fine_grid(simulator: PathSimulator, batch_size: int) -> tuple[list[Stratum], float]:
+    """Search for optimal forcings with batches of so many probes, and return the strata and their routes' stiffness.
 
-    Plans on a grid that is too coarse for their own route would mislead, so they are made again on a finer one.
+    Forcings on a time grid that is too coarse for their routes would mislead, so they are found again on a finer one.
     """
+    run, problem = simulator.run, simulator.problem
     while True:
-        strata, is_finest = [stratum_of(course, first_plans(course))], course.steps >= course.equation.system.max_steps
-        if (jump := _largest_jump(strata[0])) > _LARGEST_JUMP and not is_finest:
-            course = resolved(course.run, course.problem, math.ceil(course.steps * min(jump**2, 8)))
+        is_finest = simulator.steps >= simulator.equation.system.max_steps
+        first = stratum_of(simulator, first_forcings(simulator))
+        increment = _largest_increment(first)
+        if increment > _LARGEST_INCREMENT and not is_finest:
+            steps = math.ceil(simulator.steps * min(increment**2, MOST_REFINEMENT))
+            simulator = resolved_simulator(run, problem, steps)
             continue
-        if (fastest := _fastest(strata)) <= _MISLEADING or is_finest:
-            strata = searched_strata(course, batch_size, strata[0].found)
-            fastest = _fastest(strata)
-        if is_finest and fastest > UNSTABLE:
-            raise too_stiff(course)
-        if is_finest or fastest <= _MISLEADING:
-            return strata, fastest
-        course = resolved(course.run, course.problem, math.ceil(2 * course.steps * fastest / _MISLEADING))
+        stiffness = _route_stiffness([first])
+        if stiffness <= _MOST_SEARCH_STIFFNESS or is_finest:
+            strata = search_strata(simulator, batch_size, first.search)
+            stiffness = _route_stiffness(strata)
+            if is_finest and stiffness > UNSTABLE_STIFFNESS:
+                raise too_stiff_error(simulator)
+            if is_finest or stiffness <= _MOST_SEARCH_STIFFNESS:
+                return strata, stiffness
+        steps = math.ceil(2 * simulator.steps * stiffness / _MOST_SEARCH_STIFFNESS)
+        simulator = resolved_simulator(run, problem, steps)
 
 
-def _largest_jump(stratum: Stratum) -> float:
-    """The most standard deviations that the likeliest plan's noise has in one step."""
-    return float(np.linalg.norm(stratum.found.plans[0].normals, axis=1).max()) if stratum.found.plans else 0.0
-
-
-def _fastest(strata: list[Stratum]) -> float:
-    """A step times the fastest rate along the likeliest plans of each stratum."""
-    rates = [0.0]
-    for course, found, _ in strata:
-        if plans := [plan for plan in found.plans if action(plan) < action(found.plans[0]) + _ROUTE_MATTERS]:
-            plans = plans[:: math.ceil(len(plans) / _MOST_ROUTES)]
-            states = np.stack([plan.states for plan in plans], axis=2)
-            rates.append(fastest_on_routes(course, states, np.array([plan.end for plan in plans])))
-    return max(rates)
-
-
-def if_resolved(result: Result, course: PathSimulator, substeps: int, fastest: float) -> Result:
-    """The result, which is doubted if its step times the `fastest` rate on the way to the level is too large."""
-    if fastest <= ON_ROUTE:
+def marked_if_stiff(result: Result, simulator: PathSimulator, substeps: int, stiffness: float) -> Result:
+    """Return the result, marked unreliable if its paths, with these `substeps`, had too high a `stiffness`."""
+    if stiffness <= MOST_PATH_STIFFNESS:
         return result
-    needed = course.steps * substeps * fastest / RESOLVED
+    needed = simulator.steps * substeps * stiffness / RESOLVED_STIFFNESS
     return marked_unreliable(
         result,
         f"The equation is stiff on the way to the level, and needs about {needed:,.0f} steps there. Allow for that in "
-        f"max_steps, and give a max_step of {course.problem.horizon / needed:.2g}.",
+        f"max_steps, and give a max_step of {simulator.problem.horizon / needed:.2g}.",
     )
+
+
+def _largest_increment(stratum: Stratum) -> float:
+    """Return the most standard deviations of noise that the stratum's likeliest forcing takes in one step."""
+    forcings = stratum.search.forcings
+    return float(np.linalg.norm(forcings[0].normals, axis=1).max()) if forcings else 0.0
+
+
+def _route_stiffness(strata: list[Stratum]) -> float:
+    """Return the highest stiffness along the routes of a few likely forcings of each stratum."""
+    stiffnesses = [0.0]
+    for simulator, search, _ in strata:
+        likely = [forcing for forcing in search.forcings if forcing.action < search.forcings[0].action + _ROUTE_MATTERS]
+        if likely:
+            chosen = likely[:: math.ceil(len(likely) / _MOST_ROUTES)]
+            states = np.stack([forcing.states for forcing in chosen], axis=2)
+            ends = np.array([forcing.end for forcing in chosen])
+            stiffnesses.append(stiffness_on_routes(simulator, states, ends))
+    return max(stiffnesses)

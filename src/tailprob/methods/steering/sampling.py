@@ -1,104 +1,176 @@
-"""Steered paths with their weights, and the error of their step."""
+"""Steered paths with their importance weights, and the error of their time step.
+
+A control a shifts the mean of each step's standard normal increments, until the path passes the level. The weight
+undoes that shift (Girsanov), so the weighted share of paths that pass is unbiased whatever the control is.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from tailprob.basics.arrays import Array, floats, normalised
-from tailprob.methods.steering.course import PathSimulator
-from tailprob.methods.steering.gears import ControlScales
-from tailprob.methods.steering.paths import FinishedPaths, Recorder
-from tailprob.methods.steering.policy import Policy
+from tailprob.methods.steering.control_scales import ControlScales
+from tailprob.methods.steering.feedback_control import FeedbackControl
+from tailprob.methods.steering.paths import FinishedPaths, PathRecorder
+from tailprob.methods.steering.simulator import PathSimulator
 from tailprob.methods.steering.strata import Stratum
 from tailprob.models.sde.walk import PathBatch
 from tailprob.proposals.base import Mixture, Proposal
 from tailprob.proposals.gaussian import ShiftedNormals
 
-_AUDITED = 24  # paths
-_ALL_OF_IT = 3.0  # times what a halving changes: the rest of the series, and the error of the peaks between steps
+# The error of the step is measured on this many paths, each of which costs five calls.
+_AUDITED_PATHS = 24
+# It is read from the failing ones alone if there are at least this many.
+_LEAST_AUDITED_FAILURES = 4
+# The error is this many times what one halving changes, for all further halvings and for the peaks between steps.
+_ERROR_FACTOR = 3.0
+
+
+class _PathGroup(NamedTuple):
+    """The paths of a batch that follow one control.
+
+    Attributes
+    ----------
+    control : FeedbackControl or None
+        Their control, or None if they are not steered.
+    u : Array
+        Their random starts and parameters in standard normal space, as rows.
+    log_weights : Array
+        The log importance weights of those inputs.
+    """
+
+    control: FeedbackControl | None
+    u: Array
+    log_weights: Array
 
 
 class Steering:
-    """A policy for each stratum, on a grid with each of the search's steps cut into so many `substeps`.
+    """Draws steered paths, on the search's time grid with each step cut into `substeps`.
 
-    The inputs are drawn from a mixture over the strata. A path then follows the policy of the rarest state that its
-    inputs lie in. A state that fails even without noise has no policy.
+    Each stratum, which is the usual state of the inputs or a rare one, has a control from its optimal forcings. The
+    inputs are drawn from a mixture over the strata. A path then follows the control of the rarest state that its inputs
+    lie in. A state that fails even without noise has no control.
     """
 
     def __init__(self, strata: list[Stratum], substeps: int) -> None:
-        usual = strata[0].course
-        self.course = PathSimulator(usual.run, usual.problem, usual.steps * substeps)
-        self._states = [stratum.course.rare_state for stratum in strata]
-        self._policies = [Policy(course, found, substeps) if found.plans else None for course, found, _ in strata]
-        log_masses = floats([stratum.log_mass for stratum in strata])
-        self._starts: Proposal | None = None
+        usual = strata[0].simulator
+        self._simulator = PathSimulator(usual.run, usual.problem, usual.steps * substeps)
+        self._rare_states = [stratum.simulator.rare_state for stratum in strata]
+        self._controls = [
+            FeedbackControl(simulator, search, substeps) if search.forcings else None for simulator, search, _ in strata
+        ]
+        self._input_proposal: Proposal | None = None
         if usual.problem.dim:
-            parts = [
-                policy.starts if policy and policy.starts else ShiftedNormals(state.nearest[None], np.ones(1))
-                for policy, state in zip(self._policies, self._states)
-            ]
-            shares = 0.7 * normalised(log_masses) + 0.3 * normalised(log_masses / 3)
-            self._starts = parts[0] if len(parts) == 1 else Mixture.of(parts, shares.tolist())
+            self._input_proposal = self._mixture_over_strata(floats([stratum.log_mass for stratum in strata]))
 
     def paths(self, count: int) -> FinishedPaths:
-        parts = [_steered(self.course, *group) for group in self._groups(count)]
-        rows = FinishedPaths._make(map(np.concatenate, zip(*parts)))._replace(times=parts[0].times)
-        return rows if len(parts) == 1 else rows.among(self.course.run.rng.permutation(count))
+        """Return `count` independent steered paths with their weights."""
+        groups = [_steer(self._simulator, group)[0] for group in self._draw_groups(count)]
+        paths = FinishedPaths._make(map(np.concatenate, zip(*groups)))._replace(times=groups[0].times)
+        if len(groups) == 1:
+            return paths
+        # The order must not depend on the stratum, since the first part of a batch is also used alone.
+        return paths.among(self._simulator.run.rng.permutation(count))
 
     def step_error(self) -> float:
-        """Relative to the probability. Each step of a few paths is taken again in two halves, from the same state."""
-        self.course.run.charge(4 * _AUDITED)
-        audits, margins = [], []
-        for policy, u, log_weights in self._groups(_AUDITED):
-            audits.append(np.zeros(len(u)))
-            margins.append(_steered(self.course, policy, u, log_weights, audits[-1]).margins)
-        errors, fails = np.concatenate(audits), np.concatenate(margins) <= 0
-        errors = errors[fails] if fails.sum() > 3 else errors
-        return float(np.nan_to_num(_ALL_OF_IT * math.hypot(errors.mean(), errors.std() / len(errors) ** 0.5), nan=1.0))
+        """Return the error of the time step, relative to the probability.
 
-    def _groups(self, count: int) -> list[tuple[Policy | None, Array, Array]]:
-        """Inputs with their log weights, by the policy that they follow."""
-        u, log_weights = np.zeros((count, 0)), np.zeros(count)
-        if self._starts is not None:
-            u, log_weights = self._starts.draw(self.course.run.rng, count)
-        owners = np.zeros(count, np.intp)
-        for number, state in enumerate(self._states):
-            owners[state.contains(u)] = number
-        return [(self._policies[i], u[owners == i], log_weights[owners == i]) for i in np.unique(owners).tolist()]
+        Each step of a few paths is taken again in two halves, from the same state.
+        """
+        self._simulator.run.charge(4 * _AUDITED_PATHS)
+        audits = [_steer(self._simulator, group, is_audit=True) for group in self._draw_groups(_AUDITED_PATHS)]
+        effects = np.concatenate([effects for _, effects in audits])
+        fails = np.concatenate([paths.margins for paths, _ in audits]) <= 0
+        if fails.sum() >= _LEAST_AUDITED_FAILURES:
+            effects = effects[fails]
+        return float(np.nan_to_num(_ERROR_FACTOR * mean_with_its_error(effects), nan=1.0))
 
+    def _mixture_over_strata(self, log_masses: Array) -> Proposal:
+        """Return the density of the inputs, given a rough log probability of failure in each stratum."""
+        proposals: list[Proposal] = []
+        for control, state in zip(self._controls, self._rare_states):
+            if control is not None and control.input_proposal is not None:
+                proposals.append(control.input_proposal)
+            else:
+                proposals.append(ShiftedNormals(state.likeliest_point[None], np.ones(1)))
+        if len(proposals) == 1:
+            return proposals[0]
+        # Part of the weight is spread more evenly, since the probabilities are rough.
+        shares = 0.7 * normalised(log_masses) + 0.3 * normalised(log_masses / 3)
+        return Mixture.of(proposals, shares.tolist())
 
-def _steered(
-    course: PathSimulator, policy: Policy | None, u: Array, log_weights: Array, audit: Array | None = None
-) -> FinishedPaths:
-    """A path is pushed until it passes the level, and its weight undoes that (Girsanov). `audit` sums up its errors."""
-    count = len(u)
-    rng, shape = course.run.rng, (course.equation.noise.count, count)
-    walk = course.walk(u)
-    recorder, gears = Recorder(walk, course.steps), ControlScales(rng, count, course.steps)
-    for step in range(course.steps):
-        pushes, before = np.zeros(shape), (walk.time, walk.x)
-        states = walk.state[:, columns := np.flatnonzero(np.minimum(walk.passed, walk.broken) == np.inf)]
-        if policy is not None:
-            pushes[:, columns] = policy(step, states)
-        # A path in a low gear falls far behind, where the slopes would overstate the step's error.
-        normals = gears.normals(pushes) if audit is None else rng.standard_normal(shape) + pushes
-        walk.step(normals, rng.standard_exponential(count))
-        recorder.note()
-        if audit is not None and policy is not None:
-            slopes = np.zeros(walk.x.shape)
-            slopes[:, columns] = policy.slopes(step, states)[: len(slopes)]
-            audit += np.where(walk.broken == np.inf, _halving(course, walk, *before, normals, slopes), 0)
-    return recorder.paths(u, log_weights + gears.log_weights)
+    def _draw_groups(self, count: int) -> list[_PathGroup]:
+        """Draw the inputs of `count` paths, and return them grouped by the control that they follow."""
+        if self._input_proposal is None:
+            u = np.zeros((count, 0))
+            log_weights = np.zeros(count)
+        else:
+            u, log_weights = self._input_proposal.draw(self._simulator.run.rng, count)
+        # Later strata are rarer, and take precedence.
+        strata = np.zeros(count, np.intp)
+        for stratum, state in enumerate(self._rare_states):
+            strata[state.contains(u)] = stratum
+        return [
+            _PathGroup(self._controls[stratum], u[strata == stratum], log_weights[strata == stratum])
+            for stratum in np.unique(strata).tolist()
+        ]
 
 
-def _halving(course: PathSimulator, walk: PathBatch, t: float, x: Array, normals: Array, slopes: Array) -> Array:
-    """What it would add to each path's log chance. The noise is split between the halves at random, and mirrored."""
-    split, ends, h = course.run.rng.standard_normal(normals.shape), [], walk.h / 2
-    for own in (split, -split):
-        middle = course.equation.step(t, h, x, (normals + own) / 2**0.5, walk.rows)[0]
-        ends.append(
-            (slopes * (course.equation.step(t + h, h, middle, (normals - own) / 2**0.5, walk.rows)[0] - walk.x)).sum(
-                axis=0
-            )
-        )
-    return floats((ends[0] + ends[1]) / 2 + (ends[0] - ends[1]) ** 2 / 8)
+def mean_with_its_error(values: Array) -> float:
+    """Return the root sum of squares of the values' mean and its standard error: a size that the mean may well have."""
+    return math.hypot(values.mean(), values.std() / len(values) ** 0.5)
+
+
+def _steer(simulator: PathSimulator, group: _PathGroup, *, is_audit: bool = False) -> tuple[FinishedPaths, Array]:
+    """Run a group's paths to the horizon, each under the control until it passes the level or blows up.
+
+    Return the paths, and for an audit what halving every step would add to each one's log chance of passing. The paths
+    of an audit have no valid weights.
+    """
+    control = group.control
+    count = len(group.u)
+    rng = simulator.run.rng
+    shape = (simulator.equation.noise.count, count)
+    batch = simulator.start_paths(group.u)
+    recorder = PathRecorder(batch, simulator.steps)
+    scales = ControlScales(rng, count, simulator.steps)
+    halving_effects = np.zeros(count)
+    for step in range(simulator.steps):
+        time_before, x_before = batch.time, batch.x
+        running = np.flatnonzero(np.minimum(batch.passed, batch.broken) == np.inf)
+        states = batch.state[:, running]
+        controls = np.zeros(shape)
+        if control is not None:
+            controls[:, running] = control(step, states)
+        # An audit gives the whole control. With less, a path falls far behind, where the slopes overstate the error.
+        normals = rng.standard_normal(shape) + controls if is_audit else scales.draw_normals(controls)
+        batch.step(normals, rng.standard_exponential(count))
+        recorder.record_step()
+        if is_audit and control is not None:
+            slopes = np.zeros(batch.x.shape)
+            slopes[:, running] = control.log_chance_slopes(step, states)[: len(slopes)]
+            effects = _halving_effects(simulator, batch, time_before, x_before, normals, slopes)
+            halving_effects += np.where(batch.broken == np.inf, effects, 0)
+    return recorder.finished(group.u, group.log_weights + scales.log_weights), halving_effects
+
+
+def _halving_effects(
+    simulator: PathSimulator, batch: PathBatch, t: float, x: Array, normals: Array, slopes: Array
+) -> Array:
+    """Return what taking the batch's last step in two halves would add to each path's log chance of passing.
+
+    That step went from the states x at the time t, with these `normals`. `slopes` are those of the log chance by the
+    state. The noise is split between the halves at random, and again with the opposite split.
+    """
+    step = simulator.equation.step
+    h = batch.h / 2
+    random_split = simulator.run.rng.standard_normal(normals.shape)
+    changes = []
+    for split in (random_split, -random_split):
+        middle = step(t, h, x, (normals + split) / 2**0.5, batch.rows)[0]
+        end = step(t + h, h, middle, (normals - split) / 2**0.5, batch.rows)[0]
+        changes.append((slopes * (end - batch.x)).sum(axis=0))
+    first, second = changes
+    # This is log E[exp(change)] to the second order: the mean plus half the variance.
+    return floats((first + second) / 2 + (first - second) ** 2 / 8)

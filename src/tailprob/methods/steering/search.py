@@ -1,4 +1,12 @@
-"""A plan for every way and time of passing the level that matters."""
+"""The search for an optimal forcing for every way and time of passing the level that matters.
+
+An optimal forcing is the likeliest noise that reaches the level at a given step, its end. Its action is about minus the
+log of its probability. Two forcings are of one kind if they point the same way once their ends are aligned, and meet
+the level at about the same place in state space.
+
+The search starts at a few even times. Probes, which are random paths with a stronger noise, then look for further ways
+to the level. Each probe that passes it, and that no known forcing covers, is optimised in turn.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,198 +15,322 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, floats
-from tailprob.methods.steering.course import PathSimulator, Trace
-from tailprob.methods.steering.plans import OptimalForcing, Start, action, linearised, optimised
+from tailprob.methods.steering.optimal_forcing import ForcingGuess, OptimalForcing, linearised, optimised
+from tailprob.methods.steering.simulator import PathSimulator, Trace
 
-_FAILING_SHARE = 0.25  # of a batch of probes: a round goes on until so many have passed the level
-_KNOTS, _FILLS = 6, 8  # times that are planned first, and rounds of further times
-_ROUNDS, _MOST_PLANS = 10, 200
-# These are in the log probability: under the likeliest plan, for a plan to be moved to other times and to be news;
-# between neighbours; and lost where one plan stands in for another.
-_MATTERS, _NEWS, _STEEP, _LOST = 9.0, 4.0, 2.0, 2.0
-_ALIKE, _MET = 0.7, 2.2  # the cosine of plans of one kind; and the index over the probes' heat
-_HOTTEST = 20.0
+# The first forcings end at this many even times. A forcing covers others that end within one such interval.
+_FIRST_TIMES = 6
+# Forcings are shifted to further times in at most this many rounds.
+_FILLING_ROUNDS = 8
+# The search is given up if new ways to the level still turn up after this many rounds of probes.
+_PROBING_ROUNDS = 10
+# More forcings than this would make the control too slow.
+_MOST_FORCINGS = 200
+# A forcing is shifted to other times if its action is within this of the least.
+_WORTH_SHIFTING = 9.0
+# A new forcing prolongs the search if its action is within this of the least.
+_WORTH_REPORTING = 4.0
+# Two forcings of one kind differ much if their actions differ by this.
+_ACTION_GAP = 2.0
+# At most about this much log probability is lost where one forcing serves for another of its kind.
+_LOG_LOSS = 2.0
+# Forcings of one kind point the same way, with at least this cosine.
+_ALIKE_COSINE = 0.7
+# Forcings of one kind are duplicates if their ends are within the horizon over this.
+_DUPLICATE_DIVISOR = 256
+# A round of probes goes on until this share of a batch has passed the level.
+_FAILING_SHARE = 0.25
+# The probes' noise is first widened so that the likeliest forcing has this reliability index under it.
+_PROBED_INDEX = 2.2
+# It is widened by at least this factor.
+_LEAST_NOISE_FACTOR = 1.2
+# The probes give up when it has been widened by this factor.
+_MOST_NOISE_FACTOR = 20.0
 _TOO_MANY = "There are more ways to pass the level than steering can cover"
 
-Beside = tuple[OptimalForcing | None, OptimalForcing | None]
+# The nearest forcing of the same kind that ends earlier, and the nearest that ends later.
+Neighbours = tuple[OptimalForcing | None, OptimalForcing | None]
+# The shifts that have been optimised already: the beta that identifies a forcing, and the step it was shifted to.
+_TriedShifts = set[tuple[float, int]]
 
 
 class ForcingSearch(NamedTuple):
-    """`spread` is a square root of the state's covariance. A `flaw` says why the plans cannot be relied on.
+    """The outcome of a search for optimal forcings.
 
-    `failing` has the u of the last round's failing probes, which showed no new way to the level. Of all `probes`, the
-    last `clear` ones brought no news. So many were `followed` to a plan of their own.
+    Attributes
+    ----------
+    forcings : list of OptimalForcing
+        The forcings that were found, the likeliest first.
+    median : Trace
+        The one path without noise, from the likeliest inputs.
+    covariance_root : Array
+        A square root of the covariance of the state about that path, as the first probes show it.
+    failing_inputs : Array
+        The inputs u of the last round's probes that passed the level, as rows.
+    probes : int
+        The number of probes.
+    noise_factor : float
+        How many times as strong as usual the noise of the last probes was.
+    blown_up : int
+        The number of probes that blew up before they reached the level.
+    flaw : str
+        Why the forcings cannot be relied on, or an empty text.
+    clear : int
+        The number of last probes that showed no new way to the level.
+    followed : int
+        The number of probes that were optimised, since no known forcing covered them.
     """
 
-    plans: list[OptimalForcing]
+    forcings: list[OptimalForcing]
     median: Trace
-    spread: Array
-    probes: int
-    failing: Array
-    heat: float
-    blown_up: int
-    flaw: str
+    covariance_root: Array
+    failing_inputs: Array
+    probes: int = 0
+    noise_factor: float = 1.0
+    blown_up: int = 0
+    flaw: str = ""
     clear: int = 0
     followed: int = 0
 
-
-def neighbours(plans: list[OptimalForcing]) -> list[Beside]:
-    """For each, the nearest of its kind before it and after it. Plans of one kind meet the boundary at one place."""
-    normals, ends = floats([plan.by_states[plan.end] for plan in plans]), np.array([plan.end for plan in plans])
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
-    is_facing = normals @ normals.T > _close(_index(plans))
-
-    def nearest(i: int, side: int) -> OptimalForcing | None:
-        gaps = np.where(is_facing[i], side * (ends - ends[i]), 0)
-        others = (plans[j] for j in np.argsort(gaps, kind="stable")[(gaps <= 0).sum() :])
-        return next((other for other in others if plans[i].likeness(other) > _ALIKE), None)
-
-    return [(nearest(i, -1), nearest(i, 1)) for i in range(len(plans))]
+    @property
+    def fails_without_noise(self) -> bool:
+        """Whether the path without noise passes the level."""
+        return bool(self.median.batch.margins[0] <= 0)
 
 
-def first_plans(course: PathSimulator) -> ForcingSearch:
-    """The plans that start from the path without noise, at even times. There are none if that path fails itself."""
-    shape, start = (course.steps, course.equation.noise.count), course.rare_state.nearest
-    median, plans = course.traced(start[None], np.zeros((*shape, 1))), list[OptimalForcing]()
-    if median.walk.margins[0] > 0:
-        ends = np.unique(np.ceil(np.arange(1, _KNOTS + 1) * course.steps / _KNOTS).astype(int)).tolist()
-        starts = [Start(end, barrier, start, np.zeros(shape)) for barrier in course.problem.barriers for end in ends]
-        plans = _kept(optimised(course, starts), course.steps)
-    return ForcingSearch(plans, median, np.zeros((0, 0)), 0, np.zeros((0, course.problem.dim)), 1.0, 0, "")
+def first_forcings(simulator: PathSimulator) -> ForcingSearch:
+    """Return the forcings that are found from the path without noise, at even times. If it fails, there are none."""
+    shape = (simulator.steps, simulator.equation.noise.count)
+    u = simulator.rare_state.likeliest_point
+    median = simulator.trace(u[None], np.zeros((*shape, 1)))
+    forcings: list[OptimalForcing] = []
+    if median.batch.margins[0] > 0:
+        ends = np.unique(np.ceil(np.arange(1, _FIRST_TIMES + 1) * simulator.steps / _FIRST_TIMES).astype(int)).tolist()
+        barriers = simulator.problem.barriers
+        guesses = [ForcingGuess(end, barrier, u, np.zeros(shape)) for barrier in barriers for end in ends]
+        forcings = _without_duplicates(optimised(simulator, guesses), simulator.steps)
+    return ForcingSearch(forcings, median, np.zeros((0, 0)), np.zeros((0, simulator.problem.dim)))
 
 
-def searched(course: PathSimulator, batch_size: int, first: ForcingSearch) -> ForcingSearch:
-    """From the `first` plans, and then from batches of probes with a stronger noise, until they bring no more news."""
-    tried = set[tuple[float, int]]()
-    if (median := first.median).walk.margins[0] <= 0:
+def complete_search(simulator: PathSimulator, batch_size: int, first: ForcingSearch) -> ForcingSearch:
+    """Extend the `first` forcings by probes, in batches of `batch_size`, until those show no new way to the level."""
+    if first.fails_without_noise:
         return first
-    plans = _filled_in(course, first.plans, tried)
-    probing, flaw = (
-        _Probing(course, median, float(np.clip(_index(plans) / _MET, 1.2, _HOTTEST / 2)) if plans else 1.2),
-        "",
-    )
-    last_news = before_clear = followed = 0
-    for turn in range(1, _ROUNDS + 1):
-        probes, known = probing.failing(batch_size), plans
-        strangers = [own.shifted(own.end) for own in probes if not _is_covered(own, known, course.steps)]
-        found, followed = optimised(course, strangers, _index(known)), followed + len(strangers)
-        plans = _filled_in(course, _kept(known + found, course.steps), tried)
-        if not plans or len(found) < len(strangers):
-            flaw = "No likeliest forcing was found" + " for some of the probes that passed the level" * bool(plans)
+    steps = simulator.steps
+    tried: _TriedShifts = set()
+    forcings = _filled_in(simulator, first.forcings, tried)
+    prober = _NoiseProber(simulator, first.median, _first_noise_factor(forcings))
+    last_fruitful_round = 0
+    examined_by_then = 0
+    followed = 0
+    for round_number in range(1, _PROBING_ROUNDS + 1):
+        earlier = forcings
+        probes = prober.failing_probes(batch_size)
+        uncovered = [probe.guess_for(probe.end) for probe in probes if not _is_covered(probe, earlier, steps)]
+        followed += len(uncovered)
+        new = optimised(simulator, uncovered, least_index(earlier))
+        forcings = _filled_in(simulator, _without_duplicates(earlier + new, steps), tried)
+        if not forcings:
+            flaw = "No likeliest forcing was found"
             break
-        weighty = [plan for plan in plans if action(plan) < action(plans[0]) + _NEWS]
-        flaw = "" if len(weighty) < _MOST_PLANS else _TOO_MANY
-        if not all(_is_covered(plan, known, course.steps) for plan in weighty):
-            last_news, before_clear = turn, probing.examined
-        # The longer news kept coming, the more is likely to be left.
-        if flaw or turn >= max(1.5 * last_news, last_news + 1):
+        if len(new) < len(uncovered):
+            flaw = "No likeliest forcing was found for some of the probes that passed the level"
+            break
+        likely = [forcing for forcing in forcings if forcing.action < forcings[0].action + _WORTH_REPORTING]
+        flaw = "" if len(likely) < _MOST_FORCINGS else _TOO_MANY
+        if not all(_is_covered(forcing, earlier, steps) for forcing in likely):
+            last_fruitful_round = round_number
+            examined_by_then = prober.examined
+        # The longer new forcings kept turning up, the more are likely to be left.
+        if flaw or round_number >= max(1.5 * last_fruitful_round, last_fruitful_round + 1):
             break
     else:
         flaw = _TOO_MANY
-    u = floats([probe.u for probe in probes])
-    counts = 0 if flaw else probing.examined - before_clear, followed
-    return ForcingSearch(plans, median, probing.spread, probing.count, u, probing.heat, probing.blown_up, flaw, *counts)
+    return ForcingSearch(
+        forcings=forcings,
+        median=first.median,
+        covariance_root=prober.covariance_root,
+        failing_inputs=floats([probe.u for probe in probes]),
+        probes=prober.count,
+        noise_factor=prober.noise_factor,
+        blown_up=prober.blown_up,
+        flaw=flaw,
+        clear=0 if flaw else prober.examined - examined_by_then,
+        followed=followed,
+    )
 
 
-class _Probing:
-    """The noise grows until enough of the probes pass the level. Only those with enough noise count as `examined`."""
+def neighbours(forcings: list[OptimalForcing]) -> list[Neighbours]:
+    """Return for each forcing the nearest one of its kind that ends before it, and the nearest that ends after it."""
+    ends = np.array([forcing.end for forcing in forcings])
+    boundary_normals = floats([forcing.by_states[forcing.end] for forcing in forcings])
+    boundary_normals /= np.linalg.norm(boundary_normals, axis=1, keepdims=True) + 1e-300
+    is_same_place = boundary_normals @ boundary_normals.T > _least_boundary_cosine(forcings)
 
-    def __init__(self, course: PathSimulator, median: Trace, heat: float) -> None:
-        self._course, self._median, self.heat = course, median, heat
-        self.count, self.examined, self.blown_up, self.spread = 0, 0, 0, np.zeros((0, 0))
+    def nearest(i: int, side: int) -> OptimalForcing | None:
+        gaps = np.where(is_same_place[i], side * (ends - ends[i]), 0)
+        on_that_side = np.argsort(gaps, kind="stable")[(gaps <= 0).sum() :]
+        for j in on_that_side:
+            if forcings[i].direction_cosine(forcings[j]) > _ALIKE_COSINE:
+                return forcings[int(j)]
+        return None
 
-    def failing(self, batch_size: int) -> list[OptimalForcing]:
-        """Those of one round of batches, each linearised at its first passage."""
-        probes, wanted = list[OptimalForcing](), _FAILING_SHARE * batch_size
-        while len(probes) < wanted and self.heat < _HOTTEST:
-            walk = (trace := self._course.heated(batch_size, self.heat)).walk
-            self.count, self.blown_up = self.count + batch_size, self.blown_up + int((walk.broken < walk.passed).sum())
-            if not self.spread.size:
-                self.spread = self._spread_of(trace)
-            columns = np.flatnonzero((walk.passed > 0) & (walk.passed < np.inf))
-            probes += self._linearised(trace, columns)
-            if len(probes) < wanted and len(columns) < batch_size / 10:
-                self.heat *= 1.4 if len(columns) < 3 else 1.15
+    return [(nearest(i, -1), nearest(i, 1)) for i in range(len(forcings))]
+
+
+def least_index(forcings: Sequence[OptimalForcing]) -> float:
+    """Return the reliability index of the likeliest forcing, or infinity if there is none."""
+    return min((forcing.reliability_index for forcing in forcings), default=math.inf)
+
+
+class _NoiseProber:
+    """Draws probes, and widens their noise until enough of them pass the level.
+
+    Attributes
+    ----------
+    noise_factor : float
+        How many times as wide as usual the noise and the inputs of the next probes are.
+    count : int
+        The number of probes so far.
+    examined : int
+        The number of those whose noise was strong enough to find anything.
+    blown_up : int
+        The number of probes that blew up before they reached the level.
+    covariance_root : Array
+        A square root of the covariance of the state about the `median` path, under the usual noise.
+    """
+
+    def __init__(self, simulator: PathSimulator, median: Trace, noise_factor: float) -> None:
+        self._simulator = simulator
+        self._median = median
+        self.noise_factor = noise_factor
+        self.count = 0
+        self.examined = 0
+        self.blown_up = 0
+        self.covariance_root = np.zeros((0, 0))
+
+    def failing_probes(self, batch_size: int) -> list[OptimalForcing]:
+        """Draw one round of batches, and return the probes that passed the level, linearised at their first passage."""
+        probes: list[OptimalForcing] = []
+        wanted = _FAILING_SHARE * batch_size
+        while len(probes) < wanted and self.noise_factor < _MOST_NOISE_FACTOR:
+            trace = self._simulator.random_trace(batch_size, self.noise_factor)
+            batch = trace.batch
+            self.count += batch_size
+            self.blown_up += int((batch.broken < batch.passed).sum())
+            if not self.covariance_root.size:
+                self.covariance_root = self._covariance_root_from(trace)
+            failing = np.flatnonzero((batch.passed > 0) & (batch.passed < np.inf))
+            probes += self._linearised_at_passage(trace, failing)
+            if len(probes) < wanted and len(failing) < batch_size / 10:
+                # The noise grows faster while hardly any probe passes.
+                self.noise_factor *= 1.4 if len(failing) < 3 else 1.15
             else:
                 self.examined += batch_size
         return probes
 
-    def _linearised(self, trace: Trace, columns: Indices) -> list[OptimalForcing]:
-        course = self._course
-        starts = [
-            Start(
-                end,
-                min(course.problem.barriers, key=lambda own: own.height - own.sign * trace.values[end, i]),
-                trace.u[i],
-                trace.normals[..., i],
-            )
-            for i, end in zip(columns.tolist(), np.round(trace.walk.passed[columns] / course.h).astype(int).tolist())
-        ]
-        return linearised(course, starts, trace, columns)
+    def _linearised_at_passage(self, trace: Trace, columns: Indices) -> list[OptimalForcing]:
+        """Return the paths in these columns of the trace, each linearised at the step of its first passage."""
+        simulator = self._simulator
+        ends = np.round(trace.batch.passed[columns] / simulator.h).astype(int)
+        guesses = []
+        for column, end in zip(columns.tolist(), ends.tolist()):
+            value = trace.values[end, column]
+            margins = {barrier: barrier.height - barrier.sign * value for barrier in simulator.problem.barriers}
+            passed_barrier = min(margins, key=margins.__getitem__)
+            guesses.append(ForcingGuess(end, passed_barrier, trace.u[column], trace.normals[..., column]))
+        return linearised(simulator, guesses, trace, columns)
 
-    def _spread_of(self, trace: Trace) -> Array:
-        times = np.arange(self._course.steps + 1)[:, None] * self._course.h
-        is_before = times < np.minimum(trace.walk.passed, trace.walk.broken)
-        deviations = np.nan_to_num(trace.states - self._median.states).transpose(1, 0, 2)[:, is_before]
-        variances, axes = np.linalg.eigh(deviations @ deviations.T / max(deviations.shape[1], 1) / self.heat**2)
+    def _covariance_root_from(self, trace: Trace) -> Array:
+        """Return a square root of the state's covariance, from the probes up to their passage or blow-up."""
+        times = np.arange(self._simulator.steps + 1)[:, None] * self._simulator.h
+        is_running = times < np.minimum(trace.batch.passed, trace.batch.broken)
+        deviations = np.nan_to_num(trace.states - self._median.states).transpose(1, 0, 2)[:, is_running]
+        covariance = deviations @ deviations.T / max(deviations.shape[1], 1) / self.noise_factor**2
+        variances, axes = np.linalg.eigh(covariance)
         return floats(axes * np.sqrt(np.maximum(variances, 0)))
 
 
-def _index(plans: Sequence[OptimalForcing]) -> float:
-    return min((plan.reach for plan in plans), default=math.inf)
+def _first_noise_factor(forcings: list[OptimalForcing]) -> float:
+    """Return the factor on the noise of the first probes, which makes the known forcings fairly likely."""
+    if not forcings:
+        return _LEAST_NOISE_FACTOR
+    return float(np.clip(least_index(forcings) / _PROBED_INDEX, _LEAST_NOISE_FACTOR, _MOST_NOISE_FACTOR / 2))
 
 
-def _close(index: float) -> float:
-    """The cosine of the boundary's normals from which one plan can stand in for another."""
-    return max(_ALIKE, 1 - _LOST / max(index, 1) ** 2)
+def _least_boundary_cosine(forcings: Sequence[OptimalForcing]) -> float:
+    """Return the cosine of the level's normals above which two forcings meet it at the same place.
+
+    The rarer the passage, the more probability a small angle loses, and the nearer to 1 this is.
+    """
+    return max(_ALIKE_COSINE, 1 - _LOG_LOSS / max(least_index(forcings), 1) ** 2)
 
 
-def _are_alike(plan: OptimalForcing, other: OptimalForcing, close: float) -> bool:
-    return plan.facing(other) > close and plan.likeness(other) > _ALIKE
+def _are_of_one_kind(first: OptimalForcing, second: OptimalForcing, least_boundary_cosine: float) -> bool:
+    """Return whether two forcings meet the level at the same place, and point the same way."""
+    return first.boundary_cosine(second) > least_boundary_cosine and first.direction_cosine(second) > _ALIKE_COSINE
 
 
-def _is_covered(new: OptimalForcing, plans: Sequence[OptimalForcing], steps: int) -> bool:
-    close = _close(_index(plans))
+def _is_covered(new: OptimalForcing, forcings: Sequence[OptimalForcing], steps: int) -> bool:
+    """Return whether one of the `forcings` is of the new one's kind, ends near it, and is not much less likely."""
+    least_cosine = _least_boundary_cosine(forcings)
     return any(
-        abs(old.end - new.end) <= steps / _KNOTS and action(old) < action(new) + _STEEP and _are_alike(new, old, close)
-        for old in plans
+        abs(old.end - new.end) <= steps / _FIRST_TIMES
+        and old.action < new.action + _ACTION_GAP
+        and _are_of_one_kind(new, old, least_cosine)
+        for old in forcings
     )
 
 
-def _kept(plans: list[OptimalForcing], steps: int) -> list[OptimalForcing]:
-    """The likeliest first, and of twins only one."""
-    kept, close = list[OptimalForcing](), _close(_index(plans))
-    for plan in sorted(plans, key=action):
-        if not any(abs(plan.end - own.end) <= steps / 256 and _are_alike(plan, own, close) for own in kept):
-            kept.append(plan)
+def _without_duplicates(forcings: list[OptimalForcing], steps: int) -> list[OptimalForcing]:
+    """Return the forcings, the likeliest first, with only one of those of a kind that end at nearly the same step."""
+    least_cosine = _least_boundary_cosine(forcings)
+    kept: list[OptimalForcing] = []
+    for forcing in sorted(forcings, key=lambda forcing: forcing.action):
+        simultaneous = (other for other in kept if abs(forcing.end - other.end) <= steps / _DUPLICATE_DIVISOR)
+        if not any(_are_of_one_kind(forcing, other, least_cosine) for other in simultaneous):
+            kept.append(forcing)
     return kept
 
 
-def _filled_in(
-    course: PathSimulator, plans: list[OptimalForcing], tried: set[tuple[float, int]]
-) -> list[OptimalForcing]:
-    """Plans are moved to other times: between neighbours that differ much, and where they have none.
+def _filled_in(simulator: PathSimulator, forcings: list[OptimalForcing], tried: _TriedShifts) -> list[OptimalForcing]:
+    """Return the forcings with more at other times: between neighbours that differ much, and where there are none.
 
-    One that is unlikely is still moved if it is the likeliest of its kind, since that kind may matter at another time.
+    The shifts that this optimises are added to `tried`, so that none is repeated.
     """
-    reach = course.steps / _KNOTS
-    for _ in range(_FILLS):
-        starts, plans = list[Start](), plans[: 2 * _MOST_PLANS]
-        for plan, beside in zip(plans, neighbours(plans) if plans else []):
-            if action(plan) > action(plans[0]) + _MATTERS and any(own and action(own) < action(plan) for own in beside):
+    if not forcings:
+        return []
+    for _ in range(_FILLING_ROUNDS):
+        forcings = forcings[: 2 * _MOST_FORCINGS]
+        guesses = []
+        for forcing, beside in zip(forcings, neighbours(forcings)):
+            is_unlikely = forcing.action > forcings[0].action + _WORTH_SHIFTING
+            # The likeliest of its kind is shifted however unlikely it is, since that kind may matter at another time.
+            if is_unlikely and any(other is not None and other.action < forcing.action for other in beside):
                 continue
-            for side, other in zip((-1, 1), beside):
-                room = plan.end if side < 0 else course.steps - plan.end
-                if other is None:
-                    gap = min(reach, room / (2 if side < 0 else 1))
-                    is_due = gap > reach / 4 or side > 0
-                else:
-                    gap, rise = abs(other.end - plan.end) / 2, action(other) - action(plan)
-                    is_due = rise > _STEEP or (rise >= 0 and gap > reach)
-                if is_due and gap >= 1 and (key := (plan.beta, plan.end + side * round(gap))) not in tried:
-                    tried.add(key)
-                    starts.append(plan.shifted(key[1]))
-        if not starts:
+            for side, neighbour in zip((-1, 1), beside):
+                end = _next_end(forcing, neighbour, side, simulator.steps)
+                if end is not None and (forcing.beta, end) not in tried:
+                    tried.add((forcing.beta, end))
+                    guesses.append(forcing.guess_for(end))
+        if not guesses:
             break
-        plans = _kept(plans + optimised(course, starts, _index(plans)), course.steps)
-    return plans[:_MOST_PLANS]
+        new = optimised(simulator, guesses, least_index(forcings))
+        forcings = _without_duplicates(forcings + new, simulator.steps)
+    return forcings[:_MOST_FORCINGS]
+
+
+def _next_end(forcing: OptimalForcing, neighbour: OptimalForcing | None, side: int, steps: int) -> int | None:
+    """Return the step to shift a forcing to, earlier for `side` -1 and later for 1, or None if no shift is due."""
+    interval = steps / _FIRST_TIMES
+    if neighbour is not None:
+        shift = abs(neighbour.end - forcing.end) / 2
+        rise = neighbour.action - forcing.action
+        is_due = rise > _ACTION_GAP or (rise >= 0 and shift > interval)
+    elif side < 0:
+        shift = min(interval, forcing.end / 2)
+        is_due = shift > interval / 4
+    else:
+        shift = min(interval, steps - forcing.end)
+        is_due = True
+    return forcing.end + side * round(shift) if is_due and shift >= 1 else None

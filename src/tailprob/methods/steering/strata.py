@@ -1,10 +1,10 @@
-"""A search of its own for each rare state of the starts and parameters that could matter.
+"""A separate search for optimal forcings in each rare state of the random starts and parameters that could matter.
 
-The likeliest forcing is found by slopes, and a jump in an input has none. So each step of a discrete input is tried,
-and each input is scanned for jumps that only the equation knows of.
+An optimal forcing, the likeliest noise that reaches the level, is found by slopes, and a jump in an input has none. So
+each step of a discrete input is tried, and each other input is scanned for jumps that only the equation knows of. u is
+a point of the inputs in standard normal space. The headroom is the way from the start to the level.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,121 +12,148 @@ from scipy import special
 
 from tailprob.basics.arrays import Array, floats, unit_rows
 from tailprob.engine.surrogates.design_points import rare_states
-from tailprob.methods.steering.course import PathSimulator
-from tailprob.methods.steering.plans import action
 from tailprob.methods.steering.rare_state import RareState
-from tailprob.methods.steering.search import ForcingSearch, first_plans, searched
+from tailprob.methods.steering.search import ForcingSearch, complete_search, first_forcings, least_index
+from tailprob.methods.steering.simulator import PathSimulator
 from tailprob.regions.box import half_width, least_hit_chance
 from tailprob.regions.coverage import index_of
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import MATTERS, MISS_CHANCE, PROBES
 from tailprob.result import Search
 
-# Each direction of each input is scanned at so many points, at least and at most.
-_LEAST_POINTS, _MOST_POINTS = 4, 12
-# A margin jumps where it falls by this share of the headroom, and by this many times its fall in any other stretch.
-_JUMP_SHARE, _JUMP_FACTOR = 0.1, 3.0
+# Each direction of each input is scanned in at least this many stretches, so that a jump can stand out.
+_LEAST_STRETCHES = 4
+# It is scanned in at most this many, since each costs a path.
+_MOST_STRETCHES = 12
+# A margin may jump where it falls by over this share of the headroom in one stretch.
+_JUMP_SHARE = 0.1
+# That fall must also be this many times the median of those in the other stretches.
+_JUMP_FACTOR = 3.0
+# The stretch is then halved this many times, to place the jump and to tell it from a steep slope.
 _BISECTIONS = 4
+# States of the discrete inputs that are rarer than this reliability index are never tried.
+_RAREST_INDEX = 9.0
 
 
 class Stratum(NamedTuple):
-    """The search within the rare state of a `course`, and a rough `log_mass` of the failures there."""
+    """The usual state of the inputs or a rare one, with the search for optimal forcings in it.
 
-    course: PathSimulator
-    found: ForcingSearch
+    Attributes
+    ----------
+    simulator : PathSimulator
+        The simulator, whose `rare_state` is this stratum's.
+    search : ForcingSearch
+        What the search found.
+    log_mass : float
+        A rough log probability that the inputs are in this state and the path fails.
+    """
+
+    simulator: PathSimulator
+    search: ForcingSearch
     log_mass: float
 
 
-def searched_strata(course: PathSimulator, probes: int, first: ForcingSearch) -> list[Stratum]:
-    """The usual state, from its `first` plans, and then the rare ones that matter, the likeliest first."""
-    strata = [stratum_of(course, searched(course, probes, first))]
-    if not course.problem.dim or strata[0].found.median.walk.margins[0] <= 0:
+def search_strata(simulator: PathSimulator, batch_size: int, first: ForcingSearch) -> list[Stratum]:
+    """Return the usual stratum, searched from its `first` forcings, and then the rare ones that matter.
+
+    The likeliest states come first. Probes are drawn in batches of `batch_size`.
+    """
+    usual = stratum_of(simulator, complete_search(simulator, batch_size, first))
+    strata = [usual]
+    if not simulator.problem.dim or usual.search.fails_without_noise:
         return strata
-    for state in sorted(_rare_states(strata[0]), key=lambda state: -state.log_chance):
+    for state in sorted(_candidate_states(usual), key=lambda state: -state.log_chance):
         log_floor = max(stratum.log_mass for stratum in strata) + MATTERS
         if state.log_chance < log_floor:
             break
-        rough = stratum_of(within := course.within(state), first_plans(within))
-        if rough.log_mass > log_floor or not (rough.found.plans or strata[0].found.flaw):
-            strata.append(stratum_of(within, searched(within, probes, rough.found)))
+        in_state = simulator.within(state)
+        rough = stratum_of(in_state, first_forcings(in_state))
+        # A state in which slopes find no forcing cannot be judged by that, so it gets probes too.
+        is_undecided = not rough.search.forcings and not usual.search.flaw
+        if rough.log_mass > log_floor or is_undecided:
+            strata.append(stratum_of(in_state, complete_search(in_state, batch_size, rough.search)))
     return strata
 
 
-def stratum_of(course: PathSimulator, found: ForcingSearch) -> Stratum:
-    if found.median.walk.margins[0] <= 0:
-        return Stratum(course, found, course.rare_state.log_chance)
-    index = min((plan.reach for plan in found.plans), default=math.inf)
-    return Stratum(course, found, course.rare_state.log_chance + float(special.log_ndtr(-index)))
-
-
-def _rare_states(usual: Stratum) -> list[RareState]:
-    """Each step of a discrete input, each pair of those, and the jumps that a scan finds elsewhere."""
-    steps = Steps.of(usual.course.problem.inputs)
-    normals, edges = unit_rows(steps.normals[steps.owners]) * np.sign(steps.edges)[:, None], np.abs(steps.edges)
-    first, second, _ = rare_states(steps, max(usual.log_mass, special.log_ndtr(-9.0)))
-    states = [RareState(normals[rows], edges[rows]) for rows in map(np.unique, zip(first, second))]
-    return states + _jumps(usual, np.delete(_axes(usual.course), _columns(steps, usual.course), axis=0))
-
-
-def _axes(course: PathSimulator) -> Array:
-    """For each input, the direction in u along which its normal score grows fastest."""
-    return unit_rows(course.problem.inputs.correlated(np.eye(course.problem.dim)).T)
-
-
-def _columns(steps: Steps, course: PathSimulator) -> list[int]:
-    """The inputs that have these steps."""
-    return [int((_axes(course) @ normal).argmax()) for normal in steps.normals]
-
-
-def _jumps(usual: Stratum, axes: Array) -> list[RareState]:
-    """The half-spaces beyond which the margin falls at once, along either end of these axes."""
-    course, directions = usual.course, np.vstack([axes, -axes])
-    if not len(axes):
-        return []
-    count = int(np.clip(PROBES // len(directions), _LEAST_POINTS, _MOST_POINTS))
-    scores = np.linspace(0, half_width(index_of(usual.log_mass)), count + 1)
-    margins = _margins(usual, (directions[:, None] * scores[:, None]).reshape(-1, course.problem.dim))
-    margins = margins.reshape(len(directions), -1)
-    falls = -np.diff(margins, axis=1)
-    places, sizes = falls.argmax(axis=1), np.sort(np.abs(falls), axis=1)
-    rows = np.flatnonzero(falls.max(axis=1) > np.maximum(_JUMP_SHARE, _JUMP_FACTOR * np.median(sizes[:, :-1], axis=1)))
-    if not len(rows):
-        return []
-    low, high = scores[places[rows]], scores[places[rows] + 1]
-    before, after = margins[rows, places[rows]], margins[rows, places[rows] + 1]
-    whole = before - after
-    for _ in range(_BISECTIONS):
-        between = _margins(usual, directions[rows] * (middle := (low + high) / 2)[:, None])
-        is_past = before - between > between - after
-        low, before = np.where(is_past, low, middle), np.where(is_past, before, between)
-        high, after = np.where(is_past, middle, high), np.where(is_past, between, after)
-    # A smooth fall shrinks with the stretch that is left, and a jump does not.
-    is_jump = before - after > whole / _JUMP_FACTOR
-    return [RareState(directions[[row]], floats([edge])) for row, edge in zip(rows[is_jump], high[is_jump])]
-
-
-def _margins(usual: Stratum, u: Array) -> Array:
-    """The nearest approach to the level, as a share of the headroom, under half of the likeliest forcing."""
-    course = usual.course
-    forcing = np.zeros((course.steps, course.equation.noise.count))
-    if usual.found.plans:
-        forcing = min(usual.found.plans, key=action).normals / 2
-    walk = course.traced(u, np.repeat(forcing[..., None], len(u), axis=2)).walk
-    return floats(np.clip(np.nan_to_num(walk.margins / course.problem.headroom, nan=-1), -1, 2))
+def stratum_of(simulator: PathSimulator, search: ForcingSearch) -> Stratum:
+    """Return the stratum of this search, with the probability of failure in it by its likeliest forcing."""
+    log_mass = simulator.rare_state.log_chance
+    if not search.fails_without_noise:
+        log_mass += float(special.log_ndtr(-least_index(search.forcings)))
+    return Stratum(simulator, search, log_mass)
 
 
 def search_record(strata: list[Stratum]) -> Search:
-    """What holds in every stratum that was probed."""
-    probed = [found for _, found, _ in strata if found.plans]
-    clear, spread = min(found.clear for found in probed), min(found.heat for found in probed)
+    """Return the result's record of the search. It promises only what holds in every stratum that was probed."""
+    searches = [stratum.search for stratum in strata if stratum.search.forcings]
+    clear = min(search.clear for search in searches)
+    noise_factor = min(search.noise_factor for search in searches)
     return Search(
-        probes=sum(found.probes for found in probed),
+        probes=sum(search.probes for search in searches),
         complete=True,
         clear=clear,
-        width=-spread * float(special.ndtri(1 / (2 * max(clear, 1)))),
+        width=-noise_factor * float(special.ndtri(1 / (2 * max(clear, 1)))),
         least_share=least_hit_chance(clear),
         miss_chance=MISS_CHANCE,
-        followed=sum(found.followed for found in probed),
-        found=sum(len(found.plans) for found in probed),
-        spread=spread,
+        followed=sum(search.followed for search in searches),
+        found=sum(len(search.forcings) for search in searches),
+        spread=noise_factor,
     )
+
+
+def _candidate_states(usual: Stratum) -> list[RareState]:
+    """Return the rare states to try: each step of a discrete input, each pair of those, and the jumps of a scan."""
+    problem = usual.simulator.problem
+    steps = Steps.of(problem.inputs)
+    normals = unit_rows(steps.normals[steps.owners]) * np.sign(steps.edges)[:, None]
+    edges = np.abs(steps.edges)
+    first_steps, second_steps, _ = rare_states(steps, max(usual.log_mass, special.log_ndtr(-_RAREST_INDEX)))
+    # A single step is listed as a pair with itself.
+    states = [RareState(normals[rows], edges[rows]) for rows in map(np.unique, zip(first_steps, second_steps))]
+
+    # Row i is the direction in u along which the normal score of input i grows fastest.
+    axes = unit_rows(problem.inputs.correlated(np.eye(problem.dim)).T)
+    discrete_inputs = [int((axes @ normal).argmax()) for normal in steps.normals]
+    return states + _scan_for_jumps(usual, np.delete(axes, discrete_inputs, axis=0))
+
+
+def _scan_for_jumps(usual: Stratum, axes: Array) -> list[RareState]:
+    """Return the half-spaces beyond which the margin falls at once, along either direction of the rows of `axes`."""
+    if not len(axes):
+        return []
+    directions = np.vstack([axes, -axes])
+    stretches = int(np.clip(PROBES // len(directions), _LEAST_STRETCHES, _MOST_STRETCHES))
+    distances = np.linspace(0, half_width(index_of(usual.log_mass)), stretches + 1)
+    points = (directions[:, None] * distances[:, None]).reshape(-1, usual.simulator.problem.dim)
+    margins = _relative_margins(usual, points).reshape(len(directions), -1)
+    falls = -np.diff(margins, axis=1)
+    typical_falls = np.median(np.sort(np.abs(falls), axis=1)[:, :-1], axis=1)
+    rows = np.flatnonzero(falls.max(axis=1) > np.maximum(_JUMP_SHARE, _JUMP_FACTOR * typical_falls))
+    if not len(rows):
+        return []
+
+    steepest = falls.argmax(axis=1)[rows]
+    near, far = distances[steepest], distances[steepest + 1]
+    near_margins, far_margins = margins[rows, steepest], margins[rows, steepest + 1]
+    whole_falls = near_margins - far_margins
+    for _ in range(_BISECTIONS):
+        middle = (near + far) / 2
+        middle_margins = _relative_margins(usual, directions[rows] * middle[:, None])
+        is_in_near_half = near_margins - middle_margins > middle_margins - far_margins
+        near = np.where(is_in_near_half, near, middle)
+        near_margins = np.where(is_in_near_half, near_margins, middle_margins)
+        far = np.where(is_in_near_half, middle, far)
+        far_margins = np.where(is_in_near_half, middle_margins, far_margins)
+    # A smooth fall shrinks with the stretch that is left, and a jump does not.
+    is_jump = near_margins - far_margins > whole_falls / _JUMP_FACTOR
+    return [RareState(directions[[row]], floats([edge])) for row, edge in zip(rows[is_jump], far[is_jump])]
+
+
+def _relative_margins(usual: Stratum, u: Array) -> Array:
+    """Return the nearest approach to the level from each row of u, over the headroom, under half the best forcing."""
+    simulator = usual.simulator
+    normals = np.zeros((simulator.steps, simulator.equation.noise.count))
+    if usual.search.forcings:
+        normals = min(usual.search.forcings, key=lambda forcing: forcing.action).normals / 2
+    batch = simulator.trace(u, np.repeat(normals[..., None], len(u), axis=2)).batch
+    return floats(np.clip(np.nan_to_num(batch.margins / simulator.problem.headroom, nan=-1), -1, 2))

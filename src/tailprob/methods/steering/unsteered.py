@@ -1,110 +1,171 @@
-"""Plain paths, and splitting: every step's noise is one more input of Monte Carlo or of subset simulation."""
+"""First passage by plain Monte Carlo or by subset simulation, with every step's noise as further random inputs.
+
+The stiffness of a time grid is its step times the fastest rate at which a state changes.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from tailprob.basics.arrays import Array, Mask, draw_indices, floats, normalised
 from tailprob.methods.base import Method
-from tailprob.methods.steering.course import PathSimulator
-from tailprob.methods.steering.paths import FinishedPaths, Passages, Recorder, margins_of
-from tailprob.methods.steering.stiffness import fastest_on_routes
+from tailprob.methods.steering.paths import FinishedPaths, Passages, PathRecorder, limit_state_of
+from tailprob.methods.steering.sampling import mean_with_its_error
+from tailprob.methods.steering.simulator import PathSimulator
+from tailprob.methods.steering.stiffness import CALLS_PER_ROUTE, stiffness_on_routes
 from tailprob.problems.counting.counted import Assessment
 from tailprob.result import Result
 from tailprob.sampling.run import Run
 
-_SOLVED_AGAIN = 256  # failing paths, for their times and for the error of the step
-_ROUTES = 3  # of those, for the fastest rate on their way
-_ALL_OF_IT = 2.0  # times what a halving changes, if the error is of the first order
+# At most this many failing paths are solved again, for their times of passage and for the error of the step.
+_SOLVED_AGAIN = 256
+# The stiffness is measured along this many of those.
+_ROUTES = 3
+# The error of the step is this many times what one halving changes, as it is for an error of the first order.
+_ERROR_FACTOR = 2.0
 
 
-class _WithNoise(Run):
-    """Its u are the problem's own, then each step's normals, and then one for each step's bridge if it has any."""
+class UnsteeredEstimate(NamedTuple):
+    """An estimate on one time grid, with the checks of that grid.
 
-    def __init__(self, course: PathSimulator, substeps: int) -> None:
-        run = course.run
+    Attributes
+    ----------
+    result : Result
+        The estimate, whose cv does not yet hold the error of the step.
+    passages : Passages
+        The times of first passage of some failing paths.
+    step_error : float
+        The error of the time step, relative to the probability. It is infinite if no calls were left to measure it.
+    stiffness : float
+        The highest stiffness along a few failing paths.
+    """
+
+    result: Result
+    passages: Passages
+    step_error: float
+    stiffness: float
+
+
+class _RunWithNoiseInputs(Run):
+    """A run whose inputs include the noise, so that a general method can estimate it. The outer run is charged.
+
+    Its u holds the problem's inputs, and then for each step the increments of the noise. If the noise drives the
+    observed value itself, each step has one more entry, which draws the peak of a Brownian bridge.
+    """
+
+    def __init__(self, simulator: PathSimulator, substeps: int) -> None:
+        outer = simulator.run
         super().__init__(
-            course.problem,
-            method=run.method,
-            target_cv=run.target_cv,
-            max_calls=run.max_calls,
-            seed=run.seed,
-            evaluator=run.evaluator,
+            simulator.problem,
+            method=outer.method,
+            target_cv=outer.target_cv,
+            max_calls=outer.max_calls,
+            seed=outer.seed,
+            evaluator=outer.evaluator,
         )
-        self.rng, self.warnings, self.unreliable_reasons = run.rng, run.warnings, run.unreliable_reasons
-        self.search = run.search
-        self.failures, self._course, self._substeps = run.failures, course, substeps
-        self._shape = (course.steps * substeps, course.equation.noise.count + course.has_bridges)
-        self.dim += math.prod(self._shape)
-        self._catch_up()
+        self.rng = outer.rng
+        self.warnings = outer.warnings
+        self.unreliable_reasons = outer.unreliable_reasons
+        self.search = outer.search
+        self.failures = outer.failures
+        self._simulator = simulator
+        self._substeps = substeps
+        self._step_count = simulator.steps * substeps
+        self._inputs_per_step = simulator.equation.noise.count + int(simulator.has_bridges)
+        self.dim += self._step_count * self._inputs_per_step
+        self._copy_counts()
 
     def announce(self, stage: str, probability: float | None = None, cv: float | None = None) -> None:
-        self._course.run.announce(stage, probability, cv)
+        """Report progress through the outer run."""
+        self._simulator.run.announce(stage, probability, cv)
 
     def assess(self, u: Array, weightless: Mask | None = None) -> Assessment:
+        """Return the limit state of the path that each row of u makes: its nearest approach to the level."""
         self.require(len(u))
-        walk = self._course.walk(own := u[:, : self.problem.dim], self._substeps)
-        for normals, exponentials in self._steps(u):
-            walk.step(normals, exponentials)
-        g = margins_of(self._course, own, walk)
-        self._catch_up()
+        problem_u = u[:, : self.problem.dim]
+        batch = self._simulator.start_paths(problem_u, self._substeps)
+        for normals, exponentials in self._noise_by_step(u):
+            batch.step(normals, exponentials)
+        g = limit_state_of(self._simulator, problem_u, batch)
+        self._copy_counts()
         return Assessment(g, u[:, :0])
 
-    def solved_again(self, u: Array) -> tuple[FinishedPaths, Array, float]:
-        """With how much further each is at its first passage if every step is halved, and its noise split at random.
+    def solve_again(self, u: Array) -> tuple[FinishedPaths, Array, float]:
+        """Solve the paths of these rows of u again, beside copies with every step halved and its noise split at random.
 
-        The last value is a step times the fastest rate along the first few of them.
+        Return the paths; for those that pass, how much further beyond the level the copy is at that time; and the
+        stiffness along the first few.
         """
-        own, changes = u[:, : self.problem.dim], np.full(len(u), np.nan)
-        walk, finer = (self._course.walk(own, parts * self._substeps) for parts in (1, 2))
-        recorder, start = Recorder(walk, self._shape[0]), walk.value
-        routes = [walk.state[:, :_ROUTES]]
-        for normals, exponentials in self._steps(u):
-            walk.step(normals, exponentials)
-            recorder.note()
-            routes.append(walk.state[:, :_ROUTES])
+        problem_u = u[:, : self.problem.dim]
+        batch = self._simulator.start_paths(problem_u, self._substeps)
+        halved = self._simulator.start_paths(problem_u, 2 * self._substeps)
+        recorder = PathRecorder(batch, self._step_count)
+        start_values = batch.value
+        routes = [batch.state[:, :_ROUTES]]
+        excesses = np.full(len(u), np.nan)
+        for normals, exponentials in self._noise_by_step(u):
+            batch.step(normals, exponentials)
+            recorder.record_step()
+            routes.append(batch.state[:, :_ROUTES])
             split = self.rng.standard_normal(normals.shape)
-            for half in (normals + split, normals - split):
-                finer.step(half / 2**0.5)
-            changes = np.where(
-                walk.passed == walk.time, (finer.value - walk.value) * np.sign(walk.value - start), changes
-            )
-        passed, fastest = walk.passed[:_ROUTES], 0.0
-        if (has_passed := np.isfinite(passed)).any():
-            ends = np.round(passed[has_passed] / walk.h).astype(np.intp)
-            fastest = fastest_on_routes(self._course, floats(routes)[..., has_passed], ends, self._substeps)
-        return recorder.paths(own, np.zeros(len(u))), changes[np.isfinite(changes)], fastest
+            halved.step((normals + split) / 2**0.5)
+            halved.step((normals - split) / 2**0.5)
+            outward_differences = (halved.value - batch.value) * np.sign(batch.value - start_values)
+            excesses = np.where(batch.passed == batch.time, outward_differences, excesses)
 
-    def _steps(self, u: Array) -> Iterator[tuple[Array, Array | float]]:
-        count = self._course.equation.noise.count
-        for step in np.ascontiguousarray(u[:, self.problem.dim :].T).reshape(*self._shape, -1):
-            yield step[:count], -special.log_ndtr(step[count]) if len(step) > count else 0.0
+        stiffness = 0.0
+        passage_times = batch.passed[:_ROUTES]
+        has_passed = np.isfinite(passage_times)
+        if has_passed.any():
+            ends = np.round(passage_times[has_passed] / batch.h).astype(np.intp)
+            stiffness = stiffness_on_routes(self._simulator, floats(routes)[..., has_passed], ends, self._substeps)
+        return recorder.finished(problem_u, np.zeros(len(u))), excesses[np.isfinite(excesses)], stiffness
 
-    def _catch_up(self) -> None:
-        run = self._course.run
-        self.calls, self.gradient_calls, self.failed_calls = run.calls, run.gradient_calls, run.failed_calls
+    def _noise_by_step(self, u: Array) -> Iterator[tuple[Array, Array | float]]:
+        """Yield for each step the noise increments, with a column for each row of u, and the bridges' exponentials."""
+        count = self._simulator.equation.noise.count
+        noise = np.ascontiguousarray(u[:, self.problem.dim :].T).reshape(self._step_count, self._inputs_per_step, -1)
+        for entries in noise:
+            exponentials = -special.log_ndtr(entries[count]) if len(entries) > count else 0.0
+            yield entries[:count], exponentials
+
+    def _copy_counts(self) -> None:
+        """Take over the outer run's counts of calls, since the simulator charges that one."""
+        outer = self._simulator.run
+        self.calls = outer.calls
+        self.gradient_calls = outer.gradient_calls
+        self.failed_calls = outer.failed_calls
 
 
-def unsteered(course: PathSimulator, method: Method, substeps: int) -> tuple[Result, Passages, float, float]:
-    """With the relative error of the step, which is not yet in the result's, and the step times the fastest rate."""
-    run, passages, inner = course.run, Passages(course), _WithNoise(course, substeps)
-    inner.reserved = held = min(2 * _SOLVED_AGAIN + 5 * _ROUTES, run.remaining // 5)
+def estimate_unsteered(simulator: PathSimulator, method: Method, substeps: int) -> UnsteeredEstimate:
+    """Run Monte Carlo or subset simulation on the simulator's time grid with each step cut into `substeps`."""
+    run = simulator.run
+    passages = Passages(simulator)
+    inner = _RunWithNoiseInputs(simulator, substeps)
+    route_calls = CALLS_PER_ROUTE * _ROUTES
+    reserved_calls = min(2 * _SOLVED_AGAIN + route_calls, run.remaining // 5)
+    inner.reserved = reserved_calls
     result = replace(method._run(inner), proposal=None)
-    if (samples := result.samples) is None or not len(fails := np.flatnonzero(samples.g <= 0)):
-        return replace(result, _samples=None), passages, 0.0, 0.0
-    error, fastest = math.inf, 0.0
-    if (count := min((held - 5 * _ROUTES) // 2, len(fails))) > 0:
-        weights = normalised(samples.log_weights[fails])
-        rows = fails[draw_indices(run.rng, weights, count)]
-        paths, changes, fastest = inner.solved_again(samples.u[rows])
+    samples = result.samples
+    if samples is None or not (samples.g <= 0).any():
+        return UnsteeredEstimate(replace(result, _samples=None), passages, 0.0, 0.0)
+
+    failing = np.flatnonzero(samples.g <= 0)
+    count = min((reserved_calls - route_calls) // 2, len(failing))
+    step_error = math.inf
+    stiffness = 0.0
+    if count > 0:
+        rows = failing[draw_indices(run.rng, normalised(samples.log_weights[failing]), count)]
+        paths, excesses, stiffness = inner.solve_again(samples.u[rows])
         passages.add(paths, samples.g[rows])
         passages.families = len(np.unique(samples.families[rows]))
         # The log probability is taken to fall with the level as that of a normal tail does.
-        slope = max(2 * abs(result.log_probability), 1) / course.problem.headroom
-        effects = np.expm1(np.clip(slope * changes, -1, 1))
-        error = _ALL_OF_IT * math.hypot(effects.mean(), effects.std() / len(effects) ** 0.5) if len(effects) else 0.0
-    own = replace(samples, coordinates=samples.u[:, : course.problem.dim].copy())
-    return replace(result, calls=run.calls, _samples=own), passages, error, fastest
+        log_slope = max(2 * abs(result.log_probability), 1) / simulator.problem.headroom
+        effects = np.expm1(np.clip(log_slope * excesses, -1, 1))
+        step_error = _ERROR_FACTOR * mean_with_its_error(effects) if len(effects) else 0.0
+    without_noise = replace(samples, coordinates=samples.u[:, : simulator.problem.dim].copy())
+    return UnsteeredEstimate(replace(result, calls=run.calls, _samples=without_noise), passages, step_error, stiffness)
