@@ -1,47 +1,67 @@
-"""Which kind of problem a scenario is."""
+"""Building the right kind of problem for a scenario, which is a case together with the user's options.
+
+In AC there is one kind, `ACProblem`. In the DC model, injections that are not Gaussian need a `WindProblem`. Gaussian
+ones need a `RatedGridProblem` if the outages have rates, and otherwise a `GridProblem`.
+"""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from tailprob.errors import InputError
 from tailprob.grid.ac.problem import ACProblem
 from tailprob.grid.base import GridQuestion
+from tailprob.grid.contingencies.outages import has_rates
 from tailprob.grid.dc.problem import GridProblem, RatedGridProblem
 from tailprob.grid.dc.screening import Screen
-from tailprob.grid.redispatch.risk_dispatch import DCGrid, risk_limit
+from tailprob.grid.redispatch.risk_curves import DCGrid
+from tailprob.grid.redispatch.risk_dispatch import risk_limit
 from tailprob.grid.scenario import Scenario
 from tailprob.grid.wind.problem import WindProblem
 
 AnyGrid = GridProblem | RatedGridProblem | WindProblem | ACProblem
-Limits = tuple[float | None, float]  # an angle, and a multiple of the ratings
+# These are the angle limit in radians (None for none), and the flow limit as a multiple of the ratings (0 for none).
+Limits = tuple[float | None, float]
 
 
 def problems_of(scenario: Scenario, limits: Sequence[Limits]) -> list[AnyGrid]:
-    """One for each pair of limits, on one factorisation unless each has a dispatch of its own."""
+    """Return one problem for each pair of an angle limit and a flow limit.
+
+    The problems share one factorisation of the network, unless each needs its own dispatch to a risk.
+    """
     if scenario.dispatch_risk is not None and scenario.risk_limit is None:
-        return [problems_of(_dispatched(scenario, own), [own])[0] for own in limits]
-    return [*map(ACProblem, _questions(scenario, limits))] if scenario.is_ac else [*_in_dc(scenario, limits)]
+        return [problems_of(_with_risk_limit(scenario, pair), [pair])[0] for pair in limits]
+    if scenario.is_ac:
+        return [ACProblem(question) for question in _questions(scenario, limits)]
+    return list(_dc_problems(scenario, limits))
 
 
 def _questions(scenario: Scenario, limits: Sequence[Limits]) -> list[GridQuestion]:
-    setting = scenario.setting(has_angles=limits[0][0] is not None, has_flows=bool(limits[0][1]))
-    return [GridQuestion(scenario, setting, *own, functools.partial(_rescaled, scenario, own)) for own in limits]
+    """Return one question for each pair of limits. The pairs must agree in which of their two limits they set."""
+    first_angle_limit, first_flow_limits = limits[0]
+    setting = scenario.setting(has_angles=first_angle_limit is not None, has_flows=bool(first_flow_limits))
+    return [GridQuestion(scenario, setting, *pair, functools.partial(_rescaled, scenario, pair)) for pair in limits]
 
 
-def _in_dc(scenario: Scenario, limits: Sequence[Limits]) -> list[DCGrid]:
-    setting = (questions := _questions(scenario, limits))[0].setting
+def _dc_problems(scenario: Scenario, limits: Sequence[Limits]) -> list[DCGrid]:
+    """Return one problem in the DC model for each pair of limits. They share one screen of standard deviations."""
+    questions = _questions(scenario, limits)
+    setting = questions[0].setting
     screen = Screen(setting.network, setting.uncertainty, setting.limited)
-    is_rated = setting.outages is not None and setting.outages.chances is not None
-    kind: Callable[[GridQuestion, Screen], DCGrid] = RatedGridProblem if is_rated else GridProblem
-    return [(WindProblem if len(setting.farms) else kind)(question, screen) for question in questions]
+    if len(setting.farms):
+        return [WindProblem(question, screen) for question in questions]
+    if has_rates(setting.outages):
+        return [RatedGridProblem(question, screen) for question in questions]
+    return [GridProblem(question, screen) for question in questions]
 
 
-def _dispatched(scenario: Scenario, limits: Limits) -> Scenario:
+def _with_risk_limit(scenario: Scenario, limits: Limits) -> Scenario:
+    """Return the scenario with the constraint under which its cheapest dispatch keeps the `dispatch_risk`."""
     if not (any(limits) or scenario.power_limits or scenario.slack_limits):
         raise InputError("A dispatch to a risk is found in DC, which has no voltages. Give flow limits too.")
-    return replace(scenario, risk_limit=risk_limit(scenario, lambda own: _in_dc(own, [limits])[0]))
+    return replace(scenario, risk_limit=risk_limit(scenario, lambda trial: _dc_problems(trial, [limits])[0]))
 
 
 def _rescaled(scenario: Scenario, limits: Limits, scale: float) -> AnyGrid:
+    """Return the problem for these limits, with the scenario's new injections multiplied by `scale`."""
     return problems_of(scenario.scaled(scale), [limits])[0]

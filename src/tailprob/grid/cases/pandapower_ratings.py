@@ -1,131 +1,160 @@
-"""The names and ratings of a pandapower network's branches."""
+"""The names and ratings of a pandapower network's branches.
+
+The network must have been solved, so that it holds pandapower's "model": tables in MATPOWER's form. Results here have a
+row for each of the `count` rows of the model's branch table. A transformer with three windings ("trafo3w") is three
+branches there, which meet at a star point. pandapower rates a branch by its current, which at a bus's nominal voltage
+is sqrt(3) * kV * kA in MW.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Indices, floats
+from tailprob.basics.arrays import Array, floats
+from tailprob.grid.cases.pandapower_tables import Net, branch_ranges, column, names_of
 
-Net = Any  # a pandapowerNet
 _WINDINGS = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
-_AFTER_OUTAGE = ("max_loading_percent_nminus1", "max_loading_nminus1_percent")  # pandapower reads both
-_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
-_AT_STAR = 1e-6  # of the current there; it is not 0, since a flow takes its direction from either end
-_NAMED = 5  # in a note
-
-
-def column(table: Any, key: str, default: float | Array) -> Array:
-    values = floats(table[key].astype(float)) if key in table else np.full(len(table), np.nan)
-    return np.where(np.isnan(values), default, values)
-
-
-def names_of(kind: str, table: Any, part: str = "") -> list[str]:
-    names = (f" ({name})" if isinstance(name, str) and name else "" for name in table.get("name", [""] * len(table)))
-    return [f"{kind} {index}{part}{name}" for index, name in zip(table.index, names)]
-
-
-def places_of(net: Net, table: Any, key: str = "bus") -> Indices:
-    """The rows of their buses in pandapower's model."""
-    return np.asarray(net["_pd2ppc_lookups"]["bus"][table[key].to_numpy(int)], np.intp)
-
-
-def notes_on(place: str, lacks: dict[str, list[str]]) -> tuple[str, ...]:
-    """One for each reason that has names under it."""
-    return tuple(
-        f"{place}, {why}: {', '.join(own[:_NAMED])}{f' and {len(own) - _NAMED:,} more' * (len(own) > _NAMED)}."
-        for why, own in lacks.items()
-        if own
-    )
+# pandapower reads the allowed loading after an outage from either of these columns, and the first wins.
+_OUTAGE_LOADING_KEYS = ("max_loading_percent_nminus1", "max_loading_nminus1_percent")
+# These are the codes in a switch's column "et" for the kinds of branch that it can be attached to.
+_SWITCHED_KINDS = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+# The current at a star point counts by this share. It is not 0, since a flow takes its direction from either end.
+_SHARE_AT_STAR = 1e-6
 
 
 def branch_names(net: Net, count: int) -> list[str]:
+    """Return each branch's name, such as "line 3 (North)" or "trafo3w 1 mv", or "branch 7" if it is not known."""
     names = [f"branch {row + 1}" for row in range(count)]
-    for kind, table, rows in _tables(net):
-        parts = [f" {winding}" for winding in _WINDINGS[kind]] if kind == "trafo3w" else [""]
-        own = [name for part in parts for name in names_of(kind, table, part)]
-        names[rows] = own if len(own) == len(names[rows]) else names[rows]
+    for kind, table, rows in _branch_tables(net):
+        windings = [f" {winding}" for winding in _WINDINGS[kind]] if kind == "trafo3w" else [""]
+        names_of_kind = [name for winding in windings for name in names_of(kind, table, winding)]
+        if len(names_of_kind) == len(names[rows]):
+            names[rows] = names_of_kind
     return names
 
 
 def transformers(net: Net) -> dict[str, tuple[int, ...]]:
-    """The rows of the windings of each three-winding transformer."""
-    start, stop = net["_pd2ppc_lookups"]["branch"].get("trafo3w", (0, 0))
+    """Return the name of each transformer with three windings, with the rows of those windings."""
+    start, stop = branch_ranges(net).get("trafo3w", (0, 0))
     names = names_of("trafo3w", net.trafo3w)
+    # The model lists one winding of every transformer before the next winding.
     return {name: tuple(range(start + i, stop, len(names))) for i, name in enumerate(names)}
 
 
 def has_outage_ratings(net: Net) -> bool:
-    return any(np.isfinite(column(table, key, np.nan)).any() for _, table, _ in _tables(net) for key in _AFTER_OUTAGE)
+    """Return whether any branch has a loading of its own that is allowed after an outage."""
+    tables = [table for _, table, _ in _branch_tables(net)]
+    return any(np.isfinite(column(table, key, np.nan)).any() for table in tables for key in _OUTAGE_LOADING_KEYS)
 
 
 def ratings(net: Net, count: int) -> Array:
-    """In MW at the buses' nominal voltages, now and after an outage. 0 is no limit."""
-    found = np.full((count, 2), np.inf)
-    for kind, table, rows in _tables(net):
-        now = column(table, "max_loading_percent", 100)
-        shares = np.column_stack([now, column(table, _AFTER_OUTAGE[0], column(table, _AFTER_OUTAGE[1], now))]) / 100
-        if (full := _full_load(net, kind, table)) is not None:
-            found[rows] = (full[..., None] * shares).reshape(-1, 2)
-    found[~(found > 0)] = np.inf
+    """Return each branch's rating in MW without an outage and after one, with shape (count, 2). 0 means no limit."""
+    rated_mw = np.full((count, 2), np.inf)
+    for kind, table, rows in _branch_tables(net):
+        intact_percent = column(table, "max_loading_percent", 100)
+        outage_percent = column(table, _OUTAGE_LOADING_KEYS[0], column(table, _OUTAGE_LOADING_KEYS[1], intact_percent))
+        loadings = np.column_stack([intact_percent, outage_percent]) / 100
+        full_load = _full_load(net, kind, table)
+        if full_load is not None:
+            rated_mw[rows] = (full_load[..., None] * loadings).reshape(-1, 2)
+    rated_mw[~(rated_mw > 0)] = np.inf
+
     # A switch at a branch's end carries that branch's current.
-    lookup, switches = net["_pd2ppc_lookups"]["branch"], net.switch[net.switch.closed]
-    for switch, mw in zip(switches.itertuples(), _carries(net, switches, "bus", "in_ka")):
-        if mw > 0 and (kind := _SWITCHED.get(switch.et, "")) in lookup:
-            table, element = net[kind], switch.element
-            ends = [table.at[element, f"{w}_bus"] for w in _WINDINGS[kind]] if kind == "trafo3w" else [switch.bus]
-            row = lookup[kind][0] + table.index.get_loc(element) + len(table) * ends.index(switch.bus)
-            found[row] = np.minimum(found[row], mw)
-    return np.where(np.isfinite(found), found, 0)
+    ranges = branch_ranges(net)
+    switches = net.switch[net.switch.closed]
+    for switch, switch_mw in zip(switches.itertuples(), _current_as_mw(net, switches, "bus", "in_ka")):
+        kind = _SWITCHED_KINDS.get(switch.et, "")
+        if not (switch_mw > 0 and kind in ranges):
+            continue
+        table = net[kind]
+        row = ranges[kind][0] + table.index.get_loc(switch.element)
+        if kind == "trafo3w":
+            winding_buses = [table.at[switch.element, f"{winding}_bus"] for winding in _WINDINGS[kind]]
+            row += len(table) * winding_buses.index(switch.bus)
+        rated_mw[row] = np.minimum(rated_mw[row], switch_mw)
+    return np.where(np.isfinite(rated_mw), rated_mw, 0)
 
 
 def end_shares(net: Net, count: int) -> Array:
-    """Each branch's rating over the current that each of its ends may carry.
+    """Return each branch's rating over the current that each of its two ends may carry, with shape (count, 2).
 
     A transformer's rating is that of its weaker end. Nothing is rated at the star point of three windings.
     """
-    shares, rated = np.ones((count, 2)), ratings(net, count)[:, 0]
-    for kind, table, rows in _tables(net):
+    shares = np.ones((count, 2))
+    rated_mw = ratings(net, count)[:, 0]
+    for kind, table, rows in _branch_tables(net):
         if kind == "trafo":
             ratios = _voltage_ratios(net, kind, table)
             shares[rows] = (ratios.min(axis=0) / ratios).T
+            # Where a switch carries less than the transformer, its end must keep the whole rating.
+            transformer_mw = _transformer_full_load(net, table) * column(table, "max_loading_percent", 100) / 100
+            shares[rows][rated_mw[rows] < transformer_mw * (1 - 1e-9)] = 1
         elif kind == "trafo3w":
-            shares[rows] = np.repeat([[1, _AT_STAR], [_AT_STAR, 1], [_AT_STAR, 1]], len(table), axis=0)
-        if kind == "trafo" and (full := _full_load(net, kind, table)) is not None:
-            # Where a switch carries less, its end must keep the whole rating.
-            shares[rows][rated[rows] < full * column(table, "max_loading_percent", 100) / 100 * (1 - 1e-9)] = 1
+            # The first winding ends at the star point, and the other two begin there.
+            by_winding = [[1, _SHARE_AT_STAR], [_SHARE_AT_STAR, 1], [_SHARE_AT_STAR, 1]]
+            shares[rows] = np.repeat(by_winding, len(table), axis=0)
     return shares
 
 
-def _tables(net: Net) -> list[tuple[str, Any, slice]]:
-    """Of the switches, only those between buses that have an impedance are branches."""
+def _branch_tables(net: Net) -> list[tuple[str, Any, slice]]:
+    """Return each kind of branch with its pandas table and its rows in the model.
+
+    Of the switches, only those between buses that have an impedance are branches.
+    """
     return [
         (kind, net.switch[net["_impedance_bb_switches"]] if kind == "switch" else net[kind], slice(*rows))
-        for kind, rows in net["_pd2ppc_lookups"]["branch"].items()
+        for kind, rows in branch_ranges(net).items()
     ]
 
 
-def _carries(net: Net, table: Any, bus: str, current: str) -> Array:
-    return floats(3**0.5 * floats(net.bus.vn_kv.loc[table[bus]]) * column(table, current, 0))
+def _nominal_kv(net: Net, table: Any, bus_key: str) -> Array:
+    """Return the nominal voltage of each bus that a table names in its column `bus_key`."""
+    return floats(net.bus.vn_kv.loc[table[bus_key]])
+
+
+def _current_as_mw(net: Net, table: Any, bus_key: str, current_key: str) -> Array:
+    """Return the MW of the kA in a table's column `current_key`, at the nominal voltage of the bus in `bus_key`."""
+    return floats(3**0.5 * _nominal_kv(net, table, bus_key) * column(table, current_key, 0))
+
+
+def _parallel_systems(table: Any) -> Array:
+    """Return each element's number of parallel systems, times its derating factor."""
+    return column(table, "df", 1) * column(table, "parallel", 1)
 
 
 def _full_load(net: Net, kind: str, table: Any) -> Array | None:
-    """The MW at a loading of 100%, for each winding of a three-winding transformer."""
+    """Return each element's MW at a loading of 100%, or None for a kind that has no rating.
+
+    For transformers with three windings, the result has a row for each winding.
+    """
     if kind == "switch":
-        return _carries(net, table, "bus", "in_ka")
-    systems = column(table, "df", 1) * column(table, "parallel", 1)
+        return _current_as_mw(net, table, "bus", "in_ka")
     if kind == "line":
-        return systems * _carries(net, table, "from_bus", "max_i_ka")
-    if kind not in _WINDINGS:
-        return None
-    ratios = _voltage_ratios(net, kind, table)
+        return _parallel_systems(table) * _current_as_mw(net, table, "from_bus", "max_i_ka")
     if kind == "trafo":
-        return floats(systems * column(table, "sn_mva", 0) * ratios.min(axis=0))
-    return floats(ratios * [column(table, f"sn_{w}_mva", 0) for w in _WINDINGS[kind]])
+        return _transformer_full_load(net, table)
+    if kind == "trafo3w":
+        winding_mva = [column(table, f"sn_{winding}_mva", 0) for winding in _WINDINGS[kind]]
+        return floats(_voltage_ratios(net, kind, table) * winding_mva)
+    return None
+
+
+def _transformer_full_load(net: Net, table: Any) -> Array:
+    """Return the MW at which the weaker end of each transformer with two windings has a loading of 100%."""
+    weaker_ratios = _voltage_ratios(net, "trafo", table).min(axis=0)
+    return floats(_parallel_systems(table) * column(table, "sn_mva", 0) * weaker_ratios)
 
 
 def _voltage_ratios(net: Net, kind: str, table: Any) -> Array:
-    """A row for each winding. It is rated by its current, so it carries less on a bus of a lower voltage."""
+    """Return each bus's nominal voltage over that of its winding, with shape (windings, transformers).
+
+    A winding is rated by its current, so it carries less on a bus of a lower voltage. If the network rates transformers
+    by power, the ratios are 1.
+    """
     ratios = floats(
-        [floats(net.bus.vn_kv.loc[table[f"{w}_bus"]]) / column(table, f"vn_{w}_kv", 1) for w in _WINDINGS[kind]]
+        [
+            _nominal_kv(net, table, f"{winding}_bus") / column(table, f"vn_{winding}_kv", 1)
+            for winding in _WINDINGS[kind]
+        ]
     )
     return ratios if net["_options"].get("trafo_loading", "current") == "current" else np.ones_like(ratios)

@@ -1,8 +1,12 @@
-"""Finding the pairs of an outage and a limit that matter, without ever holding the table of all pairs.
+"""Finding the pairs of a limit and an outage that matter, without ever holding the table of all pairs.
 
-A first pass goes through the outages in blocks, and keeps one number for each quantity: how near any outage could bring
-it to a limit, in standard deviations. A second pass takes the quantities in that order, finds their pairs exactly,
-and stops when all the others together are negligible. Its bounds are certain, given those of the intact network.
+The injections are Gaussian, and the model is DC. After an outage, a quantity is its intact value plus a factor times
+the power that the lost element carried. A pair's gap is the room that is then left to its limit with no randomness, and
+its distance is that gap in standard deviations. u is a point in standard normal space.
+
+A first pass goes through the outages in blocks, and keeps one number for each quantity: a lower bound on its distance
+after any outage. A second pass takes the quantities in that order, finds their pairs exactly, and stops when all the
+others together are negligible. Its bounds are certain, given those on the intact network's standard deviations.
 """
 
 import math
@@ -17,13 +21,36 @@ from tailprob.grid.contingencies.outages import Outages
 from tailprob.grid.dc.pairs import Pairs
 from tailprob.grid.dc.screening import Screen, blocks, is_violated
 
-LOG_NEGLIGIBLE = math.log(1e-5)  # of the likeliest pair's probability
-_MOST_HELD = 1_000_000  # pairs
-_CANCELLED = 1e-6  # of the spreads that make up a pair's: under this, its own is rounding
+# Pairs are only bounded if together they add under this share of the likeliest pair. A smaller share keeps more pairs.
+LOG_NEGLIGIBLE = math.log(1e-5)
+# When twice this many pairs are held, only the leading ones stay. More would take memory, and tighten the bound.
+_MOST_HELD = 1_000_000
+# A pair's sd is a rounding error if it is under this share of the two spreads that make it up.
+_CANCELLED = 1e-6
+# This gap takes the place of an infinite one, so that the middle of two limits is finite.
+_LARGEST_GAP = 1e12
+# Correlations are capped here, so that the angle between two half-spaces is never 0.
+_LARGEST_CORRELATION = 1 - 1e-14
+# Distances are capped here before they are squared.
+_LARGEST_DISTANCE = 1e6
 
 
 class ScreenedPairs(NamedTuple):
-    """`violated` lacks the pairs of a limit that is violated with no outage; `violated_count` has them."""
+    """What the screening of the outages found.
+
+    Attributes
+    ----------
+    pairs : Pairs
+        The pairs that may matter.
+    violated : Pairs
+        The pairs that are violated with no randomness, except for those whose limit is violated with no outage too.
+    violated_count : int
+        The number of pairs that are violated with no randomness, without that exception.
+    log_omitted : float
+        The log of a bound on the probability that the pairs outside `pairs` add.
+    log_likeliest : float
+        The log of the largest probability of any one constraint, with an outage or without.
+    """
 
     pairs: Pairs
     violated: Pairs
@@ -32,139 +59,229 @@ class ScreenedPairs(NamedTuple):
     log_likeliest: float
 
 
-class OutageScreen:
-    def __init__(self, screen: Screen, outages: Outages) -> None:
-        self._screen, self._network, self._outages = screen, screen.network, outages
-        self._count = len(screen.sd) - len(outages.further_outages)  # the others are after an outage already
-        self._quantities, self._factor = screen.quantities[: self._count], screen.uncertainty.factor
-        self._gains, self.carried_sd = np.zeros(len(outages)), np.zeros(len(outages))
-        self._own = self._quantities.of_elements(self._network)[outages.elements]
-        self._lost_by = self._own.T.tocsr()
-        self._log_chances = np.zeros(len(outages))
-        if outages.chances is not None:
-            self._log_chances = np.log(outages.chances, out=self._log_chances - np.inf, where=outages.chances > 0)
+class _IntactLimit(NamedTuple):
+    """One side of a quantity's limit in the intact network.
 
-    def pair_count(self, after: Array) -> int:
-        return int(np.isfinite(after[: self._count]).sum(axis=1) @ (len(self._outages) - np.diff(self._lost_by.indptr)))
+    Attributes
+    ----------
+    gap : float
+        The room that is left to the limit with no randomness.
+    variance : float
+        The quantity's variance.
+    covariances : ndarray
+        The quantity's covariance with the power that each outage's element carries.
+    """
 
-    def search(self, now: Array, after: Array, log_likeliest: float, *, sets_aside: bool) -> ScreenedPairs:
-        """`now` and `after` are the quantities' gaps to their limits, without an outage and with one."""
-        distances = self._nearest(after[: self._count])
-        order = np.argsort(distances, kind="stable")
-        bounds = special.log_ndtr(-distances[order]) + math.log(2) + log_sum(self._log_chances)
-        left = np.append(np.logaddexp.accumulate(bounds[::-1])[::-1], -np.inf)
-        held, violated, violated_count, omitted, done = list[Pairs](), list[Pairs](), 0, [-math.inf], 0
-        for rows in blocks(order):
-            if distances[rows[0]] > 0 and left[done] <= log_likeliest + LOG_NEGLIGIBLE and held:
-                break
-            for pairs, before, intact in self._pairs_of(rows, now, after):
-                is_past = is_violated(pairs.gaps)
-                violated.append(pairs[is_past & ~is_violated(intact)])
-                violated_count += int(is_past.sum())
-                pairs = pairs[~is_past] if sets_aside else pairs
-                log_likeliest = max(log_likeliest, pairs.gains.max(initial=-np.inf))
-                floor = log_likeliest + LOG_NEGLIGIBLE - math.log(2 * len(order))
-                if self._outages.chances is None and log_sum(pairs.gains) > floor:
-                    self._discount(pairs, before, None if sets_aside and is_violated(intact) else intact)
-                is_minor = pairs.gains <= floor - math.log(len(self._outages))
-                held.append(pairs[~is_minor])
-                omitted.append(log_sum(pairs.gains[is_minor]))
-            done += len(rows)
-            if sum(map(len, held)) > 2 * _MOST_HELD:
-                kept, rest = Pairs.joined(held).leading(-math.inf, _MOST_HELD)
-                held, omitted = [kept], [*omitted, rest]
-        rest = log_sum(floats([*omitted, left[done]]))
-        return ScreenedPairs(Pairs.joined(held), Pairs.joined(violated), violated_count, rest, log_likeliest)
-
-    def _nearest(self, gaps: Array) -> Array:
-        """A lower bound on each quantity's distance to a limit, over all outages."""
-        outages, network, distances = self._outages, self._network, np.full(len(gaps), np.inf)
-        on_state, sd = self._quantities.on_state, (self._screen.sd + self._screen.noise)[: self._count]
-        # With a centre and a half width, one absolute value serves both sides.
-        room = np.minimum(gaps, 1e12)
-        centres, widths = (room[:, :1] - room[:, 1:]) / 2, room.sum(axis=1, keepdims=True) / 2
-        for own in blocks(np.arange(len(outages))):
-            states = network.respond(outages.patterns[own].T.toarray())
-            self._gains[own] = outages.gains(network, own, states)
-            self.carried_sd[own] = np.sqrt(squared_norms(self._carried_slopes(own, states) @ self._factor))
-            responses = on_state @ states
-            margins = responses * (self._gains[own] * outages.carried.base[own])
-            np.subtract(widths, np.abs(np.subtract(margins, centres, out=margins), out=margins), out=margins)
-            spreads = np.abs(responses, out=responses)
-            spreads *= np.abs(self._gains[own]) * self.carried_sd[own]
-            spreads += sd[:, None]
-            margins /= spreads
-            margins[self._own[own].nonzero()[::-1]] = np.inf
-            np.minimum(distances, np.ascontiguousarray(margins.T).min(axis=0), out=distances)
-        # Past a limit, it is the smaller sd that is worse.
-        return np.where(distances > 0, distances, -np.inf)
-
-    def _carried_slopes(self, own: Indices, states: Array) -> Array:
-        """The matrix is symmetric, so an ordinary branch's slopes are in the response to its own pattern."""
-        outages, network = self._outages, self._network
-        if (outages.elements[own] >= len(network.case.branch)).any() or not outages.returns[own].all():
-            return self._screen.sensitivities(own, outages.carried)
-        susceptances = network.susceptances[np.searchsorted(network.branches, outages.elements[own])]
-        slopes = network.net_of_balance(states)[self._screen.uncertainty.buses]
-        return floats(slopes.T * (network.case.base_mva * susceptances)[:, None])
-
-    def _pairs_of(self, rows: Indices, now: Array, after: Array) -> Iterator[tuple[Pairs, "_Before", float]]:
-        """Each side of each of these quantities, with all the outages that it is checked after."""
-        outages, quantities = self._outages, self._quantities
-        whitened = self._screen.sensitivities(rows) @ self._factor
-        all_factors = (outages.patterns @ self._network.adjoint(quantities.on_state[rows].T.toarray())).T * self._gains
-        all_covariances = self._covariances(whitened)
-        for row, variance, factors, covariances in zip(rows, squared_norms(whitened), all_factors, all_covariances):
-            own = np.delete(np.arange(len(outages)), self._lost_by[[row]].indices)
-            factors, carried_sd = factors[own], self.carried_sd[own]
-            sd = np.sqrt(np.maximum(variance + factors * (2 * covariances[own] + factors * carried_sd**2), 0))
-            sd[sd <= self._screen.noise[row] + _CANCELLED * (variance**0.5 + np.abs(factors) * carried_sd)] = 0
-            shifts = factors * outages.carried.base[own]
-            for side, sign in enumerate((1, -1)):
-                gaps = after[row, side] - sign * shifts
-                logs = special.log_ndtr(
-                    -np.divide(gaps, sd, out=np.where(is_violated(gaps), -np.inf, np.inf), where=sd > 0)
-                )
-                limits, values = np.full(len(own), 2 * row + side), quantities.base[row] + shifts
-                pairs = Pairs(limits, own, factors, values, gaps, sd, logs, logs + self._log_chances[own])
-                yield pairs, _Before(variance, covariances), now[row, side]
-
-    def _covariances(self, whitened: Array) -> Array:
-        """Of these linear functions of u with the power that each element carries."""
-        return self._screen.responses(whitened.T, self._outages.carried).T
-
-    def _discount(self, pairs: Pairs, before: "_Before", intact_gap: float | None) -> None:
-        """Lower the gains to what each pair adds to the likeliest of the same limit, with an outage or without.
-
-        Most outages barely touch a given branch, so their pairs are nearly one event.
-        """
-        if not (is_random := pairs.sd > 0).any():
-            return
-        distances = np.divide(pairs.gaps, pairs.sd, out=np.full(len(pairs), np.inf), where=is_random)
-        best, sd = int(distances.argmin()), before.variance**0.5
-        covariances = before.variance + pairs.factors * before.covariances[pairs.outages]
-        if intact_gap is not None and sd > 0 and intact_gap <= sd * distances[best]:
-            nearest = intact_gap / sd
-        else:
-            outage, nearest, sd, is_random[best] = pairs.outages[best], distances[best], pairs.sd[best], False
-            slopes = self._screen.sensitivities(pairs.outages[[best]], self._outages.carried)
-            shared = self._covariances(slopes @ self._factor)[0, pairs.outages]
-            covariances += pairs.factors[best] * (before.covariances[outage] + pairs.factors * shared)
-        correlations = covariances[is_random] / (sd * pairs.sd[is_random])
-        pairs.gains[is_random] = log_wedge(distances[is_random], nearest, correlations)
-
-
-class _Before(NamedTuple):
-    """A quantity's variance in the intact network, and its covariances with what each element carries."""
-
+    gap: float
     variance: float
     covariances: Array
 
 
+class OutageScreen:
+    """The search among the pairs of the quantities of a `screen` and the single `outages`.
+
+    Attributes
+    ----------
+    carried_sd : ndarray
+        The standard deviation of the MW that each outage's element carries. `search` fills it in.
+    """
+
+    def __init__(self, screen: Screen, outages: Outages) -> None:
+        self._screen = screen
+        self._network = screen.network
+        self._outages = outages
+        self._injection_factor = screen.uncertainty.factor
+        # The screen's last quantities may follow the loss of an element of several branches, and get no second outage.
+        self._count = len(screen.sd) - len(outages.whole_numbers)
+        self._quantities = screen.quantities[: self._count]
+        self._amplifications = np.zeros(len(outages))
+        self.carried_sd = np.zeros(len(outages))
+        # A lost element's own quantities have no limit after its outage.
+        self._lost_quantities = self._quantities.of_elements(self._network)[outages.elements]
+        self._outages_that_lose = self._lost_quantities.T.tocsr()
+        self._log_chances = np.zeros(len(outages))
+        if outages.chances is not None:
+            self._log_chances = np.log(outages.chances, out=np.full(len(outages), -np.inf), where=outages.chances > 0)
+
+    def pair_count(self, gaps_after: Array) -> int:
+        """Return the number of all pairs, from the quantities' gaps to the limits that hold after an outage."""
+        limited_sides = np.isfinite(gaps_after[: self._count]).sum(axis=1)
+        outage_counts = len(self._outages) - np.diff(self._outages_that_lose.indptr)
+        return int(limited_sides @ outage_counts)
+
+    def search(self, intact_gaps: Array, gaps_after: Array, log_likeliest: float, *, sets_aside: bool) -> ScreenedPairs:
+        """Return the pairs that may matter, with a bound on all others.
+
+        Parameters
+        ----------
+        intact_gaps, gaps_after : ndarray of shape (quantities, 2)
+            The room from each quantity's intact value to its upper and lower limit, without an outage and after one.
+        log_likeliest : float
+            The log of the largest probability of any constraint that is known so far.
+        sets_aside : bool
+            Whether the pairs that are violated with no randomness are left out of the event.
+        """
+        distances = self._least_distances(gaps_after[: self._count])
+        order = np.argsort(distances, kind="stable")
+        # A quantity has two sides, and each is paired with every outage.
+        log_bounds = special.log_ndtr(-distances[order]) + math.log(2) + log_sum(self._log_chances)
+        log_from_here_on = np.append(np.logaddexp.accumulate(log_bounds[::-1])[::-1], -np.inf)
+
+        held: list[Pairs] = []
+        violated: list[Pairs] = []
+        violated_count = 0
+        log_omitted_parts = [-math.inf]
+        done_count = 0
+        for rows in blocks(order):
+            if distances[rows[0]] > 0 and log_from_here_on[done_count] <= log_likeliest + LOG_NEGLIGIBLE and held:
+                break
+            for pairs, intact in self._pairs_of(rows, intact_gaps, gaps_after):
+                is_past = is_violated(pairs.gaps)
+                violated.append(pairs[is_past & ~is_violated(intact.gap)])
+                violated_count += int(is_past.sum())
+                if sets_aside:
+                    pairs = pairs[~is_past]
+                log_likeliest = max(log_likeliest, pairs.log_contributions.max(initial=-np.inf))
+                log_negligible_per_limit = log_likeliest + LOG_NEGLIGIBLE - math.log(2 * len(order))
+                if self._outages.chances is None and log_sum(pairs.log_contributions) > log_negligible_per_limit:
+                    self._discount_overlaps(pairs, intact, counts_intact=not (sets_aside and is_violated(intact.gap)))
+                is_minor = pairs.log_contributions <= log_negligible_per_limit - math.log(len(self._outages))
+                held.append(pairs[~is_minor])
+                log_omitted_parts.append(log_sum(pairs.log_contributions[is_minor]))
+            done_count += len(rows)
+            if sum(map(len, held)) > 2 * _MOST_HELD:
+                leading, log_trailing = Pairs.joined(held).leading(-math.inf, _MOST_HELD)
+                held = [leading]
+                log_omitted_parts.append(log_trailing)
+        log_omitted = log_sum(floats([*log_omitted_parts, log_from_here_on[done_count]]))
+        return ScreenedPairs(Pairs.joined(held), Pairs.joined(violated), violated_count, log_omitted, log_likeliest)
+
+    def _least_distances(self, gaps: Array) -> Array:
+        """Return a lower bound on each quantity's distance to a limit, over all outages. This is the first pass.
+
+        It also fills in each outage's amplification and `carried_sd`.
+        """
+        outages = self._outages
+        intact_sd = (self._screen.sd + self._screen.noise)[: self._count]
+        # With a centre and a half width, one absolute value serves both sides.
+        room = np.minimum(gaps, _LARGEST_GAP)
+        centres = (room[:, :1] - room[:, 1:]) / 2
+        half_widths = room.sum(axis=1, keepdims=True) / 2
+        least_distances = np.full(len(gaps), np.inf)
+        for block in blocks(np.arange(len(outages))):
+            states = self._network.respond(outages.patterns[block].T.toarray())
+            amplifications = outages.amplifications(self._network, block, states)
+            carried_sd = np.sqrt(squared_norms(self._carried_slopes(block, states) @ self._injection_factor))
+            self._amplifications[block] = amplifications
+            self.carried_sd[block] = carried_sd
+
+            # These tables of quantities by outages are large, so each step overwrites the one before it.
+            responses = self._quantities.on_state @ states
+            shifts = responses * (amplifications * outages.carried.base[block])
+            off_centre = np.subtract(shifts, centres, out=shifts)
+            np.abs(off_centre, out=off_centre)
+            pair_gaps = np.subtract(half_widths, off_centre, out=off_centre)
+            sd_bounds = np.abs(responses, out=responses)
+            sd_bounds *= np.abs(amplifications) * carried_sd
+            sd_bounds += intact_sd[:, None]
+            distances = np.divide(pair_gaps, sd_bounds, out=pair_gaps)
+            losing_outages, lost_quantities = self._lost_quantities[block].nonzero()
+            distances[lost_quantities, losing_outages] = np.inf
+            np.minimum(least_distances, np.ascontiguousarray(distances.T).min(axis=0), out=least_distances)
+        # Past a limit, a smaller sd gives a larger probability, so an upper bound on the sd bounds nothing.
+        return np.where(least_distances > 0, least_distances, -np.inf)
+
+    def _carried_slopes(self, block: Indices, states: Array) -> Array:
+        """Return the slopes of the MW that the elements of a `block` of outages carry, per MW of each injection.
+
+        `states` are the network's responses to the block's patterns. The network's matrix is symmetric, so those hold
+        an ordinary branch's slopes already. A generator or a branch of zero reactance needs a further solve.
+        """
+        outages = self._outages
+        network = self._network
+        has_generator = (outages.elements[block] >= len(network.case.branch)).any()
+        if has_generator or not outages.transfers[block].all():
+            return self._screen.sensitivities(block, outages.carried)
+        susceptances = network.susceptances[np.searchsorted(network.branches, outages.elements[block])]
+        angle_slopes = network.net_of_balance(states)[self._screen.uncertainty.buses]
+        return floats(angle_slopes.T * (network.case.base_mva * susceptances)[:, None])
+
+    def _pairs_of(self, rows: Indices, intact_gaps: Array, gaps_after: Array) -> Iterator[tuple[Pairs, _IntactLimit]]:
+        """Yield each side of each of the quantities `rows`: its exact pairs with all outages, and its intact limit."""
+        outages = self._outages
+        slopes_by_u = self._screen.sensitivities(rows) @ self._injection_factor
+        slopes_by_loads = self._network.adjoint(self._quantities.on_state[rows].T.toarray())
+        factor_table = (outages.patterns @ slopes_by_loads).T * self._amplifications
+        covariance_table = self._covariances_with_carried(slopes_by_u)
+        variances = squared_norms(slopes_by_u)
+        for row, variance, all_factors, covariances in zip(rows, variances, factor_table, covariance_table):
+            checked = np.delete(np.arange(len(outages)), self._outages_that_lose[[row]].indices)
+            factors = all_factors[checked]
+            carried_sd = self.carried_sd[checked]
+            variances_after = variance + factors * (2 * covariances[checked] + factors * carried_sd**2)
+            sd = np.sqrt(np.maximum(variances_after, 0))
+            noise = self._screen.noise[row] + _CANCELLED * (variance**0.5 + np.abs(factors) * carried_sd)
+            sd[sd <= noise] = 0
+            shifts = factors * outages.carried.base[checked]
+            for side, sign in enumerate((1, -1)):
+                gaps = gaps_after[row, side] - sign * shifts
+                distances = np.divide(gaps, sd, out=np.where(is_violated(gaps), -np.inf, np.inf), where=sd > 0)
+                log_probabilities = special.log_ndtr(-distances)
+                pairs = Pairs(
+                    limits=np.full(len(checked), 2 * row + side),
+                    outages=checked,
+                    factors=factors,
+                    values=self._quantities.base[row] + shifts,
+                    gaps=gaps,
+                    sd=sd,
+                    log_probabilities=log_probabilities,
+                    log_contributions=log_probabilities + self._log_chances[checked],
+                )
+                yield pairs, _IntactLimit(intact_gaps[row, side], variance, covariances)
+
+    def _covariances_with_carried(self, slopes_by_u: Array) -> Array:
+        """Return the covariances of linear functions of u (rows) with the MW that each element carries (columns)."""
+        return self._screen.responses(slopes_by_u.T, self._outages.carried).T
+
+    def _discount_overlaps(self, pairs: Pairs, intact: _IntactLimit, *, counts_intact: bool) -> None:
+        """Lower the contributions of one limit's `pairs`, in place, to what each adds to the nearest of them.
+
+        Most outages barely touch a given branch, so their pairs are nearly one event. The nearest may be the limit with
+        no outage, if that is part of the event (`counts_intact`).
+        """
+        is_discounted = pairs.sd > 0
+        if not is_discounted.any():
+            return
+        distances = np.divide(pairs.gaps, pairs.sd, out=np.full(len(pairs), np.inf), where=is_discounted)
+        nearest = int(distances.argmin())
+        intact_sd = intact.variance**0.5
+        # These are the covariances of each pair's quantity with the intact one, and below with the nearest pair's.
+        covariances = intact.variance + pairs.factors * intact.covariances[pairs.outages]
+        if counts_intact and intact_sd > 0 and intact.gap <= intact_sd * distances[nearest]:
+            nearest_distance = intact.gap / intact_sd
+            nearest_sd = intact_sd
+        else:
+            nearest_distance = distances[nearest]
+            nearest_sd = pairs.sd[nearest]
+            is_discounted[nearest] = False
+            carried_slopes = self._screen.sensitivities(pairs.outages[[nearest]], self._outages.carried)
+            among_carried = self._covariances_with_carried(carried_slopes @ self._injection_factor)[0, pairs.outages]
+            with_intact = intact.covariances[pairs.outages[nearest]]
+            covariances += pairs.factors[nearest] * (with_intact + pairs.factors * among_carried)
+        correlations = covariances[is_discounted] / (nearest_sd * pairs.sd[is_discounted])
+        pairs.log_contributions[is_discounted] = log_wedge(distances[is_discounted], nearest_distance, correlations)
+
+
 def log_wedge(distances: Array, nearest: float, correlations: Array) -> Array:
-    """A bound on the chance of lying in a half-space at one of these distances, but not in a nearer one."""
-    angles = np.arccos(np.clip(correlations, -1, 1 - 1e-14))
-    # A turn sweeps at most this mass. And on the far one's boundary, the near one is least likely to hold too.
-    swept = np.log(angles) - safe_log(2 * math.pi) - np.minimum(distances, 1e6) ** 2 / 2
-    escapes = special.log_ndtr((nearest - np.cos(angles) * distances) / np.sin(angles))
-    return floats(np.minimum(swept, special.log_ndtr(-distances) + np.where(correlations >= 0, escapes, 0)))
+    """Return the log of a bound on the chance that u lies in each of some half-spaces, but not in a nearer one.
+
+    The half-spaces lie at these `distances` from the origin, and the nearer one at the distance `nearest`.
+    `correlations` are the cosines of the angles between their normals and its normal.
+    """
+    angles = np.arccos(np.clip(correlations, -1, _LARGEST_CORRELATION))
+    # Turning a half-space by an angle sweeps over a mass of at most angle / (2 pi) * exp(-distance^2 / 2).
+    log_swept = np.log(angles) - safe_log(2 * math.pi) - np.minimum(distances, _LARGEST_DISTANCE) ** 2 / 2
+    # With a positive correlation, u is most likely to miss the nearer half-space on the boundary of the farther one.
+    log_misses_nearer = special.log_ndtr((nearest - np.cos(angles) * distances) / np.sin(angles))
+    log_conditional = special.log_ndtr(-distances) + np.where(correlations >= 0, log_misses_nearer, 0)
+    return floats(np.minimum(log_swept, log_conditional))

@@ -1,6 +1,12 @@
-"""Outages of several branches at once, such as the windings of one transformer.
+"""Outages of an element that is several branches, such as the windings of one transformer.
 
-Each limited quantity after such an outage is still a linear function of the intact state, so it is a further quantity.
+After such an outage, each limited quantity of the DC model is still a linear function of the intact network's state:
+
+    after = before + R (T - C)^-1 carried,
+
+where `carried` holds the flows on the lost branches. R and C are the responses of the quantities and of those flows to
+the injections that mimic the loss, and the diagonal T is the power that those injections transfer. So the quantities
+after the outage are simply further quantities with limits of their own.
 """
 
 from dataclasses import replace
@@ -8,42 +14,54 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from tailprob.basics.arrays import Indices, Mask, floats
+from tailprob.basics.arrays import Indices, Mask
 from tailprob.grid.dc.network import Network
 from tailprob.grid.dc.quantities import Quantities, carried_by_branches
 from tailprob.grid.injections.uncertainty import Uncertainty
 
-_SINGULAR = 1e-9
+# An injection in per unit, or a singular value beside the largest, is taken for 0 if it is under this.
+_ROUNDING = 1e-9
 
 
 def after_losing(network: Network, uncertainty: Uncertainty, limited: Quantities, rows: Indices) -> Quantities | None:
-    """The `limited` quantities once the branches in these rows are out. None if that cuts off any power."""
+    """Return the `limited` quantities once the branches in these `rows` of the branch table are out.
+
+    The quantities of the branches that are lost or cut off are dropped. The result is None if the outage cuts off a bus
+    that has any power, fixed or random.
+    """
     is_lost = np.isin(network.branches, rows)
-    is_dead = _cut_off(network, is_lost)
-    is_used = (np.abs(network.injections) > _SINGULAR) | network.has_generator | (network.bus_shares > 0)
-    if (is_dead & is_used).any() or is_dead[uncertainty.buses].any():
+    is_cut_off = _cut_off_buses(network, is_lost)
+    has_power = (np.abs(network.injections) > _ROUNDING) | network.has_generator | (network.bus_shares > 0)
+    if (is_cut_off & has_power).any() or is_cut_off[uncertainty.buses].any():
         return None
+
     places = np.flatnonzero(is_lost)
-    carried, is_tie = carried_by_branches(network, uncertainty, places), floats(network.tie_flows.sum(axis=1))[places]
-    patterns = sparse.diags_array(1 - is_tie) @ network.differences[places] + network.tie_flows[places]
+    carried = carried_by_branches(network, uncertainty, places)
+    patterns, transfers = network.opening_patterns(places)
     states = network.respond(patterns.T.toarray() / network.case.base_mva)
     # Idle buses that are cut off, such as the star point, leave some of the patterns' sizes free.
-    factors = limited.on_state @ states @ np.linalg.pinv(np.diag(1 - is_tie) - carried.on_state @ states, _SINGULAR)
-    gone = network.branches[is_lost | is_dead[network.ends].any(axis=1)]
-    kept = np.flatnonzero(np.asarray(limited.of_elements(network)[gone].sum(axis=0)) == 0)
-    moved = replace(
+    pattern_sizes = np.linalg.pinv(np.diag(transfers) - carried.on_state @ states, _ROUNDING)
+    factors = limited.on_state @ states @ pattern_sizes
+    after = replace(
         limited,
         base=limited.base + factors @ carried.base,
         limits=np.tile(limited.limits[:, 2:], 2),
         on_state=(limited.on_state + sparse.csr_array(factors) @ carried.on_state).tocsr(),
     )
-    return moved[kept]
+
+    dead_branches = network.branches[is_lost | is_cut_off[network.ends].any(axis=1)]
+    is_still_limited = np.asarray(limited.of_elements(network)[dead_branches].sum(axis=0)) == 0
+    return after[np.flatnonzero(is_still_limited)]
 
 
-def _cut_off(network: Network, is_lost: Mask) -> Mask:
-    """The buses that no longer reach a slack, or that part from those with which they share the balance."""
-    parts, slacks = network.parts(network.ends[~is_lost]), network.slacks
-    is_first = np.isin(np.arange(len(slacks)), np.unique(network.islands[slacks], return_index=True)[1])
-    return np.asarray(
-        network.is_live & ~np.isin(parts, parts[slacks[is_first | ~network.is_shared[network.islands[slacks]]]])
-    )
+def _cut_off_buses(network: Network, is_lost: Mask) -> Mask:
+    """Return which buses lose their way to a slack, once the branches in service that `is_lost` marks are out.
+
+    An island that shares its balance must stay in one piece, so only its first slack counts.
+    """
+    part_of_bus = network.parts(network.ends[~is_lost])
+    slack_islands = network.islands[network.slacks]
+    _, first_slacks = np.unique(slack_islands, return_index=True)
+    is_first = np.isin(np.arange(len(network.slacks)), first_slacks)
+    counted_slacks = network.slacks[is_first | ~network.is_shared[slack_islands]]
+    return np.asarray(network.is_live & ~np.isin(part_of_bus, part_of_bus[counted_slacks]))

@@ -1,6 +1,4 @@
-"""What the grid problems in the DC model share."""
-
-import numpy as np
+"""The base class of the grid problems in the DC model, where every limited quantity is linear in the injections."""
 
 from tailprob.basics.arrays import Array
 from tailprob.details import Constraint
@@ -12,15 +10,24 @@ from tailprob.sampling.run import Run
 
 
 class LinearGrid(Grid):
+    """A grid problem in the DC model.
+
+    Attributes
+    ----------
+    constraints : Constraints
+        The constraints that can matter, and those that are violated with no randomness.
+    """
+
     constraints: Constraints
 
     def flows_a_row(self) -> int:
-        """The slopes of the constraints serve all rows of a record, so a row takes no power flow of its own."""
+        """Return 0, the power flows for one row of a record of injections: the constraints' slopes serve all rows."""
         return 0
 
     def row_solver(self, run: Run, x: Array) -> RowSolver:
+        """Return a solver for the constraints' margins at the rows of `x`, which are changes of injections in MW."""
         return DCRows(self.setting, self.constraints, (self.angle_limit or 0.0, self.flow_limits), x)
 
     def violated_constraints(self) -> list[Constraint]:
-        violated = self.constraints.violated
-        return self.constraints.described(violated, np.zeros(len(violated)))
+        """Return the constraints that are violated with no randomness."""
+        return self.constraints.described_violations()

@@ -1,4 +1,12 @@
-"""MATPOWER's DC power flow, on one sparse factorisation."""
+"""MATPOWER's DC power flow, on one sparse factorisation (Zimmerman, Murillo-Sánchez and Thomas 2011).
+
+The flow on a branch is (the angle across it - its phase shift) / (its reactance * its tap ratio), and at each bus the
+flows that leave sum to the net injection. An island is a connected part of the network. Its slack is a bus whose angle
+is fixed, and which takes up the island's imbalance of power unless other buses share that.
+
+A "tie" is a branch of zero reactance. It fixes the angle between its ends, and its flow is whatever the balance of
+power asks. Buses, branches and generators are named by their rows in the case's tables, counted from 0.
+"""
 
 from dataclasses import replace
 
@@ -13,168 +21,302 @@ from tailprob.grid.cases import columns as col
 from tailprob.grid.cases.case import Case
 from tailprob.grid.cases.names import Names
 
+# Reactances cancel if their energies sum to under this share of their sizes. A larger share would refuse real cases.
 _CANCELLED = 1e-8
+# The message on reactances that cancel names the branches with more than this share of the largest energy.
+_NAMED_ENERGY_SHARE = 0.01
+# That message names at most this many branches.
+_MOST_NAMED_BRANCHES = 6
+# These options suit a symmetric matrix whose diagonal is nearly always a good pivot.
+_LU_OPTIONS = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
 
 
 class Network:
-    """The state is every bus's angle, the flow on each branch of zero reactance, and each island's imbalance.
+    """A case's DC power flow, solved for the base case and ready to answer changes of the injections.
 
-    Such a branch ties two angles together, and its flow is whatever the balance of power asks. An imbalance is the sum
-    of the changes of injection. The slack takes it up, unless the island `is_shared`. Power is per unit.
+    Power is in per unit, unless MW are stated.
+
+    Attributes
+    ----------
+    case : Case
+        The case, with the outputs of any new dispatch.
+    names : Names
+        The names of its branches and generators.
+    warnings : list of str
+        What a user should know about the network. Other modules add to the list.
+    state : ndarray
+        Every bus's angle in radians, then the flow on each tie, and then each island's imbalance, which is the sum of
+        the changes of its injections. The imbalances are 0 in the base case.
+    is_live, has_generator : ndarray of bool
+        Whether each bus is part of the solved network, and whether it has a generator in service.
+    islands : ndarray of int
+        The island of each bus.
+    slacks : ndarray of int
+        The slack buses.
+    demand, injections : ndarray
+        Each bus's demand, and its scheduled generation less that demand.
+    branches, ends : ndarray of int
+        The branches in service, and the two buses of each.
+    susceptances : ndarray
+        One over the reactance times the tap ratio, for each branch in service. A tie has 0.
+    generator_buses : ndarray of int
+        The bus of each generator.
+    is_running : ndarray of bool
+        Whether each generator is in service.
+    is_shared : ndarray of bool
+        Whether each island's imbalance is shared among buses, and not left to its slack.
+    bus_shares, unit_shares : ndarray
+        The share of its island's imbalance that each bus takes up, and that each generator does.
+    differences, flows, tie_flows : sparse array
+        Matrices with a row for each branch in service. They map the state to the angle across it, to its flow, and to
+        its flow if it is a tie.
+    outflows : sparse array
+        The matrix that maps the state to the power that leaves each bus.
+    flow_offsets, outflow_offsets : ndarray
+        What the phase shifts add to the flows and to the outflows.
     """
 
     def __init__(self, case: Case) -> None:
-        self.case, self.warnings, self.names = case, list(case.notes), Names(case)
-        count = len(case.bus)
-        self.is_live = case.bus[:, col.BUS_TYPE] != col.ISOLATED
-        ends = case.rows_of(case.branch[:, :2])
-        self.branches = np.flatnonzero((case.branch[:, col.BR_STATUS] > 0) & self.is_live[ends].all(axis=1))
-        self.ends, branch = ends[self.branches], case.branch[self.branches]
-        self.generator_buses = case.rows_of(case.gen[:, col.GEN_BUS])
-        self.is_running = (case.gen[:, col.GEN_STATUS] > 0) & self.is_live[self.generator_buses]
-        self.has_generator = np.isin(np.arange(count), self.generator_buses[self.is_running])
-        self.demand = (case.bus[:, col.PD] + case.bus[:, col.GS] - self._dc_injections()) / case.base_mva
+        self.case = case
+        self.warnings = list(case.notes)
+        self.names = Names(case)
+        self._find_elements_in_service()
+        self.demand = (case.bus[:, col.PD] + case.bus[:, col.GS] - self._dc_line_injections()) / case.base_mva
         self.injections = self.generation(col.PG) / case.base_mva - self.demand
+
+        self.islands = self.parts(self.ends)
         self.slacks = self._find_slacks()
         self.is_shared = np.zeros(self.islands.max() + 1, bool)
-        self.bus_shares, self.unit_shares = np.zeros(count), np.zeros(len(case.gen))
-        self._taken_up = np.zeros(len(case.gen))  # MW, of new injections
+        self.bus_shares = np.zeros(len(case.bus))
+        self.unit_shares = np.zeros(len(case.gen))
+        self._taken_up_mw = np.zeros(len(case.gen))  # This is by how much each generator yields to new injections.
 
-        reactance = branch[:, col.BR_X] * np.where(branch[:, col.TAP] == 0, 1, branch[:, col.TAP])
-        ties = np.flatnonzero(reactance == 0)
-        self._refuse_loops(ties)
-        self._first_imbalance = count + len(ties)
-        size, rows = self._first_imbalance + len(self.is_shared), np.arange(len(branch))
-        susceptance = np.divide(1, reactance, out=np.zeros_like(reactance), where=reactance != 0)
-        shift = np.radians(branch[:, col.SHIFT])
-        # Each of these maps the state to one quantity for each branch, or for each bus.
-        self.differences = sparse.csr_array(
-            (np.tile([1.0, -1.0], len(rows)), (rows.repeat(2), self.ends.ravel())), shape=(len(rows), size)
-        )
-        tie_flows = sparse.csr_array((np.ones(len(ties)), (ties, count + np.arange(len(ties)))), (len(rows), size))
-        self.tie_flows, self.susceptances = tie_flows, susceptance
-        self._sums = sparse.csr_array((np.ones(count), (self.islands, np.arange(count))), (len(self.is_shared), count))
-        self.flows = sparse.diags_array(susceptance) @ self.differences + tie_flows
-        self.flow_offsets = -susceptance * shift
+        branch = case.branch[self.branches]
+        reactances = branch[:, col.BR_X] * np.where(branch[:, col.TAP] == 0, 1, branch[:, col.TAP])
+        shifts = np.radians(branch[:, col.SHIFT])
+        ties = np.flatnonzero(reactances == 0)
+        self._refuse_loops_of_ties(ties)
+        self._first_imbalance = len(case.bus) + len(ties)
+        self._build_matrices(reactances, shifts, ties)
+        self._solve_base_case(shifts, ties)
+
+    def _find_elements_in_service(self) -> None:
+        """Set the attributes that say which buses, branches and generators are in service."""
+        case = self.case
+        self.is_live = case.bus[:, col.BUS_TYPE] != col.ISOLATED
+        all_ends = case.rows_of(case.branch[:, :2])
+        self.branches = np.flatnonzero((case.branch[:, col.BR_STATUS] > 0) & self.is_live[all_ends].all(axis=1))
+        self.ends = all_ends[self.branches]
+        self.generator_buses = case.rows_of(case.gen[:, col.GEN_BUS])
+        self.is_running = (case.gen[:, col.GEN_STATUS] > 0) & self.is_live[self.generator_buses]
+        self.has_generator = np.isin(np.arange(len(case.bus)), self.generator_buses[self.is_running])
+
+    def _build_matrices(self, reactances: Array, shifts: Array, ties: Indices) -> None:
+        """Set the matrices that map the state to angles and flows, from the data of the branches in service."""
+        bus_count = len(self.case.bus)
+        branch_count = len(self.branches)
+        island_count = len(self.is_shared)
+        shape = (branch_count, self._first_imbalance + island_count)
+        self.susceptances = np.divide(1, reactances, out=np.zeros_like(reactances), where=reactances != 0)
+
+        end_signs = np.tile([1.0, -1.0], branch_count)
+        end_positions = (np.arange(branch_count).repeat(2), self.ends.ravel())
+        self.differences = sparse.csr_array((end_signs, end_positions), shape=shape)
+        self.tie_flows = sparse.csr_array((np.ones(len(ties)), (ties, bus_count + np.arange(len(ties)))), shape)
+        self.flows = sparse.diags_array(self.susceptances) @ self.differences + self.tie_flows
+        self.flow_offsets = -self.susceptances * shifts
         self.outflows = (self.differences.T @ self.flows).tocsr()
         self.outflow_offsets = self.differences.T @ self.flow_offsets
+        island_positions = (self.islands, np.arange(bus_count))
+        self._island_sums = sparse.csr_array((np.ones(bus_count), island_positions), (island_count, bus_count))
 
-        matrix = (self.outflows + tie_flows.T @ self.differences).tocsr()
-        self._free = np.setdiff1d(np.flatnonzero(np.append(self.is_live, np.ones(len(ties), bool))), self.slacks)
-        self._factorise(matrix[self._free][:, self._free].tocsc(), susceptance)
-        loads = np.concatenate([self.injections, shift[ties], 0 * self.is_shared]) - self.outflow_offsets
-        self.state = np.zeros(size)
-        self.state[self.slacks] = np.radians(case.bus[self.slacks, col.VA])
-        for _ in range(2):  # the second pass mends the rounding of the first
-            self.state += self.solve(loads - matrix @ self.state)
+    def _solve_base_case(self, shifts: Array, ties: Indices) -> None:
+        """Factorise the equations and set `state`. Each bus has its balance of power, and each tie its fixed angle."""
+        matrix = (self.outflows + self.tie_flows.T @ self.differences).tocsr()
+        has_equation = np.append(self.is_live, np.ones(len(ties), bool))
+        self._unknowns = np.setdiff1d(np.flatnonzero(has_equation), self.slacks)
+        self._factorise(matrix[self._unknowns][:, self._unknowns].tocsc())
+
+        no_imbalances = np.zeros(len(self.is_shared))
+        right_side = np.concatenate([self.injections, shifts[ties], no_imbalances]) - self.outflow_offsets
+        self.state = np.zeros(len(right_side))
+        self.state[self.slacks] = np.radians(self.case.bus[self.slacks, col.VA])
+        for _ in range(2):  # The second pass mends the rounding of the first.
+            self.state += self.solve(right_side - matrix @ self.state)
 
     def solve(self, loads: Array) -> Array:
-        """The change of state for each column of injections. The matrix is symmetric, so this is its own adjoint."""
+        """Return the change of state for each column of `loads`, with the slacks taking up the imbalance.
+
+        A column is as long as the state, and begins with the power that is injected at each bus. The matrix is
+        symmetric, so this function is its own adjoint.
+        """
         response = np.zeros(loads.shape)
-        response[self._free] = self._factors.solve(loads[self._free])
+        response[self._unknowns] = self._factorisation.solve(loads[self._unknowns])
         return response
 
     def respond(self, loads: Array) -> Array:
-        """Like `solve`, with each island's imbalance taken up by those who share it."""
-        count = len(self.case.bus)
-        imbalances = self._sums @ loads[:count]
+        """Return the change of state for each column of `loads`, with each imbalance taken up by those who share it.
+
+        A column is as long as the state, and begins with the power that is injected at each bus.
+        """
+        bus_count = len(self.case.bus)
+        imbalances = self._island_sums @ loads[:bus_count]
         if self.is_shared.any():
             loads = loads.copy()
-            loads[:count] -= (self.bus_shares * imbalances[self.islands].T).T
+            loads[:bus_count] -= (self.bus_shares * imbalances[self.islands].T).T
         response = self.solve(loads)
         response[self._first_imbalance :] = imbalances
         return response
 
     def adjoint(self, weights: Array) -> Array:
-        """How the weighted sums of the state, a column each, change with the loads of `respond`."""
+        """Return the slopes of weighted sums of the state by the injections, as `respond` balances them.
+
+        `weights` has a column for each sum, and so has the result, whose first rows belong to the buses.
+        """
         slopes = self.net_of_balance(self.solve(weights))
-        if (by_imbalance := weights[self._first_imbalance :]).any():
-            slopes[: len(self.islands)] += by_imbalance[self.islands]
+        imbalance_weights = weights[self._first_imbalance :]
+        if imbalance_weights.any():
+            slopes[: len(self.islands)] += imbalance_weights[self.islands]
         return slopes
 
     def net_of_balance(self, slopes: Array) -> Array:
-        """From slopes by injections that the slack takes up, those by injections that are shared."""
+        """Turn columns of slopes by injections that the slack takes up into slopes by injections that are shared."""
         if not self.is_shared.any():
             return slopes
-        count, net = len(self.islands), slopes.copy()
-        net[:count] -= (self._sums @ (self.bus_shares[:, None] * slopes[:count]))[self.islands]
-        return net
+        bus_count = len(self.islands)
+        slopes_of_balancing = self._island_sums @ (self.bus_shares[:, None] * slopes[:bus_count])
+        net_slopes = slopes.copy()
+        net_slopes[:bus_count] -= slopes_of_balancing[self.islands]
+        return net_slopes
+
+    def slopes_per_mw(self, on_state: sparse.csr_array, buses: Indices) -> Array:
+        """Return the change of `on_state @ state` per MW at each of the `buses`, with the slacks taking that up.
+
+        The result has a row for each row of `on_state`, and a column for each bus.
+        """
+        return floats(self.solve(on_state.T.toarray())[buses].T / self.case.base_mva)
 
     def imbalance_of(self, buses: Indices) -> Indices:
-        """The place in the state of their island's."""
+        """Return the position in the state of the imbalance of each of these buses' islands."""
         return np.asarray(self._first_imbalance + self.islands[buses])
 
     def share(self, weights: Array, sizes: Array) -> None:
-        """From now on, buses take up their island's imbalance by these weights, and their generators by their sizes."""
-        totals = self._sums @ weights
-        self.is_shared = totals > 0
-        self.bus_shares = weights / np.where(self.is_shared, totals, 1)[self.islands]
-        at_bus = np.bincount(self.generator_buses, sizes, len(weights))[self.generator_buses]
-        self.unit_shares = self.bus_shares[self.generator_buses] * sizes / np.where(at_bus > 0, at_bus, 1)
+        """Let the buses take up each later imbalance of their island, in proportion to their `weights`.
+
+        The generators at a bus split its share in proportion to their `sizes`. An island whose weights are all 0 is
+        still balanced by its slack.
+        """
+        island_weights = self._island_sums @ weights
+        self.is_shared = island_weights > 0
+        self.bus_shares = weights / np.where(self.is_shared, island_weights, 1)[self.islands]
+        size_at_bus = np.bincount(self.generator_buses, sizes, len(weights))[self.generator_buses]
+        self.unit_shares = self.bus_shares[self.generator_buses] * sizes / np.where(size_at_bus > 0, size_at_bus, 1)
 
     def inject(self, buses: Indices, mw: Array) -> None:
-        """Add to the base case, balanced as any change is."""
-        loads = np.bincount(buses, mw, len(self.state)) / self.case.base_mva
-        change, own = self.respond(loads), loads[: len(self.demand)]
-        imbalances = change[self._first_imbalance :][self.islands]
-        taken_up = self.unit_shares * imbalances[self.generator_buses]
-        net = own - self.bus_shares * imbalances
-        self.injections, self._taken_up = self.injections + net, self._taken_up + self.case.base_mva * taken_up
-        self.demand = self.demand - net - np.bincount(self.generator_buses, taken_up, len(own))
-        self.state[: self._first_imbalance] += change[: self._first_imbalance]
+        """Add `mw` at the `buses` to the base case, balanced as any change is."""
+        bus_count = len(self.demand)
+        added = np.bincount(buses, mw, len(self.state)) / self.case.base_mva
+        state_change = self.respond(added)
+        imbalance_at_bus = state_change[self._first_imbalance :][self.islands]
+        taken_up = self.unit_shares * imbalance_at_bus[self.generator_buses]
+        net_added = added[:bus_count] - self.bus_shares * imbalance_at_bus
+        self.injections = self.injections + net_added
+        self._taken_up_mw = self._taken_up_mw + self.case.base_mva * taken_up
+        self.demand = self.demand - net_added - np.bincount(self.generator_buses, taken_up, bus_count)
+        self.state[: self._first_imbalance] += state_change[: self._first_imbalance]
 
     def reschedule(self, units: Indices, outputs: Array, cost: float) -> None:
-        """`units` are rows of the generators, and on through the flexible demands."""
-        case, count = self.case, len(self.case.gen)
+        """Move the base case to a new dispatch, which costs `cost` and gives the `units` these `outputs` in MW.
+
+        The units are rows of `case.dispatched`: the generators, and after them the flexible loads and storage.
+        """
+        case = self.case
+        bus_count = len(case.bus)
+        generator_count = len(case.gen)
         table = case.dispatched.copy()
-        table[units, col.PG], changes = outputs, outputs - table[units, col.PG]
+        changes = outputs - table[units, col.PG]
+        table[units, col.PG] = outputs
         buses = case.rows_of(table[units, col.GEN_BUS])
-        is_store = np.isin(units - count, case.storage)
-        loads, relief, stored = (
-            floats(np.bincount(buses, changes * own, len(self.state))) for own in (1, units >= count, is_store)
-        )
-        bus, size = case.bus.copy(), len(case.bus)
-        bus[:, col.PD] -= relief[:size]
-        fixed = None if case.fixed_demand is None else case.fixed_demand - stored[:size]
+
+        def summed_by_bus(mw: Array) -> Array:
+            """Return the sum of the units' `mw` at each bus, padded with zeros to the length of the state."""
+            return floats(np.bincount(buses, mw, len(self.state)))
+
+        injected = summed_by_bus(changes)
+        demand_relief = summed_by_bus(changes * (units >= generator_count))[:bus_count]
+        from_storage = summed_by_bus(changes * np.isin(units - generator_count, case.storage))[:bus_count]
+        bus = case.bus.copy()
+        bus[:, col.PD] -= demand_relief
         self.case = replace(
-            case, bus=bus, gen=table[:count], flexible=table[count:], fixed_demand=fixed, dispatch_cost=cost
+            case,
+            bus=bus,
+            gen=table[:generator_count],
+            flexible=table[generator_count:],
+            fixed_demand=None if case.fixed_demand is None else case.fixed_demand - from_storage,
+            dispatch_cost=cost,
         )
-        self.state, self.demand = (
-            self.state + self.solve(loads / case.base_mva),
-            self.demand - relief[:size] / case.base_mva,
-        )
-        self.injections = self.injections + loads[:size] / case.base_mva
+        self.state = self.state + self.solve(injected / case.base_mva)
+        self.demand = self.demand - demand_relief / case.base_mva
+        self.injections = self.injections + injected[:bus_count] / case.base_mva
 
     def flows_mw(self) -> Array:
+        """Return the flow on each branch in service in the base case, in MW."""
         return floats(self.case.base_mva * (self.flows @ self.state + self.flow_offsets))
 
     def slack_shortfalls(self) -> Array:
-        """The MW that each slack gives beyond its schedule."""
+        """Return the MW that each slack gives beyond its schedule."""
         drawn = (self.outflows @ self.state + self.outflow_offsets)[self.slacks]
         return floats(self.case.base_mva * (drawn - self.injections[self.slacks]))
 
     def outputs(self) -> Array:
-        """Each generator's MW. A slack's first one makes up the shortfall, as in MATPOWER."""
-        outputs = (self.case.gen[:, col.PG] - self._taken_up) * self.is_running
+        """Return each generator's MW. A slack's first generator makes up its shortfall, as in MATPOWER."""
+        outputs = (self.case.gen[:, col.PG] - self._taken_up_mw) * self.is_running
         for slack, shortfall in zip(self.slacks, self.slack_shortfalls()):
-            outputs[np.flatnonzero(self.is_running & (self.generator_buses == slack))[:1]] += shortfall
+            generators = np.flatnonzero(self.is_running & (self.generator_buses == slack))
+            if len(generators):
+                outputs[generators[0]] += shortfall
         return floats(outputs)
 
+    def generation(self, column: int) -> Array:
+        """Return one `column` of the generator table, summed over the generators in service at each bus."""
+        running = self.is_running
+        return floats(np.bincount(self.generator_buses[running], self.case.gen[running, column], len(self.case.bus)))
+
+    def opening_patterns(self, places: Indices) -> tuple[sparse.csr_array, Array]:
+        """Return the injections that mimic the loss of the branches at these `places` in `branches`.
+
+        An ordinary branch is as good as open if all that it carries is injected at one end and taken out at the other.
+        A tie is opened by letting its two angles part.
+
+        Returns
+        -------
+        patterns : sparse array
+            A row for each branch, which is a column of `loads` for `respond`.
+        transfers : ndarray
+            The power that each pattern passes from one end to the other: 1, or 0 for a tie.
+        """
+        transfers = 1 - floats(self.tie_flows.sum(axis=1))[places]
+        return sparse.diags_array(transfers) @ self.differences[places] + self.tie_flows[places], transfers
+
+    def parts(self, ends: Indices) -> Indices:
+        """Return a label for each bus, which is the same for buses that branches with these `ends` connect."""
+        bus_count = len(self.case.bus)
+        graph = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(bus_count, bus_count))
+        return np.asarray(csgraph.connected_components(graph, directed=False)[1])
+
     def no_solution(self, which: str) -> InputError:
+        """Return the error for reactances that cancel. `which` is a phrase that says which ones, or when."""
         return InputError(
             f"{self.case.name}: the network has no DC solution, as the reactances {which} cancel. Correct one of them."
         )
 
-    def generation(self, column: int) -> Array:
-        """A column of the generators in service, summed by bus."""
-        running = self.is_running
-        return floats(np.bincount(self.generator_buses[running], self.case.gen[running, column], len(self.case.bus)))
-
-    def _dc_injections(self) -> Array:
+    def _dc_line_injections(self) -> Array:
+        """Return the MW that the DC lines in service inject at each bus, and warn that they do."""
         case = self.case
         ends = case.rows_of(case.dcline[:, :2])
         is_on = (case.dcline[:, col.DC_STATUS] > 0) & self.is_live[ends].all(axis=1)
-        lines, sent = case.dcline[is_on], case.dcline[is_on, col.DC_PF]
+        lines = case.dcline[is_on]
+        sent = lines[:, col.DC_PF]
         if len(lines):
             self.warnings.append(
                 f"The DC lines in service ({len(lines)}) carry {np.abs(sent).sum():,.0f} MW as fixed "
@@ -183,74 +325,97 @@ class Network:
         received = sent - lines[:, col.DC_LOSS0] - lines[:, col.DC_LOSS1] * sent
         return floats(np.bincount(ends[is_on].ravel(), np.column_stack([-sent, received]).ravel(), len(case.bus)))
 
-    def parts(self, ends: Indices) -> Indices:
-        """A label for each bus, the same for those that these branches join."""
-        count = len(self.case.bus)
-        graph = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(count, count))
-        return np.asarray(csgraph.connected_components(graph, directed=False)[1])
-
     def _find_slacks(self) -> Indices:
-        self.islands = islands = self.parts(self.ends)
-        bus = self.case.bus
-        is_reference: Mask = bus[:, col.BUS_TYPE] == col.REF
+        """Return the slack buses by MATPOWER's rules, and take the islands that carry nothing out of `is_live`."""
+        islands = self.islands
+        bus_numbers = self.case.bus[:, col.BUS_I]
+        is_reference: Mask = self.case.bus[:, col.BUS_TYPE] == col.REF
+        is_running_pv = self.has_generator & (self.case.bus[:, col.BUS_TYPE] == col.PV)
         # Spare buses that are cut off and carry nothing are as good as isolated.
         is_used = is_reference | self.has_generator | (self.demand != 0)
         self.is_live &= np.isin(islands, islands[is_used])
-        if (
-            not is_reference.any()
-            and (first := np.flatnonzero(self.has_generator & (bus[:, col.BUS_TYPE] == col.PV))).size
-        ):
-            is_reference[first[0]] = True
-            self.warnings.append(
-                f"No bus has type 3, so bus {bus[first[0], col.BUS_I]:.0f} is the slack, as in MATPOWER."
-            )
-        slacks = is_reference & self.has_generator
-        for island in np.setdiff1d(islands[self.is_live], islands[slacks]):
-            members = islands == island
-            if not (references := np.flatnonzero(members & is_reference)).size:
-                raise InputError(
-                    f"{self.case.name}: the island of bus {bus[members.argmax(), col.BUS_I]:.0f} "
-                    f"({members.sum()} buses) has no slack. Give one of its buses type 3, or all of them type 4."
-                )
-            stand_ins = np.flatnonzero(members & self.has_generator & (bus[:, col.BUS_TYPE] == col.PV))
-            slacks[stand_ins[:1] if len(stand_ins) else references] = True
-            if len(stand_ins):
-                self.warnings.append(
-                    f"Slack bus {bus[references[0], col.BUS_I]:.0f} has no generator in service, so bus "
-                    f"{bus[stand_ins[0], col.BUS_I]:.0f} takes its place, as in MATPOWER."
-                )
-        return np.flatnonzero(slacks)
+        if not is_reference.any() and is_running_pv.any():
+            first_pv = is_running_pv.argmax()
+            is_reference[first_pv] = True
+            self.warnings.append(f"No bus has type 3, so bus {bus_numbers[first_pv]:.0f} is the slack, as in MATPOWER.")
 
-    def _refuse_loops(self, ties: Indices) -> None:
+        is_slack = is_reference & self.has_generator
+        for island in np.setdiff1d(islands[self.is_live], islands[is_slack]):
+            is_member = islands == island
+            references = np.flatnonzero(is_member & is_reference)
+            if not len(references):
+                raise InputError(
+                    f"{self.case.name}: the island of bus {bus_numbers[is_member.argmax()]:.0f} "
+                    f"({is_member.sum()} buses) has no slack. Give one of its buses type 3, or all of them type 4."
+                )
+            substitutes = np.flatnonzero(is_member & is_running_pv)
+            if len(substitutes):
+                is_slack[substitutes[0]] = True
+                self.warnings.append(
+                    f"Slack bus {bus_numbers[references[0]]:.0f} has no generator in service, so bus "
+                    f"{bus_numbers[substitutes[0]]:.0f} takes its place, as in MATPOWER."
+                )
+            else:
+                is_slack[references] = True
+        return np.flatnonzero(is_slack)
+
+    def _refuse_loops_of_ties(self, ties: Indices) -> None:
+        """Raise an InputError if the ties, which are given by their places in `branches`, form a loop."""
         if not len(ties):
             return
-        groups = self.parts(self.ends[ties])
-        own = groups[self.ends[ties, 0]]
-        for tie in ties[np.bincount(own)[own] >= np.bincount(groups)[own]][:1]:
-            start, end = self.case.bus[self.ends[tie], col.BUS_I]
+        group_of_bus = self.parts(self.ends[ties])
+        group_of_tie = group_of_bus[self.ends[ties, 0]]
+        # A connected group without a loop has fewer branches than buses.
+        has_loop = np.bincount(group_of_tie)[group_of_tie] >= np.bincount(group_of_bus)[group_of_tie]
+        if has_loop.any():
+            start, end = self.case.bus[self.ends[ties[has_loop.argmax()]], col.BUS_I]
             raise InputError(
                 f"{self.case.name}: branch {start:.0f}-{end:.0f} is among branches of zero reactance that form a loop, "
                 "so their flows are undefined. Give them a small reactance."
             )
 
-    def _factorise(self, matrix: sparse.csc_array, susceptance: Array) -> None:
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
+    def _factorise(self, matrix: sparse.csc_array) -> None:
+        """Factorise the matrix of the unknowns, or raise an InputError that names the reactances that cancel."""
+        is_singular = False
         try:
-            self._factors, is_singular = splu(matrix, **options), False
+            self._factorisation = splu(matrix, **_LU_OPTIONS)
         except RuntimeError:
-            nudge = _CANCELLED**1.5 * np.abs(susceptance).max() * sparse.eye_array(matrix.shape[0], format="csc")
-            self._factors, is_singular = splu(matrix + nudge, **options), True
-        if is_singular or (susceptance < 0).any():
-            # Rounding can hide that reactances cancel. The angles then swing freely, at next to no net energy.
-            state = self.solve(np.random.default_rng(0).standard_normal(self.differences.shape[1]))
-            energies = susceptance * (self.differences @ self.solve(state / np.abs(state).max())) ** 2
-            if is_singular or abs(energies.sum()) < _CANCELLED * np.abs(energies).sum():
-                rows = self.branches[np.abs(energies) > 0.01 * np.abs(energies).max()][:6]
-                named = ", ".join("{:.0f}-{:.0f} (row {})".format(*self.case.branch[row, :2], row + 1) for row in rows)
-                raise self.no_solution(f"of the branches {named}")
+            # A nudged matrix can be factorised, and shows which branches are at fault.
+            is_singular = True
+            nudge = _CANCELLED**1.5 * np.abs(self.susceptances).max() * sparse.eye_array(matrix.shape[0], format="csc")
+            self._factorisation = splu(matrix + nudge, **_LU_OPTIONS)
+        if not (is_singular or (self.susceptances < 0).any()):
+            return
+
+        # Rounding can hide that reactances cancel. The angles then swing freely, at next to no net energy. Two steps of
+        # inverse iteration find that swing.
+        swing = self.solve(np.random.default_rng(0).standard_normal(self.differences.shape[1]))
+        swing = self.solve(swing / np.abs(swing).max())
+        energies = self.susceptances * (self.differences @ swing) ** 2
+        sizes = np.abs(energies)
+        if is_singular or abs(energies.sum()) < _CANCELLED * sizes.sum():
+            rows = self.branches[sizes > _NAMED_ENERGY_SHARE * sizes.max()][:_MOST_NAMED_BRANCHES]
+            named = ", ".join("{:.0f}-{:.0f} (row {})".format(*self.case.branch[row, :2], row + 1) for row in rows)
+            raise self.no_solution(f"of the branches {named}")
 
 
 def bus_angles(case: Case) -> Array:
-    """The base case's DC angles in radians, in the order of the bus table. Isolated buses have NaN."""
+    """Solve a case's DC power flow, and return the voltage angle at each bus.
+
+    Parameters
+    ----------
+    case : Case
+        The grid, from `read_case`.
+
+    Returns
+    -------
+    ndarray
+        The angles in radians, in the order of the bus table. An isolated bus has NaN.
+
+    Raises
+    ------
+    InputError
+        If an island has no slack, or the reactances leave the flows undefined.
+    """
     network = Network(case)
     return np.where(network.is_live, network.state[: len(case.bus)], np.nan)

@@ -1,4 +1,14 @@
-"""The pairs of a limit and an outage that injections of a known range can violate, in the DC model."""
+"""Listing the constraints that injections of a known range can violate, in the DC model.
+
+A constraint is a pair of one side of a limit and an outage (or none). Its gap is the room that is left to the limit
+with no randomness. An outage moves a quantity by a factor times the power that the lost element carried. So a pair can
+be violated only if
+
+    gap < (the quantity's largest move) + (the largest move of factor * carried power) + score * sd,
+
+where the moves come from the bounded injections, and sd from the Gaussian ones. The pairs that are returned here have
+no probabilities yet: those columns are 0.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,44 +22,98 @@ from tailprob.grid.scenario import Setting
 
 
 class Reach(NamedTuple):
-    """For each quantity: how far bounded injections can move it up and down, and the sd that Gaussian ones give it."""
+    """How far the injections can move some quantities, in the quantities' own units.
+
+    Attributes
+    ----------
+    moves : ndarray of shape (quantities, 2)
+        The largest rise and the largest fall that the bounded injections can cause.
+    sds : ndarray of shape (quantities,)
+        The standard deviation that the Gaussian injections cause, or an upper bound on it.
+    """
 
     moves: Array
     sds: Array
 
 
 def intact_pairs(setting: Setting, gaps: Array, sds: Array) -> Pairs:
-    """Every side that has a limit. The last quantities may be those after the loss of a whole element."""
-    owners, further = np.full(len(gaps), INTACT), () if setting.outages is None else setting.outages.further_outages
-    owners[len(gaps) - len(further) :] = further
-    none, values = np.zeros(gaps.size), setting.limited.base.repeat(2)
-    pairs = Pairs(np.arange(gaps.size), owners.repeat(2), none, values, gaps.ravel(), sds.repeat(2), none, none)
+    """Return a pair for each side of a limited quantity that has a finite limit.
+
+    `gaps` has the shape (quantities, 2), and `sds` has the quantities' standard deviations. The pairs have no outage,
+    except for the last quantities, if those stand for the state after the loss of an element of several branches.
+    """
+    outage_numbers = np.full(len(gaps), INTACT)
+    if setting.outages is not None:
+        whole_numbers = setting.outages.whole_numbers
+        outage_numbers[len(gaps) - len(whole_numbers) :] = whole_numbers
+    zeros = np.zeros(gaps.size)
+    pairs = Pairs(
+        limits=np.arange(gaps.size),
+        outages=outage_numbers.repeat(2),
+        factors=zeros,
+        values=setting.limited.base.repeat(2),
+        gaps=gaps.ravel(),
+        sd=sds.repeat(2),
+        log_probabilities=zeros,
+        log_contributions=zeros,
+    )
     return pairs[np.isfinite(pairs.gaps)]
 
 
 def outage_pairs(
     setting: Setting, gaps_after: Array, limited: Reach, carried: Reach, score: float
 ) -> Iterator[tuple[Pairs, int]]:
-    """Blocks of the pairs within reach, with the Gaussians out to this `score`, and how many pairs each block had.
+    """Go through the single outages in blocks, and yield the pairs that the injections can violate.
 
-    An outage moves a quantity by a factor times what its element `carried`. Pairs that are violated with no randomness
-    are always among them.
+    Pairs that are violated with no randomness are always among them.
+
+    Parameters
+    ----------
+    setting : Setting
+        The network with its limited quantities. It must have outages.
+    gaps_after : ndarray of shape (quantities, 2)
+        The room from each quantity's intact value to the upper and the lower limit that hold after an outage.
+    limited : Reach
+        How far the injections move the limited quantities.
+    carried : Reach
+        How far they move the power that each outage's element carries.
+    score : float
+        How many standard deviations the Gaussian injections may add.
+
+    Yields
+    ------
+    pairs : Pairs
+        The pairs within reach, for one block of outages and one side. Their `sd` is an upper bound.
+    checked_count : int
+        The number of pairs that were checked to find those.
     """
-    network, quantities, outages = setting.network, setting.limited, setting.outages
+    network, _, _, quantities, outages = setting
     assert outages is not None
-    count = len(quantities.base) - len(outages.further_outages)
-    of_elements, on_state = quantities[:count].of_elements(network)[outages.elements], quantities.on_state[:count]
+    count = len(quantities.base) - len(outages.whole_numbers)
+    lost_with_outage = quantities[:count].of_elements(network)[outages.elements]
+    on_state = quantities.on_state[:count]
     for block in blocks(np.arange(len(outages))):
+        # The tables below have a row for each quantity, and a column for each outage of the block.
         states = network.respond(outages.patterns[block].T.toarray())
-        factors = on_state @ states * outages.gains(network, block, states)
-        is_limited = of_elements[block].toarray().T == 0
+        factors = on_state @ states * outages.amplifications(network, block, states)
+        is_still_limited = lost_with_outage[block].toarray().T == 0
         sds = limited.sds[:count, None] + np.abs(factors) * carried.sds[block]
         for side, sign in enumerate((1, -1)):
             shifts = sign * factors * outages.carried.base[block]
-            gaps = np.where(is_limited, gaps_after[:count, side, None] - shifts, np.inf)
-            moved = np.maximum(sign * factors * carried.moves[block, 0], -sign * factors * carried.moves[block, 1])
-            rows, columns = np.nonzero(gaps < np.maximum(limited.moves[:count, side, None] + moved + score * sds, 0))
-            none, chosen = np.zeros(len(rows)), factors[rows, columns]
-            values = quantities.base[rows] + chosen * outages.carried.base[block[columns]]
-            figures = chosen, values, gaps[rows, columns], sds[rows, columns], none, none
-            yield Pairs(2 * rows + side, block[columns], *figures), int(np.isfinite(gaps).sum())
+            gaps = np.where(is_still_limited, gaps_after[:count, side, None] - shifts, np.inf)
+            by_outage = np.maximum(sign * factors * carried.moves[block, 0], -sign * factors * carried.moves[block, 1])
+            largest_moves = limited.moves[:count, side, None] + by_outage + score * sds
+            rows, columns = np.nonzero(gaps < np.maximum(largest_moves, 0))
+            pair_factors = factors[rows, columns]
+            zeros = np.zeros(len(rows))
+            pairs = Pairs(
+                limits=2 * rows + side,
+                outages=block[columns],
+                factors=pair_factors,
+                values=quantities.base[rows] + pair_factors * outages.carried.base[block[columns]],
+                gaps=gaps[rows, columns],
+                sd=sds[rows, columns],
+                log_probabilities=zeros,
+                log_contributions=zeros,
+            )
+            yield pairs, int(np.isfinite(gaps).sum())

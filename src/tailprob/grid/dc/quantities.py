@@ -1,4 +1,8 @@
-"""The quantities that have limits, each a linear function of the injections."""
+"""The quantities of a network in the DC model: angles, flows and generation. Each is linear in the injections.
+
+The network's state is the vector of its bus angles and a few further unknowns (see `Network`). The `uncertainty` that
+the functions here take describes the Gaussian injections.
+"""
 
 from dataclasses import dataclass, fields, replace
 
@@ -11,16 +15,34 @@ from tailprob.grid.cases import columns as col
 from tailprob.grid.dc.network import Network
 from tailprob.grid.injections.uncertainty import Uncertainty
 
-_PANDAPOWER_RATING, _NO_REAL_RATING = 100, 9000  # MW
-_OF_BRANCHES = ("angle", "flow")
+# Quantities of these kinds belong to a branch.
+BRANCH_KINDS = ("angle", "flow")
+# pandapower writes this rating, in MW, for a line that has none.
+_PANDAPOWER_RATING = 100
+# A rating of this many MW or more, on every line alike, is taken for a placeholder.
+_NO_REAL_RATING = 9000
 
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
-    """Each is base + on_state @ (change of state) + on_injections @ (change of random injections, in MW).
+    """Quantities of the form base + on_state @ (change of state) + on_injections @ (change of Gaussian injections).
 
-    Angles are in degrees and power in MW. `rows` are rows of the branch table, or of the bus table.
-    `limits` has the upper and the lower one, and then the two that hold after an outage.
+    Angles are in degrees, and power and injections are in MW. Each attribute has a row for each quantity.
+
+    Attributes
+    ----------
+    kinds : ndarray of str
+        "angle" or "flow" for a branch, "power" or "slack" for the generation at a bus, or "unit" for one generator.
+    rows : ndarray of int
+        The row of that branch, bus or generator in its table of the case.
+    base : ndarray
+        The value with no randomness.
+    limits : ndarray of shape (quantities, 4)
+        The upper and the lower limit, and then the two that hold after an outage.
+    on_state : sparse array
+        The slopes by the entries of the network's state.
+    on_injections : sparse array
+        The direct slopes by the Gaussian injections, beyond what those do through the state.
     """
 
     kinds: np.ndarray
@@ -31,106 +53,167 @@ class Quantities:
     on_injections: sparse.csr_array
 
     @classmethod
-    def joined(cls, parts: list["Quantities"]) -> "Quantities":
-        columns = ([getattr(part, field.name) for part in parts] for field in fields(cls))
-        return cls(*(sparse.vstack(c, format="csr") if sparse.issparse(c[0]) else np.concatenate(c) for c in columns))
+    def joined(cls, groups: list["Quantities"]) -> "Quantities":
+        """Return the quantities of all these groups, in order."""
+        columns = []
+        for field in fields(cls):
+            pieces = [getattr(group, field.name) for group in groups]
+            is_sparse = sparse.issparse(pieces[0])
+            columns.append(sparse.vstack(pieces, format="csr") if is_sparse else np.concatenate(pieces))
+        return cls(*columns)
 
     def __getitem__(self, rows: Indices | slice) -> "Quantities":
         return Quantities(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def gaps(self, angle_limit: float, flow_share: float, *, after_outage: bool = False) -> Array:
-        """The room above and below each base value."""
+        """Return the room from each base value to its upper and to its lower limit, with shape (quantities, 2).
+
+        `angle_limit` is in radians, and `flow_share` is a multiple of the ratings. With `after_outage`, the limits are
+        those that hold after an outage.
+        """
         scale = np.select([self.kinds == "angle", self.kinds == "flow"], [angle_limit, flow_share], 1.0)
         upper, lower = self.limits[:, 2:].T if after_outage else self.limits[:, :2].T
         return np.column_stack([scale * upper - self.base, self.base - scale * lower])
 
     def of_elements(self, network: Network) -> sparse.csr_array:
-        """For each branch and generator, the quantities that are its own, and so have no limit once it is out."""
-        count, is_branch = len(network.case.branch), np.isin(self.kinds, _OF_BRANCHES)
-        places = np.where(is_branch, self.rows, count + self.rows), np.arange(len(self.rows))
-        owners = sparse.csr_array((np.ones(len(self.rows)), places), (count + len(network.case.bus), len(self.rows)))
-        return owners[np.append(np.arange(count), count + network.generator_buses)]
+        """Return which quantities belong to each element, and so have no limit once it is out.
+
+        The matrix has a row for each branch and then for each generator, and a 1 in the columns of its quantities. A
+        generator's quantities are those of its bus.
+        """
+        branch_count = len(network.case.branch)
+        count = len(self.rows)
+        owners = np.where(np.isin(self.kinds, BRANCH_KINDS), self.rows, branch_count + self.rows)
+        shape = (branch_count + len(network.case.bus), count)
+        by_branch_and_bus = sparse.csr_array((np.ones(count), (owners, np.arange(count))), shape)
+        return by_branch_and_bus[np.append(np.arange(branch_count), branch_count + network.generator_buses)]
 
 
 def angles(network: Network, uncertainty: Uncertainty) -> Quantities:
-    """With a limit of one radian, which `gaps` scales."""
-    on_state, limit = np.degrees(1) * network.differences, np.full(len(network.branches), np.degrees(1))
-    return _of_state("angle", network.branches, on_state @ network.state, _both(limit, limit), on_state, uncertainty)
+    """Return the angle across each branch in service. Its limit is one radian, which `Quantities.gaps` scales."""
+    on_state = np.degrees(1) * network.differences
+    one_radian = np.full(len(network.branches), np.degrees(1))
+    limits = _symmetric_limits(one_radian, one_radian)
+    return _of_state_alone("angle", network.branches, on_state @ network.state, limits, on_state, uncertainty)
 
 
 def flows(network: Network, uncertainty: Uncertainty, rating_after: str) -> Quantities:
+    """Return the flow on each rated branch in service, and warn of ratings that are missing or look like placeholders.
+
+    RATE_A is the limit with no outage. `rating_after` is the letter of the rating that holds after one.
+    """
     branch = network.case.branch[network.branches]
-    now, after = (np.where(own > 0, own, np.inf) for own in branch[:, [col.RATE_A, col.RATES[rating_after]]].T)
-    if lacking := int((np.isinf(after) & np.isfinite(now)).sum()):
-        network.warnings.append(f"{lacking:,} branches have no RATE_{rating_after}, so RATE_A holds after an outage.")
-    after = np.where(np.isinf(after), now, after)
-    if not len(rated := np.flatnonzero(np.isfinite(after))):
-        raise InputError(f"{network.case.name} has no flow limits: RATE_A is 0 on every branch. Use an angle limit.")
-    lines = now[np.isfinite(now) & (branch[:, col.TAP] == 0)]
-    if len(lines) > 1 and np.ptp(lines) == 0 and (lines[0] == _PANDAPOWER_RATING or lines[0] >= _NO_REAL_RATING):
+    ratings = branch[:, [col.RATE_A, col.RATES[rating_after]]]
+    intact, after = np.where(ratings > 0, ratings, np.inf).T
+    missing_count = int((np.isinf(after) & np.isfinite(intact)).sum())
+    if missing_count:
         network.warnings.append(
-            f"Every line has RATE_A = {lines[0]:g}, which looks like a placeholder: pandapower's to_mpc writes 100 "
-            "where a line has no max_loading_percent. Check that these are the real ratings."
+            f"{missing_count:,} branches have no RATE_{rating_after}, so RATE_A holds after an outage."
         )
-    return replace(carried_by_branches(network, uncertainty, rated), limits=_both(now[rated], after[rated]))
+    after = np.where(np.isinf(after), intact, after)
+    rated = np.flatnonzero(np.isfinite(after))
+    if not len(rated):
+        raise InputError(f"{network.case.name} has no flow limits: RATE_A is 0 on every branch. Use an angle limit.")
+
+    line_ratings = intact[np.isfinite(intact) & (branch[:, col.TAP] == 0)]
+    are_all_alike = len(line_ratings) > 1 and np.ptp(line_ratings) == 0
+    if are_all_alike and (line_ratings[0] == _PANDAPOWER_RATING or line_ratings[0] >= _NO_REAL_RATING):
+        network.warnings.append(
+            f"Every line has RATE_A = {line_ratings[0]:g}, which looks like a placeholder: pandapower's to_mpc writes "
+            "100 where a line has no max_loading_percent. Check that these are the real ratings."
+        )
+    limits = _symmetric_limits(intact[rated], after[rated])
+    return replace(carried_by_branches(network, uncertainty, rated), limits=limits)
 
 
 def carried_by_branches(network: Network, uncertainty: Uncertainty, places: Indices) -> Quantities:
-    """The flows at these places among the branches in service."""
-    on_state, limits = network.case.base_mva * network.flows[places], np.zeros((len(places), 4))
-    return _of_state("flow", network.branches[places], network.flows_mw()[places], limits, on_state, uncertainty)
+    """Return the flows on the branches at these `places` in `network.branches`. Their limits are left at 0."""
+    on_state = network.case.base_mva * network.flows[places]
+    limits = np.zeros((len(places), 4))
+    return _of_state_alone("flow", network.branches[places], network.flows_mw()[places], limits, on_state, uncertainty)
 
 
 def carried_by_generators(network: Network, uncertainty: Uncertainty, units: Indices) -> Quantities:
-    """Each one's schedule, its share of the balance, and its part in its own bus's change."""
-    buses, count = network.generator_buses[units], len(units)
-    entries = -network.case.base_mva * network.unit_shares[units], (np.arange(count), network.imbalance_of(buses))
-    scheduled = network.generation(col.PG)[buses]
-    parts = np.divide(network.case.gen[units, col.PG], scheduled, out=np.zeros(count), where=scheduled != 0)
-    own = sparse.diags_array(parts) @ _own_changes(network, uncertainty, buses, uncertainty.generators_part)
-    on_state = sparse.csr_array(entries, shape=(count, len(network.state)))
-    return Quantities(np.full(count, "unit"), units, network.outputs()[units], np.zeros((count, 4)), on_state, own)
+    """Return the outputs of the generators in the rows `units`. Their limits are left at 0.
+
+    An output is the generator's schedule, plus its share of the balance, plus its part in its own bus's random change.
+    """
+    buses = network.generator_buses[units]
+    count = len(units)
+    by_imbalance = -network.case.base_mva * network.unit_shares[units]
+    positions = (np.arange(count), network.imbalance_of(buses))
+    on_state = sparse.csr_array((by_imbalance, positions), shape=(count, len(network.state)))
+
+    unit_schedule = network.case.gen[units, col.PG]
+    bus_schedule = network.generation(col.PG)[buses]
+    shares_of_bus = np.divide(unit_schedule, bus_schedule, out=np.zeros(count), where=bus_schedule != 0)
+    bus_slopes = _slopes_by_same_bus(network, uncertainty, buses, uncertainty.generators_part)
+    on_injections = sparse.diags_array(shares_of_bus) @ bus_slopes
+    limits = np.zeros((count, 4))
+    return Quantities(np.full(count, "unit"), units, network.outputs()[units], limits, on_state, on_injections)
 
 
 def slack_power(network: Network, uncertainty: Uncertainty) -> Quantities:
-    if not len(slacks := network.slacks[network.has_generator[network.slacks]]):
+    """Return the generation at each slack bus that has a generator, with PMAX and PMIN as its limits."""
+    slacks = network.slacks[network.has_generator[network.slacks]]
+    if not len(slacks):
         raise InputError(f"{network.case.name} has no generator at its slack, so it has no slack limits.")
     return _generation("slack", network, uncertainty, slacks, uncertainty.generators_part)
 
 
 def bus_power(network: Network, uncertainty: Uncertainty) -> Quantities:
-    """At each bus whose generators are random, and so carry its whole change, or take part in the balance."""
+    """Return the generation at each bus whose generators are random or share the balance, limited by PMAX and PMIN.
+
+    Random generators are taken to carry the whole change at their bus.
+    """
     is_limited: Mask = network.bus_shares > 0
     if uncertainty.moves_generators:
         is_limited[np.setdiff1d(uncertainty.buses, network.slacks)] = True
-    if not len(buses := np.flatnonzero(is_limited & network.has_generator)):
+    buses = np.flatnonzero(is_limited & network.has_generator)
+    if not len(buses):
         raise InputError("Power limits apply to generators that are random or share the balance, and none does here.")
-    carries = floats(uncertainty.moves_generators & ~np.isin(uncertainty.buses, network.slacks))
-    return _generation("power", network, uncertainty, buses, np.maximum(carries, uncertainty.generators_part))
+    carries_whole_change = uncertainty.moves_generators & ~np.isin(uncertainty.buses, network.slacks)
+    generators_part = np.maximum(floats(carries_whole_change), uncertainty.generators_part)
+    return _generation("power", network, uncertainty, buses, generators_part)
 
 
-def _generation(kind: str, network: Network, uncertainty: Uncertainty, buses: Indices, parts: Array) -> Quantities:
-    """What leaves each bus, less the part of its own random change that is not its generators'."""
+def _generation(
+    kind: str, network: Network, uncertainty: Uncertainty, buses: Indices, generators_part: Array
+) -> Quantities:
+    """Return the generation at the rows `buses`, with the sums of PMAX and of PMIN as its limits.
+
+    It changes by what leaves the bus, less the part of the bus's random change that is not its generators'.
+    `generators_part` gives their share of that change, for each Gaussian injection.
+    """
     base = floats(np.bincount(network.generator_buses, network.outputs(), len(network.case.bus)))[buses]
-    upper, lower = (network.generation(column)[buses] for column in (col.PMAX, col.PMIN))
-    limits = np.column_stack([np.where(np.isnan(upper), np.inf, upper), np.where(np.isnan(lower), -np.inf, lower)] * 2)
-    own = _own_changes(network, uncertainty, buses, parts - 1)
+    pmax = network.generation(col.PMAX)[buses]
+    pmin = network.generation(col.PMIN)[buses]
+    upper = np.where(np.isnan(pmax), np.inf, pmax)
+    lower = np.where(np.isnan(pmin), -np.inf, pmin)
     return Quantities(
-        np.full(len(buses), kind), buses, base, limits, network.case.base_mva * network.outflows[buses], own
+        kinds=np.full(len(buses), kind),
+        rows=buses,
+        base=base,
+        limits=np.column_stack([upper, lower, upper, lower]),
+        on_state=network.case.base_mva * network.outflows[buses],
+        on_injections=_slopes_by_same_bus(network, uncertainty, buses, generators_part - 1),
     )
 
 
-def _own_changes(network: Network, uncertainty: Uncertainty, buses: Indices, parts: Array) -> sparse.csr_array:
-    shape = len(network.case.bus), len(uncertainty.buses)
-    return sparse.csr_array((parts, (uncertainty.buses, np.arange(shape[1]))), shape)[buses]
+def _slopes_by_same_bus(network: Network, uncertainty: Uncertainty, buses: Indices, slopes: Array) -> sparse.csr_array:
+    """Return a matrix of shape (buses, Gaussian injections), with each injection's slope in the row of its own bus."""
+    count = len(uncertainty.buses)
+    return sparse.csr_array((slopes, (uncertainty.buses, np.arange(count))), (len(network.case.bus), count))[buses]
 
 
-def _both(now: Array, after: Array) -> Array:
-    return np.column_stack([now, -now, after, -after])
+def _symmetric_limits(intact: Array, after: Array) -> Array:
+    """Return the four columns of `Quantities.limits`, from the limits on the size without an outage and after one."""
+    return np.column_stack([intact, -intact, after, -after])
 
 
-def _of_state(
+def _of_state_alone(
     kind: str, rows: Indices, base: Array, limits: Array, on_state: sparse.csr_array, uncertainty: Uncertainty
 ) -> Quantities:
-    nothing = sparse.csr_array((len(rows), len(uncertainty.buses)))
-    return Quantities(np.full(len(rows), kind), rows, base, limits, on_state.tocsr(), nothing)
+    """Return quantities of one kind that depend on the injections only through the network's state."""
+    no_direct_slopes = sparse.csr_array((len(rows), len(uncertainty.buses)))
+    return Quantities(np.full(len(rows), kind), rows, base, limits, on_state.tocsr(), no_direct_slopes)

@@ -1,4 +1,4 @@
-"""Who takes up a change of the injections."""
+"""Reading the participation factors, which say who takes up a change of the injections in place of the slack."""
 
 import numpy as np
 
@@ -9,39 +9,49 @@ from tailprob.grid.dc.network import Network
 from tailprob.grid.injections import bus_tables
 from tailprob.grid.injections.bus_tables import ByBus
 
-_NO_REAL_LIMIT = 1e8  # MW; pandapower writes 1e9 for none
+# A PMAX of this many MW or more stands for none. pandapower writes 1e9 for that.
+_NO_REAL_LIMIT = 1e8
 _HEADERS = ("participation", "participationfactor", "factor", "share", "weight", "alpha", "apf")
 
 
 def share_balance(network: Network, participation: ByBus) -> None:
-    """By each generator's PMAX, or by weights by bus, which its generators split by PMAX."""
-    case, buses = network.case, network.generator_buses
+    """Make the `network` share each change of its injections as the user's `participation` says.
+
+    That is "pmax" for shares by each generator's PMAX, or weights by bus. A bus's generators split its share by PMAX.
+    """
+    case = network.case
     sizes = np.where(network.is_running, np.maximum(case.gen[:, col.PMAX], 0), 0.0)
     sizes[list(case.uncontrolled)] = 0
-    is_unknown = ~(sizes < _NO_REAL_LIMIT)
+    lacks_pmax = ~(sizes < _NO_REAL_LIMIT)  # This holds for NaN too.
     if is_by_pmax(participation):
-        for row in np.flatnonzero(is_unknown)[:1]:
+        if lacks_pmax.any():
             raise InputError(
-                f"{network.names.generator(row)} of {case.name} has no PMAX, so it has no share by PMAX. "
-                "Give it one, or give participation by bus."
+                f"{network.names.generator(int(lacks_pmax.argmax()))} of {case.name} has no PMAX, so it has no share "
+                "by PMAX. Give it one, or give participation by bus."
             )
-        weights = floats(np.bincount(buses, sizes, len(case.bus)))
+        weights = floats(np.bincount(network.generator_buses, sizes, len(case.bus)))
     else:
-        weights, sizes = _by_bus(network, participation), np.where(is_unknown, _NO_REAL_LIMIT, sizes)
+        weights = _read_weights(network, participation)
+        sizes = np.where(lacks_pmax, _NO_REAL_LIMIT, sizes)
     if not weights.any():
         raise InputError("No bus takes part in the balance: every participation is 0.")
     network.share(weights, sizes)
 
 
 def is_by_pmax(participation: object) -> bool:
+    """Return whether the option `participation` is the word "pmax", and not a table."""
     return isinstance(participation, str) and participation.strip().lower() == "pmax"
 
 
-def _by_bus(network: Network, source: ByBus) -> Array:
+def _read_weights(network: Network, source: ByBus) -> Array:
+    """Return a weight for every bus, from a CSV file or a dict by bus number. A bus that is not listed has 0."""
     rows, weights, table = bus_tables.read_by_bus(network.case, source, "participation", _HEADERS)
-    for row in rows[(weights < 0) | (~network.is_live[rows] & (weights > 0))][:1]:
+    is_faulty = (weights < 0) | (~network.is_live[rows] & (weights > 0))
+    if is_faulty.any():
+        row = rows[is_faulty.argmax()]
         fault = "a negative participation" if network.is_live[row] else "a participation, but is isolated"
         raise InputError(f"Bus {network.case.bus[row, col.BUS_I]:.0f} has {fault}.")
+    # A file with more rows than buses has a header.
     if table is not None and len(table.rows) > len(rows):
         network.warnings += bus_tables.unused_columns(table, _HEADERS)
     return np.bincount(rows, weights, len(network.case.bus)).astype(float)

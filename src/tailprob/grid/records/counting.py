@@ -1,4 +1,8 @@
-"""Counting the rows of a record that violate a limit, in the DC model or in AC."""
+"""Counting the rows of a record of injections that violate a limit, in the DC model or in AC.
+
+A row holds the changes of all random injections at one time, in MW. A constraint is one side of a limit in one state of
+the network, which is intact or has one outage. Its margin is the room that is left, and is negative at a violation.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
@@ -11,14 +15,23 @@ from tailprob.estimates import Expectation
 from tailprob.grid.dc.screening import is_violated
 from tailprob.grid.overloads import Overloads
 
-# Margins are computed for so many rows and constraints at a time.
+# At most this many margins are held at a time. More would take memory, and save little time.
 MOST_MARGINS = 2**22
+# An injection's sd counts as at least this many MW, so that one that never varies can be divided by it.
+_LEAST_SD = 1e-9
 
 
 class RowSolver(Protocol):
-    """The margins of a grid's constraints at given injections. Each constraint is a column.
+    """What gives the margins of a grid's constraints at given injections. Each constraint is a column.
 
-    A column has the `chances` of its state. Columns of different `groups` are never violated together.
+    Attributes
+    ----------
+    chances : ndarray
+        The chance of each column's state of the network. It is 1 if the outages have no rates.
+    groups : ndarray of int
+        A group for each column. Columns of different groups are never violated together.
+    is_flow : ndarray of bool
+        Whether each column limits a flow, so that its margin is in MW or MVA.
     """
 
     chances: Array
@@ -26,15 +39,27 @@ class RowSolver(Protocol):
     is_flow: Mask
 
     def margins(self, x: Array) -> Array:
-        """A row for each row of changes in MW."""
+        """Return the margins at each row of changes `x`, with shape (rows, columns)."""
 
-    def described(self, columns: Indices, probabilities: Array, shares: Array) -> list[Constraint]: ...
+    def described(self, columns: Indices, probabilities: Array, shares: Array) -> list[Constraint]:
+        """Return the descriptions of these `columns`, which have these probabilities and shares of the risk."""
 
 
 class Count(NamedTuple):
-    """`terms` has each row's chance of a violation, which without outage rates is 0 or 1.
+    """The violations among the rows of a record.
 
-    The `nearest` row is the least unusual one that violates the `likeliest` constraint.
+    Attributes
+    ----------
+    terms : ndarray
+        Each row's chance of a violation, which without outage rates is 0 or 1.
+    constraints : list of Constraint
+        The constraints that some row violates.
+    likeliest : Constraint or None
+        The one of those with the largest probability, counting the chance of its outage.
+    nearest : int or None
+        The least unusual row that violates the likeliest constraint.
+    overload : Expectation or None
+        The mean overload of the worst branch, given a violation.
     """
 
     terms: Array
@@ -45,34 +70,48 @@ class Count(NamedTuple):
 
 
 def row_blocks(count: int, width: int) -> Iterator[slice]:
-    """Slices of so many rows, each small enough to hold `width` numbers a row."""
+    """Return slices that cover `count` rows, each small enough to hold `width` numbers for each of its rows."""
     size = max(MOST_MARGINS // max(width, 1), 1)
     return (slice(start, start + size) for start in range(0, count, size))
 
 
 def count_violations(solver: RowSolver, x: Array) -> Count:
-    """A row that violates several constraints in one group is shared evenly among them."""
-    width, groups = len(solver.chances), np.unique(solver.groups, return_inverse=True)[1]
-    terms, hits, shared, overloads = np.zeros(len(x)), np.zeros(width), np.zeros(width), Overloads()
-    by_distance = np.argsort(squared_norms(x / np.maximum(x.std(axis=0), 1e-9)), kind="stable")
-    ranks, nearest = np.argsort(by_distance), np.full(width, len(x))
+    """Count the violations among the rows of changes `x`.
+
+    An event is a row together with a group of constraints in which it violates any. The chance of an event is shared
+    evenly among the constraints that it violates.
+    """
+    width = len(solver.chances)
+    _, group_of_column = np.unique(solver.groups, return_inverse=True)
+    rows_by_distance = np.argsort(squared_norms(x / np.maximum(x.std(axis=0), _LEAST_SD)), kind="stable")
+    distance_ranks = np.argsort(rows_by_distance)
+
+    terms = np.zeros(len(x))
+    hits = np.zeros(width)
+    shared_chances = np.zeros(width)
+    nearest_ranks = np.full(width, len(x))
+    overloads = Overloads()
     for block in row_blocks(len(x), width):
         margins = solver.margins(x[block])
+        # Each entry of these two arrays is one violation.
         rows, columns = np.nonzero(is_violated(margins))
-        _, first, events, sizes = np.unique(
-            rows * width + groups[columns], return_index=True, return_inverse=True, return_counts=True
+        _, first_of_event, events, event_sizes = np.unique(
+            rows * width + group_of_column[columns], return_index=True, return_inverse=True, return_counts=True
         )
-        parts = solver.chances[columns] / sizes[events]
-        np.add.at(terms, block.start + rows, parts)
+        chance_shares = solver.chances[columns] / event_sizes[events]
+        np.add.at(terms, block.start + rows, chance_shares)
         hits += np.bincount(columns, minlength=width)
-        shared += np.bincount(columns, parts, width)
-        np.minimum.at(nearest, columns, ranks[block.start + rows])
-        excesses = np.zeros(len(sizes))
-        np.maximum.at(excesses, events, -margins[rows, columns] * solver.is_flow[columns])
-        overloads.add(excesses, np.log(solver.chances[columns[first]]))
-    if not len(violated := np.flatnonzero(hits)):
+        shared_chances += np.bincount(columns, chance_shares, width)
+        np.minimum.at(nearest_ranks, columns, distance_ranks[block.start + rows])
+        largest_overloads = np.zeros(len(event_sizes))
+        np.maximum.at(largest_overloads, events, -margins[rows, columns] * solver.is_flow[columns])
+        overloads.add(largest_overloads, np.log(solver.chances[columns[first_of_event]]))
+
+    violated = np.flatnonzero(hits)
+    if not len(violated):
         return Count(terms, [], None, None, None)
-    constraints = solver.described(violated, floats(hits[violated] / len(x)), floats(shared[violated] / shared.sum()))
+    shares = floats(shared_chances[violated] / shared_chances.sum())
+    constraints = solver.described(violated, floats(hits[violated] / len(x)), shares)
     likeliest = int((hits * solver.chances)[violated].argmax())
-    row = int(by_distance[nearest[violated[likeliest]]])
-    return Count(terms, constraints, constraints[likeliest], row, overloads.mean())
+    nearest_row = int(rows_by_distance[nearest_ranks[violated[likeliest]]])
+    return Count(terms, constraints, constraints[likeliest], nearest_row, overloads.mean())

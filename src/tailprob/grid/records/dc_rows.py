@@ -1,4 +1,9 @@
-"""The margins of a record's rows in the DC model, for the constraints that the rows' range can reach."""
+"""The margins of a record's rows in the DC model, for the constraints that the rows' range can reach.
+
+A row holds the changes in MW of the farms (the injections with distributions of their own), and then of the other
+random injections. A constraint is a pair of one side of a limit and an outage (or none). Its margin is the room that is
+left to the limit, and is negative at a violation.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,65 +20,103 @@ from tailprob.grid.dc.screening import is_violated, responses_to
 from tailprob.grid.records.counting import MOST_MARGINS, row_blocks
 from tailprob.grid.scenario import Setting
 
-# A constraint's sd is that of at most so many evenly spaced rows.
-_ROWS_FOR_SD = 2000
+# A constraint's listed sd is that of about this many evenly spaced rows. More would take longer for little use.
+_MOST_ROWS_FOR_SD = 2000
+# With very many constraints fewer rows are used, to save memory, but not under this many.
+_LEAST_ROWS_FOR_SD = 30
+
+# This takes rows of changes, and returns the changes of some quantities, with shape (quantities, rows).
+_Responder = Callable[[Array], Array]
 
 
 class DCRows:
-    """A `RowSolver` for the changes `x`, under an angle limit and a multiple of the ratings."""
+    """A `RowSolver` for the DC model, whose columns are the constraints that some row of a record may violate.
+
+    Parameters
+    ----------
+    setting : Setting
+        The network with its limited quantities and outages.
+    constraints : Constraints
+        The problem's constraints, which describe the columns and give their chances.
+    limits : tuple of two floats
+        The angle limit in radians, and the flow limit as a multiple of the ratings.
+    x : ndarray
+        All the rows that will be solved.
+    """
 
     def __init__(self, setting: Setting, constraints: Constraints, limits: tuple[float, float], x: Array) -> None:
-        self._setting, self._constraints, self._x = setting, constraints, x
-        limited, outages = setting.limited, setting.outages
-        reach = self._reach(limited)
-        pairs = intact_pairs(setting, limited.gaps(*limits), reach.sds)
-        found = [pairs[pairs.gaps < reach.moves.ravel()[pairs.limits]]]
-        self._carried: Callable[[Array], Array] | None = None
-        if outages is not None and len(outages):
-            after = limited.gaps(*limits, after_outage=True)
-            found += [part for part, _ in outage_pairs(setting, after, reach, self._reach(outages.carried), 0.0)]
-            self._carried = self._responder(outages.carried)
-        pairs = Pairs.joined(found)
-        pairs = pairs[constraints.log_chances(pairs) > -np.inf]
-        self._pairs = pairs[~is_violated(pairs.gaps)] if constraints.sets_aside else pairs
-        quantities, self._places = np.unique(self._pairs.limits // 2, return_inverse=True)
-        self._changes = self._responder(limited[quantities])
+        self._setting = setting
+        self._constraints = constraints
+        self._x = x
+        self._pairs = self._pairs_within_reach(limits)
+        quantities, self._quantity_of_pair = np.unique(self._pairs.quantities, return_inverse=True)
+        self._quantity_changes = self._responder(setting.limited[quantities])
+        self._carried_changes: _Responder | None = None
+        if setting.outages is not None and len(setting.outages):
+            self._carried_changes = self._responder(setting.outages.carried)
         self.chances = floats(np.exp(constraints.log_chances(self._pairs)))
-        self.groups: Indices = self._pairs.outages * (outages is not None and outages.chances is not None)
-        self.is_flow = limited.kinds[self._pairs.limits // 2] == "flow"
+        self.groups = constraints.groups(self._pairs)
+        self.is_flow = constraints.is_flow(self._pairs)
 
     def margins(self, x: Array) -> Array:
-        return np.vstack([self._margins(x[rows]) for rows in row_blocks(len(x), len(self._setting.network.state))])
+        """Return the margins at each row of changes `x`, with shape (rows, columns)."""
+        state_size = len(self._setting.network.state)
+        return np.vstack([self._block_margins(x[rows]) for rows in row_blocks(len(x), state_size)])
 
     def described(self, columns: Indices, probabilities: Array, shares: Array) -> list[Constraint]:
-        count = min(_ROWS_FOR_SD, max(MOST_MARGINS // len(self._pairs), 30))
-        sds = self.margins(self._x[:: max(len(self._x) // count, 1)])[:, columns].std(axis=0)
-        return self._constraints.described(replace(self._pairs[columns], sd=sds, logs=np.log(probabilities)), shares)
+        """Return the descriptions of these `columns`, which have these probabilities and shares of the risk."""
+        row_count = min(_MOST_ROWS_FOR_SD, max(MOST_MARGINS // len(self._pairs), _LEAST_ROWS_FOR_SD))
+        step = max(len(self._x) // row_count, 1)
+        sds = self.margins(self._x[::step])[:, columns].std(axis=0)
+        pairs = replace(self._pairs[columns], sd=sds, log_probabilities=np.log(probabilities))
+        return self._constraints.described(pairs, shares)
 
-    def _margins(self, x: Array) -> Array:
-        pairs, changes = self._pairs, self._changes(x)[self._places]
-        if self._carried is not None and len(after := np.flatnonzero(pairs.factors)):
-            changes[after] += pairs.factors[after, None] * self._carried(x)[pairs.outages[after]]
+    def _pairs_within_reach(self, limits: tuple[float, float]) -> Pairs:
+        """Return the constraints that the rows may violate, without those that are set aside or have no chance."""
+        setting = self._setting
+        reach = self._reach(setting.limited)
+        intact = intact_pairs(setting, setting.limited.gaps(*limits), reach.sds)
+        reachable = [intact[intact.gaps < reach.moves.ravel()[intact.limits]]]
+        if setting.outages is not None and len(setting.outages):
+            gaps_after = setting.limited.gaps(*limits, after_outage=True)
+            carried_reach = self._reach(setting.outages.carried)
+            reachable += [pairs for pairs, _ in outage_pairs(setting, gaps_after, reach, carried_reach, 0.0)]
+        pairs = Pairs.joined(reachable)
+        pairs = pairs[self._constraints.log_chances(pairs) > -np.inf]
+        return pairs[~is_violated(pairs.gaps)] if self._constraints.sets_aside else pairs
+
+    def _block_margins(self, x: Array) -> Array:
+        """Return the margins at rows `x` that are few enough to be solved at once."""
+        pairs = self._pairs
+        changes = self._quantity_changes(x)[self._quantity_of_pair]
+        moved_by_outage = np.flatnonzero(pairs.factors)
+        if self._carried_changes is not None and len(moved_by_outage):
+            carried = self._carried_changes(x)[pairs.outages[moved_by_outage]]
+            changes[moved_by_outage] += pairs.factors[moved_by_outage, None] * carried
         return floats(pairs.gaps - pairs.signs * changes.T)
 
-    def _responder(self, quantities: Quantities) -> Callable[[Array], Array]:
-        """A function from rows of x to the changes of these quantities, with a column for each row."""
-        setting, farms = self._setting, len(self._setting.farms)
+    def _responder(self, quantities: Quantities) -> _Responder:
+        """Return a function from rows of changes to the changes of these quantities, with a column for each row."""
+        setting = self._setting
+        farm_count = len(setting.farms)
         by_farms = setting.by_farms(quantities)
 
-        def solved(x: Array) -> Array:
-            others = responses_to(setting.network, setting.uncertainty, quantities, x[:, farms:].T)
-            return floats(by_farms @ x[:, :farms].T + others)
+        def by_solving(x: Array) -> Array:
+            """Return the quantities' changes, by one sparse solve for each row."""
+            by_others = responses_to(setting.network, setting.uncertainty, quantities, x[:, farm_count:].T)
+            return floats(by_farms @ x[:, :farm_count].T + by_others)
 
+        injection_count = self._x.shape[1]
+        if injection_count * len(setting.network.state) > MOST_MARGINS:
+            return by_solving
         # With few injections, one solve for each of them serves all rows.
-        if self._x.shape[1] * len(setting.network.state) > MOST_MARGINS:
-            return solved
-        slopes = solved(np.eye(self._x.shape[1]))
+        slopes = by_solving(np.eye(injection_count))
         return lambda x: floats(slopes @ x.T)
 
     def _reach(self, quantities: Quantities) -> Reach:
-        """How far the rows move each of these quantities up and down."""
-        respond, moves = self._responder(quantities), np.full((len(quantities.base), 2), -np.inf)
+        """Return how far the rows move each of these quantities up and down."""
+        respond = self._responder(quantities)
+        moves = np.full((len(quantities.base), 2), -np.inf)
         for rows in row_blocks(len(self._x), max(len(moves), len(self._setting.network.state))):
             changes = respond(self._x[rows])
             moves = np.maximum(moves, np.column_stack([changes.max(axis=1), -changes.min(axis=1)]))

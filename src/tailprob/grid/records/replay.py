@@ -1,7 +1,8 @@
-"""The answer for a grid with a record. The rows outrank any law that was fitted to them.
+"""The answer for a grid that has a record of past injections, whose rows outrank any distribution fitted to them.
 
-Rows that violate a limit give the answer themselves. A law is used only to go beyond a record that has no such row,
-and only if the record does not contradict it.
+To replay a record is to solve the network at each of its rows. If rows violate a limit, their share is the answer. A
+fitted distribution, "the model", is used only to go beyond a record that has no such row, and only if the record does
+not contradict it.
 """
 
 import math
@@ -25,30 +26,63 @@ from tailprob.sampling.run import Run, marked_unreliable
 from tailprob.sampling.status import status
 
 HOURS_A_YEAR = 8760
-# Where the grid's own method samples the rows, a replay only checks it, with at most so many power flows.
+# A replay that only checks a method takes at most this many power flows. More would check it more sharply.
 _CHECK_FLOWS = 4000
-# Gaussian injections are drawn beside the rows for at most so many numbers.
+# At most this many Gaussian numbers are drawn beside the rows. More would take memory, and replay more rows.
 _MOST_DRAWS = 2**24
-# A model is set aside if it lies outside the record's interval at this level: for one that draws the rows, and a law.
-_SAMPLED_LEVEL, _FITTED_LEVEL = 0.9999, 0.95
-# A record that shows no such row may still miss an event that it would show this often, with a chance of 2.5%.
+# "auto" sets its model aside if it lies outside the record's interval at this level, so that chance rarely does it.
+_AUTOMATIC_LEVEL = 0.9999
+# A method that was named is marked unreliable if it lies outside the record's interval at this level.
+_NAMED_LEVEL = 0.95
+# A record may show no row of an event that it would show this often on average, with a chance of 2.5%.
 _UNSEEN_ROWS = -math.log(0.025)
+# A state of the network with less than this chance counts as a rare outage.
+_LIKELY_STATE = 0.5
+# A count's cv is at least this, so that it never passes for an exact answer.
+_LEAST_CV = 1e-12
+# A result without a cv is compared with the record as if it had this one.
+_NOMINAL_CV = 1e-6
 
 
 class RecordedGrid(Protocol):
-    """What a replay needs of a grid problem."""
+    """What a replay needs of a grid problem.
+
+    Attributes
+    ----------
+    scenario : Scenario
+        The case and the user's options.
+    setting : Setting
+        The network and its random injections.
+    """
 
     scenario: Scenario
     setting: Setting
 
-    def flows_a_row(self) -> int: ...
-    def row_solver(self, run: Run, x: Array) -> RowSolver: ...
-    def violated_constraints(self) -> list[Constraint]: ...
-    def injections_at(self, changes: Array, of_farms: Array) -> list[Injection]: ...
+    def flows_a_row(self) -> int:
+        """Return the number of power flows that it takes to solve one row."""
+
+    def row_solver(self, run: Run, x: Array) -> RowSolver:
+        """Return a solver for the constraints' margins at the rows of `x`, which are changes of injections in MW."""
+
+    def violated_constraints(self) -> list[Constraint]:
+        """Return the constraints that are violated with no randomness."""
+
+    def injections_at(self, changes: Array, of_farms: Array) -> list[Injection]:
+        """Return the injections after these changes in MW, of the Gaussian injections and of the others."""
 
 
 class _Replay(NamedTuple):
-    """The changes `x` of the rows that were solved, which are all of the record's if it `is_whole`."""
+    """The rows that were solved, and what they showed. As text, it is a clause that says how many violate a limit.
+
+    Attributes
+    ----------
+    x : ndarray
+        The changes of the injections in MW, with one row for each that was solved.
+    counted : Count
+        The violations among them.
+    is_whole : bool
+        Whether they are all the rows of the record.
+    """
 
     x: Array
     counted: Count
@@ -56,25 +90,34 @@ class _Replay(NamedTuple):
 
     @property
     def hits(self) -> int:
+        """The number of rows that violate a limit."""
         return int(np.count_nonzero(self.counted.terms))
 
     @property
+    def probability(self) -> float:
+        """The mean of the rows' chances of a violation."""
+        return float(self.counted.terms.mean())
+
+    @property
+    def log_probability(self) -> float:
+        """The log of the mean of the rows' chances of a violation."""
+        return math.log(self.probability) if self.hits else -math.inf
+
+    @property
     def error_bar(self) -> ErrorBar:
+        """The error of the rows' probability as an estimate of the long run."""
         if not self.hits:
             return ErrorBar(math.inf, safe_draws=len(self.x))
         log_omitted = math.log(_UNSEEN_ROWS / len(self.x)) if self.lacks_likely_states else -math.inf
-        return ErrorBar(max(record_cv(self.counted.terms), 1e-12), log_omitted=log_omitted)
+        return ErrorBar(max(record_cv(self.counted.terms), _LEAST_CV), log_omitted=log_omitted)
 
     @property
     def lacks_likely_states(self) -> bool:
         """Whether only rare outages were seen to violate a limit, so that one unseen hour could outweigh them."""
-        return bool(0 < self.counted.terms.max() < 0.5)
-
-    @property
-    def log_probability(self) -> float:
-        return math.log(self.counted.terms.mean()) if self.hits else -math.inf
+        return bool(0 < self.counted.terms.max() < _LIKELY_STATE)
 
     def contradicts(self, result: Result, level: float) -> bool:
+        """Return whether the result's interval lies wholly outside the rows' interval at this confidence `level`."""
         low, high = self.error_bar.log_interval(self.log_probability, level)
         return result.log_interval()[1] < low or result.log_interval()[0] > high
 
@@ -86,81 +129,113 @@ class _Replay(NamedTuple):
 def estimate_with_record(
     grid: RecordedGrid, record: InjectionRecord, run: Run, by_model: Callable[[], Result], *, is_automatic: bool
 ) -> Result:
-    """`by_model` runs the user's method. A method that was asked for by name is only checked against the record."""
+    """Replay the `record`, and return the answer of its rows or that of the model.
+
+    `by_model` runs the user's method on the fitted distributions. `is_automatic` says whether that is "auto". A method
+    that was asked for by name always gives the answer, and is only checked against the record.
+    """
     run.announce("replaying the record")
-    replay = _replayed(grid, record, run)
+    replay = _replay(grid, record, run)
     if not is_automatic:
-        return _checked(_beyond_the_record(by_model(), record, run), replay, record)
-    is_final = replay.is_whole and record.is_everything and not record.has_errors
-    if is_final or (replay.hits and not record.is_sampled):
-        return _from_the_rows(grid, replay, run)
+        return _checked_against_rows(_with_record_error(by_model(), record, run), replay, record)
+    # A record of outputs, unlike one of forecast errors, has no model that reaches beyond it.
+    leaves_nothing_to_model = replay.is_whole and record.is_everything and not record.has_errors
+    if leaves_nothing_to_model or (replay.hits and not record.is_sampled):
+        return _result_of_rows(grid, replay, run)
+
     result = by_model()
     if not result.probability and replay.hits:
-        return _from_the_rows(grid, replay, run)
+        return _result_of_rows(grid, replay, run)
     if record.has_errors and record.contradicts_its_gaussian():
-        return _from_the_rows(grid, replay, run, _gaussian_set_aside(result))
-    if replay.contradicts(result, _SAMPLED_LEVEL):
-        return _from_the_rows(grid, replay, run)
-    result = _beyond_the_record(result, record, run)
+        warning = (
+            f"A Gaussian with the errors' covariance would give {format_log(result.log_probability)}. It was set "
+            "aside, since the record's own tails, or its mean, are not those of that Gaussian."
+        )
+        return _result_of_rows(grid, replay, run, warning)
+    if replay.contradicts(result, _AUTOMATIC_LEVEL):
+        return _result_of_rows(grid, replay, run)
+    result = _with_record_error(result, record, run)
     how = "The samples are rows of the record." if record.is_sampled else f"{replay}, so a fitted law went beyond it."
-    return replace(result, explanation=f"{how} {result.explanation} {_hours(result.probability)}".strip())
+    return replace(result, explanation=f"{how} {result.explanation} {_hours_text(result.probability)}".strip())
 
 
-def _replayed(grid: RecordedGrid, record: InjectionRecord, run: Run) -> _Replay:
-    """All rows, or as many as the budget allows. It leaves half of that to a method that may follow."""
-    most = record.count
-    if flows := grid.flows_a_row():
-        affordable = (run.remaining - flows) // flows
-        if not (record.is_everything and record.count <= affordable - _CHECK_FLOWS * record.has_errors):
-            most = min(affordable // 2, _CHECK_FLOWS // flows if record.is_sampled else most)
-    if record.draws_gaussians:
-        most = min(most, _MOST_DRAWS // len(grid.setting.uncertainty.buses))
-    rows = np.sort(run.rng.choice(record.count, int(np.clip(most, 1, record.count)), replace=False))
+def _replay(grid: RecordedGrid, record: InjectionRecord, run: Run) -> _Replay:
+    """Solve all the record's rows, or a random choice of as many as the run can afford."""
+    rows = np.sort(run.rng.choice(record.count, _affordable_rows(grid, record, run), replace=False))
     x = record.points(run.rng, rows)
     return _Replay(x, count_violations(grid.row_solver(run, x), x), len(rows) == record.count)
 
 
-def _from_the_rows(grid: RecordedGrid, replay: _Replay, run: Run, *warnings: str) -> Result:
+def _affordable_rows(grid: RecordedGrid, record: InjectionRecord, run: Run) -> int:
+    """Return how many rows to solve. Unless all of them may settle the answer, half the budget is left to the model."""
+    most = record.count
+    flows_a_row = grid.flows_a_row()
+    if flows_a_row:
+        affordable = (run.remaining - flows_a_row) // flows_a_row
+        kept_for_gaussian = _CHECK_FLOWS if record.has_errors else 0
+        if not (record.is_everything and record.count <= affordable - kept_for_gaussian):
+            wanted = _CHECK_FLOWS // flows_a_row if record.is_sampled else record.count
+            most = min(affordable // 2, wanted)
+    if record.draws_gaussians:
+        most = min(most, _MOST_DRAWS // len(grid.setting.uncertainty.buses))
+    return int(np.clip(most, 1, record.count))
+
+
+def _result_of_rows(grid: RecordedGrid, replay: _Replay, run: Run, *warnings: str) -> Result:
+    """Return the answer of the rows themselves, with these further `warnings`. It replaces any that the model gave."""
     run.start_over()
     run.search = Search.not_needed("The rows were solved as they are, against every limit.")
-    count, bar, instanton = replay.counted, replay.error_bar, list[Injection]()
-    if count.nearest is not None:
-        of_farms, changes = np.split(replay.x[count.nearest], [len(grid.setting.farms)])
-        instanton = grid.injections_at(changes, of_farms)
+    error_bar = replay.error_bar
     if not replay.hits:
         run.unreliable_reasons.append(
             f"{replay}, so only an upper bound is known, which takes the rows as independent. To go beyond the record, "
             "give distributions as injections, such as those of tp.fit."
         )
-    elif replay.is_whole and (bar.cv or 0) > (run.target_cv or math.inf):
-        run.warnings.append(f"The record's length leaves a cv of {bar.cv:.2g}. Only a longer record would lower it.")
+    elif replay.is_whole and (error_bar.cv or 0) > (run.target_cv or math.inf):
+        run.warnings.append(
+            f"The record's length leaves a cv of {error_bar.cv:.2g}. Only a longer record would lower it."
+        )
     if replay.lacks_likely_states:
         run.warnings.append(
             "Only rare outages violate a limit in the record. The interval allows for unseen hours that need none."
         )
     run.warnings += warnings
-    details = GridDetails(
-        "ac" if grid.scenario.is_ac else "dc",
-        tuple(ranked([*grid.violated_constraints(), *count.constraints])),
-        count.likeliest,
-        tuple(instanton),
-        overload=count.overload,
-        replayed_rows=len(replay.x),
-        violating_rows=replay.hits,
-        hours_a_year=HOURS_A_YEAR * float(count.terms.mean()),
-    )
-    explanation = f"{replay}. {_hours(float(count.terms.mean()))}".strip()
+
     result = run.result(
-        replay.log_probability, bar, is_at_its_limit=replay.is_whole, details=details, explanation=explanation
+        replay.log_probability,
+        error_bar,
+        is_at_its_limit=replay.is_whole,
+        details=_details_of_rows(grid, replay),
+        explanation=f"{replay}. {_hours_text(replay.probability)}".strip(),
     )
     if replay.lacks_likely_states and result.status == Status.CONVERGED:
-        cv = math.hypot(bar.cv or 0, 1 / count.terms.sum())
+        # One more row that violates a limit with no outage would add 1 to the sum of the terms.
+        cv = math.hypot(error_bar.cv or 0, 1 / replay.counted.terms.sum())
         result = replace(result, status=status(cv, run.target_cv, is_at_its_limit=True))
     return replace(result, method="replay")
 
 
-def _beyond_the_record(result: Result, record: InjectionRecord, run: Run) -> Result:
-    """With the error that the record's length leaves in a model's answer."""
+def _details_of_rows(grid: RecordedGrid, replay: _Replay) -> GridDetails:
+    """Return the rows' ranked constraints and other findings. The least unusual violating row is the instanton."""
+    counted = replay.counted
+    instanton: list[Injection] = []
+    if counted.nearest is not None:
+        farm_changes, other_changes = np.split(replay.x[counted.nearest], [len(grid.setting.farms)])
+        instanton = grid.injections_at(other_changes, farm_changes)
+    return GridDetails(
+        "ac" if grid.scenario.is_ac else "dc",
+        tuple(ranked([*grid.violated_constraints(), *counted.constraints])),
+        counted.likeliest,
+        tuple(instanton),
+        overload=counted.overload,
+        replayed_rows=len(replay.x),
+        violating_rows=replay.hits,
+        hours_a_year=HOURS_A_YEAR * replay.probability,
+    )
+
+
+def _with_record_error(result: Result, record: InjectionRecord, run: Run) -> Result:
+    """Return the model's `result`, with its interval widened by the error that the record's finite length leaves."""
     details = result.details
     cv = record.gaussian_cv(result.reliability_index) if record.has_errors else 0.0
     if isinstance(details, GridDetails):
@@ -168,32 +243,24 @@ def _beyond_the_record(result: Result, record: InjectionRecord, run: Run) -> Res
         result = replace(result, details=replace(details, hours_a_year=HOURS_A_YEAR * result.probability))
     if not (result.probability and cv) or result.cv is None:
         return result
-    bar = replace(result.error_bar, cv=math.hypot(result.cv, cv), log_floor=-math.inf, log_ceiling=0.0)
+    # The model's exact bounds do not hold for the distribution that the record really came from.
+    error_bar = replace(result.error_bar, cv=math.hypot(result.cv, cv), log_floor=-math.inf, log_ceiling=0.0)
+    new_status = status(error_bar.cv, run.target_cv, is_at_its_limit=True)
+    if result.status != Status.CONVERGED or new_status == Status.CONVERGED:
+        return replace(result, _error_bar=error_bar)
     warning = f"The record's {record.count:,} rows leave a cv of {cv:.2g}, which is in the interval."
-    verdict = status(bar.cv, run.target_cv, is_at_its_limit=True)
-    if result.status != Status.CONVERGED or verdict == Status.CONVERGED:
-        return replace(result, _error_bar=bar)
-    return replace(result, _error_bar=bar, status=verdict, warnings=(*result.warnings, warning))
+    return replace(result, _error_bar=error_bar, status=new_status, warnings=(*result.warnings, warning))
 
 
-def _checked(result: Result, replay: _Replay, record: InjectionRecord) -> Result:
-    """The result of a named method, which knows only the fitted law."""
-    if result.cv is None:
-        is_against = replay.contradicts(replace(result, _error_bar=ErrorBar(1e-6)), _FITTED_LEVEL)
-    else:
-        is_against = replay.contradicts(result, _FITTED_LEVEL)
-    if is_against or (record.has_errors and record.contradicts_its_gaussian()):
-        doubt = f'"{result.method}" used a law that its own record contradicts. {replay}. Use the method "auto".'
-        return marked_unreliable(result, doubt)
+def _checked_against_rows(result: Result, replay: _Replay, record: InjectionRecord) -> Result:
+    """Return the `result` of a named method, marked unreliable if the record contradicts the model that it used."""
+    compared = replace(result, _error_bar=ErrorBar(_NOMINAL_CV)) if result.cv is None else result
+    if replay.contradicts(compared, _NAMED_LEVEL) or (record.has_errors and record.contradicts_its_gaussian()):
+        reason = f'"{result.method}" used a law that its own record contradicts. {replay}. Use the method "auto".'
+        return marked_unreliable(result, reason)
     return result
 
 
-def _gaussian_set_aside(result: Result) -> str:
-    return (
-        f"A Gaussian with the errors' covariance would give {format_log(result.log_probability)}. It was set aside, "
-        "since the record's own tails, or its mean, are not those of that Gaussian."
-    )
-
-
-def _hours(probability: float) -> str:
+def _hours_text(probability: float) -> str:
+    """Return a sentence that gives the probability as hours a year, or "" if it is 0."""
     return f"That is {HOURS_A_YEAR * probability:.3g} hours a year in violation." if probability else ""

@@ -1,6 +1,12 @@
-"""The constraints that can matter in the DC model, where some injections are not Gaussian.
+"""Choosing the constraints that can matter in the DC model, where some injections are not Gaussian.
 
-The range of the farms bounds each constraint's probability. Those that this leaves open get a chain of particles.
+Those injections are called farms. A constraint is a pair of one side of a limit and an outage (or none), and its gap is
+the room that is left to the limit with no randomness. As a "plane", it is violated where
+
+    by_farms @ (the farms' changes in MW) + by_normals @ (standard normals) > gap.
+
+The range of the farms bounds each constraint's probability. A constraint that this bound does not rule out is followed
+by a "chain": particles that move towards its plane level by level, and so estimate its probability.
 """
 
 import math
@@ -11,7 +17,7 @@ from scipy import special
 
 from tailprob.basics.arrays import Array, Indices, floats, log_sum, safe_log
 from tailprob.grid.base import MOST_FLOATS
-from tailprob.grid.dc.constraints import Constraints
+from tailprob.grid.dc.constraints import LEAST_ROOM_FOR_PAIRS, Constraints
 from tailprob.grid.dc.pair_bounds import Reach, intact_pairs, outage_pairs
 from tailprob.grid.dc.pairs import Pairs
 from tailprob.grid.dc.screening import ROUNDING, Screen, is_violated
@@ -20,160 +26,264 @@ from tailprob.grid.planes.planes import Planes, log_passing
 from tailprob.grid.scenario import Setting
 from tailprob.grid.wind.farms import REACH
 
-_FIRST, _AT_ONCE = 32, 1000  # constraints that get chains before any probability is known; and later
-_NEGLIGIBLE = 1e-4  # of the likeliest constraint's probability
-_ENVELOPE_POINTS, _ENVELOPE_SPREAD = 256, 2.5
+# This many constraints are followed first. Few suffice to find a probability beside which most others are negligible.
+_FIRST_BATCH = 32
+# Each later batch is this many times as large.
+_BATCH_GROWTH = 4
+# No batch has more constraints than this. Larger ones would take more memory, and profit less from earlier ones.
+_LARGEST_BATCH = 1000
+# Constraints are only bounded if together they add under this share of the likeliest. A smaller share keeps more.
+_NEGLIGIBLE = 1e-4
+# Chains are dropped at this multiple of that share, which saves their last levels. Their bounds are still counted.
+_DROPPED_MULTIPLE = 5
+# Beyond this normal score, a chance is too small for a float.
+_LARGEST_SCORE = 38.0
+# A kept plane counts as at least this many numbers towards the limit on memory, for the sake of its chains.
+_LEAST_FLOATS_A_PLANE = 500
+# The chance of a constraint that the base case violates comes from this many samples. It is only listed.
+_SAMPLES_FOR_VIOLATED = 500
+# A limit keeps the outages that are its worst at any of this many points. More would keep more of its outages.
+_ENVELOPE_POINTS = 256
+# Half of those points are spread this many times as widely as the injections are, to reach where violations lie.
+_ENVELOPE_SPREAD = 2.5
 
 
 class WindConstraints(Constraints):
-    """`planes` are those that are `kept`, by the standard normals, and `by_mw` their slopes by the Gaussian MW.
+    """The constraints of a problem with farms that can matter, and those that are violated with no randomness.
 
-    The `gains` of pairs are bounds. Their `logs` are estimates, and their `sd` holds the farms' part too.
+    It has the attributes of `Constraints`, except for `carried_sd`. The probabilities of its pairs are estimates, and
+    their `sd` includes the farms' part. `setting` holds the network, its farms and its outages. The other arguments are
+    those of `Constraints`.
+
+    Attributes
+    ----------
+    planes : Planes
+        The plane of each pair that is `kept`.
+    by_mw : ndarray of shape (planes, Gaussian injections)
+        The planes' slopes per MW of each Gaussian injection.
+    chains : Chains
+        The chains that followed those planes.
+    scout : Scout
+        What runs such chains.
     """
 
     def __init__(
         self, setting: Setting, screen: Screen, angle_limit: float, flow_share: float, *, sets_aside: bool
     ) -> None:
-        self.screen, self.outages, self.sets_aside = screen, setting.outages, sets_aside
-        self._setting, self._farms, self._slopes = setting, setting.farms, setting.by_farms(setting.limited)
-        self._rng = np.random.default_rng(0)  # the problem must not depend on the estimate's seed
-        self.scout, self._log_known, self._omitted = Scout(self._rng, self._farms), -math.inf, list[float]()
-        self._found, self._of_carried = list[tuple[Pairs, Chains]](), np.zeros((0, len(self._farms)))
-        self._spread = self._farms.covariance_root.T @ self._farms.covariance_root
-        now = setting.limited.gaps(angle_limit, flow_share)
-        pairs = intact_pairs(setting, now, screen.sd)
-        self.violated, self.count = pairs[is_violated(pairs.gaps)], len(pairs)
+        self.screen = screen
+        self.outages = setting.outages
+        self.sets_aside = sets_aside
+        self._setting = setting
+        self._farms = setting.farms
+        self._limited_by_farms = setting.by_farms(setting.limited)
+        self._carried_by_farms = np.zeros((0, len(self._farms)))
+        self._rng = np.random.default_rng(0)  # The problem must not depend on the estimate's seed.
+        self.scout = Scout(self._rng, self._farms)
+        self._farm_covariance = self._farms.covariance_root.T @ self._farms.covariance_root
+        self._log_likeliest = -math.inf
+        self._log_omitted_parts: list[float] = []
+        self._followed: list[tuple[Pairs, Chains]] = []
+
+        intact_gaps = setting.limited.gaps(angle_limit, flow_share)
+        intact = intact_pairs(setting, intact_gaps, screen.sd)
+        is_past = is_violated(intact.gaps)
+        self.count = len(intact)
+        self.violated = intact[is_past]
         self.violated_count = len(self.violated)
-        self._scouted(pairs[~is_violated(pairs.gaps)] if sets_aside else pairs)
+        self._bound_or_follow(intact[~is_past] if sets_aside else intact)
         if self.outages is not None and len(self.outages):
-            self._scouted(self._outage_pairs(now, setting.limited.gaps(angle_limit, flow_share, after_outage=True)))
-        self._keep(pairs)
-        self.violated = self._with_spreads(self.violated)
+            gaps_after = setting.limited.gaps(angle_limit, flow_share, after_outage=True)
+            self._bound_or_follow(self._outage_pairs(intact_gaps, gaps_after))
+        self._keep_leading(intact)
+        self.violated = self._with_sds_and_chances(self.violated)
 
     def _by_farms(self, pairs: Pairs) -> Array:
-        slopes = self._slopes[pairs.limits // 2]
-        if (is_after := pairs.factors != 0).any():
-            slopes[is_after] += pairs.factors[is_after, None] * self._of_carried[pairs.outages[is_after]]
+        """Return by how much each pair's gap shrinks per MW of each farm, with shape (pairs, farms)."""
+        slopes = self._limited_by_farms[pairs.quantities]
+        is_moved = pairs.factors != 0
+        if is_moved.any():
+            slopes[is_moved] += pairs.factors[is_moved, None] * self._carried_by_farms[pairs.outages[is_moved]]
         return floats(slopes * pairs.signs[:, None] * (np.abs(slopes) > ROUNDING))
 
     def _planes(self, pairs: Pairs) -> tuple[Planes, Array]:
-        by_mw = (
-            self.normals(replace(pairs, sd=np.ones(len(pairs))))[0]
-            if len(pairs)
-            else np.zeros((0, len(self._setting.uncertainty.buses)))
-        )
+        """Return the pairs' planes, and their slopes per MW of each Gaussian injection."""
+        uncertainty = self._setting.uncertainty
+        by_mw = np.zeros((0, len(uncertainty.buses)))
+        if len(pairs):
+            # The pairs' sds are only bounds here, so none may cause its normal to be set to 0.
+            by_mw, _ = self.normals(replace(pairs, sd=np.ones(len(pairs))))
         by_mw[np.abs(by_mw) < ROUNDING] = 0
-        planes = Planes.exact(self._by_farms(pairs), floats(by_mw @ self._setting.uncertainty.factor), pairs.gaps)
-        is_rated = self.outages is not None and self.outages.chances is not None
-        return replace(planes, log_factors=self.log_chances(pairs), groups=pairs.outages * is_rated), by_mw
+        planes = Planes.exact(self._by_farms(pairs), floats(by_mw @ uncertainty.factor), pairs.gaps)
+        return replace(planes, log_factors=self.log_chances(pairs), groups=self.groups(pairs)), by_mw
 
-    def _score_for(self, count: int) -> float:
-        """So many events that each lie this far out are negligible together."""
-        return min(-float(special.ndtri_exp(min(self._log_known, 0) + math.log(_NEGLIGIBLE / max(count, 1)))), 38.0)
+    def _farm_variances(self, slopes: Array) -> Array:
+        """Return the variance that the farms give each quantity, from its row of `slopes` by the farms."""
+        return floats(((slopes @ self._farm_covariance) * slopes).sum(axis=1))
 
-    def _scouted(self, pairs: Pairs) -> None:
-        """The nearest go first, since what they hold lets most others be bounded. `sd` bounds the Gaussian part."""
-        size = _FIRST
+    def _whole_sds(self, planes: Planes) -> Array:
+        """Return the standard deviation of each plane's quantity, from the Gaussian injections and the farms."""
+        return floats(np.sqrt(planes.sds**2 + self._farm_variances(planes.by_farms)))
+
+    def _negligible_score(self, count: int) -> float:
+        """Return the normal score beyond which `count` tails are negligible together, beside the likeliest so far."""
+        log_tail = min(self._log_likeliest, 0) + math.log(_NEGLIGIBLE / max(count, 1))
+        return min(-float(special.ndtri_exp(log_tail)), _LARGEST_SCORE)
+
+    def _farm_score(self) -> float:
+        """Return the normal score within which all farms lie, except with a negligible chance."""
+        return min(self._negligible_score(2 * len(self._farms)), REACH)
+
+    def _bound_or_follow(self, pairs: Pairs) -> None:
+        """Follow each of the `pairs` by a chain, or rule it out by a bound. Their `sd` bounds the Gaussian part.
+
+        The nearest are followed first, since the probability that they hold lets most others be ruled out.
+        """
+        batch_size = _FIRST_BATCH
         while len(pairs):
-            slopes, score = self._by_farms(pairs), min(self._score_for(2 * len(self._farms)), REACH)
-            bounds = log_passing(pairs.gaps - self._farms.reach(slopes, score), pairs.sd)
-            bounds = np.where(pairs.gaps < self._farms.reach(slopes, score), 0, bounds) + self.log_chances(pairs)
-            is_open = bounds > self._log_known + math.log(_NEGLIGIBLE / len(pairs))
-            self._omitted += [log_sum(bounds[~is_open]), self._farms.log_beyond(score)] * (not is_open.all())
-            pairs, slopes, bounds = pairs[is_open], slopes[is_open], bounds[is_open]
-            indices = pairs.gaps / np.sqrt(pairs.sd**2 + ((slopes @ self._spread) * slopes).sum(axis=1) + 1e-100)
-            order = np.argsort(-np.minimum(bounds, special.log_ndtr(-indices) + self.log_chances(pairs)), kind="stable")
-            if len(own := pairs[order[:size]]):
-                self._follow(own)
-            pairs, size = pairs[order[size:]], min(4 * size, _AT_ONCE)
+            slopes = self._by_farms(pairs)
+            farm_score = self._farm_score()
+            farms_reach = self._farms.reach(slopes, farm_score)
+            log_gaussians_pass = log_passing(pairs.gaps - farms_reach, pairs.sd)
+            log_bounds = np.where(pairs.gaps < farms_reach, 0, log_gaussians_pass) + self.log_chances(pairs)
+            may_matter = log_bounds > self._log_likeliest + math.log(_NEGLIGIBLE / len(pairs))
+            if not may_matter.all():
+                self._log_omitted_parts += [log_sum(log_bounds[~may_matter]), self._farms.log_beyond(farm_score)]
+            pairs = pairs[may_matter]
+
+            # For the order alone, the farms are taken to be Gaussian.
+            distances = pairs.gaps / np.sqrt(pairs.sd**2 + self._farm_variances(slopes[may_matter]) + 1e-100)
+            log_guesses = np.minimum(log_bounds[may_matter], special.log_ndtr(-distances) + self.log_chances(pairs))
+            order = np.argsort(-log_guesses, kind="stable")
+            if len(pairs):
+                self._follow(pairs[order[:batch_size]])
+            pairs = pairs[order[batch_size:]]
+            batch_size = min(_BATCH_GROWTH * batch_size, _LARGEST_BATCH)
 
     def _follow(self, pairs: Pairs) -> None:
-        log_share = math.log(5 * _NEGLIGIBLE / len(pairs))
-        chains = self.scout.chains(self._planes(pairs)[0], Floor(self._log_known + log_share, log_share))
-        self._log_known = max(self._log_known, chains.log_masses.max(initial=-np.inf, where=chains.arrived))
+        """Run chains towards the pairs' planes. Store those that arrive or get stuck, and the bounds of the others."""
+        log_share = math.log(_DROPPED_MULTIPLE * _NEGLIGIBLE / len(pairs))
+        planes, _ = self._planes(pairs)
+        chains = self.scout.chains(planes, Floor(self._log_likeliest + log_share, log_share))
+        self._log_likeliest = max(self._log_likeliest, chains.log_masses.max(initial=-np.inf, where=chains.arrived))
         is_kept = chains.arrived | chains.is_stuck
-        self._omitted.append(log_sum(chains.log_masses[~is_kept]))
+        self._log_omitted_parts.append(log_sum(chains.log_masses[~is_kept]))
+        # The stored chains number their planes through all the pairs that are stored.
         rows, places = np.unique(chains.planes[is_kept], return_inverse=True)
-        before = sum(len(own) for own, _ in self._found)
-        self._found.append((pairs[rows], chains.among(is_kept)._replace(planes=before + places)))
+        stored_count = sum(len(stored) for stored, _ in self._followed)
+        self._followed.append((pairs[rows], chains.among(is_kept)._replace(planes=stored_count + places)))
 
-    def _keep(self, intact: Pairs) -> None:
-        """A plane whose chain is stuck stays, since samples may still pass it."""
-        self._found += [
-            (intact[:0], self.scout.chains(self._planes(intact[:1])[0], Floor(0.0)).among(np.zeros(0, np.intp)))
-        ]
-        pairs = Pairs.joined([own for own, _ in self._found])
-        chains = Chains._make(map(np.concatenate, zip(*(own for _, own in self._found))))
-        logs = np.full(len(pairs), -np.inf)
-        np.logaddexp.at(logs, chains.planes, np.where(chains.arrived, chains.log_masses, -np.inf))
-        order = np.argsort(-logs, kind="stable")
-        is_minor = np.logaddexp.accumulate(logs[order][::-1])[::-1] < self._log_known + math.log(_NEGLIGIBLE)
-        is_minor &= logs[order] > -np.inf
-        is_minor |= np.arange(len(order)) >= max(200, MOST_FLOATS // max(len(self._setting.uncertainty.buses), 500))
-        self.log_omitted = log_sum(floats([*self._omitted, *logs[order[is_minor]]]))
-        kept, places = order[~is_minor], np.full(len(pairs), -1)
-        places[kept] = np.arange(len(kept))
-        self.chains = chains._replace(planes=places[chains.planes]).among(places[chains.planes] >= 0)
+    def _keep_leading(self, intact: Pairs) -> None:
+        """Set `kept` to the followed pairs that matter, with their planes and chains, and set `log_omitted`.
+
+        A plane whose chain is stuck stays, since samples may still pass it. The `intact` pairs only lend their shapes.
+        """
+        # An empty entry gives the tables their shapes, even if nothing was followed.
+        any_plane, _ = self._planes(intact[:1])
+        no_chains = self.scout.chains(any_plane, Floor(0.0)).among(np.zeros(0, np.intp))
+        pair_tables, chain_tables = zip(*self._followed, (intact[:0], no_chains))
+        pairs = Pairs.joined(pair_tables)
+        chains = Chains._make(np.concatenate(pieces) for pieces in zip(*chain_tables))
+
+        log_masses = np.full(len(pairs), -np.inf)
+        np.logaddexp.at(log_masses, chains.planes, np.where(chains.arrived, chains.log_masses, -np.inf))
+        order = np.argsort(-log_masses, kind="stable")
+        log_from_here_on = np.logaddexp.accumulate(log_masses[order][::-1])[::-1]
+        is_minor = (log_from_here_on < self._log_likeliest + math.log(_NEGLIGIBLE)) & (log_masses[order] > -np.inf)
+        floats_a_plane = max(len(self._setting.uncertainty.buses), _LEAST_FLOATS_A_PLANE)
+        is_minor |= np.arange(len(order)) >= max(LEAST_ROOM_FOR_PAIRS, MOST_FLOATS // floats_a_plane)
+        self.log_omitted = log_sum(floats([*self._log_omitted_parts, *log_masses[order[is_minor]]]))
+
+        kept = order[~is_minor]
+        new_numbers = np.full(len(pairs), -1)
+        new_numbers[kept] = np.arange(len(kept))
+        self.chains = chains._replace(planes=new_numbers[chains.planes]).among(new_numbers[chains.planes] >= 0)
         self.planes, self.by_mw = self._planes(pairs[kept])
+        log_given_outage = np.nan_to_num(log_masses[kept] - self.planes.log_factors, nan=-np.inf, neginf=-np.inf)
         self.kept = replace(
             pairs[kept],
-            sd=self._whole_sd(self.planes),
-            logs=np.minimum(np.nan_to_num(logs[kept] - self.planes.log_factors, nan=-np.inf, neginf=-np.inf), 0),
-            gains=logs[kept],
+            sd=self._whole_sds(self.planes),
+            log_probabilities=np.minimum(log_given_outage, 0),
+            log_contributions=log_masses[kept],
         )
 
-    def _whole_sd(self, planes: Planes) -> Array:
-        return floats(np.sqrt(planes.sds**2 + ((planes.by_farms @ self._spread) * planes.by_farms).sum(axis=1)))
+    def _with_sds_and_chances(self, pairs: Pairs) -> Pairs:
+        """Return pairs that are often violated with their whole sds, and with probabilities from plain samples."""
+        farm_changes = self._farms.changes(self._rng.standard_normal((_SAMPLES_FOR_VIOLATED, len(self._farms))))
+        sds = np.zeros(len(pairs))
+        log_probabilities = np.zeros(len(pairs))
+        for start in range(0, len(pairs), _LARGEST_BATCH):
+            batch = slice(start, start + _LARGEST_BATCH)
+            planes, _ = self._planes(pairs[batch])
+            sds[batch] = self._whole_sds(planes)
+            chances_given_farms = np.exp(log_passing(planes.margins(farm_changes), planes.sds))
+            log_probabilities[batch] = np.log(chances_given_farms.mean(axis=0) + 1e-300)
+        return replace(pairs, sd=sds, log_probabilities=log_probabilities)
 
-    def _with_spreads(self, pairs: Pairs) -> Pairs:
-        """Of the pairs that are violated with no randomness. Their chances come from plain samples of the farms."""
-        w, sds, logs = (
-            self._farms.changes(self._rng.standard_normal((500, len(self._farms)))),
-            [np.zeros(0)],
-            [np.zeros(0)],
-        )
-        for start in range(0, len(pairs), _AT_ONCE):
-            planes = self._planes(pairs[start : start + _AT_ONCE])[0]
-            sds.append(self._whole_sd(planes))
-            logs.append(np.log(np.exp(log_passing(planes.margins(w), planes.sds)).mean(axis=0) + 1e-300))
-        return replace(pairs, sd=np.concatenate(sds), logs=np.concatenate(logs))
+    def _outage_pairs(self, intact_gaps: Array, gaps_after: Array) -> Pairs:
+        """Return the pairs with a single outage that the injections' ranges do not rule out.
 
-    def _outage_pairs(self, now: Array, after: Array) -> Pairs:
-        """Those that the ranges leave open."""
-        (network, uncertainty, farms, limited, _), outages = self._setting, self.outages
+        It also adds to `count`, `violated` and `violated_count`. The arguments are the quantities' gaps to the limits
+        that hold without an outage and after one, with shape (quantities, 2).
+        """
+        network, uncertainty, farms, limited, outages = self._setting
         assert outages is not None
-        count = len(limited.base) - len(outages.further_outages)
-        self._of_carried = self._setting.by_farms(outages.carried)
-        far, score = self._score_for(2 * count * len(outages)), min(self._score_for(2 * len(farms)), REACH)
+        quantity_count = len(limited.base) - len(outages.whole_numbers)
+        self._carried_by_farms = self._setting.by_farms(outages.carried)
+        gaussian_score = self._negligible_score(2 * quantity_count * len(outages))
+        farm_score = self._farm_score()
 
         def reach(slopes: Array, sds: Array) -> Reach:
-            return Reach(np.column_stack([farms.reach(sign * slopes, score) for sign in (1, -1)]), sds)
+            """Return the reach of quantities with these slopes by the farms and these Gaussian sds."""
+            return Reach(np.column_stack([farms.reach(sign * slopes, farm_score) for sign in (1, -1)]), sds)
 
-        of_carried = reach(self._of_carried, Screen(network, uncertainty, outages.carried).sd)
-        found, violated = list[Pairs](), [self.violated]
-        for pairs, seen in outage_pairs(self._setting, after, reach(self._slopes, self.screen.sd), of_carried, far):
+        carried_reach = reach(self._carried_by_farms, Screen(network, uncertainty, outages.carried).sd)
+        limited_reach = reach(self._limited_by_farms, self.screen.sd)
+        reachable = []
+        violated = [self.violated]
+        for pairs, checked_count in outage_pairs(
+            self._setting, gaps_after, limited_reach, carried_reach, gaussian_score
+        ):
             is_past = is_violated(pairs.gaps)
-            self.count += seen
+            self.count += checked_count
             self.violated_count += int(is_past.sum())
-            violated.append(pairs[is_past & ~is_violated(now.ravel()[pairs.limits])])
-            found.append(pairs[~is_past] if self.sets_aside else pairs)
-        is_gaussian = bool(len(uncertainty.buses))
-        self._omitted += [safe_log(self.count * is_gaussian) + float(special.log_ndtr(-far)), farms.log_beyond(score)]
-        self.violated, pairs = Pairs.joined(violated), Pairs.joined(found)
+            violated.append(pairs[is_past & ~is_violated(intact_gaps.ravel()[pairs.limits])])
+            reachable.append(pairs[~is_past] if self.sets_aside else pairs)
+        self.violated = Pairs.joined(violated)
+
+        # A pair that was ruled out needs the Gaussian injections, or some farm, to lie beyond its score.
+        gaussian_tail_count = self.count if len(uncertainty.buses) else 0
+        log_gaussian_tails = safe_log(gaussian_tail_count) + float(special.log_ndtr(-gaussian_score))
+        self._log_omitted_parts += [log_gaussian_tails, farms.log_beyond(farm_score)]
+        pairs = Pairs.joined(reachable)
         return pairs if outages.chances is not None else pairs[self._worst_somewhere(pairs)]
 
     def _worst_somewhere(self, pairs: Pairs) -> Indices:
-        """Most outages barely touch a given limit. It needs only its worst ones at many wide points."""
+        """Return the rows of the pairs whose outage is the worst for their limit at some of many random injections.
+
+        Most outages barely touch a given limit, so that its pairs are nearly one event, and a few stand for all.
+        """
         assert self.outages is not None
-        u, v = (
-            _ENVELOPE_SPREAD * self._rng.standard_normal((_ENVELOPE_POINTS, dim))
-            for dim in (len(self._farms), self._setting.uncertainty.factor.shape[1])
-        )
-        u[::2], v[::2] = u[::2] / _ENVELOPE_SPREAD, v[::2] / _ENVELOPE_SPREAD
-        carried = self.screen.responses(v.T, self.outages.carried) + self._of_carried @ self._farms.changes(u).T
-        order, kept = np.argsort(pairs.limits, kind="stable"), [np.zeros(0, np.intp)]
-        for rows in np.split(order, np.flatnonzero(np.diff(pairs.limits[order])) + 1) * bool(len(order)):
-            own = pairs[rows]
-            margins = own.gaps[:, None] - (own.signs * own.factors)[:, None] * carried[own.outages]
-            kept.append(rows[np.unique(np.round(margins, 6).argmin(axis=0))])
-        return np.concatenate(kept)
+        farm_u, gaussian_u = self._envelope_points()
+        if not len(pairs):
+            return np.zeros(0, np.intp)
+        by_gaussians = self.screen.responses(gaussian_u.T, self.outages.carried)
+        carried_changes = by_gaussians + self._carried_by_farms @ self._farms.changes(farm_u).T
+        order = np.argsort(pairs.limits, kind="stable")
+        worst_rows = []
+        for rows in np.split(order, np.flatnonzero(np.diff(pairs.limits[order])) + 1):
+            of_limit = pairs[rows]
+            # The quantity's intact change is the same after every outage, so it is left out of these margins.
+            signed_factors = (of_limit.signs * of_limit.factors)[:, None]
+            margins = of_limit.gaps[:, None] - signed_factors * carried_changes[of_limit.outages]
+            # Rounding lets the first of several equal outages stand for them all.
+            worst_rows.append(rows[np.unique(np.round(margins, 6).argmin(axis=0))])
+        return np.concatenate(worst_rows)
+
+    def _envelope_points(self) -> tuple[Array, Array]:
+        """Draw standard normals of the farms and of the Gaussian injections, with every other row widened."""
+        gaussian_dim = self._setting.uncertainty.factor.shape[1]
+        farm_u = _ENVELOPE_SPREAD * self._rng.standard_normal((_ENVELOPE_POINTS, len(self._farms)))
+        gaussian_u = _ENVELOPE_SPREAD * self._rng.standard_normal((_ENVELOPE_POINTS, gaussian_dim))
+        farm_u[::2] /= _ENVELOPE_SPREAD
+        gaussian_u[::2] /= _ENVELOPE_SPREAD
+        return farm_u, gaussian_u

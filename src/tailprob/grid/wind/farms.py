@@ -1,4 +1,9 @@
-"""The injections that are not Gaussian, as a function of standard normals. Each is called a farm here."""
+"""A grid's injections that are not Gaussian, as a function of standard normals. Each is called a farm here.
+
+Independent standard normals u are correlated into normal scores, one for each farm. A score gives the farm's input,
+which is its MW, or for a wind farm its wind speed. So a wind farm's MW can fall as its score rises, when a storm stops
+it. A farm's "change" is its MW less its mean. For searches, the changes are tabulated over a fine grid of scores.
+"""
 
 import copy
 import itertools
@@ -15,64 +20,105 @@ from tailprob.errors import InputError
 from tailprob.grid.cases import columns as col
 from tailprob.grid.cases.case import Case
 from tailprob.grid.injections import bus_tables
-from tailprob.grid.wind.tables import Given, read_injections
+from tailprob.grid.wind.tables import InjectionLaws, read_injections
 from tailprob.grid.wind.turbines import WindFarm
 from tailprob.inputs import covariance, nataf
 from tailprob.inputs.copulas import Copula
 from tailprob.inputs.joint import Inputs
 from tailprob.inputs.laws import with_moments
 
-REACH = 13.0  # of the tables, in normal scores. Beyond it lies a chance of under 1e-38
+# The table reaches this far, in normal scores. Beyond it lies a chance of under 1e-38.
+REACH = 13.0
+# These are the scores of the table's rows. More rows would place jumps more closely, and take more memory.
 _SCORES = np.linspace(-REACH, REACH, 5201)
-_COMMON = 2.0  # a search from the median meets, by itself, whatever begins within this score
-_RESUMES = 0.02  # of a farm's sd: a smaller move beyond a flat stretch is ignored
-_FLAT = 20  # cells of the table
+_SCORE_STEP = _SCORES[1] - _SCORES[0]
+# The farms' covariance comes from this many samples. It only orders searches and scales margins, so it may be rough.
+_COVARIANCE_SAMPLES = 4000
+# An edge within this score is not reported, since a search from the median meets it by itself.
+_COMMON_SCORE = 2.0
+# An edge is ignored if the farm then moves by under this share of its sd. A smaller share would start more searches.
+_LEAST_MOVE_PAST_EDGE = 0.02
+# A farm that does not move for more than this many rows of the table is on a flat stretch.
+_FLAT_ROWS = 20
 
 
 class Farms:
-    """`changes` are in MW from the `means`. A wind farm's normal score is that of its wind, so a storm can stop it.
+    """The farms of a grid, from the user's options `injections` (the `source`) and `injection_correlation`.
 
-    The farms at the places `recorded` have a joint `record` in MW, with a row for each hour. It has no rows if the
-    records differ in length, or if the user has given a correlation of their own for them.
+    Attributes
+    ----------
+    buses : ndarray of int
+        The row of each farm's bus in the bus table.
+    numbers : list of int
+        The number of each farm's bus.
+    laws : list of Distribution
+        The distribution of each farm's MW, at a scale of 1.
+    scale : float
+        The multiple of every farm's MW.
+    inputs : Inputs or None
+        The joint distribution of the farms' inputs, or None if there are no farms.
+    dependence : str
+        A few words on how the farms move together.
+    record : ndarray
+        The farms' joint record in MW, with a row for each hour. It has no rows if the records differ in length, or if
+        the user has given a correlation for them.
+    recorded : ndarray of int
+        The farm that each column of `record` belongs to.
+    shortest_record : int
+        The length of the shortest record of any farm, or 0 if none has one.
+    warnings : list of str
+        What the user should know about the farms.
     """
 
     def __init__(self, case: Case, source: Any = None, correlation: Any = None) -> None:
         if source is None and correlation is not None:
             raise InputError("injection_correlation joins the injections, so it needs injections.")
-        given = Given(np.zeros(0, np.intp), []) if source is None else read_injections(case, source)
-        self.buses: Indices = given.buses
-        self.laws, self.scale, self.numbers = given.laws, 1.0, case.bus[given.buses, col.BUS_I].astype(int).tolist()
-        self.warnings = [*given.warnings, *self._warnings_of_laws()]
-        self._means, self._sds = (
-            floats([getattr(with_moments(law), name)() for law in self.laws]) for name in ("mean", "std")
-        )
-        for i in np.flatnonzero(~(np.isfinite(self._sds) & (self._sds > 0)))[:1]:
-            raise InputError(f"The injection at bus {self.numbers[i]} needs a finite spread. Truncate it.")
-        lengths = {len(values) for values in given.records.values()}
-        is_joint = len(lengths) == 1 and (correlation is None or len(self) == 1)
-        self.recorded: Indices = np.array(list(given.records) if is_joint else [], np.intp)
-        self.record = np.column_stack(list(given.records.values())) if is_joint else np.zeros((0, 0))
-        self.shortest_record = min(lengths, default=0)
-        self.inputs: Inputs | None
-        self.inputs, self.dependence = self._joined(case, given, correlation) if self.laws else (None, "")
-        blocks = [] if self.inputs is None else self.inputs.marginal_blocks()
-        columns = [self._mw(i, block.to_x(_SCORES[:, None].copy())[:, 0]) for i, (block, _) in enumerate(blocks)]
-        self._table = np.column_stack([_SCORES[:, None][:, :0], *columns]) - self._means
+        injections = InjectionLaws(np.zeros(0, np.intp), []) if source is None else read_injections(case, source)
+        self.buses: Indices = injections.buses
+        self.numbers = case.bus[self.buses, col.BUS_I].astype(int).tolist()
+        self.laws = injections.laws
+        self.scale = 1.0
+        self.warnings = list(injections.warnings)
+        for number, law in zip(self.numbers, self.laws):
+            self.warnings += [f"At bus {number}: {warning}" for warning in getattr(law, "warnings", ())]
+
+        self._means = floats([with_moments(law).mean() for law in self.laws])
+        self._sds = floats([with_moments(law).std() for law in self.laws])
+        for number, sd in zip(self.numbers, self._sds):
+            if not 0 < sd < np.inf:
+                raise InputError(f"The injection at bus {number} needs a finite spread. Truncate it.")
+
+        record_lengths = {len(values) for values in injections.records.values()}
+        is_joint = len(record_lengths) == 1 and (correlation is None or len(self) == 1)
+        self.recorded: Indices = np.array(list(injections.records) if is_joint else [], np.intp)
+        self.record = np.column_stack(list(injections.records.values())) if is_joint else np.zeros((0, 0))
+        self.shortest_record = min(record_lengths, default=0)
+
+        self.inputs: Inputs | None = None
+        self.dependence = ""
+        self._table = np.zeros((len(_SCORES), 0))  # This has the changes at a scale of 1, with a column for each farm.
+        if self.laws:
+            self.inputs, self.dependence = self._joint_inputs(case, correlation)
+            inputs_at_scores = [block.to_x(_SCORES[:, None].copy())[:, 0] for block, _ in self.inputs.marginal_blocks()]
+            self._table = np.column_stack([self._mw(farm, x) for farm, x in enumerate(inputs_at_scores)]) - self._means
 
     def __len__(self) -> int:
         return len(self.laws)
 
     def scaled(self, scale: float) -> "Farms":
+        """Return the same farms with their MW at this multiple of what the user gave."""
         farms = copy.copy(self)
         farms.scale = scale
         return farms
 
     @property
     def means(self) -> Array:
+        """Each farm's mean, in MW."""
         return self.scale * self._means
 
     @property
     def sds(self) -> Array:
+        """Each farm's standard deviation, in MW."""
         return self.scale * self._sds
 
     @property
@@ -81,23 +127,25 @@ class Farms:
         return 0 < len(self.recorded) == len(self)
 
     def recorded_changes(self) -> Array:
+        """Return the joint record as changes in MW, with shape (hours, recorded farms)."""
         return self.scale * floats(self.record - self._means[self.recorded])
 
     @cached_property
     def covariance_root(self) -> Array:
-        """Its columns' products are about the covariances of the changes."""
-        w = self.changes(np.random.default_rng(0).standard_normal((4000, len(self))))
-        return floats(np.linalg.qr(w / len(w) ** 0.5, mode="r"))
+        """A triangular matrix R such that R.T @ R is about the covariance of the farms' MW."""
+        changes = self.changes(np.random.default_rng(0).standard_normal((_COVARIANCE_SAMPLES, len(self))))
+        return floats(np.linalg.qr(changes / len(changes) ** 0.5, mode="r"))
 
     def reach(self, slopes: Array, score: float) -> Array:
-        """How far each row of slopes by the farms can rise, while no farm's normal score is further out than this."""
+        """Return the most that each row of `slopes @ changes` can be, with all normal scores within `score` of 0."""
         table = self.scale * self._table[np.abs(_SCORES) <= score]
         return floats(np.maximum(slopes, 0) @ table.max(axis=0) + np.minimum(slopes, 0) @ table.min(axis=0))
 
     def levels(self, rng: Rng, farm: int, count: int, score: float) -> Array:
-        """Changes that one farm takes within this score: its least, its greatest, and others evenly spaced in MW.
+        """Return `count` changes that one farm takes within `score` of 0: its least, its greatest, and others between.
 
-        Each is the nearest that can occur, so a rare state is among them however small its chance is.
+        The others are evenly spaced in MW from a random start. Each is then moved to the nearest change that can occur,
+        so a rare state is among them however small its chance is.
         """
         possible = self.scale * self._table[np.abs(_SCORES) <= score, farm]
         shares = np.append([0, 1], (np.arange(count - 2) + rng.random()) / (count - 2))
@@ -105,95 +153,115 @@ class Farms:
         return floats(possible[np.abs(possible - wanted[:, None]).argmin(axis=1)])
 
     def log_beyond(self, score: float) -> float:
-        """A bound on the chance that some farm passes what it does within this score."""
-        inner = self._table[np.abs(_SCORES) <= score]
-        count = int((np.ptp(inner, axis=0) < np.ptp(self._table, axis=0) * (1 - 1e-9)).sum())
-        return safe_log(2 * count) + float(special.log_ndtr(-min(score, REACH)))
+        """Return the log of a bound on the chance that some farm leaves the range that it has within `score` of 0."""
+        inner_ranges = np.ptp(self._table[np.abs(_SCORES) <= score], axis=0)
+        reaches_further = inner_ranges < np.ptp(self._table, axis=0) * (1 - 1e-9)
+        return safe_log(2 * int(reaches_further.sum())) + float(special.log_ndtr(-min(score, REACH)))
 
     def changes(self, u: Array) -> Array:
+        """Return the farms' changes in MW at the independent standard normals `u`. Both have the shape (n, farms)."""
         return u if self.inputs is None else self.changes_at(self.inputs.to_x(u))
 
     def changes_at(self, x: Array) -> Array:
-        """From the inputs' own values, which for a wind farm are speeds."""
-        mw = np.column_stack([x[:, :0], *(self._mw(i, x[:, i]) for i in range(len(self)))])
+        """Return the farms' changes in MW at their inputs `x`, which are MW or wind speeds, with shape (n, farms)."""
+        no_columns = x[:, :0]  # This gives the result its rows, even if there are no farms.
+        mw = np.column_stack([no_columns, *(self._mw(farm, x[:, farm]) for farm in range(len(self)))])
         return self.scale * floats(mw - self._means)
 
     def scores(self, u: Array) -> Array:
+        """Return the farms' correlated normal scores at the independent standard normals `u`."""
         return u if self.inputs is None else self.inputs.correlated(u)
 
     def rough_changes(self, scores: Array) -> Array:
-        """From the nearest row of a table, for a search."""
-        rows = ((np.clip(scores, -REACH, REACH) + REACH) / (_SCORES[1] - _SCORES[0]) + 0.5).astype(np.intp)
+        """Return the changes at these normal `scores` quickly, from the nearest row of the table."""
+        rows = ((np.clip(scores, -REACH, REACH) + REACH) / _SCORE_STEP + 0.5).astype(np.intp)
         return self.scale * floats(self._table.take(rows * len(self) + np.arange(len(self))))
 
     def smooth_changes(self, u: Array) -> Array:
-        """Between the rows of that table, for a search that needs slopes."""
-        places = (np.clip(self.scores(u), -REACH, REACH - 1e-9) + REACH) / (_SCORES[1] - _SCORES[0])
-        below, above = (self._table[places.astype(np.intp) + step, np.arange(len(self))] for step in (0, 1))
-        return self.scale * floats(below + (above - below) * (places % 1))
+        """Return the changes at the standard normals `u` by interpolation in the table, so that they have slopes."""
+        positions = (np.clip(self.scores(u), -REACH, REACH - 1e-9) + REACH) / _SCORE_STEP
+        rows = positions.astype(np.intp)
+        below = self._table[rows, np.arange(len(self))]
+        above = self._table[rows + 1, np.arange(len(self))]
+        return self.scale * floats(below + (above - below) * (positions % 1))
 
     def edges(self) -> list[tuple[int, int, float]]:
-        """Where, far out, a farm moves again after a flat stretch or turns back, as at its cut-out speed.
+        """Return where, far out, a farm moves again after a flat stretch or turns back, as at its cut-out speed.
 
-        No slope leads there. Each has the farm, the side of its score, and how far out that is.
+        No slope leads a search to such an edge. Each is given by the farm, the sign of its score, and the size of that
+        score. Only a farm's first edge on each side is listed.
         """
-        found = []
+        outward_scores = _SCORES[_SCORES >= 0]
+        edges = []
         for farm, side in itertools.product(range(len(self)), (1, -1)):
-            outward, scores = self._table[::side, farm][_SCORES >= 0], _SCORES[_SCORES >= 0]
-            moves = np.flatnonzero(steps := side * np.diff(outward))
-            is_news = (np.diff(moves, prepend=-1) > _FLAT) | (np.diff(np.sign(steps[moves]), prepend=1) != 0)
-            for start in moves[is_news & (scores[moves] > _COMMON)][:1].tolist():
-                found += [(farm, side, float(scores[start]))] * bool(
-                    np.ptp(outward[start:]) > _RESUMES * self._sds[farm]
-                )
-        return found
+            outward_changes = self._table[::side, farm][_SCORES >= 0]
+            steps = side * np.diff(outward_changes)
+            moving_rows = np.flatnonzero(steps)
+            resumes = np.diff(moving_rows, prepend=-1) > _FLAT_ROWS
+            turns = np.diff(np.sign(steps[moving_rows]), prepend=1) != 0
+            edge_rows = moving_rows[(resumes | turns) & (outward_scores[moving_rows] > _COMMON_SCORE)]
+            if len(edge_rows) and np.ptp(outward_changes[edge_rows[0] :]) > _LEAST_MOVE_PAST_EDGE * self._sds[farm]:
+                edges.append((farm, side, float(outward_scores[edge_rows[0]])))
+        return edges
 
-    def _source(self, i: int) -> Any:
-        return law.speed if isinstance(law := self.laws[i], WindFarm) else law
+    def _mw(self, farm: int, x: Array) -> Array:
+        """Return one farm's MW at a scale of 1, from values `x` of its input."""
+        law = self.laws[farm]
+        return law.power(x) if isinstance(law, WindFarm) else x
 
-    def _mw(self, i: int, x: Array) -> Array:
-        return law.power(x) if isinstance(law := self.laws[i], WindFarm) else x
-
-    def _warnings_of_laws(self) -> list[str]:
-        own = (getattr(law, "warnings", ()) for law in self.laws)
-        return [f"At bus {number}: {warning}" for number, warnings in zip(self.numbers, own) for warning in warnings]
-
-    def _joined(self, case: Case, given: Given, correlation: Any) -> tuple[Inputs, str]:
-        """With a few words on how they move together."""
-        kinds = ("wind" if isinstance(law, WindFarm) else "MW" for law in self.laws)
-        names = [f"{kind} at bus {number}" for kind, number in zip(kinds, self.numbers)]
-        laws = {name: self._source(i) for i, name in enumerate(names)}
+    def _joint_inputs(self, case: Case, correlation: Any) -> tuple[Inputs, str]:
+        """Return the joint distribution of the farms' inputs, and a few words on how they move together."""
+        input_laws: dict[str, Any] = {}
+        for number, law in zip(self.numbers, self.laws):
+            if isinstance(law, WindFarm):
+                input_laws[f"wind at bus {number}"] = law.speed
+            else:
+                input_laws[f"MW at bus {number}"] = law
+        names = list(input_laws)
         if isinstance(correlation, Copula):
+            # The user's copula names buses, and the inputs need their own names.
             copula = copy.copy(correlation)
-            copula.names = tuple(
-                names[i]
-                for i in self._places(case, bus_tables.bus_rows(case, [("The copula", name) for name in copula.names]))
-            )
-            return Inputs(laws, copulas=[copula]), f"joined by a copula: {copula.describe()}"
-        matrix, text = np.eye(len(self)), "independent"
-        if isinstance(correlation, Real):
-            if not -1 / max(len(self) - 1, 1) < checks.finite_number("injection_correlation", correlation) < 1:
-                least = -1 / max(len(self) - 1, 1)
-                raise InputError(f"injection_correlation must lie between {least:.3g} and 1, not {correlation!r}.")
-            matrix, text = matrix + float(correlation) * (1 - matrix), f"correlated at {correlation:g}"
-        elif correlation is not None:
-            buses, listed = bus_tables.read_correlation(case, correlation)
-            places, labels = self._places(case, buses), [f"bus {number:.0f}" for number in case.bus[buses, col.BUS_I]]
-            matrix[np.ix_(places, places)] = covariance.correlation_matrix("injection_correlation", listed, labels)
-            text = "correlated as given"
-        elif len(places := self.recorded.tolist()) > 1:
-            matrix[np.ix_(places, places)] = nataf.matching_correlations(
-                self.record, [self.laws[i] for i in places], [names[i] for i in places]
-            )
-            text = "together as in their records"
+            buses = bus_tables.bus_rows(case, [("The copula", name) for name in copula.names])
+            copula.names = tuple(names[farm] for farm in self._farms_at(case, buses))
+            return Inputs(input_laws, copulas=[copula]), f"joined by a copula: {copula.describe()}"
+
+        matrix, text = self._score_correlations(case, correlation, names)
         if correlation is None and len(self) > 1 and not self.is_recorded:
             self.warnings.append(
                 "Injections without a joint record were taken to be independent, which farms in one region are not. "
                 "Give injection_correlation, or 0 to confirm it."
             )
-        return Inputs(laws, matrix if len(self) > 1 else None, correlation_kind="normal"), text
+        return Inputs(input_laws, matrix if len(self) > 1 else None, correlation_kind="normal"), text
 
-    def _places(self, case: Case, buses: Indices) -> list[int]:
-        for bus in np.setdiff1d(buses, self.buses)[:1]:
-            raise InputError(f"injection_correlation has bus {case.bus[bus, col.BUS_I]:.0f}, which has no injection.")
+    def _score_correlations(self, case: Case, correlation: Any, names: list[str]) -> tuple[Array, str]:
+        """Return the correlation matrix of the farms' normal scores, and a few words on where it came from.
+
+        `correlation` is the user's number or matrix, or None. `names` are those of the inputs, for messages.
+        """
+        matrix = np.eye(len(self))
+        if isinstance(correlation, Real):
+            least = -1 / max(len(self) - 1, 1)
+            if not least < checks.finite_number("injection_correlation", correlation) < 1:
+                raise InputError(f"injection_correlation must lie between {least:.3g} and 1, not {correlation!r}.")
+            return matrix + float(correlation) * (1 - matrix), f"correlated at {correlation:g}"
+        if correlation is not None:
+            buses, listed_matrix = bus_tables.read_correlation(case, correlation)
+            farms = self._farms_at(case, buses)
+            labels = [f"bus {number:.0f}" for number in case.bus[buses, col.BUS_I]]
+            matrix[np.ix_(farms, farms)] = covariance.correlation_matrix("injection_correlation", listed_matrix, labels)
+            return matrix, "correlated as given"
+        if len(self.recorded) > 1:
+            farms = self.recorded.tolist()
+            matrix[np.ix_(farms, farms)] = nataf.matching_correlations(
+                self.record, [self.laws[farm] for farm in farms], [names[farm] for farm in farms]
+            )
+            return matrix, "together as in their records"
+        return matrix, "independent"
+
+    def _farms_at(self, case: Case, buses: Indices) -> list[int]:
+        """Return the farm at each of these rows of the bus table, or raise an InputError if one has none."""
+        without_farm = np.setdiff1d(buses, self.buses)
+        if len(without_farm):
+            number = case.bus[without_farm[0], col.BUS_I]
+            raise InputError(f"injection_correlation has bus {number:.0f}, which has no injection.")
         return [self.buses.tolist().index(bus) for bus in buses.tolist()]

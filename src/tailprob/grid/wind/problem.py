@@ -1,4 +1,10 @@
-"""A grid in the DC model whose injections have any distribution. No sample needs a power flow."""
+"""A grid in the DC model whose injections have any distribution. No sample needs a power flow.
+
+The injections that are not Gaussian are called farms. Each constraint is a "plane": it is violated where a linear
+function of the farms' changes w, in MW, and of standard normals v passes its gap. The farms are drawn by importance
+sampling. Given the farms, the planes are half-spaces in v, and v is drawn inside one of them as in ALOE (Owen, Maximov
+and Chertkov 2019).
+"""
 
 import math
 from dataclasses import replace
@@ -23,7 +29,18 @@ from tailprob.sampling.average import Average
 from tailprob.sampling.run import Run, SampleBatch
 from tailprob.sampling.sample_buffer import SampleBuffer
 
-_LEAST_SAMPLES, _MOST_POOL = 8000, 16
+# At least this many samples are drawn. Samples are cheap, and fewer would make the estimated cv less trustworthy.
+_LEAST_SAMPLES = 8000
+# A run that has seen no violation gives up after this many samples.
+_PATIENCE = 4 * _LEAST_SAMPLES
+# A sample's farms are picked from a pool of candidates, which is sized to raise the sampler's efficiency to about this.
+_WANTED_EFFICIENCY = 0.05
+# A pool has at most this many candidates. More would lower the variance further, but slow each sample.
+_LARGEST_POOL = 16
+# A batch may always have this many samples, however much memory each takes.
+_LEAST_BATCH_LIMIT = 16
+# The limit state is capped here, which is also its value if no constraint can be violated.
+_LARGEST_MARGIN = 1e6
 _EXPLANATION = (
     "The flows are linear in the injections. The farms were sampled where they bring a limit near, and the Gaussian "
     "injections so that they pass one. Each sample was weighted by how likely it really is."
@@ -31,103 +48,173 @@ _EXPLANATION = (
 
 
 class WindProblem(LinearGrid, SampledGrid):
-    """Only the constraints that can matter are built; a bound on the others goes into the interval."""
+    """The event that injections of any distribution violate a limit in the DC model.
+
+    Only the constraints that can matter are built. A bound on the others goes into the upper end of the interval.
+    """
 
     constraints: WindConstraints
 
     def __init__(self, question: GridQuestion, screen: Screen) -> None:
-        limits = question.angle_limit or 0.0, question.flow_limits
-        self.constraints = own = WindConstraints(
-            question.setting, screen, *limits, sets_aside=question.scenario.set_aside
+        self.constraints = WindConstraints(
+            question.setting,
+            screen,
+            question.angle_limit or 0.0,
+            question.flow_limits,
+            sets_aside=question.scenario.set_aside,
         )
-        self.warnings = self._describe(question, own.count, own.base_case_warning())
+        self.warnings = self._describe(question, self.constraints.count, self.constraints.base_case_warning())
         self._define()
 
     def least_margin(self, w: Array, changes: Array) -> Array:
-        own = self.constraints
-        margins = own.planes.margins(w) - changes @ own.by_mw.T + 2 * ROUNDING
-        return floats((margins / np.maximum(own.kept.sd, ROUNDING)).min(axis=1, initial=1e6))
+        """Return the least room that is left to any limit, in standard deviations, at each of n points.
+
+        `w` holds the farms' changes from their means, with shape (n, farms). `changes` holds those of the Gaussian
+        injections, with shape (n, buses). Both are in MW.
+        """
+        constraints = self.constraints
+        # A limit that is reached, or passed only by rounding, still holds.
+        margins = constraints.planes.margins(w) - changes @ constraints.by_mw.T + 2 * ROUNDING
+        return floats((margins / np.maximum(constraints.kept.sd, ROUNDING)).min(axis=1, initial=_LARGEST_MARGIN))
 
     def estimate_in(self, run: Run, effort: float) -> Result:
-        own, farms = self.constraints, self.setting.farms
+        """Estimate the probability of a violation. `effort` multiplies the least number of samples."""
+        constraints = self.constraints
         run.search = Search.not_needed(ALL_LIMITS_KNOWN)
-        violated = self.violated_constraints()
-        if not own.chains.arrived.any():
-            return self._without_a_violation(run, GridDetails("dc", tuple(violated), None, ()))
-        planes, basis = own.planes.in_their_span()
-        sampler = sampler_for(run.rng, farms, planes, own.chains, own.scout.edge_centres)
-        pool = int(np.clip(0.05 / max(sampler.efficiency, 1e-6), 1, _MOST_POOL))
-        average, masses = Average(run, round(_LEAST_SAMPLES * effort)), np.full((2, len(planes)), -np.inf)
-        sample_buffer = SampleBuffer(_with_farms(basis, len(farms)), reach=0.0)
-        overloads, is_flow = Overloads(), own.screen.quantities.kinds[own.kept.limits // 2] == "flow"
-
-        def log_terms(count: int) -> Array:
-            run.charge(count)
-            u, w, logs, (v, chosen, of_normals, log_shares, log_chances) = sampler.draw(run.rng, count, pool)
-            of_farms = np.where(logs > -np.inf, logs - np.nan_to_num(of_normals, neginf=0), -np.inf)
-            logs = np.nan_to_num(logs + planes.log_factors[chosen], nan=-np.inf, neginf=-np.inf)
-            found = [log_sum_rows(part.T + weights) for part, weights in ((log_shares, logs), (log_chances, of_farms))]
-            np.logaddexp(masses, found, out=masses)
-            margins = planes.margins(w, v)
-            counts = is_flow & (planes.groups == planes.groups[chosen, None])
-            overloads.add(-margins.min(axis=1, initial=0, where=counts), logs)
-            if not (self.needs_own_method or farms.is_recorded or sample_buffer.is_full):
-                g = np.minimum((margins / np.maximum(own.kept.sd, ROUNDING)).min(axis=1), 0)
-                sample_buffer.add(SampleBatch(np.hstack([u, v]), np.where(logs > -np.inf, g, 1.0), logs))
-            return floats(logs)
-
+        if not constraints.chains.arrived.any():
+            return self._result_without_violation(run)
+        sampling = _WindSampling(self, run)
+        average = Average(run, round(_LEAST_SAMPLES * effort))
         run.announce("sampling")
-        average.accumulate(log_terms, limit=max(sampler.most_rows // pool, 16), patience=4 * _LEAST_SAMPLES)
+        average.accumulate(sampling.draw_log_terms, limit=sampling.largest_batch, patience=_PATIENCE)
         if not average.tally.failures:
-            return self._without_a_violation(run, GridDetails("dc", tuple(violated), None, ()))
-        if own.log_omitted > average.tally.log_mean + math.log(run.target_cv or USUAL_CV):
+            return self._result_without_violation(run)
+        if constraints.log_omitted > average.tally.log_mean + math.log(run.target_cv or USUAL_CV):
             run.unreliable_reasons.append(
                 "The constraints that were left out could matter here. The interval's upper end has them."
             )
-        sampled = np.minimum(masses[1] - math.log(average.tally.count) - planes.log_factors, 0)
-        pairs = replace(own.kept, logs=np.where(masses[1] > -np.inf, sampled, own.kept.logs))
-        listed, first = own.described(pairs, np.exp(masses[0] - log_sum(masses[0]))), int(masses[1].argmax())
-        details = GridDetails(
-            "dc",
-            tuple(ranked([*violated, *listed])),
-            listed[first],
-            self._instanton(run, first),
-            overload=overloads.mean(),
-            record_cv=sampler.record_cv or None,
-        )
-        bar = ErrorBar(average.tally.cv, log_omitted=own.log_omitted)
+        details = self._details(run, sampling, average.tally.count)
         return average.conclude(
-            error_bar=bar, details=details, explanation=_EXPLANATION, _samples=sample_buffer.samples()
+            error_bar=ErrorBar(average.tally.cv, log_omitted=constraints.log_omitted),
+            details=details,
+            explanation=_EXPLANATION,
+            _samples=sampling.sample_buffer.samples(),
         )
 
-    def _without_a_violation(self, run: Run, details: GridDetails) -> Result:
-        own = self.constraints
-        if len(own.kept):
+    def _details(self, run: Run, sampling: "_WindSampling", sample_count: int) -> GridDetails:
+        """Return the ranked constraints and the other findings of a `sampling` that drew `sample_count` samples."""
+        constraints = self.constraints
+        log_sums = sampling.log_probability_sums
+        log_sampled = np.minimum(log_sums - math.log(sample_count) - constraints.planes.log_factors, 0)
+        # A plane that no sample reached keeps the probability that was found when it was chosen.
+        log_probabilities = np.where(log_sums > -np.inf, log_sampled, constraints.kept.log_probabilities)
+        shares = np.exp(sampling.log_share_sums - log_sum(sampling.log_share_sums))
+        listed = constraints.described(replace(constraints.kept, log_probabilities=log_probabilities), shares)
+        likeliest = int(log_sums.argmax())
+        return GridDetails(
+            "dc",
+            tuple(ranked([*self.violated_constraints(), *listed])),
+            listed[likeliest],
+            self._instanton(run, likeliest),
+            overload=sampling.overloads.mean(),
+            record_cv=sampling.sampler.record_cv or None,
+        )
+
+    def _result_without_violation(self, run: Run) -> Result:
+        """Return the result of a run that found no violation: no estimate, a bound from the records, or a proved 0."""
+        details = GridDetails("dc", tuple(self.violated_constraints()), None, ())
+        if len(self.constraints.kept):
             return run.nothing_found(details=details)
-        if rows := self.setting.farms.shortest_record:
-            run.safe_draws = rows
+        record_length = self.setting.farms.shortest_record
+        if record_length:
+            run.safe_draws = record_length
             run.unreliable_reasons.append(
                 "No limit is violated within the range of the records, so their length gives a bound."
             )
             return run.without_estimate(details=details)
-        ceiling = max(own.log_omitted, math.log(math.ulp(0)))
+        log_ceiling = max(self.constraints.log_omitted, math.log(math.ulp(0)))
         run.warnings.append("No limit can be violated by any values that the injections take.")
-        return run.result(-math.inf, ErrorBar(0.0, log_ceiling=ceiling), details=details)
+        return run.result(-math.inf, ErrorBar(0.0, log_ceiling=log_ceiling), details=details)
 
     def _instanton(self, run: Run, plane: int) -> tuple[Injection, ...]:
-        own, (_, uncertainty, farms, *_) = self.constraints, self.setting
-        starts = own.chains.u[own.chains.planes == plane].reshape(-1, len(farms))
-        if (point := likeliest_point(farms, own.planes[np.array([plane])], starts)) is None:
+        """Return the most likely injections that pass this `plane`, or none if the search for them fails."""
+        chains = self.constraints.chains
+        farms = self.setting.farms
+        starts = chains.u[chains.planes == plane].reshape(-1, len(farms))
+        point = likeliest_point(farms, self.constraints.planes[np.array([plane])], starts)
+        if point is None:
             return ()
-        changes = uncertainty.factor @ point[1], farms.changes(point[0][None])[0]
-        run.warnings += self.impossible_output(*changes)
-        return tuple(self.injections_at(*changes))
+        farm_u, v = point
+        gaussian_changes = self.setting.uncertainty.factor @ v
+        farm_changes = farms.changes(farm_u[None])[0]
+        run.warnings += self.impossible_output(gaussian_changes, farm_changes)
+        return tuple(self.injections_at(gaussian_changes, farm_changes))
 
 
-def _with_farms(basis: Array | None, count: int) -> Array | None:
-    """A basis of all standard normals, whose first are the farms'."""
+class _WindSampling:
+    """Draws the weighted samples of one run, and sums up what they say about each plane.
+
+    Attributes
+    ----------
+    sampler : Sampler
+        The importance sampler of the planes.
+    largest_batch : int
+        The most samples that may be drawn at a time.
+    log_share_sums : ndarray
+        For each plane, the log of the sum of its shares of the samples' weights.
+    log_probability_sums : ndarray
+        For each plane, the log of the weighted sum of its probabilities given the sampled farms, times its outage's
+        chance.
+    overloads : Overloads
+        The samples' overloads.
+    sample_buffer : SampleBuffer
+        The samples that the result keeps.
+    """
+
+    def __init__(self, problem: WindProblem, run: Run) -> None:
+        constraints = problem.constraints
+        farms = problem.setting.farms
+        self._run = run
+        self._planes, basis = constraints.planes.in_their_span()
+        self._sds = constraints.kept.sd
+        self._is_flow = constraints.is_flow(constraints.kept)
+        # A sample that includes an outage, or is a row of a record, is no point in standard normal space.
+        self._keeps_samples = not (problem.needs_own_method or farms.is_recorded)
+        self.sampler = sampler_for(run.rng, farms, self._planes, constraints.chains, constraints.scout.edge_centres)
+        self._pool_size = int(np.clip(_WANTED_EFFICIENCY / max(self.sampler.efficiency, 1e-6), 1, _LARGEST_POOL))
+        self.largest_batch = max(self.sampler.most_rows // self._pool_size, _LEAST_BATCH_LIMIT)
+        self.log_share_sums = np.full(len(self._planes), -np.inf)
+        self.log_probability_sums = np.full(len(self._planes), -np.inf)
+        self.overloads = Overloads()
+        self.sample_buffer = SampleBuffer(_basis_with_farms(basis, len(farms)), reach=0.0)
+
+    def draw_log_terms(self, count: int) -> Array:
+        """Draw `count` samples, add them to the sums, and return the log of each one's term in the estimate."""
+        planes = self._planes
+        self._run.charge(count)
+        u, w, log_weights, passing = self.sampler.draw(self._run.rng, count, self._pool_size)
+        v, chosen, log_weights_of_v, log_shares, log_chances = passing
+        log_farm_weights = log_weights - np.nan_to_num(log_weights_of_v, neginf=0)
+        log_farm_weights = np.where(log_weights > -np.inf, log_farm_weights, -np.inf)
+        log_terms = np.nan_to_num(log_weights + planes.log_factors[chosen], nan=-np.inf, neginf=-np.inf)
+        self.log_share_sums = np.logaddexp(self.log_share_sums, log_sum_rows(log_shares.T + log_terms))
+        self.log_probability_sums = np.logaddexp(
+            self.log_probability_sums, log_sum_rows(log_chances.T + log_farm_weights)
+        )
+
+        margins = planes.margins(w, v)
+        is_flow_in_same_state = self._is_flow & (planes.groups == planes.groups[chosen, None])
+        self.overloads.add(-margins.min(axis=1, initial=0, where=is_flow_in_same_state), log_terms)
+        if self._keeps_samples and not self.sample_buffer.is_full:
+            g = np.minimum((margins / np.maximum(self._sds, ROUNDING)).min(axis=1), 0)
+            self.sample_buffer.add(SampleBatch(np.hstack([u, v]), np.where(log_terms > -np.inf, g, 1.0), log_terms))
+        return floats(log_terms)
+
+
+def _basis_with_farms(basis: Array | None, farm_count: int) -> Array | None:
+    """Extend a `basis` of the Gaussian injections' normals by the farms', which come first. None is the identity."""
     if basis is None:
         return None
-    whole = np.pad(basis, [(count, 0), (count, 0)])
-    whole[:count, :count] = np.eye(count)
-    return whole
+    extended = np.pad(basis, [(farm_count, 0), (farm_count, 0)])
+    extended[:farm_count, :farm_count] = np.eye(farm_count)
+    return extended

@@ -1,4 +1,4 @@
-"""Injections by bus as users give them: distributions, a table of wind farms, or records of output."""
+"""Reading the option `injections`: distributions by bus, a table of wind farms, or records of past output in MW."""
 
 import os
 from collections.abc import Mapping
@@ -14,6 +14,7 @@ from tailprob.errors import InputError
 from tailprob.files.numbers import NumberTable
 from tailprob.files.tables import Row, Table, header_key, read_table
 from tailprob.files.text import FilePath
+from tailprob.grid.cases import columns as col
 from tailprob.grid.cases.case import Case
 from tailprob.grid.injections import bus_tables
 from tailprob.grid.wind.turbines import wind_farm
@@ -23,7 +24,9 @@ from tailprob.inputs.kinds import MarginalLike
 from tailprob.inputs.quantiles import Distribution
 
 Injections = FilePath | Mapping[int, MarginalLike | ArrayLike]
-_COLUMNS = {
+
+# These are the columns of a table of wind farms, each with the headers that it may have.
+_FARM_HEADERS = {
     "capacity": ("capacity", "capacitymw", "mw", "size", "pmax"),
     "shape": ("shape", "weibullshape", "k"),
     "scale": ("scale", "weibullscale", "a", "c"),
@@ -33,12 +36,30 @@ _COLUMNS = {
     "cut_out": ("cutout", "cutoutspeed"),
     "curve": ("curve", "powercurve"),
 }
-_LEAST_RECORDS, _BINS = 20, 200
-_HELD = 0.01  # a value that makes up this share of a record keeps its own chance
+# A record needs this many values. Fewer say too little about a distribution.
+_LEAST_RECORD_LENGTH = 20
+# A record's histogram has at most this many bins. More would follow the record's noise.
+_MOST_BINS = 200
+# A value that makes up this share of a record keeps its own chance. A smaller share would keep mere ties of rounding.
+_ATOM_SHARE = 0.01
+# A warning names at most this many buses.
+_MOST_NAMED = 8
 
 
-class Given(NamedTuple):
-    """Bus rows and their laws. `records` are the values of those that were given so, by their place among the buses."""
+class InjectionLaws(NamedTuple):
+    """The injections that a user gave.
+
+    Attributes
+    ----------
+    buses : ndarray of int
+        The row of each injection's bus in the bus table.
+    laws : list of Distribution
+        The distribution of each injection's MW. For a record, it is made from the record's values.
+    records : mapping
+        The values of the injections that were given as records, by their position in `buses`.
+    warnings : tuple of str
+        What the user should know about how they were read.
+    """
 
     buses: Indices
     laws: list[Distribution]
@@ -46,75 +67,96 @@ class Given(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def read_injections(case: Case, source: Any) -> Given:
+def read_injections(case: Case, source: Any) -> InjectionLaws:
+    """Read injections from a CSV file of wind farms or of records, or from a dict by bus number."""
     if isinstance(source, str | os.PathLike):
-        if _lists_buses(NumberTable(source, _lists_buses).head.rows[0].cells):
-            return _farms(case, read_table(source, _lists_buses))
+        header = NumberTable(source, _is_header_of_farms).head.rows[0]
+        if _is_header_of_farms(header.cells):
+            return _read_farms(case, read_table(source, _is_header_of_farms))
         buses, records = bus_tables.read_errors(case, source)
-        return _recorded(case, buses, list(records.T))
-    given = bus_tables.by_bus("injections", source)
-    buses = bus_tables.bus_rows(case, [("injections", bus) for bus in given])
-    for bus, own in given.items():
-        if adapted(own) is None and np.ndim(own) != 1:
+        return _laws_of(case, buses, list(records.T))
+    by_bus = bus_tables.by_bus("injections", source)
+    buses = bus_tables.bus_rows(case, [("injections", bus) for bus in by_bus])
+    for bus, injection in by_bus.items():
+        if adapted(injection) is None and np.ndim(injection) != 1:
             raise InputError(
                 f"The injection at bus {bus} must be a distribution, such as tp.grid.wind_farm(...), or a record of "
-                f"MW; not {own!r:.60}. Give a fixed one as mean."
+                f"MW; not {injection!r:.60}. Give a fixed one as mean."
             )
-    return _recorded(case, buses, list(given.values()))
+    return _laws_of(case, buses, list(by_bus.values()))
 
 
-def _lists_buses(header: list[str]) -> bool:
-    """A table of farms has a column for the bus, and records have a column for each."""
-    return any(header_key(cell) in (*bus_tables.BUS_HEADERS, *_COLUMNS["capacity"][:2]) for cell in header)
+def _is_header_of_farms(cells: list[str]) -> bool:
+    """Return whether a header has a column for the bus or the capacity. Records have a column for each bus instead."""
+    return any(header_key(cell) in (*bus_tables.BUS_HEADERS, "capacity", "capacitymw") for cell in cells)
 
 
-def _farms(case: Case, table: Table) -> Given:
-    columns = {key: column for key, headers in _COLUMNS.items() if (column := table.find_column(*headers)) is not None}
-    bus = table.find_column(*bus_tables.BUS_HEADERS)
-    if bus is None or "capacity" not in columns or not {"scale", "mean"} & columns.keys() or len(table.rows) < 2:
+def _read_farms(case: Case, table: Table) -> InjectionLaws:
+    """Return the wind farms of a table that has a row for each."""
+    header, *body = table.rows
+    positions = {key: table.find_column(*headers) for key, headers in _FARM_HEADERS.items()}
+    columns = {key: position for key, position in positions.items() if position is not None}
+    bus_column = table.find_column(*bus_tables.BUS_HEADERS)
+    has_wind = "scale" in columns or "mean" in columns
+    if bus_column is None or "capacity" not in columns or not has_wind or not body:
         raise table.error(
-            table.rows[0],
+            header,
             "a table of wind farms needs the columns bus, capacity, shape, and scale or mean_speed; and some rows.",
         )
-    for key in columns.keys() - {"shape", "curve"}:
-        table.check_unit(columns[key], "MW" if key == "capacity" else "m/s")
-    buses = bus_tables.bus_rows(case, [(f"{table.path}, line {row.line}", row.cells[bus]) for row in table.rows[1:]])
-    unused = bus_tables.unused_columns(table, tuple(header for headers in _COLUMNS.values() for header in headers))
-    return Given(buses, [_farm(table, row, columns) for row in table.rows[1:]], {}, tuple(unused))
+    for key, column in columns.items():
+        if key not in ("shape", "curve"):
+            table.check_unit(column, "MW" if key == "capacity" else "m/s")
+    buses = bus_tables.bus_rows(case, [(bus_tables.place_in_file(table, row), row.cells[bus_column]) for row in body])
+    warnings = bus_tables.unused_columns(table, tuple(name for names in _FARM_HEADERS.values() for name in names))
+    return InjectionLaws(buses, [_farm_in_row(table, row, columns) for row in body], {}, tuple(warnings))
 
 
-def _farm(table: Table, row: Row, columns: dict[str, int]) -> Distribution:
-    keys: dict[str, Any] = {
-        key: Path(table.path).parent / row.cells[column] if key == "curve" else table.number(row, column)
-        for key, column in columns.items()
-        if row.cells[column] or key == "capacity"
-    }
-    wind = {key: keys.pop(key) for key in ("shape", "scale", "mean") if key in keys}
-    if "shape" not in wind or len(wind) != 2:
+def _farm_in_row(table: Table, row: Row, columns: dict[str, int]) -> Distribution:
+    """Return the wind farm in one row of a table. `columns` has the position of each column that the table has."""
+    values: dict[str, Any] = {}
+    for key, column in columns.items():
+        if not row.cells[column] and key != "capacity":
+            continue
+        values[key] = Path(table.path).parent / row.cells[column] if key == "curve" else table.number(row, column)
+    shape = values.pop("shape", None)
+    scale = values.pop("scale", None)
+    mean_speed = values.pop("mean", None)
+    if shape is None or (scale is None) == (mean_speed is None):
         raise table.error(row, "the wind needs its Weibull shape, and one of scale and mean_speed.")
     try:
-        scale = wind["scale"] if "scale" in wind else wind["mean"] / weibull(shape=wind["shape"], scale=1).mean()
-        return wind_farm(keys.pop("capacity"), weibull(shape=wind["shape"], scale=scale), **keys)
+        if scale is None:
+            scale = mean_speed / weibull(shape=shape, scale=1).mean()
+        return wind_farm(speed=weibull(shape=shape, scale=scale), **values)
     except InputError as error:
         raise table.error(row, str(error)) from None
 
 
-def _recorded(case: Case, buses: Indices, given: list[Any]) -> Given:
-    laws, records, open_ended = list[Distribution](), dict[int, Array](), list[str]()
-    for number, own in zip(case.bus[buses, 0].astype(int).tolist(), given):
-        if (law := adapted(own)) is None:
-            records[len(laws)] = values = _checked(number, own)
-            law = _law_of(values)
-            open_ended += [str(number)] * any((values == end).sum() < 2 for end in (values.min(), values.max()))
+def _laws_of(case: Case, buses: Indices, injections: list[Any]) -> InjectionLaws:
+    """Return the `injections` at the rows `buses`, each of which is a distribution or a record."""
+    laws: list[Distribution] = []
+    records: dict[int, Array] = {}
+    open_ended_buses: list[str] = []
+    for position, (number, injection) in enumerate(zip(case.bus[buses, col.BUS_I].astype(int).tolist(), injections)):
+        law = adapted(injection)
+        if law is None:
+            values = _checked_record(number, injection)
+            records[position] = values
+            law = _law_of_record(values)
+            # An extreme that was seen only once is hardly a physical bound.
+            if any((values == extreme).sum() < 2 for extreme in (values.min(), values.max())):
+                open_ended_buses.append(str(number))
         laws.append(law)
+    if not open_ended_buses:
+        return InjectionLaws(buses, laws, records)
     warning = (
-        f"The injections at bus {', '.join(open_ended[:8])} stay within the range of their records. If rarer values "
-        "can occur, give a distribution, such as one from tp.fit."
+        f"The injections at bus {', '.join(open_ended_buses[:_MOST_NAMED])} stay within the range of their records. "
+        "If rarer values can occur, give a distribution, such as one from tp.fit."
     )
-    return Given(buses, laws, records, (warning,) if open_ended else ())
+    return InjectionLaws(buses, laws, records, (warning,))
 
 
-def _checked(bus: int, record: Any) -> Array:
+def _checked_record(bus: int, record: Any) -> Array:
+    """Return the record of the bus with this number as floats, or raise an InputError if it cannot be used."""
     try:
         values = floats(np.ma.filled(np.ma.asarray(record, float), np.nan))
     except (TypeError, ValueError):
@@ -122,21 +164,26 @@ def _checked(bus: int, record: Any) -> Array:
     if not np.isfinite(values).all():
         raise InputError(f"The record at bus {bus} has gaps. Leave out those rows, at every bus.")
     bus_tables.refuse_gap_codes(f"The record at bus {bus}", values)
-    if len(values) < _LEAST_RECORDS or not np.ptp(values):
-        raise InputError(f"The record at bus {bus} needs {_LEAST_RECORDS} or more values, and some that differ.")
+    if len(values) < _LEAST_RECORD_LENGTH or not np.ptp(values):
+        raise InputError(f"The record at bus {bus} needs {_LEAST_RECORD_LENGTH} or more values, and some that differ.")
     return values
 
 
-def _law_of(values: Array) -> Distribution:
-    """A histogram with bins of equal counts, beside the values that recur, such as zero and full power."""
+def _law_of_record(values: Array) -> Distribution:
+    """Return a record's distribution: atoms at values that recur, such as zero and full power, and a histogram."""
     levels, counts = np.unique(values, return_counts=True)
-    is_held = (counts > 1) & ((counts >= _HELD * len(values)) | np.isin(levels, levels[[0, -1]]))
-    if (~is_held).sum() < 2:
+    is_extreme = np.isin(levels, levels[[0, -1]])
+    is_atom = (counts > 1) & ((counts >= _ATOM_SHARE * len(values)) | is_extreme)
+    if (~is_atom).sum() < 2:
         return mixture(levels.tolist(), counts / len(values))
-    rest = values[np.isin(values, levels[~is_held])]
-    # Bins grow finer towards both ends, where the rare values are.
-    edges = np.unique(np.quantile(rest, (1 - np.cos(np.linspace(0, np.pi, min(_BINS, len(rest) // 2) + 1))) / 2))
-    smooth = stats.rv_histogram((np.histogram(rest, edges)[0] + 1e-9, edges), density=False)
-    if not is_held.any():
-        return smooth()
-    return mixture([*levels[is_held].tolist(), smooth], np.append(counts[is_held], len(rest)) / len(values))
+    spread_values = values[np.isin(values, levels[~is_atom])]
+    # The bins grow finer towards both ends, where the rare values are.
+    bin_count = min(_MOST_BINS, len(spread_values) // 2)
+    edge_chances = (1 - np.cos(np.linspace(0, np.pi, bin_count + 1))) / 2
+    edges = np.unique(np.quantile(spread_values, edge_chances))
+    bin_counts = np.histogram(spread_values, edges)[0] + 1e-9  # No bin is empty, so the cdf can be inverted.
+    histogram = stats.rv_histogram((bin_counts, edges), density=False)
+    if not is_atom.any():
+        return histogram()
+    weights = np.append(counts[is_atom], len(spread_values)) / len(values)
+    return mixture([*levels[is_atom].tolist(), histogram], weights)
