@@ -4,7 +4,8 @@ from scipy import optimize, stats
 
 import tailprob as tp
 from tailprob.surrogates.features import InputFeatures
-from tailprob.surrogates.kernel import Kernel, Metric, loss
+from tailprob.surrogates.kernel import Kernel, Metric
+from tailprob.surrogates.kernel_likelihood import loss
 from tailprob.surrogates.kriging import Data, Kriging
 
 INPUTS = tp.Inputs([tp.gumbel(5, 1), stats.expon(), tp.normal(3, 0.2), stats.bernoulli(0.2)], {("x[0]", "x[2]"): 0.4})

@@ -1,4 +1,8 @@
-"""Gaussians that differ from an isotropic one on a few axes only, so that no d x d matrix is needed."""
+"""Gaussian proposals that differ from an isotropic one on a few axes only, so that no d x d matrix is needed.
+
+A proposal is an importance density q over standard normal space, whose points are called u and whose own density is
+phi. Arrays of points have the shape (n, dim). A basis has orthonormal columns, with shape (dim, directions).
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,10 +16,28 @@ from tailprob.errors import InputError
 from tailprob.inputs.covariance import symmetric_matrix
 from tailprob.proposals.base import Proposal
 
+# A widened Gaussian's standard deviations grow by this factor. A larger one bounds more weights, and wastes samples.
+_WIDENING = 1.15
+
+# Across more axes than this, a narrow isotropic Gaussian is a shell, whose weights are well behaved without widening.
+_LEAST_SHELL_AXES = 20
+
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(Proposal, stored_as="Gaussian"):
-    """Standard deviations `scales` along the orthonormal columns of `axes`, and `rest` across them."""
+    """A Gaussian with its own standard deviations along a few axes, and a common one in all other directions.
+
+    Attributes
+    ----------
+    mean
+        The mean, with shape (dim,).
+    axes
+        Orthonormal columns, with shape (dim, k).
+    scales
+        The standard deviation along each of the axes, with shape (k,).
+    rest
+        The standard deviation in every direction across the axes.
+    """
 
     mean: Array
     axes: Array
@@ -24,18 +46,22 @@ class Gaussian(Proposal, stored_as="Gaussian"):
 
     @classmethod
     def isotropic(cls, mean: Array, scale: float = 1.0) -> "Gaussian":
+        """Build the Gaussian with the standard deviation `scale` in every direction."""
         return cls(mean, np.zeros((len(mean), 0)), np.zeros(0), scale)
 
     @classmethod
     def from_covariance(cls, mean: Array, covariance: Array) -> "Gaussian":
+        """Build the Gaussian with a full covariance matrix. Variances that vanish are raised to a tiny one."""
         variances, axes = np.linalg.eigh(covariance)
         return cls(mean, floats(axes), np.sqrt(np.maximum(variances, 1e-8)))
 
     @property
     def dim(self) -> int:
+        """The number of coordinates of a point."""
         return len(self.mean)
 
     def sample(self, rng: Rng, count: int) -> Array:
+        """Draw independent points of the Gaussian, with shape (count, dim)."""
         u = rng.standard_normal((count, self.dim))
         stretch = ((u @ self.axes) * (self.scales - self.rest)) @ self.axes.T
         if self.rest != 1:
@@ -45,79 +71,114 @@ class Gaussian(Proposal, stored_as="Gaussian"):
         return u
 
     def log_ratio(self, u: Array) -> Array:
-        along = u @ self.axes - self.mean @ self.axes
-        shift = (2 * (u @ self.mean) - self.mean @ self.mean) / self.rest**2
-        twice = shift + along**2 @ (self.rest**-2 - self.scales**-2)
+        """Return log q(u) - log phi(u) for each row of `u`."""
+        along_axes = u @ self.axes - self.mean @ self.axes
+        shift_term = (2 * (u @ self.mean) - self.mean @ self.mean) / self.rest**2
+        twice_exponent = shift_term + along_axes**2 @ (self.rest**-2 - self.scales**-2)
         if self.rest != 1:
-            twice += squared_norms(u) * (1 - self.rest**-2)
-        return floats(twice / 2 - np.log(self.scales).sum() - (self.dim - len(self.scales)) * math.log(self.rest))
+            twice_exponent += squared_norms(u) * (1 - self.rest**-2)
+        other_count = self.dim - len(self.scales)
+        return floats(twice_exponent / 2 - np.log(self.scales).sum() - other_count * math.log(self.rest))
 
     def landmarks(self) -> Array:
+        """Return the mean, with shape (1, dim)."""
         return self.mean[None]
 
     def widened(self) -> "Gaussian":
-        # Across many axes a narrower isotropic part is a shell, whose weights are well behaved.
-        rest = self.rest if self.dim - len(self.scales) > 20 else max(self.rest, 1.0)
-        return replace(self, scales=np.maximum(1.15 * self.scales, 1.0), rest=rest)
+        """Return a Gaussian with the same mean that is wider along its axes, with standard deviations of at least 1."""
+        is_shell = self.dim - len(self.scales) > _LEAST_SHELL_AXES
+        other_scale = self.rest if is_shell else max(self.rest, 1.0)
+        return replace(self, scales=np.maximum(_WIDENING * self.scales, 1.0), rest=other_scale)
 
 
 @dataclass(frozen=True, eq=False)
 class ShiftedNormals(Proposal, stored_as="ShiftedNormals"):
-    """A mixture of unit Gaussians, at the rows of `centres`."""
+    """A mixture of Gaussians with unit covariance.
+
+    Attributes
+    ----------
+    centres
+        The means, with shape (components, dim).
+    weights
+        The share of each component. The shares add up to 1.
+    """
 
     centres: Array
     weights: Array
 
     @property
     def dim(self) -> int:
+        """The number of coordinates of a point."""
         return int(self.centres.shape[1])
 
     def sample(self, rng: Rng, count: int) -> Array:
-        return self.centres[draw_indices(rng, self.weights, count)] + rng.standard_normal((count, self.dim))
+        """Draw independent points of the mixture, with shape (count, dim)."""
+        components = draw_indices(rng, self.weights, count)
+        return self.centres[components] + rng.standard_normal((count, self.dim))
 
     def log_ratio(self, u: Array) -> Array:
-        logs = u @ self.centres.T
-        logs += np.log(self.weights) - squared_norms(self.centres) / 2
-        return log_sum_rows(logs)
+        """Return log q(u) - log phi(u) for each row of `u`."""
+        log_terms = u @ self.centres.T
+        log_terms += np.log(self.weights) - squared_norms(self.centres) / 2
+        return log_sum_rows(log_terms)
 
     def landmarks(self) -> Array:
+        """Return the means of the components, one a row."""
         return self.centres
 
 
 @dataclass(frozen=True, eq=False)
 class OnSubspace(Proposal, stored_as="OnSubspace"):
-    """`reduced` on the orthonormal columns of `basis`, and the standard normal across them."""
+    """A proposal that has any density within a subspace, and is standard normal across it.
+
+    Attributes
+    ----------
+    reduced
+        The density of the coordinates on the basis.
+    basis
+        Orthonormal columns that span the subspace, with shape (dim, reduced.dim).
+    """
 
     reduced: Proposal
     basis: Array
 
     @property
     def dim(self) -> int:
+        """The number of coordinates of a point in the whole space."""
         return len(self.basis)
 
     def sample(self, rng: Rng, count: int) -> Array:
+        """Draw independent points in the whole space, with shape (count, dim)."""
         return lift(rng, self.reduced.sample(rng, count), self.basis)
 
     def log_ratio(self, u: Array) -> Array:
+        """Return log q(u) - log phi(u) for each row of `u`, which depends only on its part in the subspace."""
         return self.reduced.log_ratio(u @ self.basis)
 
     def landmarks(self) -> Array:
+        """Return the centres of the reduced density's components in the whole space, one a row."""
         return self.reduced.landmarks() @ self.basis.T
 
     def widened(self) -> "OnSubspace":
+        """Return the proposal on the same subspace, with its reduced density widened."""
         return OnSubspace(self.reduced.widened(), self.basis)
 
 
 def on_subspace(reduced: Proposal, basis: Array | None) -> Proposal:
+    """Return a density of the coordinates on `basis` as a proposal in the whole space. None is the whole space."""
     return reduced if basis is None else OnSubspace(reduced, basis)
 
 
 def project(u: Array, basis: Array | None) -> Array:
+    """Return the coordinates of the points on `basis`, or the points themselves if that is None."""
     return u if basis is None else u @ basis
 
 
 def lift(rng: Rng, coordinates: Array, basis: Array | None) -> Array:
-    """Points with these coordinates on the basis, and fresh standard normals across it."""
+    """Return points with these coordinates on `basis`, and fresh standard normals across it.
+
+    A basis of None is the whole space, so the coordinates are then the points.
+    """
     if basis is None:
         return coordinates
     u = rng.standard_normal((len(coordinates), len(basis)))
@@ -126,7 +187,41 @@ def lift(rng: Rng, coordinates: Array, basis: Array | None) -> Array:
 
 
 def gaussian_proposal(mean: ArrayLike, cov: ArrayLike | None = None) -> Proposal:
-    """A Gaussian in standard space for `ImportanceSampling`. Several rows of `mean` give an even mixture."""
+    """Build a Gaussian importance density, or an even mixture of several, for `ImportanceSampling`.
+
+    The density lies in standard normal space, where every input has the mean 0 and the standard deviation 1. It is
+    not in the inputs' own units. A design point is the usual choice of a mean.
+
+    Parameters
+    ----------
+    mean : array_like, shape (dim,) or (components, dim)
+        The mean in standard normal space, where `dim` is the problem's number of standard normals. Several rows give
+        a mixture with one unit Gaussian at each, in equal shares.
+    cov : array_like, shape (dim, dim), optional
+        The covariance in standard normal space, which must be symmetric and positive definite. It goes with a single
+        mean only. The default is the identity. A variance under 1/2 along a direction in which the failure region is
+        unbounded makes the variance of the weights infinite.
+
+    Returns
+    -------
+    Proposal
+        The density, to be passed to `ImportanceSampling`.
+
+    Raises
+    ------
+    InputError
+        If `mean` is not an array of numbers, if `cov` is not a symmetric positive definite matrix of the same
+        dimension, or if `cov` is given with several means.
+
+    Examples
+    --------
+    >>> import tailprob as tp
+    >>> problem = tp.Problem(lambda u: 4 - u[:, 0], 2)
+    >>> method = tp.ImportanceSampling(tp.gaussian_proposal([4, 0]))
+    >>> result = tp.estimate(problem, method, seed=1)
+    >>> print(f"{result.reliability_index:.1f}")
+    4.0
+    """
     centres = checks.number_array("mean", mean, 2)
     if cov is None:
         return ShiftedNormals(centres, np.full(len(centres), 1 / len(centres)))

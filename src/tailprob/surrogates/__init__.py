@@ -1,1 +1,1 @@
-"""Cheap stand-ins for a model, fitted to its calls. They know nothing of runs."""
+"""Gaussian process surrogates: cheap predictors of a model that are fitted to its calls, and know nothing of runs."""

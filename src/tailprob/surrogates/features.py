@@ -1,56 +1,83 @@
-"""The inputs as a surrogate sees them: as standard normals, as physical values, and as their logarithms."""
+"""The inputs as a surrogate sees them: as standard normals, as physical values, and as their logarithms.
+
+A model is often nearly linear in one of these three views. Here u is a point of independent standard normals, z holds
+the correlated normal scores of the inputs, and x their physical values. Each x is a function of its own z, which is
+read from a table, since SciPy's quantile functions are far slower than a surrogate.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, floats
+from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.inputs.joint import Inputs
 from tailprob.inputs.quantiles import family_of, is_discrete, normal_score
 
-_REACH, _STEP = 16.0, 1 / 16  # of the tables, in standard deviations
-_GRID = np.arange(-_REACH, _REACH + _STEP / 2, _STEP)
-_LARGEST = 40.0  # a heavy tail is bent back here, so that one distant call does not rule the fit
-_LEAST_SHARE = 0.02  # of the median, where the logarithm of an input that can turn negative is cut
-_MOST_TABULATED = 5000
+# The tables reach this many standard deviations to each side, and are constant beyond.
+_REACH = 16.0
+
+# The tables' rows are this many standard deviations apart. Closer ones interpolate better, and take more memory.
+_SPACING = 1 / 16
+
+# A standardised value grows only logarithmically beyond this, so that one distant call does not rule the fit.
+_LARGEST_LINEAR = 40.0
+
+# The logarithm of an input that can turn negative is cut off at this share of its median.
+_LEAST_SHARE_OF_MEDIAN = 0.02
+
+# With more inputs than this, the tables would take too much memory, and the surrogate sees u alone.
+_MOST_TABULATED_INPUTS = 5000
+
+_GRID = np.arange(-_REACH, _REACH + _SPACING / 2, _SPACING)
 
 
 class Views(NamedTuple):
-    """`normal` is u, with a step in place of each discrete input. `physical` holds x and log x, if they differ."""
+    """Points in each of the views that a surrogate has of the inputs. Every array has the shape (n, dim).
+
+    Attributes
+    ----------
+    normal
+        The points u, with a step function in place of each discrete input.
+    physical
+        The standardised x and log x. It is empty if there are no tables, as where all inputs are normal.
+    """
 
     normal: Array
     physical: tuple[Array, ...]
 
 
 class InputFeatures:
-    """Tables of each marginal, since SciPy's quantiles are far slower than a surrogate."""
+    """The map from points in standard normal space to their `Views`, for one set of inputs."""
 
     def __init__(self, inputs: Inputs) -> None:
-        self._inputs, self._steps = inputs, dict[int, tuple[Array, Array]]()
+        self._inputs = inputs
+        # The tables of x and of log x have a row for each score of the grid, and a column for each input.
         self._tables: list[Array] = []
-        blocks = inputs.marginal_blocks() if inputs.dim <= _MOST_TABULATED else []
+        # For each discrete column, these are the scores at which it steps, and its standardised values between them.
+        self._steps: dict[int, tuple[Array, Array]] = {}
+
+        blocks = inputs.marginal_blocks() if inputs.dim <= _MOST_TABULATED_INPUTS else []
         if all(family_of(block.distribution) == "norm" for block, _ in blocks):
             return
         values = np.tile(_GRID[:, None], inputs.dim)
         for block, columns in blocks:
             with np.errstate(all="ignore"):
-                is_alike = not np.ndim(block.distribution.support()[0])
-                values[:, columns] = block.to_x(values[:, columns][:, : 1 if is_alike else None].copy())
+                has_one_distribution = not np.ndim(block.distribution.support()[0])
+                scores = values[:, columns]
+                if has_one_distribution:
+                    scores = scores[:, :1]
+                values[:, columns] = block.to_x(scores.copy())
         values = np.nan_to_num(values, posinf=1e300, neginf=-1e300)
-        median = values[len(_GRID) // 2]
-        is_positive = _at(values, -4) > 0
-        logs = np.log(
-            np.maximum(values, np.where(_at(values, -_REACH) > 0, 1e-300, _LEAST_SHARE * np.abs(median) + 1e-300))
-        )
-        self._tables = [_standardised(values), _standardised(np.where(is_positive, logs, values))]
+        self._tables = [_standardised(values), _standardised(_logarithms(values))]
         if any(block.discrete for block, _ in blocks):
             self._tabulate_steps(values)
 
     def __call__(self, u: Array) -> Views:
+        """Return the views of the points `u`, which have the shape (n, dim)."""
         if not self._tables:
             return Views(u, ())
         z = self._inputs.correlated(u)
-        places, share = _places(z)
+        places, share = _table_places(z)
         physical = tuple(
             table.take(places) * (1 - share) + table.take(places + z.shape[1]) * share for table in self._tables
         )
@@ -62,39 +89,56 @@ class InputFeatures:
         return Views(normal, physical)
 
     def pull_back(self, u: Array, gradients: list[Array]) -> Array:
-        """The gradient in u, from those in the physical views."""
-        places, total = _places(self._inputs.correlated(u))[0], np.zeros_like(u)
+        """Return a function's gradient in u, with shape (n, dim), given its `gradients` in each physical view."""
+        places, _ = _table_places(self._inputs.correlated(u))
+        gradient_in_z = np.zeros_like(u)
         for table, gradient in zip(self._tables, gradients):
-            slopes = (table.take(places + u.shape[1]) - table.take(places)) / _STEP
+            slopes = (table.take(places + u.shape[1]) - table.take(places)) / _SPACING
+            # A discrete input has no slope, so its trend across the steps is used.
             slopes[:, list(self._steps)] = 1
-            total += gradient * slopes
-        return self._inputs.gradient_from_scores(u, total)
+            gradient_in_z += gradient * slopes
+        return self._inputs.gradient_from_scores(u, gradient_in_z)
 
     def _tabulate_steps(self, values: Array) -> None:
+        """Record the exact steps of each discrete input, given the table of physical `values`."""
         for column, distribution in self._inputs.scalar_distributions().items():
             if is_discrete(distribution):
                 levels, rows = np.unique(values[:, column], return_index=True)
                 self._steps[column] = normal_score(distribution, levels[:-1]), self._tables[0][rows, column]
 
 
-def _at(table: Array, z: float) -> Array:
-    return floats(table[round((z + _REACH) / _STEP)])
+def _row_at(table: Array, z: float) -> Array:
+    """Return the row of a table that is nearest to the normal score `z`."""
+    return floats(table[round((z + _REACH) / _SPACING)])
+
+
+def _logarithms(values: Array) -> Array:
+    """Return a table of log x from that of x. An input that is often negative is left as it is."""
+    medians = values[len(_GRID) // 2]
+    is_mostly_positive = _row_at(values, -4) > 0
+    is_always_positive = _row_at(values, -_REACH) > 0
+    floors = np.where(is_always_positive, 1e-300, _LEAST_SHARE_OF_MEDIAN * np.abs(medians) + 1e-300)
+    return np.where(is_mostly_positive, np.log(np.maximum(values, floors)), values)
 
 
 def _standardised(table: Array) -> Array:
-    """With a slope of about 1, from the narrowest range over which the input moves at all."""
+    """Return a table with each column shifted to 0 at the median, and scaled to a slope of about 1 in z.
+
+    The slope is taken over the narrowest range of scores in which the input moves at all.
+    """
     scale = np.ones(table.shape[1])
     for z in (_REACH, 8.0, 4.0, 2.0):
-        rise = _at(table, z) / (2 * z) - _at(table, -z) / (2 * z)
-        scale = np.where(rise > 0, rise * (1 if z == 2 else 2), scale)
+        slope = _row_at(table, z) / (2 * z) - _row_at(table, -z) / (2 * z)
+        scale = np.where(slope > 0, slope * (1 if z == 2 else 2), scale)
     with np.errstate(over="ignore"):
-        standard = np.clip((table - _at(table, 0)) / scale, -1e100, 1e100)
-    excess = np.maximum(np.abs(standard) - _LARGEST, 0)
-    return np.ascontiguousarray(np.sign(standard) * (np.minimum(np.abs(standard), _LARGEST) + np.log1p(excess)))
+        standard = np.clip((table - _row_at(table, 0)) / scale, -1e100, 1e100)
+    excess = np.maximum(np.abs(standard) - _LARGEST_LINEAR, 0)
+    sizes = np.minimum(np.abs(standard), _LARGEST_LINEAR) + np.log1p(excess)
+    return np.ascontiguousarray(np.sign(standard) * sizes)
 
 
-def _places(z: Array) -> tuple[np.ndarray, Array]:
-    """Each value's place in a flattened table, and its share of the way to the next row."""
-    position = (np.clip(z, -_REACH, _REACH - _STEP / 1024) + _REACH) / _STEP
+def _table_places(z: Array) -> tuple[Indices, Array]:
+    """Return each score's index in a flattened table, and its share of the way to the table's next row."""
+    position = (np.clip(z, -_REACH, _REACH - _SPACING / 1024) + _REACH) / _SPACING
     row = position.astype(np.intp)
     return row * z.shape[1] + np.arange(z.shape[1]), position - row

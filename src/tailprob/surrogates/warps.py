@@ -1,4 +1,10 @@
-"""Each output on the scale where it is smoothest: as it is, or as a logarithm from either side."""
+"""Warps, which put each output of a model on the scale where a Gaussian process fits it best.
+
+    warped = asinh((g - centre) / width)
+
+A large width leaves the output g as it is. A small one, with the centre beyond the values, is a logarithm from that
+side. Arrays of `values` have the shape (calls, outputs).
+"""
 
 from dataclasses import dataclass
 
@@ -6,70 +12,106 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, floats
 
-_STRAIGHT = 50.0  # a width, in spreads of the output, at which the warp is as good as none
-_DISTANCES = np.exp(np.arange(-2.0, 3.0, 1.0))  # tried between a logarithm's pole and the nearest value
+# At a width of this many spreads of the output, a warp is as good as none.
+_STRAIGHT_WIDTH = 50.0
+
+# A logarithm's pole is tried at these distances from the nearest value, in spreads of the output.
+_POLE_DISTANCES = np.exp(np.arange(-2.0, 3.0, 1.0))
+
+# The pattern search halves its step this many times. More would place a warp better, and take longer.
 _REFINEMENTS = 5
+
+# Trial warps are judged in chunks of about this many numbers, which bounds the memory.
 _NUMBERS_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True, eq=False)
 class Warp:
-    """asinh((g - centre) / width), with a centre and a width for each output."""
+    """The map asinh((g - centre) / width), for each output g.
+
+    Attributes
+    ----------
+    centre
+        The value about which the map is steepest, in the output's units, with shape (outputs,).
+    width
+        The distance from the centre within which the map is nearly linear, in the same units and shape.
+    """
 
     centre: Array
     width: Array
 
     @classmethod
     def straight(cls, values: Array) -> "Warp":
-        return cls(np.zeros(values.shape[1]), _STRAIGHT * spread_of(values))
+        """Build the warp that is as good as linear over the spread of these values."""
+        return cls(np.zeros(values.shape[1]), _STRAIGHT_WIDTH * spread_of(values))
 
     def __call__(self, values: Array) -> Array:
+        """Return the warped values."""
         return floats(np.arcsinh((values - self.centre) / self.width))
 
     def inverse(self, warped: Array) -> Array:
+        """Return warped values in the outputs' own units."""
         return floats(self.centre + self.width * np.sinh(np.clip(warped, -300, 300)))
 
     def refitted(self, values: Array, precision: Array) -> "Warp":
-        """The likeliest warps for a kernel whose inverse is `precision`: the best of a grid, then a pattern search."""
-        spread, low, high = spread_of(values), np.minimum(values.min(axis=0), 0), np.maximum(values.max(axis=0), 0)
+        """Return the likeliest warp of these values, where `precision` is the inverse of the calls' covariance.
+
+        The best of this warp and a grid of others is refined by a pattern search.
+        """
+        spread = spread_of(values)
+        lowest = np.minimum(values.min(axis=0), 0)
+        highest = np.maximum(values.max(axis=0), 0)
         # Narrower than the values nearest 0, a warp would gain likelihood from a single one of them.
-        least = np.minimum(np.quantile(np.abs(values), 0.1, axis=0) + 1e-12 * spread, 0.1 * spread)
-        trials = [(self.centre, self.width), (0 * spread, _STRAIGHT * spread)]
-        trials += [(pole, least) for gap in _DISTANCES[:, None] * spread for pole in (low - gap, high + gap)]
-        trials += [(0 * spread, least * (3 * spread / least) ** power) for power in (0, 0.33, 0.67, 1)]
+        least_width = np.minimum(np.quantile(np.abs(values), 0.1, axis=0) + 1e-12 * spread, 0.1 * spread)
+        most_width = _STRAIGHT_WIDTH * spread
+        zero = 0 * spread
+
+        trials = [(self.centre, self.width), (zero, most_width)]
+        for distance in _POLE_DISTANCES[:, None] * spread:
+            trials += [(lowest - distance, least_width), (highest + distance, least_width)]
+        for power in (0, 0.33, 0.67, 1):
+            trials.append((zero, least_width * (3 * spread / least_width) ** power))
         centre, width = _likeliest(values, precision, floats(trials))
+
         for step in 0.6 * 0.5 ** np.arange(_REFINEMENTS):
             shift = step * np.hypot(width, np.abs(values - centre).min(axis=0))
-            wider, narrower = np.minimum(width * 4**step, _STRAIGHT * spread), np.maximum(width / 4**step, least)
             trials = [
                 (centre, width),
                 (centre + shift, width),
                 (centre - shift, width),
-                (centre, wider),
-                (centre, narrower),
+                (centre, np.minimum(width * 4**step, most_width)),
+                (centre, np.maximum(width / 4**step, least_width)),
             ]
             centre, width = _likeliest(values, precision, floats(trials))
         return Warp(centre, width)
 
 
 def spread_of(values: Array) -> Array:
-    """A typical distance from the median, which is never 0."""
-    centre = np.median(values, axis=0)
-    deviations = np.abs(values - centre)
-    usual = np.quantile(deviations, 0.68, axis=0)
-    return floats(np.where(usual > 0, usual, np.maximum(deviations.max(axis=0), 1e-6 * np.abs(centre) + 1e-290)))
+    """Return each column's typical distance from its median: about its standard deviation, but robust and never 0."""
+    medians = np.median(values, axis=0)
+    deviations = np.abs(values - medians)
+    typical = np.quantile(deviations, 0.68, axis=0)
+    fallback = np.maximum(deviations.max(axis=0), 1e-6 * np.abs(medians) + 1e-290)
+    return floats(np.where(typical > 0, typical, fallback))
 
 
 def _likeliest(values: Array, precision: Array, trials: Array) -> Array:
-    """Of `trials`, with the shape (trial, centre or width, output), the best for each output."""
+    """Return the likeliest trial warp for each output, as a row of centres and a row of widths.
+
+    `trials` has the shape (trials, 2, outputs), with the centres before the widths. `precision` is the inverse of the
+    calls' covariance.
+    """
     losses = []
-    for part in np.array_split(trials, min(len(trials), 1 + len(trials) * values.size // _NUMBERS_AT_ONCE)):
-        ratios = (values[:, None] - part[:, 0]) / part[:, 1]
+    chunk_count = min(len(trials), 1 + len(trials) * values.size // _NUMBERS_AT_ONCE)
+    for chunk in np.array_split(trials, chunk_count):
+        centres, widths = chunk[:, 0], chunk[:, 1]
+        ratios = (values[:, None] - centres) / widths
         np.clip(ratios, -1e150, 1e150, out=ratios)
         warped = np.arcsinh(ratios).reshape(len(values), -1)
         warped -= warped.mean(axis=0)
-        misfit = np.einsum("ij,ij->j", warped, precision @ warped).reshape(len(part), -1)
-        stretch = np.log(part[:, 1]) + np.log1p(ratios**2).mean(axis=0) / 2
-        losses.append(np.log(np.maximum(misfit, 1e-300)) / 2 + stretch)
+        misfit = np.einsum("ij,ij->j", warped, precision @ warped).reshape(len(chunk), -1)
+        minus_log_jacobian = np.log(widths) + np.log1p(ratios**2).mean(axis=0) / 2
+        losses.append(np.log(np.maximum(misfit, 1e-300)) / 2 + minus_log_jacobian)
+    # Rounding makes every processor break near ties alike.
     best = np.round(np.vstack(losses), 9).argmin(axis=0)
     return floats(trials[best, :, np.arange(len(best))].T)
