@@ -1,1 +1,1 @@
-"""The importance loop, its diagnostics, and the samplers that methods share."""
+"""What the methods share: the run, the importance sampling loop with its diagnostics, and several samplers."""

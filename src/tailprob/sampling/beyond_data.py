@@ -1,4 +1,4 @@
-"""What a result must say of inputs whose law is known only so far."""
+"""The warnings that a result needs where the inputs' distributions are known, or searched, only so far."""
 
 import numpy as np
 
@@ -10,60 +10,91 @@ from tailprob.inputs.joint import Inputs
 from tailprob.inputs.rare_values import hidden_chances
 from tailprob.result import Result
 
+# At most this many inputs are named as lying beyond their data, so that the warnings stay readable.
 _MOST_NAMED = 5
-# Samples meet a value with this chance by themselves, and one under this share of the answer cannot matter.
-_MET, _MATTERS = 0.01, 0.02
+
+# Samples meet a value with this chance by themselves, so it needs no search.
+_COMMON_CHANCE = 0.01
+
+# A value whose chance is under this share of the failure probability cannot change the answer.
+_NEGLIGIBLE_SHARE = 0.02
+
+# A fit to more values a year than this is not one to yearly extremes.
+_MOST_VALUES_A_YEAR = 1.5
 
 
 def beyond_the_data(result: Result, inputs: Inputs) -> list[str]:
-    """A sentence for each fitted input whose typical failing value lies outside its data."""
-    fitted = [(own, seen) for block, own in inputs.marginal_blocks() if (seen := observed_for(block.distribution))]
-    u, weights = failing_points(result) if fitted else (np.zeros(0), np.zeros(0))
+    """Return a warning for each fitted input whose median value at failure lies outside its data."""
+    data_by_column = []
+    for block, columns in inputs.marginal_blocks():
+        data = observed_for(block.distribution)
+        if data:
+            data_by_column += [(column, data) for column in range(columns.start, columns.stop)]
+    if not data_by_column:
+        return []
+    u, weights = failing_points(result)
     if not len(u):
         return []
-    x, sentences = inputs.to_x(u), []
-    for label, seen in ((inputs.u_labels[i], seen) for own, seen in fitted for i in range(own.start, own.stop)):
+
+    x = inputs.to_x(u)
+    warnings = []
+    for column, data in data_by_column:
+        label = inputs.u_labels[column]
         value = float(np.quantile(x[:, inputs.labels.index(label)], 0.5, weights=weights, method="inverted_cdf"))
-        side, end = ("above the largest", seen.most) if value > seen.most else ("below the smallest", seen.least)
-        if not seen.least <= value <= seen.most:
-            sentences.append(
-                f"Failures have {label} at about {value:.4g}, beyond the data: {side} of {seen.size:,} values, "
-                f"{end:.4g}, by {abs(value - end) / (seen.most - seen.least):.0%} of their range. "
-                "The answer rests on the fitted tail."
-            )
-    return sentences[:_MOST_NAMED]
+        if data.least <= value <= data.most:
+            continue
+        side, end = ("above the largest", data.most) if value > data.most else ("below the smallest", data.least)
+        warnings.append(
+            f"Failures have {label} at about {value:.4g}, beyond the data: {side} of {data.size:,} values, "
+            f"{end:.4g}, by {abs(value - end) / (data.most - data.least):.0%} of their range. "
+            "The answer rests on the fitted tail."
+        )
+    return warnings[:_MOST_NAMED]
 
 
 def not_yearly(inputs: Inputs) -> list[str]:
-    """For a problem with a period, a sentence for each input that is fitted to many dated values a year."""
-    return [
-        f"{inputs.u_labels[own.start]} is fitted to about {count:,.0f} values a year, so the probability is for one "
-        'reading, and not for the period. Fit tp.maxima or tp.peaks, or in a study give yearly = "maxima".'
-        for block, own in inputs.marginal_blocks()
-        if (count := getattr(block.distribution, "values_a_year", 0)) > 1.5
-    ]
+    """Return a warning for each input that is fitted to many dated values a year, for a problem with a period."""
+    warnings = []
+    for block, columns in inputs.marginal_blocks():
+        count = getattr(block.distribution, "values_a_year", 0)
+        if count > _MOST_VALUES_A_YEAR:
+            warnings.append(
+                f"{inputs.u_labels[columns.start]} is fitted to about {count:,.0f} values a year, so the probability "
+                "is for one reading, and not for the period. Fit tp.maxima or tp.peaks, or in a study give "
+                'yearly = "maxima".'
+            )
+    return warnings
 
 
 def past_a_vine(result: Result, inputs: Inputs) -> str | None:
+    """Return a warning if the inputs have a vine copula and the probability is too small for it, or else None."""
     if result.probability < VINE_LIMIT and any(copula.family == "vine" for copula in inputs.copulas):
         return f"A vine copula holds only down to a probability of {VINE_LIMIT:g}. Use one of tailprob's own families."
     return None
 
 
 def failing_points(result: Result) -> tuple[Array, Array]:
-    if (samples := result.fullest_samples) is not None and (failed := samples.g <= 0).any():
-        return samples.u[failed], normalised(samples.log_weights[failed])
+    """Return a result's failing points in standard normal space, one a row, and their shares of the probability.
+
+    They are its failing samples, or else its design points. Both arrays are empty if it has neither.
+    """
+    samples = result.fullest_samples
+    if samples is not None:
+        fails = samples.g <= 0
+        if fails.any():
+            return samples.u[fails], normalised(samples.log_weights[fails])
     points = design_points_in(result.details)
     return floats([point.u for point in points]), floats([point.share for point in points])
 
 
 def among_common_values(result: Result, inputs: Inputs) -> str | None:
-    """Why the result is unreliable, if a correlated input has a rare value that the search cannot have tried."""
+    """Return why the result is unreliable if a correlated input has a rare value that no search reaches, or None."""
     if result.search is not None and result.search.exhaustive:
         return None
     for block, columns in inputs.marginal_blocks():
         chances = hidden_chances(block)
-        if len(chances := chances[(chances < _MET) & (chances > _MATTERS * result.probability)]):
+        chances = chances[(chances < _COMMON_CHANCE) & (chances > _NEGLIGIBLE_SHARE * result.probability)]
+        if len(chances):
             return (
                 f"{inputs.u_labels[columns.start]} has a value with a chance of {chances.max():.2g} between common "
                 "ones, and is correlated with other inputs, so no search reaches that value. Make it independent, or "

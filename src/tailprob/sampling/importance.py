@@ -1,4 +1,10 @@
-"""The one loop that every sampling estimate ends in."""
+"""Importance sampling from a fixed proposal, which is the last stage of most methods.
+
+    p = (1 / N) sum of 1{g(u_i) <= 0} phi(u_i) / q(u_i)
+
+The points u_i of standard normal space are drawn from the proposal q, and phi is the standard normal density. A "plain"
+sample is one of phi itself.
+"""
 
 import contextlib
 import math
@@ -13,26 +19,38 @@ from tailprob.sampling.run import Run, SampleBatch
 from tailprob.sampling.sample_buffer import SampleBuffer
 from tailprob.sampling.streams import PlainStream, Stream
 
-WEIGHTLESS = 9.0  # in log weight, under the probability
+# A sample whose log weight is this far under the log probability cannot matter, so its call may fail unpunished.
+WEIGHTLESS = 9.0
+
+# So many safe plain samples back the upper bound of a run that met no failure. More tighten it, and cost calls.
+_PLAIN_SAMPLES_FOR_BOUND = 1000
 
 
 def batch_limit(width: int) -> int:
-    """Rows in one batch: enough to fill a cluster, few enough for the cache and for memory."""
-    return max(32, min(max(2**19 // width, 4096), 2**23 // width))
+    """Return the most rows of `width` numbers in a batch: enough to fill a cluster, and few enough for memory."""
+    rows_in_cache = 2**19 // width
+    rows_in_memory = 2**23 // width
+    return max(32, min(max(rows_in_cache, 4096), rows_in_memory))
 
 
 def importance_sample(run: Run, proposal: Proposal, *, min_samples: int = 256, **fields: Any) -> Result:
-    """Estimate from fresh samples of `proposal`."""
-    is_plain, chunk = isinstance(proposal, StandardNormal), max(8, min(512, 2**18 // run.dim))
-    stream = PlainStream(run.rng, run.dim) if is_plain else Stream(proposal.draw, run.rng, chunk)
-    average = Average(run, min_samples, modes=ModeTally(float(is_plain)))
+    """Estimate the failure probability from fresh samples of `proposal`, and return the run's result.
+
+    The stopping rule is first checked after `min_samples`. The `fields` go into the `Result`.
+    """
+    is_plain = isinstance(proposal, StandardNormal)
+    chunk_size = max(8, min(512, 2**18 // run.dim))
+    stream = PlainStream(run.rng, run.dim) if is_plain else Stream(proposal.draw, run.rng, chunk_size)
+    average = Average(run, min_samples, modes=ModeTally(plain_share=1.0 if is_plain else 0.0))
     sample_buffer = SampleBuffer()
 
     def log_terms(count: int) -> Array:
+        """Call the model at up to `count` new samples, and return the logarithms of their terms."""
         u, log_weights = stream.take(min(count, run.most_rows) if run.system else count)
+        log_scale = average.tally.log_mean if average.tally.failures else float(log_weights.mean())
         # A defensive tail reaches places that cannot matter, where the model may well be undefined.
-        scale = average.tally.log_mean if average.tally.failures else float(log_weights.mean())
-        g, modes = run.assess(u, log_weights < scale - WEIGHTLESS)
+        is_weightless = log_weights < log_scale - WEIGHTLESS
+        g, modes = run.assess(u, is_weightless)
         batch = SampleBatch(u, g, log_weights, modes)
         sample_buffer.add(batch)
         average.note(batch)
@@ -50,8 +68,14 @@ def importance_sample(run: Run, proposal: Proposal, *, min_samples: int = 256, *
 
 
 def bound_by_plain_samples(run: Run) -> None:
-    """That a proposal met no failure says nothing of the probability; that the inputs met none does."""
-    count = min(run.remaining, max(0, 1000 - run.safe_draws), batch_limit(run.dim))
-    if count and run.draw(StandardNormal(run.dim), count).failed.any():
+    """Draw plain samples for a run that has met no failure, so that its `safe_draws` bound the probability.
+
+    That a proposal met no failure says nothing of the probability, but that the inputs themselves met none does.
+    """
+    count = min(run.remaining, max(0, _PLAIN_SAMPLES_FOR_BOUND - run.safe_draws), batch_limit(run.dim))
+    if not count:
+        return
+    batch = run.draw(StandardNormal(run.dim), count)
+    if batch.failed.any():
         run.safe_draws = 0
         run.warnings.append("Plain samples of the inputs do fail, where this method's first ones did not.")

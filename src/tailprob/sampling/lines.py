@@ -1,4 +1,8 @@
-"""Where many lines enter and leave the failure set, found for all of them at once."""
+"""Where many lines enter and leave the failure set g <= 0, found for all of them at once.
+
+A line is origin + t * direction in standard normal space. Line sampling and directional sampling both need the
+probability of its failing part. They differ in the distribution of t, which `log_beyond` gives as log P(T > t).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,13 +15,39 @@ from tailprob.problems.counting.budget import HUGE
 from tailprob.sampling.average import Average
 from tailprob.sampling.radial import log_difference
 
+# Refining one root takes about this many calls, which is what a budget plans for.
 CALLS_PER_ROOT = 6
-_DIP_STEPS, _GOLDEN = 16, 0.382
-_FARTHEST = 40.0  # standard deviations, past which a line has no mass
+
+# The search in a dip of g takes at most this many steps. More would find thinner failing stretches.
+_DIP_STEPS = 16
+
+# A golden-section search tries the point at this share of the longer gap.
+_GOLDEN_SHARE = 0.382
+
+# Past this many standard deviations, a line has no probability.
+_FARTHEST = 40.0
+
+# So many bisections place a point within a stretch far more finely than its ends are known.
+_BISECTIONS = 30
+
+# This gives g at the positions t on the lines with these numbers. It is never 0, and is negative at failure.
+SignedMargin = Callable[[Array, Indices], Array]
 
 
 class Stretches(NamedTuple):
-    """Lines origin + t * direction, cut at `edges` into stretches. Those that fail have a finite log mass."""
+    """Lines that are cut into stretches, each of which fails or is safe as a whole.
+
+    Attributes
+    ----------
+    origins, directions
+        Each line's point at t = 0 and its direction, with shape (lines, dim).
+    edges
+        The positions t at which the stretches begin and end, with shape (lines, stretches + 1).
+    log_masses
+        The log probability of each failing stretch, and -inf for a safe one, with shape (lines, stretches).
+    log_beyond
+        The function that gives log P(T > t) along a line.
+    """
 
     origins: Array
     directions: Array
@@ -27,23 +57,35 @@ class Stretches(NamedTuple):
 
     @property
     def log_failing_mass(self) -> Array:
+        """The log probability of failure along each line."""
         return np.asarray(np.logaddexp.reduce(self.log_masses, axis=1))
 
     def tell_modes(self, average: Average, log_terms: Array, families: Indices | None = None) -> None:
-        """One more call on each line, at a point drawn from its failing part, shows which modes fail there."""
-        run, lines = average.run, np.flatnonzero(log_terms > -np.inf)
+        """Call the model at a random failing point of each line, and tell `average` which modes fail there.
+
+        `log_terms` has each line's part of the estimate, and `families` the independent term that it belongs to.
+        """
+        run = average.run
+        lines = np.flatnonzero(log_terms > -np.inf)
         if run.system is None or len(run.system.names) < 2 or not len(lines):
             return
-        stretch = (self.log_masses[lines] + run.rng.gumbel(size=self.log_masses[lines].shape)).argmax(axis=1)
-        low, high = self.edges[lines, stretch], self.edges[lines, stretch + 1]
-        goal = np.logaddexp(
-            self.log_beyond(high), self.log_masses[lines, stretch] - run.rng.standard_exponential(len(lines))
-        )
+        # The largest log mass after Gumbel noise is a draw of a stretch in proportion to its mass.
+        log_masses = self.log_masses[lines]
+        stretch = (log_masses + run.rng.gumbel(size=log_masses.shape)).argmax(axis=1)
+        low = self.edges[lines, stretch]
+        high = self.edges[lines, stretch + 1]
+
+        # The position within the stretch is drawn by inverting the distribution of t.
+        log_mass_within = self.log_masses[lines, stretch] - run.rng.standard_exponential(len(lines))
+        log_tail = np.logaddexp(self.log_beyond(high), log_mass_within)
         low = np.maximum(low, -_FARTHEST)
         high = np.minimum(high, np.maximum(low, 0) + _FARTHEST)
-        for _ in range(30):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            low, high = np.where(self.log_beyond(middle) > goal, (middle, high), (low, middle))
+            is_too_near = self.log_beyond(middle) > log_tail
+            low = np.where(is_too_near, middle, low)
+            high = np.where(is_too_near, high, middle)
+
         modes = run.assess(self.origins[lines] + low[:, None] * self.directions[lines]).modes
         average.modes.add(run.system, modes, log_terms[lines], None if families is None else families[lines])
 
@@ -56,62 +98,98 @@ def failing_stretches(
     log_beyond: Callable[[Array], Array],
     starts: Array,
 ) -> Stretches:
-    """For each line origin + t * direction, the t >= start at which it fails.
+    """Find the stretches of each line that fail.
 
-    g is read at the line's `nodes`, and each change of sign is refined. Beyond the outer nodes nothing
-    is taken to change. A stretch that lies wholly between two nodes is found only if g dips towards it.
+    g is read at each line's nodes, and each change of sign is refined. Beyond the outer nodes nothing is taken to
+    change. A stretch that lies wholly between two nodes is found only if g dips towards it.
+
+    Parameters
+    ----------
+    g
+        The limit state, which takes points with shape (n, dim).
+    origins, directions
+        Each line's point at t = 0 and its direction, with shape (lines, dim).
+    nodes
+        The rising positions t at which g is read, with shape (lines, nodes).
+    log_beyond
+        The function that gives log P(T > t) along a line.
+    starts
+        The position t at which each line begins.
     """
 
-    def signed(t: Array, line: Indices) -> Array:
-        values = np.clip(g(origins[line] + t[:, None] * directions[line]), -HUGE, HUGE)
+    def signed(t: Array, lines: Indices) -> Array:
+        values = np.clip(g(origins[lines] + t[:, None] * directions[lines]), -HUGE, HUGE)
         return np.where(values == 0, -1e-300, values)
 
-    count, width = nodes.shape
-    values = signed(nodes.ravel(), np.repeat(np.arange(count), width)).reshape(count, width)
-    nodes = _into_dips(signed, nodes.copy(), values)
+    line_count, node_count = nodes.shape
+    values = signed(nodes.ravel(), np.repeat(np.arange(line_count), node_count)).reshape(line_count, node_count)
+    nodes = nodes.copy()
+    _move_into_dips(signed, nodes, values)
     fails = values < 0
-    line, node = np.nonzero(fails[:, :-1] != fails[:, 1:])
-    low, high = nodes[line, node], nodes[line, node + 1]
 
-    def refine(t: Array, k: Indices) -> Array:
-        known = np.where(t == low[k], values[line[k], node[k]], values[line[k], node[k] + 1])
-        new = (t != low[k]) & (t != high[k])
-        known[new] = signed(t[new], line[k][new])
-        return known
+    # Each change of sign brackets a root, between this node of this line and the next node.
+    line, node = np.nonzero(fails[:, :-1] != fails[:, 1:])
+    low = nodes[line, node]
+    high = nodes[line, node + 1]
+
+    def within_brackets(t: Array, brackets: Indices) -> Array:
+        """Return g at one position in each of these brackets, with no new call at a bracket's ends."""
+        at_low = values[line[brackets], node[brackets]]
+        at_high = values[line[brackets], node[brackets] + 1]
+        margins = np.where(t == low[brackets], at_low, at_high)
+        is_new = (t != low[brackets]) & (t != high[brackets])
+        margins[is_new] = signed(t[is_new], line[brackets][is_new])
+        return margins
 
     # Stretch i of a line holds node i, and ends at the root after it, or else at the node.
-    edges = np.column_stack([starts, nodes[:, :-1], np.full(count, np.inf)])
+    edges = np.column_stack([starts, nodes[:, :-1], np.full(line_count, np.inf)])
     if len(line):
+        tolerances = {"xatol": 1e-3, "fatol": 0}
         with np.errstate(all="ignore"):
-            found = elementwise.find_root(
-                refine, (low, high), args=(np.arange(len(line)),), tolerances={"xatol": 1e-3, "fatol": 0}, maxiter=30
+            roots = elementwise.find_root(
+                within_brackets, (low, high), args=(np.arange(len(line)),), tolerances=tolerances, maxiter=30
             )
-        edges[line, node + 1] = found.x
-    tails = log_beyond(edges)
-    masses = np.where(fails, log_difference(tails[:, :-1], tails[:, 1:]), -np.inf)
-    return Stretches(origins, directions, edges, masses, log_beyond)
+        edges[line, node + 1] = roots.x
+    log_tails = log_beyond(edges)
+    log_masses = np.where(fails, log_difference(log_tails[:, :-1], log_tails[:, 1:]), -np.inf)
+    return Stretches(origins, directions, edges, log_masses, log_beyond)
 
 
-def _into_dips(signed: Callable[[Array, Indices], Array], nodes: Array, values: Array) -> Array:
+def _move_into_dips(signed: SignedMargin, nodes: Array, values: Array) -> None:
     """Move each node where g has a safe local minimum to a failing point beside it, if there is one.
 
-    A golden-section search goes on for as long as a convex g could still reach 0. It writes over `values`.
+    `values` holds g at the `nodes`. Both have the shape (lines, nodes), and are changed in place. A golden-section
+    search goes on for as long as a convex g could still reach 0.
     """
-    middle = values[:, 1:-1]
-    line, node = np.nonzero((middle > 0) & (middle < values[:, :-2]) & (middle <= values[:, 2:]))
-    around = line[:, None], node[:, None] + np.arange(3)
-    t, g = nodes[around], values[around]
+    inner = values[:, 1:-1]
+    line, left_node = np.nonzero((inner > 0) & (inner < values[:, :-2]) & (inner <= values[:, 2:]))
+    # Each dip has three positions t and their values g, with the lowest value in the middle.
+    triple = line[:, None], left_node[:, None] + np.arange(3)
+    t = nodes[triple]
+    g = values[triple]
     for _ in range(_DIP_STEPS):
-        gaps, rises = np.maximum(np.diff(t), 1e-12), g[:, [0, 2]] - g[:, [1]]
-        goes_on = (g[:, 1] > 0) & (g[:, 1] <= (rises / gaps * gaps[:, ::-1]).max(axis=1))
-        line, node, t, g, gaps = (part[goes_on] for part in (line, node, t, g, gaps))
+        gaps = np.maximum(np.diff(t), 1e-12)
+        rises = g[:, [0, 2]] - g[:, [1]]
+        # A convex g falls no further than the slope on one side would take it across the other side's gap.
+        deepest_fall = (rises / gaps * gaps[:, ::-1]).max(axis=1)
+        goes_on = (g[:, 1] > 0) & (g[:, 1] <= deepest_fall)
+        line, left_node, t, g, gaps = (array[goes_on] for array in (line, left_node, t, g, gaps))
         if not len(line):
             break
-        trial = t[:, 1] + _GOLDEN * np.where(gaps[:, 1] > gaps[:, 0], gaps[:, 1], -gaps[:, 0])
-        t, g = np.column_stack([t, trial]), np.column_stack([g, signed(trial, line)])
-        t, g = (np.take_along_axis(part, t.argsort(axis=1), axis=1) for part in (t, g))
-        best = (g[:, 2] < g[:, 1])[:, None] + np.arange(3)
-        t, g = (np.take_along_axis(part, best, axis=1) for part in (t, g))
-        found = g[:, 1] < 0
-        nodes[line[found], node[found] + 1], values[line[found], node[found] + 1] = t[found, 1], g[found, 1]
-    return nodes
+
+        trial = t[:, 1] + _GOLDEN_SHARE * np.where(gaps[:, 1] > gaps[:, 0], gaps[:, 1], -gaps[:, 0])
+        t = np.column_stack([t, trial])
+        g = np.column_stack([g, signed(trial, line)])
+        order = t.argsort(axis=1)
+        t = np.take_along_axis(t, order, axis=1)
+        g = np.take_along_axis(g, order, axis=1)
+
+        first_kept = np.where(g[:, 2] < g[:, 1], 1, 0)
+        about_lowest = first_kept[:, None] + np.arange(3)
+        t = np.take_along_axis(t, about_lowest, axis=1)
+        g = np.take_along_axis(g, about_lowest, axis=1)
+
+        fails = g[:, 1] < 0
+        middle_nodes = line[fails], left_node[fails] + 1
+        nodes[middle_nodes] = t[fails, 1]
+        values[middle_nodes] = g[fails, 1]

@@ -1,4 +1,4 @@
-"""Normals for Markov chains. With many inputs and a cheap model, drawing them is most of the work."""
+"""Standard normal noise for Markov chains. With many inputs and a cheap model, drawing it is most of the work."""
 
 import math
 from collections.abc import Iterator
@@ -10,32 +10,53 @@ from numpy.typing import NDArray
 from tailprob.basics.arrays import Rng
 
 Noise = NDArray[np.floating]
-_WORTH_A_THREAD = 2**14  # normals in one move
+
+# With fewer normals than this in one move of the chains, a thread would cost more time than it saves.
+_LEAST_NORMALS_FOR_THREAD = 2**14
+
+# A thread draws at most about this many normals ahead, which bounds the memory.
+_MOST_NORMALS_AHEAD = 2**20
 
 
 def moves(rng: Rng, shape: tuple[int, int], block: int) -> Iterator[Noise]:
-    """Endless arrays of standard normals. Large ones are drawn ahead on a thread, `block` at a time."""
-    while math.prod(shape) < _WORTH_A_THREAD:
-        yield rng.standard_normal(shape)
-    own, block = rng.spawn(1)[0], max(1, min(block, 2**20 // math.prod(shape)))
-    with ThreadPoolExecutor(1) as thread:
-        drawn = box_muller(own, (block, *shape))
+    """Yield arrays of standard normals with this `shape` without end, one for each move of the chains.
+
+    Large arrays are in single precision, and are drawn ahead on a thread, up to `block` of them at a time.
+    """
+    size = math.prod(shape)
+    if size < _LEAST_NORMALS_FOR_THREAD:
         while True:
-            ahead = thread.submit(box_muller, own, (block, *shape))
+            yield rng.standard_normal(shape)
+    # The thread needs a generator of its own, or the order of the draws would depend on timing.
+    thread_rng = rng.spawn(1)[0]
+    block_shape = (max(1, min(block, _MOST_NORMALS_AHEAD // size)), *shape)
+    with ThreadPoolExecutor(1) as thread:
+        drawn = box_muller(thread_rng, block_shape)
+        while True:
+            ahead = thread.submit(box_muller, thread_rng, block_shape)
             yield from drawn
             drawn = ahead.result()
 
 
 def box_muller(rng: Rng, shape: tuple[int, ...]) -> Noise:
-    """Three times as fast as the exact sampler, in single precision. It ends at 6.8, which a chain passes in steps."""
+    """Draw standard normals in single precision, three times as fast as the exact sampler.
+
+    Two uniforms a and b give the pair sqrt(-2 log a) (cos 2 pi b, sin 2 pi b). With 32 bits in a, the values end at
+    6.8, which a chain passes in several steps.
+    """
     size = math.prod(shape)
-    pairs = rng.bit_generator.random_raw((size + 1) // 2).view(np.uint32).astype(np.float32).reshape(2, -1)
-    radii, angles = pairs[0] * 2.0**-32, pairs[1]
-    radii += 2.0**-33
-    np.log(radii, out=radii)
-    radii *= -2
+    random_bits = rng.bit_generator.random_raw((size + 1) // 2)
+    pairs = random_bits.view(np.uint32).astype(np.float32).reshape(2, -1)
+
+    squared_radii = pairs[0] * 2.0**-32
+    squared_radii += 2.0**-33
+    np.log(squared_radii, out=squared_radii)
+    squared_radii *= -2
+
+    # The angles are a view of the second row, so the cosines and sines replace the random bits in place.
+    angles = pairs[1]
     angles *= 2 * math.pi * 2.0**-32
     np.cos(angles, out=pairs[0])
     np.sin(angles, out=angles)
-    pairs *= np.sqrt(radii, out=radii)
+    pairs *= np.sqrt(squared_radii, out=squared_radii)
     return pairs.ravel()[:size].reshape(shape)

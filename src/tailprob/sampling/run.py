@@ -1,4 +1,9 @@
-"""One run of a method: its counted model, randomness, target and progress."""
+"""One run of a method: its counted model, its randomness, its target, its progress and its result.
+
+A method sees the model as a margin g(u), which is <= 0 at failure, where u is a point in standard normal space. The cv
+of an estimate is its standard error divided by its value. With an offline model, a run stops at a batch of calls that
+it has handed out, and that batch is then "open".
+"""
 
 import contextlib
 import math
@@ -28,7 +33,33 @@ _NOISE_ADVICE = (
 
 @dataclass(frozen=True)
 class Progress:
-    """What `estimate(progress=...)` is called with. There is no probability before the final stage."""
+    """The state of a run so far, which the `progress` function of `estimate` is called with.
+
+    That function is called after every batch of model calls, and whenever the run announces a stage.
+
+    Attributes
+    ----------
+    calls : int
+        The calls of the model so far, including those of its gradient.
+    stage : str
+        A few words on what the method is doing, such as "learning" or "sampling". They are meant for display, and
+        differ between methods.
+    probability : float or None
+        The estimate of the failure probability so far, or None while there is none.
+    cv : float or None
+        That estimate's coefficient of variation (its standard error over its value), or None while there is none.
+
+    Examples
+    --------
+    >>> import tailprob as tp
+    >>> updates = []
+    >>> problem = tp.Problem(lambda u: 2 - u[:, 0], 2)
+    >>> result = tp.estimate(problem, tp.MonteCarlo(), seed=1, progress=updates.append)
+    >>> updates[-1].stage
+    'sampling'
+    >>> updates[-1].calls == result.calls
+    True
+    """
 
     calls: int
     stage: str
@@ -37,6 +68,20 @@ class Progress:
 
 
 class SampleBatch(NamedTuple):
+    """Weighted samples, with the model's answers.
+
+    Attributes
+    ----------
+    u
+        The points in standard normal space, with shape (n, dim).
+    g
+        The system's margin at each point.
+    log_weights
+        The log importance weight of each point.
+    modes
+        The margin of each failure mode, with shape (n, modes), or None if they were not kept.
+    """
+
     u: Array
     g: Array
     log_weights: Array
@@ -44,21 +89,42 @@ class SampleBatch(NamedTuple):
 
     @property
     def failed(self) -> Mask:
+        """Whether the system fails at each point."""
         return self.g <= 0
 
     @property
     def log_terms(self) -> Array:
-        """The terms whose mean is the probability."""
+        """The logarithms of the terms whose mean is the probability: the weight at a failure, and 0 elsewhere."""
         return np.where(self.failed, self.log_weights, -np.inf)
 
 
 class Cost(NamedTuple):
+    """What some work is expected to take.
+
+    Attributes
+    ----------
+    calls
+        The number of model calls.
+    rounds
+        The number of batches that they come in, one after another.
+    """
+
     calls: int
     rounds: int
 
 
 class CostForecast(NamedTuple):
-    """While a batch is open: the estimate so far, and the calls and rounds that may follow that batch."""
+    """The estimate so far while a batch is open, and what may follow that batch.
+
+    Attributes
+    ----------
+    result
+        The estimate without the open batch, or None if there is none yet.
+    calls, rounds
+        The calls and the rounds that are expected after the open batch, or None if that is unknown.
+    notes
+        Sentences for the user that qualify the forecast.
+    """
 
     result: Result | None
     calls: int | None = None
@@ -67,6 +133,49 @@ class CostForecast(NamedTuple):
 
 
 class Run(AuditedModel):
+    """All that a method works with: the counted model and its budget, the random generator, and what it has to report.
+
+    Parameters
+    ----------
+    problem
+        The problem whose model is called.
+    method
+        The method's name, for the result.
+    target_cv
+        The cv at which sampling may stop, or None to spend the whole budget.
+    max_calls
+        The budget of model calls.
+    seed
+        The seed of `rng`, from which a method draws all its randomness.
+    evaluator
+        What makes the calls, and stores them.
+    progress
+        A function that is called with each `Progress`.
+
+    Attributes
+    ----------
+    given
+        The problem as the user gave it. A method may put a plainer one in the place of `problem`.
+    warnings
+        Sentences for the result's warnings.
+    unreliable_reasons
+        Warnings that also make the result unreliable.
+    search
+        The record of the search for failure regions, if there was one.
+    safe_draws
+        The number of plain samples of the inputs in batches without a failure, which bound the probability.
+    decisions
+        The choices that a replay of an offline run must make again.
+    coarse
+        The calls of the coarse model, if there is one.
+    cost_forecast
+        While a batch is open, a function that forecasts the rest of the present step of the question.
+    later
+        The expected cost of the question's steps after the present one.
+    is_waiting
+        Whether the run has stopped for calls that were handed out, and not because its budget ran out.
+    """
+
     def __init__(
         self,
         problem: Any,
@@ -79,104 +188,137 @@ class Run(AuditedModel):
         progress: Callable[[Progress], object] | None = None,
     ) -> None:
         super().__init__(problem, max_calls, np.random.Generator(np.random.SFC64(seed)), evaluator)
-        self.given = problem  # a method may put a plainer one in its place
-        self.method, self.target_cv, self.seed = method, target_cv, seed
+        self.given = problem
+        self.method = method
+        self.target_cv = target_cv
+        self.seed = seed
         self.warnings: list[str] = []
-        self.unreliable_reasons: list[str] = []  # warnings that make the result unreliable
+        self.unreliable_reasons: list[str] = []
         self.search: Search | None = None
-        self.safe_draws = 0  # plain samples in batches without a failure
+        self.safe_draws = 0
         self.decisions = Decisions()
         self.coarse: CoarseCalls | None = None
         self.cost_forecast: Callable[[], CostForecast] | None = None
-        self.later: Cost | None = None  # a forecast for the steps of the question that follow the present one
-        self.is_waiting = False  # for calls that were handed out, so the budget has not run out
-        self._progress, self._latest = progress, Progress(0, "starting")
+        self.later: Cost | None = None
+        self.is_waiting = False
+        self._show_progress = progress
+        self._latest_progress = Progress(0, "starting")
 
     @property
     def coarse_calls(self) -> int:
-        """Those of the whole question."""
+        """The number of calls of the coarse model, over all runs of the question."""
         return self.coarse.calls if self.coarse else 0
 
     @property
     def stage(self) -> str:
-        return self._latest.stage
+        """The stage that was announced last."""
+        return self._latest_progress.stage
 
     def announce(self, stage: str, probability: float | None = None, cv: float | None = None) -> None:
-        self._latest = Progress(self.calls + self.gradient_calls, stage, probability, cv)
-        if self._progress is not None:
-            self._progress(self._latest)
+        """Record the present stage and any estimate, and pass them to the user's progress function."""
+        self._latest_progress = Progress(self.calls + self.gradient_calls, stage, probability, cv)
+        if self._show_progress is not None:
+            self._show_progress(self._latest_progress)
 
     def charge(self, calls: int, counter: str = "calls") -> None:
+        """Add calls to the attribute that `counter` names, and announce the new count."""
         super().charge(calls, counter)
         if not self.is_together:
-            self.announce(self._latest.stage, self._latest.probability, self._latest.cv)
+            latest = self._latest_progress
+            self.announce(latest.stage, latest.probability, latest.cv)
 
     @contextlib.contextmanager
     def capped(self, calls: int) -> Iterator[None]:
-        """Within this block, the budget is at most `calls` more."""
-        whole = self.max_calls
+        """Limit the budget to at most so many more calls, within a `with` block."""
+        whole_budget = self.max_calls
         self.max_calls -= max(0, self.remaining - max(calls, 0))
         try:
             yield
         finally:
-            self.max_calls = whole
+            self.max_calls = whole_budget
 
     @contextlib.contextmanager
     def branch(self, problem: Problem, most_calls: int) -> Iterator["Run"]:
-        """A run of its own for the same model, whose calls are charged to this one."""
-        run = self._child(problem, max(min(most_calls, self.remaining), 0))
+        """Yield a separate run for another problem on the same model, whose calls are then charged to this run."""
+        child = self._child(problem, max(min(most_calls, self.remaining), 0))
         try:
-            yield run
+            yield child
         finally:
-            self.calls, self.gradient_calls = self.calls + run.calls, self.gradient_calls + run.gradient_calls
-            self.take_over_checks(run)
-            if run.cost_forecast is not None or run.later is not None:  # it has stopped to wait for a batch
-                self.cost_forecast, self._latest = lambda: run.forecast()._replace(result=None), run._latest
+            self.calls += child.calls
+            self.gradient_calls += child.gradient_calls
+            self.take_over_checks(child)
+            has_open_batch = child.cost_forecast is not None or child.later is not None
+            if has_open_batch:
+                # The child's estimate is of another problem, so only its costs are passed on.
+                self.cost_forecast = lambda: child.forecast()._replace(result=None)
+                self._latest_progress = child._latest_progress
 
     def part(self, problem: Problem, calls: int) -> "Run":
-        """For one of the results of this run, which took so many of its calls. It makes none itself."""
-        run = self._child(problem, calls)
-        run.calls, run.is_waiting, run.failures = calls, self.is_waiting, self.failures.at(problem.varied)
-        run.failed_calls = errors.count if (errors := run.failures.account(problem)) else 0
-        return run
+        """Return a run that makes no calls, and only reports one of this run's several results.
+
+        That result is for `problem`, and took so many of this run's `calls`.
+        """
+        child = self._child(problem, calls)
+        child.calls = calls
+        child.is_waiting = self.is_waiting
+        child.failures = self.failures.at(problem.varied)
+        errors = child.failures.account(problem)
+        child.failed_calls = errors.count if errors else 0
+        return child
 
     @contextlib.contextmanager
     def followed_by(self, cost: Cost) -> Iterator[None]:
-        """If a batch is handed out within this block, the forecast counts this cost for what follows the block."""
+        """Add the `cost` of what follows a `with` block to the forecast of any batch that is handed out within it."""
         before = self.later
         self.later = cost if before is None else Cost(before.calls + cost.calls, before.rounds + cost.rounds)
+        # There is no `finally`: an open batch leaves the block by an exception, and its forecast is read afterwards.
         yield
         self.later = before
 
     def forecast(self) -> CostForecast:
-        """While a batch is open."""
-        cost_forecast = self.cost_forecast() if self.cost_forecast else CostForecast(None)
+        """Return the estimate so far, and the cost of all that follows the open batch."""
+        present_step = self.cost_forecast() if self.cost_forecast else CostForecast(None)
         if self.later is None:
-            return cost_forecast
-        calls, rounds = (cost_forecast.calls or 0) + self.later.calls, (cost_forecast.rounds or 0) + self.later.rounds
-        return cost_forecast._replace(calls=min(calls, self.remaining), rounds=rounds)
+            return present_step
+        calls = (present_step.calls or 0) + self.later.calls
+        rounds = (present_step.rounds or 0) + self.later.rounds
+        return present_step._replace(calls=min(calls, self.remaining), rounds=rounds)
 
     def _child(self, problem: Problem, max_calls: int) -> "Run":
-        before, show = self.calls + self.gradient_calls, self._progress
-        run = Run(
+        """Return a new run with its own budget and random stream, which shares this one's evaluator and logs."""
+        calls_before = self.calls + self.gradient_calls
+        show = self._show_progress
+
+        def show_with_earlier_calls(progress: Progress) -> None:
+            if show is not None:
+                show(replace(progress, calls=calls_before + progress.calls))
+
+        child = Run(
             problem,
             method=self.method,
             target_cv=self.target_cv,
             max_calls=max_calls,
             seed=self.seed,
             evaluator=self.evaluator,
-            progress=show and (lambda progress: show(replace(progress, calls=before + progress.calls))),
+            progress=show_with_earlier_calls if show else show,
         )
-        run.rng, run.call_log, run.all_failures = self.rng.spawn(1)[0], self.call_log, self.all_failures
-        run.decisions, run.coarse = self.decisions, self.coarse
-        run.take_over_checks(self)
-        return run
+        child.rng = self.rng.spawn(1)[0]
+        child.call_log = self.call_log
+        child.all_failures = self.all_failures
+        child.decisions = self.decisions
+        child.coarse = self.coarse
+        child.take_over_checks(self)
+        return child
 
     def start_over(self) -> None:
         """Drop what was said about an estimate that is being replaced. Its calls stay counted."""
-        self.warnings, self.unreliable_reasons, self.safe_draws, self.search = [], [], 0, None
+        self.warnings = []
+        self.unreliable_reasons = []
+        self.safe_draws = 0
+        self.search = None
 
     def draw(self, proposal: Proposal, count: int) -> SampleBatch:
+        """Draw `count` samples of `proposal`, and return them with their weights and the model's margins."""
         u, log_weights = proposal.draw(self.rng, count)
         batch = SampleBatch(u, self.g(u), log_weights)
         if isinstance(proposal, StandardNormal) and not batch.failed.any():
@@ -192,7 +334,23 @@ class Run(AuditedModel):
         is_at_its_limit: bool = False,
         **fields: Any,
     ) -> Result:
-        """A result with this run's counts, warnings and search. The two flags are those of `status`."""
+        """Return a result with this estimate, and with the run's counts, warnings and search.
+
+        Parameters
+        ----------
+        log_probability
+            The logarithm of the estimate, which is cut off at a probability of 1.
+        error_bar
+            The estimate's error.
+        is_unfinished
+            Whether the estimate lacks calls that it had planned.
+        is_at_its_limit
+            Whether more calls would not narrow its interval.
+        **fields
+            Further fields of the `Result`. Two more keywords describe the samples: `mode_tally` is a `ModeTally` with
+            its number of terms, and `undecided` is the `Undecided` weight of the calls that gave no number.
+        """
+        log_probability = min(log_probability, 0.0)
         error_bar = replace(error_bar, is_trusted=not self.unreliable_reasons)
         verdict = status(
             error_bar.cv,
@@ -206,17 +364,23 @@ class Run(AuditedModel):
             self.warnings.append("This is the estimate so far. It leaves out the round that is still open.")
         elif verdict == Status.BUDGET_EXHAUSTED and not is_at_its_limit:
             self.warnings += self._calls_needed(error_bar.cv)
-        tally, count = fields.pop("mode_tally", (ModeTally(), 0))
+
+        mode_tally, term_count = fields.pop("mode_tally", (ModeTally(), 0))
         if self.system is not None and self.system.has_modes and "modes" not in fields:
-            fields["modes"] = tally.modes(self.system, count, min(log_probability, 0.0), error_bar)
-        warnings = [*self.unreliable_reasons, *self.warnings, *(advice(fields.get("modes", {})) if count else ())]
+            fields["modes"] = mode_tally.modes(self.system, term_count, log_probability, error_bar)
+        warnings = [*self.unreliable_reasons, *self.warnings]
+        if term_count:
+            warnings += advice(fields.get("modes", {}))
         warnings += self.model_warnings()
+
         undecided = fields.pop("undecided", None)
-        if errors := self.failures.account(self.problem):
-            errors = undecided.weighed(errors, count, min(log_probability, 0.0)) if undecided and count else errors
+        errors = self.failures.account(self.problem)
+        if errors:
+            if undecided and term_count:
+                errors = undecided.weighed(errors, term_count, log_probability)
             warnings.append(str(errors))
         return Result(
-            log_probability=min(log_probability, 0.0),
+            log_probability=log_probability,
             status=verdict,
             calls=self.calls,
             gradient_calls=self.gradient_calls,
@@ -232,14 +396,15 @@ class Run(AuditedModel):
         )
 
     def _calls_needed(self, cv: float | None) -> list[str]:
-        """A warning of how many calls the target would take, if this cv misses it."""
+        """Return a warning of how many calls the target would take if this cv misses it, and otherwise none."""
         if cv is None or self.target_cv is None or not self.target_cv < cv < math.inf:
             return []
-        needed = float(f"{(self.calls + self.gradient_calls) * (cv / self.target_cv) ** 2:.2g}")
-        return [f"max_calls ran out at a cv of {cv:.2g}. About {needed:,.0f} calls would reach the target."]
+        needed = (self.calls + self.gradient_calls) * (cv / self.target_cv) ** 2
+        rounded = float(f"{needed:.2g}")
+        return [f"max_calls ran out at a cv of {cv:.2g}. About {rounded:,.0f} calls would reach the target."]
 
     def model_warnings(self) -> list[str]:
-        """From the checks of the model."""
+        """Return the warnings from the checks of the model: of its gradient, of its noise, and of skipped checks."""
         warnings = []
         if self.gradient_complaint:
             use = "It only guided the samples." if self.has_gradient else "Differences were used in its place."
@@ -253,6 +418,7 @@ class Run(AuditedModel):
         return warnings
 
     def nothing_found(self, **fields: Any) -> Result:
+        """Return the unreliable result of a run that met no failure. The `fields` are those of `result`."""
         self.unreliable_reasons.append(
             "No failure was found, so only an upper bound is known. Check that failure means g <= 0 and "
             "can happen; then try a larger max_calls or another method."
@@ -260,10 +426,11 @@ class Run(AuditedModel):
         return self.without_estimate(**fields)
 
     def without_estimate(self, **fields: Any) -> Result:
+        """Return a result with a probability of 0, and the upper bound that the safe plain samples give."""
         return self.result(-math.inf, ErrorBar(math.inf, safe_draws=self.safe_draws), **fields)
 
 
-def marked_unreliable(result: Result, doubt: str) -> Result:
-    """A finished result, made unreliable for this reason."""
+def marked_unreliable(result: Result, reason: str) -> Result:
+    """Return a copy of a finished result that is unreliable, with the `reason` as its first warning."""
     error_bar = replace(result.error_bar, is_trusted=False)
-    return replace(result, status=Status.UNRELIABLE, warnings=(doubt, *result.warnings), _error_bar=error_bar)
+    return replace(result, status=Status.UNRELIABLE, warnings=(reason, *result.warnings), _error_bar=error_bar)

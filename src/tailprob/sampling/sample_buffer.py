@@ -1,6 +1,11 @@
-"""Keeping samples for later analysis, in bounded memory and without bias."""
+"""Keeping a run's samples for later analysis, in bounded memory and without bias.
+
+A sample's margin g is <= 0 at failure. The buffer holds every sample with g up to its "reach". When space runs out, the
+reach is lowered, so the safest samples go. Once failures alone fill the buffer, it takes no more.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,53 +14,122 @@ from tailprob.problems.systems.system import System
 from tailprob.result import Samples
 from tailprob.sampling.run import SampleBatch
 
+# A buffer holds at most this many samples. More would sharpen later analyses, and make saved results larger.
+_MOST_ROWS = 50_000
+
+# With many inputs or modes, it holds about this many numbers instead.
+_MOST_NUMBERS = 4_000_000
+
+# However wide the samples are, there is room for this many.
+_LEAST_ROWS = 100
+
+# Failures alone fill the buffer from this share of its room, since little could be gained by going on.
+_FULL_SHARE = 0.75
+
+
+class _BufferChunk(NamedTuple):
+    """Some of the samples in a buffer. Every array has a row for each sample.
+
+    Attributes
+    ----------
+    u
+        The points in standard normal space, or their coordinates on the buffer's basis.
+    g
+        The system's margins.
+    log_weights
+        The log importance weights.
+    families
+        The number of the independent sample that each row is from.
+    modes
+        The margin of each mode. It has no columns unless there are several modes.
+    """
+
+    u: Array
+    g: Array
+    log_weights: Array
+    families: Array
+    modes: Array
+
 
 class SampleBuffer:
-    """When space runs out the safest samples go; once failures alone fill it, it stops."""
+    """The samples of a run that lie nearest to failure, as many as there is room for.
+
+    Parameters
+    ----------
+    basis
+        Orthonormal columns on which the samples' coordinates are given, or None if they are whole points.
+    reach
+        The largest margin that is kept at first.
+
+    Attributes
+    ----------
+    is_full
+        Whether failures alone fill the buffer, so that it ignores further batches.
+    """
 
     def __init__(self, basis: Array | None = None, reach: float = np.inf) -> None:
-        self._basis, self._reach = basis, reach
-        self._parts: list[list[Array]] = []
-        self._count = self._rows = 0
+        self._basis = basis
+        self._reach = reach
+        self._chunks: list[_BufferChunk] = []
+        self._samples_seen = 0
+        self._rows_held = 0
         self.is_full = False
 
     def add(self, batch: SampleBatch, count: int | None = None, families: Array | None = None) -> None:
-        """The batch stands for `count` independent samples; `families` says which one each row is from."""
+        """Add a batch that stands for `count` independent samples, or by default for as many as it has rows.
+
+        `families` numbers the independent sample that each row is from, starting at 0 in each batch.
+        """
         if self.is_full:
             return
-        labels = floats(np.arange(len(batch.g)) if families is None else families) + self._count
-        self._count += count or len(batch.g)
+        labels = floats(np.arange(len(batch.g)) if families is None else families) + self._samples_seen
+        self._samples_seen += count or len(batch.g)
         modes = batch.modes if batch.modes is not None and batch.modes.shape[1] > 1 else batch.u[:, :0]
-        self._append([batch.u, batch.g, batch.log_weights, labels, modes])
-        room = min(50_000, max(100, 4_000_000 // max(batch.u.shape[1] + modes.shape[1], 1)))
-        if self._rows > room:
-            merged = self._merged()
-            self._reach = max(float(np.partition(merged[1], room // 2)[room // 2]), 0.0)
-            if (merged[1] <= self._reach).sum() > room:  # ties
-                self._reach = 0.0
-            self._parts, self._rows = [], 0
-            self._append(merged)
-            self.is_full = self._rows > 0.75 * room and self._reach == 0
+        self._append(_BufferChunk(batch.u, batch.g, batch.log_weights, labels, modes))
+        numbers_per_row = max(batch.u.shape[1] + modes.shape[1], 1)
+        room = min(_MOST_ROWS, max(_LEAST_ROWS, _MOST_NUMBERS // numbers_per_row))
+        if self._rows_held > room:
+            self._drop_safest(room)
 
     def samples(self, system: System | None = None) -> Samples | None:
-        if not self._parts:
+        """Return the kept samples, or None if none were added. With their `system`, they have its modes' margins."""
+        if not self._chunks:
             return None
         u, g, log_weights, families, modes = self._merged()
-        samples = Samples(u, g, log_weights, families, self._count, self._reach, self._basis)
+        samples = Samples(u, g, log_weights, families, self._samples_seen, self._reach, self._basis)
         if system is None or system.scales is None or not modes.shape[1]:
             return samples
-        # The system's margin is at most that of a mode that fails it alone.
-        is_bound = system.root.is_failed_by(modes.shape[1]) | (self._reach == np.inf)
-        return replace(samples, modes=modes, mode_reaches=np.where(is_bound, self._reach * system.scales, -np.inf))
+        # The system's margin is at most that of a mode that fails it alone, so the reach holds for that mode too.
+        has_reach = system.root.is_failed_by(modes.shape[1]) | (self._reach == np.inf)
+        return replace(samples, modes=modes, mode_reaches=np.where(has_reach, self._reach * system.scales, -np.inf))
 
-    def _append(self, columns: list[Array]) -> None:
-        kept = columns[1] <= self._reach
-        rows = np.flatnonzero(kept)
-        self._parts.append(columns if len(rows) == len(kept) else [column[rows] for column in columns])
-        self._rows += len(rows)
+    def _drop_safest(self, room: int) -> None:
+        """Lower the reach until about half of `room` rows are left, but never drop a failure."""
+        merged = self._merged()
+        self._reach = max(float(np.partition(merged.g, room // 2)[room // 2]), 0.0)
+        has_too_many_ties = (merged.g <= self._reach).sum() > room
+        if has_too_many_ties:
+            self._reach = 0.0
+        self._chunks = []
+        self._rows_held = 0
+        self._append(merged)
+        self.is_full = self._rows_held > _FULL_SHARE * room and self._reach == 0
 
-    def _merged(self) -> list[Array]:
-        width = self._parts[-1][-1].shape[1]
-        for part in self._parts:  # calls that failed before any had worked have no modes
-            part[-1] = part[-1] if part[-1].shape[1] == width else np.repeat(part[1][:, None], width, axis=1)
-        return self._parts[0] if len(self._parts) == 1 else [np.concatenate(column) for column in zip(*self._parts)]
+    def _append(self, chunk: _BufferChunk) -> None:
+        """Keep the rows of a chunk that lie within the reach."""
+        rows = np.flatnonzero(chunk.g <= self._reach)
+        if len(rows) < len(chunk.g):
+            chunk = _BufferChunk._make(array[rows] for array in chunk)
+        self._chunks.append(chunk)
+        self._rows_held += len(rows)
+
+    def _merged(self) -> _BufferChunk:
+        """Return all the kept samples as one chunk."""
+        mode_count = self._chunks[-1].modes.shape[1]
+        for k, chunk in enumerate(self._chunks):
+            # Calls that failed before any had worked have no modes, so every mode gets the system's margin.
+            if chunk.modes.shape[1] != mode_count:
+                self._chunks[k] = chunk._replace(modes=np.repeat(chunk.g[:, None], mode_count, axis=1))
+        if len(self._chunks) == 1:
+            return self._chunks[0]
+        return _BufferChunk._make(np.concatenate(arrays) for arrays in zip(*self._chunks))

@@ -1,4 +1,4 @@
-"""The one function that says whether an estimate is `converged`, for every method and every question."""
+"""The rule that says whether an estimate is `converged`, which the methods and the questions share."""
 
 import math
 
@@ -14,10 +14,22 @@ def status(
     is_unfinished: bool = False,
     is_at_its_limit: bool = False,
 ) -> Status:
-    """An estimate is converged if no check doubts it, its search is complete, and its `cv` meets the target.
+    """Return an estimate's status. It is converged if no check fails, its search is complete, and it meets the target.
 
-    `cv` is None for an approximation that has no error bar. An estimate `is_unfinished` if it lacks calls that it
-    had planned, and `is_at_its_limit` if more calls would not narrow its interval.
+    Parameters
+    ----------
+    cv
+        The estimate's standard error over its value, or None for an approximation that has no error bar.
+    target_cv
+        The cv that was asked for, or None if any finite one will do.
+    is_unreliable
+        Whether a check has found a reason not to trust the estimate.
+    search
+        The record of the search for failure regions, or None if there was none.
+    is_unfinished
+        Whether the estimate lacks calls that it had planned.
+    is_at_its_limit
+        Whether more calls would not narrow its interval.
     """
     if is_unreliable:
         return Status.UNRELIABLE

@@ -1,4 +1,8 @@
-"""Whether an excursion's answer depends on the solver's step."""
+"""The check of whether an excursion's probability depends on the step of the differential equation's solver.
+
+An excursion's margin g is the level less the trajectory's peak. The trajectories nearest to g = 0 are solved again more
+finely, and the result is unreliable if their peaks move.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -13,40 +17,56 @@ from tailprob.problems.dynamics.excursion import Excursion
 from tailprob.result import Result
 from tailprob.sampling.run import Run, marked_unreliable
 
+# So many trajectories are solved again. More would catch rarer faults of the solver, and each is a costly call.
 _CALLS = 2
-_TOLERANCE = 2e-3  # of the way from the start to the level. At an index of 5, that moves the probability by 5%.
+
+# A peak may move by this share of the way from the start to the level. At an index of 5, that is 5% of the probability.
+_TOLERANCE = 2e-3
 
 
 @contextlib.contextmanager
 def checking_steps(run: Run) -> Iterator[Callable[[Result], Result]]:
-    """Holds back the calls of the check, which is made afterwards on the result."""
+    """Hold back the check's calls within a `with` block, and yield the function that checks the result afterwards.
+
+    That function returns the result as it is if the problem needs no check, or the budget has no room for one.
+    """
     is_solved_adaptively = isinstance(run.problem, Excursion) and run.problem.equation is None
-    held = _CALLS * (is_solved_adaptively and run.makes_checks and run.max_calls >= LEAST_BUDGET)
-    run.reserved += held
+    is_checked = is_solved_adaptively and run.makes_checks and run.max_calls >= LEAST_BUDGET
+    reserved_calls = _CALLS if is_checked else 0
+
+    def check(result: Result) -> Result:
+        return _checked(run, result) if is_checked else result
+
+    run.reserved += reserved_calls
     try:
-        yield (lambda result: _checked(run, result)) if held else lambda result: result
+        yield check
     finally:
-        run.reserved -= held
+        run.reserved -= reserved_calls
 
 
 def _checked(run: Run, result: Result) -> Result:
-    problem, (u, g) = run.problem, _nearest_the_boundary(result, run.dim)
+    """Return the result with the check's calls counted, and marked unreliable if a finer solve moves a peak."""
+    problem = run.problem
     assert isinstance(problem, Excursion)
+    u, g = _nearest_the_boundary(result, run.dim)
     if not len(u):
         return result
-    change = np.abs(run.evaluate(problem.finer_model, u, u[:, :0])[:, 0] - run.threshold - g)
+    finer_g = run.evaluate(problem.finer_model, u, u[:, :0])[:, 0] - run.threshold
+    change = np.abs(finer_g - g)
     result = replace(result, calls=run.calls).accounting_for(run.failures.account(problem))
     if not (change > _TOLERANCE * problem.headroom).any():
         return result
-    doubt = (
+    reason = (
         f"The answer depends on the solver's step: a finer solve moves a trajectory's peak by {np.nanmax(change):.3g}. "
         "Give jump_times or a max_step under the shortest feature of the right-hand side, or a smaller rtol."
     )
-    return marked_unreliable(result, doubt)
+    return marked_unreliable(result, reason)
 
 
 def _nearest_the_boundary(result: Result, dim: int) -> tuple[Array, Array]:
-    if (samples := result.samples) is not None and samples.basis is None:
+    """Return the few samples or design points of a result that are nearest to g = 0, one a row, and their margins."""
+    samples = result.samples
+    if samples is not None and samples.basis is None:
         rows = np.argsort(np.abs(samples.g))[:_CALLS]
         rows = rows[np.isfinite(samples.g[rows])]
         return samples.u[rows], samples.g[rows]

@@ -1,4 +1,8 @@
-"""The weight of the samples that fail or not as `on_error` says."""
+"""The weight of the samples whose calls gave no number, and which fail or not as the option `on_error` says.
+
+A margin is <= 0 at failure, and is infinite where its call gave none. A sample is "undecided" if the system would fail
+with its missing margins at their worst, and be safe with them at their best.
+"""
 
 import math
 from dataclasses import replace
@@ -12,7 +16,17 @@ from tailprob.problems.systems.system import System
 
 
 class Undecided(NamedTuple):
-    """Logarithms of their weights' sum, of their squares' sum, and of the sum over the samples that fail either way."""
+    """Running sums of importance weights, which show how much the answer depends on calls that gave no number.
+
+    Attributes
+    ----------
+    log_mass
+        The log of the sum of the undecided samples' weights.
+    log_squares
+        The log of the sum of their squared weights.
+    log_certain
+        The log of the sum of the weights of the samples that fail either way.
+    """
 
     log_mass: float = -math.inf
     log_squares: float = -math.inf
@@ -21,31 +35,43 @@ class Undecided(NamedTuple):
     def plus(
         self, g: Array, modes: Array | None, log_weights: Array, system: System | None, threshold: float
     ) -> "Undecided":
-        """A margin is infinite where its call gave none."""
-        best, worst = g, g
+        """Return the sums with a batch of weighted samples added.
+
+        `g` is the system's margin, less the `threshold`. `modes` has the margins of its modes, with shape (n, modes).
+        """
+        at_best = at_worst = g
         if system is not None and modes is not None and modes.shape[1]:
-            if (lacks := np.isinf(modes)).any():
-                best, worst = (system.value(np.where(lacks, end, modes)) - threshold for end in (np.inf, -np.inf))
-        elif (lacks := np.isinf(g)).any():
-            best, worst = np.where(lacks, np.inf, g), np.where(lacks, -np.inf, g)
-        own = log_weights[:0] if best is worst else log_weights[(worst <= 0) & (best > 0)]
-        sums = log_sum(own), log_sum(2 * own), log_sum(log_weights[best <= 0])
-        return Undecided(*np.logaddexp(self, sums).tolist())
+            is_missing = np.isinf(modes)
+            if is_missing.any():
+                at_best = system.value(np.where(is_missing, np.inf, modes)) - threshold
+                at_worst = system.value(np.where(is_missing, -np.inf, modes)) - threshold
+        else:
+            is_missing = np.isinf(g)
+            if is_missing.any():
+                at_best = np.where(is_missing, np.inf, g)
+                at_worst = np.where(is_missing, -np.inf, g)
+        log_undecided = log_weights[(at_worst <= 0) & (at_best > 0)]
+        batch_sums = log_sum(log_undecided), log_sum(2 * log_undecided), log_sum(log_weights[at_best <= 0])
+        return Undecided(*np.logaddexp(self, batch_sums).tolist())
 
     def scaled(self, log_factor: float) -> "Undecided":
-        """With every weight multiplied by this factor."""
+        """Return the sums with every weight multiplied by exp(log_factor)."""
         return Undecided(self.log_mass + log_factor, self.log_squares + 2 * log_factor, self.log_certain + log_factor)
 
     def weighed(self, errors: FailedCalls, count: int, log_probability: float) -> FailedCalls:
-        """With the probability either way, for an estimate from `count` samples."""
+        """Return the account of failed calls, with the probability if they all were failures and if they all were safe.
+
+        `log_probability` is the estimate from `count` samples, with those calls treated as `on_error` says.
+        """
         if self.log_mass == -math.inf:
             return replace(errors, log_if_failures=log_probability, log_if_safe=log_probability)
         if errors.on_error == "safe":
-            high, low = float(np.logaddexp(log_probability, self.log_mass - math.log(count))), log_probability
+            log_if_failures = float(np.logaddexp(log_probability, self.log_mass - math.log(count)))
+            log_if_safe = log_probability
         else:
-            high, low = (
-                log_probability,
-                log_probability + self.log_certain - float(np.logaddexp(self.log_certain, self.log_mass)),
-            )
-        samples = math.exp(2 * self.log_mass - self.log_squares)
-        return replace(errors, log_if_failures=min(high, 0.0), log_if_safe=low, samples=samples)
+            log_if_failures = log_probability
+            log_if_safe = log_probability + self.log_certain - float(np.logaddexp(self.log_certain, self.log_mass))
+        effective_size = math.exp(2 * self.log_mass - self.log_squares)
+        return replace(
+            errors, log_if_failures=min(log_if_failures, 0.0), log_if_safe=log_if_safe, samples=effective_size
+        )

@@ -1,4 +1,10 @@
-"""Sampling a union of half-spaces, conditional on one of them (Owen, Maximov and Chertkov 2018)."""
+"""Sampling a union of half-spaces in standard normal space, by ALOE (Owen, Maximov and Chertkov 2019).
+
+A half-space j is picked in proportion to its probability P_j, and a point u is drawn from the standard normal within
+it. With S(u) the number of half-spaces that hold the point,
+
+    P[union] = (P_1 + ... + P_J) E[1 / S]
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,46 +18,69 @@ from tailprob.sampling.radial import log_beyond
 
 @dataclass(frozen=True, eq=False)
 class HalfSpaceUnion:
-    """The union of normals[j] @ u >= distances[j], with unit normals."""
+    """The union of the half-spaces `normals[j] @ u >= distances[j]`.
+
+    Attributes
+    ----------
+    normals
+        The unit normals, with shape (half-spaces, dim).
+    distances
+        The half-spaces' distances from the origin, in standard deviations.
+    """
 
     normals: Array
     distances: Array
 
     @cached_property
     def log_probabilities(self) -> Array:
+        """The log probability of each half-space."""
         return floats(special.log_ndtr(-self.distances))
 
     def sample(self, rng: Rng, count: int) -> tuple[Array, Array, Mask]:
-        """Points, their heights along every normal, and which half-spaces they lie in."""
+        """Draw `count` points, and return them, their heights along every normal, and which half-spaces hold them.
+
+        The points have the shape (count, dim), and the other two arrays (count, half-spaces).
+        """
         chosen = draw_indices(rng, normalised(self.log_probabilities), count)
-        height = -special.ndtri_exp(self.log_probabilities[chosen] - rng.standard_exponential(count))
+        chosen_heights = -special.ndtri_exp(self.log_probabilities[chosen] - rng.standard_exponential(count))
         u = rng.standard_normal((count, self.normals.shape[1]))
         shift = self.normals[chosen]
-        shift *= (height - np.einsum("ij,ij->i", u, shift))[:, None]
+        shift *= (chosen_heights - np.einsum("ij,ij->i", u, shift))[:, None]
         u += shift
         heights = u @ self.normals.T
-        inside = heights >= self.distances
-        inside[np.arange(count), chosen] = True  # rounding can put the point just outside
-        return u, heights, inside
+        is_inside = heights >= self.distances
+        # Rounding can put a point just outside the half-space that it was drawn from.
+        is_inside[np.arange(count), chosen] = True
+        return u, heights, is_inside
 
     def log_line_shares(self, u: Array, heights: Array) -> Array:
-        """log E[1 / S | the line through u and the origin], which has less variance than 1 / S itself."""
+        """Return log E[1 / S | the line through u and the origin] for each point, which varies less than 1 / S does.
+
+        `u` and `heights` are as `sample` returns them.
+        """
         dim = u.shape[1]
         with np.errstate(divide="ignore"):
-            radii = self.distances * np.sqrt(squared_norms(u))[:, None] / np.abs(heights)
-        nearest = radii.min(axis=1, keepdims=True)
-        matters = radii**2 < np.maximum(nearest**2, dim) + 20 * np.sqrt(dim) + 80
-        logs = np.full(radii.shape, -np.inf)
-        logs[matters] = log_beyond(radii[matters], dim)
-        ahead, behind = (np.where(side, logs, -np.inf).max(axis=1) for side in (heights > 0, heights < 0))
-        return floats(np.logaddexp(ahead, behind) - log_sum_rows(logs))
+            entry_radii = self.distances * np.sqrt(squared_norms(u))[:, None] / np.abs(heights)
+        nearest = entry_radii.min(axis=1, keepdims=True)
+        # A half-space that the line enters much further out than the nearest one adds nothing, and would cost time.
+        matters = entry_radii**2 < np.maximum(nearest**2, dim) + 20 * np.sqrt(dim) + 80
+        log_tails = np.full(entry_radii.shape, -np.inf)
+        log_tails[matters] = log_beyond(entry_radii[matters], dim)
+        # On each side of the origin, the union begins at the half-space that the line enters first.
+        log_union_ahead = np.where(heights > 0, log_tails, -np.inf).max(axis=1)
+        log_union_behind = np.where(heights < 0, log_tails, -np.inf).max(axis=1)
+        return floats(np.logaddexp(log_union_ahead, log_union_behind) - log_sum_rows(log_tails))
 
     def log_parts(self, rng: Rng, count: int = 20_000) -> Array:
-        """The union's probability, split among the half-spaces. Overlaps are shared evenly."""
-        coordinates = np.linalg.qr(self.normals.T)[1].T
-        parts = []
+        """Return the log of each half-space's part of the union's probability, from `count` samples of each.
+
+        Overlaps are shared evenly, so the parts add up to the union's probability.
+        """
+        normals_in_span = np.linalg.qr(self.normals.T)[1].T
+        log_parts = []
         for j, log_probability in enumerate(self.log_probabilities):
-            own = HalfSpaceUnion(coordinates[[j]], self.distances[[j]])
-            inside = own.sample(rng, count)[0] @ coordinates.T >= self.distances
-            parts.append(log_probability + np.log(np.mean(1 / np.maximum(inside.sum(axis=1), 1))))
-        return floats(parts)
+            half_space = HalfSpaceUnion(normals_in_span[[j]], self.distances[[j]])
+            points, _, _ = half_space.sample(rng, count)
+            overlaps = (points @ normals_in_span.T >= self.distances).sum(axis=1)
+            log_parts.append(log_probability + np.log(np.mean(1 / np.maximum(overlaps, 1))))
+        return floats(log_parts)
