@@ -1,1 +1,4 @@
-"""The search for failure regions: distant probes, and walks from them to design points."""
+"""The search for failure regions: distant probes, and walks from the failing ones to design points.
+
+`region_search` is the place to start reading. `local_search` and `probes` are FORM's own search for design points.
+"""

@@ -1,4 +1,8 @@
-"""Probes: points spread over a box about the origin. They ignore the slope of g, so no slope can mislead them."""
+"""Probes: points that are spread over a box about the origin of standard normal space, to meet unknown failure regions.
+
+Each coordinate of a probe is width * cos(pi U), with U uniform. Probes ignore the slope of the limit state, so no slope
+can mislead them. A box's `width` is its half-width, in standard deviations.
+"""
 
 import math
 
@@ -14,17 +18,23 @@ from tailprob.regions.tuning import MISS_CHANCE, NARROWING
 
 
 def half_width(index: float) -> float:
-    """Of the box for failures at this reliability index. It reaches a region with a thousandth of the probability."""
+    """Return the half-width of the box for failures at this reliability index.
+
+    The box reaches a region with a thousandth of the failure probability.
+    """
     return 1.2 * index + 2.2
 
 
 def box_points(rng: Rng, count: int, dim: int, width: float) -> Array:
-    """Each coordinate has the arcsine law, which favours the ends of its range and never passes them."""
+    """Draw points of the box, with shape (count, dim).
+
+    Each coordinate has the arcsine law, which favours the ends of its range and never passes them.
+    """
     if dim <= FEW_DIMENSIONS:
-        even = qmc.Sobol(dim, seed=rng).random_base2(math.ceil(math.log2(count)))[:count]
+        uniforms = qmc.Sobol(dim, seed=rng).random_base2(math.ceil(math.log2(count)))[:count]
     else:
-        even = rng.random((count, dim))
-    return floats(width * np.cos(np.pi * even))
+        uniforms = rng.random((count, dim))
+    return floats(width * np.cos(np.pi * uniforms))
 
 
 def draw_probes(
@@ -32,52 +42,77 @@ def draw_probes(
     count: int,
     width: float,
     density: float,
-    known: KnownRegions,
+    known_regions: KnownRegions,
     frame: Gaussian | None = None,
     clearance: float = 0,
 ) -> Array:
-    """Points of the box where no failure is known, nor within the `clearance`.
+    """Draw points of the box at which no failure is known, with shape (count, dim).
 
-    A share `density` of their inputs is far out, and the rest usual.
+    Where nearly all of the box is known to fail, fewer inputs go far out. A smaller box would do as well, but it could
+    not reach a region that one input brings about.
 
-    Where nearly all such points are known to fail, fewer inputs go far out. A smaller box would do as well, but it
-    could not reach a region that one input brings about. With a `frame`, the box lies in that one's coordinates.
+    Parameters
+    ----------
+    rng
+        The source of randomness.
+    count
+        The number of probes.
+    width
+        The half-width of the box.
+    density
+        The share of a probe's coordinates that are spread over the box. The others are standard normal.
+    known_regions
+        Where failure is already accounted for.
+    frame
+        A Gaussian in whose whitened coordinates the box lies. By default it lies in standard normal space.
+    clearance
+        The least distance from a surrogate's boundary, in standard deviations.
     """
-    dim, oversampling = known.tangent_planes.design_points.shape[1], 2
+    dim = known_regions.tangent_planes.design_points.shape[1]
+    most_oversampling = 32 if dim <= FEW_DIMENSIONS else 8
+    oversampling = 2
     while True:
-        points = box_points(rng, oversampling * count, dim, width)
+        candidates = box_points(rng, oversampling * count, dim, width)
         if density < 1:
-            points = np.where(rng.random(points.shape) < density, points, rng.standard_normal(points.shape))
+            is_far = rng.random(candidates.shape) < density
+            candidates = np.where(is_far, candidates, rng.standard_normal(candidates.shape))
         if frame is not None:
-            points = unwhitened(frame, points)
-        if len(free := points[~known.lies_within(points, clearance)]) >= count or is_thinnest(density, dim):
-            return floats(np.vstack([free, points])[:count])
-        if oversampling < (32 if dim <= FEW_DIMENSIONS else 8):
+            candidates = unwhitened(frame, candidates)
+        unexplained = candidates[~known_regions.lies_within(candidates, clearance)]
+        if len(unexplained) >= count or is_thinnest(density, dim):
+            return floats(np.vstack([unexplained, candidates])[:count])
+        if oversampling < most_oversampling:
             oversampling *= 4
         else:
             density *= NARROWING**2
 
 
 def far_share(probes: Array, width: float) -> float:
-    """The `density` that they were drawn with, as their mean square shows it. It is 1 unless it is clearly less."""
+    """Estimate the share of these probes' coordinates that were spread over the box, or 1 unless it is clearly less.
+
+    Such a coordinate has the mean square width^2 / 2, and a standard normal one has 1.
+    """
     share = (float(np.mean(probes**2)) - 1) / (width**2 / 2 - 1)
-    return 1.0 if share > NARROWING - 2 / math.sqrt(probes.size) else max(share, 0.0)
+    if share > NARROWING - 2 / math.sqrt(probes.size):
+        return 1.0
+    return max(share, 0.0)
 
 
 def is_thinnest(density: float, dim: int) -> bool:
-    """Whether most probes are now plain samples."""
+    """Return whether most probes are plain standard normal samples, if a share `density` of coordinates go far out."""
     return density * dim < 0.5
 
 
-def front_probes(rng: Rng, centres: Array, width: float, known: KnownRegions) -> Array:
-    """Points just in front of the known boundary, spread along it about each of these design points."""
-    if not len(centres):
-        return centres
-    normals, moves = unit_rows(centres), box_points(rng, len(centres), centres.shape[1], NARROWING * width)
-    moves -= np.einsum("ij,ij->i", moves, normals)[:, None] * normals
-    return floats(np.clip(known.in_front(centres + moves), -width, width))
+def front_probes(rng: Rng, design_points: Array, width: float, known_regions: KnownRegions) -> Array:
+    """Draw a point for each design point, moved sideways along the known boundary and then just in front of it."""
+    if not len(design_points):
+        return design_points
+    normals = unit_rows(design_points)
+    sideways = box_points(rng, len(design_points), design_points.shape[1], NARROWING * width)
+    sideways -= np.einsum("ij,ij->i", sideways, normals)[:, None] * normals
+    return floats(np.clip(known_regions.in_front(design_points + sideways), -width, width))
 
 
 def least_hit_chance(probes: int) -> float:
-    """That of the smallest region which so many probes keep their promise for."""
+    """Return the least chance h of a hit by one probe for which (1 - h)^probes is at most `MISS_CHANCE`."""
     return -math.expm1(math.log(MISS_CHANCE) / probes) if probes else 1.0

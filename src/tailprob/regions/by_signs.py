@@ -1,41 +1,60 @@
-"""The moves of a walk that go by the sign of g alone."""
+"""The moves of a walk that use only the sign of the margin g, which is <= 0 at failure.
+
+A walk goes from a failing point towards the nearest point of its region, in standard normal space. Where no slope leads
+on, as at jumps and crashes, it goes on as a `Cloud` of points, which drifts to the mean of those that fail.
+"""
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, norm
+from tailprob.basics.arrays import Array, Mask, norm
 from tailprob.regions.clouds import Cloud
 from tailprob.regions.tuning import CLOSE, LINE, STEP
-from tailprob.regions.walk import BoundaryWalk, Move, Terrain
+from tailprob.regions.walk import BoundaryWalk, Move, WalkContext
 
 
-def by_signs(walk: BoundaryWalk, terrain: Terrain) -> BoundaryWalk:
-    axes = walk.axes(terrain)
-    is_within = norm(walk.u - axes @ (axes.T @ walk.u)) < CLOSE and axes.size
-    if is_within:
+def start_cloud(walk: BoundaryWalk, context: WalkContext) -> BoundaryWalk:
+    """Return the walk set to go on as a cloud, within the directions that bound its region if it lies in those."""
+    axes = walk.axes(context)
+    distance_from_span = norm(walk.u - axes @ (axes.T @ walk.u))
+    if axes.size and distance_from_span < CLOSE:
         return walk._replace(move=Move.CLOUD, cloud=Cloud(walk.u, axes))
     # A jump or a crash often depends on a few inputs, and a cloud among those alone is far cheaper.
-    return walk._replace(move=Move.INPUTS if len(walk.u) > LINE else Move.CLOUD, cloud=Cloud(walk.u, None))
+    move = Move.INPUTS if len(walk.u) > LINE else Move.CLOUD
+    return walk._replace(move=move, cloud=Cloud(walk.u, None))
 
 
-def drifted(walk: BoundaryWalk, terrain: Terrain, points: Array, g: Array) -> BoundaryWalk:
+def after_cloud(walk: BoundaryWalk, context: WalkContext, points: Array, g: Array) -> BoundaryWalk:
+    """Return the walk after its cloud's `points` gave the margins `g`: with the cloud moved on, or ended."""
     assert walk.cloud is not None
     fails = g <= 0
-    # Known failures would draw the cloud to their own region, so they count as safe.
-    is_own = fails & ~terrain.known.explains(points)
-    if walk.cloud.held is not None:
-        # The failures that count are those of the walk's own plane, where g is as it was, whatever else is known.
-        change = np.abs(g - walk.g) / walk.slope
-        is_own = (is_own & (change < 1.5 * CLOSE)) | (change < STEP)
-    cloud = walk.cloud.moved(points, is_own, terrain.beta)
-    # A plane in front of them is a reason to look on for as long as any point fails there.
-    if is_own.sum() < (fails & ~is_own).sum() and not (len(walk.normals) and is_own.sum() > 2):
+    is_hit = _is_of_this_region(walk, context, points, g)
+    cloud = walk.cloud.moved(points, is_hit, context.beta)
+
+    is_mostly_known = is_hit.sum() < (fails & ~is_hit).sum()
+    # A plane in front of the known failures is a reason to look on for as long as a few points fail there.
+    has_lead = len(walk.normals) > 0 and is_hit.sum() > 2
+    if is_mostly_known and not has_lead:
         return walk._replace(move=Move.EXPLAINED, u=walk.u if cloud.axes is None else cloud.centre, cloud=cloud)
-    if not cloud.is_settled(terrain.beta):
+    if not cloud.is_settled(context.beta):
         return walk._replace(cloud=cloud)
-    heart = cloud.heart(terrain.beta, walk.axes(terrain))
+
+    design_point = cloud.design_point(context.beta, walk.axes(context))
     if cloud.held is not None:
-        heart = heart + (walk.heights[-1] - cloud.held @ heart) * cloud.held
-    if norm(walk.u) < norm(heart):
+        # Along the held direction, the walk's tangent plane says exactly where the boundary is.
+        design_point = design_point + (walk.heights[-1] - cloud.held @ design_point) * cloud.held
+    if norm(walk.u) < norm(design_point):
         return walk._replace(move=Move.ARRIVED, cloud=None)
     has_led_somewhere = fails.any() or norm(cloud.centre - walk.u) > 1
-    return walk._replace(move=Move.ARRIVED if has_led_somewhere else Move.LOST, u=heart, cloud=cloud)
+    return walk._replace(move=Move.ARRIVED if has_led_somewhere else Move.LOST, u=design_point, cloud=cloud)
+
+
+def _is_of_this_region(walk: BoundaryWalk, context: WalkContext, points: Array, g: Array) -> Mask:
+    """Return whether each of a cloud's points counts as a failure of the region that the walk follows."""
+    assert walk.cloud is not None
+    # Known failures would draw the cloud to their own region, so they count as safe.
+    is_new_failure = (g <= 0) & ~context.known_regions.explains(points)
+    if walk.cloud.held is None:
+        return is_new_failure
+    # The failures that count are those of the walk's own plane, where g is as it was, whatever else is known.
+    distance_from_plane = np.abs(g - walk.g) / walk.slope
+    return (is_new_failure & (distance_from_plane < 1.5 * CLOSE)) | (distance_from_plane < STEP)

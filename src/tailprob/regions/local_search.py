@@ -1,4 +1,13 @@
-"""Local searches for the nearest point of g = 0, several advancing in one batch."""
+"""FORM's local search for a design point, with several searches advancing in one batch.
+
+    minimise |u|^2 / 2    subject to    g(u) = 0
+
+Here u is a point in standard normal space, and the margin g is <= 0 at failure. The method is sequential quadratic
+programming, with a limited-memory BFGS Hessian and a line search. Its first step is that of HL-RF, and the later ones
+learn the curvature on which HL-RF oscillates. Distances and tolerances are in standard deviations.
+
+Each search is a generator, which yields the point that it needs next and is sent the answer.
+"""
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
@@ -8,38 +17,103 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, norm
 
-_MEMORY, _LEAST_CURVATURE = 12, 0.02  # steps that BFGS keeps; and the curvature under which it forgets them
-_FARTHEST, _LONGEST_STEP, _NOISY_TOLERANCE = 1e6, 8, 0.01  # in standard deviations
-_SIDEWAYS = 3  # times the tolerance: an error along the boundary moves beta only in the second order
-_PENALTY, _LEAST_PENALTY, _ARMIJO = 1.5, 0.1, 1e-4  # of the line search's merit, and the decrease that it asks for
-_SHRINKS = (0.5,) * 2 + (0.3,) * 8  # of its step, after each trial
+# BFGS keeps this many steps. More learn the curvature in more directions, and hold stale ones for longer.
+_MEMORY = 12
+
+# BFGS forgets its steps when one shows less curvature than this, since its Hessian must stay positive definite.
+_LEAST_CURVATURE = 0.02
+
+# A search gives up beyond this distance from the origin.
+_FARTHEST = 1e6
+
+# A step is at most this much longer than twice the point's distance from the origin.
+_LONGEST_STEP = 8
+
+# Where no step helps any more, as with a noisy gradient, an error up to this counts as converged.
+_NOISY_TOLERANCE = 0.01
+
+# An error along the boundary may be this many times the tolerance, since it moves beta only in the second order.
+_SIDEWAYS_TOLERANCE = 3
+
+# The line search penalises |g| by this many times the Lagrange multiplier. It must be over 1 for a step to descend.
+_PENALTY = 1.5
+
+# It adds this penalty for each standard deviation from the boundary, in case the multiplier vanishes.
+_LEAST_PENALTY = 0.1
+
+# A step must achieve this share of the decrease that its slope promises (Armijo's condition).
+_ARMIJO_SHARE = 1e-4
+
+# The line search shrinks its step by these factors in turn, and then gives up.
+_SHRINK_FACTORS = (0.5,) * 2 + (0.3,) * 8
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Where a search ended. `normal` points into failure, and `slope` is the gradient's length."""
+    """The point on the boundary where a search ended, with its tangent plane.
+
+    Attributes
+    ----------
+    u
+        The point, with shape (dim,).
+    beta
+        The plane's distance from the origin, which is negative if the origin lies on its failing side.
+    normal
+        The plane's unit normal, which points into failure.
+    slope
+        The length of the gradient of g.
+    converged
+        Whether the point is a design point to within the tolerance.
+    depth
+        How far into failure g must be read, where another mode hides this one on the safe side.
+    """
 
     u: Array
     beta: float
     normal: Array
     slope: float
     converged: bool
-    depth: float = 0.0  # how far into failure g must be read, where another mode hides this one on the safe side
+    depth: float = 0.0
 
     def margin(self, u: Array) -> Array:
-        """How far the points lie on the safe side of the tangent plane."""
+        """Return how far each row of `u` lies on the safe side of the tangent plane."""
         return self.beta - u @ self.normal
 
 
 class Surface(NamedTuple):
-    """g and its gradient. The last argument says which search each row is from."""
+    """A margin g and its gradient, for batches of points from several searches.
+
+    Attributes
+    ----------
+    value
+        Takes points with shape (n, dim) and the number of the search that each is from, and returns g.
+    gradient
+        Takes the points, g at them, and the searches' numbers, and returns the gradients with shape (n, dim).
+    """
 
     value: Callable[[Array, Indices], Array]
     gradient: Callable[[Array, Array, Indices], Array]
 
 
-# A search yields a point, with g there if it wants the gradient and None if it wants g.
-Search = Generator[tuple[Array, float | None], Any, Point | None]
+class _Request(NamedTuple):
+    """What a search needs next.
+
+    Attributes
+    ----------
+    u
+        One point.
+    g
+        The margin there if the search wants the gradient, and None if it wants the margin.
+    """
+
+    u: Array
+    g: float | None = None
+
+
+_LocalSearch = Generator[_Request, Any, Point | None]
+
+# Each pair is a step, and the change of the Lagrangian's gradient over that step.
+_BfgsPairs = list[tuple[Array, Array]]
 
 
 def search_from(
@@ -51,114 +125,157 @@ def search_from(
     lead: float = np.inf,
     best: float = np.inf,
 ) -> list[Point | None]:
-    """One search from each start. `tolerance` is a distance in standard deviations."""
-    return advance(surface, [_search(start, tolerance, max_iterations) for start in starts], lead, best)
+    """Search from each row of `starts`, and return where each search ended, or None if it found no slope.
+
+    A search is dropped, and gives None too, once it has gone `lead` further out than the nearest design point so far.
+    `best` is the distance of the nearest one that was known beforehand.
+    """
+    searches = [_search(start, tolerance, max_iterations) for start in starts]
+    requests = {number: next(search) for number, search in enumerate(searches)}
+    points: list[Point | None] = [None] * len(searches)
+    while requests:
+        for number, answer in _answers(surface, requests):
+            try:
+                requests[number] = searches[number].send(answer)
+            except StopIteration as stop:
+                del requests[number]
+                points[number] = stop.value
+                if stop.value is not None and stop.value.converged:
+                    best = min(best, abs(stop.value.beta))
+        requests = {
+            number: request
+            for number, request in requests.items()
+            if request.g is None or norm(request.u) <= best + lead
+        }
+    return points
+
+
+def _answers(surface: Surface, requests: dict[int, _Request]) -> list[tuple[int, Any]]:
+    """Answer one batch of requests, and return each answer with its search's number.
+
+    Requests for margins go first, so that line searches finish and the gradients stay in one batch.
+    """
+    wanting_margins = [number for number, request in requests.items() if request.g is None]
+    numbers = wanting_margins or list(requests)
+    u = np.array([requests[number].u for number in numbers])
+    if wanting_margins:
+        answers = surface.value(u, np.array(numbers))
+    else:
+        answers = surface.gradient(u, np.array([requests[number].g for number in numbers]), np.array(numbers))
+    return list(zip(numbers, answers))
 
 
 def search_within(
     surface: Surface, failing: Array, depth: float, tolerance: float, max_iterations: int
 ) -> Point | None:
-    """A search that never reads g on the safe side. It aims `depth` into failure, and steps back at the end.
+    """Search from one `failing` point without using g on the safe side, and return where that ends, or None.
 
-    In the minimum of margins with unlike units, the steeper one shows only where it fails.
+    In the minimum of margins with unlike units, the steeper one shows only where it fails. So the search aims at the
+    surface that lies `depth` into failure, and steps back to the boundary at the end.
     """
-    rows, only = failing[None], np.zeros(1, np.intp)
-    shift = depth * norm(surface.gradient(rows, surface.value(rows, only), only)[0])
+    start = failing[None]
+    number = np.zeros(1, np.intp)
+    shift = depth * norm(surface.gradient(start, surface.value(start, number), number)[0])
 
-    def shifted(u: Array, which: Indices) -> Array:
-        values = surface.value(u, which)
+    def shifted_value(u: Array, numbers: Indices) -> Array:
+        values = surface.value(u, numbers)
         return np.where(values <= 0, values + shift, np.nan)
 
-    inner = Surface(shifted, lambda u, g, which: surface.gradient(u, g - shift, which))
-    if (point := search_from(inner, rows, tolerance, max_iterations)[0]) is None:
+    def shifted_gradient(u: Array, g: Array, numbers: Indices) -> Array:
+        return surface.gradient(u, g - shift, numbers)
+
+    point = search_from(Surface(shifted_value, shifted_gradient), start, tolerance, max_iterations)[0]
+    if point is None:
         return None
-    back = shift / point.slope
-    return replace(point, u=point.u - back * point.normal, beta=point.beta - back, depth=back)
+    step_back = shift / point.slope
+    return replace(point, u=point.u - step_back * point.normal, beta=point.beta - step_back, depth=step_back)
 
 
-def advance(surface: Surface, searches: list[Search], lead: float = np.inf, best: float = np.inf) -> list[Point | None]:
-    """A search is dropped once it has gone `lead` further out than the `best` point that any has reached."""
-    requests = {i: next(search) for i, search in enumerate(searches)}
-    points: list[Point | None] = [None] * len(searches)
-    while requests:
-        # Line searches finish first, so that the gradients stay in one batch.
-        asking = [i for i, (_, g) in requests.items() if g is None] or list(requests)
-        u, values = np.array([requests[i][0] for i in asking]), [requests[i][1] for i in asking]
-        which = np.array(asking)
-        answers = surface.value(u, which) if values[0] is None else surface.gradient(u, np.array(values), which)
-        for i, answer in zip(asking, answers):
-            try:
-                requests[i] = searches[i].send(answer)
-            except StopIteration as stop:
-                points[i] = stop.value
-                del requests[i]
-                if stop.value is not None and stop.value.converged:
-                    best = min(best, abs(stop.value.beta))
-        requests = {i: asked for i, asked in requests.items() if asked[1] is None or norm(asked[0]) <= best + lead}
-    return points
-
-
-def _search(u: Array, tolerance: float, max_iterations: int) -> Search:
-    """Sequential quadratic programming with a limited-memory BFGS Hessian.
-
-    Its first step is that of HL-RF; the later ones learn the curvature on which HL-RF oscillates.
-    """
-    g = yield u, None
-    point, previous, multiplier = None, None, 0.0
-    pairs: list[tuple[Array, Array]] = []
-    for _ in range(max_iterations if np.isfinite(g) else 0):
-        gradient = yield u, g
+def _search(u: Array, tolerance: float, max_iterations: int) -> _LocalSearch:
+    """Search for a design point from `u`, and return the last point that had a slope, or None if none had."""
+    g = yield _Request(u)
+    if not np.isfinite(g):
+        return None
+    point = None
+    previous: tuple[Array, Array] | None = None  # the point before the last step, and its gradient
+    multiplier = 0.0
+    pairs: _BfgsPairs = []
+    for _ in range(max_iterations):
+        gradient = yield _Request(u, g)
         slope = norm(gradient)
         if not 1e-150 < slope < np.inf or norm(u) > _FARTHEST:
             return point
-        normal, gap = -gradient / slope, float(g / slope)
+        normal = -gradient / slope
+        gap = float(g / slope)
         height = float(normal @ u)
-        error = max(abs(gap), norm(u - height * normal) / max(abs(height), 1) / _SIDEWAYS)
-        point = Point(u + gap * normal, height + gap, normal, slope, error <= tolerance)
+        sideways_error = norm(u - height * normal) / max(abs(height), 1) / _SIDEWAYS_TOLERANCE
+        error = max(abs(gap), sideways_error)
+        point = Point(u + gap * normal, height + gap, normal, slope, converged=error <= tolerance)
         if point.converged:
             return point
+
         if previous is not None:
-            step = u - previous[0]
-            change = step + multiplier * (gradient - previous[1])
-            pairs = [*pairs[1 - _MEMORY :], (step, change)] if step @ change > _LEAST_CURVATURE * step @ step else []
-        pull, push = _inverse_hessian(pairs, u), _inverse_hessian(pairs, gradient)
-        multiplier = float((g - gradient @ pull) / (gradient @ push))
+            previous_u, previous_gradient = previous
+            last_step = u - previous_u
+            pairs = _with_pair(pairs, last_step, last_step + multiplier * (gradient - previous_gradient))
+        # The step minimises the quadratic model on the tangent plane, with this Lagrange multiplier.
+        solved_u = _inverse_hessian_times(pairs, u)
+        solved_gradient = _inverse_hessian_times(pairs, gradient)
+        multiplier = float((g - gradient @ solved_u) / (gradient @ solved_gradient))
+        step = -(solved_u + multiplier * solved_gradient)
         penalty = _PENALTY * abs(multiplier) + _LEAST_PENALTY / slope
-        moved = yield from _line_search(u, g, -(pull + multiplier * push), penalty, gradient / slope**2)
-        if moved is None and not pairs:
-            # No step helps: either the gradient's noise is all that is left, or this is a corner.
-            return Point(point.u, point.beta, normal, slope, error <= max(_NOISY_TOLERANCE, tolerance))
-        if moved is None:
-            pairs, previous = [], None
+        moved = yield from _line_search(u, g, step, penalty, gradient / slope**2)
+        if moved is not None:
+            previous = u, gradient
+            u, g = moved
+        elif pairs:
+            pairs = []
+            previous = None
         else:
-            previous, (u, g) = (u, gradient), moved
+            # No step helps: either the gradient's noise is all that is left, or this is a corner.
+            return replace(point, converged=error <= max(_NOISY_TOLERANCE, tolerance))
     return point
 
 
 def _line_search(
     u: Array, g: float, step: Array, penalty: float, correction: Array
-) -> Generator[tuple[Array, None], Any, tuple[Array, float] | None]:
-    def merit(point: Array, value: float) -> float:
-        return float(point @ point / 2 + penalty * abs(value)) if np.isfinite(value) else np.inf
+) -> Generator[_Request, Any, tuple[Array, float] | None]:
+    """Shorten a `step` from `u` until it lowers the merit, and return the new point and its margin, or None.
 
-    start, descent = merit(u, g), min(float(u @ step) - penalty * abs(g), 0.0)
+    The merit is |u|^2 / 2 + penalty * |g|. A move by `correction` raises g by about 1.
+    """
+
+    def merit(point: Array, margin: float) -> float:
+        return float(point @ point / 2 + penalty * abs(margin)) if np.isfinite(margin) else np.inf
+
+    starting_merit = merit(u, g)
+    merit_slope = min(float(u @ step) - penalty * abs(g), 0.0)
     length = min(1.0, (2 * norm(u) + _LONGEST_STEP) / max(norm(step), 1e-300))
-    for attempt, shrink in enumerate(_SHRINKS):
-        trial, enough = u + length * step, start + _ARMIJO * length * descent
-        value = yield trial, None
-        if merit(trial, value) < enough:
-            return trial, value
-        if attempt == 0 and np.isfinite(value) and abs(value) * norm(correction) < norm(trial - u):
-            # On a curved surface a good step leaves it, so step back onto it before judging.
-            trial = trial - value * correction
-            value = yield trial, None
-            if merit(trial, value) < enough:
-                return trial, value
-        length *= shrink
+    for attempt, shrink_factor in enumerate(_SHRINK_FACTORS):
+        trial = u + length * step
+        merit_to_beat = starting_merit + _ARMIJO_SHARE * length * merit_slope
+        margin = yield _Request(trial)
+        if merit(trial, margin) < merit_to_beat:
+            return trial, margin
+        if attempt == 0 and np.isfinite(margin) and abs(margin) * norm(correction) < norm(trial - u):
+            # A good step leaves a curved surface, so it is brought back onto that before it is judged.
+            trial = trial - margin * correction
+            margin = yield _Request(trial)
+            if merit(trial, margin) < merit_to_beat:
+                return trial, margin
+        length *= shrink_factor
     return None
 
 
-def _inverse_hessian(pairs: list[tuple[Array, Array]], vector: Array) -> Array:
+def _with_pair(pairs: _BfgsPairs, step: Array, change: Array) -> _BfgsPairs:
+    """Return the latest pairs with this one added, or none at all if it shows too little curvature."""
+    if step @ change > _LEAST_CURVATURE * step @ step:
+        return [*pairs[1 - _MEMORY :], (step, change)]
+    return []
+
+
+def _inverse_hessian_times(pairs: _BfgsPairs, vector: Array) -> Array:
+    """Multiply a vector by the inverse BFGS Hessian, which starts from the identity, by the two-loop recursion."""
     factors = []
     for step, change in reversed(pairs):
         factors.append(step @ vector / (step @ change))

@@ -1,4 +1,4 @@
-"""Distant points, from which the search for design points starts again."""
+"""Distant points in standard normal space, from which FORM's search for design points starts again."""
 
 import math
 from collections.abc import Callable
@@ -7,21 +7,35 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Rng
 
-_PULL, _PULLS = 0.82, 8  # of a failing point's distance, in each of at most so many steps
+# Each pull leaves a failing point this share of its distance. A larger share ends nearer the boundary, in more calls.
+_PULL = 0.82
+
+# A point is pulled in at most this many times.
+_MOST_PULLS = 8
 
 
 def wide_probes(rng: Rng, count: int, dim: int, reach: float) -> Array:
-    """Points in opposite pairs, of which about one in twelve lies in any half-space at distance `reach`."""
-    half = 0.7 * reach * math.sqrt(1 + 0.5 / dim) * rng.standard_normal(((count + 1) // 2, dim))
+    """Draw Gaussian points in opposite pairs, with shape (count, dim).
+
+    About one in twelve lies in any half-space that is `reach` standard deviations from the origin.
+    """
+    scale = 0.7 * reach * math.sqrt(1 + 0.5 / dim)
+    half = scale * rng.standard_normal(((count + 1) // 2, dim))
     return np.vstack([half, -half])[:count]
 
 
 def pulled_in(g: Callable[[Array], Array], failing: Array, bisections: int = 0) -> Array:
-    """Failing points, moved towards the origin for as long as they still fail."""
-    failing, moving = failing.copy(), np.arange(len(failing))
-    for _ in range(_PULLS):
-        moving = moving[g(_PULL * failing[moving]) <= 0]
+    """Return the `failing` points, each moved towards the origin for as long as its margin `g` stays <= 0.
+
+    Each of the `bisections` then halves the gap to the boundary, for one more call at every point.
+    """
+    failing = failing.copy()
+    moving = np.arange(len(failing))
+    for _ in range(_MOST_PULLS):
+        still_fails = g(_PULL * failing[moving]) <= 0
+        moving = moving[still_fails]
         failing[moving] *= _PULL
     for share in _PULL ** (0.5 ** np.arange(1, bisections + 1)):
-        failing[g(share * failing) <= 0] *= share
+        still_fails = g(share * failing) <= 0
+        failing[still_fails] *= share
     return failing

@@ -1,4 +1,8 @@
-"""Gradients by differences, as points to call and a formula for their values."""
+"""Gradients by forward differences, split into the points to call (the stencil) and the formula for their values.
+
+In many dimensions, a gradient usually lies in the span of earlier ones. The differences are then taken only within that
+span, and along a few random directions across it, which show how much is left out.
+"""
 
 import numpy as np
 
@@ -7,7 +11,11 @@ from tailprob.regions.tuning import CHECKS, STEP
 
 
 def stencil(rng: Rng, u: Array, span: Array | None = None) -> Array:
-    """The point, and a neighbour along each axis; or only along the columns of `span` and a few others."""
+    """Return the point `u` and its neighbours, one a row.
+
+    There is a neighbour along each axis, on a random side. If `span` has orthonormal columns, there is instead one
+    along each of those, and then along `CHECKS` random directions across them.
+    """
     if span is None:
         directions = np.diag(rng.choice([-1.0, 1.0], len(u)))
     else:
@@ -16,14 +24,24 @@ def stencil(rng: Rng, u: Array, span: Array | None = None) -> Array:
 
 
 def gradient_from(points: Array, g: Array) -> tuple[Array, float]:
-    """With the share of its square that lies outside the stencil's span, as the other directions estimate it."""
-    directions, slopes, dim = (points[1:] - points[0]) / STEP, (g[1:] - g[0]) / STEP, points.shape[1]
+    """Return the gradient from the values `g` at a stencil's `points`, and the share of its square that is left out.
+
+    The gradient lies within the stencil's span. The share is that outside, as the random directions estimate it.
+    """
+    dim = points.shape[1]
+    directions = (points[1:] - points[0]) / STEP
+    slopes = (g[1:] - g[0]) / STEP
     if len(directions) == dim:
         return floats(slopes @ directions), 0.0
-    directions, slopes, checks = directions[:-CHECKS], slopes[:-CHECKS], slopes[-CHECKS:]
-    outside = float(np.mean(checks**2)) * (dim - len(slopes))
-    return floats(slopes @ directions), outside and outside / (outside + float(slopes @ slopes))
+    span_slopes, check_slopes = slopes[:-CHECKS], slopes[-CHECKS:]
+    gradient = floats(span_slopes @ directions[:-CHECKS])
+    square_outside = float(np.mean(check_slopes**2)) * (dim - len(span_slopes))
+    if square_outside == 0:
+        return gradient, 0.0
+    return gradient, square_outside / (square_outside + float(span_slopes @ span_slopes))
 
 
 def saves_calls(span: Array) -> bool:
-    return bool(span.size and span.shape[1] + CHECKS < len(span) / 2)
+    """Return whether a stencil within the columns of `span` takes under half the calls of one along every axis."""
+    dim, direction_count = span.shape
+    return bool(span.size and direction_count + CHECKS < dim / 2)

@@ -1,4 +1,8 @@
-"""The steps of discrete inputs, such as a load that is seldom on. No slope leads to them, but they are known."""
+"""The steps of discrete inputs, such as a load that is seldom on. No slope leads to them, but their places are known.
+
+An input's normal score is a linear function of the point u in standard normal space, and a discrete input changes its
+value where that score passes an edge. So each step is a plane in u. Steps are referred to by their numbers.
+"""
 
 from typing import NamedTuple
 
@@ -8,13 +12,26 @@ from tailprob.basics.arrays import Array, Indices, floats, squared_norms
 from tailprob.inputs.joint import Inputs
 from tailprob.regions.tuning import STEP
 
-_PAST = 2 * STEP  # so that no difference crosses the step
+# A point is placed this far past a step, so that no finite difference crosses it.
+_CLEARANCE = 2 * STEP
+
+# Steps are sought at these normal scores, which are a sixteenth of a standard deviation apart.
+_SCORE_GRID = np.linspace(-9, 9, 289)
 
 
 class Steps(NamedTuple):
-    """Each step is a plane: input `owners[i]` changes its value where `normals[owners[i]] @ u` passes `edges[i]`.
+    """All the steps of a problem's inputs. Step i lies where `normals[owners[i]] @ u` passes `edges[i]`.
 
-    A row of `moves` changes that input's score by 1, and leaves all other inputs as they are.
+    Attributes
+    ----------
+    owners
+        For each step, the number of its input among those that have steps.
+    edges
+        For each step, the normal score at which it lies.
+    normals
+        For each input with steps, the row that gives its normal score from u, with shape (inputs, dim).
+    moves
+        For each input with steps, the change of u that raises its score by 1 and leaves all other inputs as they are.
     """
 
     owners: Indices
@@ -24,54 +41,74 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, inputs: Inputs) -> "Steps":
-        columns, edges, grid = list[int](), list[Array](), np.linspace(-9, 9, 289)[:, None]
-        for block, own in inputs.marginal_blocks():
-            if block.has_steps:
-                with np.errstate(all="ignore"):
-                    tops = block.to_z(block.to_x(grid.repeat(block.dim, axis=1)))
-                columns += range(own.start, own.stop)
-                edges += [np.unique(top[np.abs(top) < grid.max()]) for top in tops.T]
+        """Find the steps of these inputs."""
+        columns: list[int] = []
+        edges_by_input: list[Array] = []
+        for block, block_columns in inputs.marginal_blocks():
+            if not block.has_steps:
+                continue
+            # The way to a value and back ends at the highest score that has that value, which is its step.
+            with np.errstate(all="ignore"):
+                upper_edges = block.to_z(block.to_x(_SCORE_GRID[:, None].repeat(block.dim, axis=1)))
+            columns += range(block_columns.start, block_columns.stop)
+            edges_by_input += [np.unique(edges[np.abs(edges) < _SCORE_GRID.max()]) for edges in upper_edges.T]
         if not columns:
-            return cls(np.zeros(0, np.intp), np.zeros(0), *np.zeros((2, 0, inputs.dim)))
-        scores = inputs.correlated(np.eye(inputs.dim))
-        owners = np.repeat(np.arange(len(columns)), [len(own) for own in edges])
-        return cls(owners, np.concatenate(edges), scores.T[columns], floats(np.linalg.pinv(scores))[columns])
+            no_rows = np.zeros((0, inputs.dim))
+            return cls(np.zeros(0, np.intp), np.zeros(0), no_rows, no_rows)
+        u_to_scores = inputs.correlated(np.eye(inputs.dim))
+        owners = np.repeat(np.arange(len(columns)), [len(edges) for edges in edges_by_input])
+        moves = floats(np.linalg.pinv(u_to_scores))[columns]
+        return cls(owners, np.concatenate(edges_by_input), u_to_scores.T[columns], moves)
 
     def about(self, centre: Array) -> "Steps":
-        """The same steps in the coordinates u - `centre`. That point may have further columns, which no step uses."""
+        """Return the same steps in the coordinates u - `centre`, which may have further columns that no step uses."""
         padding = [(0, 0), (0, len(centre) - self.normals.shape[1])]
-        normals, moves = np.pad(self.normals, padding), np.pad(self.moves, padding)
+        normals = np.pad(self.normals, padding)
+        moves = np.pad(self.moves, padding)
         return Steps(self.owners, self.edges - (normals @ centre)[self.owners], normals, moves)
 
     def taken(self, u: Array) -> Indices:
-        """For each input that is off its median at this point, the last step on its way there."""
+        """Return, for each input that is off its median value at the point `u`, the last step on its way there."""
         scores = (self.normals @ u)[self.owners]
         passed = np.flatnonzero((scores * self.edges > 0) & (np.abs(scores) > np.abs(self.edges)))
-        passed = passed[np.argsort(-np.abs(self.edges[passed]), kind="stable")]
-        return np.asarray(passed[np.unique(self.owners[passed], return_index=True)[1]])
+        return self._farthest_in_each_group(passed, self.owners)
 
     def undone(self, u: Array, steps: Indices) -> Array:
-        """The point, with each of these steps in turn taken back."""
-        owners, edges = self.owners[steps], self.edges[steps]
-        return floats(u + (edges - np.sign(edges) * _PAST - self.normals[owners] @ u)[:, None] * self.moves[owners])
+        """Return a copy of the point `u` for each of these `steps`, with that step alone taken back."""
+        owners = self.owners[steps]
+        edges = self.edges[steps]
+        score_changes = edges - np.sign(edges) * _CLEARANCE - self.normals[owners] @ u
+        return floats(u + score_changes[:, None] * self.moves[owners])
 
     def switched(self, u: Array, radius: float) -> Array:
-        """The point with one more input past a step, and its other inputs drawn in to within this distance.
+        """Return copies of the point `u`, each with one more input past a step, and within `radius` of the origin.
 
-        Each input takes the furthest step on either side that leaves room for that.
+        Each input takes the farthest step on either side that leaves room. The inputs without steps are drawn in
+        towards their medians as far as the radius demands.
         """
         scores = self.normals @ u
-        usual = u - scores @ self.moves
-        changes = self.edges + np.sign(self.edges) * _PAST - scores[self.owners]
-        bases = u - usual + changes[:, None] * self.moves[self.owners]
-        rows = np.flatnonzero((changes * np.sign(self.edges) > _PAST) & (squared_norms(bases) < radius**2))
-        rows = rows[np.argsort(-np.abs(self.edges[rows]), kind="stable")]
-        bases = bases[rows[np.unique(2 * self.owners[rows] + (self.edges[rows] > 0), return_index=True)[1]]]
-        along, square = bases @ usual, max(float(usual @ usual), STEP**2)
-        shares = (np.sqrt(along**2 + square * (radius**2 - squared_norms(bases))) - along) / square
-        return floats(bases + np.minimum(shares, 1)[:, None] * usual)
+        continuous_part = u - scores @ self.moves
+        score_changes = self.edges + np.sign(self.edges) * _CLEARANCE - scores[self.owners]
+        discrete_parts = u - continuous_part + score_changes[:, None] * self.moves[self.owners]
+        is_further_out = score_changes * np.sign(self.edges) > _CLEARANCE
+        candidates = np.flatnonzero(is_further_out & (squared_norms(discrete_parts) < radius**2))
+        input_and_side = 2 * self.owners + (self.edges > 0)
+        discrete_parts = discrete_parts[self._farthest_in_each_group(candidates, input_and_side)]
+
+        # Each share s solves |discrete part + s * continuous part| = radius.
+        products = discrete_parts @ continuous_part
+        squared_length = max(float(continuous_part @ continuous_part), STEP**2)
+        discriminants = products**2 + squared_length * (radius**2 - squared_norms(discrete_parts))
+        shares = (np.sqrt(discriminants) - products) / squared_length
+        return floats(discrete_parts + np.minimum(shares, 1)[:, None] * continuous_part)
 
     def nearest_points(self, steps: Indices) -> Array:
-        """The nearest point just past each of these steps."""
+        """Return the point nearest to the origin that lies just past each of these `steps`, one a row."""
         edges = self.edges[steps]
-        return floats((edges + np.sign(edges) * _PAST)[:, None] * self.normals[self.owners[steps]])
+        return floats((edges + np.sign(edges) * _CLEARANCE)[:, None] * self.normals[self.owners[steps]])
+
+    def _farthest_in_each_group(self, steps: Indices, groups: Indices) -> Indices:
+        """Return the farthest out of these `steps` in each group, where `groups` has a label for every step of all."""
+        farthest_first = steps[np.argsort(-np.abs(self.edges[steps]), kind="stable")]
+        _, first_of_group = np.unique(groups[farthest_first], return_index=True)
+        return np.asarray(farthest_first[first_of_group])

@@ -1,39 +1,61 @@
-"""The numbers that steer the search for regions. Distances are in standard deviations."""
+"""The numbers that steer the search for failure regions, where several of its files share them.
+
+A probe is a distant point of standard normal space, and a walk follows a failing probe to the nearest point of its
+region. Distances are in standard deviations.
+"""
 
 import math
 
-# The promise: a region that one probe hits with a chance of HIT_CHANCE is missed with a chance of at most MISS_CHANCE.
-HIT_CHANCE, MISS_CHANCE = 0.035, 0.01
+# The search promises to find a region that one probe hits with this chance. A smaller chance takes more probes.
+HIT_CHANCE = 0.035
+
+# It misses such a region with at most this chance. A smaller chance takes more probes too.
+MISS_CHANCE = 0.01
+
+# So many safe probes in a row keep that promise.
 PROBES = math.ceil(math.log(MISS_CHANCE) / math.log1p(-HIT_CHANCE))
 
-# One probe in five hits a half-space that matters. So many find one that exists at only one time or swept value.
+# One probe in five hits a half-space that matters.
 HALF_SPACE_CHANCE = 0.2
+
+# So many probes find a half-space that exists at only one time or swept value.
 HALF_SPACE_PROBES = math.ceil(math.log(MISS_CHANCE) / math.log1p(-HALF_SPACE_CHANCE))
 
-# A region matters from this share of the probability, and the count of probes starts again when the regions found add
-# up to the share NEWS. Both are logarithms. Smaller shares cost more probes, and more walks.
-MATTERS, NEWS = math.log(2e-3), math.log(0.02)
+# A region matters from this log share of the failure probability. A smaller share costs more walks.
+MATTERS = math.log(2e-3)
+
+# The count of safe probes starts again when the new regions add up to this log share. A smaller one costs more probes.
+NEWS = math.log(0.02)
 
 # Two places this close count as one. A smaller distance places regions better, and takes longer walks.
 CLOSE = 0.25
 
-# A boundary that is only fitted may be off by this share of a point's distance, up to MOST_SLACK. More slack
-# saves walks, and lets a region hide closer to a known one.
-SLACK, MOST_SLACK = 0.15, 3.0
+# A boundary that is only fitted may be off by this share of a point's distance from the origin. More slack saves walks,
+# and lets a region hide closer to a known one.
+SLACK = 0.15
 
-# A surrogate is sure of a point that lies this many of its own standard deviations from failure.
+# That slack is at most this distance, which also bounds the steps that are taken on the strength of one gradient.
+MOST_SLACK = 3.0
+
+# A surrogate is sure of a point that lies this many of its predictive standard deviations from failure.
 SURE = 4.0
 
-# Where g jumps, failure may reach in front of a known boundary, in a layer too thin for the probes. So this many calls
-# go just in front of each of the first few regions. More meet a layer that begins further to the side.
-FRONT_PROBES, FRONTS = 14, 4
+# Where the margin jumps, failure may reach in front of a known boundary, in a layer too thin for the probes. So this
+# many calls go just in front of a region. More meet a layer that begins further to the side.
+FRONT_PROBES = 14
 
-# Differences use this step. A longer one bears more noise, and a shorter one more curvature.
+# Only this many regions get such calls, the first ones, which bounds their cost.
+FRONTS = 4
+
+# Finite differences use this step. A longer one bears more noise, and a shorter one more curvature.
 STEP = 0.02
 
-# A gradient is taken within the span of earlier ones, unless this many random directions show that more than this
-# share of its square lies outside. At an index of 6, that share doubles the variance of a unit Gaussian.
-CHECKS, LEFT_OUT = 6, 0.02
+# A gradient is taken within the span of earlier ones, and along this many random directions that check the span.
+CHECKS = 6
+
+# It is taken again along every axis if more than this share of its square lies outside the span. At a reliability index
+# of 6, that share doubles the variance of a unit Gaussian's weights.
+LEFT_OUT = 0.02
 
 # A walk tries this many points on a line. More place it better in one round, and cost as many calls.
 LINE = 8
@@ -41,7 +63,7 @@ LINE = 8
 # After this many rounds without progress, a walk stops trusting slopes. A corner takes one round for each face.
 STALLS = 3
 
-# A cloud is pulled inwards so hard that this share of it fails. A lower share moves faster, and more noisily.
+# A cloud of points is pulled inwards so hard that this share of it fails. A lower share moves faster, and more noisily.
 HIT_RATE = 0.3
 
 # Where a model refuses most probes, or fails at nearly all, their spread shrinks to this share.

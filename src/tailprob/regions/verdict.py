@@ -1,12 +1,13 @@
-"""What a search for regions may claim, once it has ended."""
+"""What a search for failure regions may claim once it has ended: its record in the result, and its warnings."""
 
 from tailprob.regions.box import least_hit_chance
-from tailprob.regions.region_search import RegionSearch
+from tailprob.regions.search_state import RegionSearch
 from tailprob.regions.tuning import MISS_CHANCE
 from tailprob.result import Search
 
 
 def search_record(search: RegionSearch, *, is_finished: bool) -> Search:
+    """Return the record of a search. It is complete if the search `is_finished` and has traced every failure."""
     return Search(
         probes=search.probes,
         complete=is_finished and not len(search.lost),
@@ -21,15 +22,15 @@ def search_record(search: RegionSearch, *, is_finished: bool) -> Search:
 
 
 def search_warnings(search: RegionSearch, record: Search) -> tuple[list[str], list[str]]:
-    """What makes the result unreliable, and what only keeps it from being converged."""
+    """Return the warnings that make the result unreliable, and those that only keep it from being converged."""
     if record.complete:
         return [], []
     if len(search.lost):
-        doubt = (
+        reason = (
             f"{len(search.lost):,} of the search's failures had no region about them that could be traced, so their "
             "probability is unknown. Look for calls that crash or go wrong at scattered points."
         )
-        return [doubt], []
+        return [reason], []
     if search.walks:
         return ["The search for failure regions was cut short while a failure was unexplained. Raise max_calls."], []
     return [], ["max_calls cut short the search for further failure regions. Raise max_calls."]

@@ -1,4 +1,8 @@
-"""The state of a walk from a failing point to the nearest point of its region."""
+"""The state of a walk, which goes from a failing point to the nearest point of its region. `walks` has its moves.
+
+Points u lie in standard normal space, and the margin g is <= 0 at failure. A region's nearest point is its design
+point. Distances are in standard deviations.
+"""
 
 import enum
 from typing import NamedTuple
@@ -13,7 +17,7 @@ from tailprob.regions.tuning import CLOSE
 
 
 class Move(enum.Enum):
-    """What a walk does next, or how it has ended."""
+    """What a walk does next, or how it has ended. Stores hold a move's place in this list, so new ones go last."""
 
     RETREAT = "step away from a fitted boundary, whose error may be the cause"
     MIRROR = "see whether a region has a twin on the opposite side, as a limit on a magnitude has"
@@ -32,10 +36,24 @@ class Move(enum.Enum):
     SWITCH = "see whether a region reaches further in when one more discrete input is off its median"
 
 
-class Terrain(NamedTuple):
-    """What all walks share. `span` holds the gradients so far, and `beta` is the reliability index."""
+class WalkContext(NamedTuple):
+    """What all the walks of a round share.
 
-    known: KnownRegions
+    Attributes
+    ----------
+    known_regions
+        Where failure is already accounted for.
+    steps
+        The steps of the discrete inputs.
+    span
+        Orthonormal columns that span the gradients so far.
+    beta
+        The problem's reliability index, as far as it is known.
+    has_gradient
+        Whether the model gives its own gradient.
+    """
+
+    known_regions: KnownRegions
     steps: Steps
     span: Array
     beta: float
@@ -43,9 +61,30 @@ class Terrain(NamedTuple):
 
 
 class BoundaryWalk(NamedTuple):
-    """The model fails at `u`. Its region lies beyond the tangent planes, and past the discrete `steps`.
+    """The state of one walk between two rounds.
 
-    The newest plane was taken where the model gave `g`, with a gradient of length `slope`.
+    Attributes
+    ----------
+    move
+        What the walk does next, or how it has ended.
+    u
+        Its present point, with shape (dim,).
+    normals, heights
+        Its tangent planes, oldest first. The region lies where `normals @ u >= heights`.
+    steps
+        The numbers of the discrete inputs' steps that the failure needs.
+    g, slope
+        The margin and the length of its gradient, where the newest plane was taken.
+    is_rough
+        Whether the newest plane comes from differences within the span of earlier gradients alone.
+    stalls
+        The number of moves towards the planes' corner that got no nearer to the origin.
+    cloud
+        The cloud of points, once the walk goes by signs alone.
+    safe
+        The nearest point on the line to the origin that is safe, or whose failure was known.
+    at_first_plane
+        The walk as it was when it took its first plane.
     """
 
     move: Move
@@ -55,33 +94,37 @@ class BoundaryWalk(NamedTuple):
     steps: Indices
     g: float = 0.0
     slope: float = 0.0
-    is_rough: bool = False  # the newest plane comes from a gradient within the span alone
+    is_rough: bool = False
     stalls: int = 0
     cloud: Cloud | None = None
-    safe: Array | None = None  # the nearest safe point on the line to the origin
-    first: "BoundaryWalk | None" = None  # as it was at its first plane
+    safe: Array | None = None
+    at_first_plane: "BoundaryWalk | None" = None
 
     @classmethod
     def at(cls, u: Array, move: Move) -> "BoundaryWalk":
-        return cls(move, u, np.zeros((0, len(u))), np.zeros(0), np.zeros(0, np.intp))
+        """Build a walk that starts at the point `u` with this `move`."""
+        return cls(move, u, normals=np.zeros((0, len(u))), heights=np.zeros(0), steps=np.zeros(0, np.intp))
 
     @property
     def has_ended(self) -> bool:
+        """Whether the walk needs no more calls."""
         return self.move in (Move.ARRIVED, Move.EXPLAINED, Move.LOST)
 
-    def tangent_planes(self, terrain: Terrain) -> TangentPlanes:
-        """Its end, and the tangent planes that do not cut in front of its end."""
-        design_points = (self.heights[:, None] * self.normals)[self.heights > norm(self.u) - CLOSE]
-        is_placed = len(self.normals) > 0 if self.cloud is None else self.cloud.axes is not None
-        if self.move is Move.EXPLAINED and not is_placed:
+    def tangent_planes(self, context: WalkContext) -> TangentPlanes:
+        """Return an ended walk's planes: one at its end, and those of its own that do not cut in front of that."""
+        is_behind_end = self.heights > norm(self.u) - CLOSE
+        design_points = (self.heights[:, None] * self.normals)[is_behind_end]
+        is_end_located = len(self.normals) > 0 if self.cloud is None else self.cloud.axes is not None
+        if self.move is Move.EXPLAINED and not is_end_located:
             return TangentPlanes.of(design_points)
-        end = TangentPlanes.of(self.u[None], is_loose=self.cloud is not None, axes=self.axes(terrain))
-        return end.joined(TangentPlanes.of(design_points[squared_norms(design_points - self.u) > CLOSE**2]))
+        at_end = TangentPlanes.of(self.u[None], is_loose=self.cloud is not None, axes=self.axes(context))
+        is_elsewhere = squared_norms(design_points - self.u) > CLOSE**2
+        return at_end.joined(TangentPlanes.of(design_points[is_elsewhere]))
 
-    def axes(self, terrain: Terrain) -> Array:
-        """Orthonormal columns for the directions in which its region is known to be bounded."""
+    def axes(self, context: WalkContext) -> Array:
+        """Return orthonormal columns for the directions in which the walk's region is known to be bounded."""
         if self.cloud is not None and self.cloud.axes is not None:
             return self.cloud.axes
-        return extended_basis(
-            self.normals[:0].T, np.vstack([unit_rows(terrain.steps.nearest_points(self.steps)), self.normals])
-        )
+        step_normals = unit_rows(context.steps.nearest_points(self.steps))
+        empty_basis = self.normals[:0].T
+        return extended_basis(empty_basis, np.vstack([step_normals, self.normals]))
