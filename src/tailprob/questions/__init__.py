@@ -1,4 +1,5 @@
-"""The questions that the engine answers. Each gives its settings, margins and weights, and the rule that combines them.
+"""The questions that the engine answers: an estimate, an estimate given evidence, a sweep and a service life.
 
-None has a search, an estimator or a stopping rule of its own.
+Each is a family of integrals. A question gives their settings, margins and weights, and the rule that combines them.
+The search, the estimators and the stopping rule are the engine's.
 """

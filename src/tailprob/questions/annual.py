@@ -1,8 +1,9 @@
-"""The probability of failure in one unit of time, from that in each step.
+"""The probability of failure in one unit of time (a "year"), from the probability in each step of a service life.
 
-A step's hazard is H = -log(1 - p). With steps of a unit or less, a year's hazard is the sum over the steps in it. A
-longer step is divided into years whose hazard grows as it does from step to step. No call shows what happens within a
-step, so the error allows for each growth that the neighbouring steps suggest.
+A step's hazard is H = -log(1 - p). With steps of a year or less, a year's hazard is the sum over the steps in it. A
+longer step is divided into years whose hazard grows as it does from step to step. A step's "growth" is the log of the
+factor by which its hazard rate grows from its beginning to its end. No call shows what happens within a step, so the
+error allows for each growth that the neighbouring steps suggest.
 """
 
 import math
@@ -10,16 +11,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, floats
+from tailprob.basics.arrays import Array, Indices, floats
 
-_INTERPOLATION_ERROR = 0.05  # of the logarithm of the factor by which a year differs from the mean of its step
+# Even a steady growth is taken to be uncertain by this share of itself.
+_INTERPOLATION_ERROR = 0.05
+
+# With a renewed load, it is uncertain by this share. That load may matter little, and the last year of a step then
+# takes the whole growth, which this puts two standard errors away.
+_RENEWED_INTERPOLATION_ERROR = 0.5
+
+# Two rises between steps count as one steady growth if the larger is under this many times the smaller.
+_STEADY_RATIO = 2
 
 
 class Annual(NamedTuple):
-    """The `probabilities` in the years that end at some times, given survival until they begin.
+    """The failure probabilities in some years, each given survival until that year begins.
 
-    `sensitivities` has the derivatives of their logarithms by those of the steps' probabilities, and `allowances` are
-    the relative errors of interpolation.
+    Attributes
+    ----------
+    probabilities
+        The probability in each year.
+    sensitivities
+        The derivatives of their logarithms by those of the steps' probabilities, with shape (years, steps).
+    allowances
+        The relative standard error that interpolation within a step adds to each probability.
     """
 
     probabilities: Array
@@ -28,80 +43,122 @@ class Annual(NamedTuple):
 
 
 def annual_from_steps(per_step: Array, step: float, ends: Array | None = None, *, is_renewed: bool = False) -> Annual:
-    """For the years that end at these times after the start, or at the end of each step.
+    """Return the failure probabilities in the years that end at given times.
 
-    A year that would begin before the start is the first one instead, or the whole span scaled to a year.
-    Where a load `is_renewed`, a step's loads all meet the margin at its end, so its last year has its mean hazard.
+    Parameters
+    ----------
+    per_step
+        The failure probability in each step, given survival until that step.
+    step
+        The length of a step, in years.
+    ends
+        The times after the start at which the years end, by default the end of each step. A year that would begin
+        before the start is the first one instead, or the whole span scaled to a year.
+    is_renewed
+        Whether a load is drawn anew in each step. A step's loads then all meet the margin at its end, so its last year
+        has its mean hazard.
     """
     count = len(per_step)
     if step == 1 and ends is None:
         return Annual(per_step, np.eye(count), np.zeros(count))
+    has_long_steps = step > 1
     edges = step * np.arange(count + 1)
-    length = min(1.0, edges[-1])
-    ends = np.maximum(edges[1:] if ends is None else ends, length)
+    year_length = min(1.0, edges[-1])
+    ends = np.maximum(edges[1:] if ends is None else ends, year_length)
     hazards = -np.log1p(-np.minimum(per_step, 1 - 1e-12))
-    growths, of_growths = _growths(hazards) if step > 1 else (np.zeros(count), np.zeros((count, count)))
-    # The part of each step that each year takes, as shares of the step's length from its beginning.
-    low, high = (np.clip((times[:, None] - edges[:-1]) / step, 0, 1) for times in (ends - length, ends))
-    parts = hazards * (_share_before(high, growths) - _share_before(low, growths)) / length
-    middles, last_middle = (low + high - 1) / 2, max(1 - 1 / step, 0) / 2
-    if is_renewed and step > 1:
-        parts, middles = parts / (step * (1 - _share_before(floats(1 - 1 / step), growths))), middles - last_middle
-    totals = parts.sum(axis=1)
-    shares = parts / np.maximum(totals, 1e-300)[:, None]
-    by_hazards = shares + (shares * middles) @ of_growths if step > 1 else shares
-    probabilities = -np.expm1(-totals)
-    sensitivities = _elasticity(totals)[:, None] * by_hazards / _elasticity(hazards)
+    growths, growth_derivatives = _growths(hazards) if has_long_steps else (np.zeros(count), np.zeros((count, count)))
+
+    # These arrays have the shape (years, steps). Positions within a step are shares of its length.
+    begins_at = np.clip(((ends - year_length)[:, None] - edges[:-1]) / step, 0, 1)
+    ends_at = np.clip((ends[:, None] - edges[:-1]) / step, 0, 1)
+    hazard_parts = hazards * (_share_before(ends_at, growths) - _share_before(begins_at, growths)) / year_length
+    offsets_from_middle = (begins_at + ends_at - 1) / 2
+    offset_of_last_year = max(1 - 1 / step, 0) / 2
+    if is_renewed and has_long_steps:
+        share_of_last_year = 1 - _share_before(floats(1 - 1 / step), growths)
+        hazard_parts = hazard_parts / (step * share_of_last_year)
+        offsets_from_middle = offsets_from_middle - offset_of_last_year
+
+    annual_hazards = hazard_parts.sum(axis=1)
+    step_shares = hazard_parts / np.maximum(annual_hazards, 1e-300)[:, None]
+    by_log_hazards = step_shares
     allowances = np.zeros(len(ends))
-    if step > 1:
-        # A renewed load may matter little, and the last year then takes the whole growth: two errors away.
-        errors = _growth_errors(hazards, growths) + (0.5 if is_renewed else _INTERPOLATION_ERROR) * np.abs(growths)
-        # Two errors up, a year would have all of its step's hazard.
-        allowances = shares @ np.minimum(last_middle * errors, math.log(step) / 2)
-    return Annual(floats(probabilities), floats(sensitivities), floats(allowances))
+    if has_long_steps:
+        by_log_hazards = step_shares + (step_shares * offsets_from_middle) @ growth_derivatives
+        relative_error = _RENEWED_INTERPOLATION_ERROR if is_renewed else _INTERPOLATION_ERROR
+        growth_errors = _growth_errors(hazards, growths) + relative_error * np.abs(growths)
+        # At the cap, two standard errors upwards would give a year all of its step's hazard.
+        allowances = step_shares @ np.minimum(offset_of_last_year * growth_errors, math.log(step) / 2)
+    sensitivities = _elasticity(annual_hazards)[:, None] * by_log_hazards / _elasticity(hazards)
+    return Annual(floats(-np.expm1(-annual_hazards)), floats(sensitivities), floats(allowances))
 
 
 def _growth_errors(hazards: Array, growths: Array) -> Array:
-    """How far each step's growth is from the nearest two rises between steps. Without two, it is unknown.
+    """Return how far each step's growth is from the nearest two rises of the log hazard between steps.
 
-    The first step's is unknown too, since that step holds all that fails at once.
+    The error is infinite if there are not two rises. So is the first step's, which holds all that fails at once.
     """
     errors = np.full(len(hazards), np.inf)
     rises = np.diff(np.log(np.maximum(hazards, 1e-300)))
-    for k in range(1, len(hazards) if len(hazards) > 2 else 0):
-        nearest = rises[min(k, len(rises) - 1) - 1 :][:2]
-        errors[k] = np.abs(nearest - growths[k]).max()
+    if len(rises) < 2:
+        return errors
+    for k in range(1, len(hazards)):
+        errors[k] = np.abs(rises[_nearest_rises(k, len(hazards))] - growths[k]).max()
     return errors
 
 
 def _growths(hazards: Array) -> tuple[Array, Array]:
-    """The logarithm of the factor by which the hazard grows within each step, and its derivatives by the log hazards.
+    """Return each step's growth, and the matrix of the growths' derivatives by the log hazards.
 
-    It is the mean of the growths from and to the neighbours. Where those differ much, as about one bad year or after
-    the first step, which holds all that fails at once, it is the lesser; and none at a peak.
+    A growth is the mean of the rises from and to the neighbouring steps. Where those differ much, as about one bad year
+    or after the first step, which holds all that fails at once, it is the lesser. At a peak it is 0.
     """
     count = len(hazards)
-    derivatives, logs = np.zeros((count, count)), np.log(np.maximum(hazards, 1e-300))
-    rises = np.where((hazards[1:] > 0) & (hazards[:-1] > 0), np.diff(logs), 0)
-    for k in range(count if count > 1 else 0):
-        # At each end, the two nearest rises say whether the growth is steady there.
-        sides = np.unique(np.clip([k - 1, k] if 0 < k < count - 1 else [k - 2, k - 1] if k else [0, 1], 0, count - 2))
-        sizes = np.abs(rises[sides])
-        if (rises[sides] > 0).all() or (rises[sides] < 0).all():
-            is_steady = sizes.max() < 2 * sizes.min()
-            used = sides[[sizes.argmin()]] if not is_steady else sides if 0 < k < count - 1 else sides[[-1 if k else 0]]
-            np.add.at(derivatives[k], used + 1, 1 / len(used))
-            np.add.at(derivatives[k], used, -1 / len(used))
-    return floats(derivatives @ logs), derivatives
+    derivatives = np.zeros((count, count))
+    log_hazards = np.log(np.maximum(hazards, 1e-300))
+    rises = np.where((hazards[1:] > 0) & (hazards[:-1] > 0), np.diff(log_hazards), 0)
+    if count > 1:
+        for k in range(count):
+            used = _rises_used(k, rises)
+            if len(used):
+                np.add.at(derivatives[k], used + 1, 1 / len(used))
+                np.add.at(derivatives[k], used, -1 / len(used))
+    return floats(derivatives @ log_hazards), derivatives
+
+
+def _nearest_rises(k: int, count: int) -> Indices:
+    """Return the numbers of the two rises nearest to step `k` of `count`. Rise j leads from step j to step j + 1."""
+    if count == 2:
+        return np.array([0])
+    first = min(max(k - 1, 0), count - 3)
+    return np.array([first, first + 1])
+
+
+def _rises_used(k: int, rises: Array) -> Indices:
+    """Return the numbers of the `rises` whose mean is the growth of step `k`. There are none at a peak."""
+    nearest = _nearest_rises(k, len(rises) + 1)
+    has_one_sign = (rises[nearest] > 0).all() or (rises[nearest] < 0).all()
+    if not has_one_sign:
+        return nearest[:0]
+    sizes = np.abs(rises[nearest])
+    is_steady = sizes.max() < _STEADY_RATIO * sizes.min()
+    if not is_steady:
+        return nearest[[int(sizes.argmin())]]
+    # At each end of the life, the second rise only confirms that the growth is steady there.
+    if k == 0:
+        return nearest[:1]
+    if k == len(rises):
+        return nearest[-1:]
+    return nearest
 
 
 def _share_before(position: Array, growths: Array) -> Array:
-    """The share of a step's hazard that lies before this share of its length."""
+    """Return the share of each step's hazard that lies before a `position`, which is a share of the step's length."""
     growths = np.where(np.abs(growths) < 1e-9, 1e-9, np.clip(growths, -50, 50))
     return floats(np.expm1(growths * position) / np.expm1(growths))
 
 
 def _elasticity(hazards: Array) -> Array:
-    """d log p / d log H."""
+    """Return d log p / d log H at each hazard H, where p = 1 - exp(-H)."""
     hazards = np.clip(hazards, 1e-12, 30)
     return floats(hazards / np.expm1(hazards))

@@ -1,4 +1,7 @@
-"""One probability, given the problem's evidence if it has any; and the results of a family of them."""
+"""Estimating one failure probability with the engine, given any evidence; and the results of a family of such.
+
+With evidence, a result also holds points of the posterior, which is the inputs' distribution given that evidence.
+"""
 
 import functools
 from dataclasses import replace
@@ -17,57 +20,80 @@ from tailprob.questions.particles import resampled
 from tailprob.result import Result
 from tailprob.sampling.run import Run
 
-BEFORE_SHARE = 2.0  # of the target cv, for the probability without the evidence, which is only there to compare with
-_POSTERIOR_NUMBERS, _LEAST_POSTERIOR, _MOST_POSTERIOR = 2**17, 1000, 8000
+# The probability before the evidence has this many times the target cv, since it is only there to compare with.
+BEFORE_SHARE = 2.0
+
+# A result's posterior points hold about this many numbers. More describe it better, and make saved results larger.
+_POSTERIOR_NUMBERS = 2**17
+
+# However many inputs there are, a result keeps this many posterior points.
+_LEAST_POSTERIOR_POINTS = 1000
+
+# However few inputs there are, it keeps no more than this many.
+_MOST_POSTERIOR_POINTS = 8000
 
 
 def estimate_probability(run: Run, effort: Effort, *, with_before: bool = False) -> Result:
-    """`with_before` adds the probability without the evidence, which shares the surrogate and the rounds."""
+    """Estimate the failure probability of the run's problem, given its evidence if it has any.
+
+    `with_before` adds the probability without the evidence as `result.before`, which shares the surrogate and rounds.
+    """
     problem = run.problem
-    question = IntegralFamily(
-        MarginReader(problem, run.threshold), [problem, problem.without_evidence()][: 2 if with_before else 1]
-    )
+    problems = [problem, problem.without_evidence()] if with_before else [problem]
+    question = IntegralFamily(MarginReader(problem, run.threshold), problems)
     if with_before:
         question.integrals[1] = question.integrals[1]._replace(target_share=BEFORE_SHARE, is_by_product=True)
-    return _result(run, question, question.answered(run, effort, functools.partial(_result, run, question)))
+    result_from = functools.partial(_result, run, question)
+    return result_from(question.answered(run, effort, so_far=result_from))
 
 
 def family_result(
     run: Run, question: IntegralFamily, outcome: EngineOutcome, tasks: Tasks, values: QuestionValues, index: int
 ) -> Result:
-    """The result of one of the family's problems, with what its evidence adds to it."""
-    number = question.integrals[index].evidence
-    if number is None:
+    """Return the result of the family's problem with this `index`, with its evidence's warnings and posterior.
+
+    `outcome` is the engine's final state, `tasks` its view of each integral, and `values` the combined probabilities.
+    """
+    evidence_number = question.integrals[index].evidence
+    if evidence_number is None:
         return result_of(run, outcome, tasks, values, index)
-    regions = question.evidence[number].regions
+    regions = question.evidence[evidence_number].regions
     run.unreliable_reasons += regions.unreliable_reasons
     run.warnings += [*regions.warnings, *question.evidence_warnings(run, outcome, index)]
     result = result_of(run, outcome, tasks, values, index, is_unfinished=not regions.is_complete)
-    # A sweep keeps fewer, since each of its results holds them.
-    count = posterior_count(run.dim) if question.result_count <= 2 else _LEAST_POSTERIOR
-    return replace(result, _posterior=posterior_points(run.rng, outcome, question.result_count + number, count))
+    # A sweep keeps fewer points, since each of its results holds them.
+    count = posterior_count(run.dim) if question.result_count <= 2 else _LEAST_POSTERIOR_POINTS
+    denominator = question.result_count + evidence_number
+    return replace(result, _posterior=posterior_points(run.rng, outcome, denominator, count))
 
 
 def posterior_count(dim: int) -> int:
-    return int(np.clip(_POSTERIOR_NUMBERS / dim, _LEAST_POSTERIOR, _MOST_POSTERIOR))
+    """Return how many posterior points a result keeps, where each has `dim` coordinates."""
+    return int(np.clip(_POSTERIOR_NUMBERS / dim, _LEAST_POSTERIOR_POINTS, _MOST_POSTERIOR_POINTS))
 
 
 def posterior_points(rng: Rng, outcome: EngineOutcome, denominator: int, count: int) -> Array:
-    """Equally weighted u given the evidence. Where its surrogate is rough, they are the true model's few samples."""
+    """Return `count` equally weighted points of standard normal space given the evidence, one a row.
+
+    `denominator` is the index of the integral that is the evidence's mean likelihood. Uneven weights among its samples
+    show that the surrogate is rough, and the points are then drawn from those few samples of the true model.
+    """
     sample_buffer = outcome.samples.sample_buffers.get(denominator)
     samples = None if sample_buffer is None else sample_buffer.samples()
-    if samples is not None and len(samples.g) and effective_size(normalised(samples.log_weights)) < samples.count / 2:
-        return floats(samples.u[rng.permutation(resampled(rng, normalised(samples.log_weights), count))])
+    if samples is not None and len(samples.g):
+        weights = normalised(samples.log_weights)
+        if effective_size(weights) < samples.count / 2:
+            return floats(samples.u[rng.permutation(resampled(rng, weights, count))])
     return outcome.state.integrals[denominator].density.particles(rng, count)
 
 
 def _result(run: Run, question: IntegralFamily, outcome: EngineOutcome) -> Result:
-    tasks, values = Tasks(outcome.engine, outcome.state), outcome.values
-    result = family_result(run, question, outcome, tasks, values, 0)
+    """Return the result of a plain estimate, with the probability before the evidence if that was asked for."""
+    tasks = Tasks(outcome.engine, outcome.state)
+    result = family_result(run, question, outcome, tasks, outcome.values, 0)
     if question.result_count == 1:
         return result
-    calls = outcome.state.integrals[1].spent
-    alone = run.part(question.integrals[1].problem, calls)
-    alone.target_cv = None if run.target_cv is None else BEFORE_SHARE * run.target_cv
-    before = result_of(alone, outcome, tasks, values, 1)
+    before_run = run.part(question.integrals[1].problem, outcome.state.integrals[1].spent)
+    before_run.target_cv = None if run.target_cv is None else BEFORE_SHARE * run.target_cv
+    before = result_of(before_run, outcome, tasks, outcome.values, 1)
     return replace(result, before=replace(before, _samples=None, _predicted=None, proposal=None))

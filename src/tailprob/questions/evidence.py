@@ -1,4 +1,8 @@
-"""A problem's evidence as the weight of an integral: its likelihood, its density, and how well the inputs fit it."""
+"""A problem's evidence as the weight of an integral: its likelihood L, its posterior, and how well the inputs fit it.
+
+The posterior is the density phi(u) L(u) / E[L], where u is a point of standard normal space with the density phi. A
+"piece" of evidence is one measurement or observation. A point's "shortfall" is positive if a piece rules it out.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,84 +22,119 @@ from tailprob.questions.posterior import PosteriorDensity
 from tailprob.questions.posterior_modes import HalfSpace, PosteriorMode, posterior_mode, refined
 from tailprob.questions.predicted_likelihood import OutputSurrogate, PredictedLikelihood
 
-UNLIKELY = 1e-3  # evidence is named under this chance; a larger one would also name what is merely surprising
-_MOST_STARTS = 8  # regions that explain the evidence, from which a population starts
-_LEAST_LOG_SHARE = -30.0  # of the posterior, for a mode to be kept
+# Evidence gets a warning under this chance. A larger one would also name what is merely surprising.
+UNLIKELY = 1e-3
+
+# Particles start from at most this many of the regions that explain the evidence. Each population takes time.
+_MOST_STARTS = 8
+
+# A mode of the posterior is dropped if its log mass lies this far under that of the heaviest.
+_LEAST_LOG_SHARE = -30.0
+
+# The fit of the evidence is judged on this many points, which cost no call.
+_JUDGED_POINTS = 2000
+
+# A piece is reached if a plain sample's log likelihood is within this of the best.
+_WITHIN_REACH = 3
 
 
 class WeightOfEvidence(JointLikelihood):
-    """`regions` is what the search for the evidence's explanations has found. It is set before the engine runs."""
+    """The joint likelihood of a problem's evidence, with what the engine needs to integrate against it.
+
+    Attributes
+    ----------
+    regions
+        What the search for the evidence's explanations has found. It is set before the engine runs.
+    """
 
     def __init__(self, occasions: Sequence[Occasion], dim: int, reader: MarginReader) -> None:
         super().__init__(occasions, dim, reader)
         self.regions = EvidenceRegions(np.zeros((0, dim)), np.zeros((0, dim)))
 
     def density(self, rng: Rng, calls: Calls, earlier: InputDensity | None) -> PosteriorDensity:
-        """Evidence that no inputs agree with is refused."""
-        last = earlier.likelihood.surrogates if isinstance(earlier, PosteriorDensity) else [None] * len(self.calls)
+        """Return the posterior as far as these model `calls` show it, starting from an `earlier` one if there is one.
+
+        Raises
+        ------
+        InputError
+            If no inputs are found that agree with the evidence.
+        """
+        earlier_surrogates: Sequence[OutputSurrogate | None] = [None] * len(self.calls)
+        if isinstance(earlier, PosteriorDensity):
+            earlier_surrogates = earlier.likelihood.surrogates
         centre = np.zeros((1, self.dim)) if earlier is None else earlier.centre[None]
         surrogates = [
-            OutputSurrogate(rng, call, calls, call.points(centre)[0], start) for call, start in zip(self.calls, last)
+            OutputSurrogate(rng, occasion, calls, occasion.points(centre)[0], earlier_surrogate)
+            for occasion, earlier_surrogate in zip(self.calls, earlier_surrogates)
         ]
         likelihood = PredictedLikelihood(self, surrogates, self.regions.unlearnt)
         judge = likelihood.judge(rng)
-        modes = self._modes(rng, judge)
+        modes = self._posterior_modes(rng, judge)
         if not modes:
             raise InputError(self._impossibility(likelihood, rng))
         return PosteriorDensity(rng, likelihood, judge, modes, earlier)
 
     def warnings(self, density: InputDensity) -> list[str]:
-        """One, if the inputs make this evidence very unlikely.
+        """Return a warning if the inputs make this evidence very unlikely, where `density` is its posterior.
 
-        For readings of a linear model, the mean of |u|^2 - 2 log(L / L_max) given the evidence, less the dimension, is
-        the chi-square of their misfit.
+        For measurements of a linear model, the mean of |u|^2 - 2 log(L / L_max) given the evidence, less the dimension,
+        is the chi-square of their misfit.
         """
         assert isinstance(density, PosteriorDensity)
+        likelihood = density.likelihood
         rng = np.random.default_rng(0)
-        particles, plain = density.particles(rng, 2000), rng.standard_normal((2000, self.dim))
+        particles = density.particles(rng, _JUDGED_POINTS)
+        plain = rng.standard_normal((_JUDGED_POINTS, self.dim))
+        # Two standard errors of the particles' mean are taken off, so that noise alone raises no warning.
         misfit = float(squared_norms(particles).mean()) - self.dim - 2 * math.sqrt(2 * self.dim / len(particles))
-        agreements = zip(self.pieces, density.likelihood.agreements(particles), density.likelihood.agreements(plain))
-        for piece, (logs, _), (plain_logs, shortfall) in agreements:
-            peak = (
-                piece.log_peak
-                if piece.log_peak is not None
-                else max(logs.max(), plain_logs[shortfall <= 0].max(initial=-np.inf))
-            )
-            misfit += 2 * max(peak - float(logs.mean()), 0)
+        for piece, at_particles, at_plain in zip(
+            self.pieces, likelihood.agreements(particles), likelihood.agreements(plain)
+        ):
+            log_peak = piece.log_peak
+            if log_peak is None:
+                best_of_plain = at_plain.log_likelihood[at_plain.shortfall <= 0].max(initial=-np.inf)
+                log_peak = max(at_particles.log_likelihood.max(), best_of_plain)
+            misfit += 2 * max(log_peak - float(at_particles.log_likelihood.mean()), 0)
         chance = float(stats.chi2.sf(misfit, sum(piece.degrees_of_freedom for piece in self.pieces)))
         if chance >= UNLIKELY:
             return []
-        said = f"about {chance:.0e}" if chance > 1e-300 else "under 1e-300"
+        chance_text = f"about {chance:.0e}" if chance > 1e-300 else "under 1e-300"
         return [
-            f"The inputs make this evidence very unlikely: the chance of any that fits them as badly is {said}. "
-            f"The worst fit is that {self._worst_piece(density.likelihood, plain)}. It was taken as it stands, "
+            f"The inputs make this evidence very unlikely: the chance of any that fits them as badly is {chance_text}. "
+            f"The worst fit is that {self._worst_piece(likelihood, plain)}. It was taken as it stands, "
             "but such a misfit usually means a wrong unit, or inputs that are too narrow."
         ]
 
-    def _modes(self, rng: Rng, judge: Judge) -> list[PosteriorMode]:
-        """Heaviest first. A region's own population is dropped if an earlier one has already reached it."""
-        count, origin = min(600 + 12 * self.dim, 4000), np.zeros(self.dim)
+    def _posterior_modes(self, rng: Rng, judge: Judge) -> list[PosteriorMode]:
+        """Return the posterior's modes, heaviest first, from particles that start anywhere and in each known region."""
+        particle_count = min(600 + 12 * self.dim, 4000)
         design_points = self.regions.design_points[np.argsort(squared_norms(self.regions.design_points))]
+        half_spaces = [HalfSpace.beyond(point, np.zeros(self.dim)) for point in design_points[:_MOST_STARTS]]
         modes: list[PosteriorMode] = []
-        for within in (None, *(HalfSpace.beyond(point, origin) for point in design_points[:_MOST_STARTS])):
-            if within is not None and any((m.particles @ within.normal > within.height).mean() > 0.5 for m in modes):
+        for within in (None, *half_spaces):
+            # A region needs no population of its own if an earlier one has mostly moved there.
+            if within is not None and any(within.share_of(mode.particles) > 0.5 for mode in modes):
                 continue
-            if (mode := posterior_mode(rng, judge, self.dim, count, within)) is not None:
+            mode = posterior_mode(rng, judge, self.dim, particle_count, within)
+            if mode is not None:
                 modes.append(refined(rng, judge, mode, within))
         modes.sort(key=lambda mode: -mode.log_mass)
         return [mode for mode in modes if mode.log_mass > modes[0].log_mass + _LEAST_LOG_SHARE]
 
     def _worst_piece(self, likelihood: PredictedLikelihood, plain: Array) -> str:
-        """The piece that no plain sample comes near, or else the one that the usual sample fits worst."""
+        """Describe the piece that no `plain` sample of the inputs comes near, or else the one they fit worst."""
         ranks = []
         for logs, shortfall in likelihood.agreements(plain):
-            best = float(np.where(shortfall > 0, np.inf, -logs).min()) - min(-float(logs.max()), 0)
-            ranks.append((max(best, 3), float((shortfall > 0).mean() - np.median(logs))))
+            is_ruled_out = shortfall > 0
+            least_misfit = float(np.where(is_ruled_out, np.inf, -logs).min()) - min(-float(logs.max()), 0)
+            usual_misfit = float(is_ruled_out.mean() - np.median(logs))
+            ranks.append((max(least_misfit, _WITHIN_REACH), usual_misfit))
         return str(self.pieces[ranks.index(max(ranks))].piece)
 
     def _impossibility(self, likelihood: PredictedLikelihood, rng: Rng) -> str:
+        """Return the message of the error for evidence that no inputs agree with."""
         others = ", together with the other evidence" if len(self.pieces) > 1 else ""
-        worst = self._worst_piece(likelihood, rng.standard_normal((2000, self.dim)))
+        worst = self._worst_piece(likelihood, rng.standard_normal((_JUDGED_POINTS, self.dim)))
         return (
             f"The evidence is impossible: no values of the inputs were found that agree with it{others}. The worst fit "
             f"is that {worst}. Check its units and its sign. A continuous quantity equals no one value, so give that "

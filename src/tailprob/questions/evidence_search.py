@@ -1,9 +1,12 @@
-"""The search for what explains the evidence.
+"""The search for the regions of the inputs that explain the evidence.
 
 The probability of the evidence is an integral with hidden regions of its own, such as a rare defect that explains a
-reading. So a piece of evidence is made a margin, which is at most 0 where the inputs reach what was found, and the
-search for failure regions looks for those. Evidence on the inputs costs no call. Evidence on the model's outputs gets a
-run of the engine that learns and searches, and estimates nothing.
+measurement. So each number in the evidence (a "finding") is made a margin, which is <= 0 where the inputs reach what
+was found, and the search for failure regions looks for those. Evidence on the inputs costs no call. Evidence on the
+model's outputs gets a run of the engine that learns and searches, and estimates nothing.
+
+A region is given by its design point, which is its nearest point in standard normal space. The model's "rows" are the
+physical values that it is called with.
 """
 
 import hashlib
@@ -37,14 +40,34 @@ from tailprob.regions.tuning import PROBES
 from tailprob.sampling.run import Run
 from tailprob.surrogates.warps import spread_of
 
-_SURPRISING = 1.0  # in spreads of a quantity: a nearer finding is explained by ordinary inputs, so regions hold little
-_MOST_SEARCHED = 3  # findings on the inputs, the most surprising first
-_FREE_PROBES, _MOST_FREE_ROUNDS = 4 * PROBES, 300
+# Ordinary inputs explain a finding within this many spreads of its quantity's median, so hidden regions hold little.
+_SURPRISING = 1.0
+
+# At most this many findings on the inputs are searched, the most surprising first. Each search takes time.
+_MOST_SEARCHED = 3
+
+# A search that costs no model call can afford this many safe probes, and so finds smaller regions.
+_FREE_PROBES = 4 * PROBES
+
+# Such a search ends after this many rounds, even if it is not complete.
+_MOST_FREE_ROUNDS = 300
+
+# So many plain samples of the inputs show how surprising a finding on them is.
 _PLAIN_SAMPLES = 1000
 
 
 class _Finding(NamedTuple):
-    """One number of one piece of evidence, as a `margin` of the model's rows and outputs, with its `surprise`."""
+    """One number of one piece of evidence, as a margin.
+
+    Attributes
+    ----------
+    occasion
+        The parameter values at which it was found.
+    margin
+        Takes the model's rows and outputs, and returns a value for each that is <= 0 where it reaches the finding.
+    surprise
+        The margin's median over the inputs, in units of its spread.
+    """
 
     occasion: Occasion
     margin: Callable[[Array, Array], Array]
@@ -52,38 +75,43 @@ class _Finding(NamedTuple):
 
 
 def search_evidence(run: Run, evidence: WeightOfEvidence, effort: Effort) -> None:
-    """Gives the evidence its `regions`. A question's later runs use the same ones."""
-    name = _name_of(evidence)
-    if name not in run.call_log.evidence_regions:
-        # Its own stream, so that the run's later draws do not depend on how long this search took.
-        rng = np.random.default_rng([run.seed, int(name[:8], 16)])
+    """Search for the regions that explain the `evidence`, and set its `regions`. Later runs reuse the same ones."""
+    digest = _digest_of(evidence)
+    if digest not in run.call_log.evidence_regions:
+        # The search has a stream of its own, so that the run's later draws do not depend on how long it took.
+        rng = np.random.default_rng([run.seed, int(digest[:8], 16)])
         with one_thread():
             on_inputs = _regions_on_inputs(rng, evidence)
         regions = EvidenceRegions(on_inputs, on_inputs[:0])
         if evidence.calls:
-            regions = _regions_on_outputs(run, rng, evidence, effort, name)
+            regions = _regions_on_outputs(run, rng, evidence, effort, digest)
             regions = regions._replace(design_points=np.vstack([on_inputs, regions.design_points]))
-        run.call_log.evidence_regions[name] = regions
-    evidence.regions = run.call_log.evidence_regions[name]
+        run.call_log.evidence_regions[digest] = regions
+    evidence.regions = run.call_log.evidence_regions[digest]
 
 
-def _name_of(evidence: WeightOfEvidence) -> str:
-    """It differs wherever the evidence does, and is the same on any processor."""
+def _digest_of(evidence: WeightOfEvidence) -> str:
+    """Return a hexadecimal digest that differs wherever the evidence does, and is the same on any processor.
+
+    It covers the pieces, and the rounded values that they read at three fixed points.
+    """
     u = 3 * np.sin(np.outer(np.arange(1, 4), np.arange(1, evidence.dim + 1)))
-    parts = []
+    values_read = []
     for occasion in evidence.occasions:
-        problem, layout = occasion.problem, occasion.problem.row_layout()
+        problem = occasion.problem
         is_read = [
-            any(piece.depends_on(problem.model.sees, name) for piece in occasion.likelihoods) for name in layout.names
+            any(piece.depends_on(problem.model.sees, name) for piece in occasion.likelihoods)
+            for name in problem.row_layout().names
         ]
-        parts.append([f"{value:.5g}" for value in occasion.rows(u)[:, is_read].ravel()])
-    return hashlib.sha256(repr((parts, [piece.piece.identity() for piece in evidence.pieces])).encode()).hexdigest()
+        values_read.append([f"{value:.5g}" for value in occasion.rows(u)[:, is_read].ravel()])
+    identities = [piece.piece.identity() for piece in evidence.pieces]
+    return hashlib.sha256(repr((values_read, identities)).encode()).hexdigest()
 
 
 def _findings(
     occasion: Occasion, piece: Likelihood, reader: MarginReader, rows: Array, outputs: Array
 ) -> list[_Finding]:
-    """From plain samples of the model's rows and outputs. Of a piece with many numbers, the most surprising few."""
+    """Return the most surprising findings of one `piece` of evidence, judged by samples of `rows` and `outputs`."""
     layout = reader.output_layout
     sides = piece.sides(rows, outputs, layout)
     margins = piece.margins(rows, outputs, layout, sides)
@@ -100,117 +128,140 @@ def _findings(
 
 
 def _regions_on_inputs(rng: Rng, evidence: WeightOfEvidence) -> Array:
-    plain, findings = rng.standard_normal((_PLAIN_SAMPLES, evidence.dim)), []
+    """Return the design points, one a row, of the most surprising findings that need no model call."""
+    plain = rng.standard_normal((_PLAIN_SAMPLES, evidence.dim))
+    findings = []
     for occasion in evidence.occasions:
         rows = occasion.rows(plain)
         for piece in occasion.likelihoods:
             if not piece.needs_model:
                 findings += _findings(occasion, piece, evidence.reader, rows, rows[:, :0])
     findings.sort(key=lambda finding: -finding.surprise)
-    regions = [
-        _searched_freely(rng, finding) for finding in findings[:_MOST_SEARCHED] if finding.surprise > _SURPRISING
-    ]
-    lifted = [_lifted(points, finding.occasion, evidence.dim) for points, finding in zip(regions, findings)]
-    return np.vstack([plain[:0], *lifted])
+    design_points = [np.zeros((0, evidence.dim))]
+    for finding in findings[:_MOST_SEARCHED]:
+        if finding.surprise > _SURPRISING:
+            design_points.append(_lifted(_search_without_calls(rng, finding), finding.occasion, evidence.dim))
+    return np.vstack(design_points)
 
 
-def _searched_freely(rng: Rng, finding: _Finding) -> Array:
-    """The design points of a margin that needs no call."""
-    problem, fixed = finding.occasion.problem, finding.occasion.fixed
+def _search_without_calls(rng: Rng, finding: _Finding) -> Array:
+    """Return the design points of a finding that needs no model call, in its occasion's standard normal space."""
+    problem = finding.occasion.problem
     search = RegionSearch.start(problem.dim)
     settings = SearchSettings(_FREE_PROBES, -np.inf, Steps.of(problem.inputs), has_gradient=False)
     for _ in range(_MOST_FREE_ROUNDS):
         if search.is_complete(settings):
             break
-        batch = ask_search(search, settings, rng, PROBES, 10**6, fills=False)
-        rows = problem.model_rows(problem.inputs.with_scores(batch.u, fixed))
+        batch = ask_search(search, settings, rng, least=PROBES, most=10**6, fills=False)
+        rows = problem.model_rows(problem.inputs.with_scores(batch.u, finding.occasion.fixed))
         g = np.nan_to_num(finding.margin(rows, rows[:, :0]), nan=1e100)
-        search = tell_search(search, settings, batch, g, np.zeros(len(g), bool), batch.u[:0])
+        search = tell_search(search, settings, batch, g, is_refused=np.zeros(len(g), bool), gradients=batch.u[:0])
     return search.found
 
 
-def _regions_on_outputs(run: Run, rng: Rng, evidence: WeightOfEvidence, effort: Effort, name: str) -> EvidenceRegions:
-    """Each setting of the evidence gets a first design, and the most surprising finding gets the search."""
-    none = np.zeros((0, evidence.dim))
-    findings = _after_first_design(run, rng, evidence, effort)
+def _regions_on_outputs(run: Run, rng: Rng, evidence: WeightOfEvidence, effort: Effort, digest: str) -> EvidenceRegions:
+    """Search the most surprising finding on the model's outputs with the engine, within a third of the budget."""
+    no_points = np.zeros((0, evidence.dim))
+    findings = _findings_from_first_design(run, rng, evidence, effort)
     if not findings:
-        return EvidenceRegions(none, none)
+        return EvidenceRegions(no_points, no_points)
     finding = max(findings, key=lambda finding: finding.surprise)
-    with run.branch(finding.occasion.problem.without_evidence(), run.remaining // 3) as alone:
-        alone.rng = rng
-        question = _EvidenceQuestion(finding, name, evidence.reader)
-        outcome = answer(alone, question, effort)
-    run.failed_calls += alone.failed_calls
+    with run.branch(finding.occasion.problem.without_evidence(), run.remaining // 3) as search_run:
+        search_run.rng = rng
+        outcome = answer(search_run, _EvidenceQuestion(finding, digest, evidence.reader), effort)
+    run.failed_calls += search_run.failed_calls
+
     state = outcome.state.integrals[0]
     search, unreliable_reasons, warnings, _ = findings_of(outcome, Tasks(outcome.engine, outcome.state), 0)
     predicted = [] if state.learning.prediction is None else [state.learning.prediction.design_points]
     design_points = _lifted(np.vstack([state.regions, *predicted]), finding.occasion, evidence.dim)
-    unlearnt = _lifted(state.regions, finding.occasion, evidence.dim) if has_missed(state) else none
+    unlearnt = _lifted(state.regions, finding.occasion, evidence.dim) if has_missed(state) else no_points
     is_complete = search is not None and search.complete
     return EvidenceRegions(design_points, unlearnt, is_complete, tuple(unreliable_reasons), tuple(warnings))
 
 
-def _after_first_design(run: Run, rng: Rng, evidence: WeightOfEvidence, effort: Effort) -> list[_Finding]:
-    reader, dim = evidence.reader, evidence.reader.problem.dim
-    count = max(FIRST_CALLS + dim, 2 * FIRST_CALLS, effort.batch_size // len(evidence.calls))
-    count = min(count, run.remaining // 4 // len(evidence.calls))
+def _findings_from_first_design(run: Run, rng: Rng, evidence: WeightOfEvidence, effort: Effort) -> list[_Finding]:
+    """Call the model on a first design at each occasion that needs it, and return the findings on its outputs.
+
+    The calls are logged, to train later surrogates. There are none, and no findings, if the budget is too small.
+    """
+    reader = evidence.reader
+    dim = reader.problem.dim
+    occasions = evidence.calls
+    count = max(FIRST_CALLS + dim, 2 * FIRST_CALLS, effort.batch_size // len(occasions))
+    count = min(count, run.remaining // 4 // len(occasions))
     if count < FIRST_CALLS // 2:
         return []
     run.announce("learning")
     query = first_design(rng, PriorDensity(dim), count)
-    strict = query.roles == Role.PLAIN if reader.problem.on_error == "raise" else None
-    calls = [ModelCalls(c.problem, c.problem.inputs.with_scores(query.u, c.fixed), strict) for c in evidence.calls]
-    with run.together([(part.setting, part.u) for part in calls]):
-        outputs = [outputs_of(run, reader, part) for part in calls]
+    must_give_number = query.roles == Role.PLAIN if reader.problem.on_error == "raise" else None
+    batches = [
+        ModelCalls(occasion.problem, occasion.problem.inputs.with_scores(query.u, occasion.fixed), must_give_number)
+        for occasion in occasions
+    ]
+    with run.together([(batch.setting, batch.u) for batch in batches]):
+        outputs_by_batch = [outputs_of(run, reader, batch) for batch in batches]
+
     findings = []
-    for occasion, part, found in zip(evidence.calls, calls, outputs):
-        run.call_log.add(LoggedCalls(part.setting, part.u, found, np.zeros(count, bool)), reader.output_layout)
+    for occasion, batch, outputs in zip(occasions, batches, outputs_by_batch):
+        run.call_log.add(LoggedCalls(batch.setting, batch.u, outputs, np.zeros(count, bool)), reader.output_layout)
         for piece in occasion.likelihoods:
-            if piece.needs_model and found.shape[1]:
-                findings += _findings(occasion, piece, reader, part.setting.model_rows(part.u), found)
+            if piece.needs_model and outputs.shape[1]:
+                findings += _findings(occasion, piece, reader, batch.setting.model_rows(batch.u), outputs)
     # The design is about twice as wide as the inputs, and so is the spread that it shows.
     return [finding._replace(surprise=2 * finding.surprise) for finding in findings]
 
 
 def _lifted(design_points: Array, occasion: Occasion, dim: int) -> Array:
-    """From the occasion's own u to the columns of a whole point."""
+    """Return points of an occasion's standard normal space as whole points with `dim` columns, the others being 0."""
     lifted = np.zeros((len(design_points), dim))
     lifted[:, occasion.columns] = design_points
     return lifted
 
 
 class _FindingReader(MarginReader):
-    """Reads a finding's margin. A call that gives no number explains nothing."""
+    """A reader of a finding's margin in place of the problem's own. A call that gives no number explains nothing."""
 
     def __init__(self, finding: _Finding, reader: MarginReader) -> None:
         super().__init__(finding.occasion.problem)
-        self._finding, self.output_layout = finding, reader.output_layout
+        self._finding = finding
+        self.output_layout = reader.output_layout
 
     def margins(self, setting: Problem, u: Array, outputs: Array) -> Array:
+        """Return the finding's margin, with shape (n, 1), from the `outputs` of calls at the points `u`."""
         if not len(u) or not outputs.shape[1]:
             return np.full((len(u), 1), np.nan)
         return floats(self._finding.margin(setting.model_rows(u), outputs)[:, None])
 
     def modes(self, margins: Array) -> Array:
+        """Return the margins, with an infinite one for each call that gave no number."""
         return np.where(np.isnan(margins), np.inf, margins)
 
     def is_refused(self, g: Array) -> Mask:
+        """Return whether each margin is that of a call that gave no number."""
         return np.isinf(g)
 
 
 class _EvidenceQuestion(Question):
-    """Where do the inputs reach one finding? It asks for the search alone."""
+    """The question of where the inputs reach one finding. Its infinite target cv asks for the search alone."""
 
-    can_use_gradient = can_use_coarse = keeps_samples = False
+    can_use_gradient = False
+    can_use_coarse = False
+    keeps_samples = False
 
-    def __init__(self, finding: _Finding, name: str, reader: MarginReader) -> None:
-        problem, self._fixed = finding.occasion.problem, finding.occasion.fixed
-        self.name, self.reader = f" explanations of {name}", _FindingReader(finding, reader)
-        self.dim, self.settings = problem.dim, [problem]
+    def __init__(self, finding: _Finding, digest: str, reader: MarginReader) -> None:
+        problem = finding.occasion.problem
+        self._fixed = finding.occasion.fixed
+        self.name = f" explanations of {digest}"
+        self.reader = _FindingReader(finding, reader)
+        self.dim = problem.dim
+        self.settings = [problem]
         self.integrals = [Integral(problem, 0, target_share=np.inf, is_by_product=finding.surprise <= _SURPRISING)]
 
     def model_points(self, index: int, u: Array) -> Array:
+        """Return the points `u` with the inputs that were seen on the occasion fixed at their values."""
         return self.settings[0].inputs.with_scores(u, self._fixed)
 
     def combine(self, estimates: Sequence[IntegralEstimate]) -> Combination:
+        """Return one value of 0 that depends on no estimate, since nothing is estimated."""
         return Combination(np.full(1, -np.inf), sparse.csr_array((1, 1)), np.zeros(1))

@@ -1,12 +1,12 @@
-"""The probability of failure at each of several values of a problem's parameters, given its evidence.
+"""The probability of failure at each of several values k of a problem's parameters, given its evidence.
 
     P_k = E[L_k(u) 1{g_k(u) <= 0}] / E[L_k(u)]
 
-A plain estimate is the case of one value and no evidence. Values at which the evidence is the same share its
-denominator, and those that the model cannot tell apart share their calls.
+Here u is standard normal, g is the margin, and L is the likelihood of the evidence. A plain estimate is the case of one
+value and no evidence. Values at which the evidence is the same share its denominator. Values that the model cannot tell
+apart have one "setting", and share their calls. They are then "variants", which differ only in their limit states.
 """
 
-import functools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -31,15 +31,38 @@ from tailprob.questions.likelihood import occasions_of
 from tailprob.questions.space import Point, Space
 from tailprob.sampling.run import Run
 
-# The numerator and the denominator add their errors in squares, and the denominator's is the cheaper to bring down.
-_NUMERATOR_SHARE, _DENOMINATOR_SHARE = 0.85, 0.5
+# Where the denominator needs calls too, the numerator gets this share of the target cv. Their errors add in squares.
+_NUMERATOR_SHARE = 0.85
+
+# The denominator gets this smaller share, since its error is the cheaper to bring down.
+_DENOMINATOR_SHARE = 0.5
+
+# Problems are told apart by the values of some of their parameters.
+_ParameterValues = tuple[float, ...]
 
 
 class IntegralFamily(Question):
-    """An integral for each of the `problems`, in their order, and then one for each distinct evidence.
+    """A question with a numerator for each of several problems, in their order, and a denominator for each evidence.
 
-    The problems are those of a `space` at its `points`, if there is more than one. The evidence has further columns for
-    the `renewed` inputs.
+    Parameters
+    ----------
+    reader
+        What turns the model's outputs into margins.
+    problems
+        One problem at each of the parameter values.
+    space
+        The space of the varied parameters, if there is more than one value.
+    points
+        The point of that space that each problem is at.
+    renewed
+        The columns of u of each input that is drawn anew at each time. The evidence gets further columns for those.
+
+    Attributes
+    ----------
+    result_count
+        The number of problems. The denominator of evidence number j is the integral `result_count + j`.
+    evidence
+        Each distinct evidence.
     """
 
     evidence: list[WeightOfEvidence]
@@ -53,43 +76,49 @@ class IntegralFamily(Question):
         points: Sequence[Point] = (),
         renewed: Mapping[str, Indices] | None = None,
     ) -> None:
-        self.reader, self.dim, self._space = reader, reader.problem.dim, space
+        self.reader = reader
+        self.dim = reader.problem.dim
+        self.result_count = len(problems)
         self.settings: list[Problem] = []
-        self._setting_numbers: dict[tuple[float, ...], int] = {}
-        settings = [self._setting_of(problem) for problem in problems]
-        self._points = dict(zip(settings, points))
-        self.evidence, self.integrals = [], []
-        variants, evidence_numbers = dict[tuple[float, ...], int](), dict[tuple[float, ...], int]()
+        self.evidence = []
+        self.integrals = []
+        self._space = space
+        self._setting_numbers: dict[_ParameterValues, int] = {}
+        self._evidence_numbers: dict[_ParameterValues, int] = {}
+        self._misfit_warnings: dict[int, list[str]] = {}
+
+        # The problems' settings are numbered first, before any that only the evidence needs.
+        settings = [self._setting_number(problem) for problem in problems]
+        self._point_by_setting = dict(zip(settings, points))
+        variant_numbers: dict[_ParameterValues, int] = {}
         for problem, setting in zip(problems, settings):
-            variant, number = variants.setdefault(self._variant_values(problem), len(variants)), None
-            if (given := self._evidence_of(problem)).evidence:
-                number = evidence_numbers.setdefault(self._evidence_values(given), len(evidence_numbers))
-                if number == len(self.evidence):
-                    occasions, self.dim = occasions_of(given, self._setting_of, renewed or {})
-                    self.evidence.append(WeightOfEvidence(occasions, self.dim, reader))
-            share = _NUMERATOR_SHARE if number is not None and self.evidence[number].calls else 1.0
-            self.integrals.append(Integral(problem, setting, variant, number, share))
-        self._variants = {(integral.setting, integral.variant): k for k, integral in enumerate(self.integrals)}
-        self._variant_count, self.result_count = len(variants), len(problems)
-        self.integrals += [
-            Integral(reader.problem, NO_SETTING, 0, number, _DENOMINATOR_SHARE) for number in range(len(self.evidence))
-        ]
+            variant = variant_numbers.setdefault(_variant_values(problem), len(variant_numbers))
+            evidence_number = self._evidence_number(self._problem_for_evidence(problem), renewed or {})
+            evidence_needs_calls = evidence_number is not None and self.evidence[evidence_number].calls
+            target_share = _NUMERATOR_SHARE if evidence_needs_calls else 1.0
+            self.integrals.append(Integral(problem, setting, variant, evidence_number, target_share))
+        self._variant_count = len(variant_numbers)
+        self._index_by_variant = {(integral.setting, integral.variant): k for k, integral in enumerate(self.integrals)}
+
+        for evidence_number in range(len(self.evidence)):
+            self.integrals.append(Integral(reader.problem, NO_SETTING, 0, evidence_number, _DENOMINATOR_SHARE))
         if space is not None:
-            shares = floats([space.shares(point) for point in points])
-            self.places = np.pad(shares, [(0, len(self.evidence)), (0, 0)])
+            shares_of_ranges = floats([space.shares(point) for point in points])
+            self.places = np.pad(shares_of_ranges, [(0, len(self.evidence)), (0, 0)])
 
     def answered(self, run: Run, effort: Effort, so_far: SoFar | None = None) -> EngineOutcome:
+        """Run the engine on this question, and return its outcome. `so_far` makes a result from an unfinished one."""
         self.search_evidence(run, effort)
         return answer(run, self, effort, so_far)
 
     def search_evidence(self, run: Run, effort: Effort) -> None:
-        """The evidence's explanations are searched for first, since the other searches are laid about them."""
+        """Search for what explains each evidence. That comes first, since the other searches are laid about it."""
         with run.followed_by(usual_cost(run.dim, effort.batch_size, effort.probes, self.result_count)):
             for evidence in self.evidence:
                 search_evidence(run, evidence, effort)
 
     def densities(self, run: Run) -> list[InputDensity]:
-        """Of each integral, for an outer search that has no use for the integrals themselves."""
+        """Return each integral's density of the inputs, for an outer search that has no use for the integrals."""
         calls = Calls.none(self.dim)
         if any(evidence.calls for evidence in self.evidence):
             earlier = earlier_calls(run, self, f"densities {run.seed}")
@@ -98,69 +127,80 @@ class IntegralFamily(Question):
             return first_densities(self, calls, lambda number: np.random.default_rng([run.seed, number]))
 
     def evidence_warnings(self, run: Run, outcome: EngineOutcome, index: int) -> list[str]:
+        """Return the warnings about the evidence of the integral `index`: that it is unlikely, or that calls failed."""
         number = self.integrals[index].evidence
         if number is None:
             return []
-        if number not in self._warnings:
-            self._warnings[number] = self.evidence[number].warnings(
-                outcome.state.integrals[self.result_count + number].density
-            )
-        has_crashes = self.evidence[number].calls and run.all_failures.account(self.reader.problem) is not None
-        crashes = ["A call that gave no number for the evidence was taken to contradict it."] if has_crashes else []
-        return self._warnings[number] + crashes
+        evidence = self.evidence[number]
+        if number not in self._misfit_warnings:
+            posterior = outcome.state.integrals[self.result_count + number].density
+            self._misfit_warnings[number] = evidence.warnings(posterior)
+        warnings = list(self._misfit_warnings[number])
+        if evidence.calls and run.all_failures.account(self.reader.problem) is not None:
+            warnings.append("A call that gave no number for the evidence was taken to contradict it.")
+        return warnings
 
     def combine(self, estimates: Sequence[IntegralEstimate]) -> Combination:
-        count, logs = self.result_count, floats([estimate.log_value for estimate in estimates])
-        log_values, sensitivities = logs[:count].copy(), sparse.lil_array(sparse.eye_array(count, len(logs)))
+        """Return each problem's probability: its numerator, divided by its evidence's denominator if it has one."""
+        count = self.result_count
+        log_integrals = floats([estimate.log_value for estimate in estimates])
+        log_values = log_integrals[:count].copy()
+        sensitivities = sparse.lil_array(sparse.eye_array(count, len(log_integrals)))
         for index, integral in enumerate(self.integrals[:count]):
             if integral.evidence is not None:
-                log_evidence = logs[count + integral.evidence]
+                denominator = count + integral.evidence
+                log_evidence = log_integrals[denominator]
                 log_values[index] = log_values[index] - log_evidence if log_evidence > -np.inf else -np.inf
-                sensitivities[index, count + integral.evidence] = -1
-        shares = floats([max(integral.target_share, 1) for integral in self.integrals[:count]])
-        return Combination(log_values, sensitivities, np.zeros(count), shares)
+                sensitivities[index, denominator] = -1
+        target_shares = floats([max(integral.target_share, 1) for integral in self.integrals[:count]])
+        return Combination(log_values, sensitivities, np.zeros(count), target_shares)
 
     def margins_of_variants(self, index: int, u: Array, outputs: Array) -> list[Array]:
+        """Return the margins of every variant, from the `outputs` of calls at the setting of the integral `index`."""
         setting = self.integrals[index].setting
-        return [self.margins(self._variants[setting, variant], u, outputs) for variant in range(self._variant_count)]
+        indices = [self._index_by_variant[setting, variant] for variant in range(self._variant_count)]
+        return [self.margins(variant_index, u, outputs) for variant_index in indices]
 
     def shared_charts(self, extra: Array) -> Sequence[Chart]:
-        if self._space is None or len(self._points) < 2:
+        """Return each setting's map to the coordinates of one shared surrogate, which end with its row of `extra`."""
+        points = self._point_by_setting
+        if self._space is None or len(points) < 2:
             return super().shared_charts(extra)
-        return [self._space.chart(self._points[setting], extra[setting]) for setting in range(len(self._points))]
+        return [self._space.chart(points[setting], extra[setting]) for setting in range(len(points))]
 
-    @functools.cached_property
-    def _warnings(self) -> dict[int, list[str]]:
-        return {}
-
-    def _evidence_of(self, problem: Problem) -> Problem:
-        """The problem at whose parameters the evidence is taken."""
+    def _problem_for_evidence(self, problem: Problem) -> Problem:
+        """Return the problem at whose parameter values the evidence of `problem` is taken."""
         return problem
 
-    def _setting_of(self, problem: Problem) -> int:
-        """Problems whose calls are the same have one setting."""
+    def _setting_number(self, problem: Problem) -> int:
+        """Return the number of a problem's setting, and add that to `settings` if it is new."""
         key = tuple(value for name, value in problem.settable.items() if _reaches_model(problem, name))
         if key not in self._setting_numbers:
             self._setting_numbers[key] = len(self.settings)
             self.settings.append(problem)
         return self._setting_numbers[key]
 
-    def _variant_values(self, problem: Problem) -> tuple[float, ...]:
-        """Of the parameters that only the limit states see."""
-        in_limits = problem.limit_states.names_used() if problem.limit_states and problem.varied else set()
-        return tuple(
-            value for name, value in problem.varied.items() if name in in_limits and not _reaches_model(problem, name)
-        )
+    def _evidence_number(self, problem: Problem, renewed: Mapping[str, Indices]) -> int | None:
+        """Return the number of a problem's evidence, or None if it has none. New evidence is added, and sets `dim`."""
+        if not problem.evidence:
+            return None
+        moving_names = [] if self._space is None else self._space.moving_evidence
+        key = tuple(problem.varied[name] for name in moving_names if name in problem.varied)
+        if key not in self._evidence_numbers:
+            self._evidence_numbers[key] = len(self.evidence)
+            occasions, self.dim = occasions_of(problem, self._setting_number, renewed)
+            self.evidence.append(WeightOfEvidence(occasions, self.dim, self.reader))
+        return self._evidence_numbers[key]
 
-    def _evidence_values(self, problem: Problem) -> tuple[float, ...]:
-        """Of the varied parameters that the evidence moves with."""
-        return tuple(problem.varied[name] for name in self._moving_evidence if name in problem.varied)
 
-    @functools.cached_property
-    def _moving_evidence(self) -> list[str]:
-        return [] if self._space is None else self._space.moving_evidence
+def _variant_values(problem: Problem) -> _ParameterValues:
+    """Return the values of the varied parameters that only the limit states see."""
+    in_limit_states = problem.limit_states.names_used() if problem.limit_states and problem.varied else set()
+    return tuple(
+        value for name, value in problem.varied.items() if name in in_limit_states and not _reaches_model(problem, name)
+    )
 
 
 def _reaches_model(problem: Problem, name: str) -> bool:
-    """Whether the model sees this parameter, or the inputs' distributions depend on it."""
+    """Return whether the model sees the parameter with this `name`, or the inputs' distributions depend on it."""
     return problem.model.sees is None or name in problem.model.sees or name in problem.inputs.sources

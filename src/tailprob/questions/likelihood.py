@@ -1,7 +1,8 @@
-"""The likelihood of all of a problem's evidence, as a function of a point of standard normals.
+"""The likelihood of all of a problem's evidence, as a function of a point u of standard normals.
 
-A point's first columns are the problem's u. In a service life, evidence meets its own draw of the renewed inputs, so
-those have further columns.
+A point's first columns are the problem's own. In a service life, evidence meets its own draw of the renewed inputs, so
+those have further columns. A "piece" of evidence is one measurement or observation, and the model's "rows" are the
+physical values that it is called with.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,10 +18,20 @@ from tailprob.problems.systems.margins import MarginReader
 
 
 class Occasion(NamedTuple):
-    """The pieces of evidence that were found at the same values of the parameters, which `problem` has.
+    """The pieces of evidence that were found at the same values of the parameters, such as in one inspection.
 
-    Its u are these `columns` of a point, with the normal scores of some inputs `fixed` at what was seen. `setting` is
-    that of the call which it needs, if it needs one.
+    Attributes
+    ----------
+    problem
+        The problem at those values.
+    likelihoods
+        The likelihood of each piece.
+    columns
+        The columns of a whole point that are this problem's standard normals.
+    fixed
+        The normal scores of the inputs whose values were seen then, by their columns.
+    setting
+        The number of the setting at which the model must be called, or NO_SETTING if no piece needs the model.
     """
 
     problem: Problem
@@ -30,74 +41,99 @@ class Occasion(NamedTuple):
     setting: int
 
     def points(self, u: Array) -> Array:
+        """Return the standard normals at which the model is called on this occasion, for the whole points `u`."""
         return self.problem.inputs.with_scores(u[:, self.columns], self.fixed)
 
     def rows(self, u: Array) -> Array:
+        """Return the model's rows on this occasion, for the whole points `u`."""
         return self.problem.model_rows(self.points(u))
 
 
 def occasions_of(
     problem: Problem, setting_of: Callable[[Problem], int], renewed: Mapping[str, Indices]
 ) -> tuple[list[Occasion], int]:
-    """With the number of columns of a point.
+    """Group a problem's evidence into occasions, and return them with the number of columns of a whole point.
 
-    `renewed` has the columns of each input that is drawn anew at each time.
+    `setting_of` numbers the setting of a problem at some parameter values. `renewed` has the columns of each input that
+    is drawn anew at each time.
     """
-    occasions, dim = [], problem.dim
-    for at in dict.fromkeys(tuple(sorted(piece.at.items())) for piece in problem.evidence):
-        (there, fixed), columns = problem.at_evidence(dict(at)), np.arange(problem.dim)
-        likelihoods = tuple(there.likelihood_of(piece) for piece in problem.evidence if piece.at == dict(at))
-        for name, of_input in renewed.items():
-            # An input may move another one that is conditional on it, so then any of them may matter.
-            if problem.inputs.has_conditional or _reads_any(likelihoods, problem, renewed):
-                columns[of_input] = np.arange(dim, dim + len(of_input))
-                dim += len(renewed[name])
+    occasions = []
+    dim = problem.dim
+    distinct_values = dict.fromkeys(tuple(sorted(piece.at.items())) for piece in problem.evidence)
+    for items in distinct_values:
+        problem_then, fixed = problem.at_evidence(dict(items))
+        likelihoods = tuple(problem_then.likelihood_of(piece) for piece in problem.evidence if piece.at == dict(items))
+        columns = np.arange(problem.dim)
+        reads_renewed = any(
+            likelihood.depends_on(problem.model.sees, name) for likelihood in likelihoods for name in renewed
+        )
+        # An input may move another one that is conditional on it, so then any of them may matter.
+        if reads_renewed or problem.inputs.has_conditional:
+            for input_columns in renewed.values():
+                columns[input_columns] = np.arange(dim, dim + len(input_columns))
+                dim += len(input_columns)
         needs_model = any(likelihood.needs_model for likelihood in likelihoods)
-        occasions.append(Occasion(there, likelihoods, columns, fixed, setting_of(there) if needs_model else NO_SETTING))
+        setting = setting_of(problem_then) if needs_model else NO_SETTING
+        occasions.append(Occasion(problem_then, likelihoods, columns, fixed, setting))
     return occasions, dim
 
 
-def _reads_any(likelihoods: Sequence[Likelihood], problem: Problem, names: Mapping[str, Indices]) -> bool:
-    return any(likelihood.depends_on(problem.model.sees, name) for likelihood in likelihoods for name in names)
-
-
 class JointLikelihood:
-    """The product of the pieces' likelihoods, over points with `dim` columns.
+    """The product of the likelihoods of all the pieces of evidence.
 
-    `calls` are the occasions that need the model.
+    Attributes
+    ----------
+    occasions
+        The pieces, grouped by the parameter values at which they were found.
+    dim
+        The number of columns of a whole point.
+    reader
+        What knows the layout of the model's outputs.
+    calls
+        The occasions that need a call of the model for each point.
+    pieces
+        The likelihood of each piece, in the order of the occasions.
     """
 
     def __init__(self, occasions: Sequence[Occasion], dim: int, reader: MarginReader) -> None:
-        self.occasions, self.dim, self.reader = occasions, dim, reader
+        self.occasions = occasions
+        self.dim = dim
+        self.reader = reader
         self.calls = [occasion for occasion in occasions if occasion.setting != NO_SETTING]
         self.pieces = [likelihood for occasion in occasions for likelihood in occasion.likelihoods]
 
     def rows(self, u: Array) -> list[Array]:
-        """What the model would be given at each occasion."""
+        """Return the model's rows on each occasion, for the whole points `u`."""
         return [occasion.rows(u) for occasion in self.occasions]
 
     def agreements(
         self, rows: Sequence[Array], outputs: Sequence[Array], *, is_guess: bool = False
     ) -> Iterator[Agreement]:
-        """Of each piece in turn.
+        """Yield how well some points agree with each piece in turn.
 
-        `outputs` are those of the calls, and may be such as no call gives if they are a guess.
+        `rows` has an array for each occasion, and `outputs` has one for each of the `calls`. Outputs that are a guess,
+        such as a surrogate's, may have values that no call gives.
         """
-        given = iter(outputs)
-        for occasion, at_occasion in zip(self.occasions, rows):
-            found = next(given) if occasion.setting != NO_SETTING else at_occasion[:, :0]
+        remaining_outputs = iter(outputs)
+        for occasion, occasion_rows in zip(self.occasions, rows):
+            occasion_outputs = next(remaining_outputs) if occasion.setting != NO_SETTING else occasion_rows[:, :0]
             for likelihood in occasion.likelihoods:
-                if likelihood.needs_model and self.reader.output_layout is None:  # no call has worked
-                    yield Agreement(np.zeros(len(found)), np.full(len(found), np.inf))
+                if likelihood.needs_model and self.reader.output_layout is None:
+                    # No call has worked yet, so every point is ruled out.
+                    yield Agreement(np.zeros(len(occasion_outputs)), np.full(len(occasion_outputs), np.inf))
                 else:
-                    yield likelihood(at_occasion, found, self.reader.output_layout, is_guess=is_guess)
+                    yield likelihood(occasion_rows, occasion_outputs, self.reader.output_layout, is_guess=is_guess)
 
     def at_rows(self, rows: Sequence[Array], outputs: Sequence[Array], *, is_guess: bool = False) -> Array:
-        """The log likelihood. A call that gave no number is taken to contradict the evidence."""
+        """Return the log likelihood of each point, from the arguments of `agreements`.
+
+        A call that gave no number is taken to contradict the evidence.
+        """
         total = np.zeros(len(rows[0]))
         for logs, shortfall in self.agreements(rows, outputs, is_guess=is_guess):
             total += np.where(shortfall > 0, -np.inf, logs)
         return total
 
     def log_likelihood(self, u: Array, outputs: Sequence[Array]) -> Array:
+        """Return the log likelihood at the whole points `u`, given the model's `outputs` for each of the `calls`."""
         return self.at_rows(self.rows(u), outputs)

@@ -1,4 +1,12 @@
-"""Populations that move to where a cheap function leads. They show where to sample, and are never the result."""
+"""Sequential Monte Carlo on a cheap function. Its particles show where to sample, and are never the result.
+
+A population of points x in standard normal space, whose density is phi, follows
+
+    phi(x) exp(power * log_weight(x)) 1{excess(x) <= level}
+
+`descended` lowers the level to 0, as subset simulation does, and `tempered` raises the power to 1. For evidence, the
+log weight is the log likelihood, and the excess is how far a point is from agreeing with what was observed.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,16 +19,55 @@ from tailprob.basics.arrays import Array, Indices, Rng, effective_size, floats, 
 from tailprob.proposals.framed import fitted_frame, unwhitened, whitened
 from tailprob.proposals.gaussian import Gaussian
 
-# For each point: its log weight beside the standard normal, and an excess that is 0 or less where it is wanted.
+# A judge takes points with shape (n, dim), and returns the log weight and the excess of each.
 Judge = Callable[[Array], tuple[Array, Array]]
-FARTHEST = 36.0  # standard deviations, past which quantiles overflow
-_KEPT, _MOVES, _ACCEPTED = 0.2, 4, 0.3  # the share that passes a level; the moves after it; and the share to aim for
-_MOST_LEVELS = 400
-_WIDER = (2, 4, 8)
+
+# No coordinate goes past this many standard deviations, where quantiles overflow.
+FARTHEST = 36.0
+
+# A log weight is held at or above this, so that differences of two stay finite.
+LEAST_LOG_WEIGHT = -1e250
+
+# This share of the population passes each level. A smaller share needs fewer levels, and leaves fewer distinct points.
+_PASSING_SHARE = 0.2
+
+# The particles make this many moves after each resampling. More make the copies more distinct, and take longer.
+_MOVES = 4
+
+# The step adapts until this share of the moves is accepted.
+_TARGET_ACCEPTANCE = 0.3
+
+# The logarithms of the particles' steps scatter by this much, which serves a population whose parts differ in width.
+_STEP_SCATTER = 0.7
+
+# A population whose step has shrunk under this is stuck, and descends no further.
+_STUCK_STEP = 1e-3
+
+# A descent or a tempering gives up after this many stages.
+_MOST_STAGES = 400
+
+# Where the excess is flat, points are drawn with these multiples of the usual spread in turn.
+_WIDER_SCALES = (2, 4, 8)
 
 
 class PosteriorParticles(NamedTuple):
-    """Of the density phi(x) exp(power * log_weights), within `level` of the excess. That has about `log_mass`."""
+    """An equally weighted population, and the density that it follows.
+
+    Attributes
+    ----------
+    x
+        The points, with shape (n, dim).
+    log_weights, excess
+        What the judge says of each point.
+    level
+        The largest excess that the density allows.
+    power
+        The power to which the density raises the weights.
+    log_mass
+        An estimate of the log of the density's integral.
+    step
+        The typical step of the moves, from 0 for none to 1 for an independent draw.
+    """
 
     x: Array
     log_weights: Array
@@ -31,99 +78,133 @@ class PosteriorParticles(NamedTuple):
     step: float = 0.6
 
     @classmethod
-    def of(cls, x: Array, judge: Judge, power: float = 1.0) -> "PosteriorParticles":
-        return cls(x, *judge(x), power=power)
+    def of(cls, x: Array, judge: Judge, power: float = 1.0, log_mass: float = 0.0) -> "PosteriorParticles":
+        """Build a population at the points `x`, with no bound on the excess yet."""
+        log_weights, excess = judge(x)
+        return cls(x, log_weights, excess, power=power, log_mass=log_mass)
 
     def among(self, rows: Indices) -> "PosteriorParticles":
+        """Return the population of these rows, which may repeat."""
         return self._replace(x=self.x[rows], log_weights=self.log_weights[rows], excess=self.excess[rows])
 
 
 def resampled(rng: Rng, weights: Array, count: int) -> Indices:
-    """Systematically, so that each row is taken as nearly in proportion to its weight as can be."""
+    """Return `count` rows by systematic resampling, which takes each nearly in proportion to its weight."""
     edges = np.cumsum(weights)
-    return np.asarray(np.searchsorted(edges[:-1], (np.arange(count) + rng.random()) / count * edges[-1], side="right"))
+    positions = (np.arange(count) + rng.random()) / count * edges[-1]
+    return np.asarray(np.searchsorted(edges[:-1], positions, side="right"))
 
 
 def moved(
     rng: Rng, population: PosteriorParticles, judge: Judge, about: Gaussian, moves: int = _MOVES
 ) -> PosteriorParticles:
-    """By Crank-Nicolson steps about a Gaussian that is like the population, so that a thin sheet is no obstacle."""
-    x, logs, excess, level, power, _, step = population
-    v, log_target = whitened(about, x), (power * logs if power else 0) - about.log_ratio(x)
+    """Return the population after so many Markov chain `moves`, which leave its density as it is.
+
+    They are Crank-Nicolson steps `about` a Gaussian that is like the population, so that a thin sheet is no obstacle.
+    """
+
+    def log_over_gaussian(points: Array, log_weights: Array) -> Array:
+        """Return the log of the population's density over the Gaussian's, up to a constant."""
+        tempered_logs = population.power * log_weights if population.power else 0
+        return floats(tempered_logs - about.log_ratio(points))
+
+    x = population.x
+    log_weights = population.log_weights
+    excess = population.excess
+    step = population.step
+    v = whitened(about, x)
+    log_target = log_over_gaussian(x, log_weights)
     for _ in range(moves):
-        # Lengths of several sizes serve a population whose parts differ in width.
-        steps = np.minimum(step * np.exp(rng.normal(0, 0.7, (len(x), 1))), 1)
+        steps = np.minimum(step * np.exp(rng.normal(0, _STEP_SCATTER, (len(x), 1))), 1)
         new_v = np.sqrt(1 - steps**2) * v + steps * rng.standard_normal(v.shape)
         new_x = np.clip(unwhitened(about, new_v), -FARTHEST, FARTHEST)
-        new_logs, new_excess = judge(new_x)
-        new_log_target = (power * new_logs if power else 0) - about.log_ratio(new_x)
-        takes = (new_excess <= level) & (new_log_target > log_target - rng.exponential(size=len(x)))
-        x, v = np.where(takes[:, None], new_x, x), np.where(takes[:, None], new_v, v)
-        logs, excess = np.where(takes, new_logs, logs), np.where(takes, new_excess, excess)
-        log_target = np.where(takes, new_log_target, log_target)
-        step = min(step * math.exp(1.5 * (takes.mean() - _ACCEPTED)), 1)
-    return population._replace(x=x, log_weights=logs, excess=excess, step=max(step, 1e-4))
+        new_log_weights, new_excess = judge(new_x)
+        new_log_target = log_over_gaussian(new_x, new_log_weights)
+        passes_metropolis = new_log_target > log_target - rng.exponential(size=len(x))
+        is_accepted = (new_excess <= population.level) & passes_metropolis
+        x = np.where(is_accepted[:, None], new_x, x)
+        v = np.where(is_accepted[:, None], new_v, v)
+        log_weights = np.where(is_accepted, new_log_weights, log_weights)
+        excess = np.where(is_accepted, new_excess, excess)
+        log_target = np.where(is_accepted, new_log_target, log_target)
+        step = min(step * math.exp(1.5 * (is_accepted.mean() - _TARGET_ACCEPTANCE)), 1)
+    return population._replace(x=x, log_weights=log_weights, excess=excess, step=max(step, 1e-4))
 
 
 def descended(
     rng: Rng, population: PosteriorParticles, judge: Judge, deepest: float, about: Gaussian | None = None
 ) -> PosteriorParticles:
-    """Level by level to an excess of 0, or as far as it gets above this log mass.
+    """Return the population taken level by level to an excess of 0, or as far as it gets above the log mass `deepest`.
 
-    It moves about the given Gaussian with its mean shifted, or else about its own.
+    It moves `about` the given Gaussian with its mean shifted, or by default about one that is fitted at each level.
     """
     count = len(population.x)
-    for _ in range(_MOST_LEVELS):
-        excess = population.excess
+    for _ in range(_MOST_STAGES):
         if population.level <= 0 or population.log_mass < deepest:
             break
-        level = max(float(np.quantile(excess, _KEPT, method="lower")), 0.0)
-        if level >= excess.max() > 0:
-            if (excess == level).all() and (wider := _wider(rng, population, judge, about)) is not None:
-                population, excess = wider, wider.excess
-            if not (excess < level).any():
+        level = max(float(np.quantile(population.excess, _PASSING_SHARE, method="lower")), 0.0)
+        is_on_plateau = level >= population.excess.max() > 0
+        if is_on_plateau:
+            if (population.excess == level).all():
+                population = _drawn_wider(rng, population, judge, about) or population
+            lower = population.excess[population.excess < level]
+            if not len(lower):
                 break
-            level = max(float(excess[excess < level].max()), 0.0)
-        frame, passes = about or fitted_frame(population.x, count / 2), excess <= level
+            level = max(float(lower.max()), 0.0)
+
+        frame = about or fitted_frame(population.x, count / 2)
+        passes = population.excess <= level
         population = population.among(resampled(rng, floats(passes), count))
         population = population._replace(level=level, log_mass=population.log_mass + math.log(passes.mean()))
         # A tail that is cut off is narrow and long, and steps that are only as wide as it is would never follow it.
         scales = frame.scales if about else np.maximum(frame.scales, np.minimum(3 * frame.scales, 1))
-        shifted = Gaussian(population.x.mean(axis=0), frame.axes, scales)
-        population = moved(rng, population, judge, shifted, _MOVES * (1 if passes.mean() > _KEPT / 2 else 4))
-        if population.step < 1e-3:
+        # Where few points passed, their many copies need more moves to part.
+        moves = _MOVES if passes.mean() > _PASSING_SHARE / 2 else 4 * _MOVES
+        population = moved(rng, population, judge, Gaussian(population.x.mean(axis=0), frame.axes, scales), moves)
+        if population.step < _STUCK_STEP:
             break
     return population
 
 
 def tempered(rng: Rng, population: PosteriorParticles, judge: Judge) -> PosteriorParticles:
-    """From a power of 0 to 1, in steps that each keep half of the population."""
+    """Return the population with its power raised to 1, in stages that each keep half of its effective size."""
     count = len(population.x)
-    for _ in range(_MOST_LEVELS):
-        logs, room = population.log_weights, 1 - population.power
-        if room <= 0:
+    for _ in range(_MOST_STAGES):
+        power_left = 1 - population.power
+        if power_left <= 0:
             break
-
-        def surplus(log_rise: float, logs: Array = logs) -> float:
-            return effective_size(normalised(math.exp(log_rise) * (logs - logs.max()))) / count - 0.5
-
-        is_last = surplus(math.log(room)) >= 0
-        rise = room if is_last else math.exp(optimize.brentq(surplus, -700, math.log(room), xtol=0.02))
+        relative_logs = population.log_weights - population.log_weights.max()
+        is_last = _size_surplus(math.log(power_left), relative_logs) >= 0
+        rise = power_left
+        if not is_last:
+            log_rise = optimize.brentq(_size_surplus, -700, math.log(power_left), args=(relative_logs,), xtol=0.02)
+            rise = math.exp(log_rise)
         frame = fitted_frame(population.x, count / 2)
-        log_mass = population.log_mass + log_sum(rise * logs) - math.log(count)
-        population = population.among(resampled(rng, normalised(rise * (logs - logs.max())), count))
+        log_mass = population.log_mass + log_sum(rise * population.log_weights) - math.log(count)
+        population = population.among(resampled(rng, normalised(rise * relative_logs), count))
         population = population._replace(power=1.0 if is_last else population.power + rise, log_mass=log_mass)
         population = moved(rng, population, judge, Gaussian(population.x.mean(axis=0), frame.axes, frame.scales))
     return population
 
 
-def _wider(rng: Rng, population: PosteriorParticles, judge: Judge, about: Gaussian | None) -> PosteriorParticles | None:
-    """Where the excess is flat, only points that are drawn further out can show the way."""
+def _size_surplus(log_rise: float, log_weights: Array) -> float:
+    """Return the share of a population's effective size that a rise of the power by exp(log_rise) leaves, less 1/2."""
+    return effective_size(normalised(math.exp(log_rise) * log_weights)) / len(log_weights) - 0.5
+
+
+def _drawn_wider(
+    rng: Rng, population: PosteriorParticles, judge: Judge, about: Gaussian | None
+) -> PosteriorParticles | None:
+    """Return a population of widely drawn points whose excess is lower than any so far, or None if none are met.
+
+    Where the excess is flat, only points that are drawn further out can show the way.
+    """
     count, dim = population.x.shape
-    for scale in _WIDER:
+    for scale in _WIDER_SCALES:
         v = scale * rng.standard_normal((8 * count, dim))
         x = np.clip(unwhitened(about, v) if about else v, -FARTHEST, FARTHEST)
-        logs, excess = judge(x)
-        if len(rows := np.flatnonzero((excess < population.excess.min()) & (logs > -np.inf))):
-            return population._replace(x=x, log_weights=logs, excess=excess).among(np.resize(rows, count))
+        log_weights, excess = judge(x)
+        better = np.flatnonzero((excess < population.excess.min()) & (log_weights > -np.inf))
+        if len(better):
+            return population._replace(x=x, log_weights=log_weights, excess=excess).among(np.resize(better, count))
     return None

@@ -1,8 +1,10 @@
-"""The inputs given evidence, as the density that the engine integrates against.
+"""The posterior, which is the density of the inputs given evidence, as the engine integrates against it.
 
     P[failure | evidence] = E[L(u) 1{g(u) <= 0}] / E[L(u)]
 
-Its particles and proposals only say where to look. The answer rests on the likelihood L itself.
+Here u is standard normal, g is the margin, and L is the likelihood. The particles and proposals of this file only say
+where to look, and the answer rests on L itself. A design point is given relative to the posterior's centre, and stands
+for the half-space beyond it. Arrays of points have the shape (n, dim).
 """
 
 import hashlib
@@ -29,22 +31,64 @@ from tailprob.engine.tuning import DEFENSIVE_SHARE, LARGEST_SHIFT, ROUGHLY_CORRE
 from tailprob.proposals.base import Mixture, Proposal, StandardNormal
 from tailprob.proposals.framed import Framed, fitted_density, fitted_frame, unwhitened, whitened
 from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
-from tailprob.questions.particles import Judge, PosteriorParticles, descended, resampled
+from tailprob.questions.particles import LEAST_LOG_WEIGHT, Judge, PosteriorParticles, descended, resampled
 from tailprob.questions.posterior_modes import DEEPEST, HalfSpace, PosteriorMode, posterior_mode
 from tailprob.questions.predicted_likelihood import PredictedLikelihood
 from tailprob.regions.known import TangentPlanes
 from tailprob.regions.tuning import CLOSE
 from tailprob.sampling.diagnostics import Tally
 
-_PRIOR_SHARE = 0.03  # of the plain proposal, which bounds every weight
-_MOST_DESCENTS, _MOST_PLANES = 3, 4  # modes, and half-spaces, that get a population of their own at one time
-_TRIED = 400  # points on which an error of the likelihood is tried
-_PROBE_WIDTH = 2.0  # times the posterior's spread, since a tail that evidence cuts off is longer than a Gaussian's
-_EVIDENCE_CV, _MOST_NUMBERS = 0.005, 2**25  # the mean of an exact likelihood is taken to this error, within this work
+# The prior has this share of the plain proposal, which bounds every weight.
+_PRIOR_SHARE = 0.03
+
+# Failure is sought from at most this many modes, the heaviest ones. Each takes a population of particles.
+_MOST_MODES_FOLLOWED = 3
+
+# At most this many half-spaces get a population of their own at one time, the likeliest ones.
+_MOST_HALF_SPACES = 4
+
+# An error of the predicted likelihood is tried on this many points. More measure its effect better, and take longer.
+_TRIED_POINTS = 400
+
+# Probes have this many times the posterior's spread, since a tail that evidence cuts off is longer than a Gaussian's.
+_PROBE_WIDTH = 2.0
+
+# The mean of an exact likelihood is integrated to this cv, so that it adds next to nothing to the answer's error.
+_EXACT_EVIDENCE_CV = 0.005
+
+# A predicted likelihood only sets a scale, so this cv will do for its mean.
+_PREDICTED_EVIDENCE_CV = 0.05
+
+# The integration of an exact likelihood ends after about this many numbers, whatever its cv.
+_MOST_NUMBERS = 2**25
+
+# That integration draws this many points at a time.
+_POINTS_AT_ONCE = 6000
 
 
 class PosteriorDensity(InputDensity):
-    """Made of the `modes` of a predicted likelihood, heaviest first. Its centre stays that of an `earlier` one."""
+    """The posterior of a predicted likelihood, as a few modes that particles have found.
+
+    Parameters
+    ----------
+    rng
+        The source of randomness.
+    likelihood
+        The likelihood, as far as it is known without further calls.
+    judge
+        The same likelihood, in the form that particles follow.
+    modes
+        The modes, heaviest first.
+    earlier
+        The density that this one replaces. Its centre and its probes' frame are kept, so that a search can go on.
+
+    Attributes
+    ----------
+    frame
+        One Gaussian that is like the whole posterior.
+    log_evidence, evidence_cv
+        The log of the mean likelihood E[L], and the cv of that mean.
+    """
 
     has_evidence = True
 
@@ -56,86 +100,112 @@ class PosteriorDensity(InputDensity):
         modes: Sequence[PosteriorMode],
         earlier: InputDensity | None,
     ) -> None:
-        self.likelihood, self.modes, self._judge = likelihood, modes, judge
-        self._log_shares = floats([mode.log_mass for mode in modes]) - max(mode.log_mass for mode in modes)
+        self.likelihood = likelihood
+        self.modes = modes
+        self._judge = judge
+        self._log_mode_shares = floats([mode.log_mass for mode in modes]) - max(mode.log_mass for mode in modes)
+        self._modes_by_half_space: dict[bytes, PosteriorMode | None] = {}
+
         # A mode with little of the posterior may hold most of the failures, so each gets a fair share.
-        shares = normalised(self._log_shares) + 0.5 * normalised(self._log_shares / 10)
-        whole = Mixture.of([mode.proposal for mode in modes], shares)
-        self._plain = Mixture.of([whole, StandardNormal(whole.dim)], [1 - _PRIOR_SHARE, _PRIOR_SHARE])
-        self._seed, self._half_spaces = int(rng.integers(2**62)), dict[bytes, PosteriorMode | None]()
+        shares = normalised(self._log_mode_shares) + 0.5 * normalised(self._log_mode_shares / 10)
+        over_modes = Mixture.of([mode.proposal for mode in modes], shares)
+        self._plain = Mixture.of([over_modes, StandardNormal(over_modes.dim)], [1 - _PRIOR_SHARE, _PRIOR_SHARE])
+        self._seed = int(rng.integers(2**62))
         self.log_evidence, self.evidence_cv = self._mean_likelihood(rng)
-        points = np.vstack([mode.particles for mode in modes])
-        weights = np.repeat(normalised(self._log_shares / 3), [len(mode.particles) for mode in modes])
-        self.frame = modes[0].frame if len(modes) == 1 else fitted_frame(points, len(modes[0].particles), weights)
+
+        self.frame = modes[0].frame
+        if len(modes) > 1:
+            points = np.vstack([mode.particles for mode in modes])
+            weights = np.repeat(normalised(self._log_mode_shares / 3), [len(mode.particles) for mode in modes])
+            self.frame = fitted_frame(points, len(modes[0].particles), weights)
         if earlier is not None:
-            self.centre, self.probe_frame = earlier.centre, earlier.probe_frame
+            self.centre = earlier.centre
+            self.probe_frame = earlier.probe_frame
         else:
-            # On a grid, so that the search of a run that is resumed on another processor has the same centre.
+            # The centre lies on a grid, so that a run which is resumed on another processor has the same one.
             self.centre = floats(np.round(self.frame.mean / CLOSE) * CLOSE)
             scales = np.minimum(_PROBE_WIDTH * self.frame.scales, np.maximum(self.frame.scales, 1))
-            self.probe_frame = Gaussian(np.zeros(whole.dim), self.frame.axes[:, scales != 1], scales[scales != 1])
+            self.probe_frame = Gaussian(np.zeros(over_modes.dim), self.frame.axes[:, scales != 1], scales[scales != 1])
 
     def plain(self) -> Proposal:
+        """Return a proposal that follows the posterior, with no regard to failure."""
         return self._plain
 
     def particles(self, rng: Rng, count: int) -> Array:
+        """Return `count` equally weighted points of the posterior, resampled from more importance samples."""
         u, log_weights = self._plain.draw(rng, max(8 * count, 500))
         log_weights = log_weights + self.log_weights(u)
         if log_weights.max() == -np.inf:
-            u, log_weights = self.modes[0].particles, np.zeros(len(self.modes[0].particles))
+            u = self.modes[0].particles
+            log_weights = np.zeros(len(u))
         return floats(u[rng.permutation(resampled(rng, normalised(log_weights), count))])
 
     def all_around(self, index: float) -> Mixture:
+        """Return a proposal that bounds every weight, and reaches this reliability index in every direction."""
         wide = all_around(self.dim, index)
         about_centre = Framed(wide, Gaussian.isotropic(self.centre))
         return Mixture.of([self._plain, Framed(wide, self.frame), about_centre], [1, 2, 1])
 
     def log_weights(self, u: Array, *, is_cautious: bool = False) -> Array:
+        """Return log(L / E[L]) at the points `u`. A cautious L is blurred by the errors of its prediction."""
         return self.likelihood(u, is_cautious=is_cautious) - self.log_evidence
 
     def log_masses(self, design_points: Array, log_least: float = -math.inf) -> Array:
-        """A concave log likelihood leaves no tail heavier than a unit Gaussian's, which gives the bound."""
+        """Return the log posterior probability beyond each design point, or an upper bound if it is under `log_least`.
+
+        A concave log likelihood leaves no tail heavier than a unit Gaussian's about each mode, which gives the bound.
+        """
         normals = unit_rows(design_points)
         heights = np.einsum("ij,ij->i", normals, self.centre + design_points)[:, None]
-        gaps = heights - normals @ floats([mode.frame.mean for mode in self.modes]).T
-        log_masses = np.minimum(log_sum_rows(special.log_ndtr(-gaps) + self._log_shares), 0)
+        distances_from_modes = heights - normals @ floats([mode.frame.mean for mode in self.modes]).T
+        log_masses = np.minimum(log_sum_rows(special.log_ndtr(-distances_from_modes) + self._log_mode_shares), 0)
         for row in np.flatnonzero(log_masses > log_least).tolist():
             mode = self._mode_beyond(design_points[row])
             log_masses[row] = -np.inf if mode is None else min(mode.log_mass - self.log_evidence, 0)
         return floats(log_masses)
 
     def beyond(self, design_points: Array, shares: Array | None = None, *, is_quick: bool = False) -> Proposal:
-        """The posterior's Gaussians, each moved to the half-spaces; and fits of their own for the likeliest few."""
+        """Return a proposal for the half-spaces beyond the design points, with these `shares` or mostly by their mass.
+
+        It has unit Gaussians and the modes' Gaussians, each moved to the half-spaces. Unless it `is_quick`, the
+        likeliest few half-spaces also get a fit to particles of their own.
+        """
         if shares is None:
             shares = 0.8 * normalised(self.log_masses(design_points, math.inf)) + 0.2 / len(design_points)
-        parts: list[Proposal] = [ShiftedNormals(self.centre + design_points, shares)]
-        parts += [self._moved(mode.frame, design_points, shares) for mode in self.modes[:_MOST_DESCENTS]]
-        part_shares = [DEFENSIVE_SHARE, *normalised(self._log_shares[:_MOST_DESCENTS] / 10)]
-        for row in () if is_quick else np.argsort(-shares)[:_MOST_PLANES].tolist():
-            if (mode := self._mode_beyond(design_points[row])) is not None:
-                parts.append(mode.proposal)
-                part_shares.append(2 * shares[row])
-        return Mixture.of(parts, part_shares)
+        components: list[Proposal] = [ShiftedNormals(self.centre + design_points, shares)]
+        for mode in self.modes[:_MOST_MODES_FOLLOWED]:
+            components.append(self._moved_to_half_spaces(mode.frame, design_points, shares))
+        weights = [DEFENSIVE_SHARE, *normalised(self._log_mode_shares[:_MOST_MODES_FOLLOWED] / 10)]
+        if not is_quick:
+            for row in np.argsort(-shares)[:_MOST_HALF_SPACES].tolist():
+                mode_beyond = self._mode_beyond(design_points[row])
+                if mode_beyond is not None:
+                    components.append(mode_beyond.proposal)
+                    weights.append(2 * shares[row])
+        return Mixture.of(components, weights)
 
     def uncovered(self, design_points: Array, failing: Array) -> Array:
+        """Return the nearest few design points that have at most a quarter of the `failing` particles beyond them."""
         lengths = np.sqrt(squared_norms(design_points))
         is_beyond = (failing - self.centre) @ unit_rows(design_points).T > lengths - 2 * CLOSE
         rows = np.flatnonzero(is_beyond.sum(axis=0) <= len(failing) / 4)
-        return floats(design_points[rows[np.argsort(lengths[rows])[:_MOST_PLANES]]])
+        return floats(design_points[rows[np.argsort(lengths[rows])[:_MOST_HALF_SPACES]]])
 
     def descents(self, rng: Rng, margin: Margin, deepest: float = DEEPEST) -> list[SubsetDescent]:
-        def judge(u: Array) -> tuple[Array, Array]:
-            logs, excess = self._judge(u)
-            return np.where(excess > 0, -1e250, logs), margin(u)
+        """Run a subset simulation towards `margin` <= 0 from each heavy mode, down to the log probability `deepest`."""
 
-        found = []
-        for mode, log_share in zip(self.modes[:_MOST_DESCENTS], self._log_shares.tolist()):
-            start = rng.permutation(mode.particles)[: min(300 + 4 * self.dim, 1000)]
-            end = descended(
-                rng, PosteriorParticles.of(start, judge)._replace(log_mass=log_share), judge, deepest, mode.frame
-            )
-            found.append(SubsetDescent(end.x, end.excess, end.log_mass))
-        return found
+        def judge(u: Array) -> tuple[Array, Array]:
+            """Return the log likelihood, which keeps particles within the evidence, and the margin as the excess."""
+            logs, excess = self._judge(u)
+            return np.where(excess > 0, LEAST_LOG_WEIGHT, logs), margin(u)
+
+        particle_count = min(300 + 4 * self.dim, 1000)
+        descents = []
+        for mode, log_share in zip(self.modes[:_MOST_MODES_FOLLOWED], self._log_mode_shares.tolist()):
+            start = PosteriorParticles.of(rng.permutation(mode.particles)[:particle_count], judge, log_mass=log_share)
+            end = descended(rng, start, judge, deepest, mode.frame)
+            descents.append(SubsetDescent(end.x, end.excess, end.log_mass))
+        return descents
 
     def fitted(
         self,
@@ -147,69 +217,94 @@ class PosteriorDensity(InputDensity):
         others: list[Proposal],
         planes: TangentPlanes | None = None,
     ) -> Mixture:
-        """In the posterior's own coordinates, where a precise reading's thin sheet is round.
+        """Fit a proposal to weighted points `u` that are worth `size` independent ones, and mix it with `others`.
 
-        The usual fits tell regions apart, and a mixture of many small parts follows a sheet that is bent.
+        The fits are in the posterior's whitened coordinates, where a precise measurement's thin sheet is round. So the
+        directions in `basis` and the `planes` are not used. The usual fits tell regions apart, and a mixture of many
+        small Gaussians follows a sheet that is bent.
         """
         by_region = Framed(fit_families(rng, whitened(self.frame, u), weights, size, basis[:, :0], []), self.frame)
-        parts = [fitted_density(rng, self.frame, u, weights, size / effective_size(weights)), by_region, *others]
-        shares = best_shares(np.column_stack([part.log_ratio(u) for part in parts]), weights / weights.sum())
+        along_sheet = fitted_density(rng, self.frame, u, weights, size / effective_size(weights))
+        components = [along_sheet, by_region, *others]
+        log_ratios = np.column_stack([component.log_ratio(u) for component in components])
+        shares = best_shares(log_ratios, weights / weights.sum())
         shares[:2] = np.maximum(shares[:2], DEFENSIVE_SHARE)
-        return Mixture.of(parts, shares)
+        return Mixture.of(components, shares)
 
     def weight_variance(self, u: Array, log_weights: Array) -> float:
+        """Return the relative variance that the predicted likelihood's errors add to a sample of these points."""
         if not self.likelihood.surrogates:
             return 0.0
-        ratios = self._ratios(u, log_weights, self.likelihood.usual_errors[1::2])
-        variance = float(np.mean((ratios[:, 1:] - ratios[:, :1]) ** 2)) / max(float(ratios[:, 0].mean()), 1e-3) ** 2
-        # No correction can be trusted where the search has found an explanation that the surrogate lacked.
-        return variance + (ROUGHLY_CORRECTABLE if len(self.likelihood.unlearnt) else 0.0)
+        ratios = self._likelihood_ratios(u, log_weights, self.likelihood.usual_errors[1::2])
+        as_predicted, with_errors = ratios[:, :1], ratios[:, 1:]
+        variance = float(np.mean((with_errors - as_predicted) ** 2)) / max(float(ratios[:, 0].mean()), 1e-3) ** 2
+        if len(self.likelihood.unlearnt):
+            # No correction can be trusted where the search has found an explanation that the surrogate lacked.
+            variance += ROUGHLY_CORRECTABLE
+        return variance
 
     def weight_shifts(self, u: Array, log_weights: Array, called: Array, outputs: Sequence[Array]) -> Array:
-        """The points lack those that an observation rules out. What an error would let in is what its opposite shuts
-        out, so the larger of the two changes is taken.
+        """Return, for each `called` point, the log change of the mean likelihood over `u` if its error held everywhere.
+
+        `outputs` are the model's true ones at the called points, with an array for each occasion of the evidence.
         """
         if not outputs:
             return np.zeros(len(called))
         errors = [true - predicted for true, predicted in zip(outputs, self.likelihood.outputs(called))]
         both_ways = [[sign * error[row] for error in errors] for sign in (1, -1) for row in range(len(called))]
-        means = self._ratios(u, log_weights, both_ways).mean(axis=0)
+        means = self._likelihood_ratios(u, log_weights, both_ways).mean(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            along, against = np.clip(np.log(means[1:] / means[0]), -2 * LARGEST_SHIFT, 2 * LARGEST_SHIFT).reshape(2, -1)
-        is_smooth = all(piece.piece.kind != "observed" for piece in self.likelihood.likelihood.pieces)
-        shifts = (along - against) / 2 if is_smooth else np.where(np.abs(along) >= np.abs(against), along, -against)
-        return np.where(np.minimum(along, against) < -1, 2 * LARGEST_SHIFT, shifts)
+            log_changes = np.clip(np.log(means[1:] / means[0]), -2 * LARGEST_SHIFT, 2 * LARGEST_SHIFT)
+        with_error, with_opposite = log_changes.reshape(2, -1)
+        has_observation = any(piece.piece.kind == "observed" for piece in self.likelihood.likelihood.pieces)
+        if has_observation:
+            # The points lack those that an observation rules out. What an error would let in is what its opposite shuts
+            # out, so the larger of the two changes is taken.
+            shifts = np.where(np.abs(with_error) >= np.abs(with_opposite), with_error, -with_opposite)
+        else:
+            shifts = (with_error - with_opposite) / 2
+        # An error that wipes out most of the likelihood is too large to correct for.
+        return np.where(np.minimum(with_error, with_opposite) < -1, 2 * LARGEST_SHIFT, shifts)
 
-    def _ratios(self, u: Array, log_weights: Array, errors: Sequence[Sequence[Array]]) -> Array:
-        """At some of these points: the likelihood as predicted and with each error, over the cautious one."""
-        u = u[resampled(np.random.default_rng(self._seed), normalised(log_weights), _TRIED)]
+    def _likelihood_ratios(self, u: Array, log_weights: Array, errors: Sequence[Sequence[Array]]) -> Array:
+        """Return the likelihood over the cautious one, at points that are resampled from the weighted points `u`.
+
+        The first column is as predicted, and there is one more for each of the `errors` of the outputs.
+        """
+        u = u[resampled(np.random.default_rng(self._seed), normalised(log_weights), _TRIED_POINTS)]
         logs = self.likelihood.with_errors(u, errors) - self.likelihood(u, is_cautious=True)[:, None]
         return floats(np.exp(np.minimum(np.nan_to_num(logs, nan=-np.inf), 20)))
 
     def _mode_beyond(self, design_point: Array) -> PosteriorMode | None:
+        """Return the posterior within the half-space beyond a design point, or None if the evidence rules that out."""
         key = design_point.tobytes()
-        if key not in self._half_spaces:
+        if key not in self._modes_by_half_space:
+            # The point seeds its own stream, so that the answer does not depend on the order of the questions.
             rng = np.random.default_rng([self._seed, int.from_bytes(hashlib.sha256(key).digest()[:8])])
             within = HalfSpace.beyond(design_point, self.centre)
-            self._half_spaces[key] = posterior_mode(rng, self._judge, self.dim, min(300 + 8 * self.dim, 2000), within)
-        return self._half_spaces[key]
+            particle_count = min(300 + 8 * self.dim, 2000)
+            self._modes_by_half_space[key] = posterior_mode(rng, self._judge, self.dim, particle_count, within)
+        return self._modes_by_half_space[key]
 
-    def _moved(self, frame: Gaussian, design_points: Array, shares: Array) -> Proposal:
-        """This Gaussian, moved to the likeliest point of each half-space."""
+    def _moved_to_half_spaces(self, frame: Gaussian, design_points: Array, shares: Array) -> Proposal:
+        """Return a mixture of copies of the Gaussian `frame`, each moved to its likeliest point in one half-space."""
         normals = unit_rows(design_points)
         gaps = np.einsum("ij,ij->i", normals, self.centre + design_points - frame.mean)
+        # These are the half-spaces' normals in the frame's whitened coordinates, before they are scaled to length 1.
         stretched = unwhitened(frame, normals) - frame.mean
         distances = np.clip(gaps / np.maximum(np.sqrt(squared_norms(stretched)), 1e-9), 0, 40)
         return Framed(ShiftedNormals(distances[:, None] * unit_rows(stretched), shares), frame)
 
     def _mean_likelihood(self, rng: Rng) -> tuple[float, float]:
-        """With its cv. A predicted likelihood only sets a scale, so a rough mean of it will do."""
-        tally, wanted = Tally(1.0), 0.05 if self.likelihood.surrogates else _EVIDENCE_CV
-        while not tally.count or (
-            tally.cv > wanted and tally.count * (20 + self._plain.dim) < _MOST_NUMBERS * _EVIDENCE_CV / wanted
-        ):
-            u, log_weights = self._plain.draw(rng, 6000)
+        """Return the log of the mean likelihood E[L] and its cv, by importance sampling at no model call."""
+        target_cv = _PREDICTED_EVIDENCE_CV if self.likelihood.surrogates else _EXACT_EVIDENCE_CV
+        most_work = _MOST_NUMBERS * _EXACT_EVIDENCE_CV / target_cv
+        work_per_point = 20 + self._plain.dim
+        tally = Tally(unmet=1.0)
+        while not tally.count or (tally.cv > target_cv and tally.count * work_per_point < most_work):
+            u, log_weights = self._plain.draw(rng, _POINTS_AT_ONCE)
             tally.add(log_weights + self.likelihood(u))
         if not tally.failures:
+            # No sample agreed with the evidence, so only the particles' rough estimate is left.
             return log_sum(floats([mode.log_mass for mode in self.modes])), math.inf
         return tally.log_mean, tally.cv

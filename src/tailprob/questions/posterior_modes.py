@@ -1,8 +1,10 @@
-"""The modes of the inputs given evidence, each found by sequential Monte Carlo from its own start.
+"""The modes of the inputs given evidence (the posterior), each found by sequential Monte Carlo from its own start.
 
-A population first descends level by level into what was observed, and then takes on the likelihood by powers from 0
-to 1. One starts from the inputs themselves. Others start beyond the design point of a region that explains the
-evidence, since no slope leads to a rare state or to a second cause.
+A population of particles in standard normal space first descends level by level into what was observed, and then takes
+on the likelihood by powers from 0 to 1. One starts from the inputs themselves. Others start beyond the design point of
+a region that explains the evidence, since no slope leads to a rare state or to a second cause.
+
+A `judge` gives each point's log likelihood, and its "excess", which is positive if the evidence rules the point out.
 """
 
 import math
@@ -18,33 +20,63 @@ from tailprob.proposals.framed import fitted_density, fitted_frame
 from tailprob.proposals.gaussian import Gaussian
 from tailprob.questions.particles import FARTHEST, Judge, PosteriorParticles, descended, moved, resampled, tempered
 
-DEEPEST = math.log(1e-130)  # the log probability under which particles give up
-_SWEEPS, _REFITS, _POOL = 3, 3, 6000
+# Particles give up under this log probability.
+DEEPEST = math.log(1e-130)
+
+# A mode's proposal is fitted to this many successive states of its particles. More give more points, which are alike.
+_SWEEPS = 3
+
+# A mode is fitted again to its own importance samples at most this many times.
+_MOST_REFITS = 3
+
+# Each such fit draws this many samples, which cost no model call.
+_REFIT_SAMPLES = 6000
 
 
 class HalfSpace(NamedTuple):
-    """The points with normal . u >= height."""
+    """The points u of standard normal space with `normal @ u >= height`.
+
+    Attributes
+    ----------
+    normal
+        A unit vector that points into the half-space.
+    height
+        The signed distance of its plane from the origin.
+    """
 
     normal: Array
     height: float
 
     @classmethod
     def beyond(cls, design_point: Array, centre: Array) -> "HalfSpace":
-        """`design_point` is relative to the `centre`."""
+        """Build the half-space beyond a design point, which is given relative to `centre`."""
         normal = design_point / (norm(design_point) or 1)
         return cls(normal, float(normal @ (centre + design_point)))
 
     def sample(self, rng: Rng, count: int) -> Array:
-        """Standard normal points within it."""
+        """Draw standard normal points within the half-space, with shape (count, dim)."""
         u = rng.standard_normal((count, len(self.normal)))
         heights = -special.ndtri_exp(special.log_ndtr(-self.height) - rng.exponential(size=count))
         return floats(u + np.outer(heights - u @ self.normal, self.normal))
 
+    def share_of(self, u: Array) -> float:
+        """Return the share of the points `u` that lie within the half-space."""
+        return float((u @ self.normal > self.height).mean())
+
 
 class PosteriorMode(NamedTuple):
-    """`particles` follow it, `frame` is a Gaussian like it, and `proposal` covers it.
+    """One mode of the posterior.
 
-    It has the evidence `log_mass`.
+    Attributes
+    ----------
+    particles
+        Equally weighted points that follow it, with shape (n, dim).
+    frame
+        A Gaussian that is like it.
+    proposal
+        An importance density that covers it.
+    log_mass
+        The log of its part of the mean likelihood.
     """
 
     particles: Array
@@ -56,50 +88,67 @@ class PosteriorMode(NamedTuple):
 def posterior_mode(
     rng: Rng, judge: Judge, dim: int, count: int, within: HalfSpace | None = None
 ) -> PosteriorMode | None:
-    """From so many particles. None if no inputs are found that agree with the evidence."""
-    start, log_mass = rng.standard_normal((count, dim)), 0.0
+    """Find a mode with `count` particles, which stay `within` a half-space if one is given.
+
+    The result is None if no inputs are found that agree with the evidence.
+    """
+    start = rng.standard_normal((count, dim))
+    log_mass = 0.0
     if within is not None:
-        start, log_mass, judge = (
-            within.sample(rng, count),
-            float(special.log_ndtr(-within.height)),
-            _held(judge, within),
-        )
-    population = descended(
-        rng, PosteriorParticles.of(start, judge, power=0)._replace(log_mass=log_mass), judge, DEEPEST + log_mass
-    )
+        start = within.sample(rng, count)
+        log_mass = float(special.log_ndtr(-within.height))
+        judge = _confined(judge, within)
+    population = PosteriorParticles.of(start, judge, power=0, log_mass=log_mass)
+    population = descended(rng, population, judge, DEEPEST + log_mass)
     if population.level <= 0:
         population = tempered(rng, population, judge)
     frame = fitted_frame(population.x, count / 2)
-    if population.level > 0 or population.power < 1 or np.abs(frame.mean).max() > FARTHEST - 2:
+    has_run_off = np.abs(frame.mean).max() > FARTHEST - 2
+    if population.level > 0 or population.power < 1 or has_run_off:
         return None
-    sweeps = [population := moved(rng, population, judge, frame, 2) for _ in range(_SWEEPS)]
-    u = np.vstack([sweep.x for sweep in sweeps])
+
+    states = []
+    for _ in range(_SWEEPS):
+        population = moved(rng, population, judge, frame, moves=2)
+        states.append(population.x)
+    u = np.vstack(states)
     frame = fitted_frame(u, count)
-    proposal = fitted_density(rng, frame, u, np.ones(len(u)), 1 / _SWEEPS)
+    proposal = fitted_density(rng, frame, u, np.ones(len(u)), independence=1 / _SWEEPS)
     return PosteriorMode(population.x, frame, proposal, population.log_mass)
 
 
 def refined(rng: Rng, judge: Judge, mode: PosteriorMode, within: HalfSpace | None = None) -> PosteriorMode:
-    """Fitted again to its own importance samples, which are independent where the particles were not."""
-    judge = judge if within is None else _held(judge, within)
-    for _ in range(_REFITS):
-        u, log_weights = mode.proposal.draw(rng, _POOL)
-        logs, excess = judge(u)
-        log_weights = np.where(excess > 0, -np.inf, log_weights + logs)
-        if log_weights.max() == -np.inf or (size := effective_size(normalised(log_weights))) < 10 * (u.shape[1] + 2):
+    """Return the mode fitted again to its own importance samples, which are independent where the particles were not.
+
+    `within` is the half-space that the mode was found in, if any. Once the samples' weights are even enough, they also
+    give its particles and its mass.
+    """
+    if within is not None:
+        judge = _confined(judge, within)
+    for _ in range(_MOST_REFITS):
+        u, log_weights = mode.proposal.draw(rng, _REFIT_SAMPLES)
+        log_likelihoods, excess = judge(u)
+        log_weights = np.where(excess > 0, -np.inf, log_weights + log_likelihoods)
+        if log_weights.max() == -np.inf:
+            break
+        size = effective_size(normalised(log_weights))
+        is_too_few_to_fit = size < 10 * (u.shape[1] + 2)
+        if is_too_few_to_fit:
             break
         weights = flattened(log_weights)
         frame = fitted_frame(u, size, weights)
         mode = mode._replace(frame=frame, proposal=fitted_density(rng, frame, u, weights))
-        if size > _POOL / 4:
+        if size > _REFIT_SAMPLES / 4:
             particles = u[resampled(rng, normalised(log_weights), len(mode.particles))]
-            return mode._replace(particles=particles, log_mass=log_sum(log_weights) - math.log(_POOL))
+            return mode._replace(particles=particles, log_mass=log_sum(log_weights) - math.log(_REFIT_SAMPLES))
     return mode
 
 
-def _held(judge: Judge, within: HalfSpace) -> Judge:
-    def held(u: Array) -> tuple[Array, Array]:
-        logs, excess = judge(u)
-        return logs, np.where(u @ within.normal >= within.height, excess, np.inf)
+def _confined(judge: Judge, within: HalfSpace) -> Judge:
+    """Return a judge that also rules out every point outside the half-space."""
 
-    return held
+    def confined_judge(u: Array) -> tuple[Array, Array]:
+        log_likelihoods, excess = judge(u)
+        return log_likelihoods, np.where(u @ within.normal >= within.height, excess, np.inf)
+
+    return confined_judge

@@ -1,4 +1,8 @@
-"""The threshold with a given probability, roughly, from a surrogate that is trained on the way."""
+"""A first guess at the threshold t with P[g <= t] equal to a given probability, where g is the problem's margin.
+
+Each round fits a surrogate, finds its quantile by subset simulation, and calls the model at a few points there. The
+median of those calls is the next guess, and all margins are shifted so that the surrogate learns the boundary g = t.
+"""
 
 import math
 
@@ -20,59 +24,86 @@ from tailprob.questions.family import IntegralFamily
 from tailprob.regions.coverage import index_of
 from tailprob.sampling.run import Run
 
-_BATCH, _MOST_ROUNDS = 16, 8
-_OUT_OF_REACH = 1e6  # added to a margin, so that a descent never ends at failure
+# A round makes this many calls. More give a steadier median, and cost as many calls.
+_CALLS_PER_ROUND = 16
+
+# The guess is given up if it has not settled after this many rounds.
+_MOST_ROUNDS = 8
+
+# It has settled when a round's margins are off by under this share of the threshold's distance from the usual margin.
+_SETTLED_SHARE = 0.05
+
+# This is added to a predicted margin, so that a subset simulation ends at a probability and never at failure.
+_OUT_OF_REACH = 1e6
 
 
 def rough_quantile(run: Run, probability: float, effort: Effort) -> float | None:
-    """None if the surrogate does not settle. Its calls are logged, for the run that follows."""
+    """Return a guess at the margin's quantile at this `probability`. The calls are logged for the run that follows.
+
+    The result is None if the guess does not settle, if a call gives no number, or if there are several margins.
+    """
     question = IntegralFamily(MarginReader(run.problem), [run.problem])
     question.search_evidence(run, effort)
-    density, first = question.densities(run)[0], run.dim + FIRST_CALLS
+    density = question.densities(run)[0]
     calls = earlier_calls(run, question, f"quantile {probability} {run.seed}").by_integral[0]
-    calls = calls.among(calls.roles != Role.OWN)  # no fresh call has borne those out yet
-    if is_fresh := calls.size < first or density.has_evidence:
-        calls = _with_calls(run, question, calls, density.particles(run.rng, first), 0.0)
+    # The user's own runs are left out, since no fresh call has borne them out yet.
+    calls = calls.among(calls.roles != Role.OWN)
+    first_count = run.dim + FIRST_CALLS
+    needs_first_calls = calls.size < first_count or density.has_evidence
+    if needs_first_calls:
+        calls = _with_calls(run, question, calls, density.particles(run.rng, first_count), 0.0)
     system = run.system = question.reader.system
     if system is None or system.is_used.sum() > 1 or run.failed_calls or not np.isfinite(calls.g).all():
         return None
-    usual, threshold = float(np.median(calls.g[-first:]) if is_fresh else calls.g.max()), 0.0
-    index, surrogate = index_of(math.log(probability)), None
+
+    usual_margin = float(np.median(calls.g[-first_count:]) if needs_first_calls else calls.g.max())
+    index = index_of(math.log(probability))
+    threshold = 0.0
+    surrogate = None
     for _ in range(_MOST_ROUNDS):
         with one_thread():
-            surrogate = fit_own_surrogate(
-                question.chart(0), calls, system, density.centre, index, calls.u[:0], surrogate
-            )
-            u = run.decisions.kept(
-                f"quantile {probability}", _at_the_quantile(run.rng, surrogate, density, probability)
-            )
+            chart = question.chart(0)
+            surrogate = fit_own_surrogate(chart, calls, system, density.centre, index, calls.u[:0], surrogate)
+            u = _points_at_quantile(run.rng, surrogate, density, probability)
+            u = run.decisions.kept(f"quantile {probability}", u)
         calls = _with_calls(run, question, calls, u, threshold)
         if run.failed_calls:
             return None
-        move, spread = float(np.median(calls.g[-len(u) :])), float(calls.g[-len(u) :].std())
-        threshold += move
-        calls = calls._replace(g=calls.g - move, margins=calls.margins - move)
-        # It has settled when a batch's values differ by little, beside their distance from the usual value.
-        if np.hypot(spread, move) < 0.05 * abs(usual - threshold):
+        new_margins = calls.g[-len(u) :]
+        shift = float(np.median(new_margins))
+        threshold += shift
+        calls = calls._replace(g=calls.g - shift, margins=calls.margins - shift)
+        if np.hypot(float(new_margins.std()), shift) < _SETTLED_SHARE * abs(usual_margin - threshold):
             return threshold
     return None
 
 
 def _with_calls(run: Run, question: IntegralFamily, calls: Calls, u: Array, threshold: float) -> Calls:
+    """Call the model at the points `u`, and return `calls` with the new ones, their margins less `threshold`."""
     reader = question.reader
     with run.together([(run.problem, u)]):
         outputs = outputs_of(run, reader, ModelCalls(run.problem, u))
     run.call_log.add(LoggedCalls(run.problem, u, outputs, np.zeros(len(u), bool)), reader.output_layout)
     margins = reader.margins(run.problem, u, outputs) - threshold
-    new = Calls.of_outputs(u, 0, outputs, Role.TRAINING)._replace(margins=margins, g=reader.value(margins))
-    return Calls.joined([calls, new])
+    new_calls = Calls.of_outputs(u, 0, outputs, Role.TRAINING)._replace(margins=margins, g=reader.value(margins))
+    return Calls.joined([calls, new_calls])
 
 
-def _at_the_quantile(rng: Rng, surrogate: Surrogate, density: InputDensity, probability: float) -> Array:
-    """Points whose predicted margin is about the quantile, in the mode of the density where that is least."""
-    goal, batches = math.log(probability), []
-    for u, g, log_mass in density.descents(rng, lambda u: surrogate.margin(u) + _OUT_OF_REACH, goal + math.log(5)):
-        rank = round(min(math.exp(goal - log_mass), 1) * len(g))
-        rows = np.argsort(g)[(first := int(np.clip(rank - _BATCH // 2, 0, len(g) - _BATCH))) : first + _BATCH]
-        batches.append((log_mass < goal, float(np.median(g[rows])), u[rows]))
-    return floats(min(batches, key=lambda batch: batch[:2])[2])
+def _points_at_quantile(rng: Rng, surrogate: Surrogate, density: InputDensity, probability: float) -> Array:
+    """Return points whose predicted margin is about the quantile, in the density's mode where that is least."""
+
+    def margin(u: Array) -> Array:
+        return surrogate.margin(u) + _OUT_OF_REACH
+
+    log_probability = math.log(probability)
+    ranks = []
+    batches = []
+    # A level keeps a fifth of the mass, so the last population still holds the quantile.
+    for u, g, log_mass in density.descents(rng, margin, log_probability + math.log(5)):
+        quantile_place = round(min(math.exp(log_probability - log_mass), 1) * len(g))
+        first = int(np.clip(quantile_place - _CALLS_PER_ROUND // 2, 0, len(g) - _CALLS_PER_ROUND))
+        rows = np.argsort(g)[first : first + _CALLS_PER_ROUND]
+        is_too_light = log_mass < log_probability
+        ranks.append((is_too_light, float(np.median(g[rows]))))
+        batches.append(u[rows])
+    return floats(batches[ranks.index(min(ranks))])

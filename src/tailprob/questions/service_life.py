@@ -1,9 +1,12 @@
-"""A service life as a question: an integral for the first failure in each step, and the curves that follow from them.
+"""A service life as a question: an integral for the first failure in each time step, and the curves that follow.
 
 With i_k the probability of failing first in step k, given the evidence, and F_k = i_1 + ... + i_k:
 
     per step, given survival until then:    i_k / (1 - F_(k-1))
     cumulative, given `past` steps:         (F_k - F_past) / (1 - F_past)
+
+A value's "sensitivities" are the derivatives of its logarithm by the logarithms of the integrals. Its "allowance" is a
+relative error of the rule itself, which no call can reduce.
 """
 
 import math
@@ -21,17 +24,35 @@ from tailprob.questions.ranges import Range
 from tailprob.questions.space import Space
 from tailprob.questions.survival import StepSurvival
 
-_PAST_SHARE = 4.0  # of the target, for a step that was survived; it is tightened if the answer turns out to need it
-_MOSTLY_FAILED = 0.3  # a cumulative probability from which the survivors are better integrated than subtracted
-_SURVIVOR_SENSITIVITY = 1.3  # what an error of the boundary then does to a step's probability, with its survivors
+# A step that was survived starts with this many times the target cv. It is tightened if the answer needs that.
+_PAST_SHARE = 4.0
+
+# From this cumulative probability on, the survivors are better integrated than found by subtraction.
+_MOSTLY_FAILED = 0.3
+
+# An error of the boundary then moves the survivors too, and so a step's probability by this many times as much.
+_SURVIVOR_SENSITIVITY = 1.3
 
 
 class ServiceLife(IntegralFamily):
-    """The margin is taken at the `times`, which are a `step` apart, and the first `past` of them were survived.
+    """The question of a service life.
 
-    `time` names the parameter that is the time. Without it, each mode is a history with an element for each step.
-    `renewed` has the columns of each input that is drawn anew at each step. Its values are the probability in each
-    future step, then the cumulative ones, and then the annual ones.
+    Its values are the probability in each future step, then the cumulative ones, and then the annual ones.
+
+    Parameters
+    ----------
+    problem
+        The problem, with any evidence.
+    time
+        The name of the parameter that is the time. If it is None, each mode is a history with an element for each step.
+    times
+        The end of each step, at which the margin is taken. They are evenly spaced, so the first is also `step`.
+    past
+        The number of first steps that are known to have been survived.
+    renewed
+        The columns of standard normal space of each input that is drawn anew at each step.
+    is_smooth
+        Whether the user has said that the model changes gradually with time.
     """
 
     survival: StepSurvival
@@ -47,76 +68,97 @@ class ServiceLife(IntegralFamily):
         *,
         is_smooth: bool = False,
     ) -> None:
-        self.past, self.step, self.is_smooth, self._is_history = past, float(times[0]), is_smooth, time is None
+        count = len(times)
+        self.past = past
+        self.step = float(times[0])
+        self.is_smooth = is_smooth
         self.is_renewed = bool(renewed)
-        points = [(value,) for value in times.tolist()]
-        reader = MarginReader(problem, steps=len(times) if time is None else 0)
+        self._is_history = time is None
+        reader = MarginReader(problem, steps=count if time is None else 0)
         if time is None:
-            super().__init__(reader, [problem] * len(times), renewed=renewed)
-            self.integrals[: len(times)] = [
-                integral._replace(variant=k) for k, integral in enumerate(self.integrals[: len(times)])
-            ]
+            # One call gives the whole history, so the steps are variants of one setting.
+            super().__init__(reader, [problem] * count, renewed=renewed)
+            for k in range(count):
+                self.integrals[k] = self.integrals[k]._replace(variant=k)
             self.places = np.pad(times[:, None] / times[-1], [(0, len(self.evidence)), (0, 0)])
             self.can_use_gradient = False
         else:
+            points = [(value,) for value in times.tolist()]
             space = Space(problem, {time: Range(points[0][0], points[-1][0])}, is_linear=True)
             super().__init__(reader, [space.at(point) for point in points], space, points, renewed)
         self.integrals[:past] = [integral._replace(target_share=_PAST_SHARE) for integral in self.integrals[:past]]
-        columns = np.concatenate([np.zeros(0, np.intp), *renewed.values()])
-        one_setting = len({integral.setting for integral in self.integrals[: len(times)]}) == 1
-        self.survival = StepSurvival(reader, len(times), columns, one_setting=one_setting)
-        self.name = f" life {time} {len(times)} {self.step:.9g} {past} {sorted(renewed)} {is_smooth}"
+        renewed_columns = np.concatenate([np.zeros(0, np.intp), *renewed.values()])
+        has_one_setting = len({integral.setting for integral in self.integrals[:count]}) == 1
+        self.survival = StepSurvival(reader, count, renewed_columns, has_one_setting=has_one_setting)
+        self.name = f" life {time} {count} {self.step:.9g} {past} {sorted(renewed)} {is_smooth}"
 
     def margins(self, index: int, u: Array, outputs: Array) -> Array:
+        """Return the margins at the step `index`, with shape (n, elements), from the `outputs` of calls at `u`."""
         margins = super().margins(index, u, outputs)
         return margins[:, index :: self.result_count] if self._is_history and self.reader.system else margins
 
     def margins_of_variants(self, index: int, u: Array, outputs: Array) -> list[Array]:
+        """Return the margins at every step that shares its calls with the step `index`."""
         if not self._is_history:
             return super().margins_of_variants(index, u, outputs)
         margins = super().margins(index, u, outputs)
         return [margins[:, step :: self.result_count] for step in range(self.result_count)]
 
     def combine(self, estimates: Sequence[IntegralEstimate]) -> Combination:
-        count, past = self.result_count, self.past
+        """Return the per-step, cumulative and annual probabilities, from the estimates of the first failures."""
+        count = self.result_count
+        past = self.past
         log_evidence = estimates[count].log_value if self.evidence else 0.0
-        logs = floats([estimate.log_value for estimate in estimates[:count]])
-        first = np.exp(np.minimum(logs - log_evidence, 0)) if log_evidence > -math.inf else np.zeros(count)
-        # Row k has the derivatives of a probability's logarithm by the logarithm of each step's first failures.
-        alive, of_alive = self._survivors(first, estimates)
-        per_step, of_per_step = np.minimum(first / alive, 1), np.eye(count) - of_alive
-        allowances = np.zeros(count)
+        log_integrals = floats([estimate.log_value for estimate in estimates[:count]])
+        first_failures = np.zeros(count)
+        if log_evidence > -math.inf:
+            first_failures = np.exp(np.minimum(log_integrals - log_evidence, 0))
+        alive, alive_sensitivities = self._survivors(first_failures, estimates)
+
+        per_step = np.minimum(first_failures / alive, 1)[past:]
+        step_sensitivities = np.eye(count) - alive_sensitivities
+        step_allowances = np.zeros(count)
         for k, estimate in enumerate(estimates[:count]):
-            if not of_alive[k].any() and alive[k] < 1 and estimate.survival is not None:
-                of_per_step[k, k], allowances[k] = _SURVIVOR_SENSITIVITY, estimate.survival.alive_cv
-        lost = np.cumsum(first[past:])
-        of_lost = np.pad(np.tril(first[past:] / np.maximum(lost, 1e-300)[:, None]), [(0, 0), (past, 0)])
-        cumulative, of_cumulative = np.minimum(lost / alive[past], 1), of_lost - of_alive[past]
-        annual, by_per_step, of_interpolation = annual_from_steps(
-            per_step[past:], self.step, is_renewed=self.is_renewed
-        )
-        of_annual = of_per_step[past:] if self.step == 1 else by_per_step @ of_per_step[past:]
-        sensitivities = np.vstack([of_per_step[past:], of_cumulative, of_annual])
+            are_survivors_integrated = not alive_sensitivities[k].any() and alive[k] < 1
+            if are_survivors_integrated and estimate.survival is not None:
+                step_sensitivities[k, k] = _SURVIVOR_SENSITIVITY
+                step_allowances[k] = estimate.survival.alive_cv
+        step_sensitivities = step_sensitivities[past:]
+        step_allowances = step_allowances[past:]
+
+        failed_since = np.cumsum(first_failures[past:])
+        shares_of_steps = np.tril(first_failures[past:] / np.maximum(failed_since, 1e-300)[:, None])
+        cumulative = np.minimum(failed_since / alive[past], 1)
+        cumulative_sensitivities = np.pad(shares_of_steps, [(0, 0), (past, 0)]) - alive_sensitivities[past]
+        cumulative_allowances = np.full(len(cumulative), step_allowances[0])
+
+        annual = annual_from_steps(per_step, self.step, is_renewed=self.is_renewed)
+        annual_sensitivities = step_sensitivities if self.step == 1 else annual.sensitivities @ step_sensitivities
+        annual_allowances = np.hypot(np.abs(annual.sensitivities) @ step_allowances, annual.allowances)
+
+        sensitivities = np.vstack([step_sensitivities, cumulative_sensitivities, annual_sensitivities])
         if self.evidence:
+            # The evidence's mean likelihood divides every integral.
             sensitivities = np.column_stack([sensitivities, -sensitivities.sum(axis=1)])
-        of_annual_allowance = np.hypot(np.abs(by_per_step) @ allowances[past:], of_interpolation)
-        allowances = np.concatenate([allowances[past:], np.full(len(lost), allowances[past]), of_annual_allowance])
+        allowances = np.concatenate([step_allowances, cumulative_allowances, annual_allowances])
         with np.errstate(divide="ignore"):
-            return Combination(np.log(np.concatenate([per_step[past:], cumulative, annual])), sensitivities, allowances)
+            log_values = np.log(np.concatenate([per_step, cumulative, annual.probabilities]))
+        return Combination(log_values, sensitivities, allowances)
 
-    def _survivors(self, first: Array, estimates: Sequence[IntegralEstimate]) -> tuple[Array, Array]:
-        """The probability of reaching each step, and the derivatives of its logarithm.
+    def _survivors(self, first_failures: Array, estimates: Sequence[IntegralEstimate]) -> tuple[Array, Array]:
+        """Return the probability of reaching each step, and its sensitivities with shape (steps, steps).
 
-        It is what the earlier steps leave. Where that is the smaller part, a difference would magnify their errors, so
-        the surrogates' own integral of the survivors is taken if there is one. That has no such derivatives.
+        It is what the earlier steps leave. Once much has failed, that difference would magnify their errors, so the
+        surrogates' own integral of the survivors is taken if there is one. That has no sensitivities.
         """
-        alive = np.maximum(1 - np.cumsum(first) + first, np.maximum(first, 1e-150))
-        derivatives = -np.tril(first / alive[:, None], -1)
-        for k, estimate in enumerate(estimates[: len(first)]):
+        alive = np.maximum(1 - np.cumsum(first_failures) + first_failures, np.maximum(first_failures, 1e-150))
+        sensitivities = -np.tril(first_failures / alive[:, None], -1)
+        for k, estimate in enumerate(estimates[: len(first_failures)]):
             if estimate.survival is not None and -math.inf < estimate.survival.log_alive < math.log1p(-_MOSTLY_FAILED):
-                alive[k], derivatives[k] = max(math.exp(estimate.survival.log_alive), first[k]), 0
-        return floats(alive), floats(derivatives)
+                alive[k] = max(math.exp(estimate.survival.log_alive), first_failures[k])
+                sensitivities[k] = 0
+        return floats(alive), floats(sensitivities)
 
-    def _evidence_of(self, problem: Problem) -> Problem:
-        """What was found in the past does not move with the time."""
+    def _problem_for_evidence(self, problem: Problem) -> Problem:
+        """Return the problem as it was given, since what was found in the past does not move with the time."""
         return self.reader.problem
