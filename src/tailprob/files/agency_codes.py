@@ -1,4 +1,8 @@
-"""The codes that agencies put into their records: for a gap, for a kind of peak, and for the station."""
+"""The codes that agencies put into their records: for a gap, for a kind of peak, and for the station.
+
+A gap is a missing value. The USGS is the United States Geological Survey, and its peaks are a river's largest flow in
+each year. `path` names the file in messages.
+"""
 
 import re
 from collections.abc import Mapping, Sequence

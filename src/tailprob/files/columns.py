@@ -1,4 +1,8 @@
-"""Choosing and reading the columns of measurements in a table, by name or because they alone hold numbers."""
+"""Choosing and reading the columns of measurements in a table, by name or because they alone hold numbers.
+
+`path` is a text file or a workbook. `sheet` names a workbook's sheet, or is None for its only filled one. A `table`
+holds the first rows of the file, with the header as `rows[0]`.
+"""
 
 from collections.abc import Sequence
 

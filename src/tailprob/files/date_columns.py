@@ -34,7 +34,11 @@ _CLOCK = re.compile(r"\d+:\d\d[:\d]*")
 
 
 def date_columns(table: Table) -> dict[str, int]:
-    """Return the numeric columns that hold a date or a part of one, by that part, and pandas' index as "index"."""
+    """Return the position of each numeric column that holds a date or a part of one, by the name of that part.
+
+    The names are the keys of `PART_HEADERS`. A first column without a header that counts 0, 1, ... is returned as
+    "index", since pandas writes one.
+    """
     keys = [header_key(cell) for cell in table.rows[0].cells]
     has_day = bool(set(keys) & set(PART_HEADERS["day"]))
     parts: dict[str, int] = {}
@@ -55,6 +59,9 @@ def times_in(table: Table, body: Body, value_column: int, parts: dict[str, int],
     """Return the time of each row in `body`, or raise if the table has no dates that can be read.
 
     `table` is the file's head. `body` has the numbers of `value_column`, and every other column as text.
+
+    The head is the header, as `rows[0]`, and the first rows. `body` holds all the rows under the header. Dates as text
+    are tried first, then packed digits, then Excel's day numbers, and last the separate columns.
     """
 
     def cells(column: int) -> list[str]:
@@ -87,6 +94,7 @@ def times_in(table: Table, body: Body, value_column: int, parts: dict[str, int],
     is_in_excel_range = packed.min() > _EXCEL_DAYS[0] and packed.max() < _EXCEL_DAYS[1]
     # Six digits with a leading 0 are a date such as 010131, whose order is unknown, and no day number of Excel's.
     if is_in_excel_range and not cells(parts["date"])[0].startswith("0"):
+        # A day has 1440 minutes.
         return np.asarray(_EXCEL_ORIGIN + np.round(1440 * packed).astype(int))
 
     if "year" not in parts or parts["year"] == value_column:

@@ -56,6 +56,8 @@ def _date_parts(match: re.Match[str]) -> tuple[int, int, int, int, bool]:
     """Return a date's year, month, day and minute of the day, and whether the month and day could be swapped.
 
     An ambiguous date is read with its day first. A day that is a word becomes -1, which is refused later.
+
+    `match` is a match of `_DATE` with one cell.
     """
     first, second, third, hour, minute, half_of_day = match.groups()
     if not first.isdigit():
@@ -73,7 +75,11 @@ def _date_parts(match: re.Match[str]) -> tuple[int, int, int, int, bool]:
 
 
 def _is_month_first(cells: Sequence[str], first: NDArray[np.int_], second: NDArray[np.int_], place: Place) -> bool:
-    """Return whether dates with these `first` and `second` numbers begin with the month. Raise if it is unclear."""
+    """Return whether dates with these `first` and `second` numbers begin with the month. Raise if it is unclear.
+
+    The arrays hold the first two numbers of each ambiguous date, and one above 12 can only be a day. `cells` is the
+    whole column as text, of which only the first entry is looked at.
+    """
     if first.max() > 12 or second.max() > 12:
         return bool(first.max() <= 12)
     # Dates with dots, as in 3.4.2001, have the day first.

@@ -1,6 +1,9 @@
 """Turning workbooks, agencies' formats and columns parted by spaces into the text of an ordinary table.
 
 Lines that are dropped are left empty, so that a message can give a row's line number in the user's file.
+
+RDB is the tab-separated format of the United States Geological Survey (USGS). NRFA is the United Kingdom's National
+River Flow Archive, whose files hold annual maxima (AM) or peaks over a threshold (POT). `path` is the user's file.
 """
 
 import re
@@ -85,7 +88,11 @@ def read_source(path: FilePath, sheet: str | None = None) -> Source:
 
 
 def _rdb_main_column(header: str, widths: str) -> str | None:
-    """Return the header of a USGS file's peak flows, or else of its only numeric column, or else None."""
+    """Return the header of a USGS file's peak flows, or else of its only numeric column, or else None.
+
+    `header` is the line of column names. `widths` is the line under it, in which an entry such as "8n" marks a numeric
+    column.
+    """
     names = header.rstrip("\n").split("\t")
     if "peak_va" in names:
         return "peak_va"
@@ -110,9 +117,10 @@ def _preamble(text: str) -> str:
 
 
 def _headers_among(comments: str, body: str) -> str:
-    """Return an empty line for each line of `comments`, except for one that is the header of the numbers in `body`.
+    """Return the text that replaces the `comments` above a table: as many lines, all empty but for any header.
 
-    NOAA and NumPy write their headers as comments.
+    NOAA and NumPy write their headers as comments. If the table's `body` begins with data, one of the last two comments
+    is taken for its header, provided that it has as many cells. It is kept without its #.
     """
     lines = comments.split("\n")[:-1]
     first_line = body[:10_000].partition("\n")[0]
@@ -148,7 +156,10 @@ def _tabbed(text: str) -> str:
 
 
 def _are_single_numbers(rows: list[list[str]]) -> bool:
-    """Return whether each row of words is one number, such as "12 345". It is not if the first words count the rows."""
+    """Return whether each row of words is really one number with spaces between its thousands, such as "12 345".
+
+    The answer is no if there are over three rows whose first words count up from 0 or 1, since those number the rows.
+    """
     first_words = [row[0] for row in rows]
     countings = [[str(start + i) for i in range(len(rows))] for start in (0, 1)]
     if len(rows) > 3 and first_words in countings:

@@ -1,4 +1,8 @@
-"""Saved answers: JSON with a format, a version, a summary to read, and the whole record."""
+"""Saved answers: JSON with a format, a version, a summary to read, and the whole record.
+
+An answer is the result of an analysis, such as an estimate, and its record is that object encoded as JSON values.
+`path` is the file.
+"""
 
 import json
 from collections.abc import Callable

@@ -45,5 +45,5 @@ def columns_named(headers: Sequence[str], names: Sequence[str]) -> list[int | No
 
 
 def rivals(headers: Sequence[str], name: str) -> list[str]:
-    """Return the headers that equal `name` once units, spacing and letter case are ignored."""
+    """Return the `headers` that could be meant by `name`: they equal it but for units, spacing and letter case."""
     return [header for header in headers if _loose(header) == _loose(name)]

@@ -1,4 +1,8 @@
-"""Symmetric matrices with labelled rows and columns, such as correlations, in CSV files."""
+"""Symmetric matrices with labelled rows and columns, such as correlations, in CSV files.
+
+`path` is the file, and `table` holds its first rows, with the header as `rows[0]`. `label_of` gives the label that a
+cell's text stands for, or None. Columns are given by their position in the table.
+"""
 
 from collections.abc import Callable
 
@@ -60,7 +64,11 @@ def _label_column(table: Table, others: list[int], label_of: Callable[[str], str
 
 
 def _check_header(table: Table, labels: dict[int, str], remarks: list[int]) -> None:
-    """Raise if there are no `labels` (by column), if one is repeated, or if a column of `remarks` holds numbers."""
+    """Raise unless the header names each column of the matrix once.
+
+    `labels` holds the label of each recognised column, by its position. `remarks` lists the columns that are to be
+    ignored. One in which about half of the cells or more are numbers is refused, since its label may be misspelt.
+    """
     header = table.rows[0]
     last_column = {label: column for column, label in labels.items()}
     faulty = [header.cells[column] for column, label in labels.items() if last_column[label] != column]

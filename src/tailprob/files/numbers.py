@@ -2,6 +2,10 @@
 
 The head of a table, which is its header and first rows, is parsed cell by cell to learn its layout. The rest is read in
 chunks: by NumPy where every line is a plain row of numbers, and cell by cell elsewhere.
+
+`columns` holds the positions in the head of the columns that are read as numbers, and `others` those of the rest, which
+are read as text. `is_missing` says from a cell's text whether it is a missing value, which becomes NaN. If it is None,
+every cell in `columns` must be a number. The decimal mark is "." or ",".
 """
 
 import re
@@ -176,7 +180,11 @@ class NumberTable:
         return self._text.find("\n", start) + 1 or len(self._text)
 
     def _outside_quotes(self, start: int, end: int) -> int:
-        """Return `end`, or a later line's end if a cut there would split a quoted cell that holds line ends."""
+        """Return a position at which the piece of text from `start` can end without splitting a quoted cell.
+
+        That is `end`, unless a quote is open there. It is then the end of the line that closes the quote, if that is
+        near.
+        """
         if self._text.count('"', start, end) % 2:
             closing = self._text.find('"', end, end + _CHUNK_SIZE)
             if closing >= 0:
@@ -196,7 +204,11 @@ class NumberTable:
 
 
 def _by_numpy(head: Table, text: str, lines_before: int, columns: Sequence[int], others: list[int]) -> Body | None:
-    """Read a chunk with NumPy, or return None unless every line is a full row with plain numbers in `columns`."""
+    """Read a chunk with NumPy, or return None unless every line is a full row with plain numbers in `columns`.
+
+    `text` is the chunk, and `lines_before` the number of lines above it in the file. `head` gives the layout: the
+    separator, the decimal mark, and as `places` the position in the file of each of its columns.
+    """
     separator = head.separator
     lines = text.splitlines()
     may_group_thousands = head.decimal_mark is None and separator == ";" and "." in text

@@ -12,7 +12,7 @@ from tailprob.files.text import FilePath
 
 
 def could_be_same(first: FilePath, second: FilePath) -> bool:
-    """Return whether two paths name one file, even if it does not exist yet.
+    """Return whether the paths `first` and `second` name one file, even if it does not exist yet.
 
     On Windows and macOS, names that differ in letter case alone are one file.
     """
@@ -27,6 +27,9 @@ def check_destinations(destinations: Sequence[Path], others: Sequence[FilePath])
     """Raise if a file in `destinations` cannot be written, or would overwrite another or one of `others`.
 
     This is called before a run, since the fault would otherwise show only after it.
+
+    `destinations` are the files that a command is going to write, and `others` are further files that it must leave
+    intact.
     """
     for place, path in enumerate(destinations):
         if any(could_be_same(path, other) for other in (*others, *destinations[:place])):

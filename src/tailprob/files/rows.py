@@ -60,7 +60,10 @@ def first_lines(text: str, count: int) -> str:
 
 
 def separator_of(text: str) -> str:
-    """Return the separator that splits the most of the first rows alike. On a tie, a comma is a decimal mark."""
+    """Return the tab, ";", "|" or "," that splits the most of the first rows into equally many cells, two or more.
+
+    On a tie the comma loses, since it may be a decimal mark. If none splits the rows, the result is a comma.
+    """
     head = first_lines(text, _SEPARATOR_LINES)
 
     def agreeing_rows(separator: str) -> int:

@@ -2,6 +2,9 @@
 
 A gap is a missing value: an empty cell, a word such as "NA", or a code, which is a number such as -999. Gaps are left
 out with a warning. `place` turns a row's index into words for messages, such as "flows.csv, line 12".
+
+`data` is the user's file, array or table. `path` is a text file or a workbook, and `sheet` names a workbook's sheet.
+`missing` and `codes` list the numbers that stand for a gap, or are None if those are to be recognised.
 """
 
 import os
@@ -155,7 +158,7 @@ def _from_file(path: FilePath, column: str | None, sheet: str | None, missing: C
 
 
 def _span(times: Times) -> str:
-    """Return the first and the last day, as in "2001-01-01 to 2020-12-31"."""
+    """Return the first and the last day among the `times`, as in "2001-01-01 to 2020-12-31"."""
     return f"{times.min().astype('M8[D]')} to {times.max().astype('M8[D]')}"
 
 
@@ -180,7 +183,10 @@ def _without_gaps(series: Series, place: Place, codes: Codes) -> Series:
 
 
 def _evident_codes(values: Array, place: Place) -> list[float]:
-    """Return the codes that cannot be values. Raise for one that only stands out: it could be the extreme."""
+    """Return the numbers among the `values` that are evidently codes for a gap.
+
+    This raises for a usual code that only stands out from the other values, since it could be a true extreme.
+    """
     evident, unclear = suspected_codes(values)
     if unclear:
         code = unclear[0]
@@ -192,9 +198,12 @@ def _evident_codes(values: Array, place: Place) -> list[float]:
 
 
 def suspected_codes(values: Array) -> tuple[list[float], list[float]]:
-    """Return the usual codes for a gap among these values: the evident ones, and those that only stand out.
+    """Return two lists of the usual codes for a gap among the `values`: the evident ones, and the unclear ones.
 
-    A code is evident if it is negative among values that are not, or lies far outside the others.
+    The ordinary values are those that are no usual code, and a code's distance is how far it lies outside their range.
+    A code is evident in three cases: it is negative and no ordinary value is; it is negative or at least 9999, and its
+    distance exceeds the width of the range; or its distance exceeds `_VASTLY` times the largest ordinary magnitude. Any
+    other code is unclear if its distance exceeds half of that width.
     """
     is_usual_code = np.isin(np.abs(values), _USUAL_CODES) | (np.abs(values) > _FILL_VALUE)
     ordinary = values[~is_usual_code & ~np.isnan(values)]

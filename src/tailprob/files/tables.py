@@ -2,6 +2,10 @@
 
 A file may have titles above its header, a row of units under it, remarks at its end, and either decimal mark. A number
 that could be read in two ways is refused.
+
+A `cell` is the text of one field, and `cells` are those of one row. A `Row` holds its `cells` and its `line` number in
+the file at `path`. A gap is a missing value. A `typical` row is the one in the middle of the data, which shows what
+each column holds.
 """
 
 import csv
@@ -140,7 +144,10 @@ class Table:
         return "" if is_number(header) else unit_in(header)
 
     def check_unit(self, column: int, wanted: str) -> None:
-        """Raise if the column's header or cells name another unit than `wanted`."""
+        """Raise if the column's header or cells name another unit than `wanted`.
+
+        If `wanted` is "MW", the cells of a column headed "unit" or "units" are checked too.
+        """
         header = self.rows[0].cells[column]
         named = [self.unit(column), *in_brackets(header)]
         if any(row.cells[column].endswith("%") for row in self.rows[1:]):
@@ -157,7 +164,10 @@ class Table:
         return any(is_number(row.cells[column]) for row in self.rows[1:])
 
     def further_rows(self, text: str, lines_before: int) -> list[Row]:
-        """Return the rows in `text`, a later part of the same file, with the columns that this table keeps."""
+        """Return the rows in `text`, a later part of the same file, with the columns that this table keeps.
+
+        `lines_before` is the number of lines above `text` in the file, from which the rows get their line numbers.
+        """
         rows = [Row(row.line + lines_before, row.cells) for row in split_or_refuse(self.path, text, self.separator)]
         _even_out(self, rows)
         for row in rows:
@@ -319,6 +329,9 @@ def _with_header(rows: list[Row], start: int, is_data: Callable[[list[str]], boo
     """Return the rows from the header on, given the index `start` of the first that looks like data.
 
     A table without a header gets a blank one.
+
+    `is_data` says from a row's cells whether it looks like data. The header is the row above the data, or above their
+    row of units, if it has enough cells.
     """
     typical = rows[(start + len(rows)) // 2].cells
     if is_data(typical):
@@ -336,7 +349,10 @@ def _with_header(rows: list[Row], start: int, is_data: Callable[[list[str]], boo
 
 
 def _join_units(rows: list[Row]) -> None:
-    """If a row of units stands between the header and numbers, remove it and add its units to the header."""
+    """If a row of units stands between the header and numbers, remove it and add its units to the header.
+
+    This changes `rows` in place. Its first entry is the header.
+    """
     if len(rows) <= 2 or not _holds_units(rows[1].cells):
         return
     if not any(is_number(cell) for row in rows[2:12] for cell in row.cells):

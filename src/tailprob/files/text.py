@@ -1,4 +1,7 @@
-"""Reading and writing files, whatever their encoding and line ends. Every failure becomes an InputError."""
+"""Reading and writing files, whatever their encoding and line ends. Every failure becomes an InputError.
+
+`path` is the file, and `data` is its content as bytes. Plain line ends are a single line feed.
+"""
 
 import os
 import sys
@@ -47,6 +50,7 @@ def text_of(path: FilePath, data: bytes) -> str:
         raise InputError(f"{path} is cut off, or is not a text file. Save it again as plain text, in UTF-8.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # These are a byte order mark, and the end-of-file character of old DOS programs.
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 

@@ -120,7 +120,11 @@ def _xls_rows(path: str, data: bytes, sheet: str | None) -> Iterator[list[str]]:
 
 
 def _chosen(path: str, sheet: str | None, names: list[str], filled: list[str]) -> str:
-    """Return the one of the `names` that is `sheet` in any letter case, or by default the only one that is `filled`."""
+    """Return the name of the sheet to read, or raise if there is no clear choice.
+
+    `names` lists all the sheets, and `filled` those that have cells. `sheet` is the user's choice in any letter case,
+    or None for the only filled one.
+    """
     if sheet is not None:
         name = {name.casefold(): name for name in names}.get(str(sheet).casefold(), sheet)
         checks.one_of("sheet", name, names)

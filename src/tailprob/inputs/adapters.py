@@ -2,6 +2,9 @@
 
 SciPy has frozen distributions, tables, histograms, kernel densities and a newer set of classes. The rest of tailprob
 sees only frozen distributions and `Law` objects, which have the same methods. A normal score is z = Phi^-1(F(x)).
+
+A law is the distribution of one variable, and a `Law` is one that tailprob defines itself. A `spec` is whatever the
+user gave as a distribution. An atom is a single value that has a probability above 0.
 """
 
 import re
@@ -146,7 +149,7 @@ def mixture(components: Sequence[MarginalLike | float], weights: Sequence[float]
 
 
 def _kernel_density(density: Any) -> Law:
-    """Return a one-dimensional `stats.gaussian_kde` as a mixture with one normal for each value."""
+    """Return `density`, a one-dimensional `stats.gaussian_kde`, as a mixture with one normal for each data value."""
     data = floats(density.dataset[0])
     bandwidth = float(density.covariance[0, 0]) ** 0.5
     law = MixtureLaw([stats.norm(data, bandwidth)], floats(density.weights), f"kernel density of {len(data):,} values")

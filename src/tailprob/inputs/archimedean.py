@@ -82,7 +82,10 @@ class Archimedean(ABC):
 
 
 class Clayton(Archimedean):
-    """Clayton's copula, in which low values come together. Its generator is t = v^-theta - 1."""
+    """Clayton's copula, in which low values come together. Its generator is t = v^-theta - 1.
+
+    The arguments `log_t`, `log_s` and `m` are as in `Archimedean`.
+    """
 
     @classmethod
     def by_tau(cls, tau: float) -> "Clayton":
@@ -90,20 +93,27 @@ class Clayton(Archimedean):
         return cls(2 * tau / (1 - tau))
 
     def _log_generator(self, z: Array) -> Array:
+        """Return log t for the normal scores `z`, where v = Phi(z)."""
         return _log_expm1(-self.theta * special.log_ndtr(z))
 
     def _score(self, log_t: Array) -> Array:
+        """Return the normal scores of v = (1 + t)^(-1 / theta)."""
         return floats(special.ndtri_exp(-np.logaddexp(0, log_t) / self.theta))
 
     def _surprise(self, log_t: Array, log_s: Array, m: int) -> Array:
+        """Return -log F(t | s), which is (1 / theta + m) log(1 + t / (1 + s))."""
         return floats((1 / self.theta + m) * np.logaddexp(0, log_t - np.logaddexp(0, log_s)))
 
     def _log_generator_for(self, surprise: Array, log_s: Array, m: int) -> Array:
+        """Return the log t at which -log F(t | s) equals `surprise`, in closed form."""
         return floats(np.logaddexp(0, log_s) + _log_expm1(surprise / (1 / self.theta + m)))
 
 
 class Gumbel(Archimedean):
-    """Gumbel's copula, in which high values come together. Its generator is t = (-log v)^theta."""
+    """Gumbel's copula, in which high values come together. Its generator is t = (-log v)^theta.
+
+    The arguments `log_t`, `log_s` and `m` are as in `Archimedean`.
+    """
 
     @classmethod
     def by_tau(cls, tau: float) -> "Gumbel":
@@ -111,12 +121,15 @@ class Gumbel(Archimedean):
         return cls(1 / (1 - tau))
 
     def _log_generator(self, z: Array) -> Array:
+        """Return log t for the normal scores `z`, where v = Phi(z)."""
         return floats(self.theta * np.log(-special.log_ndtr(z)))
 
     def _score(self, log_t: Array) -> Array:
+        """Return the normal scores of v = exp(-t^(1 / theta))."""
         return floats(special.ndtri_exp(-np.exp(log_t / self.theta)))
 
     def _surprise(self, log_t: Array, log_s: Array, m: int) -> Array:
+        """Return -log F(t | s), given `m` earlier values."""
         return self._by_growth(np.logaddexp(0, log_t - log_s), log_s, m)
 
     def _log_generator_for(self, surprise: Array, log_s: Array, m: int) -> Array:
@@ -159,6 +172,8 @@ class Frank(Archimedean):
     """Frank's copula, which has no tail dependence.
 
     Its generator is t = -log[(exp(-theta v) - 1) / (exp(-theta) - 1)].
+
+    The arguments `log_t`, `log_s` and `m` are as in `Archimedean`.
     """
 
     @classmethod
@@ -166,6 +181,7 @@ class Frank(Archimedean):
         """Return the copula that has this Kendall's tau, by inverting tau = 1 + 4 (Debye(theta) - 1) / theta."""
 
         def tau_at(theta: float) -> float:
+            # The integrand t / (exp(t) - 1) adds nothing beyond t = 60.
             debye = integrate.quad(lambda t: 1 / special.exprel(t), 0, min(theta, 60))[0] / theta
             return float(1 + 4 * (debye - 1) / theta)
 
@@ -177,6 +193,7 @@ class Frank(Archimedean):
         return cls(math.copysign(magnitude, tau))
 
     def _log_generator(self, z: Array) -> Array:
+        """Return log t for the normal scores `z`, where v = Phi(z)."""
         theta = self.theta
         # The ratio is exp(-t). Where it is near 1, its complement holds the digits.
         complement = np.expm1(theta * special.ndtr(-z)) / math.expm1(theta)
@@ -184,6 +201,7 @@ class Frank(Archimedean):
         return floats(np.log(-np.where(complement < 0.5, np.log1p(-complement), np.log(ratio))))
 
     def _score(self, log_t: Array) -> Array:
+        """Return the normal scores of v = -log(1 - y) / theta, where y = (1 - exp(-theta)) exp(-t)."""
         t = np.exp(log_t)
         theta = self.theta
         # The probabilities v below and 1 - v above the value are each computed without cancellation.
@@ -216,6 +234,7 @@ class Frank(Archimedean):
 
     def _log_generator_for(self, surprise: Array, log_s: Array, m: int) -> Array:
         # This is exact for m = 1, and the first guess otherwise.
+        """Return the log t at which -log F(t | s) equals `surprise`."""
         t = np.logaddexp(0, _log_expm1(surprise / m) + np.log(self._one_minus_y(np.exp(log_s))))
         if m > 1:
             t = _root(lambda trial: self._surprise(np.log(trial), log_s, m), surprise, t)
@@ -235,6 +254,8 @@ def _root(rising: Callable[[Array], Array], target: Array, start: Array) -> Arra
     """Solve rising(x) = target for positive x, entry by entry, from the first guess `start`.
 
     This is Newton's method on the logarithms of both sides. A step that would leave the bracket bisects it instead.
+
+    `rising` is an increasing function with positive values, which acts on each entry of an array by itself.
     """
     log_x = np.log(start)
     log_target = np.log(target)

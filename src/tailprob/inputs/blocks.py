@@ -3,6 +3,10 @@
 A block maps some standard normals z to some values x in the user's units: for one variable, x = F^-1(Phi(z)). In every
 method, z has the shape (n, dim) and x has the shape (n, size), with one row for each point. Dependence between blocks
 is applied to z beforehand, by `joint.Inputs`.
+
+F is the variable's cdf and Phi the standard normal one, and z is called the normal score of x. A discrete value is
+given by a whole range of z, which is "its interval". To pull back a gradient is to convert it from x to z by the chain
+rule.
 """
 
 import inspect
@@ -64,7 +68,10 @@ class Block(ABC):
         return self.to_z(x)
 
     def given(self, earlier: Mapping[str, Array]) -> "Block":
-        """Return the block that applies once the `earlier` inputs are known, which is this one itself."""
+        """Return this block itself, since its distribution does not depend on other inputs.
+
+        `earlier` holds the values of the inputs before it, by name. Only `Conditional.given` uses them.
+        """
         return self
 
 
@@ -113,6 +120,7 @@ class Marginals(Block):
         log_density = self.distribution.logpdf(x)
         # At a bound that rounding has reached, x no longer moves.
         log_slope = np.where(np.isfinite(log_density), log_normal_density(z) - log_density, -np.inf)
+        # On a point mass, a tiny step in z leaves x as it is.
         moves = self.to_x(z + 1e-9) != x if self.has_steps else True
         return floats(gradient * np.exp(log_slope) * moves)
 

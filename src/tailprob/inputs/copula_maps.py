@@ -35,6 +35,8 @@ class Chained:
     The derivatives are central differences of the map, which cost no model call. `correlation.Correlated` has the
     same methods for a linear map.
 
+    Every array of points or `gradients` has one row for each point, and one column for each of `columns`.
+
     Attributes
     ----------
     columns : ndarray of int
@@ -125,7 +127,7 @@ class StudentTransform:
 
 
 def _student_value(z: Array, dof: float) -> Array:
-    """Return the values of Student's t that have the normal scores `z`."""
+    """Return the values of Student's t with `dof` degrees of freedom that have the normal scores `z`."""
     # This limit keeps the value's square within a float.
     largest_score = min(37, 17 * dof**0.5)
     tail = special.ndtr(-np.minimum(np.abs(z), largest_score))
@@ -164,5 +166,6 @@ class VineTransform:
 
     def _through(self, transform: Any, z: Array) -> Array:
         """Apply a `transform` of uniform values to the normal scores `z`, and return normal scores."""
+        # The vine cuts probabilities at 1e-10. Its results are kept off 0 and 1, whose scores are infinite.
         uniform = transform(np.asfortranarray(np.clip(special.ndtr(z), 1e-10, 1 - 1e-10))) if len(z) else z
         return floats(special.ndtri(np.clip(uniform, 1e-12, 1 - 1e-12)))

@@ -154,7 +154,10 @@ class Copula:
         return f"<Copula of {self._listed}: {self.describe()}>"
 
     def placed(self, columns: Indices) -> "Correlated | Chained":
-        """Return the copula's map, as `Inputs` applies it to these `columns` of the standard normals."""
+        """Return the copula's map from u to z, for use within a problem's inputs.
+
+        `columns` holds, for each of the `names`, its position among all the problem's standard normals.
+        """
         if isinstance(self._transform, Correlated):
             return Correlated(columns, self._transform.root)
         return Chained(columns, self._transform, -1 if self.survival else 1)
@@ -165,7 +168,10 @@ class Copula:
         return ", ".join(self.names)
 
     def _check_vine(self, vine: Vine, *, has_parameters: bool) -> None:
-        """Raise unless `vine` is a Vinecop that fits the names, and came without tau, dof or data."""
+        """Raise unless `vine` is a Vinecop with one continuous variable for each name.
+
+        It also raises if `has_parameters`, which says that the user gave tau, dof or data as well.
+        """
         # Other classes have the same methods, and map to other things than uniforms.
         if not any(kind.__name__ == "Vinecop" for kind in type(vine).__mro__):
             raise InputError(
@@ -187,7 +193,11 @@ class Copula:
         return np.where(np.eye(len(self.names)), 1.0, checks.finite_number(name, tau))
 
     def _archimedean(self, taus: Array) -> Transform:
-        """Return the map of a Gumbel, Clayton or Frank copula, and set `tau` to the mean over the pairs."""
+        """Return the map of a Gumbel, Clayton or Frank copula, and set `tau` to the mean over the pairs.
+
+        `taus` is the matrix of Kendall's taus in the order of the names. A mean of 0 gives the map of independent
+        inputs.
+        """
         size = len(self.names)
         self.tau = tau = float(taus[np.triu_indices(size, 1)].mean())
         least = -_MOST_TAU if self.family == "frank" and size == 2 else 0
@@ -203,7 +213,9 @@ class Copula:
     def _elliptical(self, taus: Array, sample: Array | None) -> Transform:
         """Return the map of a Gaussian or Student copula, whose correlations are sin(pi tau / 2).
 
-        This sets `tau`, and fits `dof` to the `sample` if the user gave none.
+        `taus` is the matrix of Kendall's taus. `sample` holds the observations with a column for each name, or is None
+        if there are none. This sets `self.tau`, and fits a Student copula's `self.dof` to the sample if the user gave
+        none.
         """
         pairs = taus[np.triu_indices(len(taus), 1)]
         self.tau = taus if np.ptp(pairs) else float(pairs[0])
@@ -226,14 +238,20 @@ class Copula:
 
 
 def _student_likelihood(sample: Array, root: Array, dof: float) -> float:
-    """Return the log likelihood of a Student copula for the sample's ranks. Its correlation is root @ root.T."""
+    """Return the log likelihood of a Student copula for the ranks of `sample`, which has a column for each input.
+
+    The copula has `dof` degrees of freedom, and the correlation matrix root @ root.T.
+    """
     t = special.stdtrit(dof, stats.rankdata(sample, axis=0) / (len(sample) + 1))
     joint = stats.multivariate_t(shape=root @ root.T, df=dof).logpdf(t).sum()
     return float(joint - stats.t.logpdf(t, dof).sum())
 
 
 def _sample(data: Any, names: Sequence[str]) -> Array:
-    """Return the checked observations in a file, a table or an array, with the shape (rows, len(names))."""
+    """Return the checked observations in `data`, with the shape (rows, len(names)).
+
+    `data` is a file's path or a table, whose columns are chosen by their `names`, or an array in that order.
+    """
     if isinstance(data, str | os.PathLike):
         data = read_columns(data, names)[1]
     elif hasattr(data, "keys"):

@@ -88,7 +88,11 @@ def pairs_of(correlation: Any, names: Sequence[str]) -> Mapping[tuple[str, str],
 
 
 def _inputs_labelled(table_labels: Sequence[str], names: Sequence[str]) -> Sequence[str]:
-    """Return the input that each label of a table names, or all the `names` if the table goes by position."""
+    """Return the name of the input that belongs to each row of a labelled correlation table.
+
+    `table_labels` are matched to the inputs' `names` in any letter case. If none matches, the table goes by position
+    and all the `names` are returned. That is allowed only if the labels are numbers or the inputs have no names.
+    """
     by_lower = {name.lower(): name for name in names}
     name_set = set(names)
     matched = [label if label in name_set else by_lower.get(label.strip().lower()) for label in table_labels]
@@ -138,7 +142,10 @@ def correlated(
 
 
 def _entries(pairs: Mapping[Any, float], names: Sequence[str]) -> tuple[Indices, Indices, Array]:
-    """Check the pairs, and return the row, the column and the value of each nonzero entry above the diagonal."""
+    """Check the pairs, and return the row, the column and the value of each nonzero entry above the diagonal.
+
+    `pairs` maps two names to their correlation. A row or a column is the position of such a name in `names`.
+    """
     position = {name: i for i, name in enumerate(names)}
     entries: dict[tuple[int, int], float] = {}
     for pair, value in pairs.items():
@@ -165,6 +172,9 @@ def _root(
     """Return a square root of the correlation matrix that has `values` in the rows `first` and columns `second`.
 
     The root is sparse if that pays. Messages call the matrix `what`, and its rows by their `names`.
+
+    Those are the entries above the diagonal. A singular matrix raises. With `may_be_singular` a dense one does not, and
+    its root has fewer columns than rows.
     """
     size = len(names)
     upper = sparse.coo_array((values, (first, second)), shape=(size, size))
@@ -183,7 +193,11 @@ def _root(
 
 
 def _sparse_root(what: str, matrix: Any, names: Sequence[str]) -> Any:
-    """Return the Cholesky factor of a sparse matrix, from an LU decomposition that never swaps rows."""
+    """Return the Cholesky factor of a sparse matrix, from an LU decomposition that never swaps rows.
+
+    This raises unless `matrix` is positive definite. The message calls it `what`, and its rows by their `names`.
+    """
+    # The nudge lets a singular matrix be factored, so that a tiny pivot shows the row at fault.
     nudged = matrix + 1e-14 * sparse.eye_array(len(names), format="csc")
     factors = splu(nudged, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
     pivots = factors.U.diagonal()

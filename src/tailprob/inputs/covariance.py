@@ -74,6 +74,7 @@ def square_root(name: str, covariance: Array, labels: Sequence[str]) -> Array:
             f"{name} is not positive semi-definite (an eigenvalue of its correlations is {values[0]:.3g}). "
             f"The entries most at fault are {pairs}; move them towards 0."
         )
+    # Eigenvalues at the size of rounding do not count towards the rank.
     kept = values > 1e-13 * len(values) * values[-1]
     if not kept.any():
         raise InputError(f"{name} is zero, so nothing is random.")

@@ -170,7 +170,10 @@ def minimum(marginal: MarginalLike, n: float) -> Marginal:
 
 
 def _extreme(parent: Distribution, count: float, side: int) -> Law:
-    """Check the user's arguments, and return the maximum (`side` 1) or minimum (`side` -1) of `count` draws."""
+    """Return the law of the largest (`side` 1) or the smallest (`side` -1) of `count` draws from `parent`.
+
+    This checks `parent` and `count`, which are as the user gave them.
+    """
     if checks.positive("The number of draws", count) > 1e15:
         raise InputError(f"The number of draws may be at most 1e15, not {count:g}.")
     return Extreme(marginal("The law of one draw", parent), float(count), side)

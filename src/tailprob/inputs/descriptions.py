@@ -22,6 +22,7 @@ def as_given(distribution: Distribution) -> str:
         return distribution.describe()
     family = distribution.dist
     parameters = parameters_of(distribution)
+    # SciPy keeps the values of a discrete table as `xk`.
     if hasattr(family, "xk"):
         return f"table of {len(family.xk):,} values"
     if type(family).__name__ == "rv_histogram":
@@ -32,7 +33,7 @@ def as_given(distribution: Distribution) -> str:
 
 
 def listed(family: str, **parameters: Any) -> str:
-    """Return text such as "normal, mean 1, sd 2". Parameters that are None are left out."""
+    """Return a `family` name and its `parameters` as text, such as "normal, mean 1, sd 2", leaving out any None."""
 
     def shown(value: Any) -> str:
         return np.array2string(floats(value), precision=6, threshold=6) if np.ndim(value) else f"{floats(value):.6g}"

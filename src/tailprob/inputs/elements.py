@@ -1,4 +1,8 @@
-"""The distribution of one element of a block, which is a vector of independent inputs."""
+"""The distribution of one element of a block, which is a vector of independent inputs.
+
+A `Marginals` block holds one distribution, whose parameters may be arrays with an entry for each element. Its elements
+are "alike" if the parameters are scalars. A `StandardNormals` block is a vector of standard normals.
+"""
 
 from typing import Any
 

@@ -33,7 +33,10 @@ _POINTS_AT_ONCE = 1000
 
 
 def kernel_named(name: str, smoothness: float | None) -> Kernel:
-    """Return the correlation as a function of distance. `smoothness` is Matern's order, 1.5 by default."""
+    """Return the kernel called `name`: "exponential", "matern" or "squared-exponential".
+
+    `smoothness` is the order of Matern's kernel, or None for 1.5. The other kernels take only None.
+    """
     checks.one_of("kernel", name, ("exponential", "matern", "squared-exponential"))
     if name != "matern" and smoothness is not None:
         raise InputError("smoothness belongs to kernel='matern' alone.")
@@ -95,7 +98,10 @@ def further_columns(points: Array, kernel: Kernel, earlier_columns: Array, most:
 
 
 def principal_axes(factor: Array) -> Array:
-    """Return a factor of the same covariance whose columns are orthogonal, and in falling order of variance."""
+    """Return a factor of the same covariance whose columns are orthogonal, and in falling order of variance.
+
+    `factor` has the shape (points, terms), and so has the result.
+    """
     rotation = linalg.eigh(factor.T @ factor, driver="evd")[1][:, ::-1]
     return floats(factor @ np.ascontiguousarray(rotation))
 
@@ -155,7 +161,11 @@ def nystrom(
 
 
 def _orthant_quadrature(sides: Array, nodes: int | None) -> tuple[Array, Array]:
-    """Return the Gauss-Legendre nodes in the positive orthant of a centred box, and the roots of their weights."""
+    """Return the Gauss-Legendre nodes in the positive orthant of a centred box, and the roots of their weights.
+
+    `sides` is the box's length along each axis. `nodes` is the number along a whole axis, or None for the default. The
+    first result has one row of coordinates for each node. The weights sum to 1 over the whole box.
+    """
     axes = len(sides)
     half = (checks.whole_number("nodes", nodes or _DEFAULT_NODES[axes], 2) + 1) // 2
     if half**axes > _LARGEST_EIGENPROBLEM:
@@ -167,7 +177,11 @@ def _orthant_quadrature(sides: Array, nodes: int | None) -> tuple[Array, Array]:
 
 
 def _term_count(eigenvalues: Array, terms: int | None, share: float | None) -> int:
-    """Return `terms`, or as many of the falling eigenvalues as hold `share`. Raise if the nodes resolve fewer."""
+    """Return the number of terms to keep, or raise if the quadrature resolves fewer.
+
+    That is `terms`, or if it is None, the fewest leading `eigenvalues` whose sum reaches `share`. The eigenvalues are
+    shares of the variance, in falling order. At most half of them count as resolved, and none at the size of rounding.
+    """
     resolved = min(int((eigenvalues > 1e-13).sum()), len(eigenvalues) // 2)
     if not terms:
         terms = int(np.searchsorted(np.cumsum(eigenvalues), share or 1.0)) + 1

@@ -2,6 +2,10 @@
 
 A record is a series of measured values with their dates. It is either sampled evenly, as by a gauge, or a list of
 events. Times are to the minute, and lengths of time are in minutes unless a name says otherwise.
+
+The `step` of an evenly sampled record is the time that one value covers, and at least a day. It is 0 for a list of
+events. A record's season is the part of the year in which it is kept, such as the summer. A `Series` holds a record as
+it was read: its `values`, their `times`, and any `warnings`.
 """
 
 import datetime
@@ -86,6 +90,7 @@ class Extremes:
         return map(float, self.values)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        """Return the values as an array. `dtype` and `copy` are as in `numpy.array`."""
         return np.array(self.values, dtype=dtype, copy=copy)
 
     def __str__(self) -> str:
@@ -296,7 +301,11 @@ def _years_covered(times: Times, step: int) -> tuple[float, list[str]]:
 
 
 def _yearly(series: Series, kind: Literal["maxima", "minima"], start_month: int, coverage: float) -> Extremes:
-    """Return each year's extreme, leaving out years with data on less than the share `coverage` of their days."""
+    """Return the largest or the smallest value of each year in `series`, as `kind` says.
+
+    Years begin in `start_month`, from 1 to 12. In an evenly sampled record, a year with data on less than the share
+    `coverage` of its days is left out, unless it alone holds the record's extreme.
+    """
     if checks.whole_number("start_month", start_month) > 12:
         raise InputError(f"start_month is from 1 to 12, not {start_month}.")
     if not 0 <= checks.finite_number("coverage", coverage) <= 1:
@@ -324,6 +333,7 @@ def _yearly(series: Series, kind: Literal["maxima", "minima"], start_month: int,
                 f"The year {years[signed.argmax()]} has large gaps, but holds the record's extreme and was kept."
             )
         rows = rows[~is_left_out]
+    # With under 1.5 values a year, the record may be a list of extremes for another kind of year.
     elif len(rows) < len(values) < 1.5 * len(rows):
         warnings.append(
             f"The record has about one value a year, but {len(values) - len(rows):,} share a year and were "
@@ -348,7 +358,10 @@ def _first_month_of_listed_years(months: Indices) -> int:
 
 
 def _covered_shares(times: Times, years: Indices, step: int) -> Array:
-    """Return, for each distinct year in `years`, the share of its season in which the record has data."""
+    """Return, for each distinct year in `years`, the share of its season in which the record has data.
+
+    `years` holds the year that each of the `times` belongs to, and `step` the minutes that one value covers.
+    """
     distinct_years = np.unique(years)
     first_of_each_step = np.unique(times.astype(int) // step, return_index=True)[1]
     step_counts = np.bincount(np.searchsorted(distinct_years, years[first_of_each_step]), minlength=len(distinct_years))
@@ -373,6 +386,7 @@ def _step(times: Times) -> int:
     """Return the minutes that one value of an even record covers, and at least a day's; or 0 for a list of events."""
     steps = floats(np.diff(np.unique(times)).astype(int))
     usual = float(np.median(steps)) if len(steps) else np.inf
+    # Daily or denser values count as even. Sparser ones, up to monthly, must seldom skip a step.
     is_even = usual <= _DAY or (usual <= 31 * _DAY and (steps <= 1.5 * usual).mean() >= _EVEN_SHARE)
     return int(max(usual, _DAY)) if is_even else 0
 
@@ -395,7 +409,7 @@ def _season(times: Times) -> float:
 
 
 def _minutes(separation: Any) -> float:
-    """Return the minutes in a timedelta, in a number of days, or in text such as "36 hours"."""
+    """Return `separation` in minutes. It is a timedelta, a number of days, or text such as "36 hours"."""
     if isinstance(separation, datetime.timedelta | np.timedelta64):
         return checks.positive("separation", float(np.timedelta64(separation) / np.timedelta64(1, "m")))
     if not isinstance(separation, str):

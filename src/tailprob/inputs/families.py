@@ -2,6 +2,9 @@
 
 Most are placed by a mean, a median or a design code's characteristic value, and spread by a standard deviation or a
 coefficient of variation. Each carries the user's figures in words as `given`, and any `characteristic` value.
+
+A "figure" is one such number that the user gave, and is None if it was not given. A figure for the "place" is the mean,
+the median or the characteristic value. `family` is the distribution's name, such as "gumbel".
 """
 
 from collections.abc import Callable
@@ -414,14 +417,17 @@ FAMILIES: dict[str, Callable[..., Distribution]] = {
 
 
 def _named(law: Distribution, family: str, **figures: Any) -> Marginal:
-    """Attach the user's `figures` to the law, in words and as its characteristic value, and return it."""
+    """Set `law.given` to the `family` and the user's `figures` in words, set `law.characteristic`, and return `law`."""
     law.given = listed(family, **figures)
     law.characteristic = figures.get("characteristic")
     return cast(Marginal, law)
 
 
 def _checked(name: str, value: Any, *, is_positive: bool = False) -> Any:
-    """Return `value` as a finite float or a one-dimensional array, or raise a message that calls it `name`."""
+    """Return `value` as a finite float or a one-dimensional array, or raise a message that calls it `name`.
+
+    With `is_positive`, every entry must also be above 0.
+    """
     if not np.ndim(value):
         value = value.item() if isinstance(value, np.ndarray) else value
         return (checks.positive if is_positive else checks.finite_number)(name, value)
@@ -432,7 +438,11 @@ def _checked(name: str, value: Any, *, is_positive: bool = False) -> Any:
 
 
 def _only(family: str, needed: dict[str, Any], *excluded: Any) -> list[Any]:
-    """Return the checked values of the `needed` figures. Raise if one is None, or if an `excluded` one is not."""
+    """Return the checked values of the `needed` figures. Raise if one is None, or if an `excluded` one is not.
+
+    `needed` maps the names of the family's parameters to their values, and the result is in that order. `excluded`
+    holds the values of the figures that must not be given with them. A scale, a shape or an sd must be positive.
+    """
     if any(value is None for value in needed.values()) or any(value is not None for value in excluded):
         raise InputError(
             f"A {family} input by its own parameters needs {' and '.join(needed)}, and no other spread or place."
@@ -444,7 +454,11 @@ def _only(family: str, needed: dict[str, Any], *excluded: Any) -> list[Any]:
 
 
 def _one_place(family: str, figures: dict[str, Any], fractile: float | None) -> tuple[str, Any]:
-    """Return the name and the checked value of the one figure that is not None, such as ("mean", 10.0)."""
+    """Return the name and the checked value of the one figure that is not None, such as ("mean", 10.0).
+
+    `figures` maps each way to give the place to its value. `fractile` is the probability under the characteristic
+    value, and must be given exactly if that is.
+    """
     names = [name for name, value in figures.items() if value is not None]
     if len(names) != 1:
         raise InputError(
@@ -461,7 +475,11 @@ def _one_place(family: str, figures: dict[str, Any], fractile: float | None) -> 
 def _placed(
     family: str, mean: Any, sd: Any, cv: Any, median: Any, characteristic: Any, fractile: float | None, shift: float = 0
 ) -> Marginal:
-    """Return the family's distribution from one figure for its place and one for its spread. The others are None."""
+    """Return the family's distribution from one figure for its place and one for its spread. The others are None.
+
+    The place is `mean`, `median`, or `characteristic` with the probability `fractile` under it. The spread is `sd` or
+    `cv`. `shift` is the lower bound of a lognormal variable.
+    """
     figures = {"mean": mean, "median": median, "characteristic": characteristic}
     name, place = _one_place(family, figures, fractile)
     if (sd is None) == (cv is None):

@@ -39,7 +39,11 @@ def checked_lengths(length: Any, axes: int) -> Array:
 
 
 def checked_measurements(measured: Any, measurement_sd: Any, axes: int) -> tuple[Array, Array, Array]:
-    """Return the places, the values and the error sds of the pair `measured`. One sd may stand for all."""
+    """Return the places, the values and the error sds of a field's measurements.
+
+    `measured` is the pair (places, values), and each place has `axes` coordinates. `measurement_sd` is one number or
+    one for each value, and the returned sds have that same length.
+    """
     if not isinstance(measured, Sequence) or len(measured) != 2:
         raise InputError("measured is a pair (places, values).")
     places = checked_places("The measured places", measured[0])
@@ -107,7 +111,7 @@ def _called(function: Callable[..., ArrayLike], coordinates: dict[str, Array]) -
 
 
 def in_words(quantity: InSpace) -> str:
-    """Return a field's mean or sd for its description: the number, the formula, or "varying"."""
+    """Return `quantity`, a field's mean or sd, for its description: the number, the formula, or "varying"."""
     if isinstance(quantity, str):
         return quantity
     if callable(quantity) or np.ndim(quantity):

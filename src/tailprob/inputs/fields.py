@@ -3,6 +3,11 @@
 The Gaussian field is mean + factor @ z for standard normals z, and a lognormal field is its exponential. Each column of
 the factor is a term of the field's expansion. Measurements are taken in by simple kriging, which moves the mean and
 removes the part of the covariance that they explain.
+
+Points are where the model needs the field, and places are any coordinates, such as those of measurements. A field is
+truncated if terms are left out, so that it lacks some variance. `InSpace` is a number, a value for each point, or a
+formula or a function of the coordinates. The base class, `GaussianVector`, holds `mean`, `factor` of shape (size, dim),
+and `size`, the number of points.
 """
 
 import copy
@@ -229,7 +234,11 @@ class RandomField(GaussianVector):
         return self._further_columns(columns, _MOST_LEFT_OUT)
 
     def _further_columns(self, earlier_columns: Array, most: int) -> tuple[Array, Array]:
-        """Return up to `most` more columns of the correlation's factor, and the variance then left at each point."""
+        """Return up to `most` more columns of the correlation's factor, and the variance then left at each point.
+
+        `earlier_columns`, of shape (points, k), is the part of the factor that is known already. The new columns factor
+        the correlation that it leaves unexplained.
+        """
         kernel = expansions.kernel_named(*self._kernel)
         most = min(most, _MOST_ENTRIES // len(self.points))
         return expansions.further_columns(self.points / self._lengths, kernel, earlier_columns, most)
@@ -250,6 +259,8 @@ class RandomField(GaussianVector):
 
         With K = L L.T the measurements' correlation, k their correlation with the points and y their standardised
         values, the shift is (L^-1 k).T L^-1 y. This also sets `_explained` to (L^-1 k).T, and may add a warning.
+
+        The arguments are the constructor's, as the user gave them.
         """
         places, values, errors = checked_measurements(measured, measurement_sd, self.points.shape[1])
         if self._lognormal and values.min() <= 0:
@@ -261,6 +272,7 @@ class RandomField(GaussianVector):
         noise = error_variances / sds**2
         kernel = expansions.kernel_named(*self._kernel)
         scaled = places / self._lengths
+        # The 1e-10 keeps the matrix positive definite where exact measurements lie close together.
         root = linalg.cholesky(kernel(cdist(scaled, scaled)) + np.diag(noise + 1e-10), lower=True)
         # Each innovation is a measurement's distance, in sds, from what those before it predict.
         innovations = linalg.solve_triangular(root, scores, lower=True)
@@ -275,7 +287,15 @@ class RandomField(GaussianVector):
         return floats(self._explained @ innovations)
 
     def _expand(self, terms: int | None, share: float | None, nodes: int | None, box: Any) -> Array:
-        """Return the factor of the correlation, with `terms` columns or enough for `share`, and set `eigenvalues`."""
+        """Return the factor of the correlation, with `terms` columns or enough for `share`, and set `eigenvalues`.
+
+        The factor has a row for each point, and holds the correlation that the measurements leave unexplained. If
+        `terms` and `share` are both None, all the terms that fit in memory are kept. `nodes` and `box` are the
+        constructor's.
+
+        Without measurements, a given number of `terms` comes from the Karhunen-Loeve expansion on a box, and so does a
+        `share` with `nodes` or `box`. In every other case the correlation matrix is factored at the points.
+        """
         has_quadrature = nodes is not None or box is not None
         is_measured = bool(self._explained.shape[1])
         if has_quadrature and is_measured:

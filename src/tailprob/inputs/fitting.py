@@ -2,6 +2,11 @@
 
 A family is fitted to part of the data, or to a transform of them, such as the excesses over a threshold. The variable's
 law is then built around that fit. The predictive law averages it over the posterior of its parameters.
+
+A law is a distribution of one variable. A fit is made in working parameters, which are a location or the log of one, a
+log scale, and perhaps a shape (see `likelihoods.FAMILIES`). `best` holds those of the best fit, and `errors` their
+rough standard errors. The figures are the customary parameters that the user sees. A `record` is the data, as a
+`Series` of all the values or as their `Extremes`, and `setup` is a `_Setup`.
 """
 
 import functools
@@ -192,7 +197,11 @@ def values_of(data: Any) -> Array:
 
 
 def _set_up(name: str, record: Extremes | Series, threshold: float | None) -> _Setup:
-    """Check the data for the family `name`, and return what it is to be fitted to."""
+    """Check the data for the family `name`, and return what it is to be fitted to.
+
+    `threshold` is the user's level for the start of a "pareto" tail, or None for the default. Peaks bring theirs in the
+    `record`.
+    """
     x = record.values
     if isinstance(record, Extremes) and record.threshold is not None:
         checks.one_of("family for peaks", name, OF_EXCESSES)
@@ -226,7 +235,7 @@ def _set_up(name: str, record: Extremes | Series, threshold: float | None) -> _S
 
 
 def _check(name: str, x: Array, threshold: float | None) -> None:
-    """Raise if the values `x` are too few for the family, or constant. `threshold` only goes into the message."""
+    """Raise if the values `x` are constant, or too few for the family `name`. `threshold` is only for the message."""
     least = _LEAST_FOR_SHAPE if name in SHAPED else _LEAST_VALUES
     where = "" if threshold is None else f" above {threshold:g}"
     if len(x) < least:
@@ -250,7 +259,11 @@ def _figures(setup: _Setup, best: Array) -> dict[str, float]:
 
 
 def _warnings(setup: _Setup, best: Array, errors: Array, *, is_at_bound: bool, predictive: bool) -> list[str]:
-    """Return the warnings on a fit whose working parameters are `best`, with the standard `errors`."""
+    """Return the warnings on a fit whose working parameters are `best`, with the standard `errors`.
+
+    `is_at_bound` says that the fitted shape is too near a bound to be trusted. `predictive` says that the law is
+    averaged over the posterior, and is not the best fit alone.
+    """
     warnings = []
     if setup.zeros:
         warnings.append(

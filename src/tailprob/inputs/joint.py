@@ -3,6 +3,10 @@
 The map has two stages, u -> z -> x. A point u of independent standard normals is given the inputs' dependence by
 correlations and copulas, which makes the normal scores z. Each block then maps its columns of z to its values x in the
 user's units, as x = F^-1(Phi(z)) for a single variable. A block is one variable, a vector, a field or a constant.
+
+A dependence is the map from u to z of one copula, or of all the correlations, on the `columns` of u that it joins. A
+`spec` is the user's description of one input. A label names one column, such as `load[2]`, whereas a name is that of a
+whole input.
 """
 
 import bisect
@@ -188,7 +192,10 @@ class Inputs:
         }
 
     def copula_slopes(self, u: Array) -> Array:
-        """Return the gradient of the copula's log density with respect to the normal scores, at `u`."""
+        """Return the gradient of the copula's log density with respect to the normal scores, at `u`.
+
+        The result has the shape of `u`, and is 0 in the columns of independent inputs.
+        """
         slopes = np.zeros(u.shape)
         for dependence in self._dependences:
             slopes[:, dependence.columns] = dependence.log_density_slopes(u[:, dependence.columns])
@@ -300,9 +307,9 @@ class Inputs:
         return self._uncorrelated(z)
 
     def with_scores(self, u: Array, scores: Mapping[int, float]) -> Array:
-        """Return the points `u`, moved so that some inputs have given normal scores and the others stay.
+        """Return the points `u`, moved so that some inputs have given normal scores and the others keep theirs.
 
-        `scores` maps a column of u to the normal score that it is to have.
+        `scores` maps a column of z to the value that it is to have at every point. `u` is not changed.
         """
         if not scores:
             return u
@@ -350,6 +357,9 @@ class Inputs:
         """Convert gradients with respect to u into the effect of each input with the others held fixed.
 
         An effect is the derivative with respect to one input's normal score. The result has the shape (n, dim).
+
+        `gradients` has one row for each of the points `u`. For an element of a multivariate normal of full rank, the
+        effect is the derivative with respect to that element, times its standard deviation.
         """
         effects = self.gradient_in_scores(u, gradients)
         for block, columns, _ in self.gaussian_vectors():
@@ -452,13 +462,22 @@ class Inputs:
         self.__dict__["labels"] = tuple(labels)
 
     def _resolved(self, x: Array) -> Iterator[tuple[Block, slice, slice]]:
-        """Yield each block with its columns in z and x, with a conditional one resolved at the values `x`."""
+        """Yield each block with its columns in z and x, with a conditional one resolved at the values `x`.
+
+        A conditional input's distribution depends on the inputs before it. To resolve it is to make the block that has
+        those parameters for each row of `x`. This is done only as it is yielded, so a caller can fill `x` block by
+        block.
+        """
         # These are views, so a conditional input sees the columns that were filled before it.
         values = self.by_name(x)
         return ((block.given(values), z_columns, x_columns) for block, z_columns, x_columns in self._placed)
 
     def _add(self, name: Any, spec: Any) -> None:
-        """Append the blocks of the input that the user described by `spec`, and note its columns."""
+        """Append the input called `name`, which the user described by `spec`.
+
+        This adds its blocks to `_placed`, grows `dim` and `size`, and sets `columns[name]`. A `spec` that is itself an
+        `Inputs` also brings its dependences.
+        """
         if not isinstance(name, str):
             raise InputError(f"The names of inputs must be strings, not {name!r}.")
         start = self.size
@@ -497,7 +516,11 @@ class Inputs:
         self._dependences.append(gaussian)
 
     def _move_rare_values_outward(self) -> None:
-        """Reorder each independent table whose rare values lie between common ones, so that a search can meet them."""
+        """Replace the blocks of independent discrete inputs that have rare values between common ones.
+
+        Such a value would take up a sliver of z near 0, where no search for failure would meet it. The new block has
+        the same distribution, but gives those values in the upper tail of z.
+        """
         dependent = {int(column) for dependence in self._dependences for column in dependence.columns}
         for i, (block, z, x) in enumerate(self._placed):
             if len(hidden_chances(block)) and dependent.isdisjoint(range(z.start, z.stop)):
@@ -524,6 +547,7 @@ class Inputs:
         return element_of(block, column - z.start)
 
     def _already_dependent(self, column: int) -> InputError:
+        """Return the error for a `column` of u that cannot take a further dependence."""
         return InputError(f"{self.u_labels[column]} has a dependence of its own and cannot also be correlated.")
 
 
@@ -535,7 +559,10 @@ InputsLike = Inputs | OneInput | Mapping[str, OneInput | Inputs]
 
 
 def _refuse_whole_numbers(specs: Mapping[str, Any]) -> None:
-    """Raise for a whole number among inputs of other kinds: it could be a constant or a count."""
+    """Raise if some of the inputs in `specs`, but not all, are whole numbers.
+
+    Such a number could mean either a constant or a count of standard normals.
+    """
     counts = {name: spec for name, spec in specs.items() if isinstance(spec, Integral) and not isinstance(spec, bool)}
     if 0 < len(counts) < len(specs):
         name, count = next(iter(counts.items()))

@@ -30,6 +30,8 @@ def _untied(sample_tau: float, first: Array, second: Array) -> float:
     """Return the tau of the Gaussian copula that would show `sample_tau` with the ties of these two columns.
 
     The copula is simulated, and its values are mapped onto those of the columns. If no tau fits, `sample_tau` stands.
+
+    `first` and `second` are the two columns of data, and `sample_tau` is the Kendall's tau that they show.
     """
     uniforms = qmc.Sobol(2, seed=0).random(_POINTS)
     scores = special.ndtri(uniforms)

@@ -43,7 +43,11 @@ class Observed(NamedTuple):
 
 
 def with_moments(law: Any) -> Any:
-    """Return `law`, or its best fit if it is a predictive fit whose heavy tails leave it without a variance."""
+    """Return `law`, or its best fit if it is a predictive fit whose heavy tails leave it without a variance.
+
+    A predictive fit is a law that was averaged over the uncertainty of its fitted parameters. It holds the law at the
+    best parameters as `best_fit`.
+    """
     lacks_variance = hasattr(law, "best_fit") and not math.isfinite(law.std())
     return law.best_fit if lacks_variance else law
 
@@ -183,19 +187,23 @@ def just_under(x: Array) -> Array:
 
 
 def score_of(log_below: Array, log_above: Array) -> Array:
-    """Return the normal score of a point from log P[X <= x] and log P[X > x], using the smaller tail."""
+    """Return the normal score of a value x from `log_below` = log P[X <= x] and `log_above` = log P[X > x].
+
+    The smaller of the two is used, since it holds more digits.
+    """
     return floats(np.where(log_below < log_above, 1, -1) * special.ndtri_exp(np.minimum(log_below, log_above)))
 
 
 def score_of_chances(below: Array, above: Array) -> Array:
-    """Return the normal score of a point from P[X <= x] and P[X > x], using the smaller tail."""
+    """Return the normal score of a value x from the smaller of `below` = P[X <= x] and `above` = P[X > x]."""
     return floats(np.where(below < above, 1, -1) * special.ndtri(np.minimum(below, above)))
 
 
 def cumulative_chances(chances: Array) -> tuple[Array, Array]:
     """Return the probability below and above each of the n + 1 cuts in a row of n point masses.
 
-    Each is summed from its own end, since 1 minus the other would lose a rare value.
+    `chances` holds the masses' probabilities in order, and cut k has k of them below it. Each result is summed from its
+    end of the row, since 1 minus the other would lose a rare value.
     """
     below = np.append(0, np.cumsum(chances))
     above = np.append(np.cumsum(chances[::-1])[::-1], 0)

@@ -53,6 +53,7 @@ class LawFamily(NamedTuple):
 
 def _place_and_spread(x: Array) -> tuple[list[float], list[float]]:
     """Return a first guess of a location and a log scale, and their standard errors for one value."""
+    # Standard errors here and in `FAMILIES` need only be rough, since they just scale the search and the grid.
     return [x.mean(), math.log(x.std())], [x.std(), 0.8]
 
 
@@ -104,7 +105,10 @@ SHAPED = ("gev", "pareto", "logpearson3")
 
 
 def _log_likelihoods(name: str, x: Array, points: Array) -> Array:
-    """Return the log likelihood of the data for each row of working parameters in `points`."""
+    """Return the log likelihood of the data for each row of working parameters in `points`.
+
+    It is minus infinity where the parameters cannot give the data, or where a shape is out of bounds.
+    """
     with np.errstate(all="ignore"):
         law = FAMILIES[name].law(*points.T)
         chunks = np.array_split(x, 1 + len(x) * len(points) // _NUMBERS_AT_ONCE)
@@ -118,6 +122,7 @@ def likeliest(name: str, x: Array) -> tuple[Array, Array, float]:
     """Return the working parameters of the best fit, their rough standard errors, and its log likelihood."""
     start, scales = map(floats, FAMILIES[name].start(x))
 
+    # The search minimises this cost. Its `step` is the distance from the first guess, in units of `scales`.
     def cost(step: Array) -> float:
         log_likelihood = _log_likelihoods(name, x, (start + scales * step)[None])[0]
         return float(-max(log_likelihood, -1e300) / len(x))

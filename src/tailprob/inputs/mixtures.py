@@ -69,6 +69,7 @@ class MixtureLaw(Law):
     def _table(self) -> QuantileTable:
         """The tabulated quantile function, whose nodes start from the centre and spread of the heaviest component."""
         heaviest = int(self.weights.argmax())
+        # For a normal law, these quantiles are the mean and one standard deviation to each side.
         low, centre, high = (np.hstack([law.ppf(q) for law in self.components])[heaviest] for q in (0.16, 0.5, 0.84))
         return QuantileTable(self.score, self._support, centre, (high - low) / 2, noise=1e-5)
 

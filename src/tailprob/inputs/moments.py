@@ -104,6 +104,8 @@ def _searched_mean(family: str, value: float, fractile: float, spread: float, *,
     """Return the mean that `mean_for` asks of a positive family, or None if no distribution fits.
 
     The unknown is the cv of the variable less its `shift`, which fixes the shape. If two fit, it is the smaller.
+
+    The distribution has the probability `fractile` under `value`. `spread` is its cv if `is_cv`, and otherwise its sd.
     """
 
     def mean_at(unshifted_cv: Any) -> Any:

@@ -28,10 +28,14 @@ _LEAST_EIGENVALUE = 1e-4
 
 
 def _hermite_coefficients(distribution: Any, label: str) -> Array:
-    """Return the Hermite coefficients a_k of the standardised input, which messages call `label`."""
+    """Return the Hermite coefficients a_k of an input with this `distribution`, scaled to mean 0 and variance 1.
+
+    Entry k goes with the polynomial of degree k. Messages call the input `label`.
+    """
     distribution = with_moments(distribution)
     if not np.isfinite(distribution.std()):
         raise InputError(f"{label} has no finite variance, so give its correlations as Spearman's.")
+    # These are the input's values on a grid of normal scores. MASSES @ f(SCORES) is the expectation of f(z).
     x = Marginals(distribution).to_x(SCORES)
     x = x - MASSES @ x
     coefficients = np.zeros(_TERMS)
@@ -97,6 +101,9 @@ def matching_correlations(records: Array, distributions: Sequence[Any], labels: 
     """Return the scores' correlation matrix that comes nearest to giving the inputs the correlations of `records`.
 
     `records` has one row for each observation, and one column for each of the `distributions`. It may have ties.
+
+    Each pair is matched by itself, and the matrix is then made positive definite by raising its small eigenvalues.
+    `labels` names the inputs for messages.
     """
     coefficients = np.array([_hermite_coefficients(*pair) for pair in zip(distributions, labels)])
     rows, columns = np.triu_indices(len(labels), 1)

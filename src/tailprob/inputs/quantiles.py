@@ -2,6 +2,10 @@
 
 Going through Phi(z) itself would round to 1 beyond z = 8. So common families have closed forms in z, slow ones are
 tabulated, and the others use whichever tail is smaller and are checked far out.
+
+F is the distribution's cdf and Phi the standard normal one. A `distribution` is a frozen SciPy one, or a `Law`, which
+is tailprob's and computes its scores itself. A discrete value is given by a whole range of z, its "interval". LARGEST_Z
+is the score beyond which Phi(-z) soon underflows.
 """
 
 from collections.abc import Callable
@@ -49,7 +53,11 @@ def _triangular(z: Array, c: Array) -> Array:
 
 
 def _triangular_score(x: Array, c: Any, loc: Any = 0.0, scale: Any = 1.0) -> Array:
-    """Return the normal scores of a triangular law with SciPy's parameters, whose own upper tail is only 1 - cdf."""
+    """Return the normal scores of the values `x` under a triangular law.
+
+    The law runs from `loc` to `loc + scale`, and has its mode at the share `c` of that way. SciPy computes its upper
+    tail as 1 - cdf, which loses the digits.
+    """
     share = np.clip((x - loc) / scale, 0, 1)
     is_rising = (share < c) | (c == 1)
     tail = np.where(is_rising, share, 1 - share) ** 2 / np.where(is_rising, c, 1 - c)
@@ -127,6 +135,7 @@ def _quantile_function(distribution: Distribution) -> Callable[[Array], Array]:
     # SciPy's fallback solves for each value by itself.
     is_slow = type(distribution.dist)._ppf is stats.rv_continuous._ppf or getattr(distribution, "is_slow", False)
     if is_slow and not np.ndim(distribution.support()[0]):
+        # For a normal law, these quantiles are the mean and one standard deviation to each side.
         low, centre, high = distribution.ppf([0.16, 0.5, 0.84])
         return QuantileTable(lambda x: normal_score(distribution, x), distribution.support(), centre, (high - low) / 2)
     steps = _steps(distribution)
@@ -176,6 +185,7 @@ def _steps(distribution: Distribution) -> tuple[Array, Array] | None:
     Any other law gives None. The scores are computed here because SciPy's 1 - cdf would lose a rare value.
     """
     table = getattr(distribution, "dist", None)
+    # SciPy keeps a table's values as `xk`, and their probabilities as `pk`.
     if table is None or not hasattr(table, "xk"):
         return None
     loc = parameters_of(distribution).get("loc", 0)
@@ -206,7 +216,10 @@ def general_quantile(distribution: Distribution, z: Array) -> Array:
 
 
 def _mend_far_tails(distribution: Distribution, z: Array, x: Array) -> Array:
-    """Return `x`, with each far quantile that does not map back to its score `z` found again by bisection."""
+    """Return `x`, with each far quantile that does not map back to its score `z` found again by bisection.
+
+    `x` holds the quantiles that the distribution gave for the scores `z`. Far means that |z| exceeds `_CHECKED_BEYOND`.
+    """
     if is_discrete(distribution):
         is_exact = (normal_score(distribution, just_under(x)) < z) & (z <= normal_score(distribution, x))
     else:

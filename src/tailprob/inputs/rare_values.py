@@ -3,6 +3,10 @@
 Each value of a discrete input takes up an interval of its standard normal z. In the order of the cdf, a rare value
 between common ones would be a sliver near z = 0, where no search would meet it: it is "hidden". An independent input
 may take its values in any order, so the hidden ones are moved out into the upper tail.
+
+A `block` maps standard normals z to an input's values x, both of the shape (n, size). `Marginals` is the block of
+`size` independent values from one `distribution`. A table is a discrete distribution that was given by its values and
+their `chances`, which are their probabilities.
 """
 
 from typing import Any
@@ -28,6 +32,7 @@ def hidden_chances(block: object) -> Array:
 
 def _table_of(block: Marginals) -> tuple[Array, Array] | None:
     """Return the values in rising order and their probabilities, or None if the law was not given as a table."""
+    # SciPy keeps a table's values as `xk`, before any shift, and their probabilities as `pk`.
     law = getattr(block.distribution, "dist", None)
     if not (hasattr(law, "xk") and block.is_alike):
         return None
@@ -56,6 +61,7 @@ class RareValuesOutward(Marginals):
         largest_above = np.maximum.accumulate(chances[::-1])[::-1]
         is_outer = is_hidden | (largest_above < chances[is_hidden].max())
         order = np.lexsort((np.where(is_outer, -chances, 0), is_outer))
+        # `_values` is in the order along z, and `_ranks` holds the position there of each of the sorted values.
         self._values = self._sorted_values[order]
         self._ranks = np.argsort(order)
         below, above = cumulative_chances(chances[order])

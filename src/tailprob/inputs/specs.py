@@ -20,7 +20,7 @@ from tailprob.inputs.blocks import Block, Conditional, Constant, GaussianVector,
 
 
 def gaussian_vector(mean: Array, cov: Any, name: str = "cov") -> GaussianVector:
-    """Return the block of a multivariate normal, after checking its covariance matrix `cov`."""
+    """Return the block of a multivariate normal with this `mean` vector, after checking its covariance `cov`."""
     labels = [f"x[{i}]" for i in range(len(mean))]
     matrix = covariance.symmetric_matrix(name, cov, labels)
     return GaussianVector(mean, covariance.square_root(name, matrix, labels))

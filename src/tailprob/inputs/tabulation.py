@@ -2,6 +2,8 @@
 
 The support is first mapped onto the real line, x = x(t), so that t is nearly linear in the normal score
 z = Phi^-1(F(x)) in both tails. The score is computed at nodes in t, and a rising cubic spline then gives t from z.
+
+A cell is the interval between two neighbouring nodes. LARGEST_Z is the score beyond which Phi(-z) soon underflows.
 """
 
 import warnings
@@ -88,12 +90,17 @@ class QuantileTable:
 def _rising_cubic(z: Array, t: Array) -> CubicHermiteSpline:
     """Return a cubic spline of t against z, whose slopes are limited so that it never turns back."""
     secants = np.pad(np.diff(t) / np.diff(z), 1, mode="edge")
+    # A cubic piece is monotone if its end slopes lie between 0 and 3 times its secant.
     steepest = 3 * np.minimum(secants[:-1], secants[1:])
     return CubicHermiteSpline(z, t, np.clip(CubicSpline(z, t)(z, 1), 0, steepest))
 
 
 def _refined(score: Callable[[Array], Array], noise: float) -> tuple[Array, Array]:
-    """Return nodes t and their scores z, halving each cell until a cubic predicts the `score` at its middle."""
+    """Return nodes t and their scores z, halving each cell until a cubic predicts the `score` at its middle.
+
+    `score` gives the exact z for an array of t. The error that is allowed grows in the tails with the rounding of the
+    cdf, by at most `noise`.
+    """
     t = _FIRST_NODES
     z = np.clip(score(t), -LARGEST_Z - 1, LARGEST_Z + 1)
     is_coarse = np.ones(len(t) - 1, bool)  # for each cell

@@ -81,6 +81,7 @@ class WithTail(Law):
     def from_score(self, z: Array) -> Array:
         """Return the values that have the normal scores `z`."""
         log_above = special.log_ndtr(-z) - math.log(self._tail_share)
+        # Below the threshold this value is not used, and the cap only keeps its score finite.
         tail = self._threshold + self._quantiles(-special.ndtri_exp(np.minimum(log_above, -1e-15)))
         return np.where(log_above < 0, tail, np.interp(special.ndtr(z), self._cdf_at_values, self._values))
 

@@ -81,6 +81,7 @@ class YearlyPeak(Law):
         """Return r(x), the mean number of peaks a year that pass `x`."""
         over = floats(x) - self._threshold
         log_share = np.where(over > 0, special.log_ndtr(-normal_score(self._excess, np.abs(over))), -over / self._scale)
+        # The cap avoids overflow.
         return np.exp(np.minimum(self._log_rate + log_share, 700))
 
 

@@ -3,6 +3,10 @@
 A table such as `{ distribution = "gumbel", mean = 10, cv = 0.2, maximum_of = 50 }` is read in three steps. The family
 and its parameters or data make a distribution. `lower` and `upper` then truncate it, and `chance`, `maximum_of` and
 `minimum_of` wrap it. In every function, `folder` is the study's, which file names are relative to.
+
+`entry` and `keys` hold such a table, or what is left of it once the keys that have been dealt with are removed.
+`family` is the value of the key `distribution` in lower case, without spaces, hyphens and underscores. A law is a
+distribution of one variable.
 """
 
 import inspect
@@ -69,7 +73,7 @@ _LABELS = ("id", "no", "nr", "hole", "borehole", "sample", "index")  # headers t
 
 
 def key_of(written: str) -> str:
-    """Return the standard spelling of a key that the user wrote, such as "sd" for "Standard deviation"."""
+    """Return the standard spelling of the key that was `written`, such as "sd" for "Standard deviation"."""
     return _KEY_ALIASES.get(header_key(written), written.lower())
 
 
@@ -159,7 +163,10 @@ def _from_scipy(written: str, family: str, keys: dict[str, Any]) -> Distribution
 
 
 def _from_data(family: str, keys: dict[str, Any], folder: Path) -> Distribution:
-    """Return a fit to the key `data`, which is a file or a list, or its kernel density or histogram."""
+    """Return a fit to the key `data`, which is a file or a list, or its kernel density or histogram.
+
+    `family` is "kde", "histogram", or the family to fit. This removes some entries from `keys`.
+    """
     is_fit = family not in ("kde", "histogram")
     fit_keys = ["predictive", "threshold"] if is_fit else []
     extremes_keys = ["yearly", "start_month", "coverage", "separation", "years"]
@@ -220,7 +227,10 @@ def _table(keys: dict[str, Any]) -> Distribution:
 
 
 def _field(family: str, keys: dict[str, Any], folder: Path) -> RandomField:
-    """Return the random field, normal or lognormal as `family` says, of a table that has the key `points`."""
+    """Return the random field, normal or lognormal as `family` says, of a table that has the key `points`.
+
+    This changes `keys` into the arguments of `RandomField`.
+    """
     optional = ["sd", "cv", "columns", "kernel", "smoothness", "terms", "variance_share", "nodes", "box"]
     _check_keys(keys, ["points", "mean", "length"], [*optional, "measured", "measurement_sd", "column", "sheet"])
     if ("sd" in keys) == ("cv" in keys):
@@ -257,6 +267,8 @@ def _measured(
 
     `source` is a list of rows that each have coordinates and then a value, or the name of a file. In a file, `axes` and
     `column` may name the columns of the coordinates and of the values.
+
+    `sheet` chooses the sheet of a workbook. The places have the shape (m, axes), and the values the shape (m,).
     """
     if not isinstance(source, str):
         rows = checks.number_array("measured", source, 2)
@@ -273,7 +285,9 @@ def _measured(
 def _in_order_of_axes(name: str, headers: list[str], axes: Sequence[str]) -> list[int]:
     """Return the positions of the coordinates' columns and then of the value's, in the file `name`.
 
-    Headers that name the `axes` decide. Otherwise the columns are taken in order, unless a header speaks against it.
+    If all the `headers` but one are names of `axes`, those columns are the coordinates. Otherwise the columns are taken
+    in the file's order. That is refused if an axis is named in another position, or if the first column numbers the
+    rows.
     """
     keys, wanted = list(map(header_key, headers)), list(map(header_key, axes))
     named = [keys.index(axis) for axis in wanted if axis in keys]

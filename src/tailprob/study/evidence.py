@@ -1,4 +1,8 @@
-"""The evidence that a study's [[evidence]] tables describe: observed events, measurements and likelihoods."""
+"""The evidence that a study's [[evidence]] tables describe: observed events, measurements and likelihoods.
+
+Evidence is what has been seen of the real system, and the failure probability is made conditional on it. A `section` is
+one such table, with its keys as attributes. File names are relative to `folder`, which holds the study file.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path

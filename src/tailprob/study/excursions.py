@@ -3,6 +3,9 @@
 An excursion is the event that an observed quantity of a system dx/dt = rhs(t, x) passes a level before a horizon. The
 inputs that are named as states give the start of x, and the others are parameters. The classes here turn the study's
 formulas into the functions that `Excursion` takes. A fingerprint is the digest by which a store recognises a model.
+
+A store is a record of model calls on disk, which later runs reuse. `inputs` holds all the study's inputs: `marginals`
+has their distributions by name, and `columns` their positions. File names are relative to the study's `folder`.
 """
 
 from collections.abc import Mapping
@@ -160,7 +163,12 @@ class _Noise:
 
 
 def _noise(noise: Any, states: tuple[str, ...], inputs: Inputs, folder: Path) -> Any:
-    """Return the function for the key `noise`, which is absent, "file.py:function", or a table by state."""
+    """Return the function that gives the matrix of noise factors, or None if there is no `noise`.
+
+    `noise` is the study's key: "file.py:function", or a table by state. In a table, each state has either one formula,
+    for a Wiener process that drives it alone, or a list with a formula for each shared process. `states` names the
+    entries of x in order, and one that is not in the table gets no noise.
+    """
     if noise is None or isinstance(noise, str):
         return load_function(folder, noise) if noise else noise
     for state in noise:
@@ -186,4 +194,5 @@ def _noise(noise: Any, states: tuple[str, ...], inputs: Inputs, folder: Path) ->
 
 
 def _are_all_scalars(inputs: Inputs) -> bool:
+    """Return whether every input is a single value, and none is a vector."""
     return all(isinstance(column, int) for column in inputs.columns.values())

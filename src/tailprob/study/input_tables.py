@@ -1,4 +1,8 @@
-"""A study's inputs as the rows of a CSV file, with the columns name and distribution and one for each key."""
+"""A study's inputs as the rows of a CSV file, with the columns name and distribution and one for each key.
+
+A key is a parameter of an input, such as `mean` or `sd`. A `table` is the parsed file, whose `rows[0]` is the header.
+Columns are given by their position in it, and `keys` holds the key that each column's header spells.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -31,7 +35,7 @@ def _scales(table: Table, keys: Mapping[int, str]) -> dict[int, float]:
 
 
 def read_inputs(path: FilePath) -> dict[str, Any]:
-    """Return each input's table of keys by its name, as a study's [inputs] section would hold it."""
+    """Return each input's keys by its name, from the CSV file at `path`, as an [inputs] section would hold them."""
     table = read_table(path, lambda cells: any(header_key(cell) in ("distribution", "dist") for cell in cells))
     name_column = table.find_column("name", "input", "variable")
     family_column = table.find_column("distribution", "dist")
@@ -58,7 +62,10 @@ def read_inputs(path: FilePath) -> dict[str, Any]:
 
 
 def _number_columns(table: Table, keys: list[str], text_columns: list[int]) -> list[int]:
-    """Return the columns that hold parameters, given each column's key. Raise if a header is repeated or missing."""
+    """Return the positions of the columns that hold numeric parameters, which are never among `text_columns`.
+
+    This raises if two of them have the same key, or if a column of numbers other than the first has no header.
+    """
     columns = [
         i
         for i, key in enumerate(keys)

@@ -2,6 +2,10 @@
 
 An entry is one input's table of keys, or a bare number for a constant. A parameter in it may be a formula. A formula of
 constants is computed once, and one that uses random inputs, its parents, makes the input conditional on them.
+
+A study is a TOML file that describes a problem, and a `section` is one of its tables. Definitions are the named
+formulas of its [define] section. `name` is an input's name, and file names are relative to the study's `folder`. A
+field is an input that varies in space, and its entry has the key `points`.
 """
 
 import graphlib
@@ -65,7 +69,10 @@ class StudyInputs:
         self._pairs: Any = None
 
     def __call__(self, constants: Mapping[str, float]) -> Inputs:
-        """Return the inputs, with these `constants` in place of the study's values."""
+        """Return the inputs, with these `constants` in place of the study's values.
+
+        The first call also reads the study's correlations, and keeps them for later calls.
+        """
         specs = self.fixed | {name: Constant(value) for name, value in constants.items()}
         for name in self._order():
             if name not in specs:
@@ -89,7 +96,7 @@ class StudyInputs:
         return inputs
 
     def _remarks(self, key: str) -> dict[str, str]:
-        """Return the text under `key` for each input that has any."""
+        """Return the text under `key`, which is "unit" or "note", by the name of each input that has any."""
         return {name: str(entry[key]) for name, entry in self._entries.items() if entry.get(key, "") != ""}
 
     def _order(self) -> list[str]:
@@ -199,7 +206,10 @@ def _spelt(entry: Any) -> dict[str, Any]:
 
 
 def _mark_spatial_formulas(name: str, entry: dict[str, Any], axes: set[str]) -> None:
-    """In a field's entry, wrap a mean or sd whose formula uses the `axes`, so that it is computed at each point."""
+    """Change a field's `entry` in place, so that a mean or sd that varies in space is computed at each point.
+
+    A formula varies in space if it uses one of the coordinates' names in `axes`. It is then wrapped in `InSpace`.
+    """
     for key in {"mean", "sd"} & _formulas(entry).keys():
         if axes & _names_used(name, {"distribution": entry["distribution"], key: entry[key]}):
             entry[key] = InSpace(entry[key])
@@ -235,7 +245,10 @@ def _copula(section: CopulaSection, folder: Path) -> Copula:
 
 
 def _pairs(section: CorrelationSection, inputs: Inputs, folder: Path) -> Any:
-    """Return the correlations by pairs of names, from the pairs, the matrix or the file of a [correlation] section."""
+    """Return the correlations by pairs of names, from the pairs, the matrix or the file of a [correlation] section.
+
+    `inputs` are the study's inputs without any dependence. They give the names and the order of a matrix's rows.
+    """
     form = exactly_one(section, "[correlation]", "pairs", "matrix", "file")
     labels = list(inputs.u_labels)
     matrix: Any = section.matrix

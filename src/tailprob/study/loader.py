@@ -142,7 +142,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _options(section: EstimateSection, folder: Path) -> StudyOptions:
-    """Return the checked keywords of `estimate` from an [estimate] section."""
+    """Return the checked keywords of `estimate` from an [estimate] section. A store's path is relative to `folder`."""
     method: Any = method_from(section.method)
     for key in section.options:
         checks.one_of(f"option of {method.name}", key, [field.name for field in dataclasses.fields(method)])

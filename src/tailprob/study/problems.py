@@ -2,6 +2,11 @@
 
 In every function, `folder` is the study's, which file names are relative to. `constants` holds values that replace
 those of the study's own constants.
+
+A `study` is the parsed TOML file, with its sections as attributes. Evidence is what has been observed of the real
+system, and the problem is made conditional on it. An excursion is a problem in which a dynamical system must not pass a
+level. A coarse model is a cheaper, rougher version of the model, and an offline model is one whose calls are handed out
+to be run elsewhere.
 """
 
 from collections.abc import Collection, Mapping
@@ -36,9 +41,10 @@ _KEYS_OF = {
 
 
 def problem_from(study: StudyFile, folder: Path, constants: Mapping[str, float]) -> Problem:
-    """Return the study's problem, given its evidence.
+    """Return the study's problem, conditional on its evidence.
 
-    The problem gets functions that build it again with other values, since those may reach the inputs' distributions.
+    A changed constant may alter the inputs' distributions, so the problem must then be built again from the study. The
+    functions for that are attached to it: `with_parameters`, and for an excursion also `with_constants`.
     """
     problem = _problem(study, folder, constants)
 
@@ -99,7 +105,11 @@ def _check_settable(name: str, settable: list[str], all_names: Collection[str]) 
 
 
 def _with_model(study: StudyFile, inputs: Inputs, define: Mapping[str, Any], folder: Path) -> Problem:
-    """Return the problem of a study with a [model] or [limit_states], and with any [coarse] model."""
+    """Return the problem of a study with a [model] or [limit_states], and with any [coarse] model.
+
+    `inputs` is the joint distribution of the study's inputs. `define` holds the [define] section's formulas and numbers
+    by name, with any replaced constants in place.
+    """
     section = study.model or ModelSection()
     gradient: Any = section.gradient
     if gradient not in (None, "jax"):

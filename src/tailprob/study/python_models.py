@@ -30,7 +30,7 @@ def load_function(folder: Path, reference: str) -> Callable[..., Any]:
 def formula_or_function(what: str, entry: str | Mapping[str, str], folder: Path) -> str | Callable[..., Any]:
     """Return a formula's text, or the function that `{ python = "file.py:function" }` names.
 
-    `what` is what a message calls the entry.
+    `what` is what a message calls the entry, and the file's name is relative to `folder`.
     """
     if isinstance(entry, str):
         return entry
@@ -40,7 +40,11 @@ def formula_or_function(what: str, entry: str | Mapping[str, str], folder: Path)
 
 
 def _load_module(path: Path) -> Any:
-    """Run a Python file and return its module. It runs again only if its path or its content is new."""
+    """Run a Python file and return its module. It runs again only if its path or its content is new.
+
+    This adds the module to `sys.modules` and its folder to `sys.path`, and has it pickled by value for worker
+    processes.
+    """
     source = read_bytes(path, 16 * MEGABYTE)
     name = f"tailprob_study_{hashlib.sha256(bytes(path) + source).hexdigest()[:12]}"
     if name not in sys.modules:

@@ -23,7 +23,7 @@ class StudySection(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
-        """Return the table with its keys in lower case and with underscores, or raise for an unknown one."""
+        """Return the table `data` with its keys in lower case and with underscores, or raise for an unknown one."""
         if not isinstance(data, dict):
             return data
         data = {key.lower().replace("-", "_"): value for key, value in data.items()}
@@ -286,7 +286,7 @@ class StudyFile(StudySection):
 
 
 def validated(data: dict[str, Any]) -> StudyFile:
-    """Return the study that the parsed TOML holds, or raise an InputError that words its first fault for users."""
+    """Return the study in the parsed TOML `data`, or raise an InputError that words its first fault for users."""
     try:
         return StudyFile.model_validate(data)
     except ValidationError as error:
@@ -303,7 +303,10 @@ def validated(data: dict[str, Any]) -> StudyFile:
 
 
 def _dotted_key(location: tuple[int | str, ...]) -> str:
-    """Return the section and key of a fault, such as "model.timeout", without pydantic's indices and type names."""
+    """Return the section and key of a fault, such as "model.timeout", without pydantic's indices and type names.
+
+    `location` is pydantic's path to the faulty value, such as ("copulas", 0, "tau").
+    """
     # In a list of tables, an index stands between the section and the key.
     depth = 3 if location[:1] in (("copulas",), ("evidence",)) else 2
     return ".".join(str(step) for step in location[:depth] if str(step).isidentifier() and step not in ("str", "dict"))
