@@ -68,7 +68,7 @@ def safe_log(value: float) -> float:
 
 
 def normalised(log_weights: Array) -> Array:
-    """Return the weights that have these logarithms, scaled so that they sum to 1."""
+    """Return exp(log_weights), scaled so that they sum to 1."""
     return np.exp(log_weights - log_sum(log_weights))
 
 

@@ -50,7 +50,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def counts(settings: object, **least: int) -> None:
-    """Check the whole-number fields of a frozen dataclass, and convert them in place, so that 1e3 becomes 1000.
+    """Check the whole-number fields of the frozen dataclass `settings`, and convert them in place, as 1e3 to 1000.
 
     Each keyword names a field and gives its smallest value. A field that is None means "automatic", and passes.
     """

@@ -2,6 +2,10 @@
 
 A formula is arithmetic on named values, such as "R - sum(loads)". A value is a scalar or a vector, for one point
 or for a batch of n points, with shape (n,) or (n, length). A length of 0 stands for a scalar.
+
+A `node` is a part of the syntax tree that Python's parser makes of the formula's `text`, and its `depth` is the
+number of levels above it. To compile a node is to turn it into a function of the type `Node`, which computes its
+value. The `arguments` of a call are nodes too.
 """
 
 import ast
@@ -107,7 +111,7 @@ class Formula:
         return result.T if self.length else result
 
     def fingerprint(self) -> str:
-        """Return the text without comments and spaces, by which a store recognises the formula."""
+        """Return the text without comments and spaces, by which a file of stored calls recognises the formula."""
         return "".join(_without_comments(self.text).split())
 
     def _error(self, complaint: str) -> InputError:
@@ -121,7 +125,7 @@ class Formula:
             raise self._error(f"is nested more than {MAX_DEPTH} deep. Use a Python model")
         match node:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
-                if abs(value) > 1e308:
+                if abs(value) > 1e308:  # about the largest float
                     raise self._error("has a number that is too large")
                 return lambda values, library: float(value)
             case ast.Name(id=name):
@@ -206,7 +210,7 @@ class Formula:
         return lambda values, library: compare(left(values, library), right(values, library))
 
     def _length(self, root: ast.AST) -> int:
-        """Return the number of elements that an expression gives, or 0 for a scalar."""
+        """Return the number of elements that the expression under the node `root` gives, or 0 for a scalar."""
         lengths = set()
         pending = [root]
         while pending:
@@ -248,6 +252,7 @@ def _python_name(name: str) -> str:
 
 
 def _without_comments(text: str) -> str:
+    """Return the text without anything from a `#` to the end of its line."""
     return re.sub(r"#[^\r\n]*", "", text)
 
 

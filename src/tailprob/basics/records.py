@@ -34,6 +34,7 @@ class Record:
             Record._kinds[stored_as] = cls
 
     def __eq__(self, other: object) -> bool:
+        """Return whether `other` is of the same class, and would be stored as the same data."""
         return type(other) is type(self) and encode(self) == encode(other)
 
     def __hash__(self) -> int:
@@ -41,7 +42,10 @@ class Record:
 
 
 def stored_names(kind: Any) -> dict[str, dataclasses.Field[Any]]:
-    """Return the stored fields of a record or of its class, by their names in a file."""
+    """Return the stored fields of a record or of its class, by their names in a file.
+
+    `kind` is the record or the class. A field that is declared with `compare=False` is not stored.
+    """
     return {field.metadata.get("stored_as", field.name): field for field in dataclasses.fields(kind) if field.compare}
 
 

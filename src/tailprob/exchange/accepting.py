@@ -1,7 +1,11 @@
 """Storing the results that a user tells, after checking that each is that of the call whose id it bears.
 
-A request is a call that the store has handed out, and it is open until its result is told. `returns` holds the
-rows that came back, and the ledger is the access to the store.
+The user runs the model elsewhere, and tells tailprob the results. A store is the file that keeps the model's calls,
+and the `ledger` reads and writes it. A request is a call that the store has handed out, and it is open until its
+result is told.
+
+`problem` holds the model and the distributions of its inputs. `returns` holds the rows that came back. A `layout`
+gives the names and lengths of the model's outputs.
 """
 
 from collections.abc import Sequence
@@ -174,8 +178,9 @@ def _count_numbers(call: StoredCall) -> int:
 
 
 def _conflicting_column(before: StoredCall, call: StoredCall) -> int | None:
-    """Return the first output in which a call contradicts the one told `before`, or None.
+    """Return the first output column in which a call contradicts the one told `before`, or None.
 
+    Two numbers agree if one is a rounding of the other, and they differ by at most the share `_THREE_DIGITS`.
     A number may follow a failure, as when a licence is back, but a failure may not follow a number.
     """
     if not len(before.value):

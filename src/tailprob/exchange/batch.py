@@ -1,4 +1,9 @@
-"""The calls of an offline model that a question is waiting for, and the files that they are handed out in."""
+"""The calls of an offline model that a question is waiting for, and the files that they are handed out in.
+
+An offline model is one that the user runs elsewhere, and a call is one evaluation of it. A question is what the
+user asks of it, such as a probability. A call is open until the user has given its result to `tell`, which writes
+it to the store, the file that keeps all calls.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -53,6 +58,7 @@ class Batch:
     calls_left: int | None
     rounds_left: int | None
     notes: tuple[str, ...]
+    # Each open call has a row here, with its inputs in the user's units and then the problem's parameters.
     _rows: Array = field(repr=False)
     _problem: Problem = field(repr=False)
 
@@ -153,7 +159,11 @@ class Batch:
         return f"<Batch of {len(self):,} calls, round {self.round}>"
 
     def _holds_results(self, path: Path, outputs: Sequence[str]) -> bool:
-        """Return whether the file is a table in which one of these calls has anything filled in beside its inputs."""
+        """Return whether the file at `path` is a table with results for any of this batch's calls.
+
+        Anything that is filled in beside a call's id and inputs counts. `outputs` are the labels of the model's
+        outputs, which help to find the header row.
+        """
         if not path.is_file():
             return False
         try:
@@ -169,7 +179,7 @@ class Batch:
 
 
 def check_table_name(path: FilePath) -> None:
-    """Raise `InputError` if the name is that of a kind of spreadsheet that cannot be written."""
+    """Raise `InputError` if `path` ends in .xls or .ods, which are kinds of spreadsheet that cannot be written."""
     if Path(path).suffix.lower() in (".xls", ".ods"):
         raise InputError(f"A batch is written as CSV or as a workbook, so name {path} with .csv or .xlsx.")
 

@@ -1,6 +1,7 @@
 """A table that a user hands in, from a file, a dict or a DataFrame, and what each of its cells means.
 
 A cell holds a number, or says that its call has failed, or that the call is open because its result is not back yet.
+A call is one evaluation of the user's model, and has one row of the table.
 """
 
 import contextlib
@@ -127,7 +128,10 @@ class Cells:
 
 
 def from_file(path: FilePath, sheet: str | None, names: Sequence[str]) -> Cells:
-    """Read a CSV file, or a `sheet` of a workbook. Its header is the first row that has two of these `names`."""
+    """Read the CSV file or the workbook at `path`. `sheet` names the workbook's sheet, if one is chosen.
+
+    `names` are the column names that are expected. The header is the first row that has at least two of them.
+    """
 
     def is_header(cells: list[str]) -> bool:
         return sum(column is not None for column in columns_named(cells, names)) > 1
@@ -142,7 +146,7 @@ def from_file(path: FilePath, sheet: str | None, names: Sequence[str]) -> Cells:
 
 
 def from_columns(results: Any, vectors: Mapping[str, Sequence[str]]) -> Cells:
-    """Read a dict of columns, or a DataFrame.
+    """Read `results`, which is a dict of columns or a DataFrame.
 
     A column with several numbers in each row is split into one for each. `vectors` has the labels of the elements
     of each input, and any other such column gets the labels "name[0]", "name[1]" and so on.
@@ -171,7 +175,7 @@ def from_columns(results: Any, vectors: Mapping[str, Sequence[str]]) -> Cells:
 
 
 def _columns_of_frame(frame: Any) -> dict[Any, Any]:
-    """Return a DataFrame's columns by name. An index with a name of its own, such as "id", counts as a column."""
+    """Return the columns of the DataFrame `frame` by name. A named index, such as "id", counts as a column."""
     index_name = getattr(getattr(frame, "index", None), "name", None)
     if index_name not in (None, *frame.columns):
         frame = frame.reset_index()
@@ -181,7 +185,11 @@ def _columns_of_frame(frame: Any) -> dict[Any, Any]:
 
 
 def _element_headers(name: str, width: int, labels: Sequence[str]) -> Sequence[str]:
-    """Return the headers for a column with `width` numbers in each row: the input's `labels`, if they are as many."""
+    """Return the headers for the column `name`, which has `width` numbers in each row.
+
+    They are the `labels` of the input of that name, if those are as many. Otherwise they are "name[0]", "name[1]"
+    and so on, or the name alone for a width of 1.
+    """
     if width == len(labels):
         return labels
     if width == 1:
@@ -193,7 +201,7 @@ def _as_cells(name: str, column: Any, is_one_row: bool) -> Any:
     """Return one column of a dict as an array of numbers, or else as an array of cells with "" for the empty ones.
 
     None is empty, and so is what pandas or a masked array marks as missing. Any other NaN is a failed call. If
-    `is_one_row`, the column is the entry of a single row.
+    `is_one_row`, the column is the entry of a single row. Messages call the column `name`.
     """
     dtype = None if hasattr(column, "dtype") else object
     values: Any = np.ma.asarray([column] if is_one_row else column, dtype)

@@ -2,6 +2,10 @@
 
 The user runs the folders elsewhere, and their results are then read back. A call is open while it has neither a
 result nor an error. A deck is the filled templates and the arguments of one call.
+
+A command is an external solver as the `model` of a `problem`, and a template is one of its input files with
+placeholders for the values. A layout gives the names and lengths of the outputs. `words` are a program and its
+arguments. A store is the file that keeps the calls.
 """
 
 import os
@@ -134,7 +138,11 @@ def _returns(folders: list[Path], states: list[_FolderState]) -> tuple[Returns, 
 
 
 def _notes_on_unclear_folders(folders: list[Path], states: list[_FolderState]) -> list[str]:
-    """Return notes on the folders that have output but stay open, and on those taken as finished without proof."""
+    """Return notes on the folders that have output but stay open, and on those taken as finished without proof.
+
+    `states` has what each of the `folders` shows. The proof that a call has finished is its file with the exit
+    code.
+    """
     notes = []
     unfinished = [(folder, state.open_reason) for folder, state in zip(folders, states) if state.open_reason]
     if unfinished:

@@ -1,6 +1,10 @@
-"""The rows of a told table that have no id, which are runs that the user made on their own.
+"""The rows without an id in a table of results, which are runs of the model that the user made on their own.
 
-Such runs train a surrogate, and never enter an estimate. `returns` holds all the rows of the table.
+Such runs train a surrogate, a cheap fitted model, and never enter an estimate. A row with an id is the result of a
+call that tailprob handed out, and such a call is open until that result is back.
+
+`returns` holds all the rows of the table, and `problem` the model and its inputs. A `block` is a matrix of runs
+with the name of each column: the inputs, and then the outputs.
 """
 
 from collections.abc import Sequence
@@ -49,9 +53,11 @@ def own_block(problem: Problem, returns: Returns) -> tuple[RunBlock, list[str]]:
 
 
 def _missing_columns(problem: Problem, returns: Returns, place: str) -> tuple[dict[str, float], list[str]]:
-    """Return what the table may lack: the constants with their values, and inputs that only limit states may use.
+    """Return the inputs that have no column in the table and need none, in two groups.
 
-    Any other input without a column raises `InputError`, whose message starts with `place`.
+    The first has the value of each constant or parameter, by label. The second lists the inputs that a limit state,
+    a formula for failure, uses itself, so that the model may not depend on them. Any other input without a column
+    raises `InputError`, whose message starts with `place`.
     """
     row = problem.row_layout()
     model = problem.model
@@ -80,7 +86,11 @@ def _missing_columns(problem: Problem, returns: Returns, place: str) -> tuple[di
 
 
 def without_their_ids(block: RunBlock, waiting: Sequence[Request]) -> list[str]:
-    """Return a note if the runs look like the `waiting` calls with their ids dropped, and otherwise no note."""
+    """Return a note if the runs look like the `waiting` calls with their ids dropped, and otherwise no note.
+
+    `waiting` holds the open calls. The runs look like them if any has the inputs of the first one, to within the
+    share `_SAME_INPUTS`.
+    """
     if not waiting:
         return []
     first_call = waiting[0]

@@ -2,6 +2,13 @@
 
 A column holds the ids, an input, an output, or a mark such as "status" that says whether a call has failed. A row
 is a result, or has failed, or is open because its result is not back yet. What is unclear raises `InputError`.
+
+A call is one evaluation of a model that the user runs elsewhere. tailprob hands it out under an id, and keeps it in
+a file called the store. A row without an id is a run that the user made on their own.
+
+Throughout, `cells` is the table, with its `headers` and the cells of each column. `roles` says which column is
+what. A `layout` gives the names and lengths of the model's outputs, and a label names one column, such as
+"load[2]".
 """
 
 import contextlib
@@ -121,7 +128,10 @@ def returns_in(cells: Cells, labels: Sequence[str], layout: Layout | None, units
 
 
 def _column_roles(cells: Cells, labels: Sequence[str], layout: Layout | None, units: Sequence[str]) -> _ColumnRoles:
-    """Match the table's headers with the inputs, the outputs and the marks. The arguments are those of `returns_in`."""
+    """Match the table's headers with the inputs, the outputs and the marks.
+
+    `labels` and `units` are those of the inputs, and `layout` is None if the outputs are not known yet.
+    """
     headers = cells.headers
     model_labels = [*labels, *(layout.labels if layout else ())]
     names = list(dict.fromkeys([*model_labels, ID, *_MARKS]))
@@ -228,9 +238,10 @@ def _refuse_summaries(cells: Cells, columns: list[int]) -> None:
 
 
 def _refuse_unread_failures(cells: Cells, columns: list[int], is_result: Mask) -> None:
-    """Raise `InputError` if one of these unread columns seems to say that a row which `is_result` has failed.
+    """Raise `InputError` if one of these unread `columns` has a word such as "failed" in a row with a result.
 
-    A solver that gives up often leaves a 0 as its output, and says so under a header of its own.
+    `is_result` is a mask of the rows that would be taken as results. A solver that gives up often leaves a 0 as its
+    output, and says so under a header of its own.
     """
     for column, row in itertools.product(columns, np.flatnonzero(is_result).tolist()):
         text = str(cells.columns[column][row])
@@ -245,6 +256,7 @@ def _refuse_unread_failures(cells: Cells, columns: list[int], is_result: Mask) -
 def _check_last_line(cells: Cells, read_columns: list[int]) -> list[str]:
     """Return a note if a file has no last line end, so that it may have been cut within a number that is read.
 
+    `read_columns` are the columns of the inputs and outputs, and only a last column among them matters.
     If that number is shorter than all above it, or alone lacks an exponent, the file is refused.
     """
     last_column = len(cells.columns) - 1
@@ -307,10 +319,10 @@ def _call_id(cells: Cells, row: int, column: int) -> int | None:
 
 
 def never_handed_out(call_id: object) -> str:
-    """Return the message for an id that the store does not know."""
+    """Return the message for a call id that the store does not know."""
     return f"this store never handed out the id {call_id!s:.40}. Is it another store's?"
 
 
 def unknown_id(call_id: object) -> str:
-    """Return the message for an unknown id in a table, where the row may also be a run of the user's own."""
+    """Return the message for an unknown call id in a table, where the row may also be a run of the user's own."""
     return f"{never_handed_out(call_id)} For runs of your own, leave the id empty, or rename that column."

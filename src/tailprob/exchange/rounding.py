@@ -13,7 +13,10 @@ _HALF_UNIT = 0.5001
 
 
 def is_rounding_of(shown: Array, exact: Array) -> Mask:
-    """Return whether each `shown` value is within half a unit of its last digit of the `exact` one."""
+    """Return whether each `shown` value is within half a unit of its last digit of the `exact` one.
+
+    A value also passes if it differs by at most the share `_SIX_DIGITS`. Both arrays have the same shape.
+    """
     with np.errstate(invalid="ignore"):
         gaps = np.abs(shown - exact)
         fits = np.asarray((shown == exact) | (np.isfinite(gaps) & (gaps <= _SIX_DIGITS * np.abs(exact))))

@@ -1,6 +1,7 @@
 """`tell`: taking the results of handed-out calls, and the user's own runs, into a store.
 
-A store takes all of a table, or none of it.
+A call is one evaluation of a model that the user runs elsewhere. `ask` hands it out under an id, and it is open
+until its result is told. A store is the file that keeps the calls, and takes all of a table or none of it.
 """
 
 import contextlib
@@ -141,7 +142,8 @@ def tell_all(
 ) -> Told:
     """Do what `tell` does for several `sources` of results, and return the counts of all together.
 
-    They are stored in one transaction, so that a kill leaves all or none, and two processes take turns.
+    Each source is like the `results` of `tell`, and `problem`, `store`, `sheet`, `replace` and `trust_store` are as
+    there. All are stored in one transaction, so that a kill leaves all or none, and two processes take turns.
     """
     if type(problem) is not Problem:
         raise InputError(f"tell takes a tp.Problem(model, inputs), not {problem!r:.60}.")
@@ -176,7 +178,11 @@ def tell_all(
 
 
 def _read(problem: Problem, results: Any, sheet: str | None, ledger: Ledger | None) -> tuple[Returns, Layout | None]:
-    """Read one source of results, and return its rows with the layout of their outputs, if that is known."""
+    """Read one source of results, and return its rows with the layout of their outputs, if that is known.
+
+    `problem`, `results` and `sheet` are as in `tell`. `ledger` reads the store, and is None if that does not exist
+    yet. The layout gives the names and lengths of the outputs.
+    """
     model = problem.model
     row = problem.row_layout()
     is_path = isinstance(results, str | os.PathLike)

@@ -1,6 +1,9 @@
 """The names that a model or a limit state may use, and the places of their values in a row.
 
 A row holds the numbers of one call: the values of the random inputs, and then the problem's fixed parameters.
+
+A limit state is a formula or function that is <= 0 at failure. A definition is a named formula of the inputs and
+parameters, such as area = b * h.
 """
 
 import inspect
@@ -52,7 +55,7 @@ class Arguments:
         return rows[:, : self.size], dict(zip(self.parameters, rows[0, self.size :].tolist()))
 
     def by_name(self, x: Any) -> dict[str, Any]:
-        """Return each input's values by name, from one row or from a matrix of rows."""
+        """Return each input's values by name, from `x`, which is one row or a matrix of rows."""
         return {name: x[..., columns][()] for name, columns in self.columns.items()}
 
 

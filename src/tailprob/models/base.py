@@ -2,6 +2,9 @@
 
 A model maps rows to outputs. A row holds the inputs of one call in the user's units, and then the problem's
 parameters. A task is the group of rows that one worker gets at once, and a store is the file that keeps the calls.
+
+A call has failed if it gave no outputs, and a task has crashed if the model raised an exception for it. A digest is
+a short text that changes when some part of the model does. Format 1 is the oldest version of a store.
 """
 
 from abc import ABC, abstractmethod
@@ -101,7 +104,7 @@ class Model(ABC):
 
     @abstractmethod
     def identity(self) -> dict[str, str]:
-        """Return digests that change when the model does, each under the words that a message calls its part by."""
+        """Return a digest of each part of the model, by a name for messages such as "the model's code"."""
 
     @abstractmethod
     def fingerprint(self) -> str:
@@ -120,7 +123,10 @@ class Model(ABC):
 
 
 def attempt(model: Model, x: Array) -> CallResults:
-    """Call the model on the rows `x`, and return a crash as data. A fault of the set-up is still raised."""
+    """Call the model on the rows `x`, and return its results, which hold any exception that it raised.
+
+    An `InputError` or a plain `TailprobError` is a fault of the set-up and not of the call, and is still raised.
+    """
     try:
         return model(x)
     except (Exception, SystemExit) as error:

@@ -1,4 +1,7 @@
-"""Telling one cause of failed calls from another, by their messages."""
+"""Telling one cause of failed calls from another, by their messages.
+
+A call is one evaluation of the user's model, and its `reason` is the message that says why it gave no result.
+"""
 
 import functools
 import re

@@ -3,6 +3,9 @@
 A digest is the SHA-256 of a stream of text tokens. They cover the function's operations, the constants it reads,
 and the functions of its own module that it calls. What the function itself updates, such as a counter, is state
 and is left out; so are paths. Stores hold these digests, so the tokens and their order must never change.
+
+A store is the file that keeps a model's calls, and format 1 is its oldest version. A `thing` is any Python object
+that goes into a digest, and a `step` is one bytecode instruction. An outer name is a global or closure variable.
 """
 
 import dis
@@ -45,8 +48,8 @@ def code_identity(part: str, *things: Any) -> dict[str, str]:
 class _CodeReader:
     """Turns functions and values into tokens, and digests them. An instance serves for one digest.
 
-    A loose reader takes only operators and what is loaded. An exact one reads every instruction and the nesting of
-    lists, and ignores the names of local variables.
+    With `is_exact`, it reads every instruction and the nesting of lists, and ignores the names of local variables.
+    Otherwise it is loose, and takes only the operators and what is loaded.
     """
 
     def __init__(self, *, is_exact: bool) -> None:
@@ -167,7 +170,7 @@ def _place(step: dis.Instruction) -> tuple[int | None, int | None]:
 
 
 def _is_beside(value: Any, function: FunctionType) -> bool:
-    """Return whether a callable counts as the user's code: it is in the module of `function`, or is a partial."""
+    """Return whether the callable `value` is the user's code: it is in the module of `function`, or is a partial."""
     return getattr(value, "__module__", None) == function.__module__ or isinstance(value, functools.partial)
 
 

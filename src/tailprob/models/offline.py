@@ -1,4 +1,8 @@
-"""Models that tailprob never starts. Their calls are handed out, and their results are told back."""
+"""Models that tailprob never starts. Their calls are handed out, and their results are told back.
+
+A call is one evaluation of the model at a row `x` of inputs and parameters. A store is the file that keeps the
+calls. It compares digests to notice that a model has changed, and format 1 is its oldest version.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -73,8 +77,9 @@ def _check_names(what: str, names: object) -> None:
 class OfflineModel(Model):
     """The model behind `Offline`, or an ordinary `inner` model whose calls are handed out instead of made.
 
-    With an inner model it has that model's identity, so that both can use the same store. `layout` and `sees` are
-    the outputs and the names that the model depends on, as in `Model`.
+    With an inner model it has that model's identity, so that both can use the same store. `layout` gives the names
+    and lengths of the outputs, or is None if they are not known yet. `sees` holds the inputs and parameters that the
+    model depends on, or is None for all.
     """
 
     is_offline = True

@@ -85,7 +85,8 @@ class Layout:
     def arrange(self, values: Array, wanted: "Layout") -> Array:
         """Return rows that are in this layout with their outputs in the order of `wanted`.
 
-        `values` has shape (n, width), or (n, width * inputs) for gradients, whose runs of columns move together.
+        `values` has shape (n, width). For gradients it has shape (n, width * inputs), and the derivatives of one
+        output, which stand side by side, move together.
         """
         if self.names == wanted.names:
             return values

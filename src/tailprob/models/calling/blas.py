@@ -1,4 +1,4 @@
-"""Small linear algebra on one thread."""
+"""Limiting BLAS, the linear algebra library under NumPy and SciPy, to one thread for small matrices."""
 
 import functools
 from contextlib import AbstractContextManager

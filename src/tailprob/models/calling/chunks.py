@@ -1,8 +1,12 @@
-"""Cutting a batch into tasks without changing a bit of its values.
+"""Cutting a batch into pieces for parallel workers, without changing a bit of its values.
 
-An adaptive method amplifies the last bit of a value, and that of a matrix product depends on where its row
-falls in the kernel's groups of rows. Cuts at multiples of the group's size keep every row in its place, so
-they may follow the workers: one worker gets a batch whole, and a thousand get a piece each.
+A batch is a matrix with a row for each call of a model: the inputs, and then the problem's fixed parameters. A
+piece is a slice of its rows that one worker computes as one task. A store is the file that keeps finished calls,
+and a crash is an exception that the model raises for a whole piece.
+
+An adaptive method amplifies the last bit of a value, and that of a matrix product depends on where its row falls in
+the kernel's groups of rows. Cuts at multiples of the group's size keep every row in its place, so they may follow
+the workers: one worker gets a batch whole, and a thousand get a piece each.
 """
 
 import itertools
@@ -39,7 +43,7 @@ class Cutter:
         """Return the pieces of a batch, as slices of its rows `x`.
 
         The rows of a task share their parameters, so a batch is also cut wherever those change. `is_proven` says
-        that the model is known to work, because a store has calls of it.
+        that the model is known to work, because a store has calls of it. This also notes the model as tried.
         """
         input_count = x.shape[1] - model.parameter_count
         parameters_change = np.diff(x[:, input_count:], axis=0).any(axis=1)
@@ -47,7 +51,8 @@ class Cutter:
         pieces = [piece for start, stop in itertools.pairwise(edges) for piece in self._pieces(model, start, stop)]
         is_untried = model not in self._started and not is_proven
         self._started.add(model)
-        # On a square piece, a function of one point returns the right shape with wrong numbers. One row shows it up.
+        # On a piece with as many rows as inputs, a function that was written for one point returns the right shape
+        # with wrong numbers. Sending the first row alone shows that mistake up.
         has_square_piece = any(piece.stop - piece.start == input_count for piece in pieces)
         if model.takes_one_array and is_untried and has_square_piece:
             after_first_row = [slice(max(piece.start, 1), piece.stop) for piece in pieces if piece.stop > 1]
@@ -55,7 +60,10 @@ class Cutter:
         return pieces
 
     def follows_workers(self, model: Model) -> bool:
-        """Return whether the size of this model's pieces may depend on the number of workers."""
+        """Return whether the size of this model's pieces may depend on the number of workers.
+
+        It may not if the model fixes the number of rows in a piece by its `block`, or has crashed before.
+        """
         return model.block is None and model not in self._crashed
 
     def note_crash(self, model: Model) -> None:
@@ -63,7 +71,12 @@ class Cutter:
         self._crashed.add(model)
 
     def _pieces(self, model: Model, start: int, stop: int) -> list[slice]:
-        """Return the pieces of the rows from `start` to `stop`, which share their parameters."""
+        """Return the pieces of the rows from `start` to `stop`, which share their parameters.
+
+        If the cuts for this `model` follow the workers, there is about one piece for each worker, or more for the
+        sake of a store or of `_MOST_ROWS`. Otherwise a piece has `model.block` rows, or without a block there are
+        up to `_FIXED_PIECES` pieces.
+        """
         count = stop - start
         if not self.follows_workers(model):
             return even_pieces(stop, model.block or max(2, math.ceil(count / _FIXED_PIECES)), start)
@@ -84,6 +97,7 @@ class Cutter:
 
 
 def _slices_between(edges: list[int]) -> list[slice]:
+    """Return the slice from each of the ascending row numbers in `edges` to the next."""
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 

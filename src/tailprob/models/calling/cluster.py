@@ -1,4 +1,7 @@
-"""Dask's client as an executor that keeps calls under way, sends a model once, and says what went wrong."""
+"""Dask's client as an executor that keeps calls under way, sends a model once, and says what went wrong.
+
+Dask runs Python functions on a cluster. A task is one such function call, which its scheduler gives to a worker.
+"""
 
 import contextlib
 import logging
@@ -16,6 +19,8 @@ class Cluster(futures.Executor):
     """A wrapper of Dask's executor that hands out standard futures, each backed by one Dask task.
 
     A task that killed its workers ends in `BrokenExecutor`, as it would in a pool of processes.
+
+    `executor` is what the Dask client's `get_executor` returned.
     """
 
     def __init__(self, executor: Any) -> None:

@@ -1,6 +1,7 @@
 """The calls of a coarse model: counted and stored apart, and never a reason for a run to stop.
 
-A coarse model is a cheap approximation of the problem's real model, which is called the fine one.
+A coarse model is a cheap approximation of the problem's real model, which is called the fine one. A store is the
+file that keeps finished calls, and a layout gives the names and lengths of a model's outputs.
 """
 
 import hashlib
@@ -25,7 +26,7 @@ class CoarseCalls:
     Parameters
     ----------
     model
-        The coarse model.
+        The coarse model. With a store, its `name` is set to one that holds a digest of the model.
     cost
         The cost of one of its calls, in calls of the fine model.
     budget
@@ -33,7 +34,7 @@ class CoarseCalls:
     dispatcher, store
         Where the calls run, and where they are kept, if anywhere.
     row
-        The columns that the model is given.
+        The labels and the medians of the columns in a row of inputs and parameters.
 
     Attributes
     ----------
@@ -72,7 +73,8 @@ class CoarseCalls:
         """Return the coarse outputs in the fine model's layout `wanted`, with shape (n, wanted.width).
 
         `u` holds the points in standard normal space, and `x` their rows in the user's units. An output is NaN where
-        the model gives no finite number, and all are once the budget is spent.
+        the model gives no finite number, and all are once the budget is spent. This adds to `calls`, and may set
+        `complaint`.
         """
         evaluation = self._evaluated(u, x)
         if evaluation is None or evaluation.layout is None:
@@ -82,7 +84,11 @@ class CoarseCalls:
         return np.where(np.isfinite(values), values, np.nan)
 
     def _evaluated(self, u: Array, x: Array) -> Evaluation | None:
-        """Make and count a batch of calls. If the whole batch fails, set the `complaint` and return None."""
+        """Call the model for the points `u` and their rows `x`, add the cost to `calls`, and return the outputs.
+
+        The result is None if the batch would pass the budget or raises an error. In those cases, and if any call
+        gives no finite number, `complaint` is set to the reason.
+        """
         try:
             if len(u) > self.remaining:
                 raise BudgetExhausted
@@ -104,7 +110,10 @@ class CoarseCalls:
 
 
 def check_outputs(coarse: Layout, fine: Layout) -> None:
-    """Raise `InputError` unless the coarse model gives the fine model's outputs. One number needs no name."""
+    """Raise `InputError` unless the `coarse` and `fine` layouts have the same names and lengths of outputs.
+
+    If each model gives a single number and one of them leaves it unnamed, the names need not agree.
+    """
     is_one_number = coarse.width == fine.width == 1 and not (coarse.is_named and fine.is_named)
     difference = coarse.difference(fine)
     if difference and not is_one_number:

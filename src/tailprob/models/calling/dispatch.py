@@ -1,7 +1,8 @@
 """Where a model's calls run: in this process, on local workers, or on the user's executor.
 
 A batch is a matrix `x` with a row for each call. It comes cut into pieces, which are slices of its rows, and
-each piece is one task for a worker.
+each piece is one task for a worker. A task has crashed if the model raised an exception for it. A packed model is
+one that is wrapped so that it can be sent to another process.
 """
 
 import contextlib
@@ -88,7 +89,11 @@ class Dispatcher:
     def _run_parallel(
         self, model: Model, x: Array, pieces: list[slice], is_wanted: Callable[[], bool]
     ) -> Generator[tuple[slice, CallResults], None, list[slice]]:
-        """Yield each piece with its results from the workers, and return the pieces that a dead worker lost."""
+        """Yield each piece with its results from the workers, and return the pieces that a dead worker lost.
+
+        `is_wanted` is as in `run`. If any piece stays unfinished, the remaining tasks are stopped and the local
+        pool is ended, so that the next use starts a new one.
+        """
         executor = self._external or self._local_pool or self._start(model)
         if model not in self._packed_models:
             portable = _PackedModel(model)
@@ -149,7 +154,7 @@ class Dispatcher:
     def _as_completed(
         self, pending: Collection[futures.Future[CallResults]], is_wanted: Callable[[], bool]
     ) -> Iterator[futures.Future[CallResults]]:
-        """Yield each future as it ends. Once `is_wanted()` is false, those that have not started are cancelled."""
+        """Yield each `pending` future as it ends. Once `is_wanted()` is false, those not yet started are cancelled."""
         unfinished = set(pending)
         for future in _each_as_it_ends(pending):
             unfinished.remove(future)
@@ -160,7 +165,7 @@ class Dispatcher:
                 return
 
     def _cancel_waiting(self, pending: list[futures.Future[CallResults]]) -> list[futures.Future[CallResults]]:
-        """Cancel the futures whose tasks have not started, and return the others."""
+        """Cancel the `pending` futures whose tasks have not started, and return the others."""
         if self._cluster is not None:
             self._cluster.cancel_waiting(pending)
             return [future for future in pending if not future.cancelled()]
@@ -173,7 +178,7 @@ class Dispatcher:
 
 
 def _each_as_it_ends(pending: Collection[futures.Future[CallResults]]) -> Iterator[futures.Future[CallResults]]:
-    """Yield each future as it ends. On Windows the waits are short, so that Ctrl-C gets through."""
+    """Yield each `pending` future as it ends. On Windows the waits are short, so that Ctrl-C gets through."""
     unfinished = set(pending)
     while unfinished:
         with contextlib.suppress(TimeoutError):
@@ -203,7 +208,10 @@ _unpacked: dict[bytes, _PackedModel] = {}
 
 
 def _unpack(packed: bytes) -> _PackedModel:
-    """Return the model that these bytes hold. A worker keeps a few, so that one which compiles itself does so once."""
+    """Return the model that the `packed` bytes hold.
+
+    The worker keeps a few models in `_unpacked`, so that one which compiles itself does so only once.
+    """
     import cloudpickle
 
     if packed not in _unpacked:
@@ -214,7 +222,7 @@ def _unpack(packed: bytes) -> _PackedModel:
 
 
 def _call(packed_model: _PackedModel | bytes, x: Array) -> CallResults:
-    """Run one task in a worker, and return results that can be pickled."""
+    """Call the packed model, or its pickled bytes, on the rows `x` in a worker, and return results that pickle."""
     if isinstance(packed_model, bytes):
         packed_model = _unpack(packed_model)
     outcome = attempt(packed_model.model, x)

@@ -1,7 +1,13 @@
-"""One batch of calls: replayed from the store where it can be, and otherwise dispatched and recorded.
+"""One batch of a model's calls: read from the store where it has them, and otherwise run and recorded.
 
-Each call has a point `u` in standard normal space, and a row `x` with the same point in the user's units. A strict
-batch ends at its first call that gives nothing. Costs and budgets count calls of the model.
+Each call has a point `u` in standard normal space, and a row `x` with the same point in the user's units. Costs and
+budgets count calls of the model. A store is the file that keeps finished calls, and a ledger reads and writes it
+for one run. A layout gives the names and lengths of a model's outputs.
+
+A batch is cut into pieces, each of which is one task for a worker. A piece has crashed if the model raised an
+exception for it, and its rows then get a second try, one by one. A strict batch ends at its first call that gives
+nothing. An offline model is run elsewhere by the user: its calls are handed out, and stay open until the user has
+told their results.
 """
 
 import contextlib
@@ -99,7 +105,8 @@ class Evaluator:
         """Make the calls of several batches at once, so that `evaluate` has each ready within this context.
 
         `parts` holds the (u, x) of each batch. A batch has its usual cost when it is asked for. At the end, `charge`
-        is called with the cost of second tries and of the batches that were never asked for.
+        is called with the cost of second tries and of the batches that were never asked for. `budget` is the most
+        that all the batches may cost with their second tries.
         """
         u, x = map(np.vstack, zip(*parts))
         combined = self.evaluate(model, u, x, strict=False, budget=budget)
@@ -168,7 +175,11 @@ class Evaluator:
 
 
 class _BatchEvaluation:
-    """One batch while it is evaluated. Its `result` fills up from the store and from the workers."""
+    """One batch while it is evaluated. Its `result` fills up from the store and from the workers.
+
+    `evaluator` is the run's `Evaluator`, whose `shapes`, `warnings` and `cutter` are updated on the way. The other
+    arguments are those of `Evaluator.evaluate`.
+    """
 
     def __init__(self, evaluator: Evaluator, model: Model, u: Array, x: Array, strict: bool) -> None:
         self.evaluator = evaluator
@@ -182,7 +193,10 @@ class _BatchEvaluation:
         self._layout_error: ModelError | None = None
 
     def replay(self) -> Indices:
-        """Fill in the stored calls, and return the numbers of the other rows. A strict batch repeats failed calls."""
+        """Put the calls that the store has into `result`, and return the numbers of the rows that are still missing.
+
+        In a strict batch, a stored call that gave nothing counts as missing, so that it is made again.
+        """
         layout = self.ledger.admit(self.model) if self.ledger else None
         if self.ledger is None or layout is None:
             return np.arange(len(self.x))
@@ -211,7 +225,11 @@ class _BatchEvaluation:
         return self.result
 
     def _take_stored(self, row: int, call: StoredCall, layout: Layout | None) -> None:
-        """Put a stored call into this row of the result, at the cost that it had when it was made."""
+        """Put a stored call into this row of the result, at the cost that it had when it was made.
+
+        `layout` is that of the store's outputs, or None if no stored call has worked. A cost above 1 shows that the
+        call's piece had crashed, and the cutter is told so, as it was when the call was made.
+        """
         self.result.cost += call.cost
         if call.error and not len(call.value):
             self.result.errors[row] = call.error
@@ -223,7 +241,8 @@ class _BatchEvaluation:
     def run(self, rows: Indices, pieces: list[slice], *, cost: int = 1) -> list[tuple[Indices, CallResults]]:
         """Call the model for these rows, and return the rows and results of each piece of several rows that crashed.
 
-        `pieces` are slices of `rows`, and `cost` is what the store notes as the cost of each call.
+        `pieces` are slices of `rows`, and `cost` is what the store notes as the cost of each call. The outcome of
+        every other piece goes into `result` and the store, and all calls add to `result.cost`.
         """
         crashes: list[tuple[Indices, CallResults]] = []
 
@@ -246,7 +265,12 @@ class _BatchEvaluation:
         return sorted(crashes, key=lambda crash: crash[0][0])
 
     def retry_singly(self, crashes: list[tuple[Indices, CallResults]], budget: int, is_trial: bool) -> None:
-        """Call the rows of each crashed piece one by one, to find the bad ones. Each then has cost two calls."""
+        """Call the rows of each crashed piece one by one, to find the bad ones. Each then has cost two calls.
+
+        `crashes` holds the row numbers and the results of each such piece. If the batch is not strict and the
+        second tries would take its cost past `budget`, this raises `BudgetExhausted`. If it is strict or
+        `is_trial`, and no call fails alone, this raises `ModelError`, since the model then cannot take a batch.
+        """
         for rows, outcome in crashes:
             self.evaluator.cutter.note_crash(self.model)
             if not self.strict and self.result.cost + len(rows) > budget:
@@ -262,9 +286,11 @@ class _BatchEvaluation:
                 break
 
     def _accept(self, rows: Indices, place: Indices | slice, outcome: CallResults, cost: int) -> None:
-        """Put the results of one piece into the batch's result, and record them in the store.
+        """Put the `outcome` of one piece into the batch's result, and record it in the store at `cost` for each call.
 
-        `place` picks the same rows as `rows`. It is a slice where it can be, since that is faster.
+        `rows` are the piece's row numbers in the batch. `place` picks the same rows, and is a slice where it can
+        be, since that is faster. If the outputs' names or lengths differ from those of earlier calls, nothing is
+        kept, and `_layout_error` is set for `run` to raise.
         """
         result = self.result
         values = outcome.values

@@ -3,6 +3,10 @@
 For each call, the inputs' values are written into the placeholders, such as `{R}`, of the program's arguments and
 of its template files. The program runs in a fresh folder, and its outputs are read from what it prints or writes.
 A row holds the inputs of one call, and then the problem's parameters.
+
+A deck is the filled templates and arguments of one call. A reading says where one output is found: in which file,
+and by which pattern or JSON key. A store is the file that keeps finished calls, and format 1 is its oldest version.
+The output g is the limit state, which is <= 0 at failure.
 """
 
 import errno
@@ -163,6 +167,7 @@ class CommandModel(Model):
         return self.__dict__ | {"_cancelled": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore the pickled attributes in `state`, with a new event for cancelling, since events do not pickle."""
         self.__dict__.update(state, _cancelled=threading.Event())
 
     def __call__(self, x: Array) -> CallResults:
@@ -201,11 +206,17 @@ class CommandModel(Model):
         return self._decks.as_written(x)
 
     def review(self, rows: Array) -> list[str]:
-        """Return warnings about the placeholders at these typical rows. One that loses a value raises `InputError`."""
+        """Return warnings about placeholders that seem misspelt, or that round too coarsely at these typical `rows`.
+
+        A format that writes a varying value as a constant, or any other value as 0, raises `InputError`.
+        """
         return self._decks.review(rows)
 
     def would_repeat(self, error: str) -> bool | None:
-        """Return whether a call that timed out would do so under the present limit, or None for any other error."""
+        """Return whether a call that timed out would do so under the present limit, or None for any other error.
+
+        `error` is the message with which the call failed. That of a timeout names the limit at the time.
+        """
         if not error.startswith(process.TIMED_OUT):
             return None
         limit_then = float(error.removeprefix(process.TIMED_OUT).split()[0])  # as it was printed, to six digits
@@ -249,7 +260,11 @@ class CommandModel(Model):
         return _digest(b"".join([repr(parts).encode(), *map(_file_digest, self._decks.user_files.values())]))
 
     def _call_once(self, values: Mapping[str, float], cancelled: threading.Event, *, keep: bool) -> CallResults:
-        """Run the program once in a fresh folder, and return its outputs. With `keep`, a failed call's folder stays."""
+        """Run the program once in a fresh folder, and return its outputs.
+
+        `values` has the number for each placeholder's name. Setting the event `cancelled` ends the program. The
+        folder is deleted afterwards, unless `keep` is true and the call has failed without being cancelled.
+        """
         folder = Path(tempfile.mkdtemp(prefix="tailprob-"))
         is_kept = False
         try:
@@ -278,7 +293,11 @@ class CommandModel(Model):
                     raise ModelError(f"it wrote {line!r}, which fails_on matches")
 
     def _read_result(self, folder: Path) -> tuple[dict[str, float | list[float]], list[str]]:
-        """Return the outputs in a call's folder by name, and warnings on how they differ in form from other calls'."""
+        """Return the outputs in a call's folder by name, and warnings on how they differ in form from other calls'.
+
+        This adds the call to each output's `ConsistencyCheck`, which remembers how often the pattern has matched.
+        It raises `ModelError` if an output cannot be read, or if all are NaN.
+        """
         outputs: dict[str, float | list[float]] = {}
         matches_by_output: dict[str, PatternMatches | None] = {}
         text_of = functools.cache(solver_output.tail)  # several outputs may share a file
@@ -311,7 +330,7 @@ def _digest(data: bytes) -> str:
 
 
 def _file_digest(path: Path) -> bytes:
-    """Return the SHA-256 of a file's contents."""
+    """Return the SHA-256 of the contents of the file at `path`."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").digest()
 
@@ -322,6 +341,7 @@ def _last_lines(folder: Path) -> str:
     for path in (folder / process.STDOUT, folder / process.STDERR):
         if path.stat().st_size > process.OUTPUT_LIMIT // 2:
             path.write_text(solver_output.tail(path, MEGABYTE), encoding="utf-8")
+        # The report shows at most 5 lines of 200 characters, from the last 4096 bytes.
         lines = solver_output.tail(path, 4096).strip().splitlines()[-5:]
         if lines:
             report += f"\nThe end of its {path.stem}:" + "".join(f"\n  {line[:200]}" for line in lines)

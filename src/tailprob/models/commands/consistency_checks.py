@@ -32,9 +32,11 @@ class ConsistencyCheck:
         return ConsistencyCheck, (self._name,)
 
     def judge(self, call: PatternMatches) -> list[str]:
-        """Take in one call's matches, and return warnings where the calls differ in form.
+        """Add one call's matches to those seen so far, and return warnings where the calls differ in form.
 
-        This raises `ModelError` if a pattern that always matched equally often has lost a match.
+        `call` holds the value of each match of the pattern, or without a pattern the word before the last number.
+        This raises `ModelError` if the call has fewer matches than all earlier ones, at least `_STEADY` of those
+        agree on the count, and the missing matches are more than the end of an iteration that had settled.
         """
         with self._lock:
             count = len(call.matches)
@@ -67,11 +69,15 @@ class ConsistencyCheck:
 
 
 def _has_settled(matches: list[float], other_matches: list[float]) -> bool:
-    """Return whether the longer of two calls' matches had nearly reached its last value where the shorter ends."""
+    """Return whether it hardly matters which of two calls' numbers of matches is the right one.
+
+    `matches` and `other_matches` hold the matched values of the two calls. In the longer list, the value at the
+    place where the shorter list ends must be within the share `_SETTLED` of the last value.
+    """
     fewer, more = sorted([matches, other_matches], key=len)
     return math.isclose(more[len(fewer) - 1], more[-1], rel_tol=_SETTLED)
 
 
 def _times(count: int) -> str:
-    """Return "once", "2 times" and so on."""
+    """Return the `count` as "once", "2 times" and so on."""
     return "once" if count == 1 else f"{count:,} times"

@@ -1,7 +1,8 @@
 """Decks: the filled templates and the arguments that one call of an external program is given.
 
 A placeholder, such as `{R}` or `{load[2]:.6e}`, marks where a value goes. A row holds the inputs of one call, and
-then the problem's parameters.
+then the problem's parameters. A definition is a named formula of those, such as area = b * h. A placeholder's stem
+is its name without any index.
 """
 
 import difflib
@@ -140,7 +141,9 @@ class DeckBuilder:
     def review(self, rows: Array) -> list[str]:
         """Return warnings about the placeholders, judged at these typical rows.
 
-        A format that loses a value altogether raises `InputError`.
+        There is one for each text that seems to be a misspelt placeholder, and one for each format whose root mean
+        square rounding error is above the share `_COARSE` of the value's standard deviation. A format that writes a
+        varying value as a constant, or any other value as 0, raises `InputError`.
         """
         warnings = self._look_alike_warnings()
         formatted = {
@@ -211,7 +214,7 @@ class DeckBuilder:
 
 
 def _template_text(data: bytes) -> str:
-    """Return a template's bytes as text.
+    """Return `data`, the bytes of a template's file, as text.
 
     Bytes that are not UTF-8 pass through untouched. Only UTF-16, which no solver reads, is converted.
     """
@@ -221,7 +224,7 @@ def _template_text(data: bytes) -> str:
 
 
 def _nearest_as_written(placeholders: list[Placeholder], value: float) -> float:
-    """Return the value as the most accurate of these placeholders writes it."""
+    """Return the nearest to `value` of the rounded numbers that these placeholders write for it."""
     return min(
         (float(placeholder.text(value)) for placeholder in placeholders), key=lambda written: abs(written - value)
     )

@@ -115,9 +115,10 @@ def tokens(line: str) -> Iterator[Token]:
 
 
 def _stands_alone(before: str, number: str, after: str, follows_number: bool) -> bool:
-    """Return whether a number is complete, judged by the text `before` and `after` it.
+    """Return whether the text `number` is a complete number, and no part of a date, a power or a longer number.
 
-    `follows_number` says whether the line has an earlier number.
+    `before` and `after` are the characters next to it in its line, and `follows_number` says whether the line has
+    an earlier number.
     """
     is_signed = number[0] in "+-"
     is_integer = number.lstrip("+-").isdigit()

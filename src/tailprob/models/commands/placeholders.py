@@ -1,6 +1,7 @@
 """Placeholders such as `{R}` and `{load[2]:.6e}`, and how values are written into a solver's files and arguments.
 
 `names` are always the inputs, parameters and definitions that a placeholder may use. Double braces escape one.
+A definition is a named formula of the others. A `match` is one of the regular expression `_PLACEHOLDER`.
 """
 
 import re
@@ -73,6 +74,7 @@ def within(value: float, width: int) -> str:
     if len(text) <= width and ("." in text or width == WIDEST):
         return text
     # Fortran puts a decimal point of its own into a field that has none, so each of these has one.
+    # A float has at most 17 significant digits.
     forms = [f"{value:#.{digits}{kind}}" for kind in "fe" for digits in range(min(width, 17))]
     # Shorter spellings leave room for more digits: .5 for 0.5, 1.e5 for 1.e+05, and 1.e-5 for 1.e-05.
     forms += [re.sub(r"(?<![\d.])0(?=\.\d)|(?<=e)\+?0(?=\d)|(?<=e)\+|(?<=e-)0(?=\d)", "", form) for form in forms]
@@ -88,7 +90,7 @@ def placeholders_in(text: str, names: Collection[str]) -> Iterator[Placeholder]:
 
 
 def look_alikes(text: str, names: Collection[str]) -> Iterator[Placeholder]:
-    """Yield what would be a placeholder but for an unknown name alone, or an unknown format alone."""
+    """Yield each `{name:format}` in the text that is not filled in, because just one of its two parts is unknown."""
     for match in _PLACEHOLDER.finditer(text):
         if match["format"] and not match["escaped"] and _has_valid_format(match) != _has_valid_name(match, names):
             yield Placeholder(match["name"], match["format"])
@@ -115,8 +117,10 @@ def _is_placeholder(match: re.Match[str], names: Collection[str]) -> bool:
 
 
 def _has_valid_name(match: re.Match[str], names: Collection[str]) -> bool:
+    """Return whether the matched name, without any index, is among the `names`."""
     return Placeholder(match["name"]).stem in names
 
 
 def _has_valid_format(match: re.Match[str]) -> bool:
+    """Return whether the matched text after the colon is a format that `_FORMAT` allows."""
     return bool(re.fullmatch(_FORMAT, match["format"]))

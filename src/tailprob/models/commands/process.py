@@ -1,4 +1,8 @@
-"""Running an external program under limits, and ending it with all that it started."""
+"""Running an external program under limits, and ending it with all that it started.
+
+A call is one run of the program. Its `mark` is a random text in the program's environment, which all descendants
+inherit, so that they can be found and killed.
+"""
 
 import contextlib
 import math
@@ -26,6 +30,8 @@ _WATCH_SECONDS = 0.05  # between two looks at a running program's limits
 
 def run_program(arguments: Sequence[str], folder: Path, timeout: float | None, cancelled: threading.Event) -> None:
     """Run a program in `folder` to its end, with its stdout and stderr in files there.
+
+    `arguments` holds the program and then its arguments, and a `timeout` of None sets no limit.
 
     This raises `ModelError` if the program exits with a code other than 0, runs past `timeout` seconds, prints too
     much, or is ended because `cancelled` is set. It raises `InputError` if the program cannot be started.
@@ -65,9 +71,10 @@ def _wait_within_limits(
     timeout: float | None,
     cancelled: threading.Event,
 ) -> str | None:
-    """Wait for the program, and return why it was ended early, or None if it ended by itself.
+    """Wait for the program's `process`, and return why it was ended early, or None if it ended by itself.
 
-    `mark` identifies its descendants by their environment, and `files` are its stdout and stderr.
+    It is killed once `cancelled` is set, after `timeout` seconds, or when `files`, its stdout and stderr, together
+    pass `OUTPUT_LIMIT` bytes. In every case, `_kill` then ends the processes that it has left.
     """
     deadline = time.monotonic() + (timeout or math.inf)
     finished = threading.Event()

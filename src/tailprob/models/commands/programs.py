@@ -20,6 +20,8 @@ _SPECIAL_IN_CMD = re.compile(r'[&|<>^%!"\r\n]')
 def startable(arguments: Sequence[str], folder: Path) -> list[str] | str:
     """Return a command as `Popen` can start it in the call's `folder` on this system.
 
+    `arguments` holds the program and then its arguments.
+
     A Python script that cannot start by itself runs on this Python, as does `python3` where there is none. For a
     Windows batch file the result is one quoted line.
     """

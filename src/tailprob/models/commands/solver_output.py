@@ -2,6 +2,10 @@
 
 An output is the last number in a text, the last match of a regular expression, or the value at a JSON key. If it
 cannot be read beyond question, `ModelError` is raised, and the call has failed.
+
+A call is one run of the solver, in a folder of its own. A `pattern` is the user's regular expression, or None if the
+last number is wanted. A token is a number in a line, or the stars of an overflowed field. It is clean if it is a
+complete number by itself.
 """
 
 import contextlib
@@ -99,14 +103,14 @@ class Reading:
             raise InputError(f"The output {name!r}: {error}") from None
 
     def identity(self) -> str:
-        """Return the text by which a store knows this reading."""
+        """Return these settings as a text, by which a file of stored calls notices that they have changed."""
         settings: list[object] = [self.file, self.pattern, self.json_key, self.all]
         if self.matches not in (None, "any"):
             settings.append(self.matches)
         return repr(tuple(settings))
 
     def matches_in(self, text: str) -> PatternMatches | None:
-        """Return the form of the output in this text, or None if it need not be compared with other calls.
+        """Return the pattern's matches or the last number's label, or None if calls need not be compared by them.
 
         If the reading fixes the number of matches, any other number raises `ModelError`.
         """
@@ -158,7 +162,10 @@ def check_pattern(name: str, pattern: str) -> None:
 
 
 def line_that_matches(path: Path, pattern: str) -> str | None:
-    """Return the first line that matches in a file of any size, cut to the part around the match, or None."""
+    """Return the first line that matches `pattern` in the file at `path`, or None.
+
+    The file may be of any size. A long line is cut to the part around the match.
+    """
     with path.open("rb") as file:
         while True:
             # Each chunk runs on to the end of a line, so that no line is split.
@@ -183,7 +190,7 @@ def check_is_inside(name: str) -> None:
 
 
 def tail(path: Path, size: int) -> str:
-    """Return the last `size` bytes of a file as text, without a first line that the cut has split."""
+    """Return the last `size` bytes of the file at `path` as text, without a first line that the cut has split."""
     with path.open("rb") as file:
         start = max(0, path.stat().st_size - size)
         file.seek(start)
@@ -194,7 +201,7 @@ def tail(path: Path, size: int) -> str:
 
 
 def _decoded(data: bytes) -> str:
-    """Return a solver's bytes as text, with a replacement character for any that cannot be decoded."""
+    """Return the bytes `data` as text, with a replacement character for any that cannot be decoded."""
     return decode(data) or data.decode(errors="replace")
 
 
@@ -231,7 +238,11 @@ def read_number(text: str, pattern: str | None, json_key: str | None) -> float:
 
 
 def _matches(text: str, pattern: str) -> list[re.Match[str]]:
-    """Return all matches of a pattern, or raise `ModelError` if there is none or a later value escapes it."""
+    """Return all matches of a pattern in the text, or raise `ModelError` if there is none.
+
+    It is also raised if the pattern's label, which is its part before the first group, appears again after the last
+    match with a value that the pattern does not catch, such as NaN or the stars of an overflow.
+    """
     matches = list(re.finditer(pattern, text, re.MULTILINE))
     if not matches:
         raise ModelError(f"nothing in its output matches {pattern!r}")

@@ -1,6 +1,7 @@
 """Definitions: named formulas that other formulas, models and limit states may use.
 
 An example is {"area": "b * h"}. Throughout, a length is a value's number of elements, or 0 for a scalar.
+A store is the file that keeps a model's finished calls, and must notice when a definition changes.
 """
 
 import graphlib
@@ -76,7 +77,7 @@ class Derived:
 
 
 def formula_over(text: str, lengths: Mapping[str, int]) -> Formula:
-    """Compile a formula that may give a vector. It may use the names in `lengths`."""
+    """Compile the `text` of a formula that may give a vector. `lengths` has the length of each name it may use."""
     return Formula(text, lengths, {name: length for name, length in lengths.items() if length}, may_be_vector=True)
 
 

@@ -1,6 +1,10 @@
 """Models that are Python functions or formulas.
 
 A model is called with rows, each of which holds the inputs of one call and then the problem's parameters.
+
+A definition is a named formula of those, such as area = b * h. A layout gives the names and lengths of the outputs.
+A store is the file that keeps finished calls. It compares digests to notice that the model has changed, and format
+1 is its oldest version.
 """
 
 import inspect
@@ -36,7 +40,7 @@ class FunctionModel(Model):
     in_jax
         Whether it runs with JAX set to float64.
     block
-        The number of rows that a vectorized function gets at once, or None to follow the workers.
+        The number of rows that a vectorized function gets at once, or None to let the number of workers decide.
     """
 
     def __init__(
@@ -99,7 +103,7 @@ class FunctionModel(Model):
         return self.function(x, **keywords)
 
     def _evaluate(self, x: Array, parameters: Mapping[str, float]) -> tuple[Array, Layout]:
-        """Call the function, and return its outputs as a matrix, with their layout."""
+        """Call the function on the inputs `x`, with shape (n, size), and return a matrix of outputs and its layout."""
         if not self.in_jax:
             return self._collect(self.apply(x, parameters), len(x))
         with require("jax", "jax", 'gradient="jax"').enable_x64(True):
@@ -113,8 +117,8 @@ class FunctionModel(Model):
 class FormulaModel(FunctionModel):
     """A model that is one formula, or several formulas by the name of their output.
 
-    With no formulas the model has no outputs, for a problem whose limit states need only the inputs. The other
-    arguments are those of `FunctionModel`.
+    `texts` is the one formula, or a dict of formulas by output. With no formulas the model has no outputs, for a
+    problem whose limit states need only the inputs. `arguments`, `in_jax` and `block` are as in `FunctionModel`.
     """
 
     def __init__(
@@ -158,12 +162,16 @@ class FormulaModel(FunctionModel):
         return outputs if self._is_named else outputs[""]
 
     def _collect(self, returned: Any, count: int) -> tuple[Array, Layout]:
-        """Return the formulas' values for `count` points as a matrix, with their layout. It may have no columns."""
+        """Convert what `apply` returned for `count` points to a matrix, which may have no columns, and its layout."""
         return super()._collect(returned, count) if self._formulas else (np.empty((count, 0)), Layout((), ()))
 
 
 def _keywords(function: Callable[..., Any], arguments: Arguments) -> Collection[str]:
-    """Return the names to pass to the function by keyword, or raise `InputError` if its signature does not fit."""
+    """Return the names to pass to the function by keyword, or raise `InputError` if its signature does not fit.
+
+    `arguments` has the names of the problem's inputs, parameters and definitions, and says whether the inputs are
+    passed by name or as one array.
+    """
     named_inputs = list(arguments.columns) if arguments.is_named else []
     offered = [*named_inputs, *arguments.parameters]
     taken_and_missing = keywords_of(function, [*offered, *arguments.definitions.texts])

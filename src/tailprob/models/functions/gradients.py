@@ -2,7 +2,7 @@
 
 A gradient model gives one row for each point. The row holds the first output's derivatives by all inputs, then
 the second output's, and so on. Below, `returned` is what the user's function returned for `count` points, and
-`what` names it in a message.
+`what` names it in a message. A layout gives the names and lengths of the outputs.
 """
 
 from collections.abc import Mapping
@@ -165,6 +165,8 @@ class JaxGradientModel(Model):
 def _jacobian(jax: Any, outputs: Any, x: Any) -> Array:
     """Return the derivatives of the function `outputs` at the points `x`, with shape (points, outputs, inputs).
 
+    `jax` is the imported module, and `outputs` maps a matrix of points to one with a row of outputs for each.
+
     The points are independent, so one reverse pass serves one output at all points, and one forward pass one input.
     The direction that needs fewer passes is taken.
     """
@@ -185,7 +187,11 @@ def _jacobian(jax: Any, outputs: Any, x: Any) -> Array:
 
 
 def _flattened(jacobians: Mapping[str, Array], *, is_named: bool) -> tuple[Array, Layout]:
-    """Return the outputs' derivatives side by side in one row for each point, and the layout of the outputs."""
+    """Return the outputs' derivatives side by side in one row for each point, and the layout of the outputs.
+
+    `jacobians` has the derivatives of each output by its name, with shape (points, inputs), or (points, m, inputs)
+    for a vector. Unless `is_named`, there is one output, and its name is dropped.
+    """
     values = np.hstack([jacobian.reshape(len(jacobian), -1) for jacobian in jacobians.values()])
     layout = layout_of({name: jacobian[..., 0] for name, jacobian in jacobians.items()})
     return values, layout if is_named else Layout.unnamed(layout.width)

@@ -2,6 +2,10 @@
 
 The back end is Diffrax where JAX can trace the user's functions, and otherwise SciPy. A row holds the inputs of
 one trajectory: its starting state, and then its random parameters.
+
+A `system` is the equation dx/dt = rhs(t, x) with its settings, and with the function `observe` that gives the one
+number of the state that is followed. Its rate is dx/dt, and its horizon is the time at which a trajectory ends.
+`inputs` holds the distributions of the entries of a row. A stop is a time at which a solver's step must end.
 """
 
 import contextlib
@@ -62,12 +66,16 @@ def _typical_rows(inputs: Inputs) -> Array:
 
 
 def precision(backend: str) -> Any:
-    """Return the context in which a back end computes in float64. For SciPy it does nothing."""
+    """Return the context in which the `backend` "diffrax" computes in float64. For "scipy" it does nothing."""
     return require("jax", "jax", "Diffrax").enable_x64(True) if backend == "diffrax" else np.errstate()
 
 
 def _choose_solver(system: OdeSystem, inputs: Inputs, rows: Array, backend: str) -> tuple[OdeSolver, list[str]]:
-    """Return the solver and its warnings, after checking the user's functions at the typical `rows`."""
+    """Return the solver and its warnings, after checking the user's functions at the typical `rows`.
+
+    `backend` is as in `solver_for`. With "auto", Diffrax is taken if it is installed and JAX can trace the
+    functions. Otherwise SciPy is taken, with a warning.
+    """
     advice = 'pip install ".[jax]" and write rhs with jax.numpy'
     if backend == "diffrax" or (backend == "auto" and importlib.util.find_spec("diffrax")):
         require("diffrax", "jax", 'backend="diffrax"')
@@ -94,9 +102,12 @@ def _choose_solver(system: OdeSystem, inputs: Inputs, rows: Array, backend: str)
 def _check_compiled_rates(solver: OdeSolver, row: Array) -> None:
     """Raise `InputError` if the right-hand side means something else when JAX compiles it.
 
+    The rates are compared at three times, for the state and the parameters in `row`.
+
     JAX clamps an index that is out of range, and freezes a random draw or a counter. Plain Python does neither.
     """
     system = solver.system
+    # The times are irregular, so that a periodic forcing is unlikely to vanish at all of them.
     times = system.horizon * np.array([0.013, 0.37, 0.97])
     row = row + _OFF_ZERO * np.cos(np.arange(len(row))) * _is_zero_state(system, row)
     try:
@@ -122,7 +133,8 @@ def _is_zero_state(system: OdeSystem, rows: Array) -> Mask:
 def _with_features(solver: OdeSolver, rows: Array) -> OdeSystem:
     """Return the solver's system with the stops, or the step limit, that its short pulses and jumps need.
 
-    A step that straddles a short pulse never feels it, so the right-hand side is scanned along t first.
+    A step that straddles a short pulse never feels it, so the right-hand side is scanned along t first. The
+    scans hold the state fixed at the starts of the second and third of the typical `rows`.
     """
     system = solver.system
     times = np.linspace(0, system.horizon, SCAN_POINTS)

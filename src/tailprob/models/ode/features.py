@@ -1,7 +1,8 @@
 """Finding what is too short in time for a solver's steps to meet: pulses, spikes and jumps.
 
 A scan is the right-hand side at a fixed state, on a fine grid of times. A cell is the interval between two
-neighbouring times of that grid.
+neighbouring times of that grid. A rate is one component of the right-hand side, and a feature is a short stretch of
+time over which a rate changes sharply. A stop is a time at which a solver's step must end.
 """
 
 from typing import NamedTuple

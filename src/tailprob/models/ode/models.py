@@ -3,6 +3,10 @@
 A row `x` starts with the trajectory's inputs, and any later columns say what is asked. The value is the one number
 that is observed of the state, and the slope is its derivative by time. The margin is the least distance of the
 value from a barrier over the whole horizon, and is <= 0 at failure.
+
+A barrier is a level that the value must not pass, and the horizon is the time at which a trajectory ends. `knots`
+holds the times, values and slopes at the solver's steps, and interpolates between them. A store is the file that
+keeps finished calls, and format 1 is its oldest version.
 """
 
 from abc import abstractmethod
@@ -36,7 +40,8 @@ class Barrier(NamedTuple):
 class _SolverModel(Model):
     """A model that asks a `solver` about trajectories. The first `size` columns of a row are their inputs.
 
-    `width` is the number of values that a call gives.
+    `barriers` are the levels that the margin is measured from, if the model needs any. `width` is the number of
+    values that a call gives.
     """
 
     precision = 3e-3  # trajectories may share their steps, and between two steps a slope is interpolated
@@ -94,7 +99,8 @@ class FinerMarginModel(MarginModel):
 class MarginGradientModel(_TrajectoryModel):
     """The gradient of the margin by the inputs.
 
-    At a maximum over time, the change of that time does not count, so this is the gradient at a fixed time.
+    The margin is taken at the time of the nearest approach to a barrier. A shift of that time does not change the
+    margin to first order, so this is the gradient at a fixed time. The first `size` columns of a row are the inputs.
     """
 
     name = "gradient"
@@ -112,7 +118,10 @@ class MarginGradientModel(_TrajectoryModel):
 
 
 class PathModel(_TrajectoryModel):
-    """A trajectory's values and slopes at the `count` times that follow the inputs in its row."""
+    """A trajectory's values and slopes at the `count` times that follow the inputs in its row.
+
+    `solver` and `size` are as in `_SolverModel`.
+    """
 
     def __init__(self, solver: OdeSolver, size: int, count: int) -> None:
         super().__init__(solver, size)
@@ -125,7 +134,10 @@ class PathModel(_TrajectoryModel):
 
 
 class AdjointModel(_SolverModel):
-    """The gradient of a * value(t) + b * slope(t) by the inputs, where t, a and b follow the inputs in a row."""
+    """The gradient of a * value(t) + b * slope(t) by the inputs, where t, a and b follow the inputs in a row.
+
+    `solver` and `size` are as in `_SolverModel`.
+    """
 
     name = "gradient at a time"
     is_gradient = True
@@ -141,7 +153,11 @@ class AdjointModel(_SolverModel):
 
 
 def _nearest_approach(knots: Knots, barriers: Sequence[Barrier]) -> tuple[Array, Array]:
-    """Return each trajectory's least margin, and the request (t, a, b) that gives the gradient of that margin."""
+    """Return each trajectory's least margin from the `barriers`, with shape (n,), and rows (t, a, b).
+
+    There is one such row for each trajectory. The gradient of a * value(t) + b * slope(t) is that of the margin: t
+    is the time of the nearest approach, a is minus the sign of the nearest barrier, and b is 0.
+    """
     # The peaks and their times have shape (n, barriers).
     peaks, times = np.array([knots.highest(barrier.sign) for barrier in barriers]).transpose(1, 2, 0)
     signs, heights = np.array(barriers).T

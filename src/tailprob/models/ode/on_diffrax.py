@@ -2,6 +2,11 @@
 
 A row holds the inputs of one trajectory: its starting state, and then its random parameters. The value is the one
 number that is observed of the state, and the slope is its derivative by time.
+
+A `system` is the equation dx/dt = rhs(t, x) with its settings, and with the function `observe` that gives the
+value. Its horizon is the time at which a trajectory ends, and its stops are times at which a step must end. A block
+is the fixed number of trajectories that are solved at once. The knots are the times, values and slopes at the
+solver's steps.
 """
 
 from collections.abc import Callable
@@ -40,7 +45,7 @@ def traced_shapes(system: OdeSystem, width: int) -> tuple[tuple[int, ...], tuple
 
 
 class DiffraxSolver:
-    """An `AdjointSolver` on Diffrax, with Tsit5, or with Kvaerno5 for a stiff system."""
+    """Solves a system and differentiates its trajectories on Diffrax: by Tsit5, or by Kvaerno5 if it is stiff."""
 
     name = "diffrax"
 
@@ -88,7 +93,7 @@ class DiffraxSolver:
         return floats(self._call_padded(self._gradients, x, requests)[0])
 
     def _call_padded(self, compiled: Callable[..., Any], *arrays: Array) -> list[Any]:
-        """Call a compiled function on arrays padded to a block, and return its outputs unpadded."""
+        """Call a compiled function on arrays whose last row is repeated to fill a block, and drop those rows after."""
         count = len(arrays[0])
         rows = np.minimum(np.arange(self.block), count - 1)
         with jax.enable_x64(True):
@@ -132,7 +137,10 @@ class DiffraxSolver:
         return jax.jvp(self.system.observe, (state,), (self._rate(t, state, row),))
 
     def _solve(self, row: Any, end: Any, save: Any, largest_step: Any) -> Any:
-        """Return Diffrax's solution for one row, from time 0 to `end`. `save` says what it keeps."""
+        """Return Diffrax's solution for one row, from time 0 to `end`.
+
+        `save` is the `diffrax.SaveAt` that says what it keeps, and no step is longer than `largest_step`.
+        """
         system = self.system
         controller: Any = diffrax.PIDController(
             rtol=system.rtol,

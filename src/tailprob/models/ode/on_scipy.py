@@ -3,6 +3,11 @@
 A row holds the inputs of one trajectory: its starting state, and then its random parameters. The value is the one
 number that is observed of the state, and the slope is its derivative by time. A block is a group of trajectories
 that are solved as one system, with a column for each.
+
+A `system` is the equation dx/dt = rhs(t, x) with its settings, and with the function `observe` that gives the
+value. Its horizon is the time at which a trajectory ends, and its stops are times at which a step must end. The
+knots are the times, values and slopes at the solver's steps. A runaway is a trajectory whose state grows far beyond
+the others of its block.
 """
 
 import warnings
@@ -102,7 +107,10 @@ class SciPySolver:
         return self._solve_groups(x, groups, finer)
 
     def _solve_groups(self, x: Array, groups: list[Indices], finer: bool) -> Knots:
-        """Solve each group of rows of `x` as its own block, and return the knots of all rows in their order."""
+        """Solve each group of rows of `x` as its own block, and return the knots of all rows in their order.
+
+        `groups` holds the row numbers of each group, and `finer` is as in `knots`.
+        """
         knots_by_group = [self.knots(x[rows], finer=finer) for rows in groups]
         longest = max(knots.t.shape[1] for knots in knots_by_group)
         joined = np.empty((3, len(x), longest))
@@ -117,7 +125,9 @@ class SciPySolver:
     def _solve(self, x: Array, largest_step: float) -> tuple[Knots, Mask]:
         """Solve the rows `x` as one block, and return its knots and a mask of the trajectories that ran away.
 
-        If any trajectory fails, the knots have an error for every row.
+        No step is longer than `largest_step`. If any trajectory fails or runs away before the end, the solve stops
+        and the knots have an error for every row. This raises `_TrajectoriesMixed` if the trajectories affect each
+        other.
         """
         system = self.system
         count = len(x)
@@ -174,6 +184,7 @@ class SciPySolver:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
+                # The times are the start, the end, and an arbitrary one between them.
                 for t in self.system.horizon * np.array([0, 0.37, 1]):
                     # Two sizes are tried, since one may equal the size of the state and so work by chance.
                     for block in (rows, rows[:-1]):

@@ -2,6 +2,9 @@
 
 A row holds the inputs of one trajectory: its starting state, and then its random parameters. Of the state, only
 one number is followed, the observed value. Its slope is its derivative by time.
+
+A store is the file that keeps a model's finished calls. It compares digests to notice that the system has changed,
+and format 1 is its oldest version.
 """
 
 import math
@@ -230,11 +233,14 @@ class AdjointSolver(OdeSolver, Protocol):
     """A solver that can also differentiate a trajectory by its inputs."""
 
     def gradients(self, x: Array, requests: Array) -> Array:
-        """Return the gradient of a * value(t) + b * slope(t) by each row of `x`, for its request (t, a, b)."""
+        """Return the gradient of a * value(t) + b * slope(t) by each row of `x`. `requests` has rows (t, a, b)."""
 
 
 def gave_up(system: OdeSystem, time: float, is_out_of_steps: bool) -> str:
-    """Return the reason for a trajectory whose solve ended early, at this `time`."""
+    """Return the reason for a trajectory whose solve ended early, at this `time`.
+
+    `is_out_of_steps` says whether it ended because the solver had taken the system's `max_steps`.
+    """
     if is_out_of_steps:
         return (
             f"the solver had only reached t = {time:.6g} after max_steps = {system.max_steps}; "

@@ -4,6 +4,9 @@ The noise is held as a constant force over a classical Runge-Kutta step. That co
 so the drift is corrected by -1/2 sum_j (dG_j/dx) G_j, where G_j is the column of G for Wiener process j.
 
 The formulas serve NumPy and JAX, and either one state or a matrix with a column for each path.
+
+A `system` holds the drift f, the size of the state, and the horizon at which a path ends. A row holds the inputs of
+one path: its starting state, and then the random parameters.
 """
 
 from collections.abc import Callable
@@ -107,7 +110,10 @@ def stepped(
 
 
 def _drift_correction(noise: Noise, value: Callable[..., Any], t: Any, h: Any, x: Any, normals: Any) -> Any:
-    """Return -1/2 sum_j (dG_j/dx) G_j at time t, by forward differences. Of `normals`, only the shape is used."""
+    """Return -1/2 sum_j (dG_j/dx) G_j at the time `t` and the state `x`, by forward differences.
+
+    `noise`, `value` and the step's length `h` are as in `stepped`. Of `normals`, only the shape is used.
+    """
     value_at_x = value(t, x)
     nudge = _NUDGE * h**0.5
     correction = 0 * x

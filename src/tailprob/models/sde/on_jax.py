@@ -3,6 +3,10 @@
 `t` is the time and `h` the length of a step. `x` is the state, `normals` holds a step's standard normal number for
 each Wiener process, and `rows` are the inputs: the starting state and then the random parameters. In the public
 methods each array has a column for each path. The private ones take one path, and are batched by `vmap`.
+
+A `system` holds the drift, and the function that gives the observed value, which is the one number of the state
+that is compared with a level. `noise` is the factor of dW. `slopes` are some quantity's derivatives by the state
+after a step.
 """
 
 from collections.abc import Callable
@@ -20,7 +24,7 @@ _WIDTHS = (32, 256, 1024)  # batches are padded to these, since each shape is co
 
 
 class JaxEquation:
-    """An `Equation` on JAX, for paths with `width` inputs each.
+    """A stochastic differential equation that steps many paths at once on JAX. Each path has `width` inputs.
 
     The constructor raises whatever JAX does if the noise cannot be traced.
     """

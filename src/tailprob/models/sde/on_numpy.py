@@ -3,6 +3,9 @@
 `t` is the time and `h` the length of a step. `x` is the state, `normals` holds a step's standard normal number for
 each Wiener process, and `rows` are the inputs: the starting state and then the random parameters. Each array has
 a column for each path. The observed value is the one number of the state that is compared with a level.
+
+A `system` holds the drift, the function that gives the observed value, and the time at which a path ends. `noise`
+is the factor of dW.
 """
 
 from collections.abc import Callable
@@ -14,12 +17,12 @@ from tailprob.basics.arrays import Array, floats
 from tailprob.models.ode.system import LinearObserver, OdeSystem
 from tailprob.models.sde.noise import Noise, stepped
 
-# A batched function is checked transposed_times one path in each of its first so many calls, and then once in so many.
+# A batched function is checked against one path in each of its first so many calls, and then once in so many.
 # More checks would see sooner that paths mix, at one call each. A prime keeps the checks from falling into step.
 _CHECKED_EVERY = 61
 # That check allows this relative difference, which leaves room for rounding.
 _MIXING_TOLERANCE = 1e-6
-# A forward difference moves a value by this share of its size, which balances truncation transposed_times rounding.
+# A forward difference moves a value by this share of its size, which balances truncation against rounding.
 _NUDGE = 1e-6
 
 
@@ -71,7 +74,10 @@ class _BatchedFunction:
         self.is_batched = True
 
     def __call__(self, t: float, x: Array, rows: Array) -> Array:
-        """Return the function's result for every path, with shape (*shape, paths)."""
+        """Return the function's result for every path, with shape (*shape, paths).
+
+        If the call on all paths raises an error or fails its check, `is_batched` becomes False for good.
+        """
         self._calls += 1
         if self.is_batched and x.shape[1] > 1:
             is_check_due = self._calls <= _CHECKED_EVERY or self._calls % _CHECKED_EVERY == 0

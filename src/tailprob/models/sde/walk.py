@@ -1,10 +1,12 @@
 """Paths of a stochastic equation in even steps, with the peaks that they reach between two steps.
 
-Where the noise drives the observed value, its peak within a step from a to b is that of a Brownian bridge:
-(a + b) / 2 + sqrt((b - a)^2 / 4 + v E / 2), where v is the variance of the step and E a standard exponential draw.
-Where the value is smooth, the peak is that of a parabola through its last three steps.
+The observed value is the one number of the state that is followed. A barrier is a pair (sign, height), and is
+passed where sign * value >= height. A margin is the distance of the observed value from the nearest barrier, and is
+<= 0 once that is passed.
 
-A margin is the distance of the observed value from the nearest barrier, and is <= 0 once that is passed.
+Where the noise drives the observed value, its peak within a step from a to b is that of a Brownian bridge:
+`(a + b) / 2 + sqrt((b - a)^2 / 4 + v E / 2)`, where v is the variance of the step and E a standard exponential
+draw. Where the value is smooth, the peak is that of a parabola through its last three steps.
 """
 
 from collections.abc import Sequence
@@ -26,7 +28,7 @@ class PathBatch:
     """A batch of n paths, which `step` advances together over a horizon of `steps` even steps.
 
     The constructor takes their inputs as `rows`, with shape (n, inputs): the starting state, and then the random
-    parameters. A path that has blown up stays where it was.
+    parameters. `barriers` holds one or two barriers. A path that has blown up stays where it was.
 
     Attributes
     ----------
@@ -79,7 +81,7 @@ class PathBatch:
         return np.vstack([self.x, self.rows[len(self.x) :]])
 
     def step(self, normals: Array, exponentials: Array | float = 0.0) -> None:
-        """Advance all paths by one step.
+        """Advance all paths by one step, and update their states, extremes, margins and times of passage.
 
         `normals` has shape (Wiener processes, n). `exponentials` are the standard exponential draws, with shape (n,),
         that set the bridges' peaks. With 0, a bridge stays between its ends.
@@ -102,7 +104,11 @@ class PathBatch:
         self.passed = np.where(self.margins <= 0, np.minimum(self.passed, self.time), np.inf)
 
     def _update_extremes(self, next_value: Array, next_variance: Array, exponentials: Array | float) -> None:
-        """Set `highest` and `lowest` for the step that leads from the current value to `next_value`."""
+        """Set `highest` and `lowest` for the step that leads from the current value to `next_value`.
+
+        `next_variance` is the variance per unit of time at the step's end, and `exponentials` is as in `step`. This
+        also keeps the step's second difference in `_previous_bend`.
+        """
         rise = next_value - self.value
         step_variance = self.h * (next_variance + self.variance) / 2
         middle = self.value + rise / 2

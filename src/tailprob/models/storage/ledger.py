@@ -4,6 +4,11 @@ A store is the file that keeps a model's calls. A call has a point `u` in standa
 the inputs in the user's units and then the parameters. The store keeps only the columns that the model sees, in
 the order that they had when the store began. A model is admitted once it has proved to be the one that made the
 stored calls. A request is a call of an offline model that has been handed out.
+
+A model sees the columns that it depends on. An offline model is one that the user runs elsewhere, and whose results
+the user then tells. A `layout` gives the names and lengths of a model's outputs. A call has worked if it gave any
+values, and has failed otherwise, which is not to say that the structure fails. A call's key is the hash of its x,
+and its draw is the hash of its u.
 """
 
 import functools
@@ -141,6 +146,8 @@ class Ledger:
         """Return the layout of this model's stored outputs, or None if it has no stored calls.
 
         The first time, this checks that the model is the one that made them, and raises `InputError` if it is not.
+        That check may call the model, and may delete stored failed calls whose cause has gone. A model that passes
+        has its digests written to the store.
         """
         if model.name in self._layouts:
             return self._layouts[model.name]
@@ -157,7 +164,12 @@ class Ledger:
         return layout
 
     def find(self, model: Model, u: Iterable[Array], x: Array) -> list[StoredCall | None]:
-        """Return the admitted model's stored call for each row of `u` and `x`, or None where there is none."""
+        """Return the admitted model's stored call for each row of `u` and `x`, or None where there is none.
+
+        A call with the same x and u is preferred. Any call with the same x also serves, if a stored column is a
+        continuous input. The last resort is a call with the same u whose x differs by rounding alone. A failed call
+        counts as absent if the model says that it would not fail again, as after a time limit was raised.
+        """
         x = self._stored_columns_of(x)
         draws = list(map(key_of, rows_as_bytes(u)))
         keys = list(map(key_of, rows_as_bytes(x)))
@@ -264,7 +276,7 @@ class Ledger:
         self._layouts[model.name] = layout
 
     def _write(self, model: Model, layout: Layout, waiting: list[_UnwrittenCalls]) -> None:
-        """Write the `waiting` calls to the store, and empty that list."""
+        """Write the `waiting` calls, whose values are in this `layout`, to the store, and empty that list."""
         for u, x, calls in waiting:
             stored = [call._replace(value=self._to_stored(model, layout, call.value)) for call in calls]
             self.store.record(model.name, u, self._stored_columns_of(x), stored)
@@ -312,7 +324,8 @@ class Ledger:
         """Make one or two stored calls again, and refuse the model if it gives other outputs.
 
         The result is the layout of the stored calls, or None if none has worked. A store of format 1 has no `layout`,
-        so there the first repeat supplies it.
+        so there the first repeat supplies it. This may add to `warnings`. It also tries stored failed calls again,
+        and deletes them from the store if they now work.
         """
         points, values = self.store.telling_calls(model.name, _RECENT_BYTES)
         if not len(points):
@@ -384,7 +397,7 @@ class Ledger:
         return self._columns[self._columns < self._row.size]
 
     def _refusal(self, change: str) -> InputError:
-        """Return the error that refuses a model because of this `change`."""
+        """Return the error that refuses a model. `change` is a phrase that says how it differs from the stored one."""
         return InputError(
             f"The store {self.store.path} holds the calls of another model: {change}. Undo the change, or name a new "
             "store. If you are sure that the model computes the same, pass trust_store=True (--trust-store)."
@@ -396,8 +409,8 @@ def _same_but_for_rounding(
 ) -> StoredCall | None:
     """Return the first of the (x, call) `candidates` whose x differs from `point` by rounding alone, or None.
 
-    The same u gives an x with other last bits on another processor. The first rows of the `batch` give a scale
-    to values that are near 0.
+    The same u gives an x with other last bits on another processor. `batch` holds the x of all the calls that are
+    being looked up. The standard deviation of its first rows gives a scale to values that are near 0.
     """
     for stored_x, call in candidates:
         scale = np.abs(point) + batch[:16].std(axis=0)

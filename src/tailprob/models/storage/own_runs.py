@@ -1,4 +1,8 @@
-"""The runs that a user made before, as a store keeps them: apart from the calls, so that no estimate can use them."""
+"""The runs that a user made before, as a store keeps them: apart from the calls, so that no estimate can use them.
+
+A store is the SQLite file that keeps the calls of a model that tailprob asked for. A run is one evaluation of the
+model at inputs of the user's choice. A `layout` gives the names and lengths of the model's outputs.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -3,6 +3,9 @@
 There are two checks. The digests of the model's parts are compared with the stored ones, and one or two stored
 calls are made again. A model whose repeats differ from each other is noisy, and is allowed to differ by its noise.
 Failed calls are tried again too, in case their cause has been mended.
+
+A store is the file that keeps a model's calls. Each has its inputs x and its values, which are the model's outputs.
+A failed call is one that lacks some or all of its values.
 """
 
 from collections.abc import Callable, Mapping
@@ -57,9 +60,11 @@ def changed_parts(then: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
 
 
 def most_telling(values: Array) -> list[int]:
-    """Return the rows of the stored `values` whose calls are best made again.
+    """Return the one or two rows of the stored `values`, with shape (calls, columns), whose calls to make again.
 
-    They are the first call, which is a typical one, and the deepest failure or else the most unusual call.
+    One is the first call, which is a typical one. If there is a single output and it is ever <= 0, the other is the
+    call with its smallest value. Otherwise it is the call with an output farthest from its median, in units of that
+    output's spread.
     """
     values = np.nan_to_num(values, posinf=0, neginf=0)
     departures = np.abs(values - np.median(values, axis=0)) / np.maximum(_spread(values), 1e-300)
@@ -114,8 +119,9 @@ def compare(
 def retry_failures(store: Store, model: Model, call_again: Callable[[Array], CallResults], worked: Array) -> None:
     """Make one failed call of each kind of error again. If it now works, forget all failed calls of that kind.
 
-    `call_again` calls the model at one stored x. `worked` holds the stored x of calls that have worked, which show
-    what an ordinary point is.
+    `call_again` calls the model at one stored x. `worked` holds the stored x of calls that have worked. Of each kind,
+    the call nearest to their median, in their standard deviations, is tried. Forgetting deletes calls from the
+    `store`. Kinds beyond the `_MOST_KINDS` commonest are deleted without a try.
     """
     by_kind: dict[str, list[FailedStoredCall]] = {}
     for failed in store.failed_calls(model.name):
@@ -138,7 +144,7 @@ def retry_failures(store: Store, model: Model, call_again: Callable[[Array], Cal
 
 
 def _spread(values: Array) -> Array:
-    """Return a robust spread of each column: the 90% quantile of the absolute deviations from its median."""
+    """Return a robust spread of each column of `values`: the 90% quantile of its distances from its median."""
     return floats(np.quantile(np.abs(values - np.median(values, axis=0)), 0.9, axis=0))
 
 

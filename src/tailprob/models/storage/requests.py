@@ -1,6 +1,10 @@
 """The calls of an offline model that a store has handed out. Each keeps its id, so that none is asked for twice.
 
 A call has a point `u` in standard normal space, and a row `x` with what the model sees of it in the user's units.
+
+A store is the SQLite file that keeps a model's calls. An offline model is one that the user runs elsewhere, and a
+request is one call that the user is asked to make. `labels` name the columns of x, which are the inputs and
+parameters that the model depends on.
 """
 
 from collections.abc import Sequence
@@ -104,7 +108,7 @@ class Requests:
         return requests
 
     def mark(self, errors: dict[int, str | None]) -> None:
-        """Mark the calls with these ids as failed, each with its reason. None removes a call's mark."""
+        """Mark calls as failed in the store. `errors` has each one's reason by its id, and None removes a mark."""
         self._store.change("UPDATE asked SET error = ? WHERE id = ?", zip(errors.values(), errors))
         self._loaded = []
 
@@ -116,6 +120,7 @@ class Requests:
         if not candidates:
             return [None] * len(u)
         candidate_x = floats([in_order(request, labels) for request in candidates])
+        # An x may differ by 1e-7 of its size, and by a share of its column's spread in case it is near 0.
         tolerances = _SAME * (100 * np.abs(x) + candidate_x.std(axis=0))
         tree = spatial.KDTree([request.u for request in candidates])
         near_in_u = tree.query_ball_point(u, _SAME, p=np.inf, return_sorted=True)
@@ -141,4 +146,5 @@ def _first_id(point: Array) -> int:
     digits, which a spreadsheet leaves as they are.
     """
     digest = key_of(" ".join(f"{value:.5g}" for value in point).encode())
+    # The result is one of 100001, 101001, ..., 899001.
     return 1000 * (100 + int.from_bytes(digest) % 800) + 1

@@ -1,4 +1,8 @@
-"""Reading the rows that SQLite can still reach in a damaged store."""
+"""Reading the rows that SQLite can still reach in a damaged store.
+
+A store is the SQLite file that keeps a model's calls. SQLite keeps a file in pages of a fixed size, and a torn page
+is one that was written only in part.
+"""
 
 import contextlib
 import shutil
@@ -13,7 +17,7 @@ _TABLES = ("about", "calls", "headers", "asked", "own_runs", "sqlite_sequence")
 
 
 def readable_rows(path: Path) -> dict[str, dict[int, tuple[Any, ...]]]:
-    """Return the rows that can still be read, by table and by row id. The file itself is not touched.
+    """Return the rows that can still be read of the store at `path`, by table and by row id. It is not changed.
 
     They are read from a copy without the torn last page, which SQLite would fill with zeros.
     """
@@ -36,7 +40,7 @@ def readable_rows(path: Path) -> dict[str, dict[int, tuple[Any, ...]]]:
 
 
 def _rows_of(db: sqlite3.Connection, table: str, most_tries: int) -> dict[int, tuple[Any, ...]]:
-    """Return the readable rows of one table by their ids, in order, with at most `most_tries` queries.
+    """Return the readable rows of a table in `db` by their ids, in order, with at most `most_tries` queries.
 
     After a lost page, one id after another is tried until reading can go on.
     """

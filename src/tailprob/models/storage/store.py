@@ -4,6 +4,10 @@ A call has a point `u` in standard normal space, and a row `x` with what the mod
 Its `key` is the hash of x, and its `draw` is the hash of u. `model` is the name under which one model's calls are
 kept, such as "value" or "gradient". The tables are defined in `store_format`.
 
+A call has worked if it gave any values. A coarse model is a cheap approximation of the real, fine one. A `layout`
+gives the names and lengths of a model's outputs. A run is one estimation, and a round is a group of points that it
+asks for at once. A question is what the user asks of the model, such as a probability or a quantile.
+
 In the queries, `+model` keeps SQLite from using the index on that column where another order is faster.
 """
 
@@ -102,7 +106,10 @@ def rows_as_bytes(rows: Iterable[Array]) -> Iterator[bytes]:
 
 
 def entry_of(identity: Mapping[str, str], layout: Layout) -> dict[str, Any]:
-    """Return the JSON entry that a store keeps on one of its models: its digests and its outputs."""
+    """Return the JSON entry that a store keeps on one of its models: its digests and its outputs.
+
+    `identity` has the digest of each part of the model, such as its code, by the part's name.
+    """
     return {"identity": identity, "outputs": dict(zip(layout.names, layout.lengths)), "named": layout.is_named}
 
 
@@ -113,7 +120,7 @@ def layout_in(entry: Mapping[str, Any]) -> Layout | None:
 
 
 def numbers_in(data: bytes) -> Array:
-    """Return the read-only vector that these little-endian doubles hold."""
+    """Return the read-only vector that the little-endian doubles in `data` hold."""
     return np.frombuffer(data, "<f8")
 
 
@@ -173,7 +180,7 @@ class Store:
         return {header: tuple(json.loads(names)) for header, names in self.rows("SELECT id, names FROM headers")}
 
     def start(self, labels: Sequence[str]) -> None:
-        """Name the columns of x in a store where no call has worked yet, and drop the failed calls that it has."""
+        """Store the `labels` of the columns of x while no fine call has worked, and delete the failed fine calls."""
         with self.writing():
             self._db.execute(f"DELETE FROM calls WHERE {_IS_FINE}")
             self.describe("labels", labels)
@@ -219,7 +226,7 @@ class Store:
         return rows
 
     def plan(self, run: str, number: int, planned: Round) -> None:
-        """Store round `number` of a run, in place of that round and all later ones. `run` is the run's key."""
+        """Store `planned` as round `number` of the run with the key `run`, in place of that and all later rounds."""
         with self.writing():
             later = "FROM rounds WHERE run = ? AND number >= ?"
             self._db.execute(f"DELETE FROM points WHERE round IN (SELECT id {later})", (run, number))
@@ -240,6 +247,7 @@ class Store:
         rows = self.rows(query, run, number)
         if not rows:
             return None
+        # A row holds the options, the machine, u, the log weight, and then the five labels of `Round`.
         options, machine = rows[0][:2]
         u = floats([numbers_in(row[2]) for row in rows])
         log_weights = floats([row[3] for row in rows])
@@ -285,13 +293,20 @@ class Store:
         return x, values, np.array([draw in probes for draw in draws], bool)
 
     def telling_calls(self, model: str, most_bytes: int) -> tuple[Array, Array]:
-        """Return the x and the values of the first call that worked, and of about `most_bytes` of the latest ones."""
+        """Return the x and the values of the first call that worked, and of about `most_bytes` of the latest ones.
+
+        These serve to check that a model is still the one that made the stored calls.
+        """
         return self._first_and_latest(_HAS_WORKED, model, most_bytes, _MOST_TELLING)[:2]
 
     def _first_and_latest(
         self, condition: str, model: str, most_bytes: int, most_calls: int
     ) -> tuple[Array, Array, list[bytes]]:
-        """Return the x, values and draws of the first call that meets an SQL `condition`, and of the latest ones."""
+        """Return the x, values and draws of the first call that meets an SQL `condition`, and of the latest ones.
+
+        The latest ones come newest first. There are at most `most_calls` of them, and they take about `most_bytes`
+        at most.
+        """
         query = f"SELECT x, value, draw FROM calls WHERE +model = ? AND {condition} ORDER BY id"
         rows = self.rows(f"{query} LIMIT 1", model)
         if rows:
@@ -299,9 +314,9 @@ class Store:
             count = min(most_calls, 1 + most_bytes // (1 + len(first_x) + len(first_value)))
             latest = self.rows(f"{query} DESC LIMIT ?", model, count)
             rows += [row for row in latest if row[:2] != (first_x, first_value)]
-        x = floats([numbers_in(row[0]) for row in rows])
-        values = floats([numbers_in(row[1]) for row in rows])
-        return x, values, [row[2] for row in rows]
+        x = floats([numbers_in(x_bytes) for x_bytes, _, _ in rows])
+        values = floats([numbers_in(value_bytes) for _, value_bytes, _ in rows])
+        return x, values, [draw for _, _, draw in rows]
 
     def failed_calls(self, model: str) -> list[FailedStoredCall]:
         """Return the model's calls that have an error, oldest first."""
@@ -345,7 +360,7 @@ class Store:
         self._db.execute("PRAGMA synchronous = NORMAL")
 
     def _pragma(self, text: str) -> object:
-        """Run an SQLite PRAGMA, and return its one value."""
+        """Run the SQLite PRAGMA with this `text`, such as "user_version", and return its one value."""
         return self._db.execute(f"PRAGMA {text}").fetchone()[0]
 
     @contextlib.contextmanager

@@ -3,6 +3,11 @@
 A call has a point u in standard normal space, and a row x with what the model sees of it. In the table of calls,
 `key` is the hash of x and `draw` is the hash of u. The table `about` holds JSON by key, such as the seed, the labels
 of x, and an entry on each model. Each migration runs inside its caller's transaction.
+
+A store is the SQLite file that keeps a model's calls, and `db` is the open connection to it. Its format is the
+version of its tables. A round is a group of points that the automatic method asks for at once. A point's role says
+what it is for, such as being a probe in the search for failure regions, and its integral is the number of the
+estimate that it serves.
 """
 
 import hashlib
@@ -49,7 +54,7 @@ PROBE = 3  # the role of a call that searched for failure regions
 
 
 def key_of(data: bytes) -> bytes:
-    """Return the 16-byte hash by which a store looks up a row of numbers."""
+    """Return the 16-byte hash by which a store looks up a row of numbers, from the row's bytes `data`."""
     return hashlib.blake2b(data, digest_size=16).digest()
 
 

@@ -1,6 +1,9 @@
 """Getting the calls out of a store of any format, whole or damaged, without ever changing it.
 
 A store is the SQLite file that keeps a model's calls. It holds numbers as little-endian doubles.
+
+Its format is the version of its tables. A call is one evaluation of the model, and is whole if its stored bytes are
+undamaged. A header is a stored list of column names, which rows of other tables refer to by its id.
 """
 
 import contextlib
@@ -173,6 +176,7 @@ def mend_store(store: FilePath, destination: FilePath) -> int:
         mended.insert(
             (call.model, key_of(call.x), call.draw, call.cost, call.error, call.x, call.value) for call in calls
         )
+        # A row of the table of headers starts with its id.
         headers = {row[0] for row in contents.exchange.get("headers", ())}
         for table, rows in contents.exchange.items():
             # A row whose header is lost has no names for its numbers.
@@ -209,7 +213,10 @@ def _contents(store: FilePath, destination: FilePath) -> Iterator[_Contents]:
 
 
 def _read(db: sqlite3.Connection, path: Path) -> _Contents:
-    """Return the contents of a whole store, or raise SQLite's `DatabaseError` if it turns out to be damaged."""
+    """Return the contents of a whole store, or raise SQLite's `DatabaseError` if it turns out to be damaged.
+
+    `db` is the open connection to the file at `path`.
+    """
     version = store_format.checked_version(db, path)
     is_format_1 = version == 1
     tables = store_format.EXCHANGE_TABLES if version >= 4 else ()
@@ -226,7 +233,10 @@ def _read(db: sqlite3.Connection, path: Path) -> _Contents:
 
 
 def _salvaged(path: Path, tables: dict[str, dict[int, tuple[Any, ...]]]) -> _Contents:
-    """Return the contents of a damaged store, from the rows that SQLite could still read, by table and by id."""
+    """Return the contents of a damaged store, from the rows that SQLite could still read, by table and by id.
+
+    `tables` holds those rows, and `path` names the store in messages.
+    """
     about: dict[str, Any] = {}
     for key, text in tables.get("about", {}).values():
         with contextlib.suppress(ValueError, TypeError):
@@ -235,7 +245,7 @@ def _salvaged(path: Path, tables: dict[str, dict[int, tuple[Any, ...]]]) -> _Con
     if not calls:
         raise InputError(f"{path} is damaged or is not a tailprob store, and no call can be read. Restore a copy.")
     exchange = {table: list(tables.get(table, {}).values()) for table in store_format.EXCHANGE_TABLES}
-    # A run of the user's own is whole if its key is still the hash of its numbers.
+    # A run of the user's own is a row (id, header, key, numbers). It is whole if the key is the hash of the numbers.
     exchange["own_runs"] = [row for row in exchange["own_runs"] if row[2] == key_of(row[3])]
     last_id = dict(tables.get("sqlite_sequence", {}).values()).get("calls", 0)
     most_lost = max(last_id, *calls) - len(calls)
