@@ -55,6 +55,7 @@ class SweepValues(tuple[float | tuple[float, ...], ...]):
     def __getitem__(self, key: slice) -> tuple[float | tuple[float, ...], ...]: ...
 
     def __getitem__(self, key: str | SupportsIndex | slice) -> object:
+        """Return a parameter's column if `key` is a name, and otherwise index as a tuple does."""
         return self.columns[key] if isinstance(key, str) else super().__getitem__(key)
 
 
@@ -433,7 +434,7 @@ class Optimum(Answer, stored_as="Optimum"):
 
 
 def figures_of(estimate: Estimate | None) -> list[float | str]:
-    """Return the CSV cells that `FIGURES` names. A figure that is unknown or infinite is an empty cell."""
+    """Return the CSV cells that `FIGURES` names for an `estimate`. An unknown or infinite figure is an empty cell."""
     if estimate is None:
         return [""] * len(FIGURES)
     logs = [estimate.log_probability, *estimate.log_interval()]
@@ -463,12 +464,12 @@ def warning_lines(warnings: Sequence[str]) -> list[str]:
 
 
 def labelled_line(label: str, text: str) -> str:
-    """Return a printed line whose text is aligned with that of a result's lines."""
+    """Return a printed line of a `label` and a `text`, which is aligned with that of a result's lines."""
     return f"{label:<13} {text}"
 
 
 def _result_cells(result: Result) -> list[str]:
-    """Return a sweep's printed cells for the probability, its interval, the index and the status."""
+    """Return the printed cells for one `result` of a sweep: the probability, its interval, the index and the status."""
     low, high = map(format_log, result.log_interval())
     if result.status == Status.UNRELIABLE and not result.probability:
         return ["unknown" if high == "1" else f"< {high}", "", "", result.status.value]
@@ -477,7 +478,10 @@ def _result_cells(result: Result) -> list[str]:
 
 
 def _failed_call_cells(errors: FailedCalls | None) -> list[str]:
-    """Return the printed cells for the count of failed calls, and the probability if those are safe or failures."""
+    """Return the printed cells for the count of failed calls, and the probability if those are safe or failures.
+
+    `errors` is the account of the calls that gave no number, or None if there were none.
+    """
     if errors is None:
         return ["0", "", ""]
     logs = errors.log_if_safe, errors.log_if_failures

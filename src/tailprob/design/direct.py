@@ -2,6 +2,11 @@
 
 Each value gets a run of its own. All runs have the same seed, so that their errors are alike and the reliability index
 is a smooth function of the parameter, whose root Brent's method can find.
+
+A *grid* is a power network, and an *excursion* is the event that a random process crosses a barrier within some time. A
+*run* is one full estimate of the probability, and a *point* holds a value for each varied parameter. A *root* is a
+value at which the index equals its target, and the *excess* is the index less the target. `bounds` is a parameter's
+range, with its only allowed values as `choices` if it is discrete. `method` and `options` go to `estimate`.
 """
 
 import math
@@ -165,7 +170,11 @@ def solve_directly(
 
 
 def _root_of_smooth_runs(runs: _SameSeedRuns, name: str, bounds: Range, target: float) -> Root:
-    """Scan the range for crossings of the `target` index, and return the lowest, refined by Brent's method."""
+    """Scan the range for crossings of the `target` index, and return the lowest, refined by Brent's method.
+
+    `runs` gives the result at a value of the parameter `name`. Among choices, and where the index jumps past the
+    target, the value on the safe side is returned.
+    """
     ends = (bounds.low, bounds.high)
     width = bounds.high - bounds.low
 

@@ -6,6 +6,12 @@ The search has three steps:
 1. It locates the cheapest design on a surrogate over inputs and parameters (Du and Chen 2004).
 2. It confirms that design with a run of the true model. If the run disagrees, it corrects the surrogate and repeats.
 3. Where the surrogate cannot be trusted, or a parameter is discrete, it scans the true model for cheaper designs.
+
+The *surrogate* is a cheap fit to the model's limit states. A *run* is a full estimate of the probability at one design,
+and a *trial* is a design with its runs. A *scan* reads a first-order index at many designs, from two calls of the model
+for each design and direction of failure, and its *excess* is that index less the target. A goal *binds* if the
+surrogate gives the design no safety to spare for it. A discrete parameter has a list of *choices*. *Evidence* is what
+has been observed, on which the probabilities are conditioned.
 """
 
 import contextlib
@@ -159,7 +165,19 @@ class _DesignTrial(NamedTuple):
 
 
 class _Optimizer:
-    """One search for the cheapest design. `targets` holds an index for each mode, or for the system under None."""
+    """One search for the cheapest design.
+
+    Parameters
+    ----------
+    joint : JointSurrogate
+        Holds the surrogate and the budget, and makes all calls and runs of the model.
+    cost_at : callable
+        Gives the cost of a design.
+    constraints : SideConstraints
+        The user's further conditions on the parameters, such as h <= 2 b.
+    targets : dict
+        The reliability index to reach, by the name of a failure mode, or under None for the system.
+    """
 
     def __init__(
         self,
@@ -198,6 +216,10 @@ class _Optimizer:
         """Locate designs on the surrogate and run them, until a run agrees or more are of no use.
 
         Returns the last trial, and whether the surrogate itself sees no design that meets the targets.
+
+        Where a run contradicts the surrogate and a refit does not move the design, the difference of the indices is
+        added to the goal's `bias`. It is also taken off the goal's `radius`, the first-order index that the surrogate
+        is held to.
         """
         locator = self._locator
         for attempt in range(1, _MOST_CONFIRMATIONS + 1):
@@ -222,7 +244,8 @@ class _Optimizer:
     def _search_by_scanning(self, trial: _DesignTrial, scans_all: bool) -> None:
         """Run the cheapest designs that a scan of the true model allows, on lines through the best design so far.
 
-        The lines are along the discrete parameters, or with `scans_all` along every parameter.
+        The lines are along the discrete parameters, or with `scans_all` along every parameter. The best design is first
+        that of `trial`, and then the latest that misses no target. The new trials are added to `_trials`.
         """
         scanner = Scanner(self._joint, self._goals)
         parameters = [i for i, bounds in enumerate(self._space.ranges) if bounds.choices or scans_all]
@@ -239,7 +262,10 @@ class _Optimizer:
                 best = trial
 
     def _rivals(self, scanner: Scanner, point: Point, parameter: int, cost_to_beat: float) -> list[Point]:
-        """Return cheaper designs that may meet the targets, and differ from `point` in the parameter of this index."""
+        """Return allowed designs that cost less than `cost_to_beat`, and that the `scanner` says may meet the targets.
+
+        They differ from the design `point` in one parameter only, whose position is `parameter`.
+        """
         bounds = self._space.ranges[parameter]
 
         def design_at(value: float) -> Point:
@@ -267,7 +293,11 @@ class _Optimizer:
         return [design_at(value) for value in allowed_under(cost_to_beat, [*safe_edges, *safe_values])]
 
     def _run_design(self, point: Point) -> _DesignTrial:
-        """Return the trial of a design: a run of the system, and one of each mode whose target that leaves open."""
+        """Return the trial of the design `point`, which is made and added to `_trials` if it is new.
+
+        The system is run first. A mode gets a run of its own if the system's samples are too few to show that it meets
+        its target, or if they contradict the surrogate.
+        """
         if point in self._trials:
             return self._trials[point]
         joint = self._joint
@@ -351,7 +381,7 @@ class _Optimizer:
         )
 
     def _warnings(self, trial: _DesignTrial, binding: list[Goal]) -> tuple[str, ...]:
-        """Return the warnings on the chosen design, at which these goals are `binding`."""
+        """Return the warnings on the design of the chosen `trial`, at which these goals are `binding`."""
         space = self._space
         warnings = []
         shares = space.shares(trial.point)

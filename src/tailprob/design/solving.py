@@ -3,6 +3,14 @@
 Such a value is a *root*, and the *excess* is the index less the target. A surrogate over the inputs and the parameter
 gives a first root, and runs of the true model refine it by secant steps. If those do not converge, as where the index
 jumps, the true model is scanned along the range. If that fails too, whole runs bracket the root.
+
+The *surrogate* is a cheap fit to the model's limit states. A *run* is a full estimate of the probability at one value,
+and its *miss* is the absolute value of its excess. A *scan* reads a first-order index at many values, from two calls of
+the model on each *ray*, a line from the origin of standard normal space towards failure. A *crossing* is a pair of
+close values whose excesses differ in sign. A discrete parameter has a list of *choices*.
+
+The surrogate's *reserve* at a value is its least margin on a sphere in standard normal space. The *locator* trains the
+surrogate, and tunes the sphere's radius until a reserve of 0 means that the index is on the target.
 """
 
 import contextlib
@@ -141,7 +149,10 @@ def solve(
 
 
 class _TargetSolver:
-    """One search for the value of the `joint` surrogate's single parameter at which the index is `target`."""
+    """One search for the value of the `joint` surrogate's single parameter at which the index is `target`.
+
+    `joint` also holds the budget, and makes all calls and runs of the model.
+    """
 
     def __init__(self, joint: JointSurrogate, target: float) -> None:
         self._joint = joint
@@ -199,7 +210,8 @@ class _TargetSolver:
     def _has_lower_root(self, value: float, slope: float) -> bool:
         """Return whether one batch of calls finds a root under `value`, where the index has this `slope`.
 
-        One shows as a lower value whose index lies clearly on the other side of the target than the slope says.
+        By the slope, the index at all lower values should lie on one side of the target. If a scan puts it clearly on
+        the other side at any of them, it has crossed the target in between.
         """
         if self._joint.space.moving_evidence:
             return False
@@ -212,7 +224,11 @@ class _TargetSolver:
         return bool((excesses * np.sign(slope) > _CLEAR_EXCESS).any())
 
     def _by_scanning(self, value: float) -> Solution:
-        """Scan the true model along the range, and check what that shows by whole runs. The first is at `value`."""
+        """Scan the true model along the range, and check what that shows by whole runs. The first is at `value`.
+
+        The crossings of the latest scan replace `_roots`. If runs bear out none of them, the root is found by runs
+        alone, or TargetNotMet is raised.
+        """
         scanner = Scanner(self._joint, [self._goal])
         are_choices = bool(self._range.choices)
         candidates = self._range.choices or np.linspace(self._low, self._high, SCANNED_VALUES).tolist()
@@ -313,7 +329,10 @@ class _TargetSolver:
         return self._answer_with_warnings(root, result)
 
     def _run_at(self, value: float) -> Result:
-        """Return a whole run at this value, which is made only once. With no root in sight, it gets fewer calls."""
+        """Return a whole run at this value, which is made only once and kept in `_runs`.
+
+        The value becomes `_latest_value`. While no root is known, the run may use only a quarter of the calls left.
+        """
         self._latest_value = value
         if value not in self._runs:
             remaining = self._joint.run.remaining
@@ -345,12 +364,15 @@ class _TargetSolver:
         return self._joint.kept("slope", slope or _LEAST_RISE / width)
 
     def _nearest_choice(self) -> Point:
-        """Return the choice at which the surrogate comes nearest to the target."""
+        """Return the choice at which the surrogate's reserve is nearest 0, as a design of one value."""
         choices = spread_over(self._range.choices, _SURROGATE_CHOICES)
         return (min(choices, key=lambda choice: abs(self._surrogate_reserve(choice))),)
 
     def _lowest_root(self) -> Point:
-        """Note all the surrogate's roots, and return the lowest; or without any, the value that comes nearest."""
+        """Return the surrogate's lowest root, and store all its roots in `_roots`.
+
+        Without any root, the value whose reserve is nearest 0 is returned.
+        """
         spaced = np.geomspace if self._low > 0 else np.linspace
         values = spaced(self._low, self._high, _SURROGATE_VALUES)
         reserves = np.array([self._surrogate_reserve(value) for value in values])
@@ -361,7 +383,10 @@ class _TargetSolver:
         return (self._roots[0] if self._roots else float(values[np.abs(reserves).argmin()]),)
 
     def _root_between(self, ends: list[float], end_reserves: list[float]) -> float:
-        """Return the surrogate's root between two values, at which its reserves have opposite signs."""
+        """Return the value between the two `ends` at which the surrogate's reserve is 0.
+
+        `end_reserves` holds the reserves at those ends, which have opposite signs.
+        """
         reserve_at_end = dict(zip(ends, end_reserves))
 
         # A new search for the worst point could change an end's sign, so the ends keep their reserves.
@@ -371,7 +396,7 @@ class _TargetSolver:
         return float(optimize.brentq(reserve, *ends, xtol=_ROOT_PRECISION * np.ptp(ends), disp=False))
 
     def _other_roots(self) -> list[float]:
-        """Return the roots after the first, less any that a scan of the true model shows to be made up."""
+        """Return the roots after the first, less any across which a scan of the true model finds no change of sign."""
         if len(self._roots) < 2 or self._joint.space.moving_evidence or self._range.choices:
             return self._roots[1:]
         between = [*((low + high) / 2 for low, high in itertools.pairwise(self._roots)), self._high]
@@ -382,7 +407,10 @@ class _TargetSolver:
         return list(itertools.compress(self._roots[1:], np.diff(excesses >= 0)))
 
     def _answer_with_warnings(self, root: Root, result: Result) -> Solution:
-        """Return the solution at a root, with warnings of other roots and of values where the model gave no number."""
+        """Return the solution at a root, with warnings of other roots and of values where the model gave no number.
+
+        `result` is the run on which the `root` rests.
+        """
         warnings = [*root.warnings, *other_roots_warnings(self._other_roots())]
         broken = self._joint.broken
         if broken:

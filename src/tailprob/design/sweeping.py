@@ -2,6 +2,10 @@
 
 With the method "auto", the engine estimates all values together and they share one surrogate. With other methods,
 each value gets a run of its own. A *point* holds a value for each swept parameter.
+
+The *engine* is the algorithm behind "auto", and its *probes* are calls that look for failure regions which the
+surrogate has missed. A `campaign` holds the method and the `run`, which has the sweep's budget and its count of calls.
+`space` holds the swept parameters, and gives the problem at any point.
 """
 
 import itertools
@@ -129,13 +133,17 @@ def _checked_values(values: Mapping[str, ArrayLike]) -> dict[str, list[float]]:
 
 
 def _check_count(count: int) -> None:
-    """Raise an InputError if a sweep of this many points is too long."""
+    """Raise an InputError if a sweep of `count` points is too long."""
     if count > MOST_VALUES:
         raise InputError(f"The sweep has {count:,} values, past the limit of {MOST_VALUES:,}.")
 
 
 def _by_the_engine(campaign: Campaign, space: Space, points: list[Point], effort: Effort, is_smooth: bool) -> Outcomes:
-    """Return the outcome at each point, from one run of the engine that has an integral for each."""
+    """Return the outcome at each point, from one run of the engine that has an integral for each.
+
+    `effort` holds the user's settings of the engine, such as its batch size. With `is_smooth`, the points may share
+    their probes.
+    """
     run = campaign.run
     problems = [space.at(point) for point in points]
     question = IntegralFamily(MarginReader(problems[0]), problems, space, points)
@@ -180,6 +188,8 @@ def _with_errors_named(campaign: Campaign, space: Space, outcomes: Outcomes) -> 
     """Return a result for each point, in which an error becomes an unreliable result that names it.
 
     If every point ended with an error, the first is raised.
+
+    `outcomes` holds a result or an error for each point.
     """
     errors = [outcome for outcome in outcomes.values() if not isinstance(outcome, Result)]
     if len(errors) == len(outcomes):

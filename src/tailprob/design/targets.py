@@ -1,6 +1,9 @@
 """Checks the problem and the targets of a design question, and words what a search has to say of them.
 
 A target is a reliability index beta = -Phi^-1(P), which a probability of failure P must meet.
+
+A *design question* varies some parameters of a problem, and a *design* gives a value to each. A *mode* is a named way
+to fail. A *run* is one full estimate of the probability. A problem's *definitions* are its named formulas.
 """
 
 import math
@@ -95,7 +98,8 @@ def none_in_range(
 ) -> TargetNotMet:
     """Return the error for a parameter of which no value between the `ends` has the `target` index.
 
-    `scanned` values were tried. `nearest` is the one that came nearest, and `result` is the run there.
+    `name` is the parameter, and `scanned` is the number of its values that were tried. `nearest` is the value whose
+    index came nearest to the target, and `result` is the run there.
     """
     index = result.reliability_index
     if math.isfinite(index):
@@ -120,7 +124,7 @@ def jump_warning(name: str, value: float, target: float) -> str:
 
 
 def other_roots_warnings(other_roots: Sequence[float]) -> tuple[str, ...]:
-    """Return a warning that these higher values meet the target too, or no warning if there are none."""
+    """Return a warning that the higher values `other_roots` meet the target too, or no warning if there are none."""
     if not other_roots:
         return ()
     listed = ", ".join(f"{value:.4g}" for value in other_roots)
@@ -128,5 +132,5 @@ def other_roots_warnings(other_roots: Sequence[float]) -> tuple[str, ...]:
 
 
 def described(names: Sequence[str], point: Sequence[float]) -> str:
-    """Return the values of some parameters as text, such as "b = 140, h = 400"."""
+    """Return the values in `point` of the parameters in `names` as text, such as "b = 140, h = 400"."""
     return setting_text(zip(names, point))

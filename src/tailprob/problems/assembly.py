@@ -2,6 +2,10 @@
 
 A *model* computes outputs from the inputs and the parameters. A *limit state* turns those into a margin, which is <= 0
 at failure. A *definition* is a named formula that either of them may use.
+
+`spec` is the model as the user gave it: a function, a formula or a dict of them, a `Command` that starts a program, an
+`Offline` solver that the user runs elsewhere, or None. `arguments` holds the names that formulas and functions may use.
+A failure *mode* is a named limit state. The inputs' `sources` are the parameters that their distributions depend on.
 """
 
 from collections.abc import Callable, Mapping

@@ -223,7 +223,7 @@ def likelihood(function: str | Callable[..., ArrayLike], *, at: Settings = None)
 
 
 def split_outside_brackets(text: str, pattern: str) -> tuple[list[str], list[str]]:
-    """Return the parts of a formula between the matches of a regular expression, and those matches.
+    """Return the parts of the formula `text` between the matches of the regex `pattern`, and those matches.
 
     A match inside brackets belongs to a call such as `where`, so it does not split the formula.
     """
@@ -238,7 +238,7 @@ def split_outside_brackets(text: str, pattern: str) -> tuple[list[str], list[str
 
 
 def _name_of(quantity: object) -> str:
-    """Return what messages call a formula or a function, and refuse anything else."""
+    """Return what messages call a `quantity`, which is a formula or a function, and refuse anything else."""
     if isinstance(quantity, str):
         return " ".join(quantity.split())
     if not callable(quantity):
@@ -268,7 +268,7 @@ def _as_number(function: Callable[..., ArrayLike], if_false: float = -1) -> Call
 
 
 def _comparisons(clause: str, observation: str) -> list[tuple[str, str]]:
-    """Restate a chain of comparisons as pairs of a difference and its relation to 0.
+    """Restate `clause`, a chain of comparisons, as pairs of a difference and its relation to 0.
 
     For example, "2 < a" becomes ("(a) - (2)", ">"). `observation` is the whole condition, for messages.
     """

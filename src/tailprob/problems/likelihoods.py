@@ -5,6 +5,12 @@ error's density at each measured value less the quantity. A user's own likelihoo
 
 Throughout, `rows` are what the model is given, with shape (n, inputs + parameters). `outputs` are what it returned,
 with shape (n, outputs), and their `layout` names those columns. u is a point in standard normal space.
+
+A piece of evidence has *quantities*: the formulas or functions that were observed or measured, or the user's likelihood
+itself. A vector quantity has several *elements*. An observation holds if any of its *alternatives* does, and each of
+those is a set of comparisons that must all hold. A comparison is given as the name of a quantity, which is the
+difference of its two sides, and the `sign` by which that is compared with 0. A *mode* is a named limit state, and a
+*definition* is a named formula.
 """
 
 import functools
@@ -181,10 +187,11 @@ class Likelihood:
             return float(self._measurement_agreement(candidates).log_likelihood.max())
 
     def sides(self, rows: Array, outputs: Array, layout: Layout | None) -> Array:
-        """Return the reference that `margins` needs, from a sample of ordinary points.
+        """Return the reference values that `margins` takes as its argument `sides`.
 
-        For a measurement, that is 1 for each element whose measured value lies above the ordinary ones, and else -1.
-        Otherwise it is the largest log likelihood among the points, with shape (1,).
+        `rows` and `outputs` are those of ordinary points, drawn without regard to the evidence. For a measurement, the
+        result is 1 for each element whose measured value lies above their median, and else -1. Otherwise it is the
+        largest log likelihood among the points, with shape (1,).
         """
         values = self._values(rows, outputs, layout)[0]
         is_whole = whole_rows(values)
@@ -228,7 +235,7 @@ class Likelihood:
         return floats(centre - self._error_quantiles[1])
 
     def _values(self, rows: Array, outputs: Array, layout: Layout | None) -> tuple[Array, Layout]:
-        """Return the quantities and the names of their columns. Outputs that are not needed are ignored."""
+        """Return the quantities and the names of their columns, and note their number in `_element_count`."""
         if not self.needs_model or layout is None:
             outputs = outputs[:, :0]
             layout = _NO_OUTPUTS

@@ -195,7 +195,10 @@ class Problem:
             raise InputError("coarse_cost is the cost of a coarse model's call. Give that model as coarse.")
 
     def _assemble(self, inputs: Inputs, model: Model, gradient_model: Model | None, on_error: OnError) -> None:
-        """Set the parts that every problem has. A subclass that builds its own models calls this."""
+        """Set the parts that every problem has. A subclass that builds its own models calls this.
+
+        `gradient_model` computes the gradient of `model`, and is None if the user gave no gradient.
+        """
         checks.one_of("on_error", on_error, ("raise", "failure", "safe"))
         self.inputs = inputs
         self.on_error = on_error
@@ -205,7 +208,11 @@ class Problem:
         self.warnings = (*self.warnings, *self.inputs.warnings)
 
     def _review_before_any_call(self, spec: ModelSpec) -> None:
-        """Refuse unknown names in the gate and the limit states, and warn of a command's number formats."""
+        """Refuse unknown names in the gate and the limit states, and warn of a command's number formats.
+
+        `spec` is the model as the user gave it. The *gate* says which modes must fail for the system to fail. Warnings
+        are added to `warnings`.
+        """
         if self.known_modes is not None:
             for name in self.gate.names():
                 check_mode(name, self.known_modes)
@@ -216,7 +223,12 @@ class Problem:
             check_before_any_call(self.limit_states, spec)
 
     def _add_coarse(self, spec: ModelSpec, cost: float | None, *, vectorized: bool, block: int | None) -> None:
-        """Attach a coarse model, whose call costs `cost` calls of the fine one."""
+        """Set `coarse_model`, a cheaper approximation of the problem's own, fine model.
+
+        `spec` is that approximation as the user gave it. One of its calls costs the share `cost` of a fine call, and
+        None leaves `coarse_cost` as it is. `vectorized` says that it takes many points at once, and `block` fixes how
+        many.
+        """
         if cost is not None:
             self.coarse_cost = checks.fraction("coarse_cost", cost)
         has_no_fine_model = self.model.layout and not self.model.layout.width

@@ -1,6 +1,8 @@
 """Fits a lognormal fragility curve, P(x) = Phi(log(x / median) / dispersion), to the results of a sweep.
 
 The normal score Phi^-1(P) is then a straight line in log(x), which weighted least squares fits.
+
+A *sweep* has estimated the probability of failure P at several *levels* x of a load, with a result for each.
 """
 
 from collections.abc import Sequence

@@ -2,6 +2,10 @@
 
 There are two layouts. One has a column of levels and a column of frequencies, in either order. The other has a row for
 each site, with the levels in its header. A frequency, or *figure*, may be a rate, a probability or a return period.
+
+A *level* is an intensity of the load, such as a wind speed. Throughout, `kind` says what the figures are, and `years`
+is the span of time that they are for. Either is None where it has not been stated. A `table` holds a file's rows as
+cells of text, with the header first, and a *title* is a column's header in lower case.
 """
 
 import re
@@ -82,7 +86,12 @@ def read_columns(
     kind: Kind | None,
     sheet: str | None,
 ) -> HazardColumns:
-    """Return the entries of a file's hazard table. The keywords are `read_hazard`'s, with `names` for `columns`."""
+    """Return the entries of the hazard table in the file at `path`.
+
+    `site` picks a row of a table by site, by its name, its id or its number from 0. `names` holds the headers of the
+    column of levels and of that of figures. `sheet` names a workbook's sheet. `years` and `kind` are what the user says
+    of the figures. Whatever is None is worked out from the file.
+    """
     text, comments, *_ = read_source(path, sheet)
     mentions = re.findall(r"investigation_time\W*[\d.]+", comments + text[:_SEARCHED_CHARACTERS])
     years_of_file = _years_in(" ".join(mentions))
@@ -97,7 +106,7 @@ def read_columns(
 
 
 def _is_header_of_sites(cells: list[str]) -> bool:
-    """Return whether a row is the header of a table by site: several levels, and a site's name or coordinates."""
+    """Return whether a row's `cells` head a table by site: several levels, and a site's name or coordinates."""
     level_count = sum(bool(_LEVEL_CELL.fullmatch(cell)) for cell in cells)
     return level_count > 1 and any(header_key(cell)[:3] in _SITE_HEADERS for cell in cells)
 
@@ -253,7 +262,7 @@ def _years_in(text: str) -> float | None:
 
 
 def _agreed_years(table: Table, user_years: float | None, stated_years: float | None) -> float | None:
-    """Return the years that the user or the table names, and raise an InputError if the two differ."""
+    """Return the `user_years`, or else the `stated_years` of the table. Raise an InputError if the two differ."""
     if user_years is not None and stated_years is not None and user_years != stated_years:
         span = "a year" if stated_years == 1 else f"{stated_years:g} years"
         raise InputError(

@@ -6,6 +6,10 @@ are taken over log(x) where that suits them, which the argument `is_log` says th
 
 Each curve is known at a few levels only. So the integral is taken for several ways to interpolate and extrapolate
 them, and the spread of those goes into the interval beside the sweep's own errors.
+
+A *level* is an intensity of the load. A *sweep* has estimated the probability of failure at the levels x, and `results`
+holds its result at each. The hazard's *table* gives H at levels of its own, the `table_levels`. A *cell* is one of the
+small intervals of levels over which the integral is summed.
 """
 
 import itertools
@@ -124,7 +128,8 @@ def risk_under(x: Array, results: Sequence[Result], hazard: Hazard) -> Risk:
 
     # In each of these lists, the first variant gives the rate and the others only widen its interval.
     hazards = [
-        _rates_in_cells(logs, edges, hazard.ceiling) for logs in _hazards(table_levels, log_rates, edges, is_log)
+        _rates_in_cells(logs, edges, hazard.ceiling)
+        for logs in _hazard_variants(table_levels, log_rates, edges, is_log)
     ]
     scores = _fragility_scores(curve, centres, is_log)
     onsets = _onsets(x, results, curve, centres, scores[0])
@@ -156,6 +161,7 @@ def risk_under(x: Array, results: Sequence[Result], hazard: Hazard) -> Risk:
 
 def _suits_logarithms(x: Array, results: Sequence[Result], hazard: Hazard) -> bool:
     """Return whether to work in log(x): unless a level is negative, or failure at a level of 0 is more than remote."""
+    # A probability under 1e-6 counts as remote.
     at_zero = [result.probability for level, result in zip(x, results) if level == 0]
     return bool(
         min(x.min(), hazard.levels[0]) >= 0 and max(at_zero, default=0) < 1e-6 and (hazard.levels > 0).sum() > 1
@@ -215,7 +221,7 @@ def _cell_edges(curve: _FragilityCurve, table_levels: Array, is_log: bool) -> Ar
     return floats(np.exp(edges) if is_log else edges)
 
 
-def _hazards(levels: Array, log_rates: Array, edges: Array, is_log: bool) -> list[Array]:
+def _hazard_variants(levels: Array, log_rates: Array, edges: Array, is_log: bool) -> list[Array]:
     """Return four variants of the log rate of exceedance at the `edges`, from a table's `levels` and `log_rates`.
 
     They are: straight lines; the same with steeper, and with gentler, slopes past the table; and a smooth curve.
@@ -228,7 +234,10 @@ def _hazards(levels: Array, log_rates: Array, edges: Array, is_log: bool) -> lis
 
 
 def _rates_in_cells(log_rates: Array, edges: Array, ceiling: float) -> Array:
-    """Return the yearly rate of levels within each cell, from the log rates of exceedance at the cells' lower edges."""
+    """Return the yearly rate of levels within each cell, from the log rates of exceedance at the cells' lower edges.
+
+    `ceiling` is a level that is never exceeded, so the rate of exceedance is 0 at the `edges` from there on.
+    """
     exceedance = np.minimum.accumulate(np.exp(np.minimum(log_rates, _LARGEST_LOG_RATE)))
     return floats(-np.diff(exceedance * (edges < ceiling), append=0))
 
@@ -287,7 +296,11 @@ def _interpolated(x: Array, y: Array, at: Array, is_log: bool, *, is_smooth: boo
 
 
 def _end_slope(x: Array, y: Array, is_smooth: bool) -> float:
-    """Return the slope past a curve's first point: its first stretch's, or if smooth, the one its bend leads to."""
+    """Return the slope with which the curve through the points (x, y) is continued past its first point.
+
+    That is the slope of its first stretch. With `is_smooth`, the change of slope from the second stretch to the first
+    is added once more.
+    """
     stretch_ends = np.searchsorted(np.abs(x - x[0]), np.ptp(x) * floats(_END_SHARES)).clip(1, len(x) - 1)
     knots = np.unique([0, *stretch_ends])
     if len(knots) <= 2 and knots[-1] < len(x) - 1:

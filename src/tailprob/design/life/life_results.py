@@ -3,6 +3,12 @@
 The engine has an integral for each step, including the *past* ones that were survived, and one more for any evidence.
 It combines them into three curves over the future steps: the probability in one step, the cumulative one, and the
 annual one. A step is *negligible* if its probability is too small to matter, so that a bound is enough.
+
+The *engine* is the algorithm behind the method "auto", and an *integral* is one probability that it estimates.
+`question` describes the life: its steps, how many are past, and any *evidence*, which is what has been observed.
+`outcome` holds the engine's final state and estimates, and an integral's *findings* are its warnings, its reasons to be
+unreliable, and the account of its search for failure regions. `run` holds the count of calls, the target coefficient of
+variation (cv), and the warnings that the result will carry.
 """
 
 import math
@@ -73,6 +79,7 @@ def life_results(run: Run, question: ServiceLife, outcome: EngineOutcome, times:
     is_unreliable = np.logical_or.accumulate(
         [bool(run.unreliable_reasons or step.unreliable_reasons) for step in steps]
     )
+    # A step's floor is the log probability under which a bound will do. A floor of 0 or more covers any value.
     is_negligible = tasks.log_floors[: len(times)] >= 0
     lacks_calls = [
         step.is_unfinished or not (negligible or _search_of(step).complete)
@@ -112,7 +119,7 @@ def life_results(run: Run, question: ServiceLife, outcome: EngineOutcome, times:
 def bare_result(run: Run, bar: ErrorBar) -> Result:
     """Return an unreliable result without a probability, from which that of one time is made.
 
-    It has few details, since the result of the whole span has all that the times have in common.
+    `bar` is its error bar. It has few details, since the whole span's result has all that the times have in common.
     """
     return Result(
         log_probability=-math.inf,
@@ -147,9 +154,11 @@ def _search_of(step: Findings) -> Search:
 
 
 def _weakest_searches(searches: Sequence[Search], is_negligible: Mask) -> list[Search]:
-    """Return, for each step, the region search that promises least among the steps so far that matter.
+    """Return, for each step, the weakest of the `searches` for failure regions up to that step.
 
-    Plain samples need no search, so they count as the strongest.
+    An incomplete search is weaker than a complete one. Otherwise the weaker has the smaller `clear`, the number of its
+    last calls in a row that met no new region. Plain samples need no search and have a `clear` of 0, which counts as
+    the strongest. Steps after the first are skipped where `is_negligible` is true.
     """
     weakest = [searches[0]]
     for search, negligible in zip(searches[1:], is_negligible[1:]):
@@ -180,7 +189,10 @@ def _note_steps(run: Run, steps: Sequence[Findings], times: Array) -> None:
 
 
 def _with_their_times(notes_by_step: Sequence[Sequence[str]], times: Array) -> list[str]:
-    """Return each of the steps' notes once, preceded by the times that it holds for unless those are all."""
+    """Return each of the steps' notes once, preceded by the times that it holds for unless those are all.
+
+    `notes_by_step` holds a list of sentences for each step, and `times` the time at which each step ends.
+    """
     times_by_note: dict[str, list[str]] = {}
     for notes, time in zip(notes_by_step, times.tolist()):
         for note in notes:
@@ -200,6 +212,9 @@ def _whole_result(
 
     Its probability is the last cumulative one. It is converged only if every time that has an estimate is. The years
     within a long step are no estimates: they are interpolated, and have a status of their own.
+
+    `curves` holds the results per step, the cumulative and the annual ones. `is_unfinished` says whether any step or
+    the evidence lacked calls. Warnings on bounds and on accuracy are added to the `run`.
     """
     per_step, cumulative, annual = curves
     explanation, details = _how_estimated(run, question, outcome)
@@ -277,7 +292,10 @@ def _bound_warnings(times: Array, annual: Sequence[Result]) -> list[str]:
 def _accuracy_warnings(
     annual: Sequence[Result], cumulative: Sequence[Result], target_cv: float | None, *, has_calls_left: bool
 ) -> list[str]:
-    """Return a warning for each of the two curves that misses the target cv at some times."""
+    """Return a warning for each of the two curves that misses the target cv at some times.
+
+    `has_calls_left` says whether the engine stopped with budget to spare, which decides the advice.
+    """
     if not target_cv:
         return []
     remedy = "More calls would not narrow them. Take steps of one unit." if has_calls_left else "Raise max_calls."

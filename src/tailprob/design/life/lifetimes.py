@@ -155,7 +155,11 @@ def lifetime(
 
 
 def _step_times(until: float, survived: float, step: float) -> tuple[Array, int]:
-    """Return the time at the end of every step from the start of the life, and the number of steps survived."""
+    """Return the time at the end of every step from the start of the life, and the number of steps survived.
+
+    `until` is the end of the life, `survived` the time up to which the structure has stood, and `step` a step's length.
+    An InputError is raised unless the first two are whole numbers of steps.
+    """
     step = checks.positive("step", step)
     until = checks.positive("until", until)
     if not 0 <= checks.finite_number("survived", survived) < until:
@@ -221,7 +225,12 @@ def _correlation_error(inputs: Inputs, renewed: Sequence[str], name: str) -> Inp
 
 
 def _assumption_warnings(question: ServiceLife, time: str | None, renewed: Sequence[str], step: float) -> list[str]:
-    """Return warnings where the evidence, the step or the period may not mean what the user thinks."""
+    """Return warnings where the evidence, the step or the period may not mean what the user thinks.
+
+    `question` holds the problem and its evidence. `time` is the name of the parameter that is the time, or None.
+    `renewed` names the renewed inputs, and `step` is a step's length. The *period* is the span of time that the user
+    said the problem's probability is for.
+    """
     problem = question.reader.problem
     warnings = []
     likelihoods = question.evidence[0].pieces if question.evidence else ()

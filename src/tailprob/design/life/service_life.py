@@ -325,7 +325,7 @@ class Lifetime(Answer, stored_as="Lifetime"):
 
 
 def one_target(reliability_index: float | None, probability: float | None) -> float:
-    """Return the target as a reliability index, given exactly one of the two. Targets by mode are refused."""
+    """Return the target as a reliability index, given either it or a `probability`. A dict by mode is refused."""
     target = indices_from(reliability_index, probability).get(None)
     if target is None:
         raise InputError("A service life takes one target. For a mode's, ask for the lifetime of problem.mode(name).")
@@ -333,7 +333,7 @@ def one_target(reliability_index: float | None, probability: float | None) -> fl
 
 
 def _cells(result: Result) -> list[str]:
-    """Return the printed cells for a probability, its interval and its index; or for its bound, if that is all."""
+    """Return three printed cells for a `result`: its probability, interval and index, or bounds if that is all."""
     log_low, log_high = result.log_interval()
     if result.probability:
         interval = f"{format_log(log_low)} to {format_log(log_high)}"

@@ -3,6 +3,11 @@
 Such a value is a *root*, and the *excess* at a value is the reliability index there less the target. A bracket is
 narrowed by false position and bisection, until a run is close enough for the index's slope to bridge the rest:
 root = value + (target - index) / slope.
+
+A *run* is a full estimate of the probability of failure at one value, and is held as a `Result`. Its `cv` is the
+coefficient of variation, or None for an approximation such as FORM. `target` is the reliability index to reach.
+`bounds` is the parameter's range, with its only allowed values as `choices` if it is discrete. A *bracket* is a pair of
+values `low` and `high` whose excesses differ in sign, and a *miss* is the absolute value of an excess.
 """
 
 import contextlib
@@ -63,7 +68,7 @@ class Root(NamedTuple):
 
 
 def is_close(result: Result, target: float) -> bool:
-    """Return whether the slope may bridge the gap between this run's index and the target."""
+    """Return whether the index of `result` is so near the `target` that the root may be extrapolated from it."""
     allowed_miss = min(_CLOSE, _CLOSE_IN_ERRORS * _index_error(result)) if result.cv else _CLOSE_WITHOUT_NOISE
     return abs(target - result.reliability_index) <= allowed_miss
 
@@ -77,9 +82,10 @@ def _index_error(result: Result) -> float:
 
 
 def extrapolated_root(value: float, slope: float, result: Result, target: float, bounds: Range) -> Root:
-    """Return the root that the index's `slope` leads to from a run at `value`.
+    """Return the root by linear extrapolation from `result`, which is the run at `value`, clipped to `bounds`.
 
-    Its interval is that of the run's index, carried over by the slope. Without an error bar, it is the whole range.
+    `slope` is the derivative of the index by the parameter. The root's interval is that of the run's index, carried
+    over by the slope and widened for the slope's error. Without an error bar, it is the whole range.
     """
     root = value + (target - result.reliability_index) / slope
     low = bounds.low
@@ -95,7 +101,8 @@ def widened_where_flat(root: Root, result: Result, excess: Callable[[float], flo
     """Return the root with its interval widened on each side where the index levels off.
 
     No slope can say where the interval ends on such a side. So well beyond each end, `excess` must differ from 0 by
-    more than the noise of `result`, which is the root's run.
+    more than the noise of `result`, which is the root's run. `excess` gives the excess at any value, and may make a
+    run to do so. The interval stays within `bounds`.
     """
     noise = _DISTINCT_ERRORS * _index_error(result)
     if not noise:
@@ -110,7 +117,10 @@ def widened_where_flat(root: Root, result: Result, excess: Callable[[float], flo
 
 
 def _end_of_flat_stretch(centre: float, end: float, limit: float, is_flat_at: Callable[[float], bool]) -> float:
-    """Return an interval's `end`, moved from its `centre` towards the range's `limit` as far as the index is flat."""
+    """Return an interval's `end`, moved from its `centre` towards the range's `limit` as far as the index is flat.
+
+    `centre` is the root. `is_flat_at` says whether the index at a value cannot be told from the target.
+    """
 
     def further_out(value: float) -> float:
         distance = _LOOK_FACTOR * abs(value - centre)
@@ -137,6 +147,8 @@ def slope_by_runs(runs: Mapping[float, Result], value: float) -> float | None:
     """Return the index's slope from the run at `value` to the nearest one that differs by more than noise, or None.
 
     If there is such a run on each side, the gentler slope is taken, since it gives the wider interval.
+
+    `runs` holds the results so far, by the parameter's value.
     """
     rises = {}
     for other, result in runs.items():
@@ -151,7 +163,10 @@ def slope_by_runs(runs: Mapping[float, Result], value: float) -> float | None:
 
 
 def check_was_run(result: Result, name: str, value: float) -> Result:
-    """Return the result of a run at this value of `name`, or raise TargetNotMet if it had too few calls."""
+    """Return the `result` of a run, or raise TargetNotMet if it is unreliable because it had too few calls.
+
+    `name` is the parameter and `value` its value in that run, for the message.
+    """
     is_searched = result.search is not None and result.search.complete
     if result.status == Status.UNRELIABLE and result.calls < LEAST_SAMPLES and not is_searched:
         raise TargetNotMet(f"The calls ran out before {name} = {value:.6g} could be checked. Raise max_calls.", result)
@@ -170,7 +185,10 @@ def root_by_runs(
 
 
 class _RootSearch:
-    """One search by whole runs. The arguments are those of `root_by_runs`."""
+    """One search by whole runs, for the value of the parameter `name` at which the index is `target`.
+
+    `run_at` gives the result at a value, and remembers it. `bounds` is the parameter's range.
+    """
 
     def __init__(self, run_at: Callable[[float], Result], name: str, bounds: Range, target: float) -> None:
         self._run_at = run_at
@@ -187,13 +205,20 @@ class _RootSearch:
         return root._replace(warnings=(*root.warnings, *other_roots_warnings(other_roots)))
 
     def _excess(self, value: float) -> float:
-        """Return the index of the run at this value less the target, clipped to be finite."""
+        """Return the index of the run at this value less the target, clipped to be finite.
+
+        The run is made if it is new, and the excess is recorded in `_excesses`.
+        """
         index = check_was_run(self._run_at(value), self._name, value).reliability_index
         excess = float(np.clip(index - self._target, -_LARGEST_EXCESS, _LARGEST_EXCESS))
         return self._excesses.setdefault(value, excess)
 
     def _brackets(self, tried: Collection[float]) -> list[tuple[float, float]]:
-        """Return the neighbours between which the excess changes its sign, in the first scan that has any."""
+        """Return the brackets from the lowest up, or raise TargetNotMet if there are none.
+
+        The values `tried` already have runs, and are looked at first. Ever finer scans of the range are added to them,
+        until the excess changes its sign between two neighbours.
+        """
         bounds = self._bounds
         for count in (0, *_SCAN_SIZES):
             evenly_spaced = spread_over(bounds.choices or np.linspace(bounds.low, bounds.high, count).tolist(), count)
@@ -215,7 +240,11 @@ class _RootSearch:
             low, high, was_slow = self._narrowed_once(low, high, was_slow, between)
 
     def _root_in_interval(self, low: float, high: float) -> Root:
-        """Narrow a bracket until a run is close to the target, or until the index shows a jump."""
+        """Return the root of a continuous parameter between `low` and `high`.
+
+        The bracket is narrowed until the run at one end is close to the target, and the root is extrapolated from
+        there. If the index jumps across a very narrow bracket, the safe end is returned with a warning.
+        """
         bounds = self._bounds
         was_slow = False
         while True:

@@ -47,6 +47,9 @@ def brackets(excesses: Excesses, values: list[float], *, are_choices: bool) -> t
     """Return the pairs of neighbours between which the excess changes its sign, and the value where it is nearest 0.
 
     The `values` must rise. Unless they `are_choices`, values between them may be tried too.
+
+    `excesses` gives the excess at each of a list of values. If no sign changes, finer lists are tried about the value
+    whose excess is nearest 0. Values whose excess is NaN are skipped.
     """
     for zoom in range(_PEAK_ZOOMS + 1):
         excess = excesses(values)
@@ -63,13 +66,17 @@ def brackets(excesses: Excesses, values: list[float], *, are_choices: bool) -> t
 
 
 def spread_over(choices: Sequence[float], count: int) -> list[float]:
-    """Return at most `count` of the choices, evenly spaced by their order and including both ends."""
+    """Return at most `count` of the sorted `choices`, evenly spaced by their order and including both ends."""
     places = np.linspace(0, len(choices) - 1, count).round().astype(int)
     return [choices[i] for i in np.unique(places).tolist()]
 
 
 def narrowed(excesses: Excesses, low: float, high: float, choices: Sequence[float] = ()) -> Crossing:
-    """Narrow the bracket from `low` to `high` about its first crossing. Among `choices`, it ends at two neighbours."""
+    """Narrow the interval from `low` to `high` about the lowest value at which the excess changes its sign.
+
+    `excesses` gives the excess at each of a list of values. `choices` holds the only values of a discrete parameter,
+    and the result is then two neighbouring ones. It is empty for a continuous parameter.
+    """
     low_excess, high_excess = excesses([low, high]).tolist()
     slope = (high_excess - low_excess) / (high - low)
     for _ in range(len(choices).bit_length() or _ZOOMS):

@@ -1,8 +1,13 @@
 """Finds the cheapest design on a surrogate, by sequential optimisation (Du and Chen 2004).
 
-Each reliability target is a constraint on a *reserve*: the surrogate's margin at its worst point on a sphere in
-standard normal space, which must not be negative. The search finds the worst points, minimises the cost with those
-points held, and repeats. A design is a *point* of parameter values, or their *shares* of the ranges, from 0 to 1.
+A *design* gives a value to each parameter. It is held as a `point` of those values, or as their *shares* of the ranges,
+from 0 to 1. A discrete parameter has a list of *choices*. The *surrogate* is a cheap fit to the model's margins, which
+are <= 0 at failure, so nothing here calls the model.
+
+A *goal* is the target reliability index of the system or of one failure mode. Each goal has a sphere in standard normal
+space, whose radius is near that index. A margin's *worst point* is where it is least on the sphere, and its value there
+is its *reserve*. A design meets a goal if no reserve is negative. A *descent* finds the worst points, minimises the
+cost with their directions *held* fixed, and repeats.
 """
 
 import itertools
@@ -57,13 +62,28 @@ class _LocalOptimum(NamedTuple):
     reserve: float
 
     def rank(self, handicap: float = 0.0) -> tuple[float, float]:
-        """Return a key that sorts the best design first: by its rounded violation, and then by cost plus `handicap`."""
+        """Return the key (violation, cost + `handicap`), which sorts designs that meet the goals first, by their cost.
+
+        The violation is 100 times the amount by which the reserve is under `_FEASIBLE`. It is rounded, so that the cost
+        decides between designs that miss by about as much. `handicap` is in units of the costs' range.
+        """
         violation = round(min(self.reserve - _FEASIBLE, 0) * -100, 1)
         return violation, self.cost + handicap
 
 
 class DesignDescent:
-    """The search for the cheapest design that meets the `locator`'s goals, at their present radii, on its surrogate."""
+    """The search for the cheapest design that meets all goals on the surrogate.
+
+    Parameters
+    ----------
+    locator : Locator
+        The outer loop, which refits the surrogate and adjusts the spheres' radii in each of its rounds. It holds the
+        goals, and the present design as its `point`.
+    cost_at : callable
+        Gives the cost of a design.
+    constraints : SideConstraints
+        The user's further conditions on the parameters, such as h <= 2 b.
+    """
 
     def __init__(self, locator: Locator, cost_at: Callable[[Point], float], constraints: SideConstraints) -> None:
         self._locator = locator
@@ -81,7 +101,12 @@ class DesignDescent:
             self._designs_by_cost = sorted(filter(constraints.allow, itertools.product(*choices)), key=cost_at)
 
     def cheapest(self) -> Point:
-        """Return the cheapest design that meets the targets, or else the one that comes nearest to doing so."""
+        """Return the cheapest design that meets the goals, or else the one whose least reserve is largest.
+
+        If all parameters are discrete and the designs are few, they are tried in order of cost. Otherwise a descent
+        starts from the locator's present design, and in every few rounds from random ones too. The worst points that
+        the goals store are overwritten.
+        """
         if self._designs_by_cost:
             return self._cheapest_listed()
         space = self._space
@@ -99,12 +124,12 @@ class DesignDescent:
         return self._constraints.admitted(self._space.scaled(shares))
 
     def _cheapest_listed(self) -> Point:
-        """Return the first listed design that meets the targets, or else the one with the largest reserve."""
+        """Return the first listed design that meets the goals, or else the one whose least reserve is largest."""
         self._find_worst_points(self._locator.point)
         reserves = []
         for point in self._designs_by_cost:
             reserve = float(self._locator.held_reserves(point).min())
-            # Held points may be too kind to a design, so each that passes gets a search of its own.
+            # Worst points found at another design may overstate this one's reserve, so a pass is checked anew.
             if reserve > _FEASIBLE:
                 reserve = self._find_worst_points(point)
             if reserve > _FEASIBLE:
@@ -113,7 +138,11 @@ class DesignDescent:
         return self._designs_by_cost[int(np.argmax(reserves))]
 
     def _search_choices(self, start: Array) -> _LocalOptimum:
-        """Move one or two discrete parameters at a time while that helps, and descend in the others from each move."""
+        """Return the best local optimum that changing the discrete parameters leads to, from the shares `start`.
+
+        One or two of them change at a time, and a descent in the continuous parameters follows each change. The search
+        moves on whenever that gives a better `rank`, and ends when no change does.
+        """
         optima_by_choices: dict[Point, _LocalOptimum] = {}
 
         def optimum_from(point: Point) -> _LocalOptimum:
@@ -133,13 +162,15 @@ class DesignDescent:
                 return best
 
     def _find_worst_points(self, point: Point) -> float:
-        """Search anew for each goal's worst points at a design, and return the least reserve."""
+        """Find each goal's worst points at the design `point`, store them in the goal, and return the least reserve."""
         return min(float(self._locator.reserves(goal, point).min()) for goal in self._locator.goals)
 
     def _descend(self, start: Array) -> _LocalOptimum:
         """Minimise the cost from the shares `start`, in the continuous parameters alone.
 
         The discrete ones stay, since nothing need be defined between two choices. `free` holds the continuous shares.
+        A *slack* is a constraint's value, which is 0 or more where it holds. The goals' worst points are overwritten.
+        If the descent ends outside the side constraints, `start` is returned with an infinite cost.
         """
         is_continuous = ~self._space.is_discrete
 
@@ -168,7 +199,7 @@ class DesignDescent:
         for _ in range(_SEQUENCES if len(free) else 0):
             moved = optimize.minimize(cost, free, constraints={"type": "ineq", "fun": all_slacks}, **settings).x
             if all_slacks(moved).min() < 10 * _FEASIBLE:
-                # No design nearby meets the targets, so the one that misses them least is taken.
+                # No design nearby meets the goals, so the one that misses them least is taken.
                 moved = optimize.minimize(violation, moved, constraints=side_constraints, **settings).x
             move = np.abs(moved - free).max()
             free = np.clip(moved, 0, 1)

@@ -2,6 +2,10 @@
 
 The target becomes a cheap constraint: no margin may be negative at its worst point on a sphere in standard normal space
 (Tu, Choi and Park 1999). The least margin on that sphere is called the *reserve*.
+
+A *design*, or `point`, gives a value to each parameter, and the search has one present design at a time. A *margin* is
+a limit state's value, which is <= 0 at failure. The *surrogate* is a cheap fit to the model's margins. *Evidence* is
+what has been observed, such as a survived proof load, on which the probabilities are conditioned.
 """
 
 import math
@@ -41,8 +45,9 @@ class Goal:
     prediction : Prediction or None
         Where the surrogate predicts failure, if it does nearby.
     gains : dict
-        For the index of each parameter that the evidence moves with: some of its values, and what the evidence adds to
-        the reliability index at each. The sphere shrinks by as much.
+        A pair of arrays (values, gains) for each parameter that the evidence depends on, by the parameter's position.
+        A gain is what the evidence adds to the reliability index at that value, beyond what it adds at the design
+        for which the pair was made. The sphere shrinks by as much.
     """
 
     mode: str | None

@@ -3,6 +3,12 @@
 A *point* is a design, with a value for each parameter, and u is a point of the inputs in standard normal space. A
 margin is a limit state's value, and is <= 0 at failure. The model sees *paid* parameters, so a call holds for one value
 of those only. *Free* parameters reach only the limit states, so a call holds for every value of them.
+
+A *design question* is one use of `solve` or `optimize`. Its `run` holds the budget, the random generator and the log of
+all its calls, and a *whole run* is a full estimate of the probability at one design, paid from that budget. A *mode* is
+a named way to fail, and *elements* are the margins of all modes side by side. *Evidence* is what has been observed, on
+which the inputs' density is conditioned. An *offline* question has its model run elsewhere, and is replayed from its
+start whenever new results come in.
 """
 
 import contextlib
@@ -113,12 +119,12 @@ class JointSurrogate:
 
     @property
     def call_count(self) -> int:
-        """The number of calls that the surrogate has to learn from."""
+        """The number of usable calls so far, capped at the number from which training calls are chosen."""
         return min(sum(len(calls.u) for calls in self._usable_calls()), _CANDIDATE_FACTOR * capacity(self.run.dim))
 
     @property
     def moving_evidence(self) -> list[int]:
-        """The indices of the parameters that the evidence moves with, as far as that can be followed without calls."""
+        """The positions of the parameters that the evidence depends on, less those where a change would cost calls."""
         space = self.space
         needs_calls = any(evidence.calls for evidence in self._middle_family.evidence)
         moving = [space.names.index(name) for name in space.moving_evidence]
@@ -148,7 +154,10 @@ class JointSurrogate:
         return unwhitened(self.frame, v)
 
     def together(self, batches: Sequence[tuple[Point, Array]]) -> contextlib.AbstractContextManager[None]:
-        """Send out the points u of several designs as one batch. Within this block, their calls are then ready."""
+        """Return a context that sends the `batches`, each a design and its points u, to the model all at once.
+
+        Within its block, `margins` finds those calls ready and need not wait for each design in turn.
+        """
         return self.run.together([(self.space.at(point), u) for point, u in batches])
 
     def margins(self, point: Point, u: Array) -> Array:
@@ -159,9 +168,11 @@ class JointSurrogate:
         return self.reader.margins(setting, u, outputs)
 
     def call_for_training(self, batches: Sequence[tuple[Point, Array]]) -> None:
-        """Call the model at the points u of several designs, as far as the budget goes.
+        """Call the model on the `batches`, each a design and its points u, as far as the budget goes.
 
-        A call that fails here teaches nothing, and stops nothing.
+        The calls are logged for the next `fit`. A call that fails raises nothing, but a design at which all do is added
+        to `broken`, unless the problem says how failed calls count. The first use also repeats a few of the runs that
+        the user made beforehand, and drops all of those if the repeats differ.
         """
         run = self.run
         calls_left = max(run.remaining, 0)
@@ -184,7 +195,8 @@ class JointSurrogate:
     def estimate(self, point: Point, most_calls: int, mode: str | None = None) -> Result:
         """Return a whole run of the true model at a design, for the system or for one `mode`.
 
-        The run starts from the earlier calls that hold at this design.
+        The run starts from the earlier calls that hold at this design, and may make `most_calls` more. A `mode` of
+        None means the system.
         """
         problem = self.space.at(point)
         self.run.later = None  # The forecast of the cost is left to this run.
@@ -200,7 +212,11 @@ class JointSurrogate:
         return errors, ()
 
     def fit(self, index: float, points: Sequence[Point]) -> None:
-        """Fit the surrogate to the calls so far, for failures at about this reliability `index` and these designs."""
+        """Fit the surrogate to the calls so far, and keep it for `at` and `prediction`.
+
+        `index` is the reliability index of the failures that matter, and calls far beyond that distance count for less.
+        `points` are the designs of interest, which give the free parameters their values in the training data.
+        """
         batches = [self._training_rows(calls, points) for calls in self._usable_calls()]
         u, coordinates, margins = map(np.concatenate, zip(*batches))
         distances = remoteness(u - self.frame.mean, index)
@@ -239,10 +255,11 @@ class JointSurrogate:
         return batches
 
     def _training_rows(self, calls: _CallsAtPoint, points: Sequence[Point]) -> tuple[Array, Array, Array]:
-        """Return a batch's points u, their coordinates in the surrogate, and their margins.
+        """Return a batch's points u, their coordinates in the surrogate, and their margins, with a row for each call.
 
-        A free parameter can take any value for any call. Every other call takes it from each of the `points` in turn,
-        and the rest from the one that puts them nearest the limit state.
+        A call holds for any value of the free parameters, so each is given those of one of the designs `points`. Calls
+        in even rows go through the designs in turn. Those in odd rows take the design at which their system's margin is
+        nearest 0.
         """
         space = self.space
         designs = [

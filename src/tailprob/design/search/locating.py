@@ -3,6 +3,14 @@
 A target becomes a cheap constraint: no margin may be negative at its worst point on a sphere (Tu, Choi and Park 1999).
 The least margin there is the *reserve*. The sphere's radius is then tuned until the surrogate's sampled reliability
 index is the target, so no first-order error is left. A *point* is a design, with a value for each parameter.
+
+The *surrogate* is a cheap fit to the model's *margins*, the limit states' values, which are <= 0 at failure. A *goal*
+holds the target index of the system or of one mode, together with its sphere's radius and its state at the present
+design. A goal *binds* if its reserve is about 0 or less. Its *miss* is its target less its index, and its *bias* is the
+true model's index less the surrogate's, as far as that is known. *Shares* are a design's values as fractions of the
+ranges. *Evidence* is what has been observed, on which the inputs' density is conditioned.
+
+`joint.kept(topic, choice)` returns the choice, or the one that was stored if the search is being replayed.
 """
 
 import contextlib
@@ -93,7 +101,8 @@ class Locator:
     targets : dict
         The target index of each mode by name, or of the system under None.
     enough_variance : float
-        Training may stop once the surrogate's importance density has this relative variance.
+        Training may stop once importance sampling from the surrogate's predicted failures is expected to have less
+        than this relative variance for each sample. The better the surrogate, the smaller that is.
     admit : callable
         Moves a design to where the model may be called. By default every design is allowed.
 
@@ -134,7 +143,9 @@ class Locator:
     def locate(self, choose: Callable[[], Point]) -> Point:
         """Train the surrogate until it is good enough at the chosen design, and return that design.
 
-        `choose` returns the best design on the surrogate, under the goals' present radii.
+        `choose` returns the design that the caller wants, such as the cheapest without a negative reserve. It is asked
+        again after each change of the surrogate or the radii. This calls the model, and updates `point`, `rounds`,
+        `has_stalled` and the goals. It also ends if training stalls, or if the calls or the rounds run short.
         """
         joint = self.joint
         variances = []
@@ -163,7 +174,11 @@ class Locator:
         return self.point
 
     def refit_and_check_drift(self) -> bool:
-        """Fit the surrogate to the latest calls, and return whether that has moved its indices off their targets."""
+        """Fit the surrogate to the latest calls, and return whether that has moved its indices off their targets.
+
+        That is so if an index at the present design is more than `_DRIFT` under its target, or as far over a target
+        that binds.
+        """
         self._fit()
         has_drifted = False
         with one_thread():
@@ -185,7 +200,11 @@ class Locator:
         return [(goal, goal.worst) for goal in self.goals if goal.worst is not None]
 
     def held_reserves(self, point: Point, held: HeldPoints | None = None) -> Array:
-        """Return all goals' reserves at a design without a new search, in the directions `held` or else the latest."""
+        """Return all goals' reserves at the design `point` in one array, without a new search for worst points.
+
+        The margins are read on each goal's sphere, in the directions of the worst points in `held`. None means those of
+        the latest search.
+        """
         held = [(goal, worst._replace(radius=goal.radius_at(point))) for goal, worst in held or self.held]
         blocks = [worst.origin_and_points for _, worst in held]
         all_margins = self.joint.at(point).all_margins(np.vstack(blocks))
@@ -197,7 +216,11 @@ class Locator:
         return np.concatenate(reserves)
 
     def index_at(self, goal: Goal, point: Point) -> tuple[float, Prediction | None]:
-        """Return the surrogate's index for a goal at a design, given the evidence there, and its predicted failures."""
+        """Return the reliability index that sampling the surrogate gives for a goal at the design `point`.
+
+        The second result says where the surrogate predicts failure. If that is nowhere, the results are inf and None.
+        The goal's bias is not added.
+        """
         return self._sampled_index(goal, point, self.joint.density(point))
 
     def _sampled_index(self, goal: Goal, point: Point, density: InputDensity) -> tuple[float, Prediction | None]:
@@ -224,6 +247,8 @@ class Locator:
     @property
     def _is_trained(self) -> bool:
         """Whether further training would cost more calls than it saves."""
+        # An estimate to USUAL_CV takes variance / USUAL_CV^2 calls. Training pays while that is over the share PAYBACK
+        # of the calls so far.
         return self._relative_variance < max(self._enough_variance, PAYBACK * self.joint.call_count * USUAL_CV**2)
 
     def _fit(self) -> None:
@@ -232,7 +257,10 @@ class Locator:
         self.joint.fit(max(goal.target for goal in self.goals), designs)
 
     def _choose_and_tune(self, choose: Callable[[], Point]) -> None:
-        """Choose the design and tune the radii in turn. Once is enough while the surrogate is still rough."""
+        """Set `point` to the design from `choose` and tune the goals' radii, in turn, until none needs tuning.
+
+        That is done only once while the surrogate is still rough, and `_TUNINGS` times at most.
+        """
         for _ in range(_TUNINGS):
             with one_thread():
                 for goal in self.goals:
@@ -245,7 +273,8 @@ class Locator:
     def _follow_evidence(self, goal: Goal) -> None:
         """Tabulate what the evidence adds to a goal's index along each parameter that moves it.
 
-        The model stays as it is at the present design, so that only the evidence changes.
+        The model stays as it is at the present design, so that only the evidence changes. The tables replace
+        `goal.gains`, and are 0 at the present design, whose old gains are first taken into `goal.radius`.
         """
         joint = self.joint
         point = self.point
@@ -266,7 +295,8 @@ class Locator:
     def _tune(self, goal: Goal) -> bool:
         """Update a goal's reserve and index at the present design, and move its radius by the index's miss.
 
-        Returns whether the goal needed no tuning.
+        The goal's `worst` points and its `prediction` are updated too. Returns whether the goal needed no tuning: its
+        index is on the target, or the reserve already shows on which side of the target the index lies.
         """
         goal.reserve = float(self.reserves(goal, self.point).min())
         surrogate = self.joint.at(self.point, goal.mode)
@@ -366,7 +396,11 @@ class Locator:
         joint.call_for_training(batches)
 
     def _training_inputs(self, goal: Goal, count: int) -> Array:
-        """Return `count` points u for a goal: where failure is most uncertain, or else about its worst points."""
+        """Return `count` points u for a goal: where failure is most uncertain, or else about its worst points.
+
+        The points are in standard normal space, with shape (count, dim). The first kind is taken if the surrogate
+        predicts failure and its index is within `_NEARBY` of the target.
+        """
         assert goal.worst is not None
         shape = (count, self.joint.run.dim)
         about_worst = self.joint.in_u(np.resize(goal.worst.v, shape) + self._rng.standard_normal(shape))

@@ -2,6 +2,10 @@
 
 Own runs are calls of the model that the user made beforehand and told to the store. One at any value of the parameters
 within their ranges is of use. A few are made again, and all are set aside if those differ.
+
+The *store* is the database of the model's calls. A *design* gives a value to each parameter, and a batch's `setting` is
+the problem at its design. A *margin* is a limit state's value. A *repeat* is a fresh call at the inputs of an own run.
+`run`, in the singular, is the present search and none of the user's runs.
 """
 
 import numpy as np
@@ -21,6 +25,15 @@ from tailprob.sampling.run import Run
 
 class OldRuns:
     """The user's own runs in the store of `run`, for a search over the parameters of `space`.
+
+    Parameters
+    ----------
+    run : Run
+        The search's problem, store, random generator and log of calls.
+    space : Space
+        The parameters that are varied, and their ranges.
+    reader : MarginReader
+        Turns the model's outputs into margins. It is told how the stored outputs are laid out.
 
     Attributes
     ----------
@@ -46,7 +59,10 @@ class OldRuns:
         return [(point, u) for point, u in repeats if point is not None]
 
     def check(self) -> None:
-        """Compare the runs with their repeats, which must be in the question's log, and drop all if they differ."""
+        """Compare the margins of the user's runs with those of their repeats, and empty `calls` if they differ.
+
+        The repeats must be in the search's log of calls by now. After this, `repeats` returns none.
+        """
         told_margins = []
         fresh_margins = []
         for call in self._calls_to_repeat():
@@ -65,7 +81,11 @@ class OldRuns:
         self._is_checked = True
 
     def corrected_warnings(self, warnings: tuple[str, ...]) -> tuple[str, ...]:
-        """Return one run's warnings, with those on the user's own runs replaced by the whole search's."""
+        """Return the `warnings` of the estimate at one design, with those on unused own runs replaced.
+
+        That estimate can use only the runs that hold at its design, and the search uses those at all designs. So the
+        new warnings count what the whole search left out, or say that the repeats contradicted the runs.
+        """
         if self._account is None:
             return warnings
         if self._mismatch:
@@ -89,7 +109,11 @@ class OldRuns:
         ]
 
     def _within_the_space(self, runs: Earlier) -> list[LoggedCalls]:
-        """Return the runs within the parameters' ranges, by design. They may fill half the surrogate's capacity."""
+        """Return those of the user's `runs` that lie within the parameters' ranges, as one batch for each design.
+
+        They are first thinned to half as many calls as a surrogate can be fitted to. Their inputs are mapped to
+        standard normal space, and runs for which that fails are left out.
+        """
         space = self._space
         labels = self._run.problem.row_layout().labels
         kept = thinned(np.arange(len(runs.rows)), capacity(space.dim) // 2)

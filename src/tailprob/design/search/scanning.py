@@ -6,6 +6,10 @@ the target is the *excess*. A design is a *point* of parameter values.
 
 A smooth surrogate rounds off a step and passes over a narrow window. These calls do neither, and whole runs judge
 what they point to.
+
+A *margin* is a limit state's value, which is <= 0 at failure. A *goal* is the target index of the system or of one
+failure mode, and the target's distance is that index in standard deviations. A *whole run* is a full estimate of the
+probability of failure at one design, which takes many calls.
 """
 
 import contextlib
@@ -53,7 +57,17 @@ class _FailureRay(NamedTuple):
 
 
 class Scanner:
-    """Reads excesses along rays, and remembers them. It starts with the surrogate's worst direction for each goal."""
+    """Measures excesses along rays by calls of the model, and remembers them.
+
+    Parameters
+    ----------
+    joint : JointSurrogate
+        Makes the model's calls at any design, and charges them to the budget. Its `kept` returns the choice that it is
+        given, or the one that was stored if the search is being replayed.
+    goals : sequence of Goal
+        The targets. The first ray of each points to where the surrogate's margin was least at about the target's
+        distance.
+    """
 
     def __init__(self, joint: JointSurrogate, goals: Sequence[Goal]) -> None:
         self._joint = joint
@@ -64,9 +78,11 @@ class Scanner:
         self._rays = [_FailureRay(*ray) for ray in joint.kept("rays", rays)]
 
     def learn(self, point: Point, result: Result, estimates: Sequence[Estimate]) -> None:
-        """Take a ray for each goal from a whole run at a design, and correct the index along it by that run.
+        """Add a ray for each goal, in the direction of the failures that a whole run found at the design `point`.
 
-        `result` is the run of the system, and `estimates` has one for each goal.
+        `result` is the run of the system, and `estimates` has one estimate for each goal, in their order. The model is
+        called on each new ray, and the ray's `bias` is set so that it gives the run's index. A goal's earlier rays are
+        dropped, unless `_is_kept_beside` says otherwise.
         """
         for i, (goal, estimate) in enumerate(zip(self._goals, estimates)):
             with contextlib.suppress(InputError):  # A run without failures has no direction.
@@ -83,7 +99,10 @@ class Scanner:
                 self._rays = [*(old for old in self._rays if _is_kept_beside(old, ray)), ray]
 
     def excesses(self, points: Sequence[Point]) -> Array:
-        """Return each design's least corrected excess over all rays. It is NaN where the model gave no number."""
+        """Return for each of the designs `points` the least excess over all rays, each with its bias added.
+
+        The model is called at designs that have not been read yet. The excess is NaN where it gave no number.
+        """
         corrected = self._excesses_along(points, self._rays) + [ray.bias for ray in self._rays]
         return floats(corrected.min(axis=1))
 
@@ -121,14 +140,20 @@ class Scanner:
 
 
 def _is_kept_beside(old: _FailureRay, new: _FailureRay) -> bool:
-    """Return whether a ray stays when a new one comes: if it is another goal's, or another way that a run corrected."""
+    """Return whether the ray `old` stays when the ray `new` is added.
+
+    It stays if it is for another goal, or if it points in a clearly different direction and has a bias from a run.
+    """
     if old.goal != new.goal:
         return True
     return bool(old.direction @ new.direction < _SAME_DIRECTION and old.bias)
 
 
 def _zero_of_margin(inner: float, outer: float) -> float:
-    """Return how far beyond the target's distance a ray's margin is 0, given its values at the two `_OFFSETS`."""
+    """Return how far beyond the target's distance a ray's margin is 0, in standard deviations.
+
+    `inner` and `outer` are the margin's values just inside and just outside that distance, at the two `_OFFSETS`.
+    """
     if math.isfinite(inner) and math.isfinite(outer) and inner > outer:
         zero = _OFFSETS[0] + np.ptp(_OFFSETS) * inner / (inner - outer)
         return float(np.clip(zero, -_LARGEST_EXCESS, _LARGEST_EXCESS))

@@ -2,6 +2,10 @@
 
 A design is a *point* of parameter values, or their *shares* of the ranges, from 0 to 1. A constraint gives either a
 *slack*, which is 0 or more where it holds, or only True and False.
+
+`space` holds the varied parameters and their ranges, and a discrete parameter has a list of *choices*. A *test* is a
+function that gives a design's slack, or True or False, for one condition. A design is *allowed* if it passes all tests.
+Its *anchor* is an allowed design near the middle of the allowed ones, from which their edge is looked for.
 """
 
 import itertools
@@ -31,7 +35,7 @@ _ANCHORS_TRIED = 50
 _BISECTIONS = 40
 # The two sides of a comparison count as equal within this share of their size, so that 3 * 0.1 <= 0.3 holds.
 _ROUNDING = 1e-12
-_TINY = 1e-290
+_TINY = 1e-290  # This keeps that allowance above 0 where both sides are 0, so that 0 < 0 does not hold.
 
 
 def function_of_design(what: str, rule: Any, space: Space, numbers: Mapping[str, float]) -> Callable[[Point], Any]:
@@ -184,7 +188,10 @@ class SideConstraints:
         return float(np.linalg.norm(self._space.shares(edge) - shares))
 
     def _found_by_descent(self, starts: list[Point]) -> list[Point]:
-        """Return allowed designs that descents find, where such designs are too few to be met by chance."""
+        """Return allowed designs that descents find, where such designs are too few to be met by chance.
+
+        From each of the designs `starts`, the Nelder-Mead method minimises the largest scaled violation.
+        """
 
         def worst_violation(shares: Array) -> float:
             # Subtracting 1 from True and False makes them slacks of 0 and -1.
@@ -209,7 +216,10 @@ def _holds(value: float | bool) -> bool:
 
 
 def _tests_of(constraint: Constraint, space: Space, numbers: Mapping[str, float]) -> list[Callable[[Point], Any]]:
-    """Return a constraint as functions of a design: one for a user's function, or one for each comparison."""
+    """Return a constraint as functions of a design: one for a user's function, or one for each comparison.
+
+    `numbers` holds all the names that the constraint may use, with their values where the design does not set them.
+    """
     if not isinstance(constraint, str):
         return [function_of_design("A constraint", constraint, space, numbers)]
     texts, signs = split_outside_brackets(constraint, r"[<>=!]=?")

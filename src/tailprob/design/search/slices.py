@@ -3,6 +3,10 @@
 To first order, a margin has a reliability index of at least r if it is not negative anywhere on the sphere |v| = r
 (Tu, Choi and Park 1999). Its least value there is called its *reserve*. The coordinates v are standard normal given
 any evidence, and a margin is a limit state's value, which is <= 0 at failure.
+
+A *design* gives a value to each parameter. The *surrogate* is a cheap fit to the model's margins, each of which is one
+of its `outputs`. A *mode* is a named way to fail, with one margin or several. A system's *gate* combines its modes'
+margins into one, as the least of them does in a series system.
 """
 
 import functools
@@ -88,10 +92,11 @@ class SurrogateSlice:
         return self._whole if self._mode is None else self._whole.only(self._outputs)
 
     def worst_points(self, radius: float, start: WorstPoints | None = None) -> WorstPoints:
-        """Return where each of the nearest margins is least on a sphere, which is the inverse reliability problem.
+        """Return where each margin is least on the sphere of this `radius`, which is the inverse reliability problem.
 
-        At such a point the margin's gradient points at the origin, so each step turns towards the steepest descent.
-        The search goes on from `start` if that is for the same margins.
+        At such a point the margin's gradient points at the origin, so each step turns towards the steepest descent. Of
+        many margins, only those that are least at the origin are searched. `start` is the result of an earlier search,
+        from which this one goes on if it is for the same margins.
         """
         dim = self._whole.dim
         frame = self._frame
@@ -113,13 +118,18 @@ class SurrogateSlice:
         return self._whole.predict(unwhitened(self._frame, v))[0]
 
     def reserves(self, worst: WorstPoints) -> Array:
-        """Return the margins at their worst points, and the reserve of their union. None may be negative."""
+        """Return each margin's value at its point in `worst`, and then their union's reserve if there are several.
+
+        The design meets its target if none is negative. A system that is not in series has one reserve only.
+        """
         return self.reserves_from(worst, self.all_margins(worst.origin_and_points))
 
     def reserves_from(self, worst: WorstPoints, margins: Array) -> Array:
         """Return the reserves, given the `margins` of every mode at the origin and then at the worst points.
 
         A system that is not in series has one reserve: its gate applied to each margin's worst value.
+
+        `margins` has the shape (1 + k, outputs) for the k points in `worst`.
         """
         counted = margins[:, self._outputs]
         # The first row becomes each margin's worst value, or stays its value at the origin if it was not searched.
@@ -139,8 +149,9 @@ def _union_reserve(at_origin: Array, on_sphere: Array, worst: WorstPoints) -> fl
     `at_origin` and `on_sphere` hold each margin's value there and at its worst point, with shape (k,).
 
     Without this reserve, a design would give each margin the same index whatever that costs, and could not allow for
-    one that no parameter moves. Each margin adds to the union what is left by the likelier one that overlaps it most.
-    A margin's overlap is taken at the mean point of its own failures.
+    one that no parameter moves. The union's probability is the sum of the margins' probabilities, each reduced by
+    the largest share of it that one likelier margin covers too. That share is the chance that the likelier margin
+    fails, taken at the mean point of the rarer one's failures.
     """
     slopes = (at_origin - on_sphere) / max(worst.radius, _LEAST_RADIUS)
     is_falling = (slopes > 0) & (at_origin > 0)
@@ -154,7 +165,7 @@ def _union_reserve(at_origin: Array, on_sphere: Array, worst: WorstPoints) -> fl
     correlations = np.clip(directions @ directions.T, -1, 1)
     mean_depths = np.exp(log_normal_density(indices) - log_probabilities)
     # Entry (i, j) is the chance that margin j fails at the mean depth of margin i's failures.
-    conditional_sds = np.sqrt(1 - correlations**2 + 1e-6)
+    conditional_sds = np.sqrt(1 - correlations**2 + 1e-6)  # The small term keeps parallel margins from giving 0.
     overlaps = special.ndtr((correlations * mean_depths[:, None] - indices) / conditional_sds)
     uncovered_shares = 1 - np.tril(overlaps, -1).max(axis=1)
     log_union = special.logsumexp(log_probabilities, b=uncovered_shares)

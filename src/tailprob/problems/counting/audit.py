@@ -5,7 +5,9 @@ as with `np.max` without an axis. It is *noisy* if the same point gives differen
 with its function.
 
 Throughout, `u` holds a batch's points in standard normal space, with shape (n, dim), and `values` what the function
-gave there, with shape (n, outputs).
+gave there, with shape (n, outputs). `evaluate` calls the function at other such points, which may cost calls of the
+model. A *repeat* is a second call at nearly the same point. A batch's two *most unlike* points are those with the
+least and the largest value of the output that varies most for its size.
 """
 
 import math
@@ -42,7 +44,7 @@ _PLACE_SPREAD = 0.3
 _SLOPE_TOLERANCE = 0.02
 # One direction shows about 1 / sqrt(dim) of an error, so that limit shrinks with the dimension, up to this one.
 _MOST_SCALED_DIM = 25
-_TINY = 1e-300
+_TINY = 1e-300  # This keeps a divisor above 0.
 
 
 def spread_of(u: Array) -> float:
@@ -56,7 +58,7 @@ def points_to_repeat(u: Array, values: Array) -> Array:
 
 
 def repeats_differ(u: Array, values: Array, repeated_values: Array) -> bool:
-    """Return whether the values at the `points_to_repeat` differ from those that the batch had there."""
+    """Return whether the `repeated_values`, found at the `points_to_repeat`, differ from the batch's values there."""
     pair, tolerances = _most_unlike(u, values)
     if repeated_values.shape != tolerances.shape:
         return True
@@ -128,17 +130,18 @@ def noise_complaint(evaluate: Evaluate, u: Array, values: Array) -> str | None:
 
 
 def _noise_sentence(first: float, second: float) -> str:
-    """Return the complaint about a model that gave these two values at one point."""
+    """Return the complaint about a model that gave the value `first` and then `second` at one point."""
     return f"The model is noisy: the same inputs gave {first:.6g} and then {second:.6g}."
 
 
 def _depends_on_neighbour(evaluate: Evaluate, pair: Array, column: int) -> bool:
-    """Return whether an output changes with the other point in its batch, and in the same way every time.
+    """Return whether the output in this `column` changes with the other point in its batch, alike in every trial.
 
     `pair` holds two points, with shape (2, dim). Each is called beside a copy of itself, and beside the other point.
     """
     first_change = None
     for trial in range(_MIXING_TRIALS):
+        # The multiples of the nudge are arbitrary. They differ so that a store sees a new point in every call.
         points = pair + (3 + trial) * _NUDGE
         beside_itself = floats([evaluate(point + _NUDGE * floats([[0.3], [0.6]]))[:, column] for point in points])
         swapped = evaluate(points[::-1] + 0.9 * _NUDGE)[:, column]
@@ -198,6 +201,6 @@ def gradient_complaint(evaluate: Evaluate, gradients: Evaluate, u: Array, slopes
 
 
 def _central_difference(evaluate: Evaluate, u: Array, direction: Array, step: float) -> Array:
-    """Return the slope of each output along a unit `direction` at the one point u."""
+    """Return the slope of each output along a unit `direction` at the one point u, from one `step` to each side."""
     ahead, behind = evaluate(u + np.outer([step, -step], direction))
     return floats((ahead - behind) / (2 * step))

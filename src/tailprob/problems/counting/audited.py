@@ -2,6 +2,11 @@
 
 They look for a function that mixes the points of a batch, for noise, and for a wrong gradient. Each is made once, on
 one of a run's first batches, and its calls are counted like any others. u is a point in standard normal space.
+
+A function *mixes* points if one point's value depends on the others in its batch, as with `np.max` without an axis. A
+*repeat* is a second call at nearly the same point, which shows mixing or noise. A *run* is one estimate with its budget
+of calls, and a *store* is a database of earlier calls. x holds the inputs in their own units followed by the
+parameters, `outputs` are what the model returned, and *margins* are the limit states' values.
 """
 
 import contextlib
@@ -50,6 +55,17 @@ class _BatchToCheck(NamedTuple):
 
 class AuditedModel(CountedModel):
     """A counted model that checks the user's functions as it calls them.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model, its inputs and its limit states.
+    max_calls : int
+        The budget of calls, including those of the checks.
+    rng : numpy.random.Generator
+        The source of the run's randomness.
+    evaluator : Evaluator
+        Makes the calls, or reads them from a store.
 
     Attributes
     ----------
@@ -155,7 +171,11 @@ class AuditedModel(CountedModel):
             self._is_checking = False
 
     def evaluate_gradient(self, model: Model, u: Array, extra: Array | None = None) -> Array:
-        """Return the gradients in u, with shape (points * outputs, dim), and check the first that can be checked."""
+        """Return the gradients in u, with shape (points * outputs, dim), and check the first that can be checked.
+
+        `model` computes the gradient, and `extra` holds any columns, such as a time, that it gets after the inputs. The
+        check sets `gradient_complaint`, and raises WrongGradient if there is one and `rests_on_gradient` is set.
+        """
         slopes = super().evaluate_gradient(model, u, extra)
         # At the origin many a wrong term is 0, so the check waits for a point that is over 1 away from it.
         if self._has_unchecked_gradient and len(slopes) and not self._is_checking and squared_norms(u)[-1] > 1:
@@ -192,7 +212,10 @@ class AuditedModel(CountedModel):
             yield
 
     def _check_waiting_batch(self, batch: _BatchToCheck, *, were_repeats_sent: bool) -> None:
-        """Check a batch for mixing and noise. If its repeats went out with another batch and agree, that is enough."""
+        """Check a `batch` for mixing and noise.
+
+        `were_repeats_sent` says that its repeats went out with a later batch. If those agree, no more calls are made.
+        """
         model = self.problem.model
         with self.at(batch.setting), self.checking():
             repeats = audit.points_to_repeat(batch.u, batch.outputs)
@@ -207,7 +230,11 @@ class AuditedModel(CountedModel):
     def _call_and_charge(
         self, model: Model, u: Array, extra: Array | None, strict: Mask | None, read: ReadValues
     ) -> Array:
-        """Call a model as `Budget` does, and then check the batch if it is large enough and a check is due."""
+        """Call a model as `Budget` does, and then check the batch if it is large enough and a check is due.
+
+        `extra` holds any columns that the model gets after the inputs, and `strict` marks the points at which a call
+        without a number raises. `read` takes the values to return from the calls.
+        """
         raw_outputs: list[Array] = []
 
         def read_and_keep(u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
@@ -221,7 +248,11 @@ class AuditedModel(CountedModel):
         return values
 
     def _check_batch(self, model: Model, u: Array, outputs: Array) -> None:
-        """Check a model for mixing and noise on this batch, unless that is done. Within `together`, it waits."""
+        """Check a model for mixing and noise on the batch of points u and their `outputs`, unless it has been checked.
+
+        The calls that were held back for the check are freed. Within a `together` block, the batch is only kept as
+        `_waiting_batch`, so that its repeats can go out with the next one.
+        """
         if model not in self._models_to_repeat:
             return
         if self.is_together and not model.is_gradient:
@@ -242,7 +273,7 @@ class AuditedModel(CountedModel):
         self._repeat_alone(model, u, outputs)
 
     def _repeat_alone(self, model: Model, u: Array, outputs: Array) -> None:
-        """Call points of a batch again, each by itself. Mixing raises an InputError, and noise is noted."""
+        """Call points of a batch again, each by itself. Mixing raises, and noise sets `noise_complaint`."""
         evaluate = functools.partial(self._unchecked_outputs, model)
         if model.may_mix_points:
             self.noise_complaint = audit.refuse_mixing(evaluate, u, outputs, "function")
@@ -252,7 +283,8 @@ class AuditedModel(CountedModel):
     def _read_margins(self, u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
         """Return a batch's margins and its failed rows, and check the functions that cost no call for mixing.
 
-        Those are the limit states and the conditional inputs. They are checked at the first batch that can tell.
+        Those are the limit states and the conditional inputs. They are checked once, at the first batch with enough
+        points that lie far enough apart. `result` holds the calls at u.
         """
         margins, has_failed = super()._read_margins(u, x, result)
         if self._has_unchecked_margins and len(u) >= audit.LEAST_ROWS and audit.spread_of(u) > audit.LEAST_SPREAD:

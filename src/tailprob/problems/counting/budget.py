@@ -2,6 +2,10 @@
 
 A *failed call* crashed or returned NaN, which is not the same as a failure of the structure. A point is *strict* if a
 failed call there must stop the run. u is a point in standard normal space, and x is the row that the model is given.
+
+A *run* is one estimate, and a *margin* is a limit state's value. `result` is the evaluator's account of a batch of
+calls, with their outputs, their errors and their cost. The problem's `on_error` is "raise", "failure" or "safe", and
+says what a failed call counts as.
 """
 
 import math
@@ -32,7 +36,9 @@ ReadValues = Callable[[Array, Array, Evaluation], tuple[Array, Mask]]
 
 
 class Budget:
-    """The count of one run's calls, which may not pass `max_calls`. The `evaluator` makes the calls.
+    """The count of one run's calls, which may not pass `max_calls`.
+
+    The `problem` turns points u into the model's rows. The `evaluator` makes the calls, or reads them from a store.
 
     Attributes
     ----------
@@ -130,7 +136,12 @@ class Budget:
     def _handle_failed_calls(
         self, model: Model, u: Array, x: Array, result: Evaluation, values: Array, has_failed: Mask, strict: Mask | None
     ) -> None:
-        """Log a batch's failed calls. Raise a ModelError if one of them is strict, or if the model has never worked."""
+        """Log a batch's failed calls. Raise a ModelError if one of them is strict, or if the model has never worked.
+
+        `values` is what was read from the `result`, with a row for each point, and `has_failed` marks the rows without
+        a number. This updates both logs, `failed_calls` and `first_failure`. Before an error is raised, any store
+        forgets its failed calls.
+        """
 
         def reason_at(row: int) -> str:
             return result.reason(row) or self._reason_for_nan(values[row])
@@ -169,7 +180,11 @@ class Budget:
         return not self._has_worked and self.failed_calls + count >= _CALLS_TO_GIVE_UP
 
     def _advice(self, model: Model, reason: str, *, has_crashed: bool, is_strict: bool) -> str:
-        """Return what to tell the user about a call that failed for this `reason`, and so stops the run."""
+        """Return what to tell the user about a call that failed for this `reason`, and so stops the run.
+
+        `has_crashed` says that the model raised an exception. `is_strict` says that the point was strict, and otherwise
+        the run stops because no call has worked.
+        """
         if is_strict:
             advice = 'If such calls mean failure or safety, set on_error to "failure" or "safe".'
         else:

@@ -3,6 +3,11 @@
 Points u have shape (n, dim). The model's outputs give *margins*, which are <= 0 at failure: one for each element of
 each failure mode. A mode's margin is the least of its elements, and g is the margin of the system of all modes.
 A *failed call* is one that crashed or returned NaN.
+
+A *run* is one estimate, and a *question* is a request of the user's, such as a sweep, that may need many runs. x holds
+the inputs in their own units, followed by the parameters. A *layout* names the columns of outputs or of margins.
+`strict` marks the points at which a failed call raises a ModelError, and None marks none. A point is *weightless* if
+its value cannot change the estimate.
 """
 
 import contextlib
@@ -49,6 +54,8 @@ class Assessment(NamedTuple):
 
 class CountedModel(Budget):
     """A problem's limit state and its gradient as functions of u, whose calls count against a budget.
+
+    The budget is `max_calls`. The `evaluator` makes the calls of the `problem`'s model, or reads them from a store.
 
     Attributes
     ----------
@@ -241,7 +248,10 @@ class CountedModel(Budget):
         return margins, np.concatenate(jacobians)
 
     def noise(self, near: Array) -> float:
-        """Return the distance in u over which g's trend equals its noise. It is measured once, close to `near`."""
+        """Return the size of g's noise divided by its slope, as a distance in u.
+
+        The first use measures it by calls close to the point `near`, of shape (dim,). Later ones return that value.
+        """
         if self._noise_level is None:
             self._noise_level = differences.noise_level(self.probe, near, self.rng.standard_normal(self.dim))
         return self._noise_level
@@ -300,7 +310,8 @@ class CountedModel(Budget):
     def _read_margins(self, u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
         """Return the margins of calls at u, whose rows were x, and a mask of those that lack one that the system needs.
 
-        The first call that works fixes the outputs' layout and the system.
+        `result` holds the calls' outputs. The first call that works fixes their layout and sets `system`. The outputs
+        are cached if a gradient will need them.
         """
         if result.layout is None:
             return filled(result, 1)

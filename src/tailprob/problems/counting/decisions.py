@@ -3,6 +3,10 @@
 An offline question is replayed from its start whenever new results are told. The last bits of a fit differ between
 processors, so a choice made afresh would soon ask for other calls, and waste those that were told. Only choices are
 kept: what the calls show is always worked out anew.
+
+A *question* is one request of the user's, such as an optimisation. It is *offline* if the user runs the model elsewhere
+and *tells* the results to the *store*, a database of calls. A *topic* names one kind of choice, and its *turn* counts
+how often that choice has come up so far.
 """
 
 import json
@@ -41,8 +45,8 @@ class Decisions:
     def kept(self, topic: str, choice: Choice, *, is_binding: bool = True) -> Choice:
         """Return the choice that was first stored for this turn of the `topic`, or else the `choice` given.
 
-        A choice may hold numbers, arrays, tuples and lists. One that is not binding is not stored, so a later run may
-        overrule it.
+        Each use advances the topic's turn, and stores the choice if none is stored yet. Unless `is_binding`, it is not
+        stored, so a later run may overrule it. A choice may hold numbers, arrays, tuples and lists.
         """
         if self._store is None:
             return choice
@@ -59,7 +63,7 @@ class Decisions:
 
 
 def _to_json(value: Any) -> Any:
-    """Return a choice as data that JSON can hold. Arrays and tuples become objects that say what they were."""
+    """Return a choice's `value` as data that JSON can hold. Arrays and tuples become objects that name their kind."""
     if isinstance(value, np.ndarray):
         return {"array": value.ravel().tolist(), "shape": value.shape, "kind": value.dtype.kind}
     if isinstance(value, tuple):
@@ -70,7 +74,7 @@ def _to_json(value: Any) -> Any:
 
 
 def _from_json(entry: dict[str, Any]) -> Any:
-    """Return the tuple or the array that a JSON object of `_to_json` stands for."""
+    """Return the tuple or the array that `entry`, a JSON object from `_to_json`, stands for."""
     if "tuple" in entry:
         return tuple(entry["tuple"])
     return np.array(entry["array"], _DTYPES[entry["kind"]]).reshape(entry["shape"])

@@ -1,6 +1,10 @@
 """The calls that gave no number: how many of each kind, where they lie, and what the answer owes to them.
 
 Such a call crashed or returned NaN. The problem's `on_error` says whether it counts as a failure of the structure.
+
+A *setting* holds the names and values of the parameters that a sweep or a design search varies, and is empty if none is
+varied. A *kind* of error is a class of similar messages. `by_setting` holds a summary of one kind's calls for each
+setting. An input's *normal score* is Phi^-1 of its distribution function.
 """
 
 import math
@@ -174,7 +178,10 @@ class FailureLog:
         self._groups: dict[tuple[str, Setting], _FailedGroup] = {}
 
     def add(self, problem: Problem, u: Array, x: Array, reasons: Sequence[str]) -> None:
-        """Log failed calls, given their points u in standard normal space, their inputs x, and why each failed."""
+        """Log failed calls, given their points u in standard normal space, their inputs x, and why each failed.
+
+        u has the shape (n, dim), x the shape (n, inputs), and `reasons` holds n messages. `problem` gives the setting.
+        """
         kinds = np.array([kind_of(reason) for reason in reasons])
         scores = problem.inputs.correlated(u)
         for kind in dict.fromkeys(kinds.tolist()):
@@ -210,7 +217,7 @@ def setting_text(setting: Iterable[tuple[str, float]]) -> str:
 
 
 def _column_ranges(rows: Array) -> Array:
-    """Return the least and the largest value of each column, with shape (2, columns)."""
+    """Return the least and the largest value of each column of `rows`, with shape (2, columns)."""
     return np.array([rows.min(axis=0), rows.max(axis=0)])
 
 
@@ -241,7 +248,7 @@ def _describe_settings(by_setting: Mapping[Setting, _FailedGroup]) -> str:
 
 
 def _describe_inputs(problem: Problem, group: _FailedGroup) -> str:
-    """Return a clause on the one input in whose tail all the calls lie, or else on the first call's inputs."""
+    """Return a clause on the one input in whose tail all the `group`'s calls lie, or else on its first call."""
     inputs = problem.inputs
     if not inputs.dim:
         return "from the noise alone"

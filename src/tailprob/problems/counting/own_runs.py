@@ -2,6 +2,9 @@
 
 Own runs are calls of the model that the user made at points of their own choice, and told to the store. They may
 train a surrogate.
+
+The *store* is the database of the model's calls. A *question* is one request of the user's, such as an estimate or a
+sweep. The argument `model` is that question's counted model, which holds its problem, its budget and its store.
 """
 
 from typing import NamedTuple

@@ -40,7 +40,7 @@ class RecentOutputs:
 
 
 def _row_hashes(u: Array) -> NDArray[np.uint64]:
-    """Return a 64-bit hash of each row: the sum of its mixed bits times fixed odd factors, modulo 2^64."""
+    """Return a 64-bit hash of each row of u: the sum of its mixed bits times fixed odd factors, modulo 2^64."""
     bits = np.ascontiguousarray(u).view(np.uint64)
     mixed_bits = bits ^ (bits >> np.uint64(29))
     halves = np.random.default_rng(0).integers(2**63, size=u.shape[1], dtype=np.uint64)

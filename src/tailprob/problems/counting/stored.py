@@ -2,6 +2,11 @@
 
 A store keeps each call's row x: the inputs in their own units, followed by the parameters. This module also computes
 the digests by which a store recognises a question that is asked again.
+
+A *store* is a database of the model's calls, and its *ledger* reads and writes them for a run. A *question* is one
+request of the user's, which may need several *runs*, or estimates. The argument `model` is a run's counted model, which
+holds its problem, its random generator and its log of calls. The user's model *sees* only the columns that it takes as
+arguments. A *probe* is a call that looked for new failure regions.
 """
 
 import hashlib
@@ -55,7 +60,7 @@ def earlier_rows(model: CountedModel, settings: str) -> Earlier | None:
 
 
 def move_past(model: CountedModel, rows: Array) -> None:
-    """Reseed a run from the `rows` of earlier calls, so that none of them comes back as a fresh sample."""
+    """Replace `model.rng` by one seeded from it and the `rows` of earlier calls, so that none is drawn again."""
     salt = int.from_bytes(hashlib.sha256(rows.tobytes()).digest())
     model.rng = np.random.Generator(np.random.SFC64([int(model.rng.integers(2**62)), salt]))
 

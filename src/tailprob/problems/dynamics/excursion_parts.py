@@ -2,6 +2,9 @@
 
 An excursion is the event that an observed value of an ODE's state passes a level. Its inputs are the state's starting
 values, followed by the equation's random parameters.
+
+The *observer* is the function that gives that value from the state. A *barrier* is a level together with the direction
+in which it is passed, and a *band* is a pair of levels between which the value must stay.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -44,7 +47,9 @@ def joint_inputs(
 ) -> Inputs:
     """Return the joint distribution of the starting state and the random `parameters`, as an `inputs_class`.
 
-    If `initial` is itself `Inputs`, its correlation and its copulas are kept. The others are over all the inputs.
+    `initial` holds the starting state's numbers or distributions. If it is itself `Inputs`, its correlation and its
+    copulas are kept. The arguments `correlation` and `copulas` may join any of the inputs, and `correlation_kind` says
+    which measure of correlation the coefficients are.
     """
     is_joint = isinstance(initial, Inputs)
     states = _states_by_name(initial.marginals if is_joint else initial, may_hold_numbers=not is_joint)
@@ -62,7 +67,10 @@ def joint_inputs(
 
 
 def _states_by_name(starts: Any, *, may_hold_numbers: bool) -> dict[str, Any]:
-    """Return the starting state's distributions by name. Starts that have no names become the one vector "x"."""
+    """Return the starting state's distributions by name. Starts that have no names become the one vector "x".
+
+    With `may_hold_numbers`, a plain number in a dict of `starts` becomes a constant input. In a list it always does.
+    """
     if isinstance(starts, Mapping):
         return {name: _as_input(start) if may_hold_numbers else start for name, start in starts.items()}
     if isinstance(starts, Sequence | np.ndarray):
@@ -90,7 +98,11 @@ def observer_of(observe: Observe, size: int) -> Callable[[Array], ArrayLike]:
 
 
 def barriers_of(level: Any, side: str | None) -> list[Barrier]:
-    """Return one barrier for a single level, or two for a band. A barrier is passed where sign * value >= height."""
+    """Return one barrier for a single level, or two for a band. A barrier is passed where sign * value >= height.
+
+    `level` is a number or a pair (low, high). For a number, `side` says whether failure is above it ("upper" or None),
+    below it ("lower"), or outside the band from its negative to itself ("both").
+    """
     if side is not None:
         checks.one_of("side", side, ("upper", "lower", "both"))
     if np.ndim(level) == 0:

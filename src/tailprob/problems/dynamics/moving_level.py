@@ -2,6 +2,9 @@
 
 The ODE's state gains a clock as its last element, and the observed value y is measured against the level b(t) at the
 clock's time: y - b(t) + b(0). At t = 0 that is y itself, so the fixed level is b(0).
+
+An *excursion* is the event that y, a function of the state, passes the level before the time `horizon`. A *band* is a
+pair of levels between which y must stay. A *store* is a database of the model's calls.
 """
 
 from collections.abc import Callable
@@ -50,7 +53,11 @@ class MovingLevel:
 
     @classmethod
     def of(cls, level: Any, side: str | None, horizon: float) -> "MovingLevel":
-        """Return the moving level for these arguments of `Excursion`, after checking it over the whole horizon."""
+        """Return the moving level for these arguments of `Excursion`, after checking it from 0 to `horizon`.
+
+        `level` is a function of time, or a pair (low, high) of numbers or such functions. If `side` is "both", a single
+        function stands for the band from its negative to itself.
+        """
         moving = cls((level,), side == "both") if callable(level) else cls(tuple(level), False)
         times = np.linspace(0, horizon, _CHECKED_STEPS + 1).tolist()
         try:

@@ -62,7 +62,7 @@ ALL = Gate(None)
 
 
 def parse_gate(text: str) -> Gate:
-    """Return the gate for "any", "all", or an expression in names with and, or, brackets and at_least(k, ...)."""
+    """Return the gate for a `text`: "any", "all", or the modes' names with and, or, brackets and at_least(k, ...)."""
     if not isinstance(text, str):
         raise InputError(f'fails is "any", "all" or an expression such as "a or (b and c)", not {text!r:.60}.')
     if len(text) > MAX_LENGTH:
@@ -77,7 +77,7 @@ def parse_gate(text: str) -> Gate:
 
 
 class _GateParser:
-    """A recursive-descent parser of one expression.
+    """A recursive-descent parser of the one expression in `text`.
 
     Each rule consumes its tokens, and returns a gate or a lone mode's name. `depth` counts the brackets about it.
     """
@@ -155,7 +155,7 @@ class _GateParser:
         self._tokens.pop()
 
     def _refuse(self, complaint: str) -> NoReturn:
-        """Raise an InputError that says what is wrong with the text, and what it may hold."""
+        """Raise an InputError with the `complaint`, a clause on what is wrong with the text, and what it may hold."""
         raise InputError(
             f"fails = {self._text[:80]!r} {complaint}. It may hold the modes' names, and, or, brackets "
             "and at_least(k, ...); put a name with spaces in quotes."

@@ -2,6 +2,9 @@
 
 Each failure mode has one limit state. Its value is a margin, which is <= 0 at failure, and may be a vector. The
 quantities of evidence are evaluated in the same way.
+
+A *definition* is a named formula that a limit state may use. A *layout* holds the names and lengths of the outputs or
+of the margins, and so says which columns belong to each. A *store* is a database of the model's calls.
 """
 
 from collections.abc import Callable, Mapping

@@ -2,6 +2,9 @@
 
 A margin is a limit state's value, and is <= 0 at failure. A mode may have several elements, and fails where any does.
 u is a point in standard normal space.
+
+The problem's *gate* says which modes must fail for the system to fail. A *layout* holds the names and lengths of the
+outputs or of the modes, and so says which columns belong to each.
 """
 
 import numpy as np
@@ -54,7 +57,7 @@ class MarginReader:
         """Return the margins at the points u, with shape (points, elements), given the model's `outputs` there.
 
         `setting` is the problem at the parameter values of those calls. A margin is NaN where a call gave no number.
-        Until any call has worked, there is one column.
+        Until any call has worked, there is one column. The first margins that are computed set `system`.
         """
         layout = self.output_layout
         if layout is None or outputs.shape[1] != layout.width or not len(u):

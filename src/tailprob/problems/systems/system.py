@@ -3,7 +3,9 @@
 A margin is a limit state's value, and is <= 0 at failure. A gate that needs k failed parts has the k-th smallest of
 their margins: the minimum for a series system, and the maximum for a parallel one.
 
-Here `margins` has a column for each element of each mode, and `modes` has one column for each mode.
+Here `margins` has a column for each element of each mode, and `modes` has one column for each mode. Both have a
+row for each of n points. A *mode* is a named way to fail, and its *elements* are the entries of its margin if that is a
+vector. A gate's *parts* are modes or other gates.
 """
 
 from collections.abc import Collection, Mapping
@@ -88,7 +90,7 @@ class Node:
 
 
 class System:
-    """A system of failure modes. Each mode is a run of columns of the margins, and fails where any of them does.
+    """A system of failure modes. Each mode is a block of columns of the margins, and fails where any of them does.
 
     Modes are compared in units of their own spread, which the first batch fixes. A lone mode keeps its units.
 
@@ -173,7 +175,10 @@ class System:
         return self.root.value(modes / self.scales)
 
     def deciding(self, margins: Array) -> tuple[Indices, Array]:
-        """Return the column of the margins that each point's g comes from, and the scale that it is divided by."""
+        """Return the column of the margins that each point's g comes from, and the scale that it is divided by.
+
+        Both results have the shape (n,). If the scales are not yet known, these points fix them.
+        """
         modes = self.modes(margins)
         g = self.value(modes)
         assert self.scales is not None
@@ -203,12 +208,12 @@ def _spreads(modes: Array) -> Array:
     values = np.where(is_finite, modes, filler)
     centre = np.nanmedian(values, axis=0)
     deviations = np.abs(values - centre)
-    worst_to_best = (
+    least_preferred_first = (
         np.abs(centre) / _FLAT_MODE_DISTANCE,
         np.nanmean(deviations, axis=0),
         _MAD_TO_SD * np.nanmedian(deviations, axis=0),
     )
     spreads = np.ones(modes.shape[1])
-    for candidate in worst_to_best:
+    for candidate in least_preferred_first:
         spreads = np.where(candidate > _ROUNDING * np.abs(centre), candidate, spreads)
     return spreads

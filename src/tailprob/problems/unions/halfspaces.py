@@ -175,7 +175,7 @@ class HalfSpaces(Problem):
 
 
 def independent_normals(mean: Array, sd: Array) -> Block:
-    """Return a block of independent normal inputs with these means and standard deviations."""
+    """Return a block of independent normal inputs with the means `mean` and the standard deviations `sd`."""
     return Marginals(STANDARD_NORMAL.dist(mean, sd), len(mean))
 
 
@@ -191,7 +191,10 @@ def _aligned_by_labels(normals: Any, thresholds: Any, mean: Any, cov: Any) -> tu
 
 
 def _vector(name: str, values: Any, length: int, each: str, *, allow_infinite: bool = False) -> Array:
-    """Return the argument `name` as a vector of this length. A message says that it needs a value for `each` thing."""
+    """Return `values`, the user's argument `name`, as a vector of this `length`. A single number is repeated.
+
+    `each` says what one entry is for, in the message on a wrong length. Infinite entries need `allow_infinite`.
+    """
     vector = checks.number_array(name, values, 1, allow_infinite=allow_infinite)
     if len(vector) != length and np.ndim(values) != 0:
         raise InputError(f"{name} needs {length} values, one for each {each}, but has {len(vector)}.")
@@ -199,7 +202,11 @@ def _vector(name: str, values: Any, length: int, each: str, *, allow_infinite: b
 
 
 def _gaussian_inputs(mean: Array, cov: Any, *, is_standard: bool) -> tuple[Block, Array]:
-    """Return the Gaussian inputs, and the factor L of their covariance. A diagonal L is given as a vector."""
+    """Return the Gaussian inputs, and the factor L of their covariance. A diagonal L is given as a vector.
+
+    `cov` is a matrix, a vector of variances, one variance for all, or None for variances of 1. With `is_standard`, the
+    inputs are independent standard normals.
+    """
     if is_standard:
         return StandardNormals(len(mean)), np.ones(len(mean))
     if cov is None or np.isscalar(cov) or np.isscalar(cov[0]):

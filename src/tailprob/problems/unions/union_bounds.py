@@ -13,7 +13,7 @@ from tailprob.basics.arrays import Array, log_sum
 
 
 def relative_variance_bound(log_probabilities: Array) -> float:
-    """Return the upper bound on one ALOE sample's squared cv, given the log probability of each event."""
+    """Return the upper bound on one ALOE sample's squared cv, given the events' `log_probabilities`, of shape (J,)."""
     count = int(np.isfinite(log_probabilities).sum())
     if count == 0:
         return 0.0
@@ -23,5 +23,8 @@ def relative_variance_bound(log_probabilities: Array) -> float:
 
 
 def samples_needed(log_probabilities: Array, target_cv: float) -> int:
-    """Return a number of ALOE samples whose mean is sure to have a cv of at most `target_cv`."""
+    """Return a number of ALOE samples whose mean is sure to have a cv of at most `target_cv`.
+
+    `log_probabilities` holds the natural logarithm of each event's probability.
+    """
     return max(1, math.ceil(relative_variance_bound(log_probabilities) / checks.positive("target_cv", target_cv) ** 2))
