@@ -3,6 +3,10 @@
 u is a point in standard normal space. A margin is a limit state's value, which is <= 0 at failure. A model may have
 many margins, called elements, and g is the one margin of the system that they make up. A "setting" is one set of values
 of the parameters that the model sees.
+
+An "integral" is one of the probabilities that a run estimates, and a "round" is one batch of calls. A "walk" is a
+series of calls from a far-out failure towards its design point. "Evidence" is observed data, whose likelihood weights
+the inputs.
 """
 
 import enum
@@ -38,7 +42,10 @@ class Role(enum.IntEnum):
 
 
 def is_exploring(roles: Indices) -> Mask:
-    """Return whether each call explores the model, and so may lie where the inputs have no weight."""
+    """Return whether each call explores the model, and so may lie where the inputs have no weight.
+
+    `roles` has the `Role` of each call.
+    """
     return np.asarray((roles == Role.PROBE) | (roles == Role.WALK) | (roles == Role.PROFILE))
 
 
@@ -217,7 +224,11 @@ class Calls(NamedTuple):
 
     @classmethod
     def of_outputs(cls, u: Array, setting: int, outputs: Array, role: Role, round_number: int = -1) -> "Calls":
-        """Return a table of calls whose margins no integral has computed yet, and are NaN."""
+        """Return a table of calls whose margins no integral has computed yet, and are NaN.
+
+        All have the one `setting` and `role`. `round_number` is the round that made them, or -1 for another run's
+        calls.
+        """
         unknown = np.full(len(u), np.nan)
         ones = np.ones(len(u), np.intp)
         return cls(
@@ -261,6 +272,8 @@ class Calls(NamedTuple):
         """Return the table with these `rows` of a query and its reply appended.
 
         A call that was refused is left out, and so is a distant crash: neither says anything of the margins.
+
+        The new rows are marked as made in the round `round_number`.
         """
         rows = np.arange(len(query.u))[rows]
         is_distant_crash = is_exploring(query.roles[rows]) & np.isinf(reply.g[rows])

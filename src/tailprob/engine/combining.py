@@ -2,6 +2,13 @@
 
 Errors are carried to first order: integral k adds |d log value / d log integral_k| cv_k to a value's coefficient of
 variation (cv). Correlated parts add up directly, and the others in squares.
+
+`engine` has the fixed options of the run, and `question` has its integrals, which are the probabilities to estimate and
+are named by their `index`. A `state` is the progress of the whole run (`EngineState`) or of one integral
+(`IntegralState`). `tasks(index)` gives an integral's `task`: its definition and its share of the budget. An integral is
+estimated by a `correction` of its surrogate from a few fresh calls, or by a `pool` of importance samples. A "probe" is
+a far-out call that looks for unknown failure regions, and `search.clear` counts the safe ones in a row. In a service
+life each time step has an integral, which counts "first failures": those with no failure at an earlier step.
 """
 
 import math
@@ -98,7 +105,12 @@ def values_of(question: Question, state: EngineState) -> QuestionValues:
 
 
 def reopen_integrals(engine: EngineSettings, state: EngineState) -> EngineState:
-    """Return a finished state with those integrals unplanned again that the question's values need more of."""
+    """Return a finished state with those integrals unplanned again that the question's values need more of.
+
+    An unplanned integral gets a next stage, and so goes on. It is reopened if it misses its target cv, which may be
+    tightened here, if its upper bound no longer does, or if it owes probes. In a service life, any missing survival
+    factors are added first, and nothing else is done in that call.
+    """
     if engine.question.survival is not None:
         with_factors = _with_survival(engine, state)
         if with_factors is not None:
@@ -142,6 +154,7 @@ def _targets(engine: EngineSettings, state: EngineState, values: QuestionValues)
     # A value that even the tightest targets could not serve is left as it is, with its wider interval.
     is_within_reach = cvs[error_parts.argmax(axis=1)] / shortfalls >= TIGHTEST * target
     targets = tightened_targets(error_parts[is_within_reach], shortfalls[is_within_reach], cvs, present_targets)
+    # No target falls under the share TIGHTEST of the question's, since the cost grows as its inverse square.
     return list(np.maximum(targets, TIGHTEST * target).tolist())
 
 

@@ -3,6 +3,9 @@
 All that the engine knows of evidence is behind this interface. Points u are in standard normal space. A design point is
 the likeliest point of a failure region. Here it is given relative to the density's `centre`, and represents the
 half-space beyond it.
+
+"Evidence" is observed data, whose likelihood weights the inputs. A "proposal" is a density that importance samples are
+drawn from.
 """
 
 import math
@@ -161,11 +164,18 @@ class InputDensity(ABC):
         return np.zeros(len(u))
 
     def uncovered(self, design_points: Array, failing: Array) -> Array:
-        """Return the design points that neither a quick proposal nor a fit to the `failing` particles may cover."""
+        """Return those of the `design_points` that need a full proposal of their own. The prior has none.
+
+        They are the ones that may be missed both by `beyond` with `is_quick`, and by a fit to the `failing` points of a
+        subset simulation.
+        """
         return design_points[:0]
 
     def weight_variance(self, u: Array, log_weights: Array) -> float:
-        """Return the relative variance that errors of the predicted likelihood add to one sample of these points."""
+        """Return the relative variance that errors of the predicted likelihood add to one importance sample.
+
+        The points `u` with their `log_weights` represent the integral. The variance is relative to its square.
+        """
         return 0.0
 
     def weight_shifts(self, u: Array, log_weights: Array, called: Array, outputs: Sequence[Array]) -> Array:
@@ -204,11 +214,17 @@ class PriorDensity(InputDensity):
         return all_around(self.dim, index)
 
     def log_masses(self, design_points: Array, log_least: float = -math.inf) -> Array:
-        """Return the exact log probability of the half-space beyond each design point."""
+        """Return the exact log probability of the half-space beyond each design point.
+
+        `log_least` is ignored, since the exact value costs no more than a bound.
+        """
         return coverage.log_masses(design_points)
 
     def beyond(self, design_points: Array, shares: Array | None = None, *, is_quick: bool = False) -> Proposal:
-        """Return unit Gaussians at the design points, with these `shares` or with shares by their distance."""
+        """Return unit Gaussians at the design points, with these `shares` or with shares by their distance.
+
+        `is_quick` makes no difference here.
+        """
         return coverage.normals_by_distance(design_points) if shares is None else ShiftedNormals(design_points, shares)
 
     def descents(self, rng: Rng, margin: Margin, deepest: float = -700.0) -> list[SubsetDescent]:
@@ -228,7 +244,10 @@ class PriorDensity(InputDensity):
         others: list[Proposal],
         planes: TangentPlanes | None = None,
     ) -> Mixture:
-        """Return a mixture of several families, each fitted to the points `u` with these `weights`."""
+        """Return a mixture of several families, each fitted to the points `u` with these `weights`.
+
+        `size`, `basis`, `others` and `planes` are as in `InputDensity.fitted`.
+        """
         return fit_families(rng, u, weights, size, basis, others, planes)
 
 

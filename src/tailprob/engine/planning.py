@@ -3,6 +3,14 @@
 The integral trains its surrogate for as long as that saves calls. It then searches for failure regions that the
 surrogate lacks, until enough probes in a row have been safe. Last, it is estimated by a residual correction if the
 surrogate is good enough, and otherwise by importance sampling.
+
+`state` is the progress of one integral (one of the probabilities that a run estimates), and `task` has its definition
+and its share of the budget in this round. A surrogate is a cheap predictor of the margin, which is <= 0 at failure. A
+"probe" is a far-out call that looks for unknown failure regions. `search.clear` counts the safe probes in a row,
+`search.finds` the failure regions found, and `search.lost` holds failures that belong to no region. A "correction"
+estimates the probability from the surrogate's errors at a few fresh calls on its boundary. The "coarse model" is a
+cheap approximation that the user may give beside the true one, and then serves as the surrogate. "Evidence" is observed
+data, whose likelihood weights the inputs.
 """
 
 import math
@@ -79,6 +87,8 @@ def drop_rough_surrogate(state: IntegralState) -> IntegralState:
     """Return the state at the end of training, with its surrogate dropped if that is too rough.
 
     The surrogate's proposal is kept in any case, since a region that is found later may spoil its fit.
+
+    Too rough means that it would choose samples no better than unit Gaussians at the design points.
     """
     trained = state.learning._replace(wants_design=False)
     if trained.prediction is None or not state.has_failure:
@@ -100,7 +110,11 @@ def _is_mid_search(state: IntegralState) -> bool:
 
 
 def _log_bound(task: Task, state: IntegralState) -> float | None:
-    """Return the log upper bound of an integral that needs no estimate, or None if it needs one."""
+    """Return the log upper bound of an integral that needs no estimate, or None if it needs one.
+
+    It needs none if only its search is wanted, if its guessed probability is under `task.log_floor`, or if the evidence
+    rules out failure. In the second case the bound is BOUND_FACTOR times the guess, and at least that floor.
+    """
     if task.is_search_only:
         return 0.0
     has_looked = state.learning.surrogate is not None or state.search.clear >= task.probes
@@ -144,6 +158,7 @@ def _reason_against_coarse_model(task: Task, state: IntegralState, rng: Rng) -> 
         return ""
     if prediction is None:
         return "it has gaps or no failure where the fine model fails"
+    # A point counts as surely safe if its margin is over SURE predictive standard deviations.
     if state.search.finds and prediction.surrogate.safety(state.density.centre + state.regions).max(initial=0) > SURE:
         return "the search found a failure region that it lacks"
     if learning.training_pays(task, state) or correcting.is_possible(task, state):

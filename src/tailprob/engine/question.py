@@ -4,6 +4,10 @@ A question is a family of integrals E[w(u) 1{g(u) <= 0}] and a rule that combine
 point in standard normal space. g is a margin: a limit state's value, which is <= 0 at failure. The weight w is the
 likelihood of evidence, or survival of the earlier steps of a life, or 1. A "setting" is one set of values of the
 parameters that the model sees.
+
+"Evidence" is observed data, whose likelihood weights the inputs. A "cv" is a coefficient of variation. A "correction"
+estimates the probability from the surrogate's errors at a few fresh calls on its boundary. "Elements" are the separate
+margins of a model that has several.
 """
 
 import functools
@@ -130,13 +134,20 @@ class EvidenceWeight(Protocol):
 
 
 class Survival(Protocol):
-    """The weight of a service life: integral k counts a failure only if the steps 0 to k - 1 were survived."""
+    """The weight of a service life: integral k counts a failure only if the steps 0 to k - 1 were survived.
+
+    The "first failures" of a step are those with no failure at an earlier one. `states` has the progress of each step's
+    integral.
+    """
 
     def log_guess(self, index: int) -> float:
         """Return a low guess at the log share of step `index`'s failures that are first failures."""
 
     def log_floors(self, log_guesses: Array) -> Array:
-        """Return each integral's log probability under which an upper bound will do, given a guess at each."""
+        """Return for each integral the log probability under which an upper bound will do.
+
+        `log_guesses` has the present guess at each integral's log probability.
+        """
 
     def is_moot(self, states: Sequence[IntegralState]) -> Sequence[bool]:
         """Return whether each integral comes after a step that all but surely fails, and so needs no calls."""

@@ -3,6 +3,13 @@
 Each integral E[w(u) 1{g(u) <= 0}] of the question has its own state. u is a point in standard normal space, and g is
 the margin, which is <= 0 at failure. A "find" is a failure region that the search has found. A "relative variance" is
 the variance of one importance sample over the squared probability.
+
+A "call" is one evaluation of the model, and a "surrogate" is a cheap predictor of g. A "probe" is a far-out call of the
+search, and a "setting" is one set of values of the model's parameters. A "tally" holds the running sums of weighted
+samples. A "correction" estimates the probability from the surrogate's errors at a few fresh calls on its boundary. The
+"coarse model" is a cheap approximation that the user may give beside the true one, and then serves as the surrogate.
+"Evidence" is observed data, whose likelihood weights the inputs. In a service life each time step has an integral,
+which counts "first failures": those with no failure at an earlier step.
 """
 
 import enum
@@ -284,6 +291,7 @@ class IntegralState(NamedTuple):
     def regions(self) -> Array:
         """The design points of the regions that the search has found and that may matter, relative to the centre."""
         design_points = self.search.tangent_planes.design_points
+        # MATTERS is the log share from which a region counts. Doubling it keeps those that may yet prove larger.
         log_least = self.log_probability + 2 * MATTERS
         return design_points[self.density.log_masses(design_points, log_least) > log_least]
 

@@ -6,6 +6,14 @@ regions, corrects the surrogate by its residuals, or draws importance samples. `
 
 Neither step calls the model or changes its arguments, so the rounds so far are all that a run needs to go on. A coarse
 model is called from within them, as the cheap function that it is.
+
+`engine` has the fixed options of the run, and `question` has its integrals, which are the probabilities to estimate and
+are named by their `index`. A `state` is the progress of the whole run (`EngineState`) or of one integral
+(`IntegralState`). A `task` has one integral's definition and its share of the budget. A `query` has the points that an
+integral asks for in one round, and its `reply` has the model's values there. A "first design" is the space-filling set
+of points that training begins with. A "plain" sample follows the inputs' own density, and a "crash" is a call that
+gives no number. The "coarse model" is a cheap approximation that the user may give beside the true one, and then serves
+as the surrogate.
 """
 
 import functools
@@ -107,9 +115,11 @@ def tell(
 
 
 def _with_stored(task: Task, state: IntegralState) -> IntegralState:
-    """Return the state with its earlier calls in place of a first design, if there are as many.
+    """Return an integral's first state, with the calls of other runs put to use or dropped.
 
-    Otherwise they are dropped. The user's own runs are kept in any case.
+    If they are as many as a first design has, they take its place, unless the run has a coarse model. Fewer are
+    dropped, except for the user's own runs. An integral that shares a surrogate or has no margin keeps them all. Safe
+    probes (far-out calls) among those that stay count towards the search.
     """
     if state.is_sharing or not task.integral.has_margin:
         return state._replace(search=searching.credit_stored_probes(task, state))

@@ -1,7 +1,11 @@
-"""The settings of a run, and each integral's share of its budget in the present round.
+"""The options of a run, and each integral's share of its budget in the present round.
 
 A question is a family of integrals, which are estimated in rounds of model calls. A "probe" is a call far out in the
 inputs' range that looks for unknown failure regions. A "plain" sample is drawn from the inputs' own distribution.
+
+A "setting" is one set of values of the model's parameters. Integrals at different settings may share a surrogate, which
+is a cheap predictor of the model. An integral's `state` is its progress so far. A "correction" estimates the
+probability from the surrogate's errors at a few fresh calls on its boundary.
 """
 
 import functools
@@ -110,13 +114,13 @@ class Task(NamedTuple):
     Attributes
     ----------
     engine
-        The settings of the whole run.
+        The fixed options of the whole run.
     number
         The integral's index in the question.
     budget
         The calls that the integral may spend in all, including those that it has spent.
     batch_size, probes, plain_samples
-        The integral's share of these three settings of the run.
+        The integral's share of these three options of the run.
     is_leading
         Whether its probes must check the surrogate's boundary, since no other integral's probes do.
     has_fronts
@@ -196,6 +200,7 @@ class Task(NamedTuple):
         least_reserve = min(LEAST_SAMPLES, self.budget * 3 // 10)
         forecast_samples = min(variance / USUAL_CV**2, self.budget // 4)
         reserve = max(least_reserve, forecast_samples)
+        # A correction needs far fewer calls than sampling, and is expected under the forecast variance CORRECTABLE.
         expects_correction = variance < CORRECTABLE and state.refuted_variance == math.inf and not state.has_crashes
         if expects_correction:
             reserve = min(reserve, FIRST_RESIDUALS + LEAST_RESIDUALS // 2)
@@ -203,7 +208,11 @@ class Task(NamedTuple):
 
 
 class Tasks:
-    """The task of each integral in this state. The unfinished integrals share the remaining calls evenly."""
+    """The task of each integral in this state. The unfinished integrals share the remaining calls evenly.
+
+    `engine` has the fixed options of the run, and `state` is the progress of the whole run. Calling the object with an
+    integral's index gives its `Task`.
+    """
 
     def __init__(self, engine: EngineSettings, state: EngineState) -> None:
         self.engine = engine

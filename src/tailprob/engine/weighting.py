@@ -2,6 +2,11 @@
 
 Evidence on the model's outputs has a likelihood that only a call can tell, so its posterior rests on a surrogate and
 improves as calls come in.
+
+"Evidence" is observed data, whose likelihood weights the inputs. `engine` has the fixed options of the run, and
+`question` has its integrals, which are the probabilities to estimate and are named by their `index`. `state` is the
+progress of the whole run. `queries` and `replies` have a round's points and the model's values there, by the integral's
+index. A question may have several sets of evidence, which are told apart by their `number`.
 """
 
 from collections.abc import Callable, Mapping
@@ -60,7 +65,7 @@ def with_evidence_calls(
 
 
 def _refit_posteriors(engine: EngineSettings, state: EngineState, evidence_numbers: list[int]) -> EngineState:
-    """Return the state with a new density for each integral whose evidence has one of these indices."""
+    """Return the state with a new posterior for each integral whose evidence is among `evidence_numbers`."""
     question = engine.question
     table = state.table()
     changed = dict[int, IntegralState]()

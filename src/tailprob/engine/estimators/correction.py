@@ -5,6 +5,12 @@
 F(t) is the probability that the surrogate's margin is <= t, which is sampled without calling the model. r_i is the true
 margin less the predicted one, at a call on the predicted boundary of failure. Errors are given as coefficients of
 variation (cv).
+
+A surrogate is a cheap predictor of the margin, which is <= 0 at failure. An integral is one of the probabilities that a
+run estimates, and a "setting" is one set of values of the model's parameters. A `query` has the points that an integral
+asks for in one round, and its `reply` has the model's values there. A "shift" is the log factor by which one call's
+error would change the probability. In a service life each time step has an integral, which counts "first failures":
+those with no failure at an earlier step.
 """
 
 import functools
@@ -147,6 +153,7 @@ class Correction(NamedTuple):
             self.unpooled_residuals.refuted_share,
             self.pooling.cv if self.pooling else 0.0,
             self.survival.cv if self.survival else 0.0,
+            # Residuals that cannot make a proper estimate get a fixed allowance besides.
             0.0 if self.is_usable else UNSEEN / 2,
         )
 

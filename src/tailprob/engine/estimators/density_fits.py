@@ -72,6 +72,7 @@ def fit_families(
         weights = weights[1::2] / weights[1::2].sum()
     shares = best_shares(np.column_stack([family.log_ratio(u) for family in (*judged_fits, *others)]), weights)
 
+    # Only families with a share over DEFENSIVE_SHARE get a widened copy, but the first always has one.
     wide_shares = np.where(shares > DEFENSIVE_SHARE, shares, 0)[: len(families)]
     wide_shares[0] += 2 * DEFENSIVE_SHARE
     wide = Mixture.of([family.widened() for family in families], wide_shares)
@@ -85,7 +86,10 @@ def fit_families(
 def _fit_each_family(
     rng: Rng, u: Array, weights: Array, size: float, basis: Array, planes: TangentPlanes | None
 ) -> list[Proposal]:
-    """Return a fit of each family that suits the number of inputs. The arguments are those of `fit_families`."""
+    """Return a fit of each family that suits the number of inputs, to the points `u` with these `weights`.
+
+    `size`, `basis` and `planes` are as in `fit_families`. The first fit is always the mixture over the failure regions.
+    """
     families: list[Proposal] = [fit_regions(rng, u, weights, size, basis)]
     if u.shape[1] > 2:
         families += [Shell.fit(u, weights, denoised_mean(u, weights, size, basis[:, :0]))]
@@ -102,6 +106,8 @@ def _fit_by_plane(u: Array, weights: Array, planes: TangentPlanes) -> Mixture:
     """Return a mixture with a Gaussian for the points of each tangent plane.
 
     Only the plane's own axes are fitted, so a few points will do.
+
+    `planes` has the design point of each known failure region, and the axes along which its Gaussian is fitted.
     """
     # Each point belongs to the nearest design point.
     labels = (u @ planes.design_points.T - squared_norms(planes.design_points) / 2).argmax(axis=1)
@@ -138,7 +144,11 @@ def best_shares(log_ratios: Array, weights: Array) -> Array:
 
 
 def tempered(log_weights: Array) -> Array:
-    """Return weights that sum to 1, flattened just enough that a fit does not collapse onto one or two points."""
+    """Return weights that sum to 1, flattened just enough that a fit does not collapse onto one or two points.
+
+    `log_weights` need not be normalised. They are scaled down until the effective number of points reaches twice
+    LEAST_FAILURES, or a third of the points if that is less.
+    """
     least_size = min(2 * LEAST_FAILURES, len(log_weights) / 3)
     weights = normalised(log_weights)
     while effective_size(weights) < least_size:

@@ -8,6 +8,10 @@ where that is wrong.
 
 q has no sampler, so each sample is picked from a pool of candidates, and its weight undoes the pick (Talbot et al.
 2005). The samples are independent and the estimate is unbiased, whatever the surrogate predicts.
+
+A surrogate is a cheap predictor of the margin, which is <= 0 at failure. A surrogate's `prediction` is a set of
+weighted points where it predicts failure. A sample's log weight is the log of the standard normal density over the one
+that it was drawn from.
 """
 
 import math
@@ -93,6 +97,7 @@ class ImportanceDensity(NamedTuple):
         work = max(1, defensive.dim / _USUAL_DIMENSIONS, len(prediction.surrogate.columns) / _USUAL_MARGINS)
         pool = max(_LEAST_POOL, int(min(wanted_pool, CANDIDATES / work / samples)))
         if prediction.surrogate.cost:
+            # A surrogate with a cost is a coarse model, and that cost sets the size of the pool.
             pool = int(np.clip(_CANDIDATES_COST / prediction.surrogate.cost, 2, 8 * _LEAST_POOL))
         return density._replace(pool=pool, log_mass=log_sum(log_merits) - math.log(len(points)))
 
@@ -131,5 +136,5 @@ class ImportanceDensity(NamedTuple):
         return logs if self.log_survival is None else logs + self.log_survival(u)
 
     def _log_target(self, u: Array) -> Array:
-        """Return the log of q over the standard normal density."""
+        """Return the log of q over the standard normal density. It is the target that the picks aim at."""
         return log_sum_rows(self.log_parts(u) + np.log([self.surrogate_share, 1 - self.surrogate_share]))

@@ -4,6 +4,10 @@
 
 u is a point in standard normal space, s is the predicted margin, and w is the predicted likelihood of any evidence over
 its mean. So F(0) is the predicted probability of failure. The "depth" of a margin s is log F(s) - log F(0).
+
+A surrogate is a cheap predictor of the margin, which is <= 0 at failure. The "band" holds the points about its
+boundary, whose depth is within BAND of 0. A "cv" is a coefficient of variation, and the "usual" one is USUAL_CV. The
+"coarse model" is a cheap approximation that the user may give beside the true one, and then serves as the surrogate.
 """
 
 import math
@@ -182,6 +186,9 @@ def _sample(
 
     Points are kept only from the chunks that the usual cv would draw, so that a tighter target begins with the same
     calls.
+
+    The samples come from `proposal`, and are weighted to follow the inputs' `density`. Sampling also ends when its work
+    passes the limit that MOST_WORK sets, or when the surrogate can afford no more.
     """
     may_go_on = surrogate.affordability(cv)
     most_work = MOST_WORK * (1 if cv >= USUAL_CV else _WORK_FOR_TIGHT_TARGETS)
@@ -191,6 +198,7 @@ def _sample(
     near = list[tuple[Array, Array, Array]]()
     first = list[tuple[Array, Array]]()
     largest_near_margin = math.inf
+    # The samples' own cv must fall to the share PRECISION of the target.
     while not chunks or (tally.cv > PRECISION * min(cv, USUAL_CV) and may_go_on(tally.count, tally.cv)):
         work = tally.count * max(proposal.dim, _LEAST_WORK_PER_SAMPLE)
         if work > most_work:
@@ -249,6 +257,9 @@ def _levels(chunks: list[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 
 def _value_above(s: Array, log_weights: Array, log_level: float) -> float:
-    """Return the least of the margins `s` at which log F reaches `log_level`, or the largest if none does."""
+    """Return the least of the margins `s` at which log F reaches `log_level`, or the largest if none does.
+
+    F is estimated from these samples alone, with their `log_weights`.
+    """
     values, levels = _levels([(s, log_weights)])
     return float(values[min(int(np.searchsorted(levels, log_level)), len(values) - 1)])

@@ -7,6 +7,9 @@ residual does not change across the boundary, and so its bias is of second order
 
 A call's "shift" is log F(-r) - log F(0). Its "depth" is log F(s) - log F(0), which is negative inside the predicted
 failure region. An error of the predicted weight (a likelihood, or survival) enters as one more factor of each call.
+
+A surrogate is a cheap predictor of the margin, which is <= 0 at failure. `distribution` holds F, and the samples of the
+surrogate that it was estimated from. The "band" holds the points whose depth is within BAND of 0.
 """
 
 import math
@@ -78,6 +81,9 @@ class Residuals(NamedTuple):
         """Return the residuals of one round, given the `distribution` F of the surrogate's margin.
 
         A call without a number has an infinite shift.
+
+        `query` has the round's points, and `reply` has the model's margins there. `weight_shifts` is stored as the
+        field of that name.
         """
         predicted = surrogate.margin(query.u)
         has_numbers = np.isfinite(reply.margins[:, surrogate.columns]).all(axis=1) & ~np.isnan(predicted)
@@ -158,6 +164,7 @@ class Residuals(NamedTuple):
         of_weight = _WEIGHT_BIAS * self._mean(
             np.clip(self.weight_shifts[~self.is_interior], -_SHIFT_LIMIT, _SHIFT_LIMIT)
         )
+        # BIAS times the variance of the shifts is the allowance for the second-order term.
         return math.hypot(BIAS * variance, of_slope, of_weight)
 
     @property
@@ -175,9 +182,11 @@ class Residuals(NamedTuple):
 
     @property
     def refuted_share(self) -> float:
-        """The share of the predicted failures that may be safe, because a call deep among them was.
+        """The share of the predicted failures that may be safe, since the model was safe at a call deep among them.
 
-        That is all of those beyond the deepest call that did fail and lies nearer to the boundary than the safe one.
+        Only safe calls that lie deeper than the residuals' scatter explains count, and without one the share is 0. Take
+        the one of them nearest to the boundary. Failure is confirmed down to the deepest failing call before it, and
+        the share is that of the predicted failures beyond that call.
         """
         explained_depth = BAND + 3 * self.scatter if self.boundary_count else BAND
         safe_depths = self.depths[self.is_safe & self.is_interior & (self.depths < -explained_depth)]
@@ -188,7 +197,11 @@ class Residuals(NamedTuple):
 
     @property
     def drift(self) -> float:
-        """The relative error that is added for each factor of e by which a moved threshold changes the probability."""
+        """The relative error to add when this estimate is reused at another threshold of the margin.
+
+        It is the error for each factor of e by which the new threshold changes the probability, and is measured by how
+        the shifts of the interior calls grow with depth.
+        """
         rows = np.isfinite(self.shifts) & self.is_interior
         growth = (self.shifts[rows] - math.log(self.factor)) / np.minimum(self.depths[rows], -1)
         measured = math.sqrt(float(np.mean(growth**2))) if rows.any() else 0.0
@@ -251,7 +264,11 @@ def residual_query(rng: Rng, distribution: MarginDistribution, surrogate: Surrog
 
 
 def _preference(distribution: MarginDistribution, surrogate: Surrogate, u: Array, log_weights: Array) -> Array:
-    """Return a log factor for each point, so that half of the calls go by the shifts that the surrogate expects."""
+    """Return the log factor by which each of the points `u` is preferred as a call.
+
+    Half of the factor is constant. The other half is in proportion to the shift that an error of one predictive
+    standard deviation would cause there. The factors have the mean 1 under the points' `log_weights`.
+    """
     sds = np.abs(surrogate.deviations(u))
     expected_shifts = np.minimum((distribution.depth(sds) - distribution.depth(-sds)) / 2, LARGEST_SHIFT)
     mean = np.average(expected_shifts, weights=np.exp(log_weights - log_weights.max()))

@@ -2,6 +2,11 @@
 
 A residual correction multiplies a surrogate's probability by the mean factor that fresh calls on its boundary imply. A
 margin is a limit state's value, which is <= 0 at failure, and u is a point in standard normal space.
+
+`run` makes and counts the model calls, and gathers the warnings for the result. `task` has the definition of the
+integral (the probability) that was corrected. `reader` computes the margins from the model's outputs. `log_probability`
+is always the corrected estimate, and a "cv" is a coefficient of variation. A failure "mode" is one named limit state of
+a system.
 """
 
 import math
@@ -57,7 +62,10 @@ def corrected_fields(run: Run, task: Task, correction: Correction, log_probabili
 
 
 def _history(run: Run, correction: Correction, log_probability: float) -> Array:
-    """Return rows of (calls, log probability, cv) from half, three quarters and all of the correction's calls."""
+    """Return rows of (calls, log probability, cv) from half, three quarters and all of the correction's calls.
+
+    The calls of a row include all that the `run` made before the correction.
+    """
     residuals = correction.residuals
     # The calls were drawn in order along the boundary, so they are shuffled to make each subset a fair one.
     order = np.random.default_rng(0).permutation(residuals.size)
@@ -82,7 +90,10 @@ def _predicted_batch(reader: MarginReader, correction: Correction, log_probabili
 
 
 def _batch(reader: MarginReader, u: Array, margins: Array, log_weights: Array, log_probability: float) -> SampleBatch:
-    """Return these points as samples, with their weights scaled so that the failing ones give `log_probability`."""
+    """Return these points as samples, with their weights scaled so that the failing ones give `log_probability`.
+
+    `margins` has shape (points, elements), and `log_weights` has the log importance weight of each point.
+    """
     g = reader.value(margins)
     has_modes = reader.system is not None and reader.system.has_modes
     modes = reader.modes(margins) + reader.threshold if has_modes else margins[:, :0]
@@ -128,9 +139,11 @@ def _modes(
 
 
 def _with_its_calls(mode: Mode, system_cv: float, calls: int, log_system: float) -> Mode:
-    """Return the mode with the error of its share of the correction's `calls`. With under one call, it gets a bound.
+    """Return the failure `mode` with its error widened, since only its share of the `calls` bears on it.
 
-    `system_cv` and `log_system` are the cv and the log probability of the whole system.
+    `calls` is the correction's number of calls on the boundary. If the mode's share of them is under one call, it is
+    marked as unresolved and gets a bound. `system_cv` and `log_system` are the cv and the log probability of the whole
+    system.
     """
     if not mode.is_resolved:
         return mode

@@ -1,6 +1,10 @@
 """Predicts the probabilities of a system's minor failure modes from its surrogate.
 
 A mode is minor, or unresolved, if too few of the system's failing samples belong to it to give more than a bound.
+
+A mode is one named limit state, and the surrogate is a cheap predictor of the margins of all modes. `density` is that
+of the inputs given any evidence, and `steps` are the places where the discrete inputs jump. A "cv" is a coefficient of
+variation.
 """
 
 import math
@@ -37,8 +41,8 @@ def with_minor_modes(
 ) -> dict[str, Mode]:
     """Return the modes with a predicted probability in place of each minor one's bound.
 
-    A mode keeps its bound where the surrogate is unsure of it, or contradicts that bound. `steps` are the jumps of the
-    discrete inputs, and `log_system` is the log probability of the whole system.
+    A mode keeps its bound where the surrogate is unsure of it, or contradicts that bound. `log_system` is the log
+    probability of the whole system.
     """
     modes = dict(modes)
     minor_names = [name for name, mode in modes.items() if not mode.is_resolved]
@@ -63,6 +67,7 @@ def _predict_mode(
     if prediction is None:
         return None
     u, log_weights = prediction.mixture.draw(rng, 2 * POOL)
+    # A safety is the predicted margin in predictive standard deviations.
     safety = surrogate.safety(u)
     log_weights = log_weights + density.log_weights(u)
     tally = Tally(1.0).plus(np.where(safety <= 0, log_weights, -np.inf))

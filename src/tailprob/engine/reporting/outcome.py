@@ -2,6 +2,12 @@
 
 A run estimates a family of integrals, which are named by their index. Each has a search for failure regions, whose
 "probes" are far-out calls, and is estimated by importance sampling or by a residual correction of its surrogate.
+
+`outcome` is the `EngineOutcome`, and `state` is the final progress of one integral. `tasks(index)` gives an integral's
+`task`: its definition and its share of the budget. `queries` and `replies` have a round's points and the model's values
+there, by the integral's index. A "plain" sample follows the inputs' own density, and a "crash" is a call that gives no
+number. `search.clear` counts the safe probes in a row, `search.finds` the failure regions found, and `search.lost`
+holds failures that belong to no region.
 """
 
 import math
@@ -34,6 +40,8 @@ from tailprob.sampling.sample_buffer import SampleBuffer
 class SampleLog:
     """Keeps each integral's importance samples and the sums of their modes, which only the results need.
 
+    `run` is the run that reports their progress, and `question` defines the integrals.
+
     Attributes
     ----------
     averages
@@ -63,7 +71,10 @@ class SampleLog:
                 self._add(index, queries[index], reply)
 
     def _add(self, index: int, query: Query, reply: Reply) -> None:
-        """Take in one round of importance samples of integral `index`."""
+        """Take in the importance samples in the `query` of integral `index`, with the model's `reply` to them.
+
+        If samples are kept, this also sets the run's `system`.
+        """
         question = self._question
         reader = question.reader
         log_weights = query.log_weights + reply.log_likelihood
@@ -167,7 +178,7 @@ def findings_of(outcome: EngineOutcome, tasks: Tasks, index: int) -> Findings:
 
 
 def _faults_of_correction(correction: Correction, finds: int) -> list[str]:
-    """Return the reasons why a correction is unreliable, given the search's final count of regions found."""
+    """Return the reasons why a correction is unreliable. `finds` is the search's final count of failure regions."""
     reasons = []
     if correction.finds < finds:
         reasons.append("The search found a region after the estimate, which leaves it out. Raise max_calls.")

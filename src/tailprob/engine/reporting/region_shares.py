@@ -2,6 +2,9 @@
 
 Points u are in standard normal space, with shape (points, dim). The grouping only describes a result, and does not
 change its estimate.
+
+`weights` are the failing samples' shares of the probability, and `labels` has the number of each one's group. A
+`surrogate` is a cheap predictor of the margin, and `density` is that of the inputs given any evidence.
 """
 
 from dataclasses import replace
@@ -80,10 +83,12 @@ def _region_shares(
 
 
 def _by_input(u: Array, weights: Array, labels: Indices, index: float) -> Indices:
-    """Return a region's label for each failure: by its extreme input where that fits, or else the given `labels`.
+    """Return a region's label for each failure: by its most extreme input if that fits, or else from `labels`.
 
     Where any one of many inputs brings failure alone, as in a sum with heavy tails, each has a region. Clustering tells
-    so many apart poorly. It splits some, or leaves a group whose mean is far short of the reliability `index`.
+    so many apart poorly: it makes very many groups, or a largest group whose mean is far short of the reliability
+    `index`. If it has done either, and nearly all failures have just one input beyond that index, the labels go by that
+    input and its sign. Here `u` is relative to the centre of the inputs' density.
     """
     in_largest = labels == np.bincount(labels, weights).argmax()
     is_lumped = norm(np.average(u[in_largest], axis=0, weights=weights[in_largest])) < index - 1

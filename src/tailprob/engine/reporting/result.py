@@ -2,6 +2,12 @@
 
 The integral was estimated by importance sampling or by a residual correction of its surrogate, or it has only an upper
 bound. The result's `details.path` says what chose the samples: "plain", "surrogate" or "mixture".
+
+An integral is one of the probabilities that the engine estimates, and is named by its `index`. `outcome` is all that
+the engine left behind, and `state` is the final progress of one integral. `run` counts the model calls and gathers the
+result's warnings. `tasks(index)` gives an integral's definition and budget, and `values` has the numbers to report. A
+surrogate is a cheap predictor of the model. A "correction" estimates the probability from the surrogate's errors at a
+few fresh calls on its boundary. A "cv" is a coefficient of variation.
 """
 
 import math
@@ -38,6 +44,9 @@ def result_of(
     run: Run, outcome: EngineOutcome, tasks: Tasks, values: QuestionValues, index: int, *, is_unfinished: bool = False
 ) -> Result:
     """Return the result for one of the question's values.
+
+    The `run` is changed: it gets the system, the threshold, the record of the search, the warnings, and the count of
+    safe plain samples.
 
     Parameters
     ----------
@@ -100,7 +109,10 @@ def _sampling_path(outcome: EngineOutcome, index: int) -> str:
 
 
 def _with_remarks(result: Result, run: Run, outcome: EngineOutcome, state: IntegralState, path: str) -> Result:
-    """Return the result with sentences on its failure regions, the user's own runs and any kinks in its margin."""
+    """Return the result with sentences on its failure regions, the user's own runs and any kinks in its margin.
+
+    `path` says what chose the samples. With evidence, the result also loses its proposal.
+    """
     if state.density.has_evidence:
         # The proposal holds densities that no file can, and serves no other problem.
         result = replace(result, proposal=None)
@@ -122,7 +134,10 @@ def with_own_runs_named(result: Result, outcome: EngineOutcome) -> Result:
 
 
 def _note_findings(run: Run, outcome: EngineOutcome, tasks: Tasks, values: QuestionValues, index: int) -> bool:
-    """Add the warnings of integral `index` and of its evidence to the run, and return whether either is unfinished."""
+    """Add the warnings of integral `index` and of its evidence to the run, and return whether either is unfinished.
+
+    This also sets `run.search`, and adds to `run.unreliable_reasons`.
+    """
     integrals = outcome.engine.question.integrals
     evidence = integrals[index].evidence
     of_evidence = [
@@ -153,6 +168,8 @@ def _sampled_result(
     """Return the result of importance sampling, from the `average` of the samples of integral `index`.
 
     `flags` are keyword arguments of `Run.result`, which say why the run ended.
+
+    `log_probability` and `cv` are the estimate to report and its error.
     """
     state = outcome.state.integrals[index]
     sample_buffer = outcome.samples.sample_buffers.get(index)

@@ -3,6 +3,11 @@
 The coarse model is a cheap approximation that the user gives beside the true, or "fine", model. The first design is
 called on both, and a line through each output converts the coarse model to the fine one's units. A margin is a limit
 state's value, which is <= 0 at failure, and u is a point in standard normal space.
+
+The "first design" is the set of points of the first round. `question` has the integrals, which are the probabilities to
+estimate and are named by their `index`. `queries` and `replies` have their points and the fine model's values there.
+`run` makes and counts the model calls, and gathers the warnings for the result. A `layout` says which columns of the
+outputs have which name. A `CoarseRun` is what the run on the coarse model has shown of one integral.
 """
 
 import contextlib
@@ -46,7 +51,11 @@ Explore = Callable[[Run, Question], EngineState]
 
 
 class _ConvertedCoarseModel(Evaluator):
-    """An evaluator that gives the coarse model's outputs in the fine model's units: shifts + scales * outputs."""
+    """An evaluator that gives the coarse model's outputs in the fine model's units: shifts + scales * outputs.
+
+    `calls` makes and counts the calls of the coarse model. `layout` is that of the fine model's outputs, and `shifts`
+    and `scales` have a number for each of its columns.
+    """
 
     def __init__(self, calls: CoarseCalls, layout: Layout, shifts: Array, scales: Array) -> None:
         super().__init__()
@@ -63,13 +72,20 @@ class _ConvertedCoarseModel(Evaluator):
     def ahead(
         self, model: Model, parts: list[tuple[Array, Array]], budget: int, charge: Callable[[int], None]
     ) -> Iterator[None]:
-        """Make no calls ahead of time. A coarse model is cheap, so each part of a batch is called in its turn."""
+        """Make no calls ahead of time. A coarse model is cheap, so each part of a batch is called in its turn.
+
+        `model`, `parts`, `budget` and `charge` belong to the interface of `Evaluator`, and are ignored.
+        """
         yield
 
     def evaluate(
         self, model: Model, u: Array, x: Array, *, strict: bool, budget: int, is_trial: bool = False
     ) -> Evaluation:
-        """Return the converted outputs as an evaluation that cost one call for each point."""
+        """Return the converted outputs as an evaluation that cost one call for each point.
+
+        `u` has the standard normal points, and `x` their physical values. `model`, `strict`, `budget` and `is_trial`
+        belong to the interface of `Evaluator`, and are ignored.
+        """
         return Evaluation(self.outputs(u, x), self._layout, len(u))
 
 
@@ -92,7 +108,7 @@ class _PredictedEvidence(NamedTuple):
         return self.posterior.log_weights(u) + self.posterior.log_evidence
 
     def density(self, rng: Rng, calls: Calls, earlier: InputDensity | None) -> InputDensity:
-        """Return the fixed posterior, whatever the calls."""
+        """Return the fixed posterior, whatever the `calls` and the `earlier` density."""
         return self.posterior
 
 
@@ -100,6 +116,8 @@ class _CoarseQuestion(Question):
     """The integrals of a `fine` question that have margins, each asked for its own sake on the coarse model.
 
     A call that gives no number counts as safe here.
+
+    `state` is the progress of the run on the fine model, and supplies the posterior of any evidence.
     """
 
     can_use_gradient = False
@@ -122,7 +140,7 @@ class _CoarseQuestion(Question):
         self.reader.problem.gradient_model = None
 
     def combine(self, estimates: Sequence[IntegralEstimate]) -> Combination:
-        """Return each integral as a value of its own."""
+        """Return each of the integrals' `estimates` as a value of its own."""
         count = len(estimates)
         log_values = floats([estimate.log_value for estimate in estimates])
         return Combination(log_values, sparse.eye_array(count), np.zeros(count))
@@ -140,7 +158,7 @@ class _CoarseQuestion(Question):
         return self._fine.margins_of_variants(index, u, outputs)
 
     def shared_charts(self, extra: Array) -> Sequence[Chart]:
-        """Return the fine question's coordinates for a shared surrogate."""
+        """Return the fine question's coordinates for a shared surrogate, with the `extra` ones of each setting."""
         return self._fine.shared_charts(extra)
 
 
@@ -179,7 +197,11 @@ def _coarse_runs(
     replies: Mapping[int, Reply],
     explore: Explore,
 ) -> list[CoarseRun | str] | str:
-    """Return each integral's coarse run or the reason why it has none, or else one reason for all of them."""
+    """Return each integral's coarse run or the reason why it has none, or else one reason for all of them.
+
+    The coarse model is calibrated on the `replies` and marked as used, and `explore` then runs the engine on it. That
+    spends up to half of the coarse model's remaining budget.
+    """
     calls = run.coarse
     assert calls is not None
     calls.is_used = True
@@ -197,10 +219,12 @@ def _coarse_runs(
     problem = coarse_question.reader.problem
     # Half of the coarse model's budget is left for its work as the surrogate.
     budget = calls.remaining // 2
-    alone = Run(problem, method=run.method, target_cv=2 * USUAL_CV, max_calls=budget, seed=0, evaluator=evaluator)
-    alone.rng = run.rng.spawn(1)[0]
-    alone.skip_checks()
-    final_states = explore(alone, coarse_question).integrals
+    run_on_coarse = Run(
+        problem, method=run.method, target_cv=2 * USUAL_CV, max_calls=budget, seed=0, evaluator=evaluator
+    )
+    run_on_coarse.rng = run.rng.spawn(1)[0]
+    run_on_coarse.skip_checks()
+    final_states = explore(run_on_coarse, coarse_question).integrals
     return [
         _coarse_run(calls, final_state, functools.partial(margins, index), len(final_states))
         for index, final_state in enumerate(final_states)
@@ -210,7 +234,11 @@ def _coarse_runs(
 def _calibrate(
     calls: CoarseCalls, question: Question, queries: Mapping[int, Query], replies: Mapping[int, Reply]
 ) -> _ConvertedCoarseModel | str:
-    """Return the coarse model converted to the units of the fine model's `replies`, or the reason to set it aside."""
+    """Return the coarse model converted to the units of the fine model's `replies`, or the reason to set it aside.
+
+    The coarse model is called through `calls`, at the points of the `queries`. It is set aside if it gives too few
+    numbers, or if the rank correlation of the two models' margins is under LEAST_AGREEMENT.
+    """
     layout = question.reader.output_layout
     replies = {
         k: reply for k, reply in replies.items() if layout is not None and reply.outputs.shape[1] == layout.width

@@ -2,6 +2,11 @@
 
 A question is a family of integrals and a rule that combines them. A `Run` holds the model, the budget, the random
 stream and any store. A "probe" is a far-out call that looks for unknown failure regions.
+
+An integral is one of the probabilities to estimate. `engine` has the fixed options of a run, `state` is its progress,
+and an `outcome` holds both with the samples. A "query" has the points that one integral asks for in a round. An
+"offline" model is run outside this process, so its batch stays open until the results come in. The "coarse model" is a
+cheap approximation that the user may give beside the true one, and then serves as the surrogate.
 """
 
 import contextlib
@@ -66,6 +71,9 @@ def answer(run: Run, question: Question, effort: Effort, so_far: SoFar | None = 
     """Run the engine on a question, and return its final state and samples.
 
     `so_far` makes the provisional result that is shown while a batch of an offline model is open.
+
+    `effort` has the user's choices of batch size, probes and training. The calls are charged to `run`, and added to its
+    call log.
     """
     name = (
         f"{run.method} plan {PLAN} {run.seed} {effort.batch_size} {effort.probes} {effort.most_training}{question.name}"
@@ -80,9 +88,13 @@ def answer(run: Run, question: Question, effort: Effort, so_far: SoFar | None = 
 
 
 def engine_settings(run: Run, question: Question, effort: Effort, *, has_coarse: bool = False) -> EngineSettings:
-    """Return the settings for one run of the engine. Their seed is drawn from `run.rng`."""
+    """Return the settings for one run of the engine. Their seed is drawn from `run.rng`.
+
+    `effort` has the user's choices, and `has_coarse` says whether a coarse model is to be used.
+    """
     on_error = question.reader.problem.on_error
     thoroughness = effort.probes / PROBES
+    # At the usual effort, so many plain samples miss crashes of the rate CRASH_RATE with the chance MISS_CHANCE.
     crash_checks = round(thoroughness * math.log(MISS_CHANCE) / math.log1p(-CRASH_RATE))
     return EngineSettings(
         question=question,
@@ -110,6 +122,8 @@ def _run_to_end(
     """Run rounds until every integral is done or the budget is spent, and return the outcome.
 
     A round that the `journal` has from an earlier run is replayed, and not asked for afresh.
+
+    Fresh rounds are written to the journal. `earlier` has the calls to start from, and `so_far` is as in `answer`.
     """
     state = steps.start(engine, earlier.by_integral, earlier.for_evidence)
     outcome = EngineOutcome(
@@ -149,7 +163,10 @@ def _announce(run: Run, outcome: EngineOutcome) -> None:
 
 
 def _cost_forecast(outcome: EngineOutcome, queries: Mapping[int, Query], so_far: SoFar | None) -> CostForecast:
-    """Return the provisional result, and the calls and rounds that are still to come after these `queries`."""
+    """Return the provisional result, and the calls and rounds that are still to come after these `queries`.
+
+    `so_far` makes that result. Without it, or while the first value has no estimate, the result is None.
+    """
     result = so_far(outcome) if so_far is not None and outcome.values.log_values[0] > -np.inf else None
     return CostForecast(
         result, *still_to_come(outcome.engine, outcome.state, queries), tuple(own_run_warnings(outcome))

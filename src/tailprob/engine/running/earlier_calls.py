@@ -2,6 +2,10 @@
 
 Earlier calls are kept as rows of the physical values that the model saw. Each is matched to a setting (one set of
 parameter values) of the question, and mapped back to a point u in standard normal space.
+
+`question` has the integrals, which are the probabilities to estimate and are named by their `index`. `run` holds the
+model, the store and the random stream. A surrogate is a cheap predictor that is fitted to calls, and its "capacity" is
+the most calls that it takes. "Evidence" is observed data, whose likelihood weights the inputs.
 """
 
 from typing import NamedTuple
@@ -73,6 +77,9 @@ def _with_rows(
     """Return `calls` with those of the `earlier` rows that lie at one of the question's settings.
 
     The new calls get this `role`. Their values may be off by the relative amount `rounding`.
+
+    The layout of the earlier outputs is noted in the run's evaluator and in the question's reader, and the run's random
+    stream is reseeded, so that no earlier call comes back as a fresh sample.
     """
     move_past(run, earlier.rows)
     by_integral = list(calls.by_integral)

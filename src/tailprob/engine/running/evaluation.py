@@ -3,6 +3,13 @@
 All calls of a round go out as one batch, whatever their settings. A query is the points u, in standard normal space,
 that one integral asks for. A "setting" is the problem at one set of parameter values. A margin is a limit state's
 value, which is <= 0 at failure, and g is the system's margin.
+
+`engine` has the fixed options of the run, and `question` has its integrals, which are the probabilities to estimate and
+are named by their `index`. A `state` is the progress of the whole run (`EngineState`) or of one integral
+(`IntegralState`). `run` makes and counts the model calls, and `reader` computes the margins from the model's outputs.
+"Evidence" is observed data, whose likelihood weights the inputs. A call is "strict" if it raises an error when it gives
+no number. In a service life each time step has an integral, which counts a failure only if the earlier steps were
+survived.
 """
 
 import math
@@ -138,20 +145,27 @@ def _strict(question: Question, state: IntegralState, query: Query) -> Mask | No
     is_sample = query.roles == Role.SAMPLE
     if is_sample.any():
         log_scale = state.log_probability if state.log_probability > -math.inf else 0.0
+        # A weight is negligible if its logarithm lies over WEIGHTLESS below that of the probability.
         has_weight = query.log_weights + state.density.log_weights(query.u) > log_scale - WEIGHTLESS
         strict |= is_sample & has_weight
     return np.asarray(strict)
 
 
 def _margins(question: Question, index: int, query: Query, outputs: list[Array]) -> Array:
-    """Return the (points, elements) margins of integral `index`. If it has none they are -1, so every point counts."""
+    """Return the (points, elements) margins of integral `index`. If it has none they are -1, so every point counts.
+
+    `outputs` has a (points, outputs) array for each of the plan's calls, of which the first is for the margins.
+    """
     if not question.integrals[index].has_margin:
         return np.full((len(query.u), 1), -1.0)
     return question.margins(index, query.u, outputs[0])
 
 
 def _fix_scales(question: Question, margins: Mapping[int, Array]) -> None:
-    """Put the system's modes on one scale, if that is not yet done, by the `margins` of all integrals together."""
+    """Put the system's modes on one scale, if that is not yet done, by the `margins` of all integrals together.
+
+    The scales are stored in the system of the question's reader.
+    """
     system = question.reader.system
     if system is None or system.scales is not None:
         return
@@ -208,7 +222,10 @@ def _reply(
 
 
 def _evidence_outputs(reader: MarginReader, plan: _Plan, outputs: list[Array]) -> list[Array]:
-    """Return the outputs of each of the evidence's calls, with a row for each point. Rows without a call are NaN."""
+    """Return the outputs of each of the evidence's calls, with a row for each point. Rows without a call are NaN.
+
+    `outputs` has an array for each of the `plan`'s calls.
+    """
     count = len(plan.need_evidence)
     width = reader.output_layout.width if reader.output_layout else 0
     evidence_outputs = []

@@ -2,6 +2,11 @@
 
 The "open" round is the one whose points have been asked for and not yet answered. A "variance" here is that of one
 importance sample over the squared probability.
+
+`engine` has the fixed options of the run. An integral is one of the probabilities that it estimates, and a `task` has
+one integral's definition and its share of the budget. A `state` is the progress of the whole run (`EngineState`) or of
+one integral (`IntegralState`). A "probe" is a far-out call that looks for unknown failure regions. A "correction"
+estimates the probability from the surrogate's errors at a few fresh calls on its boundary.
 """
 
 import math
@@ -54,7 +59,10 @@ def usual_cost(dim: int, batch_size: int, probes: int, results: int = 1) -> Cost
     """Return the usual calls and rounds of a question on a smooth model, before its first call.
 
     The model has `dim` inputs, a search takes so many `probes`, and the question reports so many `results`.
+
+    No round has fewer than `batch_size` calls.
     """
+    # Training is taken to be a first design and two rounds that each add the share GROWTH of it.
     training = [FIRST_CALLS + dim, *[GROWTH * (FIRST_CALLS + dim)] * 2]
     search = max(probes, HALF_SPACE_PROBES * results)
     rounds = [*training, search, max(FIRST_RESIDUALS, RESIDUALS_AT_A_SETTING * results)]
@@ -94,7 +102,10 @@ def _rounds_of(task: Task, state: IntegralState, open_size: int, sharing_count: 
 
 
 def _sample_rounds(task: Task, state: IntegralState, open_size: int, variance: float) -> list[int]:
-    """Return the points in each round of importance sampling, if the trained surrogate forecasts this `variance`."""
+    """Return the points in each round of importance sampling, if the trained surrogate forecasts this `variance`.
+
+    The open round, of `open_size` points, is not among them.
+    """
     target_cv = state.target_cv or 1.0
     pool = state.pool
     drawn = pool.tally.count if pool else 0

@@ -1,6 +1,9 @@
 """The rounds of a run as a store keeps them, so that the run can go on from them on any processor.
 
 The last bits of a fit differ between processors, and a run that asked afresh would soon ask for other points.
+
+A round is one batch of model calls. Its `queries` have the points that each integral (one of the probabilities to
+estimate) asks for, by the integral's index. An "offline" model is run outside this process.
 """
 
 from collections.abc import Mapping
@@ -20,6 +23,8 @@ class Journal:
     """Writes the points of each round to the run's store, and recalls them. Without a store it does nothing.
 
     `name` identifies all that the rounds depend on, but for the target, the budget and the processor.
+
+    `run` supplies the store, the target and the budget.
     """
 
     def __init__(self, run: Run, name: str) -> None:

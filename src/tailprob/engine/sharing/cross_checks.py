@@ -7,6 +7,13 @@ works in v = u - centre.
 This module also follows a probe whose value contradicts a shared surrogate. The same point is called at the
 neighbouring settings. If it agrees with the surrogate there, the cause lies at the probe's own setting, which then
 needs its own surrogate.
+
+An integral is one of the probabilities that a run estimates. A `state` is the progress of the whole run (`EngineState`)
+or of one integral (`IntegralState`). `tasks(index)` gives an integral's `task`: its definition and its share of the
+budget. `tasks.state` is the run's state that the tasks were made from. `queries` and `replies` have the round's points
+and the model's values there, by the integral's index. A "suspicion" records a contradicting probe until the neighbours
+have been called. A "residual" is the true margin less the predicted one. `search.clear` counts the safe probes in a
+row, `search.finds` the failure regions found, and `search.lost` holds failures that belong to no region.
 """
 
 from collections.abc import Mapping
@@ -68,9 +75,10 @@ def can_use_probes_of(tasks: Tasks, index: int, asker: int) -> bool:
 
 
 def distinct_settings(state: EngineState) -> tuple[EngineState, set[int]]:
-    """Close the suspicions whose neighbours have been called, and return the state and the distinct integrals.
+    """Return the state without the suspicions whose neighbours have been called, and the distinct integrals.
 
-    An integral is distinct if one of those neighbours does not share the residual of its probe.
+    An integral is distinct, and needs its own surrogate, if a neighbour's residual at its probe is under the share
+    _UNLIKE of the probe's residual. The set holds the indices of such integrals.
     """
     distinct = set[int]()
     still_open = []
@@ -89,7 +97,10 @@ def distinct_settings(state: EngineState) -> tuple[EngineState, set[int]]:
 
 
 def _with_distrust_spread(tasks: Tasks, state: EngineState) -> EngineState:
-    """Return the state with earlier calls set aside at all settings, if this round contradicted them at one."""
+    """Return the state with earlier calls set aside at all settings, if this round contradicted them at one.
+
+    Earlier calls are those of a store and the user's own runs. The shared Gaussian process is then discarded too.
+    """
     changes = [(before.learning, after.learning) for before, after in zip(tasks.state.integrals, state.integrals)]
     mismatch = max(after.own_runs_mismatch - before.own_runs_mismatch for before, after in changes)
     is_overruled = any(after.has_overruled_store and not before.has_overruled_store for before, after in changes)
@@ -206,7 +217,11 @@ def _probe_residuals(tasks: Tasks, probes: Mapping[int, tuple[Array, Array]]) ->
 
 
 def _neighbours(tasks: Tasks, state: EngineState, index: int) -> list[int]:
-    """Return the nearest integrals at other settings that use the same outputs of the shared surrogate."""
+    """Return the nearest integrals at other settings that use the same outputs of the shared surrogate.
+
+    They are at most _COMPARED indices. Nearness to integral `index` is measured in `question.places`, which gives each
+    integral coordinates.
+    """
     integrals = tasks.engine.question.integrals
     places = tasks.engine.question.places
     others = [

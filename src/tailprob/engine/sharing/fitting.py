@@ -3,6 +3,11 @@
 A setting is one set of values of the parameters that the model sees. A variant is one set of the values that only the
 limit states see, so one call gives the margins (the limit states' values) of all variants. A "chart" maps a setting's
 standard normal points to the surrogate's coordinates.
+
+`question` defines the integrals, which are the probabilities to estimate, and `state` is the progress of the whole run.
+`charts` has the chart of each sharing integral, by its index. The "profile" is one point that is called at every
+setting. A call is "in focus" unless it was made to explore, and so may lie where the inputs have no weight. The "coarse
+model" is a cheap approximation that the user may give beside the true one, and then serves as the surrogate.
 """
 
 import numpy as np
@@ -38,7 +43,10 @@ _MOST_SHAPES = 3
 
 
 def refit_shared_surrogate(question: Question, state: EngineState) -> EngineState:
-    """Return the state with the shared surrogate fitted to every call of the sharing integrals, and given to each."""
+    """Return the state with the shared surrogate fitted to every call of the sharing integrals, and given to each.
+
+    The state is returned as it is if there is no new call, or if under LEAST_FITTED_CALLS are in focus.
+    """
     sharing = state.sharing
     call_count = sum(state.integrals[index].calls.size for index in sharing)
     in_focus_count = sum(int(state.integrals[index].calls.in_focus.sum()) for index in sharing)
@@ -68,12 +76,12 @@ def profile_coordinates(question: Question, state: EngineState) -> Array:
     """
     table = Calls.joined([state.integrals[index].calls for index in state.sharing])
     columns = used_columns(question.reader.system)
-    profile = table.among((table.roles == Role.PROFILE) & whole_rows(table.margins[:, columns]))
-    settings, first_rows = np.unique(profile.settings, return_index=True)
+    profile_calls = table.among((table.roles == Role.PROFILE) & whole_rows(table.margins[:, columns]))
+    settings, first_rows = np.unique(profile_calls.settings, return_index=True)
     no_columns = np.zeros((len(question.settings), 0))
     if len(settings) < 3:
         return no_columns
-    margins = profile.margins[first_rows][:, columns]
+    margins = profile_calls.margins[first_rows][:, columns]
     spreads = spread_of(learnable(table.margins[:, columns]))
     values = np.arcsinh((margins - np.median(margins, axis=0)) / spreads)
     shapes, strengths, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
@@ -109,6 +117,7 @@ def _fit_kriging(
     asker_rows = asker_rows[rows]
     training = _training_data(question, state, charts, table.among(rows), askers)
 
+    # These are the unit directions of the model's gradients, padded with zeros for the further coordinates.
     normals = np.vstack([integrals[index].search.normals for index in charts])[:, : question.reader.problem.dim]
     normals = np.pad(normals, [(0, 0), (0, training.coordinates.shape[1] - normals.shape[1])])
     has_one_variant = training.values.shape[1] == len(columns)

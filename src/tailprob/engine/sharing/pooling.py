@@ -3,6 +3,11 @@
 A setting is one set of values of the model's parameters. A residual is the true margin less the predicted one, and its
 "shift" is the log factor by which it would change the probability. Each setting still has calls of its own. What their
 mean shift differs by from the pool's, beyond its noise, is a true difference and goes into that setting's error.
+
+`question` defines the integrals, which are the probabilities to estimate, and `indices` names some of them. `state` is
+the progress of the whole run. A "correction" estimates the probability from the surrogate's errors at a few fresh calls
+on its boundary. Neighbours are integrals that lie close in `question.places`. An integral's "window" is the group of
+neighbours that it pools with; the argument `window` is the number of calls that such a group should have.
 """
 
 import functools
@@ -36,6 +41,7 @@ def first_counts(question: Question, indices: list[int], window: int, batch_size
     batch_size, most
         The least and the most calls for all the integrals together.
     """
+    # A usual pool of FIRST_RESIDUALS calls gives SHARED_RESIDUALS in all, and a larger pool more in proportion.
     total = min(SHARED_RESIDUALS * window / FIRST_RESIDUALS, window * len(indices))
     if not question.is_smooth:
         total = max(total, RESIDUALS_AT_A_SETTING * len(indices))
@@ -62,7 +68,11 @@ def windows_of(question: Question, indices: list[int], counts: Indices, window: 
 
 
 def outliers(state: EngineState, indices: list[int]) -> set[int]:
-    """Return those of these integrals whose own residuals are too large to use, or are unlike the others'."""
+    """Return those of these integrals whose own residuals are too large to use, or are unlike the others'.
+
+    They are unlike if their mean shift differs from the median of all shifts by over SURE robust standard deviations,
+    plus a fixed allowance of UNSEEN / 2.
+    """
     outlying = set[int]()
     shifts = {}
     for index in indices:
@@ -108,6 +118,8 @@ def _pooling_cv(unpooled: Residuals, neighbours: list[Residuals]) -> float:
     """Return the error that pooling adds to one setting, by an analysis of variance of the settings' shifts.
 
     It is the larger of the true spread between the settings and this setting's true gap from their mean.
+
+    `unpooled` has this setting's residuals, and `neighbours` has those of each other setting in its pool.
     """
     groups = [residuals.weighted_shifts for residuals in (unpooled, *neighbours) if residuals.boundary_count]
     means = floats([group.mean() for group in groups])

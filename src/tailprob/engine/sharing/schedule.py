@@ -3,6 +3,15 @@
 They train the surrogate together, search for failure regions together, and make their residual corrections together. An
 integral leaves as soon as the shared surrogate fails it, and then goes on as a lone estimate would, with a whole search
 of its own. A "setting" is one set of values of the model's parameters, and a "probe" is a far-out call of the search.
+
+`engine` has the fixed options of the run, and `question` has its integrals, which are the probabilities to estimate and
+are named by their `index`. A `state` is the progress of the whole run (`EngineState`) or of one integral
+(`IntegralState`). `tasks(index)` gives an integral's `task`: its definition and its share of the budget. To "release"
+an integral is to let it leave, and an "unplanned" one has no next stage yet. A "correction" estimates the probability
+from the surrogate's errors at a few fresh calls on its boundary. A "pilot" is a round of samples that only improves an
+importance density. The "coarse model" is a cheap approximation that the user may give beside the true one, and then
+serves as the surrogate. `search.clear` counts the safe probes in a row, `search.finds` the failure regions found, and
+`search.lost` holds failures that belong to no region.
 """
 
 import math
@@ -50,7 +59,12 @@ def plan_next_stages(engine: EngineSettings, state: EngineState) -> EngineState:
 
 
 def _release_misfits(engine: EngineSettings, state: EngineState, rng: Rng) -> EngineState:
-    """Return the state with those integrals on their own that the last round has shown to need their own surrogate."""
+    """Return the state with those integrals on their own that the last round has shown to need their own surrogate.
+
+    An integral leaves if its probe contradicted the surrogate at its setting alone, if it `_has_outgrown` the
+    surrogate, or if it lacks the coarse model that others have. All leave if any has had a call without a number, where
+    such calls count as failed or as safe.
+    """
     state, distinct = cross_checks.distinct_settings(state)
     integrals = {index: state.integrals[index] for index in state.sharing}
     # Crashes that count may strike anywhere, and only a search for them at each setting can weigh them.
@@ -224,6 +238,8 @@ def _release(engine: EngineSettings, state: EngineState, leaving: Iterable[int])
     """Return the state with the `leaving` integrals on their own.
 
     Their calls leave with them, so that those do not blur the shared fit.
+
+    Each loses its surrogate and starts its search again, but keeps the surrogate's proposal for sampling.
     """
     tasks = Tasks(engine, state)
     changed = {}
@@ -241,7 +257,7 @@ def _release(engine: EngineSettings, state: EngineState, leaving: Iterable[int])
 
 
 def _without_coarse_model(tasks: Tasks, state: EngineState) -> EngineState:
-    """Return the state with every sharing integral starting again, with a Gaussian process for the coarse model."""
+    """Return the state with all sharing integrals starting again, on a Gaussian process and not the coarse model."""
     changed = {}
     for index in state.sharing:
         integral = learning.restart(tasks(index), state.integrals[index], set_aside=planning.COARSE_SAVES_NOTHING)

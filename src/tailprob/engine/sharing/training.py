@@ -4,6 +4,15 @@ A setting is one set of values of the model's parameters. Each round judges the 
 apart, called the leaders, and makes its calls there. The "waiting" integrals are those that still need the surrogate to
 be trained. A "variance" is the relative variance that the surrogate forecasts for one importance sample. The "profile"
 is one point that is called at every setting, to show how the model changes between them.
+
+`engine` has the fixed options of the run, and `question` has its integrals, which are the probabilities to estimate and
+are named by their `index`. A `state` is the progress of the whole run (`EngineState`) or of one integral
+(`IntegralState`). `tasks(index)` gives an integral's `task`: its definition and its share of the budget. `waiting`,
+`leaders` and `judged` are lists of such indices. A "first design" is the space-filling set of points that training
+begins with, and a "query" has the points that one integral asks for. A surrogate's `prediction` is a set of weighted
+points where it predicts failure. A call is "in focus" unless it was made to explore, and so may lie where the inputs
+have no weight. The "coarse model" is a cheap approximation that the user may give beside the true one, and then serves
+as the surrogate.
 """
 
 import math
@@ -62,7 +71,12 @@ _GOLDEN_RATIO = 0.618
 
 
 def train(engine: EngineSettings, state: EngineState, waiting: list[int], rng: Rng) -> EngineState:
-    """Return the state with a round of training for some `waiting` integrals, or else with a prediction for each."""
+    """Return the state with a round of training planned, or with a prediction for each `waiting` integral.
+
+    A first design is planned if one is due. Otherwise the shared surrogate is refitted and judged at the leaders. If
+    more training pays, the leaders get their queries and the LEARN stage; if not, training is over and the predictions
+    are made. If no surrogate can be fitted, there are neither queries nor predictions.
+    """
     question = engine.question
     leaders = _leaders(engine, state, waiting)
     if _wants_design(engine, state):
@@ -180,7 +194,11 @@ def _training_pays(
     """Return whether another round of training is likely to save more calls than it costs.
 
     `judged` has the leaders at which the surrogate predicts a failure that is worth training for.
+
+    `waiting_count` is the number of waiting integrals. `calls_so_far` is the worth of the calls in focus, in which
+    those of other runs count less than fresh ones.
     """
+    # This has the worst variance among the leaders in each round of training so far.
     history = state.shared.variances
     integrals = [state.integrals[index] for index in judged]
     has_coarse = state.integrals[state.sharing[0]].learning.coarse is not None
@@ -273,6 +291,10 @@ def _with_prediction(task: Task, state: IntegralState, rng: Rng) -> IntegralStat
 
 
 def _is_within_reach(task: Task, state: IntegralState) -> bool:
-    """Return whether the surrogate predicts a failure of this integral that is worth training for."""
+    """Return whether the surrogate predicts a failure of this integral that is worth training for.
+
+    The probability must be over the task's floor, under which a bound will do. It must also be over RAREST_SHARED,
+    under which an integral gets a surrogate of its own.
+    """
     log_least = max(task.log_floor, math.log(RAREST_SHARED))
     return state.learning.prediction is not None and state.log_probability > log_least

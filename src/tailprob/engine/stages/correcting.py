@@ -3,6 +3,13 @@
 A residual is the true margin less the predicted one. If the residuals are small, the estimate is the surrogate's own
 probability times the mean factor that they imply. If not, the correction is "refuted": its calls train the surrogate,
 and importance sampling takes over in the end.
+
+`state` is the progress of one integral (one of the probabilities that a run estimates), and `task` has its definition
+and its share of the budget in this round. A `query` has the points that an integral asks for in one round, and its
+`reply` has the model's values there. A surrogate's `prediction` is a set of weighted points where it predicts failure.
+Its "variance" is the variance that it forecasts for one importance sample, over the squared probability. A "cv" is a
+coefficient of variation. The "coarse model" is a cheap approximation that the user may give beside the true one, and
+then serves as the surrogate.
 """
 
 import math
@@ -56,6 +63,7 @@ def is_possible(task: Task, state: IntegralState) -> bool:
     if state.target_cv is None and remaining > LEAST_SAMPLES:
         # With so many calls to spend, the correction's bias would come to outweigh the error of sampling.
         return False
+    # A refuted variance of 0 forbids another try, and an infinite one means that no try has been refuted.
     if state.refuted_variance == 0 or (task.integral.has_margin and (_has_ties(state) or proposing.has_missed(state))):
         return False
     if remaining < 2 * FIRST_RESIDUALS:
@@ -71,7 +79,9 @@ def is_possible(task: Task, state: IntegralState) -> bool:
 def is_ready(task: Task, state: IntegralState) -> bool:
     """Return whether the surrogate is good enough to stop training for a correction.
 
-    A small budget has room for one try only, so there the bar is higher.
+    It must have been trained since the search last found a region, and forecast a variance under CORRECTABLE. A budget
+    that cannot pay for the rest of the search has room for one try only, so there the variance must be under a third of
+    that.
     """
     is_budget_small = task.spare(state) < task.probes - state.search.clear
     least_rounds = 2 if is_budget_small or task.engine.has_coarse else 1
@@ -112,7 +122,11 @@ def tell(task: Task, state: IntegralState, query: Query, reply: Reply) -> Integr
 
 
 def plan_next_round(task: Task, state: IntegralState) -> IntegralState:
-    """Return the state with another round of its correction, or as done, or without the correction if it is refuted."""
+    """Return the state with another round of its correction, or as done, or without the correction if it is refuted.
+
+    Another round is planned if the further calls that the target cv needs are fewer than those left, and fewer than the
+    alternative would take. That is importance sampling, or starting again without the coarse model.
+    """
     correction = state.correction
     assert correction is not None
     remaining = task.remaining(state)
@@ -170,7 +184,11 @@ def sampling_cost(state: IntegralState, cv: float) -> float:
 
 
 def _stands_out(correction: Correction, target_cv: float) -> bool:
-    """Return whether a setting's few residuals are small, but too unlike its neighbours' to be pooled with them."""
+    """Return whether an integral's few residuals are small, but too unlike its neighbours' to be pooled with them.
+
+    Neighbours share the surrogate at nearby parameter values. They are too unlike if pooling adds an error of over half
+    of `target_cv`, or if nothing was pooled.
+    """
     is_unlike = correction.pooling is None or correction.pooling.cv > target_cv / 2
     return is_unlike and correction.unpooled_residuals.are_small
 

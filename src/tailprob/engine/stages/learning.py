@@ -3,6 +3,15 @@
 A margin is a limit state's value, which is <= 0 at failure. The first round is a space-filling "first design", and
 later rounds go where the surrogate's errors hold the most probability. A round is "blind" if it begins with no failure
 known. The surrogate's "variance" is the relative variance that it forecasts for one importance sample.
+
+`state` is the progress of one integral (one of the probabilities that a run estimates), and `task` has its definition
+and its share of the budget in this round. A `query` has the points that an integral asks for in one round, and its
+`reply` has the model's values there. A surrogate's `prediction` is a set of weighted points where it predicts failure.
+The "coarse model" is a cheap approximation that the user may give beside the true one, and then serves as the
+surrogate. "Evidence" is observed data, whose likelihood weights the inputs. "Stored" calls were made by other runs, and
+"own runs" were supplied by the user. A "probe" is a far-out call of the search for failure regions, and a "walk"
+follows a failing probe towards its design point. A call is "in focus" unless it was made to explore, and so may lie
+where the inputs have no weight.
 """
 
 import math
@@ -71,7 +80,11 @@ def ask(task: Task, state: IntegralState, rng: Rng) -> Query:
 
 
 def tell(task: Task, state: IntegralState, query: Query, reply: Reply) -> IntegralState:
-    """Return the state with this round's calls in its table, and without earlier calls that they contradict."""
+    """Return the state with this round's calls in its table, and without earlier calls that they contradict.
+
+    The search is also given the round's gradients and the points that the model refused. The counts of training are
+    raised, and `is_common` says whether most of the plain samples failed.
+    """
     mismatch = own_runs.mismatch(state.calls, query, reply, task.system)
     state = state._replace(learning=state.learning._replace(wants_design=False))
     if mismatch:
@@ -109,7 +122,11 @@ def tell(task: Task, state: IntegralState, query: Query, reply: Reply) -> Integr
 
 
 def _directions_to_failure(query: Query, reply: Reply) -> Array:
-    """Return a unit row against each gradient of this round: the one by differences, or else the model's own."""
+    """Return unit rows that point down the margin's gradients of this round, with shape (gradients, dim).
+
+    If the query has finite differences and all gave a number, their one gradient is used. Otherwise the gradients are
+    those that the model returned.
+    """
     gradients = reply.gradients
     is_difference = query.roles == Role.DIFFERENCE
     if is_difference.any() and np.isfinite(reply.g[is_difference]).all():
@@ -170,6 +187,7 @@ def training_pays(task: Task, state: IntegralState) -> bool:
     if learning.rounds == 0 or learning.finds < state.search.finds:
         return True
     forecast_samples = learning.variance / USUAL_CV**2
+    # Training goes on while the samples would cost more than the share PAYBACK of the calls so far.
     return forecast_samples > PAYBACK * worth_of(state.calls, STORED_SHARE)
 
 
@@ -186,6 +204,7 @@ def is_ruled_out(state: IntegralState) -> bool:
     learning = state.learning
     if not state.density.has_evidence or learning.blind_rounds < _RULED_OUT_ROUNDS or state.has_failure:
         return False
+    # A safety is a margin in predictive standard deviations, and one of size SURE leaves its sign certain.
     is_predicted = learning.prediction is not None and bool((learning.prediction.safety < -SURE / 2).any())
     return bool((state.calls.g <= 0).any()) and not is_predicted and not len(state.regions)
 
@@ -226,7 +245,10 @@ def restart(
 
 
 def without_own_runs(state: IntegralState, mismatch: float, *, wants_design: bool) -> IntegralState:
-    """Return the state without the user's runs or a surrogate, since they were off by `mismatch` of their spread."""
+    """Return the state without the user's runs or a surrogate, since they were off by `mismatch` of their spread.
+
+    `wants_design` says whether a first design must be called before the next fit.
+    """
     learning = state.learning._replace(
         own_runs_mismatch=mismatch, surrogate=None, prediction=None, seen=0, wants_design=wants_design
     )
@@ -248,6 +270,7 @@ def _training_query(task: Task, state: IntegralState, rng: Rng, repeats: int) ->
     spare = task.spare(state)
     forecast_samples = learning.variance / USUAL_CV**2
     is_far_off = min(forecast_samples, spare) > _FAR_OFF * state.calls.size
+    # A round usually adds the share GROWTH to the calls so far.
     growth = 2 * GROWTH if is_far_off else GROWTH
     calls_so_far = worth_of(state.calls.among(state.calls.in_focus), stored_share=1)
     wanted = min(growth * calls_so_far, forecast_samples / 2)
@@ -277,18 +300,23 @@ def _most_training(task: Task, state: IntegralState) -> int:
 
 
 def _is_no_gain(old: Prediction, new: Prediction, saving: int) -> bool:
-    """Return whether a fit to further safe probes is worse than the `old` one.
+    """Return whether the `new` prediction, from a fit to further safe probes, should give way to the `old` one.
 
-    Safe probes can blur a fit where it matters. They are worth that if they point to a new failure, or if the blur
-    costs fewer samples than the `saving` of calls from the failures that they may explain.
+    Safe probes can blur a fit where it matters. The new fit is no gain if it shows no new failure region, and raises
+    the forecast number of samples by more than `saving`. That is the number of calls that it might save, by explaining
+    failures that walks would have to follow.
     """
     is_new_failure = (new.safety < 0) & (old.surrogate.safety(new.points) > SURE)
+    # MATTERS is the log share of the probability from which a region counts.
     has_new_region = log_sum(new.log_weights[is_new_failure]) > old.log_probability + MATTERS
     return not has_new_region and (new.relative_variance - old.relative_variance) / USUAL_CV**2 > saving
 
 
 def _contradicts(surrogate: Surrogate | None, query: Query, reply: Reply) -> bool:
-    """Return whether most fresh calls lie beyond the errors of a surrogate that knows stored ones alone."""
+    """Return whether the fresh calls contradict a `surrogate` that was fitted to stored calls alone.
+
+    They do if, for any margin, the median size of their residuals is over SURE predictive standard deviations.
+    """
     rows = (query.roles != Role.DIFFERENCE) & np.isfinite(reply.g)
     if surrogate is None or not rows.any():
         return False

@@ -1,6 +1,10 @@
 """Checks that the runs which the user has supplied are runs of this model.
 
 A few of them are made again with an integral's first round, and their margins (the limit states' values) are compared.
+
+An integral is one of the probabilities that a run estimates. `calls` is its table of model calls, in which the user's
+runs have the role OWN. A `query` has the points that an integral asks for in one round, and its `reply` has the model's
+values there.
 """
 
 import numpy as np
@@ -29,7 +33,10 @@ def repeats(calls: Calls) -> Query:
 
 
 def mismatch(calls: Calls, query: Query, reply: Reply, system: System | None) -> float:
-    """Return the most that a repeated run's margin differs by, as a share of its spread, or 0 if that is negligible."""
+    """Return the most that a repeated run's margin differs by, as a share of its spread, or 0 if that is negligible.
+
+    `system` says which margins are used, and is None for a single margin.
+    """
     is_repeat = query.roles == Role.REPEAT
     runs = calls.among(calls.roles == Role.OWN)
     if not is_repeat.any() or not runs.size or reply.margins.shape[1] != runs.margins.shape[1]:
@@ -41,9 +48,10 @@ def mismatch(calls: Calls, query: Query, reply: Reply, system: System | None) ->
 
 
 def largest_gap(original: Array, repeated: Array, reference: Array) -> float:
-    """Return the largest difference between two (runs, elements) arrays of margins, or 0 if it is under MISMATCH.
+    """Return the largest difference between the `original` and the `repeated` margins, or 0 if it is under MISMATCH.
 
-    Each column's difference is measured as a share of the spread of that column of `reference`.
+    All three arrays have a row for each run and a column for each margin. Each column's difference is measured as a
+    share of the spread of that column of `reference`.
     """
     with np.errstate(all="ignore"):
         quantiles = np.quantile(np.nan_to_num(reference), _ONE_SIGMA_QUANTILES, axis=0)

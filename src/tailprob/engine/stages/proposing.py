@@ -4,6 +4,13 @@ The density has a part that follows the surrogate, and a defensive mixture that 
 weights where that is wrong. Points are in standard normal space. A "region" is a failure region that the search has
 found, given by its design point relative to the centre of the inputs' density. A "relative variance" is the variance of
 one sample over the squared probability.
+
+`state` is the progress of one integral (one of the probabilities that a run estimates), and `task` has its definition
+and its share of the budget in this round. A `query` has the points that an integral asks for in one round, and its
+`reply` has the model's values there. A surrogate's `prediction` is a set of weighted points where it predicts failure.
+The "coarse model" is a cheap approximation that the user may give beside the true one, and then serves as the
+surrogate. "Evidence" is observed data, whose likelihood weights the inputs. A "pilot" is a round of samples that only
+improves the density. `search.lost` holds the failures that belong to no region.
 """
 
 import math
@@ -74,7 +81,10 @@ def sample_variance(state: IntegralState) -> float:
 
 
 def has_missed(state: IntegralState) -> bool:
-    """Return whether the search knows of a failure that matters and that the surrogate may not foresee."""
+    """Return whether the search knows of a failure that matters and that the surrogate may not foresee.
+
+    A region matters here if its log share of the probability is over NEWS.
+    """
     search = state.search
     surrogate = state.learning.surrogate
     log_least = state.log_probability + NEWS
@@ -86,6 +96,7 @@ def has_missed(state: IntegralState) -> bool:
     if search.finds and matters.any() and state.density.dim > DENSE_DIMENSIONS and not state.learning.coarse:
         return True
     design_points = search.tangent_planes.design_points[matters]
+    # These points lie CLOSE standard deviations inside each region, so the surrogate should not call them safe.
     just_inside = state.density.centre + design_points + CLOSE * unit_rows(design_points)
     return len(just_inside) > 0 and bool((surrogate.safety(just_inside) > 1).any())
 
@@ -152,7 +163,8 @@ def proposal_for_surrogate(state: IntegralState) -> Proposal:
 def adapt_proposal(task: Task, state: IntegralState, query: Query, reply: Reply, rng: Rng) -> IntegralState:
     """Return the state with a proposal that is fitted to this round's failures and all before them.
 
-    The importance density is cleared, so that the next round builds a new one.
+    The round's failures and its measured variance are recorded. The surrogate is judged by these samples, and may be
+    dropped. The importance density is cleared, so that the next round builds a new one.
     """
     sampling = state.sampling
     density = sampling.density
@@ -170,7 +182,7 @@ def adapt_proposal(task: Task, state: IntegralState, query: Query, reply: Reply,
         u = failures.u
         log_weights = failures.log_weights
     else:
-        # With no failures to go by, the lowest tenth takes their place, as in the cross-entropy method.
+        # Without failures, the tenth with the lowest margins takes their place, as in the cross-entropy method.
         lowest = np.lexsort([reply.g, log_factors == -np.inf])[: max(2, len(query.u) // 10)]
         u = query.u[lowest]
         log_weights = query.log_weights[lowest] + np.maximum(log_factors[lowest], -1e3)
@@ -190,6 +202,8 @@ def _with_surrogate_judged(
     """Return the state with the surrogate's share set by this round of samples, and some of them kept to train it.
 
     The samples were drawn from `density`, and `log_factors` is the log of the integrand's weight at each.
+
+    The surrogate is dropped if its best share is under twice DEFENSIVE_SHARE.
     """
     sampling = state.sampling
     learning = state.learning
@@ -236,6 +250,7 @@ def defensive_mixture(state: IntegralState) -> Mixture | None:
     if not components:
         return None
     density = state.density
+    # This is the share of the last component, relative to all the others together.
     around_share = DEFENSIVE_SHARE / 3
     if state.learning.is_good and state.sampling.fitted is None:
         around_share = 3 * DEFENSIVE_SHARE if density.dim <= FEW_DIMENSIONS else DEFENSIVE_SHARE

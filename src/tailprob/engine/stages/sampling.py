@@ -8,6 +8,13 @@ improves q. A "plain" density is that of the inputs themselves.
 
 A round's share in the estimate is fixed before it is drawn: none for a pilot, and otherwise the same for every sample.
 No round is dropped afterwards, whatever it shows.
+
+`state` is the progress of one integral (one of the probabilities that a run estimates), and `task` has its definition
+and its share of the budget in this round. A `query` has the points that an integral asks for in one round, and its
+`reply` has the model's values there. The "pool" tallies the samples that make up the estimate, and a "cv" is a
+coefficient of variation. The "defensive mixture" is the part of q that ignores the surrogate, which is a cheap
+predictor of g. "Evidence" is observed data, whose likelihood weights the inputs. In a service life each time step has
+an integral, which counts "first failures": those with no failure at an earlier step.
 """
 
 import math
@@ -157,6 +164,7 @@ def _log_bound(state: IntegralState) -> float | None:
     if pool and not pool.tally.failures and pool.unscreened.failures >= _SCREENED_FAILURES:
         # Every failure at this step of a service life had failed at an earlier step too.
         log_step_probability = pool.unscreened.log_mean - state.density.log_evidence
+        # If none of n effective samples counts, their share is taken to be under BOUND_FACTOR / n.
         return log_step_probability + math.log(BOUND_FACTOR / pool.unscreened.effective_size)
     if state.sampling.ruled_out >= _RULED_OUT_FAILURES and not state.sampling.failures.size:
         # The samples were aimed at failures that the evidence allows, and met only others.
@@ -205,7 +213,11 @@ def complaint(state: IntegralState, pool: SamplePool) -> str | None:
 
 
 def _with_unscreened(state: IntegralState, pool: SamplePool, query: Query, reply: Reply) -> SamplePool:
-    """Return the pool with what the samples say of this step alone, which a service life's later steps rest on."""
+    """Return the pool with this round added to the two tallies that a service life's later steps rest on.
+
+    `unscreened` tallies every failure at this step, whether or not an earlier step failed too. `misjudged` tallies the
+    samples at which the surrogate and the model disagree on failure.
+    """
     log_weights = query.log_weights + reply.log_likelihood
     prediction = state.learning.prediction
     is_predicted = np.zeros(len(query.u), bool) if prediction is None else prediction.surrogate.margin(query.u) <= 0
@@ -231,6 +243,7 @@ def _empty_pool(state: IntegralState, planned: int) -> SamplePool:
     is_uneven = (
         bool(state.sampling.variances or state.learning.coarse) or len(state.regions) > 0 or state.is_contradicted
     )
+    # The allowance is for a weight of UNMET times the largest so far.
     tally = Tally(UNMET if is_uneven and not _is_plain(state) else 0.0)
     return SamplePool(tally, tally, planned)
 
@@ -262,8 +275,8 @@ def _first_size(task: Task, state: IntegralState) -> int:
 def _pays_to_refine(task: Task, state: IntegralState, samples: float) -> bool:
     """Return whether a pilot should come first, given that the present density needs this many `samples`.
 
-    It should if they would cost more than all calls so far, and there is room left to do better. The bar doubles with
-    each pilot since the best one, so that refining ends when it has stopped helping.
+    It should if they would cost more than all calls so far, and the budget has room for three pilots. That threshold
+    doubles with each pilot since the one with the least variance, so that refining ends when it has stopped helping.
     """
     sampling = state.sampling
     if task.remaining(state) < 3 * _pilot_size(task, state) or len(sampling.variances) > _MOST_DENSITIES:
@@ -279,7 +292,12 @@ def _pays_to_refine(task: Task, state: IntegralState, samples: float) -> bool:
 
 
 def _pilot_size(task: Task, state: IntegralState) -> int:
-    """Return a pilot's size: enough for an effective failure for each input, but a fair share of the calls at most."""
+    """Return the number of samples in the next pilot, in whole batches.
+
+    It aims at one effective failure for each input, and at 4 LEAST_FAILURES among few inputs. It takes at most the
+    share GROWTH of the calls so far, but at least LEAST_PILOT, and more if scattered failures must be met again. Above
+    all, it is limited to a quarter of the remaining calls, or to LEAST_SAMPLES if that is more.
+    """
     variances = state.sampling.variances
     wanted_failures = max(task.dim, 4 * LEAST_FAILURES)
     samples_per_failure = variances[-1] if variances else 4

@@ -5,6 +5,12 @@ is a series of calls towards that region's design point. A "front" is a place ju
 thin layer of failure could hide. The search is complete after enough safe probes in a row.
 
 The search works in v = u - centre, where u is standard normal and the centre is that of the inputs given any evidence.
+
+`state` is the progress of one integral (one of the probabilities that a run estimates), and `task` has its definition
+and its share of the budget in this round. A `query` has the points that an integral asks for in one round, and its
+`reply` has the model's values there. The search's `settings` are what `search_settings` returns. `search.clear` counts
+the safe probes in a row, and `task.probes` is the count that is needed. A search is "cut" when it stops for lack of
+calls. A "crash" is a call that gives no number, and a "plain" sample follows the inputs' own density.
 """
 
 import math
@@ -79,7 +85,7 @@ def known_failures(task: Task, state: IntegralState) -> KnownRegions:
 def credit_stored_probes(task: Task, state: IntegralState) -> RegionSearch:
     """Return the search with another run's probes counted, where they are safe for this integral too.
 
-    A batch of fresh probes is still due afterwards.
+    The width of their box is inferred from their mean square. A batch of fresh probes is still due afterwards.
     """
     safe_probes = state.calls.u[(state.calls.roles == Role.PROBE) & (state.calls.g > 0)]
     if not len(safe_probes) or state.density.has_evidence:
@@ -118,6 +124,7 @@ def screen_failures(task: Task, state: IntegralState) -> IntegralState:
     search = state.search.with_suspects(_unexplained_failures(state, settings), settings.surrogate)
     if task.has_fronts and settings.surrogate is not None and learning.prediction and not search.probes:
         # A coarse model's many landmarks mostly belong to one region, so one of them will do.
+        # A landmark is a point in a predicted failure region.
         landmarks = learning.prediction.landmarks[:1] if learning.coarse else learning.prediction.landmarks
         search = search._replace(fronts=search.fronts[:0]).with_fronts(landmarks)
     # Probes in a box of the wrong size for this probability do not count.
@@ -129,7 +136,11 @@ def screen_failures(task: Task, state: IntegralState) -> IntegralState:
 
 
 def _unexplained_failures(state: IntegralState, settings: SearchSettings) -> Array:
-    """Return the points v of the new, distant failures that the surrogate misses when they are left out of its fit."""
+    """Return the points v of the failing calls that the search has not yet looked at, and should follow.
+
+    Steps of walks are left out. If the surrogate predicts any failure, so are calls within the radius of likely
+    failures. If it is trusted, so are calls whose failure it predicts from the other calls alone.
+    """
     calls = state.calls
     learning = state.learning
     v = calls.u - state.density.centre
@@ -155,6 +166,7 @@ def ask(task: Task, state: IntegralState, rng: Rng) -> Query:
             # The last few calls are kept for the failures that the probes before them meet.
             spare -= LINE // 2
     settings = search_settings(task, state)
+    # Each point's owner is the number of its walk, or a marker such as PROBE.
     v, owners, wants_gradient = ask_search(state.search, settings, rng, least, spare, fills=task.engine.fills_rounds)
     roles = np.where(owners == PROBE, Role.PROBE, Role.WALK)
     moves = moves_of(state.search, owners)
@@ -205,7 +217,11 @@ def drop_explained_walks(task: Task, state: IntegralState) -> IntegralState:
 
 
 def contradictions(residuals: Array) -> Mask:
-    """Return which standardised residuals lie far beyond both the predicted errors and those that most probes show."""
+    """Return which `residuals` are far larger than both the predicted errors and those that most probes show.
+
+    There is one for each probe, in predictive standard deviations. The limit is SURE times the larger of 1 and their
+    usual size.
+    """
     usual_size = float(np.quantile(np.abs(residuals), _USUAL_QUANTILE)) / _NORMAL_AT_USUAL_QUANTILE
     return np.asarray(np.abs(residuals) > SURE * max(usual_size, 1))
 
@@ -221,6 +237,7 @@ def _follow_up_points(task: Task, state: IntegralState, settings: SearchSettings
         return v[:0]
     means, gradients, sds = boundary.planes(v)
     shortfalls = means - surrogate.standardised(np.nan_to_num(margins, nan=1e9))
+    # A shortfall over the slope is a distance in standard deviations, and one under CLOSE is ignored.
     would_move_boundary = shortfalls > CLOSE * np.sqrt(squared_norms(gradients))
     contradicting = v[contradictions(np.nan_to_num(shortfalls / sds)) & would_move_boundary]
     if not len(contradicting):
@@ -249,6 +266,9 @@ def _opening_moves(task: Task, state: IntegralState) -> tuple[Move, ...]:
     """Return the moves at which a walk counts as not having set out.
 
     Where the surrogate learns from failing probes, it can take the place of a retreat too.
+
+    INWARD tries the line from a failure to the origin. RETREAT steps away from a fitted boundary, whose error may have
+    caused the failure.
     """
     return (Move.INWARD, Move.RETREAT) if _learns_from_failing_probes(task, state) else (Move.INWARD,)
 

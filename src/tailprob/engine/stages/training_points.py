@@ -1,6 +1,12 @@
 """Chooses the calls that train a surrogate: a first design, and then where its errors hold the most probability.
 
 Points are in standard normal space, with shape (points, dim). A "blind" round is one that begins with no failure known.
+
+The "first design" is the space-filling set of points of the first round, and a "design point" is the likeliest point of
+a failure region. `state` is the progress of one integral (one of the probabilities that a run estimates), and `task`
+has its definition and its share of the budget in this round. A `query` has the points to call, and `density` is that of
+the inputs given any evidence. A surrogate's `prediction` is a set of weighted points where it predicts failure. The
+"coarse model" is a cheap approximation that the user may give beside the true one, and then serves as the surrogate.
 """
 
 import math
@@ -89,7 +95,11 @@ def first_design(rng: Rng, density: InputDensity, count: int) -> Query:
 
 
 def with_first_slopes(task: Task, state: IntegralState, rng: Rng, design: Query) -> Query:
-    """Return the first design with the gradients that many inputs need: the model's own, or one by differences."""
+    """Return the first `design` with the gradients that a model of many inputs needs.
+
+    Without a gradient of the model, finite differences are added at the first point if there are over MOST_FITTED
+    inputs and the budget has room. Otherwise `with_own_gradients` decides.
+    """
     if not task.engine.has_gradient and MOST_FITTED < task.dim < task.spare(state) - task.probes:
         return design.joined(Query.of(stencil(rng, design.u[0]), Role.DIFFERENCE))
     return with_own_gradients(task, state, design)
@@ -116,6 +126,7 @@ def training_points(task: Task, state: IntegralState, rng: Rng, count: int) -> A
         half_width = min(_FIRST_BLIND_WIDTH * _BLIND_GROWTH**learning.blind_rounds, _WIDEST_BLIND_WIDTH)
         far_out = box_points(rng, count - len(points), task.dim, half_width)
         points = np.vstack([centre + far_out, points])
+    # No point may lie further from the centre than this, in any coordinate.
     bound = state.search.bound(max(state.log_probability, -20))
     return floats(np.clip(points, centre - bound, centre + bound))
 
@@ -141,7 +152,12 @@ def most_uncertain(rng: Rng, prediction: Prediction, count: int, regions: Array 
 
 
 def with_differences(state: IntegralState, rng: Rng, query: Query) -> Query:
-    """Return the query with a finite-difference gradient added, at the lowest call along no known gradient."""
+    """Return the query with the points of one finite-difference gradient added.
+
+    The gradient is taken at the call with the lowest margin, among those that lie less than 2 standard deviations from
+    the centre along every gradient found so far. There it may show a new direction. Without such a call, the query is
+    returned as it is.
+    """
     calls = state.calls
     reach_along_gradients = ((calls.u - state.density.centre) @ state.search.normals.T).max(axis=1, initial=0)
     is_candidate = np.isfinite(calls.g) & (reach_along_gradients < 2)

@@ -5,6 +5,11 @@
 The coarse model is a cheap approximation that the user gives beside the true, or "fine", model. A margin is a limit
 state's value, which is <= 0 at failure, and points `u` are in standard normal space with shape (points, dim). The
 regression is of the system's margin as a whole, so the coarse model's kinks stay as they are.
+
+An integral is one of the probabilities that a run estimates. "Elements" are the model's separate margins, which
+`system` combines into one; it is None for a single margin. `density` is that of the inputs given any evidence. A
+surrogate's `prediction` is a set of weighted points where it predicts failure. A point's "safety" is its margin in
+predictive standard deviations (sd), and a "cv" is a coefficient of variation.
 """
 
 import copy
@@ -169,7 +174,7 @@ class CoarseSurrogate(Surrogate):
         return floats(np.nan_to_num(margins + change[:, None] * scales, nan=1e9))
 
     def foreseen(self, calls: Calls) -> Indices:
-        """Return the rows of the failing calls that the corrected coarse model has fail too."""
+        """Return the rows of the failing `calls` at which the corrected coarse model fails too."""
         rows = regressed_rows(calls)
         failing = rows[calls.g[rows] <= 0]
         return failing[self.margin(calls.u[failing]) <= 0]
@@ -204,6 +209,8 @@ def predict_by_coarse(
 
     The result is None if it fails nowhere near the coarse model's own failures, or if that gives no number at too many
     points there. The coarse run's proposal is kept for as long as it serves, since it rests on far more samples.
+
+    The search starts from the proposal of the `earlier` prediction, or from the coarse run's if that is None.
     """
     coarse = surrogate.coarse
     mixture = earlier.mixture if earlier else coarse.mixture

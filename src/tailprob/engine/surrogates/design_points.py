@@ -3,6 +3,11 @@
 A design point is the point of a failure region that is nearest to the centre, in standard normal space. It is found by
 the iteration of Hasofer and Lind and of Rackwitz and Fiessler, which moves to the nearest point of the tangent plane. A
 discrete input jumps at "steps" in that space, and a "rare state" is the unlikely side of a step.
+
+`boundary` is the surrogate (a cheap predictor of the margins, which are <= 0 at failure) as a function of the offset
+from the centre, and all points here are such offsets. The "probes" are random points in a wide box. A region "may
+matter" if its probability is not negligible beside exp(`log_probability`), that of all failure. A "series" system fails
+if any one of its margins does.
 """
 
 import numpy as np
@@ -48,6 +53,7 @@ def design_points(rng: Rng, boundary: Centred, steps: Steps, log_probability: fl
         elements = np.arange(len(surrogate.columns))
         points = np.vstack([points, _iterate(boundary, np.zeros((len(elements), surrogate.dim)), elements)])
     # Many margins with small shares may together hold much, so the bar is far below that for one region.
+    # MATTERS is the log share of the probability from which one region counts.
     return floats(points[log_masses(points) > log_probability + 2 * MATTERS])
 
 
@@ -57,7 +63,7 @@ def tangent_design_points(
     """Return the design point of the tangent plane at each row of `u`, with the margin one predictive sd lower.
 
     `elements` gives the margin to use at each row; by default it is the deciding one. Nothing moves along the
-    orthonormal columns of `held`.
+    orthonormal columns of `held`, which has shape (dim, directions); with None, every direction is free.
     """
     means, gradients, sds = boundary.planes(u, elements)
     held_part = np.zeros_like(u)
@@ -87,7 +93,10 @@ def rare_states(steps: Steps, log_probability: float) -> tuple[Indices, Indices,
 
 
 def _iterate(boundary: Centred, u: Array, elements: Indices | None, held: Array | None = None) -> Array:
-    """Return the rows of `u` after a few damped moves towards their `tangent_design_points`."""
+    """Return the rows of `u` after a few damped moves towards their `tangent_design_points`.
+
+    `elements` and `held` are as in that function: the margin to use at each row, and the directions not to move in.
+    """
     if not len(u):
         return u
     for share in _DAMPING:
@@ -112,6 +121,6 @@ def _with_rare_states(boundary: Centred, steps: Steps, log_probability: float) -
     starts = starts[: max(_MOST_CROSSED // element_count, 1)]
     elements = np.tile(np.arange(element_count), len(starts))
     starts = starts.repeat(element_count, axis=0)
-    squared_indices = squared_norms(tangent_design_points(boundary, starts, elements, discrete_axes))
-    nearest = np.argsort(squared_indices)[:_MOST_FOLLOWED]
+    squared_distances = squared_norms(tangent_design_points(boundary, starts, elements, discrete_axes))
+    nearest = np.argsort(squared_distances)[:_MOST_FOLLOWED]
     return np.vstack([ends, _iterate(boundary, starts[nearest], elements[nearest], discrete_axes)])

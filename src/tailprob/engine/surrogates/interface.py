@@ -3,6 +3,9 @@
 A margin is a limit state's value, which is <= 0 at failure. A model may have many margins, called elements, which a
 system combines into one. Points `u` are in standard normal space with shape (points, dim), and a method returns one
 value for each point unless it says otherwise.
+
+An integral is one of the probabilities that a run estimates, and `calls` is its table of model calls. "sd" is short for
+standard deviation, and "cv" for coefficient of variation.
 """
 
 import math

@@ -3,6 +3,10 @@
 A margin is a limit state's value, which is <= 0 at failure. A model may have many margins, called elements, which a
 system combines into one. Points `u` are in standard normal space with shape (points, dim). A "setting" is one set of
 values of the model's parameters, and a "chart" maps its points to the coordinates that a process is fitted in.
+
+An integral is one of the probabilities that a run estimates, and `calls` is its table of model calls. A call is "in
+focus" unless it was made to explore, and so may lie where the inputs have no weight. "sd" is short for standard
+deviation.
 """
 
 import copy
@@ -102,10 +106,10 @@ def capacity(dim: int) -> int:
 
 
 def training_rows(in_focus: Mask, dim: int, g: Array | None = None) -> Indices:
-    """Return the sorted rows of the calls to fit, which are all of them up to the `capacity`.
+    """Return the sorted rows of the calls to fit, which are all of them up to the `capacity` for `dim` inputs.
 
-    If they are too many, those that are not `in_focus` get a fifth of the room, or what the others leave. Given the
-    calls' margins `g`, the distant calls nearest to failure take half of that.
+    If they are too many, the distant ones (those not `in_focus`) get a fifth of the room, or more if the others leave
+    more. If the calls' margins `g` are given, half of that goes to the distant calls with the lowest margins.
     """
     room = capacity(dim)
     near = np.flatnonzero(in_focus)
@@ -207,6 +211,10 @@ def fit_own_surrogate(
 class KrigingSurrogate(Surrogate):
     """A Gaussian process as a surrogate. Predicted margins are on the process's warped scales.
 
+    A warp is a monotone map of a margin that makes it easier to fit. `dim` is the number of standard normals in a
+    point, `system` combines the elements (None for a single margin), and `columns` has the indices of the elements that
+    are predicted.
+
     Attributes
     ----------
     process
@@ -236,7 +244,7 @@ class KrigingSurrogate(Surrogate):
         return surrogate
 
     def outputs_of_mode(self, name: str) -> Indices:
-        """Return the indices of the process's outputs for one mode. There are none if the system does not use it."""
+        """Return the indices of the process's outputs for the failure mode `name`, or none if the system ignores it."""
         assert self.system is not None
         elements = self.system.elements(self.system.names.index(name))
         return np.flatnonzero((self.columns >= elements.start) & (self.columns < elements.stop))

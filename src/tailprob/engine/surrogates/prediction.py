@@ -3,6 +3,10 @@
 Points are in standard normal space. A point's "safety" is its predicted margin in predictive standard deviations, so
 its chance of failure is Phi(-safety). A design point is the likeliest point of a failure region, and is given relative
 to the centre of the inputs' density.
+
+A surrogate is a cheap predictor of the margin, which is <= 0 at failure. `density` is that of the inputs given any
+evidence, and `steps` are the places where the discrete inputs jump. A "proposal" is a density to draw points from, and
+a "setting" is one set of values of the model's parameters.
 """
 
 import math
@@ -149,12 +153,12 @@ def predict_failure(
     earlier
         An earlier prediction, whose proposal is tried too.
     """
-    guesses, nearest = _first_proposals(rng, surrogate, density, steps, anchors, earlier)
-    if not guesses:
+    proposals, nearest = _first_proposals(rng, surrogate, density, steps, anchors, earlier)
+    if not proposals:
         return None
     prediction = None
     for _ in range(_MOST_FITS):
-        proposal = Mixture.of(guesses, np.ones(len(guesses)))
+        proposal = Mixture.of(proposals, np.ones(len(proposals)))
         points, log_weights, safety = _draw_points(rng, surrogate, density, proposal)
         if not len(points):
             break
@@ -165,7 +169,7 @@ def predict_failure(
         if size >= _ENOUGH:
             break
         # Two thirds of the next points come from the new fit.
-        guesses = [mixture, mixture, proposal]
+        proposals = [mixture, mixture, proposal]
     return prediction
 
 
@@ -174,7 +178,9 @@ def _first_proposals(
 ) -> tuple[list[Proposal], Array]:
     """Return proposals that may cover the surrogate's failures, and its design points.
 
-    The arguments are those of `predict_failure`.
+    The proposals come from subset simulations on the surrogate, from its design points, from the `anchors` (the design
+    points of known regions), and from the `earlier` prediction if there is one. Among few inputs, one more reaches in
+    every direction.
     """
     descents = [descent for descent in density.descents(rng, surrogate.lower_bound) if len(descent.failing)]
     log_guess = log_sum(floats([descent.log_probability for descent in descents]))
@@ -182,20 +188,20 @@ def _first_proposals(
     nearest = nearest[log_masses(nearest) > _log_scale(nearest, log_guess) - _NEGLIGIBLE]
     failing = np.vstack([nearest[:0], *(descent.failing for descent in descents)])
     uncovered = density.uncovered(nearest, failing)
-    guesses: list[Proposal] = []
+    proposals: list[Proposal] = []
     if surrogate.dim <= FEW_DIMENSIONS:
-        guesses.append(density.all_around(index_of(log_guess)))
+        proposals.append(density.all_around(index_of(log_guess)))
     if earlier is not None:
-        guesses.append(earlier.mixture)
-    guesses += [density.beyond(_at_most(rng, points)) for points in (anchors, uncovered) if len(points)]
+        proposals.append(earlier.mixture)
+    proposals += [density.beyond(_at_most(rng, points)) for points in (anchors, uncovered) if len(points)]
     if len(nearest):
-        guesses.append(density.beyond(_at_most(rng, nearest), is_quick=True))
+        proposals.append(density.beyond(_at_most(rng, nearest), is_quick=True))
     for descent in descents:
         count = len(descent.failing)
         weights = np.full(count, 1 / count)
         size = count / _PARTICLES_PER_POINT
-        guesses.append(_fit_proposal(rng, surrogate, density, descent.failing, weights, size, nearest))
-    return guesses, nearest
+        proposals.append(_fit_proposal(rng, surrogate, density, descent.failing, weights, size, nearest))
+    return proposals, nearest
 
 
 def predict_from_neighbour(
@@ -207,6 +213,7 @@ def predict_from_neighbour(
     proposal gives too few effective points.
     """
     nearest = design_points(rng, Centred(surrogate, density.centre), steps, neighbour.log_probability)
+    # MATTERS is the log share of the probability from which a region counts.
     matters = log_masses(nearest) > _log_scale(nearest, neighbour.log_probability) + MATTERS
     squared_gaps = squared_distances(nearest[matters], neighbour.design_points).min(axis=1, initial=np.inf)
     if (squared_gaps > _SAME_REGION).any():
@@ -245,7 +252,10 @@ def _log_scale(design_points: Array, log_probability: float) -> float:
 def _draw_points(
     rng: Rng, surrogate: Surrogate, density: InputDensity, proposal: Proposal
 ) -> tuple[Array, Array, Array]:
-    """Draw POOL samples, and return those that may fail and have weight, with their log weights and their safety."""
+    """Draw POOL samples, and return those that may fail and have weight, with their log weights and their safety.
+
+    They are drawn from `proposal`. A point may fail if its safety is under SURE.
+    """
     points, log_weights = proposal.draw(rng, POOL)
     safety = surrogate.safety(points)
     log_weights = log_weights + density.log_weights(points, is_cautious=True)
@@ -259,7 +269,7 @@ def _fit_proposal(
     """Return a proposal that is fitted to the weighted points `u`, which count as `size` independent ones.
 
     In many dimensions a fit to the points alone is mostly noise, so Gaussians at the tangent planes and at the design
-    points `nearest` compete with it.
+    points `nearest` compete with it. Those are the surrogate's, relative to the centre of the density.
     """
     others: list[Proposal] = []
     if u.shape[1] > FEW_DIMENSIONS:

@@ -60,7 +60,11 @@ class Regression(NamedTuple):
 
     @classmethod
     def of(cls, g: Array, coarse_g: Array, features: Array) -> "Regression":
-        """Return the fit to calls with the fine margins `g`, the coarse margins, and a row of `features` each."""
+        """Return the fit to calls with the fine margins `g`, the coarse margins `coarse_g` and these `features`.
+
+        `features` has a row for each call. Calls at which the coarse model gave no number are left out. The features
+        get slopes only if they clearly lower the leave-one-out error near failure.
+        """
         unit = float(spread_of(g[:, None])[0])
         is_known = np.isfinite(coarse_g)
         g = g[is_known] / unit
@@ -90,13 +94,16 @@ class Regression(NamedTuple):
 
 
 def regression_features(chart: Chart, u: Array) -> Array:
-    """Return a row of features for each point: its coordinates in the `chart`, and the inputs' physical values."""
+    """Return a row of features for each point: its coordinates in the `chart`, and the inputs' physical values.
+
+    The chart maps standard normal points to the coordinates that a surrogate is fitted in.
+    """
     views = chart.features(chart.coordinates(u))
     return floats(np.hstack([views.normal, *views.physical]) / math.sqrt(views.normal.shape[1]))
 
 
 def regressed_rows(calls: Calls, most: int = MOST_REGRESSED) -> Indices:
-    """Return the rows of at `most` so many calls that gave a number, and lie where the inputs have weight."""
+    """Return the rows of the `calls` that gave a number and lie where the inputs have weight, thinned to `most`."""
     return thinned(np.flatnonzero(calls.in_focus & np.isfinite(calls.g)), most)
 
 
