@@ -3,6 +3,10 @@
 A grid problem asks for the probability that random injections (the MW fed in at buses) violate any of a network's
 limits. Injections are Gaussian, or they are "farms", which is our word for injections with any other distribution. The
 base case is the network with every injection at its mean. A record is a table of past injections, with a row an hour.
+
+A constraint is one side of a limit, with no outage or after one, and its margin is the room that is left to the limit.
+The "new injections" are the farms and any fixed MW that the user adds to the case. A `run` is one estimate in progress,
+with its random generator and its budget of calls. A `setting` is as in `GridQuestion`.
 """
 
 from collections.abc import Callable
@@ -87,7 +91,10 @@ class Grid:
     is_noisy = False
 
     def _describe(self, question: GridQuestion, constraint_count: int, base_case_warning: list[str]) -> tuple[str, ...]:
-        """Set the attributes that all grid problems share, and return the problem's warnings."""
+        """Set the attributes that all grid problems share, and return the problem's warnings.
+
+        They come from the `question`. `constraint_count` and `base_case_warning` become the attributes of those names.
+        """
         self.scenario = question.scenario
         self.setting = question.setting
         self.angle_limit = question.angle_limit
@@ -133,7 +140,8 @@ class Grid:
     def row_solver(self, run: Run, x: Array) -> RowSolver:
         """Return a solver for the constraints' margins at the rows of `x`.
 
-        Each row of `x` holds the changes in MW of the farms, and then of the Gaussian injections.
+        Each row of `x` holds the changes in MW of the farms, and then of the Gaussian injections. Any power flows
+        count against the budget of the `run`.
         """
         raise NotImplementedError
 

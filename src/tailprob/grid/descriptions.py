@@ -82,6 +82,7 @@ def constraint_of(
     """
     is_branch = kind in BRANCH_KINDS
     if is_branch:
+        # The first two columns of the branch table are the numbers of the buses at its ends.
         buses = tuple(int(bus) for bus in network.case.branch[row, :2])
     elif row >= 0:
         buses = (int(network.case.bus[row, col.BUS_I]),)

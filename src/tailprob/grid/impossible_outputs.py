@@ -2,6 +2,10 @@
 
 A Gaussian is often used for an output that is really bounded. If the likeliest violation lies outside those bounds, the
 computed risk says little about the real one. A "farm" is an injection with a distribution of the user's own.
+
+PG and PMAX are a generator's scheduled and greatest MW. A `scenario` holds the user's options, and a `setting` the
+solved network with its random injections. A "new plant" is a Gaussian injection to which the user added a positive
+mean.
 """
 
 from typing import NamedTuple
@@ -40,7 +44,7 @@ def impossible_output_warnings(
     """Return one warning on the first kind of impossible output that is found, or an empty tuple.
 
     `changes` and `farm_changes` are the changes in MW of the Gaussian injections and of the farms, at the likeliest
-    violation.
+    violation. `scenario` and `setting` are those of the problem.
     """
     fault = _negative_farm(setting, farm_changes) or _gaussian_fault(scenario, setting, changes)
     if fault is None:
@@ -53,7 +57,10 @@ def impossible_output_warnings(
 
 
 def _negative_farm(setting: Setting, farm_changes: Array | None) -> _OutputFault | None:
-    """Return the fault that a farm with a positive mean and no lower bound gives under 0 MW, if one does."""
+    """Return the fault that a farm with a positive mean and no lower bound gives under 0 MW, if one does.
+
+    `farm_changes` has each farm's MW less its mean at the likeliest violation. If it is None, nothing is checked.
+    """
     if farm_changes is None:
         return None
     farms = setting.farms
@@ -68,7 +75,10 @@ def _negative_farm(setting: Setting, farm_changes: Array | None) -> _OutputFault
 
 
 def _gaussian_fault(scenario: Scenario, setting: Setting, changes: Array) -> _OutputFault | None:
-    """Return the fault that a Gaussian plant is out of its range after `changes`, or is often negative, if one is."""
+    """Return the fault that a Gaussian plant is out of its range after `changes`, or is often negative, if one is.
+
+    `changes` has the change in MW of each Gaussian injection of the `setting`, at the likeliest violation.
+    """
     network = setting.network
     uncertainty = setting.uncertainty
     bus_numbers = network.case.bus[uncertainty.buses, col.BUS_I].astype(int).tolist()

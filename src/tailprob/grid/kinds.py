@@ -2,6 +2,11 @@
 
 In AC there is one kind, `ACProblem`. In the DC model, injections that are not Gaussian need a `WindProblem`. Gaussian
 ones need a `RatedGridProblem` if the outages have rates, and otherwise a `GridProblem`.
+
+A "question" is a scenario with its solved network and one pair of `Limits`. Outages "have rates" if each has a chance
+of being the one that is out. A "dispatch to a risk" is the cheapest set of generator outputs under which the
+probability of a violation is at most the option `dispatch_risk`. The "new injections" are those that the user adds to
+the case.
 """
 
 import functools
@@ -56,7 +61,10 @@ def _dc_problems(scenario: Scenario, limits: Sequence[Limits]) -> list[DCGrid]:
 
 
 def _with_risk_limit(scenario: Scenario, limits: Limits) -> Scenario:
-    """Return the scenario with the constraint under which its cheapest dispatch keeps the `dispatch_risk`."""
+    """Return the scenario with the constraint under which its cheapest dispatch keeps the `dispatch_risk`.
+
+    The risk is that of violating these `limits` in the DC model, or any limits on generation that the scenario has.
+    """
     if not (any(limits) or scenario.power_limits or scenario.slack_limits):
         raise InputError("A dispatch to a risk is found in DC, which has no voltages. Give flow limits too.")
     return replace(scenario, risk_limit=risk_limit(scenario, lambda trial: _dc_problems(trial, [limits])[0]))

@@ -182,7 +182,7 @@ class Scenario:
         return replace(self, scale=float(scale), risk_limit=None)
 
     def setting(self, *, has_angles: bool, has_flows: bool) -> Setting:
-        """Solve the base case and return its setting. The keywords say whether angles and flows have limits."""
+        """Solve the base case and return its setting. `has_angles` and `has_flows` say which of those have limits."""
         has_outages = self.outages is not None or self.outage_rates is not None
         checks.one_of("outage_rating", self.rating, ("A", "B", "C"))
         if self.outage_rating and self.rating != "A" and not (has_outages and has_flows):
@@ -200,7 +200,11 @@ class Scenario:
     def _limited_quantities(
         self, network: Network, uncertainty: Uncertainty, *, has_angles: bool, has_flows: bool
     ) -> Quantities:
-        """Return the quantities of the intact network that have limits."""
+        """Return the quantities of the intact network that have limits.
+
+        `has_angles` and `has_flows` say whether angles and flows are among them, and the options say whether generation
+        is. `uncertainty` describes the Gaussian injections.
+        """
         groups = []
         if has_angles:
             groups.append(quantities.angles(network, uncertainty))

@@ -1,4 +1,8 @@
-"""A grid's data in the form of MATPOWER's tables, and the checks that make a `Case` of them."""
+"""A grid's data in the form of MATPOWER's tables, and the checks that make a `Case` of them.
+
+A case's `fields` are the entries of MATPOWER's struct, by name. Names in capitals are MATPOWER's columns: PD and QD are
+a bus's demand in MW and MVAr, and QMIN and QMAX a generator's reactive limits. A dispatch sets the generators' outputs.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -198,7 +202,10 @@ def make_case(name: str, fields: Mapping[str, Any], line_of: Callable[[str, int]
 
 
 def _checked_table(key: str, table: Array, row_error: _RowError) -> Array:
-    """Return the table called `key`, once it is known to have enough columns, and finite numbers where it must."""
+    """Return the table called `key`, once it is known to have enough columns, and finite numbers where it must.
+
+    Otherwise this raises the error that `row_error` makes from the table's name, a row and a complaint.
+    """
     least_columns = col.LEAST_COLUMNS[key]
     if not table.size:
         return np.zeros((0, least_columns))
@@ -213,7 +220,10 @@ def _checked_table(key: str, table: Array, row_error: _RowError) -> Array:
 
 
 def _check_buses(case: Case, row_error: _RowError) -> None:
-    """Raise an InputError unless the buses have distinct numbers and known types, and no other bus is referred to."""
+    """Raise an InputError unless the buses have distinct numbers and known types, and no other bus is referred to.
+
+    `row_error` makes the error from a table's name, a row and a complaint.
+    """
     numbers = case.bus[:, col.BUS_I]
     if not len(numbers):
         raise InputError(f"{case.name} has no buses.")
@@ -221,6 +231,7 @@ def _check_buses(case: Case, row_error: _RowError) -> None:
     if len(repeated):
         raise row_error("bus", repeated[0], f"repeats bus {numbers[repeated[0]]:.0f}")
     types = case.bus[:, col.BUS_TYPE]
+    # The types are 1 for a PQ bus, 2 for a PV bus, 3 for a reference bus, and 4 for an isolated one.
     mistyped = np.flatnonzero(~np.isin(types, [1, 2, 3, 4]))
     if len(mistyped):
         raise row_error("bus", mistyped[0], f"has type {types[mistyped[0]]:g}, but the types are 1 to 4")
@@ -257,7 +268,7 @@ def _costs(table: Any) -> Array | None:
 
 
 def _is_table(value: Any) -> bool:
-    """Return whether a field of a case is a table of numbers: an array, a list of lists, or one that was not read."""
+    """Return whether a field's `value` is a table of numbers: an array, a list of lists, or one that was not read."""
     is_numeric_array = isinstance(value, np.ndarray) and value.dtype.kind in "fiuc" and value.size > 1
     is_list_of_lists = isinstance(value, list) and bool(value) and isinstance(value[0], list)
     return value is UNREAD or is_numeric_array or is_list_of_lists

@@ -2,6 +2,8 @@
 
 The parser is one of recursive descent, and works out each value as it goes. As in MATLAB, every value is a table with
 two dimensions, and indices count from 1.
+
+To "take" a token is to move past it. Each method that takes tokens leaves the position after what it has read.
 """
 
 import re
@@ -31,7 +33,7 @@ class NotUnderstood(Exception):
 
 
 def _check_size(element_count: float) -> None:
-    """Raise NotUnderstood if a value with this many entries would be too large."""
+    """Raise NotUnderstood if a value with `element_count` entries would be too large."""
     if element_count > _MAX_ELEMENTS:
         raise NotUnderstood("its value is too large")
 
@@ -67,7 +69,10 @@ _OPERATOR_LEVELS: list[dict[str, Any]] = [
 
 
 class Expression:
-    """The `text` of one MATLAB expression in the given `variables`. It can be evaluated once."""
+    """The `text` of one MATLAB expression in the given `variables`. It can be evaluated once.
+
+    `variables` has the table of each known name, such as "mpc.bus".
+    """
 
     def __init__(self, text: str, variables: Mapping[str, Array]) -> None:
         # Each token comes with the blanks before it. Two empty ones mark the end, so that looking ahead is safe.

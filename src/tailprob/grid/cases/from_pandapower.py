@@ -3,6 +3,10 @@
 pandapower's own DC power flow makes its "model", which is tables in MATPOWER's form. That model folds many elements
 into the buses' demand, PD. This module takes them out again as generators and DC lines, and adds names, ratings and
 costs. Until the last step, the tables name each bus by its row in the model.
+
+A "case" is this library's grid, in MATPOWER's tables. `net` is a solved copy of the user's network, and holds the model
+as `net["_ppc"]`. A `kind` is the name of one of its tables, such as "sgen" for the static generators. `is_live` marks
+the rows of the model's bus table that are not isolated. `name` is what messages call the network.
 """
 
 import contextlib
@@ -84,7 +88,7 @@ def case_from_json(name: str, text: str) -> Case:
 
 
 def case_from_net(name: str, users_net: Net) -> Case:
-    """Return a pandapower network as a case of this `name`. The user's network is not changed.
+    """Return the pandapower network `users_net` as a case of this `name`. The network is not changed.
 
     A bus's number is its index. Buses that closed switches join become one, under the lowest of their indices.
     """
@@ -103,6 +107,7 @@ def case_from_net(name: str, users_net: Net) -> Case:
     bus[:, col.PD] = loads + fixed_demand
 
     bus_numbers, fused_buses = _bus_numbers(net, len(bus))
+    # The first one or two columns of each table name buses, and now change from rows to numbers.
     for table, bus_columns in ((bus, 1), (generators.table, 1), (flexible, 1), (branch, 2), (dcline, 2)):
         table[:, :bus_columns] = bus_numbers[table[:, :bus_columns].astype(int)]
     fields = {"baseMVA": model["baseMVA"], "bus": bus, "gen": generators.table, "branch": branch, "dcline": dcline}
@@ -137,7 +142,7 @@ def _quietly() -> Iterator[None]:
 
 
 def _solved_copy(name: str, users_net: Net) -> Net:
-    """Return a copy of the network on which pandapower has run its DC power flow."""
+    """Return a copy of `users_net` on which pandapower has run its DC power flow."""
     unmodelled = [kind for kind in _NOT_MODELLED if kind in users_net and users_net[kind].in_service.any()]
     if unmodelled:
         raise InputError(f"{name} has devices that move power and are not modelled: {', '.join(unmodelled)}.")
@@ -152,7 +157,10 @@ def _solved_copy(name: str, users_net: Net) -> Net:
 
 
 def _bus_numbers(net: Net, row_count: int) -> tuple[Indices, dict[int, int]]:
-    """Return the number for each row of the model's bus table, and for each joined bus the number that it goes by."""
+    """Return the number for each row of the model's bus table, and for each joined bus the number that it goes by.
+
+    That table has `row_count` rows. A joined bus is one that closed switches tie to a bus of a lower index.
+    """
     indices = net.bus.index.to_numpy()
     rows = net["_pd2ppc_lookups"]["bus"][net.bus.index]
     # The buses that pandapower adds, such as a transformer's star point, are numbered after the user's.
@@ -178,7 +186,11 @@ def _solved_mw(net: Net, kind: str) -> Array:
 
 
 def _generator_rows(buses: Indices, mw: Array, status: Array, pmin: Array, pmax: Array) -> Array:
-    """Return rows of a generator table with these columns, and with 0 in the others."""
+    """Return rows of a generator table, with 0 in all the columns that are not given.
+
+    Each generator has its bus's row in `buses`, its output in `mw`, a `status` of 1 if it is in service, and its least
+    and greatest MW in `pmin` and `pmax`.
+    """
     rows = np.zeros((len(buses), col.LEAST_COLUMNS["gen"]))
     rows[:, col.GEN_BUS] = buses
     rows[:, col.PG] = mw
@@ -191,8 +203,8 @@ def _generator_rows(buses: Indices, mw: Array, status: Array, pmin: Array, pmax:
 def _take_out_generators(net: Net, bus: Array) -> _Generators:
     """Return the network's generators, and change the PD of the `bus` table to match.
 
-    Static generators leave their bus's demand. They are controlled only if they say so, and other generators unless
-    they say otherwise.
+    The model counts a static generator as negative demand, so its MW are added back to PD, in place. A static generator
+    is controllable only if its table says so, and an ordinary one unless its table says otherwise.
     """
     tables: list[Array] = []
     keys: list[_ElementKey] = []

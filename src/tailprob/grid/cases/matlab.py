@@ -2,6 +2,9 @@
 
 Such a file is a MATLAB function that fills in a struct, usually called mpc. Nothing is executed: assignments and `if`
 blocks are interpreted. A statement that is not understood is refused if it could change the case, and else passed over.
+
+A "case" is a grid as MATPOWER's tables, which are the fields of that struct. In a `Statement`, the word TABLE takes the
+place of a table in brackets, whose text is kept apart. A "branch" here is one part of an `if` block.
 """
 
 import itertools
@@ -204,7 +207,10 @@ class _CaseReader:
             self._pass_over(statement, name)
 
     def _pass_over(self, statement: Statement, name: str) -> None:
-        """Forget the variable that a statement assigns to. That is harmless, unless a later statement needs it."""
+        """Forget the variable that a statement assigns to. That is harmless, unless a later statement needs it.
+
+        If it is a field of the struct with a table of numbers, its name is added to `unread`.
+        """
         owner, _, key = name.partition(".")
         is_field = owner == self.struct and "." not in key
         if is_field and re.search(r"^[^%'\"]*\d", statement.table or "", re.MULTILINE):

@@ -59,7 +59,11 @@ class Names:
         return self.branch(number)
 
     def find(self, written: object) -> list[int]:
-        """Return the numbers of the elements that a user means. Two buses alone mean each circuit between them."""
+        """Return the numbers of the elements that a user means. Two buses alone mean each circuit between them.
+
+        `written` is what the user gave: a name, a row from 1, or a tuple of two buses and perhaps a circuit. An
+        InputError is raised if it means no element, or is a name that several share.
+        """
         case = self._case
         text = "-".join(map(str, written)) if isinstance(written, tuple | list) else str(written)
         text = _normalised(re.sub(r"\b(\d+)\.0\b", r"\1", text))  # A number that was read from a table is a float.
@@ -103,7 +107,7 @@ class Names:
         return [row] if 0 <= row < len(case.branch) else []
 
     def _rows_between(self, start: int, end: int) -> list[int]:
-        """Return the rows of the branches between the buses with these numbers, in either direction."""
+        """Return the rows of the branches between the buses with the numbers `start` and `end`, in either direction."""
         return self._rows_by_buses.get((min(start, end), max(start, end)), [])
 
     @cached_property

@@ -3,6 +3,10 @@
 The network must have been solved, so that it holds pandapower's "model": tables in MATPOWER's form. The case's buses
 and branches are in the rows of that model. Its generators are the external grids, the generators, and then the static
 generators ("sgen"), which hold no voltage.
+
+`net` is that network, and a `kind` is the name of one of its tables. `is_live` marks the buses that are not isolated.
+`model_branch` is the model's branch table with pandapower's further columns. An extended ward is a network equivalent
+that holds a voltage at an inner bus, which pandapower adds to the model.
 """
 
 from dataclasses import replace
@@ -86,7 +90,10 @@ def _set_mvar(net: Net, kind: str, is_live: Mask) -> Array:
 
 
 def _limited_static_mvar(net: Net, first_row: int) -> dict[int, float]:
-    """Return the limit in MVAr of each static generator that is set past one, by row. Theirs start at `first_row`."""
+    """Return the MVAr that each static generator gives at its limit, for those that are set past a reactive limit.
+
+    The keys are rows of the case's generator table, in which the static generators start at `first_row`.
+    """
     set_points = column(net.sgen, "q_mvar", 0)
     limited = np.clip(set_points, column(net.sgen, "min_q_mvar", -np.inf), column(net.sgen, "max_q_mvar", np.inf))
     is_past = (limited != set_points) & (column(net.sgen, "in_service", 0) > 0)
@@ -103,7 +110,10 @@ def _reactive_loads(net: Net, is_live: Mask) -> Array:
 
 
 def _voltage_bands(net: Net, bus_count: int) -> Array:
-    """Return each bus's highest and lowest voltage in per unit, or 0 for none. Joined buses keep the tightest."""
+    """Return each bus's highest and lowest voltage in per unit, or 0 for none. Joined buses keep the tightest.
+
+    The result has the shape (`bus_count`, 2), with a row for each bus of the model.
+    """
     bands = np.tile([np.inf, 0.0], (bus_count, 1))
     places = net["_pd2ppc_lookups"]["bus"][net.bus.index]
     np.minimum.at(bands[:, 0], places, column(net.bus, "max_vm_pu", np.inf))
@@ -112,7 +122,10 @@ def _voltage_bands(net: Net, bus_count: int) -> Array:
 
 
 def _end_shunts(model_branch: Array) -> Array:
-    """Return the G and B in per unit that MATPOWER's branch lacks: at each branch's first end, then at its second."""
+    """Return the G and B in per unit that MATPOWER's branch lacks: at each branch's first end, then at its second.
+
+    G is a shunt conductance and B a shunt susceptance. The result has the shape (branches, 4).
+    """
     taps = np.where(model_branch[:, col.TAP] == 0, 1, model_branch[:, col.TAP])
     conductances = model_branch[:, _G]
     at_first_end = [conductances / taps**2, 0 * taps]
@@ -121,7 +134,10 @@ def _end_shunts(model_branch: Array) -> Array:
 
 
 def _voltages_of_extended_wards(net: Net, bus: Array, last_bus: int) -> dict[int, float]:
-    """Return, by bus number, the voltages that the model's generators hold at the buses that pandapower added."""
+    """Return, by bus number, the voltages that the model's generators hold at the buses that pandapower added.
+
+    `bus` is the case's bus table. The added buses have numbers above `last_bus`, the highest of the user's.
+    """
     model_gen = np.real(net["_ppc"]["gen"])
     numbers = bus[model_gen[:, col.GEN_BUS].astype(int), col.BUS_I].astype(int).tolist()
     return {number: voltage for number, voltage in zip(numbers, model_gen[:, col.VG].tolist()) if number > last_bus}

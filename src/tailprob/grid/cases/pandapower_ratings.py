@@ -4,6 +4,9 @@ The network must have been solved, so that it holds pandapower's "model": tables
 row for each of the `count` rows of the model's branch table. A transformer with three windings ("trafo3w") is three
 branches there, which meet at a star point. pandapower rates a branch by its current, which at a bus's nominal voltage
 is sqrt(3) * kV * kA in MW.
+
+`net` is that network. A `kind` is the name of one of its tables, such as "line" or "trafo", and `table` is that table.
+The windings are "hv", "mv" and "lv", for the high, the medium and the low voltage.
 """
 
 from typing import Any

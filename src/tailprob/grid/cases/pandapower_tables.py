@@ -17,7 +17,7 @@ _MOST_NAMED = 5
 
 
 def column(table: Any, key: str, default: float | Array) -> Array:
-    """Return a column of a pandas table as floats, with the `default` wherever it is empty, or if it is absent."""
+    """Return the column `key` of a pandas table as floats, with the `default` wherever it is empty or absent."""
     values = floats(table[key].astype(float)) if key in table else np.full(len(table), np.nan)
     return np.where(np.isnan(values), default, values)
 
@@ -43,7 +43,10 @@ def branch_ranges(net: Net) -> dict[str, tuple[int, int]]:
 
 
 def notes_on(place: str, names_by_reason: dict[str, list[str]]) -> tuple[str, ...]:
-    """Return a sentence for each reason that has any names under it. Each begins with the words `place`."""
+    """Return a sentence for each reason that has any names under it. Each begins with the words `place`.
+
+    `names_by_reason` maps a clause, such as "these are left out", to the names of the elements that it applies to.
+    """
     notes = []
     for reason, names in names_by_reason.items():
         if names:

@@ -83,7 +83,7 @@ def _read(source: FilePath | Mapping[str, Any]) -> Case:
 
 
 def _installed_case(asked: Path) -> Path:
-    """Return the file of the published case with this name.
+    """Return the file of the published case that is named `asked`, such as "case118".
 
     If there is none and the name has a suffix, it is returned as it is, so that it is reported as a missing file.
     """
@@ -104,7 +104,10 @@ def _installed_case(asked: Path) -> Path:
 
 
 def _fields_of_mat_file(path: Path) -> Mapping[str, Any]:
-    """Return the fields of the case in a .mat file: of the struct mpc, of its only case, or else its variables."""
+    """Return the fields of the case, such as "bus" and "gen", in the .mat file at `path`.
+
+    They are those of the struct mpc, or else of the only struct with a field "bus", or else the file's own variables.
+    """
     from scipy.io import loadmat
 
     data = read_bytes(path, SIZE_LIMIT)

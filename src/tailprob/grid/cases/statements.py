@@ -2,6 +2,9 @@
 
 Nearly all of a case file is a few large tables, such as `mpc.bus = [...]`. Those are cut out whole and given to NumPy.
 Only the rest is scanned piece by piece. Throughout, `source` is what messages call the file.
+
+`text` is the whole file, unless a function says otherwise, and a position is an index into it. `variables` has the
+value of each name that earlier statements defined, as a table.
 """
 
 import io

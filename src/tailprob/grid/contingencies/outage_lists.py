@@ -3,6 +3,8 @@
 An element is anything that can be lost. Elements are numbered from 0 through the branch table, the generator table, and
 then those that are several branches, such as transformers with three windings. One entry of a user's list may mean a
 group of elements: "1-2" is every circuit between those two buses.
+
+Throughout, `network` is the solved DC power flow. It knows the elements' names, and which of them are in service.
 """
 
 import os
@@ -41,7 +43,8 @@ def chosen_outages(
     """Return the elements whose outages are studied, in rising order, and the chance that each is the one out.
 
     `outages` and `rates` are the user's options `outages` and `outage_rates`. Without the first, the elements are those
-    that have a rate. Without the second, the chances are None. Elements that are out of service are left out.
+    that have a rate. Without the second, the chances are None. Elements that are out of service are left out,
+    and named in a warning that is added to `network.warnings`.
     """
     groups = _listed_groups(network, outages)
     chances = None if rates is None else _chances(network, groups, rates)
@@ -106,14 +109,18 @@ def _all_of_kind(network: Network, kind: str) -> list[int]:
 
 
 def _in_service(network: Network) -> Mask:
-    """Return whether each element is in service. One of several branches is, if any of those is."""
+    """Return whether each element is in service. An element of several branches is, if any of those is."""
     of_branches = np.isin(np.arange(len(network.case.branch)), network.branches)
     of_wholes = [of_branches[list(rows)].any() for rows in network.case.wholes.values()]
     return np.array([*of_branches, *network.is_running, *of_wholes])
 
 
 def _chances(network: Network, groups: list[list[int]], rates: OutageRates) -> dict[int, float]:
-    """Return the checked chances by element. `groups` are the listed outages, which one number or a list goes with."""
+    """Return each element's checked chance of being the one that is out, by its number.
+
+    `rates` is the user's option `outage_rates`. If it is one number or a list, it applies to the `groups`, which hold
+    the elements of each entry of the option `outages`.
+    """
     chances: dict[int, float] = {}
     for group, rate in _rated_groups(network, groups, rates):
         for number in group:
@@ -143,7 +150,10 @@ def _rated_groups(network: Network, groups: list[list[int]], rates: OutageRates)
 
 
 def _read_file(network: Network, path: FilePath, *, with_rates: bool) -> list[tuple[list[int], float]]:
-    """Return the group of elements in each row of a CSV file, with its rate. Without `with_rates`, the rates are 0."""
+    """Return the group of elements in each row of a CSV file, with its rate. Without `with_rates`, the rates are 0.
+
+    The file at `path` names them in one column such as "outage", or in the columns from, to and perhaps circuit.
+    """
     table = read_table(path, lambda cells: any(header_key(cell) in (*_NAME_HEADERS, *_FROM_HEADERS) for cell in cells))
     header, *body = table.rows
     from_column = table.find_column(*_FROM_HEADERS)

@@ -7,6 +7,11 @@ its distance is that gap in standard deviations. u is a point in standard normal
 A first pass goes through the outages in blocks, and keeps one number for each quantity: a lower bound on its distance
 after any outage. A second pass takes the quantities in that order, finds their pairs exactly, and stops when all the
 others together are negligible. Its bounds are certain, given those on the intact network's standard deviations.
+
+A quantity is a flow, an angle or a generation, in MW or degrees. Each side of its limit, upper and lower, forms a pair
+with each outage. A pair's contribution bounds what it adds to the probability of any violation. An outage's "pattern"
+is the injections that mimic it on the intact network, and the factor is the quantity's response to that pattern times
+the outage's "amplification". A "state" is a vector of the network's unknowns, mainly its bus angles.
 """
 
 import math
@@ -80,6 +85,9 @@ class _IntactLimit(NamedTuple):
 class OutageScreen:
     """The search among the pairs of the quantities of a `screen` and the single `outages`.
 
+    The `screen` holds the network, its Gaussian injections, and the limited quantities with bounds on their standard
+    deviations. A single outage is the loss of one branch or one generator. `outages` may give each a chance.
+
     Attributes
     ----------
     carried_sd : ndarray
@@ -104,13 +112,17 @@ class OutageScreen:
             self._log_chances = np.log(outages.chances, out=np.full(len(outages), -np.inf), where=outages.chances > 0)
 
     def pair_count(self, gaps_after: Array) -> int:
-        """Return the number of all pairs, from the quantities' gaps to the limits that hold after an outage."""
+        """Return the number of all pairs of a finite limit and an outage that does not remove its quantity.
+
+        `gaps_after` has the room to the upper and the lower limit that hold after an outage, with shape (quantities,
+        2).
+        """
         limited_sides = np.isfinite(gaps_after[: self._count]).sum(axis=1)
         outage_counts = len(self._outages) - np.diff(self._outages_that_lose.indptr)
         return int(limited_sides @ outage_counts)
 
     def search(self, intact_gaps: Array, gaps_after: Array, log_likeliest: float, *, sets_aside: bool) -> ScreenedPairs:
-        """Return the pairs that may matter, with a bound on all others.
+        """Return the pairs that may matter, with a bound on all others. It also fills in `carried_sd`.
 
         Parameters
         ----------
@@ -159,7 +171,9 @@ class OutageScreen:
     def _least_distances(self, gaps: Array) -> Array:
         """Return a lower bound on each quantity's distance to a limit, over all outages. This is the first pass.
 
-        It also fills in each outage's amplification and `carried_sd`.
+        `gaps` has the room from each intact value to the two limits that hold after an outage, with shape (quantities,
+        2). The bound is -inf where a limit may be passed with no randomness. This also fills in `_amplifications` and
+        `carried_sd`.
         """
         outages = self._outages
         intact_sd = (self._screen.sd + self._screen.noise)[: self._count]
@@ -196,6 +210,8 @@ class OutageScreen:
 
         `states` are the network's responses to the block's patterns. The network's matrix is symmetric, so those hold
         an ordinary branch's slopes already. A generator or a branch of zero reactance needs a further solve.
+
+        `block` holds the outages' numbers, and `states` has a column for each. The result has a row for each.
         """
         outages = self._outages
         network = self._network
@@ -207,7 +223,10 @@ class OutageScreen:
         return floats(angle_slopes.T * (network.case.base_mva * susceptances)[:, None])
 
     def _pairs_of(self, rows: Indices, intact_gaps: Array, gaps_after: Array) -> Iterator[tuple[Pairs, _IntactLimit]]:
-        """Yield each side of each of the quantities `rows`: its exact pairs with all outages, and its intact limit."""
+        """Yield the exact pairs with all outages, and the intact limit, for each side of each quantity in `rows`.
+
+        `intact_gaps` and `gaps_after` are as in `search`. The outages that remove the quantity itself are left out.
+        """
         outages = self._outages
         slopes_by_u = self._screen.sensitivities(rows) @ self._injection_factor
         slopes_by_loads = self._network.adjoint(self._quantities.on_state[rows].T.toarray())
@@ -240,14 +259,19 @@ class OutageScreen:
                 yield pairs, _IntactLimit(intact_gaps[row, side], variance, covariances)
 
     def _covariances_with_carried(self, slopes_by_u: Array) -> Array:
-        """Return the covariances of linear functions of u (rows) with the MW that each element carries (columns)."""
+        """Return the covariances of some linear functions of u with the MW that each outage's element carries.
+
+        `slopes_by_u` has a row of slopes for each function. The result has the shape (functions, outages).
+        """
         return self._screen.responses(slopes_by_u.T, self._outages.carried).T
 
     def _discount_overlaps(self, pairs: Pairs, intact: _IntactLimit, *, counts_intact: bool) -> None:
-        """Lower the contributions of one limit's `pairs`, in place, to what each adds to the nearest of them.
+        """Lower the `log_contributions` of one limit's `pairs`, in place, so that their overlap is counted only once.
 
-        Most outages barely touch a given branch, so their pairs are nearly one event. The nearest may be the limit with
-        no outage, if that is part of the event (`counts_intact`).
+        Most outages barely touch a given branch, so their pairs are nearly one event. The nearest pair, which has the
+        least distance, keeps its contribution. Every other gets a bound on the chance that it is violated while the
+        nearest is not. `intact` is the same limit with no outage. It may be the nearest itself, if its violation is
+        part of the event (`counts_intact`).
         """
         is_discounted = pairs.sd > 0
         if not is_discounted.any():

@@ -6,6 +6,10 @@ After an outage, a quantity moves by a factor times the power that the lost elem
 
 For a branch, this is the line outage distribution factor. A "single" outage is that of one branch or one generator. A
 "whole" outage is that of an element of several branches, such as a transformer with three windings.
+
+A quantity is a flow, an angle or a generation. `network` is the solved DC power flow, and its "state" is the vector of
+its unknowns, mainly the bus angles. The "balance" is the power that makes up for a change of the injections. It comes
+from the slack bus, unless the generators of an island (a connected part of the network) share it.
 """
 
 from dataclasses import dataclass
@@ -115,6 +119,9 @@ def outages_of(
 
     `elements` are in rising order, and numbered through the branches, the generators, and the elements of several
     branches. `chances` has the chance that each is the one that is out, or is None if there are no rates.
+
+    `uncertainty` describes the Gaussian injections. `limited` holds the intact network's quantities that have limits,
+    which are worked out anew for each whole outage.
     """
     case = network.case
     is_whole = elements >= len(case.branch) + len(case.gen)
@@ -172,6 +179,8 @@ def _single_outages(
     """Return the `carried`, `patterns` and `transfers` of `Outages`.
 
     They are for the branches at these `places` in `network.branches`, and then for the generators in the rows `units`.
+
+    `uncertainty` describes the Gaussian injections, with which the carried power varies.
     """
     carried = Quantities.joined(
         [carried_by_branches(network, uncertainty, places), carried_by_generators(network, uncertainty, units)]

@@ -7,6 +7,10 @@ After such an outage, each limited quantity of the DC model is still a linear fu
 where `carried` holds the flows on the lost branches. R and C are the responses of the quantities and of those flows to
 the injections that mimic the loss, and the diagonal T is the power that those injections transfer. So the quantities
 after the outage are simply further quantities with limits of their own.
+
+A limited quantity is a flow, an angle or a generation that has limits. The state is the vector of the power flow's
+unknowns, mainly the bus angles. A slack is a bus that takes up the imbalance of its island, unless other buses share
+it.
 """
 
 from dataclasses import replace
@@ -28,6 +32,8 @@ def after_losing(network: Network, uncertainty: Uncertainty, limited: Quantities
 
     The quantities of the branches that are lost or cut off are dropped. The result is None if the outage cuts off a bus
     that has any power, fixed or random.
+
+    `network` is the intact network's solved power flow, and `uncertainty` describes its Gaussian injections.
     """
     is_lost = np.isin(network.branches, rows)
     is_cut_off = _cut_off_buses(network, is_lost)
@@ -45,6 +51,7 @@ def after_losing(network: Network, uncertainty: Uncertainty, limited: Quantities
     after = replace(
         limited,
         base=limited.base + factors @ carried.base,
+        # Columns 2 and 3 are the limits after an outage. They replace those with no outage too.
         limits=np.tile(limited.limits[:, 2:], 2),
         on_state=(limited.on_state + sparse.csr_array(factors) @ carried.on_state).tocsr(),
     )

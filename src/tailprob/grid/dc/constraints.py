@@ -3,6 +3,11 @@
 A constraint is a pair of one side of a limit and an outage (or none). Its gap is the room that is left to the limit
 with no randomness, and it is violated with probability Phi(-gap / sd). A large grid has millions of constraints. Those
 that carry nearly all of the risk are kept, and the sum of the others' probabilities is bounded.
+
+A limited quantity is a flow, an angle or a generation, in MW or degrees. `Pairs` is a table of constraints, and INTACT
+is its outage number for no outage. A pair's contribution bounds what it adds to the probability of any violation. With
+"outage rates", each outage has a chance of being the one that is out. Without them, a violation after any outage counts
+in full. A "single" outage loses one branch or generator, and a "whole" one an element of several branches.
 """
 
 import math
@@ -31,7 +36,7 @@ class Constraints:
     Parameters
     ----------
     screen : Screen
-        The limited quantities with their standard deviations.
+        The network and its limited quantities, with their standard deviations or upper bounds on those.
     outages : Outages or None
         The outages to study, if there are any.
     angle_limit : float
@@ -86,6 +91,7 @@ class Constraints:
         if has_rates(outages):
             most_kept = _MOST_RATED_PAIRS
         else:
+            # Each kept pair gets a dense normal, and MOST_FLOATS limits the entries of all those together.
             most_kept = max(LEAST_ROOM_FOR_PAIRS, MOST_FLOATS // len(screen.uncertainty.buses))
         leading, log_trailing = candidates.leading(log_negligible, most_kept)
         self.kept = leading if len(leading) else candidates[:1]
@@ -160,7 +166,10 @@ class Constraints:
         return violation_warning(first, self.violated_count, sets_aside=self.sets_aside, may_be_rare=may_be_rare)
 
     def _screen_intact(self, gaps: Array) -> tuple[Pairs, Pairs, float]:
-        """Screen the limits of the screen's own quantities, whose `gaps` have the shape (quantities, 2).
+        """Sort the constraints that have no single outage into those that may matter and those that are only bounded.
+
+        `gaps` has the room to each quantity's upper and lower limit, with shape (quantities, 2). The screen's standard
+        deviations are made exact where they matter.
 
         Returns
         -------

@@ -1,4 +1,8 @@
-"""The base class of the grid problems in the DC model, where every limited quantity is linear in the injections."""
+"""The base class of the grid problems in the DC model, where every limited quantity is linear in the injections.
+
+A constraint is one side of a limit, with no outage or after one. Its margin is the room that is left to the limit. A
+record is a table of past injections, with a row for each hour.
+"""
 
 from tailprob.basics.arrays import Array
 from tailprob.details import Constraint
@@ -25,7 +29,10 @@ class LinearGrid(Grid):
         return 0
 
     def row_solver(self, run: Run, x: Array) -> RowSolver:
-        """Return a solver for the constraints' margins at the rows of `x`, which are changes of injections in MW."""
+        """Return a solver for the constraints' margins at the rows of `x`, which are changes of injections in MW.
+
+        `run`, the estimate in progress, is not used: these rows take nothing from its budget of power flows.
+        """
         return DCRows(self.setting, self.constraints, (self.angle_limit or 0.0, self.flow_limits), x)
 
     def violated_constraints(self) -> list[Constraint]:

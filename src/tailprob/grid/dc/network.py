@@ -6,6 +6,10 @@ is fixed, and which takes up the island's imbalance of power unless other buses 
 
 A "tie" is a branch of zero reactance. It fixes the angle between its ends, and its flow is whatever the balance of
 power asks. Buses, branches and generators are named by their rows in the case's tables, counted from 0.
+
+The "state" is the vector of the power flow's unknowns, as `Network` lists them, and the base case is the solution with
+no randomness. `loads` are right-hand sides of the equations, in which power that is fed in is positive. A "place" is a
+position among the branches in service, and so differs from a row of the branch table.
 """
 
 from dataclasses import replace
@@ -21,6 +25,7 @@ from tailprob.grid.cases import columns as col
 from tailprob.grid.cases.case import Case
 from tailprob.grid.cases.names import Names
 
+# A branch's energy is its susceptance times the square of the angle across it.
 # Reactances cancel if their energies sum to under this share of their sizes. A larger share would refuse real cases.
 _CANCELLED = 1e-8
 # The message on reactances that cancel names the branches with more than this share of the largest energy.
@@ -112,7 +117,10 @@ class Network:
         self.has_generator = np.isin(np.arange(len(case.bus)), self.generator_buses[self.is_running])
 
     def _build_matrices(self, reactances: Array, shifts: Array, ties: Indices) -> None:
-        """Set the matrices that map the state to angles and flows, from the data of the branches in service."""
+        """Set the matrices that map the state to angles and flows, from the data of the branches in service.
+
+        `reactances` include the tap ratios, `shifts` are the phase shifts in radians, and `ties` are the ties' places.
+        """
         bus_count = len(self.case.bus)
         branch_count = len(self.branches)
         island_count = len(self.is_shared)
@@ -205,6 +213,9 @@ class Network:
 
         The generators at a bus split its share in proportion to their `sizes`. An island whose weights are all 0 is
         still balanced by its slack.
+
+        `weights` has an entry for each bus, and `sizes` for each generator. This sets `is_shared`, `bus_shares` and
+        `unit_shares`.
         """
         island_weights = self._island_sums @ weights
         self.is_shared = island_weights > 0
@@ -213,7 +224,10 @@ class Network:
         self.unit_shares = self.bus_shares[self.generator_buses] * sizes / np.where(size_at_bus > 0, size_at_bus, 1)
 
     def inject(self, buses: Indices, mw: Array) -> None:
-        """Add `mw` at the `buses` to the base case, balanced as any change is."""
+        """Add `mw` at the `buses` to the base case, balanced as any change is.
+
+        This changes `state`, `injections`, `demand` and the generators' outputs.
+        """
         bus_count = len(self.demand)
         added = np.bincount(buses, mw, len(self.state)) / self.case.base_mva
         state_change = self.respond(added)
@@ -229,6 +243,8 @@ class Network:
         """Move the base case to a new dispatch, which costs `cost` and gives the `units` these `outputs` in MW.
 
         The units are rows of `case.dispatched`: the generators, and after them the flexible loads and storage.
+
+        This replaces `case`, `state`, `demand` and `injections`.
         """
         case = self.case
         bus_count = len(case.bus)
@@ -326,7 +342,11 @@ class Network:
         return floats(np.bincount(ends[is_on].ravel(), np.column_stack([-sent, received]).ravel(), len(case.bus)))
 
     def _find_slacks(self) -> Indices:
-        """Return the slack buses by MATPOWER's rules, and take the islands that carry nothing out of `is_live`."""
+        """Return the slack buses by MATPOWER's rules, and take the islands that carry nothing out of `is_live`.
+
+        A slack is a reference bus (type 3) with a running generator. In an island that has none, the first PV bus with
+        one takes its place, with a warning. Failing that, the reference buses serve without a generator.
+        """
         islands = self.islands
         bus_numbers = self.case.bus[:, col.BUS_I]
         is_reference: Mask = self.case.bus[:, col.BUS_TYPE] == col.REF

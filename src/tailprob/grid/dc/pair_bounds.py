@@ -8,6 +8,9 @@ be violated only if
 
 where the moves come from the bounded injections, and sd from the Gaussian ones. The pairs that are returned here have
 no probabilities yet: those columns are 0.
+
+A quantity is a flow, an angle or a generation, in MW or degrees. A `setting` holds the network, its limited quantities
+and its outages. A "single" outage is the loss of one branch or generator. INTACT is the outage number for none.
 """
 
 from collections.abc import Iterator

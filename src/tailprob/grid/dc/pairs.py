@@ -51,6 +51,7 @@ class Pairs:
         return len(self.limits)
 
     def __getitem__(self, rows: Indices | Mask | slice) -> "Pairs":
+        """Return the table of the pairs in these `rows`."""
         return Pairs(*(column[rows] for column in vars(self).values()))
 
     @classmethod

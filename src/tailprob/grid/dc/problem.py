@@ -3,6 +3,11 @@
 Each constraint (one side of a limit, with no outage or after one) is violated in a half-space of standard normal space,
 whose points are called u. The event is the union of those half-spaces, which ALOE samples (Owen, Maximov and Chertkov
 2019). With outage rates, each half-space counts only together with its outage.
+
+A `question` holds the network, its random injections, its outages and the sizes of its limits. A `screen` holds the
+limited quantities (flows, angles and generation) with their standard deviations. A constraint's gap is the room that is
+left to its limit with no randomness. The "kept" constraints are those that are not negligible. The injections change by
+factor @ u, in MW.
 """
 
 import numpy as np
@@ -23,7 +28,10 @@ class GaussianGrid(LinearGrid):
     """A grid problem in the DC model whose random injections are all Gaussian."""
 
     def _screen(self, question: GridQuestion, screen: Screen) -> tuple[str, ...]:
-        """Find the `constraints` that matter, set the attributes of a `Grid`, and return the problem's warnings."""
+        """Find the `constraints` that matter, set the attributes of a `Grid`, and return the problem's warnings.
+
+        The arguments are the constructor's. `screen` is refined in place, as its bounds become exact where they matter.
+        """
         self.constraints = Constraints(
             screen,
             question.setting.outages,
@@ -57,6 +65,8 @@ class GridProblem(GaussianGrid, HalfSpaces):
 
     The inputs x are the net injections in MW at the buses `random_buses`. Of all `constraint_count` half-spaces, only
     those that can matter are built. A bound on the others goes into the upper end of the interval.
+
+    `question` says which network and limits are meant, and `screen` gives the quantities' standard deviations.
     """
 
     def __init__(self, question: GridQuestion, screen: Screen) -> None:
@@ -75,6 +85,7 @@ class GridProblem(GaussianGrid, HalfSpaces):
     def overloads(self, samples: Samples) -> Overloads:
         """Return the MW by which the worst branch is over its limit, in each of the `samples` that violates any."""
         kept = self.constraints.kept
+        # These are the positions, among the kept constraints, of the half-spaces that matter to the samples.
         rows = self.span.index
         flow_rows = rows[self.constraints.is_flow(kept)[rows]]
         normals = self.unit_normals[flow_rows]
@@ -94,6 +105,9 @@ class RatedGridProblem(GaussianGrid, EventUnion):
     violated limit, so only events of the same state can happen together. A sample of u therefore needs only the span of
     the limited quantities, and one more direction. That one stands for whatever part of the lost element's power lies
     outside the span, whichever element that is.
+
+    The events are numbered as the kept constraints are. `question` says which network, outages and limits are meant,
+    and `screen` gives the quantities' standard deviations.
     """
 
     def __init__(self, question: GridQuestion, screen: Screen) -> None:
@@ -117,6 +131,9 @@ class RatedGridProblem(GaussianGrid, EventUnion):
         """Return the slopes of the MW that each state's lost element carried, with a row for each of the `states`.
 
         The columns are those of the orthonormal `basis`, and then the one direction outside its span.
+
+        `states` are outage numbers, with -1 for the intact network. A state without the loss of one branch or generator
+        gets a row of zeros. `screen` gives the responses to the columns of `basis`, which are directions of u.
         """
         outages = self.setting.outages
         assert outages is not None
@@ -131,7 +148,10 @@ class RatedGridProblem(GaussianGrid, EventUnion):
         return slopes
 
     def draw(self, rng: Rng, events: Indices) -> tuple[Array, Indices]:
-        """Draw one point u given each of these `events`, and return the points and how many events hold at each."""
+        """Draw one point u given each of these `events`, and return the points and how many events hold at each.
+
+        A point's coordinates are those of the quantities' span, and then the one direction outside it.
+        """
         pairs = self._pairs
         count = len(events)
         carried_slopes = self._carried_slopes[self._state_of_event[events]]
@@ -161,6 +181,6 @@ class RatedGridProblem(GaussianGrid, EventUnion):
         states = self._state_of_event[events]
         sizes = self._state_sizes[states]
         positions = np.arange(len(events)).repeat(sizes)
-        # This is the shift from a run's place in `positions` to its state's run in the events sorted by state.
+        # This is the shift from an event's entries in `positions` to its state's entries in `_events_by_state`.
         shifts = np.cumsum(self._state_sizes)[states] - np.cumsum(sizes)
         return positions, self._events_by_state[np.arange(len(positions)) + shifts[positions]]

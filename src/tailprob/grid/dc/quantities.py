@@ -2,6 +2,9 @@
 
 The network's state is the vector of its bus angles and a few further unknowns (see `Network`). The `uncertainty` that
 the functions here take describes the Gaussian injections.
+
+`network` is the solved DC power flow. A slack is a bus that takes up the imbalance of its island, unless other buses
+"share the balance". PG, PMAX, PMIN, TAP and RATE_A are columns of MATPOWER's tables, and a line has a TAP of 0.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -100,7 +103,8 @@ def angles(network: Network, uncertainty: Uncertainty) -> Quantities:
 def flows(network: Network, uncertainty: Uncertainty, rating_after: str) -> Quantities:
     """Return the flow on each rated branch in service, and warn of ratings that are missing or look like placeholders.
 
-    RATE_A is the limit with no outage. `rating_after` is the letter of the rating that holds after one.
+    RATE_A is the limit with no outage. `rating_after` is the letter of the rating that holds after one. The warnings
+    are added to `network.warnings`.
     """
     branch = network.case.branch[network.branches]
     ratings = branch[:, [col.RATE_A, col.RATES[rating_after]]]
@@ -183,7 +187,8 @@ def _generation(
     """Return the generation at the rows `buses`, with the sums of PMAX and of PMIN as its limits.
 
     It changes by what leaves the bus, less the part of the bus's random change that is not its generators'.
-    `generators_part` gives their share of that change, for each Gaussian injection.
+    `generators_part` gives their share of that change, for each Gaussian injection. `kind` labels the quantities as
+    "power" or "slack".
     """
     base = floats(np.bincount(network.generator_buses, network.outputs(), len(network.case.bus)))[buses]
     pmax = network.generation(col.PMAX)[buses]
@@ -207,13 +212,19 @@ def _slopes_by_same_bus(network: Network, uncertainty: Uncertainty, buses: Indic
 
 
 def _symmetric_limits(intact: Array, after: Array) -> Array:
-    """Return the four columns of `Quantities.limits`, from the limits on the size without an outage and after one."""
+    """Return the four columns of `Quantities.limits`, for limits that are the same in both directions.
+
+    `intact` has the largest absolute value that each quantity may take with no outage, and `after` that after one.
+    """
     return np.column_stack([intact, -intact, after, -after])
 
 
 def _of_state_alone(
     kind: str, rows: Indices, base: Array, limits: Array, on_state: sparse.csr_array, uncertainty: Uncertainty
 ) -> Quantities:
-    """Return quantities of one kind that depend on the injections only through the network's state."""
+    """Return quantities of one kind that depend on the injections only through the network's state.
+
+    `rows`, `base`, `limits` and `on_state` become the attributes of `Quantities` with those names.
+    """
     no_direct_slopes = sparse.csr_array((len(rows), len(uncertainty.buses)))
     return Quantities(np.full(len(rows), kind), rows, base, limits, on_state.tocsr(), no_direct_slopes)

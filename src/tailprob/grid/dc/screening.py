@@ -4,6 +4,10 @@ A limit with the gap d (the room that is left with no randomness) is violated wi
 exact sd of its quantity takes one solve. But the quantity's squared responses to k random patterns of injections sum to
 sd^2 times a chi-squared variable with k degrees of freedom. So k solves, the "probes", bound every sd from above. Exact
 solves then go only to the constraints whose bound lets them matter.
+
+A quantity is a flow, an angle or a generation, in MW or degrees, and a constraint is one side of its limit. `network`
+is the solved DC power flow. `uncertainty` describes the Gaussian injections, which change by factor @ u in MW, where u
+holds independent standard normals.
 """
 
 import math
@@ -68,7 +72,8 @@ class Screen:
     def log_probabilities(self, gaps: Array) -> Array:
         """Return the log probability of passing each limit: exact for all that matter, and a bound for the others.
 
-        `gaps` and the result have the shape (quantities, 2), for the upper and the lower limit.
+        `gaps` and the result have the shape (quantities, 2), for the upper and the lower limit. This updates `sd` and
+        `is_exact`, with further probes and exact solves.
         """
         while True:
             log_bounds = self._log_bounds(gaps)
@@ -86,7 +91,11 @@ class Screen:
                 self.is_exact[rows] = True
 
     def _inexact_that_matter(self, log_bounds: Array) -> Indices:
-        """Return the quantities whose bounds are not negligible beside the exact probabilities, the largest first."""
+        """Return the quantities whose bounds are not negligible beside the exact probabilities, the largest first.
+
+        Only quantities whose `sd` is not yet exact are listed. `log_bounds` has the log of each limit's probability, or
+        of a bound on it, with shape (quantities, 2).
+        """
         inexact = np.flatnonzero(~self.is_exact)
         log_either_side = np.logaddexp(*log_bounds[inexact].T)
         order = np.argsort(log_either_side, kind="stable")
@@ -142,7 +151,10 @@ class Screen:
 
 
 def responses_to(network: Network, uncertainty: Uncertainty, quantities: Quantities, changes: Array) -> Array:
-    """Return each quantity's change for each column of `changes`, which are MW at the buses of the `uncertainty`."""
+    """Return each quantity's change for each column of `changes`, which are MW at the buses of the `uncertainty`.
+
+    `changes` has a row for each of those buses. The result has a row for each of the `quantities` of the `network`.
+    """
     injections = np.zeros((len(network.state), changes.shape[1]))
     injections[uncertainty.buses] = changes / network.case.base_mva
     return floats(quantities.on_state @ network.respond(injections) + quantities.on_injections @ changes)

@@ -1,4 +1,8 @@
-"""Reading the participation factors, which say who takes up a change of the injections in place of the slack."""
+"""Reading the participation factors, which say who takes up a change of the injections in place of the slack.
+
+The slack is the bus that by default takes up any imbalance of power. PMAX is a generator's greatest MW. `network` is
+the solved DC power flow of a case.
+"""
 
 import numpy as np
 
@@ -44,7 +48,10 @@ def is_by_pmax(participation: object) -> bool:
 
 
 def _read_weights(network: Network, source: ByBus) -> Array:
-    """Return a weight for every bus, from a CSV file or a dict by bus number. A bus that is not listed has 0."""
+    """Return a weight for every bus, from a CSV file or a dict by bus number. A bus that is not listed has 0.
+
+    `source` is that file or dict. Any columns that are not used are named in `network.warnings`.
+    """
     rows, weights, table = bus_tables.read_by_bus(network.case, source, "participation", _HEADERS)
     is_faulty = (weights < 0) | (~network.is_live[rows] & (weights > 0))
     if is_faulty.any():

@@ -1,6 +1,10 @@
 """Reading users' tables by bus, from CSV files or from Python objects.
 
 Users name a bus by its number. The functions here return its row in the case's bus table, counted from 0.
+
+Throughout, `case` is the grid, and a `source` is what the user gave for an option: a file's path or a Python object. A
+`Table` is a CSV file that has been read, whose `rows` include any header. Headers are compared in the form that
+`header_key` gives them, such as "busid" for "Bus ID". A "record" is a series of past values in MW.
 """
 
 import os
@@ -42,7 +46,7 @@ def as_table(source: ByBus | Table) -> Table | Mapping[int, float]:
 
 
 def starts_table(cells: list[str], headers: tuple[str, ...]) -> bool:
-    """Return whether a row of a file has one of these `headers`, or is itself a row of numbers."""
+    """Return whether the `cells` of a file's row include one of these `headers`, or two or more numbers."""
     return any(header_key(cell) in headers for cell in cells) or sum(map(is_number, cells)) > 1
 
 
@@ -128,7 +132,8 @@ def two_columns(
 ) -> tuple[int | None, int | None, list[Row]]:
     """Return the positions of two columns, each None if none of its headers is there, and the rows of data.
 
-    A table that begins with just two numbers has no header, and its columns are taken in order.
+    `first_headers` and `second_headers` are the names that each column may have. A table that begins with just two
+    numbers has no header, and its columns are taken in order.
     """
     first_column = table.find_column(*first_headers)
     second_column = table.find_column(*second_headers)
@@ -152,7 +157,7 @@ def unused_columns(table: Table, used: tuple[str, ...]) -> list[str]:
 def refuse_gap_codes(what: str, values: Array) -> None:
     """Raise an InputError if a record, which the message calls `what`, holds a code for a gap such as -999.
 
-    A record is replayed as it is, so such a code would count as MW.
+    The record's `values` are used as they are, so such a code would count as MW.
     """
     evident, unclear = suspected_codes(values)
     codes = (*evident, *unclear)

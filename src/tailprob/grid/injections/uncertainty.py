@@ -2,6 +2,9 @@
 
 The net injections change by factor @ u, in MW, where u holds independent standard normals. So their covariance is
 factor @ factor.T. Buses are named by their rows in the case's bus table, unless a name says "number".
+
+`network` is the solved DC power flow of a case. The functions that take it add any warnings to `network.warnings`. A
+slack is a bus that takes up the imbalance of power. The "new injections" are MW that the user adds to the case.
 """
 
 import os
@@ -74,7 +77,8 @@ class Uncertainty:
     def scaled(self, sites: Indices, scale: float, *, scales_spread: bool) -> "Uncertainty":
         """Return the uncertainty once the new injections at the buses `sites` are multiplied by `scale`.
 
-        The spread at those buses grows with them if `scales_spread`, which means that it is theirs.
+        With `scales_spread`, the Gaussian changes at those buses belong to the new injections. Their standard
+        deviations and any forecast errors are then multiplied too. `new_mw` is never changed.
         """
         if scale == 1:
             return self
@@ -95,7 +99,12 @@ def new_injections(network: Network, mean: Any, sd: Any) -> tuple[Indices, Array
 def uncertainty_of(
     network: Network, random: str | None, relative_sd: float | None, sd: Any, correlation: Any, forecast_errors: Any
 ) -> Uncertainty:
-    """Return the Gaussian injections that the options of `limit_violation` with these names describe."""
+    """Return the Gaussian injections that the options of `limit_violation` with these names describe.
+
+    Exactly one of three is given, and the others are None. `random` says whether "generators", "loads" or "both" vary,
+    with `relative_sd` as a share of their MW. `sd` has standard deviations in MW by bus number. `forecast_errors` has
+    past errors in MW by bus number. `correlation` is a matrix with its buses, and may go with the first two.
+    """
     is_relative = random is not None or relative_sd is not None
     if [is_relative, sd is not None, forecast_errors is not None].count(True) != 1:
         raise InputError(
@@ -134,7 +143,8 @@ def uncertainty_of(
 def _relative_spreads(network: Network, random: str | None, relative_sd: float | None) -> tuple[Indices, Array, Array]:
     """Return the buses that `random` names, their sds in MW, and the generators' share of each variance.
 
-    A bus's generation and its load vary independently. Nothing is random at a slack.
+    A bus's generation and its load vary independently, each with an sd of `relative_sd` times its MW. Nothing is random
+    at a slack.
     """
     if random is None or relative_sd is None:
         raise InputError("random (generators, loads or both) and relative_sd go together.")

@@ -57,7 +57,8 @@ class Count(NamedTuple):
     likeliest : Constraint or None
         The one of those with the largest probability, counting the chance of its outage.
     nearest : int or None
-        The least unusual row that violates the likeliest constraint.
+        Of the rows that violate the likeliest constraint, the one whose changes have the least sum of squares, with
+        each in units of its injection's standard deviation.
     overload : Expectation or None
         The mean overload of the worst branch, given a violation.
     """
@@ -80,6 +81,8 @@ def count_violations(solver: RowSolver, x: Array) -> Count:
 
     An event is a row together with a group of constraints in which it violates any. The chance of an event is shared
     evenly among the constraints that it violates.
+
+    `x` has a column for each random injection, and `solver` gives the constraints' margins at its rows.
     """
     width = len(solver.chances)
     _, group_of_column = np.unique(solver.groups, return_inverse=True)

@@ -3,6 +3,11 @@
 A row holds the changes in MW of the farms (the injections with distributions of their own), and then of the other
 random injections. A constraint is a pair of one side of a limit and an outage (or none). Its margin is the room that is
 left to the limit, and is negative at a violation.
+
+A record is a table of past injections, with a row for each hour. A quantity is a flow, an angle or a generation. A
+constraint's gap is its margin with no randomness. An outage moves a quantity by a factor times the power that the lost
+element "carried". A constraint is "set aside" if it is violated with no randomness and the user chose to leave those
+out.
 """
 
 from collections.abc import Callable
@@ -80,6 +85,7 @@ class DCRows:
         if setting.outages is not None and len(setting.outages):
             gaps_after = setting.limited.gaps(*limits, after_outage=True)
             carried_reach = self._reach(setting.outages.carried)
+            # No Gaussian part lies beyond the rows' own range, so 0 standard deviations are added to it.
             reachable += [pairs for pairs, _ in outage_pairs(setting, gaps_after, reach, carried_reach, 0.0)]
         pairs = Pairs.joined(reachable)
         pairs = pairs[self._constraints.log_chances(pairs) > -np.inf]

@@ -22,6 +22,8 @@ _LEAST_RELATIVE_SD = 1e-9
 class InjectionRecord:
     """The forecast errors, or else the farms' recorded outputs. If both have as many rows, they are the same hours.
 
+    `setting` holds the grid's farms with any records of them, and its Gaussian injections with any forecast errors.
+
     Attributes
     ----------
     count : int
@@ -50,7 +52,7 @@ class InjectionRecord:
 
     @classmethod
     def of(cls, setting: Setting) -> "InjectionRecord | None":
-        """Return the record of a grid's injections, or None if it has none."""
+        """Return the record of the injections in a grid's `setting`, or None if it has none."""
         return cls(setting) if setting.uncertainty.errors is not None or len(setting.farms.record) else None
 
     def points(self, rng: Rng, rows: Indices) -> Array:
@@ -89,6 +91,7 @@ class InjectionRecord:
     def gaussian_cv(self, reliability_index: float) -> float:
         """Return the relative error of a Gaussian tail at this index, if its sd was estimated from the record.
 
-        The sd has a relative error of 1 / sqrt(2 (n - 1)), and the tail magnifies that by the index squared.
+        The tail's probability is Phi(-`reliability_index`). From n rows, the sd has a relative error of 1 / sqrt(2 (n -
+        1)), and the tail magnifies that by the index squared.
         """
         return max(reliability_index, 1) ** 2 / math.sqrt(2 * (self.count - 1))

@@ -3,6 +3,12 @@
 To replay a record is to solve the network at each of its rows. If rows violate a limit, their share is the answer. A
 fitted distribution, "the model", is used only to go beyond a record that has no such row, and only if the record does
 not contradict it.
+
+A row holds the changes of all random injections in one hour. A record holds either forecast errors, to which a Gaussian
+is fitted, or the outputs of plants. A `run` is one estimate in progress, with its random generator, its budget of power
+flows and its warnings. A "state" of the network is intact or has one outage, and may have a chance. A row's "term" is
+the summed chance of the states in which it violates a limit, or 0 or 1 if outages have no chances. A cv is a standard
+error over its estimate.
 """
 
 import math
@@ -62,13 +68,16 @@ class RecordedGrid(Protocol):
         """Return the number of power flows that it takes to solve one row."""
 
     def row_solver(self, run: Run, x: Array) -> RowSolver:
-        """Return a solver for the constraints' margins at the rows of `x`, which are changes of injections in MW."""
+        """Return a solver for the constraints' margins at the rows of `x`, which are changes of injections in MW.
+
+        Any power flows count against the budget of the `run`.
+        """
 
     def violated_constraints(self) -> list[Constraint]:
         """Return the constraints that are violated with no randomness."""
 
     def injections_at(self, changes: Array, of_farms: Array) -> list[Injection]:
-        """Return the injections after these changes in MW, of the Gaussian injections and of the others."""
+        """Return the injections after the Gaussian ones move by `changes` and the others by `of_farms`, in MW."""
 
 
 class _Replay(NamedTuple):
@@ -167,7 +176,11 @@ def _replay(grid: RecordedGrid, record: InjectionRecord, run: Run) -> _Replay:
 
 
 def _affordable_rows(grid: RecordedGrid, record: InjectionRecord, run: Run) -> int:
-    """Return how many rows to solve. Unless all of them may settle the answer, half the budget is left to the model."""
+    """Return how many rows of the `record` to solve, which is at least 1.
+
+    Where rows take power flows, all are solved if they hold every random injection and fit the remaining budget of the
+    `run`. Otherwise at least half of that budget is left to the model.
+    """
     most = record.count
     flows_a_row = grid.flows_a_row()
     if flows_a_row:
@@ -182,7 +195,10 @@ def _affordable_rows(grid: RecordedGrid, record: InjectionRecord, run: Run) -> i
 
 
 def _result_of_rows(grid: RecordedGrid, replay: _Replay, run: Run, *warnings: str) -> Result:
-    """Return the answer of the rows themselves, with these further `warnings`. It replaces any that the model gave."""
+    """Return the answer of the rows themselves, with these further `warnings`. It replaces any that the model gave.
+
+    The `run` is started over first, so that the model's warnings are dropped.
+    """
     run.start_over()
     run.search = Search.not_needed("The rows were solved as they are, against every limit.")
     error_bar = replay.error_bar
@@ -235,7 +251,10 @@ def _details_of_rows(grid: RecordedGrid, replay: _Replay) -> GridDetails:
 
 
 def _with_record_error(result: Result, record: InjectionRecord, run: Run) -> Result:
-    """Return the model's `result`, with its interval widened by the error that the record's finite length leaves."""
+    """Return the model's `result`, with its interval widened by the error that the record's finite length leaves.
+
+    If the wider interval misses the target cv of the `run`, a converged result gets a new status and a warning.
+    """
     details = result.details
     cv = record.gaussian_cv(result.reliability_index) if record.has_errors else 0.0
     if isinstance(details, GridDetails):

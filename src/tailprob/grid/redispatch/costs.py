@@ -25,7 +25,7 @@ _CONVEXITY_TOLERANCE = 1e-3
 
 
 class Costs:
-    """The costs of the `units`, which are rows of the case's gencost.
+    """The costs of the `units`, which are rows (from 0) of the table gencost of the grid `case`.
 
     Attributes
     ----------
@@ -65,7 +65,7 @@ class Costs:
         return floats(highest_line + self.quadratic * outputs**2)
 
     def tangents(self, outputs: Array, is_wanted: Mask) -> Array:
-        """Return lines that lie under the costs and touch them at these `outputs`, for the units that are wanted.
+        """Return lines that lie under the costs and touch them at these `outputs`, for each unit that `is_wanted`.
 
         Each row of the result holds a unit's position, a slope and an intercept.
         """

@@ -3,6 +3,10 @@
 A unit is a generator or a flexible load, and a dispatch gives each its output in MW. Few branches bind, so a branch's
 limit enters the program only once a dispatch has passed it. A curved cost enters by its tangents, which are added where
 the dispatch lies until they meet the cost.
+
+`network` is the solved DC power flow of a case. Its "state" is the vector of its unknowns, mainly the bus angles, and a
+slack is a bus that takes up any imbalance. The "margin" is the share of a branch's rating that is to stay unused. The
+"risk" is the probability that random injections violate a limit, and the "target" is the most risk that is allowed.
 """
 
 from typing import NamedTuple
@@ -68,7 +72,9 @@ class RiskLimit(NamedTuple):
 def redispatch(network: Network, margin: float, risk: RiskLimit | None = None) -> None:
     """Move the `network` to its cheapest dispatch.
 
-    That keeps the share `margin` of each rating free, and keeps the `risk` limit, as far as either can be kept.
+    The dispatch keeps the share `margin` of each rating free, and keeps the `risk` limit unless that is None, as far as
+    either can be kept. The network's case and flows are changed in place. Branches that cannot keep the margin are
+    named in `network.warnings`.
     """
     if not 0 <= checks.finite_number("The margin", margin) < 1:
         raise InputError(f"The margin is a share of the rating from 0 to under 1 (10% is 0.1), not {margin!r}.")
@@ -152,6 +158,8 @@ class _DispatchProgram:
 
     Its variables are the units' outputs, a lower bound on each one's cost, and the margin that each limit gives up. The
     limited quantities are the flows on the branches in service, and then the angles across them.
+
+    `network`, `margin` and `risk` are as in `redispatch`, which moves the network to each round's dispatch.
 
     Attributes
     ----------
@@ -242,6 +250,7 @@ class _DispatchProgram:
         """Add the limits that the network's present dispatch passes furthest, and return whether there were any."""
         network = self._network
         values = np.append(network.flows_mw(), np.degrees(network.differences @ network.state))
+        # Column 0 is the excess over the upper limit, and column 1 that under the lower one.
         excess = values[:, None] * [1, -1] - self._limits
         excess[self.entered, self._entered_sides] = 0
         worst = np.argsort(-excess.ravel(), kind="stable")[:_MOST_ADDED_LIMITS]
@@ -256,7 +265,11 @@ class _DispatchProgram:
         return True
 
     def add_tangents(self, outputs: Array, cost_bounds: Array) -> bool:
-        """Add tangents at the `outputs` whose costs are above their bounds, and return whether any were needed."""
+        """Add a tangent for each unit whose cost the program underrates, and return whether any were needed.
+
+        `outputs` are the units' MW in the last solution, and `cost_bounds` the costs that the tangents so far gave
+        them. Nothing is added if the total of those is within a tolerance of the true total.
+        """
         costs = self.costs(outputs)
         gaps = costs - cost_bounds
         tolerance = _COST_GAP * max(np.abs(costs).sum(), 1)

@@ -8,6 +8,11 @@ randomness, and is linear in the outputs p of the units (the generators and flex
 which is convex in p while the chance is under a half. The weight begins as the chance of the constraint's outage, and
 is later corrected for its overlap with other constraints. For Gaussian injections the median is 0 and the spread is the
 standard deviation. For other injections, the two are fitted to the tail.
+
+The risk is the probability of any violation. The "target" is the risk that the user allows, and the "budget" is the
+most that the curves may sum to. A `problem` is the grid's reliability problem under one dispatch, and its "kept"
+constraints are those that are not negligible. "Farms" are its injections that are not Gaussian. A "chain" is a set of
+particles that moves into a quantity's tail level by level, and its "mass" estimates the chance beyond its level.
 """
 
 import math
@@ -91,16 +96,20 @@ class RiskCurve(NamedTuple):
         return float(special.ndtr((self.median - self.room + self.slopes @ outputs) / self.spread))
 
     def corrected(self, estimated: Constraint | None, outputs: Array, whole_risk: float) -> "RiskCurve":
-        """Return the curve moved to the constraint's estimated probability, and its weight halfway to its share.
+        """Return a copy of the curve that agrees better with an estimate of the risk at these `outputs` in MW.
 
-        `estimated` is the constraint as an estimate at these `outputs` listed it, or None if it did not. `whole_risk`
-        is that estimate. A curve with too small a part in it is returned as it is.
+        `whole_risk` is the estimated probability of any violation. `estimated` is this constraint as the estimate
+        listed it, with its probability and its share of the whole, or None if it was not listed.
+
+        The median moves so that the curve gives that probability. The weight moves halfway, on a log scale, to the one
+        at which the curve would give that share. A curve with too small a part in the risk is returned as it is.
         """
         predicted = self.probability(outputs)
         probability = estimated.probability if estimated else 0.0
         share = estimated.share if estimated else 0.0
         if max(share * whole_risk, self.weight * predicted) < _LEAST_CORRECTED_SHARE * whole_risk:
             return self
+        # A curve is convex only up to a chance of a half, so both probabilities are capped there.
         wanted = max(probability, _LEAST_PROBABILITY_RATIO * predicted)
         predicted_score, wanted_score = special.ndtri(np.clip([predicted, wanted], 1e-300, 0.5))
         weight_change = 1.0
@@ -124,7 +133,10 @@ def predicted_risk(curves: Curves, outputs: Array) -> float:
 
 
 def linearised(curves: Curves, budget: float, unit_count: int) -> RiskLimit:
-    """Return the limit that the curves' risks sum to at most `budget`, with each curve replaced by tangents."""
+    """Return the limit that the curves' risks sum to at most `budget`, with each curve replaced by tangents.
+
+    `unit_count` is the number of units, which gives the limit its shape even if there are no curves.
+    """
     slopes = floats([curve.slopes for curve in curves.values()]).reshape(-1, unit_count)
     numbers = floats([(curve.room, curve.median, curve.spread, curve.weight) for curve in curves.values()])
     rooms, medians, spreads, weights = numbers.reshape(-1, 4).T[..., None]  # Each is a column.
@@ -172,7 +184,10 @@ def curves_of(problem: DCGrid, earlier: Curves, target: float) -> Curves:
 
 
 def _slopes_by_outputs(setting: Setting, pairs: Pairs) -> Array:
-    """Return by how much each constraint's gap shrinks per MW of each unit, with shape (pairs, units)."""
+    """Return by how much each constraint's gap shrinks per MW of each unit, with shape (pairs, units).
+
+    `pairs` are the constraints. `setting` holds the network, its limited quantities and its outages.
+    """
     network = setting.network
     units = network.case.dispatched
     buses = network.case.rows_of(units[:, col.GEN_BUS])

@@ -3,6 +3,11 @@
 Each constraint's probability is a convex function of the generators' outputs, its "risk curve". So the curves' weighted
 sum can be limited to a budget in the dispatch's linear program. Each round dispatches under that limit and estimates
 the true risk. The estimate brings in further constraints, or corrects the curves and the budget for their overlaps.
+
+A dispatch gives each generator its output, and a constraint is one side of a limit, with no outage or after one. A
+`Scenario` is a grid with the user's options. A "limit" in the code is a `RiskLimit`: the curves and their budget in
+linear form. A scenario that holds one is dispatched under it when its problem is built. A dispatch is "safe" if the
+whole interval of its estimated risk is at or under the target.
 """
 
 import math
@@ -65,6 +70,7 @@ def risk_limit(scenario: Scenario, build: Callable[[Scenario], DCGrid]) -> RiskL
         if replayed.method != "replay" or replayed.probability <= target:
             return limit
         index_growth = max((replayed.probability / target) ** _TIGHTENING_POWER, _LEAST_INDEX_GROWTH)
+        # The reliability index is -ndtri(target), and counts as at least 1 here.
         gaussian_target = float(special.ndtr(min(special.ndtri(gaussian_target), -1) * index_growth))
         try:
             limit = _limit_for(gaussian_target, fitted, build)
@@ -77,7 +83,12 @@ def risk_limit(scenario: Scenario, build: Callable[[Scenario], DCGrid]) -> RiskL
 
 
 def _limit_for(target: float, scenario: Scenario, build: Callable[[Scenario], DCGrid]) -> RiskLimit:
-    """Return the limit of the cheapest dispatch that was found to keep the `target` under the fitted distributions."""
+    """Return the risk limit of the cheapest dispatch that was found to have a risk of at most `target`.
+
+    `build` dispatches the `scenario` under a trial limit, and returns its problem in the DC model. If no safe dispatch
+    is found, this raises an InputError where the target is out of reach, and a ConvergenceError where the rounds ran
+    out.
+    """
     curves: Curves = {}
     budget = _AIMED_SHARE * target
     best_limit: RiskLimit | None = None

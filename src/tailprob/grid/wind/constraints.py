@@ -7,6 +7,12 @@ the room that is left to the limit with no randomness. As a "plane", it is viola
 
 The range of the farms bounds each constraint's probability. A constraint that this bound does not rule out is followed
 by a "chain": particles that move towards its plane level by level, and so estimate its probability.
+
+A limited quantity is a flow, an angle or a generation, and `Pairs` is a table of constraints. A chain "arrives" if it
+reaches its plane, and is "stuck" if it can get no nearer. Its "mass" estimates the chance of getting as far as it did,
+times the chance of its outage. A chain is dropped once its mass is under a `Floor`. A farm's normal score is the
+standard normal variable that drives its output. Its "reach" is the most that it can move a quantity while that score
+stays in a given range. The "likeliest" probability is the largest mass of a chain that has arrived so far.
 """
 
 import math
@@ -52,8 +58,11 @@ class WindConstraints(Constraints):
     """The constraints of a problem with farms that can matter, and those that are violated with no randomness.
 
     It has the attributes of `Constraints`, except for `carried_sd`. The probabilities of its pairs are estimates, and
-    their `sd` includes the farms' part. `setting` holds the network, its farms and its outages. The other arguments are
-    those of `Constraints`.
+    their `sd` includes the farms' part.
+
+    `setting` holds the network, its farms and its outages. `screen` bounds the standard deviations that the Gaussian
+    injections cause. `angle_limit` is in radians, and `flow_share` is the limit on flows as a multiple of their
+    ratings. `sets_aside` says whether the constraints that are violated with no randomness are left out of the event.
 
     Attributes
     ----------
@@ -131,12 +140,14 @@ class WindConstraints(Constraints):
 
     def _farm_score(self) -> float:
         """Return the normal score within which all farms lie, except with a negligible chance."""
+        # REACH is the largest score for which the farms' outputs are tabulated.
         return min(self._negligible_score(2 * len(self._farms)), REACH)
 
     def _bound_or_follow(self, pairs: Pairs) -> None:
         """Follow each of the `pairs` by a chain, or rule it out by a bound. Their `sd` bounds the Gaussian part.
 
-        The nearest are followed first, since the probability that they hold lets most others be ruled out.
+        Those that look most probable are followed first, since the probability that they hold lets most others be ruled
+        out. The chains are added to `_followed`, and the bounds to `_log_omitted_parts`.
         """
         batch_size = _FIRST_BATCH
         while len(pairs):
@@ -160,7 +171,10 @@ class WindConstraints(Constraints):
             batch_size = min(_BATCH_GROWTH * batch_size, _LARGEST_BATCH)
 
     def _follow(self, pairs: Pairs) -> None:
-        """Run chains towards the pairs' planes. Store those that arrive or get stuck, and the bounds of the others."""
+        """Run chains towards the pairs' planes. Store those that arrive or get stuck, and the bounds of the others.
+
+        They go into `_followed` and `_log_omitted_parts`. A chain that arrives may raise `_log_likeliest`.
+        """
         log_share = math.log(_DROPPED_MULTIPLE * _NEGLIGIBLE / len(pairs))
         planes, _ = self._planes(pairs)
         chains = self.scout.chains(planes, Floor(self._log_likeliest + log_share, log_share))
@@ -207,7 +221,11 @@ class WindConstraints(Constraints):
         )
 
     def _with_sds_and_chances(self, pairs: Pairs) -> Pairs:
-        """Return pairs that are often violated with their whole sds, and with probabilities from plain samples."""
+        """Return a copy of the `pairs` with their `sd` and `log_probabilities` filled in.
+
+        The sd covers the Gaussian injections and the farms. The probabilities come from a few plain samples, which
+        suffices only for pairs that are often violated.
+        """
         farm_changes = self._farms.changes(self._rng.standard_normal((_SAMPLES_FOR_VIOLATED, len(self._farms))))
         sds = np.zeros(len(pairs))
         log_probabilities = np.zeros(len(pairs))
@@ -222,8 +240,11 @@ class WindConstraints(Constraints):
     def _outage_pairs(self, intact_gaps: Array, gaps_after: Array) -> Pairs:
         """Return the pairs with a single outage that the injections' ranges do not rule out.
 
-        It also adds to `count`, `violated` and `violated_count`. The arguments are the quantities' gaps to the limits
-        that hold without an outage and after one, with shape (quantities, 2).
+        A single outage loses one branch or generator. `intact_gaps` and `gaps_after` are the quantities' gaps to the
+        limits that hold without an outage and after one, with shape (quantities, 2). Without outage rates, only the
+        pairs that `_worst_somewhere` picks are returned.
+
+        This also sets `_carried_by_farms`, and adds to `count`, `violated`, `violated_count` and `_log_omitted_parts`.
         """
         network, uncertainty, farms, limited, outages = self._setting
         assert outages is not None
@@ -260,7 +281,8 @@ class WindConstraints(Constraints):
     def _worst_somewhere(self, pairs: Pairs) -> Indices:
         """Return the rows of the pairs whose outage is the worst for their limit at some of many random injections.
 
-        Most outages barely touch a given limit, so that its pairs are nearly one event, and a few stand for all.
+        The worst outage is the one that leaves the least room to the limit. Most outages barely touch a given limit, so
+        that its pairs are nearly one event, and a few stand for all.
         """
         assert self.outages is not None
         farm_u, gaussian_u = self._envelope_points()

@@ -3,6 +3,9 @@
 Independent standard normals u are correlated into normal scores, one for each farm. A score gives the farm's input,
 which is its MW, or for a wind farm its wind speed. So a wind farm's MW can fall as its score rises, when a storm stops
 it. A farm's "change" is its MW less its mean. For searches, the changes are tabulated over a fine grid of scores.
+
+Throughout, `case` is the grid, whose bus table gives the buses' numbers. A "record" is a farm's past MW, with a value
+for each hour. The "table" is `_table`, which has a row for each score of the grid and a column for each farm.
 """
 
 import copy
@@ -44,6 +47,9 @@ _FLAT_ROWS = 20
 
 class Farms:
     """The farms of a grid, from the user's options `injections` (the `source`) and `injection_correlation`.
+
+    `source` is a CSV file or a dict by bus number, or None for no farms. `correlation` is a number, a matrix with its
+    buses, or a copula. With None, records of equal length keep their correlation, and other farms are independent.
 
     Attributes
     ----------
@@ -137,15 +143,19 @@ class Farms:
         return floats(np.linalg.qr(changes / len(changes) ** 0.5, mode="r"))
 
     def reach(self, slopes: Array, score: float) -> Array:
-        """Return the most that each row of `slopes @ changes` can be, with all normal scores within `score` of 0."""
+        """Return the most that each row of `slopes @ changes` can be, with all normal scores within `score` of 0.
+
+        `slopes` has the shape (quantities, farms), and is per MW. Each farm is taken at its worst, whatever the
+        correlation.
+        """
         table = self.scale * self._table[np.abs(_SCORES) <= score]
         return floats(np.maximum(slopes, 0) @ table.max(axis=0) + np.minimum(slopes, 0) @ table.min(axis=0))
 
     def levels(self, rng: Rng, farm: int, count: int, score: float) -> Array:
-        """Return `count` changes that one farm takes within `score` of 0: its least, its greatest, and others between.
+        """Return `count` changes in MW that one `farm` can take while its normal score is within `score` of 0.
 
-        The others are evenly spaced in MW from a random start. Each is then moved to the nearest change that can occur,
-        so a rare state is among them however small its chance is.
+        The first two are its least and its greatest. The others are evenly spaced in MW from a random start. Each is
+        then moved to the nearest change that can occur, so a rare state is among them however small its chance is.
         """
         possible = self.scale * self._table[np.abs(_SCORES) <= score, farm]
         shares = np.append([0, 1], (np.arange(count - 2) + rng.random()) / (count - 2))
@@ -210,7 +220,10 @@ class Farms:
         return law.power(x) if isinstance(law, WindFarm) else x
 
     def _joint_inputs(self, case: Case, correlation: Any) -> tuple[Inputs, str]:
-        """Return the joint distribution of the farms' inputs, and a few words on how they move together."""
+        """Return the joint distribution of the farms' inputs, and a few words on how they move together.
+
+        `correlation` is the constructor's. If several farms are independent only by default, this adds to `warnings`.
+        """
         input_laws: dict[str, Any] = {}
         for number, law in zip(self.numbers, self.laws):
             if isinstance(law, WindFarm):

@@ -4,6 +4,11 @@ The injections that are not Gaussian are called farms. Each constraint is a "pla
 function of the farms' changes w, in MW, and of standard normals v passes its gap. The farms are drawn by importance
 sampling. Given the farms, the planes are half-spaces in v, and v is drawn inside one of them as in ALOE (Owen, Maximov
 and Chertkov 2019).
+
+A constraint is one side of a limit, with no outage or after one, and its gap is the room that is left with no
+randomness. A "chain" is a set of particles that was sent towards a plane when the problem was built, and has "arrived"
+if it got there. A `run` is one estimate in progress, with its random generator, its budget and its warnings. u holds
+the standard normals that drive the farms. A record is a table of the farms' past outputs.
 """
 
 import math
@@ -51,6 +56,9 @@ class WindProblem(LinearGrid, SampledGrid):
     """The event that injections of any distribution violate a limit in the DC model.
 
     Only the constraints that can matter are built. A bound on the others goes into the upper end of the interval.
+
+    `question` holds the network, its injections and the sizes of its limits. `screen` bounds the standard deviations
+    that the Gaussian injections give the limited quantities.
     """
 
     constraints: WindConstraints
@@ -78,7 +86,10 @@ class WindProblem(LinearGrid, SampledGrid):
         return floats((margins / np.maximum(constraints.kept.sd, ROUNDING)).min(axis=1, initial=_LARGEST_MARGIN))
 
     def estimate_in(self, run: Run, effort: float) -> Result:
-        """Estimate the probability of a violation. `effort` multiplies the least number of samples."""
+        """Estimate the probability of a violation. `effort` multiplies the least number of samples.
+
+        The samples count against the budget of the `run`, which also takes any warnings.
+        """
         constraints = self.constraints
         run.search = Search.not_needed(ALL_LIMITS_KNOWN)
         if not constraints.chains.arrived.any():
@@ -102,7 +113,10 @@ class WindProblem(LinearGrid, SampledGrid):
         )
 
     def _details(self, run: Run, sampling: "_WindSampling", sample_count: int) -> GridDetails:
-        """Return the ranked constraints and the other findings of a `sampling` that drew `sample_count` samples."""
+        """Return the ranked constraints and the other findings of a `sampling` that drew `sample_count` samples.
+
+        A warning on impossible outputs may be added to the `run`.
+        """
         constraints = self.constraints
         log_sums = sampling.log_probability_sums
         log_sampled = np.minimum(log_sums - math.log(sample_count) - constraints.planes.log_factors, 0)
@@ -137,7 +151,11 @@ class WindProblem(LinearGrid, SampledGrid):
         return run.result(-math.inf, ErrorBar(0.0, log_ceiling=log_ceiling), details=details)
 
     def _instanton(self, run: Run, plane: int) -> tuple[Injection, ...]:
-        """Return the most likely injections that pass this `plane`, or none if the search for them fails."""
+        """Return the most likely injections that pass this `plane`, or none if the search for them fails.
+
+        `plane` is a position among the kept constraints. If a plant's output there is impossible, the `run` gets a
+        warning.
+        """
         chains = self.constraints.chains
         farms = self.setting.farms
         starts = chains.u[chains.planes == plane].reshape(-1, len(farms))
@@ -153,6 +171,8 @@ class WindProblem(LinearGrid, SampledGrid):
 
 class _WindSampling:
     """Draws the weighted samples of one run, and sums up what they say about each plane.
+
+    `problem` gives the planes and the farms. `run` gives the random numbers, and is charged for each sample.
 
     Attributes
     ----------
@@ -193,6 +213,8 @@ class _WindSampling:
         planes = self._planes
         self._run.charge(count)
         u, w, log_weights, passing = self.sampler.draw(self._run.rng, count, self._pool_size)
+        # `chosen` is the plane that each v was drawn beyond. `log_shares` and `log_chances` have a row for each sample
+        # and a column for each plane.
         v, chosen, log_weights_of_v, log_shares, log_chances = passing
         log_farm_weights = log_weights - np.nan_to_num(log_weights_of_v, neginf=0)
         log_farm_weights = np.where(log_weights > -np.inf, log_farm_weights, -np.inf)
@@ -212,7 +234,10 @@ class _WindSampling:
 
 
 def _basis_with_farms(basis: Array | None, farm_count: int) -> Array | None:
-    """Extend a `basis` of the Gaussian injections' normals by the farms', which come first. None is the identity."""
+    """Return the `basis` of v, extended by one leading row and column for each of `farm_count` farms.
+
+    The columns of `basis` span the directions of v that matter. None stands for the identity, and is returned as it is.
+    """
     if basis is None:
         return None
     extended = np.pad(basis, [(farm_count, 0), (farm_count, 0)])

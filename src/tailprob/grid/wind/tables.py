@@ -1,4 +1,8 @@
-"""Reading the option `injections`: distributions by bus, a table of wind farms, or records of past output in MW."""
+"""Reading the option `injections`: distributions by bus, a table of wind farms, or records of past output in MW.
+
+A "record" is a bus's past MW, with a value for each hour, and a "law" is a probability distribution. Throughout, `case`
+is the grid, in whose bus table the buses are looked up. An "atom" is a single value that has a positive probability.
+"""
 
 import os
 from collections.abc import Mapping
@@ -68,7 +72,7 @@ class InjectionLaws(NamedTuple):
 
 
 def read_injections(case: Case, source: Any) -> InjectionLaws:
-    """Read injections from a CSV file of wind farms or of records, or from a dict by bus number."""
+    """Read injections from a `source`, which is a CSV file of wind farms or of records, or a dict by bus number."""
     if isinstance(source, str | os.PathLike):
         header = NumberTable(source, _is_header_of_farms).head.rows[0]
         if _is_header_of_farms(header.cells):
@@ -87,7 +91,7 @@ def read_injections(case: Case, source: Any) -> InjectionLaws:
 
 
 def _is_header_of_farms(cells: list[str]) -> bool:
-    """Return whether a header has a column for the bus or the capacity. Records have a column for each bus instead."""
+    """Return whether the `cells` of a header name a bus column or a capacity, which a file of records does not."""
     return any(header_key(cell) in (*bus_tables.BUS_HEADERS, "capacity", "capacitymw") for cell in cells)
 
 
@@ -112,7 +116,10 @@ def _read_farms(case: Case, table: Table) -> InjectionLaws:
 
 
 def _farm_in_row(table: Table, row: Row, columns: dict[str, int]) -> Distribution:
-    """Return the wind farm in one row of a table. `columns` has the position of each column that the table has."""
+    """Return the wind farm in one row of a table. `columns` has the position of each column that the table has.
+
+    Its keys are those of `_FARM_HEADERS`. The path of a power curve is relative to the table's file.
+    """
     values: dict[str, Any] = {}
     for key, column in columns.items():
         if not row.cells[column] and key != "capacity":

@@ -3,6 +3,9 @@
 By default, the output at a speed s is capacity * (s^3 - cut_in^3) / (rated^3 - cut_in^3) up to the rated speed. It is
 the capacity from there to the cut-out speed, and 0 outside that range. So the output has atoms at 0 and at the
 capacity, and it does not rise with the speed everywhere.
+
+An atom is a single value that has a positive probability. The farm starts at the speed `cut_in`, reaches its capacity
+at `rated`, and stops above `cut_out`, all in m/s. None for any of them asks for its usual value.
 """
 
 import itertools
@@ -224,7 +227,11 @@ def _cubic_curve(cut_in: float | None, rated: float | None, cut_out: float | Non
 
 
 def _up_to_cut_out(speeds: Array, powers: Array, cut_out: float | None) -> tuple[Array, Array]:
-    """Return a measured curve cut or extended to the cut-out speed, with its powers as shares of the largest."""
+    """Return a measured curve cut or extended to the cut-out speed, with its powers as shares of the largest.
+
+    `speeds` rise, and `powers` has the output at each. If `cut_out` is None, the curve keeps its end, unless it still
+    gives power there at a speed under `_LEAST_CUT_OUT`. It is then extended to the usual cut-out speed.
+    """
     if cut_out is None and len(speeds) and powers[-1] and speeds[-1] < _LEAST_CUT_OUT:
         cut_out = _USUAL_CUT_OUT
     if cut_out is not None:
@@ -261,7 +268,7 @@ def _points_of_curve(curve: Any) -> tuple[Array, Array]:
 
 
 def _read_curve(path: FilePath) -> list[list[float]]:
-    """Return the speed and the power in each row of a CSV file."""
+    """Return the speed and the power in each row of the CSV file at `path`."""
     text = without_footer(read_source(path).text)
     table = table_from(str(path), text, lambda cells: starts_table(cells, _SPEED_HEADERS))
     speed_column, power_column, body = two_columns(table, _SPEED_HEADERS, _POWER_HEADERS)
