@@ -2,6 +2,9 @@
 
 `ask` replays the estimate from its seed and from the calls in the store. It stops at the first batch whose results the
 store lacks, and returns that batch.
+
+A *call* is one evaluation of the model, and the *store* is the file that keeps the finished calls. A `Batch` holds
+the calls of one *round*, which can be run side by side, and a forecast of the calls and rounds that are left.
 """
 
 import dataclasses

@@ -1,6 +1,11 @@
 """What each method adds to a result, as `result.details`. `isinstance` tells a type checker which class it is.
 
 g is the limit state, which is <= 0 at failure. u is a point in standard normal space, which has `dim` dimensions.
+
+A *call* is one evaluation of the model, and a *surrogate* is a cheap fit to the calls. The *final samples* are those
+from which the probability is computed, after any search. A *mode* is one of a system's limit states. The cv is a
+standard error over its estimate. Each class is a `Record`, which is saved with the result under its `stored_as`
+name. A field that is marked `added_later` may be missing from older files.
 """
 
 from collections.abc import Mapping

@@ -8,6 +8,9 @@ interval is that of Garwood (1936) for this count:
 
 where G(q; n) is the q-quantile of the gamma distribution with shape n and scale 1. Probabilities are held as natural
 logarithms, since they may be smaller than the smallest float.
+
+A *mode* is one of a system's limit states, and a *surrogate* is a cheap fit to the model. A `Record` is saved with a
+result under its `stored_as` name, and a field that is marked `added_later` may be missing from older files.
 """
 
 import math
@@ -56,7 +59,10 @@ class ErrorBar(Record, stored_as="ErrorBar"):
     is_trusted: bool = True
 
     def log_interval(self, log_probability: float, level: float) -> tuple[float, float]:
-        """Return the logarithms of the two ends of the interval about an estimate, at the confidence `level`."""
+        """Return the logarithms of the two ends of the interval about `log_probability`, at the confidence `level`.
+
+        The rules are listed under `Estimate.interval`. A `log_probability` of -inf means that no sample failed.
+        """
         tail = (1 - checks.fraction("level", level)) / 2
         low = high = -math.inf
         if log_probability > -math.inf and self.cv is not None and math.isfinite(self.cv):
@@ -242,7 +248,7 @@ class Mode(Estimate, Record, stored_as="Mode"):
             if self.is_predicted:
                 interval += " (predicted)"
             return [format_log(self.log_probability), interval, f"{self.reliability_index:.2f}", share]
-        if high < 0:
+        if high < 0:  # The ends are logarithms, so this upper end is under 1.
             return [f"< {format_log(high, 2)}", "a bound", f"> {-special.ndtri_exp(high):.2f}", share]
         if low > -math.inf:
             return [f"> {format_log(low, 2)}", "a bound", f"< {-special.ndtri_exp(low):.2f}", share]

@@ -3,6 +3,12 @@
 A *run* is one estimate in progress: it counts the model calls and holds the random stream. A *campaign* is a method
 with everything that the runs of one question share: the budget, the seed, the workers and the store. The *ledger*
 looks calls up in the store, and writes new ones to it. A model is *offline* if the user makes its calls elsewhere.
+
+A *question* is what the user asked for: one probability, a sweep, a design or a service life. A *call* is one
+evaluation of the model, and the *store* is the file that keeps the calls. A run's `evaluator` makes them, through a
+*dispatcher* that sends them to the workers. `run.given` is the problem as the user gave it. A *coarse model* is a
+cheaper version of the model, which the user supplies. *Evidence* is what was observed of the structure. An
+`EventUnion` is a problem that has no limit state, and fails if any of its known events occurs.
 """
 
 import contextlib
@@ -197,10 +203,16 @@ class Campaign:
     run: Run
 
     def result_of(self, run: Run) -> Result:
-        """Apply the method to the main run or to a branch of it, and return the checked and completed result."""
+        """Apply the method to the main run or to a branch of it, and return the checked and completed result.
+
+        The calls are charged to the `run`. If the user's gradient proves wrong, the run's `has_gradient` is cleared
+        and it starts over. If the budget ends before there is an estimate, the result is an unreliable one, and no
+        error is raised.
+        """
         run.rests_on_gradient = self.method.rests_on_gradient
         earlier_coarse_calls = run.coarse_calls
         try:
+            # These set calls aside to check afterwards the solver's time steps and any truncated random field.
             with checking_steps(run) as with_step_check, checking_truncation(run) as with_truncation_check:
                 try:
                     result = self._apply_method(run)
@@ -232,9 +244,10 @@ class Campaign:
 
     def _apply_method(self, run: Run) -> Result:
         """Return the method's bare result, by the route that the kind of problem needs."""
-        if has_noise(run.problem):
+        if has_noise(run.problem):  # This is a differential equation that white noise drives.
             return first_passage(run, self.method)
         is_automatic = isinstance(self.method, Auto)
+        # A measured record of the inputs, such as a grid's past injections, outranks a distribution fitted to it.
         if isinstance(run.problem, Recorded) and self.method.gives_probability:
             return run.problem.estimate_with_record(run, lambda: self.method._run(run), is_automatic=is_automatic)
         # Only a plain estimate also reports the probability without the evidence: the steps of a design or of a
@@ -244,7 +257,11 @@ class Campaign:
         return self.method._run(run)
 
     def open_batch(self, requests: Sequence[Request]) -> Batch:
-        """Return the offline calls that the run waits for, with the estimate so far and a forecast of the cost."""
+        """Return the offline calls that the run waits for, with the estimate so far and a forecast of the cost.
+
+        Each of the `requests` is one call that was handed out, with its id and the number of its round. The main run
+        is marked as waiting, so that the estimate so far counts as unfinished.
+        """
         run = self.run
         ledger = run.evaluator.ledger
         problem = run.given
@@ -280,7 +297,11 @@ class Campaign:
         )
 
     def _store_warnings(self, method_name: str) -> list[str]:
-        """Return the store's warnings, each once, led by one if the method ignored runs that the user added."""
+        """Return the store's warnings, each once.
+
+        If the user added model results to the store and the method `method_name` did not use them, a warning on that
+        comes first.
+        """
         ledger = self.run.evaluator.ledger
         if not ledger:
             return []
@@ -312,7 +333,11 @@ class Campaign:
 
 
 def _checked_against_data(result: Result, problem: Problem) -> Result:
-    """Return the result with warnings, or as unreliable, where it asks more of fitted inputs than their data show."""
+    """Return the result with a warning wherever it asks more of the problem's fitted inputs than their data show.
+
+    It is marked unreliable if its probability is too small for a vine copula, or if a correlated input has a rare
+    value that no search reaches.
+    """
     warnings = [*result.warnings, *beyond_the_data(result, problem.inputs)]
     if problem.period:
         warnings.extend(not_yearly(problem.inputs))
@@ -328,8 +353,8 @@ def _checked_against_data(result: Result, problem: Problem) -> Result:
 def opened(problem: Problem | EventUnion, method: Method | str, **options: Unpack[Options]) -> Iterator[Campaign]:
     """Check the arguments, open the workers and the store, and yield the campaign that uses them.
 
-    The arguments and their defaults are those of `estimate`. If the block comes to wait for calls of an offline model,
-    `CallsNeeded` is raised with their batch.
+    `problem`, `method` and the `options` are as for `estimate`, with the same defaults. A store remembers the seed. If
+    the `with` block comes to wait for calls of an offline model, `CallsNeeded` is raised with their batch.
     """
     chosen_method, options = _checked_arguments(problem, method, options)
     target_cv = options["target_cv"]
@@ -344,7 +369,7 @@ def opened(problem: Problem | EventUnion, method: Method | str, **options: Unpac
             store = Store(options["store"], seldom_written=problem.model.is_offline)
             stack.enter_context(contextlib.closing(store))
             ledger = Ledger(store, problem.row_layout(), dispatcher.call, is_trusting=bool(options["trust_store"]))
-            ledger.admit(problem.model)
+            ledger.admit(problem.model)  # This raises if another model made the stored calls.
             seed = store.setting("seed", seed, fresh_seed)
             if problem.model.is_offline:
                 chosen_method = _with_remembered_batch_size(chosen_method, store)
@@ -375,7 +400,10 @@ def opened(problem: Problem | EventUnion, method: Method | str, **options: Unpac
 
 
 def _checked_arguments(problem: object, method: Method | str, options: Options) -> tuple[Method, Options]:
-    """Check the arguments of `estimate`, and return the method as an object and the options with their defaults."""
+    """Check the problem and the other arguments of `estimate`, and return the method object and the full options.
+
+    Options that were left out get the defaults of `estimate`.
+    """
     for name in options:
         checks.one_of("keyword", name, Options.__annotations__)
     options = cast(Options, {**(estimate.__kwdefaults__ or {}), **options})
@@ -398,6 +426,7 @@ def _with_remembered_batch_size(method: Method, store: Store) -> Method:
     """
 
     def remembered(size: int) -> int:
+        # A method's default size is an int of the subclass `Unstated`, which tells it from one that the user gave.
         stated_size = None if isinstance(size, Unstated) else size
         return store.setting("batch size", stated_size, int(size))
 
@@ -425,9 +454,10 @@ def _check_problem(problem: object, method: Method, store: FilePath | None) -> N
         problem.check_names()
         if problem.evidence:
             # A search for a threshold wraps the user's method, as its `inner`.
-            automatic(getattr(method, "inner", method), "evidence")
+            automatic(getattr(method, "inner", method), "evidence")  # This raises unless the method is "auto".
     if has_noise(problem):
         check_method(method, store is not None)
+    # A `Structured` problem brings a specialised estimator, as a grid with wind farms does.
     if isinstance(problem, Structured) and store is not None:
         raise InputError("A grid with injections, or in AC, is solved here in seconds, and takes no store.")
     if isinstance(problem, Structured) and problem.needs_own_method and not isinstance(method, Auto):
@@ -440,7 +470,7 @@ def _check_problem(problem: object, method: Method, store: FilePath | None) -> N
 
 
 def _check_offline(problem: Problem, store: FilePath | None) -> None:
-    """Raise InputError if an offline model has no store, or an input or output has the name of the column of ids."""
+    """Raise InputError if the offline problem has no `store`, or an input or output has the name of the ids' column."""
     if store is None:
         raise InputError("An offline model needs a store, which keeps its open calls: give store= (--store).")
     output_labels = problem.model.layout.labels if problem.model.layout else ()

@@ -3,6 +3,12 @@
 g is the limit state, whose value (the *margin*) is <= 0 at failure. u is a point in standard normal space, to which
 the inputs are mapped. The cv of an estimate is its standard error divided by its value. In a *residual correction*,
 a surrogate of the model gives the probability, and its errors at fresh model calls correct it.
+
+A *call* is one evaluation of the model, and a *surrogate* is a cheap fit to the calls. A *coarse model* is a cheaper
+version of the model that the user supplies, and the *store* is a file that keeps the calls. A *mode* is one of a
+system's limit states, and a *region* is a separate part of the failure domain. *Evidence* is what was observed of
+the structure. A `Record` is saved under its `stored_as` name, and a field that is marked `added_later` may be
+missing from older files.
 """
 
 import enum
@@ -375,7 +381,7 @@ class Result(Estimate, Record, stored_as="Result"):
         """The mean time between failures, in the unit of the problem's `period`. None if the problem has no period."""
         if "period" not in self.settings:
             return None
-        period_length = self.settings["period"][0]
+        period_length = self.settings["period"][0]  # The period is a pair of a length and a unit.
         probability_per_unit = convert_probability(self.probability, period_length, 1)
         return 1 / probability_per_unit if probability_per_unit else math.inf
 
@@ -477,6 +483,7 @@ class Result(Estimate, Record, stored_as="Result"):
         list of (str, str)
             A label and a text for each line.
         """
+        # A fourth digit needs a cv under 1%, and a probability that a float can hold (e^-700 is about 1e-304).
         is_precise = self.cv is not None and self.cv < 0.01 and self.log_probability > -700
         digits = 4 if is_precise else 3
         rows = [("probability", format_log(self.log_probability, digits)), ("95% interval", self._interval_text())]

@@ -7,6 +7,9 @@ mean or the sd changes. The derivative of p is the integral of f v h'. Integrati
 So in a *layer* at each bound, f is split in two by a smooth fade. The part that vanishes at the bound is integrated by
 parts. For the remainder, h is taken to be the parabola that fits it best in the layer. That fit is linear in h, so it
 too is a mean over the failing samples.
+
+The sd is the input's standard deviation. A *shift* changes only its mean, and a *stretch* only its sd. Within a
+layer, the position s runs from 0 at the bound to 1 at the layer's inner edge.
 """
 
 import numpy as np
@@ -29,7 +32,9 @@ def shift_and_stretch_terms(law: Distribution, x: Array, weights: Array, mean: f
     `law` is the input's distribution, with this `mean` and `sd`. `x` holds its values at the failing samples, whose
     `weights` sum to 1. Each array of terms has the shape of `x`.
     """
-    nodes = Quantiles(law)(SCORES)  # With the weights MASSES, these integrate over the input's distribution.
+    # SCORES is an even grid of standard normal values, and MASSES holds the probability that each stands for.
+    # The nodes are the input's values at those fractiles, so E[y(X)] is MASSES @ y(nodes) for any function y.
+    nodes = Quantiles(law)(SCORES)
     step = _STEP * sd
     with np.errstate(all="ignore"):
         differences = (law.logpdf(x + step) - law.logpdf(x - step)) / (2 * step)
@@ -57,9 +62,11 @@ def shift_and_stretch_terms(law: Distribution, x: Array, weights: Array, mean: f
 
 
 def _remainder_coefficients(node_positions: Array, node_speeds: Array, depth: float) -> Array:
-    """Return the c for which the mean of h * (c0 + c1 s + c2 s^2) over a layer is the integral of fade f v h'.
+    """Return the c for which E[h * (c0 + c1 s + c2 s^2); in the layer] is the integral of fade f v h'.
 
-    That is exact if h is a parabola in the layer. The two arrays hold s and v at every node of the quadrature.
+    That is exact if h is a parabola in the layer. `node_positions` and `node_speeds` hold s and v at every node of
+    the quadrature, whose weights are `MASSES`. `depth` is the signed distance from the bound to the layer's inner
+    edge, in the input's unit.
     """
     in_layer = node_positions < 1
     s = node_positions[in_layer]
@@ -77,15 +84,17 @@ def _fade(s: Array) -> Array:
 
 
 def _layer_depth(law: Distribution, bound: float, inward: int, x: Array, weights: Array) -> float:
-    """Return the signed distance from a bound to the inner edge of its layer.
+    """Return the signed distance from a `bound` of the distribution `law` to the inner edge of its layer.
 
-    `inward` is 1 at the lower bound and -1 at the upper. `x` holds the input's values at the weighted failing samples.
+    `inward` is 1 at the lower bound and -1 at the upper. `x` holds the input's values at the failing samples, which
+    have these `weights`. The layer ends where it holds `_FAILING_SHARE` of that weight or `_MOST_MASS` of `law`,
+    whichever comes first.
     """
     distances = inward * (x - bound)
     deepest = inward * (float(law.ppf(_MOST_MASS)) - bound)
     depth = min(float(np.quantile(distances, _FAILING_SHARE, weights=weights, method="inverted_cdf")), deepest)
     nearest_failure = float(distances.min())
     if depth / 3 < nearest_failure < depth:
-        # No failure comes near the bound, so the layer ends short of them all: h is 0 there.
+        # No failure lies in the third of the layer next to the bound, so it ends short of them all: h is 0 there.
         depth = nearest_failure
     return inward * max(depth, 1e-12 * deepest)

@@ -4,6 +4,11 @@ The *design point* is the most likely point of failure. In standard normal space
 reliability index and n is the unit normal of the failure boundary, which points into failure. FORM finds that point
 itself. For a sampling method, n is estimated here from the failing samples of the region with the largest probability.
 The limit state's value g, the *margin*, is <= 0 at failure.
+
+A `result` is what `estimate` returned. A *mode* is one of a system's limit states, and its *share* is its part of
+the system's probability. A *region* is a separate cluster of failing samples. *Evidence* is what was observed of the
+structure, such as a measurement or a proof load, and the *posterior* is the inputs' distribution given it. `dim` is
+the number of coordinates of u.
 """
 
 import math
@@ -92,6 +97,7 @@ def design_values(
         mode = _governing_mode(result)
     u, normal = _design_point(of_mode(result, mode))
     if result.posterior_points is None:
+        # An effect is the slope along one input's normal score, with the other inputs fixed.
         effects = inputs.own_effects(u[None], normal[None])
     else:
         effects = departures_from_posterior(result, u[None])
@@ -113,7 +119,10 @@ def design_values(
 
 
 def _governing_mode(result: Result) -> str | None:
-    """Return the name of a system's mode with the largest share, or None if the samples single out no mode."""
+    """Return the name of the mode with the largest share of the result's probability.
+
+    The answer is None if the shares do not tell the modes apart, or the samples say too little of that mode.
+    """
     if not result.has_shares:
         return None
     governing = max(result.modes, key=lambda name: result.modes[name].share)
@@ -121,7 +130,11 @@ def _governing_mode(result: Result) -> str | None:
 
 
 def _design_value(value: float, alpha: float, law: Distribution | None, characteristic: float | None) -> DesignValue:
-    """Return one input's record. `law` is its marginal distribution, and either of the last two may be unknown."""
+    """Return the record of an input that has this design `value` and this `alpha`, with its partial factor.
+
+    `law` is the input's marginal distribution, or None if it is not known. If the `characteristic` value is None,
+    the 5% fractile of `law` is taken for a resistance and the 95% one for a load, or NaN without a `law`.
+    """
     is_resistance = alpha > 0
     if characteristic is None:
         usual_fractile = _USUAL_FRACTILE if is_resistance else 1 - _USUAL_FRACTILE
@@ -137,17 +150,25 @@ def design_direction(result: Result, mode: str | None = None) -> Array:
     """Return the unit vector that points into failure at the design point, with shape (dim,).
 
     It is in standard normal space. Given evidence, it is in coordinates in which the posterior is standard normal.
+
+    With a `mode`, it is that mode's design point. With None, it is that of the whole problem.
     """
     _, normal = _design_point(of_mode(result, mode))
     return normal
 
 
 def _design_point(result: Result) -> tuple[Array, Array]:
-    """Return the design point u and the unit normal that points into failure there, each with shape (dim,)."""
+    """Return the design point u and the unit normal that points into failure there, each with shape (dim,).
+
+    If the method found design points, the one nearest the origin is taken. Otherwise the normal is estimated from
+    the failing samples, and u lies along it at the result's reliability index. Given evidence, that normal is in
+    coordinates in which the posterior is standard normal, while u is always in standard normal space.
+    """
     if isinstance(result.details, DesignPointDetails):
         point = result.details.design_points[0]
         return point.u, point.u / (point.beta or 1)
     samples = samples_of(result)
+    # The first few thousand failures are enough to tell the regions apart.
     failed = np.flatnonzero(samples.g <= 0)[:MOST_LABELLED]
     g = samples.g[failed]
     # Given evidence, the work is done in coordinates in which the posterior is standard normal.
@@ -161,7 +182,8 @@ def _design_point(result: Result) -> tuple[Array, Array]:
     if not math.isfinite(result.reliability_index):
         raise InputError("Failure is certain, so there is no design point.")
     evidence = getattr(result.problem, "evidence", ())
-    # Evidence may rule out the point at the index, since it can cut the inputs off where no Gaussian does.
+    # Evidence other than a measurement, such as a survived load, cuts the inputs off sharply. That may rule out the
+    # point at the distance beta along the normal, so a point among the failing samples is taken.
     if result.reliability_index > 0 and any(piece.kind != "measured" for piece in evidence):
         nearest = _nearest_in_hull(u[weights > 0])
         return floats(unwhitened(frame, nearest[None])[0]), floats(unit_rows(nearest[None])[0])
@@ -177,12 +199,15 @@ def _main_region_weights(u: Array, weights: Array) -> Array:
 
 
 def _nearest_in_hull(points: Array) -> Array:
-    """Return the point of these rows' convex hull that is nearest the origin. It obeys any linear bound that all do."""
-    # Non-negative shares are fitted so that their sum of the points is near 0, while they themselves sum to near 1.
+    """Return the point that is nearest the origin in the convex hull of `points`, which have shape (n, dim).
+
+    It satisfies every linear inequality that all the `points` satisfy.
+    """
+    # The points are mixed in non-negative proportions, which are fitted to sum to near 1 and to give a mix near 0.
     matrix = np.vstack([points.T, np.ones(len(points))])
     target = np.append(np.zeros(points.shape[1]), 1.0)
-    shares, _ = optimize.nnls(matrix, target)
-    return floats(shares @ points / shares.sum())
+    proportions, _ = optimize.nnls(matrix, target)
+    return floats(proportions @ points / proportions.sum())
 
 
 def _boundary_normal(u: Array, g: Array, weights: Array, mean_direction: Array) -> Array:
@@ -191,6 +216,8 @@ def _boundary_normal(u: Array, g: Array, weights: Array, mean_direction: Array) 
     The margins show the boundary's tilt far better than the direction of the failures' mean does. Each point's height
     along that `mean_direction` is regressed on its margin and on its other coordinates, so that any distortion of g
     drops out at g = 0. If there are too few points, or the fit is poor, `mean_direction` is returned as it is.
+
+    `u` has shape (n, dim). `g` has shape (n,), as have the `weights` with which the points count in the fit.
     """
     count, dim = u.shape
     heights = u @ mean_direction

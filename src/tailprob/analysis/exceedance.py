@@ -2,6 +2,11 @@
 
 g is the limit state, which is <= 0 at failure. With N samples of weights w_i, the curve is the sum of w_i / N over the
 samples with g_i <= t. Its cv (standard error over value) comes from the scatter of that sum's independent terms.
+
+A *family* is a group of dependent samples, such as one Markov chain, and makes one term. A *mode* is one of a
+system's limit states. After a *residual correction*, the samples are those of a surrogate (a cheap fit to the model)
+that fresh model calls have corrected. They then share a relative error, which is their `allowance` at g = 0 and
+grows by their `drift` for each factor of e in the probability.
 """
 
 from dataclasses import dataclass
@@ -86,6 +91,7 @@ def exceedance(result: Result, level: float = 0.95, *, mode: str | None = None) 
     # A smaller probability would have fewer samples under the threshold, so the cv at the lower end is larger.
     low = probabilities * np.exp(-log_widths * (1 + log_widths))
     high = np.minimum(probabilities * np.exp(log_widths), 1)
+    # The samples' g counts from the result's threshold, which is 0 unless the result comes from `find_threshold`.
     return Exceedance(thresholds[kept] + threshold_of(result), probabilities, low, high)
 
 
@@ -122,10 +128,16 @@ def _probabilities_and_cvs(samples: Samples, thresholds: Array) -> tuple[Array, 
 
 
 def _supported(samples: Samples, thresholds: Array, cvs: Array) -> Mask:
-    """Return the mask of the unbroken stretch of thresholds around 0 at which the estimate is good enough."""
+    """Return the mask of the unbroken stretch of thresholds around 0 at which the estimate is good enough.
+
+    `thresholds` rise and include 0, and `cvs` has the estimate's cv at each. The stretch ends where the cv passes
+    both `_WORST_CV` and 1.25 times the cv at 0. For importance samples it also ends, above 0, where the cv passes
+    both 0.05 and twice the cv at 0, or where too few samples have a higher g. The threshold 0 is always kept.
+    """
     zero_index = int(np.searchsorted(thresholds, 0.0))
     cv_at_zero = cvs[zero_index]
     is_poor = cvs > max(_WORST_CV, 1.25 * cv_at_zero)
+    # Importance samples have unequal weights, and each is a family of one.
     is_importance_sample = np.ptp(samples.log_weights) > 0 and len(np.unique(samples.families)) == len(samples.g)
     if is_importance_sample:
         # Above g = 0 an importance density thins out, and the sum falls short before its scatter shows it.

@@ -4,6 +4,10 @@ g is the limit state, whose value (the *margin*) is <= 0 at failure. The mean of
 sum(w_i f_i) / sum(w_i) over the failing samples, whose importance weights are w_i. Where the samples are a surrogate's,
 two more errors are added to that of sampling: the surrogate's error at g = 0 (the samples' `allowance`), and its growth
 further into failure (their `drift`).
+
+A *surrogate* is a cheap fit to the model. A *family* is a group of dependent samples, such as one Markov chain. A
+*mode* is one of a system's limit states. The type `LimitState` is a formula as text, or a function. The samples'
+margins count from `threshold_of(result)`, which is 0 unless the result comes from `find_threshold`.
 """
 
 import math
@@ -95,6 +99,7 @@ def shortfall(result: Result, threshold: float, probability: float) -> Expectati
     surrogate_error = (samples.allowance or 0) * mean_excess
     std_error = math.hypot(variance**0.5, surrogate_error, _drift_error(samples, is_beyond, weighted_excesses))
     mean = Expectation(threshold - mean_excess, std_error, skewness)
+    # If the excesses have too heavy a tail, this gives the mean an infinite error and a warning.
     with_heavy_tails_named = judged(mean, -excesses, weights / weights.sum())
     return with_run_warnings(with_heavy_tails_named, result)
 
@@ -109,8 +114,9 @@ def with_run_warnings(mean: Expectation, result: Result) -> Expectation:
 def _drift_error(samples: Samples, rows: Mask, terms: Array) -> float:
     """Return the error of sum(terms) that comes from the drift of a surrogate's weights. It is 0 for a model's samples.
 
-    `terms` has an entry for each sample in `rows`. A sample's weight errs in proportion to its depth, which is -log of
-    the share of the weight at or under its margin, since model calls have checked the surrogate only near g = 0.
+    `rows` is a mask over the `samples`, and `terms` has an entry for each sample that it selects. Model calls have
+    checked the surrogate only near g = 0, so a sample's weight errs in proportion to its depth in failure. That depth
+    is -log(q), where q is the share of the selected weight that lies at or under the sample's margin.
     """
     deepest_first = np.argsort(samples.g[rows])
     weights = normalised(samples.log_weights[rows])
@@ -121,7 +127,8 @@ def _drift_error(samples: Samples, rows: Mask, terms: Array) -> float:
 def values_of(problem: Problem, f: LimitState, u: Array, g: Array) -> Array:
     """Return the quantity `f` at the points `u` of standard normal space, where the margins are `g`.
 
-    `u` has shape (n, dim). `g` and the answer have shape (n,). The model is not called.
+    `u` has shape (n, dim). `g` and the answer have shape (n,). The `problem` supplies the inputs and the
+    parameters that `f` may name. The model is not called.
     """
     arguments = problem.arguments
     rows = problem.model_rows(u)
@@ -142,9 +149,9 @@ def values_of(problem: Problem, f: LimitState, u: Array, g: Array) -> Array:
 
 
 def _taking_x(f: LimitState) -> LimitState:
-    """Return a function of one argument, by whatever name, as a function of `x`. Anything else is returned as it is.
+    """Return `f` with its argument renamed `x`, if it is a function with one argument that is named neither g nor x.
 
-    Inputs without names are passed as the one array `x`.
+    Inputs without names are passed by keyword, as the one array `x`. Any other `f` is returned as it is.
     """
     if not callable(f):
         return f

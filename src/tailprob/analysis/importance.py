@@ -2,7 +2,11 @@
 
 In standard normal space, every coordinate u_i has mean 0 and variance 1. An input matters as far as failure changes
 that, so its importance is proportional to mean^2 + |variance - 1| among the failing samples. With dependent inputs, u
-is first turned into *effects*: what each input does to the limit state while the others are held.
+is first turned into *effects*: what each input does to the limit state while the others stay fixed.
+
+A *mode* is one of a system's limit states. The *posterior* is the inputs' distribution given the evidence, which is
+what was observed of the structure. A *design point* is the most likely point of one failure region. `Inputs` is the
+inputs' joint distribution, and u has `dim` coordinates.
 """
 
 import numpy as np
@@ -18,7 +22,7 @@ _CHUNK_ENTRIES = 2**22
 
 
 def input_importance(result: Result, *, mode: str | None = None) -> dict[str, float]:
-    """Return how much each input itself drives failure, with the others held. The model is not called.
+    """Return how much each input itself drives failure, with the others fixed. The model is not called.
 
     An input that the model ignores gets no share, however it is correlated. For a half-space the shares are FORM's
     importance factors. Samples also see an input that matters in both directions. A random field's terms count
@@ -62,10 +66,14 @@ def input_importance(result: Result, *, mode: str | None = None) -> dict[str, fl
 
 
 def _standardised_effects(inputs: Inputs, u: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the inputs' effects at the weighted failing points `u`, and each effect's variance among plain samples.
+    """Return the inputs' effects at the failing points `u`, scaled to unit variance, and the variances before scaling.
 
-    Failure shifts u along the gradient, so the shift is carried to the inputs as a gradient would be, by the map at the
-    failures' mean. The effects have shape (n, dim), and are divided by the square roots of the variances.
+    Failure shifts u along the gradient of the limit state. So each point is converted as a gradient would be, into
+    slopes along the inputs' normal scores. The conversion is taken at the mean of `u` under the `weights`, which sum
+    to 1.
+
+    `u` and the effects have shape (n, dim). The variances have shape (dim,), and are those that the effects would
+    have for standard normal u. An independent input's effect is its coordinate of u, with a variance of 1.
     """
     dependent_columns = np.flatnonzero((inputs.own_effects(u, u) != u).any(axis=0))
     variances = np.ones(inputs.dim)
@@ -84,15 +92,16 @@ def _standardised_effects(inputs: Inputs, u: Array, weights: Array) -> tuple[Arr
 
 
 def _departures(effects: Array, weights: Array) -> Array:
-    """Return mean^2 + |variance - 1| for each column of the weighted `effects`, without what noise would explain.
+    """Return mean^2 + |variance - 1| for each column of `effects`, without what sampling noise would explain.
 
-    Over many idle inputs the noise would outweigh the signal, so a part counts only if it is significant. If that
-    leaves less than half of the signal in the means, the plain squared means are returned.
+    `effects` has shape (n, dim), and the `weights` of its rows sum to 1. Over many inputs that do not matter, the
+    noise would outweigh the signal, so each of the two parts counts only if it is significant. If what counts is
+    under half of the squared means' sum (less their noise), the plain squared means are returned.
     """
     means = weights @ effects
     variance_changes = np.abs(weights @ (effects - means) ** 2 - 1)
     noise = 1 / effective_size(weights)
-    # The largest squared mean among this many idle inputs would be about so large.
+    # The largest squared mean that noise alone would give among this many inputs is about so large.
     significant = 2 * np.log(2 * len(means)) * noise
     from_means = np.where(means**2 > significant, means**2 - noise, 0)
     from_variances = np.where(variance_changes**2 > 3 * significant, variance_changes, 0)

@@ -1,4 +1,8 @@
-"""The distribution of each input before the evidence (its prior) and after it (its posterior)."""
+"""The distribution of each input before the evidence (its prior) and after it (its posterior).
+
+*Evidence* is what was observed of the structure, such as a measurement or a survived load. A *label* is the name of
+one scalar input, such as "R" or "load[2]". u is a point in standard normal space, and sd is a standard deviation.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -193,13 +197,13 @@ def posterior(result: Result | HasResult) -> Posterior:
 
 
 def _summary(values: Array) -> Summary:
-    """Return the summary of equally weighted samples of one input."""
+    """Return the mean, the sd and three fractiles of `values`, which are equally weighted samples of one input."""
     low, median, high = np.quantile(values, [0.05, 0.5, 0.95]).tolist()
     return Summary(float(values.mean()), float(values.std()), low, median, high)
 
 
 def _cells(summary: Summary) -> list[str]:
-    """Return the mean, the sd and the 90% range as text, with enough digits to show the spread."""
+    """Return a summary's mean, sd and 90% range as three cells of text, with enough digits to show the spread."""
     mean_over_sd = abs(summary.mean) / (summary.sd or abs(summary.mean) or 1)
     digits = int(np.clip(np.log10(mean_over_sd + 1) + 2.5, 3, 9))
 

@@ -3,6 +3,11 @@
 g is the limit state, whose value (the *margin*) is <= 0 at failure. x is a point in the user's units, and u is that
 point in standard normal space. A *mode* is one of a system's limit states. After a *residual correction*, a result has
 only a few model calls, and also thousands of samples of the surrogate that those calls corrected.
+
+A *surrogate* is a cheap fit to the model. *Evidence* is what was observed of the structure. An input's *normal
+score* is the standard normal value at the same fractile. `Samples` holds points u with their margins and log
+weights: of the `count` that were drawn, those whose margin is at most its `reach`. A surrogate's samples share a
+relative error, their `allowance`. Where `mode` is None, the whole system is meant.
 """
 
 import math
@@ -92,7 +97,11 @@ def fullest_failures(result: Result, *, mode: str | None = None) -> Failures:
 
 
 def _failures_among(samples: Samples, result: Result, mode: str | None) -> Failures:
-    """Return those of a result's samples that fail, in the user's units and with weights that sum to 1."""
+    """Return those of the `samples` that fail, in the user's units and with weights that sum to 1.
+
+    They belong to the `result`, and have been narrowed to any `mode` already. Their g is given as the limit state's
+    value, with any threshold added back.
+    """
     inputs = inputs_of(result)
     failed = samples.g <= 0
     u = samples.u[failed]
@@ -101,9 +110,9 @@ def _failures_among(samples: Samples, result: Result, mode: str | None) -> Failu
 
 
 def threshold_of(result: Result, mode: str | None = None) -> float:
-    """Return the value of the limit state from which the samples' margins count, or those of one `mode`.
+    """Return the threshold t at which the result counts failure: its samples store g - t as their margins.
 
-    It is 0, except for the whole of a result of `find_threshold`.
+    It is 0 unless the result comes from `find_threshold`. For one `mode` it is always 0.
     """
     if mode is not None:
         return 0.0
@@ -136,12 +145,17 @@ def of_mode(result: Result, mode: str | None) -> Result:
 
 
 def _samples_of_mode(result: Result, samples: Samples | None, mode: str) -> Samples | None:
-    """Return a system's samples with one mode's margins as their g, or raise if they say too little of that mode."""
+    """Return a system's samples with one mode's margins as their g, or raise if they say too little of that mode.
+
+    The `result` is the system's, and `samples` are its model's or its surrogate's. They are returned as they are if
+    they are None, or hold no margins by mode.
+    """
     if samples is None or samples.modes is None or samples.mode_reaches is None:
         return samples
     column = list(result.modes).index(mode)
     mode_estimate = result.modes[mode]
     reach = float(samples.mode_reaches[column])
+    # A negative reach means that some of the mode's failures were not kept. A predicted mode has no calls aimed at it.
     if reach < 0 or not mode_estimate.is_resolved or mode_estimate.is_predicted:
         raise InputError(
             f"The system's samples say too little of the mode {mode!r}. Estimate problem.mode({mode!r}) alone."
@@ -174,10 +188,14 @@ def samples_of(result: Result) -> Samples:
 
 
 def posterior_frame(result: Result) -> Gaussian:
-    """Return a Gaussian that is fitted to u given the evidence, or the standard normal if there is no evidence."""
+    """Return a Gaussian that is fitted to u given the evidence, or the standard normal if there is no evidence.
+
+    It defines the coordinates in which the posterior (the distribution given the evidence) is about standard normal.
+    """
     u = result.posterior_points
     if u is None:
         return Gaussian.isotropic(np.zeros(result.settings["dim"]))
+    # The points were resampled, so some are copies, which add no information.
     distinct_count = len(np.unique(u[:, 0]))
     return fitted_frame(u, distinct_count)
 
@@ -205,6 +223,9 @@ def inputs_of(result: Result) -> Inputs:
 
 class FailureAverage:
     """The estimator of E[value * 1{g <= 0}] / p, for values at the failing samples and the estimated probability p.
+
+    It is built from a result's `samples`, failing or not. The `values` that its methods take have an entry for each
+    failing sample, in the order of the samples.
 
     Attributes
     ----------

@@ -9,6 +9,11 @@ the probability under another density f_new is p * E[f_new(X) / f(X) | failure].
 
 x is a point in the user's units, and u is that point in standard normal space. An input's *normal score* is
 z = Phi^-1(F(x)), where F is its distribution function. A copula's density is a function of the normal scores.
+
+A *mode* is one of a system's limit states. *Evidence* is what was observed of the structure, and the *posterior* is
+the inputs' distribution given it. `Inputs` is a joint distribution: its x has `size` entries, and its u has `dim`.
+`Failures` holds weighted points as both x and u. A `FailureAverage` takes weighted means over the failing samples.
+The sd is a standard deviation, and the cv is a standard error over its estimate.
 """
 
 import math
@@ -153,10 +158,11 @@ def sensitivities(result: Result, *, mode: str | None = None) -> dict[str, Sensi
 
 
 def _log_derivative(average: FailureAverage, at_failure: Array, at_posterior: Array | None) -> tuple[float, float]:
-    """Return d log p / d theta and its standard error, from the score function at the failing samples.
+    """Return d log p / d theta and its standard error, as the `average` of the score function given failure.
 
-    Given evidence, p is P[failure and evidence] / P[evidence], and theta changes the denominator too. Its part is the
-    mean of the score function `at_posterior` samples, which is None if there is no evidence.
+    `at_failure` holds the score function at each failing sample, and `at_posterior` holds it at samples of the
+    posterior, or is None without evidence. Given evidence, p is P[failure and evidence] / P[evidence], and theta
+    changes the denominator too. So the mean of `at_posterior` is subtracted.
     """
     evidence_part, evidence_error = (0.0, 0.0) if at_posterior is None else _resampled_mean_and_error(at_posterior)
     derivative, error = average.mean_and_error(at_failure - evidence_part)
@@ -193,6 +199,7 @@ def _score_functions(inputs: Inputs, sample: Failures) -> Iterator[_ScoreFunctio
         )
     for vector, u_columns, x_columns in inputs.gaussian_vectors():
         # With x = mean + L u, the score function of the means is the inverse of L's transpose, times u.
+        # L is the vector's `factor`, so the lengths of its rows are the sds.
         by_means = np.linalg.solve(vector.factor.T, sample.u[:, u_columns].T)
         sds = np.linalg.norm(vector.factor, axis=1)
         elements = zip(inputs.labels[x_columns], by_means, sample.x[:, x_columns].T, vector.mean, sds)
@@ -204,10 +211,13 @@ def _score_functions(inputs: Inputs, sample: Failures) -> Iterator[_ScoreFunctio
 def _scalar_score_functions(
     label: str, law: Distribution, x: Array, z: Array, copula_slope: Array, weights: Array
 ) -> _ScoreFunctions:
-    """Return the score functions of one scalar input, which are NaN if it is discrete or has no finite sd.
+    """Return the score functions of the scalar input named `label`. They are NaN if it is discrete or has no finite sd.
 
-    `law` is its marginal distribution. The arrays have an entry for each point: the input's value `x`, its normal score
-    `z`, the slope of the copula's log density by that score, and the point's weight.
+    `law` is its marginal distribution. The arrays have an entry for each point: the input's value `x`, its normal
+    score `z`, the derivative `copula_slope` of the copula's log density by z, and the `weights`, which sum to 1.
+
+    A normal input has a closed form. A family whose support stays fixed takes central differences. An input whose
+    bounds move with it gets terms that have the right weighted mean, in place of a true score function.
     """
     mean = float(law.mean())
     sd = float(law.std())
@@ -300,12 +310,14 @@ def reweight(result: Result, inputs: InputsLike, *, mode: str | None = None) -> 
     with np.errstate(all="ignore"):
         _refuse_distant(old, new)
         ratios = _density_ratios(old, new, failing.x)
+        # The tally complains if the new weights are too uneven for a standard error to be trusted.
         tally = Tally()
         tally.add(np.log(average.terms(ratios)))
     complaint = tally.complaint()
     if complaint:
         raise _refusal(complaint)
     factor, error = average.mean_and_error(ratios)
+    # No cv is under 2 / N for N samples, even where all the terms happen to be equal.
     cv = math.hypot(error / factor, 2 / average.count)
     posterior_sample = _posterior_sample(result)
     if posterior_sample:
@@ -319,7 +331,7 @@ def reweight(result: Result, inputs: InputsLike, *, mode: str | None = None) -> 
 
 
 def _reweighted_result(result: Result, log_probability: float, cv: float) -> Result:
-    """Return the result with a new estimate, and without the calls, samples and findings of the old inputs."""
+    """Return a copy of the result with this `log_probability` and `cv`, and without its calls, samples and findings."""
     is_trusted = result.status != Status.UNRELIABLE
     return replace(
         result,
@@ -355,6 +367,7 @@ def _refuse_distant(old: Inputs, new: Inputs) -> None:
     count = max(100, min(4000, 2**22 // new.size))  # Many inputs get fewer points, to bound the memory.
     u = np.random.default_rng(0).standard_normal((count, new.dim))
     x = new.to_x(u)
+    # The far values that are tried are 20 points at twice the usual spread, and all coordinates at -5 and at +5.
     corners = np.full((2, new.dim), [[-5.0], [5.0]])
     extremes = new.to_x(np.vstack([2 * u[:20], corners]))
     # Inputs with fewer dimensions than values, such as a truncated field, lie on a surface that the new ones may leave.

@@ -3,6 +3,10 @@
 A first guess comes from a surrogate or from a small subset simulation. The probability is then estimated at that guess.
 The samples of that estimate give the *exceedance curve* P[g <= t] for t nearby, and the curve gives a better guess.
 This repeats until the curve spans the probability that was asked for.
+
+The *target* is that probability. A *surrogate* is a cheap fit to the model. A `Run` is an estimate in progress: it
+calls the model, counts the calls against the budget, and holds the random stream and the `threshold` under which g
+counts as failure. A *mode* is one of a system's limit states.
 """
 
 import contextlib
@@ -134,7 +138,7 @@ def find_threshold(
 
 
 def _threshold_at(target: float, thresholds: Array, probabilities: Array) -> float:
-    """Return the threshold at which a curve has the `target` probability.
+    """Return the threshold at which the curve of `probabilities` over rising `thresholds` has the `target` probability.
 
     It is interpolated in the log probability. Past either end, the curve is continued along its overall slope.
     """
@@ -162,11 +166,16 @@ class _ThresholdSearch(Method):
         return repr(self.inner)
 
     def with_batch_size(self, size_for: Callable[[int], int]) -> Method:
-        """Return the same search, with `size_for` applied to the inner method's batch size."""
+        """Return the same search, with the inner method's number n of calls in a round changed to `size_for(n)`."""
         return _ThresholdSearch(self.inner.with_batch_size(size_for), self.probability)
 
     def _run(self, run: Run) -> Result:
-        """Return an estimate whose curve spans the target, or raise ConvergenceError."""
+        """Return an estimate whose curve spans the target, or raise ConvergenceError.
+
+        The `run` is changed: its problem becomes a plain `Problem`, each estimate sets its `threshold` and its
+        random stream anew, and all the calls are charged to it. An estimate is accepted once its curve spans the
+        target, and either its probability is near the target or fewer calls are left than half of those spent.
+        """
         if self.name in ("form", "sorm", "line", "directional", "aloe", "rice"):
             raise InputError(f'"{self.name}" cannot search for a threshold. Use "auto".')
         run.problem = run.problem.unstructured()
@@ -199,15 +208,22 @@ class _ThresholdSearch(Method):
         return min(multiple * self.probability, _HIGHEST_AIM)
 
     def _surrogate_guess(self, run: Run) -> float | None:
-        """Return the quantile of a surrogate of g, or None if the method has no surrogate or it does not settle."""
-        effort = self.inner.engine_effort()
+        """Return a first threshold, as the quantile of a surrogate of g. Its training calls are charged to the `run`.
+
+        The answer is None if the method uses no surrogate, the inputs are too many, or the quantile does not settle.
+        """
+        effort = self.inner.engine_effort()  # These are the method's settings for its surrogate, if it has one.
         if effort is None or run.dim > _MOST_SURROGATE_INPUTS:
             return None
+        # A user who makes the calls elsewhere gets a forecast of their number, which must include the estimate to come.
         with run.followed_by(usual_cost(run.dim, effort.batch_size, effort.probes)):
             return rough_quantile(run, self._aim(_SURROGATE_AIM), effort)
 
     def _subset_guess(self, run: Run) -> float:
-        """Return the quantile of g that a small subset simulation gives, or 0 if that is not finite."""
+        """Return the quantile of g that a small subset simulation gives, or 0 if that is not finite.
+
+        Its calls are charged to the `run`. A system with several modes raises InputError.
+        """
         run.announce("searching for the threshold")
         log_aim = math.log(self._aim(_SUBSET_AIM))
         for level in levels(run.explore, run.rng, run.dim, _SUBSET_SIZE, _SUBSET_SHARE, stop=-math.inf):
@@ -216,7 +232,8 @@ class _ThresholdSearch(Method):
                     "A threshold is in one mode's units, and this system has several modes. "
                     f"Choose one, as in problem.mode({run.system.names[0]!r}), or with --mode."
                 )
-            # A level shows the quantile once at least a tenth of its samples lie under it.
+            # A level's samples come from an event of probability exp(log_mass). They show the quantile once at least
+            # a tenth of them lie under it.
             if level.log_mass + math.log(0.1) <= log_aim:
                 break
         share = min(math.exp(log_aim - level.log_mass), 1.0)

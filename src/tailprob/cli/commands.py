@@ -1,6 +1,11 @@
 """The Typer application with all its commands. The short ones are defined here.
 
 A command's docstring is its --help. It imports the numerical modules inside its body, so that --help answers at once.
+
+A *study* is a TOML file that describes a problem, and a *store* is a file that keeps the model's calls. A `Session`
+loads the study, runs the estimate, prints the answer and writes the files. `with_shared_options` adds the options of
+all estimating commands, such as --seed, and passes them as `shared`. The other options, such as `constants` (--set),
+`mode`, `expect` and `target_probability`, are defined with their help in `options.py`.
 """
 
 import warnings
@@ -29,7 +34,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 
 def _print_version(is_asked: bool) -> None:
-    """Print the version and exit, if --version was given."""
+    """Print the version and exit if `is_asked`, which says whether --version was given."""
     if is_asked:
         print(f"tailprob {__version__}")
         raise typer.Exit
@@ -175,7 +180,7 @@ def mend(
 
 
 def _copy_calls(copy: Callable[[Path, Path], int], store: Path, destination: Path) -> None:
-    """Copy a store's calls with the function `copy`, and print the count that it returns and any warnings it gives."""
+    """Write a store's calls to `destination` with `copy(store, destination)`, and print the count and warnings."""
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         count = copy(store, destination)
     print(f"Wrote {count:,} calls to {destination}.")

@@ -2,6 +2,11 @@
 
 A command's docstring is its --help. It imports the numerical modules inside its body, so that --help answers at once.
 The functions that read an option's text take its `flag`, such as "--vary h", only to name it in their errors.
+
+A *study* is a TOML file that describes a problem, and its *constants* are the named numbers in it. A *target* is a
+required reliability index or probability, for the system or for one *mode* (one of its limit states). `shared` holds
+the options of all estimating commands, such as --seed. A `Session` loads the study, shows the progress, prints the
+answer and writes the files.
 """
 
 from pathlib import Path
@@ -177,7 +182,10 @@ def range_from(flag: str, text: str) -> tuple[float, float]:
 
 
 def _bounds_from(settings: list[str]) -> dict[str, tuple[float, float] | set[float]]:
-    """Return, by name, what the texts of --vary allow a search: the two ends of a range, or a set of choices."""
+    """Return, by name, what the texts of --vary allow a search: the two ends of a range, or a set of choices.
+
+    `settings` has one text for each --vary, such as "h=250:600" or "bars=3,4,6".
+    """
     bounds: dict[str, tuple[float, float] | set[float]] = {}
     for name, text in _by_name("--vary", settings).items():
         flag = f"--vary {name}"
@@ -195,7 +203,10 @@ def _choices_from(flag: str, text: str) -> set[float]:
 
 
 def _target_from(flag: str, settings: list[str] | None) -> float | dict[str, float] | None:
-    """Return one number as the system's target, or numbers by mode from "MODE=VALUE", or None if there is no text."""
+    """Return one number as the system's target, or numbers by mode from "MODE=VALUE", or None if there is no text.
+
+    `settings` has one text for each time that the `flag` was given.
+    """
     if not settings:
         return None
     if len(settings) == 1 and "=" not in settings[0]:

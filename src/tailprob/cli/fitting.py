@@ -2,6 +2,11 @@
 
 They are ranked by Akaike's criterion, AIC = 2 * (number of parameters) - 2 * (log likelihood), where smaller is better.
 A *record* is the column as it was read: a plain series, or the yearly maxima, minima or peaks taken from one.
+
+A record is an `Extremes` in the second case. *Peaks* are the separate values over a threshold, and `are_peaks` says
+whether the record holds those. A *law* is a fitted distribution, and its `figures` are its parameters by name.
+`fits` is a list of the summaries that `_fit_summary` returns. `yearly_count` is the record's number of values a
+year: 1 for any `Extremes`, and 0 if it has no dates. `path` is the data file.
 """
 
 from collections.abc import Mapping, Sequence
@@ -81,11 +86,16 @@ def _fit_families(
 ) -> tuple[dict[str, Distribution], list[str]]:
     """Return the fitted distributions by family, and a sentence for each family that cannot be fitted.
 
-    It is an error if the simplest family fails, since the data are then at fault, or a Pareto tail that was asked for.
+    `tail_threshold` is where a Pareto tail begins, or None if the user gave none. `predictive` says whether each fit
+    carries the uncertainty of its parameters.
+
+    InputError is raised if the simplest family cannot be fitted, since the data are then at fault. It is also raised
+    if a `tail_threshold` is given and the Pareto tail cannot be fitted.
     """
     required = ["exponential" if are_peaks else "normal"]
     if tail_threshold is not None:
         required.append("pareto")
+    # Only a few families can describe the amounts by which peaks pass their threshold.
     families = OF_EXCESSES if are_peaks else FAMILIES
     laws: dict[str, Distribution] = {}
     refusals = []
@@ -102,7 +112,8 @@ def _fit_families(
 def _fit_summary(family: str, law: Distribution, are_peaks: bool) -> dict[str, Any]:
     """Return one fit as it is printed in JSON: its AIC, its far fractiles, its fitted figures and its warnings.
 
-    A fit to a tail alone or to the values other than 0 has no AIC to compare, and nor has one at its bound.
+    A fit to a tail alone or to the values other than 0 has no AIC to compare. Nor has one that `is_at_bound`, whose
+    shape parameter or likelihood lies outside the range in which maximum likelihood is regular.
     """
     is_partial = (family == "pareto" and not are_peaks) or "zero_share" in law.figures
     parameter_count = len(law.figures.keys() - {"threshold", "rate"})
@@ -120,7 +131,7 @@ def _fit_summary(family: str, law: Distribution, are_peaks: bool) -> dict[str, A
 def _save_plot(picture: Path, record: Any, laws: Mapping[str, Distribution], yearly_count: float) -> None:
     """Plot yearly extremes against their return period, and other data on probability paper.
 
-    `yearly_count` is the record's number of values a year, or 0 if it has no dates.
+    The `laws` are drawn beside the data, by family, and the plot is written to the file `picture`.
     """
     label = record.name or "Value"
     if 0 < yearly_count <= _MOST_VALUES_A_YEAR:

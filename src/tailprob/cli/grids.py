@@ -1,6 +1,14 @@
 """The command `grid`, for the probability that a power grid violates a limit.
 
 A command's docstring is its --help. It imports the numerical modules inside its body, so that --help answers at once.
+
+The *case* is the network's data. *New injections* are those that the user adds to it, such as wind farms, and the
+*scale* multiplies them. The *risk* is the probability of a violation. The *instanton* is the most likely set of
+injections that violates a limit. ALOE is the sampler for a union of linear limits on Gaussian injections.
+
+`shared` holds the options of all estimating commands. A `Session` shows the progress, prints the answer under a
+`title`, and writes the files. `defaults` are keywords of `estimate` that the command line may override, and
+`writers` maps the path of each further file to the function that writes it from a result.
 """
 
 from collections.abc import Mapping
@@ -188,7 +196,11 @@ def _solve_for_scale(
     probability: float,
     writers: "Writers",
 ) -> None:
-    """Find and print the scale of the new injections, within the range "FROM:TO", whose risk is `probability`."""
+    """Find and print the scale of the new injections, within the range "FROM:TO", whose risk is `probability`.
+
+    `problem` is the grid, and `scale_range` is the text of --scale. The session also writes the files, and exits
+    with code 3 if the result is unreliable or ran out of calls.
+    """
     from tailprob.design.solving import solve
 
     with session.running(defaults) as options:
@@ -204,7 +216,11 @@ def _sweep_scales(
     scales: list[float],
     csv: Path | None,
 ) -> None:
-    """Estimate and print the risk at each of these scales of the new injections."""
+    """Estimate and print the risk at each of these scales of the new injections.
+
+    `problem` is the grid. The table is also written to `csv`, unless that is None. The session exits with code 3 if
+    a result is unreliable or ran out of calls.
+    """
     from tailprob.design.sweeping import sweep
 
     with session.running(defaults) as options:
@@ -220,7 +236,7 @@ def _outages_from(text: str | None) -> str | list[str] | None:
 
 
 def _voltage_band_from(text: str) -> tuple[float | None, float | None]:
-    """Return the two ends of "LOW:HIGH" in per unit, with None for an end that is left out."""
+    """Return the two ends of the text "LOW:HIGH" in per unit, with None for an end that is left out."""
     try:
         low, high = (float(end) if end.strip() else None for end in text.split(":"))
     except ValueError:

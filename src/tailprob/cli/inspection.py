@@ -2,6 +2,10 @@
 
 The inputs' medians are the origin u = 0 of standard normal space. A *margin* is a limit state's value g, and is <= 0 at
 failure.
+
+A *study* is a TOML file that describes a `problem`, and its *constants* are the named numbers in it. A *mode* is one
+of a system's limit states. A model is *offline* if the user makes its calls elsewhere. A *coarse model* is a cheaper
+version of the model, which the user supplies.
 """
 
 from collections.abc import Mapping
@@ -28,7 +32,10 @@ _MOST_ROWS = 40
 
 
 def list_examples(shared: SharedOptions) -> None:
-    """Print the built-in problems with their reference probabilities, as lines or as JSON."""
+    """Print the built-in problems with their reference probabilities, as lines or as JSON.
+
+    Of the command's options in `shared`, only --json matters here.
+    """
     examples = EXAMPLES.values()
     if shared.as_json:
         keys = ("name", "description", "probability", "basis")
@@ -39,7 +46,10 @@ def list_examples(shared: SharedOptions) -> None:
 
 
 def check_study(path: Path, constants: Mapping[str, float]) -> None:
-    """Load a study with these values of its constants, print its inputs, and try its model once at their medians."""
+    """Load a study with these values of its constants, print its inputs, and try its model once at their medians.
+
+    `path` is the study's file. An offline model is not called.
+    """
     study = load_study(path, constants)
     problem = study.problem
     say(study.title, str(input_table(problem.inputs, _MOST_ROWS, with_medians=True)))
@@ -55,13 +65,17 @@ def check_study(path: Path, constants: Mapping[str, float]) -> None:
 
 
 def _try_at_the_medians(problem: Problem) -> None:
-    """Call the model once at the inputs' medians, and print each margin and whether that point is safe."""
+    """Call the model once at the inputs' medians, and print each margin and whether that point is safe.
+
+    The problem's `on_error` is set to "raise", and stays so. Any coarse model is called once too.
+    """
     problem.on_error = "raise"  # A check must show a crash, whatever a run would make of it.
     max_calls = 1
     model = CountedModel(problem, max_calls, np.random.default_rng(0), Evaluator())
     g, mode_margins = model.assess(np.zeros((1, problem.dim)))
     coarse_model = problem.coarse_model
     if coarse_model:
+        # The call above has shown the names and the shapes of the model's outputs.
         output_layout = model.evaluator.shapes[problem.model][0]
         say(_coarse_at_the_medians(problem, coarse_model, output_layout))
     verdict = "safe." if g[0] > 0 else "a failure. Failure is g <= 0: is the sign right?"

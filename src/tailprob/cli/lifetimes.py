@@ -1,6 +1,9 @@
 """The command `lifetime`, for the probability of failure over a service life.
 
 A command's docstring is its --help. It imports the numerical modules inside its body, so that --help answers at once.
+
+A *study* is a TOML file that describes a problem. `shared` holds the options of all estimating commands, such as
+--seed. A `Session` loads the study, shows the progress, prints the answer and writes the files.
 """
 
 from collections.abc import Mapping
@@ -73,7 +76,11 @@ def lifetime(
 
 
 def _life_options(from_study: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the keywords for `tailprob.lifetime`: the study's [lifetime], overridden by any flag that is set."""
+    """Return the keywords for `tailprob.lifetime`: the study's [lifetime], overridden by any flag that is set.
+
+    `from_study` is that table of the study, and `flags` has the command line's values by keyword, with None for one
+    that was not given. InputError is raised if neither has "until".
+    """
     life_options = dict(from_study)
     if flags["reliability_index"] is not None or flags["probability"] is not None:
         # A target on the command line replaces the study's, in whichever of the two forms that is.

@@ -1,6 +1,10 @@
 """The commands for an offline model, whose calls the user makes elsewhere: `ask` for calls, and `tell` the results.
 
 A command's docstring is its --help. It imports the numerical modules inside its body, so that --help answers at once.
+
+A *study* is a TOML file that describes a problem, and `constants` holds the texts of --set, which change its named
+numbers. The *store* is the file that keeps the calls and their results. `shared` holds the options of all estimating
+commands. A `Session` replays the estimate from the store, and lists or writes the calls that are missing.
 """
 
 import dataclasses

@@ -1,4 +1,9 @@
-"""The options that several commands take, and the reading of numbers from their texts."""
+"""The options that several commands take, and the reading of numbers from their texts.
+
+A *study* is a TOML file that describes a problem, and its *constants* are the named numbers in it. The *store* is a
+file that keeps the model's calls. A *mode* is one of a system's limit states, and g is a limit state's value. A
+model is *offline* if the user makes its calls elsewhere.
+"""
 
 import contextlib
 import functools
@@ -18,7 +23,10 @@ _OFFLINE = "Offline model"
 
 
 def option(text: str, *names: str, metavar: str | None = None, panel: str = "Estimate") -> Any:
-    """Return a Typer option with this help `text`, under the heading `panel`. `names` replace its default flag."""
+    """Return a Typer option with this help `text`, under the heading `panel`. `names` replace its default flag.
+
+    `metavar` is the placeholder for the option's value in --help, such as "FILE".
+    """
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
 
 
@@ -75,7 +83,7 @@ def number_from(flag: str, text: str) -> float:
 
 
 def constants_from(settings: list[str] | None) -> dict[str, float]:
-    """Return the constants by name, from the texts of --set, such as "h=450.5"."""
+    """Return the constants by name, from the `settings` that --set was given, such as "h=450.5"."""
     constants = {}
     for setting in settings or ():
         name, _, value = setting.partition("=")

@@ -1,4 +1,9 @@
-"""What surrounds a command's estimates: their options, the progress line, the model's output, and Ctrl-C."""
+"""What surrounds a command's estimates: their options, the progress line, the model's output, and Ctrl-C.
+
+`shared` holds the command line's options, with None for a value that was not given. A *study* is a TOML file that
+describes a problem, and a *store* is a file that keeps the model's calls. The cv is a standard error over its
+estimate.
+"""
 
 import contextlib
 import dataclasses
@@ -40,7 +45,10 @@ def estimate_options(shared: SharedOptions, defaults: Mapping[str, Any]) -> dict
 
 
 def _method_with_setting(method_or_name: object, setting: str, value: float) -> Method:
-    """Return the method with one setting changed, or raise InputError if it has no such setting."""
+    """Return a copy of a method with its `setting` changed to `value`, or raise InputError if it has no such setting.
+
+    `method_or_name` is a method object, or a name such as "auto".
+    """
     method: Any = method_from(method_or_name)
     if not hasattr(method, setting):
         flag = setting.replace("_", "-")
@@ -74,7 +82,10 @@ def stdout_to_stderr() -> Iterator[None]:
 
 
 def say_interrupted(latest: Progress, store: Path | None) -> None:
-    """Print to stderr how far an interrupted run had come, and whether a `store` has kept its calls."""
+    """Print to stderr how far an interrupted run had come, and whether a `store` has kept its calls.
+
+    `latest` is the run's last report of progress, with its calls, its stage and any estimate so far.
+    """
     if latest.probability is None:
         so_far = "There is no estimate yet."
     else:

@@ -3,6 +3,11 @@
 A command makes a `Session`, loads its study with it, computes inside `Session.running`, and has the session print the
 answer and write the files. If the model is *offline*, the user makes its calls elsewhere: the session then *hands out*
 the calls that are missing, as a table or as folders, in place of an answer.
+
+A *study* is a TOML file that describes a problem, and a *mode* is one of a system's limit states. A result *falls
+short* if it is unreliable or ran out of calls. Throughout, `title` heads the output, and `csv` is the file for the
+answer's table, or None for no file. `defaults` are keywords of `tailprob.estimate` that the command line may
+override. *The files* are those of --save, --plot and --report, and those of any `writers`.
 """
 
 import contextlib
@@ -97,7 +102,9 @@ class Session:
     def load(self, path: Path, constants: list[str] | None, mode: str | None, *, is_for_life: bool = False) -> Study:
         """Return the study in a file, with the texts of --set (`constants`) and the `mode` of --mode applied.
 
-        The study's title names those choices. Only a study that `is_for_life` may use the time that it has survived.
+        The study's title names those choices, and the session keeps the file's text for the report. If calls are to be
+        handed out, the model is made offline. `is_for_life` says that the command is `lifetime`. Any other command
+        ignores the time that the structure has survived, so the problem then gets a warning if the study states one.
         """
         with self._keeping_json_clean():
             study = load_study(path, constants_from(constants))
@@ -180,7 +187,12 @@ class Session:
         _exit_if_short([result])
 
     def conclude_sweep(self, sweep: Sweep, title: str, csv: Path | None, hazard: Hazard | None = None) -> None:
-        """Print a sweep with its risk under any `hazard` curve, write the files, and exit with 3 if it falls short."""
+        """Print a sweep with its risk under any `hazard` curve, write the files, and exit with 3 if it falls short.
+
+        A sweep holds a result for each value of its parameters. A hazard curve gives the rate at which each level of
+        a parameter is exceeded, and the risk is the sweep's probability integrated over it. If the risk cannot be
+        computed, ConvergenceError is raised after the sweep has been printed and written.
+        """
         risk = risk_error = None
         if hazard is not None:
             try:
@@ -201,7 +213,7 @@ class Session:
         _exit_if_short(sweep.results)
 
     def conclude_design(self, design: Solution | Optimum, title: str, writers: Writers | None = None) -> None:
-        """Print what `solve` or `optimize` found, write the files, and exit with 3 if its result falls short."""
+        """Print the `design` that `solve` or `optimize` found, write the files, and exit with 3 if it falls short."""
         if self.shared.as_json:
             print_json(design.to_dict())
         else:
@@ -257,7 +269,11 @@ class Session:
         csv: Path | None,
         instanton_csv: Path | None,
     ) -> None:
-        """Estimate one grid under each of several limits with the same seed, and print a row for each."""
+        """Estimate one grid under each of several limits with the same seed, and print a row for each.
+
+        `problems` has the grid once for each limit. `instanton_csv` is the file of --instanton-csv, which is refused
+        here, as are the other outputs of a single estimate. The command exits with code 3 if any result falls short.
+        """
         if instanton_csv or self._picture or self.shared.report or self.shared.save or self.shared.store:
             raise InputError("--instanton-csv, --plot, --report, --save and --store take one limit, not a sweep.")
         results: list[Result] = []
@@ -330,7 +346,7 @@ class Session:
 
 
 def _posterior_data(result: Result) -> dict[str, Any]:
-    """Return the JSON entry for the inputs before and after the evidence. It is empty if there is no evidence."""
+    """Return the JSON entry for a result's inputs before and after the evidence. Without evidence it is empty."""
     return {} if result.posterior_points is None else {"posterior": posterior(result).to_dict()}
 
 

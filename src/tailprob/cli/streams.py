@@ -30,6 +30,7 @@ class ForgivingStream:
             self._detach(error)
 
     def __getattr__(self, name: str) -> Any:
+        """Return the attribute `name` of the wrapped stream."""
         return getattr(self._stream, name)
 
     def _detach(self, error: OSError) -> None:

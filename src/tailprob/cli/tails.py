@@ -1,6 +1,9 @@
 """What a command says of a threshold, and of how bad a failure is: as data for JSON, and in sentences.
 
 The `formulas` are those of --expect, whose means given failure the user asks for.
+
+g is the limit state's value, which is <= 0 at failure. A `Threshold` is the value t at which P[g <= t] has a given
+probability, and its *shortfall* is the mean of g under t. A `result` is what `estimate` returned.
 """
 
 import contextlib
@@ -19,7 +22,11 @@ from tailprob.result import Result
 
 
 def check_formulas(problem: object, formulas: Sequence[str]) -> None:
-    """Evaluate each formula once at the medians, so that a mistake in it raises before any model call is spent."""
+    """Evaluate each formula once at the medians, so that a mistake in it raises before any model call is spent.
+
+    The medians are those of the problem's inputs, and g is taken as 0. A `problem` without inputs, such as a union
+    of events, is not checked.
+    """
     if isinstance(problem, Problem):
         for formula in formulas:
             values_of(problem, formula, u=np.zeros((1, problem.dim)), g=np.zeros(1))

@@ -2,6 +2,9 @@
 
 Each system is dx/dt = f(t, x) with a random start, and fails when one of its states passes a level. The functions f use
 no array library by name, so they run on Diffrax where it is installed, and on SciPy otherwise.
+
+An `Excursion` is such a problem: it watches the state whose index is `observe`, from time 0 to the `horizon`. In
+each f, `t` is the time and `x` is the state.
 """
 
 import math
@@ -29,7 +32,10 @@ _LORENZ_MEAN = (
 
 
 def _predator_prey(t: Any, x: Any, coupling: float) -> list[Any]:
-    """Return dx/dt of the Lotka-Volterra equations, for x = (prey, predators)."""
+    """Return dx/dt of the Lotka-Volterra equations, for x = (prey, predators).
+
+    `coupling` is the strength with which the two populations interact.
+    """
     return [x[0] - coupling * x[0] * x[1], coupling * x[0] * x[1] - x[1]]
 
 
@@ -45,7 +51,11 @@ def _oscillator(t: Any, x: Any) -> list[Any]:
 
 
 def _swing(t: Any, x: Any, inertia: Any) -> list[Any]:
-    """Return dx/dt of a 60 Hz generator's swing equation, for x = (rotor angle in radians, its rate)."""
+    """Return dx/dt of a 60 Hz generator's swing equation, for x = (rotor angle in radians, its rate).
+
+    `inertia` is the inertia constant H, in seconds. The mechanical power is 0.9 and the largest electrical power is
+    1.5, both per unit. 120 pi is the synchronous speed in radians a second, and 5 is the damping coefficient.
+    """
     surplus_power = 0.9 - 1.5 * x.__array_namespace__().sin(x[0])
     return [x[1], (120 * math.pi * surplus_power - 5 * x[1]) / (2 * inertia)]
 

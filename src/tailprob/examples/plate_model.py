@@ -1,6 +1,6 @@
 """The plate with a hole of Uribe et al. (2020), section 5.3, in plane stress on eight-node elements.
 
-A square plate is held at its left edge and pulled at its right edge. Its Young's modulus is a random field, with a
+A square plate is fixed at its left edge and pulled at its right edge. Its Young's modulus is a random field, with a
 value at each Gauss point. It fails when the largest principal stress at the *control point*, the Gauss point nearest
 the top of the hole, reaches the yield stress. Lengths are in metres, and stresses in MPa. Stresses and strains are
 vectors (xx, yy, xy), and a *dof* is a degree of freedom: one displacement of one node.
@@ -19,6 +19,7 @@ from tailprob.inputs.fields import RandomField
 from tailprob.models.calling.blas import one_thread
 from tailprob.problems.problem import Problem
 
+# These are the side of the plate, the radius of its central hole, and Poisson's ratio.
 SIDE = 0.32
 RADIUS = 0.02
 POISSON = 0.29
@@ -80,8 +81,8 @@ class PlateModel:
         rows = np.arange(3 * len(self.points)).repeat(_DOFS_PER_ELEMENT)
         to_strain = sparse.csr_array((strains.ravel(), (rows, dofs.repeat(3, axis=0).ravel())))
 
-        held_dofs = basis.get_dofs(lambda x: x[0] < 1e-9)
-        free_dofs = _narrowest_order(to_strain, basis.complement_dofs(held_dofs), basis.doflocs)
+        fixed_dofs = basis.get_dofs(lambda x: x[0] < 1e-9)
+        free_dofs = _narrowest_order(to_strain, basis.complement_dofs(fixed_dofs), basis.doflocs)
         self._to_strain = to_strain[:, free_dofs].tocsr()
         equation_of_dof = np.full(basis.N, -1)
         equation_of_dof[free_dofs] = np.arange(len(free_dofs))
@@ -97,7 +98,10 @@ class PlateModel:
         """Build the sparse map from the moduli to the entries of the stiffness's lower band.
 
         `strains` has shape (points, 3, 16). `equations` has shape (points, 16), and holds each dof's row among the
-        `size` rows of the stiffness, or -1 if the dof is held.
+        `size` rows of the stiffness, or -1 if the dof is fixed.
+
+        The map is kept as `_to_band`. `_band_shape` is the shape of the band's array, and `_band_entries` holds the
+        flat index in it of each entry that the map gives.
         """
         stiffness = strains.mT @ _ELASTICITY @ strains * self._areas[:, None, None]
         is_in_lower_triangle = (equations[:, :, None] >= equations[:, None]) & (equations[:, None] >= 0)
@@ -133,6 +137,9 @@ class PlateModel:
         """Return the displacements under a unit load, and the adjoint displacements of the three control stresses.
 
         Their shapes are (dofs,) and (dofs, 3). One factorisation of the stiffness serves all four.
+
+        `modulus` holds the Young's modulus at each Gauss point. The solution is added to the cache `_solutions`,
+        which drops its oldest when it is full.
         """
         key = hash(modulus.tobytes())
         if key not in self._solutions:
@@ -147,7 +154,11 @@ class PlateModel:
         return self._solutions[key]
 
     def _principal_stress(self, load: float, modulus: Array, unit_displacements: Array) -> tuple[float, Array]:
-        """Return the largest principal stress at the control point, and its derivatives by the three stresses."""
+        """Return the largest principal stress at the control point, and its derivatives by the three stresses.
+
+        `load` is the traction on the right edge, in MPa, and `modulus` has shape (points,). `unit_displacements` are
+        those of the free dofs under a load of 1, as `_solve` gives them.
+        """
         sx, sy, shear = load * modulus[self._control] * (self._to_stress @ unit_displacements)
         mohr_radius = max(np.hypot((sx - sy) / 2, shear), 1e-300)
         radius_by_sx = (sx - sy) / (4 * mohr_radius)

@@ -17,9 +17,11 @@ _QUADRATURE = "quadrature in one dimension"
 
 
 def _example(name: str, description: str, probability: float, basis: str, formula: str, **marginals: Any) -> Example:
-    """Return the example whose limit state is `formula`, and whose reference `probability` was computed by `basis`.
+    """Return the example whose limit state is `formula`, and whose reference `probability` was found as `basis` says.
 
     `marginals` are the inputs' distributions by name. If there are none, the inputs are the standard normals a and b.
+
+    `name` and `description` are what the list of examples shows.
     """
 
     def build() -> Problem:

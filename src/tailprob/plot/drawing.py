@@ -1,4 +1,7 @@
-"""What all plots share: the colours, the Axes, and the drawing of bands, bars and scattered samples."""
+"""What all plots share: the colours, the Axes, and the drawing of bands, bars and scattered samples.
+
+An `Estimate` is a probability with its error bar, and `ax` is the Matplotlib Axes to draw on.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -25,7 +28,7 @@ _MOST_DOTS = 600
 
 
 def labelled_axes(ax: "Axes | None", x_label: str, y_label: str) -> "Axes":
-    """Return these Axes, or those of a new figure if `ax` is None, with the labels and the common style."""
+    """Return these Axes, or those of a new figure if `ax` is None, with `x_label`, `y_label` and the common style."""
     if ax is None:
         pyplot = require("matplotlib.pyplot", "plot", "Plotting")
         _, ax = pyplot.subplots(layout="constrained")
@@ -46,14 +49,15 @@ def input_label(name: str, unit: str) -> str:
 
 
 def legend_above(ax: "Axes", columns: int) -> None:
-    """Put the legend above the Axes, where it hides nothing."""
+    """Put the legend in this many `columns` above the Axes, where it hides nothing."""
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns)
 
 
 def draw_band(ax: "Axes", x: Array, estimates: Sequence[Estimate], index: bool, **style: Any) -> None:
-    """Draw one estimate at each x as a line with its 95% band: the probability, or the reliability `index`.
+    """Draw the `estimates`, one at each `x`, as a line with its 95% band.
 
-    `style` goes to the line. An estimate without an error bar has a band of no width.
+    The line shows the reliability index if `index` is true, and otherwise the probability. `style` holds
+    Matplotlib's keywords for it. An estimate without an error bar has a band of no width.
     """
     rows = []
     for estimate in estimates:

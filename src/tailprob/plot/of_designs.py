@@ -1,4 +1,8 @@
-"""Plots of a probability along a parameter or over time, and of a design against its targets."""
+"""Plots of a probability along a parameter or over time, and of a design against its targets.
+
+A *design* is a choice of parameter values, and a *target* is the reliability index that it must reach. A *mode* is
+one of a system's limit states, and it is *resolved* if the samples say enough of it.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -62,7 +66,11 @@ def sweep(curve: Sweep, ax: "Axes | None" = None, *, index: bool = False) -> "Ax
 
 
 def _draw_mode(ax: "Axes", x: Array, results: Sequence[Result], name: str, index: bool) -> None:
-    """Draw the mode `name` as a dashed curve, through those x whose results resolve it."""
+    """Draw the mode `name` as a dashed curve, through those x whose results resolve it.
+
+    `results` has one result for each x. The curve shows the reliability index if `index` is true, and otherwise the
+    probability. It is drawn on the Axes `ax`.
+    """
     rows = [row for row, result in enumerate(results) if name in result.modes and result.modes[name].is_resolved]
     if rows:
         draw_band(ax, x[rows], [results[row].modes[name] for row in rows], index, linestyle="--", label=literal(name))
@@ -127,6 +135,7 @@ def lifetime(life: Lifetime, ax: "Axes | None" = None, *, index: bool = False) -
             marker = "o" if len(steps) < 5 else ""
             estimates = [results[step] for step in steps]
             draw_band(ax, life.times[steps], estimates, index, color=colour, marker=marker, label=label)
+    # The deadline is the last time up to which the target holds, and its `span` is the whole time that was estimated.
     deadline = life.deadline
     if deadline is not None:
         level = deadline.target if index else special.ndtr(-deadline.target)

@@ -1,6 +1,9 @@
 """Plots of the inputs: beside their data, after evidence, and at failure.
 
 A *normal score* is the standard normal value that has the same fractile as a given value.
+
+*Evidence* is what was observed of the structure, such as a measurement. A random field is built from standard normal
+*terms*, which are some of the columns of a point u in standard normal space.
 """
 
 from collections.abc import Mapping
@@ -61,7 +64,7 @@ def probability(
     data_scores = special.ndtri((ranks + 0.56) / (len(x) + 0.12))  # These are Gringorten's plotting positions.
     ax = labelled_axes(ax, literal(label or "Value"), "Share under the value")
     ax.plot(x[ranks], data_scores, "o", color="black", markersize=3, label="data")
-    scores = np.linspace(-3.72, 3.72, 150)
+    scores = np.linspace(-3.72, 3.72, 150)  # The ends are the normal scores of the fractiles 0.0001 and 0.9999.
     for name, law in laws.items():
         ax.plot(Quantiles(marginal(name, law))(scores), scores, linewidth=1.2, label=literal(name))
     ticks = [1e-4, 0.01, 0.1, 0.5, 0.9, 0.99, 0.9999]

@@ -85,6 +85,9 @@ def _solved_paths(result: Result, problem: Excursion, times: Array, count: int) 
     """Return the path from the inputs' medians, and `count` paths from failing samples that are drawn by weight.
 
     Their shapes are (len(times),) and (count, len(times)).
+
+    The samples are those of the `result`. Each path is the problem's observed value at the `times`, from a new
+    solve.
     """
     failing = fullest_failures(result)
     chosen = draw_indices(np.random.default_rng(0), failing.weights, count)

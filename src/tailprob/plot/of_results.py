@@ -1,4 +1,8 @@
-"""Plots of one estimate: its convergence, its failing samples, and what drives failure."""
+"""Plots of one estimate: its convergence, its failing samples, and what drives failure.
+
+g is the limit state's value, which is <= 0 at failure. A *mode* is one of a system's limit states. *Typical* points
+are drawn from the inputs' distribution, whether they fail or not. A cv is a standard error over its estimate.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -221,6 +225,7 @@ def failure_plane(result: Result, ax: "Axes | None" = None, *, mode: str | None 
     failing = fullest_failures(result, mode=mode)
     if failing.u.shape[1] < 2:
         raise InputError("A plane needs two dimensions.")
+    # Some methods keep the directions in which g was seen to vary. The plane is then fitted within those.
     basis = getattr(result.details, "basis", None)
     points = failing.u @ basis if basis is not None and basis.shape[1] >= 2 else failing.u
     weighted_points = points * np.sqrt(failing.weights)[:, None]

@@ -1,4 +1,9 @@
-"""The sections of the report on a sweep, on a search for the value that meets a target, or on an optimisation."""
+"""The sections of the report on a sweep, on a search for the value that meets a target, or on an optimisation.
+
+A `Sweep` holds a result at each of several values of one or two parameters. A *design* is a choice of parameter
+values: a `Solution` has the one value that meets a target reliability index, and an `Optimum` has the cheapest
+values that meet the targets.
+"""
 
 import contextlib
 import functools

@@ -1,4 +1,7 @@
-"""A plot as a file, or as an image inside a page. Neither touches Matplotlib's global state."""
+"""A plot as a file, or as an image inside a page. Neither touches Matplotlib's global state.
+
+Throughout, `draw` is a function that draws the plot on the Matplotlib Axes that it is given.
+"""
 
 import base64
 import io
@@ -41,7 +44,10 @@ def save_figure(draw: Draw, path: Path) -> None:
 
 
 def _render(draw: Draw, destination: Path | io.BytesIO, inches: tuple[float, float], **options: Any) -> None:
-    """Draw on a new figure of this width and height, and write it. `options` go to Matplotlib's `savefig`."""
+    """Draw on a new figure whose width and height are `inches`, and write it to the file or buffer `destination`.
+
+    `options` go to Matplotlib's `savefig`.
+    """
     figure = require("matplotlib.figure", "plot", "A plot").Figure(figsize=inches, layout="constrained")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A user's name for an input may have glyphs that the font lacks.

@@ -2,6 +2,11 @@
 
 A *mode* is one of a system's limit states, and its value is its *margin*. An analysis or a plot that a result cannot
 give raises InputError, and is then left out of the report.
+
+A `result` is what `estimate` returned, and an `Answer` is that of a larger question, such as a sweep. A mode's
+*share* is its part of the system's probability. *Evidence* is what was observed of the structure. A grid's
+*constraint* is one side of one limit. A result has `NoiseDetails` if its problem is a differential equation that
+white noise drives.
 """
 
 import contextlib
@@ -154,7 +159,11 @@ def _influence_section(result: Result) -> ReportSection:
 
 
 def _influence_plots(result: Result, analysed_modes: Sequence[str | None]) -> _Plots:
-    """Return the plots of importance, failing samples, random fields and exceedance curves to try for this result."""
+    """Return the plots of importance, failing samples, random fields and exceedance curves to try for this result.
+
+    `analysed_modes` is what `_analysed_modes` returned. In a system, each mode that it names gets an exceedance
+    curve, which is P[margin <= t] against t.
+    """
     dim = result.settings["dim"]
     plots: _Plots = {}
     if dim > 1:
@@ -180,6 +189,7 @@ def _influence_plots(result: Result, analysed_modes: Sequence[str | None]) -> _P
 def method_figures(result: Result) -> list[Figure]:
     """Return the figures of the method at work: iCEred's eigenvalues, and the convergence if there is any to see."""
     plots: _Plots = {"Eigenvalues: how many directions matter": plot.eigenvalues}
+    # The history has a row for each check of convergence: the calls so far, the log probability, and the cv.
     log_estimates = [] if result.diagnostics is None else result.diagnostics.history[:, 1].tolist()
     if len(log_estimates) >= _LEAST_CHECKS and max(log_estimates) - min(log_estimates) >= _LEAST_CHANGE:
         plots["The estimate as the calls came in"] = plot.convergence
@@ -187,7 +197,10 @@ def method_figures(result: Result) -> list[Figure]:
 
 
 def method_section(result: Result, answer: Result | Answer, figures: Sequence[Figure] = ()) -> ReportSection:
-    """Return the section on how `result` was found, with the call counts of the whole `answer` that it is part of."""
+    """Return the section on how `result` was found, with the call counts of the whole `answer` that it is part of.
+
+    For a single estimate, the `answer` is the `result` itself. The `figures` are shown in the section as they are.
+    """
     counts = {
         "model calls": answer.calls,
         "gradient calls": answer.gradient_calls,

@@ -3,6 +3,10 @@
 A *constraint* is one side of one limit, perhaps after an outage. The *base case* is the grid with no randomness. The
 *instanton* is the most likely set of injections that violates a constraint. Throughout, `most` is the greatest number
 of rows that a table shows.
+
+A `result` is what `estimate` returned for a grid, and `problem` is that grid. A constraint's *share* is its part of
+the probability. It is *set aside* if the user had it left out for being violated in the base case. A *new dispatch*
+is a choice of the generators' outputs that replaces the one in the case file.
 """
 
 import math
@@ -96,6 +100,7 @@ def dispatch_data(result: Result) -> dict[str, object]:
     problem = result.problem
     if not isinstance(problem, Grid) or problem.case.dispatch_cost is None:
         return {}
+    # `gen` is MATPOWER's table of generators: GEN_BUS is the column of their buses, and PG that of their output in MW.
     generators = [{"bus": int(bus), "mw": mw} for bus, mw in problem.case.gen[:, [col.GEN_BUS, col.PG]].tolist()]
     return {"dispatch": {"cost": problem.case.dispatch_cost, "generators": generators}}
 
@@ -106,6 +111,7 @@ def _dispatch_tables(problem: Grid, most: int) -> list[TextTable]:
         return []
     network = problem.setting.network
     generators = problem.case.gen
+    # The scenario keeps the case as the user gave it. PG is the column of outputs and PMAX that of capacities, in MW.
     original_mw = problem.scenario.case.gen[:, col.PG]
     rows = []
     for index in np.argsort(-generators[:, col.PG], kind="stable").tolist():
@@ -145,7 +151,11 @@ def _limit_sweep_row(result: Result) -> list[str]:
 
 
 def _bound_cells(problem: Grid) -> list[str]:
-    """Return the largest single probability and the union bound as text. Only a Gaussian grid in DC has them."""
+    """Return the largest single probability and the union bound as text. Only a Gaussian grid in DC has them.
+
+    The first is the probability of the likeliest constraint alone, and the second is the sum over all constraints.
+    The list is empty for any other grid, and for one with a record of past injections.
+    """
     if isinstance(problem, GridProblem | RatedGridProblem) and problem.record is None:
         return [f"{bound:.3e}" for bound in problem.bounds]
     return []

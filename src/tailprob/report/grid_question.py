@@ -2,6 +2,11 @@
 
 Most functions here return the phrase for one row of the section's table. An empty phrase leaves its row out. A grid's
 `scenario` holds what the user said, and its `setting` holds the network, the farms and the outages built from that.
+
+Throughout, `problem` is the grid, and its `case` is the network's data in MATPOWER's form. *New injections* are
+those that the user added to the case: fixed ones, and *farms*, which each have a distribution. The setting's
+`uncertainty` holds the Gaussian injections and the fixed new ones. A *constraint* is one side of one limit, perhaps
+after an outage.
 """
 
 import math
@@ -18,7 +23,10 @@ _MOST_BUSES_NAMED = 8
 
 
 def grid_question_section(problem: Grid, *, is_scaled: bool = False) -> ReportSection:
-    """Return the section that describes a grid. It `is_scaled` if the scale of its new injections is being varied."""
+    """Return the section that describes a grid.
+
+    `is_scaled` says whether a sweep or a search varies the factor that multiplies the new injections.
+    """
     case = problem.case
     outages = problem.setting.outages
     if outages is None:
@@ -75,7 +83,10 @@ def dispatch_text(problem: Grid) -> str:
 
 
 def _new_injections_text(problem: Grid, is_scaled: bool) -> str:
-    """Return the phrase that lists the fixed and the random injections that were added to the case."""
+    """Return the phrase that lists the fixed and the random injections that were added to the case.
+
+    If `is_scaled`, the factor that multiplies them is being varied, so its value is not given.
+    """
     farms = problem.setting.farms
     buses_by_law: dict[str, list[int]] = {}
     for bus, law in zip(farms.numbers, farms.laws):

@@ -1,4 +1,8 @@
-"""The sections of the report on a service life: the probability of failure over time."""
+"""The sections of the report on a service life: the probability of failure over time.
+
+A `Lifetime` holds an `annual` and a `cumulative` estimate at each of its `times`. Its `deadline` is the last time up
+to which the user's target holds, or None without a target. Its `renewed` inputs are drawn anew at each step.
+"""
 
 import functools
 

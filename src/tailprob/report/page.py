@@ -1,6 +1,8 @@
 """The report: one page of HTML that needs no other file and makes no network request.
 
 It has a section each for the question, the answer, further findings, the method, and how to repeat the run.
+
+A *mode* is one of a system's limit states, and its *share* is its part of the system's probability.
 """
 
 import platform
@@ -82,7 +84,7 @@ def write_report(
 
 
 def _estimate_sections(result: Result, summary: str) -> list[ReportSection]:
-    """Return the sections for one estimate. `summary` is a sentence to lead the answer with, or is empty."""
+    """Return the sections for one result. `summary` is a sentence to lead the answer with, or is empty."""
     problem = result.problem
     sentences = plain_words.answer_paragraphs(result, "a violation" if isinstance(problem, Grid) else "failure")
     notable_modes = [mode for mode in result.modes.values() if mode.share >= findings.LEAST_SHARE]
@@ -103,7 +105,7 @@ def _estimate_sections(result: Result, summary: str) -> list[ReportSection]:
 
 
 def _settings_table(result: Result) -> TextTable:
-    """Return the table of the settings, the seed and the versions with which a run can be repeated."""
+    """Return the table of the settings, the seed and the versions with which the result can be repeated."""
     rows = [[name, str(value)] for name, value in result.settings.items() if name not in ("period", "dim", "version")]
     versions = [f"tailprob {result.settings['version']}", f"Python {platform.python_version()}"]
     versions += [f"{name} {metadata.version(name)}" for name in ("numpy", "scipy")]

@@ -1,4 +1,8 @@
-"""A result in sentences that need no knowledge of the methods."""
+"""A result in sentences that need no knowledge of the methods.
+
+A `result` is what `estimate` returned. A *mode* is one of a system's limit states, and the one with the largest
+share of the probability *governs*. *Evidence* is what was observed of the structure.
+"""
 
 import math
 
@@ -81,8 +85,8 @@ def _further_sentences(result: Result) -> list[str]:
 def method_paragraphs(result: Result, *, is_conditioned: bool = False) -> list[str]:
     """Return paragraphs on how the estimate was made, on any search for hidden regions, and on the interval.
 
-    A result `is_conditioned` if it is given evidence or survival. Like that of a grid or of a system with noise, its
-    `explanation` is in plain words already, and is used as it is.
+    `is_conditioned` says whether the probability is conditional on evidence or on survival so far. Such a result's
+    `explanation` is in plain words already, and is used as it is. So is that of a grid or of a system with noise.
     """
     if is_conditioned or isinstance(result.details, GridDetails | NoiseDetails):
         description = result.explanation
@@ -101,6 +105,7 @@ def method_paragraphs(result: Result, *, is_conditioned: bool = False) -> list[s
 
 def _method_key(result: Result) -> str:
     """Return the key in `_METHODS` for what was done: the method's name, or the path that "auto" took."""
+    # "sizes" means that the sizes of the surrogate's errors at fresh calls corrected its probability.
     if getattr(result.details, "estimate", None) == "sizes":
         return "residual-correction"
     default = "surrogate" if result.method == "auto" else result.method

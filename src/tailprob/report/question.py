@@ -1,4 +1,9 @@
-"""The first section of a report, which says what was asked: what counts as failure, and what is random."""
+"""The first section of a report, which says what was asked: what counts as failure, and what is random.
+
+A `problem` is a model with its random inputs. A *mode* is one of its limit states, and its `gate` says which modes
+must fail together. An `Excursion` is a dynamical system that fails when its observed value passes a level. A *coarse
+model* is a cheaper version of the model, and *evidence* is what was observed of the structure.
+"""
 
 from collections.abc import Collection, Mapping
 
@@ -53,6 +58,7 @@ def _question_text(problem: Problem) -> str:
 def _excursion_question(problem: Excursion) -> str:
     """Return the question of whether a dynamical system passes its levels."""
     passages = []
+    # A barrier is passed when sign * value >= height, so the sign is -1 for a lower level.
     for sign, height in problem.barriers:
         verb = "rises above" if sign > 0 else "falls under"
         passages.append(f"{verb} {sign * height:g}")
@@ -66,6 +72,7 @@ def _system_rule(problem: Problem) -> str:
     """Return the sentence on which modes must fail for the system to fail. It is empty for a single limit state."""
     if problem.only_mode is not None:
         return f"Only the mode {problem.only_mode} counts."
+    # A gate without parts is over all the modes, and `needed` is None if all its parts must fail.
     if problem.gate.parts or problem.gate.needed is None:
         return f"The system fails when these modes do: {problem.gate.describe()}."
     if len(problem.known_modes or ()) == 1:

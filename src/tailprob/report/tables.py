@@ -2,6 +2,10 @@
 
 Throughout, `most` is the greatest number of rows that a table shows. The *design point* is the most likely point of
 failure, and a *mode* is one of a system's limit states.
+
+A `result` is what `estimate` returned, and `Inputs` is the inputs' joint distribution. A mode's *share* is its part
+of the system's probability, and it is *resolved* if the samples say enough of it. *Alpha* is an input's signed
+sensitivity factor, from -1 to 1. *Evidence* is what was observed of the structure. `title` is a table's heading.
 """
 
 import math
@@ -67,7 +71,10 @@ def design_value_table(result: Result, mode: str | None, most: int) -> TextTable
 
 
 def input_table(inputs: Inputs, most: int, *, with_medians: bool = False, varied: Collection[str] = ()) -> TextTable:
-    """Return the table of the inputs' distributions. The names in `varied` are shown as varied, without a value."""
+    """Return the table of the inputs' distributions. The names in `varied` are shown as varied, without a value.
+
+    If `with_medians` is true, a column gives each input's median.
+    """
     medians = {}
     if with_medians:
         medians = dict(zip(inputs.labels, inputs.to_x(np.zeros((1, inputs.dim)))[0]))
@@ -111,7 +118,7 @@ def _four_digits(value: float) -> str:
 
 
 def _cell(value: float, format_spec: str, unit: str = "") -> str:
-    """Return the formatted value with its unit, or an empty cell if the value is not finite."""
+    """Return the value in this `format_spec` with its unit, or an empty cell if the value is not finite."""
     return f"{value:{format_spec}}{unit}" if math.isfinite(value) else ""
 
 

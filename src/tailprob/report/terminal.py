@@ -1,4 +1,8 @@
-"""Output on a terminal. Users' text is printed as it is, never as markup."""
+"""Output on a terminal. Users' text is printed as it is, never as markup.
+
+A `result` is what `estimate` returned, and its `problem` may be a power `Grid`. A `Progress` is a report from an
+estimate under way: its model calls, its stage, and any probability so far with its cv (relative standard error).
+"""
 
 import contextlib
 import json
@@ -41,7 +45,11 @@ def describe(result: Result, title: str) -> str:
 
 
 def _grid_lines(result: Result, problem: Grid) -> list[str]:
-    """Return the lines that a grid adds to the summary: any bounds, overload and new dispatch."""
+    """Return the lines that a grid adds to the summary: any bounds, overload and new dispatch.
+
+    The bounds are the probability of the likeliest single violation, and the sum over all violations. They are left
+    out if the result is a count over a record of past injections (the method "replay").
+    """
     lines = []
     if isinstance(problem, GridProblem | RatedGridProblem) and result.method != "replay":
         largest_single, union = problem.bounds
