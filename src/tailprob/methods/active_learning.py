@@ -1,4 +1,8 @@
-"""Active learning: a surrogate of the model says where to sample, and calls of the true model make the estimate."""
+"""Active learning: a surrogate of the model says where to sample, and calls of the true model make the estimate.
+
+A surrogate is a cheap function that is fitted to the calls so far. Probes are calls at wide random points, which look
+for failure regions that it has missed. The `run` holds the problem and the budget of calls.
+"""
 
 from dataclasses import dataclass
 

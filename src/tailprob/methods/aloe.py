@@ -6,6 +6,10 @@ P_j, and x is drawn given that event. With S(x) the number of events that happen
     (P_1 + ... + P_J) * mean of f(x) / S(x)
 
 The first factor is the union bound. f is 1, or the indicator of a sub-event of the union.
+
+The `run` holds the problem, the budget of calls, the random generator and the warnings. A `method` is an `ALOE` with
+its settings. A term is one sample's value of the union bound times f(x) / S(x), and the cv is a relative standard
+error.
 """
 
 import math
@@ -84,6 +88,7 @@ class ALOE(Method):
             raise InputError("along_lines cannot be combined with within.")
 
     def _run(self, run: Run) -> Result:
+        """Sample the union of events until the target cv or the budget is reached, and return the estimate."""
         problem: object = run.problem
         if not isinstance(problem, HalfSpaces | EventUnion):
             raise InputError('ALOE needs a HalfSpaces, an EventUnion or a Gaussian grid in DC. For others, use "auto".')
@@ -99,7 +104,10 @@ class ALOE(Method):
         return self._conclude(run, average, sampler, float(problem.log_probabilities.max()))
 
     def _conclude(self, run: Run, average: Average, sampler: "_UnionSampler", log_largest: float) -> Result:
-        """Return the result, held within the paper's bounds. `log_largest` is the likeliest event's log probability."""
+        """Return the result, held within the paper's bounds. `log_largest` is the likeliest event's log probability.
+
+        `average` holds the running mean of the terms that the `sampler` drew.
+        """
         tally = average.tally
         cv_bound = math.sqrt(relative_variance_bound(sampler.log_probabilities) / tally.count)
         details = ALOEDetails(
@@ -175,6 +183,8 @@ class _UnionSampler:
         """Charge a batch to the run, and return f(x) / S(x) for each sample.
 
         `event_counts` holds S(x). `get_samples` returns x, and is called only if `within` needs it.
+
+        The samples that lie in several events are added to `overlaps`.
         """
         self.run.charge(len(event_counts))
         self.overlaps += int((event_counts > 1).sum())
@@ -188,7 +198,7 @@ class _UnionSampler:
         return np.asarray(inside / event_counts)
 
     def _log_terms_from(self, ratios: Array) -> Array:
-        """Return the log of the union bound times each of these values of f(x) / S(x)."""
+        """Return the log of the union bound times each of these `ratios`, which are f(x) / S(x)."""
         with np.errstate(divide="ignore"):
             return self.log_union_bound + np.log(ratios)
 

@@ -1,4 +1,9 @@
-"""The automatic method, which chooses an estimator by the kind and the size of the problem."""
+"""The automatic method, which chooses an estimator by the kind and the size of the problem.
+
+The `run` holds the problem, the budget of calls and the warnings. An excursion is the event that the solution of a
+differential equation passes a level. A surrogate is a cheap function that is fitted to the model's calls, and the
+engine is the general estimator that uses one. Probes are calls at wide random points.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -72,6 +77,8 @@ class Auto(Method):
         return Effort(self.batch_size, probe_count(self.effort))
 
     def _run(self, run: Run) -> Result:
+        """Return the estimate by the first estimator that suits the run's problem."""
+        # A problem that is conditioned on observations goes to the engine, whatever its structure.
         if getattr(run.problem, "evidence", ()):
             return estimate_probability(run, self.engine_effort())
         if isinstance(run.problem, HalfSpaces | EventUnion):

@@ -1,4 +1,7 @@
-"""The base class of all methods, and the protocols of problems that take part in their own estimate."""
+"""The base class of all methods, and the protocols of problems that take part in their own estimate.
+
+A `run` holds the problem, the budget of model calls, the random generator and the warnings of one estimate.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -3,6 +3,9 @@
 The length of a standard normal vector u has a chi distribution, whatever its direction. So once it is known where a ray
 from the origin fails, the probability of failure along it is exact. The estimate is its mean over random directions.
 Each line is a pair of opposite rays.
+
+Failure is g <= 0, for the limit state g. The `run` calls g within a budget, and holds the random generator. The nodes
+are the radii at which g is read along a ray. A term is one line's probability of failure.
 """
 
 import math
@@ -59,6 +62,8 @@ class DirectionalSampling(Method):
         checks.positive("spacing", self.spacing)
 
     def _run(self, run: Run) -> Result:
+        """Return the mean probability of failure along random lines, once the target cv or the budget is reached."""
+        # The error is first judged after 16 lines for each input, but no fewer than 96 and no more than 2,000.
         average = Average(run, min_samples=max(96, min(16 * run.dim, 2000)), undecided=None)
         run.announce("sampling")
         problem = run.problem
@@ -70,6 +75,7 @@ class DirectionalSampling(Method):
         else:
             nodes = self._choose_nodes(run)
             limit = max(4, batch_limit(run.dim) // (2 * len(nodes)))
+            # Each of a line's two rays takes a call at each node, and a few more to refine a root.
             calls_per_line = 2 * (len(nodes) + CALLS_PER_ROOT)
             average.accumulate(
                 lambda count: _log_terms_by_roots(average, nodes, count),
@@ -119,12 +125,15 @@ def _opposite_rays(run: Run, count: int) -> Array:
 
 
 def _log_mean_of_opposites(log_masses: Array) -> Array:
-    """Return each line's log probability, from those of the rays in the order of `_opposite_rays`."""
+    """Return each line's log probability, from the rays' `log_masses` in the order of `_opposite_rays`."""
     return floats(np.logaddexp(*np.split(log_masses, 2)) - math.log(2))
 
 
 def _log_terms_by_roots(average: Average, nodes: Array, count: int) -> Array:
-    """Return the log probability of failure along `count` random lines, on which g is read at the radii `nodes`."""
+    """Return the log probability of failure along `count` random lines, on which g is read at the radii `nodes`.
+
+    `average` is the running mean of these terms. Its run is charged, and it is told which failure modes the lines met.
+    """
     run = average.run
     rays = _opposite_rays(run, count)
     # All nodes but the first are shifted at random, so that a thin region between two is not missed by every line.

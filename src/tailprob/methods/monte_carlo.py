@@ -1,6 +1,8 @@
 """Plain Monte Carlo, and importance sampling from a density that the user gives. Neither searches first.
 
 With u in standard normal space, drawn from a density q, the estimate is the mean of [g(u) <= 0] phi(u) / q(u).
+
+g is the limit state, and phi the standard normal density. The `run` calls g within a budget, and has the target cv.
 """
 
 from dataclasses import dataclass

@@ -6,6 +6,9 @@ For thresholds b_1 > b_2 > ... > b_m = 0 of the limit state g,
 
 A level is a population of samples given one threshold, which Markov chains carry on to the next. A pass is one descent
 through all the levels. A sample's ancestor is the sample of the first level that it descends from.
+
+The `run` calls g within a budget, and holds the random generator and the warnings. u is a sample in standard normal
+space. A mass is a probability. The modes are the failure modes of a system, each with its margin.
 """
 
 import math
@@ -75,6 +78,7 @@ class SubsetSimulation(Method):
             raise InputError(f"level_probability must be at most 0.5, not {self.level_probability}.")
 
     def _run(self, run: Run) -> Result:
+        """Choose the thresholds in a first pass, repeat passes on them, and return the mean of their terms."""
         tenth_of_budget = run.remaining // 100 * 10
         size = self.samples_per_level or max(10, min(_USUAL_LEVEL_SIZE, tenth_of_budget, _MOST_NUMBERS // run.dim))
         average = Average(run, size, checks_weights=False, modes=ModeTally(1.0))
@@ -123,7 +127,7 @@ class _LevelSamples(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list["_LevelSamples"]) -> "_LevelSamples":
-        """Return the samples of all these levels as one set."""
+        """Return the samples of all these `parts` as one set."""
         batch = SampleBatch(*map(np.concatenate, zip(*(part.batch for part in parts))))
         return cls(batch, np.concatenate([part.ancestors for part in parts]))
 
@@ -133,6 +137,10 @@ class _SubsetPasses:
 
     Each first-level sample gives one independent term: the failing mass that descends from it. The scatter of these
     terms holds all the correlation, within chains and between levels (Chan and Lai 2013).
+
+    `level_probability` and `max_levels` are as in `SubsetSimulation`. `average` is the running mean of the terms, and
+    is told what each pass's samples show of the modes and of failed calls. `count` is the number of passes that gave
+    terms.
     """
 
     def __init__(self, run: Run, level_probability: float, max_levels: int, average: Average) -> None:
@@ -181,7 +189,11 @@ class _SubsetPasses:
         self.average.modes = ModeTally(1.0)
 
     def _log_terms(self, thinned_levels: Iterable[Level], size: int) -> Array:
-        """Return the log of the failing mass that descends from each first-level sample, and record the samples."""
+        """Return the log of the failing mass that descends from each first-level sample, and record the samples.
+
+        `thinned_levels` are the levels of one pass as `_thinned` returns them, and `size` is the number of samples at
+        its first level. The samples go to `average` and `sample_buffer`, and `count` is raised by 1.
+        """
         stored: list[_LevelSamples] = []
         counted: list[_LevelSamples] = []
         log_terms = np.full(size, -np.inf)

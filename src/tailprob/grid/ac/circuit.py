@@ -69,7 +69,10 @@ class Branches(NamedTuple):
         return Branches._make(field[rows] for field in self)
 
     def currents(self, bus_count: int) -> sparse.csr_array:
-        """Return the matrix from the bus voltages to the currents into all first ends, and then all second ends."""
+        """Return the matrix from the bus voltages to the currents into all first ends, and then all second ends.
+
+        Its shape is (2 * branches, `bus_count`).
+        """
         count = len(self.ends)
         series = 1 / self.impedances
         taps = self.ratios * np.exp(1j * np.radians(self.degrees))
@@ -167,6 +170,8 @@ def _slacks_without(network: Network, lost_unit: int | None, holding_buses: Indi
     """Return the slack buses. One whose last generator is lost gives way to the largest sharer of its island's balance.
 
     `holding_buses` has the bus of each running generator that holds a voltage, and `shares` its share of the balance.
+
+    `lost_unit` is the row of the generator that is out, or None if none is.
     """
     slacks = network.slacks.copy()
     if lost_unit is None:

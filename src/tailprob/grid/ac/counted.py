@@ -3,6 +3,9 @@
 x holds the changes in MW of the wind farms, and then of the Gaussian injections. A state is the intact network or one
 outage, given by that outage's number or by INTACT. A side is one limit, upper or lower, of one monitored quantity. A
 facet is a plane in x that touches the boundary of one violation.
+
+The `run` holds the budget of calls. A margin is the room left to a limit, and a facet's gap is its margin at the mean,
+x = 0. A flow diverges if Newton's method finds no solution.
 """
 
 import numpy as np
@@ -91,6 +94,8 @@ class CountedFlows:
         """Return the facet, scaled to a gap of 1, where the solutions end on the ray from the mean through the point x.
 
         Return None if they go on well past x, or the boundary's normal there is at right angles to the ray.
+
+        `diverges_at_x` says that the flow at x is known to diverge. Otherwise the ray is searched out to twice x.
         """
         if not diverges_at_x and self.flows(state, _FARTHEST * x[None]).is_solved[0]:
             return None

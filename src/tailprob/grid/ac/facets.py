@@ -6,6 +6,10 @@ limit as
     gap - slopes @ x + (a curved function of the farms)
 
 and the limit is violated about where that is negative. Facets only choose where to sample.
+
+The `model` holds the grid with its farms and Gaussian injections. `Planes` are facets in a form for sampling, with the
+Gaussian injections as standard normals. A plane is passed where its margin is negative. A `scout` finds chains for it:
+small sets of particles, which are points of the farms in standard normal space, carried towards the plane.
 """
 
 import math

@@ -3,6 +3,11 @@
 A constraint is one side, or limit, of a monitored quantity in one state of the network, or that state's divergence. x
 holds the changes in MW of the wind farms, and then of the Gaussian injections. A facet is a plane in x that touches the
 boundary of one violation.
+
+A state is the intact network, numbered INTACT, or one outage. Divergence is a power flow without a solution. `counted`
+solves power flows and charges them to the budget of calls. A `sampler` holds the facets and draws samples beyond them,
+and `judged` is a batch of those with a row (sample, state, side) for each violation. A constraint's share is its part
+of the whole probability, with a sample split evenly among the constraints that it violates.
 """
 
 import contextlib
@@ -115,6 +120,7 @@ class ViolationTally:
     def add(self, judged: JudgedSamples) -> None:
         """Count a batch of samples."""
         samples, _, sides = judged.violations.T
+        # The cap keeps the exponential finite.
         weights = np.exp(np.minimum(judged.log_weights - self._log_scale, 700))
         self._count += len(weights)
         self.diverged += int((sides == DIVERGENCE).sum())
@@ -162,7 +168,10 @@ class ViolationTally:
         return described
 
     def _add_predicted(self, judged: JudgedSamples, weights: Array) -> None:
-        """Count what the facets say each sample violates in the states that it was not solved in. It gets no share."""
+        """Count what the facets say each sample violates in the states that it was not solved in. It gets no share.
+
+        `weights` are the samples' importance weights, on the tally's scale.
+        """
         sampler = self._sampler
         is_passed = sampler.planes.margins(judged.drawn.w, judged.drawn.passing.v) < 0
         for state, rows in judged.solved:
@@ -203,6 +212,7 @@ def likeliest_violation(counted: CountedFlows, sampler: FacetSampler, facet: Fac
                 break
             if facet.is_divergence:
                 facet = counted.divergence_facet(facet.state, x[0]) or facet
+            # The search ends if the tangent is passed even at the mean, or the flow is only just past the limit.
             elif facet.gap < 0 or -10 * overshoot <= flows.margins[0, facet.side] < 0:
                 break
             else:
@@ -214,6 +224,8 @@ def constraints_of_samples(counted: CountedFlows, result: Result) -> tuple[list[
     """Solve some failures of a general method again, in the intact network, and return the constraints they violate.
 
     Also return the likeliest x among them that violates the constraint with the largest share, or None.
+
+    `result` is that method's result, whose weighted samples the failures are drawn from.
     """
     model = counted.model
     farms = model.setting.farms

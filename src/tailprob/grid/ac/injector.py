@@ -18,6 +18,8 @@ class Injector:
 
     If `loads_vary`, each load keeps its power factor. Every other change is of active power alone.
 
+    `setting` holds the network, the wind farms, the Gaussian injections and the outages.
+
     Attributes
     ----------
     demand : Array

@@ -5,6 +5,9 @@ limit depends on, as `MonitoredQuantities` numbers them. With J the Jacobian of 
 voltage magnitudes,
 
     d term / dx = (d term / d unknowns) J^-1 (d powers / dx) + (the term's direct slope by x)
+
+A `state` is the network, intact or with one outage, with its circuit and its monitored quantities. A voltage is held if
+a generator or another device keeps its magnitude at a set point.
 """
 
 import numpy as np

@@ -8,6 +8,9 @@ it has a second term, and those come after all the others.
 A side is one limit of a quantity. Its number is twice the quantity's, plus 1 for the lower limit. Values and limits of
 lower sides have their signs turned, so that every margin is the limit less the value. A flow's upper side limits its
 apparent power where active power leaves the first bus, and its lower side where active power enters it.
+
+A `question` holds the network, its limits and the user's options. A `circuit` is the AC model of the network in one
+state, intact or with one outage. x holds the changes in MW of the wind farms, and then of the Gaussian injections.
 """
 
 from typing import NamedTuple
@@ -146,7 +149,10 @@ class MonitoredQuantities:
         )
 
     def term_values(self, power_terms: PowerTerms, voltages: Complex, x: Array) -> Complex:
-        """Return all terms for each row of bus `voltages` and of changes x, with the shape (points, terms)."""
+        """Return all terms for each row of bus `voltages` and of changes x, with the shape (points, terms).
+
+        `power_terms` are those of the state that the voltages were solved in.
+        """
         term_voltages = voltages[:, power_terms.buses]
         if self._measures_current:
             term_voltages = term_voltages / np.where(power_terms.is_current, np.abs(term_voltages), 1)
@@ -173,6 +179,8 @@ class MonitoredQuantities:
         """Return the term that gives each of these sides its value at one point, and a unit complex direction for it.
 
         The side's value is the term's component along that direction. For a flow, the term is the more loaded end.
+
+        `term_values` holds all the terms at that point, as one vector.
         """
         quantities = sides // 2
         signs = 1.0 - 2 * (sides % 2)
@@ -184,7 +192,11 @@ class MonitoredQuantities:
         return candidates[larger], np.where(is_flow, powers[larger] / np.abs(powers[larger]), signs)
 
     def _voltage_band(self, voltage_limits: Band) -> tuple[Indices, Array]:
-        """Return the live buses that have a band by this option, and a row (upper, lower) in per unit for each."""
+        """Return the live buses that have a band by this option, and a row (upper, lower) in per unit for each.
+
+        `voltage_limits` is False for no band, True for the case's VMIN and VMAX, or one (lower, upper) for all buses.
+        Buses that are left without a band are named in `warnings`.
+        """
         network = self._circuit.network
         case = network.case
         if voltage_limits is False:
@@ -216,7 +228,7 @@ def _squared_flows_by_side(powers: Complex) -> Array:
 
 
 def _checked_band(band: object) -> list[float]:
-    """Return [upper, lower] from the user's (lower, upper), in which one end may be None, or raise an InputError."""
+    """Return [upper, lower] from the user's `band` (lower, upper), where one end may be None, or raise InputError."""
     if not isinstance(band, tuple | list) or len(band) != 2 or (band[0] is None and band[1] is None):
         raise InputError(f"voltage_limits is True, or a band in per unit such as (0.95, 1.05); not {band!r:.60}.")
     low = -np.inf if band[0] is None else checks.finite_number("voltage_limits", band[0])

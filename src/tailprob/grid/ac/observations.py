@@ -2,6 +2,9 @@
 
 A facet is a tangent plane of one limit's margin in x, the changes in MW of the wind farms and then of the Gaussian
 injections. A state is the intact network or one outage.
+
+A margin is the room left to a limit. The search finds the facets, and pilots are trial samples that correct them. A
+facet's side is its limit's column among the margins, its gap is its margin at x = 0, and its bend is its curvature.
 """
 
 from typing import NamedTuple
@@ -40,7 +43,10 @@ class _ObservedFlows(NamedTuple):
 
 
 class Observations:
-    """The flows that have been solved in each state. Nothing is kept if there are no farms."""
+    """The flows that have been solved in each state. Nothing is kept if there are no farms.
+
+    `farm_count` is the number of farms, which take the first columns of x.
+    """
 
     def __init__(self, farm_count: int) -> None:
         self._farm_count = farm_count

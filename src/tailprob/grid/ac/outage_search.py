@@ -6,6 +6,11 @@ those probes, show how far that interpolation is off.
 
 Probes are power flows at wide random points. A side is one limit, upper or lower, of one monitored quantity, and its
 margin is negative at a violation. A facet is a plane that touches the boundary of one violation.
+
+A state is the intact network, numbered INTACT, or one outage. `counted` holds the states, solves their power flows and
+charges them to the budget of calls. A `search` collects the facets. To follow a facet is to linearise it again until a
+true flow bears it out. The mean is the point where no injection has changed. A term is a complex value, such as the
+power at one end of a branch, that a monitored quantity depends on.
 """
 
 import math
@@ -52,10 +57,13 @@ def search_all(counted: CountedFlows, search: FacetSearch, *, is_rated: bool) ->
     """Search the intact network and the outages that can matter, and return the outages that were screened out.
 
     `is_rated` says whether the outages have rates, so that only one state holds at a time.
+
+    The facets that are found are added to `search`.
     """
     states, model = counted.states, counted.model
     possible = [state.outage for state in states[:-1] if counted.log_chances[state.outage] > -math.inf]
     outages = [outage for outage in possible if states[outage].is_solved]
+    # Unless the user sets aside what is violated at the mean, an outage with no solution there always fails.
     if not model.scenario.set_aside:
         for outage in possible:
             if not states[outage].is_solved:
@@ -75,6 +83,7 @@ def search_all(counted: CountedFlows, search: FacetSearch, *, is_rated: bool) ->
         with_facets = [facet.state for facet in search.facets if facet.state in outages]
         chosen = sorted({*harmful, *diverging, *with_facets})
     for outage in chosen:
+        # An outage is skipped if its whole chance is negligible beside the likeliest facet's probability.
         if counted.log_chances[outage] > search.log_likeliest + LOG_NEGLIGIBLE:
             search.search_state(outage)
     return [outage for outage in outages if outage not in chosen]
@@ -106,7 +115,7 @@ def _screen_outages(
 ) -> tuple[list[int], list[int]]:
     """Return the outages that may be the worst for a limit at a probe that violates it, and those whose flows diverge.
 
-    With rates, no outage can take the place of another, so it is enough to be worse than the intact network.
+    If `is_rated`, no outage can take the place of another, so it is enough to be worse than the intact network.
     """
     interpolator = _OutageInterpolator(counted, probes)
     tolerances = _HARMLESS_SHARE * interpolator.side_values.std(axis=0) / probes.spread + 1e-9
@@ -162,6 +171,7 @@ class _OutageInterpolator:
         intact_values = self._term_values
         carried = state.carried(self._voltages, self._x)
         extremes = [int(carried.argmin()), int(carried.argmax())]
+        # The checks are the points where the element carried most nearly halfway between the mean and each extreme.
         checks = [int(np.abs(carried - (carried[0] + carried[extreme]) / 2).argmin()) for extreme in extremes]
         flows = self._counted.flows(outage, self._x[extremes + checks])
         if not flows.is_solved.all():

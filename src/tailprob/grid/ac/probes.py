@@ -1,6 +1,10 @@
 """Probes: AC power flows at wide random points, which find violations without relying on any linearisation.
 
 x holds the changes in MW of the wind farms, and then of the Gaussian injections.
+
+A state is the intact network or one outage, given by its number. `counted` solves power flows, charges them to the
+budget of calls, and keeps the observations from which the curvature of the margins is learnt. A normal score is a
+value's place in its distribution, in standard deviations of a normal.
 """
 
 from typing import NamedTuple
@@ -68,7 +72,10 @@ def probe(counted: CountedFlows, state: int, count: int, spread: float, reach: f
 
 
 def _spread_over_ranges(rng: Rng, farms: Farms, w: Array, reach: float) -> None:
-    """Write over some rows of each farm's changes w, with outputs that are evenly spaced in MW and its rare states."""
+    """Write over some rows of each farm's changes w, with outputs that are evenly spaced in MW and its rare states.
+
+    w has the shape (probes, farms), and is changed in place. The outputs lie within the normal score `reach`.
+    """
     for farm in range(len(farms)):
         share = min(_FARMS_AT_ONCE / len(farms), len(farms) ** -0.5)
         outputs = farms.levels(rng, farm, max(round(share * len(w)), _LEAST_OUTPUTS), reach)[: len(w)]

@@ -8,6 +8,12 @@ Linearisations choose the samples, and true power flows judge every one:
 3. Importance samples are drawn beyond the facets, and each is solved in AC.
 
 If a limit is violated in too many directions for facets, the power flow is treated as any other model would be.
+
+A `question` holds the network, its random injections, limits and outages, and the user's options. The farms are the
+injections that are not Gaussian. A `run` holds the budget of calls, the target cv and the warnings. `counted` solves
+power flows and charges them to the run, a `scout` finds the farms' outputs at which a plane is likeliest to be passed,
+and a `sampler` draws and solves samples beyond the facets. Probes are power flows at wide random points. A constraint
+is one limit in one state, as a result reports it. A record is a table of measured injections.
 """
 
 import math
@@ -148,7 +154,11 @@ class ACProblem(SampledGrid):
     def _estimate_by_sampling(
         self, counted: CountedFlows, sampler: FacetSampler, min_samples: int, skipped_outages: tuple[str, ...]
     ) -> Result:
-        """Sample until the target is met, and return the result with its constraints and its likeliest violation."""
+        """Sample until the target is met, and return the result with its constraints and its likeliest violation.
+
+        The error is first judged after `min_samples`. `skipped_outages` are names for the result's details. A warning
+        is added to the run if any sample has no AC solution.
+        """
         run = counted.run
         setup_calls = run.calls
         tally = ViolationTally(counted, sampler, is_rated=self._is_rated)
@@ -189,7 +199,10 @@ class ACProblem(SampledGrid):
         return average.conclude(details=details, explanation=_EXPLANATION, _samples=sample_buffer.samples())
 
     def _as_sample_batch(self, judged: JudgedSamples) -> SampleBatch:
-        """Return the samples in standard normal space, with g as in `least_margin` for a failure and 1 for others."""
+        """Return the samples in standard normal space, with g as in `least_margin` for a failure and 1 for others.
+
+        `judged` holds the samples with the violations that their power flows showed.
+        """
         samples, _, sides = judged.violations.T
         # The last entry serves for a divergence, whose side is -1.
         limits = np.append(self._states[INTACT].limits, 1.0)
@@ -198,7 +211,11 @@ class ACProblem(SampledGrid):
         return SampleBatch(np.hstack([judged.drawn.u, judged.drawn.passing.v]), g, judged.log_weights)
 
     def _estimate_as_any_model(self, counted: CountedFlows, probe_count: int) -> Result:
-        """Estimate by the general surrogate-based engine, and name the constraints that its failures violate."""
+        """Estimate by the general surrogate-based engine, and name the constraints that its failures violate.
+
+        `probe_count` is the number of probes for the engine's search. A few calls are kept back to solve failures
+        again.
+        """
         run = counted.run
         with run.capped(run.remaining - min(SOLVED_AGAIN, run.remaining // 10)):
             result = estimate_probability(run, Effort(probes=probe_count))
@@ -228,7 +245,10 @@ class ACProblem(SampledGrid):
         return names
 
     def _instanton(self, counted: CountedFlows, sampler: FacetSampler, facet: Facet | None) -> tuple[Injection, ...]:
-        """Return the injections at the likeliest violation of this facet's limit, or none if that is not found."""
+        """Return the injections at the likeliest violation of this facet's limit, or none if that is not found.
+
+        `facet` is None if no constraint has one. A warning is added to the run if those injections are not possible.
+        """
         x = None if facet is None else likeliest_violation(counted, sampler, facet)
         if x is None:
             return ()
@@ -240,7 +260,11 @@ class ACProblem(SampledGrid):
 def _sampler_after_pilots(
     counted: CountedFlows, scout: Scout, facets: list[Facet], like_intact: list[int] | None
 ) -> FacetSampler:
-    """Return a `FacetSampler` with these arguments, once pilots have corrected the facets and added missing ones."""
+    """Return a sampler for the `facets`, once pilot samples have corrected them and added missing ones.
+
+    `like_intact` lists the outages that are sampled by the intact network's facets, or is None if the outages have no
+    rates.
+    """
     sampler = FacetSampler(counted, scout, facets, like_intact)
     for _ in range(_MOST_PILOTS):
         if not sampler.facets:
@@ -260,7 +284,11 @@ def _sampler_after_pilots(
 def _likeliest_constraint(
     constraints: list[tuple[Constraint, Facet | None]], log_chances: Array
 ) -> tuple[Constraint | None, Facet | None]:
-    """Return the pair whose violation is likeliest, with the chance of its state. Pairs with a facet come first."""
+    """Return the pair whose violation is likeliest, with the chance of its state. Pairs with a facet come first.
+
+    `constraints` pairs each with its facet or None, and `log_chances` has the log chance of each state. An empty list
+    gives (None, None).
+    """
     if not constraints:
         return None, None
     chances = [

@@ -1,6 +1,10 @@
 """The margins of all limits at the rows of a measured record, by an AC power flow in every state of the network.
 
 A state is the intact network or one outage. A side is one limit, upper or lower, of one monitored quantity.
+
+A record is a table of measured injections, with one time in each row. A margin is the room left to a limit, and is
+negative at a violation. A divergence is a flow without a solution. `counted` solves the flows and charges them to the
+budget of calls.
 """
 
 import numpy as np
@@ -32,6 +36,7 @@ class ACRows:
     def __init__(self, counted: CountedFlows, *, is_rated: bool) -> None:
         self._counted = counted
         monitored = counted.model.monitored
+        # The user may set aside what is violated at the mean. A state with no solution there is then left out.
         sets_aside = counted.model.scenario.set_aside
         self.states = [
             state.outage

@@ -3,6 +3,12 @@
 A facet is a plane that touches the boundary of one violation: one side, or limit, in one state of the network. It is
 only about right, so each is sampled in three layers, which add normal errors of growing width to its margin. Pilot
 samples correct the facets first. A sample's term is its weight if a true flow violates any limit, and otherwise 0.
+
+A state is the intact network, numbered INTACT, or one outage. A margin is the room left to a limit, and is negative at
+a violation. Divergence is a flow without a solution, which is a violation too. A facet's blur is the sd of its error,
+its depth is how far a typical violation lies past it, and its gap is its margin at the mean. If the outages have rates,
+one state holds at a time, by its chance. Observations are recorded flows, from which facets learn their curvature in
+the wind farms.
 """
 
 import math
@@ -129,6 +135,7 @@ class FacetSampler:
         planes = replace(planes_of(self._model, facets, self._log_chances), blurs=blurs)
         violations = typical_violations(self._model, scout, planes)
         log_masses = np.where(violations.shortfalls <= 0, violations.log_masses, -np.inf)
+        # LOG_NEGLIGIBLE is the log of the least share of the likeliest facet's probability that is kept.
         kept = np.flatnonzero(log_masses > log_masses.max(initial=-np.inf) + LOG_NEGLIGIBLE)
         kept = kept[np.argsort(-log_masses[kept], kind="stable")]
         self.facets = [facets[i] for i in kept]
@@ -157,7 +164,7 @@ class FacetSampler:
         return min(self._model.most_rows, self._sampler.most_rows)
 
     def sample(self, count: int, *, is_pilot: bool = False) -> JudgedSamples:
-        """Draw `count` samples and solve them. The flows of a pilot are recorded as observations.
+        """Draw `count` samples and solve them. If `is_pilot`, their flows are also recorded as observations.
 
         A sample is solved in its facet's state first. Without rates, it is then solved in the others until one fails.
         """
@@ -170,6 +177,7 @@ class FacetSampler:
         log_weights = np.nan_to_num(drawn.log_weights + log_state_chances, nan=-np.inf, neginf=-np.inf)
         first_states = self._draw_states(self.states[facets])
 
+        # A turn is a state, and whether it is for the samples that are solved in that state first.
         turns = [(state, True) for state in np.unique(first_states).tolist()]
         if self._like_intact is None:
             turns += [(state, False) for state in self.distinct_states]
@@ -226,6 +234,7 @@ class FacetSampler:
         limits_seen: set[tuple[int, int]] = set()
         facets = []
         for row in heavy.tolist():
+            # This is the first of the rows (sample, state, side) that belong to this sample.
             _, state, side = pilot.violations[pilot.violations[:, 0] == row][0].tolist()
             if (state, side) in limits_seen:
                 continue
@@ -237,7 +246,10 @@ class FacetSampler:
         return facets
 
     def _fit_layers(self, scout: Scout) -> None:
-        """Build the sampler for all layers of all facets, with factors that give each layer its share."""
+        """Build the sampler for all layers of all facets, with factors that give each layer its share.
+
+        This sets `log_probabilities`, the sampler of planes, and the number of candidates that a sample is picked from.
+        """
         layer_count = len(_LAYER_SHARES)
         blurs = np.hypot(np.outer(_LAYER_BLURS, self.planes.blurs), np.outer(_LAYER_DEPTHS, self.depths)).ravel()
         # With rates only one state holds at a time, so facets of different states are never passed together.
@@ -259,7 +271,11 @@ class FacetSampler:
         self._pool = int(np.clip(_EFFECTIVE_CANDIDATES / max(self._sampler.efficiency, 1e-6), 1, _MOST_CANDIDATES))
 
     def _draw_states(self, facet_states: Indices) -> Indices:
-        """Return the state to solve each sample in: its facet's, or for an intact facet one that it stands for."""
+        """Return the state to solve each sample in, given the state of each sample's facet in `facet_states`.
+
+        The two are the same, except that the intact network's facets also serve the outages in `like_intact`. For their
+        samples, the intact network or one of those outages is drawn by its chance.
+        """
         if not self._like_intact:
             return facet_states
         rng = self._counted.run.rng

@@ -3,6 +3,8 @@
 x holds the changes in MW of the wind farms, and then of the Gaussian injections. A side is one limit, upper or lower,
 of one monitored quantity, and a term is a complex value that a quantity depends on. A flow's limit is a circle in the
 plane of active and reactive power, so it is screened as a polygon: a line for each of many directions in that plane.
+
+A state is the intact network or one outage. A margin is the room left to a limit, and is negative at a violation.
 """
 
 import numpy as np
@@ -70,6 +72,7 @@ class LinearScreen:
         values = (directions.conj() * self._base_values[terms]).real
         gaps = state.limits[sides] - error_bounds[sides] - values
         farm_slopes = (directions.conj()[:, None] * self._by_farms[terms]).real
+        # This is how far the farms can move each line's value. REACH is the largest normal score in their table.
         farm_reach = farms.reach(farm_slopes, min(score + 1, REACH))
         gaussian_reach = score * self._sd_factor * _sds_along(self._gaussian_moments[:, terms], directions)
         is_in_reach = gaps < farm_reach + gaussian_reach
@@ -92,6 +95,8 @@ class LinearScreen:
 
         An end of a flow has a line for each direction, unless a bound on its size rules all out. Any other quantity
         has two lines.
+
+        `score` and `error_bounds` are as in `facets`.
         """
         monitored = self._state.model.monitored
         farms = self._state.model.setting.farms
@@ -119,7 +124,7 @@ def _second_moments(responses: Complex) -> Array:
 
 
 def _sds_along(moments: Array, directions: Complex) -> Array:
-    """Return each term's standard deviation along its unit complex direction, from its `_second_moments`."""
+    """Return each term's sd along its unit complex direction. `moments` are as `_second_moments` returns them."""
     active_variances, covariances, reactive_variances = moments
     variances = (
         active_variances * directions.real**2

@@ -7,6 +7,15 @@ The linearisation about the mean names the limits that could matter, once probes
 facet is then followed: it is linearised again at its likeliest violation, until a power flow there bears it out. A
 probe that fails where no facet foresaw it starts another. The probes are drawn anew until a whole batch of them brings
 no new facet that matters.
+
+A state is the intact network or one outage, given by its number. x holds the changes in MW of the wind farms and the
+Gaussian injections, so the mean is x = 0. A side's margin is the room left to its limit, and is negative at a
+violation. Divergence is a power flow without a solution, and counts as one more side. A screen uses a state's
+linearisation to pick the sides within reach.
+
+A facet's blur is the typical error of the margin that it predicts, its error bound is how far it may be off before a
+flow has checked it, and its bend is a fitted curvature in the farms. Its depth is how far a typical violation lies past
+it, and its shortfall is the margin that was left where the search for such a violation stopped.
 """
 
 import math
@@ -60,6 +69,9 @@ _MOST_BATCHES = 6
 class FacetSearch:
     """Collects the facets of all states, with probes in batches of `batch_size`.
 
+    `counted` solves the power flows and charges them to the budget of calls. `scout` finds the outputs of the farms at
+    which a plane is likeliest to be passed.
+
     Attributes
     ----------
     is_all_around : bool
@@ -100,6 +112,7 @@ class FacetSearch:
         no_errors = np.zeros(2 * self._model.monitored.count)
         facets = []
         for state in states:
+            # LARGEST_SCORE reaches as far out as a float can hold a normal tail.
             facets += self.screen(state).facets(LARGEST_SCORE, no_errors, _FIRST_LIMITS)
         self.follow(facets)
 
@@ -112,7 +125,10 @@ class FacetSearch:
         return index_of(self._log_floor() - self._counted.log_chances[state])
 
     def search_state(self, state: int) -> tuple[Probes, Array]:
-        """Run the whole search in one state. Return its last probes, and how far each side's linearisation was off."""
+        """Run the whole search in one state. Return its last probes, and how far each side's linearisation was off.
+
+        This adds to `facets`, and sets `is_all_around` if new facets keep turning up.
+        """
         screen = self.screen(state)
         error_bounds = np.zeros(2 * self._model.monitored.count)
         restarts: Counter[int] = Counter()
@@ -172,6 +188,8 @@ class FacetSearch:
         """Follow every side that the probes bring within reach, and return the `error_bounds` raised by their errors.
 
         `restarts` counts, for each side, the facets that failing probes have started. It is updated.
+
+        `screen` is the linearisation of this state about the mean. `is_all_around` is set if a side restarts too often.
         """
         is_solved = probes.flows.is_solved
         errors = screen.errors(probes.x, probes.flows.margins)[is_solved]
@@ -230,7 +248,11 @@ class FacetSearch:
         return self._counted.observations.curved(facet)._replace(blur=float(blurs[facet.side]))
 
     def _move_once(self, moving: list[tuple[Facet, float]], *, is_last: bool) -> list[tuple[Facet, float]]:
-        """Drop, keep or move each facet, and return those that moved. Each is paired with its last error."""
+        """Drop, keep or linearise again each facet, and return those that were linearised again.
+
+        `moving` and the result pair each facet with its error against the last true flow, which is infinite at first.
+        If `is_last`, every facet that is not dropped is treated as settled.
+        """
         planes = planes_of(self._model, [facet for facet, _ in moving], self._counted.log_chances)
         violations = typical_violations(self._model, self._scout, planes, self._log_floor())
         moved = []
@@ -267,11 +289,16 @@ class FacetSearch:
         return new._replace(blur=facet.blur, error_bound=2 * error), error
 
     def _keep(self, facet: Facet, x: Array, depth: float, log_mass: float) -> None:
-        """Keep a settled facet, unless another of its limit predicts nearly as much at its typical violation x."""
+        """Keep a settled facet, unless another of its limit predicts nearly as much at its typical violation x.
+
+        `depth` is how far a typical violation lies past the facet, and `log_mass` is the facet's log probability. The
+        facet is listed as finished in either case.
+        """
         self._finished.append(facet)
         largest_margin = facet.margins(x[None])[0] + _SETTLED * depth
         if any(other.margins(x[None])[0] <= largest_margin for other in self.facets if other.limit == facet.limit):
             return
+        # NEWS is the log of the least share of the likeliest probability that calls for more probes.
         if log_mass > self.log_likeliest + NEWS:
             self._discoveries += 1
         self._kept.append((facet, log_mass))

@@ -67,6 +67,8 @@ def _island_solver(circuit: Circuit, buses: Indices, usual_powers: Complex, has_
 
     Every branch is entered as a transformer, and every injection as a negative load. The generators give no active
     power, and only hold voltages.
+
+    `usual_powers` has an entry for each of the `buses`. It and `has_reactive_limits` are as in `PowerFlowSolver`.
     """
     library = require("lightsim2grid.lightsim2grid_cpp", "ac", "The AC power flow")
     branches = circuit.branches.among(np.isin(circuit.branches.ends[:, 0], buses))

@@ -3,6 +3,10 @@
 x holds the changes in MW of the wind farms, and then of the Gaussian injections, so the mean is x = 0. A side is one
 limit, upper or lower, of one monitored quantity. Its margin is the room that is left to that limit, and is negative at
 a violation. A flow that has no solution is a violation too, called divergence.
+
+A `question` holds the network, its random injections, limits and outages, and the user's options. The `model` is the
+`ACModel` that is built from it. If the user sets violations aside, a side that is already violated at the mean gets no
+limit. A term is a complex value, such as the power at one end of a branch, that a monitored quantity depends on.
 """
 
 from functools import cached_property

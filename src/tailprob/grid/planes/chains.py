@@ -5,6 +5,11 @@ of a few particles, which are points u of the farms in standard normal space, de
 particles show where to sample, and are never the result.
 
 An edge of a farm is a place far out where its output moves again after a flat stretch, as at its cut-out speed.
+
+A plane is a limit whose margin, the room left to it, is linear in the Gaussian injections and in the farms' MW, or
+curved in the latter. It is passed where the margin is negative. Its blur is the sd of an error on that margin, and its
+mass is its probability times a factor, such as the chance of its outage. A `floor` is the mass under which a descent is
+given up. Wide samples are weighted samples of the farms with a larger spread than usual.
 """
 
 import math

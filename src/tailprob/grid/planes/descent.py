@@ -164,6 +164,7 @@ def _next_levels(margins: Array, log_chances: Array, sds: Array, levels: Array) 
         keeps_particles = totals**2 > _EFFECTIVE_SHARE * PARTICLES * np.square(weights).sum(axis=1)
         return np.asarray(keeps_particles & (totals > _LEAST_MASS_SHARE * PARTICLES))
 
+    # Nearly every particle is under this level, which lies four sds above the largest margin.
     above_all = np.where(np.isfinite(margins), margins, 0).max(axis=1) + 4 * sds[:, 0] + 1e-6
     ceilings = np.minimum(levels, above_all)
     low = np.zeros(len(levels))
@@ -180,7 +181,10 @@ def _next_levels(margins: Array, log_chances: Array, sds: Array, levels: Array) 
 
 
 def _resampled(rng: Rng, log_weights: Array, log_totals: Array) -> Indices:
-    """Return the particles that each chain keeps, by systematic resampling. `log_totals` sum each row's weights."""
+    """Return the indices of the particles that each chain keeps, by systematic resampling.
+
+    `log_weights` and the result have the shape (chains, particles). `log_totals` has the log of each row's sum.
+    """
     cumulative = np.cumsum(np.exp(log_weights - np.nan_to_num(log_totals, neginf=0)[:, None]), axis=1)
     marks = (np.arange(PARTICLES) + rng.random((len(log_weights), 1))) / PARTICLES
     return np.asarray(np.minimum((marks[:, :, None] >= cumulative[:, None]).sum(axis=2), PARTICLES - 1))
@@ -199,6 +203,9 @@ def _markov_moves(
     """Move the particles of these `chains` by preconditioned Crank-Nicolson steps, at their levels.
 
     Return the new particles, their margins, and each chain's adapted step.
+
+    u has the shape (chains, particles, farms), and `margins` (chains, particles). `levels` and `steps` have an entry
+    for each chain, and `sds` a row. `margins_of` gives the margins of proposed particles.
     """
     log_chances = log_passing(margins - levels[:, None], sds)
     for _ in range(_MOVES):

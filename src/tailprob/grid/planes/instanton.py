@@ -61,7 +61,7 @@ def likeliest_point(farms: Farms, plane: Planes, starts: Array) -> tuple[Array, 
 
 
 def _refined(farms: Farms, plane: Planes, u: Array, height: float, sd: float, scale: float) -> Array:
-    """Return the u at which SLSQP ends, from this u and h. Its variable x is u followed by h.
+    """Return the u at which SLSQP ends, from this u and h = `height`. Its variable x is u followed by h.
 
     `sd` is the margin's standard deviation given the farms, and the constraint is divided by `scale`.
     """

@@ -74,7 +74,7 @@ class Planes:
 
     @classmethod
     def joined(cls, parts: list["Planes"]) -> "Planes":
-        """Return the planes of all these sets in one. They must have the same features."""
+        """Return the planes of all these `parts` in one set. They must have the same features."""
         fields: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ROW_FIELDS}
         return replace(parts[0], **fields)
 
@@ -146,7 +146,10 @@ class Planes:
         return Passing(v, chosen, log_union_bounds - log_counts, log_passes - log_counts[:, None], log_chances)
 
     def _normals_beyond(self, rng: Rng, chosen: Indices, log_tails: Array) -> Array:
-        """Return a row of normals v that passes each `chosen` plane, whose log chances of being passed are given."""
+        """Return a row of normals v that passes each `chosen` plane, whose log chances of being passed are given.
+
+        `log_tails` has those log chances, given the farms and without the planes' factors.
+        """
         count = len(chosen)
         log_tails = np.minimum(np.maximum(log_tails, -(LARGEST_SCORE**2) / 2), 0)
         wanted_scores = -special.ndtri_exp(log_tails - rng.standard_exponential(count))
@@ -209,6 +212,7 @@ def log_passing(margins: Array, sds: Array) -> Array:
 
     Where the sd is 0, a limit that is just reached, to within rounding, counts as not passed.
     """
+    # ROUNDING is the size under which a margin is taken for a rounding error.
     scores = (margins + ROUNDING) / np.maximum(sds, 1e-100)
     log_chances = np.where(scores < 0, 0.0, -math.inf)
     is_uncertain = (scores > _CERTAIN_SCORE) & (scores < LARGEST_SCORE)

@@ -1,4 +1,8 @@
-"""Samples whose wind farms are rows of a measured record, each with Gaussian injections that pass a limit's plane."""
+"""Samples whose wind farms are rows of a measured record, each with Gaussian injections that pass a limit's plane.
+
+A plane is one limit, linearised in the injections, and is passed where that limit is violated. Its factor multiplies
+its probability, as the chance of its outage does.
+"""
 
 import math
 from typing import NamedTuple

@@ -6,6 +6,10 @@ for u is in proportion to
     phi(u) (P_1(u) + ... + P_J(u))
 
 A mixture is fitted to that, at no power flow. The sum is called the union bound.
+
+A plane is one limit, linearised, and is passed where that limit is violated. Its mass is its probability times a
+factor, such as the chance of its outage. A chain is a small set of particles, or points u, that has been carried
+towards one plane. A record is a table of measured outputs that takes the place of the farms' distribution.
 """
 
 import math
@@ -133,7 +137,10 @@ def sampler_for(rng: Rng, farms: Farms, planes: Planes, chains: Chains, edge_cen
 
 
 def _starting_densities(chains: Chains, edge_centres: Array, dim: int) -> tuple[ShiftedNormals, Proposal]:
-    """Return unit Gaussians at the chains' modes and the edge centres, and a wide density about the origin."""
+    """Return unit Gaussians at the chains' modes and the edge centres, and a wide density about the origin.
+
+    `dim` is the number of farms.
+    """
     modes, log_masses = _modes(chains)
     chosen = spread_out(modes, log_masses, _MOST_CENTRES, 1.0)
     edge_weights = np.full(len(edge_centres), _EDGE_WEIGHT / max(len(edge_centres), 1))

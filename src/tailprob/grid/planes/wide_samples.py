@@ -2,6 +2,9 @@
 
 Particles that descend a margin cannot reach a violation that lies behind a rise. These samples ignore the slope. u
 holds the farms in standard normal space.
+
+A margin is the room left to a limit, and its plane is passed where that is negative. A plane's factor multiplies its
+probability, as the chance of its outage does. Its features are the functions of the farms' MW that make it curved.
 """
 
 import math

@@ -7,6 +7,9 @@ eigenvectors of
 
 The mean is over the density in proportion to f(u) phi(u). Half the sum of the eigenvalues that are left out bounds the
 Kullback-Leibler (KL) divergence that is lost by fitting in the subspace alone.
+
+Failure is g <= 0, for the limit state g. A level is one round, which draws a `batch` of weighted samples and fits a
+density to it. `levels` is the loop over them, and holds the subspace and the run, which calls g within a budget.
 """
 
 import math
@@ -79,6 +82,8 @@ class ICERed(ICE):
         """Set `levels.basis` from gradients at some of the samples, and return whether there is a subspace.
 
         If no gradient can be had, the subspace of the level before is kept.
+
+        `levels.eigenvalues` is set too. If there is no subspace at all, the run is marked unreliable.
         """
         run = levels.run
         weights = indicator.weights(batch)
@@ -113,6 +118,7 @@ def _affordable_gradients(levels: Levels) -> int:
     """Return how many gradients a level can pay for. Finite differences may take a quarter of the spare calls."""
     run = levels.run
     reserve_factor = 1 if run.has_gradient else 4
+    # Some calls are kept back for estimates of the model's noise, each of which takes NOISE_CALLS.
     return (levels.spare_calls - 3 * NOISE_CALLS) // (run.gradient_cost * reserve_factor)
 
 

@@ -117,6 +117,7 @@ class Levels:
         self._fits.append(_LevelFit(threshold, effective_size(weights), points.shape[1]))
         mixture = fit_mixture(self.run.rng, points, weights, self._wanted_components)
         self._fitted_components = len(mixture.components)
+        # `defended` mixes in a widened copy, which keeps the importance weights' variance finite.
         self.proposal = on_subspace(defended(mixture), self.basis)
 
     def finish(self) -> Result:
@@ -134,6 +135,7 @@ class Levels:
         if self._fits and not run.unreliable_reasons and self._log_rough_estimate > -math.inf:
             with run.capped(run.remaining // 2):
                 centres = overlooked_regions(run, self.proposal, self._log_rough_estimate)
+            # `rescued` adds a unit Gaussian at each centre that the proposal leaves uncovered.
             self.proposal = rescued(self.proposal, centres, self._log_rough_estimate)
         with run.capped(_SAMPLES_AFTER_A_STALL if run.unreliable_reasons else run.remaining):
             return importance_sample(run, self.proposal, details=details)

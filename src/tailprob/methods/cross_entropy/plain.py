@@ -3,6 +3,10 @@
 Both move a Gaussian mixture towards the failure region level by level, and then sample it. CE fits each level's
 mixture to the samples with the lowest limit state g. iCE weights all samples by a smooth failure indicator, which
 narrows from level to level (Papaioannou, Geyer and Straub 2019; Uribe et al. 2021).
+
+Failure is g <= 0. The `run` calls g within a budget. The proposal is the density that a level's `batch` of weighted
+samples is drawn from. Iterating over `levels` draws those batches, `levels.fit` refits the proposal, and
+`levels.finish` makes the estimate from the last one.
 """
 
 from dataclasses import dataclass
@@ -75,6 +79,7 @@ class CE(_CrossEntropy):
         checks.fraction("elite_share", self.elite_share)
 
     def _run(self, run: Run) -> Result:
+        """Fit the proposal to each level's samples of lowest g until their threshold is 0, and return the estimate."""
         _require_few_dimensions(run)
         levels = self._levels(run)
         for batch in levels:

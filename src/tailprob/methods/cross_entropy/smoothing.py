@@ -4,6 +4,9 @@ With a width s, they are those of Uribe et al. (2021), equation 13:
 
     logistic:  f(g; s) = (1 + tanh(-g / s)) / 2
     gaussian:  f(g; s) = Phi(-g / s)
+
+g is the limit state. A `batch` holds samples with their g and their log importance weights. A level is one round of the
+cross-entropy method, which draws a batch and fits a density to it. cv is the coefficient of variation.
 """
 
 import math
@@ -94,5 +97,5 @@ class Indicator:
 
 
 def _effective_size_at(weight_cv: float, count: int) -> float:
-    """Return the effective sample size of `count` weights that have this coefficient of variation."""
+    """Return the effective sample size of `count` weights whose coefficient of variation is `weight_cv`."""
     return count / (1 + weight_cv**2)

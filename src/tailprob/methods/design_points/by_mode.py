@@ -2,6 +2,10 @@
 
 A mode has one margin or several. A margin is a limit state's value, and is <= 0 at failure. u is a point in standard
 normal space, whose origin stands for the medians of the inputs, and beta is a plane's signed distance from the origin.
+
+A design point is a point of the boundary of failure that is locally nearest to the origin. A `Point` holds its u, and
+the beta, the unit normal and the gradient's length of its tangent plane. The `run` calls the model within a budget, and
+its g is the margin of the whole system. A `Finder` searches one margin with the settings of a `method`.
 """
 
 import math
@@ -113,10 +117,13 @@ def system_design_points(nearest_points: Array, max_points: int) -> list[Point]:
     """Return the distinct design points of a whole system that matter, nearest first.
 
     `nearest_points` has a row for each way in which the linearised system can fail: the nearest u that fails so.
+
+    At most `max_points` are returned. One matters if it holds over a thousandth of the nearest one's probability.
     """
     candidates = []
     for u in nearest_points[np.argsort(squared_norms(nearest_points), kind="stable")]:
         normal = u / norm(u) if u.any() else np.eye(1, len(u))[0]
+        # The slope of g is not known here and is given as 1, and the point counts as converged.
         candidates.append(Point(u, norm(u), normal, 1.0, True))
     kept: list[Point] = []
     for candidate in candidates:
@@ -152,7 +159,11 @@ def _planes_at_origin(run: Run) -> Iterator[Point]:
 def _search_mode(
     finder: Finder, name: str, planes: list[Point], after_search: Callable[[Finder], object] | None
 ) -> ModeDesignPoints:
-    """Search one mode, whose margins have these tangent `planes` at the origin, nearest first."""
+    """Search one mode, whose margins have these tangent `planes` at the origin, nearest first.
+
+    `name` is the mode's name, and `after_search` is as in `search_modes`. If the calls run out before a point is found,
+    the nearest of the planes takes its place.
+    """
     nearest = planes[0]
     # The search from the origin follows one margin only, so with several each gets a start on its plane.
     start_planes = []

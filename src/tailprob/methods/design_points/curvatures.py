@@ -2,6 +2,10 @@
 
 They are the eigenvalues of the curvature matrix: the Hessian of g in the tangent plane, over the gradient's length.
 Positive ones make the failure region narrower than its tangent half-space.
+
+A design point is a point of that boundary which is locally nearest to the origin. `point` holds its u, its distance
+beta, its unit normal into failure, and its slope, which is the gradient's length. The `run` calls the limit state g and
+its gradient within a budget.
 """
 
 import math
@@ -46,7 +50,10 @@ class Curvatures(NamedTuple):
 
 
 def curvatures_at(run: Run, point: Point, max_curvatures: int) -> Curvatures:
-    """Return the leading principal curvatures at a design point, or raise ConvergenceError if g is undefined there."""
+    """Return the leading principal curvatures at a design point, or raise ConvergenceError if g is undefined there.
+
+    At most `max_curvatures` are found.
+    """
     if run.dim == 1:
         return Curvatures(np.zeros(0), np.zeros((1, 0)), 0.0)
     # A point that was found from inside the failure region is differenced at the same depth.
@@ -99,6 +106,8 @@ def _leading_part(run: Run, point: Point, max_rank: int) -> tuple[Array, Array, 
     """Grow a basis of the curvature matrix's range from random vectors, until further ones find nothing new.
 
     Return the basis as columns, the matrix in that basis, and the estimated norm of the part that it leaves out.
+
+    The basis has at most `max_rank` columns.
     """
     basis = np.zeros((run.dim, 0))
     products = np.zeros((run.dim, 0))

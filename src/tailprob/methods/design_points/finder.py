@@ -4,6 +4,12 @@ u is a point in standard normal space, and failure is g(u) <= 0. A design point 
 beta is its distance, which is negative if the origin fails. Local searches start at the origin, then on both sides of
 the point found, to leave a saddle, and then from probes: distant random points at which g is lower than the tangent
 planes of the known design points explain. All distances are in standard deviations.
+
+The `run` calls the limit state g within a budget, and holds the random generator. `run.probe` calls g without raising
+the model's errors, and `run.noise_complaint` is set if g has proved noisy. A `Point` is where a local search ended: its
+u, and the tangent plane there, with its beta, its unit normal into failure, and its slope, the length of g's gradient.
+`point.margin(u)` is the distance of u from that plane, and is positive on the safe side. A point matters if it holds
+over a thousandth of the nearest one's probability.
 """
 
 import math
@@ -133,11 +139,17 @@ class Finder:
         return None
 
     def add_from(self, starts: Array) -> bool:
-        """Run a local search from each row of `starts`, and return whether that found a new point that matters."""
+        """Run a local search from each row of `starts`, and return whether that found a new point that matters.
+
+        The points that are found are merged into `points`.
+        """
         return self._keep(self._local_searches(starts))
 
     def _search_from_probes(self) -> None:
-        """Probe far out in rounds, and search from where g is lower than the known points explain."""
+        """Probe far out in rounds, and search from where g is lower than the known points explain.
+
+        New design points are merged into `points`. `is_complete` is set unless the search ends at `max_points`.
+        """
         run, settings = self.run, self.settings
         fruitless_rounds = 0
         while fruitless_rounds < (1 if self.points else _PATIENCE):
@@ -171,7 +183,10 @@ class Finder:
         return np.vstack([probes, moved]), np.append(g, self.run.probe(moved))
 
     def _follow_probes(self, probes: Array, g: Array) -> bool:
-        """Search from the probes that no known point explains, and return whether a new design point was found."""
+        """Search from the probes that no known point explains, and return whether a new design point was found.
+
+        `probes` has a point u in each row, and g the limit state there. New design points are merged into `points`.
+        """
         g_at_origin = self._g_at_origin
         with np.errstate(divide="ignore", invalid="ignore"):
             # The straight line through g(0) and g(probe) meets zero at this share of the way to the probe.
@@ -202,10 +217,10 @@ class Finder:
         return has_found
 
     def _add_hidden_mode(self, probes: Array, g: Array) -> bool:
-        """Search from the deepest probe without leaving failure, and return whether that found a new design point.
+        """Search from the probe with the least g without leaving failure, and return whether `points` gained one.
 
-        A probe that fails by far more than the known slopes allow may belong to a mode in other units. In the minimum
-        of several margins, such a mode shows only where it fails.
+        A probe that fails by far more than the known slopes allow may belong to a failure mode in other units. In the
+        minimum of several margins, such a mode shows only where it fails.
         """
         run = self.run
         if not self.points or g.min() > -self.points[0].slope:

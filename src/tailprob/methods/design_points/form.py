@@ -6,6 +6,10 @@ beta its distance, FORM replaces the failure region by the tangent half-space th
     p = Phi(-beta)
 
 Several design points give the union of their half-spaces.
+
+Failure is g <= 0. The `run` calls the limit state g within a budget, and holds the warnings. A `Point` is a design
+point with its beta and its unit normal, and a `Finder` searches for them with the settings of a `method`. A system has
+several failure modes, each with its limit state and its design points.
 """
 
 import math
@@ -73,6 +77,7 @@ class FORM(DesignPointMethod):
     rests_on_gradient = True
 
     def _run(self, run: Run) -> Result:
+        """Search for the design points, and return the probability of their tangent half-spaces."""
         require_continuous_inputs(self, run)
         is_system, g_at_origin = probe_origin(run)
         if is_system:
@@ -117,7 +122,11 @@ def describe(run: Run, points: list[Point], log_parts: Array | None = None) -> t
 
 
 def approximation(finder: Finder, log_probability: float, details: DesignPointDetails) -> Result:
-    """Return the result of FORM or SORM for one limit state, with warnings of further points and of an open search."""
+    """Return the result of FORM or SORM for one limit state, with warnings of further points and of an open search.
+
+    `log_probability` is the log of the approximation, and `details` describes the points that the `finder` found. The
+    search is open if it may have missed a point. The warnings are added to the finder's run.
+    """
     run = finder.run
     points = details.design_points
     share_of_others = 1 - points[0].share

@@ -2,6 +2,10 @@
 
 On a rippled or noisy g, a search converges to some ripple, and FORM would report it with no sign of trouble. Distances
 are in standard deviations.
+
+The `run` calls g within a budget. A `point` is where a search for a design point ended. It holds its u in standard
+normal space, its unit normal into failure, its slope, which is the gradient's length, and the depth into failure at
+which g must be read if another failure mode hides it on the safe side.
 """
 
 import numpy as np

@@ -2,6 +2,10 @@
 
 A design point is a point of the boundary g = 0 that is locally nearest to the origin of standard normal space. Its
 distance is beta, and its normal points into the failure region. All distances are in standard deviations.
+
+The `run` calls the limit state g within a budget, and holds the random generator and the warnings. A proposal is a
+density to draw importance samples from. Probes are calls of g at distant random points. A system has several failure
+modes, each with a limit state. A line's nodes are the positions along it at which g is read.
 """
 
 import math
@@ -85,6 +89,7 @@ class DesignPointSampling(DesignPointMethod):
     name = "design-point"
 
     def _run(self, run: Run) -> Result:
+        """Find the design points, and return the estimate from samples about them and any regions they overlook."""
         points = _points_to_sample(self, run)
         if not points:
             return _fall_back_on_monte_carlo(run)
@@ -119,6 +124,7 @@ class LineSampling(DesignPointMethod):
     name = "line"
 
     def _run(self, run: Run) -> Result:
+        """Find the design points, and return the mean probability of failure along random lines in their directions."""
         points = _points_to_sample(self, run)
         if not points:
             return _fall_back_on_monte_carlo(run)
@@ -133,6 +139,7 @@ class LineSampling(DesignPointMethod):
         average.accumulate(
             lambda count: _log_line_terms(average, points, proposal.weights, count),
             limit=max(_LEAST_BATCH_LIMIT, batch_limit(run.dim) // len(_NODE_OFFSETS)),
+            # A line takes a call at each node, and a few more to refine a root.
             cost=len(_NODE_OFFSETS) + CALLS_PER_ROOT,
             patience=_PATIENCE,
         )
@@ -142,7 +149,11 @@ class LineSampling(DesignPointMethod):
 
 
 def _log_line_terms(average: Average, points: list[Point], chances: Array, count: int) -> Array:
-    """Return the weighted log probability of failure along `count` lines, each for a point drawn by its chance."""
+    """Draw `count` lines, and return the log of each one's weighted probability of failure.
+
+    Each line runs along the normal of one of the `points`, which is picked by its entry in `chances`. `average` is the
+    running mean of these terms. Its run is charged for the calls, and it is told which failure modes the lines met.
+    """
     run = average.run
     normals = np.array([point.normal for point in points])
     betas = np.array([point.beta for point in points])
@@ -188,7 +199,10 @@ def _line_starts(origins: Array, chosen: Indices, normals: Array, betas: Array) 
 
 
 def _points_to_sample(method: DesignPointMethod, run: Run) -> list[Point]:
-    """Return the design points that two thirds of the budget can find. If there are none, a warning says why."""
+    """Return the design points that two thirds of the budget can find. If there are none, a warning says why.
+
+    `method` has the settings of the search. If the search may have missed a point, the run is marked unreliable.
+    """
     finder = Finder(method, run)
     try:
         with run.capped(run.remaining * 2 // 3):
@@ -207,7 +221,10 @@ def _points_to_sample(method: DesignPointMethod, run: Run) -> list[Point]:
 
 
 def _points_of_system(method: DesignPointMethod, run: Run) -> list[Point]:
-    """Return the design points of the whole system, from those of its modes."""
+    """Return the design points of the whole system, from those of its modes.
+
+    What the searches left open is added to the run's warnings, or to its reasons for being unreliable.
+    """
     modes = search_modes(method, run)
     # A mode without a design point may well never fail, and is left to the probes for overlooked regions.
     run.warnings += omissions([mode for mode in modes if not mode.points])

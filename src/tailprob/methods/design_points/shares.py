@@ -19,7 +19,7 @@ _EVEN_SHARE = 0.3
 
 
 def matters(beta: float, nearest_beta: float) -> bool:
-    """Return whether a design point at `beta` holds enough probability to count beside the nearest one."""
+    """Return whether a design point at `beta` holds enough probability to count beside one at `nearest_beta`."""
     return bool(special.log_ndtr(-beta) - special.log_ndtr(-nearest_beta) > _LOG_NEGLIGIBLE)
 
 

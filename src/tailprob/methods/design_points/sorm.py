@@ -6,6 +6,11 @@ At a design point with the distance beta in standard normal space, and the princ
     Hohenbichler and Rackwitz (1988):  the same, with phi(beta) / Phi(-beta) in place of beta in the product
 
 Tvedt's formula adds two further terms to Breitung's.
+
+Failure is g <= 0. A design point is a point of the boundary that is locally nearest to the origin, and a saddle is a
+point where a search stopped although the boundary comes nearer beside it. The `run` calls g within a budget, and holds
+the warnings. A `finder` searches for design points and keeps them in its `points`. A system has several failure modes,
+each with its limit state.
 """
 
 import math
@@ -93,6 +98,7 @@ class SORM(DesignPointMethod):
         checks.counts(self, max_curvatures=1)
 
     def _run(self, run: Run) -> Result:
+        """Find the design points and their curvatures, and return the probability by the chosen formula."""
         require_continuous_inputs(self, run)
         is_system, g_at_origin = probe_origin(run)
         if is_system:
@@ -165,7 +171,10 @@ class SORM(DesignPointMethod):
         return {point: curvatures[point] for point in finder.points}
 
     def _curvatures_leaving_saddles(self, finder: Finder) -> dict[Point, Curvatures]:
-        """Return the curvatures at all points examined. A saddle is dropped, and searches go on from both its sides."""
+        """Return the curvatures at all points examined. A saddle is dropped, and searches go on from both its sides.
+
+        This changes `finder.points`. A ConvergenceError is raised if the saddles are too many, or no point is left.
+        """
         examined: dict[Point, Curvatures] = {}
         saddles = 0
         while True:

@@ -6,6 +6,11 @@ With f_t the joint density of the observed value and its slope y at the time t, 
 
 The integrand is the density of crossings in time and slope. If the value and its slope are linear in u, a point in
 standard normal space, then f_t is Gaussian (Rao and Anitescu 2020).
+
+The process is the observed value of a differential equation whose random start and parameters are given by u. An
+upcrossing is a passage of the level from below. `paths` solves its trajectories, with the sign turned for a lower
+level, and charges them to the budget of calls. The median is u = 0. A design point is the u nearest to the origin whose
+trajectory is at the level at a given time, and a `profile` holds one for each of many times.
 """
 
 import importlib

@@ -3,6 +3,11 @@
 A crossing is a pair of a time and a slope with which the observed value passes the level. Rice's formula gives their
 density. A crossing's preimage is the set of starts that lead to it, as points u in standard normal space. The
 importance density is a mixture of Gaussians at those starts (Rao and Anitescu 2020).
+
+An excursion is the event that the observed value of a differential equation passes a level within the horizon. A
+barrier is the upper or the lower level. A design point is the likeliest u whose trajectory is at the level at a given
+time, and a profile holds one for each of many times. `densities` has Rice's density for each barrier. A proposal is an
+importance density. The `run` holds the problem, the budget of calls and the warnings.
 """
 
 import math
@@ -107,6 +112,7 @@ class Rice(Method):
                 )
 
     def _run(self, run: Run) -> Result:
+        """Build the proposal from the time profiles or from preimages, and return the estimate by sampling it."""
         problem = run.problem
         if not isinstance(problem, Excursion):
             raise InputError('Rice needs an Excursion. For a limit state, use "auto".')

@@ -26,7 +26,10 @@ _OPTIMISER = optax.adam(1e-3)
 
 
 class _Perceptron(eqx.Module):
-    """Two hidden ReLU layers with dropout, and a linear layer with `dim` outputs."""
+    """Two hidden ReLU layers with dropout, and a linear layer with `dim` outputs.
+
+    `key` is the JAX random key for its first weights.
+    """
 
     hidden: list[eqx.nn.Linear]
     output: eqx.nn.Linear
@@ -55,7 +58,11 @@ class _Perceptron(eqx.Module):
 def _training_step(
     model: _Perceptron, optimiser_state: Any, features: Any, targets: Any, seed: Any
 ) -> tuple[_Perceptron, Any, Any]:
-    """Take one step on the mean squared error, and return the new model, the optimiser's new state and the old loss."""
+    """Take one step on the mean squared error, and return the new model, the optimiser's new state and the old loss.
+
+    `features` and `targets` have a row for each example, with the inputs and the wanted outputs. `optimiser_state` is
+    Adam's state, and `seed` is an integer that sets the dropout.
+    """
 
     def loss_of(weights: Any) -> Any:
         predictions = eqx.combine(weights, model)(features, jax.random.key(seed))

@@ -3,6 +3,9 @@
 The network maps a time, with the observed value and its slope then, to the trajectory's start u in standard normal
 space. No trajectory from the prior reaches the level, so the first round of training can only extrapolate. Later rounds
 add trajectories from around the network's predictions.
+
+A crossing is a time and a slope with which the observed value passes the level. `paths` solves the trajectories of the
+differential equation, and charges them to the budget of calls.
 """
 
 import importlib
@@ -69,7 +72,7 @@ def _training_data(paths: ObservedPaths, proposal: Proposal, count: int, crossin
     """Solve `count` trajectories from the proposal, and return the starts and the features of those that are finite.
 
     The features are the time, the value and the slope, with the shape (trajectories, times, 3). Half of the times are
-    those of the crossings, and the others are spread over the horizon.
+    drawn from `crossing_times`, and the others are spread over the horizon.
     """
     rng = paths.run.rng
     u = proposal.sample(rng, count)

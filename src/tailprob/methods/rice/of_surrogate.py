@@ -27,7 +27,11 @@ _NEAR = 2.0
 
 
 def with_crossings(result: Result, run: Run, problem: Excursion) -> Result:
-    """Return the result with `ExcursionDetails`. Their crossings are empty if no sample failed or no calls are left."""
+    """Return the result with `ExcursionDetails`. Their crossings are empty if no sample failed or no calls are left.
+
+    `result` is the automatic method's estimate of the excursion `problem`. The trajectories that linearise it about a
+    few failing samples are charged to the `run`, and the result's counts of calls include them.
+    """
     expected_upcrossings = math.nan
     times = np.zeros(0)
     betas = np.zeros(0)

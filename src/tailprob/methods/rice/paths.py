@@ -1,6 +1,9 @@
 """The observed value of an excursion's trajectories, its slope in time, and their gradients, all charged to a run.
 
 u is a point in standard normal space, which gives a trajectory's random start and parameters.
+
+An excursion is the event that the observed value of a differential equation passes a level, and a barrier is the upper
+or the lower level. The run counts the calls against a budget. An adjoint gives a whole gradient in one sweep.
 """
 
 from dataclasses import dataclass
@@ -72,5 +75,5 @@ class ObservedPaths:
 
 
 def difference_offsets(dim: int, step: float) -> Array:
-    """Return the offsets for forward differences: a row of zeros, and then one with this `step` along each axis."""
+    """Return the offsets for forward differences: a row of zeros, and then a `step` along each of `dim` axes."""
     return step * np.eye(dim + 1, dim, -1)

@@ -3,6 +3,10 @@
 The prior of u is the standard normal. The data of a crossing are the observed value and its slope at its time, with
 Gaussian noise. Each posterior is approximated by a Gaussian: at its maximum (MAP), or from a Markov chain (Rao and
 Anitescu 2020).
+
+u is a trajectory's random start and parameters, in standard normal space. A crossing is a time and a slope with which
+its observed value passes the level. A `Crossings` table gives, over time, the sd of that value, how many sds the level
+lies above its mean (beta), and the mean and the sd of its slope at the level.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,10 @@
 
 Each is a design point in standard normal space, at a distance beta from the origin, for the limit state "level less
 observed value at that time". Distances are in standard deviations.
+
+An excursion is the event that the observed value of a differential equation passes a level, and a barrier is the upper
+or the lower level. u is a trajectory's random start and parameters, and the median trajectory has u = 0. `paths` solves
+the trajectories and charges them to the budget of calls. Of two design points, the better has the lower beta.
 """
 
 import contextlib
@@ -105,7 +109,10 @@ class Profile:
         return floats(floats([point.u for point in points.values()])[nearest])
 
     def _search(self, tasks: list[_SearchTask]) -> None:
-        """Run these searches together, and keep each design point that is the best so far for its time."""
+        """Run these searches together, and keep each design point that is the best so far for its time.
+
+        Each of the `tasks` is a time, and the u to start from. The points are put into `by_time`.
+        """
         paths = self.paths
         times = floats([time for time, _ in tasks])
         starts = floats([start for _, start in tasks])
@@ -169,7 +176,11 @@ def profile_mixture(points: list[Point]) -> Mixture:
 
 
 def _times_worth_a_search(paths: ObservedPaths, times: list[float]) -> list[float]:
-    """Return all the times, or if gradients are costly those that a linearisation at the median finds near."""
+    """Return those of the `times` at which a design point is to be searched for.
+
+    If gradients are cheap, that is all of them. Otherwise beta is estimated for each time from one linearisation at the
+    median, and the times where it is far above the least are left out.
+    """
     run = paths.run
     if run.has_gradient or run.dim <= _CHEAP_DIFFERENCES:
         return times

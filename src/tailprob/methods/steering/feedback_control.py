@@ -7,6 +7,12 @@ direction of the slopes by the noise. The controls of all predictions are averag
 
 A forcing is shifted in time to serve all the ends that are nearer to it than to another of its kind. The lead of a
 prediction is the number of steps from the present to its end.
+
+The level is the value that the observed quantity must pass for a failure, and the headroom is its distance from the
+starting value. u holds a path's random start and parameters in standard normal space. The median path is the one
+without noise. Probes are random paths with a stronger noise, which the search for forcings drew. Forcings are of one
+kind if they are alike but for a shift in time. A forcing's reliability index is its length in standard deviations, and
+its slack is the part of its minus log probability that its slopes do not account for.
 """
 
 import math
@@ -118,7 +124,11 @@ class FeedbackControl:
             self.input_proposal = _input_proposal(forcings, log_masses, search.failing_inputs)
 
     def __call__(self, step: int, states: Array) -> Array:
-        """Return the mean of this step's noise increments. It and `states` have a column for each path."""
+        """Return the mean of this step's noise increments. It and `states` have a column for each path.
+
+        `step` is the number of steps taken so far. The rows of `states` are the states and then the random parameters,
+        and those of the result are the Wiener processes.
+        """
         predictions, strengths = self._weighted_hazards(step, states)
         return floats(np.clip(predictions.directions.T @ strengths, -_LARGEST_CONTROL, _LARGEST_CONTROL))
 
@@ -137,12 +147,17 @@ class FeedbackControl:
         hazards = (distances + np.sqrt(distances**2 + 2.55)) / 2
         log_densities = predictions.log_multiplicities[:, None] - np.square(np.maximum(distances, 0)) / 2
         densities = np.exp(np.maximum(log_densities - log_densities.max(axis=0, initial=-1e30), -60))
+        # The floor is about phi(0), so a prediction that is well past the level has a chance of about 1.
         chances = densities / np.maximum(hazards, 0.4)
         total_chances = np.maximum(chances.sum(axis=0), 1e-30)
         return predictions, chances * np.minimum(hazards, self._largest_hazard) / total_chances
 
     def _served_ends(self, forcing: OptimalForcing, beside: Neighbours) -> _ServedEnds:
-        """Return the ends that a forcing serves: those up to halfway to its neighbours, where the noise is alike."""
+        """Return the ends that a forcing serves: those up to halfway to its neighbours, where the noise is alike.
+
+        `beside` holds the next earlier and the next later forcing of its kind. Where one is None, the ends run on to
+        the first or the last step.
+        """
         before, after = beside
         first = 1 if before is None else (before.end + forcing.end) // 2 + 1
         last = self._steps if after is None else (after.end + forcing.end) // 2
@@ -161,7 +176,7 @@ class FeedbackControl:
     ) -> tuple[Indices, _EndPredictions]:
         """Return the steps at which a forcing's predictions apply, and those predictions.
 
-        `log_best` is the log chance of the likeliest end of all forcings.
+        `served` are the forcing's ends, and `log_best` is the log chance of the likeliest end of all forcings.
         """
         sds = np.sqrt(forcing.variances_to_come + (_LEAST_SD_SHARE * self._headroom) ** 2)
         slopes = forcing.by_states[:-1] / sds[:, None]
@@ -205,6 +220,9 @@ def _representative_ends(
 
     Return, for each such pair that is not negligible, the step, the place of that end in `served.ends`, and the number
     of ends that it stands for.
+
+    `lead_edges` are the groups' bounds from `_lead_group_edges`, and `step_count` is the number of time steps.
+    `log_best` is the log chance of the likeliest end of all forcings, beside which a pair may be negligible.
     """
     ends, _, log_chances = served
     chances = np.exp(log_chances - log_chances.max())
@@ -225,7 +243,11 @@ def _representative_ends(
 
 
 def _input_proposal(forcings: list[OptimalForcing], log_masses: Array, failing_inputs: Array) -> Proposal:
-    """Return a density for the inputs u, from the forcings with their log probabilities, and the failing probes' u."""
+    """Return the density from which the inputs u of steered paths are drawn.
+
+    It has a unit Gaussian at each forcing's u, weighted by that forcing's rough log probability in `log_masses`, one at
+    each row of `failing_inputs`, which are the u of probes that passed the level, and the standard normal itself.
+    """
     dim = len(forcings[0].u)
     # A tenth of the weight is spread more evenly, since the probabilities are rough.
     shares = 0.9 * normalised(log_masses) + 0.1 * normalised(log_masses / 3)

@@ -6,6 +6,14 @@ takes over.
 
 The time grid is refined until two checks pass. The step error is the relative change in the probability that shorter
 steps would bring, and it is added to the cv. The stiffness is the step times the fastest rate at which a state changes.
+
+The level is the value that the observed quantity must pass for a failure. The `run` holds the budget of calls, the
+warnings, and the target for the cv, which is the estimate's standard error over its value. A `simulator` solves paths
+on an even time grid and charges them to the run, and `substeps` cuts each of its steps into so many parts. Probes are
+random paths with a stronger noise. A path blows up if a state becomes infinite or undefined.
+
+The `strata` are the usual state of the random starts and parameters, first, and then any rare ones, such as a rare
+value of a discrete input. Each stratum holds a simulator, its search for forcings, and a rough log probability.
 """
 
 import contextlib
@@ -95,7 +103,10 @@ class _SamplingAccount(NamedTuple):
 
 
 def check_method(method: Method, has_store: bool) -> None:
-    """Raise an InputError if a problem with noise cannot be estimated by this method, or a call store is given."""
+    """Raise an InputError if a problem with noise cannot be estimated by this method, or a call store is given.
+
+    `has_store` says whether the user gave a store, in which the model's calls would be kept.
+    """
     if not method.gives_probability:
         raise InputError('find_threshold cannot take noise. Use solve(problem, "level", ...), or tailprob solve.')
     if not isinstance(method, Auto | SubsetSimulation | MonteCarlo):
@@ -122,7 +133,10 @@ def first_passage(run: Run, method: Method) -> Result:
 
 
 def _estimate_automatically(simulator: PathSimulator, effort: float) -> Result:
-    """Search for the optimal forcings and steer paths by them, or fall back on paths that are not steered."""
+    """Search for the optimal forcings and steer paths by them, or fall back on paths that are not steered.
+
+    `effort` is a factor on the number of probes in a batch. The record of the search is put into `run.search`.
+    """
     run = simulator.run
     batch_size = probe_count(effort)
     run.announce("finding the likeliest forcings")
@@ -148,7 +162,11 @@ def _estimate_automatically(simulator: PathSimulator, effort: float) -> Result:
 
 
 def _report_blow_ups(stratum: Stratum, batch_size: int) -> None:
-    """Warn if some of the stratum's probes blew up. Unless those count as safe, the result is unreliable."""
+    """Warn if some of the stratum's probes blew up. Unless those count as safe, the result is unreliable.
+
+    The text is added to the run's warnings or unreliable reasons. If `on_error` is "raise", `batch_size` paths with the
+    usual noise are solved first, and a ModelError is raised if any of those blows up.
+    """
     simulator, search, _ = stratum
     if not search.blown_up:
         return
@@ -208,7 +226,11 @@ def _estimate_by_steering(strata: list[Stratum], stiffness: float) -> Result | N
 def _steering_on_a_fine_grid(
     strata: list[Stratum], likeliest: OptimalForcing, stiffness: float
 ) -> tuple[Steering, int, float]:
-    """Cut the search's steps until the step error is small, and return the steering, its substeps and that error."""
+    """Cut the search's steps until the step error is small, and return the steering, its substeps and that error.
+
+    The first number of substeps is enough for the `likeliest` forcing's largest increment of noise, and for the
+    `stiffness` of the search's grid.
+    """
     simulator = strata[0].simulator
     largest_square = float(np.square(likeliest.normals).sum(axis=1).max())
     for_the_control = math.ceil(largest_square / _LARGEST_CONTROL**2)
@@ -248,6 +270,7 @@ def _estimate_without_steering(simulator: PathSimulator, method: Method, reason:
         reason_count = len(run.unreliable_reasons)
         with _leaving_room(run, _STEP_ERROR_SHARE * (run.target_cv or 0)):
             result, passages, step_error, stiffness = estimate_unsteered(simulator, method, substeps)
+        # The calls that are left would not pay for another estimate like this one.
         if run.remaining <= run.calls + run.gradient_calls - setup_calls:
             break
         needed = _substeps_for_error(simulator, substeps, step_error)
@@ -275,7 +298,10 @@ def _estimate_without_steering(simulator: PathSimulator, method: Method, reason:
 
 
 def _substeps_for_error(simulator: PathSimulator, substeps: int, step_error: float) -> int:
-    """Return the substeps that this error asks for, within max_steps. They are unchanged if the error is small."""
+    """Return the substeps that this error asks for, within max_steps. They are unchanged if the error is small.
+
+    `step_error` was measured with the present `substeps`, and is relative to the probability.
+    """
     excess = step_error / (_STEP_ERROR_SHARE * (simulator.run.target_cv or _DEFAULT_CV))
     if excess <= 1 or substeps == simulator.most_substeps:
         return substeps
@@ -297,7 +323,10 @@ def _leaving_room(run: Run, step_error: float) -> Iterator[None]:
 
 
 def _with_details(result: Result, simulator: PathSimulator, account: _SamplingAccount, reason: str) -> Result:
-    """Return the result with its details and explanation, marked unreliable if the finest step is still too long."""
+    """Return the result with its details and explanation, marked unreliable if the finest step is still too long.
+
+    `account` says how the paths were sampled, and `reason` is the text that the explanation begins with.
+    """
     steps = simulator.steps * account.substeps
     error = account.step_error
     forcing = account.likeliest

@@ -7,6 +7,11 @@ increments of the noise at each step. With the miss m by which it falls short of
 
 It is minimised by damped Gauss-Newton moves, with one path and one adjoint for each. A move is made with feedback,
 which keeps an unstable system on its way. A forcing's action is about minus the log of its probability.
+
+The level is the value that the observed quantity must pass for a failure. A `simulator` solves paths on an even time
+grid, and charges them to the budget of calls. Its rare state is the part of u's space that the search keeps to, such as
+a rare value of a discrete input. A `Trace` is a batch of paths with their history. The headroom is the distance from
+the starting value to the level. An adjoint is one sweep back in time that gives all slopes of a path.
 """
 
 from collections.abc import Sequence
@@ -153,21 +158,27 @@ class OptimalForcing(NamedTuple):
         )
 
     def direction_cosine(self, other: "OptimalForcing") -> float:
-        """Return the cosine of the two forcings' slopes with their ends aligned, or 0 for different barriers."""
+        """Return the cosine between this forcing's slopes by the noise and u, and those of the `other`.
+
+        The two are aligned in time at their ends. Forcings that aim at different barriers give 0.
+        """
         count = min(self.end, other.end)
         first = np.append(self.by_normals[self.end - count : self.end], self.by_u)
         second = np.append(other.by_normals[other.end - count : other.end], other.by_u)
         return _cosine(first, second) if self.barrier == other.barrier else 0.0
 
     def boundary_cosine(self, other: "OptimalForcing") -> float:
-        """Return the cosine of the level's normals in state space, at the places where the two forcings meet it."""
+        """Return the cosine of the level's normals in state space, where this forcing and the `other` meet it."""
         return _cosine(self.by_states[self.end], other.by_states[other.end])
 
 
 def linearised(
     simulator: PathSimulator, guesses: Sequence[ForcingGuess], trace: Trace, columns: Indices
 ) -> list[OptimalForcing]:
-    """Return the paths in these `columns` of the trace with their slopes. Each has the end and barrier of its guess."""
+    """Return the paths in these `columns` of the trace with their slopes. Each has the end and barrier of its guess.
+
+    `guesses[i]` belongs to the path `columns[i]`. The adjoints are charged to the simulator's run.
+    """
     if not len(columns):
         return []
     simulator.charge_adjoints(len(columns))
@@ -180,8 +191,8 @@ def linearised(
     by_states, by_normals = _adjoints(simulator, states, normals, trace.batch.rows[:, columns], ends, signs)
     by_u = simulator.problem.inputs.pull_back(u, by_states[0].T) if u.shape[1] else u
     # The inputs are far out already in the directions that make a state rare, so the noise is left to do the rest.
-    held_axes = np.linalg.qr(simulator.rare_state.normals.T)[0]
-    by_u = by_u - by_u @ held_axes @ held_axes.T
+    rare_axes = np.linalg.qr(simulator.rare_state.normals.T)[0]
+    by_u = by_u - by_u @ rare_axes @ rare_axes.T
     misses = heights - signs * values[ends, np.arange(len(ends))]
     origin = simulator.rare_state.likeliest_point
     return [
@@ -231,14 +242,16 @@ def optimised(
         gains = costs[rows] - new_costs
 
         improved = np.flatnonzero(gains > _SETTLED / 10)
-        targets = [active[i].guess_for(active[i].end) for i in improved]
-        for row, forcing in zip(rows[improved], linearised(simulator, targets, trace, improved)):
+        improved_guesses = [active[i].guess_for(active[i].end) for i in improved]
+        for row, forcing in zip(rows[improved], linearised(simulator, improved_guesses, trace, improved)):
             forcings[row] = forcing
         costs[rows[improved]] = new_costs[improved]
 
+        # A move is calm if it hardly changes the cost. Two in a row end the optimisation of that forcing.
         is_calm = np.abs(gains) < _SETTLED * np.sqrt(dampings[rows])
         calm_moves[rows] = np.where(is_calm, calm_moves[rows] + 1, 0)
         is_exact = (np.abs(gains) < 1e-6) & (dampings[rows] == 1)
+        # A move that lowers the cost lets the next one go further, and any other shortens it.
         dampings[rows] = np.where(gains > 0, np.minimum(1.5 * dampings[rows], 1), dampings[rows] / 3)
         is_active[rows] = (calm_moves[rows] < 2) & ~is_exact & (dampings[rows] > _LEAST_DAMPING)
         if move >= _FIRST_CULL:
@@ -280,7 +293,10 @@ def _adjoints(
 
 
 def _costs(forcings: Sequence[OptimalForcing], trace: Trace, miss_variance: float) -> Array:
-    """Return the cost of each path of the trace, for its forcing's end and barrier. One that blew up has a huge one."""
+    """Return the cost of each path of the trace, for its forcing's end and barrier. One that blew up has a huge one.
+
+    `forcings[i]` belongs to path i, and `miss_variance` scales the squared miss as in the module's formula.
+    """
     ends = np.array([forcing.end for forcing in forcings])
     signs, heights = floats([forcing.barrier for forcing in forcings]).T
     misses = heights - signs * trace.values[ends, np.arange(len(ends))]
@@ -295,6 +311,8 @@ def _gauss_newton_move(
     """Return the paths that go the share `dampings` of the way to the optimum of each forcing's linearisation.
 
     The inputs move first. The normals are then chosen step by step, each to make up what is left of the miss.
+
+    `miss_variance` is the one in the cost, in squared units of the observed value.
     """
     old_states = np.stack([forcing.states for forcing in forcings], axis=-1)
     old_normals = np.stack([forcing.normals for forcing in forcings], axis=-1)

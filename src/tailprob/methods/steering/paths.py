@@ -2,6 +2,10 @@
 
 A path fails if its observed value passes the level within the horizon. Its margin is its nearest approach to the
 level, and is <= 0 at failure. It blows up if a state becomes infinite or undefined.
+
+u holds a path's random start and parameters in standard normal space, and g is its limit state, which is <= 0 at
+failure. A `simulator` holds the problem, the length h of a time step, and the run, which counts and logs the calls. A
+`PathBatch` is a set of paths that are being advanced together, step by step.
 """
 
 from typing import NamedTuple
@@ -94,6 +98,7 @@ def limit_state_of(simulator: PathSimulator, u: Array, paths: PathBatch | Finish
     run, problem = simulator.run, simulator.problem
     is_lost = paths.broken < paths.passed
     if not is_lost.any():
+        # HUGE is a large finite bound, which leaves infinity to mark a failed call.
         return floats(np.clip(paths.margins, -HUGE, HUGE))
     x = problem.inputs.to_x(u[is_lost])
     for log in (run.failures, run.all_failures):
@@ -145,6 +150,8 @@ class Passages:
         """Return the fields of `NoiseDetails` for the curve of first passage and the paths to show.
 
         The curve is the `probability` times the share of failures by each time, and has the error of both.
+
+        `cv` is the standard error of the `probability`, over its value.
         """
         if self._shown is None:
             empty_curve = dict.fromkeys(("times", "probabilities", "std_errors", "path_times"), np.zeros(0))

@@ -1,4 +1,8 @@
-"""A part of the inputs' space that no slope leads to, such as a rare value of a discrete parameter."""
+"""A part of the inputs' space that no slope leads to, such as a rare value of a discrete parameter.
+
+The inputs are the random start and parameters of a path, as a point u in standard normal space with `dim` entries. A
+"state" here is such a part of their space, and not a state of the differential equation.
+"""
 
 from typing import NamedTuple
 

@@ -2,6 +2,11 @@
 
 An optimal forcing is the likeliest noise that reaches the level, and its route is the path that it drives. The
 stiffness of a time grid is its step times the fastest rate at which a state changes.
+
+The level is the value that the observed quantity must pass for a failure. A `simulator` solves paths on one even time
+grid, and `substeps` cuts each of its steps into so many parts. Probes are random paths with a stronger noise. The
+`strata` are the usual state of the random starts and parameters and any rare ones, each with its simulator and the
+forcings that were found in it.
 """
 
 import math
@@ -35,7 +40,7 @@ _ROUTE_MATTERS = 5.0
 
 
 def search_on_a_fine_grid(simulator: PathSimulator, batch_size: int) -> tuple[list[Stratum], float]:
-    """Search for optimal forcings with batches of so many probes, and return the strata and their routes' stiffness.
+    """Search for optimal forcings with `batch_size` probes a batch, and return the strata and their routes' stiffness.
 
     Forcings on a time grid that is too coarse for their routes would mislead, so they are found again on a finer one.
     """
@@ -52,6 +57,7 @@ def search_on_a_fine_grid(simulator: PathSimulator, batch_size: int) -> tuple[li
         if stiffness <= _MOST_SEARCH_STIFFNESS or is_finest:
             strata = search_strata(simulator, batch_size, first.search)
             stiffness = _route_stiffness(strata)
+            # Explicit steps are unstable above this stiffness, and no finer grid is allowed.
             if is_finest and stiffness > UNSTABLE_STIFFNESS:
                 raise too_stiff_error(simulator)
             if is_finest or stiffness <= _MOST_SEARCH_STIFFNESS:
@@ -64,6 +70,7 @@ def marked_if_stiff(result: Result, simulator: PathSimulator, substeps: int, sti
     """Return the result, marked unreliable if its paths, with these `substeps`, had too high a `stiffness`."""
     if stiffness <= MOST_PATH_STIFFNESS:
         return result
+    # RESOLVED_STIFFNESS is the stiffness that a time grid is refined to.
     needed = simulator.steps * substeps * stiffness / RESOLVED_STIFFNESS
     return marked_unreliable(
         result,

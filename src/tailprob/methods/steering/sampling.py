@@ -2,6 +2,11 @@
 
 A control a shifts the mean of each step's standard normal increments, until the path passes the level. The weight
 undoes that shift (Girsanov), so the weighted share of paths that pass is unbiased whatever the control is.
+
+The level is the value that the observed quantity must pass for a failure. u holds a path's random start and parameters
+in standard normal space. A `simulator` solves paths on an even time grid, and charges them to the budget of calls. An
+optimal forcing is the likeliest noise that reaches the level at a given time. `ControlScales` gives each path a random
+share of its control. An audit takes every step again in two halves, to measure the error of the step.
 """
 
 import math
@@ -87,7 +92,7 @@ class Steering:
         return float(np.nan_to_num(_ERROR_FACTOR * mean_with_its_error(effects), nan=1.0))
 
     def _mixture_over_strata(self, log_masses: Array) -> Proposal:
-        """Return the density of the inputs, given a rough log probability of failure in each stratum."""
+        """Return the density of the inputs, given `log_masses`, each stratum's rough log probability of failure."""
         proposals: list[Proposal] = []
         for control, state in zip(self._controls, self._rare_states):
             if control is not None and control.input_proposal is not None:
@@ -125,7 +130,7 @@ def mean_with_its_error(values: Array) -> float:
 def _steer(simulator: PathSimulator, group: _PathGroup, *, is_audit: bool = False) -> tuple[FinishedPaths, Array]:
     """Run a group's paths to the horizon, each under the control until it passes the level or blows up.
 
-    Return the paths, and for an audit what halving every step would add to each one's log chance of passing. The paths
+    Return the paths, and if `is_audit` what halving every step would add to each one's log chance of passing. The paths
     of an audit have no valid weights.
     """
     control = group.control

@@ -6,6 +6,12 @@ the level at about the same place in state space.
 
 The search starts at a few even times. Probes, which are random paths with a stronger noise, then look for further ways
 to the level. Each probe that passes it, and that no known forcing covers, is optimised in turn.
+
+The level is the value that a path of the noisy equation must pass to fail, and u holds its random start and parameters
+in standard normal space. A `simulator` solves paths on a grid of `steps` even time steps, and charges each to the
+budget of calls. A `Trace` is a batch of paths with their history, one path in each column. To linearise a path is to
+find the slopes of its end value by its noise, states and u. A forcing's reliability index is sqrt(2 * action), and the
+likeliest forcing has the least action.
 """
 
 import math
@@ -113,7 +119,10 @@ def first_forcings(simulator: PathSimulator) -> ForcingSearch:
 
 
 def complete_search(simulator: PathSimulator, batch_size: int, first: ForcingSearch) -> ForcingSearch:
-    """Extend the `first` forcings by probes, in batches of `batch_size`, until those show no new way to the level."""
+    """Extend the `first` forcings by probes, in batches of `batch_size`, until those show no new way to the level.
+
+    The search ends early, with a `flaw`, if a probe cannot be optimised or there are too many forcings to steer by.
+    """
     if first.fails_without_noise:
         return first
     steps = simulator.steps
@@ -161,7 +170,10 @@ def complete_search(simulator: PathSimulator, batch_size: int, first: ForcingSea
 
 
 def neighbours(forcings: list[OptimalForcing]) -> list[Neighbours]:
-    """Return for each forcing the nearest one of its kind that ends before it, and the nearest that ends after it."""
+    """Return for each forcing the nearest one of its kind that ends before it, and the nearest that ends after it.
+
+    Nearness is in time. An entry is None where there is no forcing of that kind on that side.
+    """
     ends = np.array([forcing.end for forcing in forcings])
     boundary_normals = floats([forcing.by_states[forcing.end] for forcing in forcings])
     boundary_normals /= np.linalg.norm(boundary_normals, axis=1, keepdims=True) + 1e-300
@@ -185,6 +197,8 @@ def least_index(forcings: Sequence[OptimalForcing]) -> float:
 
 class _NoiseProber:
     """Draws probes, and widens their noise until enough of them pass the level.
+
+    `simulator` solves the probes, `median` is the path without noise, and `noise_factor` is the factor to begin with.
 
     Attributes
     ----------
@@ -210,7 +224,11 @@ class _NoiseProber:
         self.covariance_root = np.zeros((0, 0))
 
     def failing_probes(self, batch_size: int) -> list[OptimalForcing]:
-        """Draw one round of batches, and return the probes that passed the level, linearised at their first passage."""
+        """Draw one round of batches, and return the probes that passed the level, linearised at their first passage.
+
+        Batches of `batch_size` probes are drawn until the passes number a quarter of one batch, or the noise is at its
+        limit. This updates the counts, may raise `noise_factor`, and sets `covariance_root` from the very first batch.
+        """
         probes: list[OptimalForcing] = []
         wanted = _FAILING_SHARE * batch_size
         while len(probes) < wanted and self.noise_factor < _MOST_NOISE_FACTOR:
@@ -239,10 +257,15 @@ class _NoiseProber:
             margins = {barrier: barrier.height - barrier.sign * value for barrier in simulator.problem.barriers}
             passed_barrier = min(margins, key=margins.__getitem__)
             guesses.append(ForcingGuess(end, passed_barrier, trace.u[column], trace.normals[..., column]))
+        # Each probe keeps its noise as it was drawn, and is not optimised here.
         return linearised(simulator, guesses, trace, columns)
 
     def _covariance_root_from(self, trace: Trace) -> Array:
-        """Return a square root of the state's covariance, from the probes up to their passage or blow-up."""
+        """Return a square root of the state's covariance, from the probes up to their passage or blow-up.
+
+        `trace` holds probes that were drawn at the present `noise_factor`. The result is scaled back to the usual
+        noise.
+        """
         times = np.arange(self._simulator.steps + 1)[:, None] * self._simulator.h
         is_running = times < np.minimum(trace.batch.passed, trace.batch.broken)
         deviations = np.nan_to_num(trace.states - self._median.states).transpose(1, 0, 2)[:, is_running]
@@ -267,7 +290,10 @@ def _least_boundary_cosine(forcings: Sequence[OptimalForcing]) -> float:
 
 
 def _are_of_one_kind(first: OptimalForcing, second: OptimalForcing, least_boundary_cosine: float) -> bool:
-    """Return whether two forcings meet the level at the same place, and point the same way."""
+    """Return whether two forcings meet the level at the same place, and point the same way.
+
+    The place is the same if the cosine of the level's normals at `first` and `second` is over `least_boundary_cosine`.
+    """
     return first.boundary_cosine(second) > least_boundary_cosine and first.direction_cosine(second) > _ALIKE_COSINE
 
 
@@ -321,7 +347,11 @@ def _filled_in(simulator: PathSimulator, forcings: list[OptimalForcing], tried: 
 
 
 def _next_end(forcing: OptimalForcing, neighbour: OptimalForcing | None, side: int, steps: int) -> int | None:
-    """Return the step to shift a forcing to, earlier for `side` -1 and later for 1, or None if no shift is due."""
+    """Return the step to shift a forcing to, earlier for `side` -1 and later for 1, or None if no shift is due.
+
+    `neighbour` is the next forcing of its kind on that side, or None. The shift goes halfway to a less likely neighbour
+    whose action is much larger or whose end is far off. Without a neighbour, it goes at most one first interval.
+    """
     interval = steps / _FIRST_TIMES
     if neighbour is not None:
         shift = abs(neighbour.end - forcing.end) / 2

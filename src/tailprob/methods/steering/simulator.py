@@ -3,6 +3,10 @@
 A path is made by u, its random start and parameters in standard normal space, and by the standard normal increments
 of the noise at each step, called its normals. The stiffness of a time grid is its step times the fastest rate at which
 a state changes.
+
+The `run` holds the budget of calls and the random generator. The `problem` holds the equation, its horizon, and the
+level that the observed value must pass for a failure. A path's margin is its nearest approach to that level. An adjoint
+is one sweep back in time that gives all slopes of a path. A Brownian bridge gives the peak between two steps.
 """
 
 import copy
@@ -107,7 +111,10 @@ class PathSimulator:
             self.run.charge(count * (self.problem.inputs.size + 1))
 
     def trace(self, u: Array, normals: Array) -> Trace:
-        """Return the paths from these inputs under these normals, which have the shapes that `Trace` gives."""
+        """Return the paths from these inputs under these normals, which have the shapes that `Trace` gives.
+
+        This sets `has_bridges` once the noise is seen to drive the observed value itself.
+        """
         batch = self.start_paths(u)
         states = [batch.state]
         values = [batch.value]
@@ -166,7 +173,11 @@ class PathSimulator:
 
 
 def resolved_simulator(run: Run, problem: Excursion, least_steps: int = LEAST_STEPS) -> PathSimulator:
-    """Return a simulator whose time grid follows the fastest state of ordinary paths, and every pulse in time."""
+    """Return a simulator whose time grid follows the fastest state of ordinary paths, and every pulse in time.
+
+    It has at least `least_steps` steps, if `max_steps` allows. Its trial paths are charged to the run. An InputError is
+    raised if even the finest grid is unstable.
+    """
     assert problem.equation is not None
     system = problem.equation.system
     # These times and the longest step are shares of the horizon.

@@ -3,6 +3,9 @@
 Stiffness is the time step times the fastest rate at which a state changes. A stop or a wall may be stiff where ordinary
 paths never go. A step that is too long for it can hide its own error, since two half steps that both jump over it
 agree. So the rate is measured directly, by the power method on the drift's response to small offsets of the state.
+
+The level is the value that the observed quantity must pass for a failure. A `simulator` holds the equation, the length
+h of a time step, and how far each state typically moves in one. Its run is charged for the measurements.
 """
 
 import numpy as np
@@ -48,7 +51,11 @@ def stiffness_on_routes(simulator: PathSimulator, states: Array, ends: Indices, 
 
 
 def _squared_stiffnesses(simulator: PathSimulator, states: Array, step: int, substeps: int) -> Array:
-    """Return the squared stiffness beside each column of `states`: for a random offset, and then for its opposite."""
+    """Return the squared stiffness beside each column of `states`: for a random offset, and then for its opposite.
+
+    `states` has the shape (components, routes), at the time `step` of a grid with each of the simulator's steps cut
+    into `substeps`. The result has 2 * routes entries.
+    """
     equation = simulator.equation
     size = equation.system.size
     count = states.shape[1]

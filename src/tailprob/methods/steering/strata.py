@@ -3,6 +3,11 @@
 An optimal forcing, the likeliest noise that reaches the level, is found by slopes, and a jump in an input has none. So
 each step of a discrete input is tried, and each other input is scanned for jumps that only the equation knows of. u is
 a point of the inputs in standard normal space. The headroom is the way from the start to the level.
+
+The level is the value that the observed quantity must pass for a failure, and a path's margin is its nearest approach
+to it. A step of a discrete input is a place in u where it changes to its next value. A rare state is a half-space of u
+beyond a step or a jump, or the overlap of two. `usual` is the stratum that puts no limit on u. A `simulator` solves
+paths within one state. Probes are random paths with a stronger noise, which look for further ways to the level.
 """
 
 from typing import NamedTuple
@@ -63,6 +68,7 @@ def search_strata(simulator: PathSimulator, batch_size: int, first: ForcingSearc
     if not simulator.problem.dim or usual.search.fails_without_noise:
         return strata
     for state in sorted(_candidate_states(usual), key=lambda state: -state.log_chance):
+        # MATTERS is the log of the least share of the probability that is worth a search.
         log_floor = max(stratum.log_mass for stratum in strata) + MATTERS
         if state.log_chance < log_floor:
             break
@@ -84,7 +90,10 @@ def stratum_of(simulator: PathSimulator, search: ForcingSearch) -> Stratum:
 
 
 def search_record(strata: list[Stratum]) -> Search:
-    """Return the result's record of the search. It promises only what holds in every stratum that was probed."""
+    """Return the result's record of the search. It promises only what holds in every stratum that was probed.
+
+    `strata` are as `search_strata` returns them. Those without a forcing are left out.
+    """
     searches = [stratum.search for stratum in strata if stratum.search.forcings]
     clear = min(search.clear for search in searches)
     noise_factor = min(search.noise_factor for search in searches)
@@ -122,7 +131,9 @@ def _scan_for_jumps(usual: Stratum, axes: Array) -> list[RareState]:
     if not len(axes):
         return []
     directions = np.vstack([axes, -axes])
+    # The scan takes about as many paths as a usual batch of probes.
     stretches = int(np.clip(PROBES // len(directions), _LEAST_STRETCHES, _MOST_STRETCHES))
+    # It reaches far enough to meet a region with a thousandth of the probability.
     distances = np.linspace(0, half_width(index_of(usual.log_mass)), stretches + 1)
     points = (directions[:, None] * distances[:, None]).reshape(-1, usual.simulator.problem.dim)
     margins = _relative_margins(usual, points).reshape(len(directions), -1)
@@ -150,7 +161,10 @@ def _scan_for_jumps(usual: Stratum, axes: Array) -> list[RareState]:
 
 
 def _relative_margins(usual: Stratum, u: Array) -> Array:
-    """Return the nearest approach to the level from each row of u, over the headroom, under half the best forcing."""
+    """Return the margin of a path from each row of u, as a share of the headroom, clipped to [-1, 2].
+
+    Each path is driven by half of the likeliest forcing in the `usual` stratum, or by no noise if there is none.
+    """
     simulator = usual.simulator
     normals = np.zeros((simulator.steps, simulator.equation.noise.count))
     if usual.search.forcings:

@@ -1,6 +1,10 @@
 """First passage by plain Monte Carlo or by subset simulation, with every step's noise as further random inputs.
 
 The stiffness of a time grid is its step times the fastest rate at which a state changes.
+
+A path fails if its observed value passes the level. u is a point in standard normal space. A run holds the budget of
+calls, the random generator and the warnings. A `simulator` solves paths on an even time grid and charges them to its
+run, the outer one. `substeps` cuts each of its steps into so many parts. The cv is a relative standard error.
 """
 
 import math
@@ -80,11 +84,14 @@ class _RunWithNoiseInputs(Run):
         self._copy_counts()
 
     def announce(self, stage: str, probability: float | None = None, cv: float | None = None) -> None:
-        """Report progress through the outer run."""
+        """Report the `stage`, and any `probability` so far with its `cv`, through the outer run."""
         self._simulator.run.announce(stage, probability, cv)
 
     def assess(self, u: Array, weightless: Mask | None = None) -> Assessment:
-        """Return the limit state of the path that each row of u makes: its nearest approach to the level."""
+        """Return the limit state of the path that each row of u makes: its nearest approach to the level.
+
+        `weightless` is taken only to match `Run.assess`, and is not used.
+        """
         self.require(len(u))
         problem_u = u[:, : self.problem.dim]
         batch = self._simulator.start_paths(problem_u, self._substeps)
@@ -142,7 +149,11 @@ class _RunWithNoiseInputs(Run):
 
 
 def estimate_unsteered(simulator: PathSimulator, method: Method, substeps: int) -> UnsteeredEstimate:
-    """Run Monte Carlo or subset simulation on the simulator's time grid with each step cut into `substeps`."""
+    """Run Monte Carlo or subset simulation on the simulator's time grid with each step cut into `substeps`.
+
+    `method` is one of those two. Up to a fifth of the calls that are left is kept back to solve some failing paths
+    again, which gives their times of passage, the error of the step and the stiffness.
+    """
     run = simulator.run
     passages = Passages(simulator)
     inner = _RunWithNoiseInputs(simulator, substeps)
@@ -164,6 +175,7 @@ def estimate_unsteered(simulator: PathSimulator, method: Method, substeps: int) 
         passages.add(paths, samples.g[rows])
         passages.families = len(np.unique(samples.families[rows]))
         # The log probability is taken to fall with the level as that of a normal tail does.
+        # The headroom is the distance from the starting value to the level.
         log_slope = max(2 * abs(result.log_probability), 1) / simulator.problem.headroom
         effects = np.expm1(np.clip(log_slope * excesses, -1, 1))
         step_error = _ERROR_FACTOR * mean_with_its_error(effects) if len(effects) else 0.0
