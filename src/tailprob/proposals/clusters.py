@@ -93,7 +93,10 @@ def spread_out(points: Array, merit: Array, count: int, gap: float = 1.5) -> Ind
 
 
 def far_apart(points: Array, count: int, first: int = -1) -> list[int]:
-    """Return the rows of up to `count` points, from the row `first` on, each the farthest from those before it."""
+    """Return the row numbers of up to `count` points that lie far from each other.
+
+    The row `first` is chosen first. Each next point is the one whose distance to the nearest chosen point is largest.
+    """
     chosen = [first % len(points)]
     squared_gaps = np.full(len(points), np.inf)
     while len(chosen) < min(count, len(points)):

@@ -52,6 +52,8 @@ def unusual_axes(deviations: Array, size: float) -> tuple[Array, Array]:
     """Return the variances and the axes (as columns) of a covariance that lie outside the Marchenko-Pastur bulk.
 
     `deviations` are the centred points, each times the root of its weight, so the covariance is their Gram matrix.
+
+    The bulk is the range of variances that `size` points of an isotropic Gaussian would show by chance alone.
     """
     dim = deviations.shape[1]
     variances, axes = np.linalg.eigh(deviations.T @ deviations)

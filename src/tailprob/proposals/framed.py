@@ -78,7 +78,8 @@ def unwhitened(frame: Gaussian, v: Array) -> Array:
 def fitted_frame(x: Array, size: float, weights: Array | None = None) -> Gaussian:
     """Fit a frame to the points `x`, which are worth `size` independent ones and weigh alike by default.
 
-    A variance that so many standard normal points would show by chance is taken as 1 (Marchenko and Pastur).
+    `weights` may have any scale. A variance that `size` standard normal points would show by chance is taken as 1
+    (Marchenko and Pastur).
     """
     weights = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
     mean = weights @ x

@@ -165,7 +165,10 @@ class OnSubspace(Proposal, stored_as="OnSubspace"):
 
 
 def on_subspace(reduced: Proposal, basis: Array | None) -> Proposal:
-    """Return a density of the coordinates on `basis` as a proposal in the whole space. None is the whole space."""
+    """Return `reduced`, a density of the coordinates on `basis`, as a proposal in the whole space.
+
+    A basis of None is the whole space, so `reduced` is then returned as it is.
+    """
     return reduced if basis is None else OnSubspace(reduced, basis)
 
 

@@ -115,5 +115,5 @@ class Shell(Proposal, stored_as="Shell"):
 
 
 def _log_gamma_density(x: Array, shape: float, scale: float) -> Array:
-    """Return the log density of a gamma distribution at each `x`."""
+    """Return the log density at each `x` of the gamma distribution with this `shape` and `scale`."""
     return floats((shape - 1) * np.log(x) - x / scale - math.lgamma(shape) - shape * math.log(scale))

@@ -4,6 +4,8 @@ A step's hazard is H = -log(1 - p). With steps of a year or less, a year's hazar
 longer step is divided into years whose hazard grows as it does from step to step. A step's "growth" is the log of the
 factor by which its hazard rate grows from its beginning to its end. No call shows what happens within a step, so the
 error allows for each growth that the neighbouring steps suggest.
+
+A "rise" is the change of log H from one step to the next. `hazards` and `growths` have one entry for each step.
 """
 
 import math
@@ -94,7 +96,7 @@ def annual_from_steps(per_step: Array, step: float, ends: Array | None = None, *
 
 
 def _growth_errors(hazards: Array, growths: Array) -> Array:
-    """Return how far each step's growth is from the nearest two rises of the log hazard between steps.
+    """Return each growth's error: the larger of its differences from the two rises nearest to its step.
 
     The error is infinite if there are not two rises. So is the first step's, which holds all that fails at once.
     """

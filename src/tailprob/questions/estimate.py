@@ -1,6 +1,12 @@
 """Estimating one failure probability with the engine, given any evidence; and the results of a family of such.
 
 With evidence, a result also holds points of the posterior, which is the inputs' distribution given that evidence.
+
+The engine is the default method, which estimates integrals in rounds of model calls with the help of a surrogate. A
+`run` holds the problem, the budget of calls, the random generator and the warnings. `effort` holds the user's settings
+of the engine, such as the batch size. A `question` lists the integrals: one for each problem, and then one for the mean
+likelihood of each evidence. An `outcome` is the engine's state and samples when it stopped. A cv is a standard error
+over its estimate.
 """
 
 import functools
@@ -52,7 +58,8 @@ def family_result(
 ) -> Result:
     """Return the result of the family's problem with this `index`, with its evidence's warnings and posterior.
 
-    `outcome` is the engine's final state, `tasks` its view of each integral, and `values` the combined probabilities.
+    `tasks` gives each integral's definition together with its state, and `values` has the probabilities that the
+    integrals combine to. The evidence's warnings, and its reasons for unreliability, are also added to `run`.
     """
     evidence_number = question.integrals[index].evidence
     if evidence_number is None:

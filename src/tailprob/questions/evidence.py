@@ -2,6 +2,12 @@
 
 The posterior is the density phi(u) L(u) / E[L], where u is a point of standard normal space with the density phi. A
 "piece" of evidence is one measurement or observation. A point's "shortfall" is positive if a piece rules it out.
+
+An "occasion" holds the pieces that were found at the same parameter values, such as in one inspection. `self.calls`
+lists the occasions that need the model, whereas an argument `calls` holds model calls that were made, with their
+outputs. A "plain" sample is drawn from phi. A "mode" is one peak of the posterior, and is found by a population of
+points, the "particles". A `judge` is the function that they follow: it gives each point's log likelihood and the sum of
+its scaled shortfalls. A region that explains the evidence is given by its design point, its nearest to the origin.
 """
 
 import math
@@ -41,6 +47,9 @@ _WITHIN_REACH = 3
 class WeightOfEvidence(JointLikelihood):
     """The joint likelihood of a problem's evidence, with what the engine needs to integrate against it.
 
+    `occasions` holds all the pieces, `dim` is the number of coordinates of a point u, and `reader` knows the layout of
+    the model's outputs.
+
     Attributes
     ----------
     regions
@@ -53,6 +62,8 @@ class WeightOfEvidence(JointLikelihood):
 
     def density(self, rng: Rng, calls: Calls, earlier: InputDensity | None) -> PosteriorDensity:
         """Return the posterior as far as these model `calls` show it, starting from an `earlier` one if there is one.
+
+        A surrogate of the model's outputs is fitted for each occasion that needs the model, so no new call is made.
 
         Raises
         ------
@@ -107,6 +118,7 @@ class WeightOfEvidence(JointLikelihood):
 
     def _posterior_modes(self, rng: Rng, judge: Judge) -> list[PosteriorMode]:
         """Return the posterior's modes, heaviest first, from particles that start anywhere and in each known region."""
+        # More inputs need more particles to show a covariance, and the cap bounds the time.
         particle_count = min(600 + 12 * self.dim, 4000)
         design_points = self.regions.design_points[np.argsort(squared_norms(self.regions.design_points))]
         half_spaces = [HalfSpace.beyond(point, np.zeros(self.dim)) for point in design_points[:_MOST_STARTS]]
@@ -122,7 +134,12 @@ class WeightOfEvidence(JointLikelihood):
         return [mode for mode in modes if mode.log_mass > modes[0].log_mass + _LEAST_LOG_SHARE]
 
     def _worst_piece(self, likelihood: PredictedLikelihood, plain: Array) -> str:
-        """Describe the piece that no `plain` sample of the inputs comes near, or else the one they fit worst."""
+        """Return the description of the piece of evidence that the `plain` samples, one a row, fit worst.
+
+        Pieces are ranked by the misfit (minus the log likelihood) of the sample that fits them best. Those for which
+        that is under `_WITHIN_REACH` are ranked by their median misfit plus the share of the samples that they rule
+        out.
+        """
         ranks = []
         for logs, shortfall in likelihood.agreements(plain):
             is_ruled_out = shortfall > 0

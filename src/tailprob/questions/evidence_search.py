@@ -7,6 +7,12 @@ model's outputs gets a run of the engine that learns and searches, and estimates
 
 A region is given by its design point, which is its nearest point in standard normal space. The model's "rows" are the
 physical values that it is called with.
+
+A "piece" of evidence is one measurement or observation, and an `occasion` holds the pieces that were found at the same
+parameter values. `evidence.calls` lists the occasions that need the model. A "probe" is a distant point that tests for
+an unknown region. The engine is the default method, which fits a surrogate and searches in rounds of calls, and
+`effort` holds the user's settings of it. A `run` holds the budget and the log of the calls. A `reader` turns the
+model's outputs into margins. A `digest` is a hash that identifies the evidence.
 """
 
 import hashlib
@@ -75,7 +81,10 @@ class _Finding(NamedTuple):
 
 
 def search_evidence(run: Run, evidence: WeightOfEvidence, effort: Effort) -> None:
-    """Search for the regions that explain the `evidence`, and set its `regions`. Later runs reuse the same ones."""
+    """Search for the regions that explain the `evidence`, and set its `regions`.
+
+    Any model calls are charged to `run`. The regions are also kept in its call log, from which later runs reuse them.
+    """
     digest = _digest_of(evidence)
     if digest not in run.call_log.evidence_regions:
         # The search has a stream of its own, so that the run's later draws do not depend on how long it took.
@@ -111,7 +120,11 @@ def _digest_of(evidence: WeightOfEvidence) -> str:
 def _findings(
     occasion: Occasion, piece: Likelihood, reader: MarginReader, rows: Array, outputs: Array
 ) -> list[_Finding]:
-    """Return the most surprising findings of one `piece` of evidence, judged by samples of `rows` and `outputs`."""
+    """Return the most surprising findings of one `piece` of evidence, at most `_MOST_SEARCHED` of them.
+
+    `rows` and `outputs` are the model's arguments and results at samples of the inputs, one sample a row. `outputs` has
+    no columns for a piece that needs no model.
+    """
     layout = reader.output_layout
     sides = piece.sides(rows, outputs, layout)
     margins = piece.margins(rows, outputs, layout, sides)
@@ -160,7 +173,11 @@ def _search_without_calls(rng: Rng, finding: _Finding) -> Array:
 
 
 def _regions_on_outputs(run: Run, rng: Rng, evidence: WeightOfEvidence, effort: Effort, digest: str) -> EvidenceRegions:
-    """Search the most surprising finding on the model's outputs with the engine, within a third of the budget."""
+    """Search the most surprising finding on the model's outputs with the engine, within a third of the budget.
+
+    The calls are charged to `run`, and so are those that gave no number. The result has no regions if the budget is too
+    small or no output gave a finding.
+    """
     no_points = np.zeros((0, evidence.dim))
     findings = _findings_from_first_design(run, rng, evidence, effort)
     if not findings:
@@ -181,13 +198,16 @@ def _regions_on_outputs(run: Run, rng: Rng, evidence: WeightOfEvidence, effort: 
 
 
 def _findings_from_first_design(run: Run, rng: Rng, evidence: WeightOfEvidence, effort: Effort) -> list[_Finding]:
-    """Call the model on a first design at each occasion that needs it, and return the findings on its outputs.
+    """Call the model at a first set of points on each occasion that needs it, and return the findings on its outputs.
 
-    The calls are logged, to train later surrogates. There are none, and no findings, if the budget is too small.
+    The "first design" is that set: a widely spread sample of the inputs, which has nothing to do with design points.
+    The calls are logged in `run`, to train later surrogates. There are none, and no findings, if the budget is too
+    small.
     """
     reader = evidence.reader
     dim = reader.problem.dim
     occasions = evidence.calls
+    # FIRST_CALLS calls and one for each input show a linear trend. The design may take a quarter of the budget.
     count = max(FIRST_CALLS + dim, 2 * FIRST_CALLS, effort.batch_size // len(occasions))
     count = min(count, run.remaining // 4 // len(occasions))
     if count < FIRST_CALLS // 2:
@@ -213,7 +233,10 @@ def _findings_from_first_design(run: Run, rng: Rng, evidence: WeightOfEvidence, 
 
 
 def _lifted(design_points: Array, occasion: Occasion, dim: int) -> Array:
-    """Return points of an occasion's standard normal space as whole points with `dim` columns, the others being 0."""
+    """Return an occasion's `design_points` as points of the whole space, with 0 in the columns that it does not use.
+
+    The whole space has `dim` columns, since in a service life each occasion may have its own draw of some inputs.
+    """
     lifted = np.zeros((len(design_points), dim))
     lifted[:, occasion.columns] = design_points
     return lifted
@@ -228,7 +251,10 @@ class _FindingReader(MarginReader):
         self.output_layout = reader.output_layout
 
     def margins(self, setting: Problem, u: Array, outputs: Array) -> Array:
-        """Return the finding's margin, with shape (n, 1), from the `outputs` of calls at the points `u`."""
+        """Return the finding's margin, with shape (n, 1), from the `outputs` of calls at the points `u`.
+
+        `setting` is the problem at the parameter values of the calls. The margin is NaN if the calls gave no outputs.
+        """
         if not len(u) or not outputs.shape[1]:
             return np.full((len(u), 1), np.nan)
         return floats(self._finding.margin(setting.model_rows(u), outputs)[:, None])
@@ -243,7 +269,11 @@ class _FindingReader(MarginReader):
 
 
 class _EvidenceQuestion(Question):
-    """The question of where the inputs reach one finding. Its infinite target cv asks for the search alone."""
+    """The question of where the inputs reach one finding. Its infinite target cv asks for the search alone.
+
+    A question tells the engine what to integrate. This one's name holds the `digest`, and its margin is the
+    `finding`'s. `reader` is the original problem's, and gives the layout of the outputs.
+    """
 
     can_use_gradient = False
     can_use_coarse = False
@@ -259,7 +289,10 @@ class _EvidenceQuestion(Question):
         self.integrals = [Integral(problem, 0, target_share=np.inf, is_by_product=finding.surprise <= _SURPRISING)]
 
     def model_points(self, index: int, u: Array) -> Array:
-        """Return the points `u` with the inputs that were seen on the occasion fixed at their values."""
+        """Return the points `u` with the inputs that were seen on the occasion fixed at their values.
+
+        `index` is the number of the integral, and is not used since there is only one.
+        """
         return self.settings[0].inputs.with_scores(u, self._fixed)
 
     def combine(self, estimates: Sequence[IntegralEstimate]) -> Combination:

@@ -5,6 +5,11 @@
 Here u is standard normal, g is the margin, and L is the likelihood of the evidence. A plain estimate is the case of one
 value and no evidence. Values at which the evidence is the same share its denominator. Values that the model cannot tell
 apart have one "setting", and share their calls. They are then "variants", which differ only in their limit states.
+
+The engine is the default method, which estimates a question's integrals in rounds of model calls. `effort` holds the
+user's settings of it, and an `outcome` is its state when it stopped. A `run` holds the budget, the log of the calls and
+the seed. An `index` is a place in `integrals`. An "occasion" is the evidence that was found at one set of parameter
+values, and `evidence.calls` lists the occasions that need the model. A cv is a standard error over its estimate.
 """
 
 from collections.abc import Mapping, Sequence
@@ -112,13 +117,20 @@ class IntegralFamily(Question):
         return answer(run, self, effort, so_far)
 
     def search_evidence(self, run: Run, effort: Effort) -> None:
-        """Search for what explains each evidence. That comes first, since the other searches are laid about it."""
+        """Search for the regions of the inputs that explain each evidence, and store them in its `regions`.
+
+        This comes before the search for failure regions, which is centred on the inputs that the evidence favours.
+        """
         with run.followed_by(usual_cost(run.dim, effort.batch_size, effort.probes, self.result_count)):
             for evidence in self.evidence:
                 search_evidence(run, evidence, effort)
 
     def densities(self, run: Run) -> list[InputDensity]:
-        """Return each integral's density of the inputs, for an outer search that has no use for the integrals."""
+        """Return the density of the inputs, given any evidence, for each integral.
+
+        Only calls that `run` already has are used. This serves a caller, such as the search for a quantile, that needs
+        the densities without an estimate of the integrals.
+        """
         calls = Calls.none(self.dim)
         if any(evidence.calls for evidence in self.evidence):
             earlier = earlier_calls(run, self, f"densities {run.seed}")
@@ -162,7 +174,10 @@ class IntegralFamily(Question):
         return [self.margins(variant_index, u, outputs) for variant_index in indices]
 
     def shared_charts(self, extra: Array) -> Sequence[Chart]:
-        """Return each setting's map to the coordinates of one shared surrogate, which end with its row of `extra`."""
+        """Return each setting's "chart": its map from u to the coordinates of one surrogate that serves them all.
+
+        `extra` has a row for each setting, with further coordinates that are appended to those of its points.
+        """
         points = self._point_by_setting
         if self._space is None or len(points) < 2:
             return super().shared_charts(extra)
@@ -181,7 +196,10 @@ class IntegralFamily(Question):
         return self._setting_numbers[key]
 
     def _evidence_number(self, problem: Problem, renewed: Mapping[str, Indices]) -> int | None:
-        """Return the number of a problem's evidence, or None if it has none. New evidence is added, and sets `dim`."""
+        """Return the number of a problem's evidence, or None if it has none.
+
+        Evidence that is new is appended to `evidence`. That also sets `dim`, and may add to `settings`.
+        """
         if not problem.evidence:
             return None
         moving_names = [] if self._space is None else self._space.moving_evidence

@@ -3,6 +3,10 @@
 A point's first columns are the problem's own. In a service life, evidence meets its own draw of the renewed inputs, so
 those have further columns. A "piece" of evidence is one measurement or observation, and the model's "rows" are the
 physical values that it is called with.
+
+A "whole point" has all those columns. "Renewed" inputs are drawn anew at each time, such as a yearly load. A "setting"
+is a set of parameter values at which the model is called. An `Agreement` holds each point's log likelihood under one
+piece, and its "shortfall", which is positive if the piece rules the point out.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -90,7 +94,7 @@ class JointLikelihood:
     reader
         What knows the layout of the model's outputs.
     calls
-        The occasions that need a call of the model for each point.
+        Those of the `occasions` that need a call of the model for each point. They are not calls that were made.
     pieces
         The likelihood of each piece, in the order of the occasions.
     """
@@ -111,8 +115,9 @@ class JointLikelihood:
     ) -> Iterator[Agreement]:
         """Yield how well some points agree with each piece in turn.
 
-        `rows` has an array for each occasion, and `outputs` has one for each of the `calls`. Outputs that are a guess,
-        such as a surrogate's, may have values that no call gives.
+        `rows` has an array for each occasion, and `outputs` has one for each occasion that needs the model. Each array
+        has a row for each point. `is_guess` says that the outputs are predicted, and so may have values that no call
+        gives.
         """
         remaining_outputs = iter(outputs)
         for occasion, occasion_rows in zip(self.occasions, rows):
@@ -127,7 +132,8 @@ class JointLikelihood:
     def at_rows(self, rows: Sequence[Array], outputs: Sequence[Array], *, is_guess: bool = False) -> Array:
         """Return the log likelihood of each point, from the arguments of `agreements`.
 
-        A call that gave no number is taken to contradict the evidence.
+        `rows`, `outputs` and `is_guess` are as they are there. A point that a piece rules out gets -inf, and a call
+        that gave no number is taken to contradict the evidence.
         """
         total = np.zeros(len(rows[0]))
         for logs, shortfall in self.agreements(rows, outputs, is_guess=is_guess):
@@ -135,5 +141,8 @@ class JointLikelihood:
         return total
 
     def log_likelihood(self, u: Array, outputs: Sequence[Array]) -> Array:
-        """Return the log likelihood at the whole points `u`, given the model's `outputs` for each of the `calls`."""
+        """Return the log likelihood at the whole points `u`.
+
+        `outputs` has the model's outputs at those points, with an array for each occasion that needs the model.
+        """
         return self.at_rows(self.rows(u), outputs)

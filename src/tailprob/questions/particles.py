@@ -6,6 +6,9 @@ A population of points x in standard normal space, whose density is phi, follows
 
 `descended` lowers the level to 0, as subset simulation does, and `tempered` raises the power to 1. For evidence, the
 log weight is the log likelihood, and the excess is how far a point is from agreeing with what was observed.
+
+A `judge` is the function that gives the log weight and the excess of each of some points. A population's "log mass" is
+the log of the integral of its density.
 """
 
 import math
@@ -100,7 +103,8 @@ def moved(
 ) -> PosteriorParticles:
     """Return the population after so many Markov chain `moves`, which leave its density as it is.
 
-    They are Crank-Nicolson steps `about` a Gaussian that is like the population, so that a thin sheet is no obstacle.
+    They are Crank-Nicolson steps in the coordinates in which the Gaussian `about` is standard normal. That Gaussian
+    should resemble the population, so that a thin sheet is no obstacle. The population's `step` is adapted too.
     """
 
     def log_over_gaussian(points: Array, log_weights: Array) -> Array:
@@ -134,9 +138,11 @@ def moved(
 def descended(
     rng: Rng, population: PosteriorParticles, judge: Judge, deepest: float, about: Gaussian | None = None
 ) -> PosteriorParticles:
-    """Return the population taken level by level to an excess of 0, or as far as it gets above the log mass `deepest`.
+    """Return the population with its level lowered in stages to 0, so that no point has a positive excess.
 
-    It moves `about` the given Gaussian with its mean shifted, or by default about one that is fitted at each level.
+    It stops early, at a level over 0, if the log mass falls under `deepest` or the points can get no lower. `about` is
+    the Gaussian whose spread the moves use, centred anew on the points at each level. If it is None, one is fitted at
+    each level.
     """
     count = len(population.x)
     for _ in range(_MOST_STAGES):
@@ -188,7 +194,10 @@ def tempered(rng: Rng, population: PosteriorParticles, judge: Judge) -> Posterio
 
 
 def _size_surplus(log_rise: float, log_weights: Array) -> float:
-    """Return the share of a population's effective size that a rise of the power by exp(log_rise) leaves, less 1/2."""
+    """Return the population's effective size over its count, less 1/2, after the power rises by exp(`log_rise`).
+
+    Its root is the rise that halves the effective size. `log_weights` are the points' own, before any power.
+    """
     return effective_size(normalised(math.exp(log_rise) * log_weights)) / len(log_weights) - 0.5
 
 
@@ -197,7 +206,8 @@ def _drawn_wider(
 ) -> PosteriorParticles | None:
     """Return a population of widely drawn points whose excess is lower than any so far, or None if none are met.
 
-    Where the excess is flat, only points that are drawn further out can show the way.
+    Where the excess is flat, only points that are drawn further out can show the way. They are drawn with a multiple of
+    the spread of the Gaussian `about`, or of the standard normal if that is None.
     """
     count, dim = population.x.shape
     for scale in _WIDER_SCALES:

@@ -5,6 +5,12 @@
 Here u is standard normal, g is the margin, and L is the likelihood. The particles and proposals of this file only say
 where to look, and the answer rests on L itself. A design point is given relative to the posterior's centre, and stands
 for the half-space beyond it. Arrays of points have the shape (n, dim).
+
+A "mode" is one peak of the posterior, with the equally weighted points ("particles") that follow it. Its "mass" is its
+part of E[L]. A "proposal" is an importance density. A "frame" is a Gaussian that resembles a density, and is standard
+normal in its "whitened" coordinates. "Probes" are the distant points that test for unknown failure regions. Where
+evidence is on the model's outputs, L is predicted by surrogates, and a "cautious" L is its mean over a few typical
+errors of those. An argument `log_weights` holds the log importance weights of the points `u`.
 """
 
 import hashlib
@@ -123,6 +129,7 @@ class PosteriorDensity(InputDensity):
             self.probe_frame = earlier.probe_frame
         else:
             # The centre lies on a grid, so that a run which is resumed on another processor has the same one.
+            # CLOSE is the distance, in standard deviations, within which two places count as one.
             self.centre = floats(np.round(self.frame.mean / CLOSE) * CLOSE)
             scales = np.minimum(_PROBE_WIDTH * self.frame.scales, np.maximum(self.frame.scales, 1))
             self.probe_frame = Gaussian(np.zeros(over_modes.dim), self.frame.axes[:, scales != 1], scales[scales != 1])
@@ -147,7 +154,7 @@ class PosteriorDensity(InputDensity):
         return Mixture.of([self._plain, Framed(wide, self.frame), about_centre], [1, 2, 1])
 
     def log_weights(self, u: Array, *, is_cautious: bool = False) -> Array:
-        """Return log(L / E[L]) at the points `u`. A cautious L is blurred by the errors of its prediction."""
+        """Return log(L / E[L]) at the points `u`, with the cautious L if `is_cautious`."""
         return self.likelihood(u, is_cautious=is_cautious) - self.log_evidence
 
     def log_masses(self, design_points: Array, log_least: float = -math.inf) -> Array:
@@ -175,6 +182,7 @@ class PosteriorDensity(InputDensity):
         components: list[Proposal] = [ShiftedNormals(self.centre + design_points, shares)]
         for mode in self.modes[:_MOST_MODES_FOLLOWED]:
             components.append(self._moved_to_half_spaces(mode.frame, design_points, shares))
+        # The unit Gaussians get a small share that bounds the weights. Dividing the logs by 10 evens out the modes.
         weights = [DEFENSIVE_SHARE, *normalised(self._log_mode_shares[:_MOST_MODES_FOLLOWED] / 10)]
         if not is_quick:
             for row in np.argsort(-shares)[:_MOST_HALF_SPACES].tolist():
@@ -185,14 +193,22 @@ class PosteriorDensity(InputDensity):
         return Mixture.of(components, weights)
 
     def uncovered(self, design_points: Array, failing: Array) -> Array:
-        """Return the nearest few design points that have at most a quarter of the `failing` particles beyond them."""
+        """Return those design points whose half-spaces hold at most a quarter of the `failing` particles.
+
+        Only the `_MOST_HALF_SPACES` that are nearest to the centre are returned. A particle that falls just short of a
+        half-space counts as within it.
+        """
         lengths = np.sqrt(squared_norms(design_points))
         is_beyond = (failing - self.centre) @ unit_rows(design_points).T > lengths - 2 * CLOSE
         rows = np.flatnonzero(is_beyond.sum(axis=0) <= len(failing) / 4)
         return floats(design_points[rows[np.argsort(lengths[rows])[:_MOST_HALF_SPACES]]])
 
     def descents(self, rng: Rng, margin: Margin, deepest: float = DEEPEST) -> list[SubsetDescent]:
-        """Run a subset simulation towards `margin` <= 0 from each heavy mode, down to the log probability `deepest`."""
+        """Run a subset simulation towards `margin` <= 0 from each heavy mode, down to the log probability `deepest`.
+
+        `margin` is a cheap function of points, such as a surrogate. Each result holds the last population, its margins,
+        and its log probability.
+        """
 
         def judge(u: Array) -> tuple[Array, Array]:
             """Return the log likelihood, which keeps particles within the evidence, and the margin as the excess."""
@@ -240,13 +256,16 @@ class PosteriorDensity(InputDensity):
         variance = float(np.mean((with_errors - as_predicted) ** 2)) / max(float(ratios[:, 0].mean()), 1e-3) ** 2
         if len(self.likelihood.unlearnt):
             # No correction can be trusted where the search has found an explanation that the surrogate lacked.
+            # This is the relative variance from which the engine no longer tries to correct a surrogate's estimate.
             variance += ROUGHLY_CORRECTABLE
         return variance
 
     def weight_shifts(self, u: Array, log_weights: Array, called: Array, outputs: Sequence[Array]) -> Array:
-        """Return, for each `called` point, the log change of the mean likelihood over `u` if its error held everywhere.
+        """Return, for each `called` point, how much the surrogates' error there would change the log mean likelihood.
 
-        `outputs` are the model's true ones at the called points, with an array for each occasion of the evidence.
+        The error is the true less the predicted outputs. It is added to the predictions at all of the weighted points
+        `u`, over which the mean is taken. `outputs` are the model's true ones at the called points, with an array for
+        each occasion (a set of parameter values at which evidence was found) that needs the model.
         """
         if not outputs:
             return np.zeros(len(called))
@@ -254,6 +273,7 @@ class PosteriorDensity(InputDensity):
         both_ways = [[sign * error[row] for error in errors] for sign in (1, -1) for row in range(len(called))]
         means = self._likelihood_ratios(u, log_weights, both_ways).mean(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
+            # A shift over LARGEST_SHIFT makes the engine reject the surrogate's estimate, so twice that is enough.
             log_changes = np.clip(np.log(means[1:] / means[0]), -2 * LARGEST_SHIFT, 2 * LARGEST_SHIFT)
         with_error, with_opposite = log_changes.reshape(2, -1)
         has_observation = any(piece.piece.kind == "observed" for piece in self.likelihood.likelihood.pieces)
@@ -269,14 +289,18 @@ class PosteriorDensity(InputDensity):
     def _likelihood_ratios(self, u: Array, log_weights: Array, errors: Sequence[Sequence[Array]]) -> Array:
         """Return the likelihood over the cautious one, at points that are resampled from the weighted points `u`.
 
-        The first column is as predicted, and there is one more for each of the `errors` of the outputs.
+        The result has a row for each resampled point. Its first column is as predicted, and there is one more for each
+        of the `errors`. An error has a vector for each surrogate, which is added to its outputs.
         """
         u = u[resampled(np.random.default_rng(self._seed), normalised(log_weights), _TRIED_POINTS)]
         logs = self.likelihood.with_errors(u, errors) - self.likelihood(u, is_cautious=True)[:, None]
         return floats(np.exp(np.minimum(np.nan_to_num(logs, nan=-np.inf), 20)))
 
     def _mode_beyond(self, design_point: Array) -> PosteriorMode | None:
-        """Return the posterior within the half-space beyond a design point, or None if the evidence rules that out."""
+        """Return the posterior within the half-space beyond a design point, or None if the evidence rules that out.
+
+        The result is found by a new population of particles, and is cached.
+        """
         key = design_point.tobytes()
         if key not in self._modes_by_half_space:
             # The point seeds its own stream, so that the answer does not depend on the order of the questions.
@@ -287,7 +311,10 @@ class PosteriorDensity(InputDensity):
         return self._modes_by_half_space[key]
 
     def _moved_to_half_spaces(self, frame: Gaussian, design_points: Array, shares: Array) -> Proposal:
-        """Return a mixture of copies of the Gaussian `frame`, each moved to its likeliest point in one half-space."""
+        """Return a mixture of copies of the Gaussian `frame`, each moved to its likeliest point in one half-space.
+
+        `shares` has the mixture's weight for each design point.
+        """
         normals = unit_rows(design_points)
         gaps = np.einsum("ij,ij->i", normals, self.centre + design_points - frame.mean)
         # These are the half-spaces' normals in the frame's whitened coordinates, before they are scaled to length 1.

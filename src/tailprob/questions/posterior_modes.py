@@ -5,6 +5,9 @@ on the likelihood by powers from 0 to 1. One starts from the inputs themselves. 
 a region that explains the evidence, since no slope leads to a rare state or to a second cause.
 
 A `judge` gives each point's log likelihood, and its "excess", which is positive if the evidence rules the point out.
+
+A design point is a region's nearest point to the origin. A point has `dim` coordinates, and `within` is a half-space
+that the particles may not leave.
 """
 
 import math

@@ -2,6 +2,11 @@
 
 Points u lie in standard normal space, with shape (n, dim). An "occasion" is the evidence that was found at one set of
 parameter values. An "error" of the outputs is a list with a vector for each occasion that needs the model.
+
+A "piece" of evidence is one measurement or observation, and a point's "shortfall" is positive if the piece rules it
+out. `likelihood.calls` lists the occasions that need the model. A "setting" is a set of parameter values at which the
+model is called. Calls are "in focus" if the surrogate's errors are to be measured at them. A design point is a region's
+nearest point to the origin, and "particles" are the points that are moved to follow the posterior.
 """
 
 import functools
@@ -76,10 +81,12 @@ class OutputSurrogate:
         self, rng: Rng, occasion: Occasion, calls: Calls, centre: Array, earlier: "OutputSurrogate | None"
     ) -> None:
         dim = occasion.problem.dim
+        # Outputs are clipped at HUGE, so this also drops the calls that gave no number.
         calls = calls.among((calls.settings == occasion.setting) & (np.abs(calls.outputs) < HUGE).all(axis=1))
         distinct = np.unique(calls.u[:, :dim], axis=0, return_index=True)[1]
         oldest_first = distinct[np.lexsort([distinct, calls.rounds[distinct]])]
         rows = oldest_first[training_rows(calls.in_focus[oldest_first], dim)]
+        # FIRST_CALLS is the usual number of calls before a first fit, and half of that is the least that will do.
         if len(rows) < FIRST_CALLS // 2:
             raise BudgetExhausted
         u = calls.u[:, :dim][rows]
@@ -113,7 +120,7 @@ class PredictedLikelihood:
         A surrogate for each occasion that needs the model.
     unlearnt
         Design points beyond which the search found inputs that explain the evidence, where a surrogate did not expect
-        them. The likelihood is taken to be fair there, whatever the surrogates say.
+        them. The likelihood is taken to be at least 0.1 there, whatever the surrogates say.
     """
 
     def __init__(self, likelihood: JointLikelihood, surrogates: Sequence[OutputSurrogate], unlearnt: Array) -> None:
@@ -133,7 +140,8 @@ class PredictedLikelihood:
     def __call__(self, u: Array, *, is_cautious: bool = False) -> Array:
         """Return the log likelihood at the points `u`.
 
-        A cautious likelihood is the mean over the prediction and a few others that are off by usual errors.
+        If `is_cautious`, the likelihood is the mean over the predicted outputs and four copies that are off by typical
+        errors.
         """
         by_error = self.with_errors(u, self._blurring_errors if is_cautious else [])
         logs = log_sum_rows(by_error) - np.log(by_error.shape[1]) if by_error.shape[1] > 1 else by_error[:, 0]

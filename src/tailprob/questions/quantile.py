@@ -2,6 +2,10 @@
 
 Each round fits a surrogate, finds its quantile by subset simulation, and calls the model at a few points there. The
 median of those calls is the next guess, and all margins are shifted so that the surrogate learns the boundary g = t.
+
+Points u lie in standard normal space. A `run` holds the problem, the budget and the log of the calls. `effort` holds
+the user's settings of the default method, such as the batch size. The `question` turns the model's outputs into
+margins, and a `density` is that of the inputs, given any evidence.
 """
 
 import math
@@ -41,6 +45,8 @@ def rough_quantile(run: Run, probability: float, effort: Effort) -> float | None
     """Return a guess at the margin's quantile at this `probability`. The calls are logged for the run that follows.
 
     The result is None if the guess does not settle, if a call gives no number, or if there are several margins.
+
+    The calls are charged to `run`, and its `system` of failure modes is set from their outputs.
     """
     question = IntegralFamily(MarginReader(run.problem), [run.problem])
     question.search_evidence(run, effort)
@@ -79,7 +85,10 @@ def rough_quantile(run: Run, probability: float, effort: Effort) -> float | None
 
 
 def _with_calls(run: Run, question: IntegralFamily, calls: Calls, u: Array, threshold: float) -> Calls:
-    """Call the model at the points `u`, and return `calls` with the new ones, their margins less `threshold`."""
+    """Call the model at the points `u`, and return `calls` with the new ones, their margins less `threshold`.
+
+    The new calls are also charged to `run`, and added to its log.
+    """
     reader = question.reader
     with run.together([(run.problem, u)]):
         outputs = outputs_of(run, reader, ModelCalls(run.problem, u))
@@ -90,7 +99,11 @@ def _with_calls(run: Run, question: IntegralFamily, calls: Calls, u: Array, thre
 
 
 def _points_at_quantile(rng: Rng, surrogate: Surrogate, density: InputDensity, probability: float) -> Array:
-    """Return points whose predicted margin is about the quantile, in the density's mode where that is least."""
+    """Return `_CALLS_PER_ROUND` points, one a row, whose predicted margin is near its quantile at this `probability`.
+
+    A subset simulation runs from each main peak of the `density`. The points come from the one that gives the lowest
+    quantile, with preference for those whose last level holds at least that probability.
+    """
 
     def margin(u: Array) -> Array:
         return surrogate.margin(u) + _OUT_OF_REACH

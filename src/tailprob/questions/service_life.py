@@ -7,6 +7,11 @@ With i_k the probability of failing first in step k, given the evidence, and F_k
 
 A value's "sensitivities" are the derivatives of its logarithm by the logarithms of the integrals. Its "allowance" is a
 relative error of the rule itself, which no call can reduce.
+
+A "question" tells the default method which integrals to estimate, and how to combine them into values. A margin is <= 0
+at failure, and u is a point in standard normal space. `outputs` are the model's, with a row for each point. Steps that
+one call serves together are "variants" of one "setting". `estimates` has the estimate of each i_k, and then that of the
+evidence's mean likelihood if there is evidence. A cv is a standard error over its estimate.
 """
 
 import math
@@ -150,6 +155,8 @@ class ServiceLife(IntegralFamily):
 
         It is what the earlier steps leave. Once much has failed, that difference would magnify their errors, so the
         surrogates' own integral of the survivors is taken if there is one. That has no sensitivities.
+
+        `first_failures` holds each step's i_k.
         """
         alive = np.maximum(1 - np.cumsum(first_failures) + first_failures, np.maximum(first_failures, 1e-150))
         sensitivities = -np.tril(first_failures / alive[:, None], -1)

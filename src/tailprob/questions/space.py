@@ -4,6 +4,10 @@ A sweep, a design or a service life varies some parameters, and a "point" of the
 surrogate serves all points. Its coordinates are the inputs' normal scores, followed by the scaled parameters. An input
 whose distribution moves with a parameter enters by its physical value instead, so what the model did there holds for
 every value of that parameter. Arrays `u` hold independent standard normals, with shape (n, dim).
+
+A "design" here is a choice of the parameters' values. An input's normal score is the standard normal quantile of its
+distribution function. A "law" is a SciPy distribution. `names` are those of the varied parameters. A parameter is
+"paid" if a new value of it needs new model calls, and "free" if only the limit states read it.
 """
 
 import bisect
@@ -164,7 +168,11 @@ class Space:
         self._features = functools.cache(self._new_features)
 
     def chart(self, point: Point, extra: Array | None = None) -> "SpaceChart":
-        """Return the map to the surrogate's coordinates at a point. Any `extra` ones replace the free parameters'."""
+        """Return the map from u to the surrogate's coordinates at a `point`.
+
+        The inputs' coordinates are followed by those of the paid parameters, and then by those of the free ones. If
+        `extra` is given, its entries take the place of the free parameters' coordinates.
+        """
         parameters = self.parameters(point)
         if extra is None:
             return SpaceChart(self._features(len(self._parameter_axes), 0), self, point, parameters)
@@ -210,7 +218,11 @@ class Space:
         )
 
     def neighbours(self, point: Point) -> list[Point]:
-        """Return the points with one discrete parameter at another choice, then those with two, each at the next."""
+        """Return the points that differ from `point` in one or two discrete parameters.
+
+        First come those with one parameter moved by 4096, 1024, ..., 4 or 1 places in its list of choices, to either
+        side. Then come those with two parameters moved by one place each.
+        """
         discrete = [i for i, bounds in enumerate(self.ranges) if bounds.choices]
         changes = [{i: value} for i in discrete for value in self._choices_from(point, i, _CHOICE_JUMPS)]
         next_choices = {i: self._choices_from(point, i, [-1, 1]) for i in discrete}
@@ -219,7 +231,10 @@ class Space:
         return [tuple(change.get(i, value) for i, value in enumerate(point)) for change in changes]
 
     def _choices_from(self, point: Point, parameter: int, jumps: list[int]) -> list[float]:
-        """Return the choices of one discrete parameter that lie so many places from its value, where there are any."""
+        """Return the choices that lie `jumps` places from a discrete parameter's value at `point`, where they exist.
+
+        `parameter` is its number, and a negative jump leads to a smaller choice.
+        """
         choices = self.ranges[parameter].choices
         place = choices.index(point[parameter])
         return [choices[place + jump] for jump in jumps if 0 <= place + jump < len(choices)]
@@ -233,7 +248,7 @@ class Space:
         return floats((point - self.low) / np.maximum(self.high - self.low, 1e-300))
 
     def _new_features(self, parameter_count: int, extra_count: int) -> InputFeatures:
-        """Return the features of the inputs, followed by so many parameters and so many extra coordinates."""
+        """Return the features of the inputs, `parameter_count` parameters and `extra_count` more coordinates."""
         parameter_laws = [axis.law for axis in self._parameter_axes.values()][:parameter_count]
         return InputFeatures(Inputs([*self._input_laws, *parameter_laws, *[STANDARD_NORMAL] * extra_count]))
 
@@ -320,7 +335,7 @@ def _with_evidence_warnings(problem: Problem, names: tuple[str, ...]) -> Problem
 
 
 def _parameters_moving_evidence(problem: Problem, names: tuple[str, ...]) -> list[str]:
-    """Return those of the `names` that the evidence reads, or that move the distributions it is weighed against."""
+    """Return those of the `names` that the `problem`'s evidence reads, or that move the inputs it rests on."""
     likelihoods = [problem.likelihood_of(piece) for piece in problem.evidence]
     moving = []
     for name in names:

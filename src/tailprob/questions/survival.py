@@ -5,6 +5,13 @@ the surrogates, and checks it by repeating some of its calls at one earlier step
 
 Throughout, `states` has the engine's state of each integral, of which the first ones are the steps in order. A margin g
 is <= 0 at failure, and points u lie in standard normal space. "Renewed" inputs are drawn anew at each step.
+
+The engine is the default method, which estimates the integrals in rounds of model calls. An `index` is the number of an
+integral, and so of a step. A state's `learning` holds its surrogate's `prediction` of the failures, and its `pool`
+holds the sums of its importance samples. A "residual correction" is the other way to an estimate: the surrogate's
+probability, corrected by its errors (residuals) at calls on its boundary. A surrogate is "borne out" once such calls
+have confirmed it. A `query` holds the points that one integral asks for in a round, each with its role, and a `reply`
+holds their margins. An earlier step "screens" a failure if it fails at that point too.
 """
 
 import functools
@@ -79,7 +86,10 @@ class StepSurvival:
         return -math.log(index + 1) if index < self._count else 0.0
 
     def log_floors(self, log_guesses: Array) -> Array:
-        """Return, for each integral, the log probability under which a bound will do, given a guess at them all."""
+        """Return, for each integral, the log probability under which an upper bound will do in place of an estimate.
+
+        `log_guesses` has a guess at the log of each integral. Integrals that are not steps get -inf.
+        """
         log_likeliest = float(log_guesses[: self._count].max())
         floors = np.full(len(log_guesses), -math.inf)
         floors[: self._count] = min(math.log(RAREST), log_likeliest + math.log(LEAST_SHARE))
@@ -102,6 +112,7 @@ class StepSurvival:
         Where nothing is renewed, first failures are a thin layer: the points that were safe a step before. The function
         is a log chance of that, by the latest earlier surrogate that is not too rough.
         """
+        # A surrogate is too rough if importance sampling from it would have a relative variance of ROUGH or more.
         earlier = [state.learning for state in states[:index] if state.learning.variance < ROUGH]
         if len(self._renewed) or not earlier or earlier[-1].prediction is None:
             return None
@@ -113,8 +124,9 @@ class StepSurvival:
     ) -> EarlierSteps | None:
         """Return the calls at earlier steps that a `query` of the step `index` needs, given its margins `g`, or None.
 
-        A failing sample is called at an earlier step surely where that step's surrogate says that it may have failed,
-        and otherwise by a chance that its weight undoes.
+        A failing sample is always called at an earlier step whose surrogate says that it may have failed there. At the
+        other steps it is called only with some chance, which is recorded so that its weight can be divided by it. Calls
+        on the surrogate's boundary get partners instead. The margins of the returned calls are still NaN.
         """
         if not 0 < index < self._count:
             return None
@@ -146,7 +158,8 @@ class StepSurvival:
     def factors(self, rng: Rng, states: Sequence[IntegralState]) -> dict[int, SurvivalFactor | None]:
         """Return the share of first failures, by the step's number, for each residual correction that lacks it.
 
-        It is None where an earlier step that matters has no surrogate to go by.
+        The shares are integrated on the surrogates, at no model call. One is None if the earlier steps whose surrogates
+        are unreliable have too much probability to be ignored.
         """
         steps = states[: self._count]
         due = [k for k, state in enumerate(steps) if k > 0 and state.correction and state.correction.survival is None]
@@ -163,6 +176,7 @@ class StepSurvival:
 
         predictions = [_prediction_of(state) for state in steps[: wanted[-1] + 1]]
         surrogates = [None if prediction is None else prediction.surrogate for prediction in predictions]
+        # USUAL_CV is the target cv that rounds are planned for. The integration aims at no less than a quarter of it.
         target_cv = max(min(steps[k].target_cv or USUAL_CV for k in wanted), USUAL_CV / 4)
         sums, slopes = integrate_survival(
             rng, self._reader, self._renewed, predictions, np.array(wanted, np.intp), target_cv
@@ -201,7 +215,11 @@ class StepSurvival:
         return floats(u)
 
     def _partners(self, rng: Rng, states: Sequence[IntegralState], index: int, rows: Indices, u: Array) -> EarlierSteps:
-        """Return partners for some of these `rows` of `u`, each at an earlier step that may well have failed too."""
+        """Return partners for a random part of the boundary calls of the step `index`, which are these `rows` of `u`.
+
+        With renewed inputs, each partner's step is drawn in proportion to the earlier steps' failure probabilities.
+        Otherwise all go to the latest earlier step that is nearly as likely to fail as any.
+        """
         log_probabilities = _log_failure_probabilities(states[:index])
         if log_probabilities.max() == -np.inf:
             rows = rows[:0]
@@ -249,8 +267,9 @@ class StepSurvival:
     ) -> Array:
         """Return the change of the log share of first failures that each call of a `query` at this `step` shows.
 
-        That share grows by `slope` for each unit by which a partner's residual exceeds the call's. A call without a
-        partner shows no change.
+        A residual is the true margin less the one that the step's entry in `surrogates` predicts. The log share grows
+        by `slope` for each unit by which a partner's residual exceeds the call's. A call without a partner shows no
+        change.
         """
         shifts = np.zeros(len(query.u))
         partners = reply.earlier_steps

@@ -7,6 +7,10 @@ the chance of failure in step k, and L the likelihood of any evidence, the share
 
 Each lasting point gets its chances at all steps from the same few draws of q, which are its "repeats". The bias of
 sharing those is estimated by halving them, and taken out. A margin g is <= 0 at failure.
+
+Points u lie in standard normal space, and hold both z and q. A "life" is one lasting point with its repeats. A
+"proposal" is an importance density, and a "mode" is one of the system's ways to fail. A cv is a standard error over its
+estimate.
 """
 
 import math
@@ -115,7 +119,11 @@ class MarginHistories:
         return np.clip(np.stack(by_step, axis=2), -_SAFE, _SAFE)
 
     def _group(self, steps: Indices, typical_points: Array) -> _StepGroup:
-        """Choose the few `steps` from which the margins at all follow, by a QR factorisation with pivoting."""
+        """Return these `steps` as a group, with the few of them (knots) from which the margins at all follow linearly.
+
+        The knots are chosen by a QR factorisation with pivoting of the predicted margins at the `typical_points`. All
+        steps are knots if interpolation would save little.
+        """
         without_interpolation = _StepGroup(steps, steps, None)
         if len(steps) < _LEAST_INTERPOLATED_STEPS:
             return without_interpolation
@@ -186,7 +194,10 @@ class Lives(NamedTuple):
 
     @classmethod
     def drawn(cls, rng: Rng, histories: Callable[[Array], Array], sampler: LifeSampler, count: int) -> "Lives":
-        """Draw `count` lasting points, and keep those that have weight. `histories` gives the margins at all steps."""
+        """Draw `count` lives from the proposals of the `sampler`, and keep those whose weight is not 0.
+
+        `histories` takes points with shape (n, dim), and returns their margins with shape (n, steps).
+        """
         u, log_weights = sampler.lasting.draw(rng, count)
         weights = np.exp(np.minimum(log_weights + sampler.density.log_weights(u), 300)) / count
         has_weight = weights > 0
@@ -217,10 +228,11 @@ class Lives(NamedTuple):
         return floats(np.cumprod(np.column_stack([self.weights, 1 - chances[:, :-1]]), axis=1))
 
     def typical_depths(self, weights: Array) -> Array:
-        """Return how far under 0 the margin of a failure typically lies at each step, or infinity if none fails.
+        """Return each step's typical depth of failure, -g, or infinity where nothing fails.
 
-        `weights` are those of the lasting points, with shape (points, steps). The depth is the median over log 2. Where
-        the probability grows exponentially, that is the shift of the margin that multiplies it by e.
+        `weights` are those of the lasting points, with shape (points, steps). The result is the weighted median depth,
+        divided by log(2). Where the probability grows exponentially as the margin falls, that is the shift of the
+        margin that multiplies it by e.
         """
         typical = np.full(weights.shape[1], np.inf)
         for step in range(weights.shape[1]):

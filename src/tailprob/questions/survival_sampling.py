@@ -3,6 +3,12 @@
 `survival_integral` defines the integral and its sums. This file fits the proposals, and samples until the sums are
 precise. No model call is made. Points u lie in standard normal space. Their "renewed" columns are drawn anew at each
 step, and the others are "lasting". `wanted` always holds the numbers of the steps whose shares are asked for.
+
+A failure is a "first" one if all earlier steps were survived. `lives` is a batch of lasting points, each with a few
+draws ("repeats") of the renewed columns and the predicted margins at all steps. A `sampler` holds the two proposals, or
+importance densities, that they are drawn from. A step's `prediction` holds its surrogate, and weighted points at which
+that predicts failure. `density` is that of the inputs given any evidence, and `renewed` holds the numbers of the
+renewed columns.
 """
 
 from collections.abc import Sequence
@@ -77,6 +83,9 @@ def integrate_survival(
 
     `predictions` has each step's surrogate, or None where the step is taken to be safe. A slope is how much the log
     share of first failures grows for each unit that the earlier steps' margins gain on this step's.
+
+    `reader` turns the margins of the failure modes into the system's. `target_cv` is the relative standard error that
+    the steps' probabilities should have, of which the integration takes only a share.
     """
     surrogates = [None if prediction is None else prediction.surrogate for prediction in predictions]
     wanted_predictions = [predictions[k] for k in wanted.tolist()]
@@ -84,6 +93,7 @@ def integrate_survival(
     histories = MarginHistories(reader, surrogates, typical_points)
 
     def draw_lives(sampler: LifeSampler) -> Lives:
+        """Draw one batch of lives, of a size that fits in memory."""
         count_in_memory = _MARGINS_AT_ONCE / sampler.repeats / len(surrogates)
         count = int(np.clip(count_in_memory, 200, 40_000 / sampler.repeats**0.75))
         return Lives.drawn(rng, histories, sampler, count)

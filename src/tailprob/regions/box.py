@@ -2,6 +2,10 @@
 
 Each coordinate of a probe is width * cos(pi U), with U uniform. Probes ignore the slope of the limit state, so no slope
 can mislead them. A box's `width` is its half-width, in standard deviations.
+
+A point has `dim` coordinates. `known_regions` says where failure is already accounted for, by tangent planes or by a
+surrogate. A design point is a region's nearest point to the origin. `NARROWING` is the factor, a little under 1, by
+which the search reduces the probes' spread.
 """
 
 import math
@@ -104,7 +108,11 @@ def is_thinnest(density: float, dim: int) -> bool:
 
 
 def front_probes(rng: Rng, design_points: Array, width: float, known_regions: KnownRegions) -> Array:
-    """Draw a point for each design point, moved sideways along the known boundary and then just in front of it."""
+    """Draw a probe near each of the `design_points`, just on the safe side of the known boundary of failure.
+
+    Each point is first moved at random along its tangent plane. Such probes meet failure that reaches in front of a
+    known region in a thin layer.
+    """
     if not len(design_points):
         return design_points
     normals = unit_rows(design_points)

@@ -2,6 +2,12 @@
 
 A walk goes from a failing point towards the nearest point of its region, in standard normal space. Where no slope leads
 on, as at jumps and crashes, it goes on as a `Cloud` of points, which drifts to the mean of those that fail.
+
+`walk` is the state of one walk: its point `u`, its tangent planes, its cloud, and its next `Move`. `context` is what
+all walks share: the failures that are already known, and the reliability index `beta`. A cloud's "held" direction is
+the normal of a known plane, along which the cloud does not move. A walk ends as ARRIVED at a design point, as EXPLAINED
+by known failures, or as LOST. Distances are in standard deviations: two places within `CLOSE` count as one, and `STEP`
+is the step of finite differences.
 """
 
 import numpy as np
@@ -13,7 +19,12 @@ from tailprob.regions.walk import BoundaryWalk, Move, WalkContext
 
 
 def start_cloud(walk: BoundaryWalk, context: WalkContext) -> BoundaryWalk:
-    """Return the walk set to go on as a cloud, within the directions that bound its region if it lies in those."""
+    """Return the walk with a new cloud at its point.
+
+    If the point lies in the span of the directions that are known to bound its region, the cloud keeps to that span.
+    Otherwise it fills the whole space. With more than `LINE` inputs, the walk then first tests which of them the
+    failure needs.
+    """
     axes = walk.axes(context)
     distance_from_span = norm(walk.u - axes @ (axes.T @ walk.u))
     if axes.size and distance_from_span < CLOSE:

@@ -4,6 +4,15 @@ A walk goes from a failing point u towards the nearest point of its region, whic
 normal space. The margin g is <= 0 at failure. Each gradient of g gives a half-space `normal @ u >= height` that holds
 the region nearby. The "corner" is the nearest point that lies in all of them, and past the steps of the discrete inputs
 that the failure needs. Distances are in standard deviations.
+
+"Nearest" means nearest to the origin. `walk` is the state of one walk: its point `u`, its planes, and its next `Move`.
+`context` is what all walks share: the failures that are already known, and the "steps", which are the planes where a
+discrete input changes its value. A "cloud" is a set of random points that follows the sign of g alone, where slopes
+lead nowhere. A gradient is "rough" if it was taken only within the span of earlier ones. A walk ends as ARRIVED at a
+design point, or as EXPLAINED by known failures.
+
+Two places within `CLOSE` count as one, `STEP` is the step of finite differences, and `LINE` is the number of points
+that are tried on a line. A walk gives up on slopes after `STALLS` rounds without progress.
 """
 
 import numpy as np
@@ -51,6 +60,7 @@ def after_gradient(
     left_out = 0.0
     if gradient is None:
         gradient, left_out = gradient_from(points[:stencil_size], stencil_g)
+    # LEFT_OUT is the largest share of its squared length that a gradient may lack and still give a plane.
     if left_out > LEFT_OUT:
         return _after_partial_gradient(walk, context, gradient, left_out)
 
@@ -80,7 +90,11 @@ def after_gradient(
 
 
 def _after_partial_gradient(walk: BoundaryWalk, context: WalkContext, gradient: Array, left_out: float) -> BoundaryWalk:
-    """Return the walk after a gradient that lacks the share `left_out` of its square, which is too much for a plane."""
+    """Return the walk after a gradient that is too incomplete to give a plane.
+
+    `left_out` is the share of the true gradient's squared length that the differences missed. The walk ends if the rest
+    shows that its failure is a known one, and otherwise takes the gradient again along every axis.
+    """
     # Most of a gradient is enough to show that a failure lies far out along a known way to fail.
     normal = -unit_rows(gradient[None])
     design_point = (normal @ walk.u - CLOSE) * normal
@@ -168,7 +182,10 @@ def _arrived(walk: BoundaryWalk, context: WalkContext) -> BoundaryWalk:
 
 
 def _when_stuck(walk: BoundaryWalk, context: WalkContext) -> BoundaryWalk:
-    """Return the walk with the next thing to try, where its planes lead no further."""
+    """Return the walk with the next thing to try, where its planes lead no further.
+
+    That is a full gradient if the newest one was rough, and otherwise a cloud.
+    """
     if walk.is_rough:
         # A whole gradient costs far less than a cloud, so a rough one is first made good.
         return walk._replace(move=Move.FULL_SLOPE, normals=walk.normals[:-1], heights=walk.heights[:-1])
@@ -182,9 +199,10 @@ def _when_stuck(walk: BoundaryWalk, context: WalkContext) -> BoundaryWalk:
 
 
 def _corner(walk: BoundaryWalk, context: WalkContext, *, newest_only: bool = False) -> Array:
-    """Return the nearest point past the walk's discrete steps and the planes that still bind, or the newest of those.
+    """Return the point nearest to the origin that lies past the walk's discrete steps and its binding planes.
 
-    Lawson and Hanson reduce this least-distance problem to non-negative least squares.
+    A plane binds if the walk's point lies on its failing side, to within `STEP`. With `newest_only`, all planes but the
+    newest are ignored. Lawson and Hanson reduce this least-distance problem to non-negative least squares.
     """
     binds = walk.normals @ walk.u > walk.heights - STEP
     if newest_only:

@@ -4,6 +4,9 @@ A cloud of unit Gaussian points in standard normal space is pulled towards the o
 that fail. What does not matter to failure fades from its centre, down to a noise that a larger cloud makes smaller.
 
 Throughout, `index` is the reliability index of the problem, which sets how far out failures lie.
+
+`HIT_RATE` is the share of a cloud's points that should fail, and a "hit" is a point that does. `LINE` is the search's
+usual number of points in a small round, and sets the cloud's size. A "stall" is a round without progress.
 """
 
 from typing import NamedTuple
@@ -91,7 +94,11 @@ class Cloud(NamedTuple):
         return Cloud(centre, self.axes, self.held, stalls, rate)
 
     def design_point(self, index: float, known_axes: Array) -> Array:
-        """Return an estimate of the region's nearest point, with its noise shrunk across the columns `known_axes`."""
+        """Return an estimate of the region's point nearest to the origin.
+
+        `known_axes` has orthonormal columns for the directions that are known to matter. In the other directions, what
+        may be only noise is shrunk away, unless the cloud has axes of its own.
+        """
         centre = self.pulled_centre(index)
         if self.axes is not None:
             return centre

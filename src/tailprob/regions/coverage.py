@@ -3,6 +3,8 @@
 A region is known by its design point, which is its nearest point in standard normal space. It is taken to be the
 half-space beyond that point, with the probability Phi(-|design point|). Arrays of points have the shape (n, dim), and
 `log_probability` is always the log of the whole failure probability, as far as that is known.
+
+A "proposal" is an importance density. It "covers" a point if a sample there would not have too large a weight.
 """
 
 import math
@@ -85,7 +87,11 @@ def is_beyond(u: Array, design_points: Array) -> Mask:
 
 
 def undominated(points: Array) -> list[Array]:
-    """Return the nearest of these failing points in each region: those that lie beyond, or beside, no nearer one."""
+    """Return one of these failing `points` for each region: the one that is nearest to the origin.
+
+    Going outwards, a point is dropped if it lies beyond the plane of one that was kept, or within one standard
+    deviation of it.
+    """
     kept: list[Array] = []
     candidates = points[np.argsort(squared_norms(points))]
     while len(candidates) and len(kept) < MOST_REGIONS:

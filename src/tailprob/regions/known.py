@@ -3,6 +3,11 @@
 The search for regions calls such a failure "explained", and follows only the others. Points u lie in standard normal
 space, with shape (n, dim), and distances are in standard deviations. A margin is <= 0 at failure. A "fitted" boundary
 is a surrogate's, or a plane that was placed by signs alone. Either may be off far from its design point.
+
+A design point is a region's nearest point to the origin. A plane is "loose" if it was placed by the signs of the margin
+alone, without a gradient. A "gap" is a distance to a boundary, and is positive on its safe side. Two places within
+`CLOSE` count as one, `STEP` is the step of finite differences, and `MOST_SLACK` is the furthest that a fitted boundary
+is taken to be off.
 """
 
 from typing import NamedTuple, Protocol
@@ -115,7 +120,10 @@ class KnownRegions(NamedTuple):
         return np.asarray(means > SURE * sds)
 
     def in_front(self, u: Array) -> Array:
-        """Return the points, each moved to just short of its nearest boundary and of that boundary's uncertainty."""
+        """Return the points, each moved to lie a little more than `CLOSE` on the safe side of its nearest boundary.
+
+        A surrogate's boundary is first moved towards the safe side by one predictive standard deviation.
+        """
         all_planes = np.ones(len(self.tangent_planes.design_points), bool)
         for _ in range(_NEWTON_STEPS):
             gaps, away = self._to_boundary(u, all_planes, sds_of_caution=1)
@@ -123,9 +131,10 @@ class KnownRegions(NamedTuple):
         return u
 
     def retreats(self, u: Array) -> Array:
-        """Return two points that are safe if a fitted boundary's error far out explains the failure at one point `u`.
+        """Return two points, one a row, that test whether a failure at `u` is only the error of a fitted boundary.
 
-        The first lies as near to that boundary, but far closer to the origin. The second lies further on its safe side.
+        Both should be safe if it is. The first lies as near to that boundary as `u` does, but far closer to the origin,
+        where the fit is better. The second is `u` moved further to the safe side. `u` has the shape (dim,).
         """
         gap, away = self._to_fitted_boundary(u[None])
         wanted_gap = max(gap[0], 2 * CLOSE)
@@ -145,8 +154,9 @@ class KnownRegions(NamedTuple):
     def _to_boundary(self, u: Array, is_plane_used: Mask, sds_of_caution: int = 0) -> tuple[Array, Array]:
         """Return each point's distance to the nearest boundary, and the unit direction to that boundary's safe side.
 
-        The boundaries are the chosen planes and the surrogate's. The surrogate's is first moved towards the safe side
-        by `sds_of_caution` predictive standard deviations, each counting for a distance of at most 1.
+        The boundaries are the surrogate's, and the planes for which `is_plane_used` is true. The surrogate's is first
+        moved towards the safe side by `sds_of_caution` predictive standard deviations, each counting for a distance of
+        at most 1. The distance is the finite number `HUGE` where there is no boundary.
         """
         gaps = np.full(len(u), HUGE)
         away = np.zeros_like(u)

@@ -7,6 +7,10 @@ programming, with a limited-memory BFGS Hessian and a line search. Its first ste
 learn the curvature on which HL-RF oscillates. Distances and tolerances are in standard deviations.
 
 Each search is a generator, which yields the point that it needs next and is sent the answer.
+
+A `surface` holds the functions that give g and its gradient. A search has converged when its distance from the
+boundary, and its scaled offset from the line along the gradient through the origin, are within `tolerance`. It takes at
+most `max_iterations` gradients. BFGS's `pairs` each hold a step, and the `change` of the Lagrangian's gradient over it.
 """
 
 from collections.abc import Callable, Generator
@@ -127,8 +131,8 @@ def search_from(
 ) -> list[Point | None]:
     """Search from each row of `starts`, and return where each search ended, or None if it found no slope.
 
-    A search is dropped, and gives None too, once it has gone `lead` further out than the nearest design point so far.
-    `best` is the distance of the nearest one that was known beforehand.
+    A search is dropped, and gives None too, once its distance from the origin exceeds that of the nearest design point
+    so far by more than `lead`. `best` is the distance of the nearest one that was known beforehand.
     """
     searches = [_search(start, tolerance, max_iterations) for start in starts]
     requests = {number: next(search) for number, search in enumerate(searches)}

@@ -2,6 +2,11 @@
 
 A method that follows the margin g downhill can be led away from the main region, and its weights then look perfect.
 So distant probes test whether failure lies anywhere that its proposal does not cover.
+
+A "proposal" is an importance density in standard normal space, and its "landmarks" are the centres of its components. A
+"probe" is a distant point where no failure is known, and a design point is a region's nearest point to the origin. A
+`run` makes the model calls, and holds the budget and the warnings. `search` is the state of the search, and its
+`settings` say how many safe probes complete it.
 """
 
 import contextlib
@@ -48,6 +53,7 @@ def overlooked_regions(run: Run, proposal: Proposal, log_probability: float) -> 
     warnings.
     """
     run.announce("looking for other regions")
+    # MATTERS is the log of the least share of the failure probability for which a region matters.
     log_least_mass = log_probability + MATTERS
     # A distant component may sit on the far end of a region, so it explains nothing.
     landmarks = proposal.landmarks()

@@ -4,6 +4,13 @@ Probes are distant points of standard normal space where no failure is known. A 
 (g <= 0) to its region's design point. A new region that matters is a "find", and finds start the count of safe probes
 again. The search is complete when that count is full and no walk is under way. So it is a test that can be stated: n
 safe probes all miss a region that each hits with the chance h only with the chance (1 - h)^n.
+
+`search` is the search's state, in which `clear` is that count. Its `settings` hold the number of safe probes that
+completes it, and what is known of failure beforehand. A walk's `context` is the part of both that walks need. A design
+point is a region's nearest point to the origin. Probes fill a box about the origin. "Fronts" are calls just on the safe
+side of a known boundary, and "trials" are points where failure is suspected. A failure is "explained" if a known
+tangent plane or a surrogate accounts for it. A point's "owner" is the number of the walk that asked for it, or else its
+kind. `LINE` is the number of points that a walk tries on a line.
 """
 
 import math
@@ -102,7 +109,10 @@ def ask_search(
 def _walk_points(
     search: RegionSearch, context: WalkContext, rng: Rng, least: int, most: int, probes_owed: int
 ) -> dict[int, Array]:
-    """Return the points of the walks that go in a round of `least` to `most` calls, by each walk's number."""
+    """Return the points of the walks that go in a round of `least` to `most` calls, by each walk's number.
+
+    `probes_owed` is the number of safe probes that the count still lacks.
+    """
     # A find explains many failures at once, so only a few walks go at a time: more, where finds have been many.
     turns_left = max(1, least // (2 * LINE), search.finds // LINE)
     room_per_walk = least // max(sum(walk.move is not Move.RETREAT for walk in search.walks), 1)
@@ -136,7 +146,10 @@ def _probes_wanted(search: RegionSearch, settings: SearchSettings, least: int) -
 
 
 def _batch_of(points_by_owner: dict[int, Array], search: RegionSearch, settings: SearchSettings) -> SearchBatch:
-    """Return the points as one batch. A walk that takes a slope wants the model's gradient at its first point."""
+    """Return the arrays in `points_by_owner`, each with a row for a point, as one batch.
+
+    If the model has a gradient of its own, that is asked for at the first point of each walk whose move is SLOPE.
+    """
     owners = np.repeat(list(points_by_owner), [len(points) for points in points_by_owner.values()])
     taking_slopes = [owner for owner in points_by_owner if owner >= 0 and search.walks[owner].move is Move.SLOPE]
     # No owner has the number len(walks), so the first point of all differs from it too.
@@ -209,6 +222,9 @@ def with_probes(search: RegionSearch, settings: SearchSettings, u: Array, g: Arr
     """Return the search with the safe probes among `u` counted, and a walk from each unexplained failure.
 
     `g` has the probes' margins. One `is_refused` if its call gave no number and that does not count as a failure.
+
+    If many probes were refused or failed, the next ones are kept closer in: the box is narrowed, or fewer of their
+    coordinates go far out.
     """
     width = box_width(search, settings)
     box = search.box if search.width < math.inf else half_width(index_of(settings.log_probability))
@@ -262,7 +278,11 @@ def _with_ended_walk(search: RegionSearch, settings: SearchSettings, walk: Bound
 
 
 def _with_new_region(search: RegionSearch, settings: SearchSettings, walk: BoundaryWalk) -> RegionSearch:
-    """Return the search with the checks that the new region at a walk's end calls for, and any find counted."""
+    """Return the search after a `walk` has ended at the design point of a new region.
+
+    Walks may be added that test the opposite point, and other states of the discrete inputs. The region is recorded as
+    a find unless the proposal covers it or its probability is negligible.
+    """
     context = _walk_context(search, settings)
     design_point = walk.u
     if len(walk.normals) and not context.known_regions.explains(-design_point[None])[0]:
@@ -274,16 +294,19 @@ def _with_new_region(search: RegionSearch, settings: SearchSettings, walk: Bound
     if proposal is not None and not is_uncovered(proposal, design_point[None], settings.log_probability)[0]:
         return search
     log_mass = log_masses(design_point[None])[0]
+    # MATTERS is the log of the least share of the failure probability for which a region matters.
     if log_mass < settings.log_probability + MATTERS:
         return search
 
     is_planar = walk.cloud is None
     if is_planar:
+        # Only the first few regions get calls in front of them, which bounds the cost.
         if search.planar_finds < FRONTS:
             search = search.with_fronts(design_point[None])
         search = search._replace(planar_finds=search.planar_finds + 1)
     log_found = float(np.logaddexp(search.log_found, log_mass))
     search = search._replace(found=np.vstack([search.found, design_point]), log_found=log_found)
+    # The count starts again once the finds add up to the share exp(NEWS) of the failure probability.
     return search.restarted() if log_found > settings.log_probability + NEWS else search
 
 

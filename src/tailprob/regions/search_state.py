@@ -3,6 +3,10 @@
 A probe is a distant point of standard normal space where no failure is known. A walk follows a failing probe to its
 region's design point, which is the nearest point of that region. A "find" is a new region that matters. A "refusal" is
 a call that gave no number. Arrays of points have the shape (n, dim), and distances are in standard deviations.
+
+Probes fill a box about the origin. The "count" is the number of safe probes since it last started, which it does again
+after finds. A failure is "explained" if a known tangent plane or a surrogate accounts for it. `log_probability` is a
+guess at the log failure probability.
 """
 
 import math
@@ -180,12 +184,16 @@ class RegionSearch(NamedTuple):
         return self._replace(walks=tuple(kept))
 
     def with_refusals(self, u: Array) -> "RegionSearch":
-        """Return the search with its `limit` lowered to the nearest of these points, which the model refused."""
+        """Return the search with its `limit` lowered, if a smaller box holds one of the refused points `u`."""
         half_widths = np.abs(u).max(axis=1, initial=0)
         return self._replace(limit=min(self.limit, float(half_widths.min(initial=math.inf))))
 
     def bound(self, log_probability: float) -> float:
-        """Return how far out any coordinate may go: short of the refusals, but as far as a region that matters."""
+        """Return the largest half-width that the box of probes may have.
+
+        That is a little under the least half-width at which the model refused a point, but never less than the distance
+        out to which a region can matter.
+        """
         return max(self.limit - 2 * CLOSE, reach_for(log_probability))
 
     def with_suspects(self, failing: Array, surrogate: Boundary | None) -> "RegionSearch":

@@ -68,7 +68,10 @@ class Steps(NamedTuple):
         return Steps(self.owners, self.edges - (normals @ centre)[self.owners], normals, moves)
 
     def taken(self, u: Array) -> Indices:
-        """Return, for each input that is off its median value at the point `u`, the last step on its way there."""
+        """Return the numbers of the steps that the point `u` has passed, with only the outermost one for each input.
+
+        An input that has its median value at `u` has passed none.
+        """
         scores = (self.normals @ u)[self.owners]
         passed = np.flatnonzero((scores * self.edges > 0) & (np.abs(scores) > np.abs(self.edges)))
         return self._farthest_in_each_group(passed, self.owners)

@@ -1,4 +1,9 @@
-"""What a search for failure regions may claim once it has ended: its record in the result, and its warnings."""
+"""What a search for failure regions may claim once it has ended: its record in the result, and its warnings.
+
+The search calls the model at distant points ("probes"), and follows each one that fails by a "walk" to its region.
+`search` is its final state, in which `clear` counts the safe probes since the last important find, and `lost` holds the
+failures that led to no region.
+"""
 
 from tailprob.regions.box import least_hit_chance
 from tailprob.regions.search_state import RegionSearch

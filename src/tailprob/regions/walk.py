@@ -2,6 +2,10 @@
 
 Points u lie in standard normal space, and the margin g is <= 0 at failure. A region's nearest point is its design
 point. Distances are in standard deviations.
+
+A "cloud" is a set of random points that follows the sign of g alone, where slopes lead nowhere. A discrete input's
+"steps" are the planes at which it changes its value. The "corner" is the nearest point that lies beyond all of a walk's
+planes. A `context` is a `WalkContext`. Two places within `CLOSE` count as one.
 """
 
 import enum
@@ -111,7 +115,11 @@ class BoundaryWalk(NamedTuple):
         return self.move in (Move.ARRIVED, Move.EXPLAINED, Move.LOST)
 
     def tangent_planes(self, context: WalkContext) -> TangentPlanes:
-        """Return an ended walk's planes: one at its end, and those of its own that do not cut in front of that."""
+        """Return the planes that an ended walk adds to the known regions.
+
+        One lies at the walk's last point, unless the walk ran into known failures before it had located a boundary. The
+        others are the walk's own tangent planes, without those that pass nearer to the origin than that point.
+        """
         is_behind_end = self.heights > norm(self.u) - CLOSE
         design_points = (self.heights[:, None] * self.normals)[is_behind_end]
         is_end_located = len(self.normals) > 0 if self.cloud is None else self.cloud.axes is not None

@@ -5,6 +5,11 @@ way to fail, and its slope would lead there instead. A walk first goes in along 
 tangent planes and heads for their corner (`by_slopes`). Where that stalls, a cloud of points goes on (`by_signs`).
 
 `ask_walk` gives the points of a walk's next `Move`, and `tell_walk` takes in their margins.
+
+`walk` is the state of one walk: its point `u`, its planes, its cloud and its next move. `context` is what all walks
+share: the failures that are already known ("explained"), the planes at which discrete inputs change value ("steps"),
+and the span of the gradients so far. Distances are in standard deviations. Two places within `CLOSE` count as one,
+`STEP` is the step of finite differences, and `LINE` is the usual number of points on a line.
 """
 
 import numpy as np
@@ -32,7 +37,8 @@ _MOST_STRAY_FAILURES = 2
 def ask_walk(walk: BoundaryWalk, context: WalkContext, rng: Rng, room: int = 0) -> Array:
     """Return the points of the walk's next move, one a row. For SLOPE, a model's own gradient is wanted at the first.
 
-    With `room` for enough calls in this round, the boundary is located in one round instead of two.
+    `room` is the number of calls that this walk can have in the round at no extra cost. If it is large enough, the
+    boundary on the line to the origin is located in one round instead of two.
     """
     u = walk.u
     farthest = np.abs(u).max()

@@ -2,6 +2,10 @@
 
 The mean estimates a failure probability. In importance sampling, a term is a sample's weight if the sample fails, and 0
 otherwise. Terms are passed as logarithms, so a safe sample has -inf. The cv is the mean's standard error over the mean.
+
+The stopping rule is met when the cv is at most the run's target, at a count of terms that earlier rounds had forecast
+to be enough. A "failed call" is one that gave no number, whereas a "failure" is a sample at which the system fails.
+With an offline model, a batch of calls is "open" from when it is handed out until its answers come back.
 """
 
 import contextlib
@@ -99,7 +103,10 @@ class Average:
             goal = tally.count + SMALLEST_BATCH * max(1, math.ceil(more / SMALLEST_BATCH))
 
     def _add_up_to(self, goal: int, log_terms: Callable[[int], Array], limit: int, cost: int) -> None:
-        """Add batches of terms until there are `goal` in all, or the budget ends. See `accumulate` for the rest."""
+        """Add batches of terms until there are `goal` in all, or the budget ends.
+
+        `log_terms`, `limit` and `cost` are as in `accumulate`. The run's `cost_forecast` is set while a batch is made.
+        """
         with contextlib.suppress(BudgetExhausted):
             while True:
                 count = min(goal - self.tally.count, limit, self.run.remaining // cost)
@@ -120,7 +127,8 @@ class Average:
     def note(self, batch: SampleBatch, families: Indices | None = None) -> None:
         """Record what the samples behind the terms tell of the failure modes, and of calls that gave no number.
 
-        `families` says which independent term each sample belongs to. By default each sample is a term of its own.
+        `batch` has the samples' margins and log weights. `families` says which independent term each sample belongs to.
+        By default each sample is a term of its own.
         """
         run = self.run
         if batch.modes is not None and batch.modes.shape[1]:
@@ -142,6 +150,8 @@ class Average:
         """Return the run's result, with the mean as its probability.
 
         `error_bar` replaces the terms' own error, and may bound the probability. The `fields` go into the `Result`.
+
+        If no sample failed, or the weights fail their checks, the reason is added to the run's `unreliable_reasons`.
         """
         run = self.run
         tally = self.tally
@@ -178,7 +188,10 @@ class Average:
         return CostForecast(self.conclude(), more * cost, doublings)
 
     def _add(self, log_terms: Array, signs: Array | None = None) -> None:
-        """Add terms to the tally."""
+        """Add terms to the tally, and on the first batch add up to two early entries to the history.
+
+        `log_terms` and `signs` are as in `take`.
+        """
         if not self.tally.count:
             # The first batch is often the only one, so the history also gets its first quarter and its first half.
             calls_before = self.run.calls + self.run.gradient_calls - len(log_terms)

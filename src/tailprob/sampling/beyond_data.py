@@ -1,4 +1,8 @@
-"""The warnings that a result needs where the inputs' distributions are known, or searched, only so far."""
+"""The warnings that a result needs where the inputs' distributions are known, or searched, only so far.
+
+An input is "fitted" if its distribution was estimated from data. A design point is a failure region's nearest point to
+the origin of standard normal space. The "search" is the one for failure regions.
+"""
 
 import numpy as np
 
@@ -53,7 +57,10 @@ def beyond_the_data(result: Result, inputs: Inputs) -> list[str]:
 
 
 def not_yearly(inputs: Inputs) -> list[str]:
-    """Return a warning for each input that is fitted to many dated values a year, for a problem with a period."""
+    """Return a warning for each input that is fitted to many dated values a year, and so not to yearly extremes.
+
+    This is meant for a problem whose probability is stated for a period of time.
+    """
     warnings = []
     for block, columns in inputs.marginal_blocks():
         count = getattr(block.distribution, "values_a_year", 0)

@@ -2,6 +2,8 @@
 
 A term is a sample's weight if the sample fails, and 0 otherwise, so the mean of the terms is the failure probability.
 The cv is the standard error of that mean, divided by the mean.
+
+Terms are passed as `log_terms`, the logarithms of their sizes, with any `signs` (1 or -1) in a separate array.
 """
 
 import copy
@@ -118,7 +120,10 @@ class Tally:
         return pareto_shape(largest[1:] - largest[0])
 
     def complaint(self, least_failures: int = MIN_FAILURES) -> str | None:
-        """Return why the standard error cannot be trusted, as a sentence without its full stop, or None if it can."""
+        """Return why the standard error cannot be trusted, as a sentence without its full stop, or None if it can.
+
+        It cannot if there are fewer than `least_failures` effective failures, or if the weights have a heavy tail.
+        """
         if self.effective_size < least_failures:
             return f"The estimate rests on {self.effective_size:.0f} effective failing samples, which is too few"
         # The largest term is 1 in the units of the sums.

@@ -4,6 +4,9 @@
 
 The points u_i of standard normal space are drawn from the proposal q, and phi is the standard normal density. A "plain"
 sample is one of phi itself.
+
+A `run` makes the model calls, and holds the budget, the target error and the warnings. Its `safe_draws` counts plain
+samples without a failure, which give an upper bound if no failure is ever met.
 """
 
 import contextlib
@@ -71,6 +74,8 @@ def bound_by_plain_samples(run: Run) -> None:
     """Draw plain samples for a run that has met no failure, so that its `safe_draws` bound the probability.
 
     That a proposal met no failure says nothing of the probability, but that the inputs themselves met none does.
+
+    If one of the new samples does fail, `safe_draws` is set to 0 and the run gets a warning.
     """
     count = min(run.remaining, max(0, _PLAIN_SAMPLES_FOR_BOUND - run.safe_draws), batch_limit(run.dim))
     if not count:

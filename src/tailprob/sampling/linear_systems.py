@@ -5,6 +5,9 @@ intersections. Each intersection is sampled one half-space at a time (Genz 1992)
 (Botev 2017). Where the cut sets are too many to list, subset simulation is used instead.
 
 A "gap" is how far a point lies on the safe side of a half-space, in standard deviations, and is <= 0 within it.
+
+Points lie in standard normal space, and "nearest" means nearest to the origin. A `node` is a gate of the system's tree,
+which fails if at least `needed` of its modes and inner gates do.
 """
 
 import itertools
@@ -107,7 +110,7 @@ class LinearSystem:
         return self.normals @ self._basis
 
     def _gaps(self, z: Array) -> Array:
-        """Return the gaps, with shape (n, half-spaces), of points that are given by their coordinates on the basis."""
+        """Return the gaps, with shape (n, half-spaces), of points whose coordinates on `_basis` are the rows of `z`."""
         return self.distances - z @ self.coordinates.T
 
     def _mode_margins(self, gaps: Array) -> Array:
@@ -164,6 +167,8 @@ class LinearSystem:
 
 class _Intersection:
     """The intersection of some of a system's half-spaces, and a sampler of it.
+
+    It is built from the `system`, and the `rows` of its normals that belong to one cut set.
 
     Attributes
     ----------

@@ -61,9 +61,11 @@ class Stretches(NamedTuple):
         return np.asarray(np.logaddexp.reduce(self.log_masses, axis=1))
 
     def tell_modes(self, average: Average, log_terms: Array, families: Indices | None = None) -> None:
-        """Call the model at a random failing point of each line, and tell `average` which modes fail there.
+        """Call the model at a random failing point of each line, and add the modes that fail there to `average`.
 
-        `log_terms` has each line's part of the estimate, and `families` the independent term that it belongs to.
+        `average` is the running estimate, which holds the run and the sums for each failure mode. `log_terms` has the
+        log of each line's part of the estimate. `families` numbers the independent term that each line belongs to, and
+        None makes each line a term of its own. Nothing is called unless the system has several modes.
         """
         run = average.run
         lines = np.flatnonzero(log_terms > -np.inf)
@@ -118,6 +120,7 @@ def failing_stretches(
     """
 
     def signed(t: Array, lines: Indices) -> Array:
+        """Return g at the positions `t` on these `lines`, clipped to a finite size and with 0 made negative."""
         values = np.clip(g(origins[lines] + t[:, None] * directions[lines]), -HUGE, HUGE)
         return np.where(values == 0, -1e-300, values)
 
@@ -160,6 +163,8 @@ def _move_into_dips(signed: SignedMargin, nodes: Array, values: Array) -> None:
 
     `values` holds g at the `nodes`. Both have the shape (lines, nodes), and are changed in place. A golden-section
     search goes on for as long as a convex g could still reach 0.
+
+    `signed` calls the model: it takes positions t and the numbers of their lines, and returns g there.
     """
     inner = values[:, 1:-1]
     line, left_node = np.nonzero((inner > 0) & (inner < values[:, :-2]) & (inner <= values[:, 2:]))

@@ -2,6 +2,11 @@
 
 A mode's margin is its limit state's value, and is <= 0 where the mode fails. The samples are aimed at the system's
 failures, so they may miss much of a mode. That mode is then "unresolved", and gets only a bound.
+
+A "term" is one independent contribution to the estimate: a sample's weight where it fails, or the sum of those over a
+family of dependent samples. `log_weights` are the samples' log importance weights. A "plain" sample is drawn from the
+inputs' own distribution. A mode's share, or "blame", is its part of the system's failure probability. A `system` holds
+the modes' names, and the tree that says which of them must fail together.
 """
 
 import copy
@@ -135,9 +140,11 @@ class ModeTally:
     def _estimate(
         self, log_sum: float, log_squares: float, share: float, count: int, cover: _ModeCover, is_trusted: bool
     ) -> Mode:
-        """Return one mode's estimate, from the logs of the sum of its `count` terms and of their squares.
+        """Return one mode's estimate from its `count` terms.
 
-        `share` is the mode's share of the system's failures, and `is_trusted` says whether the system's estimate is.
+        `log_sum` and `log_squares` are the logs of the sum of the terms and of the sum of their squares. `share` is the
+        mode's share of the system's failures. `cover` bounds the probability that the samples may have missed, and
+        `is_trusted` says whether the system's own estimate is reliable.
         """
         if log_sum == -math.inf:
             return Mode(-math.inf, share, False, ErrorBar(math.inf, log_ceiling=cover.log_mass, safe_draws=cover.draws))

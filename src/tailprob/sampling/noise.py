@@ -39,7 +39,7 @@ def moves(rng: Rng, shape: tuple[int, int], block: int) -> Iterator[Noise]:
 
 
 def box_muller(rng: Rng, shape: tuple[int, ...]) -> Noise:
-    """Draw standard normals in single precision, three times as fast as the exact sampler.
+    """Draw standard normals with this `shape` in single precision, three times as fast as the exact sampler.
 
     Two uniforms a and b give the pair sqrt(-2 log a) (cos 2 pi b, sin 2 pi b). With 32 bits in a, the values end at
     6.8, which a chain passes in several steps.

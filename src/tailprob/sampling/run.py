@@ -3,6 +3,10 @@
 A method sees the model as a margin g(u), which is <= 0 at failure, where u is a point in standard normal space. The cv
 of an estimate is its standard error divided by its value. With an offline model, a run stops at a batch of calls that
 it has handed out, and that batch is then "open".
+
+An offline model is one whose calls the user makes outside the program. A "question" is what the user asked for, such as
+a sweep, and may take several runs. A "coarse" model is a cheaper and less exact version of the model. A "proposal" is
+an importance density, and a "plain" sample is drawn from the inputs' own distribution.
 """
 
 import contextlib
@@ -239,7 +243,10 @@ class Run(AuditedModel):
 
     @contextlib.contextmanager
     def branch(self, problem: Problem, most_calls: int) -> Iterator["Run"]:
-        """Yield a separate run for another problem on the same model, whose calls are then charged to this run."""
+        """Yield a separate run for another problem on the same model, whose calls are then charged to this run.
+
+        Its budget is `most_calls`, or what is left of this run's if that is less.
+        """
         child = self._child(problem, max(min(most_calls, self.remaining), 0))
         try:
             yield child
@@ -318,7 +325,10 @@ class Run(AuditedModel):
         self.search = None
 
     def draw(self, proposal: Proposal, count: int) -> SampleBatch:
-        """Draw `count` samples of `proposal`, and return them with their weights and the model's margins."""
+        """Draw `count` samples of `proposal`, and return them with their weights and the model's margins.
+
+        Plain samples are also added to `safe_draws` if none of them fails.
+        """
         u, log_weights = proposal.draw(self.rng, count)
         batch = SampleBatch(u, self.g(u), log_weights)
         if isinstance(proposal, StandardNormal) and not batch.failed.any():
@@ -335,6 +345,8 @@ class Run(AuditedModel):
         **fields: Any,
     ) -> Result:
         """Return a result with this estimate, and with the run's counts, warnings and search.
+
+        If the run is waiting for calls or has missed its target, a warning of that is also added to its `warnings`.
 
         Parameters
         ----------
@@ -418,7 +430,10 @@ class Run(AuditedModel):
         return warnings
 
     def nothing_found(self, **fields: Any) -> Result:
-        """Return the unreliable result of a run that met no failure. The `fields` are those of `result`."""
+        """Return the unreliable result of a run that met no failure. The `fields` are those of `result`.
+
+        The reason is also added to the run's `unreliable_reasons`.
+        """
         self.unreliable_reasons.append(
             "No failure was found, so only an upper bound is known. Check that failure means g <= 0 and "
             "can happen; then try a larger max_calls or another method."

@@ -2,6 +2,9 @@
 
 An excursion's margin g is the level less the trajectory's peak. The trajectories nearest to g = 0 are solved again more
 finely, and the result is unreliable if their peaks move.
+
+An excursion is the event that a trajectory passes a level. A `run` makes the model calls and holds the budget, of which
+its `reserved` calls are kept from the method. A problem's `headroom` is the distance from the start to the level.
 """
 
 import contextlib
@@ -31,6 +34,7 @@ def checking_steps(run: Run) -> Iterator[Callable[[Result], Result]]:
     That function returns the result as it is if the problem needs no check, or the budget has no room for one.
     """
     is_solved_adaptively = isinstance(run.problem, Excursion) and run.problem.equation is None
+    # Out of a budget under LEAST_BUDGET, the check would take too large a share.
     is_checked = is_solved_adaptively and run.makes_checks and run.max_calls >= LEAST_BUDGET
     reserved_calls = _CALLS if is_checked else 0
 
@@ -64,7 +68,10 @@ def _checked(run: Run, result: Result) -> Result:
 
 
 def _nearest_the_boundary(result: Result, dim: int) -> tuple[Array, Array]:
-    """Return the few samples or design points of a result that are nearest to g = 0, one a row, and their margins."""
+    """Return the few samples or design points of a result that are nearest to g = 0, one a row, and their margins.
+
+    The points lie in standard normal space, and have `dim` columns.
+    """
     samples = result.samples
     if samples is not None and samples.basis is None:
         rows = np.argsort(np.abs(samples.g))[:_CALLS]

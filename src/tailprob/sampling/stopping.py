@@ -3,6 +3,8 @@
 An estimate's cv is its standard error over its value. Stopping at the first dip of the cv would favour runs that have
 not yet met their large weights. So a run stops only at a count of samples that its earlier rounds had forecast to be
 enough.
+
+`target_cv` is the cv that was asked for. If it is None, sampling goes on until the budget is spent.
 """
 
 import math

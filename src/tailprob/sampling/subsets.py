@@ -168,6 +168,9 @@ def _run_chains(
     """Grow a chain within {g <= threshold} from each seed, and return all their states and the last step.
 
     The points are written into `chains`, which has the shape (chain length, chains, dim).
+
+    `noise` yields the standard normals for each move. If the step `adapts`, it is changed after each move, towards the
+    target share of accepted moves.
     """
     chains[0] = seeds.u
     states = [seeds]

@@ -25,6 +25,8 @@ def weighted_mean(values: Array, log_weights: Array, families: Array | None = No
     """Return the weighted mean of the `values`, with its standard error and skewness.
 
     The error is that of a ratio, since the sum of the weights is an estimate too.
+
+    `values` and `log_weights`, which are the log importance weights, have one entry for each sample.
     """
     weights = normalised(log_weights)
     mean = float(weights @ values)

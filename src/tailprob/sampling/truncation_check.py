@@ -5,6 +5,9 @@ that part acts as a shift and as noise, both in standard deviations. With the re
 would then give the probability
 
     Phi(-(beta + shift) / sqrt(1 + variance of the noise))
+
+A field is a sum of terms with standard normal coefficients, and is "truncated" if its smallest terms are dropped. A
+`run` makes the model calls and holds the budget, and `result` is the estimate that is checked.
 """
 
 import contextlib
@@ -97,9 +100,11 @@ def _truncated_fields(problem: object) -> list[_TruncatedField]:
 
 
 def _with_warning(result: Result, fields: list[_TruncatedField], log_ratio: float) -> Result:
-    """Return the result with a warning about the worst of the fields, unless the truncation has little effect.
+    """Return the result with a warning about one of the `fields`, unless the truncation has little effect.
 
-    `log_ratio` is the log of the probability with the whole fields over the estimate, or NaN if that is unknown.
+    The field named is the one that keeps the least share of its variance at any point. Fields that are too large to
+    keep whole come first, and make the result unreliable. `log_ratio` is the log of the probability with the whole
+    fields over the estimate, or NaN if that is unknown.
     """
     if abs(log_ratio) <= _TOLERANCE:
         return result

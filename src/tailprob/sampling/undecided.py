@@ -37,7 +37,9 @@ class Undecided(NamedTuple):
     ) -> "Undecided":
         """Return the sums with a batch of weighted samples added.
 
-        `g` is the system's margin, less the `threshold`. `modes` has the margins of its modes, with shape (n, modes).
+        `g` is the system's margin, less the `threshold`. `modes` has the margins of its modes, with shape (n, modes),
+        or is None if they were not kept. `log_weights` are the samples' log importance weights, and `system` combines
+        the modes' margins into one.
         """
         at_best = at_worst = g
         if system is not None and modes is not None and modes.shape[1]:
@@ -61,7 +63,8 @@ class Undecided(NamedTuple):
     def weighed(self, errors: FailedCalls, count: int, log_probability: float) -> FailedCalls:
         """Return the account of failed calls, with the probability if they all were failures and if they all were safe.
 
-        `log_probability` is the estimate from `count` samples, with those calls treated as `on_error` says.
+        `errors` is that account, which lists the calls that gave no number. `log_probability` is the estimate from
+        `count` samples, with those calls treated as `on_error` says.
         """
         if self.log_mass == -math.inf:
             return replace(errors, log_if_failures=log_probability, log_if_safe=log_probability)

@@ -4,6 +4,8 @@ A half-space j is picked in proportion to its probability P_j, and a point u is 
 it. With S(u) the number of half-spaces that hold the point,
 
     P[union] = (P_1 + ... + P_J) E[1 / S]
+
+A point's "height" along a normal is its inner product with that normal.
 """
 
 from dataclasses import dataclass

@@ -3,6 +3,9 @@
 A model is often nearly linear in one of these three views. Here u is a point of independent standard normals, z holds
 the correlated normal scores of the inputs, and x their physical values. Each x is a function of its own z, which is
 read from a table, since SciPy's quantile functions are far slower than a surrogate.
+
+A "block" is a group of inputs that are transformed together. A table has a row for each normal score of `_GRID`, and a
+column for each input.
 """
 
 from typing import NamedTuple

@@ -5,6 +5,10 @@
 The blocks of features f_j are the standard normals u, their parts along the leading directions, their squares, the
 physical inputs x, and log x. The "curved" coordinates c are the first two blocks, each with a length scale. A `Metric`
 weights all of these by how much each input and direction matters. `kernel_likelihood` fits the variances v.
+
+`views` holds a set of points as standard normals and, unless all inputs are normal, as standardised x and log x.
+"Calls" are the points at which the model's outputs are known. The three kinds of noise are that of every call, that of
+calls far from the origin, and that of calls far from failure. `dtype` is the floating-point type to compute in.
 """
 
 import math

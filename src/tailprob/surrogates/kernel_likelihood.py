@@ -10,6 +10,10 @@ share K, each up to a variance of its own.
 
 Throughout, `targets` are the standardised outputs with shape (calls, outputs), and `noises` says how much of each of
 the three kinds of noise each call has, with shape (calls, 3).
+
+"Calls" are the points at which the model's outputs are known. The "curved" coordinates are the weighted standard
+normals and their parts along the leading directions, each divided by a length scale. The "loss" is minus the log
+likelihood.
 """
 
 from typing import NamedTuple
@@ -74,7 +78,8 @@ class CovarianceTerms(NamedTuple):
 def matern_distances(gram: Array, row_squares: Array, column_squares: Array) -> Array:
     """Return sqrt(5) times the distances between two sets of points, as a Matern 5/2 kernel takes them.
 
-    `gram` has their inner products. The other arguments are the squared lengths of its rows' and columns' points.
+    `gram` has their inner products, with a row for each point of the first set and a column for each of the second.
+    `row_squares` and `column_squares` are the squared lengths of the points of those two sets.
     """
     squares = gram * -10
     squares += 5 * row_squares[:, None]
@@ -114,10 +119,12 @@ def likeliest_parameters(earlier: Array, grams: list[Array], targets: Array, noi
     start = np.where(_IS_VARIANCE, np.maximum(earlier, _LEAST_STARTING_LOG_VARIANCE), earlier)
     starts = [start]
     log_noise = start[NOISES.start]
+    # The noise counts as large if its variance is over exp(-8), and over exp(-4) times the Matern term's.
     is_noisy = log_noise > max(start[MATERN] - 4, -8)
     if is_noisy and len(targets) <= _MOST_CALLS_FOR_RESTART:
         # What passes for noise may be a quick wave, and no slope of the likelihood leads from one to the other.
         wavy_start = start.copy()
+        # So a second start moves the noise's variance into the Matern term, with a short length along the directions.
         wavy_start[MATERN] = log_noise + 1
         wavy_start[RATES.stop - 1] = 3
         wavy_start[NOISES.start] = log_noise - 3
@@ -132,6 +139,8 @@ def _newton(parameters: Array, grams: list[Array], targets: Array, noises: Array
 
     The method is Newton's, damped and bounded, with the average information in place of the Hessian (Gilmour et al.
     1995).
+
+    It takes at most `steps` steps.
     """
     least_loss, gradient, information = loss(parameters, grams, targets, noises)
     damping = _LEAST_DAMPING
@@ -189,7 +198,7 @@ def loss(parameters: Array, grams: list[Array], targets: Array, noises: Array) -
 def _covariance_derivatives(values: Array, grams: list[Array], terms: CovarianceTerms) -> dict[int, Array]:
     """Return the derivative of K by each parameter except the noises, keyed by its place.
 
-    `values` are the parameters themselves, not their logarithms.
+    `values` are the parameters themselves, not their logarithms, and `terms` are the parts of K at those values.
     """
     _, curved_gram, r, decay = terms
     derivatives = dict(enumerate(grams))

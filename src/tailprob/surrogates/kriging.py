@@ -7,6 +7,11 @@ With K the covariance of the calls, y their warped outputs, and k(u) the covaria
 The variance is then rescaled to match the leave-one-out errors of the calls nearest to u. The outputs are usually
 margins, which are <= 0 at failure, so predictions are on a "standardised" scale that keeps the sign: the warped output
 less the warped 0, divided by the spread of the warped output. Arrays of points have the shape (n, dim).
+
+"Calls" are the points at which the model's outputs are known, and `values` are those outputs in the model's own units.
+A "warp" is a monotone map that makes an output easier to fit. `views` holds points as standard normals and as physical
+values. The kernel's linear terms act on a point's "linear features", and its quadratic and Matern terms on its "curved
+coordinates".
 """
 
 import copy
@@ -99,7 +104,7 @@ class _PredictionArrays(NamedTuple):
         return self._replace(coefficients=self.coefficients[:, outputs])
 
     def chunks(self, point_count: int) -> Iterator[slice]:
-        """Yield slices of so many points, each small enough for the processor's cache."""
+        """Yield slices that divide `point_count` points into chunks, each small enough for the processor's cache."""
         chunk_size = max(128, _PAIRS_AT_ONCE // len(self.squared_lengths))
         for start in range(0, point_count, chunk_size):
             yield slice(start, start + chunk_size)
@@ -172,7 +177,11 @@ class Kriging:
     def _fit_warp_and_kernel(
         self, views: Views, values: Array, noises: Array, metric: Metric, earlier: "Kriging | None"
     ) -> Array:
-        """Fit the warps and the kernel in turn, and return the warped outputs, centred and scaled by their spreads."""
+        """Fit the warps and the kernel in turn, and return the warped outputs, centred and scaled by their spreads.
+
+        This sets `warp`, `kernel`, `_spreads` and `_offsets`. `noises` has a row for each call, with the columns 1,
+        remoteness and offside (see `Data`). The fit starts from an `earlier` one if that is given.
+        """
         self.kernel = Kernel.first(metric) if earlier is None else replace(earlier.kernel, metric=metric)
         if earlier is not None and len(earlier.warp.centre) == values.shape[1]:
             self.warp = earlier.warp
