@@ -91,3 +91,9 @@ def test_the_schedulers_words_for_success_and_failure(write, tmp_path):
     rows = "".join(f"{number},12.5,0:0,{number != ids[0]}\n" for number in ids)
     told = tp.tell(problem, write("r.csv", f"id,stress,ExitCode,is_converged\n{rows}"), store=tmp_path / "s.sqlite")
     assert told.failed == 1
+
+
+@pytest.mark.parametrize("time", ["25:00", "10:75"])
+def test_an_impossible_time_of_day_is_refused(write, time):
+    with pytest.raises(tp.InputError, match="time of day"):
+        tp.maxima(write("x.csv", f"date,flow\n2000-12-31 10:00,1\n2001-12-31 {time},2\n"))

@@ -44,6 +44,8 @@ def times_of(cells: Sequence[str], place: Place) -> Times:
         match = _DATE.fullmatch(cell)
         if match is None or not is_date(cell):
             raise InputError(f"{place(row)}: {cell!r} is not a date. Write it like 2001-12-31.")
+        if int(match[4] or 0) > 24 or int(match[5] or 0) > 59:
+            raise InputError(f"{place(row)}: {cell!r} has no such time of day. Write it like 2001-12-31 23:59.")
         rows.append(_date_parts(match))
     years, months, days, minutes, ambiguous = np.array(rows).reshape(-1, 5).T
     is_ambiguous = ambiguous.astype(bool)

@@ -15,7 +15,10 @@ from tailprob.study.distributions import REMARKS, key_of
 from tailprob.study.inputs import input_from
 
 # These keys are in the input's unit.
-_IN_INPUT_UNITS = ("mean", "sd", "lower", "upper", "value", "loc", "scale", "location", "median", "characteristic")
+_IN_INPUT_UNITS = (
+    *("mean", "median", "mode", "characteristic", "value", "loc", "location"),
+    *("sd", "scale", "lower", "upper"),
+)
 # These keys are shares, which a column may give in per cent.
 _SHARES = ("cv", "fractile", "chance")
 # These columns must hold numbers. Any other is read only if it has some.
