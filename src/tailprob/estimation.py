@@ -21,7 +21,7 @@ from typing import Any, TypedDict, Unpack, cast
 import numpy as np
 
 from tailprob.basics import checks
-from tailprob.engine.running.driver import Unstated
+from tailprob.engine.running.driver import DefaultBatchSize
 from tailprob.errors import InputError
 from tailprob.exchange.batch import Batch, CallsNeeded
 from tailprob.files.text import FilePath
@@ -40,7 +40,7 @@ from tailprob.models.storage.requests import Request, Waiting
 from tailprob.models.storage.store import Store
 from tailprob.problems.counting.audited import WrongGradient
 from tailprob.problems.counting.decisions import Decisions
-from tailprob.problems.counting.stored import question
+from tailprob.problems.counting.stored import question_digest
 from tailprob.problems.dynamics.excursion import Excursion, has_noise
 from tailprob.problems.problem import Problem
 from tailprob.problems.unions.events import EventUnion
@@ -179,7 +179,7 @@ def estimate(
         progress=progress,
         trust_store=trust_store,
     )
-    with opened(problem, method, **options) as campaign:
+    with open_campaign(problem, method, **options) as campaign:
         result = campaign.result_of(campaign.run)
     if result.probability > 0.5 and type(problem) is Problem and "threshold" not in result.settings:
         hint = "Failure is more likely than not. It means g <= 0, as in capacity - demand: is the sign right?"
@@ -227,10 +227,10 @@ class Campaign:
                 f"max_calls = {self.run.max_calls:,} ran out before {self.method.name} had an estimate."
             )
             result = run.nothing_found()
-        result = self.with_coarse_named(result, run, earlier_coarse_calls)
+        result = self.with_coarse_calls(result, run, earlier_coarse_calls)
         return self.finished(result, run.given)
 
-    def with_coarse_named(self, result: Result, run: Run, earlier_coarse_calls: int) -> Result:
+    def with_coarse_calls(self, result: Result, run: Run, earlier_coarse_calls: int) -> Result:
         """Return the result with its count of coarse-model calls, and a warning if the coarse model was not used.
 
         The `earlier_coarse_calls` were made before the work on this result began, and are not counted.
@@ -350,7 +350,9 @@ def _checked_against_data(result: Result, problem: Problem) -> Result:
 
 
 @contextlib.contextmanager
-def opened(problem: Problem | EventUnion, method: Method | str, **options: Unpack[Options]) -> Iterator[Campaign]:
+def open_campaign(
+    problem: Problem | EventUnion, method: Method | str, **options: Unpack[Options]
+) -> Iterator[Campaign]:
     """Check the arguments, open the workers and the store, and yield the campaign that uses them.
 
     `problem`, `method` and the `options` are as for `estimate`, with the same defaults. A store remembers the seed. If
@@ -390,7 +392,7 @@ def opened(problem: Problem | EventUnion, method: Method | str, **options: Unpac
         if ledger and run.problem.model.is_offline:
             # The choices of an offline run are stored, so that a replay on another processor makes them again.
             run.decisions = Decisions(
-                ledger.store, question(run, repr((chosen_method, run.seed, target_cv, max_calls)))
+                ledger.store, question_digest(run, repr((chosen_method, run.seed, target_cv, max_calls)))
             )
         campaign = Campaign(chosen_method, run)
         try:
@@ -426,8 +428,8 @@ def _with_remembered_batch_size(method: Method, store: Store) -> Method:
     """
 
     def remembered(size: int) -> int:
-        # A method's default size is an int of the subclass `Unstated`, which tells it from one that the user gave.
-        stated_size = None if isinstance(size, Unstated) else size
+        # A default size is an int of the subclass `DefaultBatchSize`, which tells it from one that the user gave.
+        stated_size = None if isinstance(size, DefaultBatchSize) else size
         return store.setting("batch size", stated_size, int(size))
 
     return method.with_batch_size(remembered)

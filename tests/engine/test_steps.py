@@ -98,7 +98,7 @@ def test_a_run_goes_on_from_its_store_on_another_processor(monkeypatch, tmp_path
     with pytest.raises(KeyboardInterrupt):
         tp.estimate(problem, seed=1, store=store, progress=interrupt)
     paid, predict, to_x = sum(seen), Kriging.predict, tp.Inputs.to_x
-    monkeypatch.setattr(journal, "arithmetic", lambda run: "another")
+    monkeypatch.setattr(journal, "arithmetic_digest", lambda run: "another")
     monkeypatch.setattr(tp.Inputs, "to_x", lambda self, u: np.nextafter(to_x(self, u), np.inf))
     monkeypatch.setattr(
         Kriging, "predict", lambda *given: tuple(part * (1 + wobble) + wobble / 50 for part in predict(*given))

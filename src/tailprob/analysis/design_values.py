@@ -98,7 +98,7 @@ def design_values(
     u, normal = _design_point(of_mode(result, mode))
     if result.posterior_points is None:
         # An effect is the slope along one input's normal score, with the other inputs fixed.
-        effects = inputs.own_effects(u[None], normal[None])
+        effects = inputs.partial_effects(u[None], normal[None])
     else:
         effects = departures_from_posterior(result, u[None])
     alphas = -unit_rows(effects)[0]

@@ -24,7 +24,7 @@ from tailprob.models.outputs import layout_of
 from tailprob.problems.problem import Problem
 from tailprob.problems.systems.limit_states import LimitState, LimitStates, Margins
 from tailprob.result import Result, Samples, Status
-from tailprob.sampling.tail_means import by_family, judged, weighted_mean
+from tailprob.sampling.tail_means import by_family, weighted_mean, with_tail_check
 
 # Messages about the user's formula or function call it by this word.
 _NOUN = "quantity"
@@ -100,7 +100,7 @@ def shortfall(result: Result, threshold: float, probability: float) -> Expectati
     std_error = math.hypot(variance**0.5, surrogate_error, _drift_error(samples, is_beyond, weighted_excesses))
     mean = Expectation(threshold - mean_excess, std_error, skewness)
     # If the excesses have too heavy a tail, this gives the mean an infinite error and a warning.
-    with_heavy_tails_named = judged(mean, -excesses, weights / weights.sum())
+    with_heavy_tails_named = with_tail_check(mean, -excesses, weights / weights.sum())
     return with_run_warnings(with_heavy_tails_named, result)
 
 

@@ -75,7 +75,7 @@ def _standardised_effects(inputs: Inputs, u: Array, weights: Array) -> tuple[Arr
     `u` and the effects have shape (n, dim). The variances have shape (dim,), and are those that the effects would
     have for standard normal u. An independent input's effect is its coordinate of u, with a variance of 1.
     """
-    dependent_columns = np.flatnonzero((inputs.own_effects(u, u) != u).any(axis=0))
+    dependent_columns = np.flatnonzero((inputs.partial_effects(u, u) != u).any(axis=0))
     variances = np.ones(inputs.dim)
     if not dependent_columns.size:
         return u, variances
@@ -85,9 +85,9 @@ def _standardised_effects(inputs: Inputs, u: Array, weights: Array) -> tuple[Arr
     chunk_count = 1 + len(dependent_columns) * inputs.dim // _CHUNK_ENTRIES
     for columns in np.array_split(dependent_columns, chunk_count):
         unit_vectors = floats(columns[:, None] == np.arange(inputs.dim))
-        unit_effects = inputs.own_effects(centre.repeat(len(unit_vectors), axis=0), unit_vectors)
+        unit_effects = inputs.partial_effects(centre.repeat(len(unit_vectors), axis=0), unit_vectors)
         variances += (unit_effects**2).sum(axis=0)
-    effects = inputs.own_effects(centre.repeat(len(u), axis=0), u)
+    effects = inputs.partial_effects(centre.repeat(len(u), axis=0), u)
     return effects / np.sqrt(variances), variances
 
 

@@ -48,7 +48,7 @@ from tailprob.design.targets import (
     other_roots_warnings,
 )
 from tailprob.errors import InputError
-from tailprob.estimation import Options, opened
+from tailprob.estimation import Options, open_campaign
 from tailprob.methods.base import Method
 from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.problems.dynamics.excursion import Excursion
@@ -143,7 +143,7 @@ def solve(
     if isinstance(problem, Direct | Excursion):
         return solve_directly(problem, parameter, bounds, targets[None], method, **options)
     problem = design_problem(problem, [parameter])
-    with opened(problem, method, **options) as campaign:
+    with open_campaign(problem, method, **options) as campaign:
         joint = JointSurrogate(campaign, Space(problem, {parameter: bounds}))
         return _TargetSolver(joint, targets[None]).solution()
 

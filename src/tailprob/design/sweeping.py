@@ -23,7 +23,7 @@ from tailprob.design.targets import described, design_problem
 from tailprob.engine.running.driver import Effort
 from tailprob.engine.task import Tasks
 from tailprob.errors import ConvergenceError, InputError, ModelError
-from tailprob.estimation import Campaign, Options, opened
+from tailprob.estimation import Campaign, Options, open_campaign
 from tailprob.methods.automatic import MOST_INPUTS
 from tailprob.methods.base import Method
 from tailprob.models.calling.evaluator import BudgetExhausted
@@ -102,7 +102,7 @@ def sweep(
     ranges = {
         name: Range(min(listed), max(listed), tuple(sorted(set(listed)))) for name, listed in values_by_name.items()
     }
-    with opened(problem, method, **options) as campaign:
+    with open_campaign(problem, method, **options) as campaign:
         space = Space(problem, ranges)
         distinct_points = sorted(set(points))
         effort = campaign.method.engine_effort()
@@ -162,7 +162,7 @@ def _by_the_engine(campaign: Campaign, space: Space, points: list[Point], effort
             outcomes[point] = state.error
             continue
         result = family_result(run.part(problems[index], state.spent), question, outcome, tasks, values, index)
-        result = campaign.with_coarse_named(result, run, run.coarse_calls)
+        result = campaign.with_coarse_calls(result, run, run.coarse_calls)
         outcomes[point] = with_truncation_named(campaign.finished(result, problems[index]))
     return outcomes
 

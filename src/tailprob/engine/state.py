@@ -33,7 +33,7 @@ from tailprob.errors import ModelError
 from tailprob.proposals.base import Proposal
 from tailprob.regions.coverage import index_of
 from tailprob.regions.region_search import RegionSearch
-from tailprob.regions.tuning import MATTERS
+from tailprob.regions.tuning import LOG_LEAST_REGION_SHARE
 from tailprob.sampling.diagnostics import Tally
 from tailprob.surrogates.kriging import Kriging
 
@@ -282,7 +282,7 @@ class IntegralState(NamedTuple):
             return self.sampling.failures.log_integral - self.density.log_evidence
         log_predicted = self.learning.prediction.log_probability if self.learning.prediction else -math.inf
         design_points = self.search.tangent_planes.design_points
-        log_of_regions = log_sum(self.density.log_masses(design_points, log_predicted + MATTERS))
+        log_of_regions = log_sum(self.density.log_masses(design_points, log_predicted + LOG_LEAST_REGION_SHARE))
         if self.learning.is_good or log_of_regions == -math.inf:
             return self.log_survival + max(log_predicted, log_of_regions)
         return self.log_survival + log_of_regions
@@ -291,8 +291,8 @@ class IntegralState(NamedTuple):
     def regions(self) -> Array:
         """The design points of the regions that the search has found and that may matter, relative to the centre."""
         design_points = self.search.tangent_planes.design_points
-        # MATTERS is the log share from which a region counts. Doubling it keeps those that may yet prove larger.
-        log_least = self.log_probability + 2 * MATTERS
+        # Doubling the log share from which a region counts keeps those that may yet prove larger.
+        log_least = self.log_probability + 2 * LOG_LEAST_REGION_SHARE
         return design_points[self.density.log_masses(design_points, log_least) > log_least]
 
     @property

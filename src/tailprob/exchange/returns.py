@@ -23,7 +23,7 @@ from tailprob.basics import checks
 from tailprob.basics.arrays import Array, Mask
 from tailprob.errors import InputError
 from tailprob.exchange.cells import Cells, Word
-from tailprob.files.headers import columns_named, rivals
+from tailprob.files.headers import columns_named, similar_headers
 from tailprob.files.numbers import is_summary
 from tailprob.files.units import is_other_unit, unit_in
 from tailprob.models.offline import ID
@@ -140,7 +140,7 @@ def _column_roles(cells: Cells, labels: Sequence[str], layout: Layout | None, un
     unmatched_headers = [header for column, header in enumerate(headers) if column not in column_of.values()]
     for name in names:
         if name not in column_of and unmatched_headers:
-            candidates = rivals(unmatched_headers, name)
+            candidates = similar_headers(unmatched_headers, name)
             if candidates:
                 raise InputError(
                     f"In {cells.name}, it is unclear which column is {name}: {listed(candidates)}. Keep one."

@@ -44,6 +44,6 @@ def columns_named(headers: Sequence[str], names: Sequence[str]) -> list[int | No
     return [column_of.get(name) for name in names]
 
 
-def rivals(headers: Sequence[str], name: str) -> list[str]:
+def similar_headers(headers: Sequence[str], name: str) -> list[str]:
     """Return the `headers` that could be meant by `name`: they equal it but for units, spacing and letter case."""
     return [header for header in headers if _loose(header) == _loose(name)]

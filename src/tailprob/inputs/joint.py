@@ -353,7 +353,7 @@ class Inputs:
             )
         return gradients
 
-    def own_effects(self, u: Array, gradients: Array) -> Array:
+    def partial_effects(self, u: Array, gradients: Array) -> Array:
         """Convert gradients with respect to u into the effect of each input with the others held fixed.
 
         An effect is the derivative with respect to one input's normal score. The result has the shape (n, dim).

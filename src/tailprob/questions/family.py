@@ -22,7 +22,7 @@ from tailprob.engine.calls import NO_SETTING, Calls
 from tailprob.engine.density import InputDensity
 from tailprob.engine.question import Combination, Integral, IntegralEstimate, Question
 from tailprob.engine.reporting.outcome import EngineOutcome
-from tailprob.engine.running.driver import Effort, SoFar, answer
+from tailprob.engine.running.driver import Effort, ProvisionalResult, answer
 from tailprob.engine.running.earlier_calls import earlier_calls
 from tailprob.engine.running.forecast import usual_cost
 from tailprob.engine.surrogates.kriging import Chart
@@ -111,7 +111,7 @@ class IntegralFamily(Question):
             shares_of_ranges = floats([space.shares(point) for point in points])
             self.places = np.pad(shares_of_ranges, [(0, len(self.evidence)), (0, 0)])
 
-    def answered(self, run: Run, effort: Effort, so_far: SoFar | None = None) -> EngineOutcome:
+    def answered(self, run: Run, effort: Effort, so_far: ProvisionalResult | None = None) -> EngineOutcome:
         """Run the engine on this question, and return its outcome. `so_far` makes a result from an unfinished one."""
         self.search_evidence(run, effort)
         return answer(run, self, effort, so_far)

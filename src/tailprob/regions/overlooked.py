@@ -21,7 +21,7 @@ from tailprob.regions.known import TangentPlanes
 from tailprob.regions.region_search import SearchBatch, adopted, ask_search, moves_of, tell_search
 from tailprob.regions.search_state import RegionSearch, SearchSettings
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import LINE, MATTERS, PROBES
+from tailprob.regions.tuning import LINE, LOG_LEAST_REGION_SHARE, PROBES
 from tailprob.regions.verdict import search_record, search_warnings
 from tailprob.sampling.run import Run
 
@@ -53,8 +53,7 @@ def overlooked_regions(run: Run, proposal: Proposal, log_probability: float) -> 
     warnings.
     """
     run.announce("looking for other regions")
-    # MATTERS is the log of the least share of the failure probability for which a region matters.
-    log_least_mass = log_probability + MATTERS
+    log_least_mass = log_probability + LOG_LEAST_REGION_SHARE
     # A distant component may sit on the far end of a region, so it explains nothing.
     landmarks = proposal.landmarks()
     landmarks = landmarks[log_masses(landmarks) > log_least_mass]

@@ -24,7 +24,7 @@ from tailprob.regions.box import draw_probes, far_share, front_probes, half_widt
 from tailprob.regions.coverage import index_of, is_uncovered, log_masses
 from tailprob.regions.known import KnownRegions
 from tailprob.regions.search_state import RegionSearch, SearchSettings
-from tailprob.regions.tuning import FRONTS, LINE, MATTERS, NARROWING, NEWS, SPARE_PROBES
+from tailprob.regions.tuning import FRONTS, LINE, LOG_LEAST_REGION_SHARE, LOG_RESTART_SHARE, NARROWING, SPARE_PROBES
 from tailprob.regions.walk import BoundaryWalk, Move, WalkContext
 from tailprob.regions.walks import ask_walk, switches, tell_walk
 
@@ -294,8 +294,7 @@ def _with_new_region(search: RegionSearch, settings: SearchSettings, walk: Bound
     if proposal is not None and not is_uncovered(proposal, design_point[None], settings.log_probability)[0]:
         return search
     log_mass = log_masses(design_point[None])[0]
-    # MATTERS is the log of the least share of the failure probability for which a region matters.
-    if log_mass < settings.log_probability + MATTERS:
+    if log_mass < settings.log_probability + LOG_LEAST_REGION_SHARE:
         return search
 
     is_planar = walk.cloud is None
@@ -306,8 +305,8 @@ def _with_new_region(search: RegionSearch, settings: SearchSettings, walk: Bound
         search = search._replace(planar_finds=search.planar_finds + 1)
     log_found = float(np.logaddexp(search.log_found, log_mass))
     search = search._replace(found=np.vstack([search.found, design_point]), log_found=log_found)
-    # The count starts again once the finds add up to the share exp(NEWS) of the failure probability.
-    return search.restarted() if log_found > settings.log_probability + NEWS else search
+    # The count starts again once the finds add up to the share exp(LOG_RESTART_SHARE) of the failure probability.
+    return search.restarted() if log_found > settings.log_probability + LOG_RESTART_SHARE else search
 
 
 def box_width(search: RegionSearch, settings: SearchSettings) -> float:

@@ -22,10 +22,10 @@ HALF_SPACE_CHANCE = 0.2
 HALF_SPACE_PROBES = math.ceil(math.log(MISS_CHANCE) / math.log1p(-HALF_SPACE_CHANCE))
 
 # A region matters from this log share of the failure probability. A smaller share costs more walks.
-MATTERS = math.log(2e-3)
+LOG_LEAST_REGION_SHARE = math.log(2e-3)
 
 # The count of safe probes starts again when the new regions add up to this log share. A smaller one costs more probes.
-NEWS = math.log(0.02)
+LOG_RESTART_SHARE = math.log(0.02)
 
 # Two places this close count as one. A smaller distance places regions better, and takes longer walks.
 CLOSE = 0.25

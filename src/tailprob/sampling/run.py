@@ -203,7 +203,7 @@ class Run(AuditedModel):
         self.decisions = Decisions()
         self.coarse: CoarseCalls | None = None
         self.cost_forecast: Callable[[], CostForecast] | None = None
-        self.later: Cost | None = None
+        self.later_cost: Cost | None = None
         self.is_waiting = False
         self._show_progress = progress
         self._latest_progress = Progress(0, "starting")
@@ -254,7 +254,7 @@ class Run(AuditedModel):
             self.calls += child.calls
             self.gradient_calls += child.gradient_calls
             self.take_over_checks(child)
-            has_open_batch = child.cost_forecast is not None or child.later is not None
+            has_open_batch = child.cost_forecast is not None or child.later_cost is not None
             if has_open_batch:
                 # The child's estimate is of another problem, so only its costs are passed on.
                 self.cost_forecast = lambda: child.forecast()._replace(result=None)
@@ -276,19 +276,19 @@ class Run(AuditedModel):
     @contextlib.contextmanager
     def followed_by(self, cost: Cost) -> Iterator[None]:
         """Add the `cost` of what follows a `with` block to the forecast of any batch that is handed out within it."""
-        before = self.later
-        self.later = cost if before is None else Cost(before.calls + cost.calls, before.rounds + cost.rounds)
+        before = self.later_cost
+        self.later_cost = cost if before is None else Cost(before.calls + cost.calls, before.rounds + cost.rounds)
         # There is no `finally`: an open batch leaves the block by an exception, and its forecast is read afterwards.
         yield
-        self.later = before
+        self.later_cost = before
 
     def forecast(self) -> CostForecast:
         """Return the estimate so far, and the cost of all that follows the open batch."""
         present_step = self.cost_forecast() if self.cost_forecast else CostForecast(None)
-        if self.later is None:
+        if self.later_cost is None:
             return present_step
-        calls = (present_step.calls or 0) + self.later.calls
-        rounds = (present_step.rounds or 0) + self.later.rounds
+        calls = (present_step.calls or 0) + self.later_cost.calls
+        rounds = (present_step.rounds or 0) + self.later_cost.rounds
         return present_step._replace(calls=min(calls, self.remaining), rounds=rounds)
 
     def _child(self, problem: Problem, max_calls: int) -> "Run":

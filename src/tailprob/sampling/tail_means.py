@@ -34,7 +34,7 @@ def weighted_mean(values: Array, log_weights: Array, families: Array | None = No
     effective_size = 1 / float(np.square(by_family(weights, families)).sum())
     variance = float(terms @ terms) * effective_size / (effective_size - 1) if effective_size > 1 else math.inf
     skewness = float(np.sum((terms / variance**0.5) ** 3)) if variance else 0.0
-    return judged(Expectation(mean, variance**0.5, skewness), values, weights)
+    return with_tail_check(Expectation(mean, variance**0.5, skewness), values, weights)
 
 
 def by_family(terms: Array, families: Array | None) -> Array:
@@ -45,7 +45,7 @@ def by_family(terms: Array, families: Array | None) -> Array:
     return floats(np.bincount(family_numbers, terms))
 
 
-def judged(mean: Expectation, values: Array, weights: Array) -> Expectation:
+def with_tail_check(mean: Expectation, values: Array, weights: Array) -> Expectation:
     """Return the `mean` of these values as it is, or with an infinite error and a warning if a tail is too heavy.
 
     The `weights` add up to 1.

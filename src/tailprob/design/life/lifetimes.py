@@ -18,7 +18,7 @@ from tailprob.design.life.service_life import Lifetime, one_target
 from tailprob.design.targets import design_problem
 from tailprob.errors import InputError
 from tailprob.estimates import ErrorBar
-from tailprob.estimation import Options, method_from, opened
+from tailprob.estimation import Options, method_from, open_campaign
 from tailprob.inputs.joint import Inputs
 from tailprob.methods.automatic import automatic
 from tailprob.methods.base import Method
@@ -121,7 +121,7 @@ def lifetime(
     renewed_columns = _renewed_columns(problem.inputs, renewed_names)
     smooth = checks.flag("smooth", smooth)
 
-    with opened(problem, settings, **options) as campaign:
+    with open_campaign(problem, settings, **options) as campaign:
         run = campaign.run
         question = ServiceLife(problem, time, times, past, renewed_columns, is_smooth=smooth)
         run.warnings += _assumption_warnings(question, time, renewed_names, step)
@@ -132,7 +132,7 @@ def lifetime(
             run.unreliable_reasons.append(RAN_OUT)
             unknown = (bare_result(run, ErrorBar(math.inf)),) * (len(times) - past)
             results = LifeResults(run.without_estimate(), unknown, unknown, unknown)
-        whole = campaign.with_coarse_named(results.whole, run, 0)
+        whole = campaign.with_coarse_calls(results.whole, run, 0)
         whole = with_truncation_named(campaign.finished(whole, problem))
     # The problem's period is that of one step, so it would give the whole span a wrong return period.
     whole = replace(whole, settings={name: value for name, value in whole.settings.items() if name != "period"})

@@ -199,7 +199,7 @@ class JointSurrogate:
         None means the system.
         """
         problem = self.space.at(point)
-        self.run.later = None  # The forecast of the cost is left to this run.
+        self.run.later_cost = None  # The forecast of the cost is left to this run.
         with self.run.branch(problem if mode is None else problem.mode(mode), most_calls) as run:
             result = self.campaign.result_of(run)
         return replace(result, warnings=self._old_runs.corrected_warnings(result.warnings))

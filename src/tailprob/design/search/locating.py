@@ -344,7 +344,7 @@ class Locator:
         rounds_left = max(_USUAL_ROUNDS - self.rounds, 1)
         training_calls = rounds_left * max(_LEAST_CALLS, joint.batch_size)
         last_run = usual_cost(joint.run.dim, joint.batch_size, joint.effort.probes)
-        joint.run.later = Cost(last_run.calls + training_calls, last_run.rounds + rounds_left)
+        joint.run.later_cost = Cost(last_run.calls + training_calls, last_run.rounds + rounds_left)
 
     def _make_first_calls(self) -> None:
         """Call the model at random inputs, for a Latin hypercube of designs. Raise if too few calls work."""

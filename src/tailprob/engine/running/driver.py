@@ -38,15 +38,15 @@ from tailprob.result import Result
 from tailprob.sampling.run import CostForecast, Run
 
 
-class Unstated(int):
+class DefaultBatchSize(int):
     """A default batch size, which an offline model's store overrules with the value that it last ran with."""
 
 
 # A round has at least this many calls by default. More save rounds, and waste calls.
-USUAL_BATCH = Unstated(16)
+USUAL_BATCH = DefaultBatchSize(16)
 
 # Such a function makes a provisional result from an unfinished run.
-SoFar = Callable[[EngineOutcome], Result]
+ProvisionalResult = Callable[[EngineOutcome], Result]
 
 
 class Effort(NamedTuple):
@@ -67,7 +67,7 @@ class Effort(NamedTuple):
     most_training: int | None = None
 
 
-def answer(run: Run, question: Question, effort: Effort, so_far: SoFar | None = None) -> EngineOutcome:
+def answer(run: Run, question: Question, effort: Effort, so_far: ProvisionalResult | None = None) -> EngineOutcome:
     """Run the engine on a question, and return its final state and samples.
 
     `so_far` makes the provisional result that is shown while a batch of an offline model is open.
@@ -80,7 +80,7 @@ def answer(run: Run, question: Question, effort: Effort, so_far: SoFar | None = 
     )
     earlier = earlier_calls(run, question, name)
     engine = engine_settings(run, question, effort, has_coarse=run.coarse is not None and question.can_use_coarse)
-    journal = Journal(run, f"{stored.question(run, name)} {engine.entropy}" if run.evaluator.ledger else "")
+    journal = Journal(run, f"{stored.question_digest(run, name)} {engine.entropy}" if run.evaluator.ledger else "")
     outcome = _run_to_end(run, engine, earlier, journal, so_far)
     run.finish_checks()
     _log_calls(run, question, outcome.state)
@@ -108,16 +108,16 @@ def engine_settings(run: Run, question: Question, effort: Effort, *, has_coarse:
         plain_samples=crash_checks if on_error == "failure" else 0,
         counts_crashes=on_error != "raise",
         most_training=effort.most_training or capacity(question.dim),
-        check_calls=run.riders,
+        check_calls=run.pending_check_calls,
         entropy=int(run.rng.integers(2**62)),
         has_gradient=run.has_gradient and question.can_use_gradient and question.dim == run.dim,
         has_coarse=has_coarse,
-        fills_rounds=not isinstance(effort.batch_size, Unstated),
+        fills_rounds=not isinstance(effort.batch_size, DefaultBatchSize),
     )
 
 
 def _run_to_end(
-    run: Run, engine: EngineSettings, earlier: EarlierCalls, journal: Journal, so_far: SoFar | None = None
+    run: Run, engine: EngineSettings, earlier: EarlierCalls, journal: Journal, so_far: ProvisionalResult | None = None
 ) -> EngineOutcome:
     """Run rounds until every integral is done or the budget is spent, and return the outcome.
 
@@ -162,7 +162,9 @@ def _announce(run: Run, outcome: EngineOutcome) -> None:
         run.announce(stage.value)
 
 
-def _cost_forecast(outcome: EngineOutcome, queries: Mapping[int, Query], so_far: SoFar | None) -> CostForecast:
+def _cost_forecast(
+    outcome: EngineOutcome, queries: Mapping[int, Query], so_far: ProvisionalResult | None
+) -> CostForecast:
     """Return the provisional result, and the calls and rounds that are still to come after these `queries`.
 
     `so_far` makes that result. Without it, or while the first value has no estimate, the result is None.

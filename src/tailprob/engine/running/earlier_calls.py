@@ -18,7 +18,7 @@ from tailprob.engine.question import Question
 from tailprob.engine.surrogates.kriging import capacity
 from tailprob.models.storage.ledger import Earlier
 from tailprob.problems.counting.own_runs import ROUNDING, OwnRuns, own_runs_for
-from tailprob.problems.counting.stored import earlier_rows, mapped_back, move_past
+from tailprob.problems.counting.stored import earlier_rows, mapped_back, reseed_from_calls
 from tailprob.sampling.run import Run
 
 # Stored values match a setting if they differ by less than this relative amount, which allows for rounding alone.
@@ -81,7 +81,7 @@ def _with_rows(
     The layout of the earlier outputs is noted in the run's evaluator and in the question's reader, and the run's random
     stream is reseeded, so that no earlier call comes back as a fresh sample.
     """
-    move_past(run, earlier.rows)
+    reseed_from_calls(run, earlier.rows)
     by_integral = list(calls.by_integral)
     for_evidence = [calls.for_evidence]
     # A quarter of a surrogate's capacity is left for fresh calls.

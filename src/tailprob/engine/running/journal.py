@@ -12,7 +12,7 @@ import numpy as np
 
 from tailprob.engine.calls import Query
 from tailprob.models.storage.store import Round
-from tailprob.problems.counting.stored import arithmetic
+from tailprob.problems.counting.stored import arithmetic_digest
 from tailprob.sampling.run import Run
 
 # Raise this whenever the steps cannot take in earlier rounds. Those rounds' calls are then learnt from, not replayed.
@@ -31,7 +31,7 @@ class Journal:
         self._store = run.evaluator.ledger.store if run.evaluator.ledger else None
         self._name = name
         self._options = repr((run.target_cv, run.max_calls))
-        self._machine = arithmetic(run) if self._store else ""
+        self._machine = arithmetic_digest(run) if self._store else ""
         self._is_offline = run.problem.model.is_offline
 
     def recalled(self, number: int, most: int) -> dict[int, Query] | None:

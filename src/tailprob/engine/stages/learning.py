@@ -48,7 +48,7 @@ from tailprob.engine.tuning import (
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.coverage import index_of
 from tailprob.regions.stencils import gradient_from
-from tailprob.regions.tuning import MATTERS, SURE
+from tailprob.regions.tuning import LOG_LEAST_REGION_SHARE, SURE
 
 # Failure is ruled out only after this many rounds of calls where the surrogate comes nearest to a failure that the
 # evidence allows. More are safer, and cost calls.
@@ -307,8 +307,7 @@ def _is_no_gain(old: Prediction, new: Prediction, saving: int) -> bool:
     failures that walks would have to follow.
     """
     is_new_failure = (new.safety < 0) & (old.surrogate.safety(new.points) > SURE)
-    # MATTERS is the log share of the probability from which a region counts.
-    has_new_region = log_sum(new.log_weights[is_new_failure]) > old.log_probability + MATTERS
+    has_new_region = log_sum(new.log_weights[is_new_failure]) > old.log_probability + LOG_LEAST_REGION_SHARE
     return not has_new_region and (new.relative_variance - old.relative_variance) / USUAL_CV**2 > saving
 
 

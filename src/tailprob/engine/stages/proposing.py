@@ -40,7 +40,7 @@ from tailprob.proposals.clusters import squared_distances
 from tailprob.proposals.denoised import KNOWN_DIRECTION
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.coverage import index_of
-from tailprob.regions.tuning import CLOSE, NEWS
+from tailprob.regions.tuning import CLOSE, LOG_RESTART_SHARE
 from tailprob.sampling.diagnostics import Tally
 
 # In a fit, a failure counts for this share if an earlier step of the life has failed too. With 0, a step whose first
@@ -83,11 +83,11 @@ def sample_variance(state: IntegralState) -> float:
 def has_missed(state: IntegralState) -> bool:
     """Return whether the search knows of a failure that matters and that the surrogate may not foresee.
 
-    A region matters here if its log share of the probability is over NEWS.
+    A region matters here if its log share of the probability is over LOG_RESTART_SHARE.
     """
     search = state.search
     surrogate = state.learning.surrogate
-    log_least = state.log_probability + NEWS
+    log_least = state.log_probability + LOG_RESTART_SHARE
     matters = state.density.log_masses(search.tangent_planes.design_points, log_least) > log_least
     # Where only the sign of g could place a region, g jumps, and no smooth surrogate has its edge right.
     if surrogate is None or len(search.lost) or search.tangent_planes.is_loose[matters].any():
@@ -303,7 +303,7 @@ def _undersampled_regions(state: IntegralState) -> Array:
     A fit to the failures alone would starve them.
     """
     regions = state.regions
-    regions = regions[state.density.log_masses(regions) > state.log_probability + NEWS]
+    regions = regions[state.density.log_masses(regions) > state.log_probability + LOG_RESTART_SHARE]
     projections = (state.sampling.failures.u - state.density.centre) @ regions.T
     is_in_region = projections > squared_norms(regions) - CLOSE * np.sqrt(squared_norms(regions))
     return floats(regions[is_in_region.sum(axis=0) < _WEIGHING_FAILURES])

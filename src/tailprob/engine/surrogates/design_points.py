@@ -19,7 +19,7 @@ from tailprob.engine.tuning import MOST_PAIRS, POOL
 from tailprob.regions.box import box_points, half_width
 from tailprob.regions.coverage import index_of, log_masses, undominated
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import CLOSE, MATTERS
+from tailprob.regions.tuning import CLOSE, LOG_LEAST_REGION_SHARE
 
 # The iteration starts from at most this many failing probes. More meet more small regions, and cost time.
 _MOST_STARTS = 32
@@ -53,8 +53,7 @@ def design_points(rng: Rng, boundary: Centred, steps: Steps, log_probability: fl
         elements = np.arange(len(surrogate.columns))
         points = np.vstack([points, _iterate(boundary, np.zeros((len(elements), surrogate.dim)), elements)])
     # Many margins with small shares may together hold much, so the bar is far below that for one region.
-    # MATTERS is the log share of the probability from which one region counts.
-    return floats(points[log_masses(points) > log_probability + 2 * MATTERS])
+    return floats(points[log_masses(points) > log_probability + 2 * LOG_LEAST_REGION_SHARE])
 
 
 def tangent_design_points(
@@ -83,11 +82,11 @@ def rare_states(steps: Steps, log_probability: float) -> tuple[Indices, Indices,
     the true pairs, only the likeliest MOST_PAIRS are kept.
     """
     log_chances = special.log_ndtr(-np.abs(steps.edges))
-    rare = np.flatnonzero((np.abs(steps.edges) > 1) & (log_chances > log_probability + MATTERS))
+    rare = np.flatnonzero((np.abs(steps.edges) > 1) & (log_chances > log_probability + LOG_LEAST_REGION_SHARE))
     first, second = (rare[side] for side in np.triu_indices(len(rare), 1))
     log_joint_chances = log_chances[first] + log_chances[second]
     are_of_different_inputs = steps.owners[first] != steps.owners[second]
-    pairs = np.flatnonzero(are_of_different_inputs & (log_joint_chances > log_probability + MATTERS))
+    pairs = np.flatnonzero(are_of_different_inputs & (log_joint_chances > log_probability + LOG_LEAST_REGION_SHARE))
     kept = pairs[np.argsort(-log_joint_chances[pairs], kind="stable")[:MOST_PAIRS]]
     return np.append(rare, first[kept]), np.append(rare, second[kept]), len(pairs) - len(kept)
 

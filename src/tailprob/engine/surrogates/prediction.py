@@ -28,7 +28,7 @@ from tailprob.proposals.gaussian import ShiftedNormals
 from tailprob.proposals.regions import FEW_DIMENSIONS
 from tailprob.regions.coverage import index_of, log_masses, undominated
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import MATTERS, SURE
+from tailprob.regions.tuning import LOG_LEAST_REGION_SHARE, SURE
 
 # A proposal that gives this many effective points is not fitted again. More would steady forecasts, and cost fits.
 _ENOUGH = POOL / 10
@@ -213,8 +213,7 @@ def predict_from_neighbour(
     proposal gives too few effective points.
     """
     nearest = design_points(rng, Centred(surrogate, density.centre), steps, neighbour.log_probability)
-    # MATTERS is the log share of the probability from which a region counts.
-    matters = log_masses(nearest) > _log_scale(nearest, neighbour.log_probability) + MATTERS
+    matters = log_masses(nearest) > _log_scale(nearest, neighbour.log_probability) + LOG_LEAST_REGION_SHARE
     squared_gaps = squared_distances(nearest[matters], neighbour.design_points).min(axis=1, initial=np.inf)
     if (squared_gaps > _SAME_REGION).any():
         return None

@@ -35,7 +35,7 @@ from tailprob.grid.planes.chains import Scout
 from tailprob.grid.planes.planes import LARGEST_SCORE
 from tailprob.regions.box import least_hit_chance
 from tailprob.regions.coverage import index_of
-from tailprob.regions.tuning import MISS_CHANCE, NEWS
+from tailprob.regions.tuning import LOG_RESTART_SHARE, MISS_CHANCE
 from tailprob.result import Search
 
 # A facet is dropped under this share of the likeliest one's probability.
@@ -298,8 +298,8 @@ class FacetSearch:
         largest_margin = facet.margins(x[None])[0] + _SETTLED * depth
         if any(other.margins(x[None])[0] <= largest_margin for other in self.facets if other.limit == facet.limit):
             return
-        # NEWS is the log of the least share of the likeliest probability that calls for more probes.
-        if log_mass > self.log_likeliest + NEWS:
+        # LOG_RESTART_SHARE is the log of the least share of the likeliest probability that calls for more probes.
+        if log_mass > self.log_likeliest + LOG_RESTART_SHARE:
             self._discoveries += 1
         self._kept.append((facet, log_mass))
 

@@ -114,7 +114,7 @@ def describe(run: Run, points: list[Point], log_parts: Array | None = None) -> t
     described = []
     for point, share in zip(points, shares):
         # The direction is in the inputs' normal scores, so that with correlation it does not depend on their order.
-        direction = inputs.own_effects(point.u[None], point.normal[None])[0]
+        direction = inputs.partial_effects(point.u[None], point.normal[None])[0]
         importance_factors = (direction / norm(direction)) ** 2
         x = inputs.point(inputs.to_x(point.u[None])[0])
         described.append(DesignPoint(point.beta, point.u, x, importance_factors, float(share)))

@@ -23,7 +23,7 @@ from tailprob.methods.steering.simulator import PathSimulator
 from tailprob.regions.box import half_width, least_hit_chance
 from tailprob.regions.coverage import index_of
 from tailprob.regions.steps import Steps
-from tailprob.regions.tuning import MATTERS, MISS_CHANCE, PROBES
+from tailprob.regions.tuning import LOG_LEAST_REGION_SHARE, MISS_CHANCE, PROBES
 from tailprob.result import Search
 
 # Each direction of each input is scanned in at least this many stretches, so that a jump can stand out.
@@ -68,8 +68,7 @@ def search_strata(simulator: PathSimulator, batch_size: int, first: ForcingSearc
     if not simulator.problem.dim or usual.search.fails_without_noise:
         return strata
     for state in sorted(_candidate_states(usual), key=lambda state: -state.log_chance):
-        # MATTERS is the log of the least share of the probability that is worth a search.
-        log_floor = max(stratum.log_mass for stratum in strata) + MATTERS
+        log_floor = max(stratum.log_mass for stratum in strata) + LOG_LEAST_REGION_SHARE
         if state.log_chance < log_floor:
             break
         in_state = simulator.within(state)

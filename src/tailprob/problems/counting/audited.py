@@ -104,7 +104,7 @@ class AuditedModel(CountedModel):
         self.reserved = _REPEATS if self._may_mix and max_calls >= LEAST_BUDGET else 0
 
     @property
-    def riders(self) -> int:
+    def pending_check_calls(self) -> int:
         """The number of calls of a check that are still to go out with a batch."""
         return _REPEATS if self.problem.model in self._models_to_repeat else 0
 

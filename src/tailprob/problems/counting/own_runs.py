@@ -14,7 +14,7 @@ import numpy as np
 from tailprob.models.storage import own_runs
 from tailprob.models.storage.ledger import Earlier
 from tailprob.problems.counting.counted import CountedModel
-from tailprob.problems.counting.stored import question
+from tailprob.problems.counting.stored import question_digest
 
 # A table with six digits may have rounded a value by this share of it.
 ROUNDING = 1e-5
@@ -88,7 +88,7 @@ def own_runs_for(model: CountedModel, settings: str) -> OwnRuns | None:
         return None
     store = ledger.store
     ledger.has_offered_own_runs = True
-    reach = store.reach_when_first_asked(question(model, settings), "own_runs")
+    reach = store.reach_when_first_asked(question_digest(model, settings), "own_runs")
     told = own_runs.count(store, reach)
     total = own_runs.count(store)
     if not total:

@@ -46,7 +46,7 @@ def earlier_rows(model: CountedModel, settings: str) -> Earlier | None:
     problem = model.problem
     ledger = model.evaluator.ledger
     if ledger is not None:
-        return ledger.earlier_calls(problem.model, question(model, settings), _MOST_BYTES)
+        return ledger.earlier_calls(problem.model, question_digest(model, settings), _MOST_BYTES)
     log = model.call_log
     if log.layout is None:
         return None
@@ -59,7 +59,7 @@ def earlier_rows(model: CountedModel, settings: str) -> Earlier | None:
     return Earlier(np.where(is_unseen, np.nan, rows)[is_whole], outputs[is_whole], log.layout, is_probe[is_whole])
 
 
-def move_past(model: CountedModel, rows: Array) -> None:
+def reseed_from_calls(model: CountedModel, rows: Array) -> None:
     """Replace `model.rng` by one seeded from it and the `rows` of earlier calls, so that none is drawn again."""
     salt = int.from_bytes(hashlib.sha256(rows.tobytes()).digest())
     model.rng = np.random.Generator(np.random.SFC64([int(model.rng.integers(2**62)), salt]))
@@ -109,7 +109,7 @@ def mapped_back(
     return u, x, valid[np.sort(first_in_cell)]
 
 
-def question(model: CountedModel, settings: str) -> str:
+def question_digest(model: CountedModel, settings: str) -> str:
     """Return a digest of all that a run's calls depend on, other than the model, the target and the budget.
 
     `settings` describes the method. Numbers are rounded, so that the digest is the same on any processor.
@@ -123,7 +123,7 @@ def question(model: CountedModel, settings: str) -> str:
     return hashlib.sha256(repr(tuple(facts)).encode()).hexdigest()
 
 
-def arithmetic(model: CountedModel) -> str:
+def arithmetic_digest(model: CountedModel) -> str:
     """Return a digest of this machine's arithmetic, which differs wherever the last bits of a run's sums may.
 
     It covers the inputs' transform, a matrix product, a factorisation, and the versions of the libraries.
