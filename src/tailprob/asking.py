@@ -60,6 +60,7 @@ def ask(
         else:
             notes = (f'"{chosen_method.name}" sizes its own batches, so batch_size is not used.',)
     try:
+        # The offline form of a problem never calls its model. It raises CallsNeeded for calls that the store lacks.
         result = estimate(problem.offline(), chosen_method, **options)
     except CallsNeeded as needed:
         return dataclasses.replace(needed.batch, notes=(*needed.batch.notes, *notes))
@@ -73,5 +74,14 @@ def final_batch(result: Result) -> Batch:
     no_ids = np.zeros(0, np.intp)
     no_rows = np.zeros((0, len(problem.row_layout().labels)))
     rounds_made = result.settings.get("rounds", 0)
-    calls_left = rounds_left = 0
-    return Batch(no_ids, result, rounds_made, "done", calls_left, rounds_left, (), no_rows, problem)
+    return Batch(
+        ids=no_ids,
+        result=result,
+        round=rounds_made,
+        stage="done",
+        calls_left=0,
+        rounds_left=0,
+        notes=(),
+        _rows=no_rows,
+        _problem=problem,
+    )

@@ -209,6 +209,7 @@ class Campaign:
         and it starts over. If the budget ends before there is an estimate, the result is an unreliable one, and no
         error is raised.
         """
+        # This says whether a wrong gradient would make the method's answer wrong, and not only more costly.
         run.rests_on_gradient = self.method.rests_on_gradient
         earlier_coarse_calls = run.coarse_calls
         try:
@@ -233,7 +234,19 @@ class Campaign:
     def with_coarse_calls(self, result: Result, run: Run, earlier_coarse_calls: int) -> Result:
         """Return the result with its count of coarse-model calls, and a warning if the coarse model was not used.
 
-        The `earlier_coarse_calls` were made before the work on this result began, and are not counted.
+        Parameters
+        ----------
+        result : Result
+            The result to complete. It is returned as it is if the problem has no coarse model.
+        run : Run
+            The run that made it. `run.coarse` counts the coarse model's calls, and is None if there is no such model.
+        earlier_coarse_calls : int
+            The coarse calls that were made before the work on this result began. They are not counted.
+
+        Returns
+        -------
+        Result
+            A copy with `coarse_calls` set, and with the warning if it applies.
         """
         if not run.coarse:
             return result
@@ -248,6 +261,7 @@ class Campaign:
             return first_passage(run, self.method)
         is_automatic = isinstance(self.method, Auto)
         # A measured record of the inputs, such as a grid's past injections, outranks a distribution fitted to it.
+        # `gives_probability` is False only in the search for a threshold.
         if isinstance(run.problem, Recorded) and self.method.gives_probability:
             return run.problem.estimate_with_record(run, lambda: self.method._run(run), is_automatic=is_automatic)
         # Only a plain estimate also reports the probability without the evidence: the steps of a design or of a
@@ -267,6 +281,7 @@ class Campaign:
         problem = run.given
         assert ledger is not None
         run.is_waiting = True
+        # This holds the estimate so far, and the calls and rounds expected after this batch. Each may be None.
         forecast = run.forecast()
         result_so_far = None
         if forecast.result and self.method.gives_probability:
@@ -279,10 +294,25 @@ class Campaign:
         round_number = max(request.batch for request in requests)
         notes = (*problem.warnings, *forecast.notes)
         rows = ledger.rows_for(problem.model, requests)
-        return Batch(ids, result_so_far, round_number, run.stage, calls_left, rounds_left, notes, rows, problem)
+        return Batch(
+            ids=ids,
+            result=result_so_far,
+            round=round_number,
+            stage=run.stage,
+            calls_left=calls_left,
+            rounds_left=rounds_left,
+            notes=notes,
+            _rows=rows,
+            _problem=problem,
+        )
 
     def finished(self, result: Result, problem: Problem | EventUnion) -> Result:
-        """Return the result with its problem, its settings, and the warnings from its inputs and from the store."""
+        """Return the result with its problem, its settings, and the warnings from its inputs and from the store.
+
+        `result` is what the method returned, and `problem` is the problem as the user gave it. The copy also gets
+        `check_calls`, the calls that were repeated to check the store. It may be marked unreliable if it asks more of
+        the fitted inputs than their data show.
+        """
         ledger = self.run.evaluator.ledger
         store_warnings = self._store_warnings(result.method)
         settings = self._settings(problem)
@@ -306,6 +336,7 @@ class Campaign:
         if not ledger:
             return []
         warnings = []
+        # The first test holds if no method has asked for the runs that the user added, and the second counts them.
         if not ledger.has_offered_own_runs and own_runs.count(ledger.store):
             warnings.append(
                 f'Your own runs were not used: only a surrogate learns from them, and "{method_name}" has none.'
@@ -372,6 +403,7 @@ def open_campaign(
             stack.enter_context(contextlib.closing(store))
             ledger = Ledger(store, problem.row_layout(), dispatcher.call, is_trusting=bool(options["trust_store"]))
             ledger.admit(problem.model)  # This raises if another model made the stored calls.
+            # This is the user's seed, or else the stored one, or else the fresh one. The store remembers it.
             seed = store.setting("seed", seed, fresh_seed)
             if problem.model.is_offline:
                 chosen_method = _with_remembered_batch_size(chosen_method, store)
@@ -462,6 +494,7 @@ def _check_problem(problem: object, method: Method, store: FilePath | None) -> N
     # A `Structured` problem brings a specialised estimator, as a grid with wind farms does.
     if isinstance(problem, Structured) and store is not None:
         raise InputError("A grid with injections, or in AC, is solved here in seconds, and takes no store.")
+    # `needs_own_method` says that only this specialised estimator, which "auto" runs, can solve the problem.
     if isinstance(problem, Structured) and problem.needs_own_method and not isinstance(method, Auto):
         raise InputError('This grid, with its outages, has no plain limit state: it takes the method "auto".')
     if isinstance(problem, EventUnion) and (store is not None or not isinstance(method, ALOE | Auto)):

@@ -164,6 +164,7 @@ class Search(Record, stored_as="Search"):
         )
 
     def __str__(self) -> str:
+        """Return what the search can promise, in a few sentences."""
         if self.exhaustive:
             return self.exhaustive
         if not self.clear:
@@ -235,7 +236,12 @@ class Samples(Record, stored_as="Samples"):
 
     @cached_property
     def u(self) -> Array:
-        """The points in standard normal space, with shape (n, dim). Directions off the `basis` are drawn at random."""
+        """The samples as points in standard normal space, with shape (n, dim).
+
+        Without a `basis` they are the `coordinates` themselves. With one, only each point's part along the basis was
+        kept. Its part at right angles to the basis, which does not matter to failure, is filled in with standard normal
+        draws. Those are seeded by `count`, so the same samples always give the same points.
+        """
         return lift(np.random.default_rng(self.count), self.coordinates, self.basis)
 
 
@@ -368,7 +374,11 @@ class Result(Estimate, Record, stored_as="Result"):
 
     @property
     def fullest_samples(self) -> Samples | None:
-        """The samples to analyse: the corrected surrogate's after a residual correction, and otherwise the model's."""
+        """The samples to analyse: the corrected surrogate's after a residual correction, and otherwise the model's.
+
+        A residual correction makes few model calls, so it also keeps many samples whose margins the surrogate
+        predicted. This is None if the method keeps no samples of either kind.
+        """
         return self._predicted or self._samples
 
     @property
@@ -387,7 +397,11 @@ class Result(Estimate, Record, stored_as="Result"):
 
     @property
     def has_shares(self) -> bool:
-        """Whether the modes' shares tell the modes apart. They do not where every failure needs all the modes."""
+        """Whether the modes' shares tell the modes apart. They do not where every failure needs all the modes.
+
+        It is False with fewer than two modes. It is also False if the shares are equal and every mode has over 90% of
+        the system's probability.
+        """
         shares = [mode.share for mode in self.modes.values()]
         if len(shares) < 2:
             return False
@@ -396,22 +410,28 @@ class Result(Estimate, Record, stored_as="Result"):
         return not (all_fail_together and math.isclose(min(shares), max(shares)))
 
     def accounting_for(self, errors: FailedCalls | None) -> "Result":
-        """Return this result with the failed calls of a larger question, such as a sweep, in place of its own.
+        """Return this result with the count and the warning of all the failed calls of a sweep or another larger task.
+
+        A failed call is one in which the model crashed or gave no number. The probability is not changed.
 
         Parameters
         ----------
         errors : FailedCalls or None
-            The calls of the whole question that gave no number, which include this result's.
+            The account of such calls in the whole task, including those behind this result. None if there were none.
 
         Returns
         -------
         Result
-            A copy with their count and their warning. What this result's samples showed of failed calls is kept.
+            This result itself if `errors` is None. Otherwise a copy whose `errors`, `failed_calls` and warning on
+            failed calls are those of the whole task. If this result had an account already, its two probabilities are
+            kept: the one with such calls counted as failures, and the one with them counted as safe.
         """
         if errors is None:
             return self
         if self.errors:
+            # The `kinds` list each error message with its number of calls. The other fields stay this result's.
             errors = replace(self.errors, kinds=errors.kinds)
+        # The text of an account is its warning, so this drops the warning that is being replaced.
         other_warnings = [warning for warning in self.warnings if warning != str(self.errors)]
         return replace(self, errors=errors, failed_calls=errors.count, warnings=(*other_warnings, str(errors)))
 

@@ -29,8 +29,21 @@ _MOST_MASS = 0.5
 def shift_and_stretch_terms(law: Distribution, x: Array, weights: Array, mean: float, sd: float) -> list[Array]:
     """Return two arrays of terms, whose weighted means are the derivatives of log p by the input's mean and by its sd.
 
-    `law` is the input's distribution, with this `mean` and `sd`. `x` holds its values at the failing samples, whose
-    `weights` sum to 1. Each array of terms has the shape of `x`.
+    Parameters
+    ----------
+    law : distribution
+        The input's distribution, with the methods of a frozen SciPy one.
+    x : ndarray, shape (n,)
+        The input's value at each failing sample.
+    weights : ndarray, shape (n,)
+        The weights of those samples, which sum to 1.
+    mean, sd : float
+        The mean and the standard deviation of `law`.
+
+    Returns
+    -------
+    list of two ndarrays, shape (n,)
+        The terms for a shift and those for a stretch. For each, `weights @ terms` estimates the derivative.
     """
     # SCORES is an even grid of standard normal values, and MASSES holds the probability that each stands for.
     # The nodes are the input's values at those fractiles, so E[y(X)] is MASSES @ y(nodes) for any function y.

@@ -95,6 +95,7 @@ def design_values(
     inputs = inputs_of(result)
     if mode is None:
         mode = _governing_mode(result)
+    # `of_mode` gives the result as if that mode were the only one, or the whole result for None.
     u, normal = _design_point(of_mode(result, mode))
     if result.posterior_points is None:
         # An effect is the slope along one input's normal score, with the other inputs fixed.
@@ -132,8 +133,22 @@ def _governing_mode(result: Result) -> str | None:
 def _design_value(value: float, alpha: float, law: Distribution | None, characteristic: float | None) -> DesignValue:
     """Return the record of an input that has this design `value` and this `alpha`, with its partial factor.
 
-    `law` is the input's marginal distribution, or None if it is not known. If the `characteristic` value is None,
-    the 5% fractile of `law` is taken for a resistance and the 95% one for a load, or NaN without a `law`.
+    Parameters
+    ----------
+    value : float
+        The input's value at the design point, in its unit.
+    alpha : float
+        Its sensitivity factor. A positive one makes it a resistance, and any other a load.
+    law : distribution or None
+        Its marginal distribution, or None if that is not known.
+    characteristic : float or None
+        Its characteristic value. If None, the 5% fractile of `law` is taken for a resistance and the 95% one for a
+        load, or NaN without a `law`.
+
+    Returns
+    -------
+    DesignValue
+        The value and the alpha, with the characteristic value, its fractile and the partial factor.
     """
     is_resistance = alpha > 0
     if characteristic is None:
@@ -191,9 +206,15 @@ def _design_point(result: Result) -> tuple[Array, Array]:
 
 
 def _main_region_weights(u: Array, weights: Array) -> Array:
-    """Return the weights of the failing points `u`, set to 0 outside the failure region that weighs most."""
+    """Return the weights of the failing points `u`, set to 0 outside the failure region that weighs most.
+
+    `u` has shape (n, dim), and `weights` has shape (n,) and sums to 1. The points are clustered into regions here. The
+    weights that remain are not scaled up again.
+    """
     no_known_directions = np.zeros((u.shape[1], 0))
-    regions, _ = label_regions(np.random.default_rng(0), u, weights, effective_size(weights), no_known_directions)
+    regions, _ = label_regions(
+        np.random.default_rng(0), u, weights, size=effective_size(weights), basis=no_known_directions
+    )
     main_region = np.bincount(regions, weights).argmax()
     return np.where(regions == main_region, weights, 0.0)
 
@@ -214,10 +235,22 @@ def _boundary_normal(u: Array, g: Array, weights: Array, mean_direction: Array) 
     """Return the unit normal of the failure boundary, from failing points `u` and their margins `g`.
 
     The margins show the boundary's tilt far better than the direction of the failures' mean does. Each point's height
-    along that `mean_direction` is regressed on its margin and on its other coordinates, so that any distortion of g
-    drops out at g = 0. If there are too few points, or the fit is poor, `mean_direction` is returned as it is.
+    along that direction is regressed on its margin and on its other coordinates, so that any distortion of g drops out
+    at g = 0.
 
-    `u` has shape (n, dim). `g` has shape (n,), as have the `weights` with which the points count in the fit.
+    Parameters
+    ----------
+    u : ndarray, shape (n, dim)
+        The failing points of one region.
+    g, weights : ndarray, shape (n,)
+        Each point's finite margin, and the weight with which it counts in the fit.
+    mean_direction : ndarray, shape (dim,)
+        The unit vector from the origin towards the points' weighted mean.
+
+    Returns
+    -------
+    ndarray, shape (dim,)
+        The normal, which points into failure. It is `mean_direction` if there are too few points, or the fit is poor.
     """
     count, dim = u.shape
     heights = u @ mean_direction

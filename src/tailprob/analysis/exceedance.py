@@ -96,7 +96,10 @@ def exceedance(result: Result, level: float = 0.95, *, mode: str | None = None) 
 
 
 def _thresholds(g: Array) -> Array:
-    """Return the curve's rising thresholds: 0, and sampled values of g that are closer together in the lower tail."""
+    """Return the curve's rising thresholds: 0, and sampled values of g that are closer together in the lower tail.
+
+    `g` holds the margin of each sample. Those that are not finite are ignored.
+    """
     values = np.sort(g[np.isfinite(g)])
     if not len(values):
         return np.zeros(1)
@@ -107,7 +110,11 @@ def _thresholds(g: Array) -> Array:
 
 
 def _probabilities_and_cvs(samples: Samples, thresholds: Array) -> tuple[Array, Array]:
-    """Return the estimate of P[g <= t] at each threshold, and its cv."""
+    """Return the estimate of P[g <= t] at each threshold, and its cv.
+
+    `samples` holds the margins `g` of the samples that were kept, with their `log_weights` and their `families`, and
+    the `count` N of all that were drawn. At least one must fail. Both results have the shape of `thresholds`.
+    """
     order = np.argsort(samples.g, kind="stable")
     # The weights are taken relative to the heaviest failure's, so that they neither overflow nor vanish.
     log_unit = samples.log_weights[samples.g <= 0].max()

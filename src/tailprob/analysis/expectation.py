@@ -79,6 +79,9 @@ def shortfall(result: Result, threshold: float, probability: float) -> Expectati
 
     It is computed as t - E[max(t - g, 0)] / probability. In that form an error of the threshold has no effect to the
     first order (Rockafellar and Uryasev 2000).
+
+    `result` is an estimate whose samples reach up to t, such as the last one of `find_threshold`. The answer has the
+    mean as its `value`, with its standard error. It is NaN if a call that gave no number counts as a failure.
     """
     samples = samples_of(result)
     all_excesses = threshold - threshold_of(result) - samples.g
@@ -127,9 +130,26 @@ def _drift_error(samples: Samples, rows: Mask, terms: Array) -> float:
 def values_of(problem: Problem, f: LimitState, u: Array, g: Array) -> Array:
     """Return the quantity `f` at the points `u` of standard normal space, where the margins are `g`.
 
-    `u` has shape (n, dim). `g` and the answer have shape (n,). The `problem` supplies the inputs and the
-    parameters that `f` may name. The model is not called.
+    The model is not called.
+
+    Parameters
+    ----------
+    problem : Problem
+        It supplies the inputs and the parameters that `f` may name.
+    f : str or callable
+        The quantity, as for `expectation`.
+    u : ndarray, shape (n, dim)
+        The points.
+    g : ndarray, shape (n,)
+        The limit state's value at each point. `f` gets NaN in place of one that is not finite.
+
+    Returns
+    -------
+    ndarray, shape (n,)
+        The quantity at each point.
     """
+    # `arguments` lists the names that a limit state may use. Each of the `rows` is one point in the user's units,
+    # followed by the parameters.
     arguments = problem.arguments
     rows = problem.model_rows(u)
     if not (isinstance(f, str) or callable(f)):
@@ -137,6 +157,7 @@ def values_of(problem: Problem, f: LimitState, u: Array, g: Array) -> Array:
     name = f if isinstance(f, str) else getattr(f, "__name__", "f")
     if not arguments.is_named:
         f = _taking_x(f)
+    # The name g is taken if an input, a parameter or a named formula of the problem has it.
     is_g_taken = "g" in arguments.lengths or "g" in arguments.definitions.texts
     # The quantity is evaluated as a limit state would be, of a model whose only output is the margin.
     layout = layout_of({"margin" if is_g_taken else "g": g})

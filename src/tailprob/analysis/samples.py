@@ -121,12 +121,17 @@ def threshold_of(result: Result, mode: str | None = None) -> float:
 
 
 def of_mode(result: Result, mode: str | None) -> Result:
-    """Return the result as if that mode had been the only one, with g in the mode's units. None changes nothing."""
+    """Return the result as if that mode had been the only one, with g in the mode's units. None changes nothing.
+
+    `mode` is a name in `result.modes`. The copy has that mode's probability, error bar, samples and design points.
+    InputError is raised if the name is unknown, or if the system's samples say too little of that mode.
+    """
     if mode is None:
         return result
     mode = str(mode)
     check_mode(mode, result.modes)
     model_samples = _samples_of_mode(result, result.samples, mode)
+    # `_predicted` holds the surrogate's samples after a residual correction, and is otherwise None.
     surrogate_samples = _samples_of_mode(result, result._predicted, mode)
     details = result.details
     if isinstance(details, DesignPointDetails) and details.by_mode:
@@ -176,7 +181,10 @@ def _samples_of_mode(result: Result, samples: Samples | None, mode: str) -> Samp
 
 
 def samples_of(result: Result) -> Samples:
-    """Return the result's samples to analyse, or raise InputError if it has none or none of them failed."""
+    """Return the result's samples to analyse, or raise InputError if it has none or none of them failed.
+
+    They are the surrogate's after a residual correction, and otherwise the model's. Safe samples are among them.
+    """
     if not isinstance(result, Result):
         raise InputError(f"This needs the result of tp.estimate, not {result!r:.60}.")
     samples = result.fullest_samples
@@ -248,7 +256,10 @@ class FailureAverage:
         self._surrogate_cv = samples.allowance or 0.0
 
     def terms(self, values: Any) -> Array:
-        """Return the independent terms, one for each family, that sum to the average of these values."""
+        """Return the independent terms, one for each family, that sum to the average of these values.
+
+        `values` has an entry for each failing sample. A term is the sum of weight times value over one family.
+        """
         return floats(np.bincount(self.families, self.weights * values))
 
     def mean_and_error(self, values: Array) -> tuple[float, float]:

@@ -213,11 +213,26 @@ def _scalar_score_functions(
 ) -> _ScoreFunctions:
     """Return the score functions of the scalar input named `label`. They are NaN if it is discrete or has no finite sd.
 
-    `law` is its marginal distribution. The arrays have an entry for each point: the input's value `x`, its normal
-    score `z`, the derivative `copula_slope` of the copula's log density by z, and the `weights`, which sum to 1.
-
     A normal input has a closed form. A family whose support stays fixed takes central differences. An input whose
     bounds move with it gets terms that have the right weighted mean, in place of a true score function.
+
+    Parameters
+    ----------
+    label : str
+        The input's name.
+    law : distribution
+        Its marginal distribution.
+    x, z : ndarray, shape (n,)
+        Its value and its normal score at each point.
+    copula_slope : ndarray, shape (n,)
+        The derivative of the copula's log density by z at each point. It is 0 for an independent input.
+    weights : ndarray, shape (n,)
+        The points' weights, which sum to 1.
+
+    Returns
+    -------
+    _ScoreFunctions
+        The input's mean and sd, and the derivatives of the log joint density by each at every point.
     """
     mean = float(law.mean())
     sd = float(law.std())
@@ -236,6 +251,7 @@ def _scalar_score_functions(
         by_mean = (log_density(mean + step, sd) - log_density(mean - step, sd)) / (2 * step)
         by_sd = (log_density(mean, sd + step) - log_density(mean, sd - step)) / (2 * step)
         return _ScoreFunctions(label, mean, sd, by_mean, by_sd)
+    # An atom is a single value with a probability above 0, where there is no density to differentiate.
     if math.isfinite(sd) and not is_discrete(law) and not getattr(law, "has_atoms", False):
         by_shift, by_stretch = shift_and_stretch_terms(law, x, weights, mean, sd)
         # This is the slope of the copula's log density by x, since dz/dx = f(x) / phi(z).
@@ -363,6 +379,9 @@ def _refuse_distant(old: Inputs, new: Inputs) -> None:
     """Raise InputError if the new inputs go where the old ones seldom or never do.
 
     The failing samples cannot show a region that only the new inputs reach, so the two distributions are compared.
+
+    Points are drawn from the `new` inputs with a fixed seed. The change is refused if far ones among them are
+    impossible under the `old` inputs, or if the log of their mean density ratio passes `_MOST_DIVERGENCE`.
     """
     count = max(100, min(4000, 2**22 // new.size))  # Many inputs get fewer points, to bound the memory.
     u = np.random.default_rng(0).standard_normal((count, new.dim))

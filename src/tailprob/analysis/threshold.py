@@ -152,7 +152,9 @@ def _threshold_at(target: float, thresholds: Array, probabilities: Array) -> flo
 class _ThresholdSearch(Method):
     """A method that runs the `inner` method at better and better thresholds, within one budget.
 
-    Its result is the last estimate, whose exceedance curve spans the target `probability`.
+    Its result is the last estimate, whose exceedance curve spans the target `probability`. The base class `Method` lets
+    `estimate` set up a run and call `_run`. `gives_probability` is False to say that the estimates along the way are
+    steps of a search, and are not to be shown as answers.
     """
 
     gives_probability = False
@@ -186,6 +188,7 @@ class _ThresholdSearch(Method):
             run.threshold = self._subset_guess(run) if guess is None else guess
             for stream in streams:
                 run.rng = stream
+                # This drops the warnings and the search record of the previous estimate. Its calls stay counted.
                 run.start_over()
                 result = self.inner._run(run)
                 if result.samples is None or not (result.samples.g <= 0).any():
@@ -226,7 +229,9 @@ class _ThresholdSearch(Method):
         """
         run.announce("searching for the threshold")
         log_aim = math.log(self._aim(_SUBSET_AIM))
-        for level in levels(run.explore, run.rng, run.dim, _SUBSET_SIZE, _SUBSET_SHARE, stop=-math.inf):
+        # `run.explore` gives g at points in standard normal space. Each level holds samples under a lower value of g.
+        for level in levels(run.explore, run.rng, run.dim, size=_SUBSET_SIZE, share=_SUBSET_SHARE, stop=-math.inf):
+            # `run.system` describes the modes, and `is_used` marks those that take part in failure.
             if run.system is not None and run.system.is_used.sum() > 1:
                 raise InputError(
                     "A threshold is in one mode's units, and this system has several modes. "

@@ -58,16 +58,33 @@ def store_results(
 ) -> StoredCounts:
     """Store the finished rows that have ids, or raise `InputError` before any is stored.
 
-    `layout` is that of the outputs in `returns`, if it is known. With `replace`, a result takes the place of a
-    different one that is already stored.
+    Parameters
+    ----------
+    problem : Problem
+        The problem whose calls were handed out.
+    ledger : Ledger
+        The access to the store that handed them out.
+    returns : Returns
+        The rows that came back. Those that are open or have no id are skipped.
+    layout : Layout or None
+        The names and lengths of the outputs in `returns`, or None if they are not known.
+    replace : bool
+        Whether a result takes the place of a different one that is already stored.
+
+    Returns
+    -------
+    StoredCounts
+        The numbers of new results, of calls newly marked as failed, and of rows that the store already had.
     """
     rows, requests = _finished_rows(ledger, returns)
     if not rows:
-        return StoredCounts(0, 0, 0)
+        return StoredCounts(results=0, failed=0, repeated=0)
     model = problem.offline().model
     x = ledger.rows_for(model, requests)
     _check_inputs(problem, returns, rows, x)
+    # This holds what was told of each call before, or None for a call that is still open.
     calls_by_id = {request.id: call for request, call in zip(requests, ledger.told(model, requests))}
+    # This is the layout of the outputs in the store, or None if it has none yet. Another model's store is refused.
     stored_layout = ledger.admit(model)
     if layout is None and any(returns.errors[row] is None for row in rows):
         raise InputError("The lengths of this command's outputs are not known yet. Tell its folders, and not a table.")
@@ -87,15 +104,19 @@ def store_results(
         new_calls[request.id] = call
         positions[request.id] = position
     if new_calls:
+        # A call without outputs is marked as failed, with its reason. None clears an earlier mark.
         ledger.requests.mark({call_id: None if len(call.value) else call.error for call_id, call in new_calls.items()})
         u = [requests[position].u for position in positions.values()]
         ledger.record(model, stored_layout or layout, u, x[list(positions.values())], list(new_calls.values()))
     failed = sum(not len(call.value) for call in new_calls.values())
-    return StoredCounts(len(new_calls) - failed, failed, len(rows) - len(new_calls))
+    return StoredCounts(results=len(new_calls) - failed, failed=failed, repeated=len(rows) - len(new_calls))
 
 
 def _finished_rows(ledger: Ledger, returns: Returns) -> tuple[list[int], list[Request]]:
-    """Return the rows that have an id and are not open, with the request of each. An unknown id is refused."""
+    """Return the rows that have an id and are not open, with the request of each. An unknown id is refused.
+
+    The rows are given as positions in `returns`, and the two lists are in the same order.
+    """
     requests_by_id = {request.id: request for request in ledger.requests.all()}
     rows = []
     requests = []
@@ -126,24 +147,51 @@ def open_calls(problem: Problem, ledger: Ledger) -> Sequence[Request]:
 def _as_stored_call(
     returns: Returns, row: int, request: Request, layout: Layout | None, stored_layout: Layout | None
 ) -> StoredCall:
-    """Return one row as the store keeps it, with its outputs moved from `layout` into the order of `stored_layout`."""
+    """Return one row as the store keeps it, with its outputs moved from `layout` into the order of `stored_layout`.
+
+    Parameters
+    ----------
+    returns : Returns
+        The rows that came back.
+    row : int
+        The position of a finished row among them.
+    request : Request
+        The call that this row answers.
+    layout, stored_layout : Layout or None
+        The outputs of `returns`, and those of the store. The first may be None only for a failed row. The second is
+        None if the store has no results yet.
+
+    Returns
+    -------
+    StoredCall
+        Its `value` holds the outputs, and is empty for a failed call. Its `error` says why any number is missing.
+    """
     error = returns.errors[row]
     if error is not None:
         detail = f": {error}" if error else ""
-        return StoredCall(np.zeros(0), 1, f"call {request.id} was told as failed{detail}")
+        return StoredCall(value=np.zeros(0), cost=1, error=f"call {request.id} was told as failed{detail}")
     assert layout is not None
     wanted = stored_layout or layout
     difference = layout.difference(wanted)
     if difference:
         raise InputError(f"{returns.places[row]}: {difference}. Every call must give the same outputs.")
     values = layout.arrange(returns.outputs[[row]], wanted)
-    return StoredCall(values[0], 1, Evaluation(values, wanted).reason(0))
+    return StoredCall(value=values[0], cost=1, error=Evaluation(values, wanted).reason(0))
 
 
 def _check_inputs(problem: Problem, returns: Returns, rows: list[int], x: Array) -> None:
     """Raise `InputError` if the inputs that came back in these `rows` are not those handed out, finely rounded.
 
-    `x` holds the inputs that were handed out, with a row for each of `rows`.
+    Parameters
+    ----------
+    problem : Problem
+        It gives the inputs' labels, and their spread, against which a rounding is judged.
+    returns : Returns
+        The rows that came back. An input without a column or with an empty cell is not checked.
+    rows : list of int
+        The positions in `returns` of the rows to check.
+    x : ndarray, shape (len(rows), columns)
+        The inputs and the parameters that were handed out for each of those rows.
     """
     labels = list(problem.row_layout().labels)
     typical_rows = problem.model_rows(np.random.default_rng(0).standard_normal((_TYPICAL_POINTS, problem.dim)))
@@ -196,7 +244,26 @@ def _conflicting_column(before: StoredCall, call: StoredCall) -> int | None:
 def _second_result_error(
     place: str, request: Request, layout: Layout | None, column: int, before: StoredCall, call: StoredCall
 ) -> InputError:
-    """Return the error for a `call` that contradicts the one `before` in this column. `place` names its row."""
+    """Return the error for a result that contradicts an earlier one of the same call.
+
+    Parameters
+    ----------
+    place : str
+        What the message calls the new result's row.
+    request : Request
+        The call that was handed out.
+    layout : Layout
+        The names and lengths of the outputs.
+    column : int
+        The position of the output in which the results differ.
+    before, call : StoredCall
+        The earlier result and the new one.
+
+    Returns
+    -------
+    InputError
+        The error, for the caller to raise.
+    """
     assert layout is not None
     now = f"{call.value[column]:.10g}" if len(call.value) else "failed"
     return InputError(

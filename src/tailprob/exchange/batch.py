@@ -69,6 +69,7 @@ class Batch:
     def inputs(self) -> dict[str, Array]:
         """What the model takes, by name and in the user's units, with shape (calls,) or (calls, length)."""
         problem = self._problem
+        # These are the names that the model depends on, or None for all of them.
         sees = problem.model.sees
         parameters = dict(zip(problem.parameters, self._rows[:, problem.inputs.size :].T))
         named = problem.inputs.by_name(self._rows) | parameters
@@ -77,6 +78,7 @@ class Batch:
     @property
     def columns(self) -> dict[str, Array | Indices]:
         """The ids and the inputs as one table, as a DataFrame takes it. A vector has a column for each element."""
+        # The layout labels the columns of `_rows`, and `seen_by` lists those that the model depends on.
         row = self._problem.row_layout()
         seen = {row.labels[column]: self._rows[:, column].copy() for column in row.seen_by(self._problem.model)}
         return {ID: self.ids, **seen}

@@ -88,7 +88,11 @@ class Cells:
         return InputError(f"{self.place(row)}: {message}")
 
     def numbers(self, columns: Sequence[int]) -> Numbers:
-        """Return these columns as numbers, or raise `InputError` for a cell that cannot be read."""
+        """Return these columns as numbers, or raise `InputError` for a cell that cannot be read.
+
+        `columns` are positions from 0. The result has the `values`, with NaN for a cell without a number, and the mask
+        `is_empty` of the open cells. Both have a row for each row of the table.
+        """
         values = np.empty((len(self), len(columns)))
         is_empty = np.zeros((len(self), len(columns)), bool)
         for position, column in enumerate(columns):
@@ -141,7 +145,12 @@ def from_file(path: FilePath, sheet: str | None, names: Sequence[str]) -> Cells:
     header, *rows = table.rows
     columns = [[row.cells[column] for row in rows] for column in range(len(header.cells))]
     return Cells(
-        str(path), header.cells, columns, lambda row: f"{path}, line {rows[row].line}", table, text.endswith("\n")
+        name=str(path),
+        headers=header.cells,
+        columns=columns,
+        place=lambda row: f"{path}, line {rows[row].line}",
+        table=table,
+        has_line_end=text.endswith("\n"),
     )
 
 
@@ -171,7 +180,7 @@ def from_columns(results: Any, vectors: Mapping[str, Sequence[str]]) -> Cells:
     if len(header_by_length) > 1:
         lengths = " and ".join(f"{header} has {count:,}" for count, header in list(header_by_length.items())[:2])
         raise InputError(f"The results' columns differ in length: {lengths}. Each needs an entry for each row.")
-    return Cells("the results", headers, columns, lambda row: f"The results, row {row + 1}")
+    return Cells(name="the results", headers=headers, columns=columns, place=lambda row: f"The results, row {row + 1}")
 
 
 def _columns_of_frame(frame: Any) -> dict[Any, Any]:

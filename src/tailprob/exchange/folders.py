@@ -84,6 +84,9 @@ def read(problem: Problem, parent: Path, ledger: Ledger | None) -> tuple[Returns
     """Return what the calls' folders in `parent` hold, and the layout of their outputs if any call has finished.
 
     `ledger` is the access to the store that handed out the calls, or None if there is no such store.
+
+    The rows come one for each folder, with its id, its outputs, any error, and whether it is still open. InputError is
+    raised for a folder whose id the store never handed out, or whose filled templates were edited.
     """
     model = command_of(problem)
     requests = {str(request.id): request for request in ledger.requests.all()} if ledger else {}
@@ -170,6 +173,7 @@ def _state_of(model: CommandModel, folder: Path) -> _FolderState:
         if code != "0":
             return _FolderState(error=f"it exited with code {code[:40]}")
     try:
+        # This raises if the solver wrote a line that the command's `fails_on` pattern matches.
         model.refuse_messages(folder)
     except ModelError as error:
         return _FolderState(error=str(error))
@@ -179,6 +183,7 @@ def _state_of(model: CommandModel, folder: Path) -> _FolderState:
         if has_exit_code:
             return _FolderState(error=str(error))
         return _FolderState(open_reason=str(error) if _output_size(model, folder) else "")
+    # Reading warns if the matches of an output's pattern differ in form from those in other calls.
     if outcome.warnings and not has_exit_code:
         return _FolderState(
             open_reason="a pattern matches less often than in other folders, so its solver may still be running"
@@ -205,7 +210,11 @@ def _changed_file(deck: Deck, folder: Path) -> str | None:
 
 
 def _scripts(deck: Deck, folder: Path, model: CommandModel) -> dict[str, bytes]:
-    """Return the scripts that run the call in this folder, by file name."""
+    """Return the scripts that run the call in this folder, by file name.
+
+    `deck` holds the call's program and arguments. Paths among them that lie in the `model`'s folder are written
+    relative to `folder`. There is always a run.sh, and a run.bat if cmd.exe can quote the arguments.
+    """
     base = Path(model.command.folder).absolute()
     words = [word if isinstance(word, str) else _path_from(folder, word, base) for word in deck.arguments]
     needs_python = words[0].lower().endswith(".py") and not (

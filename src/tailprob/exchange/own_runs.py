@@ -22,7 +22,12 @@ _SAME_INPUTS = 1e-3
 
 
 def own_block(problem: Problem, returns: Returns) -> tuple[RunBlock, list[str]]:
-    """Return the user's runs that have all their outputs, and notes on what was left out or assumed."""
+    """Return the user's runs that have all their outputs, and notes on what was left out or assumed.
+
+    The runs are the rows of `returns` without an id. The block's `numbers` have a row for each, and its `names` label
+    the columns. A constant or a parameter without a column gets the problem's value. InputError is raised for a row
+    that has no result, or lacks an input that the model needs.
+    """
     rows = [row for row, call_id in enumerate(returns.ids) if call_id is None]
     for row in rows:
         if returns.is_open[row]:
@@ -34,7 +39,7 @@ def own_block(problem: Problem, returns: Returns) -> tuple[RunBlock, list[str]]:
     if len(complete) < len(rows):
         notes.append(f"Runs of your own that failed were left out: {len(rows) - len(complete):,}.")
     if not complete:
-        return RunBlock((), np.zeros((0, 0))), notes
+        return RunBlock(names=(), numbers=np.zeros((0, 0))), notes
     inputs = {label: values[complete] for label, values in returns.inputs.items()}
     for label, values in inputs.items():
         is_finite = np.isfinite(values)
@@ -62,6 +67,7 @@ def _missing_columns(problem: Problem, returns: Returns, place: str) -> tuple[di
     row = problem.row_layout()
     model = problem.model
     fixed_values = problem.inputs.constants | problem.parameters
+    # `model.sees` lists the names that the model depends on, and is None if the model does not say.
     optional_names = problem.limit_states.names_used() if problem.limit_states and model.sees is None else set()
     constants = {}
     unused_inputs = []

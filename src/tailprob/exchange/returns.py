@@ -110,10 +110,23 @@ class _ColumnRoles(NamedTuple):
 
 
 def returns_in(cells: Cells, labels: Sequence[str], layout: Layout | None, units: Sequence[str]) -> Returns:
-    """Read a table of results.
+    """Read a table of results, and return what each row says.
 
-    `labels` are those of the inputs that the model sees, and `units` has the unit of each. Without a `layout` of
-    the outputs, every column of numbers that is no input counts as an output.
+    Parameters
+    ----------
+    cells : Cells
+        The table.
+    labels : sequence of str
+        The labels of the inputs and parameters that the model depends on.
+    layout : Layout or None
+        The model's outputs. With None, every column of numbers that is no input, id or mark counts as an output.
+    units : sequence of str
+        The unit of each of the `labels`, or "". A header that names another unit is refused.
+
+    Returns
+    -------
+    returns : Returns
+        Each row's id, inputs and outputs, and whether it has failed or is open.
     """
     roles = _column_roles(cells, labels, layout, units)
     _refuse_summaries(cells, roles.ignored)
@@ -130,7 +143,21 @@ def returns_in(cells: Cells, labels: Sequence[str], layout: Layout | None, units
 def _column_roles(cells: Cells, labels: Sequence[str], layout: Layout | None, units: Sequence[str]) -> _ColumnRoles:
     """Match the table's headers with the inputs, the outputs and the marks.
 
-    `labels` and `units` are those of the inputs, and `layout` is None if the outputs are not known yet.
+    Parameters
+    ----------
+    cells : Cells
+        The table.
+    labels : sequence of str
+        The labels of the inputs and parameters that the model depends on.
+    layout : Layout or None
+        The model's outputs, or None if they are not known yet.
+    units : sequence of str
+        The unit of each of the `labels`, or "". A header that names another unit is refused.
+
+    Returns
+    -------
+    _ColumnRoles
+        The column numbers of the inputs, the outputs and the marks, and those of the columns that are not read.
     """
     headers = cells.headers
     model_labels = [*labels, *(layout.labels if layout else ())]
@@ -161,7 +188,11 @@ def _column_roles(cells: Cells, labels: Sequence[str], layout: Layout | None, un
 
 
 def _read_outputs(cells: Cells, roles: _ColumnRoles) -> tuple[Array, list[str | None], Mask]:
-    """Return the `outputs`, `errors` and `is_open` of `Returns`, from each row's marks and its output cells."""
+    """Return the `outputs`, `errors` and `is_open` of `Returns`, from each row's marks and its output cells.
+
+    A mark that says open or failed decides its row. Any other row is open if all its output cells are empty, and has
+    failed if they hold no number but are not all empty. A row with both numbers and empty cells is refused.
+    """
     values, is_empty = cells.numbers(list(roles.outputs.values()))
     states = [_marked_state(cells, row, roles.marks) for row in range(len(cells))]
     errors = [state if isinstance(state, str) else None for state in states]

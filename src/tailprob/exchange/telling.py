@@ -142,8 +142,27 @@ def tell_all(
 ) -> Told:
     """Do what `tell` does for several `sources` of results, and return the counts of all together.
 
-    Each source is like the `results` of `tell`, and `problem`, `store`, `sheet`, `replace` and `trust_store` are as
-    there. All are stored in one transaction, so that a kill leaves all or none, and two processes take turns.
+    All are stored in one transaction, so that a kill leaves all or none, and two processes take turns.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem that was given to `ask`.
+    sources : sequence
+        Each is a CSV file, a workbook, a dict of columns, a DataFrame, or a folder of calls.
+    store : str or path
+        The store that handed out the calls.
+    sheet : str or None
+        The sheet to read in a workbook.
+    replace : bool
+        Whether a result takes the place of a different one that is stored for its id.
+    trust_store : bool
+        Whether to use the store although the model has changed since its calls were made.
+
+    Returns
+    -------
+    Told
+        The counts of what was stored and of what is still open, with the notes of all the sources.
     """
     if type(problem) is not Problem:
         raise InputError(f"tell takes a tp.Problem(model, inputs), not {problem!r:.60}.")
@@ -173,15 +192,35 @@ def tell_all(
     new_results, failed, repeated_results = map(sum, zip(*counts))
     repeated_runs = sum(len(block.numbers) for block, _ in blocks_and_notes) - new_runs
     return Told(
-        new_results, failed, new_runs, repeated_results + repeated_runs, len(waiting), tuple(dict.fromkeys(notes))
+        new_results,
+        failed,
+        new_runs,
+        repeated=repeated_results + repeated_runs,
+        open=len(waiting),
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
 def _read(problem: Problem, results: Any, sheet: str | None, ledger: Ledger | None) -> tuple[Returns, Layout | None]:
     """Read one source of results, and return its rows with the layout of their outputs, if that is known.
 
-    `problem`, `results` and `sheet` are as in `tell`. `ledger` reads the store, and is None if that does not exist
-    yet. The layout gives the names and lengths of the outputs.
+    Parameters
+    ----------
+    problem : Problem
+        The problem that was given to `ask`.
+    results : str, path, dict or DataFrame
+        A table, or the folder that holds the calls' folders.
+    sheet : str or None
+        The sheet to read in a workbook.
+    ledger : Ledger or None
+        The access to the store, or None if the store does not exist yet.
+
+    Returns
+    -------
+    returns : Returns
+        Each row's id, inputs and outputs, and whether it has failed or is open.
+    layout : Layout or None
+        The names and lengths of the outputs.
     """
     model = problem.model
     row = problem.row_layout()
@@ -190,6 +229,7 @@ def _read(problem: Problem, results: Any, sheet: str | None, ledger: Ledger | No
         return folders.read(problem, Path(results), ledger)
     layout = model.layout
     if layout is None and ledger is not None:
+        # The model does not state its outputs, so they are taken from its stored calls, if it has any.
         layout = layout_in(ledger.store.about(f"model {model.name}") or {})
     if layout is not None and not layout.width:
         raise InputError("This problem has limit states but no model, so there are no results to tell.")

@@ -26,7 +26,11 @@ from tailprob.inputs.quantiles import Distribution, general_quantile, is_discret
 
 
 class SciPyVariable(Law):
-    """A random variable of SciPy's newer classes, under the method names of a frozen distribution."""
+    """A random variable of SciPy's newer classes, under the method names of a frozen distribution.
+
+    `variable` is an object with methods such as `icdf` and `ccdf`. The base class `Law` derives `cdf`, `sf`, `mean`,
+    `std` and the like from the methods here.
+    """
 
     def __init__(self, variable: Any) -> None:
         self._variable = variable
@@ -145,13 +149,15 @@ def mixture(components: Sequence[MarginalLike | float], weights: Sequence[float]
     if not atoms:
         return MixtureLaw(laws, floats(law_shares))
     continuous = laws[0] if len(laws) == 1 else MixtureLaw(laws, floats(law_shares))
-    return WithAtoms(continuous, values, chances, sum(law_shares))
+    return WithAtoms(continuous, values, chances, continuous_share=sum(law_shares))
 
 
 def _kernel_density(density: Any) -> Law:
     """Return `density`, a one-dimensional `stats.gaussian_kde`, as a mixture with one normal for each data value."""
     data = floats(density.dataset[0])
     bandwidth = float(density.covariance[0, 0]) ** 0.5
-    law = MixtureLaw([stats.norm(data, bandwidth)], floats(density.weights), f"kernel density of {len(data):,} values")
-    law.observed = Observed(len(data), float(data.min()), float(data.max()))
+    law = MixtureLaw(
+        [stats.norm(data, bandwidth)], floats(density.weights), description=f"kernel density of {len(data):,} values"
+    )
+    law.observed = Observed(size=len(data), least=float(data.min()), most=float(data.max()))
     return law

@@ -84,7 +84,8 @@ class Archimedean(ABC):
 class Clayton(Archimedean):
     """Clayton's copula, in which low values come together. Its generator is t = v^-theta - 1.
 
-    The arguments `log_t`, `log_s` and `m` are as in `Archimedean`.
+    The base class holds `theta`. In the methods, `log_t` is the log generator of the value at hand, and `log_s` is the
+    log of the sum of the generators of the `m` values before it. Each array has one entry for each point.
     """
 
     @classmethod
@@ -112,7 +113,8 @@ class Clayton(Archimedean):
 class Gumbel(Archimedean):
     """Gumbel's copula, in which high values come together. Its generator is t = (-log v)^theta.
 
-    The arguments `log_t`, `log_s` and `m` are as in `Archimedean`.
+    The base class holds `theta`. In the methods, `log_t` is the log generator of the value at hand, and `log_s` is the
+    log of the sum of the generators of the `m` values before it. Each array has one entry for each point.
     """
 
     @classmethod
@@ -173,7 +175,8 @@ class Frank(Archimedean):
 
     Its generator is t = -log[(exp(-theta v) - 1) / (exp(-theta) - 1)].
 
-    The arguments `log_t`, `log_s` and `m` are as in `Archimedean`.
+    The base class holds `theta`. In the methods, `log_t` is the log generator of the value at hand, and `log_s` is the
+    log of the sum of the generators of the `m` values before it. Each array has one entry for each point.
     """
 
     @classmethod
@@ -233,8 +236,8 @@ class Frank(Archimedean):
         return floats(t + m * np.log1p(-y * np.expm1(-t) / self._one_minus_y(s)) - log_polynomial_ratio)
 
     def _log_generator_for(self, surprise: Array, log_s: Array, m: int) -> Array:
-        # This is exact for m = 1, and the first guess otherwise.
         """Return the log t at which -log F(t | s) equals `surprise`."""
+        # This is exact for m = 1, and the first guess otherwise.
         t = np.logaddexp(0, _log_expm1(surprise / m) + np.log(self._one_minus_y(np.exp(log_s))))
         if m > 1:
             t = _root(lambda trial: self._surprise(np.log(trial), log_s, m), surprise, t)

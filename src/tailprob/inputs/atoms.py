@@ -91,7 +91,11 @@ class WithAtoms(Law):
         return mean, math.sqrt(from_parent + from_atoms)
 
     def _score(self, x: Any, atoms_below: Any) -> Array:
-        """Return the normal scores of `x`, counting the first `atoms_below` atoms as lying below each value."""
+        """Return the normal scores of `x`, counting the first `atoms_below` atoms as lying below each value.
+
+        `atoms_below` holds a count for each entry of `x`. At an atom, a count that leaves it out gives the start of its
+        interval of scores, and one that includes it gives the end.
+        """
         z = normal_score(self.parent, floats(x))
         log_share = math.log(self._continuous_share)
         with np.errstate(divide="ignore"):

@@ -64,7 +64,10 @@ class Block(ABC):
         """Return the block's distribution in words."""
 
     def to_typical_z(self, x: Array) -> Array:
-        """Return the standard normals that give `x`. A discrete value gets the middle of its interval."""
+        """Return the standard normals that give `x`. A discrete value gets the middle of its interval.
+
+        This default serves continuous blocks, for which it is `to_z`. `Marginals` overrides it for discrete values.
+        """
         return self.to_z(x)
 
     def given(self, earlier: Mapping[str, Array]) -> "Block":
@@ -232,15 +235,19 @@ class _ByRow(Marginals):
     """
 
     def to_x(self, z: Array) -> Array:
+        """Return the value for each row's normal score, under that row's parameters."""
         return super().to_x(z.T).T
 
     def to_z(self, x: Array) -> Array:
+        """Return the normal score of each row's value, under that row's parameters."""
         return super().to_z(x.T).T
 
     def to_typical_z(self, x: Array) -> Array:
+        """Return each row's normal score, with a discrete value at the middle of its interval."""
         return super().to_typical_z(x.T).T if self.discrete else self.to_z(x)
 
     def log_density(self, x: Array) -> Array:
+        """Return the log density, or the log probability, of each row's value under that row's parameters."""
         density = self.distribution.logpmf if self.discrete else self.distribution.logpdf
         return floats(density(x[:, 0]))
 

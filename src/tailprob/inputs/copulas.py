@@ -157,10 +157,13 @@ class Copula:
         """Return the copula's map from u to z, for use within a problem's inputs.
 
         `columns` holds, for each of the `names`, its position among all the problem's standard normals.
+
+        The map has these `columns`, and the methods `scores`, from u to z, and `independent`, from z to u. It is a
+        linear `Correlated` for a Gaussian copula or independent inputs, and otherwise a `Chained`.
         """
         if isinstance(self._transform, Correlated):
             return Correlated(columns, self._transform.root)
-        return Chained(columns, self._transform, -1 if self.survival else 1)
+        return Chained(columns, self._transform, side=-1 if self.survival else 1)
 
     @property
     def _listed(self) -> str:
@@ -208,7 +211,7 @@ class Copula:
             )
         if size > _MOST_ARCHIMEDEAN:
             raise InputError(f"A {self.family} copula joins at most {_MOST_ARCHIMEDEAN} inputs, not {size}.")
-        return _ARCHIMEDEAN[self.family].by_tau(tau) if tau else Correlated(np.arange(size), np.eye(size))
+        return _ARCHIMEDEAN[self.family].by_tau(tau) if tau else Correlated(columns=np.arange(size), root=np.eye(size))
 
     def _elliptical(self, taus: Array, sample: Array | None) -> Transform:
         """Return the map of a Gaussian or Student copula, whose correlations are sin(pi tau / 2).
@@ -227,14 +230,14 @@ class Copula:
                 f"The taus of {self._listed} must lie between -1 and 1, and make none a function of the others."
             )
         if self.family == "gaussian":
-            return Correlated(np.arange(len(taus)), root)
+            return Correlated(columns=np.arange(len(taus)), root=root)
         if self.dof is None and sample is None:
             raise InputError(f"The student copula of {self._listed} needs dof, its degrees of freedom.")
         if self.dof is None and sample is not None:
             self.dof = float(max(_TRIED_DOFS, key=lambda dof: _student_likelihood(sample, root, dof)))
         if checks.positive("dof", self.dof) < 1:
             raise InputError(f"The dof of the copula of {self._listed} must be at least 1, not {self.dof}.")
-        return StudentTransform(root, float(self.dof or 1))
+        return StudentTransform(root, dof=float(self.dof or 1))
 
 
 def _student_likelihood(sample: Array, root: Array, dof: float) -> float:

@@ -50,11 +50,17 @@ class Correlated:
         return self._solve(self.root, z, lower=True)
 
     def by_independent(self, u: Array, gradients: Array) -> Array:
-        """Convert gradients with respect to the scores into gradients with respect to u."""
+        """Convert gradients with respect to the scores into gradients with respect to u.
+
+        The map is linear, so the points `u` are not used. A nonlinear copula needs them, and has the same method.
+        """
         return floats(gradients @ self.root)
 
     def by_scores(self, u: Array, gradients: Array) -> Array:
-        """Convert gradients with respect to u into gradients with respect to the scores."""
+        """Convert gradients with respect to u into gradients with respect to the scores.
+
+        The map is linear, so the points `u` are not used. A nonlinear copula needs them, and has the same method.
+        """
         return self._solve(self.root.T, gradients, lower=False)
 
     def log_stretch(self, u: Array) -> Array:
@@ -66,7 +72,10 @@ class Correlated:
         return self.scores(u) - self.by_scores(u, u)
 
     def _solve(self, triangle: Any, rows: Array, *, lower: bool) -> Array:
-        """Solve triangle @ y = row for each of the `rows`, and return the solutions as rows."""
+        """Solve triangle @ y = row for each of the `rows`, and return the solutions as rows.
+
+        `triangle` is a dense or sparse triangular matrix: a lower one if `lower`, and otherwise an upper one.
+        """
         if sparse.issparse(triangle):
             return floats(spsolve_triangular(triangle.tocsr(), rows.T, lower=lower).T)
         return floats(linalg.solve_triangular(triangle, rows.T, lower=lower, check_finite=False).T)
@@ -126,6 +135,11 @@ def correlated(
         The name of each of the problem's standard normals.
     distribution_at : callable
         Gives the distribution of the input at a position in `names`.
+
+    Returns
+    -------
+    Correlated or None
+        The positions in `names` of the correlated inputs, and the Cholesky factor for their normal scores.
     """
     first, second, target = _entries(pairs, names)
     if not len(target):
@@ -171,10 +185,24 @@ def _root(
 ) -> Any:
     """Return a square root of the correlation matrix that has `values` in the rows `first` and columns `second`.
 
-    The root is sparse if that pays. Messages call the matrix `what`, and its rows by their `names`.
+    Parameters
+    ----------
+    what : str
+        What messages call the matrix.
+    first, second : ndarray of int
+        The row and the column of each nonzero entry above the diagonal.
+    values : ndarray
+        The correlation at each of those entries.
+    names : sequence of str
+        The name of each row, for messages.
+    may_be_singular : bool, default False
+        Whether to accept a singular matrix, which otherwise raises. One that is factored as sparse always raises.
 
-    Those are the entries above the diagonal. A singular matrix raises. With `may_be_singular` a dense one does not, and
-    its root has fewer columns than rows.
+    Returns
+    -------
+    ndarray or sparse array
+        The lower Cholesky factor, which is sparse if the matrix is large and mostly 0. For a singular matrix it is a
+        root with fewer columns than rows.
     """
     size = len(names)
     upper = sparse.coo_array((values, (first, second)), shape=(size, size))

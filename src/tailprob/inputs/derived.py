@@ -25,7 +25,11 @@ _LOG_ALMOST_ONE = -1e-300
 
 
 class Extreme(Law):
-    """The largest (`side` 1) or the smallest (`side` -1) of `count` independent draws from `parent`."""
+    """The largest (`side` 1) or the smallest (`side` -1) of `count` independent draws from `parent`.
+
+    The base class `Law` derives `cdf`, `ppf`, `mean` and the like from `score` and `from_score`. `is_discrete` and
+    `has_atoms`, which says that some single values have a probability above 0, are those of the parent.
+    """
 
     def __init__(self, parent: Distribution, count: float, side: int) -> None:
         self.parent = parent
@@ -143,7 +147,7 @@ def maximum(marginal: MarginalLike, n: float) -> Marginal:
     >>> round(float(tp.maximum(yearly, 50).sf(30)), 3)
     0.636
     """
-    return _extreme(marginal, n, 1)
+    return _extreme(marginal, n, side=1)
 
 
 def minimum(marginal: MarginalLike, n: float) -> Marginal:
@@ -166,7 +170,7 @@ def minimum(marginal: MarginalLike, n: float) -> Marginal:
     InputError
         If `marginal` is no distribution, or `n` is out of range.
     """
-    return _extreme(marginal, n, -1)
+    return _extreme(marginal, n, side=-1)
 
 
 def _extreme(parent: Distribution, count: float, side: int) -> Law:

@@ -135,6 +135,11 @@ def nystrom(
         Each term's share of the variance, in falling order.
     factor : ndarray of shape (m, terms)
         Each eigenfunction at the points, times the square root of its eigenvalue.
+
+    Notes
+    -----
+    An orthant is the part of the centred box in which no coordinate changes its sign, such as a quarter of a rectangle.
+    A parity says along which axes an eigenfunction is odd.
     """
     centred = points - corners.mean(axis=0)
     grid, root_weights = _orthant_quadrature(corners[1] - corners[0], nodes)

@@ -283,7 +283,11 @@ def values_a_year(series: Series) -> float:
 
 
 def _years_covered(times: Times, step: int) -> tuple[float, list[str]]:
-    """Return the years that a record covers, and warnings on what that assumes. `step` is 0 for a list of events."""
+    """Return the years that a record covers, and warnings on what that assumes. `step` is 0 for a list of events.
+
+    `times` are the record's dates. An evenly sampled record counts only the steps that hold data, and one whole season
+    counts as a year. A list of events is taken to have no gaps.
+    """
     if step:
         season = _season(times)
         years = len(np.unique(times.astype(int) // step)) * step / (season * _YEAR)
@@ -303,8 +307,23 @@ def _years_covered(times: Times, step: int) -> tuple[float, list[str]]:
 def _yearly(series: Series, kind: Literal["maxima", "minima"], start_month: int, coverage: float) -> Extremes:
     """Return the largest or the smallest value of each year in `series`, as `kind` says.
 
-    Years begin in `start_month`, from 1 to 12. In an evenly sampled record, a year with data on less than the share
-    `coverage` of its days is left out, unless it alone holds the record's extreme.
+    Parameters
+    ----------
+    series : Series
+        The dated record.
+    kind : {"maxima", "minima"}
+        Which extreme to take.
+    start_month : int
+        The month in which a year begins, from 1 to 12. For a list of events, 1 gives way to another month if that puts
+        each value into a different year.
+    coverage : float
+        In an evenly sampled record, a year with data on less than this share of its days is left out, unless it alone
+        holds the record's extreme.
+
+    Returns
+    -------
+    Extremes
+        One value and its time for each year that is kept, with warnings on the years that are not.
     """
     if checks.whole_number("start_month", start_month) > 12:
         raise InputError(f"start_month is from 1 to 12, not {start_month}.")
@@ -342,7 +361,16 @@ def _yearly(series: Series, kind: Literal["maxima", "minima"], start_month: int,
     absent = np.setdiff1d(np.arange(years[0], years[-1]), years)
     if len(absent):
         warnings.append(f"Years without any value: {_listed(absent)}.")
-    return Extremes(values[rows], times[rows], kind, len(rows) or 1, None, series.name, series.reading, tuple(warnings))
+    return Extremes(
+        values[rows],
+        times[rows],
+        kind,
+        years=len(rows) or 1,
+        threshold=None,
+        name=series.name,
+        reading=series.reading,
+        warnings=tuple(warnings),
+    )
 
 
 def _first_month_of_listed_years(months: Indices) -> int:
@@ -371,6 +399,7 @@ def _covered_shares(times: Times, years: Indices, step: int) -> Array:
 def _in_order(series: Series) -> tuple[Times, Array]:
     """Return the series' times and values in the order of time, or raise if it has no dates or no values."""
     if series.times is None or not len(series.values):
+        # `undated` is the message that says why the series has no dates.
         raise InputError(series.undated if len(series.values) else "The record has no values, only gaps.")
     order = np.argsort(series.times, kind="stable")
     return series.times[order], series.values[order]

@@ -477,8 +477,23 @@ def _placed(
 ) -> Marginal:
     """Return the family's distribution from one figure for its place and one for its spread. The others are None.
 
-    The place is `mean`, `median`, or `characteristic` with the probability `fractile` under it. The spread is `sd` or
-    `cv`. `shift` is the lower bound of a lognormal variable.
+    Parameters
+    ----------
+    family : str
+        "normal", "lognormal", "gumbel", "weibull", "gamma" or "uniform".
+    mean, median, characteristic : float, ndarray or None
+        The figures for the place, of which exactly one must be given.
+    sd, cv : float, ndarray or None
+        The standard deviation and the coefficient of variation, of which exactly one must be given.
+    fractile : float or None
+        The probability under `characteristic`.
+    shift : float, default 0
+        The lower bound of a lognormal variable.
+
+    Returns
+    -------
+    distribution
+        A frozen SciPy distribution, with `given` and `characteristic` set.
     """
     figures = {"mean": mean, "median": median, "characteristic": characteristic}
     name, place = _one_place(family, figures, fractile)

@@ -73,7 +73,21 @@ def box_corners(points: Array, box: Any) -> Array:
 def values_at(name: str, quantity: InSpace, places: Array, points: Array) -> Array:
     """Return the field's mean or sd, as `name` says, at each of the `places`.
 
-    A `quantity` that is an array has one value for each of the field's `points`, so each place must then be a point.
+    Parameters
+    ----------
+    name : {"mean", "sd"}
+        What messages call the quantity.
+    quantity : float, str, array_like or callable
+        A number, a formula or a function of the coordinates, or an array with one value for each of the `points`.
+    places : ndarray of shape (k, axes)
+        Where the values are wanted. If `quantity` is an array, each place must be one of the `points`.
+    points : ndarray of shape (m, axes)
+        The field's points.
+
+    Returns
+    -------
+    ndarray of shape (k,)
+        The value at each place.
     """
     coordinates = dict(zip(AXES, places.T))
     if isinstance(quantity, str):
@@ -98,6 +112,8 @@ def _called(function: Callable[..., ArrayLike], coordinates: dict[str, Array]) -
 
     Arguments named x, y or z get those coordinates. A single other argument gets all of them as one array, and
     several get them in order.
+
+    `coordinates` maps "x", and "y" and "z" where they exist, to an array with an entry for each place.
     """
     if isinstance(function, Formula):
         return floats(function.evaluate(coordinates))

@@ -228,7 +228,11 @@ class RandomField(GaussianVector):
 
     @cached_property
     def _left_out(self) -> tuple[Array, Array]:
-        """A factor of the correlation that the truncation leaves out, and the variance that it leaves in turn."""
+        """A factor of the correlation that the truncation leaves out, and the variance that it leaves in turn.
+
+        The factor has a row for each point, and at most `_MOST_LEFT_OUT` columns. The variance has an entry for each
+        point: the share that neither the measurements, the kept terms nor these columns account for.
+        """
         columns = np.hstack([self._explained, self.factor])
         columns[:, -self.dim :] /= self._sd[:, None]
         return self._further_columns(columns, _MOST_LEFT_OUT)
@@ -260,7 +264,19 @@ class RandomField(GaussianVector):
         With K = L L.T the measurements' correlation, k their correlation with the points and y their standardised
         values, the shift is (L^-1 k).T L^-1 y. This also sets `_explained` to (L^-1 k).T, and may add a warning.
 
-        The arguments are the constructor's, as the user gave them.
+        Parameters
+        ----------
+        measured : (places, values)
+            The coordinates of the measurements, and the values that were found there.
+        measurement_sd : float or array_like
+            The standard deviation of their errors, in the field's unit: one number, or one for each.
+        mean, sd : float, array_like, str or callable
+            The mean and the standard deviation of the field itself, before the measurements.
+
+        Returns
+        -------
+        ndarray of shape (points,)
+            The shift of the underlying Gaussian field's mean, over its standard deviation before the measurements.
         """
         places, values, errors = checked_measurements(measured, measurement_sd, self.points.shape[1])
         if self._lognormal and values.min() <= 0:
@@ -289,12 +305,24 @@ class RandomField(GaussianVector):
     def _expand(self, terms: int | None, share: float | None, nodes: int | None, box: Any) -> Array:
         """Return the factor of the correlation, with `terms` columns or enough for `share`, and set `eigenvalues`.
 
-        The factor has a row for each point, and holds the correlation that the measurements leave unexplained. If
-        `terms` and `share` are both None, all the terms that fit in memory are kept. `nodes` and `box` are the
-        constructor's.
-
         Without measurements, a given number of `terms` comes from the Karhunen-Loeve expansion on a box, and so does a
         `share` with `nodes` or `box`. In every other case the correlation matrix is factored at the points.
+
+        Parameters
+        ----------
+        terms : int or None
+            The number of leading terms to keep.
+        share : float or None
+            The share of the variance to keep. If `terms` is None too, all the terms that fit in memory are kept.
+        nodes : int or None
+            The expansion's quadrature nodes along each axis, or None for the default.
+        box : array_like of shape (2, axes), or None
+            The lower and upper corner of the expansion's domain, or None for those of the points.
+
+        Returns
+        -------
+        ndarray of shape (points, terms)
+            A factor F for which F @ F.T is close to the correlation that the measurements leave unexplained.
         """
         has_quadrature = nodes is not None or box is not None
         is_measured = bool(self._explained.shape[1])

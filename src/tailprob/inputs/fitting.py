@@ -85,18 +85,20 @@ class _Setup(NamedTuple):
     def variable_law(self, law: Distribution, *, is_rate_known: bool = True) -> Distribution:
         """Return the variable's law, given the `law` of the values in `used`.
 
+        This undoes what was done to the data before the fit. It takes the exponential of a logarithm, turns excesses
+        into a yearly maximum or into a tail on the data, puts back the point mass at 0, and negates minima again.
         Unless `is_rate_known`, a law of peaks allows for the uncertainty of their rate.
         """
         if self.name == "logpearson3":
             law = LogOf(law, has_moments=True)
         if self.threshold is not None and self.rate:
             count = None if is_rate_known else len(self.used)
-            law = YearlyPeak(self.threshold, self.rate, law, float(self.used.mean()), count)
+            law = YearlyPeak(self.threshold, self.rate, excess=law, scale=float(self.used.mean()), count=count)
         elif self.threshold is not None:
             law = WithTail(self.x, self.threshold, law)
         if self.zeros:
             share = self.zeros / len(self.x)
-            law = WithAtoms(law, np.zeros(1), floats([share]), 1 - share)
+            law = WithAtoms(law, values=np.zeros(1), chances=floats([share]), continuous_share=1 - share)
         return Mirrored(law) if self.is_mirrored else law
 
 
@@ -170,6 +172,7 @@ def fit(
         log_likelihood -= float(setup.used.sum())  # from the logarithms back to the values
     figures = _figures(setup, best)
     is_regular = np.isfinite(log_likelihood) and _REGULAR_SHAPES[0] < figures.get("shape", 0) < _REGULAR_SHAPES[1]
+    # SHAPED lists the families with a bounded shape parameter: "gev", "pareto" and "logpearson3".
     is_at_bound = name in SHAPED and not is_regular
     predictive = bool(predictive) or is_at_bound
     law = setup.variable_law(FAMILIES[name].law(*best))
@@ -180,7 +183,7 @@ def fit(
 
     law.figures = figures
     law.log_likelihood = log_likelihood
-    law.observed = Observed(len(x), float(x.min()), float(x.max()))
+    law.observed = Observed(size=len(x), least=float(x.min()), most=float(x.max()))
     law.is_at_bound = is_at_bound
     law.alternatives = functools.partial(_alternatives, setup, best, errors)
     law.values_a_year = values_a_year(record) if isinstance(record, Series) else 1.0
@@ -212,7 +215,7 @@ def _set_up(name: str, record: Extremes | Series, threshold: float | None) -> _S
         return _Setup(name, x, excesses, record.threshold, record.rate)
     if threshold is not None and name != "pareto":
         raise InputError(f'A threshold goes with the family "pareto", not with {name}.')
-    _check("normal" if name == "pareto" else name, x, None)
+    _check("normal" if name == "pareto" else name, x, threshold=None)
     is_mirrored = getattr(record, "kind", None) == "minima" and name in _OF_MAXIMA
     sign = -1 if is_mirrored else 1
     x = used = sign * x
@@ -231,7 +234,7 @@ def _set_up(name: str, record: Extremes | Series, threshold: float | None) -> _S
     _check(name, used, 0 if name in _POSITIVE else threshold)
     if name == "logpearson3":
         used = np.log(used)
-    return _Setup(name, x, used, threshold, None, zeros, is_mirrored)
+    return _Setup(name, x, used, threshold, rate=None, zeros=zeros, is_mirrored=is_mirrored)
 
 
 def _check(name: str, x: Array, threshold: float | None) -> None:
@@ -261,8 +264,21 @@ def _figures(setup: _Setup, best: Array) -> dict[str, float]:
 def _warnings(setup: _Setup, best: Array, errors: Array, *, is_at_bound: bool, predictive: bool) -> list[str]:
     """Return the warnings on a fit whose working parameters are `best`, with the standard `errors`.
 
-    `is_at_bound` says that the fitted shape is too near a bound to be trusted. `predictive` says that the law is
-    averaged over the posterior, and is not the best fit alone.
+    Parameters
+    ----------
+    setup : _Setup
+        The family, and the data that it was fitted to.
+    best, errors : ndarray
+        The working parameters of the best fit, and the rough standard error of each.
+    is_at_bound : bool
+        Whether the fitted shape is too near a bound to be trusted.
+    predictive : bool
+        Whether the law is averaged over the posterior, and is not the best fit alone.
+
+    Returns
+    -------
+    list of str
+        Sentences on zeros in the data, on a shape at its bound, and on a tail whose end the data do not establish.
     """
     warnings = []
     if setup.zeros:
@@ -286,7 +302,22 @@ def _warnings(setup: _Setup, best: Array, errors: Array, *, is_at_bound: bool, p
 
 
 def _alternatives(setup: _Setup, best: Array, errors: Array, count: int) -> list[Distribution]:
-    """Return `count` laws that the data allow, drawn from the posterior with a fixed seed."""
+    """Return `count` laws that the data allow, drawn from the posterior with a fixed seed.
+
+    Parameters
+    ----------
+    setup : _Setup
+        The family, and the data that it was fitted to.
+    best, errors : ndarray
+        The working parameters of the best fit and their rough standard errors, which place the posterior's grid.
+    count : int
+        The number of laws to draw.
+
+    Returns
+    -------
+    list of distributions
+        The variable's law at each draw of the parameters. For peaks, the yearly rate is drawn too.
+    """
     points, weights = posterior(setup.name, setup.used, best, errors)
     rng = np.random.default_rng(0)
     rows = rng.choice(len(points), count, p=weights / weights.sum())

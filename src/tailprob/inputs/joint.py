@@ -444,7 +444,7 @@ class Inputs:
         return self._pairs
 
     def marginal_blocks(self) -> list[tuple[Marginals, slice]]:
-        """Return the blocks whose values each follow one standard normal, with their columns in u."""
+        """Return each `Marginals` block, whose values each follow one normal score, with its columns in u."""
         return [(block, z) for block, z, _ in self._placed if isinstance(block, Marginals)]
 
     def gaussian_vectors(self) -> list[tuple[GaussianVector, slice, slice]]:
@@ -496,6 +496,8 @@ class Inputs:
             self._placed.append(Placed(block, z_columns, x_columns))
             self.dim += block.dim
             self.size += block.size
+        # A named scalar gets one column number, and anything else a slice. A distribution is a scalar if its block
+        # `is_alike`, which means that its parameters are not arrays.
         is_number = isinstance(spec, Real) and not isinstance(spec, Integral)
         is_scalar = (
             is_number
@@ -527,7 +529,11 @@ class Inputs:
                 self._placed[i] = Placed(RareValuesOutward.of(block), z, x)
 
     def _free_columns(self, copula: Copula) -> Indices:
-        """Return the columns of u that a copula joins, or raise if one has another dependence."""
+        """Return the columns of u that a copula joins, or raise if one has another dependence.
+
+        They are in the order of `copula.names`. Each name must be that of a random scalar input, or of an element of a
+        vector of independent ones.
+        """
         if not isinstance(copula, Copula):
             raise InputError(f"copulas is a list of tp.Copula, not of {copula!r:.60}.")
         position = {label: i for i, label in enumerate(self.u_labels)}
@@ -552,7 +558,10 @@ class Inputs:
 
 
 class FixedInputs(Inputs):
-    """Inputs that may all be constants, for a problem whose randomness comes from a noise process."""
+    """Inputs that may all be constants, for a problem whose randomness comes from a noise process.
+
+    It adds no method. `Inputs.__init__` tests for this class, and then does not require a random input.
+    """
 
 
 InputsLike = Inputs | OneInput | Mapping[str, OneInput | Inputs]

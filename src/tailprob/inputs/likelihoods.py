@@ -52,7 +52,11 @@ class LawFamily(NamedTuple):
 
 
 def _place_and_spread(x: Array) -> tuple[list[float], list[float]]:
-    """Return a first guess of a location and a log scale, and their standard errors for one value."""
+    """Return a first guess of a location and a log scale, and their standard errors for one value.
+
+    The two lists are [location, log scale] and the standard error of each. Dividing those by the square root of the
+    number of values in `x` gives the errors of a fit.
+    """
     # Standard errors here and in `FAMILIES` need only be rough, since they just scale the search and the grid.
     return [x.mean(), math.log(x.std())], [x.std(), 0.8]
 
@@ -144,6 +148,20 @@ def predictive_law(name: str, x: Array, best: Array, errors: Array) -> Distribut
     """Return the law averaged over the posterior. `best` and `errors` are as `likeliest` returns them.
 
     For a normal or a lognormal family the average is exactly Student's t, of the variable or of its logarithm.
+
+    Parameters
+    ----------
+    name : str
+        The family, as a key of `FAMILIES`.
+    x : ndarray of shape (n,)
+        The data.
+    best, errors : ndarray of shape (parameters,)
+        The working parameters of the best fit, and their rough standard errors.
+
+    Returns
+    -------
+    distribution
+        The law of one further value, with the methods of a frozen SciPy distribution.
     """
     if name in ("normal", "lognormal"):
         student = stats.t(len(x) - 1, best[0], math.exp(best[1]) * math.sqrt((len(x) + 1) / (len(x) - 1)))
@@ -155,7 +173,21 @@ def predictive_law(name: str, x: Array, best: Array, errors: Array) -> Distribut
 def posterior(name: str, x: Array, best: Array, errors: Array) -> tuple[Array, Array]:
     """Return the posterior on a grid: rows of working parameters, and their weights, of which the largest is 1.
 
-    The grid is centred on the parameters `best`, and scaled by their standard `errors`.
+    Parameters
+    ----------
+    name : str
+        The family, as a key of `FAMILIES`.
+    x : ndarray of shape (n,)
+        The data.
+    best, errors : ndarray of shape (parameters,)
+        The working parameters of the best fit, which centre the grid, and their standard errors, which scale it.
+
+    Returns
+    -------
+    points : ndarray of shape (nodes, parameters)
+        The working parameters at each node whose weight is not negligible.
+    weights : ndarray of shape (nodes,)
+        Each node's likelihood times the volume of its cell, over the largest such product.
     """
     # Nodes thin out with distance, since a few values leave the posterior with long tails.
     line = np.linspace(-1, 1, _GRID_POINTS[len(best)]) * math.asinh(_GRID_REACH / 2)

@@ -62,6 +62,7 @@ class MixtureLaw(Law):
 
     @cached_property
     def _support(self) -> tuple[float, float]:
+        """The lowest and the highest value that any component can take."""
         lows, highs = zip(*(law.support() for law in self.components))
         return float(np.hstack(lows).min()), float(np.hstack(highs).max())
 
@@ -71,7 +72,7 @@ class MixtureLaw(Law):
         heaviest = int(self.weights.argmax())
         # For a normal law, these quantiles are the mean and one standard deviation to each side.
         low, centre, high = (np.hstack([law.ppf(q) for law in self.components])[heaviest] for q in (0.16, 0.5, 0.84))
-        return QuantileTable(self.score, self._support, centre, (high - low) / 2, noise=1e-5)
+        return QuantileTable(self.score, self._support, centre, spread=(high - low) / 2, noise=1e-5)
 
     @cached_property
     def _moments(self) -> tuple[float, float]:

@@ -77,18 +77,23 @@ def mean_for(family: str, name: str, value: Any, fractile: float, spread: Any, *
         Whether `spread` is the cv.
     shift : float
         The lower bound of a positive family.
+
+    Returns
+    -------
+    float or ndarray
+        The mean of the variable, with its shift. InputError is raised if no distribution of the family fits.
     """
     mean = None
     if family not in POSITIVE_FAMILIES:
         # In these families, value = mean + standardised * sd.
-        standardised = float(by_moments(family, 0.0, 1.0).ppf(fractile))
+        standardised = float(by_moments(family, mean=0.0, sd=1.0).ppf(fractile))
         if not is_cv:
             return value - standardised * spread
         value_over_mean = 1 + np.sign(value) * standardised * spread
         if np.all(value_over_mean > 0):
             mean = value / value_over_mean
     elif is_cv and not shift:
-        mean = value / by_moments(family, 1.0, spread).ppf(fractile)
+        mean = value / by_moments(family, mean=1.0, sd=spread).ppf(fractile)
     elif np.ndim(value) or np.ndim(spread):
         raise InputError(f"A {family} input whose {name} varies needs cv, and no shift.")
     else:
@@ -105,11 +110,27 @@ def _searched_mean(family: str, value: float, fractile: float, spread: float, *,
 
     The unknown is the cv of the variable less its `shift`, which fixes the shape. If two fit, it is the smaller.
 
-    The distribution has the probability `fractile` under `value`. `spread` is its cv if `is_cv`, and otherwise its sd.
+    Parameters
+    ----------
+    family : {"lognormal", "weibull", "gamma"}
+        The distribution's family.
+    value, fractile : float
+        The distribution is to have the probability `fractile` under `value`.
+    spread : float
+        Its cv if `is_cv`, and otherwise its sd.
+    is_cv : bool
+        Whether `spread` is the cv.
+    shift : float
+        Its lower bound.
+
+    Returns
+    -------
+    float or None
+        The mean of the variable, with its shift.
     """
 
     def mean_at(unshifted_cv: Any) -> Any:
-        return shift + (value - shift) / by_moments(family, 1.0, unshifted_cv).ppf(fractile)
+        return shift + (value - shift) / by_moments(family, mean=1.0, sd=unshifted_cv).ppf(fractile)
 
     def excess_sd(unshifted_cv: Any) -> Any:
         mean = mean_at(unshifted_cv)

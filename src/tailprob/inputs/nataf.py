@@ -32,6 +32,7 @@ def _hermite_coefficients(distribution: Any, label: str) -> Array:
 
     Entry k goes with the polynomial of degree k. Messages call the input `label`.
     """
+    # A law that was averaged over the uncertainty of a fit may have no variance. Its best fit is then used.
     distribution = with_moments(distribution)
     if not np.isfinite(distribution.std()):
         raise InputError(f"{label} has no finite variance, so give its correlations as Spearman's.")
@@ -67,6 +68,12 @@ def normal_correlations(
         The distribution of each input.
     labels : sequence of str
         The name of each input, for messages.
+
+    Returns
+    -------
+    ndarray
+        The scores' correlation for each pair, in the order of `target`. InputError is raised for a Pearson's
+        correlation that the two distributions cannot have.
     """
     if kind == "normal":
         return target
@@ -117,7 +124,11 @@ def matching_correlations(records: Array, distributions: Sequence[Any], labels: 
 
 
 def _solved(series: Array, wanted: Array) -> Array:
-    """Return the r in [-1, 1] at which each power series equals `wanted`. `series` has the shape (terms, pairs)."""
+    """Return the r in [-1, 1] at which each power series equals `wanted`. `series` has the shape (terms, pairs).
+
+    Row k of `series` holds the coefficients of r^k, and `wanted` has an entry for each pair. A value that a series
+    cannot reach gives the nearer end of the interval.
+    """
     low, high = -np.ones(len(wanted)), np.ones(len(wanted))
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2

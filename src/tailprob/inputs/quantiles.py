@@ -125,6 +125,7 @@ class Quantiles:
 
     @cached_property
     def _function(self) -> Callable[[Array], Array]:
+        """The function from normal scores to values, which is chosen and built on first use."""
         return _quantile_function(self._distribution)
 
 
@@ -137,7 +138,9 @@ def _quantile_function(distribution: Distribution) -> Callable[[Array], Array]:
     if is_slow and not np.ndim(distribution.support()[0]):
         # For a normal law, these quantiles are the mean and one standard deviation to each side.
         low, centre, high = distribution.ppf([0.16, 0.5, 0.84])
-        return QuantileTable(lambda x: normal_score(distribution, x), distribution.support(), centre, (high - low) / 2)
+        return QuantileTable(
+            lambda x: normal_score(distribution, x), distribution.support(), centre, spread=(high - low) / 2
+        )
     steps = _steps(distribution)
     if steps is not None:
         values, edges = steps

@@ -22,7 +22,11 @@ _VALLEY = 0.02
 
 
 def hidden_chances(block: object) -> Array:
-    """Return the probabilities of a block's hidden values. Only a table that is still in its own order has any."""
+    """Return the probabilities of a block's hidden values, in the order of the values.
+
+    The array is empty unless the block is a plain `Marginals` of a table. So it is empty for a `RareValuesOutward`,
+    whose hidden values have been moved already.
+    """
     table = _table_of(block) if type(block) is Marginals else None
     if table is None:
         return np.zeros(0)
@@ -34,6 +38,7 @@ def _table_of(block: Marginals) -> tuple[Array, Array] | None:
     """Return the values in rising order and their probabilities, or None if the law was not given as a table."""
     # SciPy keeps a table's values as `xk`, before any shift, and their probabilities as `pk`.
     law = getattr(block.distribution, "dist", None)
+    # `is_alike` says that all the block's values have the same parameters.
     if not (hasattr(law, "xk") and block.is_alike):
         return None
     assert law is not None
@@ -49,7 +54,12 @@ def _is_hidden(chances: Array) -> Mask:
 
 
 class RareValuesOutward(Marginals):
-    """A block of a tabulated law whose hidden values lie in the upper tail of z, the rarest furthest out."""
+    """A block of a tabulated law whose hidden values lie in the upper tail of z, the rarest furthest out.
+
+    The block gives `size` independent values from `distribution`, which must be a table with a hidden value. Each value
+    keeps its probability, and only its interval of z moves. The base class `Marginals` holds `distribution`, `size` and
+    `dim`, and gives the density and the description.
+    """
 
     def __init__(self, distribution: Any, size: int = 1) -> None:
         super().__init__(distribution, size)

@@ -34,6 +34,7 @@ def is_random(spec: Any) -> bool:
 
 
 def _is_multivariate_normal(spec: Any) -> bool:
+    """Return whether `spec` is a frozen `scipy.stats.multivariate_normal`."""
     return type(spec).__name__ == "multivariate_normal_frozen"
 
 
@@ -80,7 +81,10 @@ def _blocks_of_list(name: str, specs: Sequence[Any]) -> list[Block | Conditional
 
 
 def _marginals(name: str, distribution: Any, count: int) -> Marginals:
-    """Return the block of `count` copies of a distribution, or raise if its parameters are not valid."""
+    """Return the block of `count` copies of a distribution, or raise if its parameters are not valid.
+
+    A distribution whose parameters are arrays of length k stands for k values, so the block has `count` times k.
+    """
     with np.errstate(invalid="ignore"):
         lower = floats(distribution.support()[0])
     block = Marginals(distribution, count * lower.size)
@@ -90,6 +94,7 @@ def _marginals(name: str, distribution: Any, count: int) -> Marginals:
 
 
 def _not_a_distribution(name: str, spec: Any) -> InputError:
+    """Return the error for the input called `name`, whose `spec` is no distribution."""
     return InputError(
         f"{name} must be a frozen SciPy distribution, such as stats.norm(10, 2) or tp.lognormal(mean=10, sd=2), "
         f"not {spec!r:.80}. In a dict of inputs, a float is a constant."

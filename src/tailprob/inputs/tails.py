@@ -20,6 +20,9 @@ class LogOf(Law):
     """A positive variable whose logarithm has the distribution `logarithm`.
 
     Unless `has_moments` is set, its mean and sd are infinite, as they are if the logarithm follows Student's t.
+
+    `logarithm` is a frozen SciPy distribution. The base class `Law` derives `cdf`, `ppf` and the like from `score` and
+    `from_score`, and computes the moments by quadrature.
     """
 
     def __init__(self, logarithm: Distribution, has_moments: bool = False) -> None:
