@@ -93,7 +93,21 @@ class Grid:
     def _describe(self, question: GridQuestion, constraint_count: int, base_case_warning: list[str]) -> tuple[str, ...]:
         """Set the attributes that all grid problems share, and return the problem's warnings.
 
-        They come from the `question`. `constraint_count` and `base_case_warning` become the attributes of those names.
+        The attributes are those that the class lists. The warnings are not stored.
+
+        Parameters
+        ----------
+        question : GridQuestion
+            The user's options, the solved network and the sizes of the limits.
+        constraint_count : int
+            The number of all constraints, including the negligible ones.
+        base_case_warning : list of str
+            The warning that constraints are violated with no randomness, or an empty list.
+
+        Returns
+        -------
+        tuple of str
+            That warning, then those on outages that are left out, and then those on the network's data.
         """
         self.scenario = question.scenario
         self.setting = question.setting
@@ -103,6 +117,7 @@ class Grid:
         self.constraint_count = constraint_count
         self.base_case_warning = base_case_warning
         self.case = self._case_with_new_injections()
+        # Records are replayed except in the search for a dispatch, which needs a smooth risk.
         self.record = InjectionRecord.of(self.setting) if self.scenario.replays_records else None
         self.is_noisy = self.is_noisy or self.record is not None
 
@@ -122,6 +137,7 @@ class Grid:
         case = network.case
         if not self.setting.has_new_injections:
             return case
+        # `new_mw` has the fixed MW that the user adds, by bus number and before scaling.
         fixed_mw = np.zeros(len(case.bus))
         fixed_mw[case.rows_of(floats(list(uncertainty.new_mw)))] = floats(list(uncertainty.new_mw.values()))
         added_mw = self.scenario.scale * fixed_mw + np.bincount(farms.buses, farms.means, len(case.bus))
@@ -130,23 +146,30 @@ class Grid:
         bus[:, col.PD] -= added_mw
         gen = case.gen.copy()
         gen[:, col.PG] = np.where(network.is_running, network.outputs(), gen[:, col.PG])
+        # The fixed demand is the part of PD that is no load, and so does not vary with random loads.
         fixed_demand = -added_mw if case.fixed_demand is None else case.fixed_demand - added_mw
         return replace(case, bus=bus, gen=gen, fixed_demand=fixed_demand)
 
     def flows_a_row(self) -> int:
-        """Return the number of power flows that it takes to solve one row of a record."""
+        """Return the number of power flows that it takes to solve one row of a record.
+
+        `LinearGrid` implements this for the DC model, and `ACProblem` for AC.
+        """
         raise NotImplementedError
 
     def row_solver(self, run: Run, x: Array) -> RowSolver:
         """Return a solver for the constraints' margins at the rows of `x`.
 
         Each row of `x` holds the changes in MW of the farms, and then of the Gaussian injections. Any power flows
-        count against the budget of the `run`.
+        count against the budget of the `run`. `LinearGrid` implements this for the DC model, and `ACProblem` for AC.
         """
         raise NotImplementedError
 
     def violated_constraints(self) -> list[Constraint]:
-        """Return the constraints that are violated with no randomness."""
+        """Return the constraints that are violated with no randomness.
+
+        `LinearGrid` implements this for the DC model, and `ACProblem` for AC.
+        """
         raise NotImplementedError
 
     def estimate_with_record(self, run: Run, by_model: Callable[[], Result], *, is_automatic: bool) -> Result:
@@ -194,7 +217,7 @@ class Grid:
         farm_mw = dict(zip(farms.numbers, (farms.means + of_farms).tolist()))
         mw[[self.random_buses.index(bus) for bus in farm_mw]] += of_farms
         injections = [
-            Injection(bus, before, after, farm_mw.get(bus))
+            Injection(bus=bus, base_mw=before, mw=after, injected_mw=farm_mw.get(bus))
             for bus, before, after in zip(self.random_buses, self.base_mw.tolist(), mw.tolist())
         ]
         return sorted(injections, key=lambda injection: -abs(injection.change_mw))
@@ -209,7 +232,11 @@ class Grid:
 
 
 def gaussian_block(setting: Setting) -> Block:
-    """Return the joint distribution of the net injections in MW, at the buses whose changes are Gaussian."""
+    """Return the joint distribution of the net injections in MW, at the buses whose changes are Gaussian.
+
+    They are in the order of `setting.uncertainty.buses`. Their mean is the base case, and their covariance is factor @
+    factor.T.
+    """
     network = setting.network
     uncertainty = setting.uncertainty
     factor = uncertainty.factor

@@ -62,6 +62,7 @@ def rank_constraints(result: Result) -> list[Constraint]:
     constraints = _gaussian_grid_of(result).constraints
     kept = constraints.kept
     shares = np.zeros(len(kept))
+    # ALOE, the sampler of unions, gives the share of each of its events, which are numbered as `kept` is.
     if isinstance(result.details, ALOEDetails):
         shares[result.details.events] = result.details.shares
     elif kept.log_contributions.max() > -np.inf:

@@ -34,6 +34,7 @@ def problems_of(scenario: Scenario, limits: Sequence[Limits]) -> list[AnyGrid]:
 
     The problems share one factorisation of the network, unless each needs its own dispatch to a risk.
     """
+    # `risk_limit` is the linear constraint that holds a dispatch to that risk. It is None until it has been found.
     if scenario.dispatch_risk is not None and scenario.risk_limit is None:
         return [problems_of(_with_risk_limit(scenario, pair), [pair])[0] for pair in limits]
     if scenario.is_ac:
@@ -64,6 +65,8 @@ def _with_risk_limit(scenario: Scenario, limits: Limits) -> Scenario:
     """Return the scenario with the constraint under which its cheapest dispatch keeps the `dispatch_risk`.
 
     The risk is that of violating these `limits` in the DC model, or any limits on generation that the scenario has.
+
+    The constraint is stored as `risk_limit`. Finding it takes a series of trial dispatches, each with an estimate.
     """
     if not (any(limits) or scenario.power_limits or scenario.slack_limits):
         raise InputError("A dispatch to a risk is found in DC, which has no voltages. Give flow limits too.")

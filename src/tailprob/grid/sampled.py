@@ -23,6 +23,9 @@ class SampledGrid(Grid, Problem):
     A margin is the room that is left to a limit, as a share of that limit or of the quantity's standard deviation. The
     inputs x are each farm's wind speed or MW. After them comes the net MW at each Gaussian bus, in which any farm at
     that bus counts at its mean.
+
+    The base class `Grid` gives `setting` (the network, its injections and its outages), `random_buses`, and `base_mw`,
+    their mean injections. `Problem` gives `inputs`, and `model`, which wraps the limit state.
     """
 
     is_noisy = True
@@ -43,8 +46,10 @@ class SampledGrid(Grid, Problem):
         self.warnings = warnings
         self.parameters = parameters
 
+        # The limit state is the library's own, so a run need not check it for a user's mistakes.
         self.model.is_written_by_user = False
         self.model.may_mix_points = False
+        # If outages have chances, g alone does not describe the event, so no general method can estimate it.
         self.needs_own_method = has_rates(outages)
         farm_labels = farms.inputs.labels if farms.inputs else ()
         bus_labels = [f"bus {bus}" for bus in self.random_buses[: len(uncertainty.buses)]]
@@ -58,19 +63,27 @@ class SampledGrid(Grid, Problem):
         return self.inputs.to_x(u)
 
     def estimate_in(self, run: Run, effort: float) -> Result:
-        """Estimate the probability with the problem's own sampler. `effort` multiplies its least number of samples."""
+        """Estimate the probability with the problem's own sampler. `effort` multiplies its least number of samples.
+
+        `WindProblem` and `ACProblem` implement this. `run` is the estimate in progress, with its random generator and
+        its budget.
+        """
         raise NotImplementedError
 
     def least_margin(self, w: Array, changes: Array) -> Array:
         """Return g for each of n points, with shape (n,).
 
         `w` holds the farms' changes from their means, with shape (n, farms). `changes` holds those of the Gaussian
-        injections, with shape (n, buses). Both are in MW.
+        injections, with shape (n, buses). Both are in MW. `WindProblem` and `ACProblem` implement this.
         """
         raise NotImplementedError
 
     def _margin(self, **inputs: Array) -> Array:
-        """Return g at the values of the input groups "farms" and "buses". Either group may be absent."""
+        """Return g at the values of the input groups "farms" and "buses". Either group may be absent.
+
+        Each has a row for each point: the farms' wind speeds or MW, and the net MW at the Gaussian buses. The result
+        has an entry for each point.
+        """
         count = len(next(iter(inputs.values())))
         no_columns = np.zeros((count, 0))
         bus_mw = inputs.get("buses", no_columns).reshape(count, -1)

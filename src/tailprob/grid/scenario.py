@@ -148,6 +148,7 @@ class Scenario:
     replays_records: bool = True
 
     def __post_init__(self) -> None:
+        """Raise an InputError if the model is unknown, or if options contradict each other."""
         checks.one_of("model", str(self.model).lower(), ("dc", "ac"))
         if not self.is_ac:
             for name in ("voltage_limits", "reactive_limits", "flow_measure"):
@@ -190,9 +191,10 @@ class Scenario:
         network, uncertainty, farms = self._base_case()
         limited = self._limited_quantities(network, uncertainty, has_angles=has_angles, has_flows=has_flows)
         if not has_outages:
-            return Setting(network, uncertainty, farms, limited, None)
+            return Setting(network, uncertainty, farms, limited, outages=None)
         elements, chances = chosen_outages(network, self.outages, self.outage_rates)
         outages = outages_of(network, uncertainty, limited, elements, chances)
+        # After the loss of an element of several branches, the DC model has further quantities with their own limits.
         if outages.whole_quantities and not self.is_ac:
             limited = Quantities.joined([limited, *outages.whole_quantities])
         return Setting(network, uncertainty, farms, limited, outages)
@@ -223,7 +225,10 @@ class Scenario:
         return limited
 
     def _base_case(self) -> tuple[Network, Uncertainty, Farms]:
-        """Return the network with every injection at its mean, the Gaussian injections, and the farms."""
+        """Return the network with every injection at its mean, the Gaussian injections, and the farms.
+
+        The network has any new dispatch, and shares its balance as the option `participation` says.
+        """
         network = Network(self.case)
         sd = None if self.sd is None else as_table(self.sd)
         farms = Farms(self.case, self.injections, self.injection_correlation).scaled(self.scale)

@@ -267,6 +267,7 @@ def dispatch(
         raise InputError("A dispatch keeps either a margin or a probability, not both.")
     options["dispatch_risk"] = probability
     problem = limit_violation(case, angle_limit=angle_limit, flow_limits=flow_limits, **options)
+    # A problem has a parameter only if `mean` or `injections` add power to the case.
     if problem.parameters:
         raise InputError(
             "A case cannot hold the spread of new injections. Give limit_violation(..., dispatch_risk=p): "

@@ -122,7 +122,10 @@ class Expression:
         return bool(self._tokens[self._position + ahead][0])
 
     def _binary(self, level: int = 0) -> Array:
-        """Take operands that are joined by operators of this `level` or of higher ones, and return their value."""
+        """Take operands that are joined by operators of this `level` or of higher ones, and return their value.
+
+        `level` is a position in `_OPERATOR_LEVELS`, so that 0 takes a whole expression.
+        """
         if level == len(_OPERATOR_LEVELS):
             return self._unary()
         operators = _OPERATOR_LEVELS[level]

@@ -267,7 +267,11 @@ def _take_out_dc_lines(net: Net, bus: Array) -> Array:
 
 
 def _flexible_units(net: Net, is_live: Mask) -> tuple[Array, list[_ElementKey]]:
-    """Return the controllable loads and storage as generators of the opposite power, and each one's kind and index."""
+    """Return the controllable loads and storage as generators of the opposite power, and each one's kind and index.
+
+    The first result has a row of a generator table for each one that is in service at a live bus. A load of 5 MW has an
+    output of -5 MW there. The list has the kind and the index for each row.
+    """
     tables: list[Array] = []
     keys: list[_ElementKey] = []
     for kind in _FLEXIBLE:
@@ -289,6 +293,7 @@ def _notes(name: str, net: Net, is_live: Mask, rated_mw: Array) -> tuple[str, ..
         table = net[kind]
         cut_off += names_of(kind, table[(column(table, "in_service", 0) > 0) & ~is_live[places_of(net, table)]])
 
+    # An `et` of "b" marks a switch between two buses, and `z_ohm` is its impedance.
     joins_buses = (net.switch.et == "b") & net.switch.closed & ~(column(net.switch, "z_ohm", 0) > 0)
     unchecked = names_of("switch", net.switch[joins_buses & (column(net.switch, "in_ka", 0) > 0)])
     line_rows = slice(*branch_ranges(net).get("line", (0, 0)))
@@ -308,7 +313,11 @@ def _notes(name: str, net: Net, is_live: Mask, rated_mw: Array) -> tuple[str, ..
 
 
 def _costs(net: Net, keys: list[_ElementKey]) -> Array | None:
-    """Return MATPOWER's gencost for the elements with these `keys`, or None unless all costs are polynomial."""
+    """Return MATPOWER's gencost for the elements with these `keys`, or None unless all costs are polynomial.
+
+    `keys` has the kind and the index of each element, and the table has a row for each. An element without a cost gets
+    zeros. The result is None if the network has no polynomial cost, or any piecewise linear one.
+    """
     if len(net.pwl_cost) or not len(net.poly_cost):
         return None
     coefficients = net.poly_cost[["cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur"]].to_numpy().tolist()

@@ -188,7 +188,19 @@ class _CaseReader:
         self._assign_or_pass_over(statement, name, subscripts, formula)
 
     def _assign_or_pass_over(self, statement: Statement, name: str, subscripts: str | None, formula: str) -> None:
-        """Interpret `name(subscripts) = formula`. If that fails and the case does not need it, forget the variable."""
+        """Interpret `name(subscripts) = formula`. If that fails and the case does not need it, forget the variable.
+
+        Parameters
+        ----------
+        statement : Statement
+            The whole statement, with any table that was cut out of it.
+        name : str
+            The variable that is assigned to, such as "mpc.bus".
+        subscripts : str or None
+            The text of its subscripts with their brackets, or None if the whole variable is set.
+        formula : str
+            The text after the equals sign.
+        """
         if name == self.struct:
             if _EMPTY_STRUCT.fullmatch(formula) and not self.definitions:
                 return
@@ -231,7 +243,12 @@ class _CaseReader:
             self.variables[name] = np.full((1, 1), float(number))
 
     def _assign(self, statement: Statement, name: str, subscripts: str | None, formula: str) -> None:
-        """Interpret `name = formula`, or with `subscripts` an assignment to a part of that table."""
+        """Interpret `name = formula`, or with `subscripts` an assignment to a part of that table.
+
+        `subscripts` is a text such as "(:, PD)", or None, and `formula` is the text after the equals sign. The word
+        TABLE in it stands for the table of the `statement`. The result goes into `variables`, and a whole assignment is
+        noted in `definitions`.
+        """
         if statement.table is not None:
             self.variables["TABLE"] = read_numbers(self.source, statement, self.variables)
         value = Expression(formula, self.variables).value()

@@ -38,7 +38,11 @@ _VOLTAGE_DEPENDENCE = [f"const_{kind}{power}_percent" for kind in "zi" for power
 
 
 def with_ac_data(case: Case, net: Net) -> Case:
-    """Return the `case` that was made from `net` for the DC model, with the data that the AC model needs too."""
+    """Return the `case` that was made from `net` for the DC model, with the data that the AC model needs too.
+
+    The copy that is returned has the generators' voltages and reactive limits, the buses' voltage limits, the lines'
+    resistances at their temperatures, and the attributes that `Case` lists as mattering only in AC.
+    """
     bus = case.bus.copy()
     gen = case.gen.copy()
     is_live = bus[:, col.BUS_TYPE] != col.ISOLATED
@@ -149,6 +153,7 @@ def _at_their_temperatures(branch: Array, net: Net) -> Array:
     pandapower's DC model leaves that out.
     """
     rows = branch_ranges(net).get("line")
+    # `_options` are those of the power flow that has been run, and `user_pf_options` those that the user stored.
     is_applied_already = net["_options"].get("consider_line_temperature")
     if rows is None or is_applied_already or not net.user_pf_options.get("consider_line_temperature"):
         return branch

@@ -39,7 +39,11 @@ def _is_scalar(value: Any) -> bool:
 
 
 def _plain_table(stored: dict[str, Any], *, keeps_text: bool) -> dict[str, Any]:
-    """Return a stored pandas table with only its numbers and truth values, and its text if `keeps_text`."""
+    """Return a stored pandas table with only its numbers and truth values, and its text if `keeps_text`.
+
+    `stored` is the JSON object that pandapower wrote for the table, and the result has the same form. Every other cell
+    becomes None.
+    """
     kept_types = (bool, int, float, str) if keeps_text else (bool, int, float)
     frame = json.loads(stored["_object"])
     frame["data"] = [[cell if isinstance(cell, kept_types) else None for cell in row] for row in frame["data"]]

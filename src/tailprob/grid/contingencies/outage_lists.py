@@ -98,6 +98,7 @@ def _all_of_kind(network: Network, kind: str) -> list[int]:
     case = network.case
     numbers: list[int] = []
     if kind != "generators":
+        # `case.wholes` has the rows of the branches that make up each element of several branches.
         windings = [row for rows in case.wholes.values() for row in rows]
         numbers += np.setdiff1d(network.branches, windings).tolist()
         first_whole = len(case.branch) + len(case.gen)
@@ -136,7 +137,12 @@ def _chances(network: Network, groups: list[list[int]], rates: OutageRates) -> d
 
 
 def _rated_groups(network: Network, groups: list[list[int]], rates: OutageRates) -> Sequence[tuple[list[int], object]]:
-    """Return each group of elements with its rate as written, from a number, a CSV file, a dict or a list."""
+    """Return each group of elements with its rate as written, from a number, a CSV file, a dict or a list.
+
+    `rates` is the user's option `outage_rates`, and `groups` has the elements' numbers for each entry of the option
+    `outages`. One number goes to every group, and a list gives one to each in turn. A file or a dict names its own
+    elements, and `groups` is then not used.
+    """
     if isinstance(rates, Real):
         return [(group, rates) for group in groups]
     if isinstance(rates, str | os.PathLike):

@@ -132,6 +132,11 @@ class OutageScreen:
             The log of the largest probability of any constraint that is known so far.
         sets_aside : bool
             Whether the pairs that are violated with no randomness are left out of the event.
+
+        Returns
+        -------
+        ScreenedPairs
+            Those pairs, the ones that are violated with no randomness, and the bound.
         """
         distances = self._least_distances(gaps_after[: self._count])
         order = np.argsort(distances, kind="stable")
@@ -145,6 +150,7 @@ class OutageScreen:
         log_omitted_parts = [-math.inf]
         done_count = 0
         for rows in blocks(order):
+            # The search ends once no remaining quantity may be past a limit, and all of them together are negligible.
             if distances[rows[0]] > 0 and log_from_here_on[done_count] <= log_likeliest + LOG_NEGLIGIBLE and held:
                 break
             for pairs, intact in self._pairs_of(rows, intact_gaps, gaps_after):
@@ -155,6 +161,7 @@ class OutageScreen:
                     pairs = pairs[~is_past]
                 log_likeliest = max(log_likeliest, pairs.log_contributions.max(initial=-np.inf))
                 log_negligible_per_limit = log_likeliest + LOG_NEGLIGIBLE - math.log(2 * len(order))
+                # Without chances, all outages count at once, so the pairs of one limit can be violated together.
                 if self._outages.chances is None and log_sum(pairs.log_contributions) > log_negligible_per_limit:
                     self._discount_overlaps(pairs, intact, counts_intact=not (sets_aside and is_violated(intact.gap)))
                 is_minor = pairs.log_contributions <= log_negligible_per_limit - math.log(len(self._outages))
@@ -216,6 +223,7 @@ class OutageScreen:
         outages = self._outages
         network = self._network
         has_generator = (outages.elements[block] >= len(network.case.branch)).any()
+        # A branch of zero reactance has a transfer of 0, and every other element has 1.
         if has_generator or not outages.transfers[block].all():
             return self._screen.sensitivities(block, outages.carried)
         susceptances = network.susceptances[np.searchsorted(network.branches, outages.elements[block])]
@@ -225,7 +233,21 @@ class OutageScreen:
     def _pairs_of(self, rows: Indices, intact_gaps: Array, gaps_after: Array) -> Iterator[tuple[Pairs, _IntactLimit]]:
         """Yield the exact pairs with all outages, and the intact limit, for each side of each quantity in `rows`.
 
-        `intact_gaps` and `gaps_after` are as in `search`. The outages that remove the quantity itself are left out.
+        The outages that remove the quantity itself are left out. `_least_distances` must have run.
+
+        Parameters
+        ----------
+        rows : ndarray of int
+            The numbers of some limited quantities.
+        intact_gaps, gaps_after : ndarray of shape (quantities, 2)
+            The room from each quantity's intact value to its upper and lower limit, without an outage and after one.
+
+        Yields
+        ------
+        pairs : Pairs
+            One side of one quantity's limit, with a row for each outage.
+        intact : _IntactLimit
+            The same side with no outage.
         """
         outages = self._outages
         slopes_by_u = self._screen.sensitivities(rows) @ self._injection_factor

@@ -117,11 +117,24 @@ def outages_of(
 ) -> Outages:
     """Return the outages of these elements, without those after which the network has no solution.
 
-    `elements` are in rising order, and numbered through the branches, the generators, and the elements of several
-    branches. `chances` has the chance that each is the one that is out, or is None if there are no rates.
+    Parameters
+    ----------
+    network : Network
+        The intact network's solved power flow.
+    uncertainty : Uncertainty
+        The Gaussian injections.
+    limited : Quantities
+        The intact network's quantities that have limits. They are worked out anew for each whole outage.
+    elements : ndarray of int
+        The lost elements in rising order, numbered through the branches, the generators, and the elements of several
+        branches.
+    chances : ndarray or None
+        The chance that each element is the one that is out, or None if there are no rates.
 
-    `uncertainty` describes the Gaussian injections. `limited` holds the intact network's quantities that have limits,
-    which are worked out anew for each whole outage.
+    Returns
+    -------
+    Outages
+        The outages that can be studied. Its `left_out` names the others.
     """
     case = network.case
     is_whole = elements >= len(case.branch) + len(case.gen)
@@ -167,7 +180,11 @@ def outages_of(
 
 
 def _balances_alone(network: Network, units: Indices) -> Mask:
-    """Return which of the generators in the rows `units` leave nothing to balance their island if they are lost."""
+    """Return which of the generators in the rows `units` leave nothing to balance their island if they are lost.
+
+    Where the island shares its balance, that is a generator with all of the shares. Elsewhere it is any generator at a
+    slack bus.
+    """
     buses = network.generator_buses[units]
     is_shared = network.is_shared[network.islands[buses]]
     return np.where(is_shared, network.unit_shares[units] > _ALL_OF_THE_BALANCE, np.isin(buses, network.slacks))

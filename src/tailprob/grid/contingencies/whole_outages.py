@@ -37,6 +37,7 @@ def after_losing(network: Network, uncertainty: Uncertainty, limited: Quantities
     """
     is_lost = np.isin(network.branches, rows)
     is_cut_off = _cut_off_buses(network, is_lost)
+    # A bus has power if it has a net injection, a running generator, or a share in the balance.
     has_power = (np.abs(network.injections) > _ROUNDING) | network.has_generator | (network.bus_shares > 0)
     if (is_cut_off & has_power).any() or is_cut_off[uncertainty.buses].any():
         return None
@@ -65,6 +66,8 @@ def _cut_off_buses(network: Network, is_lost: Mask) -> Mask:
     """Return which buses lose their way to a slack, once the branches in service that `is_lost` marks are out.
 
     An island that shares its balance must stay in one piece, so only its first slack counts.
+
+    `is_lost` has an entry for each branch in service, and the result has one for each bus.
     """
     part_of_bus = network.parts(network.ends[~is_lost])
     slack_islands = network.islands[network.slacks]

@@ -73,6 +73,7 @@ class Constraints:
         self.count = int(np.isfinite(intact_gaps).sum())
         self.violated_count = len(self.violated)
         self.carried_sd = np.zeros(0)
+        # Pairs may be left out as long as their contributions sum to no more than the exponential of this.
         log_negligible = min(log_sum(candidates.log_contributions), 0) + LOG_NEGLIGIBLE_INTACT
 
         if outages is not None and len(outages):
@@ -88,12 +89,14 @@ class Constraints:
             log_negligible = screened.log_likeliest + LOG_NEGLIGIBLE
             log_screened_out = np.logaddexp(log_screened_out, screened.log_omitted)
 
+        # With rates, each outage counts by its chance, and the sampler builds no dense normals.
         if has_rates(outages):
             most_kept = _MOST_RATED_PAIRS
         else:
             # Each kept pair gets a dense normal, and MOST_FLOATS limits the entries of all those together.
             most_kept = max(LEAST_ROOM_FOR_PAIRS, MOST_FLOATS // len(screen.uncertainty.buses))
         leading, log_trailing = candidates.leading(log_negligible, most_kept)
+        # A problem needs at least one constraint, even if all are negligible.
         self.kept = leading if len(leading) else candidates[:1]
         self.log_omitted = float(np.logaddexp(log_screened_out, log_trailing))
 
@@ -129,7 +132,10 @@ class Constraints:
         return np.asarray(self.screen.quantities.kinds[pairs.quantities] == "flow")
 
     def described(self, pairs: Pairs, shares: Array) -> list[Constraint]:
-        """Return the public description of each pair. `shares` are their shares of the probability of a violation."""
+        """Return the public description of each pair, in their order.
+
+        `shares` has an entry for each pair: its share of the probability of any violation.
+        """
         quantities = self.screen.quantities
         constraints = []
         for i, share in enumerate(shares.tolist()):
@@ -162,6 +168,7 @@ class Constraints:
     def base_case_warning(self) -> list[str]:
         """Return the warning that constraints are violated with no randomness, as a list that is empty if none is."""
         first = self.described_violations(MOST_NAMED_CONSTRAINTS)
+        # A violation can still be rare if each of these constraints needs an outage that has a chance.
         may_be_rare = has_rates(self.outages) and bool((self.violated.outages != INTACT).all())
         return violation_warning(first, self.violated_count, sets_aside=self.sets_aside, may_be_rare=may_be_rare)
 
@@ -213,6 +220,7 @@ class Constraints:
         outages = self.outages
         numbers = np.full(count, INTACT)
         chances = np.full(count, 1.0 if outages is None else outages.intact_chance)
+        # `whole_numbers` has the outage of each of those last quantities. They are numbered after the single outages.
         if outages is not None and len(outages.whole_numbers):
             first = count - len(outages.whole_numbers)
             numbers[first:] = outages.whole_numbers

@@ -16,6 +16,9 @@ from tailprob.sampling.run import Run
 class LinearGrid(Grid):
     """A grid problem in the DC model.
 
+    The base class `Grid` gives `setting` (the network, its injections and its outages), `angle_limit` in radians or
+    None, and `flow_limits`, a multiple of the ratings.
+
     Attributes
     ----------
     constraints : Constraints
@@ -33,7 +36,7 @@ class LinearGrid(Grid):
 
         `run`, the estimate in progress, is not used: these rows take nothing from its budget of power flows.
         """
-        return DCRows(self.setting, self.constraints, (self.angle_limit or 0.0, self.flow_limits), x)
+        return DCRows(self.setting, self.constraints, limits=(self.angle_limit or 0.0, self.flow_limits), x=x)
 
     def violated_constraints(self) -> list[Constraint]:
         """Return the constraints that are violated with no randomness."""

@@ -106,7 +106,10 @@ class Network:
         self._solve_base_case(shifts, ties)
 
     def _find_elements_in_service(self) -> None:
-        """Set the attributes that say which buses, branches and generators are in service."""
+        """Set the attributes that say which buses, branches and generators are in service.
+
+        They are `is_live`, `branches`, `ends`, `generator_buses`, `is_running` and `has_generator`.
+        """
         case = self.case
         self.is_live = case.bus[:, col.BUS_TYPE] != col.ISOLATED
         all_ends = case.rows_of(case.branch[:, :2])
@@ -139,7 +142,11 @@ class Network:
         self._island_sums = sparse.csr_array((np.ones(bus_count), island_positions), (island_count, bus_count))
 
     def _solve_base_case(self, shifts: Array, ties: Indices) -> None:
-        """Factorise the equations and set `state`. Each bus has its balance of power, and each tie its fixed angle."""
+        """Factorise the equations and set `state`. Each bus has its balance of power, and each tie its fixed angle.
+
+        `shifts` has the phase shift in radians of each branch in service, and `ties` are the ties' places. This also
+        sets `_unknowns`, the positions in the state that are solved for.
+        """
         matrix = (self.outflows + self.tie_flows.T @ self.differences).tocsr()
         has_equation = np.append(self.is_live, np.ones(len(ties), bool))
         self._unknowns = np.setdiff1d(np.flatnonzero(has_equation), self.slacks)
@@ -179,7 +186,8 @@ class Network:
     def adjoint(self, weights: Array) -> Array:
         """Return the slopes of weighted sums of the state by the injections, as `respond` balances them.
 
-        `weights` has a column for each sum, and so has the result, whose first rows belong to the buses.
+        `weights` has a row for each entry of the state, and a column for each sum. The result has the same shape. Its
+        row i, for each bus i, is the change of each sum per unit of power that is injected at that bus.
         """
         slopes = self.net_of_balance(self.solve(weights))
         imbalance_weights = weights[self._first_imbalance :]
@@ -188,7 +196,11 @@ class Network:
         return slopes
 
     def net_of_balance(self, slopes: Array) -> Array:
-        """Turn columns of slopes by injections that the slack takes up into slopes by injections that are shared."""
+        """Turn columns of slopes by injections that the slack takes up into slopes by injections that are shared.
+
+        `slopes` has a column for each quantity, and its first rows belong to the buses. From each bus's slope, the mean
+        slope of its island is taken off, weighted by `bus_shares`. If no island shares, `slopes` itself is returned.
+        """
         if not self.is_shared.any():
             return slopes
         bus_count = len(self.islands)
@@ -315,7 +327,10 @@ class Network:
         return sparse.diags_array(transfers) @ self.differences[places] + self.tie_flows[places], transfers
 
     def parts(self, ends: Indices) -> Indices:
-        """Return a label for each bus, which is the same for buses that branches with these `ends` connect."""
+        """Return a label for each bus, which is the same for buses that branches with these `ends` connect.
+
+        `ends` has a row for each branch, with the rows of its two buses. The labels count from 0.
+        """
         bus_count = len(self.case.bus)
         graph = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(bus_count, bus_count))
         return np.asarray(csgraph.connected_components(graph, directed=False)[1])
@@ -395,7 +410,10 @@ class Network:
             )
 
     def _factorise(self, matrix: sparse.csc_array) -> None:
-        """Factorise the matrix of the unknowns, or raise an InputError that names the reactances that cancel."""
+        """Factorise the matrix of the unknowns, or raise an InputError that names the reactances that cancel.
+
+        `matrix` is the square matrix of the power flow's equations. Its sparse LU factors are stored for `solve`.
+        """
         is_singular = False
         try:
             self._factorisation = splu(matrix, **_LU_OPTIONS)

@@ -42,8 +42,20 @@ class Reach(NamedTuple):
 def intact_pairs(setting: Setting, gaps: Array, sds: Array) -> Pairs:
     """Return a pair for each side of a limited quantity that has a finite limit.
 
-    `gaps` has the shape (quantities, 2), and `sds` has the quantities' standard deviations. The pairs have no outage,
-    except for the last quantities, if those stand for the state after the loss of an element of several branches.
+    Parameters
+    ----------
+    setting : Setting
+        The network with its limited quantities, and its outages if it has any.
+    gaps : ndarray of shape (quantities, 2)
+        The room from each quantity's value with no randomness to its upper and its lower limit.
+    sds : ndarray of shape (quantities,)
+        The quantities' standard deviations.
+
+    Returns
+    -------
+    Pairs
+        The pairs, which have no outage. The exception is any last quantities that stand for the network after the loss
+        of an element of several branches. Their pairs have that outage.
     """
     outage_numbers = np.full(len(gaps), INTACT)
     if setting.outages is not None:
@@ -92,12 +104,16 @@ def outage_pairs(
     """
     network, _, _, quantities, outages = setting
     assert outages is not None
+    # The last quantities may follow the loss of an element of several branches, and get no second outage.
     count = len(quantities.base) - len(outages.whole_numbers)
+    # A row marks the quantities of one outage's own element, which have no limit once it is out.
     lost_with_outage = quantities[:count].of_elements(network)[outages.elements]
     on_state = quantities.on_state[:count]
     for block in blocks(np.arange(len(outages))):
-        # The tables below have a row for each quantity, and a column for each outage of the block.
+        # A pattern is the injections that mimic an outage, and a column of `states` is the response to one. The factor
+        # is a quantity's change per MW that the lost element carried.
         states = network.respond(outages.patterns[block].T.toarray())
+        # The tables below have a row for each quantity, and a column for each outage of the block.
         factors = on_state @ states * outages.amplifications(network, block, states)
         is_still_limited = lost_with_outage[block].toarray().T == 0
         sds = limited.sds[:count, None] + np.abs(factors) * carried.sds[block]

@@ -25,18 +25,42 @@ from tailprob.result import Samples
 
 
 class GaussianGrid(LinearGrid):
-    """A grid problem in the DC model whose random injections are all Gaussian."""
+    """A grid problem in the DC model whose random injections are all Gaussian.
 
-    def _screen(self, question: GridQuestion, screen: Screen) -> tuple[str, ...]:
-        """Find the `constraints` that matter, set the attributes of a `Grid`, and return the problem's warnings.
+    Its base classes declare two attributes that are used here. `setting` holds the `network`, the Gaussian injections
+    (`uncertainty`) and the `outages`. `constraints` holds the table `kept`, which has a row for each constraint that
+    can matter, with the largest contribution to the risk first.
+    """
 
-        The arguments are the constructor's. `screen` is refined in place, as its bounds become exact where they matter.
+    def _set_up_constraints(self, question: GridQuestion, screen: Screen) -> tuple[str, ...]:
+        """Choose the constraints that can matter, set the attributes that all grid problems have, and return warnings.
+
+        This is the first step of both subclasses' constructors. It sets `constraints`. Through `Grid._describe` it also
+        sets `setting`, `case`, `random_buses`, `base_mw` (their mean injections), `parameters` (the scale of any added
+        injections), and the other attributes that `Grid` lists.
+
+        Parameters
+        ----------
+        question : GridQuestion
+            The solved network with its Gaussian injections and outages, the limit on angles, the limit on flows, and
+            the user's options.
+        screen : Screen
+            The limited quantities with their standard deviations, or upper bounds on those. It is changed in place, as
+            the bounds are made exact where they matter.
+
+        Returns
+        -------
+        tuple of str
+            The warnings for the user, which the caller stores: on limits that are violated with no randomness, on
+            outages that are left out, on the network's data, and on a likeliest violation that needs an impossible
+            output.
         """
         self.constraints = Constraints(
             screen,
-            question.setting.outages,
-            question.angle_limit or 0.0,
-            question.flow_limits,
+            outages=question.setting.outages,
+            angle_limit=question.angle_limit or 0.0,
+            flow_share=question.flow_limits,
+            # With this option, the constraints that are violated with no randomness are left out of the event.
             sets_aside=question.scenario.set_aside,
         )
         warnings = self._describe(question, self.constraints.count, self.constraints.base_case_warning())
@@ -49,7 +73,8 @@ class GaussianGrid(LinearGrid):
         """Return the most likely changes of the injections, in MW, that violate the likeliest constraint.
 
         For the half-space n @ x >= gap and the covariance C, they are C n gap / (n' C n). They are 0 if the base case
-        violates the constraint already. The result is None if nothing can violate it.
+        violates the constraint already. The result has an entry for each Gaussian injection, or is None if nothing can
+        violate the constraint.
         """
         factor = self.setting.uncertainty.factor
         likeliest = self.constraints.kept[:1]
@@ -66,16 +91,35 @@ class GridProblem(GaussianGrid, HalfSpaces):
     The inputs x are the net injections in MW at the buses `random_buses`. Of all `constraint_count` half-spaces, only
     those that can matter are built. A bound on the others goes into the upper end of the interval.
 
-    `question` says which network and limits are meant, and `screen` gives the quantities' standard deviations.
+    Half-space j is kept constraint j. The base class `HalfSpaces` gives the limit state, the `inputs`, the
+    `unit_normals` in u, and the `span` of the half-spaces that are not negligible.
     """
 
     def __init__(self, question: GridQuestion, screen: Screen) -> None:
-        warnings = self._screen(question, screen)
+        """Choose the constraints that can matter, and build a half-space for each.
+
+        This also sets `warnings`, and `log_unlisted`, which is the log of a bound on the probability of all the other
+        constraints.
+
+        Parameters
+        ----------
+        question : GridQuestion
+            The solved network with its Gaussian injections and outages, the limit on angles, the limit on flows, and
+            the user's options.
+        screen : Screen
+            The limited quantities with their standard deviations, or upper bounds on those. It is changed in place, as
+            the bounds are made exact where they matter.
+        """
+        warnings = self._set_up_constraints(question, screen)
         parameters = self.parameters
+        # Constraint j is violated where normals[j] @ (x - base_mw) > gaps[j], and `base_mw` is the mean of x.
         normals, gaps = self.constraints.normals(self.constraints.kept)
         thresholds = gaps + normals @ self.base_mw
         normals_by_u = normals @ self.setting.uncertainty.factor
-        self._define(gaussian_block(self.setting), normals, thresholds, normals_by_u, gaps)
+        # This method of `HalfSpaces` sets up the event that any normals @ x >= thresholds, and the distribution of x.
+        self._define(
+            block=gaussian_block(self.setting), normals=normals, thresholds=thresholds, whitened=normals_by_u, gaps=gaps
+        )
         # Defining the half-spaces has reset the warnings and the parameters.
         self.warnings = warnings
         self.parameters = parameters
@@ -83,7 +127,12 @@ class GridProblem(GaussianGrid, HalfSpaces):
         self.inputs.relabel([f"bus {bus}" for bus in self.random_buses])
 
     def overloads(self, samples: Samples) -> Overloads:
-        """Return the MW by which the worst branch is over its limit, in each of the `samples` that violates any."""
+        """Return the MW by which the worst branch is over its limit, in each of the `samples` that violates any.
+
+        `samples` are the weighted points u that an estimate kept. Their `coordinates` have a row for each, on the
+        columns of `basis` if there is one, and g <= 0 marks a violation. The result holds the overloads with their
+        weights. A sample that violates no flow limit has an overload of 0.
+        """
         kept = self.constraints.kept
         # These are the positions, among the kept constraints, of the half-spaces that matter to the samples.
         rows = self.span.index
@@ -106,21 +155,40 @@ class RatedGridProblem(GaussianGrid, EventUnion):
     the limited quantities, and one more direction. That one stands for whatever part of the lost element's power lies
     outside the span, whichever element that is.
 
-    The events are numbered as the kept constraints are. `question` says which network, outages and limits are meant,
-    and `screen` gives the quantities' standard deviations.
+    The events are numbered as the kept constraints are. The base class `EventUnion` is a union of events, which ALOE
+    estimates from their `probabilities` and from `draw`.
     """
 
     def __init__(self, question: GridQuestion, screen: Screen) -> None:
-        self.warnings = self._screen(question, screen)
+        """Choose the constraints that can matter, and prepare the slopes that `draw` needs.
+
+        This also sets `warnings`, each event's `probabilities` and `log_probabilities`, which include the chance of its
+        state, and `log_unlisted`, the log of a bound on the probability of all the other constraints.
+
+        Parameters
+        ----------
+        question : GridQuestion
+            The solved network with its Gaussian injections and its outages with their chances, the limit on angles, the
+            limit on flows, and the user's options.
+        screen : Screen
+            The limited quantities with their standard deviations, or upper bounds on those. It is changed in place, as
+            the bounds are made exact where they matter.
+        """
+        self.warnings = self._set_up_constraints(question, screen)
+        # Each row of this table is one event: a side of a limit, paired with an outage or with none.
         self._pairs = self.constraints.kept
+        # These are the distinct quantities and states, and the position of each event's own among them.
         quantities, self._quantity_of_event = np.unique(self._pairs.quantities, return_inverse=True)
         states, self._state_of_event = np.unique(self._pairs.outages, return_inverse=True)
 
+        # The columns of `basis` are orthonormal directions of u that span the slopes of those quantities.
         slopes_by_u = screen.sensitivities(quantities) @ screen.uncertainty.factor
         basis, triangle = linalg.qr(slopes_by_u.T, mode="economic")
+        # A row has one quantity's slopes along those directions, and then a 0 for the direction outside the span.
         self._quantity_slopes = np.pad(triangle.T, [(0, 0), (0, 1)])
         self._carried_slopes = self._carried_in_basis(screen, states, basis)
 
+        # These list the events in the order of their states, and count the events of each state.
         self._events_by_state = np.argsort(self._state_of_event, kind="stable")
         self._state_sizes = np.bincount(self._state_of_event)
         self.log_probabilities = self._pairs.log_contributions
@@ -150,13 +218,26 @@ class RatedGridProblem(GaussianGrid, EventUnion):
     def draw(self, rng: Rng, events: Indices) -> tuple[Array, Indices]:
         """Draw one point u given each of these `events`, and return the points and how many events hold at each.
 
-        A point's coordinates are those of the quantities' span, and then the one direction outside it.
+        Parameters
+        ----------
+        rng : Generator
+            The source of random numbers.
+        events : ndarray of int, shape (n,)
+            For each point, the number of the event that it must lie in.
+
+        Returns
+        -------
+        u : ndarray of shape (n, span + 1)
+            The points. The coordinates are those of the quantities' span, and then the one direction outside it.
+        counts : ndarray of int, shape (n,)
+            How many events of the same state hold at each point, including the given one.
         """
         pairs = self._pairs
         count = len(events)
         carried_slopes = self._carried_slopes[self._state_of_event[events]]
         # The scale turns a quantity's slopes into a unit normal. It is 0 for a quantity that nothing random reaches.
         scales = np.divide(pairs.signs, pairs.sd, out=0 * pairs.sd, where=pairs.sd > 0)
+        # After an outage, a quantity has gained its `factors` times the MW that the lost element carried.
         slopes = self._quantity_slopes[self._quantity_of_event[events]] + pairs.factors[events, None] * carried_slopes
         normals = slopes * scales[events, None]
 
@@ -166,6 +247,7 @@ class RatedGridProblem(GaussianGrid, EventUnion):
         u = rng.standard_normal(normals.shape)
         u += (heights - np.einsum("ij,ij->i", u, normals))[:, None] * normals
 
+        # Each entry pairs a point with one event of its state, which is then checked at that point.
         samples, rivals = self._events_of_same_state(events)
         changes = (u @ self._quantity_slopes.T)[samples, self._quantity_of_event[rivals]]
         changes += pairs.factors[rivals] * np.einsum("ij,ij->i", u, carried_slopes)[samples]

@@ -131,7 +131,10 @@ def flows(network: Network, uncertainty: Uncertainty, rating_after: str) -> Quan
 
 
 def carried_by_branches(network: Network, uncertainty: Uncertainty, places: Indices) -> Quantities:
-    """Return the flows on the branches at these `places` in `network.branches`. Their limits are left at 0."""
+    """Return the flows on the branches at these `places` in `network.branches`. Their limits are left at 0.
+
+    `network.branches` lists the branches in service, and `places` are positions in that list. The flows are in MW.
+    """
     on_state = network.case.base_mva * network.flows[places]
     limits = np.zeros((len(places), 4))
     return _of_state_alone("flow", network.branches[places], network.flows_mw()[places], limits, on_state, uncertainty)
@@ -154,7 +157,14 @@ def carried_by_generators(network: Network, uncertainty: Uncertainty, units: Ind
     bus_slopes = _slopes_by_same_bus(network, uncertainty, buses, uncertainty.generators_part)
     on_injections = sparse.diags_array(shares_of_bus) @ bus_slopes
     limits = np.zeros((count, 4))
-    return Quantities(np.full(count, "unit"), units, network.outputs()[units], limits, on_state, on_injections)
+    return Quantities(
+        kinds=np.full(count, "unit"),
+        rows=units,
+        base=network.outputs()[units],
+        limits=limits,
+        on_state=on_state,
+        on_injections=on_injections,
+    )
 
 
 def slack_power(network: Network, uncertainty: Uncertainty) -> Quantities:
@@ -170,7 +180,9 @@ def bus_power(network: Network, uncertainty: Uncertainty) -> Quantities:
 
     Random generators are taken to carry the whole change at their bus.
     """
+    # `bus_shares` has the share of its island's imbalance that each bus takes up.
     is_limited: Mask = network.bus_shares > 0
+    # This is False if only loads are random, or nothing is.
     if uncertainty.moves_generators:
         is_limited[np.setdiff1d(uncertainty.buses, network.slacks)] = True
     buses = np.flatnonzero(is_limited & network.has_generator)
@@ -187,8 +199,19 @@ def _generation(
     """Return the generation at the rows `buses`, with the sums of PMAX and of PMIN as its limits.
 
     It changes by what leaves the bus, less the part of the bus's random change that is not its generators'.
-    `generators_part` gives their share of that change, for each Gaussian injection. `kind` labels the quantities as
-    "power" or "slack".
+
+    Parameters
+    ----------
+    kind : {"power", "slack"}
+        The label of the quantities.
+    network : Network
+        The solved power flow.
+    uncertainty : Uncertainty
+        The Gaussian injections.
+    buses : ndarray of int
+        Rows of the bus table. The result has one quantity for each.
+    generators_part : ndarray
+        For each Gaussian injection, the share of its change that comes from the generators at its bus.
     """
     base = floats(np.bincount(network.generator_buses, network.outputs(), len(network.case.bus)))[buses]
     pmax = network.generation(col.PMAX)[buses]
@@ -206,7 +229,11 @@ def _generation(
 
 
 def _slopes_by_same_bus(network: Network, uncertainty: Uncertainty, buses: Indices, slopes: Array) -> sparse.csr_array:
-    """Return a matrix of shape (buses, Gaussian injections), with each injection's slope in the row of its own bus."""
+    """Return a matrix of shape (buses, Gaussian injections), with each injection's slope in the row of its own bus.
+
+    `slopes` has a number for each Gaussian injection of the `uncertainty`. `buses` are the rows of the bus table that
+    the matrix covers. All its other entries are 0.
+    """
     count = len(uncertainty.buses)
     return sparse.csr_array((slopes, (uncertainty.buses, np.arange(count))), (len(network.case.bus), count))[buses]
 

@@ -104,7 +104,10 @@ class Screen:
         return inexact[order[matters]][::-1]
 
     def _log_bounds(self, gaps: Array) -> Array:
-        """Return the log of an upper bound on the probability of passing each limit, from the present `sd`."""
+        """Return the log of an upper bound on the probability of passing each limit, from the present `sd`.
+
+        `gaps` and the result have the shape (quantities, 2), for the upper and the lower limit.
+        """
         is_fixed = (self.sd <= self.noise)[:, None]
         log_bounds = special.log_ndtr(-gaps / np.maximum(self.sd, self.noise)[:, None])
         # Past a limit, a smaller sd gives a larger probability, so an upper bound on the sd bounds nothing.
@@ -118,17 +121,26 @@ class Screen:
         """
         network = self.network
         quantities = quantities or self.quantities
+        # One adjoint solve gives a quantity's slopes by the injections at all buses.
         through_state = [
             network.adjoint(quantities.on_state[block].T.toarray())[self.uncertainty.buses].T for block in blocks(rows)
         ]
         return floats(np.vstack(through_state) / network.case.base_mva + quantities.on_injections[rows].toarray())
 
     def responses(self, u: Array, quantities: Quantities) -> Array:
-        """Return each quantity's change for each column of `u`, which is a point in standard normal space."""
+        """Return each quantity's change for each column of `u`, which is a point in standard normal space.
+
+        `u` has a row for each standard normal. The result has the shape (`quantities`, points), and the `quantities`
+        need not be the screened ones.
+        """
         return responses_to(self.network, self.uncertainty, quantities, self.uncertainty.factor @ u)
 
     def _probe_next_stage(self) -> None:
-        """Tighten the bounds in `sd` with the probes of the next stage."""
+        """Tighten the bounds in `sd` with the probes of the next stage.
+
+        The stages are the totals of probes in `_STAGES`. If there are no more standard normals than the next total,
+        every `sd` is computed exactly, and `is_exact` is set.
+        """
         total = next(stage for stage in _STAGES if stage > self._probe_count)
         dim = self.uncertainty.factor.shape[1]
         if dim <= total:

@@ -25,6 +25,7 @@ def share_balance(network: Network, participation: ByBus) -> None:
     """
     case = network.case
     sizes = np.where(network.is_running, np.maximum(case.gen[:, col.PMAX], 0), 0.0)
+    # These generators are held at their set points, and take no part in the balance.
     sizes[list(case.uncontrolled)] = 0
     lacks_pmax = ~(sizes < _NO_REAL_LIMIT)  # This holds for NaN too.
     if is_by_pmax(participation):

@@ -239,6 +239,7 @@ def bus_rows(case: Case, named: list[tuple[str, Any]]) -> Indices:
         digits = _bus_number_in(str(written))
         if digits is None:
             raise InputError(f"{place}: {written!r} is not a bus number.")
+        # A bus that closed switches join to another goes by the number of that one.
         number = case.fused_buses.get(int(digits), int(digits))
         if number in place_of_number:
             reason = f", as closed switches join bus {digits} to it" if number != int(digits) else ""

@@ -88,7 +88,11 @@ class Uncertainty:
 
 
 def new_injections(network: Network, mean: Any, sd: Any) -> tuple[Indices, Array]:
-    """Return the buses at which the options `mean` and `sd` add fixed power, and the MW at each."""
+    """Return the buses at which the options `mean` and `sd` add fixed power, and the MW at each.
+
+    `mean` is a CSV file or a dict of MW by bus number, or None. `sd` adds power only if it is a table, already read
+    from its file, that has a column of means.
+    """
     mw_by_bus, warnings = bus_tables.read_means(network.case, mean, sd)
     buses = np.array(list(mw_by_bus), int)
     refuse_isolated(network, buses, "take new injections")
@@ -101,9 +105,27 @@ def uncertainty_of(
 ) -> Uncertainty:
     """Return the Gaussian injections that the options of `limit_violation` with these names describe.
 
-    Exactly one of three is given, and the others are None. `random` says whether "generators", "loads" or "both" vary,
-    with `relative_sd` as a share of their MW. `sd` has standard deviations in MW by bus number. `forecast_errors` has
-    past errors in MW by bus number. `correlation` is a matrix with its buses, and may go with the first two.
+    Exactly one of `random`, `sd` and `forecast_errors` is given, and the other two are None.
+
+    Parameters
+    ----------
+    network : Network
+        The solved power flow, which takes any warnings.
+    random : str or None
+        Whether "generators", "loads" or "both" vary.
+    relative_sd : float or None
+        Their standard deviation, as a share of their MW. It goes with `random`.
+    sd : path, Table, dict or None
+        Standard deviations in MW, by bus number.
+    correlation : path, (buses, matrix) or None
+        The correlations among the buses of `random` or `sd`. With None, they are independent.
+    forecast_errors : path, dict or None
+        Past errors in MW by bus number, to which the Gaussian is fitted.
+
+    Returns
+    -------
+    Uncertainty
+        The random buses, and the factor of their covariance. Its `new_mw` is left empty.
     """
     is_relative = random is not None or relative_sd is not None
     if [is_relative, sd is not None, forecast_errors is not None].count(True) != 1:
@@ -154,6 +176,7 @@ def _relative_spreads(network: Network, random: str | None, relative_sd: float |
     loads = nothing if random == "generators" else network.case.loads
     sizes = np.hypot(generation, loads) * network.is_live
     for slack in network.slacks:
+        # In an island that shares its imbalance among buses, a change at the slack would move flows.
         if network.is_shared[network.islands[slack]] and sizes[slack] > 0:
             network.warnings.append(
                 f"The {sizes[slack]:,.0f} MW at the slack, bus {network.case.bus[slack, col.BUS_I]:.0f}, are not "

@@ -42,7 +42,11 @@ class RowSolver(Protocol):
         """Return the margins at each row of changes `x`, with shape (rows, columns)."""
 
     def described(self, columns: Indices, probabilities: Array, shares: Array) -> list[Constraint]:
-        """Return the descriptions of these `columns`, which have these probabilities and shares of the risk."""
+        """Return the descriptions of these `columns`, which have these probabilities and shares of the risk.
+
+        `columns` are numbers of constraints. For each of them, `probabilities` has the share of the rows that violate
+        it, and `shares` its part of the probability of any violation.
+        """
 
 
 class Count(NamedTuple):
@@ -112,9 +116,9 @@ def count_violations(solver: RowSolver, x: Array) -> Count:
 
     violated = np.flatnonzero(hits)
     if not len(violated):
-        return Count(terms, [], None, None, None)
+        return Count(terms, constraints=[], likeliest=None, nearest=None, overload=None)
     shares = floats(shared_chances[violated] / shared_chances.sum())
     constraints = solver.described(violated, floats(hits[violated] / len(x)), shares)
     likeliest = int((hits * solver.chances)[violated].argmax())
     nearest_row = int(rows_by_distance[nearest_ranks[violated[likeliest]]])
-    return Count(terms, constraints, constraints[likeliest], nearest_row, overloads.mean())
+    return Count(terms, constraints, likeliest=constraints[likeliest], nearest=nearest_row, overload=overloads.mean())

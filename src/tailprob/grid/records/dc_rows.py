@@ -37,6 +37,9 @@ _Responder = Callable[[Array], Array]
 class DCRows:
     """A `RowSolver` for the DC model, whose columns are the constraints that some row of a record may violate.
 
+    Its attributes have an entry for each column. `chances` has the chance of the column's outage, or 1 if outages have
+    no rates. Columns of different `groups` are never violated together. `is_flow` marks the limits on flows.
+
     Parameters
     ----------
     setting : Setting
@@ -69,7 +72,12 @@ class DCRows:
         return np.vstack([self._block_margins(x[rows]) for rows in row_blocks(len(x), state_size)])
 
     def described(self, columns: Indices, probabilities: Array, shares: Array) -> list[Constraint]:
-        """Return the descriptions of these `columns`, which have these probabilities and shares of the risk."""
+        """Return the descriptions of these `columns`, which have these probabilities and shares of the risk.
+
+        `columns` are numbers of constraints. For each of them, `probabilities` has the share of the rows that violate
+        it, and `shares` its part of the probability of any violation. The standard deviations are measured on evenly
+        spaced rows of the record.
+        """
         row_count = min(_MOST_ROWS_FOR_SD, max(MOST_MARGINS // len(self._pairs), _LEAST_ROWS_FOR_SD))
         step = max(len(self._x) // row_count, 1)
         sds = self.margins(self._x[::step])[:, columns].std(axis=0)
@@ -77,7 +85,10 @@ class DCRows:
         return self._constraints.described(pairs, shares)
 
     def _pairs_within_reach(self, limits: tuple[float, float]) -> Pairs:
-        """Return the constraints that the rows may violate, without those that are set aside or have no chance."""
+        """Return the constraints that the rows may violate, without those that are set aside or have no chance.
+
+        `limits` holds the angle limit in radians, and the flow limit as a multiple of the ratings.
+        """
         setting = self._setting
         reach = self._reach(setting.limited)
         intact = intact_pairs(setting, setting.limited.gaps(*limits), reach.sds)
@@ -86,7 +97,7 @@ class DCRows:
             gaps_after = setting.limited.gaps(*limits, after_outage=True)
             carried_reach = self._reach(setting.outages.carried)
             # No Gaussian part lies beyond the rows' own range, so 0 standard deviations are added to it.
-            reachable += [pairs for pairs, _ in outage_pairs(setting, gaps_after, reach, carried_reach, 0.0)]
+            reachable += [pairs for pairs, _ in outage_pairs(setting, gaps_after, reach, carried_reach, score=0.0)]
         pairs = Pairs.joined(reachable)
         pairs = pairs[self._constraints.log_chances(pairs) > -np.inf]
         return pairs[~is_violated(pairs.gaps)] if self._constraints.sets_aside else pairs
@@ -120,10 +131,14 @@ class DCRows:
         return lambda x: floats(slopes @ x.T)
 
     def _reach(self, quantities: Quantities) -> Reach:
-        """Return how far the rows move each of these quantities up and down."""
+        """Return how far the rows move each of these quantities up and down.
+
+        The result's `moves` has the largest rise and the largest fall of each, with shape (quantities, 2). Its `sds`
+        are 0, since the rows hold all the randomness.
+        """
         respond = self._responder(quantities)
         moves = np.full((len(quantities.base), 2), -np.inf)
         for rows in row_blocks(len(self._x), max(len(moves), len(self._setting.network.state))):
             changes = respond(self._x[rows])
             moves = np.maximum(moves, np.column_stack([changes.max(axis=1), -changes.min(axis=1)]))
-        return Reach(moves, np.zeros(len(moves)))
+        return Reach(moves=moves, sds=np.zeros(len(moves)))

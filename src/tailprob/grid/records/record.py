@@ -44,7 +44,9 @@ class InjectionRecord:
         farms = setting.farms
         self.has_errors = self._errors is not None
         self.count = len(farms.record if self._errors is None else self._errors)
+        # This says whether the farms' joint record has a row for each row of this one.
         self._has_outputs = len(farms.record) == self.count
+        # `is_recorded` says whether every farm has a column in that joint record.
         covers_farms = not len(farms) or (self._has_outputs and farms.is_recorded)
         self.draws_gaussians = not self.has_errors and bool(len(setting.uncertainty.buses))
         self.is_everything = covers_farms and not self.draws_gaussians

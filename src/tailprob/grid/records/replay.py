@@ -116,7 +116,7 @@ class _Replay(NamedTuple):
     def error_bar(self) -> ErrorBar:
         """The error of the rows' probability as an estimate of the long run."""
         if not self.hits:
-            return ErrorBar(math.inf, safe_draws=len(self.x))
+            return ErrorBar(cv=math.inf, safe_draws=len(self.x))
         log_omitted = math.log(_UNSEEN_ROWS / len(self.x)) if self.lacks_likely_states else -math.inf
         return ErrorBar(max(record_cv(self.counted.terms), _LEAST_CV), log_omitted=log_omitted)
 
@@ -140,15 +140,36 @@ def estimate_with_record(
 ) -> Result:
     """Replay the `record`, and return the answer of its rows or that of the model.
 
-    `by_model` runs the user's method on the fitted distributions. `is_automatic` says whether that is "auto". A method
-    that was asked for by name always gives the answer, and is only checked against the record.
+    A method that was asked for by name always gives the answer, and is only checked against the record.
+
+    Parameters
+    ----------
+    grid : RecordedGrid
+        The problem, which solves the rows.
+    record : InjectionRecord
+        Its past injections.
+    run : Run
+        The estimate in progress.
+    by_model : callable
+        Takes no arguments, runs the user's method on the fitted distributions, and returns its result. It is called at
+        most once, after the replay.
+    is_automatic : bool
+        Whether that method is "auto".
+
+    Returns
+    -------
+    Result
+        The answer. Its method is "replay" if it is that of the rows.
     """
     run.announce("replaying the record")
     replay = _replay(grid, record, run)
     if not is_automatic:
         return _checked_against_rows(_with_record_error(by_model(), record, run), replay, record)
-    # A record of outputs, unlike one of forecast errors, has no model that reaches beyond it.
+    # A record of outputs, unlike one of forecast errors (`has_errors`), has no model that reaches beyond it.
+    # `is_everything` says that the record holds every random injection.
     leaves_nothing_to_model = replay.is_whole and record.is_everything and not record.has_errors
+    # The rows also give the answer if any of them violates a limit, unless the grid's own method samples these very
+    # rows (`is_sampled`).
     if leaves_nothing_to_model or (replay.hits and not record.is_sampled):
         return _result_of_rows(grid, replay, run)
 
@@ -187,8 +208,10 @@ def _affordable_rows(grid: RecordedGrid, record: InjectionRecord, run: Run) -> i
         affordable = (run.remaining - flows_a_row) // flows_a_row
         kept_for_gaussian = _CHECK_FLOWS if record.has_errors else 0
         if not (record.is_everything and record.count <= affordable - kept_for_gaussian):
+            # If the grid's own method samples these very rows, the replay is only a check, and may be short.
             wanted = _CHECK_FLOWS // flows_a_row if record.is_sampled else record.count
             most = min(affordable // 2, wanted)
+    # Gaussian injections that the record does not hold are drawn for each row, which takes memory.
     if record.draws_gaussians:
         most = min(most, _MOST_DRAWS // len(grid.setting.uncertainty.buses))
     return int(np.clip(most, 1, record.count))
@@ -232,17 +255,21 @@ def _result_of_rows(grid: RecordedGrid, replay: _Replay, run: Run, *warnings: st
 
 
 def _details_of_rows(grid: RecordedGrid, replay: _Replay) -> GridDetails:
-    """Return the rows' ranked constraints and other findings. The least unusual violating row is the instanton."""
+    """Return the rows' ranked constraints and other findings.
+
+    The instanton, which stands for the likeliest injections at a violation, is one of the rows that violate the
+    likeliest constraint: that whose changes are smallest, in standard deviations.
+    """
     counted = replay.counted
     instanton: list[Injection] = []
     if counted.nearest is not None:
         farm_changes, other_changes = np.split(replay.x[counted.nearest], [len(grid.setting.farms)])
         instanton = grid.injections_at(other_changes, farm_changes)
     return GridDetails(
-        "ac" if grid.scenario.is_ac else "dc",
-        tuple(ranked([*grid.violated_constraints(), *counted.constraints])),
-        counted.likeliest,
-        tuple(instanton),
+        model="ac" if grid.scenario.is_ac else "dc",
+        constraints=tuple(ranked([*grid.violated_constraints(), *counted.constraints])),
+        likeliest=counted.likeliest,
+        instanton=tuple(instanton),
         overload=counted.overload,
         replayed_rows=len(replay.x),
         violating_rows=replay.hits,
@@ -256,6 +283,7 @@ def _with_record_error(result: Result, record: InjectionRecord, run: Run) -> Res
     If the wider interval misses the target cv of the `run`, a converged result gets a new status and a warning.
     """
     details = result.details
+    # Forecast errors leave the fitted sd uncertain. For a record of outputs, the sampler has measured the error.
     cv = record.gaussian_cv(result.reliability_index) if record.has_errors else 0.0
     if isinstance(details, GridDetails):
         cv = cv or details.record_cv or 0.0
@@ -273,7 +301,7 @@ def _with_record_error(result: Result, record: InjectionRecord, run: Run) -> Res
 
 def _checked_against_rows(result: Result, replay: _Replay, record: InjectionRecord) -> Result:
     """Return the `result` of a named method, marked unreliable if the record contradicts the model that it used."""
-    compared = replace(result, _error_bar=ErrorBar(_NOMINAL_CV)) if result.cv is None else result
+    compared = replace(result, _error_bar=ErrorBar(cv=_NOMINAL_CV)) if result.cv is None else result
     if replay.contradicts(compared, _NAMED_LEVEL) or (record.has_errors and record.contradicts_its_gaussian()):
         reason = f'"{result.method}" used a law that its own record contradicts. {replay}. Use the method "auto".'
         return marked_unreliable(result, reason)

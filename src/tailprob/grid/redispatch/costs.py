@@ -67,7 +67,9 @@ class Costs:
     def tangents(self, outputs: Array, is_wanted: Mask) -> Array:
         """Return lines that lie under the costs and touch them at these `outputs`, for each unit that `is_wanted`.
 
-        Each row of the result holds a unit's position, a slope and an intercept.
+        `outputs` in MW and `is_wanted` have an entry for each unit. A wanted unit gets a row for each of its straight
+        lines: that line plus the tangent of its quadratic term. The row holds the unit's position, a slope and an
+        intercept.
         """
         quadratic = self.quadratic[self.owners]
         touch_mw = outputs[self.owners]

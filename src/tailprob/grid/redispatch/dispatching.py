@@ -94,6 +94,7 @@ def redispatch(network: Network, margin: float, risk: RiskLimit | None = None) -
         network.warnings.append(
             "The dispatch holds the DC lines at their set points, where pandapower's would move them."
         )
+    # These are the positions, among the branches in service, of those that could not keep their margin.
     short_places = program.entered[margin_given_up > 10 * _LEAST_EXCESS] % len(network.branches)
     if len(short_places):
         names = ", ".join(network.names.branch(row) for row in network.branches[short_places[:_MOST_NAMED]])
@@ -203,7 +204,17 @@ class _DispatchProgram:
         return floats(self._network.case.dispatched[self.units, col.PG])
 
     def solve(self) -> tuple[Array, Array, Array]:
-        """Solve the program, and return the outputs, the bounds on their costs, and the MW of margin given up."""
+        """Solve the program with the tangents and the limits that have entered so far.
+
+        Returns
+        -------
+        outputs : ndarray
+            The MW of each of the `units`.
+        cost_bounds : ndarray
+            Each unit's cost by its tangents, which is a lower bound on its true cost.
+        margin_given_up : ndarray
+            For each limit in `entered`, the MW of its margin that the dispatch uses.
+        """
         unit_count = len(self.units)
         limit_count = len(self.entered)
         solution = optimize.linprog(*self._arguments())
@@ -227,6 +238,8 @@ class _DispatchProgram:
         positions = (np.arange(tangent_count), tangent_units.astype(int))
         owners = sparse.csr_array((np.ones(tangent_count), positions), (tangent_count, unit_count))
         by_margins = -sparse.eye_array(limit_count) if limit_count else None
+        # The first rows say that each cost bound lies above its unit's tangents. The others say that each limit is
+        # kept, except for the margin that it gives up.
         inequality_blocks = [
             [sparse.diags_array(tangent_slopes) @ owners, -owners, sparse.csr_array((tangent_count, limit_count))],
             [self._limit_rows, sparse.csr_array((limit_count, unit_count)), by_margins],
@@ -247,7 +260,10 @@ class _DispatchProgram:
         return _with_risk(program, risk, _RISK_PRICE * margin_price)
 
     def add_limits(self) -> bool:
-        """Add the limits that the network's present dispatch passes furthest, and return whether there were any."""
+        """Add the limits that the network's present dispatch passes furthest, and return whether there were any.
+
+        Each becomes an inequality in the units' outputs, and its quantity is appended to `entered`.
+        """
         network = self._network
         values = np.append(network.flows_mw(), np.degrees(network.differences @ network.state))
         # Column 0 is the excess over the upper limit, and column 1 that under the lower one.

@@ -144,7 +144,12 @@ def linearised(curves: Curves, budget: float, unit_count: int) -> RiskLimit:
     scores = special.ndtri_exp(np.minimum(_LOG_TOUCHES + np.log(budget / weights), math.log(0.5)))
     tangent_slopes = weights / budget * np.exp(log_normal_density(scores))
     tangent_intercepts = weights / budget * special.ndtr(scores) - tangent_slopes * scores
-    return RiskLimit(slopes / spreads, ((medians - rooms) / spreads)[:, 0], tangent_slopes, tangent_intercepts)
+    return RiskLimit(
+        slopes=slopes / spreads,
+        offsets=((medians - rooms) / spreads)[:, 0],
+        tangent_slopes=tangent_slopes,
+        tangent_intercepts=tangent_intercepts,
+    )
 
 
 def curves_of(problem: DCGrid, earlier: Curves, target: float) -> Curves:
@@ -152,6 +157,20 @@ def curves_of(problem: DCGrid, earlier: Curves, target: float) -> Curves:
 
     For Gaussian injections, the `earlier` curves are renewed too, since a random generator's sd follows its output.
     They keep their weights.
+
+    Parameters
+    ----------
+    problem : GridProblem, RatedGridProblem or WindProblem
+        The grid under the latest dispatch. Only a `WindProblem` has farms.
+    earlier : dict
+        The curves of earlier rounds, by their constraints' keys. It is not changed.
+    target : float
+        The largest probability of a violation that the user allows.
+
+    Returns
+    -------
+    dict
+        The new and the renewed curves, by their constraints' keys.
     """
     constraints = problem.constraints
     kept = constraints.kept
@@ -192,6 +211,7 @@ def _slopes_by_outputs(setting: Setting, pairs: Pairs) -> Array:
     units = network.case.dispatched
     buses = network.case.rows_of(units[:, col.GEN_BUS])
     slopes = network.slopes_per_mw(setting.limited.on_state[pairs.quantities], buses)
+    # A pair's factor is its quantity's change per MW that the lost element carried.
     moved_by_outage = np.flatnonzero(pairs.factors)
     if setting.outages is not None and len(moved_by_outage):
         carried = setting.outages.carried[pairs.outages[moved_by_outage]]
@@ -207,9 +227,24 @@ def _slopes_by_outputs(setting: Setting, pairs: Pairs) -> Array:
 def _fitted_tails(problem: WindProblem, rows: Indices, chances: Array) -> tuple[Array, Array]:
     """Return the medians and spreads of Gaussians that match the tails of the kept constraints `rows`.
 
-    Each Gaussian has the same two quantiles as its constraint's quantity, near the constraint's entry in `chances`.
+    Each Gaussian has the same two quantiles as the random change of its constraint's quantity, towards the limit.
+
+    Parameters
+    ----------
+    problem : WindProblem
+        The grid with its farms, under one dispatch.
+    rows : ndarray of int
+        Positions among the problem's kept constraints.
+    chances : ndarray
+        For each of those, the chance beyond the nearer quantile. That beyond the farther one is a fixed share of it.
+
+    Returns
+    -------
+    medians, spreads : ndarray
+        The mean and the standard deviation of each Gaussian, in MW or degrees.
     """
     constraints = problem.constraints
+    # A plane is a constraint as a linear function of the injections. Each copy of one gets its own chain.
     planes = Planes.joined([constraints.planes[rows]] * _CHAINS_A_QUANTILE)
     farms_reach = problem.setting.farms.reach(constraints.planes.by_farms[rows], _FAR_SCORE)
     far_gaps = np.tile(farms_reach + _FAR_SDS * constraints.planes.sds[rows] + 1, _CHAINS_A_QUANTILE)
@@ -217,7 +252,8 @@ def _fitted_tails(problem: WindProblem, rows: Indices, chances: Array) -> tuple[
     for share in _QUANTILE_SHARES:
         # With this factor, a chain's mass falls to the floor of 1 where the chance beyond it is the wanted one.
         log_factors = -np.log(np.tile(share * chances, _CHAINS_A_QUANTILE))
-        chains = constraints.scout.chains(replace(planes, gaps=far_gaps, log_factors=log_factors), Floor(0.0))
+        chains = constraints.scout.chains(replace(planes, gaps=far_gaps, log_factors=log_factors), Floor(log_mass=0.0))
+        # A chain's level is the room that was still left to its far limit when it stopped.
         quantiles = far_gaps - chains.levels[: len(far_gaps)]
         log_chances_beyond = chains.log_masses[: len(far_gaps)] - log_factors
         scores = -special.ndtri_exp(np.minimum(log_chances_beyond, _LARGEST_LOG_CHANCE))

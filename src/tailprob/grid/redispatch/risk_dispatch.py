@@ -67,6 +67,7 @@ def risk_limit(scenario: Scenario, build: Callable[[Scenario], DCGrid]) -> RiskL
     gaussian_target = target
     for _ in range(_MOST_TIGHTENINGS):
         replayed = estimate(build(replace(scenario, risk_limit=limit)), seed=0)
+        # The method is "replay" if the answer is a count over the rows of errors, and not that of the Gaussian.
         if replayed.method != "replay" or replayed.probability <= target:
             return limit
         index_growth = max((replayed.probability / target) ** _TIGHTENING_POWER, _LEAST_INDEX_GROWTH)
@@ -118,6 +119,8 @@ def _limit_for(target: float, scenario: Scenario, build: Callable[[Scenario], DC
         stalled_rounds = stalled_rounds + 1 if not has_new_curves and predicted > _OVERRUN_SHARE * budget else 0
         if stalled_rounds > _MOST_STALLED_ROUNDS:
             break
+        # With no constraint to add, the curves are fitted to the estimate. The budget becomes their new sum, times the
+        # ratio of the risk that is aimed at to the estimated one.
         if not has_new_curves and predicted > 0:
             estimated = {key_of(constraint): constraint for constraint in constraints}
             curves = {key: curve.corrected(estimated.get(key), outputs, risk) for key, curve in curves.items()}

@@ -57,12 +57,23 @@ _ENVELOPE_SPREAD = 2.5
 class WindConstraints(Constraints):
     """The constraints of a problem with farms that can matter, and those that are violated with no randomness.
 
-    It has the attributes of `Constraints`, except for `carried_sd`. The probabilities of its pairs are estimates, and
-    their `sd` includes the farms' part.
+    It has the attributes of `Constraints`, except for `carried_sd`: the pairs that are `kept`, those that are
+    `violated` with no randomness, their `violated_count`, the `count` of all pairs, and `log_omitted`, the log of a
+    bound on what those that are not kept add. The probabilities of its pairs are estimates, and their `sd` includes the
+    farms' part. It inherits the methods `normals`, `log_chances` (of the pairs' outages) and `groups`.
 
-    `setting` holds the network, its farms and its outages. `screen` bounds the standard deviations that the Gaussian
-    injections cause. `angle_limit` is in radians, and `flow_share` is the limit on flows as a multiple of their
-    ratings. `sets_aside` says whether the constraints that are violated with no randomness are left out of the event.
+    Parameters
+    ----------
+    setting : Setting
+        The network, its farms and its outages.
+    screen : Screen
+        Upper bounds on the standard deviations that the Gaussian injections give the limited quantities.
+    angle_limit : float
+        The limit on angles, in radians.
+    flow_share : float
+        The limit on flows, as a multiple of their ratings.
+    sets_aside : bool
+        Whether the constraints that are violated with no randomness are left out of the event.
 
     Attributes
     ----------
@@ -84,6 +95,8 @@ class WindConstraints(Constraints):
         self.sets_aside = sets_aside
         self._setting = setting
         self._farms = setting.farms
+        # These have the slopes per MW of each farm, with a row for each limited quantity, and for the power that each
+        # outage's element carries. `_outage_pairs` fills in the second.
         self._limited_by_farms = setting.by_farms(setting.limited)
         self._carried_by_farms = np.zeros((0, len(self._farms)))
         self._rng = np.random.default_rng(0)  # The problem must not depend on the estimate's seed.
@@ -109,13 +122,18 @@ class WindConstraints(Constraints):
     def _by_farms(self, pairs: Pairs) -> Array:
         """Return by how much each pair's gap shrinks per MW of each farm, with shape (pairs, farms)."""
         slopes = self._limited_by_farms[pairs.quantities]
+        # A pair's factor is its quantity's change per MW that the lost element carried.
         is_moved = pairs.factors != 0
         if is_moved.any():
             slopes[is_moved] += pairs.factors[is_moved, None] * self._carried_by_farms[pairs.outages[is_moved]]
         return floats(slopes * pairs.signs[:, None] * (np.abs(slopes) > ROUNDING))
 
     def _planes(self, pairs: Pairs) -> tuple[Planes, Array]:
-        """Return the pairs' planes, and their slopes per MW of each Gaussian injection."""
+        """Return the pairs' planes, and their slopes per MW of each Gaussian injection.
+
+        The slopes have the shape (pairs, Gaussian injections). Each plane also gets the log chance of its outage as
+        `log_factors`, and a group. Planes of different groups are never violated together.
+        """
         uncertainty = self._setting.uncertainty
         by_mw = np.zeros((0, len(uncertainty.buses)))
         if len(pairs):
@@ -177,7 +195,7 @@ class WindConstraints(Constraints):
         """
         log_share = math.log(_DROPPED_MULTIPLE * _NEGLIGIBLE / len(pairs))
         planes, _ = self._planes(pairs)
-        chains = self.scout.chains(planes, Floor(self._log_likeliest + log_share, log_share))
+        chains = self.scout.chains(planes, Floor(log_mass=self._log_likeliest + log_share, log_share=log_share))
         self._log_likeliest = max(self._log_likeliest, chains.log_masses.max(initial=-np.inf, where=chains.arrived))
         is_kept = chains.arrived | chains.is_stuck
         self._log_omitted_parts.append(log_sum(chains.log_masses[~is_kept]))
@@ -193,7 +211,7 @@ class WindConstraints(Constraints):
         """
         # An empty entry gives the tables their shapes, even if nothing was followed.
         any_plane, _ = self._planes(intact[:1])
-        no_chains = self.scout.chains(any_plane, Floor(0.0)).among(np.zeros(0, np.intp))
+        no_chains = self.scout.chains(any_plane, Floor(log_mass=0.0)).among(np.zeros(0, np.intp))
         pair_tables, chain_tables = zip(*self._followed, (intact[:0], no_chains))
         pairs = Pairs.joined(pair_tables)
         chains = Chains._make(np.concatenate(pieces) for pieces in zip(*chain_tables))
@@ -202,6 +220,7 @@ class WindConstraints(Constraints):
         np.logaddexp.at(log_masses, chains.planes, np.where(chains.arrived, chains.log_masses, -np.inf))
         order = np.argsort(-log_masses, kind="stable")
         log_from_here_on = np.logaddexp.accumulate(log_masses[order][::-1])[::-1]
+        # A pair is dropped if it is negligible together with all smaller ones, or if memory has no room for it.
         is_minor = (log_from_here_on < self._log_likeliest + math.log(_NEGLIGIBLE)) & (log_masses[order] > -np.inf)
         floats_a_plane = max(len(self._setting.uncertainty.buses), _LEAST_FLOATS_A_PLANE)
         is_minor |= np.arange(len(order)) >= max(LEAST_ROOM_FOR_PAIRS, MOST_FLOATS // floats_a_plane)
@@ -302,7 +321,11 @@ class WindConstraints(Constraints):
         return np.concatenate(worst_rows)
 
     def _envelope_points(self) -> tuple[Array, Array]:
-        """Draw standard normals of the farms and of the Gaussian injections, with every other row widened."""
+        """Draw the random points at which `_worst_somewhere` compares the outages.
+
+        The two arrays have a row for each point: the normals that drive the farms, and those that drive the Gaussian
+        injections. Even rows have a standard deviation of 1, and odd rows of `_ENVELOPE_SPREAD`.
+        """
         gaussian_dim = self._setting.uncertainty.factor.shape[1]
         farm_u = _ENVELOPE_SPREAD * self._rng.standard_normal((_ENVELOPE_POINTS, len(self._farms)))
         gaussian_u = _ENVELOPE_SPREAD * self._rng.standard_normal((_ENVELOPE_POINTS, gaussian_dim))

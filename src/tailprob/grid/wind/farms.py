@@ -79,7 +79,9 @@ class Farms:
     def __init__(self, case: Case, source: Any = None, correlation: Any = None) -> None:
         if source is None and correlation is not None:
             raise InputError("injection_correlation joins the injections, so it needs injections.")
-        injections = InjectionLaws(np.zeros(0, np.intp), []) if source is None else read_injections(case, source)
+        injections = (
+            InjectionLaws(buses=np.zeros(0, np.intp), laws=[]) if source is None else read_injections(case, source)
+        )
         self.buses: Indices = injections.buses
         self.numbers = case.bus[self.buses, col.BUS_I].astype(int).tolist()
         self.laws = injections.laws
@@ -179,16 +181,25 @@ class Farms:
         return self.scale * floats(mw - self._means)
 
     def scores(self, u: Array) -> Array:
-        """Return the farms' correlated normal scores at the independent standard normals `u`."""
+        """Return the farms' correlated normal scores at the independent standard normals `u`.
+
+        Both have the shape (n, farms).
+        """
         return u if self.inputs is None else self.inputs.correlated(u)
 
     def rough_changes(self, scores: Array) -> Array:
-        """Return the changes at these normal `scores` quickly, from the nearest row of the table."""
+        """Return the changes at these normal `scores` quickly, from the nearest row of the table.
+
+        `scores` and the result, which is in MW, have the shape (n, farms).
+        """
         rows = ((np.clip(scores, -REACH, REACH) + REACH) / _SCORE_STEP + 0.5).astype(np.intp)
         return self.scale * floats(self._table.take(rows * len(self) + np.arange(len(self))))
 
     def smooth_changes(self, u: Array) -> Array:
-        """Return the changes at the standard normals `u` by interpolation in the table, so that they have slopes."""
+        """Return the changes at the standard normals `u` by interpolation in the table, so that they have slopes.
+
+        `u` and the result, which is in MW, have the shape (n, farms).
+        """
         positions = (np.clip(self.scores(u), -REACH, REACH - 1e-9) + REACH) / _SCORE_STEP
         rows = positions.astype(np.intp)
         below = self._table[rows, np.arange(len(self))]
@@ -222,7 +233,8 @@ class Farms:
     def _joint_inputs(self, case: Case, correlation: Any) -> tuple[Inputs, str]:
         """Return the joint distribution of the farms' inputs, and a few words on how they move together.
 
-        `correlation` is the constructor's. If several farms are independent only by default, this adds to `warnings`.
+        `correlation` is the user's option `injection_correlation`: a number, a matrix with its buses, a copula, or
+        None. If several farms are independent only by default, this adds to `warnings`.
         """
         input_laws: dict[str, Any] = {}
         for number, law in zip(self.numbers, self.laws):

@@ -59,6 +59,9 @@ class WindProblem(LinearGrid, SampledGrid):
 
     `question` holds the network, its injections and the sizes of its limits. `screen` bounds the standard deviations
     that the Gaussian injections give the limited quantities.
+
+    The base classes give `setting` (the network, its farms and its outages), the inputs, and the limit state, which
+    calls `least_margin`. `constraints` holds the table of those that are `kept`, with a plane for each and the chains.
     """
 
     constraints: WindConstraints
@@ -67,10 +70,11 @@ class WindProblem(LinearGrid, SampledGrid):
         self.constraints = WindConstraints(
             question.setting,
             screen,
-            question.angle_limit or 0.0,
-            question.flow_limits,
+            angle_limit=question.angle_limit or 0.0,
+            flow_share=question.flow_limits,
             sets_aside=question.scenario.set_aside,
         )
+        # The first call sets the attributes that all grid problems have, and the second the inputs and the limit state.
         self.warnings = self._describe(question, self.constraints.count, self.constraints.base_case_warning())
         self._define()
 
@@ -95,11 +99,12 @@ class WindProblem(LinearGrid, SampledGrid):
         if not constraints.chains.arrived.any():
             return self._result_without_violation(run)
         sampling = _WindSampling(self, run)
-        average = Average(run, round(_LEAST_SAMPLES * effort))
+        average = Average(run, min_samples=round(_LEAST_SAMPLES * effort))
         run.announce("sampling")
         average.accumulate(sampling.draw_log_terms, limit=sampling.largest_batch, patience=_PATIENCE)
         if not average.tally.failures:
             return self._result_without_violation(run)
+        # This holds if the bound on the constraints that are not kept exceeds the standard error that is aimed at.
         if constraints.log_omitted > average.tally.log_mean + math.log(run.target_cv or USUAL_CV):
             run.unreliable_reasons.append(
                 "The constraints that were left out could matter here. The interval's upper end has them."
@@ -119,6 +124,7 @@ class WindProblem(LinearGrid, SampledGrid):
         """
         constraints = self.constraints
         log_sums = sampling.log_probability_sums
+        # Taking off `log_factors`, the log chance of each plane's outage, leaves its probability given that outage.
         log_sampled = np.minimum(log_sums - math.log(sample_count) - constraints.planes.log_factors, 0)
         # A plane that no sample reached keeps the probability that was found when it was chosen.
         log_probabilities = np.where(log_sums > -np.inf, log_sampled, constraints.kept.log_probabilities)
@@ -126,17 +132,22 @@ class WindProblem(LinearGrid, SampledGrid):
         listed = constraints.described(replace(constraints.kept, log_probabilities=log_probabilities), shares)
         likeliest = int(log_sums.argmax())
         return GridDetails(
-            "dc",
-            tuple(ranked([*self.violated_constraints(), *listed])),
-            listed[likeliest],
-            self._instanton(run, likeliest),
+            model="dc",
+            constraints=tuple(ranked([*self.violated_constraints(), *listed])),
+            likeliest=listed[likeliest],
+            instanton=self._instanton(run, likeliest),
             overload=sampling.overloads.mean(),
             record_cv=sampling.sampler.record_cv or None,
         )
 
     def _result_without_violation(self, run: Run) -> Result:
-        """Return the result of a run that found no violation: no estimate, a bound from the records, or a proved 0."""
-        details = GridDetails("dc", tuple(self.violated_constraints()), None, ())
+        """Return the result of a run that found no violation: no estimate, a bound from the records, or a proved 0.
+
+        There is no estimate if some constraint was kept. If none was and a farm has a record, the shortest record's
+        hours count as that many samples without a violation, which gives an upper bound. Otherwise the probability is
+        0. The `run` gets the warning that goes with the answer.
+        """
+        details = GridDetails(model="dc", constraints=tuple(self.violated_constraints()), likeliest=None, instanton=())
         if len(self.constraints.kept):
             return run.nothing_found(details=details)
         record_length = self.setting.farms.shortest_record
@@ -148,7 +159,7 @@ class WindProblem(LinearGrid, SampledGrid):
             return run.without_estimate(details=details)
         log_ceiling = max(self.constraints.log_omitted, math.log(math.ulp(0)))
         run.warnings.append("No limit can be violated by any values that the injections take.")
-        return run.result(-math.inf, ErrorBar(0.0, log_ceiling=log_ceiling), details=details)
+        return run.result(-math.inf, ErrorBar(cv=0.0, log_ceiling=log_ceiling), details=details)
 
     def _instanton(self, run: Run, plane: int) -> tuple[Injection, ...]:
         """Return the most likely injections that pass this `plane`, or none if the search for them fails.
@@ -209,7 +220,11 @@ class _WindSampling:
         self.sample_buffer = SampleBuffer(_basis_with_farms(basis, len(farms)), reach=0.0)
 
     def draw_log_terms(self, count: int) -> Array:
-        """Draw `count` samples, add them to the sums, and return the log of each one's term in the estimate."""
+        """Draw `count` samples, add them to the sums, and return the log of each one's term in the estimate.
+
+        A term is the sample's importance weight times the chance of its outage, and the terms' mean estimates the
+        probability. This also adds to `overloads` and `sample_buffer`, and charges the run for `count` calls.
+        """
         planes = self._planes
         self._run.charge(count)
         u, w, log_weights, passing = self.sampler.draw(self._run.rng, count, self._pool_size)
@@ -225,11 +240,14 @@ class _WindSampling:
         )
 
         margins = planes.margins(w, v)
+        # A group is one state of the network. Only the flow limits of the sample's own state count for its overload.
         is_flow_in_same_state = self._is_flow & (planes.groups == planes.groups[chosen, None])
         self.overloads.add(-margins.min(axis=1, initial=0, where=is_flow_in_same_state), log_terms)
         if self._keeps_samples and not self.sample_buffer.is_full:
             g = np.minimum((margins / np.maximum(self._sds, ROUNDING)).min(axis=1), 0)
-            self.sample_buffer.add(SampleBatch(np.hstack([u, v]), np.where(log_terms > -np.inf, g, 1.0), log_terms))
+            self.sample_buffer.add(
+                SampleBatch(u=np.hstack([u, v]), g=np.where(log_terms > -np.inf, g, 1.0), log_weights=log_terms)
+            )
         return floats(log_terms)
 
 

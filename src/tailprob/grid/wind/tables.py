@@ -112,7 +112,9 @@ def _read_farms(case: Case, table: Table) -> InjectionLaws:
             table.check_unit(column, "MW" if key == "capacity" else "m/s")
     buses = bus_tables.bus_rows(case, [(bus_tables.place_in_file(table, row), row.cells[bus_column]) for row in body])
     warnings = bus_tables.unused_columns(table, tuple(name for names in _FARM_HEADERS.values() for name in names))
-    return InjectionLaws(buses, [_farm_in_row(table, row, columns) for row in body], {}, tuple(warnings))
+    return InjectionLaws(
+        buses, laws=[_farm_in_row(table, row, columns) for row in body], records={}, warnings=tuple(warnings)
+    )
 
 
 def _farm_in_row(table: Table, row: Row, columns: dict[str, int]) -> Distribution:
@@ -139,11 +141,16 @@ def _farm_in_row(table: Table, row: Row, columns: dict[str, int]) -> Distributio
 
 
 def _laws_of(case: Case, buses: Indices, injections: list[Any]) -> InjectionLaws:
-    """Return the `injections` at the rows `buses`, each of which is a distribution or a record."""
+    """Return the distributions of the `injections`, with the values of those that are records.
+
+    `injections` has a distribution or a record for each of the `buses`, which are rows of the bus table. A warning
+    names the records whose least or greatest value occurs only once.
+    """
     laws: list[Distribution] = []
     records: dict[int, Array] = {}
     open_ended_buses: list[str] = []
     for position, (number, injection) in enumerate(zip(case.bus[buses, col.BUS_I].astype(int).tolist(), injections)):
+        # This is None for anything that is no distribution, which is then taken for a record.
         law = adapted(injection)
         if law is None:
             values = _checked_record(number, injection)

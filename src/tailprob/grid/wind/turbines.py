@@ -215,7 +215,11 @@ def wind_farm(
 
 
 def _cubic_curve(cut_in: float | None, rated: float | None, cut_out: float | None) -> tuple[Array, Array, str]:
-    """Return the speeds of the cubic power curve, the shares of the capacity at them, and a few words on it."""
+    """Return the speeds of the cubic power curve, the shares of the capacity at them, and a few words on it.
+
+    The arguments are speeds in m/s, or None for the usual ones. The speeds that are returned rise from `cut_in` to
+    `cut_out`.
+    """
     cut_in = checks.finite_number("cut_in", _USUAL_CUT_IN if cut_in is None else cut_in)
     rated = checks.finite_number("rated", _USUAL_RATED if rated is None else rated)
     cut_out = checks.finite_number("cut_out", _USUAL_CUT_OUT if cut_out is None else cut_out)
