@@ -83,6 +83,7 @@ def estimate_of(question: Question, index: int, state: IntegralState) -> Integra
         return IntegralEstimate(correction.log_value, correction.cv, is_correlated, survival=correction.survival)
     if pool is not None and pool.tally.failures:
         return IntegralEstimate(pool.tally.log_mean, sampling.cv_of(pool))
+    # This is the probability of observed data on the inputs alone, which is known without a model call.
     if not integral.has_margin and integral.evidence is not None and not question.evidence[integral.evidence].calls:
         return IntegralEstimate(state.density.log_evidence, state.density.evidence_cv)
     return IntegralEstimate(-math.inf, math.inf)
@@ -138,7 +139,11 @@ def _owes_probes(task: Task, state: IntegralState) -> bool:
 
 
 def _targets(engine: EngineSettings, state: EngineState, values: QuestionValues) -> list[float | None]:
-    """Return each integral's target cv, tightened where a value that it goes into misses the question's."""
+    """Return each integral's target cv, tightened where a value that it goes into misses the question's.
+
+    `values` are the question's present values, with each integral's part in their errors. If the run has no target,
+    each entry is None.
+    """
     target = engine.target_cv
     if target is None:
         return [None] * len(state.integrals)

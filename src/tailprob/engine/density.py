@@ -84,6 +84,8 @@ class InputDensity(ABC):
         The coefficient of variation of that mean.
     has_evidence
         Whether the density is a posterior.
+
+    The methods that are not abstract return what holds without evidence. `PosteriorDensity` overrides them.
     """
 
     centre: Array
@@ -123,7 +125,11 @@ class InputDensity(ABC):
 
     @abstractmethod
     def descents(self, rng: Rng, margin: Margin, deepest: float = -700.0) -> list[SubsetDescent]:
-        """Return a subset simulation towards margin <= 0 from each mode, down to the log probability `deepest`."""
+        """Return a subset simulation towards margin <= 0 from each mode, down to the log probability `deepest`.
+
+        `margin` maps (points, dim) standard normals to one value each. A mode is a peak of this density, and the prior
+        has one. Each item holds the last particles of one simulation.
+        """
 
     @abstractmethod
     def fitted(
@@ -160,6 +166,8 @@ class InputDensity(ABC):
         """Return the log of the predicted likelihood over its mean, at each row of `u`.
 
         If `is_cautious`, the likelihood is blurred by the errors of that prediction.
+
+        This default is for no evidence, and returns zeros.
         """
         return np.zeros(len(u))
 
@@ -168,6 +176,8 @@ class InputDensity(ABC):
 
         They are the ones that may be missed both by `beyond` with `is_quick`, and by a fit to the `failing` points of a
         subset simulation.
+
+        Both arrays have a row for each point. This default returns no rows, and `PosteriorDensity` overrides it.
         """
         return design_points[:0]
 
@@ -175,13 +185,16 @@ class InputDensity(ABC):
         """Return the relative variance that errors of the predicted likelihood add to one importance sample.
 
         The points `u` with their `log_weights` represent the integral. The variance is relative to its square.
+
+        This default returns 0, since without evidence there is no likelihood to predict.
         """
         return 0.0
 
     def weight_shifts(self, u: Array, log_weights: Array, called: Array, outputs: Sequence[Array]) -> Array:
         """Return the log change of an integral that each call's error in the predicted likelihood implies.
 
-        Each change is the one that would follow if that call's error held everywhere.
+        Each change is the one that would follow if that call's error held everywhere. There is one for each row of
+        `called`. This default is for no evidence, and returns zeros.
 
         Parameters
         ----------

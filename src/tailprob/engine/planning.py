@@ -32,6 +32,7 @@ def plan_next_stage(task: Task, state: IntegralState, rng: Rng) -> IntegralState
     """Return the integral's state with its next stage, refitting its surrogate where that is due."""
     if not task.integral.has_margin:
         return _plan_mean_weight(task, state, rng)
+    # A walk is a series of calls that follows a failing probe. A new fit may explain that failure and save them.
     if searching.wants_second_look(task, state):
         state = searching.drop_explained_walks(task, learning.refit_surrogate(task, state, rng))
 
@@ -42,6 +43,7 @@ def plan_next_stage(task: Task, state: IntegralState, rng: Rng) -> IntegralState
         state = correcting.plan_next_round(task, state)
     if state.correction is not None:
         return with_leftover_search(state)
+    # Importance sampling has begun, or most of the first samples of the inputs failed.
     if state.sampling.density is not None or state.is_common:
         return with_leftover_search(sampling.plan_next_round(task, state, rng))
 
@@ -105,6 +107,7 @@ def _is_mid_search(state: IntegralState) -> bool:
     if state.learning.surrogate is None and not state.learning.is_dropped and state.sampling.density is None:
         return False  # A first surrogate would explain most of the failures that are to be followed.
     has_new_failure = state.correction is None and bool((state.calls.g[state.learning.seen :] <= 0).any())
+    # Walks follow failing probes to their regions, and trials are single points that the search was told to call.
     has_leads = bool(state.search.walks) or len(state.search.trials) > 0
     return has_leads or (state.last_stage is Stage.SEARCH and state.search.clear > 0 and not has_new_failure)
 
@@ -126,9 +129,10 @@ def _log_bound(task: Task, state: IntegralState) -> float | None:
 
 
 def _plan_mean_weight(task: Task, state: IntegralState, rng: Rng) -> IntegralState:
-    """Return the next stage of an integral without a margin, which is the probability of the evidence.
+    """Return the state with the next stage of an integral without a margin, which is the probability of the evidence.
 
-    It needs no search, since the posterior has been searched already.
+    It is done at once if the likelihood needs no model call. Otherwise it trains while that pays, and is then estimated
+    by a correction or by importance sampling. It needs no search, since the posterior has been searched already.
     """
     assert task.integral.evidence is not None
     if not task.question.evidence[task.integral.evidence].calls:

@@ -217,7 +217,11 @@ class Question(ABC):
         """Return the question's values, from an estimate of each integral."""
 
     def model_points(self, index: int, u: Array) -> Array:
-        """Return the standard normals that the model is called at, for the points `u` of integral `index`."""
+        """Return the standard normals that the model is called at, for the points `u` of integral `index`.
+
+        `u` has shape (points, dim). This default drops the columns that only the evidence uses, whatever the `index`. A
+        subclass overrides it where an integral calls the model elsewhere than at u.
+        """
         return u[:, : self.reader.problem.dim]
 
     def margins(self, index: int, u: Array, outputs: Array) -> Array:
@@ -225,18 +229,26 @@ class Question(ABC):
         return self.reader.margins(self.integrals[index].problem, self.model_points(index, u), outputs)
 
     def margins_of_variants(self, index: int, u: Array, outputs: Array) -> list[Array]:
-        """Return a (points, elements) array of margins for each variant at the setting of integral `index`."""
+        """Return a (points, elements) array of margins for each variant at the setting of integral `index`.
+
+        A variant is one set of the values that only the limit states see, so the same `outputs` at `u` serve all. This
+        default is for a single variant. A question with several overrides it.
+        """
         return [self.margins(index, u, outputs)]
 
     @functools.cached_property
     def places(self) -> Array:
-        """Coordinates with a row for each integral. Those that lie close are neighbours, whose surrogates err alike."""
+        """Coordinates with a row for each integral. Those that lie close are neighbours, whose surrogates err alike.
+
+        This default puts all at 0. A question over several settings overrides it.
+        """
         return np.zeros((len(self.integrals), 1))
 
     def shared_charts(self, extra: Array) -> Sequence[Chart]:
         """Return for each setting the map from u to the coordinates of a surrogate that all settings share.
 
-        `extra` has a row for each setting, with further coordinates to append.
+        `extra` has a row for each setting, with further coordinates to append. This default ignores it, and gives each
+        setting's plain `chart`. A question over several settings overrides it.
         """
         return [self.chart(setting) for setting in range(len(self.settings))]
 

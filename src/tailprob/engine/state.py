@@ -115,6 +115,7 @@ class Learning(NamedTuple):
         if self.prediction is None or self.is_dropped:
             return False
         tolerance = _COARSE_TOLERANCE if self.coarse else 1
+        # The relative variance of those Gaussians is about the reliability index, which `index_of` gives.
         return self.variance < ROUGH * index_of(self.prediction.log_probability) * tolerance
 
 
@@ -277,7 +278,12 @@ class IntegralState(NamedTuple):
 
     @property
     def log_probability(self) -> float:
-        """The best guess at the log probability, given any evidence. It sets scales, and is never the result."""
+        """The best guess at the log probability, given any evidence. It sets scales, and is never the result.
+
+        With two or more weighted failures of the true model, it is their estimate. Otherwise it is the sum over the
+        half-spaces beyond the search's design points, or the surrogate's prediction if the surrogate is good and
+        predicts more, or if there is no such half-space. In a service life those count first failures only.
+        """
         if self.sampling.failures.size > 1:
             return self.sampling.failures.log_integral - self.density.log_evidence
         log_predicted = self.learning.prediction.log_probability if self.learning.prediction else -math.inf
@@ -289,7 +295,11 @@ class IntegralState(NamedTuple):
 
     @property
     def regions(self) -> Array:
-        """The design points of the regions that the search has found and that may matter, relative to the centre."""
+        """The design points of the regions that the search has found and that may matter, relative to the centre.
+
+        Each row is the likeliest point of one region, less the centre of the inputs' density. The shape is (regions,
+        dim).
+        """
         design_points = self.search.tangent_planes.design_points
         # Doubling the log share from which a region counts keeps those that may yet prove larger.
         log_least = self.log_probability + 2 * LOG_LEAST_REGION_SHARE

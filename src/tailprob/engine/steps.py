@@ -55,7 +55,7 @@ def start(engine: EngineSettings, stored: Sequence[Calls], evidence_calls: Calls
                 calls=stored[index],
                 learning=Learning(),
                 search=RegionSearch.start(question.dim),
-                sampling=Sampling(TrueFailures.none(question.dim)),
+                sampling=Sampling(failures=TrueFailures.none(question.dim)),
                 target_cv=None if engine.target_cv is None else min(engine.target_cv * integral.target_share, 1.0),
                 is_sharing=is_shared and integral.has_margin,
                 log_survival=question.survival.log_guess(index) if question.survival else 0.0,
@@ -138,6 +138,7 @@ def _query(task: Task, state: IntegralState, most: int) -> Query:
     state = state._replace(size=min(state.size, most))
     if state.stage is Stage.SEARCH:
         return searching.ask(task, state, rng)
+    # `queued` holds points that the training of a shared surrogate has already chosen for this integral.
     if most < 1 or (state.queued is not None and len(state.queued.u) > most):
         return Query.of(np.zeros((0, task.dim)), Role.TRAINING)
     if state.stage is Stage.LEARN:
@@ -148,7 +149,12 @@ def _query(task: Task, state: IntegralState, most: int) -> Query:
 
 
 def _tell_integral(task: Task, state: IntegralState, query: Query, reply: Reply) -> IntegralState:
-    """Return one integral's state after the reply to its query, with its next stage not yet planned."""
+    """Return one integral's state after the reply to its query, with its next stage not yet planned.
+
+    The reply goes to the stage that the query belongs to, which is noted as `last_stage`. If a new failure region was
+    found, the importance density and any upper bound are discarded. An empty query means that the budget had no room,
+    and ends the integral unless it is searching.
+    """
     if not len(query.u) and state.stage is not Stage.SEARCH:
         return state._replace(stage=Stage.DONE, queued=None)
     finds_before = state.search.finds
@@ -175,6 +181,7 @@ def _with_round_counted(task: Task, state: IntegralState, query: Query, reply: R
     may_be_far_out = is_exploring(query.roles) | (query.roles == Role.TRAINING)
     crash_matters = task.engine.counts_crashes | ~may_be_far_out
     plain_g = reply.g[query.roles == Role.PLAIN]
+    # Plain samples help to bound the probability only if none in their round failed, and there is no evidence.
     are_safe_draws = (plain_g > 0).all() and not state.density.has_evidence
     return state._replace(
         has_crashes=state.has_crashes or bool((np.isinf(reply.g) & crash_matters).any()),

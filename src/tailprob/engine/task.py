@@ -175,7 +175,11 @@ class Task(NamedTuple):
         return self.question.steps(self.number).about(state.density.centre)
 
     def log_survival_chance(self) -> Callable[[Array], Array] | None:
-        """Return the predicted log chance of surviving the earlier steps as a function of u, or None."""
+        """Return a function that predicts the log chance of surviving a service life's earlier time steps.
+
+        It maps (points, dim) standard normals to one value each. The result is None outside a service life, for an
+        integral without a margin, and where no such prediction exists.
+        """
         survival = self.question.survival
         return survival.log_chance(self.states, self.number) if survival and self.integral.has_margin else None
 
@@ -222,6 +226,7 @@ class Tasks:
         self._unfinished = max(len(unfinished), 1)
         self._unfinished_sharing = sum(integral.is_sharing for integral in unfinished)
         self._asking_together = sum(integral.is_sharing and integral.is_asking for integral in unfinished)
+        # A by-product is an integral that is not itself reported. Those with one setting and evidence share a search.
         searched = (integral for integral in question.integrals if integral.has_margin and not integral.is_by_product)
         self._shared_searches = max(len({(integral.setting, integral.evidence) for integral in searched}), 1)
 
@@ -282,7 +287,12 @@ class Tasks:
         return [results[row] for row in far_apart(question.places[results], TRAINED_SETTINGS)]
 
     def _probes(self, index: int) -> int:
-        """Return the number of safe probes that completes the search of integral `index`."""
+        """Return the number of safe probes that completes the search of integral `index`.
+
+        It is 0 for an integral without a margin, or one that needs no calls. One that is not itself reported gets only
+        enough probes to find a half-space, and one with a surrogate to itself gets the full number. Those that share a
+        surrogate divide the probes: among the `spread` alone if the model is declared smooth, or else among all.
+        """
         engine = self.engine
         integral = engine.question.integrals[index]
         if not integral.has_margin or self.log_floors[index] >= 0:

@@ -43,7 +43,12 @@ def first_densities(question: Question, calls: Calls, rng_of: Callable[[int], Rn
 def with_evidence_calls(
     engine: EngineSettings, state: EngineState, queries: Mapping[int, Query], replies: Mapping[int, Reply]
 ) -> EngineState:
-    """Return the state with this round's calls for the evidence added, and the posteriors refitted to them."""
+    """Return the state with this round's calls for the evidence added, and the posteriors refitted to them.
+
+    The calls go into `state.evidence_calls`, and each integral with that evidence gets a new `density`. Only a query
+    with points for training, for a pilot or on a surrogate's boundary counts. Its far-out points and finite differences
+    are left out. Without such a query the state is returned as it is.
+    """
     question = engine.question
     tables = [state.evidence_calls]
     called_evidence = set[int]()

@@ -88,7 +88,9 @@ def _fit_each_family(
 ) -> list[Proposal]:
     """Return a fit of each family that suits the number of inputs, to the points `u` with these `weights`.
 
-    `size`, `basis` and `planes` are as in `fit_families`. The first fit is always the mixture over the failure regions.
+    The arguments are as in `fit_families`. The first fit is always the mixture over the failure regions. As the inputs
+    get more, there follow a density of radius and direction (`Shell`) and a fit with its noise taken out. The true
+    model's failures may also get a histogram for each input (`Tilted`), and a Gaussian for each tangent plane.
     """
     families: list[Proposal] = [fit_regions(rng, u, weights, size, basis)]
     if u.shape[1] > 2:

@@ -63,6 +63,9 @@ class TrueFailures(NamedTuple):
         """Return these failures and those among a new round's samples `u`, all with their weights updated.
 
         The samples have the margins `g` and the integrand's `log_factors`, and were drawn from the density `log_ratio`.
+
+        `u` has shape (samples, dim), and the other two arrays have a value for each sample. `log_ratio` is a function
+        of such points, which gives the log of that density over the standard normal.
         """
         rounds = (*self.rounds, (log_ratio, len(u)))
         fails = (g <= 0) & (log_factors > -np.inf)

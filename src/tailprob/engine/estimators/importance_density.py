@@ -84,13 +84,36 @@ class ImportanceDensity(NamedTuple):
         """Return the density that follows a prediction, with a pool that suits about this many `samples`.
 
         If f seems to be 0 everywhere, the result is the defensive mixture alone.
+
+        Parameters
+        ----------
+        rng
+            The random stream for the trial candidates, which size the pool and normalise f.
+        prediction
+            The surrogate, and where it predicts failure.
+        log_survival
+            In a service life, maps (points, dim) standard normals to the predicted log chance that each survives the
+            earlier time steps. Otherwise None.
+        defensive
+            The part of q that ignores the surrogate.
+        surrogate_share
+            The share of f in q.
+        samples
+            The number of samples that are expected to be drawn. More of them get fewer candidates each.
         """
         candidates = Mixture.of([prediction.mixture, defensive], [0.5 + surrogate_share / 3, 0.5 - surrogate_share / 3])
-        density = cls(defensive, candidates, False, prediction, log_survival, surrogate_share)
+        density = cls(
+            defensive,
+            candidates,
+            is_plain=False,
+            prediction=prediction,
+            log_survival=log_survival,
+            surrogate_share=surrogate_share,
+        )
         points, log_weights = candidates.draw(rng, POOL * 2 // 3)
         log_merits = log_weights + density._log_preference(points)
         if log_merits.max() == -np.inf:
-            return cls(defensive, defensive)
+            return cls(defensive=defensive, candidates=defensive)
         # A finite pool adds to the variance. It is made so large that this costs a fifth more samples.
         candidates_per_effective_point = len(points) / effective_size(normalised(log_merits))
         wanted_pool = candidates_per_effective_point / (samples * USUAL_CV**2 / 5)
@@ -102,7 +125,11 @@ class ImportanceDensity(NamedTuple):
         return density._replace(pool=pool, log_mass=log_sum(log_merits) - math.log(len(points)))
 
     def draw(self, rng: Rng, count: int, drawn: int = 0) -> tuple[Array, Array]:
-        """Return `count` samples and their log weights, given that so many have been `drawn` before."""
+        """Return `count` samples with shape (count, dim), and the log weight of each.
+
+        `drawn` is the number of samples that this density has given before. After very many, each gets fewer
+        candidates.
+        """
         if self.prediction is None:
             return self.defensive.draw(rng, count)
         # After very many samples the model is evidently cheap, and a large pool would be the main cost.

@@ -192,7 +192,7 @@ def _sample(
     """
     may_go_on = surrogate.affordability(cv)
     most_work = MOST_WORK * (1 if cv >= USUAL_CV else _WORK_FOR_TIGHT_TARGETS)
-    tally = Tally(_UNMET)
+    tally = Tally(unmet=_UNMET)
     chunks = list[tuple[Array, Array]]()
     usual_chunks = 0
     near = list[tuple[Array, Array, Array]]()
@@ -212,6 +212,7 @@ def _sample(
         if not tally.failures:
             return None
         if not first:
+            # A sample is near failure if its depth, as the first chunk estimates it, is at most 3 BAND.
             largest_near_margin = _value_above(s, log_weights, tally.log_mean + 3 * BAND)
         if is_usual:
             usual_chunks += 1

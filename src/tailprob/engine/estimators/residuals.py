@@ -78,12 +78,20 @@ class Residuals(NamedTuple):
     def of(
         cls, distribution: MarginDistribution, surrogate: Surrogate, query: Query, reply: Reply, weight_shifts: Array
     ) -> "Residuals":
-        """Return the residuals of one round, given the `distribution` F of the surrogate's margin.
+        """Return the residuals of one round of calls. A call without a number has an infinite shift.
 
-        A call without a number has an infinite shift.
-
-        `query` has the round's points, and `reply` has the model's margins there. `weight_shifts` is stored as the
-        field of that name.
+        Parameters
+        ----------
+        distribution
+            The distribution F of the surrogate's margin.
+        surrogate
+            The predictor whose errors are measured.
+        query
+            The round's points with their log weights, each marked as on the boundary or in the interior.
+        reply
+            The true model's margins at those points.
+        weight_shifts
+            For each call, the log factor by which the error of the predicted weight there changes the probability.
         """
         predicted = surrogate.margin(query.u)
         has_numbers = np.isfinite(reply.margins[:, surrogate.columns]).all(axis=1) & ~np.isnan(predicted)
@@ -233,6 +241,22 @@ def residual_query(rng: Rng, distribution: MarginDistribution, surrogate: Surrog
 
     Most lie in a band about the predicted boundary, whose width shows a residual that changes across it. The others lie
     inside, at even steps of depth. The log weights make the failing calls a sample of the inputs given failure.
+
+    Parameters
+    ----------
+    rng
+        The random stream.
+    distribution
+        The distribution F, whose samples at or near failure are the candidates.
+    surrogate
+        The predictor of the margin. Points of the band are preferred where its predicted error is large.
+    count
+        The number of points. The share INTERIOR_SHARE of them lies inside, if there are candidates there.
+
+    Returns
+    -------
+    Query
+        The points of the band with the role BOUNDARY, and then those inside with the role INTERIOR.
     """
     depths = distribution.depths
     points, log_weights = distribution.near
@@ -240,10 +264,22 @@ def residual_query(rng: Rng, distribution: MarginDistribution, surrogate: Surrog
     interior_count = round(INTERIOR_SHARE * count) if len(interior) else 0
 
     def draw(role: Role, rows: Indices, log_preference: Array, order: Indices, size: int, log_mass: float) -> Query:
-        """Return `size` of the points in `rows`, by systematic sampling along `order`.
+        """Return a query of `size` candidates, picked at even steps of their cumulative chance.
 
-        Each is drawn by its weight times exp(`log_preference`). Together the rows hold exp(`log_mass`) times the
-        predicted probability of failure.
+        Parameters
+        ----------
+        role
+            The role that the query's points get.
+        rows
+            The candidates, as indices into `points`.
+        log_preference
+            For each candidate, the log factor on its weight that gives its chance to be picked.
+        order
+            The order in which the chances are added up, as indices into `rows`.
+        size
+            The number of picks.
+        log_mass
+            The log of the probability that the candidates stand for, over the predicted probability of failure.
         """
         chances = normalised(log_weights[rows] + log_preference)
         positions = (np.arange(size) + rng.random()) / size
@@ -276,7 +312,11 @@ def _preference(distribution: MarginDistribution, surrogate: Surrogate, u: Array
 
 
 def _by_angle(points: Array) -> Indices:
-    """Return the rows in order around the points' main plane, so that even steps give each region its share."""
+    """Return the row indices of the (points, dim) array, sorted by each point's angle about their mean.
+
+    The angle is taken in the plane of the first two principal axes. Picks at even steps of this order give each failure
+    region its share.
+    """
     centre = points[:_POINTS_FOR_PLANE].mean(axis=0)
     main_axes = np.linalg.svd(points[:_POINTS_FOR_PLANE] - centre, full_matrices=False)[2][:2]
     in_plane = (points - centre) @ main_axes.T

@@ -30,9 +30,25 @@ from tailprob.sampling.sample_buffer import SampleBuffer
 
 
 def corrected_fields(run: Run, task: Task, correction: Correction, log_probability: float, cv: float) -> dict[str, Any]:
-    """Return the keyword arguments of `Run.result` for a correction that gave this log probability and `cv`.
+    """Return the keyword arguments of `Run.result` for an estimate by residual correction.
 
     Advice on the failure modes is added to the run's warnings.
+
+    Parameters
+    ----------
+    run, task
+        The run that made the calls, and the definition of the corrected integral.
+    correction
+        The surrogate, its samples, and the fresh calls with their residuals.
+    log_probability, cv
+        The corrected estimate, and its error.
+
+    Returns
+    -------
+    dict
+        "diagnostics" has the counts and the history of the correction's calls, and "proposal" is the density that the
+        surrogate was sampled from. "_samples" has those calls as weighted samples, or None, and "_predicted" has the
+        surrogate's samples. For a system with named modes, "modes" has each one's estimate.
     """
     reader = task.question.reader
     residuals = correction.residuals
@@ -49,7 +65,13 @@ def corrected_fields(run: Run, task: Task, correction: Correction, log_probabili
         predicted_samples = replace(predicted_samples, allowance=cv, drift=residuals.drift)
     history = _history(run, correction, log_probability)
     fields: dict[str, Any] = {
-        "diagnostics": Diagnostics(call_count, failure_count, residuals.boundary_count, None, history),
+        "diagnostics": Diagnostics(
+            samples=call_count,
+            failures=failure_count,
+            effective_sample_size=residuals.boundary_count,
+            tail_index=None,
+            history=history,
+        ),
         "proposal": correction.proposal,
         "_samples": _as_samples(reader, called) if called else None,
         "_predicted": predicted_samples,
@@ -83,7 +105,9 @@ def _predicted_batch(reader: MarginReader, correction: Correction, log_probabili
     """Return the surrogate's samples, with its boundary moved by the mean residual that the calls have shown."""
     distribution = correction.distribution
     residuals = correction.residuals
+    # The factor is the model's probability over the surrogate's, here from the errors of the margin alone.
     factor = residuals._replace(weight_shifts=np.zeros(residuals.size)).factor
+    # The surrogate's margin is under `shift` with that factor times its predicted probability of failure.
     shift = float(distribution.value_at(floats([math.log(factor)]))[0])
     u, log_weights = distribution.first
     return _batch(reader, u, correction.prediction.surrogate.in_units(u, shift), log_weights, log_probability)
@@ -108,16 +132,28 @@ def _as_samples(reader: MarginReader, batch: SampleBatch) -> Samples | None:
     rows = np.flatnonzero(batch.log_weights > -np.inf)
     allowed = SampleBatch(batch.u[rows], batch.g[rows], batch.log_weights[rows], batch.modes[rows])
     sample_buffer = SampleBuffer()
-    sample_buffer.add(allowed, len(batch.u), floats(rows))
+    sample_buffer.add(allowed, count=len(batch.u), families=floats(rows))
     return sample_buffer.samples(reader.system)
 
 
 def _modes(
     run: Run, task: Task, correction: Correction, predicted: SampleBatch, log_probability: float, system_error: ErrorBar
 ) -> dict[str, Mode]:
-    """Return each failure mode's probability by its name, from the surrogate's `predicted` samples.
+    """Return each failure mode's estimate by its name, from the surrogate's samples.
 
-    `log_probability` and `system_error` are the estimate and the error of the whole system.
+    Among several modes, each error is widened for the mode's share of the correction's calls. A mode with too few
+    samples may then be predicted separately, if the surrogate is a Gaussian process and the estimate is trusted.
+
+    Parameters
+    ----------
+    run
+        The run, which supplies the random stream.
+    task, correction
+        The definition of the integral, and its residual correction.
+    predicted
+        The surrogate's weighted samples, with the margin of each mode.
+    log_probability, system_error
+        The estimate and the error of the whole system.
     """
     system = task.system
     prediction = correction.prediction

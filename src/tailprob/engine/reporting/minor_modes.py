@@ -39,10 +39,23 @@ def with_minor_modes(
     steps: Steps,
     log_system: float,
 ) -> dict[str, Mode]:
-    """Return the modes with a predicted probability in place of each minor one's bound.
+    """Return a copy of the modes with a predicted probability in place of each minor one's bound.
 
-    A mode keeps its bound where the surrogate is unsure of it, or contradicts that bound. `log_system` is the log
-    probability of the whole system.
+    A mode keeps its bound where the surrogate is unsure of it, or contradicts that bound. All keep theirs if over
+    _MOST_MODES are minor.
+
+    Parameters
+    ----------
+    rng
+        The random stream.
+    modes
+        Each mode's estimate by its name. The minor ones have `is_resolved` false.
+    surrogate
+        The Gaussian process of the margins of all modes.
+    density, steps
+        The inputs' density, and the places in standard normal space where the discrete inputs jump.
+    log_system
+        The log probability that the whole system fails.
     """
     modes = dict(modes)
     minor_names = [name for name, mode in modes.items() if not mode.is_resolved]
@@ -55,7 +68,9 @@ def with_minor_modes(
             continue
         log_probability, cv = estimate
         if log_system + _FARTHEST < log_probability <= modes[name].log_interval()[1]:
-            modes[name] = Mode(log_probability, modes[name].share, True, ErrorBar(cv), is_predicted=True)
+            modes[name] = Mode(
+                log_probability, modes[name].share, is_resolved=True, _error_bar=ErrorBar(cv), is_predicted=True
+            )
     return modes
 
 
@@ -63,14 +78,14 @@ def _predict_mode(
     rng: Rng, surrogate: KrigingSurrogate, density: InputDensity, steps: Steps
 ) -> tuple[float, float] | None:
     """Return the log probability and cv that the surrogate of one mode predicts, or None if it is too unsure."""
-    prediction = predict_failure(rng, surrogate, density, steps, np.zeros((0, surrogate.dim)), None)
+    prediction = predict_failure(rng, surrogate, density, steps, anchors=np.zeros((0, surrogate.dim)), earlier=None)
     if prediction is None:
         return None
     u, log_weights = prediction.mixture.draw(rng, 2 * POOL)
     # A safety is the predicted margin in predictive standard deviations.
     safety = surrogate.safety(u)
     log_weights = log_weights + density.log_weights(u)
-    tally = Tally(1.0).plus(np.where(safety <= 0, log_weights, -np.inf))
+    tally = Tally(unmet=1.0).plus(np.where(safety <= 0, log_weights, -np.inf))
     # The surrogate's error is taken to have one sign along the whole boundary, which is moved out and in by it.
     log_highest = log_sum(log_weights[safety <= 2 * CAUTION])
     log_lowest = log_sum(log_weights[safety <= -2 * CAUTION])

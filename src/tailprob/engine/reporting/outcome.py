@@ -61,19 +61,37 @@ class SampleLog:
 
     @property
     def shows_progress(self) -> bool:
-        """Whether the samples report their own running estimate, so that no stage need be announced."""
+        """Whether the user is being shown a running estimate, which then replaces the message "sampling".
+
+        An `Average` announces its mean after each round if its flag `shows_progress` is on and a sample has failed. The
+        flag is on only if the question has a single integral.
+        """
         return any(average.shows_progress and average.tally.failures for average in self.averages.values())
 
     def add(self, queries: Mapping[int, Query], replies: Mapping[int, Reply]) -> None:
-        """Take in the importance samples of one round. Queries of other stages are ignored."""
+        """Take in the importance samples of one round. Queries of other stages are ignored.
+
+        `queries` has the round's points and `replies` has the model's values there, both by the integral's index.
+        """
         for index, reply in replies.items():
             if len(reply.g) and queries[index].roles[0] == Role.SAMPLE:
                 self._add(index, queries[index], reply)
 
     def _add(self, index: int, query: Query, reply: Reply) -> None:
-        """Take in the importance samples in the `query` of integral `index`, with the model's `reply` to them.
+        """Add one round of importance samples to the running mean of integral `index`.
 
-        If samples are kept, this also sets the run's `system`.
+        The integral's first round creates its entries in `averages` and `sample_buffers`. Any log weight but 0 puts it
+        into `weighted`. If the question keeps its samples, those with a weight also go into the buffer and into the
+        sums for each failure mode, and the run is given the `system` that combines those modes.
+
+        Parameters
+        ----------
+        index
+            The integral's index in the question.
+        query
+            The samples' points in standard normal space, and their log importance weights.
+        reply
+            The model's margins at those points (<= 0 at failure), and the log likelihood of any observed data there.
         """
         question = self._question
         reader = question.reader
@@ -81,22 +99,25 @@ class SampleLog:
         if index not in self.averages:
             is_only_integral = len(question.integrals) == 1
             self.averages[index] = Average(
-                self._run, checks_weights=False, modes=ModeTally(1.0), shows_progress=is_only_integral
+                self._run, checks_weights=False, modes=ModeTally(plain_share=1.0), shows_progress=is_only_integral
             )
             self.sample_buffers[index] = SampleBuffer()
         average = self.averages[index]
         if log_weights.any():
             self.weighted.add(index)
+            # The modes' errors can no longer be computed as for plain Monte Carlo.
             average.modes.forget_plain()
         if question.keeps_samples:
             has_modes = question.integrals[index].has_margin and reader.system is not None and reader.system.has_modes
+            # This has a column with the margin of each named failure mode, or no column if there are no modes.
             modes = reader.modes(reply.margins) + reader.threshold if has_modes else reply.margins[:, :0]
             rows = log_weights > -np.inf
             samples = SampleBatch(query.u[rows], reply.g[rows], log_weights[rows], modes[rows])
             self._run.system = reader.system
-            self.sample_buffers[index].add(samples, len(rows), np.flatnonzero(rows).astype(float))
+            self.sample_buffers[index].add(samples, count=len(rows), families=np.flatnonzero(rows).astype(float))
             average.note(samples)
-        average.take(*sampling.terms_of(query, reply))
+        log_terms, signs = sampling.terms_of(query, reply)
+        average.take(log_terms, signs)
 
 
 class EngineOutcome(NamedTuple):
@@ -165,13 +186,15 @@ def findings_of(outcome: EngineOutcome, tasks: Tasks, index: int) -> Findings:
     if correction is not None and correction.residuals.boundary_count > 1:
         unreliable_reasons = _faults_of_correction(correction, state.search.finds)
         is_unfinished = not correction.is_usable
+    # The pool tallies the importance samples of the estimate.
     elif state.pool and state.pool.tally.failures:
         complaint = sampling.complaint(state, state.pool)
         if complaint:
             unreliable_reasons.append(f"{complaint}. Try a larger max_calls or another method.")
+    # An integral without a margin is the probability of observed data, and has no failure regions.
     if not task.integral.has_margin:
         return Findings(None, unreliable_reasons, [], is_unfinished)
-    search = _search(outcome, tasks, index)
+    search = _search_record_of(outcome, tasks, index)
     warnings = _warnings(outcome, task, state, search)
     reasons_of_search, warnings_of_search = search_warnings(state.search, search)
     return Findings(search, unreliable_reasons + reasons_of_search, warnings + warnings_of_search, is_unfinished)
@@ -192,8 +215,19 @@ def _faults_of_correction(correction: Correction, finds: int) -> list[str]:
 
 
 def _warnings(outcome: EngineOutcome, task: Task, state: IntegralState, search: Search) -> list[str]:
-    """Return the warnings on what one integral set aside or left out, and on scattered failures."""
+    """Return the warnings on what one integral set aside or left out, and on scattered failures.
+
+    Parameters
+    ----------
+    outcome
+        The finished run, which says whether it began with stored calls of other questions.
+    task, state
+        The integral's definition, and its final progress.
+    search
+        The record of its search for failure regions, as the result reports it.
+    """
     warnings = []
+    # The coarse model is the user's cheap approximation, and `set_aside` is the reason for giving it up.
     if state.learning.set_aside:
         warnings.append(f"The coarse model was set aside, since {state.learning.set_aside}.")
     if state.learning.has_overruled_store and outcome.has_stored_calls:
@@ -202,6 +236,7 @@ def _warnings(outcome: EngineOutcome, task: Task, state: IntegralState, search: 
             "If the model has changed, use a new store."
         )
     if search.clear:
+        # A rare state is an unlikely value of a discrete input. Only so many pairs of them are searched.
         _, _, left_out = rare_states(task.steps(state), state.log_probability)
         if left_out:
             warnings.append(
@@ -225,11 +260,24 @@ def own_run_warnings(outcome: EngineOutcome) -> list[str]:
     return warnings + own_runs.omissions()
 
 
-def _search(outcome: EngineOutcome, tasks: Tasks, index: int) -> Search:
-    """Return the record of the search for failure regions that integral `index` can rely on."""
+def _search_record_of(outcome: EngineOutcome, tasks: Tasks, index: int) -> Search:
+    """Return the record of the search for failure regions that the result of integral `index` reports.
+
+    There are three cases. An estimate from plain samples, some of which failed, needs no search and is marked as
+    complete. If the user has declared the model smooth in its parameters, and the integral shares its surrogate with
+    those at other parameter values, the record adds up the probes of a few such integrals. Otherwise it is that of the
+    integral's search alone.
+
+    Returns
+    -------
+    Search
+        The number of probes, how many of the last were safe, how far out they reached in standard deviations, and
+        whether the search is complete. In the second case, `shared_among` counts the sharing integrals.
+    """
     states = outcome.state.integrals
     state = states[index]
     question = outcome.engine.question
+    # `weighted` lacks the integrals with only plain samples, and `pool` tallies the samples of the estimate.
     is_plain = index not in outcome.samples.weighted and state.pool is not None and state.pool.tally.failures > 0
     if is_plain and state.correction is None:
         # Plain samples meet every region in proportion, so they need no search.
@@ -241,7 +289,8 @@ def _search(outcome: EngineOutcome, tasks: Tasks, index: int) -> Search:
 
     if not (question.is_smooth and state.is_sharing):
         return search_record(state.search, is_finished=is_finished(index))
-    # The user has said that the settings are alike, so the probes at a few of them serve all.
+    # A setting is one set of values of the model's parameters. The user has said that the settings are alike, so the
+    # probes at a few serve all. `tasks.spread` has the indices of those few integrals, whose settings lie far apart.
     searches = {k: states[k].search for k in tasks.spread if states[k].search.clear}
     # Integrals of one setting share their probes, so each setting counts once.
     safe_probes_by_setting = {question.integrals[k].setting: search.clear for k, search in searches.items()}
@@ -250,6 +299,7 @@ def _search(outcome: EngineOutcome, tasks: Tasks, index: int) -> Search:
         clear=sum(safe_probes_by_setting.values()),
         width=min((search.width for search in searches.values()), default=math.inf),
     )
+    # A search also counts as done once its integral has gone on to importance sampling.
     are_done = all(is_finished(k) or states[k].pool is not None for k in {*tasks.spread, index})
     return replace(search_record(pooled, is_finished=are_done), shared_among=len(outcome.state.sharing))
 

@@ -62,7 +62,19 @@ def with_regions(
 def _region_shares(
     result: Result, rng: Rng, basis: Array, surrogate: Surrogate | None, density: InputDensity | None
 ) -> tuple[float, ...]:
-    """Return the regions' shares, largest first. The columns of `basis` are directions that are known to matter."""
+    """Return each failure region's share of the probability, largest first, or nothing without failing samples.
+
+    Parameters
+    ----------
+    result
+        The result whose failing samples are grouped.
+    rng
+        The random stream for clustering.
+    basis
+        The directions that are known to matter, as the columns of a (dim, directions) array.
+    surrogate, density
+        As in `with_regions`. Either may be None.
+    """
     samples = result.fullest_samples
     if samples is None:
         return ()
@@ -104,6 +116,20 @@ def _joined(rng: Rng, surrogate: Centred, u: Array, weights: Array, labels: Indi
     """Return the `labels` with the groups merged that the surrogate shows to be one region.
 
     Two groups are one if most pairs of their points are joined by a failing line, or by a failing arc about the origin.
+
+    The arc is the line with each of its points moved along its ray from the origin, to the distance of the farther end.
+    A path fails if the surrogate's margin, less one predictive standard deviation, is <= 0 at all _WAYPOINTS.
+
+    Parameters
+    ----------
+    rng
+        The random stream that picks the pairs.
+    surrogate
+        The predictor of the margin, as a function of the offset from the centre of the inputs' density.
+    u
+        The failing samples as such offsets, with shape (points, dim).
+    weights, labels
+        Each sample's share of the probability, and the number of its group.
     """
     count = labels.max() + 1
     members = np.array([u[draw_indices(rng, weights * (labels == label), _PAIRS)] for label in range(count)])

@@ -68,6 +68,7 @@ def result_of(
     run.system = reader.system
     run.threshold = reader.threshold
     is_unfinished |= _note_findings(run, outcome, tasks, values, index)
+    # The integral has only an upper bound, so the result is 0 with that bound on its interval.
     if state.log_bound is not None:
         bar = ErrorBar(0.0 if state.log_bound == -math.inf else math.inf, log_ceiling=state.log_bound)
         return run.result(-math.inf, bar, is_unfinished=is_unfinished, is_at_its_limit=True, explanation=_RULED_OUT)
@@ -95,7 +96,10 @@ def result_of(
     if len(values.cvs) == 1:
         # A lone value is also charged with the calls that were made outside the engine's run.
         calls += run.calls + run.gradient_calls - outcome.state.spent
-    details = AutoDetails(path, (), max(calls - final_calls, 0), proposing.known_directions(state))
+    details = AutoDetails(
+        path, region_shares=(), search_calls=max(calls - final_calls, 0), basis=proposing.known_directions(state)
+    )
+    # A correction uses the sizes of the fresh calls' margins, and sampling uses only their signs.
     details = replace(details, estimate="sizes" if state.correction is not None else "signs")
     return _with_remarks(replace(result, explanation=explanation, details=details), run, outcome, state, path)
 
@@ -119,6 +123,7 @@ def _with_remarks(result: Result, run: Run, outcome: EngineOutcome, state: Integ
     surrogate = state.learning.surrogate if state.learning.is_good else None
     result = with_regions(result, run.rng, surrogate, state.density)
     result = with_own_runs_named(result, outcome)
+    # Several regions of one margin, each found by following slopes, suggest that it is the least of several.
     if path == "mixture" and state.search.planar_finds > 1 and state.calls.margins.shape[1] == 1:
         return replace(result, explanation=result.explanation + _KINKS)
     return result
@@ -165,11 +170,19 @@ def _sampled_result(
     cv: float,
     flags: dict[str, bool],
 ) -> Result:
-    """Return the result of importance sampling, from the `average` of the samples of integral `index`.
+    """Return the result of importance sampling, or one without an estimate if samples failed but the value is 0.
 
-    `flags` are keyword arguments of `Run.result`, which say why the run ended.
-
-    `log_probability` and `cv` are the estimate to report and its error.
+    Parameters
+    ----------
+    run, outcome, index
+        As in `result_of`.
+    average
+        The running mean of the integral's samples.
+    log_probability, cv
+        The estimate to report, and its error. With evidence (observed data), the mean and the samples' weights are
+        rescaled to give that estimate.
+    flags
+        The keyword arguments `is_unfinished` and `is_at_its_limit` of `Run.result`, which say why the run ended.
     """
     state = outcome.state.integrals[index]
     sample_buffer = outcome.samples.sample_buffers.get(index)

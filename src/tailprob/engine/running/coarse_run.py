@@ -86,7 +86,7 @@ class _ConvertedCoarseModel(Evaluator):
         `u` has the standard normal points, and `x` their physical values. `model`, `strict`, `budget` and `is_trial`
         belong to the interface of `Evaluator`, and are ignored.
         """
-        return Evaluation(self.outputs(u, x), self._layout, len(u))
+        return Evaluation(self.outputs(u, x), self._layout, cost=len(u))
 
 
 class _PredictedEvidence(NamedTuple):
@@ -104,7 +104,10 @@ class _PredictedEvidence(NamedTuple):
     calls: Sequence[EvidenceCall] = ()
 
     def log_likelihood(self, u: Array, outputs: Sequence[Array]) -> Array:
-        """Return the predicted log likelihood at each row of `u`."""
+        """Return the predicted log likelihood at each row of `u`.
+
+        `outputs` would hold the model's outputs for the evidence, and is ignored.
+        """
         return self.posterior.log_weights(u) + self.posterior.log_evidence
 
     def density(self, rng: Rng, calls: Calls, earlier: InputDensity | None) -> InputDensity:
@@ -118,6 +121,9 @@ class _CoarseQuestion(Question):
     A call that gives no number counts as safe here.
 
     `state` is the progress of the run on the fine model, and supplies the posterior of any evidence.
+
+    The attributes are those that `Question` describes, and are taken from `fine`. Each integral here has the run's
+    whole target cv, the evidence needs no model call, and the `reader` of the margins is a copy without gradients.
     """
 
     can_use_gradient = False
@@ -143,22 +149,35 @@ class _CoarseQuestion(Question):
         """Return each of the integrals' `estimates` as a value of its own."""
         count = len(estimates)
         log_values = floats([estimate.log_value for estimate in estimates])
-        return Combination(log_values, sparse.eye_array(count), np.zeros(count))
+        return Combination(log_values, sensitivities=sparse.eye_array(count), allowances=np.zeros(count))
 
     def model_points(self, index: int, u: Array) -> Array:
-        """Return the points at which the fine question would call the model."""
+        """Return the points at which the fine question would call the model.
+
+        `u` has the (points, dim) standard normals of integral `index`, and the result has a row for each.
+        """
         return self._fine.model_points(index, u)
 
     def margins(self, index: int, u: Array, outputs: Array) -> Array:
-        """Return the fine question's margins for these converted outputs."""
+        """Return the fine question's margins for these converted outputs.
+
+        `outputs` has a row for each of the points `u` of integral `index`. The result has shape (points, elements).
+        """
         return self._fine.margins(index, u, outputs)
 
     def margins_of_variants(self, index: int, u: Array, outputs: Array) -> list[Array]:
-        """Return the fine question's margins of each variant, for these converted outputs."""
+        """Return the fine question's margins of each variant, for these converted outputs.
+
+        A variant is one set of the values that only the limit states see. Each gets an array like that of `margins`.
+        """
         return self._fine.margins_of_variants(index, u, outputs)
 
     def shared_charts(self, extra: Array) -> Sequence[Chart]:
-        """Return the fine question's coordinates for a shared surrogate, with the `extra` ones of each setting."""
+        """Return the fine question's maps from u to a shared surrogate's coordinates, one for each setting.
+
+        A setting is one set of values of the model's parameters. `extra` has a row for each, with further coordinates
+        to append.
+        """
         return self._fine.shared_charts(extra)
 
 
@@ -172,7 +191,17 @@ def with_coarse_runs(
 ) -> EngineState:
     """Return the state with each integral's coarse run, or with the reason why it has none.
 
-    `queries` and `replies` are those of the first design on the fine model. `explore` runs the engine.
+    They are stored as `learning.coarse` and `learning.set_aside`. An integral without a margin gets neither.
+
+    Parameters
+    ----------
+    run, question, state
+        The run on the fine model, its question, and its progress.
+    queries, replies
+        The first design's points and the fine model's values there, by the integral's index.
+    explore
+        Runs the engine to its end on a `Run` and a `Question`, and returns the final state. It is called once with
+        those of the coarse model, unless that is set aside at once.
     """
     with_margins = {index: reply for index, reply in replies.items() if question.integrals[index].has_margin}
     outcomes = _coarse_runs(run, question, state, queries, with_margins, explore)
@@ -201,6 +230,8 @@ def _coarse_runs(
 
     The coarse model is calibrated on the `replies` and marked as used, and `explore` then runs the engine on it. That
     spends up to half of the coarse model's remaining budget.
+
+    The arguments are those of `with_coarse_runs`, but `replies` has only the integrals with a margin.
     """
     calls = run.coarse
     assert calls is not None
@@ -289,6 +320,7 @@ def _coarse_run(
     if not isinstance(fitted, Mixture) or state.log_probability == -math.inf or proposing.is_plain_best(state):
         gaps = f" ({calls.complaint})" if calls.complaint else ""
         return f"a run on it alone found no rare failure to go by{gaps}"
+    # The defensive proposal reaches all failure regions, and comes from whichever estimator that run used.
     if correction:
         defensive = correction.proposal
     elif state.sampling.density:
@@ -298,7 +330,13 @@ def _coarse_run(
     # That run aimed at twice the usual cv, so the fine model would need four times its samples.
     calls_without_help = state.spent + 3 * (state.pool.tally.count if state.pool else 0)
     coarse_run = CoarseRun(
-        margins, fitted, defensive, state.log_probability, calls_without_help, calls.cost, lambda: calls.remaining
+        margins,
+        fitted,
+        defensive,
+        state.log_probability,
+        calls=calls_without_help,
+        cost=calls.cost,
+        left=lambda: calls.remaining,
     )
     is_costly = calls.cost * _USUAL_SAMPLES * count > 2 * FIRST_RESIDUALS or calls.remaining < _USUAL_SAMPLES * count
     if is_costly and correction is not None and correction.is_usable:

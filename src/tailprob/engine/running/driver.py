@@ -121,13 +121,27 @@ def _run_to_end(
 ) -> EngineOutcome:
     """Run rounds until every integral is done or the budget is spent, and return the outcome.
 
-    A round that the `journal` has from an earlier run is replayed, and not asked for afresh.
-
-    Fresh rounds are written to the journal. `earlier` has the calls to start from, and `so_far` is as in `answer`.
+    Parameters
+    ----------
+    run
+        Makes and counts the model calls. Its `cost_forecast` is set for each round, and cleared at the end.
+    engine
+        The question and the fixed options.
+    earlier
+        The calls to start from: those of a store, and the user's own runs.
+    journal
+        The stored points of each round. A round that it has from an earlier run is replayed, and not asked for afresh.
+        Fresh rounds are written to it.
+    so_far
+        Turns an unfinished outcome into a provisional result, for a forecast while a batch is open. It may be None.
     """
     state = steps.start(engine, earlier.by_integral, earlier.for_evidence)
     outcome = EngineOutcome(
-        engine, state, SampleLog(run, engine.question), earlier.own_runs, earlier.are_of_other_questions
+        engine,
+        state,
+        SampleLog(run, engine.question),
+        earlier.own_runs,
+        has_stored_calls=earlier.are_of_other_questions,
     )
     with contextlib.suppress(BudgetExhausted):
         while not state.is_done:
@@ -151,7 +165,7 @@ def _run_to_end(
 def _explore(run: Run, question: Question) -> EngineState:
     """Return the final state of a run that only says where to look, and of which nothing is stored."""
     engine = engine_settings(run, question, Effort())._replace(counts_crashes=False)
-    return _run_to_end(run, engine, EarlierCalls.none(question), Journal(run, "")).state
+    return _run_to_end(run, engine, EarlierCalls.none(question), Journal(run, name="")).state
 
 
 def _announce(run: Run, outcome: EngineOutcome) -> None:

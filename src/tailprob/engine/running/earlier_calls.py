@@ -76,10 +76,21 @@ def _with_rows(
 ) -> EarlierCalls:
     """Return `calls` with those of the `earlier` rows that lie at one of the question's settings.
 
-    The new calls get this `role`. Their values may be off by the relative amount `rounding`.
-
     The layout of the earlier outputs is noted in the run's evaluator and in the question's reader, and the run's random
     stream is reseeded, so that no earlier call comes back as a fresh sample.
+
+    Parameters
+    ----------
+    run, question
+        The run that is about to start, and its question.
+    calls
+        The earlier calls that have been gathered so far.
+    earlier
+        The calls to add: their rows of physical values, their outputs, and whether each was a far-out probe.
+    role
+        STORED for a store's calls, or OWN for the user's runs. Probes get the role PROBE instead.
+    rounding
+        The relative amount by which the rows' values may be off.
     """
     reseed_from_calls(run, earlier.rows)
     by_integral = list(calls.by_integral)
@@ -127,6 +138,9 @@ def _rows_by_setting(question: Question, rows: Array, rounding: float) -> dict[i
     """Return the indices of the `rows` whose fixed values match each setting, up to a relative `rounding`.
 
     Settings that differ in the inputs' distributions alone could each use the same rows, so they take turns.
+
+    `rows` has the physical values of one call in each row. The fixed values are the columns that are not random inputs.
+    The result is keyed by the setting's index, and lacks the settings that no row matches.
     """
     problem = question.settings[0]
     is_random = np.isin(np.arange(rows.shape[1]), problem.inputs.random_columns)

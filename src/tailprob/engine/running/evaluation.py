@@ -99,7 +99,10 @@ def evaluate(
 
 
 def outputs_of(run: Run, reader: MarginReader, calls: ModelCalls) -> Array:
-    """Call the model, and return its (points, outputs) array. It is NaN where a call gave no number."""
+    """Call the model, and return its (points, outputs) array. It is NaN where a call gave no number.
+
+    `reader` is told the names and lengths of the outputs, which it needs to compute margins.
+    """
     if not len(calls.u):
         return np.zeros((0, reader.output_layout.width if reader.output_layout else 0))
     evaluation = run.outputs(*calls)
@@ -180,9 +183,20 @@ def _fix_scales(question: Question, margins: Mapping[int, Array]) -> None:
 def _reply(
     run: Run, engine: EngineSettings, index: int, query: Query, plan: _Plan, outputs: list[Array], margins: Array
 ) -> Reply:
-    """Return the reply of integral `index`, from the `outputs` of each of the plan's calls.
+    """Return the model's reply to one integral's query: its margins, its gradients, its likelihood and its cost.
 
-    Any gradients that the query wants are computed here.
+    Parameters
+    ----------
+    run
+        Computes and counts any gradients that the query wants. It is then also given the reader's `system`.
+    engine, index
+        The options of the run, and the integral's index in their question.
+    query, plan
+        The integral's points, and the model calls that were made for them.
+    outputs
+        A (points, outputs) array for each of the plan's calls.
+    margins
+        The integral's margins at the query's points, with shape (points, elements).
     """
     question = engine.question
     integral = question.integrals[index]
@@ -279,6 +293,16 @@ def _with_steps_called(
     """Make the calls that are `due` among each reply's earlier steps, as one batch, and return the replies.
 
     The margins are written into each reply's `earlier_steps` in place, and the calls are added to its cost.
+
+    Parameters
+    ----------
+    run, question, state
+        The run that makes the calls, its question, and its progress.
+    queries, replies
+        The round's points and the model's values there, by the integral's index. A reply's `earlier_steps` lists calls
+        at earlier time steps, each for one row of the query. The dict `replies` is changed in place.
+    due
+        For each integral, whether each call in that list is to be made now.
     """
     # Both are keyed by the index of the integral that asks, and that of the earlier step.
     groups = dict[tuple[int, int], Mask]()

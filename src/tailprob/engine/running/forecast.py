@@ -73,6 +73,9 @@ def _rounds_of(task: Task, state: IntegralState, open_size: int, sharing_count: 
     """Return the calls of each round that one integral has after its open one, which has `open_size` points.
 
     `sharing_count` is the number of integrals that share a surrogate.
+
+    The list has the rounds of training, of probes, of plain samples that look for calls without a number, and of the
+    estimate, as far as each is still due. It is empty once a correction has begun.
     """
     rounds = list[float]()
     if state.correction is not None:
@@ -85,6 +88,7 @@ def _rounds_of(task: Task, state: IntegralState, open_size: int, sharing_count: 
         while variance > CORRECTABLE:
             rounds.append(cost * task.in_batches(GROWTH * (state.spent + open_size + sum(rounds))))
             variance /= _GAIN_PER_ROUND
+    # Without an importance density, sampling has not begun, so the search and a correction may still come.
     if state.sampling.density is None:
         probes_owed = task.probes - state.search.clear - (open_size if state.stage is Stage.SEARCH else 0)
         if probes_owed > 0:

@@ -119,7 +119,11 @@ def _with_distrust_spread(tasks: Tasks, state: EngineState) -> EngineState:
 
 
 def _with_regions_tried(tasks: Tasks, state: EngineState) -> EngineState:
-    """Return the state with a trial in each newly found region for the other integrals, whose probes may miss it."""
+    """Return the state with a trial in each newly found region for the other integrals, whose probes may miss it.
+
+    The trials lie at the multiples _INSIDE of the region's design point, which is its likeliest point. An integral gets
+    only the last few of those that its known regions and its surrogate do not explain.
+    """
     points_by_finder = {}
     for index, (before, after) in enumerate(zip(tasks.state.integrals, state.integrals)):
         if after.search.finds > before.search.finds:
@@ -131,6 +135,7 @@ def _with_regions_tried(tasks: Tasks, state: EngineState) -> EngineState:
     changed = {}
     for index, integral in enumerate(state.integrals):
         points = [u for finder, u in points_by_finder.items() if finder != index]
+        # A floor of 0 or more marks an integral that needs no search.
         is_searched = tasks.engine.question.integrals[index].has_margin and tasks.log_floors[index] < 0
         if points and is_searched and integral.error is None:
             v = np.vstack(points) - integral.density.centre
@@ -202,6 +207,9 @@ def _probe_residuals(tasks: Tasks, probes: Mapping[int, tuple[Array, Array]]) ->
     """Return each integral's probes that may raise a suspicion, and their residuals in predictive sds.
 
     `probes` has the points u and the margins of each. The surrogates are those from before the round.
+
+    The result maps an integral's index to its (probes, dim) points and their (probes, predicted margins) residuals.
+    Probes without a number are left out, and none counts if the user has declared the model smooth in its parameters.
     """
     probe_residuals = {}
     for index, (u, margins) in probes.items():

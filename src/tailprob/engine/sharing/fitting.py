@@ -137,7 +137,14 @@ def _training_data(
 ) -> TrainingData:
     """Return the table's calls in the shared coordinates, with the margins of all variants side by side.
 
-    `askers` has the index of the integral that asked for each call.
+    Parameters
+    ----------
+    question, state, charts
+        The question, the progress of the run, and each sharing integral's chart.
+    table
+        The calls to fit, from all the sharing integrals. The result keeps their order.
+    askers
+        For each call, the index of the integral that asked for it.
     """
     columns = used_columns(question.reader.system)
     blocks = []
@@ -169,6 +176,7 @@ def _fit_coarse_model(question: Question, state: EngineState, charts: dict[int, 
         if index in called:
             calls = state.integrals[index].calls
             calls = calls.among(regressed_rows(calls, max(MOST_REGRESSED // len(called), 2)))
+            # A block has the true margins, the coarse ones and the regression's features at one integral's calls.
             blocks.append((calls.g, coarse_margin(coarse, system, calls.u), regression_features(chart, calls.u)))
     g, coarse_g, features = (np.concatenate(column) for column in zip(*blocks))
     regression = Regression.of(g, coarse_g, features)

@@ -84,7 +84,11 @@ def _has_outgrown(state: IntegralState) -> bool:
 
 
 def _resume_search(engine: EngineSettings, state: EngineState, rng: Rng) -> EngineState:
-    """Return the state with another round of a search that has begun, after a refit if new probes call for one."""
+    """Return the state with another round of a search that has begun, after a refit if new probes call for one.
+
+    A refit is made if a failure is about to be followed that it might explain, or if an integral has yet to make its
+    first probe. `rng` is unused, and is there since every phase takes one.
+    """
     if not state.shared.has_searched:
         return state
     tasks = Tasks(engine, state)
@@ -140,7 +144,11 @@ def _train(engine: EngineSettings, state: EngineState, rng: Rng) -> EngineState:
 
 
 def _is_served(task: Task, state: IntegralState) -> bool:
-    """Return whether the trained shared surrogate is good enough for this integral."""
+    """Return whether the trained shared surrogate is good enough for this integral.
+
+    It is if the integral is so small that an upper bound will do. Otherwise the probability must be at least
+    RAREST_SHARED, the surrogate must forecast a low variance, and the search must know no failure that it may miss.
+    """
     if state.learning.surrogate is None:
         return False
     if state.log_probability < task.log_floor:
@@ -178,6 +186,7 @@ def _with_search_round(engine: EngineSettings, state: EngineState) -> EngineStat
         and not planning.takes_plain_samples(tasks(index), integrals[index])
     ]
     # A surrogate has seen little of the probes' range, so a few settings go first and teach it. That saves walks.
+    # `tasks.spread` has the indices of a few integrals whose settings lie far apart.
     leading = [index for index in owing if index in tasks.spread and not integrals[index].search.probes]
     owing = leading or owing
     widths = {k: box_width(integrals[k].search, searching.search_settings(tasks(k), integrals[k])) for k in owing}
@@ -187,6 +196,7 @@ def _with_search_round(engine: EngineSettings, state: EngineState) -> EngineStat
         integral = integrals[index]
         task = tasks(index)
         askers = askers_by_setting.setdefault(task.integral.setting, [])
+        # A search has leads if it has failures to follow or particular points to try.
         wants_probes_only = not integral.search.has_leads and integral.search.clear < task.probes
         if wants_probes_only and any(cross_checks.can_use_probes_of(tasks, index, asker) for asker in askers):
             continue
@@ -213,6 +223,7 @@ def _begin_estimates(engine: EngineSettings, state: EngineState, rng: Rng) -> En
         indices = [index for index in being_corrected if changed[index].density.has_evidence == has_evidence]
         if not indices:
             continue
+        # Neighbouring settings pool their residuals, in groups that have `window` calls between them.
         window = correcting.first_count(changed[indices[0]])
         most = int(tasks.calls_for_sharing * len(indices) / len(changed) / engine.cost_of_a_point(indices[-1]))
         batch_size = math.ceil(engine.batch_size * len(indices) / len(being_corrected))

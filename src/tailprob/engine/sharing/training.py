@@ -155,7 +155,12 @@ def _with_first_design(engine: EngineSettings, state: EngineState, leaders: list
 def _with_training(
     engine: EngineSettings, state: EngineState, waiting: list[int], leaders: list[int], rng: Rng
 ) -> EngineState:
-    """Return the state with the queries of another round of training, if that pays."""
+    """Return the state with the queries of another round of training, if that pays.
+
+    The calls are divided by variance among the leaders that predict a failure worth training for, or among all leaders
+    if none does. Those get the LEARN stage and a queued query. `state.shared` records their worst variance and the
+    number of calls. If training does not pay or the budget has no room, the state is returned as it is.
+    """
     tasks = Tasks(engine, state)
     shared = state.shared
     judged = [index for index in leaders if _is_within_reach(tasks(index), state.integrals[index])]
@@ -223,7 +228,21 @@ def _with_profile(
 ) -> dict[int, Query]:
     """Return the queries with one predicted failure added at every setting, if half of the `spare` calls pay for it.
 
-    That is not needed if the first design has been to each setting, or if the user has said that the model is smooth.
+    That is not needed if it has been done before, if the first design has been to each setting, or if the user has said
+    that the model is smooth.
+
+    Parameters
+    ----------
+    engine, state
+        The options and the progress of the run.
+    queries
+        The training points that are planned for this round, by the integral's index.
+    judged
+        The leaders that predict a failure worth training for. The point is drawn from the middle one's prediction.
+    spare
+        The calls that are free for training, after those of `queries`.
+    rng
+        The random stream.
     """
     question = engine.question
     first_at_setting = {question.integrals[index].setting: index for index in reversed(state.sharing)}

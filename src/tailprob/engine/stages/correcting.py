@@ -58,6 +58,7 @@ def is_possible(task: Task, state: IntegralState) -> bool:
     """
     learning = state.learning
     remaining = task.remaining(state)
+    # A `pool` or measured `variances` show that importance sampling has begun. A crash is a call without a number.
     if learning.prediction is None or state.pool or state.sampling.variances or state.has_crashes:
         return False
     if state.target_cv is None and remaining > LEAST_SAMPLES:
@@ -72,6 +73,7 @@ def is_possible(task: Task, state: IntegralState) -> bool:
     # A coarse model's forecast rests on few calls, so it always gets a try.
     is_due = remaining < LEAST_SAMPLES or (learning.coarse is not None and state.refuted_variance == math.inf)
     is_promising = learning.variance < min(ROUGHLY_CORRECTABLE, state.refuted_variance / 2)
+    # A surrogate that several integrals share needs no failing call at this one.
     has_met_failure = state.is_sharing or not task.integral.has_margin or state.has_failure
     return (is_due or is_promising) and learning.is_good and has_met_failure
 
@@ -83,6 +85,7 @@ def is_ready(task: Task, state: IntegralState) -> bool:
     that cannot pay for the rest of the search has room for one try only, so there the variance must be under a third of
     that.
     """
+    # The right side is the number of safe far-out calls that the search for failure regions still lacks.
     is_budget_small = task.spare(state) < task.probes - state.search.clear
     least_rounds = 2 if is_budget_small or task.engine.has_coarse else 1
     is_current = state.rounds >= least_rounds and state.learning.finds == state.search.finds
@@ -96,7 +99,11 @@ def first_count(state: IntegralState) -> int:
 
 
 def begin(task: Task, state: IntegralState) -> IntegralState:
-    """Return the state with a correction's first round planned, or with corrections ruled out if none can be made."""
+    """Return the state with a correction's first round planned, or with corrections ruled out if none can be made.
+
+    The new state has the CORRECT stage, the `correction`, and the round's `size`. If the surrogate's integral cannot be
+    sampled or too few calls are left, `refuted_variance` becomes 0 instead, which forbids another try.
+    """
     correction = _new_correction(task, state)
     remaining = task.remaining(state)
     if correction is None or remaining < LEAST_RESIDUALS:
@@ -132,9 +139,11 @@ def plan_next_round(task: Task, state: IntegralState) -> IntegralState:
     remaining = task.remaining(state)
     calls_made = correction.residuals.size
     target_cv = state.target_cv or 0.0
+    # A sound correction has usable residuals, and no region found since it began or call without a number.
     is_sound = correction.is_usable and correction.finds == state.search.finds and not state.has_crashes
     if remaining < 1 or (is_sound and may_stop(correction.cv, state.target_cv, calls_made, correction.planned)):
         return state._replace(stage=Stage.DONE, is_borne_out=is_sound)
+    # Integrals that share a surrogate pool their residuals. One that is unlike the others makes more calls itself.
     unpooled_count = correction.unpooled_residuals.size
     if state.is_sharing and unpooled_count < FIRST_RESIDUALS <= remaining and _stands_out(correction, target_cv):
         return state._replace(stage=Stage.CORRECT, size=FIRST_RESIDUALS - unpooled_count)
@@ -160,7 +169,11 @@ def plan_next_round(task: Task, state: IntegralState) -> IntegralState:
 
 
 def _refute(state: IntegralState, correction: Correction) -> IntegralState:
-    """Return the state without its correction, and with a note of how that fared for any later try."""
+    """Return the state without its correction, and with a note of how that fared for any later try.
+
+    `refuted_variance` keeps the variance that the surrogate had forecast, and `refuted_scatter` the relative scatter of
+    one call's term. `is_contradicted` says whether any residual was too large to use. The next stage is left open.
+    """
     count = correction.residuals.boundary_count
     return state._replace(
         stage=Stage.UNPLANNED,
@@ -211,7 +224,9 @@ def _new_correction(task: Task, state: IntegralState) -> Correction | None:
         return None
     # A Gaussian process learns from a refuted correction, but nothing takes the scatter out of a coarse model.
     scatter = state.refuted_scatter if learning.coarse else FORECAST_SCATTER * min(learning.variance, 1)
-    return Correction(prediction, proposal, distribution, task.round, state.search.finds, scatter)
+    return Correction(
+        prediction, proposal, distribution, began=task.round, finds=state.search.finds, least_scatter=scatter
+    )
 
 
 def _has_ties(state: IntegralState) -> bool:

@@ -112,6 +112,7 @@ def tell(task: Task, state: IntegralState, query: Query, reply: Reply) -> Integr
     is_kept = ~is_difference if mismatch else ~is_difference & (query.roles != Role.REPEAT)
     plain_g = reply.g[query.roles == Role.PLAIN]
     # A search needs its surrogate however common failure is, and so do the later steps of a service life.
+    # Plain samples follow the inputs' density, and `is_sharing` means that other integrals use the same surrogate.
     may_be_plain = not (state.is_sharing or task.is_search_only or task.question.survival)
     return state._replace(
         calls=state.calls.with_rows(query, reply, task.round, is_kept),
@@ -142,6 +143,7 @@ def refit_surrogate(task: Task, state: IntegralState, rng: Rng) -> IntegralState
     learning = state.learning
     calls = state.calls
     centre = state.density.centre
+    # `seen` is the number of calls at the last fit.
     if learning.is_dropped or learning.wants_design or learning.seen == calls.size:
         return state
     if calls.in_focus.sum() < LEAST_FITTED_CALLS:
@@ -184,6 +186,7 @@ def training_pays(task: Task, state: IntegralState) -> bool:
         return False
     if is_blind(state):
         return learning.blind_rounds < BLIND_ROUNDS and not is_ruled_out(state)
+    # Training always gets one round, and another after the search has found a new failure region.
     if learning.rounds == 0 or learning.finds < state.search.finds:
         return True
     forecast_samples = learning.variance / USUAL_CV**2
@@ -265,7 +268,12 @@ def without_stored_calls(state: IntegralState) -> IntegralState:
 
 
 def _training_query(task: Task, state: IntegralState, rng: Rng, repeats: int) -> Query:
-    """Return a round of training points, sized to leave room for so many `repeats` of the user's runs."""
+    """Return a round of training points, sized to leave room for so many `repeats` of the user's runs.
+
+    The round adds about the share GROWTH to the calls so far, within the budget and the limit on training. Among many
+    inputs, while the surrogate is far from good enough, it may instead have a quarter of those points and one
+    finite-difference gradient. `repeats` is a count; those points are added by the caller.
+    """
     learning = state.learning
     spare = task.spare(state)
     forecast_samples = learning.variance / USUAL_CV**2
@@ -314,7 +322,8 @@ def _is_no_gain(old: Prediction, new: Prediction, saving: int) -> bool:
 def _contradicts(surrogate: Surrogate | None, query: Query, reply: Reply) -> bool:
     """Return whether the fresh calls contradict a `surrogate` that was fitted to stored calls alone.
 
-    They do if, for any margin, the median size of their residuals is over SURE predictive standard deviations.
+    They do if, for any margin, the median size of their residuals is over SURE predictive standard deviations. A
+    residual is the true margin less the predicted one. Without a surrogate the answer is False.
     """
     rows = (query.roles != Role.DIFFERENCE) & np.isfinite(reply.g)
     if surrogate is None or not rows.any():

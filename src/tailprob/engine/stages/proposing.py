@@ -114,7 +114,12 @@ def is_plain_best(state: IntegralState) -> bool:
 
 
 def with_importance_density(task: Task, state: IntegralState, rng: Rng) -> IntegralState:
-    """Return the state with a new importance density, and an empty tally of its samples."""
+    """Return the state with a new importance density, and an empty tally of its samples.
+
+    It is stored as `state.sampling.density`. It is the inputs' density if plain Monte Carlo is best or nothing is known
+    of failure, and the defensive mixture alone if the surrogate is not good enough. Otherwise it has both parts. Before
+    the first sample, a coarse model's prediction is also replaced by one with wider errors.
+    """
     if state.learning.coarse and state.learning.prediction and not state.sampling.drawn:
         widened = for_sampling(rng, state.learning.prediction)
         state = state._replace(learning=state.learning._replace(prediction=widened))
@@ -123,7 +128,7 @@ def with_importance_density(task: Task, state: IntegralState, rng: Rng) -> Integ
     if defensive is None:
         density = plain_density(state)
     elif prediction is None or not state.learning.is_good:
-        density = ImportanceDensity(defensive, defensive)
+        density = ImportanceDensity(defensive=defensive, candidates=defensive)
     else:
         share = _surrogate_share(state)
         variance = min(sample_variance(state), state.learning.variance + 1)
@@ -135,7 +140,12 @@ def with_importance_density(task: Task, state: IntegralState, rng: Rng) -> Integ
 
 
 def _surrogate_share(state: IntegralState) -> float:
-    """Return the share of the samples that follow the surrogate, and not the defensive mixture."""
+    """Return the share of the samples that follow the surrogate, and not the defensive mixture.
+
+    It falls as the relative variance rises. It is at most _UNTESTED_SHARE while samples have yet to test a surrogate
+    that may have missed a region, or that fresh calls contradicted. It never exceeds `sampling.surrogate_share`, the
+    share that would have served the last judged round best.
+    """
     sampling = state.sampling
     is_untested = has_missed(state) and (not sampling.variances or len(_undersampled_regions(state)) > 0)
     if is_untested or (state.is_contradicted and not sampling.variances):
@@ -150,7 +160,7 @@ def _surrogate_share(state: IntegralState) -> float:
 def plain_density(state: IntegralState) -> ImportanceDensity:
     """Return the importance density that follows the inputs themselves, with no regard to failure."""
     plain = state.density.plain()
-    return ImportanceDensity(plain, plain, is_plain=True)
+    return ImportanceDensity(defensive=plain, candidates=plain, is_plain=True)
 
 
 def proposal_for_surrogate(state: IntegralState) -> Proposal:
@@ -201,9 +211,18 @@ def _with_surrogate_judged(
 ) -> IntegralState:
     """Return the state with the surrogate's share set by this round of samples, and some of them kept to train it.
 
-    The samples were drawn from `density`, and `log_factors` is the log of the integrand's weight at each.
+    The surrogate is dropped if its best share is under twice DEFENSIVE_SHARE, and no samples are then kept.
 
-    The surrogate is dropped if its best share is under twice DEFENSIVE_SHARE.
+    Parameters
+    ----------
+    task, state
+        The integral's definition, and its progress.
+    density
+        The importance density that the samples were drawn from.
+    query, reply
+        The samples with their log importance weights, and the model's values there.
+    log_factors
+        For each sample, the log of the likelihood of any evidence times survival of a life's earlier time steps.
     """
     sampling = state.sampling
     learning = state.learning
@@ -228,6 +247,8 @@ def known_directions(state: IntegralState) -> Array:
     """Return orthonormal columns that span the model's gradients, its regions and the surrogate's main directions.
 
     Among few inputs there are no columns, since a fit needs no such help.
+
+    The shape is (dim, directions).
     """
     span = state.search.span
     if len(span) <= FEW_DIMENSIONS:

@@ -94,7 +94,11 @@ def ask(task: Task, state: IntegralState) -> Query:
 
 
 def terms_of(query: Query, reply: Reply) -> tuple[Array, Array]:
-    """Return the logarithm of the size of each sample's term in the estimate, and the term's sign."""
+    """Return the logarithm of the size of each sample's term in the estimate, and the term's sign.
+
+    Both arrays have a value for each sample. A safe sample has the log size minus infinity. The sign is 1 except in a
+    service life, where the unbiased estimate of surviving the earlier steps can be 0 or negative.
+    """
     survival = reply.survival()
     with np.errstate(divide="ignore"):
         log_sizes = query.log_weights + reply.log_likelihood + np.log(np.abs(survival))
@@ -102,7 +106,13 @@ def terms_of(query: Query, reply: Reply) -> tuple[Array, Array]:
 
 
 def tell(task: Task, state: IntegralState, query: Query, reply: Reply, rng: Rng) -> IntegralState:
-    """Return the state with this round's samples tallied, and with a refitted proposal where that is due."""
+    """Return the state with this round's samples tallied, and with a refitted proposal where that is due.
+
+    `state.sampling` gets the round's counts and its tally, and `state.pool` gets the samples unless they are a pilot.
+    Any residual correction is discarded, and failures outside the known regions are handed to the search for failure
+    regions. The proposal is refitted after a pilot, while much sampling is still to come, or if plain samples fail far
+    less often than expected.
+    """
     is_pilot = state.last_stage is Stage.PILOT
     state = state._replace(correction=None)
     if state.sampling.density is None:
@@ -152,6 +162,7 @@ def plan_next_round(task: Task, state: IntegralState, rng: Rng) -> IntegralState
         needed = proposing.sample_variance(state) / _planning_cv(task) ** 2
         if not proposing.is_plain_best(state) and _pays_to_refine(task, state, needed):
             return state._replace(stage=Stage.PILOT, size=_pilot_size(task, state))
+        # Here neither the samples, a good surrogate, the search nor any other call has shown where failure is.
         if state.sampling.failures.size < 2 and not (state.learning.is_good or state.search.finds or state.has_failure):
             # That a proposal meets no failure says nothing of the probability; that the inputs meet none does.
             state = state._replace(sampling=state.sampling._replace(density=proposing.plain_density(state)))
@@ -159,7 +170,10 @@ def plan_next_round(task: Task, state: IntegralState, rng: Rng) -> IntegralState
 
 
 def _log_bound(state: IntegralState) -> float | None:
-    """Return a log upper bound if many samples have failed and none of them counts, or else None."""
+    """Return a log upper bound if many samples have failed and none of them counts, or else None.
+
+    A failure does not count if an earlier step of a service life failed too, or if the evidence rules its point out.
+    """
     pool = state.pool
     if pool and not pool.tally.failures and pool.unscreened.failures >= _SCREENED_FAILURES:
         # Every failure at this step of a service life had failed at an earlier step too.
@@ -240,12 +254,13 @@ def _empty_pool(state: IntegralState, planned: int) -> SamplePool:
 
     Where the weights may be uneven, its error allows for one more large weight (Fay and Feuer 1997).
     """
+    # They may be after a refit, with the user's coarse model, with regions from the search, or after large residuals.
     is_uneven = (
         bool(state.sampling.variances or state.learning.coarse) or len(state.regions) > 0 or state.is_contradicted
     )
     # The allowance is for a weight of UNMET times the largest so far.
-    tally = Tally(UNMET if is_uneven and not _is_plain(state) else 0.0)
-    return SamplePool(tally, tally, planned)
+    tally = Tally(unmet=UNMET if is_uneven and not _is_plain(state) else 0.0)
+    return SamplePool(tally=tally, since_find=tally, planned=planned)
 
 
 def _planning_cv(task: Task) -> float:

@@ -57,7 +57,16 @@ _NORMAL_AT_USUAL_QUANTILE = 0.385
 
 
 def search_settings(task: Task, state: IntegralState) -> SearchSettings:
-    """Return what the search is told in this state: the probes to make, the probability, and the surrogate."""
+    """Return what the search is told in this state: the probes to make, the probability, and the surrogate.
+
+    Returns
+    -------
+    SearchSettings
+        `probes` is the number of safe probes in a row that completes the search, and `log_probability` sets how far out
+        they go. `steps` are the jumps of the discrete inputs. `surrogate` predicts the margin as a function of v, and
+        is None unless it is trusted. `clearance` is the distance in standard deviations that probes keep from its
+        boundary, which is 0 unless other integrals' probes check that boundary.
+    """
     # A costly run earns more probes, but once the estimate has begun their count rises no further.
     earned_probes = 0 if state.pool or state.is_sharing else PROBE_SHARE * (state.spent - task.dim)
     probes = int(np.clip(earned_probes, task.probes, MOST_PROBES * task.probes))
@@ -159,6 +168,7 @@ def ask(task: Task, state: IntegralState, rng: Rng) -> Query:
     checks_due = crash_checks(task, state)
     if checks_due > 0 and spare > 0:
         return Query.of(state.density.particles(rng, min(max(checks_due, task.batch_size), spare)), Role.PLAIN)
+    # This is the least size of the round. It is waived when the estimate is finished and few calls are left.
     least = task.batch_size
     if state.is_estimated and spare < task.probes:
         least = 0
@@ -170,13 +180,24 @@ def ask(task: Task, state: IntegralState, rng: Rng) -> Query:
     v, owners, wants_gradient = ask_search(state.search, settings, rng, least, spare, fills=task.engine.fills_rounds)
     roles = np.where(owners == PROBE, Role.PROBE, Role.WALK)
     moves = moves_of(state.search, owners)
-    return Query(v + state.density.centre, roles, np.full(len(v), math.nan), owners, moves, wants_gradient)
+    return Query(
+        v + state.density.centre,
+        roles,
+        log_weights=np.full(len(v), math.nan),
+        walks=owners,
+        moves=moves,
+        wants_gradient=wants_gradient,
+    )
 
 
 def tell(task: Task, state: IntegralState, query: Query, reply: Reply) -> IntegralState:
     """Return the state with the search told this round's margins, and the useful calls kept for the surrogate.
 
     An empty query means that the budget had no room, and cuts the search.
+
+    Failures among plain samples are handed to the search to follow. Otherwise the search takes in the probes and the
+    steps of its walks. While probes are still due, it also gets points to try for those safe probes whose margins were
+    far lower than predicted.
     """
     if not len(query.u):
         return state._replace(is_search_cut=True)
@@ -227,9 +248,25 @@ def contradictions(residuals: Array) -> Mask:
 
 
 def _follow_up_points(task: Task, state: IntegralState, settings: SearchSettings, v: Array, margins: Array) -> Array:
-    """Return points to try, for those of the safe probes `v` whose `margins` are far lower than predicted.
+    """Return points to try, for those of the safe probes whose margins are far lower than predicted.
 
-    Each lies just in front of the predicted boundary, where it fails if the probe's residual holds there too.
+    Each lies just on the safe side of the predicted boundary, where it fails if the probe's residual (the true margin
+    less the predicted one) holds there too.
+
+    Parameters
+    ----------
+    task, state, settings
+        The integral's definition, its progress, and the search's settings.
+    v
+        The safe probes, with shape (probes, dim).
+    margins
+        The model's margins there, with shape (probes, margins).
+
+    Returns
+    -------
+    ndarray, shape (points, dim)
+        Points v within the box of the probes, for at most the FOLLOWED_VALUES such probes nearest to the centre. There
+        are none without a trusted surrogate, or if this integral's search makes no calls at fronts.
     """
     boundary = settings.surrogate
     surrogate = state.learning.surrogate
@@ -252,6 +289,9 @@ def _is_worth_learning(task: Task, state: IntegralState, batch: SearchBatch, g: 
 
     Finite differences would teach it nothing. A failure that no walk has traced is left out too, since it might come to
     look explained.
+
+    `batch.owners` has for each call the number of its walk, or a marker such as PROBE or FRONT. The result has a truth
+    value for each call. Among very few inputs, an unshared surrogate gets the untraced failures too.
     """
     moves = [walk.move for walk in state.search.walks]
     crowded = [number for number, move in enumerate(moves) if move in _CROWDED_MOVES]
@@ -279,5 +319,8 @@ def _learns_from_failing_probes(task: Task, state: IntegralState) -> bool:
 
 
 def log_depth(task: Task, state: IntegralState) -> float:
-    """Return the log probability that sets how far out the search goes, and which regions matter."""
+    """Return the log probability that sets how far out the search goes, and which regions matter.
+
+    It is the best guess at the integral, but no less than `task.log_floor`, under which an upper bound will do.
+    """
     return max(state.log_probability, min(task.log_floor, 0))

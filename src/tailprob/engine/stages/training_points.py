@@ -106,7 +106,13 @@ def with_first_slopes(task: Task, state: IntegralState, rng: Rng, design: Query)
 
 
 def training_points(task: Task, state: IntegralState, rng: Rng, count: int) -> Array:
-    """Return `count` points for a round of training, once the integral has a surrogate."""
+    """Return `count` points for a round of training, once the integral has a surrogate.
+
+    The shape is (count, dim). With a coarse model they lie near its predicted boundary. With another surrogate they lie
+    where its errors matter most, or where it comes nearest to failure if it predicts none. While it predicts none, or
+    blind rounds have met none, at least half are spread over a box about the centre or lie deep in the prior's tail.
+    That box grows with each blind round.
+    """
     learning = state.learning
     centre = state.density.centre
     if learning.prediction is not None and learning.coarse is not None:
@@ -168,7 +174,11 @@ def with_differences(state: IntegralState, rng: Rng, query: Query) -> Query:
 
 
 def with_own_gradients(task: Task, state: IntegralState, query: Query) -> Query:
-    """Return the query with the model's gradient wanted at a quarter of its points, while those show new directions."""
+    """Return the query with the model's gradient wanted at the last quarter of its points, as the budget allows.
+
+    The query is returned as it is if the model supplies no gradient, if the inputs are few, or if the last round's
+    gradients showed no new direction.
+    """
     if not (task.engine.has_gradient and task.dim > FEW_DIMENSIONS and state.learning.wants_gradients):
         return query
     size = len(query.u)

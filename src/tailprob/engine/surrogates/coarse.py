@@ -81,6 +81,10 @@ class CoarseSurrogate(Surrogate):
     """The coarse model of one integral, corrected by a `regression` that may be shared with others.
 
     `chart` maps points to the coordinates of the regression's features, and `centre` is that of the inputs' density.
+
+    `coarse` supplies the coarse model's margins, and `system` combines them. The attributes that `Surrogate` asks for
+    are set here: `dim` is the number of standard normals in a point, `columns` has the indices of the elements in use,
+    and `cost` is that of one prediction in fine calls. `is_series` is always true, since one margin is predicted.
     """
 
     def __init__(
@@ -102,7 +106,11 @@ class CoarseSurrogate(Surrogate):
     def fitted(
         cls, coarse: CoarseRun, chart: Chart, calls: Calls, system: System | None, centre: Array
     ) -> "CoarseSurrogate":
-        """Return the surrogate with a regression that is fitted to one integral's `calls` of the fine model."""
+        """Return the surrogate with a regression that is fitted to one integral's `calls` of the fine model.
+
+        `calls` is a table of points and their true margins. Those that gave a number and lie where the inputs have
+        weight are used. The other arguments are described with the class.
+        """
         rows = regressed_rows(calls)
         u = calls.u[rows]
         regression = Regression.of(calls.g[rows], coarse_margin(coarse, system, u), regression_features(chart, u))
@@ -183,6 +191,8 @@ class CoarseSurrogate(Surrogate):
         """Return a test of whether to draw more samples, given their count and the cv of their mean.
 
         Once the samples have cost as much as a round or two of fine calls, half of the target `cv` will do.
+
+        The test returns True to go on. It always says to stop when the coarse model's budget is nearly spent.
         """
 
         def may_go_on(count: int, error: float) -> bool:
@@ -214,6 +224,7 @@ def predict_by_coarse(
     """
     coarse = surrogate.coarse
     mixture = earlier.mixture if earlier else coarse.mixture
+    # Each pass draws points and keeps those that may fail. If too few count, the proposal is refitted to them.
     for _ in range(_MOST_DRAWS):
         points, log_weights = Mixture.of([mixture, coarse.defensive], [3, 1]).draw(rng, POOL)
         margins = surrogate.margin(points)

@@ -63,6 +63,9 @@ def tangent_design_points(
 
     `elements` gives the margin to use at each row; by default it is the deciding one. Nothing moves along the
     orthonormal columns of `held`, which has shape (dim, directions); with None, every direction is free.
+
+    `u` and the result have shape (points, dim). A returned row is the point of that plane nearest to the centre, or the
+    centre itself if the plane fails there. With `held`, the row's part along those directions is added to it.
     """
     means, gradients, sds = boundary.planes(u, elements)
     held_part = np.zeros_like(u)
@@ -80,6 +83,15 @@ def rare_states(steps: Steps, log_probability: float) -> tuple[Indices, Indices,
 
     The pairs are two arrays of indices into the steps. A state alone is paired with itself, and is never left out. Of
     the true pairs, only the likeliest MOST_PAIRS are kept.
+
+    A state is rare if its step lies over one standard deviation from the centre.
+
+    Returns
+    -------
+    first, second
+        The steps of each pair's two states. The single states come first, with the same index in both.
+    int
+        The number of true pairs that may matter and were left out.
     """
     log_chances = special.log_ndtr(-np.abs(steps.edges))
     rare = np.flatnonzero((np.abs(steps.edges) > 1) & (log_chances > log_probability + LOG_LEAST_REGION_SHARE))
@@ -104,7 +116,12 @@ def _iterate(boundary: Centred, u: Array, elements: Indices | None, held: Array 
 
 
 def _with_rare_states(boundary: Centred, steps: Steps, log_probability: float) -> Array:
-    """Return the design points over the continuous inputs, with each rare state or pair of them held on."""
+    """Return the design points over the continuous inputs, with each rare state or pair of them held on.
+
+    Each search starts at the nearest point that has the state or pair, and moves only in directions that leave all
+    discrete inputs as they are. The result has a row for each of the `rare_states`. In a series system of several
+    margins, further rows follow for the nearest combinations of a state and a single margin.
+    """
     surrogate = boundary.surrogate
     first, second, _ = rare_states(steps, log_probability)
     if not len(first):

@@ -108,11 +108,18 @@ class Surrogate(ABC):
         return self.margin(u) - self.lower_bound(u)
 
     def leading_directions(self) -> Array:
-        """Return orthonormal columns with the directions in u in which the margins change most."""
+        """Return the directions in u in which the margins change most, as orthonormal (dim, directions) columns.
+
+        This default knows none, and returns no columns. `KrigingSurrogate` overrides it.
+        """
         return np.zeros((self.dim, 0))
 
     def affordability(self, cv: float) -> Callable[[int, float], bool]:
-        """Return a test of whether to draw more samples of the surrogate, for an estimate with the target `cv`."""
+        """Return a test of whether to draw more samples of the surrogate, for an estimate with the target `cv`.
+
+        The test is called before each further chunk, with the count of samples so far and the cv of their mean, and
+        returns True to go on. This default limits the computing time. `CoarseSurrogate` limits its cost instead.
+        """
 
         def may_go_on(count: int, error: float) -> bool:
             """Return whether to go on after `count` samples whose mean has the cv `error`."""
@@ -123,7 +130,11 @@ class Surrogate(ABC):
 
 
 class NoMargin(Surrogate):
-    """The surrogate of an integral that is the mean of a weight alone: every point counts, as if it failed."""
+    """The surrogate of an integral that is the mean of a weight alone: every point counts, as if it failed.
+
+    Such an integral is the probability of observed data, and the weight is their likelihood. `dim` is the number of
+    standard normals in a point. The methods return constants, so that the engine can treat it as any other integral.
+    """
 
     def __init__(self, dim: int) -> None:
         self.dim = dim

@@ -250,7 +250,10 @@ class KrigingSurrogate(Surrogate):
         return np.flatnonzero((self.columns >= elements.start) & (self.columns < elements.stop))
 
     def only(self, outputs: Indices) -> "KrigingSurrogate":
-        """Return the surrogate of the least of these outputs of the process."""
+        """Return the surrogate of the least of these outputs of the process.
+
+        `outputs` has indices into `columns`. The new surrogate fails where any one of them does, whatever the system.
+        """
         process = self.process.only(outputs)
         columns = self.columns[outputs]
         surrogate = KrigingSurrogate(process, self.chart, self.dim, self.system, columns)
@@ -285,7 +288,11 @@ class KrigingSurrogate(Surrogate):
         return self._reduced(u, np.divide)
 
     def planes(self, u: Array, elements: Indices | None = None) -> tuple[Array, Array, Array]:
-        """Return the mean, gradient and predictive sd of the deciding output, or of `elements`, at each point."""
+        """Return the mean, the (points, dim) gradient and the predictive sd of one output at each point.
+
+        `elements` gives that output for each point, as an index into `columns`. By default it is the output whose mean
+        is nearest to the system's margin there.
+        """
         if elements is None and len(self.columns) > 1:
             means = self.predict(u)[0]
             elements = np.abs(means - self.combined(means)[:, None]).argmin(axis=1)
@@ -307,7 +314,10 @@ class KrigingSurrogate(Surrogate):
         return self.with_unused(self.process.restore(self.means(u) - shift))
 
     def foreseen(self, calls: Calls) -> Indices:
-        """Return the rows of the fitted calls whose leave-one-out prediction fails."""
+        """Return the rows of the fitted calls whose leave-one-out prediction fails.
+
+        They are rows of the table that `fitted_to` was told of, so `calls` itself is not read.
+        """
         return self._fitted_rows[self.combined(self._left_out) <= 0] if len(self._left_out) else self._fitted_rows
 
     def leading_directions(self) -> Array:
@@ -332,7 +342,10 @@ class KrigingSurrogate(Surrogate):
         return whole
 
     def _reduced(self, u: Array, measure: Callable[[Array, Array], Array]) -> Array:
-        """Return the system's margin at each point, with `measure(means, sds)` in place of its elements."""
+        """Return the system's margin at each point, with `measure(means, sds)` in place of its elements.
+
+        `measure` takes the predicted means and sds, each with shape (points, columns), and returns that shape too.
+        """
         return np.concatenate([self.combined(measure(*self.predict(chunk))) for chunk in self._chunks(u)])
 
     def _chunks(self, u: Array) -> list[Array]:

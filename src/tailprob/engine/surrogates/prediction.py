@@ -181,6 +181,8 @@ def _first_proposals(
     The proposals come from subset simulations on the surrogate, from its design points, from the `anchors` (the design
     points of known regions), and from the `earlier` prediction if there is one. Among few inputs, one more reaches in
     every direction.
+
+    The arguments are those of `predict_failure`. The list may be empty. The design points have shape (points, dim).
     """
     descents = [descent for descent in density.descents(rng, surrogate.lower_bound) if len(descent.failing)]
     log_guess = log_sum(floats([descent.log_probability for descent in descents]))
@@ -254,6 +256,8 @@ def _draw_points(
     """Draw POOL samples, and return those that may fail and have weight, with their log weights and their safety.
 
     They are drawn from `proposal`. A point may fail if its safety is under SURE.
+
+    The points have shape (kept, dim). Their weights take the proposal to `density`, and are not yet divided by POOL.
     """
     points, log_weights = proposal.draw(rng, POOL)
     safety = surrogate.safety(points)
@@ -265,10 +269,21 @@ def _draw_points(
 def _fit_proposal(
     rng: Rng, surrogate: Surrogate, density: InputDensity, u: Array, weights: Array, size: float, nearest: Array
 ) -> Mixture:
-    """Return a proposal that is fitted to the weighted points `u`, which count as `size` independent ones.
+    """Return a proposal that is fitted to weighted points where the surrogate may fail.
 
-    In many dimensions a fit to the points alone is mostly noise, so Gaussians at the tangent planes and at the design
-    points `nearest` compete with it. Those are the surrogate's, relative to the centre of the density.
+    In many dimensions a fit to the points alone is mostly noise. So Gaussians at the design points of some points'
+    tangent planes, and at the design points `nearest`, compete with it for a share of the mixture.
+
+    Parameters
+    ----------
+    rng, surrogate, density
+        The random stream, the predictor of the margin, and the inputs' density.
+    u, weights
+        The points with shape (points, dim), and their weights, which sum to 1.
+    size
+        The number of independent points that they are worth.
+    nearest
+        The surrogate's design points, with a row for each, relative to the centre of the density.
     """
     others: list[Proposal] = []
     if u.shape[1] > FEW_DIMENSIONS:

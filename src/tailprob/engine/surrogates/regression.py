@@ -127,10 +127,22 @@ class _Ridge(NamedTuple):
 
 
 def _ridge(trend: Array, features: Array, targets: Array, distances: Array, strength: float, reach: float) -> _Ridge:
-    """Return the regression of `targets` on the columns of `trend` and `features`, which have a row for each call.
+    """Return one Bayesian ridge regression of `targets` on the columns of `trend` and `features`.
 
-    The features' slopes have the prior variance `strength`. A call's noise has the variance 1 + (distance / reach)^2,
-    where `distances` says how far from failure each call lies.
+    Parameters
+    ----------
+    trend
+        The columns whose coefficients the calls alone decide, with shape (calls, 2): ones, and the coarse margins.
+    features
+        The columns whose coefficients are shrunk towards 0, with shape (calls, features).
+    targets
+        The value to fit at each call.
+    distances
+        How far from failure each call lies, in spreads of the margin.
+    strength
+        The prior variance of the features' coefficients. With 0, the features are left out.
+    reach
+        The distance beyond which a call counts less. Its noise has the variance 1 + (distance / reach)^2.
     """
     noise = np.diag(1 + (distances / reach) ** 2)
     covariance = _VAGUE * trend @ trend.T + strength * features @ features.T + noise
