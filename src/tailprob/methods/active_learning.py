@@ -53,4 +53,5 @@ class ActiveLearning(Method):
         return Effort(self.batch_size, self.probes, self.max_training_calls)
 
     def _run(self, run: Run) -> Result:
+        """Return the estimate by the surrogate-based engine, with these settings."""
         return estimate_probability(run, self.engine_effort())

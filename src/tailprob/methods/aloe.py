@@ -95,7 +95,7 @@ class ALOE(Method):
         run.search = Search.not_needed("Every event is known, so each was sampled or is bounded in the interval.")
         if problem.log_probabilities.max() == -math.inf:
             run.warnings.append("None of the events can happen, so the probability is exactly 0.")
-            return run.result(-math.inf, ErrorBar(0.0, log_ceiling=math.log(math.ulp(0))))
+            return run.result(-math.inf, ErrorBar(cv=0.0, log_ceiling=math.log(math.ulp(0))))
         sampler = _HalfSpaceSampler(self, run) if isinstance(problem, HalfSpaces) else _EventSampler(self, run)
         average = Average(run, self.min_samples, checks_weights=self.within is not None)
         run.announce("sampling")
@@ -123,7 +123,7 @@ class ALOE(Method):
         if not tally.failures:
             run.unreliable_reasons.append("No sample lay in the sub-event, so only an upper bound is known.")
             error_bar = ErrorBar(
-                math.inf, log_ceiling=sampler.log_union_bound, log_omitted=log_omitted, safe_draws=tally.count
+                cv=math.inf, log_ceiling=sampler.log_union_bound, log_omitted=log_omitted, safe_draws=tally.count
             )
             return run.result(-math.inf, error_bar, details=details)
 
@@ -135,9 +135,14 @@ class ALOE(Method):
             )
         log_ceiling = min(sampler.log_union_bound, 0.0)
         if self.within is None:
-            error_bar = ErrorBar(max(min(tally.cv, cv_bound), 1e-12), log_largest, log_ceiling, log_omitted)
+            error_bar = ErrorBar(
+                cv=max(min(tally.cv, cv_bound), 1e-12),
+                log_floor=log_largest,
+                log_ceiling=log_ceiling,
+                log_omitted=log_omitted,
+            )
         else:
-            error_bar = ErrorBar(tally.cv, -math.inf, log_ceiling, log_omitted)
+            error_bar = ErrorBar(cv=tally.cv, log_floor=-math.inf, log_ceiling=log_ceiling, log_omitted=log_omitted)
         return average.conclude(error_bar=error_bar, details=details, **sampler.result_fields())
 
 
@@ -172,11 +177,17 @@ class _UnionSampler:
         self.event_masses = np.zeros(len(events))
 
     def log_terms(self, count: int) -> Array:
-        """Draw `count` samples, and return the logs of the terms whose mean is the estimate."""
+        """Draw `count` samples, and return the logs of the terms whose mean is the estimate.
+
+        This is a hook, which `_EventSampler` and `_HalfSpaceSampler` implement.
+        """
         raise NotImplementedError
 
     def result_fields(self) -> dict[str, Any]:
-        """Return the further fields that this sampler gives the result."""
+        """Return further fields for the result, of which there are none here.
+
+        This is a hook. `_HalfSpaceSampler` overrides it to add its samples and a proposal.
+        """
         return {}
 
     def _ratios(self, event_counts: Indices, get_samples: Callable[[], Any]) -> Array:
@@ -227,6 +238,7 @@ class _HalfSpaceSampler(_UnionSampler):
 
     def __init__(self, method: ALOE, run: Run) -> None:
         assert isinstance(run.problem, HalfSpaces)
+        # This holds the half-spaces that are sampled, with their normals in a basis of the space that those span.
         span = run.problem.span
         if method.along_lines and span.distances.min() <= 0:
             raise InputError("along_lines needs the mean to lie outside every half-space.")
@@ -238,6 +250,7 @@ class _HalfSpaceSampler(_UnionSampler):
     def log_terms(self, count: int) -> Array:
         """Draw `count` samples, credit each to all the half-spaces that hold it, and return their log terms."""
         run = self.run
+        # For each sample and half-space, these are its position along the normal, and whether it lies inside.
         u, heights, inside = self.union.sample(run.rng, count)
         # There is one entry for each pair of a sample and a half-space that holds it, in the order of the samples.
         samples, half_spaces = np.divmod(np.flatnonzero(inside), inside.shape[1])

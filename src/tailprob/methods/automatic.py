@@ -74,7 +74,7 @@ class Auto(Method):
 
     def engine_effort(self) -> Effort:
         """Return these settings in the form that the engine takes."""
-        return Effort(self.batch_size, probe_count(self.effort))
+        return Effort(batch_size=self.batch_size, probes=probe_count(self.effort))
 
     def _run(self, run: Run) -> Result:
         """Return the estimate by the first estimator that suits the run's problem."""
@@ -83,6 +83,7 @@ class Auto(Method):
             return estimate_probability(run, self.engine_effort())
         if isinstance(run.problem, HalfSpaces | EventUnion):
             return _delegate(ALOE(), run, "Failure is a union of known events, which ALOE samples directly.")
+        # Such a problem, as a power grid, brings its specialised estimator.
         if isinstance(run.problem, Structured):
             return run.problem.estimate_in(run, self.effort)
         if run.dim > MOST_INPUTS:
@@ -125,5 +126,5 @@ def _estimate_by_icered(run: Run) -> Result:
     basis = np.zeros((run.dim, 0)) if result.details.basis is None else result.details.basis
     final_samples = result.diagnostics.samples if result.diagnostics else 0
     search_calls = result.calls + result.gradient_calls - final_samples
-    details = AutoDetails("mixture", (), search_calls, basis)
+    details = AutoDetails(path="mixture", region_shares=(), search_calls=search_calls, basis=basis)
     return with_regions(replace(result, explanation=reason, details=details), run.rng)

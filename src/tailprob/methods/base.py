@@ -66,9 +66,10 @@ class Method(ABC):
         return resized
 
     def engine_effort(self) -> Effort | None:
-        """Return the settings for the surrogate-based engine, or None if this method does not run on it.
+        """Return None, which says that this method does not run on the surrogate-based engine.
 
-        Only a method that runs on the engine can answer other questions than one probability, such as a sweep.
+        This is a hook. `Auto` and `ActiveLearning` override it to return their settings for the engine. Only a method
+        that runs on the engine can answer other questions than one probability, such as a sweep.
         """
         return None
 

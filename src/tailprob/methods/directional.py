@@ -83,6 +83,7 @@ class DirectionalSampling(Method):
                 cost=calls_per_line,
                 patience=_PATIENCE,
             )
+        # This is set once g has proved noisy.
         if run.noise_complaint:
             run.unreliable_reasons.append(
                 'A noisy model has no roots along a line that can be trusted. Use "auto" or "subset".'
@@ -92,7 +93,10 @@ class DirectionalSampling(Method):
         return average.conclude()
 
     def _choose_nodes(self, run: Run) -> Array:
-        """Return the radii at which g is read, out to where the mass beyond is negligible beside what a pilot finds."""
+        """Return the radii at which g is read, out to where the mass beyond is negligible beside what a pilot finds.
+
+        The pilots are charged to the run. If none meets a failure, plain samples are spent on an upper bound too.
+        """
         innermost = math.sqrt(2 * special.gammaincinv(run.dim / 2, _INNER_MASS))
         radii = np.arange(innermost, math.sqrt(run.dim) + 40, self.spacing)
         log_tails = log_beyond(radii, run.dim)
@@ -139,7 +143,14 @@ def _log_terms_by_roots(average: Average, nodes: Array, count: int) -> Array:
     # All nodes but the first are shifted at random, so that a thin region between two is not missed by every line.
     shifts = (nodes[1] - nodes[0]) * run.rng.random((len(rays), 1))
     radii = nodes + shifts * (np.arange(len(nodes)) > 0)
-    stretches = failing_stretches(run.g, 0 * rays, rays, radii, lambda r: log_beyond(r, run.dim), np.zeros(len(rays)))
+    stretches = failing_stretches(
+        run.g,
+        origins=0 * rays,
+        directions=rays,
+        nodes=radii,
+        log_beyond=lambda r: log_beyond(r, run.dim),
+        starts=np.zeros(len(rays)),
+    )
     line_of_ray = np.arange(len(rays)) % count
     stretches.tell_modes(average, stretches.log_failing_mass - math.log(2), line_of_ray)
     return _log_mean_of_opposites(stretches.log_failing_mass)

@@ -28,6 +28,7 @@ class MonteCarlo(Method):
     name = "monte-carlo"
 
     def _run(self, run: Run) -> Result:
+        """Return the share of plain samples that fail, once the target cv or the budget is reached."""
         return importance_sample(run, StandardNormal(run.dim), min_samples=_LEAST_PLAIN_SAMPLES)
 
 
@@ -62,6 +63,7 @@ class ImportanceSampling(Method):
         return f"ImportanceSampling(<{type(self.proposal).__name__}>)"
 
     def _run(self, run: Run) -> Result:
+        """Return the estimate from the proposal's samples, or raise an InputError if its dimensions do not fit."""
         if self.proposal.dim != run.dim:
             raise InputError(f"The proposal has {self.proposal.dim} dimensions, but the problem has {run.dim}.")
         return importance_sample(run, self.proposal)

@@ -81,13 +81,13 @@ class SubsetSimulation(Method):
         """Choose the thresholds in a first pass, repeat passes on them, and return the mean of their terms."""
         tenth_of_budget = run.remaining // 100 * 10
         size = self.samples_per_level or max(10, min(_USUAL_LEVEL_SIZE, tenth_of_budget, _MOST_NUMBERS // run.dim))
-        average = Average(run, size, checks_weights=False, modes=ModeTally(1.0))
+        average = Average(run, size, checks_weights=False, modes=ModeTally(plain_share=1.0))
         passes = _SubsetPasses(run, self.level_probability, self.max_levels, average)
         schedule, first_log_terms = passes.adaptive_pass(size)
         details = SubsetDetails(
-            tuple(level.threshold for level in schedule),
-            tuple(math.exp(level.log_mass) for level in schedule[1:]),
-            tuple(level.step for level in schedule[1:]),
+            thresholds=tuple(level.threshold for level in schedule),
+            probabilities=tuple(math.exp(level.log_mass) for level in schedule[1:]),
+            steps=tuple(level.step for level in schedule[1:]),
             passes=1,
         )
         if first_log_terms is None:
@@ -155,6 +155,9 @@ class _SubsetPasses:
         """Run the first pass, with `size` samples a level, which chooses the thresholds and the chains' steps.
 
         Return its levels as the schedule for later passes, and its log terms. Those are None if it met no failure.
+
+        There is a log term for each of the `size` first-level samples. If failure was met, the levels come without
+        their samples.
         """
         run = self.run
         schedule: list[Level] = []
@@ -186,7 +189,7 @@ class _SubsetPasses:
         """Drop the samples of the passes so far, and what they showed of the modes and of failed calls."""
         self.sample_buffer = SampleBuffer()
         self.average.undecided = Undecided()
-        self.average.modes = ModeTally(1.0)
+        self.average.modes = ModeTally(plain_share=1.0)
 
     def _log_terms(self, thinned_levels: Iterable[Level], size: int) -> Array:
         """Return the log of the failing mass that descends from each first-level sample, and record the samples.

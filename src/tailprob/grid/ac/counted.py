@@ -62,7 +62,11 @@ class CountedFlows:
         return self._use(state).flows(x)
 
     def solvable_flows(self, state: int, x: Array) -> tuple[Array, Flows]:
-        """Return the rows of x and their flows, with each row that diverges drawn in towards the mean a few times."""
+        """Return the rows of x and their flows, with each row that diverges drawn in towards the mean a few times.
+
+        Such a row is multiplied by `_RETREAT` until it is solved, at most `_MOST_RETREATS` times, so it may stay
+        unsolved. The points that are returned are the moved ones, and the given x is not changed.
+        """
         flows = self.flows(state, x)
         x = x.copy()
         for _ in range(_MOST_RETREATS):
@@ -81,7 +85,23 @@ class CountedFlows:
         return Linearisation(network_state, network_state.start if voltages is None else voltages)
 
     def tangents(self, state: int, sides: Indices, x: Array, flows: Flows, row: int) -> list[Facet]:
-        """Return a facet for each side, from its tangent at this `row` of x and `flows`, curved by the observations."""
+        """Return a facet for each side: its margin's tangent at one point, curved by the observations.
+
+        One linearisation is charged to the run.
+
+        Parameters
+        ----------
+        state : int
+            The outage's number, or INTACT.
+        sides : Indices
+            The numbers of the limits.
+        x : Array
+            Points, as rows.
+        flows : Flows
+            The power flows at those points, in this state.
+        row : int
+            The row of x and of `flows` at which the tangents are taken. Its flow must have been solved.
+        """
         linearisation = self.linearisation(state, flows.voltages[row])
         slopes = linearisation.slopes(*self.model.monitored.leading_terms(flows.values[row], sides))
         gaps = flows.margins[row, sides] + slopes @ x[row]

@@ -136,7 +136,24 @@ def planes_of(model: ACModel, facets: Sequence[Facet], log_chances: Array) -> Pl
 
 
 def typical_violations(model: ACModel, scout: Scout, planes: Planes, log_floor: float = -math.inf) -> TypicalViolations:
-    """Find where each plane is typically passed, at no power flow. A search stops under `log_floor`, a log chance."""
+    """Find where each plane is typically passed, without solving a power flow.
+
+    Parameters
+    ----------
+    model : ACModel
+        The grid with its farms and Gaussian injections.
+    scout : Scout
+        Carries particles of the farms towards each plane.
+    planes : Planes
+        The facets, as `planes_of` returns them.
+    log_floor : float
+        The log probability under which the search for a plane is given up. That plane then has a shortfall.
+
+    Returns
+    -------
+    TypicalViolations
+        A row for each plane, in their order.
+    """
     farms = model.setting.farms
     rows = np.arange(len(planes))
     chains = scout.chains(planes, Floor(log_floor))

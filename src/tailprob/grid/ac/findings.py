@@ -47,15 +47,35 @@ def constraint_for(
 ) -> Constraint:
     """Return the description of one side in one state, with its probability and its share of all violations.
 
-    Its sd follows from the `slopes` of its quantity by x, and is 0 without them.
+    Parameters
+    ----------
+    state : NetworkState
+        The network, intact or with one outage.
+    side : int
+        Twice the quantity's number, plus 1 for its lower limit, or else DIVERGENCE.
+    slopes : Array or None
+        The slopes of the quantity by x, from which its sd follows. Without them the sd is 0.
+    probability : float
+        The probability that this limit is violated, given the state.
+    share : float
+        Its part of the probability that any limit is violated.
     """
     model = state.model
     monitored = model.monitored
     network, uncertainty, farms, _, outages = model.setting
     sets_aside = model.scenario.set_aside
     if side == DIVERGENCE:
-        figures = Figures(0.0, 1.0 if state.is_solved else -1.0, 0.0, probability, share)
-        return constraint_of(network, outages, "divergence", -1, False, state.outage, figures, sets_aside=sets_aside)
+        figures = Figures(value=0.0, gap=1.0 if state.is_solved else -1.0, sd=0.0, probability=probability, share=share)
+        return constraint_of(
+            network,
+            outages,
+            kind="divergence",
+            row=-1,
+            is_lower=False,
+            outage=state.outage,
+            figures=figures,
+            sets_aside=sets_aside,
+        )
     sd = 0.0
     if slopes is not None:
         by_farm_normals = farms.covariance_root @ slopes[: len(farms)]
@@ -69,9 +89,25 @@ def constraint_for(
     margin = float(state.base_margins[side])
     gap = margin if margin < 0 else abs(limit - float(state.signed_values[quantity]))
     base_value = limit + gap if is_lower else limit - gap
-    figures = Figures(base_value, gap, sd, probability, share, monitored.flow_unit if kind == "flow" else "")
+    figures = Figures(
+        value=base_value,
+        gap=gap,
+        sd=sd,
+        probability=probability,
+        share=share,
+        measure=monitored.flow_unit if kind == "flow" else "",
+    )
     row = int(monitored.rows[quantity])
-    return constraint_of(network, outages, kind, row, is_lower, state.outage, figures, sets_aside=sets_aside)
+    return constraint_of(
+        network,
+        outages,
+        kind=kind,
+        row=row,
+        is_lower=is_lower,
+        outage=state.outage,
+        figures=figures,
+        sets_aside=sets_aside,
+    )
 
 
 @dataclass
@@ -118,7 +154,11 @@ class ViolationTally:
         self.overloads = Overloads()
 
     def add(self, judged: JudgedSamples) -> None:
-        """Count a batch of samples."""
+        """Count a batch of samples.
+
+        This updates the sums of each constraint, `diverged`, and, where each sample's worst branch is known,
+        `overloads`.
+        """
         samples, _, sides = judged.violations.T
         # The cap keeps the exponential finite.
         weights = np.exp(np.minimum(judged.log_weights - self._log_scale, 700))
@@ -163,7 +203,9 @@ class ViolationTally:
                 probability = np.exp(sampler.log_probabilities[index])
             slopes = None if facet is None else facet.slopes
             share = float(sums.shared_weight / total_weight)
-            constraint = constraint_for(counted.states[state], side, slopes, min(float(probability), 1.0), share)
+            constraint = constraint_for(
+                counted.states[state], side, slopes=slopes, probability=min(float(probability), 1.0), share=share
+            )
             described.append((constraint, facet))
         return described
 
@@ -247,7 +289,11 @@ def constraints_of_samples(counted: CountedFlows, result: Result) -> tuple[list[
     for column in np.flatnonzero(shares):
         probability = result.probability * float(violates[:, column].mean())
         side = int(sides[column])
-        constraints.append(constraint_for(counted.states[INTACT], side, None, probability, float(shares[column])))
+        constraints.append(
+            constraint_for(
+                counted.states[INTACT], side, slopes=None, probability=probability, share=float(shares[column])
+            )
+        )
     if not constraints:
         return [], None
     nearest = np.where(violates[:, shares.argmax()], squared_norms(u), np.inf).argmin()
@@ -265,13 +311,13 @@ def violated_at_the_mean(states: list[NetworkState]) -> tuple[list[Constraint], 
     for state in (intact, *states[:-1]):
         sides = state.violated if state is intact else np.setdiff1d(state.violated, intact.violated)
         if not state.is_solved:
-            constraints.append(constraint_for(state, DIVERGENCE, None, 1.0, 0.0))
+            constraints.append(constraint_for(state, DIVERGENCE, slopes=None, probability=1.0, share=0.0))
         elif len(sides):
             terms, directions = state.model.monitored.leading_terms(state.base_values(), sides)
             slopes = Linearisation(state, state.start).slopes(terms, directions)
             linearisations += 1
             for side, side_slopes in zip(sides.tolist(), slopes):
-                constraint = constraint_for(state, side, side_slopes, 1.0, 0.0)
+                constraint = constraint_for(state, side, slopes=side_slopes, probability=1.0, share=0.0)
                 sds_past_limit = abs(constraint.limit - constraint.base_value) / (constraint.sd or 1e-30)
                 constraints.append(replace(constraint, probability=float(special.ndtr(sds_past_limit))))
             state.release()

@@ -53,7 +53,10 @@ class Injector:
         self._base_mw = floats(np.bincount(network.generator_buses, network.outputs(), bus_count)) - self.demand
 
     def powers(self, x: Array, outage: int | None = None) -> Complex:
-        """Return the bus powers in per unit for each row of x, without the reactive power that never changes."""
+        """Return the bus powers in per unit for each row of x, without the reactive power that never changes.
+
+        The result has the shape (points, buses). With an `outage`, the other generators make up the lost one's output.
+        """
         changes = self._inputs_to_buses @ x.T - self._balance_shares @ (self._inputs_to_islands @ x.T)
         powers = self._base_mw + changes.T
         if outage is not None:
@@ -74,8 +77,12 @@ class Injector:
         return floats(slopes / self._network.case.base_mva)
 
     def lost_output(self, x: Array, outage: int) -> Array:
-        """Return the MW that the lost generator would have given, at each row of x."""
+        """Return the MW that the lost generator would have given, at each row of x.
+
+        `outage` is the number of the outage that loses it.
+        """
         assert self._setting.outages is not None
+        # `carried.base` has what each outage's element gives at x = 0.
         return floats(self._setting.outages.carried.base[outage] + x @ self._lost_output_slopes(outage))
 
     def _lost_unit(self, outage: int) -> int:

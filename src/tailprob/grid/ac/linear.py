@@ -43,7 +43,9 @@ class Linearisation:
         self._unknowns = np.flatnonzero(np.append(is_live & ~np.isin(buses, circuit.slacks), is_live & ~is_held))
         count = len(self._unknowns)
 
-        bus_powers = PowerTerms(buses, circuit.admittances, np.ones(bus_count), np.zeros(bus_count, bool))
+        bus_powers = PowerTerms(
+            buses=buses, currents=circuit.admittances, scales=np.ones(bus_count), is_current=np.zeros(bus_count, bool)
+        )
         bus_rows, variables, slopes = _power_slopes(bus_powers, voltages)
         unknown_numbers = np.full(2 * bus_count, -1)
         unknown_numbers[self._unknowns] = np.arange(count)
@@ -56,7 +58,10 @@ class Linearisation:
         self._factors = splu(jacobian, "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1, options={"SymmetricMode": True})
 
     def slopes(self, terms: Indices, directions: Complex) -> Array:
-        """Return the gradient by x of each term's component along its unit complex direction, as rows."""
+        """Return the gradient by x of each term's component along its unit complex direction, as rows.
+
+        `terms` has the terms' numbers, and `directions` an entry for each. The result has a column for each entry of x.
+        """
         by_unknowns = (sparse.diags_array(directions.conj()) @ self._slopes_by_voltages(terms)).real[:, self._unknowns]
         adjoints = self._factors.solve(by_unknowns.T.toarray(), "T")
         return self._slopes_by_x(adjoints) + directions.real[:, None] * self._direct_slopes(terms)

@@ -91,6 +91,7 @@ class MonitoredQuantities:
         self._circuit = circuit
         self._measures_current = measure == "current"
 
+        # `limited` lists the quantities that have limits. "power" and "slack" are both the generation at a bus.
         groups = [np.flatnonzero(np.isin(limited.kinds, kinds)) for kinds in (["flow"], ["power", "slack"], ["angle"])]
         flows, generation, angles = (limited[rows] for rows in groups)
         ordered = limited[np.concatenate(groups)]

@@ -55,7 +55,11 @@ class Observations:
         self._by_state: dict[int, _ObservedFlows] = {}
 
     def add(self, state: int, x: Array, flows: Flows) -> None:
-        """Record the flows that were solved. The first large batch sets the features, and earlier ones are not kept."""
+        """Record the flows that were solved. The first large batch sets the features, and earlier ones are not kept.
+
+        `state` is the outage's number or INTACT. `flows` are the power flows in that state, with a row for each row of
+        x.
+        """
         x = x[flows.is_solved]
         w = x[:, : self._farm_count]
         if self._features is None and self._farm_count and len(x) >= _LEAST_FLOWS:
@@ -72,7 +76,10 @@ class Observations:
             del self._by_state[oldest]
 
     def curved(self, facet: Facet) -> Facet:
-        """Return the facet with a new bend: what its tangent leaves of the true margins, regressed on the farms."""
+        """Return the facet with a new bend: what its tangent leaves of the true margins, regressed on the farms.
+
+        The facet is returned unchanged if it bounds divergence, its state has too few flows, or a margin is not finite.
+        """
         if facet.is_divergence or facet.state not in self._by_state:
             return facet
         observed = self._by_state[facet.state]
@@ -87,7 +94,10 @@ class Observations:
         return facet._replace(bend=Bend(self._features, coefficients[:, 0]))
 
     def unexplained(self, x: Array, values: Array) -> Array:
-        """Return what a regression on the farms leaves of each column of `values`, which has a row for each x."""
+        """Return what a regression on the farms leaves of each column of `values`, which has a row for each x.
+
+        The `values` are returned unchanged if there are no features yet, or too few rows.
+        """
         if self._features is None or len(x) < _LEAST_FLOWS:
             return values
         features = self._features(x[:, : self._farm_count])

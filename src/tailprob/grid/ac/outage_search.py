@@ -61,6 +61,7 @@ def search_all(counted: CountedFlows, search: FacetSearch, *, is_rated: bool) ->
     The facets that are found are added to `search`.
     """
     states, model = counted.states, counted.model
+    # The last state is the intact one. An outage with no chance is left out.
     possible = [state.outage for state in states[:-1] if counted.log_chances[state.outage] > -math.inf]
     outages = [outage for outage in possible if states[outage].is_solved]
     # Unless the user sets aside what is violated at the mean, an outage with no solution there always fails.
@@ -116,6 +117,22 @@ def _screen_outages(
     """Return the outages that may be the worst for a limit at a probe that violates it, and those whose flows diverge.
 
     If `is_rated`, no outage can take the place of another, so it is enough to be worse than the intact network.
+
+    Parameters
+    ----------
+    counted : CountedFlows
+        Solves four more power flows for each outage.
+    probes : Probes
+        The probes of the intact network.
+    outages : sequence of int
+        The numbers of the outages to screen. Each must have a solution at the mean.
+    is_rated : bool
+        Whether the outages have rates, so that only one state holds at a time.
+
+    Returns
+    -------
+    harmful, diverging : list of int
+        The numbers of the outages of each kind. No outage is in both lists.
     """
     interpolator = _OutageInterpolator(counted, probes)
     tolerances = _HARMLESS_SHARE * interpolator.side_values.std(axis=0) / probes.spread + 1e-9

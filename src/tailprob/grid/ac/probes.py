@@ -55,6 +55,24 @@ def probe(counted: CountedFlows, state: int, count: int, spread: float, reach: f
 
     In half of them, farms also take all the outputs that they have within the normal score `reach`. A rare state, or a
     narrow band under full power, would seldom be met by wide samples alone.
+
+    Parameters
+    ----------
+    counted : CountedFlows
+        Solves the flows, and charges them to the run.
+    state : int
+        The outage's number, or INTACT.
+    count : int
+        The number of probes.
+    spread : float
+        The factor on the sd of the Gaussian injections. The farms' normals are spread further still.
+    reach : float
+        The largest normal score of the outputs that are spaced over a farm's range.
+
+    Returns
+    -------
+    Probes
+        The points with their power flows.
     """
     model = counted.model
     farms = model.setting.farms

@@ -71,6 +71,10 @@ class ACProblem(SampledGrid):
 
     A call is one power flow, and a gradient call is one linearisation. Every state is solved at the mean of the
     injections when the problem is built.
+
+    The base class gives `setting`, which holds the network with its injections and outages, and `case`, which holds its
+    tables. Its `_describe` sets those, and its `_define` sets up the inputs and the limit state. `needs_own_method` is
+    true if there are outages, since the limit state covers the intact network alone.
     """
 
     def __init__(self, question: GridQuestion) -> None:
@@ -147,7 +151,15 @@ class ACProblem(SampledGrid):
         skipped_outages = self._report_skipped_outages(run, sampler)
         if not sampler.facets:
             run.warnings.append("No limit was within reach of the injections, in any linearisation or probe.")
-            details = GridDetails("ac", tuple(self._violated), None, (), run.calls, 0, skipped_outages)
+            details = GridDetails(
+                model="ac",
+                constraints=tuple(self._violated),
+                likeliest=None,
+                instanton=(),
+                setup_calls=run.calls,
+                diverged=0,
+                screened_outages=skipped_outages,
+            )
             return run.nothing_found(details=details)
         return self._estimate_by_sampling(counted, sampler, round(_LEAST_SAMPLES * effort), skipped_outages)
 
@@ -156,8 +168,18 @@ class ACProblem(SampledGrid):
     ) -> Result:
         """Sample until the target is met, and return the result with its constraints and its likeliest violation.
 
-        The error is first judged after `min_samples`. `skipped_outages` are names for the result's details. A warning
-        is added to the run if any sample has no AC solution.
+        A warning is added to the run if any sample has no AC solution.
+
+        Parameters
+        ----------
+        counted : CountedFlows
+            Solves the power flows, and holds the run.
+        sampler : FacetSampler
+            Draws and solves the samples. It must have at least one facet.
+        min_samples : int
+            The number of samples after which the error is first judged.
+        skipped_outages : tuple of str
+            The names of the outages that no sample is solved for, which go into the result's details.
         """
         run = counted.run
         setup_calls = run.calls
@@ -180,14 +202,14 @@ class ACProblem(SampledGrid):
         likeliest, facet = _likeliest_constraint(sampled, counted.log_chances)
         constraints = tuple(ranked([*self._violated, *(constraint for constraint, _ in sampled)]))
         details = GridDetails(
-            "ac",
-            constraints,
-            likeliest,
-            self._instanton(counted, sampler, facet),
-            setup_calls,
-            tally.diverged,
-            skipped_outages,
-            tally.overloads.mean(),
+            model="ac",
+            constraints=constraints,
+            likeliest=likeliest,
+            instanton=self._instanton(counted, sampler, facet),
+            setup_calls=setup_calls,
+            diverged=tally.diverged,
+            screened_outages=skipped_outages,
+            overload=tally.overloads.mean(),
             record_cv=sampler.record_cv or None,
         )
         if tally.diverged:
@@ -225,7 +247,12 @@ class ACProblem(SampledGrid):
             w, changes = np.split(x, [len(self.setting.farms)])
             instanton = tuple(self.injections_at(changes, w))
         likeliest = max(constraints, key=lambda constraint: constraint.share, default=None)
-        details = GridDetails("ac", tuple(ranked([*self._violated, *constraints])), likeliest, instanton)
+        details = GridDetails(
+            model="ac",
+            constraints=tuple(ranked([*self._violated, *constraints])),
+            likeliest=likeliest,
+            instanton=instanton,
+        )
         return replace(result, details=details, calls=run.calls, explanation=f"{_ALL_AROUND} {result.explanation}")
 
     def _report_skipped_outages(self, run: Run, sampler: FacetSampler) -> tuple[str, ...]:
@@ -264,6 +291,8 @@ def _sampler_after_pilots(
 
     `like_intact` lists the outages that are sampled by the intact network's facets, or is None if the outages have no
     rates.
+
+    The pilots' flows are charged to the run of `counted`. The sampler has no facets if none is within reach.
     """
     sampler = FacetSampler(counted, scout, facets, like_intact)
     for _ in range(_MOST_PILOTS):

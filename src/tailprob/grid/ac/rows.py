@@ -63,10 +63,15 @@ class ACRows:
         return np.hstack(blocks)
 
     def described(self, columns: Indices, probabilities: Array, shares: Array) -> list[Constraint]:
-        """Return the constraints of these columns, with their probabilities and their shares of all violations."""
+        """Return the constraints of these columns, with their probabilities and their shares of all violations.
+
+        `columns` are places among the columns of `margins`. `probabilities` and `shares` have an entry for each.
+        """
         states = self._column_states[columns].tolist()
         sides = self._column_sides[columns].tolist()
         return [
-            constraint_for(self._counted.states[state], side, None, float(probability), float(share))
+            constraint_for(
+                self._counted.states[state], side, slopes=None, probability=float(probability), share=float(share)
+            )
             for state, side, probability, share in zip(states, sides, probabilities, shares)
         ]

@@ -134,6 +134,7 @@ class FacetSampler:
         blurs = floats([facet.blur for facet in facets])
         planes = replace(planes_of(self._model, facets, self._log_chances), blurs=blurs)
         violations = typical_violations(self._model, scout, planes)
+        # A positive shortfall means that the search stopped before it reached the plane.
         log_masses = np.where(violations.shortfalls <= 0, violations.log_masses, -np.inf)
         # LOG_NEGLIGIBLE is the log of the least share of the likeliest facet's probability that is kept.
         kept = np.flatnonzero(log_masses > log_masses.max(initial=-np.inf) + LOG_NEGLIGIBLE)
@@ -171,6 +172,7 @@ class FacetSampler:
         counted = self._counted
         drawn = self._sampler.draw(counted.run.rng, count, self._pool)
         x = self._model.x_of(drawn.w, drawn.passing.v)
+        # The sampler's planes are all facets once for each layer, so this is each sample's facet.
         facets = drawn.passing.chosen % len(self.facets)
         sides = np.array([facet.side for facet in self.facets])[facets]
         log_state_chances = self._log_chances[self.states[facets]]
@@ -224,7 +226,11 @@ class FacetSampler:
         return corrected
 
     def missing_facets(self, pilot: JudgedSamples) -> list[Facet]:
-        """Return tangents at the pilot's failures that weigh far more than the others, at most one for each limit."""
+        """Return tangents at the pilot's failures that weigh far more than the others, at most one for each limit.
+
+        `pilot` is a batch from `sample`. Each tangent costs power flows and a linearisation, which are charged to the
+        run.
+        """
         if not pilot.fails.any():
             return []
         log_terms = pilot.log_terms

@@ -24,7 +24,17 @@ _SKETCH_ERROR = 1.35
 
 
 class LinearScreen:
-    """Picks out the limits that a state's `linearisation` about the mean shows to be within reach."""
+    """Picks out the limits that a state's `linearisation` about the mean shows to be within reach.
+
+    Parameters
+    ----------
+    rng : Rng
+        Draws the combinations that stand for the Gaussian injections, if those are many.
+    state : NetworkState
+        The network, intact or with one outage, with its limits.
+    linearisation : Linearisation
+        That state's power flow, linearised at x = 0.
+    """
 
     def __init__(self, rng: Rng, state: NetworkState, linearisation: Linearisation) -> None:
         model = state.model
@@ -48,7 +58,10 @@ class LinearScreen:
         self._total_moments = self._gaussian_moments + _second_moments(farms.covariance_root @ responses[:farm_count])
 
     def errors(self, x: Array, margins: Array) -> Array:
-        """Return how much nearer to each limit the true `margins` at the rows of x are than the linear ones."""
+        """Return how much nearer to each limit the true `margins` at the rows of x are than the linear ones.
+
+        `margins` and the result have the shape (points, sides). A side without a limit gets 0.
+        """
         state = self._state
         linear_values = self._base_values + self._linearisation.responses(x)
         predicted = state.limits - state.model.monitored.side_values(linear_values)
@@ -86,15 +99,15 @@ class LinearScreen:
         slopes = self._linearisation.slopes(terms[chosen], directions[chosen])
         margins = (state.limits[sides] - values)[chosen].tolist()
         return [
-            Facet(state.outage, side, side_slopes, margin, error_bound=float(error_bounds[side]))
+            Facet(state=state.outage, side=side, slopes=side_slopes, gap=margin, error_bound=float(error_bounds[side]))
             for side, side_slopes, margin in zip(sides[chosen].tolist(), slopes, margins)
         ]
 
     def _candidate_lines(self, score: float, error_bounds: Array) -> tuple[Indices, Complex, Indices]:
         """Return the term, the unit complex direction and the side of each line that is worth a closer look.
 
-        An end of a flow has a line for each direction, unless a bound on its size rules all out. Any other quantity
-        has two lines.
+        A line bounds one term's component along one direction. An end of a flow has a line for each direction, unless a
+        bound on its size rules all out. Any other quantity has two lines. The three arrays have an entry for each line.
 
         `score` and `error_bounds` are as in `facets`.
         """

@@ -105,10 +105,18 @@ class FacetSearch:
 
     def add_unsolvable(self, state: int) -> None:
         """Keep a facet that is passed everywhere, for a state that has no power flow even at the mean."""
-        self._kept.append((Facet(state, DIVERGENCE, self._model.origin[0], -1.0), self._counted.log_chances[state]))
+        self._kept.append(
+            (
+                Facet(state=state, side=DIVERGENCE, slopes=self._model.origin[0], gap=-1.0),
+                self._counted.log_chances[state],
+            )
+        )
 
     def begin(self, states: Sequence[int]) -> None:
-        """Follow the nearest limits of these states, to learn how rare a violation is."""
+        """Follow the nearest limits of these states, to learn how rare a violation is.
+
+        `states` are their numbers. The facets that are borne out are added to `facets`.
+        """
         no_errors = np.zeros(2 * self._model.monitored.count)
         facets = []
         for state in states:
@@ -165,7 +173,10 @@ class FacetSearch:
         )
 
     def follow(self, facets: list[Facet]) -> None:
-        """Move each facet until a flow bears it out and it is kept, or it is negligible even within its error bound."""
+        """Move each facet until a flow bears it out and it is kept, or it is negligible even within its error bound.
+
+        Those that are kept are added to `self.facets`. A facet is dropped if no flow near its violation can be solved.
+        """
         for start in range(0, len(facets), _AT_ONCE):
             moving = [(facet, math.inf) for facet in facets[start : start + _AT_ONCE]]
             for move in range(_MOST_MOVES + 1):
@@ -187,9 +198,25 @@ class FacetSearch:
     ) -> Array:
         """Follow every side that the probes bring within reach, and return the `error_bounds` raised by their errors.
 
-        `restarts` counts, for each side, the facets that failing probes have started. It is updated.
+        `is_all_around` is set if a side restarts too often.
 
-        `screen` is the linearisation of this state about the mean. `is_all_around` is set if a side restarts too often.
+        Parameters
+        ----------
+        state : int
+            The number of the state.
+        screen : LinearScreen
+            Its linearisation about the mean.
+        probes : Probes
+            A batch of probes in that state, of which at least one was solved.
+        error_bounds : Array
+            For each side, the most that the linearisation has overstated its margin at earlier probes.
+        restarts : Counter
+            For each side, the number of facets that failing probes have started. It is updated.
+
+        Returns
+        -------
+        Array
+            The error bounds with these probes included.
         """
         is_solved = probes.flows.is_solved
         errors = screen.errors(probes.x, probes.flows.margins)[is_solved]
@@ -272,7 +299,11 @@ class FacetSearch:
         return moved
 
     def _relinearised(self, facet: Facet, x: Array) -> tuple[Facet, float] | None:
-        """Return the facet that touches the true margin at x and the old one's error there, or else None."""
+        """Return the facet that touches the true margin at x and the old one's error there, or else None.
+
+        x is one point, as a vector. If its flow diverges, a point nearer to the mean is used. None means that no flow
+        was solved there, or, for a facet of divergence, that no boundary was found on the ray through x.
+        """
         counted = self._counted
         if facet.is_divergence:
             new = counted.divergence_facet(facet.state, x)
@@ -322,7 +353,16 @@ class FacetSearch:
     def _unforeseen(self, state: int, probes: Probes, sides: set[int], earlier_starts: list[Facet]) -> list[Facet]:
         """Return for each of these sides a tangent at its worst failing probe that no facet foresees, if it has one.
 
-        The tangents at earlier such probes, which are the `earlier_starts`, account for their neighbours too.
+        Parameters
+        ----------
+        state : int
+            The number of the state.
+        probes : Probes
+            A batch of probes in that state.
+        sides : set of int
+            The sides to look at. One that has no margin left at the mean is passed over.
+        earlier_starts : list of Facet
+            The tangents that earlier calls returned. Like the kept and the finished facets, they may foresee a probe.
         """
         network_state = self._counted.states[state]
         at_mean = network_state.limits - network_state.base_side_values()

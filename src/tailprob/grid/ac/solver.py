@@ -45,6 +45,9 @@ class PowerFlowSolver:
         """Return the bus voltages for each row of injected `powers`, and whether each row was solved.
 
         The powers leave out the circuit's fixed reactive power. A row that is not solved keeps the `start` voltages.
+
+        `powers` and the voltages have the shape (points, buses). `start` has the voltage at each bus from which
+        Newton's method begins.
         """
         voltages = np.tile(start, (len(powers), 1))
         is_solved = np.ones(len(powers), bool)

@@ -60,6 +60,7 @@ class ACModel:
             number = network.case.bus[lacks_data.argmax(), col.BUS_I]
             raise InputError(f"Bus {number:.0f} has no number for QD or BS, which AC needs.")
         self.circuit = Circuit(network, Branches.of(network))
+        # `scenario.random` is the user's choice of existing injections that vary, or None.
         self.injector = Injector(self.setting, loads_vary=self.scenario.random is not None)
         self.monitored = MonitoredQuantities(question, self.circuit, self.injector.demand)
         self.origin = np.zeros((1, len(self.setting.farms) + len(self.setting.uncertainty.buses)))
@@ -204,6 +205,9 @@ class NetworkState:
         """Return the active power that the lost element carries in the intact network, at these solved points.
 
         It is in MW for a generator and in per unit for a branch. Of several lost branches, the first is taken.
+
+        `voltages` are the intact network's bus voltages, with a row for each row of x. The result has an entry for
+        each.
         """
         if self.unit_outage is not None:
             return self.model.injector.lost_output(x, self.unit_outage)
@@ -235,6 +239,7 @@ class NetworkState:
         if self.outage >= len(outages):
             return np.array(case.wholes[outages.whole_names[self.outage - len(outages)]]), None
         element = int(outages.elements[self.outage])
+        # The elements are numbered with the branches first, and the generators after them.
         if element < len(case.branch):
             return np.array([element]), None
         return no_branches, element - len(case.branch)

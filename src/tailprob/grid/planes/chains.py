@@ -52,6 +52,7 @@ class Scout:
         self._beyond_edges: tuple[Array, Array] | None = None
         edges = farms.edges()
         if edges:
+            # A point is past an edge if that farm's normal score, times the sign, is over the edge's score.
             self._edge_farms, self._edge_signs, self._edge_scores = (np.array(column) for column in zip(*edges))
             self._descend_to_edges()
 
@@ -59,13 +60,22 @@ class Scout:
         """Return at least one chain for each plane. A descent ends once its probability is under the `floor`.
 
         A curved plane gets a chain from wide samples, and needs no descent if enough of those pass it.
+
+        The result's `planes` gives the row of each chain's plane. Planes without `features` are flat, and all get
+        descents.
         """
         if planes.features is None:
             return self._descents(planes, floor)
-        passing = self._wide_samples.passing(planes, PARTICLES)
+        passing = self._wide_samples.passing(planes, particles=PARTICLES)
         matters = passing.log_masses > floor.log_mass
         count = len(planes)
-        sampled = Chains(np.arange(count), passing.u, passing.log_masses, np.zeros(count), np.zeros(count, bool))
+        sampled = Chains(
+            planes=np.arange(count),
+            u=passing.u,
+            log_masses=passing.log_masses,
+            levels=np.zeros(count),
+            is_stuck=np.zeros(count, bool),
+        )
         sampled = sampled.among(matters)
         unsettled = np.flatnonzero(~matters | (passing.effective_sizes < _ENOUGH_SAMPLES))
         if not len(unsettled):
@@ -81,14 +91,14 @@ class Scout:
         """
         if planes.features is None:
             return depths
-        passing = self._wide_samples.passing(planes, 1)
+        passing = self._wide_samples.passing(planes, particles=1)
         depths = depths.copy()
         rows = np.flatnonzero(passing.effective_sizes >= _ENOUGH_SAMPLES)
         for _ in range(_MOST_HALVINGS):
             if not len(rows):
                 break
             blurred = replace(planes[rows], blurs=np.hypot(planes.blurs[rows], depths[rows]))
-            blurred_log_masses = self._wide_samples.passing(blurred, 1).log_masses
+            blurred_log_masses = self._wide_samples.passing(blurred, particles=1).log_masses
             rows = rows[blurred_log_masses > passing.log_masses[rows] + math.log(_MOST_BLUR_GAIN)]
             depths[rows] /= 2
         return depths
@@ -106,7 +116,14 @@ class Scout:
             return floats(-self._distances_past_edges(u)[np.arange(len(edges)), :, edges])
 
         starts = self._plain_particles(count)
-        chains = descend(self._rng, starts, distances_to_edge, np.zeros(count), np.zeros(count), Floor())
+        chains = descend(
+            self._rng,
+            starts,
+            margins_of=distances_to_edge,
+            sds=np.zeros(count),
+            log_starts=np.zeros(count),
+            floor=Floor(),
+        )
         self.edge_centres = chains.u.mean(axis=1)
         u = chains.u.reshape(-1, len(self._farms))
         log_masses = (special.log_ndtr(-self._edge_scores) - math.log(PARTICLES)).repeat(PARTICLES)
@@ -123,7 +140,14 @@ class Scout:
         def margins(u: Array, chains: Indices) -> Array:
             return planes.particle_margins(rough_changes_at(farms, u), chains)
 
-        usual = descend(self._rng, self._plain_particles(len(planes)), margins, planes.sds, planes.log_factors, floor)
+        usual = descend(
+            self._rng,
+            self._plain_particles(len(planes)),
+            margins_of=margins,
+            sds=planes.sds,
+            log_starts=planes.log_factors,
+            floor=floor,
+        )
         if self._beyond_edges is None:
             return usual
 
@@ -136,9 +160,16 @@ class Scout:
         nearest = np.argsort(first_margins - 1e-9 * log_masses, axis=1)[:, :PARTICLES]
         log_picked_share = math.log(PARTICLES / len(u))
         log_floor = floor.given(usual.log_masses, usual.arrived)
-        lower_floor = Floor(log_floor + log_picked_share, floor.log_share + log_picked_share)
+        lower_floor = Floor(log_mass=log_floor + log_picked_share, log_share=floor.log_share + log_picked_share)
         log_starts = planes.log_factors + log_sum(log_masses)
-        beyond = descend(self._rng, u[nearest], margins_beyond_edges, planes.sds, log_starts, lower_floor)
+        beyond = descend(
+            self._rng,
+            u[nearest],
+            margins_of=margins_beyond_edges,
+            sds=planes.sds,
+            log_starts=log_starts,
+            floor=lower_floor,
+        )
         return usual.followed_by(beyond)
 
     def _plain_particles(self, count: int) -> Array:
@@ -164,4 +195,10 @@ def _chains_without_farms(planes: Planes, floor: Floor) -> Chains:
     floor_scores = -special.ndtri_exp(log_floor_chances)
     levels = np.maximum(planes.gaps - floor_scores * planes.sds, 0)
     log_masses = log_passing(planes.gaps - levels, planes.sds) + planes.log_factors
-    return Chains(np.arange(count), np.zeros((count, PARTICLES, 0)), log_masses, levels, np.zeros(count, bool))
+    return Chains(
+        planes=np.arange(count),
+        u=np.zeros((count, PARTICLES, 0)),
+        log_masses=log_masses,
+        levels=levels,
+        is_stuck=np.zeros(count, bool),
+    )

@@ -144,11 +144,15 @@ def descend(rng: Rng, u: Array, margins_of: MarginFunction, sds: Array, log_star
         )
         is_active &= (levels > 0) & (idle_levels < _PATIENCE) & (log_masses > floor.given(log_masses, levels <= 0))
     is_stuck = (levels > 0) & (is_active | (idle_levels >= _PATIENCE))
-    return Chains(np.arange(count), u, log_masses, levels, is_stuck)
+    return Chains(planes=np.arange(count), u=u, log_masses=log_masses, levels=levels, is_stuck=is_stuck)
 
 
 def _log_weights_at(levels: Array, margins: Array, log_chances: Array, sds: Array) -> Array:
-    """Return each particle's log chance of being under its chain's new level, less its `log_chances` at the old one."""
+    """Return each particle's log chance of being under its chain's new level, less its `log_chances` at the old one.
+
+    `levels` has the new level of each chain, and `sds` the sd of its error, with the shape (chains, 1). `margins`,
+    `log_chances` and the result have the shape (chains, particles).
+    """
     return log_passing(margins - levels[:, None], sds) - np.maximum(log_chances, -1e100)
 
 
@@ -156,6 +160,8 @@ def _next_levels(margins: Array, log_chances: Array, sds: Array, levels: Array) 
     """Return for each chain the lowest level, down to 0, that keeps enough of its particles and of its mass.
 
     `margins` has the shape (chains, particles), and so have the `log_chances` of being under the present `levels`.
+
+    `sds` has the sd of each chain's error, with the shape (chains, 1).
     """
 
     def keeps_enough(new_levels: Array) -> Mask:
@@ -202,10 +208,29 @@ def _markov_moves(
 ) -> tuple[Array, Array, Array]:
     """Move the particles of these `chains` by preconditioned Crank-Nicolson steps, at their levels.
 
-    Return the new particles, their margins, and each chain's adapted step.
+    Parameters
+    ----------
+    rng : Rng
+        The source of random numbers.
+    u : Array
+        The particles, with the shape (chains, particles, farms).
+    margins : Array
+        Their margins, with the shape (chains, particles).
+    levels : Array
+        The level of each chain.
+    sds : Array
+        The sd of the error on each chain's margin, with the shape (chains, 1).
+    steps : Array
+        The size of each chain's moves, up to 1, which draws a point afresh.
+    margins_of : MarginFunction
+        Takes the proposed particles and `chains` at each move, and returns their margins.
+    chains : Indices
+        The number of each of these chains among all chains.
 
-    u has the shape (chains, particles, farms), and `margins` (chains, particles). `levels` and `steps` have an entry
-    for each chain, and `sds` a row. `margins_of` gives the margins of proposed particles.
+    Returns
+    -------
+    u, margins, steps : Array
+        The new particles, their margins, and each chain's adapted step, in the same shapes.
     """
     log_chances = log_passing(margins - levels[:, None], sds)
     for _ in range(_MOVES):

@@ -61,9 +61,24 @@ def likeliest_point(farms: Farms, plane: Planes, starts: Array) -> tuple[Array, 
 
 
 def _refined(farms: Farms, plane: Planes, u: Array, height: float, sd: float, scale: float) -> Array:
-    """Return the u at which SLSQP ends, from this u and h = `height`. Its variable x is u followed by h.
+    """Return the farms' u at which SLSQP ends its search for the likeliest point that passes the plane.
 
-    `sd` is the margin's standard deviation given the farms, and the constraint is divided by `scale`.
+    The optimiser's variable x is u followed by h.
+
+    Parameters
+    ----------
+    farms : Farms
+        Turns u into the changes of the farms' outputs.
+    plane : Planes
+        The one plane.
+    u : Array
+        The farms' standard normals to start from, as a vector.
+    height : float
+        The h to start from.
+    sd : float
+        The margin's standard deviation given the farms.
+    scale : float
+        A typical size of the margin, by which the constraint is divided.
     """
 
     def margins(u: Array) -> Array:

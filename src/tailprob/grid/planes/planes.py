@@ -70,7 +70,15 @@ class Planes:
     def exact(cls, by_farms: Array, by_normals: Array, gaps: Array) -> "Planes":
         """Return flat planes with no blur and no factor, all in one group."""
         zeros = np.zeros(len(gaps))
-        return cls(by_farms, by_normals, gaps, zeros, zeros, zeros.astype(np.intp), np.zeros((len(gaps), 0)))
+        return cls(
+            by_farms=by_farms,
+            by_normals=by_normals,
+            gaps=gaps,
+            blurs=zeros,
+            log_factors=zeros,
+            groups=zeros.astype(np.intp),
+            bends=np.zeros((len(gaps), 0)),
+        )
 
     @classmethod
     def joined(cls, parts: list["Planes"]) -> "Planes":
@@ -143,7 +151,13 @@ class Planes:
         log_passes[samples, chosen] = np.where(self.blurs[chosen], log_passes[samples, chosen], 0)
         log_passes = np.where(self.groups == self.groups[chosen, None], log_passes + self.log_factors, -np.inf)
         log_counts = np.nan_to_num(log_sum_rows(log_passes), neginf=0)
-        return Passing(v, chosen, log_union_bounds - log_counts, log_passes - log_counts[:, None], log_chances)
+        return Passing(
+            v=v,
+            chosen=chosen,
+            log_weights=log_union_bounds - log_counts,
+            log_shares=log_passes - log_counts[:, None],
+            log_chances=log_chances,
+        )
 
     def _normals_beyond(self, rng: Rng, chosen: Indices, log_tails: Array) -> Array:
         """Return a row of normals v that passes each `chosen` plane, whose log chances of being passed are given.

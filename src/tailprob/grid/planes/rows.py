@@ -64,7 +64,7 @@ class RowSampler(NamedTuple):
         rows = draw_indices(rng, self.chances, count)
         passing = self.planes.passing(rng, self.w[rows])
         log_weights = passing.log_weights - np.log(len(self.w) * self.chances[rows])
-        return Drawn(np.zeros((count, 0)), self.w[rows], log_weights, passing)
+        return Drawn(u=np.zeros((count, 0)), w=self.w[rows], log_weights=log_weights, passing=passing)
 
 
 def record_cv(terms: Array) -> float:

@@ -92,7 +92,11 @@ class Sampler(NamedTuple):
         return Drawn(u, w, log_weights + passing.log_weights, passing)
 
     def _picked_from_pools(self, rng: Rng, u: Array, log_weights: Array, pool: int) -> tuple[Array, Array]:
-        """Pick one of each `pool` rows by its weighted union bound, and return those with corrected log weights."""
+        """Pick one of each `pool` rows by its weighted union bound, and return those with corrected log weights.
+
+        u has the candidates as rows, and each `pool` consecutive ones compete for one sample. `log_weights` has their
+        log importance weights. Both results have a row for each pool.
+        """
         count = len(u) // pool
         log_union_bounds, _ = _log_sums_of_chances(self.farms, self.planes, u)
         log_merits = (log_weights + log_union_bounds).reshape(count, pool)
@@ -109,11 +113,24 @@ def sampler_for(rng: Rng, farms: Farms, planes: Planes, chains: Chains, edge_cen
 
     Unit Gaussians start at the particles of the `chains` that have reached their planes, and at the `edge_centres`,
     which lie beyond the farms' cut-out speeds and the like. Weighted samples then move them, and a density is fitted.
+
+    Parameters
+    ----------
+    rng : Rng
+        The source of random numbers.
+    farms : Farms
+        The wind farms and other injections that are not Gaussian.
+    planes : Planes
+        The limits that the samples are to pass.
+    chains : Chains
+        The chains for those planes. If there are farms with a distribution, at least one must have arrived.
+    edge_centres : Array
+        Further points u to start Gaussians at, with the shape (edges, farms).
     """
     if farms.is_recorded:
         return RowSampler.of(farms.recorded_changes(), planes)
     if not len(farms):
-        return Sampler(farms, planes, None, planes.log_chances(np.zeros((1, 0)))[0])
+        return Sampler(farms, planes, proposal=None, log_masses=planes.log_chances(np.zeros((1, 0)))[0])
     first, defensive = _starting_densities(chains.among(chains.arrived), edge_centres, len(farms))
     moved = first
     proposal = Mixture.of([first, defensive], [0.9, 0.1])
@@ -133,7 +150,7 @@ def sampler_for(rng: Rng, farms: Farms, planes: Planes, chains: Chains, edge_cen
         proposal = Mixture.of([fitted, moved, first, defensive], [0.5, 0.35, 0.1, 0.05])
         if fit_number > 0 and efficiency > _GOOD_EFFICIENCY:
             break
-    return Sampler(farms, planes, proposal, log_masses, efficiency)
+    return Sampler(farms, planes, proposal=proposal, log_masses=log_masses, efficiency=efficiency)
 
 
 def _starting_densities(chains: Chains, edge_centres: Array, dim: int) -> tuple[ShiftedNormals, Proposal]:
@@ -142,7 +159,7 @@ def _starting_densities(chains: Chains, edge_centres: Array, dim: int) -> tuple[
     `dim` is the number of farms.
     """
     modes, log_masses = _modes(chains)
-    chosen = spread_out(modes, log_masses, _MOST_CENTRES, 1.0)
+    chosen = spread_out(modes, merit=log_masses, count=_MOST_CENTRES, gap=1.0)
     edge_weights = np.full(len(edge_centres), _EDGE_WEIGHT / max(len(edge_centres), 1))
     # The cube roots of the masses give the lesser modes a larger share, since the masses are rough.
     weights = np.append(normalised(log_masses[chosen] / 3), edge_weights)
@@ -166,6 +183,9 @@ def _expectation_maximisation_step(
     """Return the mixture of unit Gaussians after one EM step on these weighted samples.
 
     A centre that few samples speak for moves only part of the way. A fifth of the weight keeps to `first_weights`.
+
+    u has a sample in each row, and their `weights` add up to 1. `first_weights` has the weight that each Gaussian of
+    the `mixture` had before any step.
     """
     log_joint = u @ mixture.centres.T + np.log(mixture.weights) - squared_norms(mixture.centres) / 2
     responsibilities = np.exp(log_joint - log_sum_rows(log_joint)[:, None]) * weights[:, None]

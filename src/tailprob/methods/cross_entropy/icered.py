@@ -76,6 +76,7 @@ class ICERed(ICE):
         checks.counts(self, gradient_samples=1)
 
     def _run(self, run: Run) -> Result:
+        """Return the estimate by the levels of `ICE`, which call `_choose_subspace` before each smoothed fit."""
         return self._descend(self._levels(run))
 
     def _choose_subspace(self, levels: Levels, batch: SampleBatch, indicator: Indicator) -> bool:
@@ -123,7 +124,11 @@ def _affordable_gradients(levels: Levels) -> int:
 
 
 def _subsample(rng: Rng, masses: Array, count: int) -> tuple[Indices, Array]:
-    """Return at most `count` rows by systematic resampling, with new masses that keep a weighted sum unbiased."""
+    """Return at most `count` rows by systematic resampling, with new masses that keep a weighted sum unbiased.
+
+    `masses` has a weight for each row. The results are the numbers of the distinct rows picked, and a new mass for
+    each.
+    """
     if count <= 0 or not masses.any():
         return np.zeros(0, int), np.zeros(0)
     if count >= len(masses):

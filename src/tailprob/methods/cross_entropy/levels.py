@@ -112,7 +112,10 @@ class Levels:
         self._report_stall(f"The failure region was not reached in {self._max_levels} levels")
 
     def fit(self, batch: SampleBatch, weights: Array, threshold: float) -> None:
-        """Fit the next proposal to the batch with these weights. `threshold` is only recorded for the details."""
+        """Fit the next proposal to the batch with these weights. `threshold` is only recorded for the details.
+
+        `weights` has an entry for each sample, and they add up to 1. The new density replaces `proposal`.
+        """
         points = project(batch.u, self.basis)
         self._fits.append(_LevelFit(threshold, effective_size(weights), points.shape[1]))
         mixture = fit_mixture(self.run.rng, points, weights, self._wanted_components)
@@ -145,14 +148,14 @@ class Levels:
         fits = self._fits
         kl_bound = float(self.eigenvalues[fits[-1].rank :].sum() / 2) if fits else 0.0
         return CrossEntropyDetails(
-            len(fits),
-            tuple(fit.threshold for fit in fits),
-            tuple(fit.effective_size for fit in fits),
-            tuple(fit.rank for fit in fits),
-            self._fitted_components,
-            self.eigenvalues,
-            kl_bound,
-            self.basis,
+            levels=len(fits),
+            thresholds=tuple(fit.threshold for fit in fits),
+            effective_sample_sizes=tuple(fit.effective_size for fit in fits),
+            ranks=tuple(fit.rank for fit in fits),
+            components=self._fitted_components,
+            eigenvalues=self.eigenvalues,
+            kl_bound=kl_bound,
+            basis=self.basis,
         )
 
     def _report_stall(self, reason: str) -> None:

@@ -138,6 +138,7 @@ class ICE(_CrossEntropy):
         checks.one_of("indicator", self.indicator, ("logistic", "gaussian"))
 
     def _run(self, run: Run) -> Result:
+        """Return the estimate by iCE in the whole space, or raise an InputError if the inputs are too many."""
         _require_few_dimensions(run)
         return self._descend(self._levels(run))
 
@@ -158,7 +159,11 @@ class ICE(_CrossEntropy):
         return levels.finish()
 
     def _choose_subspace(self, levels: Levels, batch: SampleBatch, indicator: Indicator) -> bool:
-        """Set the subspace that `levels` fits in, and return whether there is one. iCE keeps the whole space."""
+        """Return True and change nothing, since iCE fits in the whole space.
+
+        This is a hook, which is called before each fit to the `batch` with the weights of the `indicator`. `ICERed`
+        overrides it to set `levels.basis`, and returns False if it finds no subspace, which ends the levels.
+        """
         return True
 
 

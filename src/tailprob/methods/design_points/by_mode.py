@@ -70,7 +70,15 @@ def search_modes(
 ) -> list[ModeDesignPoints]:
     """Return the design points of each mode of the run's system, in the order of the modes.
 
-    `after_search` is called after each search that succeeds, while the run's g is still that mode's margin.
+    Parameters
+    ----------
+    method : DesignPointMethod
+        The settings of each search.
+    run : Run
+        The run, whose problem must be a system.
+    after_search : callable, optional
+        Is called with a mode's `Finder` after each search that succeeds, while the run's g is still that mode's margin.
+        What it returns is ignored.
     """
     system = run.system
     assert system is not None
@@ -81,6 +89,7 @@ def search_modes(
     finally:
         system.forget_scales()
     modes = range(len(system.names))
+    # `system.elements` gives the slice of all margins that belong to one mode.
     planes_by_mode = [sorted(planes[system.elements(mode)], key=lambda plane: plane.beta) for mode in modes]
     results = {}
     # The likeliest modes come first, in case the calls run out.
@@ -124,7 +133,7 @@ def system_design_points(nearest_points: Array, max_points: int) -> list[Point]:
     for u in nearest_points[np.argsort(squared_norms(nearest_points), kind="stable")]:
         normal = u / norm(u) if u.any() else np.eye(1, len(u))[0]
         # The slope of g is not known here and is given as 1, and the point counts as converged.
-        candidates.append(Point(u, norm(u), normal, 1.0, True))
+        candidates.append(Point(u=u, beta=norm(u), normal=normal, slope=1.0, converged=True))
     kept: list[Point] = []
     for candidate in candidates:
         is_wanted = len(kept) < max_points and matters(candidate.beta, candidates[0].beta)
@@ -151,9 +160,21 @@ def _planes_at_origin(run: Run) -> Iterator[Point]:
     for margin, gradient in zip(margins[0].tolist(), jacobians[0]):
         slope = norm(gradient)
         if 0 < slope < math.inf and math.isfinite(margin):
-            yield Point(-margin / slope**2 * gradient, margin / slope, -gradient / slope, slope, False)
+            yield Point(
+                u=-margin / slope**2 * gradient,
+                beta=margin / slope,
+                normal=-gradient / slope,
+                slope=slope,
+                converged=False,
+            )
         else:
-            yield Point(np.zeros(run.dim), -math.inf if margin <= 0 else math.inf, np.zeros(run.dim), 0.0, False)
+            yield Point(
+                u=np.zeros(run.dim),
+                beta=-math.inf if margin <= 0 else math.inf,
+                normal=np.zeros(run.dim),
+                slope=0.0,
+                converged=False,
+            )
 
 
 def _search_mode(

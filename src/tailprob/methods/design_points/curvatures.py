@@ -55,7 +55,7 @@ def curvatures_at(run: Run, point: Point, max_curvatures: int) -> Curvatures:
     At most `max_curvatures` are found.
     """
     if run.dim == 1:
-        return Curvatures(np.zeros(0), np.zeros((1, 0)), 0.0)
+        return Curvatures(values=np.zeros(0), directions=np.zeros((1, 0)), left_out=0.0)
     # A point that was found from inside the failure region is differenced at the same depth.
     point = replace(point, u=point.u + point.depth * point.normal)
     if run.dim - 1 > min(max_curvatures, _DENSE_UP_TO):
@@ -71,7 +71,7 @@ def curvatures_at(run: Run, point: Point, max_curvatures: int) -> Curvatures:
         raise ConvergenceError("The model gives no number just beside the design point, so it has no curvatures.")
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     order = np.argsort(-np.abs(values))
-    return Curvatures(values[order], basis @ vectors[:, order], left_out)
+    return Curvatures(values=values[order], directions=basis @ vectors[:, order], left_out=left_out)
 
 
 def _matrix_products(run: Run, point: Point, vectors: Array) -> Array:

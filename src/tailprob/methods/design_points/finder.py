@@ -221,6 +221,8 @@ class Finder:
 
         A probe that fails by far more than the known slopes allow may belong to a failure mode in other units. In the
         minimum of several margins, such a mode shows only where it fails.
+
+        `probes` has a point u in each row, and g the limit state there.
         """
         run = self.run
         if not self.points or g.min() > -self.points[0].slope:
@@ -235,7 +237,7 @@ class Finder:
     @property
     def _surface(self) -> Surface:
         """The limit state and its gradient, as a local search takes them."""
-        return Surface(lambda u, _: self.run.probe(u), lambda u, g, _: self.run.gradient(u, g))
+        return Surface(value=lambda u, _: self.run.probe(u), gradient=lambda u, g, _: self.run.gradient(u, g))
 
     def _check_smoothness(self) -> None:
         """Raise if g is rough at the nearest design point, or without one at the nearest end of a search."""

@@ -137,7 +137,7 @@ def approximation(finder: Finder, log_probability: float, details: DesignPointDe
         )
     if omission := finder.omission():
         run.warnings.append(omission)
-    return run.result(log_probability, ErrorBar(None), details=details, proposal=gaussians_at(finder.points))
+    return run.result(log_probability, ErrorBar(cv=None), details=details, proposal=gaussians_at(finder.points))
 
 
 def system_approximation(
@@ -146,6 +146,10 @@ def system_approximation(
     """Return the result for a system whose modes are replaced by the tangent half-spaces at their design points.
 
     The half-space of point k of mode i lies at that point's beta, or at `distances[i][k]` if those are given.
+
+    `modes` has what the search found for each mode, and `method` gives the most design points to report. What the
+    searches left open is added to the run's warnings. A ConvergenceError is raised if the half-spaces cannot fail the
+    system.
     """
     log_probability, mode_shares, nearest_points = linear_system(run, modes, distances).solve(run.rng)
     if not len(nearest_points):
@@ -160,7 +164,12 @@ def system_approximation(
         else:
             log_mode_probability = 0.0 if mode.is_certain else -math.inf
             points_by_mode[mode.name] = ()
-        mode_results[mode.name] = Mode(log_mode_probability, share, bool(mode.points), ErrorBar(None))
+        mode_results[mode.name] = Mode(
+            log_probability=log_mode_probability,
+            share=share,
+            is_resolved=bool(mode.points),
+            _error_bar=ErrorBar(cv=None),
+        )
     run.warnings += omissions(modes)
     if len(modes) == 1:
         points = modes[0].points
@@ -169,4 +178,4 @@ def system_approximation(
         points = system_design_points(nearest_points, method.max_points)
     details = DesignPointDetails(describe(run, points), by_mode=points_by_mode)
     proposal = gaussians_at(points)
-    return run.result(log_probability, ErrorBar(None), details=details, proposal=proposal, modes=mode_results)
+    return run.result(log_probability, ErrorBar(cv=None), details=details, proposal=proposal, modes=mode_results)

@@ -46,6 +46,7 @@ def refuse_if_rough(run: Run, point: Point) -> None:
     sideways = unit_rows(sideways - np.outer(sideways @ point.normal, point.normal))
     directions = point.normal + np.nan_to_num(sideways)
 
+    # `noise_complaint` is a text that is set once g has proved noisy. The quick test is then skipped.
     if point.converged and not run.noise_complaint:
         lengths = _CHORD_LENGTHS * max(1, step / _CHORD_LENGTHS[0])
         g_at_centre = -point.depth * point.slope

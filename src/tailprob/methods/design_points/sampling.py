@@ -163,7 +163,14 @@ def _log_line_terms(average: Average, points: list[Point], chances: Array, count
     usual_nodes = np.maximum(betas[chosen], _LEAST_NODE_CENTRE)[:, None] + _NODE_OFFSETS
     earliest_nodes = starts[:, None] + _LEAST_NODE_GAP * np.arange(len(_NODE_OFFSETS))
     nodes = np.maximum(usual_nodes, earliest_nodes)
-    stretches = failing_stretches(run.g, origins, normals[chosen], nodes, lambda t: special.log_ndtr(-t), starts)
+    stretches = failing_stretches(
+        run.g,
+        origins=origins,
+        directions=normals[chosen],
+        nodes=nodes,
+        log_beyond=lambda t: special.log_ndtr(-t),
+        starts=starts,
+    )
     log_terms = floats(stretches.log_failing_mass + log_weights - np.log(chances[chosen]))
     stretches.tell_modes(average, log_terms)
     return log_terms
@@ -189,6 +196,22 @@ def _line_starts(origins: Array, chosen: Indices, normals: Array, betas: Array) 
 
     Line i runs through `origins[i]` along `normals[chosen[i]]`. Counting it from there splits the space among the
     design points, so that no failure counts twice.
+
+    Parameters
+    ----------
+    origins : Array
+        Where each line crosses the plane through the origin at right angles to it, with the shape (lines, dim).
+    chosen : Indices
+        The design point of each line.
+    normals : Array
+        The unit normal of each design point, as rows.
+    betas : Array
+        The distance of each design point.
+
+    Returns
+    -------
+    Array
+        Each line's start, as a distance from its origin. It is minus infinity if no other plane competes.
     """
     # Along a line, its plane gains on each other plane at this rate, and starts behind it by this much.
     closing_rates = 1 - normals[chosen] @ normals.T
@@ -240,6 +263,7 @@ def _cover_overlooked_regions(run: Run, points: list[Point]) -> tuple[Proposal, 
     Return a proposal that covers both them and the design points, and whether there were any.
     """
     proposal = gaussians_at(points)
+    # The origin itself fails or is on the boundary, so failure is not rare and no probes are needed.
     if points[0].beta <= 0:
         return proposal, False
     log_rough_estimate = log_sum(special.log_ndtr([-point.beta for point in points]))

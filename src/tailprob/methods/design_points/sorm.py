@@ -195,7 +195,10 @@ class SORM(DesignPointMethod):
 
 
 def _equivalent_beta(point: Point, curvatures: Curvatures | None, formula: str) -> float:
-    """Return the distance of the half-space that holds the point's second-order probability, or NaN if it has none."""
+    """Return the distance of the half-space that holds the point's second-order probability, or NaN if it has none.
+
+    `formula` is one of `_FORMULAS`. If `curvatures` is None, the point's beta is returned as it is.
+    """
     if curvatures is None:
         return point.beta
     log_correction = _log_corrections(point.beta, curvatures.values)[_FORMULAS.index(formula)]

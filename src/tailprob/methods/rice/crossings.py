@@ -75,9 +75,18 @@ class Crossings:
     def of_gaussian(
         cls, times: Array, gaps: Array, slopes: Array, value_gradients: Array, slope_gradients: Array
     ) -> "Crossings":
-        """Return the table for the process level - gaps + value_gradients @ u, with slopes + slope_gradients @ u.
+        """Return the table for a process whose value and slope in time are linear in u.
 
-        The gradients have the shape (times, dim).
+        Parameters
+        ----------
+        times : Array
+            The times, in rising order.
+        gaps : Array
+            The level less the value at u = 0, at each time.
+        slopes : Array
+            The value's slope in time at u = 0, at each time.
+        value_gradients, slope_gradients : Array
+            The gradients of the value and of its slope by u, with the shape (times, dim).
         """
         value_sds = np.sqrt(squared_norms(value_gradients)) + 1e-150
         slope_per_sd = np.einsum("ij,ij->i", value_gradients, slope_gradients) / value_sds

@@ -167,6 +167,7 @@ class Rice(Method):
         """Return Rice's density for the profile's barrier, by the chosen linearisation."""
         if self.linearisation == "start":
             return at_the_start(profile.paths)
+        # If the trajectory from the medians passes the level, some times have no design point to linearise about.
         if self.linearisation == "mean" or profile.median_crosses:
             return along_the_mean(profile.paths, self.times)
         return about_the_profile(profile)
@@ -177,6 +178,8 @@ class Rice(Method):
         """Draw crossings of each barrier, and return the mixture at their preimages, the crossings, and any losses.
 
         The crossings are rows (time, slope). The losses have a row (training, validation) for each epoch of a network.
+
+        `profiles` and `densities` have an entry for each barrier.
         """
         components: list[Gaussian] = []
         weights: list[float] = []
@@ -197,7 +200,11 @@ class Rice(Method):
         return proposal, np.vstack(all_pairs), np.vstack(all_losses)
 
     def _preimages(self, profile: Profile, density: Crossings, pairs: Array) -> tuple[list[Gaussian], Array]:
-        """Return a Gaussian at the preimage of each row (time, slope) of `pairs`, and the losses of any network."""
+        """Return a Gaussian at the preimage of each row (time, slope) of `pairs`, and the losses of any network.
+
+        `profile` and `density` belong to one barrier. The losses have a row (training, validation) for each epoch, and
+        no rows unless `inverse` is "neural".
+        """
         paths = profile.paths
         if self.inverse == "neural":
             centres, losses = neural.learn_preimages(paths, pairs, self.training_trajectories, self.epochs)

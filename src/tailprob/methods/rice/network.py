@@ -98,7 +98,19 @@ class InverseMap:
         return floats(self._model(self._standardised(features)))
 
     def train(self, features: Array, starts: Array, trajectories: Indices, epochs: int) -> None:
-        """Train for so many `epochs`. Row i of the features is from the trajectory of `starts[trajectories[i]]`."""
+        """Train for so many `epochs`, and append each one's errors to `training_losses` and `validation_losses`.
+
+        Parameters
+        ----------
+        features : Array
+            A row (time, value, slope) for each example.
+        starts : Array
+            The u of each trajectory, as rows. These are the wanted outputs.
+        trajectories : Indices
+            For each example, its trajectory's row in `starts`.
+        epochs : int
+            The number of passes over the training examples.
+        """
         is_held_out = trajectories % _VALIDATION_EVERY == _VALIDATION_EVERY - 1
         training_rows = np.flatnonzero(~is_held_out)
         inputs = self._standardised(features)

@@ -95,7 +95,7 @@ class Inversion:
                 break
         _, singular_values, informed_axes = np.linalg.svd(last_jacobians, full_matrices=False)
         return [
-            Gaussian(mean, axes.T, np.maximum(1 / np.hypot(1, values), 1e-3))
+            Gaussian(mean=mean, axes=axes.T, scales=np.maximum(1 / np.hypot(1, values), 1e-3))
             for mean, values, axes in zip(u, singular_values, informed_axes)
         ]
 
@@ -112,11 +112,17 @@ class Inversion:
         def log_density(coordinates: Array, problems: Indices) -> Array:
             return self.log_posterior(means[problems] + np.einsum("cij,cj->ci", axes[problems], coordinates), problems)
 
-        states = dram(self.paths.run.rng, log_density, np.zeros(covariances.shape[:2]), covariances, steps)
+        states = dram(
+            self.paths.run.rng,
+            log_density,
+            starts=np.zeros(covariances.shape[:2]),
+            covariances=covariances,
+            steps=steps,
+        )
         # The first fifth of each chain is burn-in, and five steps count as one independent sample.
         chains = states[steps // 5 :].transpose(1, 0, 2)
-        fits = [fit_gaussian(chain, np.ones(len(chain)), len(chain) / 5) for chain in chains]
+        fits = [fit_gaussian(chain, weights=np.ones(len(chain)), size=len(chain) / 5) for chain in chains]
         return [
-            Gaussian(mean + basis @ fit.mean, basis @ fit.axes, fit.scales)
+            Gaussian(mean=mean + basis @ fit.mean, axes=basis @ fit.axes, scales=fit.scales)
             for mean, basis, fit in zip(means, axes, fits)
         ]

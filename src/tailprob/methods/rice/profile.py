@@ -117,8 +117,8 @@ class Profile:
         times = floats([time for time, _ in tasks])
         starts = floats([start for _, start in tasks])
         surface = Surface(
-            lambda u, rows: paths.height - paths.at(u, times[rows])[:, 0],
-            lambda u, _, rows: -paths.jacobians(u, times[rows], (0,))[:, 0],
+            value=lambda u, rows: paths.height - paths.at(u, times[rows])[:, 0],
+            gradient=lambda u, _, rows: -paths.jacobians(u, times[rows], (0,))[:, 0],
         )
         least_beta = min((point.beta for point in self.points.values()), default=np.inf)
         ends = search_from(surface, starts, _TOLERANCE, _MOST_ITERATIONS, lead=_MAY_HIDE + 2, best=least_beta)
@@ -131,6 +131,9 @@ class Profile:
         """Return searches that restart a time from its better neighbour, or halve a gap that matters.
 
         Each restart is added to `restarts`, so that it is made only once.
+
+        Each search is a time and the u to start from. `restarts` holds pairs of a time and the neighbour's design
+        point.
         """
         entries = sorted(self.by_time.items())
         betas = [np.inf if point is None else point.beta for _, point in entries]
@@ -170,7 +173,8 @@ def profile_mixture(points: list[Point]) -> Mixture:
     # Part of the weight is spread more evenly, since first-order probabilities are rough.
     shares = 0.85 * normalised(log_masses) + 0.15 * normalised(log_masses / 2)
     narrow = [
-        Gaussian(centre, normal[:, None], floats([_NARROW_SD])) for centre, normal in zip(centres, unit_rows(centres))
+        Gaussian(mean=centre, axes=normal[:, None], scales=floats([_NARROW_SD]))
+        for centre, normal in zip(centres, unit_rows(centres))
     ]
     return Mixture.of([ShiftedNormals(centres, shares), Mixture.of(narrow, shares)], [0.5, 0.5])
 

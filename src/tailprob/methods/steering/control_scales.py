@@ -41,7 +41,11 @@ class ControlScales:
         self.log_weights = np.zeros(count)
 
     def draw_normals(self, controls: Array) -> Array:
-        """Return one step's increments, and update the weights. Both arrays have a column for each path."""
+        """Return one step's increments of the noise, each shifted by its path's scale times its control.
+
+        `controls` and the result have the shape (Wiener processes, paths). Some paths first draw their scale anew, and
+        `log_weights` is updated.
+        """
         rng = self._rng
         redrawn = np.flatnonzero(rng.random(len(self._scales)) < self._redraw_chance)
         if len(redrawn):

@@ -133,7 +133,10 @@ class FeedbackControl:
         return floats(np.clip(predictions.directions.T @ strengths, -_LARGEST_CONTROL, _LARGEST_CONTROL))
 
     def log_chance_slopes(self, step: int, states: Array) -> Array:
-        """Return the gradient of the log chance of a passage by the state, in the shape of `states`."""
+        """Return the gradient of the log chance of a passage by the state, in the shape of `states`.
+
+        `step` and `states` are as in `__call__`.
+        """
         predictions, strengths = self._weighted_hazards(step, states)
         return floats(predictions.slopes.T @ strengths)
 
@@ -163,6 +166,7 @@ class FeedbackControl:
         last = self._steps if after is None else (after.end + forcing.end) // 2
         ends = _where_the_noise_is_alike(forcing, np.arange(first, last + 1), self._noise_strengths)
         # The median path's gap to the level is known at every time, so only the index over that gap is interpolated.
+        # A barrier's sign is -1 for a lower level, and its height is the level times that sign.
         gaps = np.maximum(forcing.barrier.height - forcing.barrier.sign * self._median_values, 1e-3 * self._headroom)
         knots = [knot for knot in (before, forcing, after) if knot is not None]
         log_index_per_gap = [math.log(max(knot.reliability_index, _LEAST_INDEX) / gaps[knot.end]) for knot in knots]
@@ -180,6 +184,7 @@ class FeedbackControl:
         """
         sds = np.sqrt(forcing.variances_to_come + (_LEAST_SD_SHARE * self._headroom) ** 2)
         slopes = forcing.by_states[:-1] / sds[:, None]
+        # For each step, this is what the forcing from then on adds to the value at its end.
         rises = forcing.rises_to_come
         # For each lead, this is the step of the forcing that lies so far before its end.
         row_of_lead = np.maximum(forcing.end - np.arange(self._steps + 1), 0)
@@ -218,11 +223,27 @@ def _representative_ends(
 ) -> tuple[Indices, Indices, Array]:
     """Choose one end to stand for all that each group of leads reaches from each step: their mean by chance.
 
-    Return, for each such pair that is not negligible, the step, the place of that end in `served.ends`, and the number
-    of ends that it stands for.
+    A pair of a step and a group whose chance is negligible is left out.
 
-    `lead_edges` are the groups' bounds from `_lead_group_edges`, and `step_count` is the number of time steps.
-    `log_best` is the log chance of the likeliest end of all forcings, beside which a pair may be negligible.
+    Parameters
+    ----------
+    served : _ServedEnds
+        The ends of one forcing, with their chances.
+    lead_edges : Indices
+        The first lead of each group, followed by one past the last lead.
+    step_count : int
+        The number of time steps within the horizon.
+    log_best : float
+        The log chance of the likeliest end of all forcings, beside which a pair may be negligible.
+
+    Returns
+    -------
+    steps : Indices
+        The step of each pair.
+    chosen : Indices
+        The place of its chosen end in `served.ends`.
+    multiplicities : Array
+        The chance of all the pair's ends over that of the chosen one, and at most their number.
     """
     ends, _, log_chances = served
     chances = np.exp(log_chances - log_chances.max())

@@ -107,6 +107,7 @@ def check_method(method: Method, has_store: bool) -> None:
 
     `has_store` says whether the user gave a store, in which the model's calls would be kept.
     """
+    # Only the search for a threshold gives no probability.
     if not method.gives_probability:
         raise InputError('find_threshold cannot take noise. Use solve(problem, "level", ...), or tailprob solve.')
     if not isinstance(method, Auto | SubsetSimulation | MonteCarlo):
@@ -127,7 +128,7 @@ def first_passage(run: Run, method: Method) -> Result:
         if isinstance(method, Auto):
             result = _estimate_automatically(simulator, method.effort)
         else:
-            result = _estimate_without_steering(simulator, method, "")
+            result = _estimate_without_steering(simulator, method, reason="")
     is_batched = getattr(simulator.equation, "is_batched", True)
     return result if is_batched else replace(result, warnings=(*result.warnings, _UNBATCHED))
 
@@ -144,7 +145,7 @@ def _estimate_automatically(simulator: PathSimulator, effort: float) -> Result:
     simulator = strata[0].simulator
     if strata[0].search.fails_without_noise:
         reason = "The level is passed even without noise, so plain paths do."
-        return _estimate_without_steering(simulator, MonteCarlo(), reason)
+        return _estimate_without_steering(simulator, MonteCarlo(), reason=reason)
     for stratum in strata:
         _report_blow_ups(stratum, batch_size)
     flaw = next((stratum.search.flaw for stratum in strata if stratum.search.flaw), "")
@@ -155,7 +156,7 @@ def _estimate_automatically(simulator: PathSimulator, effort: float) -> Result:
             return steered
         flaw = "The weights of steered paths were too uneven"
     reason = f"{flaw}, so splitting (subset simulation) took over."
-    result = _estimate_without_steering(simulator, SubsetSimulation(), reason)
+    result = _estimate_without_steering(simulator, SubsetSimulation(), reason=reason)
     if any(stratum.simulator.rare_state.log_chance < _LOG_CHANCE_MET for stratum in strata):
         return marked_unreliable(result, _STATE_UNMET)
     return result
@@ -173,7 +174,7 @@ def _report_blow_ups(stratum: Stratum, batch_size: int) -> None:
     text = f"{search.blown_up} of {search.probes} probes blew up, with {search.noise_factor:.2g} times the noise."
     if simulator.problem.on_error == "raise":
         # This raises a ModelError if paths with the usual noise blow up too.
-        plain = simulator.random_trace(batch_size, 1)
+        plain = simulator.random_trace(batch_size, noise_factor=1)
         limit_state_of(simulator, plain.u, plain.batch)
     if simulator.problem.on_error == "safe":
         simulator.run.warnings.append(text)
@@ -186,6 +187,8 @@ def _estimate_by_steering(strata: list[Stratum], stiffness: float) -> Result | N
     """Return the estimate from steered paths, or None if their weights prove too uneven.
 
     `stiffness` is that of the search's time grid along the optimal forcings.
+
+    None is returned only if the calls that are left can pay for another method.
     """
     simulator = strata[0].simulator
     run = simulator.run
@@ -217,7 +220,7 @@ def _estimate_by_steering(strata: list[Stratum], stiffness: float) -> Result | N
                 return None
             average.min_samples = tally.count + _LEAST_PATHS
             average.accumulate(log_terms, limit=_BATCH_LIMIT)
-    result = average.conclude(error_bar=ErrorBar(math.hypot(tally.cv, step_error)), _samples=sample_buffer.samples())
+    result = average.conclude(error_bar=ErrorBar(cv=math.hypot(tally.cv, step_error)), _samples=sample_buffer.samples())
     result = marked_if_stiff(result, simulator, substeps, stiffness / substeps)
     account = _SamplingAccount("steering", substeps, step_error, setup_calls, passages, likeliest)
     return _with_details(result, simulator, account, _steering_explanation(strata))
@@ -312,7 +315,11 @@ def _substeps_for_error(simulator: PathSimulator, substeps: int, step_error: flo
 
 @contextlib.contextmanager
 def _leaving_room(run: Run, step_error: float) -> Iterator[None]:
-    """Within this block, lower the run's target cv to what the step error leaves, unless that is next to nothing."""
+    """Within this block, lower the run's target cv to sqrt(target^2 - step_error^2).
+
+    The sampling error and the `step_error` together then meet the first target. The target is left as it is if there is
+    none, or if the step error alone takes up nearly all of it.
+    """
     target = run.target_cv
     if target and step_error < _NO_ROOM_SHARE * target:
         run.target_cv = math.sqrt(target**2 - step_error**2)
@@ -332,11 +339,11 @@ def _with_details(result: Result, simulator: PathSimulator, account: _SamplingAc
     forcing = account.likeliest
     end = 0 if forcing is None else forcing.end
     details = NoiseDetails(
-        simulator.problem.backend,
-        account.estimator,
-        steps,
-        error,
-        account.setup_calls,
+        backend=simulator.problem.backend,
+        path=account.estimator,
+        steps=steps,
+        step_error=error,
+        setup_calls=account.setup_calls,
         forcing_times=np.linspace(0, end * simulator.h, end + 1)[1:],
         forcing=np.zeros((0, 0)) if forcing is None else forcing.normals[:end] / simulator.h**0.5,
         likeliest_path=np.zeros(0) if forcing is None else forcing.values[1 : end + 1],

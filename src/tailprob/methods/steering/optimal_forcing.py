@@ -272,8 +272,25 @@ def _adjoints(
 ) -> tuple[Array, Array]:
     """Return the slopes of each path's end value by its `states` and by its `normals`, from a sweep back in time.
 
-    The last axis of every array is the path. `inputs` are the physical starts and parameters, `ends` the steps at which
-    the value is taken, and `signs` those of the barriers.
+    Parameters
+    ----------
+    simulator : PathSimulator
+        Holds the equation and the length of a step.
+    states : Array
+        The states followed by the random parameters, with the shape (steps + 1, components, paths).
+    normals : Array
+        The increments of the noise, with the shape (steps, Wiener processes, paths).
+    inputs : Array
+        The starts and parameters in their physical units, with a column for each path.
+    ends : Indices
+        The step at which each path's value is taken.
+    signs : Array
+        For each path, 1 if it aims at an upper level and -1 if at a lower one.
+
+    Returns
+    -------
+    by_states, by_normals : Array
+        The slopes, in the shapes of `states` and `normals`. They are 0 after a path's end.
     """
     equation, h = simulator.equation, simulator.h
     size = equation.system.size
@@ -313,6 +330,9 @@ def _gauss_newton_move(
     The inputs move first. The normals are then chosen step by step, each to make up what is left of the miss.
 
     `miss_variance` is the one in the cost, in squared units of the observed value.
+
+    `dampings` has an entry for each forcing, and path i of the result belongs to `forcings[i]`. The paths are solved
+    only up to the latest of the forcings' ends.
     """
     old_states = np.stack([forcing.states for forcing in forcings], axis=-1)
     old_normals = np.stack([forcing.normals for forcing in forcings], axis=-1)

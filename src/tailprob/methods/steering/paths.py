@@ -76,6 +76,7 @@ class PathRecorder:
         batch = self._batch
         has_just_passed = batch.passed == batch.time
         if has_just_passed.any():
+            # A path that is above its starting value has passed the upper level, and any other the lower.
             peaks = np.where(batch.value > self._values[0], batch.highest, batch.lowest)
             self._pending_peaks = np.where(has_just_passed, peaks, self._pending_peaks)
         if batch.done == self._recorded_steps[len(self._values)]:
@@ -94,6 +95,8 @@ def limit_state_of(simulator: PathSimulator, u: Array, paths: PathBatch | Finish
 
     A path that blew up before it passed the level is logged as a failed call. By the problem's `on_error`, it raises a
     ModelError, or counts as safe or as a failure.
+
+    Its g is then infinity if it counts as safe, and minus infinity if it counts as a failure.
     """
     run, problem = simulator.run, simulator.problem
     is_lost = paths.broken < paths.passed

@@ -165,8 +165,22 @@ def _halving_effects(
 ) -> Array:
     """Return what taking the batch's last step in two halves would add to each path's log chance of passing.
 
-    That step went from the states x at the time t, with these `normals`. `slopes` are those of the log chance by the
-    state. The noise is split between the halves at random, and again with the opposite split.
+    The noise is split between the halves at random, and again with the opposite split.
+
+    Parameters
+    ----------
+    simulator : PathSimulator
+        Holds the equation and the random generator.
+    batch : PathBatch
+        The paths, just after the step.
+    t : float
+        The time at which the step began.
+    x : Array
+        The states at that time, with a column for each path.
+    normals : Array
+        The step's increments of the noise, with the shape (Wiener processes, paths).
+    slopes : Array
+        The slopes of the log chance of passing by the states, in the shape of x.
     """
     step = simulator.equation.step
     h = batch.h / 2

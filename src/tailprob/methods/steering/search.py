@@ -115,7 +115,12 @@ def first_forcings(simulator: PathSimulator) -> ForcingSearch:
         barriers = simulator.problem.barriers
         guesses = [ForcingGuess(end, barrier, u, np.zeros(shape)) for barrier in barriers for end in ends]
         forcings = _without_duplicates(optimised(simulator, guesses), simulator.steps)
-    return ForcingSearch(forcings, median, np.zeros((0, 0)), np.zeros((0, simulator.problem.dim)))
+    return ForcingSearch(
+        forcings=forcings,
+        median=median,
+        covariance_root=np.zeros((0, 0)),
+        failing_inputs=np.zeros((0, simulator.problem.dim)),
+    )
 
 
 def complete_search(simulator: PathSimulator, batch_size: int, first: ForcingSearch) -> ForcingSearch:
@@ -298,7 +303,10 @@ def _are_of_one_kind(first: OptimalForcing, second: OptimalForcing, least_bounda
 
 
 def _is_covered(new: OptimalForcing, forcings: Sequence[OptimalForcing], steps: int) -> bool:
-    """Return whether one of the `forcings` is of the new one's kind, ends near it, and is not much less likely."""
+    """Return whether one of the `forcings` is of the new one's kind, ends near it, and is not much less likely.
+
+    `steps` is the number of steps within the horizon. Near means within a `_FIRST_TIMES`-th of them.
+    """
     least_cosine = _least_boundary_cosine(forcings)
     return any(
         abs(old.end - new.end) <= steps / _FIRST_TIMES
@@ -309,7 +317,10 @@ def _is_covered(new: OptimalForcing, forcings: Sequence[OptimalForcing], steps: 
 
 
 def _without_duplicates(forcings: list[OptimalForcing], steps: int) -> list[OptimalForcing]:
-    """Return the forcings, the likeliest first, with only one of those of a kind that end at nearly the same step."""
+    """Return the forcings, the likeliest first, with only one of those of a kind that end at nearly the same step.
+
+    `steps` is the number of steps within the horizon. Of each such group, the likeliest forcing is the one that stays.
+    """
     least_cosine = _least_boundary_cosine(forcings)
     kept: list[OptimalForcing] = []
     for forcing in sorted(forcings, key=lambda forcing: forcing.action):
@@ -349,8 +360,17 @@ def _filled_in(simulator: PathSimulator, forcings: list[OptimalForcing], tried: 
 def _next_end(forcing: OptimalForcing, neighbour: OptimalForcing | None, side: int, steps: int) -> int | None:
     """Return the step to shift a forcing to, earlier for `side` -1 and later for 1, or None if no shift is due.
 
-    `neighbour` is the next forcing of its kind on that side, or None. The shift goes halfway to a less likely neighbour
-    whose action is much larger or whose end is far off. Without a neighbour, it goes at most one first interval.
+    Parameters
+    ----------
+    forcing : OptimalForcing
+        The forcing to shift in time.
+    neighbour : OptimalForcing or None
+        The next forcing of its kind on that side. The shift goes halfway to it, if it is less likely and either its
+        action is much larger or its end is far off. Without one, the shift is at most `steps / _FIRST_TIMES`.
+    side : int
+        The direction in time: -1 for earlier, and 1 for later.
+    steps : int
+        The number of steps within the horizon.
     """
     interval = steps / _FIRST_TIMES
     if neighbour is not None:

@@ -104,7 +104,10 @@ class PathSimulator:
         return PathBatch(self.equation, self.problem.barriers, self.steps * substeps, self.problem.inputs.to_x(u))
 
     def charge_adjoints(self, count: int) -> None:
-        """Charge for the adjoints of `count` paths: a gradient call each, or the calls that differences take."""
+        """Charge for the adjoints of `count` paths: a gradient call each, or the calls that differences take.
+
+        Only an equation that runs on Diffrax has exact adjoints. Any other takes a path for each input, and one more.
+        """
         if self.equation.name == "diffrax":
             self.run.charge(count, "gradient_calls")
         else:
@@ -136,6 +139,7 @@ class PathSimulator:
         """Return the size of the noise at each step if it depends on the time alone, and otherwise ones."""
         noise = self.equation.noise
         median_inputs = self.problem.inputs.to_x(np.zeros((1, self.problem.dim)))[0]
+        # Noise without a function has a constant size.
         if noise.function is None or noise.depends_on_state:
             return np.ones(self.steps)
         midpoints = (np.arange(self.steps) + 0.5) * self.h
@@ -181,6 +185,7 @@ def resolved_simulator(run: Run, problem: Excursion, least_steps: int = LEAST_ST
     assert problem.equation is not None
     system = problem.equation.system
     # These times and the longest step are shares of the horizon.
+    # The events are the times at which the equation changes abruptly.
     event_times = np.unique(np.round(np.concatenate([system.found_stops, system.jump_times]) / system.horizon, 7))
     longest_step = min(system.largest_step() / system.horizon, np.diff(event_times).min(initial=1) / 2)
     steps = min(max(least_steps, math.ceil(1 / longest_step)), system.max_steps)

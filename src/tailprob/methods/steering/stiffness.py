@@ -53,8 +53,21 @@ def stiffness_on_routes(simulator: PathSimulator, states: Array, ends: Indices, 
 def _squared_stiffnesses(simulator: PathSimulator, states: Array, step: int, substeps: int) -> Array:
     """Return the squared stiffness beside each column of `states`: for a random offset, and then for its opposite.
 
-    `states` has the shape (components, routes), at the time `step` of a grid with each of the simulator's steps cut
-    into `substeps`. The result has 2 * routes entries.
+    Parameters
+    ----------
+    simulator : PathSimulator
+        The simulator, whose `typical_moves` set the size of the offsets.
+    states : Array
+        The states followed by the random parameters, with the shape (components, routes).
+    step : int
+        The time of those states, in the routes' steps.
+    substeps : int
+        The number of the routes' steps in each of the simulator's.
+
+    Returns
+    -------
+    Array
+        An entry for each route with the random offset, and then one for each with the opposite offset.
     """
     equation = simulator.equation
     size = equation.system.size
@@ -83,7 +96,10 @@ def _squared_stiffnesses(simulator: PathSimulator, states: Array, step: int, sub
 
 
 def _moved_onto_the_level(simulator: PathSimulator, states: Array) -> Array:
-    """Return each column of states, less its parameters, moved along the observed value's gradient to a level."""
+    """Return each column of states, less its parameters, moved along the observed value's gradient to a level.
+
+    The move is one Newton step towards the nearest of the levels, so it ends on that level if the value is linear.
+    """
     equation = simulator.equation
     x = states[: equation.system.size]
     values = equation.seen(0.0, x, states)[0]

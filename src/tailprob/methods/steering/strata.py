@@ -112,12 +112,15 @@ def search_record(strata: list[Stratum]) -> Search:
 def _candidate_states(usual: Stratum) -> list[RareState]:
     """Return the rare states to try: each step of a discrete input, each pair of those, and the jumps of a scan."""
     problem = usual.simulator.problem
+    # Each step has an edge, which is its signed distance from the origin, along the normal of the input that owns it.
     steps = Steps.of(problem.inputs)
     normals = unit_rows(steps.normals[steps.owners]) * np.sign(steps.edges)[:, None]
     edges = np.abs(steps.edges)
     first_steps, second_steps, _ = rare_states(steps, max(usual.log_mass, special.log_ndtr(-_RAREST_INDEX)))
     # A single step is listed as a pair with itself.
-    states = [RareState(normals[rows], edges[rows]) for rows in map(np.unique, zip(first_steps, second_steps))]
+    states = [
+        RareState(normals=normals[rows], edges=edges[rows]) for rows in map(np.unique, zip(first_steps, second_steps))
+    ]
 
     # Row i is the direction in u along which the normal score of input i grows fastest.
     axes = unit_rows(problem.inputs.correlated(np.eye(problem.dim)).T)
@@ -156,7 +159,9 @@ def _scan_for_jumps(usual: Stratum, axes: Array) -> list[RareState]:
         far_margins = np.where(is_in_near_half, middle_margins, far_margins)
     # A smooth fall shrinks with the stretch that is left, and a jump does not.
     is_jump = near_margins - far_margins > whole_falls / _JUMP_FACTOR
-    return [RareState(directions[[row]], floats([edge])) for row, edge in zip(rows[is_jump], far[is_jump])]
+    return [
+        RareState(normals=directions[[row]], edges=floats([edge])) for row, edge in zip(rows[is_jump], far[is_jump])
+    ]
 
 
 def _relative_margins(usual: Stratum, u: Array) -> Array:

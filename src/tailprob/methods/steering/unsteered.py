@@ -59,6 +59,9 @@ class _RunWithNoiseInputs(Run):
 
     Its u holds the problem's inputs, and then for each step the increments of the noise. If the noise drives the
     observed value itself, each step has one more entry, which draws the peak of a Brownian bridge.
+
+    The base class gives `problem`, `dim`, which is the length of u, and `require`, which raises if too few calls are
+    left.
     """
 
     def __init__(self, simulator: PathSimulator, substeps: int) -> None:
@@ -99,13 +102,19 @@ class _RunWithNoiseInputs(Run):
             batch.step(normals, exponentials)
         g = limit_state_of(self._simulator, problem_u, batch)
         self._copy_counts()
-        return Assessment(g, u[:, :0])
+        return Assessment(g=g, modes=u[:, :0])
 
     def solve_again(self, u: Array) -> tuple[FinishedPaths, Array, float]:
         """Solve the paths of these rows of u again, beside copies with every step halved and its noise split at random.
 
-        Return the paths; for those that pass, how much further beyond the level the copy is at that time; and the
-        stiffness along the first few.
+        Returns
+        -------
+        paths : FinishedPaths
+            The paths on the unhalved grid, with equal weights.
+        excesses : Array
+            For each path that passes the level, how much further out its copy's observed value is at that time.
+        stiffness : float
+            The highest stiffness along those of the first `_ROUTES` paths that pass, or 0 if none does.
         """
         problem_u = u[:, : self.problem.dim]
         batch = self._simulator.start_paths(problem_u, self._substeps)
@@ -163,7 +172,9 @@ def estimate_unsteered(simulator: PathSimulator, method: Method, substeps: int) 
     result = replace(method._run(inner), proposal=None)
     samples = result.samples
     if samples is None or not (samples.g <= 0).any():
-        return UnsteeredEstimate(replace(result, _samples=None), passages, 0.0, 0.0)
+        return UnsteeredEstimate(
+            result=replace(result, _samples=None), passages=passages, step_error=0.0, stiffness=0.0
+        )
 
     failing = np.flatnonzero(samples.g <= 0)
     count = min((reserved_calls - route_calls) // 2, len(failing))
@@ -180,4 +191,9 @@ def estimate_unsteered(simulator: PathSimulator, method: Method, substeps: int) 
         effects = np.expm1(np.clip(log_slope * excesses, -1, 1))
         step_error = _ERROR_FACTOR * mean_with_its_error(effects) if len(effects) else 0.0
     without_noise = replace(samples, coordinates=samples.u[:, : simulator.problem.dim].copy())
-    return UnsteeredEstimate(replace(result, calls=run.calls, _samples=without_noise), passages, step_error, stiffness)
+    return UnsteeredEstimate(
+        result=replace(result, calls=run.calls, _samples=without_noise),
+        passages=passages,
+        step_error=step_error,
+        stiffness=stiffness,
+    )
