@@ -95,7 +95,10 @@ class Model(ABC):
     formulas: Mapping[str, str] = MappingProxyType({})
 
     def describe(self) -> str:
-        """Return a phrase that names the model in a report, or "" if its formulas say it all."""
+        """Return a phrase that names the model in a report, or "" if its formulas say it all.
+
+        By default it is "". The models of functions, commands and offline solvers override this.
+        """
         return ""
 
     @abstractmethod
@@ -111,15 +114,24 @@ class Model(ABC):
         """Return the one digest by which a store of format 1 knows this model."""
 
     def as_seen(self, x: Array) -> Array:
-        """Return the rows as the model gets them, which differs from `x` if they are rounded on the way."""
+        """Return the rows as the model gets them, which differs from `x` if they are rounded on the way.
+
+        By default they are `x` itself. `CommandModel` overrides this, since it writes the values as text.
+        """
         return x
 
     def would_repeat(self, error: str) -> bool | None:
-        """Return whether a call that once failed with this `error` would fail again, or None if only a try can tell."""
+        """Return whether a call that once failed with this `error` would fail again, or None if only a try can tell.
+
+        By default it is None. `CommandModel` overrides this for calls that ran past a time limit.
+        """
         return None
 
     def cancel(self) -> None:  # noqa: B027
-        """Stop whatever this model has started outside Python."""
+        """Stop whatever this model has started outside Python.
+
+        By default this does nothing. `CommandModel` overrides it to end its running programs.
+        """
 
 
 def attempt(model: Model, x: Array) -> CallResults:
@@ -138,4 +150,4 @@ def attempt(model: Model, x: Array) -> CallResults:
 def crashed(count: int, error: BaseException) -> CallResults:
     """Return the results of a task of `count` rows that raised this `error`."""
     reason = str(error) if isinstance(error, ModelError) else f"it raised {type(error).__name__}: {error}"
-    return CallResults(np.empty((count, 0)), dict.fromkeys(range(count), reason), error)
+    return CallResults(values=np.empty((count, 0)), errors=dict.fromkeys(range(count), reason), crash=error)

@@ -106,7 +106,20 @@ def _length_in_words(length: int) -> str:
 
 
 def collect(returned: Any, count: int, vectorized: bool, what: str, hint: str = "") -> tuple[Array, Layout]:
-    """Return what a function returned as a matrix with shape (count, columns), and the layout of its outputs."""
+    """Return what a function returned as a matrix with shape (count, columns), and the layout of its outputs.
+
+    Parameters
+    ----------
+    returned
+        One array, a dict of arrays by output, or a table with labelled columns. A vectorized function may also give a
+        tuple with a vector for each column.
+    count
+        The number of points that the function was called for.
+    vectorized
+        Whether it took them as a batch. Otherwise `count` is 1, and its outputs have no axis for the points.
+    what, hint
+        The name of the function, and advice to add, in the `InputError` for a wrong type or shape.
+    """
     returned = by_label(returned, vectorized, least=2)
     if not isinstance(returned, Mapping):
         if vectorized and isinstance(returned, tuple) and {np.shape(item) for item in returned} == {(count,)}:

@@ -34,11 +34,17 @@ class Proposal(Record, ABC):
         """Return log q(u) - log phi(u) for each row of `u`, which is minus its log weight."""
 
     def widened(self) -> "Proposal":
-        """Return a similar density whose tails are no lighter than the standard normal's."""
+        """Return a similar density whose tails are no lighter than the standard normal's.
+
+        By default this is the density itself. A subclass that can be narrower, such as `Gaussian`, overrides it.
+        """
         return self
 
     def landmarks(self) -> Array:
-        """Return the centres of the density's components, with shape (components, dim). There may be none."""
+        """Return the centres of the density's components, with shape (components, dim). There may be none.
+
+        By default there are none. A subclass that has centres, such as `Gaussian` or `Mixture`, overrides this.
+        """
         return np.zeros((0, self.dim))
 
     def draw(self, rng: Rng, count: int) -> tuple[Array, Array]:

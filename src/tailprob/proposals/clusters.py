@@ -22,6 +22,8 @@ def k_means(rng: Rng, points: Array, weights: Array, count: int) -> Indices:
     """Split weighted points into at most `count` groups, and return the label of each point.
 
     The seeding favours distant points, so that they start groups even where their weight is small.
+
+    `points` has the shape (n, dim), and `weights` has an entry on any scale for each. `rng` draws the first centres.
     """
     seed_weights = np.sqrt(weights)
     centres = points[draw_indices(rng, seed_weights, 1)]
@@ -82,7 +84,11 @@ def _group_means(points: Array, weights: Array, labels: Indices) -> tuple[Array,
 
 
 def spread_out(points: Array, merit: Array, count: int, gap: float = 1.5) -> Indices:
-    """Return the rows of up to `count` points with the highest `merit`, no two of them within the distance `gap`."""
+    """Pick up to `count` points with the highest `merit`, no two of them within the distance `gap`.
+
+    `merit` has a number for each point. The result holds row numbers, best first. A point is skipped if it lies within
+    `gap` of one that is already chosen.
+    """
     chosen: list[int] = []
     candidates = np.argsort(-merit, kind="stable")
     while len(candidates) and len(chosen) < count:

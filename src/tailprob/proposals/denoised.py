@@ -67,7 +67,11 @@ def unusual_axes(deviations: Array, size: float) -> tuple[Array, Array]:
 
 
 def informative_basis(u: Array, weights: Array, size: float, basis: Array) -> Array:
-    """Return `basis`, extended by the axes along which the points' variance clearly differs from noise."""
+    """Return `basis`, extended by the axes along which the points' variance clearly differs from noise.
+
+    The `weights` add up to 1. Axes that lie mostly within `basis` are not added. In very many dimensions, `basis` is
+    returned as it is.
+    """
     if u.shape[1] > _MOST_DIMENSIONS_FOR_EIGENVECTORS:
         return basis
     deviations = (u - weights @ u) * np.sqrt(weights)[:, None]
@@ -101,4 +105,4 @@ def fit_denoised(u: Array, weights: Array, size: float, basis: Array) -> Gaussia
         other_variance = 1.0
 
     scales = np.sqrt(_VARIANCE_INFLATION * variances + 2 / (size + 2))
-    return Gaussian(mean, basis @ axes, scales, math.sqrt(max(other_variance, _LEAST_OTHER_VARIANCE)))
+    return Gaussian(mean, axes=basis @ axes, scales=scales, rest=math.sqrt(max(other_variance, _LEAST_OTHER_VARIANCE)))

@@ -46,6 +46,8 @@ def fit_groups(points: Array, weights: Array, labels: Indices, size: float, step
     """Fit a Gaussian mixture by `steps` of expectation-maximisation, starting from the groups that `labels` give.
 
     The `weights` add up to 1. The labels are 0, 1, 2, ..., one for each point.
+
+    The mixture has at most one Gaussian for each group, and its small shares are raised by `with_floor`.
     """
     responsibilities = np.eye(labels.max() + 1)[labels]
     independence = size / effective_size(weights)

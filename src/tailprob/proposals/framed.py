@@ -31,6 +31,8 @@ _DEFENSIVE_MIXTURE_SHARES = (0.72, 0.2, 0.04, 0.04)
 class Framed(Proposal):
     """A proposal that is defined in the whitened coordinates of a Gaussian.
 
+    A proposal is an importance density q over standard normal space, whose own density is phi.
+
     Attributes
     ----------
     inner
@@ -97,8 +99,25 @@ def fitted_frame(x: Array, size: float, weights: Array | None = None) -> Gaussia
 def fitted_density(rng: Rng, frame: Gaussian, x: Array, weights: Array, independence: float = 1.0) -> Proposal:
     """Fit a Gaussian mixture to weighted points `x` in the coordinates of `frame`, and return it made defensive.
 
-    One defensive component is wider than the frame, and another is at least as wide as the inputs themselves.
-    `independence` is what one point is worth, which is under 1 where some are copies or neighbours on a Markov chain.
+    Parameters
+    ----------
+    rng
+        The source of randomness, for thinning and grouping the points.
+    frame
+        The Gaussian in whose whitened coordinates the mixture is fitted.
+    x
+        The points in standard normal space, with shape (n, dim).
+    weights
+        The weight of each point, on any scale.
+    independence
+        What one point is worth, which is under 1 where some are copies or neighbours on a Markov chain.
+
+    Returns
+    -------
+    Proposal
+        A density over standard normal space. It mixes the fit with three wider densities, which keep the importance
+        weights from growing large: the fit widened, a Gaussian on the frame's axes, and one that is at least as wide as
+        the standard normal.
     """
     rows, weights = _points_to_fit(rng, weights)
     x = x[rows]

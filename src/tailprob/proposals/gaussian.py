@@ -47,13 +47,13 @@ class Gaussian(Proposal, stored_as="Gaussian"):
     @classmethod
     def isotropic(cls, mean: Array, scale: float = 1.0) -> "Gaussian":
         """Build the Gaussian with the standard deviation `scale` in every direction."""
-        return cls(mean, np.zeros((len(mean), 0)), np.zeros(0), scale)
+        return cls(mean, axes=np.zeros((len(mean), 0)), scales=np.zeros(0), rest=scale)
 
     @classmethod
     def from_covariance(cls, mean: Array, covariance: Array) -> "Gaussian":
         """Build the Gaussian with a full covariance matrix. Variances that vanish are raised to a tiny one."""
         variances, axes = np.linalg.eigh(covariance)
-        return cls(mean, floats(axes), np.sqrt(np.maximum(variances, 1e-8)))
+        return cls(mean, axes=floats(axes), scales=np.sqrt(np.maximum(variances, 1e-8)))
 
     @property
     def dim(self) -> int:
@@ -85,7 +85,11 @@ class Gaussian(Proposal, stored_as="Gaussian"):
         return self.mean[None]
 
     def widened(self) -> "Gaussian":
-        """Return a Gaussian with the same mean that is wider along its axes, with standard deviations of at least 1."""
+        """Return a Gaussian with the same mean that is wider along its axes, with standard deviations of at least 1.
+
+        Across the axes, the standard deviation is raised to 1 too, unless there are over `_LEAST_SHELL_AXES` such
+        directions.
+        """
         is_shell = self.dim - len(self.scales) > _LEAST_SHELL_AXES
         other_scale = self.rest if is_shell else max(self.rest, 1.0)
         return replace(self, scales=np.maximum(_WIDENING * self.scales, 1.0), rest=other_scale)
@@ -227,7 +231,7 @@ def gaussian_proposal(mean: ArrayLike, cov: ArrayLike | None = None) -> Proposal
     """
     centres = checks.number_array("mean", mean, 2)
     if cov is None:
-        return ShiftedNormals(centres, np.full(len(centres), 1 / len(centres)))
+        return ShiftedNormals(centres, weights=np.full(len(centres), 1 / len(centres)))
     matrix = symmetric_matrix("cov", cov, [f"u[{i}]" for i in range(centres.shape[1])])
     if len(centres) > 1 or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise InputError("cov must be positive definite, and goes with a single mean.")

@@ -26,6 +26,9 @@ def label_regions(rng: Rng, u: Array, weights: Array, size: float, basis: Array)
     """Return the number of each point's region, and a basis of the directions that tell the regions apart.
 
     The `weights` add up to 1. In few dimensions all directions are used, and `basis` is returned as it is.
+
+    In many dimensions, `basis` is extended by the axes along which the points' variance stands out from noise, and the
+    points are grouped by their coordinates on it. The regions are numbered from 0.
     """
     if u.shape[1] <= FEW_DIMENSIONS:
         return find_regions(rng, u, weights, size), basis
@@ -36,7 +39,11 @@ def label_regions(rng: Rng, u: Array, weights: Array, size: float, basis: Array)
 
 
 def fit_regions(rng: Rng, u: Array, weights: Array, size: float, basis: Array) -> Mixture:
-    """Fit a mixture with at least one Gaussian for each region of the points. The `weights` may have any scale."""
+    """Fit a mixture with at least one Gaussian for each region of the points. The `weights` may have any scale.
+
+    A region is a group of points that is well separated from the others. In many dimensions, each gets one Gaussian
+    that is isotropic except for a few axes. In few, it gets up to three with full covariances.
+    """
     dim = u.shape[1]
     has_weight = weights > 1e-7 * weights.max()
     u = u[has_weight]

@@ -60,7 +60,7 @@ class Shell(Proposal, stored_as="Shell"):
         mean_length = min(norm(mean) / math.sqrt(mean_square), _LONGEST_MEAN_DIRECTION)
         direction = mean / norm(mean) if mean_length > 0 else np.eye(1, dim)[0]
         concentration = mean_length * (dim - mean_length**2) / (1 - mean_length**2)
-        return cls(direction, concentration, mean_square**2 / variance, mean_square)
+        return cls(direction, concentration, shape=mean_square**2 / variance, mean_square=mean_square)
 
     @property
     def dim(self) -> int:

@@ -73,6 +73,9 @@ class Average:
     ) -> None:
         """Add terms in rounds, until the stopping rule is met or the budget ends.
 
+        The terms go into `tally`, and each round adds to `history` once a sample has failed. `conclude` then gives the
+        result.
+
         Parameters
         ----------
         log_terms
@@ -175,17 +178,28 @@ class Average:
             log_share = log_undecided_sum - math.log(tally.count) - tally.log_mean
             failed_share = math.inf if log_share > 700 else math.exp(log_share)
         history = np.array(self.history).reshape(-1, 3)
-        return Diagnostics(tally.count, tally.failures, tally.effective_size, tally.tail_index(), history, failed_share)
+        return Diagnostics(
+            samples=tally.count,
+            failures=tally.failures,
+            effective_sample_size=tally.effective_size,
+            tail_index=tally.tail_index(),
+            history=history,
+            failed_share=failed_share,
+        )
 
     def _cost_forecast(self, open_count: int, cost: int) -> CostForecast:
-        """Forecast what will follow an open batch of `open_count` terms, where a term takes `cost` calls."""
+        """Forecast what will follow an open batch of `open_count` terms, where a term takes `cost` calls.
+
+        The forecast holds the estimate without that batch, and the calls and rounds that the target needs after it,
+        within the budget. All three are None while no sample has failed.
+        """
         if not self.tally.failures:
-            return CostForecast(None)
+            return CostForecast(result=None)
         count_after_batch = self.tally.count + open_count
         affordable = self.run.remaining // cost - open_count
         more = max(min(self._samples_needed() - count_after_batch, affordable), 0)
         doublings = math.ceil(math.log2(1 + more / count_after_batch))
-        return CostForecast(self.conclude(), more * cost, doublings)
+        return CostForecast(result=self.conclude(), calls=more * cost, rounds=doublings)
 
     def _add(self, log_terms: Array, signs: Array | None = None) -> None:
         """Add terms to the tally, and on the first batch add up to two early entries to the history.

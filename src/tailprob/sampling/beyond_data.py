@@ -31,6 +31,7 @@ def beyond_the_data(result: Result, inputs: Inputs) -> list[str]:
     """Return a warning for each fitted input whose median value at failure lies outside its data."""
     data_by_column = []
     for block, columns in inputs.marginal_blocks():
+        # This is the count and the range of the data behind a block of inputs, or None if it was not fitted.
         data = observed_for(block.distribution)
         if data:
             data_by_column += [(column, data) for column in range(columns.start, columns.stop)]
@@ -96,9 +97,12 @@ def failing_points(result: Result) -> tuple[Array, Array]:
 
 def among_common_values(result: Result, inputs: Inputs) -> str | None:
     """Return why the result is unreliable if a correlated input has a rare value that no search reaches, or None."""
+    # A search is marked exhaustive where no failure region can have been missed, so that it needed no probes.
     if result.search is not None and result.search.exhaustive:
         return None
     for block, columns in inputs.marginal_blocks():
+        # A block is a group of inputs that are transformed together. These are the chances of its rare discrete values
+        # that lie between common ones.
         chances = hidden_chances(block)
         chances = chances[(chances < _COMMON_CHANCE) & (chances > _NEGLIGIBLE_SHARE * result.probability)]
         if len(chances):

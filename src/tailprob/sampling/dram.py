@@ -29,8 +29,19 @@ _OPTIMAL_SCALE = 2.38
 def dram(rng: Rng, log_density: LogDensity, starts: Array, covariances: Array, steps: int) -> Array:
     """Run the chains, and return their states with shape (steps, chains, dim).
 
-    `starts` has the shape (chains, dim), and `covariances` holds a first guess at each target's, with shape
-    (chains, dim, dim). A step evaluates `log_density` at most twice for each chain.
+    Parameters
+    ----------
+    rng
+        The source of randomness.
+    log_density
+        Takes points with shape (n, dim) and the number of each one's chain, and returns the log of that chain's target
+        density there, up to a constant. A step evaluates it at most twice for each chain.
+    starts
+        The first point of each chain, with shape (chains, dim). It is not among the states returned.
+    covariances
+        A first guess at the covariance of each chain's target, with shape (chains, dim, dim).
+    steps
+        The number of steps that every chain takes.
     """
     chain_count, dim = starts.shape
     state = starts.copy()

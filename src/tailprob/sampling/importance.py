@@ -40,6 +40,10 @@ def importance_sample(run: Run, proposal: Proposal, *, min_samples: int = 256, *
     """Estimate the failure probability from fresh samples of `proposal`, and return the run's result.
 
     The stopping rule is first checked after `min_samples`. The `fields` go into the `Result`.
+
+    A sample of the `proposal` is weighted by phi / q. Sampling stops when the run's target error is met or its budget
+    ends. Unless the samples are plain, it also stops if the first few thousand are all safe. This may update the run's
+    `safe_draws`.
     """
     is_plain = isinstance(proposal, StandardNormal)
     chunk_size = max(8, min(512, 2**18 // run.dim))
@@ -49,9 +53,10 @@ def importance_sample(run: Run, proposal: Proposal, *, min_samples: int = 256, *
 
     def log_terms(count: int) -> Array:
         """Call the model at up to `count` new samples, and return the logarithms of their terms."""
+        # Once a call has shown the system of failure modes, a batch is limited so that its outputs fit in memory.
         u, log_weights = stream.take(min(count, run.most_rows) if run.system else count)
         log_scale = average.tally.log_mean if average.tally.failures else float(log_weights.mean())
-        # A defensive tail reaches places that cannot matter, where the model may well be undefined.
+        # A wide proposal reaches places that cannot matter. A call that gives no number there raises no error.
         is_weightless = log_weights < log_scale - WEIGHTLESS
         g, modes = run.assess(u, is_weightless)
         batch = SampleBatch(u, g, log_weights, modes)

@@ -69,7 +69,18 @@ class LinearSystem:
     mode_count: int
 
     def solve(self, rng: Rng) -> tuple[float, Array, Array]:
-        """Return the log failure probability, each mode's share of it, and the nearest point of each way to fail."""
+        """Return the log failure probability, each mode's share of it, and the nearest point of each way to fail.
+
+        Returns
+        -------
+        log_probability
+            The logarithm of the estimate, or -inf if the system cannot fail.
+        mode_shares
+            Each mode's share of the probability, with shape (modes,).
+        nearest_points
+            A row with `dim` columns for each cut set that can fail, which is its point nearest to the origin. After
+            subset simulation, the rows are the nearest failing samples instead.
+        """
         cut_sets = self._cut_sets(self.root)
         if cut_sets is None:
             return self._solve_by_subsets(rng)

@@ -116,7 +116,12 @@ def failing_stretches(
     log_beyond
         The function that gives log P(T > t) along a line.
     starts
-        The position t at which each line begins.
+        The position t at which each line begins, with shape (lines,).
+
+    Returns
+    -------
+    Stretches
+        The lines, each cut into one stretch for each node, with the log probability of those that fail.
     """
 
     def signed(t: Array, lines: Indices) -> Array:

@@ -85,6 +85,8 @@ class ModeTally:
         """Add weighted samples, where `modes` holds their margins with shape (n, modes).
 
         Samples with the same number in `families` make one independent term. By default each is a term of its own.
+
+        `log_weights` and `families` have one entry for each sample. With a `system` of None, the sums stay as they are.
         """
         if log_weights.any():
             self._is_monte_carlo = False
@@ -115,18 +117,22 @@ class ModeTally:
         mode_count = len(system.names)
         if mode_count == 1:
             has_failed = log_system > -math.inf
-            return {system.names[0]: Mode(log_system, float(has_failed), has_failed, system_bar)}
+            return {
+                system.names[0]: Mode(
+                    log_system, share=float(has_failed), is_resolved=has_failed, _error_bar=system_bar
+                )
+            }
         log_sums = np.broadcast_to(self._log_sums, mode_count)
         log_squares = np.broadcast_to(self._log_squares, mode_count)
         log_blame = np.broadcast_to(self._log_blame, mode_count)
         shares = normalised(log_blame) if log_blame.max() > -np.inf else np.zeros(mode_count)
 
         # A mode that fails the system alone lies within the system's failures. Any other may lie anywhere.
-        whole_space = _ModeCover(0.0, round(self._plain_share * count))
+        whole_space = _ModeCover(log_mass=0.0, draws=round(self._plain_share * count))
         system_failures = whole_space
         if not self._is_monte_carlo and system_bar.is_trusted and system_bar.cv and math.isfinite(system_bar.cv):
             log_upper = system_bar.log_interval(log_system, 0.95)[1]
-            system_failures = _ModeCover(log_upper, min(round(system_bar.cv**-2), _MOST_EQUIVALENT_DRAWS))
+            system_failures = _ModeCover(log_upper, draws=min(round(system_bar.cv**-2), _MOST_EQUIVALENT_DRAWS))
         fails_system_alone = system.root.is_failed_by(mode_count)
 
         estimates = {}
@@ -142,15 +148,37 @@ class ModeTally:
     ) -> Mode:
         """Return one mode's estimate from its `count` terms.
 
-        `log_sum` and `log_squares` are the logs of the sum of the terms and of the sum of their squares. `share` is the
-        mode's share of the system's failures. `cover` bounds the probability that the samples may have missed, and
-        `is_trusted` says whether the system's own estimate is reliable.
+        A mode is resolved if it has enough effective failures, and the samples can have missed little of it. Otherwise
+        its interval is widened to a bound.
+
+        Parameters
+        ----------
+        log_sum, log_squares
+            The logs of the sum of the mode's terms, and of the sum of their squares.
+        share
+            The mode's share of the system's failures.
+        count
+            The number of terms, including those that are 0.
+        cover
+            A set that holds the mode, which bounds the probability that the samples may have missed.
+        is_trusted
+            Whether the system's own estimate is reliable.
+
+        Returns
+        -------
+        Mode
+            The mode's log probability, its share, whether it is resolved, and its error bar.
         """
         if log_sum == -math.inf:
-            return Mode(-math.inf, share, False, ErrorBar(math.inf, log_ceiling=cover.log_mass, safe_draws=cover.draws))
+            return Mode(
+                log_probability=-math.inf,
+                share=share,
+                is_resolved=False,
+                _error_bar=ErrorBar(cv=math.inf, log_ceiling=cover.log_mass, safe_draws=cover.draws),
+            )
         log_probability = min(log_sum - math.log(count), 0.0)
         effective_failures = math.exp(2 * log_sum - log_squares)
-        error_bar = ErrorBar(math.hypot(cv_of_mean(count, effective_failures), 2 / count))
+        error_bar = ErrorBar(cv=math.hypot(cv_of_mean(count, effective_failures), 2 / count))
         log_unseen = -math.inf if self._is_monte_carlo else cover.log_mass - math.log(max(cover.draws, 1))
         is_mostly_seen = log_unseen < log_probability + math.log(_MOST_UNSEEN_SHARE)
         is_resolved = effective_failures >= _LEAST_FAILURES and is_mostly_seen
@@ -162,7 +190,10 @@ class ModeTally:
 
 
 def advice(modes: Mapping[str, Mode]) -> list[str]:
-    """Return one warning about the modes that have only a bound or a prediction, or none if there are no such modes."""
+    """Return one warning about the modes that have only a bound or a prediction, or none if there are no such modes.
+
+    `modes` has each mode's estimate by its name. A prediction comes from a fitted approximation of the model alone.
+    """
     unresolved = [name for name, mode in modes.items() if not mode.is_resolved]
     predicted = [name for name, mode in modes.items() if mode.is_predicted]
     if len(modes) < 2 or not (unresolved or predicted):

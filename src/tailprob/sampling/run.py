@@ -139,6 +139,12 @@ class CostForecast(NamedTuple):
 class Run(AuditedModel):
     """All that a method works with: the counted model and its budget, the random generator, and what it has to report.
 
+    The base class calls and checks the model. It gives `problem`, `dim`, `rng` and the margin `g`; the budget
+    `max_calls`, of which `remaining` calls are left; and the counts `calls`, `gradient_calls` and `failed_calls`. It
+    also gives `failures`, the record of the calls that gave no number; `system`, which combines the failure modes and
+    is None until a call has worked; `threshold`, which is subtracted from the system's margin; and the findings of its
+    checks, `gradient_complaint`, `noise_complaint` and `has_skipped_check`.
+
     Parameters
     ----------
     problem
@@ -174,7 +180,7 @@ class Run(AuditedModel):
         The calls of the coarse model, if there is one.
     cost_forecast
         While a batch is open, a function that forecasts the rest of the present step of the question.
-    later
+    later_cost
         The expected cost of the question's steps after the present one.
     is_waiting
         Whether the run has stopped for calls that were handed out, and not because its budget ran out.
@@ -206,7 +212,7 @@ class Run(AuditedModel):
         self.later_cost: Cost | None = None
         self.is_waiting = False
         self._show_progress = progress
-        self._latest_progress = Progress(0, "starting")
+        self._latest_progress = Progress(calls=0, stage="starting")
 
     @property
     def coarse_calls(self) -> int:
@@ -227,6 +233,7 @@ class Run(AuditedModel):
     def charge(self, calls: int, counter: str = "calls") -> None:
         """Add calls to the attribute that `counter` names, and announce the new count."""
         super().charge(calls, counter)
+        # Within a `together` block, the calls of several batches are made at once, and are not announced one by one.
         if not self.is_together:
             latest = self._latest_progress
             self.announce(latest.stage, latest.probability, latest.cv)
@@ -268,6 +275,7 @@ class Run(AuditedModel):
         child = self._child(problem, calls)
         child.calls = calls
         child.is_waiting = self.is_waiting
+        # The child keeps only the failed calls that were made at the parameter values of its own problem.
         child.failures = self.failures.at(problem.varied)
         errors = child.failures.account(problem)
         child.failed_calls = errors.count if errors else 0
@@ -284,7 +292,7 @@ class Run(AuditedModel):
 
     def forecast(self) -> CostForecast:
         """Return the estimate so far, and the cost of all that follows the open batch."""
-        present_step = self.cost_forecast() if self.cost_forecast else CostForecast(None)
+        present_step = self.cost_forecast() if self.cost_forecast else CostForecast(result=None)
         if self.later_cost is None:
             return present_step
         calls = (present_step.calls or 0) + self.later_cost.calls
@@ -442,7 +450,7 @@ class Run(AuditedModel):
 
     def without_estimate(self, **fields: Any) -> Result:
         """Return a result with a probability of 0, and the upper bound that the safe plain samples give."""
-        return self.result(-math.inf, ErrorBar(math.inf, safe_draws=self.safe_draws), **fields)
+        return self.result(-math.inf, ErrorBar(cv=math.inf, safe_draws=self.safe_draws), **fields)
 
 
 def marked_unreliable(result: Result, reason: str) -> Result:

@@ -79,6 +79,9 @@ class SampleBuffer:
         """Add a batch that stands for `count` independent samples, or by default for as many as it has rows.
 
         `families` numbers the independent sample that each row is from, starting at 0 in each batch.
+
+        `batch` has the points, their margins and their log weights. Only the rows within the reach are kept, and the
+        reach is lowered if they overfill the buffer.
         """
         if self.is_full:
             return
@@ -92,11 +95,24 @@ class SampleBuffer:
             self._drop_safest(room)
 
     def samples(self, system: System | None = None) -> Samples | None:
-        """Return the kept samples, or None if none were added. With their `system`, they have its modes' margins."""
+        """Return the kept samples, or None if none were added. With their `system`, they have its modes' margins.
+
+        `system` combines the margins of the failure modes into g. The record also holds the number of independent
+        samples that were added, kept or not, and the reach.
+        """
         if not self._chunks:
             return None
         u, g, log_weights, families, modes = self._merged()
-        samples = Samples(u, g, log_weights, families, self._samples_seen, self._reach, self._basis)
+        samples = Samples(
+            coordinates=u,
+            g=g,
+            log_weights=log_weights,
+            families=families,
+            count=self._samples_seen,
+            reach=self._reach,
+            basis=self._basis,
+        )
+        # The system divides each mode's margin by its scale. The scales are None until a batch has shown them.
         if system is None or system.scales is None or not modes.shape[1]:
             return samples
         # The system's margin is at most that of a mode that fails it alone, so the reach holds for that mode too.
@@ -104,7 +120,10 @@ class SampleBuffer:
         return replace(samples, modes=modes, mode_reaches=np.where(has_reach, self._reach * system.scales, -np.inf))
 
     def _drop_safest(self, room: int) -> None:
-        """Lower the reach until about half of `room` rows are left, but never drop a failure."""
+        """Lower the reach until about half of `room` rows are left, but never drop a failure.
+
+        This sets `is_full` if only failures are left, and they take most of the room.
+        """
         merged = self._merged()
         self._reach = max(float(np.partition(merged.g, room // 2)[room // 2]), 0.0)
         has_too_many_ties = (merged.g <= self._reach).sum() > room

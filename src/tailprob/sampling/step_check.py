@@ -33,6 +33,7 @@ def checking_steps(run: Run) -> Iterator[Callable[[Result], Result]]:
 
     That function returns the result as it is if the problem needs no check, or the budget has no room for one.
     """
+    # An excursion has an `equation` only if it is driven by noise, and its paths then take even steps.
     is_solved_adaptively = isinstance(run.problem, Excursion) and run.problem.equation is None
     # Out of a budget under LEAST_BUDGET, the check would take too large a share.
     is_checked = is_solved_adaptively and run.makes_checks and run.max_calls >= LEAST_BUDGET
@@ -55,7 +56,8 @@ def _checked(run: Run, result: Result) -> Result:
     u, g = _nearest_the_boundary(result, run.dim)
     if not len(u):
         return result
-    finer_g = run.evaluate(problem.finer_model, u, u[:, :0])[:, 0] - run.threshold
+    # The finer model takes no columns beyond the inputs, and its one output is the margin.
+    finer_g = run.evaluate(problem.finer_model, u, extra=u[:, :0])[:, 0] - run.threshold
     change = np.abs(finer_g - g)
     result = replace(result, calls=run.calls).accounting_for(run.failures.account(problem))
     if not (change > _TOLERANCE * problem.headroom).any():
@@ -73,6 +75,7 @@ def _nearest_the_boundary(result: Result, dim: int) -> tuple[Array, Array]:
     The points lie in standard normal space, and have `dim` columns.
     """
     samples = result.samples
+    # Samples with a basis hold only their coordinates in a subspace, so they cannot be solved again.
     if samples is not None and samples.basis is None:
         rows = np.argsort(np.abs(samples.g))[:_CALLS]
         rows = rows[np.isfinite(samples.g[rows])]

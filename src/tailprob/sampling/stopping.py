@@ -22,7 +22,10 @@ _NOTABLE = 0.2
 
 
 def may_stop(cv: float, target_cv: float | None, count: int, planned_count: int) -> bool:
-    """Return whether `count` samples with this `cv` are enough, where the earlier ones had forecast `planned_count`."""
+    """Return whether `count` samples with this `cv` are enough, where the earlier ones had forecast `planned_count`.
+
+    They are if the cv is at most `target_cv`, and the count has reached that forecast.
+    """
     return target_cv is not None and count >= planned_count and cv <= target_cv
 
 
@@ -50,6 +53,12 @@ def tightened_targets(error_parts: Array, shortfalls: Array, cvs: Array, targets
         The estimates' present cvs.
     targets
         The estimates' present target cvs, which are never loosened.
+
+    Returns
+    -------
+    Array
+        A target for each estimate. One with a notable part in some value's error gets its present cv divided by a
+        little more than the largest such shortfall, if that is tighter. The others keep their targets.
     """
     is_notable = error_parts >= _NOTABLE * error_parts.max(axis=1, keepdims=True)
     factors = np.where(is_notable, _RESERVE * shortfalls[:, None], 0).max(axis=0, initial=0)

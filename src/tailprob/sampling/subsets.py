@@ -88,8 +88,29 @@ def pcn_step(
 ) -> tuple[SubsetPopulation, Mask]:
     """Move every chain once, and return the new states and whether each move was accepted.
 
-    The move leaves the standard normal on {g <= threshold} unchanged. `noise` holds standard normals, and is written
-    over. The new points are written into `out`. Both have the shape (chains, dim).
+    The move leaves the standard normal on {g <= threshold} unchanged.
+
+    Parameters
+    ----------
+    g
+        The limit state, which is called once with all the proposed points.
+    noise
+        Standard normals with shape (chains, dim), which are written over.
+    state
+        The chains' present states, with a row for each chain.
+    threshold
+        The largest margin at which a proposed point is accepted.
+    step
+        The factor of the noise, between 0 and 1. At 1, a proposed point is independent of the present one.
+    out
+        An array with shape (chains, dim), which the new points are written into.
+
+    Returns
+    -------
+    state
+        The new states. A chain whose move was rejected stays where it was.
+    is_accepted
+        Whether each chain's move was accepted.
     """
     u = np.multiply(state.u, np.sqrt(1 - step**2), out=out)
     noise *= step
@@ -112,7 +133,8 @@ def levels(
     Parameters
     ----------
     g
-        The limit state.
+        The limit state. It takes points with shape (n, dim), and returns their margins, or a pair of those and the
+        margins of the failure modes.
     rng
         The source of randomness.
     dim
@@ -167,10 +189,29 @@ def _run_chains(
 ) -> tuple[SubsetPopulation, float]:
     """Grow a chain within {g <= threshold} from each seed, and return all their states and the last step.
 
-    The points are written into `chains`, which has the shape (chain length, chains, dim).
+    Parameters
+    ----------
+    g
+        The limit state, which is called once for each move of all the chains.
+    noise
+        Yields the standard normals for each move, with shape (chains, dim).
+    seeds
+        The first state of each chain.
+    threshold
+        The largest margin at which a proposed point is accepted.
+    step
+        The factor of the noise in the first move.
+    chains
+        An array with shape (chain length, chains, dim), which the points are written into.
+    adapts
+        Whether the step is changed after each move, towards the target share of accepted moves.
 
-    `noise` yields the standard normals for each move. If the step `adapts`, it is changed after each move, towards the
-    target share of accepted moves.
+    Returns
+    -------
+    population
+        The seeds, and then the states after each move. Its points are a view of `chains`.
+    step
+        The step after the last move.
     """
     chains[0] = seeds.u
     states = [seeds]

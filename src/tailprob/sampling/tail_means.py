@@ -34,7 +34,7 @@ def weighted_mean(values: Array, log_weights: Array, families: Array | None = No
     effective_size = 1 / float(np.square(by_family(weights, families)).sum())
     variance = float(terms @ terms) * effective_size / (effective_size - 1) if effective_size > 1 else math.inf
     skewness = float(np.sum((terms / variance**0.5) ** 3)) if variance else 0.0
-    return with_tail_check(Expectation(mean, variance**0.5, skewness), values, weights)
+    return with_tail_check(Expectation(mean, std_error=variance**0.5, skewness=skewness), values, weights)
 
 
 def by_family(terms: Array, families: Array | None) -> Array:
@@ -59,11 +59,14 @@ def with_tail_check(mean: Expectation, values: Array, weights: Array) -> Expecta
         f"{1 / max(shapes.values()):.2g}, and at 1 or less there is no mean. Use a quantile, or bound the value."
     )
     side = heavy_sides[0] if len(heavy_sides) == 1 else "both"
-    return Expectation(mean.value, math.inf, 0.0, side, (warning,))
+    return Expectation(mean.value, std_error=math.inf, skewness=0.0, heavy_tail=side, warnings=(warning,))
 
 
 def _upper_tail_shape(values: Array, weights: Array) -> float:
-    """Return Hill's estimate (1975) of the upper tail's Pareto shape, about the median, or 0 if there is no tail."""
+    """Return Hill's estimate (1975) of the upper tail's Pareto shape, about the median, or 0 if there is no tail.
+
+    `values` and `weights` have one entry for each sample, and the weights add up to 1.
+    """
     order = np.argsort(-values)
     values = values[order]
     weights = weights[order]

@@ -66,8 +66,12 @@ def checking_truncation(run: Run) -> Iterator[Callable[[Result], Result]]:
     """Hold back the check's calls within a `with` block, and yield the function that checks the result afterwards.
 
     No calls are held back if they would be over a tenth of the budget.
+
+    That function takes the finished result and makes the check's calls. It returns the result with those calls counted,
+    and with a warning unless the truncation has little effect.
     """
     fields = _truncated_fields(run.problem)
+    # `makes_checks` is false where the run's checks of the model are turned off.
     has_room = bool(fields) and run.makes_checks and run.max_calls >= 10 * _CALLS
     reserved_calls = _CALLS if has_room else 0
 
@@ -130,10 +134,13 @@ def _measured_log_ratio(run: Run, result: Result, fields: list[_TruncatedField])
     """Make the check's calls, and return the log of the probability with the whole fields over the estimate.
 
     It is NaN where the check cannot be made.
+
+    The calls are charged to `run`, and are made at and near failing points that are drawn from `result`. `fields` are
+    the inputs that are truncated.
     """
     failing, weights = failing_points(result)
     are_inputs_of_run = all(run.problem.inputs.marginals.get(name) is field for name, field, _ in fields)
-    # With evidence, what is left out would change the evidence's weight too.
+    # Evidence is measurements that the inputs are conditioned on. What is left out would change their weight too.
     is_applicable = are_inputs_of_run and not run.problem.evidence and result.probability < 0.5
     if not (len(failing) and is_applicable and run.makes_checks and run.remaining >= _CALLS):
         return math.nan

@@ -65,6 +65,9 @@ class Undecided(NamedTuple):
 
         `errors` is that account, which lists the calls that gave no number. `log_probability` is the estimate from
         `count` samples, with those calls treated as `on_error` says.
+
+        The copy has `log_if_failures` and `log_if_safe` set. If any sample is undecided, its `samples` is their
+        effective number.
         """
         if self.log_mass == -math.inf:
             return replace(errors, log_if_failures=log_probability, log_if_safe=log_probability)

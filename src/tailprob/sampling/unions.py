@@ -58,7 +58,9 @@ class HalfSpaceUnion:
     def log_line_shares(self, u: Array, heights: Array) -> Array:
         """Return log E[1 / S | the line through u and the origin] for each point, which varies less than 1 / S does.
 
-        `u` and `heights` are as `sample` returns them.
+        `u` holds the points with shape (n, dim), and `heights` their heights along every normal with shape (n,
+        half-spaces). The value is the union's probability along that line, over the sum of the half-spaces'
+        probabilities along it.
         """
         dim = u.shape[1]
         with np.errstate(divide="ignore"):

@@ -78,7 +78,7 @@ class InputFeatures:
     def __call__(self, u: Array) -> Views:
         """Return the views of the points `u`, which have the shape (n, dim)."""
         if not self._tables:
-            return Views(u, ())
+            return Views(normal=u, physical=())
         z = self._inputs.correlated(u)
         places, share = _table_places(z)
         physical = tuple(
@@ -92,7 +92,11 @@ class InputFeatures:
         return Views(normal, physical)
 
     def pull_back(self, u: Array, gradients: list[Array]) -> Array:
-        """Return a function's gradient in u, with shape (n, dim), given its `gradients` in each physical view."""
+        """Return a function's gradient in u, with shape (n, dim), given its `gradients` in each physical view.
+
+        `gradients` holds two arrays, by the standardised x and by the standardised log x. Like the points `u` at which
+        they are taken, each has the shape (n, dim).
+        """
         places, _ = _table_places(self._inputs.correlated(u))
         gradient_in_z = np.zeros_like(u)
         for table, gradient in zip(self._tables, gradients):
@@ -103,7 +107,11 @@ class InputFeatures:
         return self._inputs.gradient_from_scores(u, gradient_in_z)
 
     def _tabulate_steps(self, values: Array) -> None:
-        """Record the exact steps of each discrete input, given the table of physical `values`."""
+        """Record the exact steps of each discrete input, given the table of physical `values`.
+
+        This fills `_steps`, by column, with the normal scores at which the input changes its value, and its
+        standardised values between them.
+        """
         for column, distribution in self._inputs.scalar_distributions().items():
             if is_discrete(distribution):
                 levels, rows = np.unique(values[:, column], return_index=True)

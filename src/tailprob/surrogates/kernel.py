@@ -70,7 +70,7 @@ class Metric:
     @classmethod
     def even(cls, dim: int) -> "Metric":
         """Build the metric in which all inputs matter alike, and no direction stands out."""
-        return cls(np.full(dim, dim**-0.5), np.zeros((dim, 0)))
+        return cls(weights=np.full(dim, dim**-0.5), directions=np.zeros((dim, 0)))
 
     @classmethod
     def of(cls, normals: Array) -> "Metric":
@@ -86,7 +86,9 @@ class Metric:
         _, singular_values, axes = np.linalg.svd(normals, full_matrices=False)
         kept = np.flatnonzero(singular_values > 1e-3 * singular_values[0])[:_MOST_DIRECTIONS]
         axis_importances = singular_values[kept] ** _SLOPE_POWER
-        return cls(np.sqrt(input_shares), axes[kept].T * np.sqrt(axis_importances / axis_importances.sum()))
+        return cls(
+            weights=np.sqrt(input_shares), directions=axes[kept].T * np.sqrt(axis_importances / axis_importances.sum())
+        )
 
     def leading(self) -> Array:
         """Return the directions that stand out, as orthonormal columns."""
@@ -145,6 +147,9 @@ class Kernel:
         """Return a function's gradient in the normal view, and its gradients in the physical views.
 
         `by_linear` and `by_curved` are its gradients in the two arrays that `embed` gives for these `views`.
+
+        The first result is by the standard normals, with shape (n, dim). The second lists one such array for x and one
+        for log x, and is empty if the views have neither.
         """
         weights = self.metric.weights / _RADIUS
         directions = self.metric.directions / _RADIUS

@@ -89,7 +89,10 @@ def matern_distances(gram: Array, row_squares: Array, column_squares: Array) -> 
 
 
 def covariance_terms(parameters: Array, grams: list[Array], noises: Array) -> CovarianceTerms:
-    """Return the covariance of the calls for these log `parameters`."""
+    """Return the covariance of the calls for these twelve log `parameters`, with the parts that it is made of.
+
+    `grams` are the matrices G_j, each with shape (calls, calls).
+    """
     values = np.exp(parameters)
     curved_gram = values[RATES][0] * grams[0] + values[RATES][1] * grams[1]
     r = matern_distances(curved_gram, np.diag(curved_gram), np.diag(curved_gram))
@@ -115,7 +118,22 @@ def cholesky_factor(covariance: Array) -> Array:
 
 
 def likeliest_parameters(earlier: Array, grams: list[Array], targets: Array, noises: Array, steps: int) -> Array:
-    """Return the log parameters that at most `steps` Newton steps reach, starting near the `earlier` ones."""
+    """Return the log parameters that at most `steps` Newton steps reach, starting near the `earlier` ones.
+
+    Parameters
+    ----------
+    earlier
+        The twelve log parameters of an earlier fit, or `FIRST_PARAMETERS`.
+    grams
+        The matrices G_j, each with shape (calls, calls).
+    targets
+        The standardised outputs, with shape (calls, outputs).
+    noises
+        How much of each kind of noise each call has, with shape (calls, 3).
+    steps
+        The most Newton steps from each start. If the earlier fit is noisy and the calls are few, a second start is
+        tried, and the likelier fit is returned.
+    """
     start = np.where(_IS_VARIANCE, np.maximum(earlier, _LEAST_STARTING_LOG_VARIANCE), earlier)
     starts = [start]
     log_noise = start[NOISES.start]
@@ -166,6 +184,8 @@ def loss(parameters: Array, grams: list[Array], targets: Array, noises: Array) -
     """Return minus the log likelihood, its gradient in the log `parameters`, and the average information matrix.
 
     All three are means over the outputs, with each output's own variance profiled out.
+
+    The gradient has the shape (12,). The information matrix has the shape (12, 12), and approximates the Hessian.
     """
     call_count, output_count = targets.shape
     values = np.exp(parameters)

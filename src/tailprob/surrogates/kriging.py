@@ -179,8 +179,20 @@ class Kriging:
     ) -> Array:
         """Fit the warps and the kernel in turn, and return the warped outputs, centred and scaled by their spreads.
 
-        This sets `warp`, `kernel`, `_spreads` and `_offsets`. `noises` has a row for each call, with the columns 1,
-        remoteness and offside (see `Data`). The fit starts from an `earlier` one if that is given.
+        This sets `warp`, `kernel`, `_spreads` and `_offsets`.
+
+        Parameters
+        ----------
+        views
+            The points of the calls.
+        values
+            Their outputs in the model's own units, with shape (calls, outputs). The result has the same shape.
+        noises
+            A row for each call, with the columns 1, remoteness and offside (see `Data`).
+        metric
+            How much each input and direction matters to the kernel.
+        earlier
+            A fit whose kernel and warps are the start, or None to start afresh.
         """
         self.kernel = Kernel.first(metric) if earlier is None else replace(earlier.kernel, metric=metric)
         if earlier is not None and len(earlier.warp.centre) == values.shape[1]:
@@ -207,7 +219,10 @@ class Kriging:
         return floats(targets)
 
     def only(self, outputs: Indices) -> "Kriging":
-        """Return the same fit for these outputs alone, so that a prediction costs no time for the others."""
+        """Return the same fit for these outputs alone, so that a prediction costs no time for the others.
+
+        `outputs` holds their column numbers.
+        """
         if np.array_equal(outputs, np.arange(len(self._offsets))):
             return self
         reduced = copy.copy(self)

@@ -43,7 +43,7 @@ class Warp:
     @classmethod
     def straight(cls, values: Array) -> "Warp":
         """Build the warp that is as good as linear over the spread of these values."""
-        return cls(np.zeros(values.shape[1]), _STRAIGHT_WIDTH * spread_of(values))
+        return cls(centre=np.zeros(values.shape[1]), width=_STRAIGHT_WIDTH * spread_of(values))
 
     def __call__(self, values: Array) -> Array:
         """Return the warped values."""
@@ -57,6 +57,9 @@ class Warp:
         """Return the likeliest warp of these values, where `precision` is the inverse of the calls' covariance.
 
         The best of this warp and a grid of others is refined by a pattern search.
+
+        `precision` has the shape (calls, calls). Each output gets the centre and the width under which its warped
+        values are likeliest as a draw of the Gaussian process.
         """
         spread = spread_of(values)
         lowest = np.minimum(values.min(axis=0), 0)

@@ -54,6 +54,7 @@ class Cutter:
         # On a piece with as many rows as inputs, a function that was written for one point returns the right shape
         # with wrong numbers. Sending the first row alone shows that mistake up.
         has_square_piece = any(piece.stop - piece.start == input_count for piece in pieces)
+        # `takes_one_array` says that the user's function gets a batch of several inputs as one matrix.
         if model.takes_one_array and is_untried and has_square_piece:
             after_first_row = [slice(max(piece.start, 1), piece.stop) for piece in pieces if piece.stop > 1]
             return [slice(0, 1), *after_first_row]

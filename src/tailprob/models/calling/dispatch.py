@@ -57,7 +57,20 @@ class Dispatcher:
     ) -> Generator[tuple[slice, CallResults], None, None]:
         """Yield each piece with its results, as soon as they are there.
 
-        Once `is_wanted()` is false, no more pieces start, and only those under way follow.
+        With several workers, the pieces may come in any order. A piece that crashes, or that kills its worker, has the
+        error in its results.
+
+        Parameters
+        ----------
+        model
+            The model to call.
+        x
+            The batch, with a row for each call.
+        pieces
+            Slices of those rows, each of which is one task.
+        is_wanted
+            Takes no arguments, and is asked between pieces. Once it is false, no more pieces start, and only those
+            under way follow.
         """
         if self._external is None and self._workers == 1:
             for piece in pieces:

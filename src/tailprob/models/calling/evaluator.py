@@ -104,9 +104,17 @@ class Evaluator:
     ) -> Iterator[None]:
         """Make the calls of several batches at once, so that `evaluate` has each ready within this context.
 
-        `parts` holds the (u, x) of each batch. A batch has its usual cost when it is asked for. At the end, `charge`
-        is called with the cost of second tries and of the batches that were never asked for. `budget` is the most
-        that all the batches may cost with their second tries.
+        Parameters
+        ----------
+        model
+            The model to call.
+        parts
+            The points u and the rows x of each batch. A batch has its usual cost when `evaluate` is asked for it.
+        budget
+            The most that all the batches may cost, with their second tries.
+        charge
+            Is called once as the context ends, with the cost of second tries and of the batches that were never asked
+            for.
         """
         u, x = map(np.vstack, zip(*parts))
         combined = self.evaluate(model, u, x, strict=False, budget=budget)
@@ -115,7 +123,9 @@ class Evaluator:
             rows = range(start, start + len(batch_x))
             errors = {row - start: combined.errors[row] for row in rows if row in combined.errors}
             crash = combined.crash if errors else None
-            evaluation = Evaluation(combined.values[rows], combined.layout, len(batch_x), errors, crash)
+            evaluation = Evaluation(
+                combined.values[rows], combined.layout, cost=len(batch_x), errors=errors, crash=crash
+            )
             self._prefetched.append((model, batch_x, evaluation))
             start = rows.stop
         try:
@@ -177,8 +187,9 @@ class Evaluator:
 class _BatchEvaluation:
     """One batch while it is evaluated. Its `result` fills up from the store and from the workers.
 
-    `evaluator` is the run's `Evaluator`, whose `shapes`, `warnings` and `cutter` are updated on the way. The other
-    arguments are those of `Evaluator.evaluate`.
+    `evaluator` is the run's `Evaluator`, whose `shapes`, `warnings` and `cutter` are updated on the way. The `model` is
+    called at the rows `x`, whose points in standard normal space are `u`. If `strict`, the batch ends at its first call
+    that gives nothing.
     """
 
     def __init__(self, evaluator: Evaluator, model: Model, u: Array, x: Array, strict: bool) -> None:
@@ -197,6 +208,7 @@ class _BatchEvaluation:
 
         In a strict batch, a stored call that gave nothing counts as missing, so that it is made again.
         """
+        # The ledger checks that this model made the stored calls, and gives their layout, or None if there are none.
         layout = self.ledger.admit(self.model) if self.ledger else None
         if self.ledger is None or layout is None:
             return np.arange(len(self.x))
@@ -275,7 +287,7 @@ class _BatchEvaluation:
             self.evaluator.cutter.note_crash(self.model)
             if not self.strict and self.result.cost + len(rows) > budget:
                 raise BudgetExhausted(self.result.cost)
-            self.run(rows, even_pieces(len(rows), 1), cost=2)
+            self.run(rows, even_pieces(stop=len(rows), rows=1), cost=2)
             if (self.strict or is_trial) and not self.result.errors:
                 raise ModelError(
                     f"The model failed on a batch, but on none of its points alone: {outcome.errors[0]}. "

@@ -138,7 +138,12 @@ class Command:
 
 
 class CommandModel(Model):
-    """The model that runs a `Command`, one row a call. `arguments` has the names that its placeholders may use."""
+    """The model that runs a `Command`, one row a call. `arguments` has the names that its placeholders may use.
+
+    Of the attributes of `Model`, this sets `sees`, the names that the placeholders depend on, and `layout`, the names
+    and lengths of the outputs, if those are known before a call. Its workers are threads, since the work happens
+    outside Python.
+    """
 
     block = 1
     prefers_threads = True

@@ -75,6 +75,8 @@ def _wait_within_limits(
 
     It is killed once `cancelled` is set, after `timeout` seconds, or when `files`, its stdout and stderr, together
     pass `OUTPUT_LIMIT` bytes. In every case, `_kill` then ends the processes that it has left.
+
+    `mark` is the text in the program's environment by which its descendants are found.
     """
     deadline = time.monotonic() + (timeout or math.inf)
     finished = threading.Event()

@@ -118,10 +118,10 @@ class Reading:
             return None
         text = _as_searched(text, self.pattern)
         if self.pattern is None:
-            return PatternMatches([0.0], _word_before_last_number(text))
+            return PatternMatches(matches=[0.0], label=_word_before_last_number(text))
         matches = _matches(text, self.pattern)
         if self.matches is None:
-            return PatternMatches([_value_or_nan(match) for match in matches], "")
+            return PatternMatches(matches=[_value_or_nan(match) for match in matches], label="")
         if len(matches) != self.matches:
             raise ModelError(f"{self.pattern!r} has {len(matches):,} of the {self.matches} matches that it should have")
         return None

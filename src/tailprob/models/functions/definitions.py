@@ -84,6 +84,7 @@ def formula_over(text: str, lengths: Mapping[str, int]) -> Formula:
 def number_in(text: str) -> float | None:
     """Return the value of a formula of numbers alone, such as "2 * pi", or None if the text is no such formula."""
     try:
+        # A formula takes the shape of its batch from the first value, so one unused scalar is passed.
         return float(formula_over(text, {}).evaluate({"": 0.0}))
     except InputError:
         return None

@@ -29,6 +29,10 @@ _SCALAR_HINT = "If the function takes one point at a time, pass vectorized=False
 class FunctionModel(Model):
     """A Python function as a model. It is called with those inputs, parameters and definitions that it names.
 
+    `keywords` holds the names that the function is called with, and `derived` computes the definitions among them. The
+    constructor also sets attributes of `Model`, such as `sees`, the names that the outputs depend on, and `crash_hint`,
+    the advice for a function that fails on a batch.
+
     Parameters
     ----------
     function

@@ -25,6 +25,10 @@ class GradientModel(FunctionModel):
     For one output, the function returns an array with a column for each input, or a dict by input. For several
     outputs, it returns a dict of those by output.
 
+    The base class calls the user's `function`. It gives `vectorized`, which says whether that takes a batch;
+    `arguments`, with the names and columns of the inputs; `derived`, the named formulas that the function takes; and
+    `sees`, the names that it depends on.
+
     Attributes
     ----------
     random_columns

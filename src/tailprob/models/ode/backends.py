@@ -75,6 +75,8 @@ def _choose_solver(system: OdeSystem, inputs: Inputs, rows: Array, backend: str)
 
     `backend` is as in `solver_for`. With "auto", Diffrax is taken if it is installed and JAX can trace the
     functions. Otherwise SciPy is taken, with a warning.
+
+    `rows` has the shape (4, inputs), with the medians first, as `_typical_rows` gives it.
     """
     advice = 'pip install ".[jax]" and write rhs with jax.numpy'
     if backend == "diffrax" or (backend == "auto" and importlib.util.find_spec("diffrax")):
@@ -150,7 +152,7 @@ def _with_features(solver: OdeSolver, rows: Array) -> OdeSystem:
     except Exception:
         return system  # a solve will meet the same error, and name it
     # Stops may use up a quarter of max_steps, and a step limit a third, so that the solver has some left to adapt.
-    stops, step = features_in(times, scans, system.max_steps // 4)
+    stops, step = features_in(times, scans, most_stops=system.max_steps // 4)
     step = max(step, 3 * system.horizon / system.max_steps)
     return replace(system, found_stops=tuple(stops.tolist()), found_step=step)
 
@@ -168,7 +170,10 @@ def _signature_error(system: OdeSystem, error: Exception) -> InputError:
 
 
 def _plain_shapes(system: OdeSystem, row: Array, inputs: Inputs) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Return the shapes that rhs and observe give in plain Python, at time 0 and the median `row`."""
+    """Return the shapes that rhs and observe give in plain Python, at time 0 and the median `row`.
+
+    `inputs` serves only to name the values of that row in an error.
+    """
     state = row[: system.size]
     try:
         with np.errstate(all="ignore"):

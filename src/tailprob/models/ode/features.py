@@ -46,16 +46,16 @@ def features_in(times: Array, scans: Array, most_stops: int) -> TimeFeatures:
     cells_by_scan = [_sharp_cells(scan) for scan in np.nan_to_num(scans, posinf=0, neginf=0)]
     cells_by_scan = [cells for cells in cells_by_scan if len(cells)]
     if not cells_by_scan:
-        return TimeFeatures(np.zeros(0), np.inf)
+        return TimeFeatures(stops=np.zeros(0), max_step=np.inf)
     all_cells = np.unique(np.concatenate(cells_by_scan))
     # The features are fixed in time if several scans show each of them, to within one cell.
     is_fixed = len(cells_by_scan) > 1 and all(
         np.abs(all_cells[:, None] - cells).min(axis=1).max() <= 1 for cells in cells_by_scan
     )
     if is_fixed and 2 * len(all_cells) <= most_stops:
-        return TimeFeatures(floats(np.union1d(times[all_cells], times[all_cells + 1])), np.inf)
+        return TimeFeatures(stops=floats(np.union1d(times[all_cells], times[all_cells + 1])), max_step=np.inf)
     shortest_gap = min(np.diff(cells).min(initial=2 * _WINDOW) for cells in cells_by_scan)
-    return TimeFeatures(np.zeros(0), float(shortest_gap * (times[1] - times[0]) / 2))
+    return TimeFeatures(stops=np.zeros(0), max_step=float(shortest_gap * (times[1] - times[0]) / 2))
 
 
 def _sharp_cells(rates: Array) -> np.ndarray:

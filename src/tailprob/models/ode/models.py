@@ -42,6 +42,10 @@ class _SolverModel(Model):
 
     `barriers` are the levels that the margin is measured from, if the model needs any. `width` is the number of
     values that a call gives.
+
+    The other attributes are those of `Model`: `name` keeps a model's calls apart in a store, `block` is the number of
+    rows in one task, `is_gradient` says that the values are derivatives, and `precision` is the share of a value by
+    which it may depend on the other rows of its batch.
     """
 
     precision = 3e-3  # trajectories may share their steps, and between two steps a slope is interpolated

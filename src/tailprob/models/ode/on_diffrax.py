@@ -61,6 +61,9 @@ class DiffraxSolver:
         """Solve one trajectory for each row of `x`, and return its values and slopes at the steps.
 
         With `finer`, the steps are shorter, to check an answer.
+
+        `x` has at most `block` rows. The times, values and slopes have the shape (n, steps + 1), and the result's
+        `errors` has the reason for each row that could not be solved.
         """
         largest_steps = np.full(len(x), self.system.largest_step(finer=finer))
         t, value, slope, steps, tries, is_solved = self._call_padded(self._trajectories, x, largest_steps)
@@ -70,7 +73,7 @@ class DiffraxSolver:
         failed = ~is_solved | ~np.isfinite(value + slope).all(axis=1)
         value[failed] = slope[failed] = 0
         errors = {
-            int(row): gave_up(self.system, t[row, -1], tries[row] >= self.system.max_steps)
+            int(row): gave_up(self.system, t[row, -1], is_out_of_steps=tries[row] >= self.system.max_steps)
             for row in np.flatnonzero(failed)
         }
         return Knots(t, value, slope, errors)
@@ -93,7 +96,11 @@ class DiffraxSolver:
         return floats(self._call_padded(self._gradients, x, requests)[0])
 
     def _call_padded(self, compiled: Callable[..., Any], *arrays: Array) -> list[Any]:
-        """Call a compiled function on arrays whose last row is repeated to fill a block, and drop those rows after."""
+        """Call a compiled function on arrays whose last row is repeated to fill a block, and drop those rows after.
+
+        Each of the `arrays` has a row for each trajectory, and at most `block` rows. `compiled` takes them in that
+        order. The result lists its outputs as NumPy arrays.
+        """
         count = len(arrays[0])
         rows = np.minimum(np.arange(self.block), count - 1)
         with jax.enable_x64(True):

@@ -53,7 +53,10 @@ class _TrajectoryBlock:
         return floats(self._system.rate(t, flat.reshape(self.start.shape).copy(), self._inputs)).ravel()
 
     def knot(self, t: float, flat: Array) -> list[Array]:
-        """Return the time, the observed value and its slope, each with shape (n,)."""
+        """Return the time, the observed value and its slope, each with shape (n,).
+
+        They are taken at the time `t`, where the states of all n trajectories are the vector `flat`.
+        """
         state = flat.reshape(self.start.shape)
         velocity = self.rate(t, flat).reshape(self.start.shape)
         step = _SLOPE_STEP * self._system.horizon
@@ -73,10 +76,24 @@ class _TrajectoryBlock:
 
 
 class SciPySolver:
-    """An `OdeSolver` on SciPy.
+    """Solves the trajectories of a system on SciPy, as the interface `OdeSolver` asks.
 
-    If the right-hand side happens to broadcast over columns, which is tested at the `typical_rows`, whole blocks of
-    trajectories are solved at once. Otherwise, and for a stiff system, each is solved alone.
+    If the right-hand side happens to broadcast over columns, whole blocks of trajectories are solved at once.
+    Otherwise, and for a stiff system, each is solved alone.
+
+    Parameters
+    ----------
+    system
+        The equation and its settings.
+    typical_rows
+        At least two rows of ordinary inputs, with shape (n, inputs): the starting state, and then the random
+        parameters. They are not solved. The constructor calls `rhs` and `observe` on them, together and one by one, to
+        test whether those functions broadcast.
+
+    Attributes
+    ----------
+    block
+        The most rows to pass to `knots` at once: `_BLOCK` if they can be solved together, and otherwise 1.
     """
 
     name = "scipy"
@@ -93,6 +110,9 @@ class SciPySolver:
         """Solve one trajectory for each row of `x`, and return its values and slopes at the steps.
 
         With `finer`, the steps are shorter, to check an answer.
+
+        The times, values and slopes have the shape (n, steps + 1), and a trajectory with fewer steps repeats its last
+        entry. The result's `errors` has the reason for each row that could not be solved.
         """
         try:
             knots, runaways = self._solve(x, self.system.largest_step(finer=finer))
@@ -158,14 +178,16 @@ class SciPySolver:
                     runaways = block.runaways(solver.y)
         t, value, slope = np.array(steps[1:] if len(steps) > 2 else steps).transpose(1, 2, 0)
         if is_done and is_defined:
-            return Knots(t, value, slope, {}), runaways
-        reason = gave_up(system, solver.t, len(steps) > system.max_steps)
-        return Knots(t, 0 * t, 0 * t, dict.fromkeys(range(count), reason)), runaways
+            return Knots(t, value, slope, errors={}), runaways
+        reason = gave_up(system, solver.t, is_out_of_steps=len(steps) > system.max_steps)
+        return Knots(t, value=0 * t, slope=0 * t, errors=dict.fromkeys(range(count), reason)), runaways
 
     def _check_alone(self, t: float, inputs: Array, column: int) -> None:
         """Raise `_TrajectoriesMixed` if one column of a block's `inputs` gives other rates alone than in the block.
 
         A norm or a sum over the whole block may be 0 at the start, so a check there would not be enough.
+
+        `inputs` has a column for each trajectory, with its state at the time `t` and then its random parameters.
         """
         together = self._rate_and_value(t, inputs)
         alone = self._rate_and_value(t, inputs[:, column])

@@ -141,7 +141,11 @@ def noise_of(spec: Any, system: OdeSystem, rows: Array) -> Noise:
 
 
 def _noise_of_function(function: Callable[..., Any], system: OdeSystem, rows: Array) -> Noise:
-    """Return the noise for the user's function, after trying at the typical `rows` whether it depends on the state."""
+    """Return the noise for the user's function, after trying at the typical `rows` whether it depends on the state.
+
+    `function` is called as `function(t, x, **parameters)`, and returns a number for each state or a matrix. `rows` has
+    a row of inputs for each trial, with the medians first.
+    """
     size = system.size
     try:
         with np.errstate(all="ignore"):

@@ -63,7 +63,25 @@ class JaxEquation:
     ) -> tuple[Array, Array]:
         """Carry a quantity's derivatives by the next state, `slopes`, back over one step.
 
-        The results are its derivatives by this state and the random parameters, and those by the step's normals.
+        Parameters
+        ----------
+        t, h
+            The time at the start of the step, and the step's length.
+        x
+            The state at time t, with shape (size, paths).
+        normals
+            The step's standard normal numbers, with shape (Wiener processes, paths).
+        rows
+            The starting state and then the random parameters, with shape (inputs, paths).
+        slopes
+            The quantity's derivatives by the state after the step, with the shape of `x`.
+
+        Returns
+        -------
+        by_inputs
+            The derivatives by the state before the step and then by the random parameters, with the shape of `rows`.
+        by_normals
+            The derivatives by the step's normals, with the shape of `normals`.
         """
         by_inputs, by_normals = self._batched_pull_back(t, h, x, normals, rows, slopes)
         return by_inputs, by_normals

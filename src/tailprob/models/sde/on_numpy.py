@@ -57,7 +57,25 @@ class Equation(Protocol):
     ) -> tuple[Array, Array]:
         """Carry a quantity's derivatives by the next state, `slopes`, back over one step.
 
-        The results are its derivatives by this state and the random parameters, and those by the step's normals.
+        Parameters
+        ----------
+        t, h
+            The time at the start of the step, and the step's length.
+        x
+            The state at time t, with shape (size, paths).
+        normals
+            The step's standard normal numbers, with shape (Wiener processes, paths).
+        rows
+            The starting state and then the random parameters, with shape (inputs, paths).
+        slopes
+            The quantity's derivatives by the state after the step, with the shape of `x`.
+
+        Returns
+        -------
+        by_inputs
+            The derivatives by the state before the step and then by the random parameters, with the shape of `rows`.
+        by_normals
+            The derivatives by the step's normals, with the shape of `normals`.
         """
 
 
@@ -165,6 +183,8 @@ class NumPyEquation:
         """Carry a quantity's derivatives by the next state, `slopes`, back over one step.
 
         The results are its derivatives by this state and the random parameters, and those by the step's normals.
+
+        The arguments and the two results are those of `Equation.pull_back` above.
         """
         size = len(x)
         copies = len(rows) + 1

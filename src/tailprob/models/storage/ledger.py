@@ -102,7 +102,7 @@ class Ledger:
     row
         The columns that the problem's models are given.
     call
-        Runs a model on some rows, for the checks that make stored calls again.
+        Takes a model and a matrix of rows, and returns its results. It serves the checks that make stored calls again.
     is_trusting
         Whether the user vouches that a changed model computes the same.
     labels_key
@@ -215,7 +215,10 @@ class Ledger:
         calls: list[StoredCall | None] = [None] * len(requests)
         if self.admit(model) is not None:
             calls = self.find(model, [request.u for request in requests], self.rows_for(model, requests))
-        marks = [StoredCall(np.zeros(0), 1, request.error) if request.error else None for request in requests]
+        marks = [
+            StoredCall(value=np.zeros(0), cost=1, error=request.error) if request.error else None
+            for request in requests
+        ]
         return [call if call and _has_worked(call) else mark for call, mark in zip(calls, marks)]
 
     def record(
@@ -224,6 +227,17 @@ class Ledger:
         """Store the `calls` that were made at `u` and `x`, whose values are in this `layout`.
 
         Failed calls are held back until one has worked: before that, the store may become another model's.
+
+        Parameters
+        ----------
+        model
+            The model that was called. If it has no stored calls yet, it is entered into the store.
+        layout
+            The names and lengths of its outputs, or None if no call has worked yet.
+        u, x
+            The point in standard normal space, and the whole row, of each call.
+        calls
+            The outputs, the cost and any error of each call.
         """
         waiting = self._unwritten.setdefault(model.name, [])
         waiting.append((u, x, calls))
@@ -263,6 +277,7 @@ class Ledger:
     def _register(self, model: Model, layout: Layout) -> None:
         """Enter a model that has no stored calls yet into the store, with its columns and its outputs."""
         labels = self._row.labels_seen_by(model)
+        # Only a coarse model, which is a cheap approximation of the real one, keeps its labels under another key.
         if self._labels_key != "labels":
             self.store.describe(self._labels_key, labels)
         elif not self.store.has_calls():
@@ -283,7 +298,10 @@ class Ledger:
         waiting.clear()
 
     def _match_columns(self, model: Model, stored: list[str]) -> None:
-        """Find the place in a row of each `stored` label, or raise `InputError` if the inputs have changed."""
+        """Find the place in a row of each `stored` label, or raise `InputError` if the inputs have changed.
+
+        The places are kept in `_columns`.
+        """
         position = {label: i for i, label in enumerate(self._row.labels)}
         stored_labels = set(stored)
         seen = self._row.labels_seen_by(model)
@@ -298,6 +316,7 @@ class Ledger:
 
     def _compare_identity(self, model: Model, entry: dict[str, Any]) -> None:
         """Refuse the model if its digests differ from those in the store's `entry` on it."""
+        # The oldest format of a store has one fingerprint of the whole model. Later ones have a digest of each part.
         if entry.get("fingerprint") not in (None, model.fingerprint()):
             raise self._refusal(f"the {'gradient' if model.is_gradient else 'model'}'s code or settings changed")
         changed = recheck.changed_parts(entry["identity"], model.identity()) if "identity" in entry else []
@@ -309,7 +328,7 @@ class Ledger:
 
         The result is the layout of the stored calls, or None if none has worked.
         """
-        _, values = self.store.telling_calls(model.name, 0)
+        _, values = self.store.telling_calls(model.name, most_bytes=0)
         if not len(values):
             return None
         difference = model.layout.difference(layout) if layout and model.layout else None

@@ -90,6 +90,11 @@ def compare(
         The outputs of many stored calls, which show the spread of each column.
     precision
         The share of a value by which the model may differ between batches.
+
+    Returns
+    -------
+    RecheckVerdict
+        Whether the model is noisy, and the output that differs most. Its `column` is None if the model passes.
     """
 
     def repeat_all() -> Array:
@@ -126,6 +131,7 @@ def retry_failures(store: Store, model: Model, call_again: Callable[[Array], Cal
     by_kind: dict[str, list[FailedStoredCall]] = {}
     for failed in store.failed_calls(model.name):
         error = failed.call.error or ""
+        # Only errors that the model cannot judge from their message are tried. It can judge a time limit.
         if model.would_repeat(error) is None:
             by_kind.setdefault(kind_of(error), []).append(failed)
     commonest_first = sorted(by_kind.values(), key=len, reverse=True)

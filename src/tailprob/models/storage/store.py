@@ -180,7 +180,10 @@ class Store:
         return {header: tuple(json.loads(names)) for header, names in self.rows("SELECT id, names FROM headers")}
 
     def start(self, labels: Sequence[str]) -> None:
-        """Store the `labels` of the columns of x while no fine call has worked, and delete the failed fine calls."""
+        """Store the `labels` of the columns of x, and delete all calls of the fine models.
+
+        The caller must have checked that none of those calls has worked, so that only failed ones are lost.
+        """
         with self.writing():
             self._db.execute(f"DELETE FROM calls WHERE {_IS_FINE}")
             self.describe("labels", labels)
@@ -255,7 +258,10 @@ class Store:
         return Round(options, machine, u, log_weights, labels)
 
     def record(self, model: str, u: Iterable[Array], x: Array, calls: Sequence[StoredCall]) -> None:
-        """Store the `calls` that were made at `u` and `x`, in place of any with the same u and x."""
+        """Store the `calls` that were made at `u` and `x`, in place of any with the same u and x.
+
+        `u` and `x` have a row for each call, and `x` holds only the columns that the store keeps.
+        """
         rows = (
             (model, key_of(point), key_of(draw), call.cost, call.error, point, call.value.astype("<f8").tobytes())
             for draw, point, call in zip(rows_as_bytes(u), rows_as_bytes(x), calls)

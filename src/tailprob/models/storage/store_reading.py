@@ -169,6 +169,7 @@ def mend_store(store: FilePath, destination: FilePath) -> int:
     if calls and not {"labels", "model value"} <= about.keys():
         raise InputError(f"{store} has lost the names of its inputs or outputs, so its calls can only be exported.")
     with contextlib.closing(Store(destination)) as mended, mended.writing():
+        # A question is what the user asked, such as a probability. Its mark is the last call stored before it.
         # A question's mark is the id of a call, and the new store numbers its calls anew.
         for key, value in about.items():
             if not key.startswith("question "):
