@@ -184,6 +184,7 @@ class Sweep(Answer, stored_as="Sweep"):
             warnings.append(f"{self.errors.summary()} The table has them by value.")
         modes_with_advice = []
         for result in self.results:
+            # These are the result's warnings on failure modes that have only a bound or a prediction.
             mode_advice = advice(result.modes)
             warnings += [warning for warning in result.warnings if warning not in (*mode_advice, str(result.errors))]
             if mode_advice:
@@ -231,7 +232,10 @@ class Sweep(Answer, stored_as="Sweep"):
         return risk_under(self._levels(), self.results, read_hazard(hazard))
 
     def leading_modes(self) -> list[str]:
-        """Return the names of the modes, in the order of their largest share at any value. One mode gives none."""
+        """Return the names of the modes, in the order of their largest share at any value. One mode gives none.
+
+        A mode is a named way to fail, and its share is its part of the system's probability of failure.
+        """
 
         def largest_share(name: str) -> float:
             return max(result.modes[name].share for result in self.results if name in result.modes)
@@ -420,6 +424,7 @@ class Optimum(Answer, stored_as="Optimum"):
         for name, target in self.targets.items():
             binds = name in self.binding
             reached = f"{self.indices[name]:.3f}"
+            # A mode that is not resolved has too few samples for more than a lower bound on its index.
             if name in self.result.modes and not self.result.modes[name].is_resolved and not binds:
                 reached = f"> {reached}"
             rows.append([name, f"{target:.4g}", reached, "yes" if binds else "no"])
@@ -441,6 +446,7 @@ def figures_of(estimate: Estimate | None) -> list[float | str]:
     probabilities = np.exp(logs).tolist()
     # The upper end of the probability's interval gives the lower end of the index's.
     index, index_high, index_low = (-special.ndtri_exp(logs)).tolist()
+    # A failure mode that is not resolved has only a bound on its probability.
     has_value = getattr(estimate, "is_resolved", True) and estimate.log_probability > -np.inf
     has_interval = estimate.cv is not None
     cells: list[float | str] = []

@@ -65,7 +65,18 @@ class Direct(Protocol):
 class _SameSeedRuns:
     """Runs of a problem at values of the parameters in `names`, all with the seed of the first. Each is made once.
 
-    An excursion's runs share one budget, which is split as if there were `expected_count` of them.
+    Parameters
+    ----------
+    problem : Direct or Excursion
+        The grid or the excursion, whose `at` gives the problem at any values.
+    names : tuple of str
+        The varied parameters, in the order in which a call takes their values.
+    method : Method or str
+        The method of each run.
+    options : dict
+        The keywords of `estimate`.
+    expected_count : int
+        The number of runs expected. An excursion's runs share one budget, which is split by this number.
     """
 
     def __init__(
@@ -134,8 +145,27 @@ def sweep_directly(
     method: Method | str,
     **options: Unpack[Options],
 ) -> Sweep:
-    """Return the sweep with a run at each of the `points`, which hold values of the parameters in `names`."""
-    runs = _SameSeedRuns(problem, names, method, options, len(set(points)))
+    """Return the sweep with a run at each of the `points`, which hold values of the parameters in `names`.
+
+    Parameters
+    ----------
+    problem : Direct or Excursion
+        The grid or the excursion.
+    names : tuple of str
+        The swept parameters.
+    points : list of tuple
+        A value for each name, at each point. A point that is listed twice is run once.
+    method : Method or str
+        The method of each run.
+    **options
+        The keywords of `estimate`. `max_calls` is for all of an excursion's runs together, but for each of a grid's.
+
+    Returns
+    -------
+    Sweep
+        The results in the order of the `points`, and the count of all calls.
+    """
+    runs = _SameSeedRuns(problem, names, method, options, expected_count=len(set(points)))
     results = tuple(runs(*point) for point in points)
     return Sweep(names, floats(points), results, runs.calls, runs.gradient_calls, runs.errors)
 
@@ -148,8 +178,32 @@ def solve_directly(
     method: Method | str,
     **options: Unpack[Options],
 ) -> Solution:
-    """Return the lowest value of the parameter `name`, within `bounds`, at which the reliability index is `target`."""
-    runs = _SameSeedRuns(problem, (name,), method, options, _USUAL_RUNS + len(bounds.choices))
+    """Return the lowest value of the parameter `name`, within `bounds`, at which the reliability index is `target`.
+
+    Noisy runs, as of an excursion that white noise drives, are bracketed with their errors in mind. Others go to
+    Brent's method. TargetNotMet is raised if no value in the range is found to reach the target.
+
+    Parameters
+    ----------
+    problem : Direct or Excursion
+        The grid or the excursion.
+    name : str
+        The parameter to solve for.
+    bounds : Range
+        Its range.
+    target : float
+        The reliability index to reach.
+    method : Method or str
+        The method of each run.
+    **options
+        The keywords of `estimate`. `max_calls` is for all of an excursion's runs together, but for each of a grid's.
+
+    Returns
+    -------
+    Solution
+        The value with its interval, the run that it rests on, and the count of all calls.
+    """
+    runs = _SameSeedRuns(problem, (name,), method, options, expected_count=_USUAL_RUNS + len(bounds.choices))
     if has_noise(problem) or (isinstance(problem, Direct) and problem.is_noisy):
         root = root_by_runs(runs, name, bounds, target)
     else:
@@ -189,7 +243,12 @@ def _root_of_smooth_runs(runs: _SameSeedRuns, name: str, bounds: Range, target: 
         raise none_in_range(name, ends, target, nearest, runs(nearest), len(values))
     if bounds.choices:
         value, *others = [values[i + 1] if excesses[i + 1] > 0 else values[i] for i in crossings]
-        return Root(bounds.as_given(value), (value, value), bounds.as_given(value), other_roots_warnings(others))
+        return Root(
+            bounds.as_given(value),
+            interval=(value, value),
+            checked_at=bounds.as_given(value),
+            warnings=other_roots_warnings(others),
+        )
 
     value, *others = [
         float(optimize.brentq(excess, values[i], values[i + 1], xtol=_PRECISION * width)) for i in crossings
@@ -201,11 +260,11 @@ def _root_of_smooth_runs(runs: _SameSeedRuns, name: str, bounds: Range, target: 
     if abs(excess(value)) > allowed_miss or not math.isfinite(result.reliability_index):
         low, high = np.clip([value - 2 * _PRECISION * width, value + 2 * _PRECISION * width], *ends).tolist()
         safe = max(low, high, key=excess)
-        return Root(safe, (low, high), safe, (jump_warning(name, safe, target), *warnings))
+        return Root(safe, interval=(low, high), checked_at=safe, warnings=(jump_warning(name, safe, target), *warnings))
 
     # The slope carries the interval of the index over to the parameter.
     low, high = np.clip([value - _SLOPE_STEP * width, value + _SLOPE_STEP * width], *ends).tolist()
     slope = (excess(high) - excess(low)) / (high - low) or math.ulp(1)
     interval_ends = value + (target + special.ndtri_exp(result.log_interval())) / slope
     low, high = np.clip([min(*interval_ends, value), max(*interval_ends, value)], *ends).tolist()
-    return Root(value, (low, high), value, warnings)
+    return Root(value, interval=(low, high), checked_at=value, warnings=warnings)

@@ -225,6 +225,7 @@ class _Optimizer:
         for attempt in range(1, _MOST_CONFIRMATIONS + 1):
             trial = self._run_design(locator.locate(self._descent.cheapest))
             contradicted = self._contradicted(trial)
+            # `is_missed` is the surrogate's verdict, so here the surrogate and the run agree that a target is missed.
             is_hopeless = any(goal.is_missed for goal in trial.missed(self._goals))
             errors = [trial.estimates[goal.mode].reliability_index - goal.index for goal in contradicted]
             is_last = attempt == _MOST_CONFIRMATIONS or self._joint.run.remaining < 2 * trial.result.calls
@@ -264,7 +265,22 @@ class _Optimizer:
     def _rivals(self, scanner: Scanner, point: Point, parameter: int, cost_to_beat: float) -> list[Point]:
         """Return allowed designs that cost less than `cost_to_beat`, and that the `scanner` says may meet the targets.
 
-        They differ from the design `point` in one parameter only, whose position is `parameter`.
+        Parameters
+        ----------
+        scanner : Scanner
+            Gives the excess at any designs, by calls of the model.
+        point : tuple of float
+            The design to vary.
+        parameter : int
+            The position of the one parameter that varies.
+        cost_to_beat : float
+            The cost of the best safe design so far, or inf if there is none.
+
+        Returns
+        -------
+        list of tuple
+            For a discrete parameter, nearby choices whose excess is over -`_NEAR_MISS`. Otherwise the scanned values
+            that meet the targets, and the safe side of each change of sign.
         """
         bounds = self._space.ranges[parameter]
 
@@ -309,9 +325,11 @@ class _Optimizer:
                 continue
             mode = result.modes[goal.mode]
             estimates[goal.mode] = mode
+            # An approximation such as FORM has no sampling error that a further run could reduce.
             if mode.cv is None:
                 continue
             # A mode's share of the system's samples is too noisy to move the design by.
+            # A mode is resolved if the system's samples are enough to estimate it, and not only to bound it.
             is_open = not mode.is_resolved and index_range(mode)[0] < goal.target
             if is_open or _contradicts(goal, mode):
                 estimates[goal.mode] = joint.estimate(point, joint.run.remaining // 4, goal.mode)
@@ -319,7 +337,11 @@ class _Optimizer:
         return self._trials[point]
 
     def _contradicted(self, trial: _DesignTrial) -> list[Goal]:
-        """Return the goals on which a trial disagrees with the surrogate."""
+        """Return the goals on which a trial disagrees with the surrogate.
+
+        The run is then clearly under the target, or clearly over one that binds. If the search is being replayed,
+        `kept` gives the verdicts that were stored.
+        """
         verdicts = [_contradicts(goal, trial.estimates[goal.mode]) for goal in self._goals]
         return list(itertools.compress(self._goals, self._joint.kept("contradicted", verdicts)))
 
@@ -398,6 +420,7 @@ class _Optimizer:
             warnings.append(
                 "The design is safer than its targets ask. Unless the index jumps here, a cheaper one may exist."
             )
+        # This maps each design at which a whole batch gave no number to the reason.
         if self._joint.broken:
             point, reason = next(iter(self._joint.broken.items()))
             warnings.append(f"The model gave no number at {described(space.names, point)}: {reason}.")

@@ -157,7 +157,8 @@ class _TargetSolver:
     def __init__(self, joint: JointSurrogate, target: float) -> None:
         self._joint = joint
         self._target = target
-        self._locator = Locator(joint, {None: target}, _ENOUGH_VARIANCE)
+        # The key None means the whole system. The goal holds its target, and the sphere on which reserves are read.
+        self._locator = Locator(joint, targets={None: target}, enough_variance=_ENOUGH_VARIANCE)
         self._goal = self._locator.goals[0]
         (self._name,) = joint.space.names
         self._range = joint.space.ranges[0]
@@ -168,7 +169,11 @@ class _TargetSolver:
         self._latest_value = math.nan  # This is the value whose run was last asked for.
 
     def solution(self) -> Solution:
-        """Return the solution by the first way that succeeds, or raise TargetNotMet."""
+        """Return the solution by the first way that succeeds, or raise TargetNotMet.
+
+        The surrogate gives a first value. For a continuous parameter, secant steps are tried from there. Then comes a
+        scan, or whole runs alone if the problem has evidence, such as a proof load, that depends on the parameter.
+        """
         if self._range.choices:
             (value,) = self._locator.locate(self._nearest_choice)
         else:
@@ -183,6 +188,9 @@ class _TargetSolver:
         """Refine the surrogate's root `value` by whole runs.
 
         Returns None if a lower root shows, or once a run has not halved the miss, as it would with a smooth index.
+
+        Otherwise it returns the solution from the first run that is close to the target. It also gives up with None if
+        the surrogate has no root, if a step makes no move, or if the runs or the calls are used up.
         """
         target = self._target
         slope = self._surrogate_slope(value)
@@ -213,6 +221,7 @@ class _TargetSolver:
         By the slope, the index at all lower values should lie on one side of the target. If a scan puts it clearly on
         the other side at any of them, it has crossed the target in between.
         """
+        # A scan cannot see the effect of evidence that depends on the parameter.
         if self._joint.space.moving_evidence:
             return False
         count = math.ceil(self._joint.batch_size / 2)  # A scan makes two calls at each value.
@@ -270,7 +279,13 @@ class _TargetSolver:
         )
 
     def _at_crossing(self, crossing: Crossing) -> Solution | None:
-        """Return the solution at a crossing that a scan found, or None if whole runs do not bear it out."""
+        """Return the solution at a crossing that a scan found, or None if whole runs do not bear it out.
+
+        `crossing` holds two close values: `safe`, which meets the target by the scan, and `unsafe`, which does not. Its
+        `jump` is the difference of the index between them, and its `slope` the index's derivative. Without a jump, the
+        root is extrapolated from a run at `safe`. At a jump or among choices, both values are run, and `safe` is the
+        answer.
+        """
         target = self._target
         safe = crossing.safe
         result = self._run_at(safe)
@@ -283,12 +298,14 @@ class _TargetSolver:
         if unsafe_low > target:
             return None
         if self._range.choices:
-            return self._answer_with_warnings(Root(self._range.as_given(safe), (safe, safe), safe), result)
+            return self._answer_with_warnings(
+                Root(self._range.as_given(safe), interval=(safe, safe), checked_at=safe), result
+            )
         # A scan can take a change of its ray for a jump, so the two runs must differ too.
         if safe_low <= unsafe_high:
             return None
         interval = min(safe, crossing.unsafe), max(safe, crossing.unsafe)
-        root = Root(safe, interval, safe, (jump_warning(self._name, safe, target),))
+        root = Root(safe, interval, checked_at=safe, warnings=(jump_warning(self._name, safe, target),))
         return self._answer_with_warnings(root, result)
 
     def _bracket_by_runs(self) -> bool:
@@ -317,6 +334,7 @@ class _TargetSolver:
         if result.cv:
             bias = result.reliability_index - self._surrogate_index(value)
             # The surrogate shows the index's shape for nothing, if it has this run's index about right.
+            # `kept` returns this verdict, or the stored one if the search is being replayed.
             trusts_surrogate = self._joint.kept("surrogate is right", bool(abs(bias) < _SLOPE_RISE / 2))
 
             def excess(other: float) -> float:
@@ -396,7 +414,11 @@ class _TargetSolver:
         return float(optimize.brentq(reserve, *ends, xtol=_ROOT_PRECISION * np.ptp(ends), disp=False))
 
     def _other_roots(self) -> list[float]:
-        """Return the roots after the first, less any across which a scan of the true model finds no change of sign."""
+        """Return the roots after the first, less any across which a scan of the true model finds no change of sign.
+
+        No scan is made for a discrete parameter, for evidence that depends on the parameter, or without calls for it.
+        All later roots are then returned.
+        """
         if len(self._roots) < 2 or self._joint.space.moving_evidence or self._range.choices:
             return self._roots[1:]
         between = [*((low + high) / 2 for low, high in itertools.pairwise(self._roots)), self._high]
@@ -412,6 +434,7 @@ class _TargetSolver:
         `result` is the run on which the `root` rests.
         """
         warnings = [*root.warnings, *other_roots_warnings(self._other_roots())]
+        # This maps each design at which a whole batch gave no number to the reason.
         broken = self._joint.broken
         if broken:
             listed = ", ".join(f"{point[0]:.4g}" for point in sorted(broken)[:_VALUES_NAMED])

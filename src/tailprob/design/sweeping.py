@@ -141,14 +141,31 @@ def _check_count(count: int) -> None:
 def _by_the_engine(campaign: Campaign, space: Space, points: list[Point], effort: Effort, is_smooth: bool) -> Outcomes:
     """Return the outcome at each point, from one run of the engine that has an integral for each.
 
-    `effort` holds the user's settings of the engine, such as its batch size. With `is_smooth`, the points may share
-    their probes.
+    Parameters
+    ----------
+    campaign : Campaign
+        The method, and the run whose budget pays for the calls.
+    space : Space
+        Gives the problem at any point.
+    points : list of tuple
+        The distinct points. An *integral* is the probability of failure at one of them.
+    effort : Effort
+        The user's settings of the engine, such as its batch size.
+    is_smooth : bool
+        Whether the points may share their probes.
+
+    Returns
+    -------
+    dict
+        For each point, its result or the error that prevented one. If the budget ran out before the engine had an
+        outcome, every point has a ConvergenceError.
     """
     run = campaign.run
     problems = [space.at(point) for point in points]
     question = IntegralFamily(MarginReader(problems[0]), problems, space, points)
     question.name = f" sweep {space.names} {points} {is_smooth}"
     question.is_smooth = is_smooth
+    # An error of the model at one point then leaves the estimates at the others standing.
     question.outlives_errors = True
     try:
         outcome = question.answered(run, effort)
@@ -161,8 +178,9 @@ def _by_the_engine(campaign: Campaign, space: Space, points: list[Point], effort
         if state.error is not None:
             outcomes[point] = state.error
             continue
+        # `state.spent` counts the calls that were made for this point.
         result = family_result(run.part(problems[index], state.spent), question, outcome, tasks, values, index)
-        result = campaign.with_coarse_calls(result, run, run.coarse_calls)
+        result = campaign.with_coarse_calls(result, run, earlier_coarse_calls=run.coarse_calls)
         outcomes[point] = with_truncation_named(campaign.finished(result, problems[index]))
     return outcomes
 
@@ -199,7 +217,7 @@ def _with_errors_named(campaign: Campaign, space: Space, outcomes: Outcomes) -> 
         if isinstance(outcome, Result):
             results[point] = outcome
         else:
-            run = campaign.run.part(space.at(point), 0)
+            run = campaign.run.part(space.at(point), calls=0)
             run.unreliable_reasons.append(f"There is no estimate at {described(space.names, point)}. {outcome}")
             results[point] = campaign.finished(run.without_estimate(), run.problem)
     return results

@@ -48,7 +48,10 @@ class TargetNotMet(ConvergenceError):
 
 
 def design_problem(problem: object, names: Collection[str]) -> Problem:
-    """Return the problem in a form in which all these names can vary, and refuse a name that cannot."""
+    """Return the problem in a form in which all these names can vary, and refuse a name that cannot.
+
+    Those of the `names` that are definitions become parameters. The others must be parameters, or constant inputs.
+    """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a tp.Problem with parameters, not {problem!r:.60}.")
     if isinstance(problem, Excursion):
@@ -86,7 +89,10 @@ def indices_from(reliability_index: Target, probability: Target) -> dict[str | N
 
 
 def index_range(estimate: Estimate) -> tuple[float, float]:
-    """Return the lowest and the highest reliability index that an estimate does not contradict."""
+    """Return the lowest and the highest reliability index that an estimate does not contradict.
+
+    Those are the ends of its 99% interval. Without an error bar, they lie `_INDEX_TOLERANCE` to each side.
+    """
     if estimate.cv is None:
         return estimate.reliability_index - _INDEX_TOLERANCE, estimate.reliability_index + _INDEX_TOLERANCE
     high, low = -special.ndtri_exp(estimate.log_interval(_CONFIDENCE))
@@ -98,8 +104,20 @@ def none_in_range(
 ) -> TargetNotMet:
     """Return the error for a parameter of which no value between the `ends` has the `target` index.
 
-    `name` is the parameter, and `scanned` is the number of its values that were tried. `nearest` is the value whose
-    index came nearest to the target, and `result` is the run there.
+    Parameters
+    ----------
+    name : str
+        The parameter's name.
+    ends : tuple of float
+        The lowest and the highest value of its range.
+    target : float
+        The reliability index to reach.
+    nearest : float
+        The value whose index came nearest to the target.
+    result : Result
+        The run at that value, which the error carries.
+    scanned : int
+        The number of values that were tried.
     """
     index = result.reliability_index
     if math.isfinite(index):

@@ -62,8 +62,18 @@ def arguments_of(inputs: Inputs, parameters: Mapping[str, float], definitions: D
 def model_of(spec: ModelSpec, arguments: Arguments, *, in_jax: bool, block: int | None, **options: bool) -> Model:
     """Return the model for a user's command, offline solver, formulas or function.
 
-    `in_jax` says that the model is to be called with JAX arrays, and `block` fixes the rows in one call. The `options`
-    go to a function's model.
+    Parameters
+    ----------
+    spec : callable, str, dict of str, Command, Offline or None
+        The model as the user gave it. None gives a model without outputs.
+    arguments : Arguments
+        The names that it may use.
+    in_jax : bool
+        Whether formulas or a function are called with JAX arrays.
+    block : int or None
+        A fixed number of rows for each of their calls, or None for any number.
+    **options : bool
+        Keywords for a function's model only: `vectorized` says whether it takes all points at once.
     """
     if isinstance(spec, Command):
         return CommandModel(spec, arguments)
@@ -81,7 +91,18 @@ def gradient_model_of(
 ) -> Model | None:
     """Return the model that computes the gradient of `model`, or None if the user gave no `gradient`.
 
-    `gradient` is a function, "jax" or None. The `options` say how a function is called.
+    Parameters
+    ----------
+    gradient : callable, "jax" or None
+        The user's function for the derivatives, or "jax" to have JAX differentiate the model.
+    model : Model
+        The problem's model.
+    inputs : Inputs
+        The joint distribution, which says which columns are random.
+    arguments : Arguments
+        The names that the function may take.
+    options : mapping
+        How the function is called: `vectorized` and `block`, as for `Problem`.
     """
     if model.is_offline and gradient is not None:
         raise InputError("An offline model takes no gradient. Leave it out.")
@@ -111,7 +132,9 @@ def check_before_any_call(limit_states: LimitStates, spec: ModelSpec) -> None:
     """Refuse limit states with unknown names, as far as that can be told without calling the model."""
     arguments = limit_states.arguments
     if spec is None:
-        Margins(limit_states, Layout((), ()))  # Without outputs they can be compiled at once, which checks them.
+        Margins(
+            limit_states, Layout(names=(), lengths=())
+        )  # Without outputs they can be compiled at once, which checks them.
     if isinstance(spec, Command | Offline) and spec.outputs:
         available = [*spec.outputs, *arguments.lengths, *arguments.definitions.texts]
         for name, mode in limit_states.modes.items():
@@ -127,6 +150,7 @@ def unused_names(
     """
     if not (callable(spec) or (isinstance(spec, Offline) and spec.inputs and limit_states)):
         return frozenset()
+    # `sees` holds the names that the model is given, and `reach` adds those that definitions lead to.
     used = {*(model.sees or ()), *arguments.sources}
     if limit_states:
         used |= limit_states.names_used()

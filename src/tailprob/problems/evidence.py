@@ -122,7 +122,9 @@ def observed(condition: str | Callable[..., ArrayLike], *, at: Settings = None) 
     """
     name = _name_of(condition)
     if not isinstance(condition, str):
-        return Evidence("observed", name, {name: _as_number(condition)}, _checked_settings(at), ({name: ">="},))
+        return Evidence(
+            "observed", name, {name: _as_number(condition)}, _checked_settings(at), alternatives=({name: ">="},)
+        )
     alternatives = []
     for alternative in split_outside_brackets(condition, r"\bor\b")[0]:
         signs: dict[str, str] = {}
@@ -218,7 +220,7 @@ def likelihood(function: str | Callable[..., ArrayLike], *, at: Settings = None)
         If `function` is neither a formula nor a function, or `at` is no dict of numbers.
     """
     name = _name_of(function)
-    quantity = function if isinstance(function, str) else _as_number(function, 0)
+    quantity = function if isinstance(function, str) else _as_number(function, if_false=0)
     return Evidence("likelihood", name, {name: quantity}, _checked_settings(at))
 
 

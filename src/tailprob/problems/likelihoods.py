@@ -37,7 +37,7 @@ _ERRORS_AT_ONCE = 2**20
 # These keep a logarithm finite, and a shortfall positive.
 _TINY = 1e-100
 _LARGEST_LIKELIHOOD = 1e300
-_NO_OUTPUTS = Layout((), ())
+_NO_OUTPUTS = Layout(names=(), lengths=())
 
 
 class Agreement(NamedTuple):
@@ -103,6 +103,8 @@ class Likelihood:
         argument_names = {*arguments.lengths, *arguments.definitions.texts}
         functions = [quantity for quantity in piece.quantities.values() if callable(quantity)]
         signatures = [keywords_of(function, argument_names) for function in functions]
+        # A signature is a pair: the names that a function takes, and those that it needs but that are no arguments of
+        # the problem. It is None for a function that may take any name.
         missing_keywords = {name for signature in signatures if signature for name in signature[1]}
         # Whatever is no argument of the problem must be an output or a mode.
         self._names_from_model = (self.names | missing_keywords) - argument_names - set(CONSTANTS)
@@ -162,7 +164,7 @@ class Likelihood:
             else:
                 if not (is_guess and self.needs_model):
                     self._refuse_negative(values)
-                log_likelihood = _log_product(values, 0)
+                log_likelihood = _log_product(values, floor=0)
                 shortfall = np.zeros(len(rows))
         shortfall = np.where(np.isnan(values).any(axis=1), np.inf, shortfall)
         has_no_likelihood = ~(log_likelihood > -np.inf)
@@ -205,6 +207,9 @@ class Likelihood:
 
         A margin is <= 0 where a point reaches or passes what was found, coming from the ordinary points that gave
         `sides`. A measured value counts as reached within two standard errors.
+
+        A measurement has a column for each element, and other evidence has one. For a user's likelihood, the margin is
+        <= 0 where the likelihood is at least the largest among the ordinary points.
         """
         values, columns = self._values(rows, outputs, layout)
         if self.piece.kind == "measured":
@@ -235,7 +240,11 @@ class Likelihood:
         return floats(centre - self._error_quantiles[1])
 
     def _values(self, rows: Array, outputs: Array, layout: Layout | None) -> tuple[Array, Layout]:
-        """Return the quantities and the names of their columns, and note their number in `_element_count`."""
+        """Return the quantities and the names of their columns, and note their number in `_element_count`.
+
+        The quantities have the shape (n, elements). The `outputs` are ignored if the evidence does not need the model,
+        or if `layout` is None because no call has worked yet.
+        """
         if not self.needs_model or layout is None:
             outputs = outputs[:, :0]
             layout = _NO_OUTPUTS
@@ -274,7 +283,11 @@ class Likelihood:
         return _CompiledEvidence(Margins(self._quantities, Layout(names, lengths)), modes, repeats_output_as_g)
 
     def _observation_shortfall(self, values: Array, layout: Layout) -> Array:
-        """Return by how much each point misses the observation's nearest alternative. It is 0 where one holds."""
+        """Return by how much each point misses the observation's nearest alternative. It is 0 where one holds.
+
+        `values` holds the quantities, with shape (n, elements), and `layout` names their columns. An alternative's miss
+        is the sum of the absolute differences in its comparisons that do not hold. The result has the shape (n,).
+        """
 
         def gap(name: str, sign: str) -> Array:
             differences = values[:, layout.columns[name]].reshape(len(values), -1)

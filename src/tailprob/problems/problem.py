@@ -231,6 +231,7 @@ class Problem:
         """
         if cost is not None:
             self.coarse_cost = checks.fraction("coarse_cost", cost)
+        # A layout names the outputs. It has no columns if the limit states read the inputs directly.
         has_no_fine_model = self.model.layout and not self.model.layout.width
         if isinstance(spec, Offline) or has_no_fine_model:
             raise InputError("A coarse model runs here, and approximates a fine one: give a model for each.")
@@ -366,7 +367,10 @@ class Problem:
             raise InputError(f"Neither the model, a limit state nor any evidence takes {name!r}. Is it misspelt?")
 
     def likelihood_of(self, piece: Evidence) -> Likelihood:
-        """Return the likelihood of a piece of evidence, as a function of this problem's inputs and outputs."""
+        """Return the likelihood of a piece of evidence, as a function of this problem's inputs and outputs.
+
+        `piece` is what `observed`, `measured` or `likelihood` returned.
+        """
         return Likelihood(piece, self.arguments, self.limit_states_of_all or self.limit_states, self.vectorized)
 
     def without_evidence(self) -> Self:
@@ -432,6 +436,7 @@ class Problem:
         values = checked_parameters(parameters)
         moved = copy.copy(self)
         moved.parameters = {name: values.get(name, value) for name, value in self.parameters.items()}
+        # The inputs' `sources` are the parameters that their distributions depend on.
         if self._inputs_function is not None and self.inputs.sources & values.keys():
             moved.inputs = inputs_at(self._inputs_function, moved.parameters)
         # Constants that were set earlier are set again, since the inputs may just have been made anew.
@@ -441,6 +446,7 @@ class Problem:
             if name in values or name in self._changed_constants
         }
         if changed:
+            # Either function takes new constants by name, and returns new inputs. Only a study file's have `rebuild`.
             with_constants = moved.inputs.rebuild or moved.inputs.replacing
             moved.inputs = with_constants(changed)
             moved.inputs.sources = self.inputs.sources
@@ -491,15 +497,19 @@ class Problem:
         return np.hstack([x, np.tile(list(self.parameters.values()), (len(x), 1))])
 
     def row_layout(self) -> RowLayout:
-        """Return the description of the columns of `model_rows` that a store needs."""
+        """Return the description of the columns of `model_rows` that a store needs.
+
+        For each column it gives a label such as "load[2]", the name of its input or parameter, whether it is a
+        continuous random input, and its median. Its `size` is the number of columns that the inputs take.
+        """
         inputs = self.inputs
         median_row = self.model_rows(np.zeros((1, self.dim)))[0]
         return RowLayout(
-            [*inputs.labels, *self.parameters],
-            [*inputs.owners, *self.parameters],
-            np.append(inputs.is_continuous, np.zeros(len(self.parameters), bool)),
-            median_row,
-            inputs.size,
+            labels=[*inputs.labels, *self.parameters],
+            names=[*inputs.owners, *self.parameters],
+            is_continuous=np.append(inputs.is_continuous, np.zeros(len(self.parameters), bool)),
+            medians=median_row,
+            size=inputs.size,
         )
 
     def criteria(self) -> object:

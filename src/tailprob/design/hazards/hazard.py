@@ -111,11 +111,17 @@ def read_hazard(
     if len(pair) != 2:
         raise InputError("hazard is a file, or a pair (levels, rates at which they are exceeded).")
     places = [f"The hazard's entry {i}" for i in range(pair.shape[1])]
-    return _hazard_from(HazardColumns(pair[0], pair[1], kind or "rate", years, places, ""))
+    return _hazard_from(
+        HazardColumns(levels=pair[0], figures=pair[1], kind=kind or "rate", years=years, places=places, note="")
+    )
 
 
 def _hazard_from(table: HazardColumns) -> Hazard:
-    """Return the curve of yearly rates that a table's columns give, and refuse one whose rate rises with the level."""
+    """Return the curve of yearly rates that a table's columns give, and refuse one whose rate rises with the level.
+
+    `table` holds the `levels` in any order, and the `figures` that say how often each is exceeded. Levels with a rate
+    of 0 or inf are dropped, and the lowest with a rate of 0 becomes the `ceiling`.
+    """
     # Entries of the same level are put with the commonest first.
     rarity = table.figures if table.kind == "period" else -table.figures
     order = np.lexsort((rarity, table.levels))
@@ -149,7 +155,19 @@ def _hazard_from(table: HazardColumns) -> Hazard:
 
 
 def _yearly_rates(figures: Array, kind: Kind, years: float | None, places: list[str]) -> Array:
-    """Convert figures of this `kind`, for so many `years`, to yearly rates. `places` locate each one for a message."""
+    """Return the yearly rate of exceedance for each of the `figures`, and refuse an impossible figure.
+
+    Parameters
+    ----------
+    figures : ndarray of shape (n,)
+        How often each level is exceeded.
+    kind : {"rate", "probability", "percent", "period"}
+        What the figures are. A period is a return period in years.
+    years : float or None
+        The time that rates or probabilities are for. None means one year.
+    places : list of str
+        Where each figure stands in its source, for the message.
+    """
     values = figures / 100 if kind == "percent" else figures
     is_probability = kind in ("probability", "percent")
     is_impossible = values < 0

@@ -112,7 +112,11 @@ def _is_header_of_sites(cells: list[str]) -> bool:
 
 
 def _from_row_of_site(table: Table, site: int | str | None, years: float | None, kind: Kind | None) -> HazardColumns:
-    """Return the entries of one site, from a table with a row for each site and the levels in its header."""
+    """Return the entries of one site, from a table with a row for each site and the levels in its header.
+
+    `site` is the row's name, its id or its number from 0, and may be None if there is only one row. Without a `kind`,
+    the figures are probabilities if `years` is known or a header begins with "poe-", and else rates.
+    """
     header, *rows = table.rows
     matches = [_LEVEL_CELL.fullmatch(cell) for cell in header.cells]
     level_cells = {i: match for i, match in enumerate(matches) if match}
@@ -132,7 +136,11 @@ def _from_row_of_site(table: Table, site: int | str | None, years: float | None,
 
 
 def _find_site(table: Table, site: int | str, other_columns: list[int]) -> Row:
-    """Return a site's row. Text is a name or an id in one of the `other_columns`, and a number counts rows from 0."""
+    """Return a site's row. Text is a name or an id in one of the `other_columns`, and a number counts rows from 0.
+
+    `other_columns` holds the indices of the columns whose headers are no levels. An InputError is raised unless `site`
+    picks exactly one row.
+    """
     header, *rows = table.rows
     name_columns = [
         i for i in other_columns if header.cells[i] and not header_key(header.cells[i]).startswith(_PLACE_HEADERS)
@@ -235,7 +243,11 @@ def _which_holds_figures(table: Table, titles: list[str], values: Array) -> int:
 
 
 def _kind_of_column(table: Table, column: int, title: str, kind: Kind | None) -> Kind:
-    """Return what the figures in a column are, from the user's `kind`, the column's `title`, and per cent signs."""
+    """Return what the figures in a column are, from the user's `kind`, the column's `title`, and per cent signs.
+
+    `column` is the column's index in the `table`. A heading of "%" turns probabilities into per cents. With no hint at
+    all, the figures are rates.
+    """
     is_headed_percent = table.unit(column) == "%"
     has_percent_signs = any(row.cells[column].endswith("%") for row in table.rows[1:])
     if has_percent_signs and not is_headed_percent and kind in (None, "percent"):

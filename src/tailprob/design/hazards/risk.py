@@ -117,7 +117,22 @@ class _FragilityCurve(NamedTuple):
 
 
 def risk_under(x: Array, results: Sequence[Result], hazard: Hazard) -> Risk:
-    """Return the yearly rate of failure under a hazard, given a sweep's `results` at the levels x."""
+    """Return the yearly rate of failure under a hazard, given a sweep's `results` at the levels x.
+
+    Parameters
+    ----------
+    x : ndarray of shape (n,)
+        The swept levels, in any order.
+    results : sequence of Result
+        The sweep's result at each.
+    hazard : Hazard
+        The yearly `rates` at which its `levels` are exceeded, in the units of x.
+
+    Returns
+    -------
+    Risk
+        The rate with its 95% interval, the shares of it from outside the sweep and the hazard's table, and notes.
+    """
     is_log = _suits_logarithms(x, results, hazard)
     curve, unused_levels = _fragility_curve(x, results, is_log)
     is_used = (hazard.levels > 0) | (not is_log)
@@ -169,7 +184,11 @@ def _suits_logarithms(x: Array, results: Sequence[Result], hazard: Hazard) -> bo
 
 
 def _fragility_curve(x: Array, results: Sequence[Result], is_log: bool) -> tuple[_FragilityCurve, list[float]]:
-    """Return the usable points of a sweep at the levels x, and the levels that have no usable probability."""
+    """Return the usable points of a sweep at the levels x, and the levels that have no usable probability.
+
+    Levels at which failure is impossible, and with `is_log` those of 0 or less, are in neither result. An InputError is
+    raised unless the curve rises through two or more reliable probabilities.
+    """
     rows = []
     unused_levels = []
     for i in np.unique(x, return_index=True)[1].tolist():
@@ -237,13 +256,20 @@ def _rates_in_cells(log_rates: Array, edges: Array, ceiling: float) -> Array:
     """Return the yearly rate of levels within each cell, from the log rates of exceedance at the cells' lower edges.
 
     `ceiling` is a level that is never exceeded, so the rate of exceedance is 0 at the `edges` from there on.
+
+    `log_rates`, `edges` and the result all have the shape (cells,). The last cell has no upper edge.
     """
     exceedance = np.minimum.accumulate(np.exp(np.minimum(log_rates, _LARGEST_LOG_RATE)))
     return floats(-np.diff(exceedance * (edges < ceiling), append=0))
 
 
 def _fragility_scores(curve: _FragilityCurve, levels: Array, is_log: bool) -> list[Array]:
-    """Return variants of the fragility's normal score at these levels. The first is by straight lines."""
+    """Return variants of the fragility's normal score at these levels. The first is by straight lines.
+
+    Each variant has the shape of `levels`. With three or more points on the `curve`, the second is a smooth curve. With
+    two points and `is_log`, it is straight on a linear axis, and below the sweep goes only the share `_AXIS_ERROR` of
+    the way to that. Otherwise there is no second.
+    """
     straight = _interpolated(curve.x, curve.scores, levels, is_log)
     # With three values the bend shows how far to trust the axis. With two, only the other axis does.
     if len(curve.x) > 2:
@@ -258,9 +284,28 @@ def _fragility_scores(curve: _FragilityCurve, levels: Array, is_log: bool) -> li
 def _onsets(x: Array, results: Sequence[Result], curve: _FragilityCurve, levels: Array, scores: Array) -> list[Array]:
     """Return variants of a factor on the fragility, which make it 0 up to the last level that is known to be safe.
 
-    The fragility has these normal `scores` at the `levels`. From some start between the safe level and the next swept
-    one, it is made to rise along a line. The first variant takes that start from the slope beyond, and the other two
-    take the ends. If the sweep's `results` at x rule out no level, there is one factor of 1.
+    From some start between the safe level and the curve's first one, the fragility is capped by a straight line that
+    rises from 0 to its value at that first level.
+
+    Parameters
+    ----------
+    x : ndarray of shape (n,)
+        The swept levels, in any order.
+    results : sequence of Result
+        The sweep's result at each. A level is safe if its result rules failure out.
+    curve : _FragilityCurve
+        The sweep's usable points.
+    levels : ndarray of shape (cells,)
+        The levels at which the factors are wanted.
+    scores : ndarray of shape (cells,)
+        The fragility's normal score at each of those.
+
+    Returns
+    -------
+    list of ndarray of shape (cells,)
+        Factors from 0 to 1, for three starts: where the line through the curve's first two probabilities reaches 0, but
+        not under the safe level; the safe level; and the curve's first level. Without a safe level under the curve,
+        there is one array of ones.
     """
     safe_levels = [level for level, result in zip(x.tolist(), results) if _is_ruled_out(result) and level < curve.x[0]]
     if not safe_levels:
@@ -281,6 +326,9 @@ def _interpolated(x: Array, y: Array, at: Array, is_log: bool, *, is_smooth: boo
     """Return the curve through the points (x, y) at the levels `at`, continued along straight lines past its ends.
 
     Between the points it is straight too, or with `is_smooth` a monotone cubic.
+
+    x must rise, and y has a value for each. With `is_log`, the lines are straight over log(x). The result has the shape
+    of `at`.
     """
     if is_log:
         x = np.log(x)
@@ -313,6 +361,9 @@ def _log_sampling_interval(curve: _FragilityCurve, levels: Array, weights: Array
     """Return the logarithms of the rate's 95% interval under the sweep's errors, be those independent or all alike.
 
     The rate is the sum of the `weights` times the fragility at these `levels`.
+
+    `levels` holds the centre of each cell, and `weights` its yearly rate times any factor from `_onsets`. The result is
+    (low, high), with each end from whichever kind of error puts it further out.
     """
     independent = np.random.default_rng(0).standard_normal((_DRAWS, len(curve.x)))
     all_alike = np.outer([-_Z_95, _Z_95], np.ones(len(curve.x)))

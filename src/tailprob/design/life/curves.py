@@ -26,9 +26,9 @@ def reported_estimate(log_probability: float, cv: float, log_ceiling: float) -> 
     """
     omitted = max(math.exp(log_ceiling) - math.exp(log_probability), 0.0)
     if log_probability > -math.inf and omitted <= _MOST_UNRESOLVED * math.exp(log_probability):
-        return float(log_probability), ErrorBar(float(cv), log_omitted=safe_log(omitted))
+        return float(log_probability), ErrorBar(cv=float(cv), log_omitted=safe_log(omitted))
     log_highest = float(np.logaddexp(log_ceiling, log_probability))
-    return -math.inf, ErrorBar(math.inf, log_ceiling=min(log_highest, 0.0))
+    return -math.inf, ErrorBar(cv=math.inf, log_ceiling=min(log_highest, 0.0))
 
 
 def annual_results(
@@ -48,12 +48,19 @@ def annual_results(
         The times after the first step's start at which the years end. By default one ends with each step.
     is_renewed : bool
         Whether any input is drawn anew at each step.
+
+    Returns
+    -------
+    tuple of Result
+        For each year, the probability of failure in it, given survival until it begins.
     """
     probabilities = floats([result.probability for result in per_step])
+    # A step with a bound only has a probability of 0. Its upper bound is used here.
     ceilings = floats([result.probability or result.interval()[1] for result in per_step])
     cvs = floats([(result.cv or 0.0) if result.probability else 0.0 for result in per_step])
     annual = annual_from_steps(probabilities, step, ends, is_renewed=is_renewed)
     highest = annual_from_steps(ceilings, step, ends, is_renewed=is_renewed)
+    # The sensitivities carry the steps' cvs over to the years, and the allowances are the conversion's own errors.
     annual_cvs = np.hypot(np.abs(annual.sensitivities) @ cvs, annual.allowances)
     results = []
     for year, probability in enumerate(annual.probabilities.tolist()):

@@ -67,6 +67,22 @@ def life_results(run: Run, question: ServiceLife, outcome: EngineOutcome, times:
     """Return the results of a service life whose steps, the past ones too, end at these `times`.
 
     The findings of the steps and of the evidence are added to the run's warnings.
+
+    Parameters
+    ----------
+    run : Run
+        The run that made the calls. Its `search` is set to the weakest of the steps, and its `system` to None.
+    question : ServiceLife
+        The life. Its `past` is the number of steps survived, and its `step` the length of one.
+    outcome : EngineOutcome
+        The engine's final state and estimates.
+    times : ndarray of shape (steps,)
+        The end of each step from the start of the life.
+
+    Returns
+    -------
+    LifeResults
+        The result of the whole span, and the three curves over the future steps.
     """
     tasks = Tasks(outcome.engine, outcome.state)
     values = outcome.values
@@ -134,7 +150,11 @@ def bare_result(run: Run, bar: ErrorBar) -> Result:
 
 
 def _log_ceilings(question: ServiceLife, values: QuestionValues) -> Array:
-    """Return the question's log values if each step without an estimate were at its upper bound, or else certain."""
+    """Return the question's log values if each step without an estimate were at its upper bound, or else certain.
+
+    `values.estimates` holds the estimate of each step's integral, and then that of any evidence. The result is laid out
+    like `values.log_values`: the three `_CURVES` in turn, each with an entry for each future step.
+    """
     step_count = question.result_count
     log_evidence = values.estimates[step_count].log_value if question.evidence else 0.0
     if log_evidence == -math.inf:
@@ -175,10 +195,11 @@ def _note_evidence(run: Run, question: ServiceLife, outcome: EngineOutcome, find
     run.warnings += own_run_warnings(outcome)
     if not question.evidence:
         return False
+    # This is the outcome of the search for the inputs that explain the evidence.
     regions = question.evidence[0].regions
     (integral,) = findings
     run.unreliable_reasons += [*regions.unreliable_reasons, *integral.unreliable_reasons]
-    run.warnings += [*regions.warnings, *integral.warnings, *question.evidence_warnings(run, outcome, 0)]
+    run.warnings += [*regions.warnings, *integral.warnings, *question.evidence_warnings(run, outcome, index=0)]
     return integral.is_unfinished or not regions.is_complete
 
 
@@ -230,6 +251,7 @@ def _whole_result(
     last = cumulative[-1]
     whole = run.result(last.log_probability, last.error_bar, is_at_its_limit=True, explanation=explanation, **fields)
 
+    # The first `result_count` integrals are the steps'. One has a `log_bound` if it was too small to estimate.
     future_states = outcome.state.integrals[question.past : question.result_count]
     if any(not result.probability and state.log_bound is None for result, state in zip(per_step, future_states)):
         largest_cv = math.inf  # A step has neither an estimate nor a bound.
@@ -249,6 +271,8 @@ def _whole_result(
 def _how_estimated(run: Run, question: ServiceLife, outcome: EngineOutcome) -> tuple[str, AutoDetails]:
     """Return a sentence on whether residual correction or importance sampling gave the steps, and the details."""
     states = outcome.state.integrals[: question.result_count]
+    # A step has a `pool` once importance sampling has begun. It has a `correction` if its estimate is the surrogate's,
+    # corrected by the errors that fresh calls showed.
     sampled = [state for state in states if state.pool is not None and state.correction is None]
     if not sampled:
         explanation = _BY_CORRECTION
@@ -260,11 +284,20 @@ def _how_estimated(run: Run, question: ServiceLife, outcome: EngineOutcome) -> t
     training_calls = max(run.calls - sample_count, 0)
     # These are the public names of importance sampling and of residual correction.
     estimator = "signs" if sampled else "sizes"
-    return explanation, AutoDetails("surrogate", (1.0,), training_calls, np.zeros((run.dim, 0)), estimate=estimator)
+    return explanation, AutoDetails(
+        path="surrogate",
+        region_shares=(1.0,),
+        search_calls=training_calls,
+        basis=np.zeros((run.dim, 0)),
+        estimate=estimator,
+    )
 
 
 def _posterior_sample(run: Run, question: ServiceLife, outcome: EngineOutcome) -> Array | None:
-    """Return points in standard normal space given the survival so far and the evidence, or None without either."""
+    """Return points in standard normal space given the survival so far and the evidence, or None without either.
+
+    The points are equally weighted, with shape (n, dim).
+    """
     count = posterior_count(run.dim)
     if question.past:
         return question.survival.survivors(run.rng, outcome.state.integrals, question.past, count)[:, : run.dim]

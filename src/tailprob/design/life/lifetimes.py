@@ -130,9 +130,9 @@ def lifetime(
             results = life_results(run, question, outcome, times)
         except BudgetExhausted:
             run.unreliable_reasons.append(RAN_OUT)
-            unknown = (bare_result(run, ErrorBar(math.inf)),) * (len(times) - past)
-            results = LifeResults(run.without_estimate(), unknown, unknown, unknown)
-        whole = campaign.with_coarse_calls(results.whole, run, 0)
+            unknown = (bare_result(run, ErrorBar(cv=math.inf)),) * (len(times) - past)
+            results = LifeResults(whole=run.without_estimate(), per_step=unknown, cumulative=unknown, annual=unknown)
+        whole = campaign.with_coarse_calls(results.whole, run, earlier_coarse_calls=0)
         whole = with_truncation_named(campaign.finished(whole, problem))
     # The problem's period is that of one step, so it would give the whole span a wrong return period.
     whole = replace(whole, settings={name: value for name, value in whole.settings.items() if name != "period"})
@@ -188,7 +188,12 @@ def _renewed_columns(inputs: Inputs, renewed: Sequence[str]) -> dict[str, Indice
 
 
 def _entangled_inputs(inputs: Inputs, renewed: Sequence[str]) -> set[str]:
-    """Return the lasting inputs that move when the `renewed` ones are drawn anew, and the reverse."""
+    """Return the lasting inputs that move when the `renewed` ones are drawn anew, and the reverse.
+
+    At a few random points, the standard normal coordinates of one group are redrawn, and the other group is watched.
+    The result holds names of inputs, and is empty if the groups may be drawn separately.
+    """
+    # `u_owners` names the input of each column in standard normal space, and `owners` that of each column of x.
     is_renewed = np.isin(inputs.u_owners, renewed)
     owners_in_u = np.array(inputs.u_owners)
     u, other_u = 2 * np.random.default_rng(0).standard_normal((2, _TEST_POINTS, inputs.dim))
@@ -236,6 +241,7 @@ def _assumption_warnings(question: ServiceLife, time: str | None, renewed: Seque
     likelihoods = question.evidence[0].pieces if question.evidence else ()
     for likelihood in likelihoods:
         name = likelihood.piece.name
+        # The evidence depends on the time, but its `at` does not say at which time it was found.
         if time and time not in likelihood.piece.at and likelihood.depends_on(problem.model.sees, time):
             warnings.append(
                 f"The evidence {name!r} was taken at {time} = {problem.settable[time]:g}. "

@@ -86,6 +86,8 @@ class Lifetime(Answer, stored_as="Lifetime"):
     All results are given the evidence, and the survival up to `survived`. Each interval holds at its own time alone.
     A probability that is too small to matter has an upper bound only, and the status `approximate`.
 
+    The base class `Answer` gives `save` and `failed_calls`.
+
     Attributes
     ----------
     name : str or None

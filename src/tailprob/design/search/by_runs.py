@@ -84,8 +84,26 @@ def _index_error(result: Result) -> float:
 def extrapolated_root(value: float, slope: float, result: Result, target: float, bounds: Range) -> Root:
     """Return the root by linear extrapolation from `result`, which is the run at `value`, clipped to `bounds`.
 
-    `slope` is the derivative of the index by the parameter. The root's interval is that of the run's index, carried
-    over by the slope and widened for the slope's error. Without an error bar, it is the whole range.
+    The root's interval is that of the run's index, carried over by the slope and widened for the slope's error. Without
+    an error bar, it is the whole range.
+
+    Parameters
+    ----------
+    value : float
+        The parameter's value in the run.
+    slope : float
+        The derivative of the index by the parameter, which must not be 0.
+    result : Result
+        The run.
+    target : float
+        The reliability index to reach.
+    bounds : Range
+        The parameter's range.
+
+    Returns
+    -------
+    Root
+        The root and its interval, with `value` as its `checked_at`.
     """
     root = value + (target - result.reliability_index) / slope
     low = bounds.low
@@ -94,15 +112,25 @@ def extrapolated_root(value: float, slope: float, result: Result, target: float,
         ends = value + (target + special.ndtri_exp(result.log_interval())) / slope
         allowance = _SLOPE_ERROR * abs(root - value)
         low, high = np.clip([ends.min() - allowance, ends.max() + allowance], low, high).tolist()
-    return Root(float(np.clip(root, bounds.low, bounds.high)), (low, high), value)
+    return Root(float(np.clip(root, bounds.low, bounds.high)), interval=(low, high), checked_at=value)
 
 
 def widened_where_flat(root: Root, result: Result, excess: Callable[[float], float], bounds: Range) -> Root:
     """Return the root with its interval widened on each side where the index levels off.
 
-    No slope can say where the interval ends on such a side. So well beyond each end, `excess` must differ from 0 by
-    more than the noise of `result`, which is the root's run. `excess` gives the excess at any value, and may make a
-    run to do so. The interval stays within `bounds`.
+    No slope can say where the interval ends on such a side. So well beyond each end, the excess must differ from 0 by
+    more than the run's noise. Without sampling error, the root is returned as it is.
+
+    Parameters
+    ----------
+    root : Root
+        The root, with the interval that the slope gave.
+    result : Result
+        The run that the root rests on, whose standard error sets the noise.
+    excess : callable
+        Gives the excess at any value of the parameter, and may make a run to do so.
+    bounds : Range
+        The parameter's range, within which the interval stays.
     """
     noise = _DISTINCT_ERRORS * _index_error(result)
     if not noise:
@@ -119,7 +147,24 @@ def widened_where_flat(root: Root, result: Result, excess: Callable[[float], flo
 def _end_of_flat_stretch(centre: float, end: float, limit: float, is_flat_at: Callable[[float], bool]) -> float:
     """Return an interval's `end`, moved from its `centre` towards the range's `limit` as far as the index is flat.
 
-    `centre` is the root. `is_flat_at` says whether the index at a value cannot be told from the target.
+    Values ever further from the centre are tried, each `_LOOK_FACTOR` times as far as the last.
+
+    Parameters
+    ----------
+    centre : float
+        The root.
+    end : float
+        One end of the root's interval.
+    limit : float
+        The end of the parameter's range on the same side.
+    is_flat_at : callable
+        Says whether the index at a value cannot be told from the target.
+
+    Returns
+    -------
+    float
+        `end` itself, if the first value tried is not flat. Otherwise a value just past the flat stretch, or `limit` if
+        the stretch reaches that.
     """
 
     def further_out(value: float) -> float:
@@ -167,6 +212,7 @@ def check_was_run(result: Result, name: str, value: float) -> Result:
 
     `name` is the parameter and `value` its value in that run, for the message.
     """
+    # A run whose search for failure regions was completed did not lack calls, however few it made.
     is_searched = result.search is not None and result.search.complete
     if result.status == Status.UNRELIABLE and result.calls < LEAST_SAMPLES and not is_searched:
         raise TargetNotMet(f"The calls ran out before {name} = {value:.6g} could be checked. Raise max_calls.", result)
@@ -178,8 +224,23 @@ def root_by_runs(
 ) -> Root:
     """Return the lowest root of the parameter `name` within `bounds`, or raise TargetNotMet.
 
-    `run_at` gives the result at a value. It must remember its results, since it is asked for them again. It has those
-    at the values `tried` already.
+    Parameters
+    ----------
+    run_at : callable
+        Gives the result of a run at a value. It must remember its results, since it is asked for them again.
+    name : str
+        The parameter's name, for messages.
+    bounds : Range
+        The parameter's range.
+    target : float
+        The reliability index to reach.
+    tried : collection of float
+        The values at which `run_at` has results already. They are looked at first.
+
+    Returns
+    -------
+    Root
+        The lowest root that was found, with warnings of a jump or of other roots.
     """
     return _RootSearch(run_at, name, bounds, target).lowest_root(tried)
 
@@ -236,7 +297,7 @@ class _RootSearch:
             between = [choice for choice in self._bounds.choices if low < choice < high]
             if not between:
                 safe = max(low, high, key=self._excess)
-                return Root(self._bounds.as_given(safe), (safe, safe), safe)
+                return Root(self._bounds.as_given(safe), interval=(safe, safe), checked_at=safe)
             low, high, was_slow = self._narrowed_once(low, high, was_slow, between)
 
     def _root_in_interval(self, low: float, high: float) -> Root:
@@ -255,7 +316,12 @@ class _RootSearch:
                 safe = max(low, high, key=self._excess)
                 if abs(self._excess(high) - self._excess(low)) < JUMP:
                     break
-                return Root(safe, (low, high), safe, (jump_warning(self._name, safe, self._target),))
+                return Root(
+                    safe,
+                    interval=(low, high),
+                    checked_at=safe,
+                    warnings=(jump_warning(self._name, safe, self._target),),
+                )
             low, high, was_slow = self._narrowed_once(low, high, was_slow, [])
         runs = {value: self._run_at(value) for value in self._excesses}
         slope = slope_by_runs(runs, best) or (self._excess(high) - self._excess(low)) / (high - low)
@@ -269,8 +335,23 @@ class _RootSearch:
     ) -> tuple[float, float, bool]:
         """Run one value within a bracket. Return the new ends, and whether the step failed to halve the miss.
 
-        The value is found by false position, or by bisection if the last step `was_slow` or an end is far off. It is
-        moved to the nearest of the `choices`, if there are any.
+        The value is found by false position, or by bisection if the last step was slow or an end is far off.
+
+        Parameters
+        ----------
+        low, high : float
+            The bracket's ends.
+        was_slow : bool
+            Whether the last step failed to halve the miss.
+        choices : list of float
+            The allowed values between the ends, of which the nearest is run. It is empty for a continuous parameter.
+
+        Returns
+        -------
+        low, high : float
+            The new bracket, of which one end is the value that was run.
+        is_slow : bool
+            Whether the miss at that value is over half the smaller one of the old ends.
         """
         misses = abs(self._excess(low)), abs(self._excess(high))
         share = 0.5 if was_slow or max(misses) == _LARGEST_EXCESS else misses[0] / sum(misses)

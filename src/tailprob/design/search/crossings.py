@@ -46,10 +46,24 @@ class Crossing(NamedTuple):
 def brackets(excesses: Excesses, values: list[float], *, are_choices: bool) -> tuple[list[tuple[float, float]], float]:
     """Return the pairs of neighbours between which the excess changes its sign, and the value where it is nearest 0.
 
-    The `values` must rise. Unless they `are_choices`, values between them may be tried too.
+    If no sign changes, finer lists are tried about the value whose excess is nearest 0. Values whose excess is NaN are
+    skipped.
 
-    `excesses` gives the excess at each of a list of values. If no sign changes, finer lists are tried about the value
-    whose excess is nearest 0. Values whose excess is NaN are skipped.
+    Parameters
+    ----------
+    excesses : callable
+        Takes a list of values of the parameter, and returns an array with the excess at each.
+    values : list of float
+        The values to try first, in rising order.
+    are_choices : bool
+        Whether the parameter is discrete, so that no value between them may be tried.
+
+    Returns
+    -------
+    pairs : list of tuple
+        The (lower, higher) values on either side of each change of sign, from the lowest up. It may be empty.
+    nearest : float
+        The value of the last list tried whose excess is nearest 0.
     """
     for zoom in range(_PEAK_ZOOMS + 1):
         excess = excesses(values)
@@ -74,8 +88,19 @@ def spread_over(choices: Sequence[float], count: int) -> list[float]:
 def narrowed(excesses: Excesses, low: float, high: float, choices: Sequence[float] = ()) -> Crossing:
     """Narrow the interval from `low` to `high` about the lowest value at which the excess changes its sign.
 
-    `excesses` gives the excess at each of a list of values. `choices` holds the only values of a discrete parameter,
-    and the result is then two neighbouring ones. It is empty for a continuous parameter.
+    Parameters
+    ----------
+    excesses : callable
+        Takes a list of values of the parameter, and returns an array with the excess at each.
+    low, high : float
+        The ends of the interval, whose excesses must differ in sign.
+    choices : sequence of float
+        The only values of a discrete parameter, in rising order. It is empty for a continuous parameter.
+
+    Returns
+    -------
+    Crossing
+        The ends of the narrowed interval. For a discrete parameter they are two neighbouring choices.
     """
     low_excess, high_excess = excesses([low, high]).tolist()
     slope = (high_excess - low_excess) / (high - low)
@@ -89,4 +114,4 @@ def narrowed(excesses: Excesses, low: float, high: float, choices: Sequence[floa
         low, high = values[first : first + 2]
         low_excess, high_excess = excess[first : first + 2].tolist()
     safe, unsafe = (high, low) if high_excess >= 0 else (low, high)
-    return Crossing(safe, unsafe, abs(high_excess - low_excess), slope)
+    return Crossing(safe=safe, unsafe=unsafe, jump=abs(high_excess - low_excess), slope=slope)

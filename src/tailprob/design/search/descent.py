@@ -89,6 +89,7 @@ class DesignDescent:
         self._locator = locator
         self._cost_at = cost_at
         self._constraints = constraints
+        # The space holds the parameters and their ranges. Its `shares` turns a point into shares, and `scaled` back.
         self._space = locator.joint.space
         self._rng = locator.joint.run.rng
         self._last_round = 0
@@ -97,6 +98,7 @@ class DesignDescent:
         self._cost_range = float(np.ptp([cost_at(point) for point in random_designs])) or 1.0
         self._designs_by_cost: list[Point] = []
         choices = [bounds.choices for bounds in self._space.ranges]
+        # A continuous parameter has no choices, so the product is 0 unless all parameters are discrete.
         if 0 < math.prod(map(len, choices)) <= _MOST_LISTED:
             self._designs_by_cost = sorted(filter(constraints.allow, itertools.product(*choices)), key=cost_at)
 
@@ -171,6 +173,16 @@ class DesignDescent:
         The discrete ones stay, since nothing need be defined between two choices. `free` holds the continuous shares.
         A *slack* is a constraint's value, which is 0 or more where it holds. The goals' worst points are overwritten.
         If the descent ends outside the side constraints, `start` is returned with an infinite cost.
+
+        Parameters
+        ----------
+        start : ndarray of shape (parameters,)
+            The shares of all parameters, the discrete ones too.
+
+        Returns
+        -------
+        _LocalOptimum
+            The design at which the descent ends, with its scaled cost and its least reserve.
         """
         is_continuous = ~self._space.is_discrete
 
@@ -195,6 +207,7 @@ class DesignDescent:
         settings: dict[str, Any] = {"method": "SLSQP", "bounds": [(0, 1)] * len(free), "options": dict(_SLSQP_OPTIONS)}
         side_constraints = [{"type": "ineq", "fun": side_slacks}] if self._constraints else []
         reserve = self._find_worst_points(design_at(free))
+        # This lists each goal with the worst points that have just been found.
         held = self._locator.held
         for _ in range(_SEQUENCES if len(free) else 0):
             moved = optimize.minimize(cost, free, constraints={"type": "ineq", "fun": all_slacks}, **settings).x
@@ -210,5 +223,5 @@ class DesignDescent:
             held += self._locator.held
         point = design_at(free)
         if self._constraints.allow(point) or (len(free) and side_slacks(free).min() > 10 * _FEASIBLE):
-            return _LocalOptimum(self._space.shares(point), cost(free), reserve)
-        return _LocalOptimum(start, math.inf, _FORBIDDEN)
+            return _LocalOptimum(shares=self._space.shares(point), cost=cost(free), reserve=reserve)
+        return _LocalOptimum(shares=start, cost=math.inf, reserve=_FORBIDDEN)

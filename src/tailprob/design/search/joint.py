@@ -85,6 +85,10 @@ class JointSurrogate:
 
     Attributes
     ----------
+    run : Run
+        The campaign's run, with the budget, the random generator and the log of calls.
+    effort : Effort
+        The method's settings for searches, such as how many calls look for failure regions.
     batch_size : int
         The number of calls that the method makes at once.
     reader : MarginReader
@@ -111,9 +115,11 @@ class JointSurrogate:
         self._old_runs = OldRuns(self.run, space, self.reader)
         self._process: Kriging | None = None
         self._densities: dict[Point, InputDensity] = {}
+        # This holds the problem and its evidence with every parameter at the middle of its range.
         self._middle_family = IntegralFamily(self.reader, [space.at(space.middle)])
         self.frame = Gaussian.isotropic(np.zeros(self.run.dim))
         density = self.density(space.middle)
+        # The density is of this class only if there is evidence.
         if isinstance(density, PosteriorDensity):
             self.frame = Gaussian(*self.kept("frame", astuple(density.frame)))
 
@@ -124,7 +130,10 @@ class JointSurrogate:
 
     @property
     def moving_evidence(self) -> list[int]:
-        """The positions of the parameters that the evidence depends on, less those where a change would cost calls."""
+        """The positions of the parameters that the evidence depends on, less those where a change would cost calls.
+
+        A change would cost calls if the evidence reads the model's outputs and the model sees that parameter.
+        """
         space = self.space
         needs_calls = any(evidence.calls for evidence in self._middle_family.evidence)
         moving = [space.names.index(name) for name in space.moving_evidence]
@@ -134,6 +143,9 @@ class JointSurrogate:
         """Return the density of the inputs given the evidence, as that is at this design.
 
         The regions that explain the evidence are searched for once, at the middle of the ranges.
+
+        Only the parameters in `moving_evidence` are taken from `point`, and the others stay at the middle. Each density
+        is made once. Without evidence it is the standard normal one.
         """
         if not self._middle_family.evidence:
             return PriorDensity(self.run.dim)
@@ -161,10 +173,15 @@ class JointSurrogate:
         return self.run.together([(self.space.at(point), u) for point, u in batches])
 
     def margins(self, point: Point, u: Array) -> Array:
-        """Call the model at a design, log the calls, and return the margins with shape (n, elements)."""
+        """Call the model at a design, log the calls, and return the margins with shape (n, elements).
+
+        `point` is the design, and u holds n points of the inputs, with shape (n, dim).
+        """
         setting = self.space.at(point)
         outputs = outputs_of(self.run, self.reader, ModelCalls(setting, u))
-        self.run.call_log.add(LoggedCalls(setting, u, outputs, np.zeros(len(u), bool)), self.reader.output_layout)
+        self.run.call_log.add(
+            LoggedCalls(setting, u, outputs, is_probe=np.zeros(len(u), bool)), self.reader.output_layout
+        )
         return self.reader.margins(setting, u, outputs)
 
     def call_for_training(self, batches: Sequence[tuple[Point, Array]]) -> None:
@@ -205,7 +222,11 @@ class JointSurrogate:
         return replace(result, warnings=self._old_runs.corrected_warnings(result.warnings))
 
     def failed_calls(self, last: Result) -> tuple[FailedCalls | None, tuple[str, ...]]:
-        """Return the account of the question's failed calls, and a warning if the `last` run's are not all of them."""
+        """Return the account of the question's failed calls, and a warning if the `last` run's are not all of them.
+
+        A failed call crashed or gave NaN, and the account is None if there was none. `last` is the whole run that the
+        answer reports. The warning comes in a tuple, which is empty if there is none.
+        """
         errors = self.run.all_failures.account(self.run.problem)
         if errors and errors.count > last.failed_calls:
             return errors, (f"In all, {errors.summary()}",)
@@ -221,14 +242,19 @@ class JointSurrogate:
         u, coordinates, margins = map(np.concatenate, zip(*batches))
         distances = remoteness(u - self.frame.mean, index)
         g = self.reader.value(margins)
+        # Calls that gave no number are left out, unless the problem counts them as failures.
         candidates = thinned(np.flatnonzero(~self.reader.is_refused(g)), _CANDIDATE_FACTOR * capacity(self.run.dim))
         rows = candidates[training_rows(_is_in_nearer_half(distances[candidates]), coordinates.shape[1])]
+        # Only the margins of modes that the system's failure depends on are fitted.
         values = learnable(margins[np.ix_(rows, used_columns(self.reader.system))])
         is_near = _is_in_nearer_half(distances[rows])
         training = TrainingData(coordinates[rows], values, g[rows], distances[rows], is_near)
         with one_thread():
+            # A chart maps points u at one design to the surrogate's coordinates, which include the parameters.
             features = self.space.chart(points[0]).features
-            self._process = fit_process(features, training, self.reader.system, coordinates[:0], self._process)
+            self._process = fit_process(
+                features, training, self.reader.system, normals=coordinates[:0], earlier=self._process
+            )
 
     def at(self, point: Point, mode: str | None = None) -> SurrogateSlice:
         """Return the fitted surrogate as a function of the inputs at one design, for the system or for one `mode`."""
@@ -238,14 +264,23 @@ class JointSurrogate:
         return SurrogateSlice(whole, mode, self.frame)
 
     def prediction(self, point: Point, mode: str | None, density: InputDensity) -> Prediction | None:
-        """Return where the surrogate predicts failure at a design, for inputs of this density; or None if nowhere."""
+        """Return where the surrogate predicts failure at a design, for inputs of this density; or None if nowhere.
+
+        `point` is the design, and `mode` names one failure mode, or is None for the system. `fit` must have been
+        called. The prediction holds a mixture that covers the failure regions, and their approximate probability.
+        """
         steps = Steps.of(self.space.at(point).inputs).about(density.centre)
         surrogate = self.at(point, mode).surrogate
         with one_thread():
-            return predict_failure(self.run.rng, surrogate, density, steps, np.zeros((0, self.run.dim)), None)
+            return predict_failure(
+                self.run.rng, surrogate, density, steps, anchors=np.zeros((0, self.run.dim)), earlier=None
+            )
 
     def _usable_calls(self) -> list[_CallsAtPoint]:
-        """Return the question's calls that lie within the ranges. Evidence may have called the model elsewhere."""
+        """Return the question's calls that lie within the ranges. Evidence may have called the model elsewhere.
+
+        The user's earlier runs come first. A call without a number is dropped, unless the problem says how it counts.
+        """
         batches = []
         for entry in (*self._old_runs.calls, *self.run.call_log.entries):
             point = self.space.point_of(entry.setting)
@@ -260,6 +295,22 @@ class JointSurrogate:
         A call holds for any value of the free parameters, so each is given those of one of the designs `points`. Calls
         in even rows go through the designs in turn. Those in odd rows take the design at which their system's margin is
         nearest 0.
+
+        Parameters
+        ----------
+        calls : _CallsAtPoint
+            A batch of n calls at one design.
+        points : sequence of tuple
+            The designs whose values of the free parameters may be used.
+
+        Returns
+        -------
+        u : ndarray of shape (n, dim)
+            The batch's points, unchanged.
+        coordinates : ndarray with n rows
+            The surrogate's coordinates of each point, at the design that was chosen for it.
+        margins : ndarray of shape (n, elements)
+            The margins at that design.
         """
         space = self.space
         designs = [

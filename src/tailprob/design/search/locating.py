@@ -189,7 +189,11 @@ class Locator:
         return self.joint.kept("drift", has_drifted)
 
     def reserves(self, goal: Goal, point: Point) -> Array:
-        """Search anew for a goal's worst points at a design, keep them in the goal, and return the reserves there."""
+        """Search anew for a goal's worst points at a design, keep them in the goal, and return the reserves there.
+
+        There is one reserve for each margin that was searched, and one more for their union if there are several. A
+        system that is not in series has a single one. The design `point` meets the goal if none is negative.
+        """
         surrogate = self.joint.at(point, goal.mode)
         goal.worst = surrogate.worst_points(goal.radius_at(point), goal.worst)
         return surrogate.reserves(goal.worst)
@@ -224,12 +228,16 @@ class Locator:
         return self._sampled_index(goal, point, self.joint.density(point))
 
     def _sampled_index(self, goal: Goal, point: Point, density: InputDensity) -> tuple[float, Prediction | None]:
-        """Return the surrogate's index under this density of the inputs, and its prediction; or inf and None."""
+        """Return the surrogate's index under this density of the inputs, and its prediction; or inf and None.
+
+        The surrogate of the `goal`'s margins at the design `point` is importance sampled, which costs no call of the
+        model. If that gives no estimate, the prediction's own rough probability is used.
+        """
         prediction = self.joint.prediction(point, goal.mode, density)
         if prediction is None:
             return math.inf, None
         proposal = Mixture.of([prediction.mixture, density.plain()], list(_MIXTURE_WEIGHTS))
-        sampled = margin_distribution(self._rng, prediction.surrogate, density, proposal, USUAL_CV, 0)
+        sampled = margin_distribution(self._rng, prediction.surrogate, density, proposal, cv=USUAL_CV, kept_numbers=0)
         log_probability = prediction.log_probability if sampled is None else sampled.tally.log_mean
         return -float(special.ndtri_exp(min(log_probability, LARGEST_LOG_PROBABILITY))), prediction
 
@@ -240,7 +248,10 @@ class Locator:
 
     @property
     def _relative_variance(self) -> float:
-        """The largest relative variance of the surrogate's importance density, over the nearby goals."""
+        """The largest relative variance of the surrogate's importance density, over the nearby goals.
+
+        It is inf if a nearby goal has no predicted failure, and 0 if no goal is nearby.
+        """
         variances = [goal.prediction.relative_variance if goal.prediction else math.inf for goal in self._nearby_goals]
         return max(variances, default=0)
 
@@ -315,6 +326,8 @@ class Locator:
             step = self._radius_of_zero_reserve(goal) + miss - goal.radius_at(self.point)
             goal.radius += float(np.clip(step, -_LARGEST_TUNING, _LARGEST_TUNING))
             return abs(step) < 2 * _ON_TARGET
+        # The index is over the target and the reserve is positive, or it is under the target and the reserve is
+        # negative. Either way the two agree, so the radius can stay.
         is_rightly_slack = miss < 0 and not goal.binds
         is_known_to_miss = miss > 0 and goal.is_missed
         if abs(miss) < _ON_TARGET or is_rightly_slack or is_known_to_miss:
@@ -344,7 +357,7 @@ class Locator:
         rounds_left = max(_USUAL_ROUNDS - self.rounds, 1)
         training_calls = rounds_left * max(_LEAST_CALLS, joint.batch_size)
         last_run = usual_cost(joint.run.dim, joint.batch_size, joint.effort.probes)
-        joint.run.later_cost = Cost(last_run.calls + training_calls, last_run.rounds + rounds_left)
+        joint.run.later_cost = Cost(calls=last_run.calls + training_calls, rounds=last_run.rounds + rounds_left)
 
     def _make_first_calls(self) -> None:
         """Call the model at random inputs, for a Latin hypercube of designs. Raise if too few calls work."""
@@ -363,6 +376,7 @@ class Locator:
         joint.call_for_training(batches)
         if joint.call_count < _LEAST_USABLE_CALLS:
             reason = "Raise max_calls."
+            # This maps each design at which every call gave no number to the reason.
             if joint.broken:
                 reason = f"The model gave no number: {next(iter(joint.broken.values()))}."
             raise ConvergenceError(f"There are too few calls to begin with. {reason}")
@@ -380,11 +394,16 @@ class Locator:
         return [self._admit(space.scaled(shares)) for shares in all_shares]
 
     def _train(self) -> None:
-        """Make one round of calls, at the present design and close to it, where they teach most about the goals."""
+        """Make one round of calls, at the present design and close to it, where they teach most about the goals.
+
+        In the first `_EXPLORING_ROUNDS`, a few designs from all over the ranges are also called, each at up to two of
+        every trained goal's worst points there. The calls are logged in `joint` for the next fit.
+        """
         joint = self.joint
         goals = self._nearby_goals or self.goals
         calls_per_goal = max(_LEAST_CALLS, joint.batch_size, round(_GROWTH * joint.call_count)) // len(goals) + 1
         u = self._rng.permutation(np.vstack([self._training_inputs(goal, calls_per_goal) for goal in goals]))
+        # The paid parameters are those that the model sees, so that a new value of one needs new calls.
         neighbour_count = min(len(joint.space.paid) * 2, len(u) // 2)
         designs = [self.point, *self._scattered_about(self.point, neighbour_count, _TRAINING_SCATTER)]
         batches = list(zip(designs, np.array_split(u, len(designs))))

@@ -45,6 +45,7 @@ class OldRuns:
         self._run = run
         self._space = space
         self._reader = reader
+        # This holds the user's runs and their counts. It is None without a store, or if the store has no such runs.
         self._account = own_runs_for(run, f"outer search {run.seed} {space.names} {space.ranges}")
         self._mismatch = 0.0  # This is how far the repeats were off, in spreads of a margin. It is 0 if they agree.
         self._is_checked = False
@@ -90,6 +91,7 @@ class OldRuns:
             return warnings
         if self._mismatch:
             return (*self._account.without_omissions(warnings), self._account.contradiction(self._mismatch))
+        # `omissions` gives the warnings on unused runs, and `without_omissions` removes the earlier ones.
         account = self._account._replace(usable=sum(len(calls.u) for calls in self.calls))
         return (*account.without_omissions(warnings), *account.omissions())
 
@@ -113,6 +115,9 @@ class OldRuns:
 
         They are first thinned to half as many calls as a surrogate can be fitted to. Their inputs are mapped to
         standard normal space, and runs for which that fails are left out.
+
+        `runs.rows` has a row for each run, with its inputs in their own units and then its parameters. `runs.outputs`
+        has what the model returned for each.
         """
         space = self._space
         labels = self._run.problem.row_layout().labels

@@ -74,7 +74,11 @@ class Scanner:
         self._goals = goals
         # The keys are a design, a goal's place, and the bytes of a direction.
         self._excesses: dict[tuple[Point, int, bytes], float] = {}
-        rays = [_FailureRay(i, goal.worst.directions[0], 0.0) for i, goal in enumerate(goals) if goal.worst]
+        rays = [
+            _FailureRay(goal=i, direction=goal.worst.directions[0], bias=0.0)
+            for i, goal in enumerate(goals)
+            if goal.worst
+        ]
         self._rays = [_FailureRay(*ray) for ray in joint.kept("rays", rays)]
 
     def learn(self, point: Point, result: Result, estimates: Sequence[Estimate]) -> None:
@@ -86,11 +90,12 @@ class Scanner:
         """
         for i, (goal, estimate) in enumerate(zip(self._goals, estimates)):
             with contextlib.suppress(InputError):  # A run without failures has no direction.
+                # A Result is a run made for this goal. Any other estimate is a mode's part of the system's run.
                 if isinstance(estimate, Result):
                     direction = design_direction(estimate)
                 else:
                     direction = design_direction(result, goal.mode)
-                ray = _FailureRay(i, self._joint.kept(f"way {i}", unit_rows(direction[None])[0]), 0.0)
+                ray = _FailureRay(i, self._joint.kept(f"way {i}", unit_rows(direction[None])[0]), bias=0.0)
                 true_excess = estimate.reliability_index - goal.target
                 ray_excess = self._excesses_along([point], [ray])[0, 0]
                 # Far from its target, the two points say too little of the index to be set right by it.
@@ -107,9 +112,14 @@ class Scanner:
         return floats(corrected.min(axis=1))
 
     def _excesses_along(self, points: Sequence[Point], rays: Sequence[_FailureRay]) -> Array:
-        """Return the uncorrected excesses, with shape (points, rays). Designs not yet read go out in one batch."""
+        """Return the uncorrected excesses, with shape (points, rays). Designs not yet read go out in one batch.
+
+        Entry (i, j) is the excess of the design `points[i]` along `rays[j]`, without that ray's `bias`. New ones cost
+        two calls each, and are remembered in `_excesses`. A design that lacks any ray is called on all of them.
+        """
         keys = [(ray.goal, ray.direction.tobytes()) for ray in rays]
         pairs = [np.outer(self._goals[ray.goal].target + _OFFSETS, ray.direction) for ray in rays]
+        # The directions are in coordinates that are standard given the evidence. The model takes the points u.
         u = self._joint.in_u(np.vstack(pairs))
         unread = [point for point in dict.fromkeys(points) if any((point, *key) not in self._excesses for key in keys)]
         if unread:
@@ -122,12 +132,29 @@ class Scanner:
         return floats(table).reshape(len(points), len(rays))
 
     def _read_design(self, point: Point, u: Array, rays: Sequence[_FailureRay]) -> list[float]:
-        """Call the model at one design, and return the excess along each ray. u holds two points for each ray."""
+        """Call the model at one design, and return the excess along each ray.
+
+        Parameters
+        ----------
+        point : tuple of float
+            The design.
+        u : ndarray of shape (2 * rays, dim)
+            Points in standard normal space: for each ray in turn, its inner and then its outer one.
+        rays : sequence of _FailureRay
+            The rays, whose goals say whether the system's margin or one mode's is read.
+
+        Returns
+        -------
+        list of float
+            The excess along each ray, without its bias. It is NaN where the model gave no number, unless the problem
+            counts such a call as a failure.
+        """
         reader = self._joint.reader
         try:
             margins = self._joint.margins(point, u)
         except ModelError:
             return [math.nan] * len(rays)
+        # g is the system's margin at each point, and `modes` has a column for each failure mode.
         g = reader.value(margins)
         modes = reader.modes(margins)
         excesses = []
@@ -153,6 +180,9 @@ def _zero_of_margin(inner: float, outer: float) -> float:
     """Return how far beyond the target's distance a ray's margin is 0, in standard deviations.
 
     `inner` and `outer` are the margin's values just inside and just outside that distance, at the two `_OFFSETS`.
+
+    The result is clipped to +-`_LARGEST_EXCESS`. If the margin is infinite or does not fall outwards, the result is the
+    upper limit where both values are safe, the lower one where both fail, and otherwise 0.
     """
     if math.isfinite(inner) and math.isfinite(outer) and inner > outer:
         zero = _OFFSETS[0] + np.ptp(_OFFSETS) * inner / (inner - outer)

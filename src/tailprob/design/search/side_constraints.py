@@ -61,6 +61,8 @@ def function_of_design(what: str, rule: Any, space: Space, numbers: Mapping[str,
     if not is_formula and not callable(rule):
         raise InputError(f"{what} is a function or a formula of the parameters, not {rule!r:.60}.")
     function = Formula(rule, numbers) if is_formula else rule
+    # These are the names that the rule takes, and those that it needs but that do not exist. A rule whose signature
+    # does not tell gets all numbers if it is a formula, and else the varied parameters.
     taken, missing = keywords_of(function, numbers) or (list(numbers if is_formula else space.names), [])
     if missing:
         raise InputError(
@@ -116,6 +118,7 @@ class SideConstraints:
         designs = [space.middle, *map(space.scaled, random_shares)]
         values = floats([[test(point) for test in self._tests] for point in designs])
         self._is_boolean = [isinstance(test(space.middle), bool) for test in self._tests]
+        # Each test's values are divided by their standard deviation over those designs, so that slacks are comparable.
         self._scales = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
         allowed = [point for point in designs if self.allow(point)] or self._found_by_descent(designs[:_DESCENT_STARTS])
         if not allowed:
@@ -135,6 +138,8 @@ class SideConstraints:
         """Return scaled slacks for an optimiser that follows slopes. All are 0 or more where the design is allowed.
 
         The constraints that give only True or False share one last slack: the signed distance to the allowed edge.
+
+        There is one entry for each test that gives a number, divided by that test's spread over random designs.
         """
         slacks = [
             test(point) / scale
@@ -146,7 +151,10 @@ class SideConstraints:
         return floats(slacks)
 
     def admitted(self, point: Point) -> Point:
-        """Return the design if it is allowed, or else the last allowed one on the way to it from a central one."""
+        """Return the design if it is allowed, or else the last allowed one on the way to it from a central one.
+
+        A forbidden `point` is moved along the straight line to its anchor, and ends just inside the allowed designs.
+        """
         return point if self.allow(point) else self._last_allowed(self._anchor(point), self._space.shares(point))
 
     def _anchor(self, point: Point) -> Point:
@@ -233,7 +241,11 @@ def _tests_of(constraint: Constraint, space: Space, numbers: Mapping[str, float]
 
 
 def _slack_of(left: Callable[[Point], Any], right: Callable[[Point], Any], sign: str) -> Callable[[Point], float]:
-    """Return the slack of the comparison `left sign right`, as a function of a design."""
+    """Return the slack of the comparison `left sign right`, as a function of a design.
+
+    `left` and `right` give the two sides at a design, and `sign` is "<", "<=", ">" or ">=". The slack is the side that
+    should be larger less the other. Sides that are equal within rounding pass only if `sign` holds "=".
+    """
 
     def slack_at(point: Point) -> float:
         left_value = left(point)

@@ -97,6 +97,9 @@ class SurrogateSlice:
         At such a point the margin's gradient points at the origin, so each step turns towards the steepest descent. Of
         many margins, only those that are least at the origin are searched. `start` is the result of an earlier search,
         from which this one goes on if it is for the same margins.
+
+        `start` may be None, and the search then begins near the origin. The result has a unit direction for each margin
+        that was searched.
         """
         dim = self._whole.dim
         frame = self._frame
@@ -114,7 +117,10 @@ class SurrogateSlice:
         return WorstPoints(outputs, directions, radius)
 
     def all_margins(self, v: Array) -> Array:
-        """Return the predicted margins of every mode at the points v, with shape (points, outputs)."""
+        """Return the predicted margins of every mode at the points v, with shape (points, outputs).
+
+        v has the shape (points, dim). The margins are those of the whole system, even if only one mode counts here.
+        """
         return self._whole.predict(unwhitened(self._frame, v))[0]
 
     def reserves(self, worst: WorstPoints) -> Array:
@@ -131,6 +137,7 @@ class SurrogateSlice:
 
         `margins` has the shape (1 + k, outputs) for the k points in `worst`.
         """
+        # These are the columns of the margins that count: those of the one mode, or all.
         counted = margins[:, self._outputs]
         # The first row becomes each margin's worst value, or stays its value at the origin if it was not searched.
         counted[0, worst.outputs] = counted[1 + np.arange(len(worst.outputs)), worst.outputs]

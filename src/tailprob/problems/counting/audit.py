@@ -86,8 +86,23 @@ def _most_unlike(u: Array, values: Array) -> tuple[Indices, Array]:
 def refuse_mixing(evaluate: Evaluate, u: Array, values: Array, what: str, *, alone: int = 2) -> str | None:
     """Raise an InputError if a function mixes the points of a batch. Messages call the function `what`.
 
-    Up to `alone` of the batch's most unlike points are called again, each by itself. If one differs through noise and
-    not through mixing, a sentence on that is returned. Otherwise the result is None.
+    Parameters
+    ----------
+    evaluate : callable
+        Calls the function at points of shape (m, dim), and returns shape (m, outputs).
+    u : ndarray of shape (n, dim)
+        The points of a batch.
+    values : ndarray of shape (n, outputs)
+        What the function gave for that batch.
+    what : str
+        What the message calls the function, such as "gradient".
+    alone : int
+        How many of the batch's two most unlike points are called again, each by itself.
+
+    Returns
+    -------
+    str or None
+        A sentence on the noise, if a repeat differs through noise and not through mixing. Otherwise None.
     """
     pair, tolerances = _most_unlike(u, values)
     for row, tolerance in zip(pair[:alone], tolerances):

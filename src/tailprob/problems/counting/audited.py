@@ -56,6 +56,10 @@ class _BatchToCheck(NamedTuple):
 class AuditedModel(CountedModel):
     """A counted model that checks the user's functions as it calls them.
 
+    The base classes give `problem`, `evaluator`, `dim` and the budget: `remaining` counts the calls left, less the
+    `reserved` ones that are held back for a check, `require` raises BudgetExhausted if too few are left, and `charge`
+    counts calls. They also give `at`, which calls the model at other parameter values within a block.
+
     Parameters
     ----------
     problem : Problem
@@ -144,6 +148,7 @@ class AuditedModel(CountedModel):
                 parts = [*parts, (waiting.setting, repeats)]
         parts = [(setting, u) for setting, u in parts if len(u)]
         with contextlib.ExitStack() as stack:
+            # Charging no calls at the end raises BudgetExhausted if the block has overspent.
             stack.callback(self.charge, 0)
             stack.callback(setattr, self, "is_together", False)
             self.is_together = True
@@ -200,7 +205,10 @@ class AuditedModel(CountedModel):
 
     @contextlib.contextmanager
     def _called_ahead(self, parts: list[tuple[Problem, Array]]) -> Iterator[None]:
-        """Call the model at the points of all `parts` at once, and hold the results ready within this block."""
+        """Call the model at the points of all `parts` at once, and hold the results ready within this block.
+
+        Each part is the problem at some parameter values, with its points u of shape (n, dim).
+        """
         self.require(sum(len(u) for _, u in parts))
         rows = [(u, setting.model_rows(u)) for setting, u in parts]
         with contextlib.ExitStack() as stack:
@@ -273,7 +281,10 @@ class AuditedModel(CountedModel):
         self._repeat_alone(model, u, outputs)
 
     def _repeat_alone(self, model: Model, u: Array, outputs: Array) -> None:
-        """Call points of a batch again, each by itself. Mixing raises, and noise sets `noise_complaint`."""
+        """Call points of a batch again, each by itself. Mixing raises, and noise sets `noise_complaint`.
+
+        u holds the batch's points, with shape (n, dim), and `outputs` what the `model` returned there, a row for each.
+        """
         evaluate = functools.partial(self._unchecked_outputs, model)
         if model.may_mix_points:
             self.noise_complaint = audit.refuse_mixing(evaluate, u, outputs, "function")
@@ -290,6 +301,7 @@ class AuditedModel(CountedModel):
         if self._has_unchecked_margins and len(u) >= audit.LEAST_ROWS and audit.spread_of(u) > audit.LEAST_SPREAD:
             self._has_unchecked_margins = False
             inputs = self.problem.inputs
+            # A conditional input's distribution is a user's function of other inputs, which could mix points too.
             if inputs.has_conditional:
                 audit.refuse_mixing(inputs.to_x, u, x[:, : inputs.size], "function of a Conditional input")
             self._check_limit_states(x, result.values, margins)
@@ -311,8 +323,11 @@ class AuditedModel(CountedModel):
 
     def _unchecked_outputs(self, model: Model, u: Array) -> Array:
         """Return a model's raw outputs at u, with NaN for failed calls. The calls are charged, and start no check."""
+        # Once a model has worked, `shapes` holds the names of its outputs and the number of their columns.
         width = self.evaluator.shapes[model][1] if model in self.evaluator.shapes else 1
-        return super()._call_and_charge(model, u, None, None, lambda u, x, result: filled(result, width))
+        return super()._call_and_charge(
+            model, u, extra=None, strict=None, read=lambda u, x, result: filled(result, width)
+        )
 
 
 def _needs_repeats(model: Model) -> bool:

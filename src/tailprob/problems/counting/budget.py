@@ -101,7 +101,13 @@ class Budget:
         strict : ndarray of shape (n,), or None
             The points at which a failed call raises a ModelError. None means no point.
         read : callable
-            Takes the values from the calls, and says which rows lack them.
+            `read(u, x, result)` is called once, after the batch. It returns the values that are wanted, and a mask
+            of the rows that lack them.
+
+        Returns
+        -------
+        ndarray with n rows
+            The values from `read`, clipped to +-`HUGE`. A failed call that is not strict leaves NaN.
         """
         self.require(len(u))
         counter = "gradient_calls" if model.is_gradient else "calls"
@@ -110,6 +116,7 @@ class Budget:
             u = np.column_stack([u, extra])
             x = np.column_stack([x, extra])
         is_all_strict = strict is not None and bool(strict.all())
+        # This tells the evaluator that the batch is a first test of a model that has not worked yet.
         is_trial = strict is not None and bool(strict.any()) and not self._has_worked
         try:
             result = self.evaluator.evaluate(
@@ -138,9 +145,23 @@ class Budget:
     ) -> None:
         """Log a batch's failed calls. Raise a ModelError if one of them is strict, or if the model has never worked.
 
-        `values` is what was read from the `result`, with a row for each point, and `has_failed` marks the rows without
-        a number. This updates both logs, `failed_calls` and `first_failure`. Before an error is raised, any store
-        forgets its failed calls.
+        This updates both logs, `failed_calls` and `first_failure`. Before an error is raised, any store forgets its
+        failed calls.
+
+        Parameters
+        ----------
+        model : Model
+            The model that was called.
+        u, x : ndarray with n rows
+            The batch's points, and the rows that the model was given.
+        result : Evaluation
+            The calls' outputs, and their errors by row.
+        values : ndarray with n rows
+            What was read from the `result`.
+        has_failed : ndarray of shape (n,)
+            Marks the rows without a number, of which there is at least one.
+        strict : ndarray of shape (n,), or None
+            Marks the points at which a failed call must raise. None marks none.
         """
 
         def reason_at(row: int) -> str:
@@ -167,7 +188,10 @@ class Budget:
             raise self._model_error(model, x[named_row], reason, advice) from result.crash
 
     def _reason_for_nan(self, margins: Array) -> str:
-        """Return why one point's `margins` hold NaN although its call reported no error."""
+        """Return why one point's `margins` hold NaN although its call reported no error.
+
+        This is a hook, which ignores `margins` here. `CountedModel` overrides it to name the limit state that is NaN.
+        """
         return "it returned NaN"
 
     def _has_never_worked(self, model: Model, count: int) -> bool:
@@ -189,6 +213,7 @@ class Budget:
             advice = 'If such calls mean failure or safety, set on_error to "failure" or "safe".'
         else:
             advice = "So has every call so far."
+        # The user runs an offline model elsewhere, and tells its results or marks its calls as failed.
         if model.is_offline:
             advice += " A result that is told later takes the place of the mark."
         if has_crashed and not self._has_worked and model.crash_hint:
@@ -206,6 +231,7 @@ class Budget:
         if inputs.size > _INPUTS_NAMED:
             where += ", ..."
         point = inputs.point(x[: inputs.size])
+        # These are the values of the parameters that a sweep or a design search has set, by name.
         varied = self.problem.varied
         if varied:
             where += f", with {setting_text(varied.items())}"

@@ -57,6 +57,9 @@ class CountedModel(Budget):
 
     The budget is `max_calls`. The `evaluator` makes the calls of the `problem`'s model, or reads them from a store.
 
+    The base class `Budget` gives `problem`, `evaluator`, the counts `calls` and `gradient_calls`, and `remaining`. Its
+    `require` raises BudgetExhausted if too few calls are left, and its `_call_and_charge` makes and counts every call.
+
     Attributes
     ----------
     dim : int
@@ -118,7 +121,7 @@ class CountedModel(Budget):
 
     def probe(self, u: Array) -> Array:
         """Return g at points that a search chose, and that may have no weight at all. A failed call gives NaN."""
-        modes = self._mode_margins(u, None)
+        modes = self._mode_margins(u, strict=None)
         return np.where(self._lacks_a_mode(modes), np.nan, self.judge(modes).g)
 
     def explore(self, u: Array) -> Array:
@@ -126,14 +129,21 @@ class CountedModel(Budget):
 
         The proposal then covers that place, and the estimate itself raises if the place has any weight.
         """
-        return self.judge(self._mode_margins(u, None)).g
+        return self.judge(self._mode_margins(u, strict=None)).g
 
     def is_refused(self, g: Array) -> Mask:
-        """Return where the model gave no number, unless the user has said that this is a failure."""
+        """Return where the model gave no number, unless the user has said that this is a failure.
+
+        g holds margins as the method `g` returns them, in which a failed call is infinite. The mask has the same shape.
+        """
         return is_refused(g, self.problem.on_error)
 
     def judge(self, modes: Array) -> Assessment:
-        """Combine the modes' margins, of shape (n, modes), into g. NaN becomes +inf if it is safe, and else -inf."""
+        """Combine the modes' margins, of shape (n, modes), into g. NaN becomes +inf if it is safe, and else -inf.
+
+        The assessment holds g and the modes' margins, with NaN replaced in both. A failed call is safe if the problem's
+        `on_error` says so. No call is made.
+        """
         modes = with_failed_calls_judged(modes, self.problem.on_error)
         no_modes = modes[:, :0]
         if self.system is None:
@@ -148,12 +158,14 @@ class CountedModel(Budget):
         """
         if not len(u):
             return np.empty((0, self.system.layout.width if self.system else 1))
-        return self._call_and_charge(self.problem.model, u, None, strict, self._read_margins)
+        return self._call_and_charge(self.problem.model, u, extra=None, strict=strict, read=self._read_margins)
 
     def outputs(self, setting: Problem, u: Array, strict: Mask | None = None) -> Evaluation:
         """Return the model's raw outputs at the points u, with the parameters and the inputs of `setting`.
 
         A failed call raises a ModelError at the points marked `strict`.
+
+        The evaluation has the outputs as its `values`, with a row for each point, and their `layout`.
         """
         evaluations: list[Evaluation] = []
 
@@ -162,7 +174,7 @@ class CountedModel(Budget):
             return self._read_margins(u, x, calls)
 
         with self.at(setting):
-            self._call_and_charge(setting.model, u, None, strict, read_and_keep)
+            self._call_and_charge(setting.model, u, extra=None, strict=strict, read=read_and_keep)
         return evaluations[0]
 
     @contextlib.contextmanager
@@ -181,7 +193,7 @@ class CountedModel(Budget):
         whole_system = self.system
         whole_noise_level = self._noise_level
         assert whole_system is not None
-        self.system = System(whole_system.layout, ANY, mode)
+        self.system = System(whole_system.layout, gate=ANY, only=mode)
         self._noise_level = None
         try:
             yield
@@ -213,6 +225,7 @@ class CountedModel(Budget):
         margins, jacobians = self.linearise(u)
         if self.system is None:
             return np.full(u.shape, np.nan)
+        # At each point, g is one of the margins divided by a scale. These are that margin's column and its scale.
         columns, scales = self.system.deciding(margins)
         return floats(jacobians[np.arange(len(u)), columns] / scales[:, None])
 
@@ -240,7 +253,7 @@ class CountedModel(Budget):
             return margins_at
 
         margins = limit_states(self.problem.model_rows(u), outputs)[0]
-        step = differences.gradient_step(0.0)
+        step = differences.gradient_step(noise=0.0)
         jacobians = [
             differences.forward_differences(linearised_about(row), u[[row]], margins[[row]], step)
             for row in range(len(u))
@@ -257,12 +270,16 @@ class CountedModel(Budget):
         return self._noise_level
 
     def evaluate(self, model: Model, u: Array, extra: Array) -> Array:
-        """Return the outputs of another of the problem's models at u. It gets `extra` columns after the inputs."""
+        """Return the outputs of another of the problem's models at u. It gets `extra` columns after the inputs.
+
+        `extra` has a row for each point, such as the times at which a path is wanted. The result has a row of outputs
+        for each point, with NaN where a call failed. The calls count against the budget.
+        """
 
         def read(u: Array, x: Array, result: Evaluation) -> tuple[Array, Mask]:
             return filled(result, getattr(model, "width", 1))
 
-        return self._call_and_charge(model, u, extra, None, read)
+        return self._call_and_charge(model, u, extra, strict=None, read=read)
 
     def evaluate_gradient(self, model: Model, u: Array, extra: Array | None = None) -> Array:
         """Call a gradient model, and return the gradients in u with shape (n * outputs, dim), point after point.
@@ -282,8 +299,9 @@ class CountedModel(Budget):
         if not len(u) or not outputs.width:
             self.charge(len(u), "gradient_calls")
             return np.empty((0, self.dim))
-        gradients_in_x = self._call_and_charge(model, u, extra, None, read).reshape(-1, inputs.size)
+        gradients_in_x = self._call_and_charge(model, u, extra, strict=None, read=read).reshape(-1, inputs.size)
         u_of_each_row = u if outputs.width == 1 else u.repeat(outputs.width, axis=0)
+        # The chain rule turns derivatives by x into derivatives by u.
         return inputs.pull_back(u_of_each_row, gradients_in_x)
 
     @property
@@ -313,8 +331,9 @@ class CountedModel(Budget):
         `result` holds the calls' outputs. The first call that works fixes their layout and sets `system`. The outputs
         are cached if a gradient will need them.
         """
+        # The layout is unknown until some call has worked.
         if result.layout is None:
-            return filled(result, 1)
+            return filled(result, width=1)
         problem = self.problem
         if self._output_layout is None:
             if problem.limit_states is not None:
@@ -361,6 +380,9 @@ def _in_output_order(gradients: Array, layout: Layout, outputs: Layout) -> Array
     """Return `gradients`, which have this `layout`, in the order of the model's `outputs`.
 
     An array without names is taken to be in that order already.
+
+    `gradients` has a row for each point. A layout names the columns, and an InputError is raised if the gradient's do
+    not fit the outputs.
     """
     if not layout.is_named and layout.width == outputs.width:
         return gradients

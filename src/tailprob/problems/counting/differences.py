@@ -54,6 +54,8 @@ def _decimal_grid(steps: Array, magnitude: float) -> float:
     """Return the largest power of ten of which all `steps` are multiples, within ten digits of `magnitude`; or 0.
 
     This finds rounding that high differences miss, since along a straight line it can look perfectly smooth.
+
+    `steps` holds the differences between successive values of g, and `magnitude` is the largest absolute value of g.
     """
     leading_exponent = math.ceil(math.log10(magnitude))
     for exponent in range(leading_exponent, leading_exponent - 10, -1):
@@ -77,6 +79,9 @@ def forward_differences(g: Callable[[Array], Array], u: Array, values: Array, st
     """Return the gradient of g at the points u, of shape (points, dim), where g has these `values`.
 
     The gradient has shape (points, dim); or (points, m, dim), where g and `values` have m columns.
+
+    g takes points of shape (k, dim), and returns a value or a row for each. It is called at each point moved by `step`
+    along each axis in turn, which is points * dim calls.
     """
     count, dim = u.shape
     shifted_values = np.empty((count * dim, *values.shape[1:]))

@@ -188,7 +188,11 @@ class FailureLog:
             rows = np.flatnonzero(kinds == kind)
             first = rows[0]
             group = _FailedGroup(
-                len(rows), reasons[first], x[first], _column_ranges(x[rows]), _column_ranges(scores[rows])
+                calls=len(rows),
+                reason=reasons[first],
+                first_x=x[first],
+                x_range=_column_ranges(x[rows]),
+                score_range=_column_ranges(scores[rows]),
             )
             key = (kind, tuple(problem.varied.items()))
             self._groups[key] = self._groups[key].merged(group) if key in self._groups else group
@@ -228,6 +232,7 @@ def _error_kind(problem: Problem, by_setting: Mapping[Setting, _FailedGroup]) ->
         group = group.merged(other)
     clauses = [_describe_settings(by_setting), _describe_inputs(problem, group)]
     first_line = group.reason.partition("\n")[0]
+    # The error of an external program may end with the folder in which that call's files were kept.
     folder = first_line.partition(KEPT)[2]
     if folder:
         clauses.append(f"the first one's folder is {folder}")
@@ -250,6 +255,7 @@ def _describe_settings(by_setting: Mapping[Setting, _FailedGroup]) -> str:
 def _describe_inputs(problem: Problem, group: _FailedGroup) -> str:
     """Return a clause on the one input in whose tail all the `group`'s calls lie, or else on its first call."""
     inputs = problem.inputs
+    # Only an equation that white noise drives can have no random input.
     if not inputs.dim:
         return "from the noise alone"
     least_scores, largest_scores = group.score_range

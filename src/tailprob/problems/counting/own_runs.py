@@ -83,17 +83,19 @@ def own_runs_for(model: CountedModel, settings: str) -> OwnRuns | None:
     that a resumed run starts from the same ones. This may cost one call, to learn the model's outputs.
     """
     problem = model.problem
+    # The ledger reads and writes the store for this run, and is None without a store.
     ledger = model.evaluator.ledger
     if ledger is None:
         return None
     store = ledger.store
     ledger.has_offered_own_runs = True
+    # This marks how far the stored runs went when the question was first asked.
     reach = store.reach_when_first_asked(question_digest(model, settings), "own_runs")
     told = own_runs.count(store, reach)
     total = own_runs.count(store)
     if not total:
         return None
-    account = OwnRuns(None, told, total - told)
+    account = OwnRuns(runs=None, told=told, late=total - told)
     if not told or model.remaining < 1:
         return account
 
@@ -102,6 +104,7 @@ def own_runs_for(model: CountedModel, settings: str) -> OwnRuns | None:
     layout = problem.model.layout or model.evaluator.shapes.get(problem.model, [None])[0]
     if layout is None:
         return account
+    # A layout names the outputs. If the store holds calls of this model, theirs is taken.
     layout = ledger.admit(problem.model) or layout
     labels = problem.row_layout().labels
     arranged = [own_runs.arranged(block, labels, layout) for block in own_runs.blocks(store, reach)]
@@ -109,4 +112,4 @@ def own_runs_for(model: CountedModel, settings: str) -> OwnRuns | None:
     if not readable:
         return account._replace(lacks_outputs=True)
     rows, outputs = map(np.vstack, zip(*readable))
-    return account._replace(runs=Earlier(rows, outputs, layout, np.zeros(len(rows), bool)))
+    return account._replace(runs=Earlier(rows, outputs, layout, is_probe=np.zeros(len(rows), bool)))

@@ -42,6 +42,8 @@ def earlier_rows(model: CountedModel, settings: str) -> Earlier | None:
 
     Columns that the model does not see are NaN. `settings` is a text that tells this question from others. The store
     notes how far it reached when the question was first asked, so that a resumed run starts from the same calls.
+
+    The result holds the calls' `rows` and `outputs`, the `layout` that names the outputs, and `is_probe` for each call.
     """
     problem = model.problem
     ledger = model.evaluator.ledger
@@ -50,6 +52,7 @@ def earlier_rows(model: CountedModel, settings: str) -> Earlier | None:
     log = model.call_log
     if log.layout is None:
         return None
+    # An entry's `setting` is the problem at the parameter values of its calls.
     rows = np.concatenate([entry.setting.model_rows(entry.u) for entry in log.entries])
     outputs = np.concatenate([entry.outputs for entry in log.entries])
     is_probe = np.concatenate([entry.is_probe for entry in log.entries])
@@ -115,7 +118,7 @@ def question_digest(model: CountedModel, settings: str) -> str:
     `settings` describes the method. Numbers are rounded, so that the digest is the same on any processor.
     """
     problem = model.problem
-    input_digits = " ".join(f"{value:.5g}" for value in _rows_at_fixed_points(model, 3).ravel())
+    input_digits = " ".join(f"{value:.5g}" for value in _rows_at_fixed_points(model, count=3).ravel())
     threshold = float(f"{model.threshold:.9g}")
     facts = [settings, threshold, model.has_gradient, problem.criteria(), problem.on_error, __version__, input_digits]
     if problem.coarse_model:
@@ -129,7 +132,7 @@ def arithmetic_digest(model: CountedModel) -> str:
     It covers the inputs' transform, a matrix product, a factorisation, and the versions of the libraries.
     """
     matrix = np.cos(np.outer(np.arange(37), np.arange(41)))
-    digest = hashlib.sha256(_rows_at_fixed_points(model, 37).tobytes())
+    digest = hashlib.sha256(_rows_at_fixed_points(model, count=37).tobytes())
     digest.update(np.linalg.cholesky(matrix @ matrix.T + np.diag(np.exp(matrix[1, :37]))).tobytes())
     digest.update(repr((np.__version__, scipy.__version__, sys.version_info[:2])).encode())
     return digest.hexdigest()

@@ -200,7 +200,25 @@ class Excursion(Problem):
     def _build_models(
         self, system: OdeSystem, inputs: Inputs, barriers: list[Barrier], backend: str, on_error: OnError
     ) -> None:
-        """Choose the solver, refuse a start beyond a barrier, and make the models of the margin and its gradient."""
+        """Choose the solver, refuse a start beyond a barrier, and make the models of the margin and its gradient.
+
+        This sets `barriers`, `solver`, `backend`, `warnings` and `headroom`. It also sets `finer_model`, for the margin
+        from a more accurate solution, and `adjoint`, which is None unless the solver gives gradients. The base class's
+        `_assemble` then sets `inputs`, `model` and `gradient_model`.
+
+        Parameters
+        ----------
+        system : OdeSystem
+            The equation, with the settings of its solver.
+        inputs : Inputs
+            The joint distribution of the starting state, followed by the random parameters.
+        barriers : list of Barrier
+            One or two pairs (sign, height), each of which is passed where sign * observed value >= height.
+        backend : {"auto", "diffrax", "scipy"}
+            The solver that the user asked for.
+        on_error : {"raise", "failure", "safe"}
+            What a trajectory means that cannot be solved.
+        """
         self.barriers = barriers
         self.solver, warnings = solver_for(system, inputs, backend)
         self.backend = self.solver.name

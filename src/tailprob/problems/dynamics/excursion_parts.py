@@ -47,9 +47,20 @@ def joint_inputs(
 ) -> Inputs:
     """Return the joint distribution of the starting state and the random `parameters`, as an `inputs_class`.
 
-    `initial` holds the starting state's numbers or distributions. If it is itself `Inputs`, its correlation and its
-    copulas are kept. The arguments `correlation` and `copulas` may join any of the inputs, and `correlation_kind` says
-    which measure of correlation the coefficients are.
+    Parameters
+    ----------
+    initial : int, list, dict or Inputs
+        The starting state's numbers or distributions. If it is `Inputs`, its correlation and its copulas are kept.
+    parameters : mapping
+        The distributions of the inputs that follow the state, by name.
+    correlation : array_like, dict or None
+        Correlation coefficients among any of the inputs. It must be None if `initial` has its own.
+    correlation_kind : str
+        Which measure of correlation those are, such as "pearson".
+    copulas : sequence of Copula
+        Further dependence among any of the inputs.
+    inputs_class : type
+        `Inputs`, or a subclass that allows every input to be fixed.
     """
     is_joint = isinstance(initial, Inputs)
     states = _states_by_name(initial.marginals if is_joint else initial, may_hold_numbers=not is_joint)
@@ -108,13 +119,13 @@ def barriers_of(level: Any, side: str | None) -> list[Barrier]:
     if np.ndim(level) == 0:
         level = checks.finite_number("level", level)
         if side == "lower":
-            return [Barrier(-1.0, -level)]
+            return [Barrier(sign=-1.0, height=-level)]
         if side != "both":
-            return [Barrier(1.0, level)]
+            return [Barrier(sign=1.0, height=level)]
         level = (-level, level)
     band = checks.number_array("level", level, 1)
     if len(band) != 2 or band[0] >= band[1] or side not in (None, "both"):
         raise InputError(
             'A two-sided level is a pair (low, high) with low < high, or a positive number with side="both".'
         )
-    return [Barrier(1.0, float(band[1])), Barrier(-1.0, -float(band[0]))]
+    return [Barrier(sign=1.0, height=float(band[1])), Barrier(sign=-1.0, height=-float(band[0]))]

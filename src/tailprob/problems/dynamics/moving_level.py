@@ -58,7 +58,7 @@ class MovingLevel:
         `level` is a function of time, or a pair (low, high) of numbers or such functions. If `side` is "both", a single
         function stands for the band from its negative to itself.
         """
-        moving = cls((level,), side == "both") if callable(level) else cls(tuple(level), False)
+        moving = cls((level,), is_mirrored=side == "both") if callable(level) else cls(tuple(level), is_mirrored=False)
         times = np.linspace(0, horizon, _CHECKED_STEPS + 1).tolist()
         try:
             values = floats([moving.at(time) for time in times])

@@ -94,6 +94,7 @@ class Margins:
             name: names_used(name, mode, available, limit_states.noun) for name, mode in limit_states.modes.items()
         }
         all_used = {used for names in self._names_by_mode.values() for used in names}
+        # This function takes values by name, and returns them with those of the needed definitions added.
         self._with_definitions = definitions.compiled(all_used, lengths)
         self._formulas = {}
         self._outputs_by_mode = {}
@@ -134,6 +135,9 @@ class Margins:
         """Return the margins of the mode `name`, whose limit state is a function, with a row for each point.
 
         `values` holds all that it may read, by name. A function of one point is called only where `has_outputs`.
+
+        `has_outputs`, of shape (n,), marks the points at which all the outputs that this mode reads are numbers. If it
+        marks none, the first point is called all the same, to learn the margin's length.
         """
         function = self._limit_states.modes[name]
         assert callable(function)
@@ -172,6 +176,8 @@ def names_used(name: str, mode: LimitState, available: list[str], noun: str = "l
             word = min(unknown)
             raise InputError(f"The {noun} {name!r} has the unknown name {word!r}. {checks.suggestion(word, available)}")
         return list(names_in(mode))
+    # These are the names that the function takes, and those that it needs but that are not available. A function whose
+    # signature does not tell is given all.
     taken, missing = keywords_of(mode, available) or (available, [])
     if missing:
         raise InputError(

@@ -90,7 +90,11 @@ class MarginReader:
         return is_refused(g, self.problem.on_error)
 
     def _layout_of_one_step(self, layout: Layout) -> Layout:
-        """Return the layout of one step's margins, and refuse a history of the wrong length."""
+        """Return the layout of one step's margins, and refuse a history of the wrong length.
+
+        `layout` names the modes' whole histories, and in the result each mode is a scalar, which has the length 0.
+        Without `steps`, the layout is returned as it is.
+        """
         if not self._steps:
             return layout
         for name, length in zip(layout.names, layout.lengths):
@@ -99,4 +103,4 @@ class MarginReader:
                     f"Without a parameter for the time, each mode is a history with a margin for each of the "
                     f"{self._steps:,} steps, the survived ones too. But {name!r} has {max(length, 1):,}."
                 )
-        return Layout(layout.names, (0,) * len(layout.names), layout.is_named)
+        return Layout(layout.names, lengths=(0,) * len(layout.names), is_named=layout.is_named)

@@ -67,6 +67,8 @@ class Node:
         """Return each mode's part of the `weights` of the points that fail the gate, with shape (modes,).
 
         A point's weight is split evenly among the parts that fail there, and an inner gate splits its part further.
+
+        `modes` holds the modes' margins at n points, and `weights` a weight for each point, with shape (n,).
         """
         fails = self._part_margins(modes) <= 0
         counts = fails.sum(axis=1)

@@ -102,13 +102,27 @@ class HalfSpaces(Problem):
             input_sds = np.sqrt(squared_norms(factor))
         magnitude = np.abs(normals) @ input_sds
         whitened[np.sqrt(squared_norms(whitened)) <= _ROUNDING * magnitude] = 0
-        self._define(block, normals, thresholds, whitened, thresholds - normals @ centre)
+        self._define(block, normals, thresholds, whitened, gaps=thresholds - normals @ centre)
 
     def _define(self, block: Block, normals: Array, thresholds: Array, whitened: Array, gaps: Array) -> None:
         """Make this the problem that any `normals @ x >= thresholds`, for the Gaussian inputs in `block`.
 
-        `whitened` holds the normals in standard normal space, of shape (J, dim) and not of unit length. `gaps` are the
-        thresholds less the values at the mean.
+        This sets `unit_normals`, `distances` and `log_unlisted`, and initialises the base class with the limit state
+        and its gradient.
+
+        Parameters
+        ----------
+        block : Block
+            The distribution of the d Gaussian inputs x.
+        normals : ndarray of shape (J, d)
+            The half-spaces' coefficients, in the inputs' own units.
+        thresholds : ndarray of shape (J,)
+            The value from which each fails.
+        whitened : ndarray of shape (J, dim)
+            The normals in standard normal space, not of unit length. A row of zeros means that nothing random reaches
+            it.
+        gaps : ndarray of shape (J,)
+            The thresholds less the values at the mean.
         """
         sd = np.sqrt(squared_norms(whitened))
         scale = np.where(sd > 0, sd, 1.0)
