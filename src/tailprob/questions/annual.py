@@ -59,10 +59,15 @@ def annual_from_steps(per_step: Array, step: float, ends: Array | None = None, *
     is_renewed
         Whether a load is drawn anew in each step. A step's loads then all meet the margin at its end, so its last year
         has its mean hazard.
+
+    Returns
+    -------
+    Annual
+        For each of the `ends`: the year's probability, its sensitivities to the steps, and its interpolation error.
     """
     count = len(per_step)
     if step == 1 and ends is None:
-        return Annual(per_step, np.eye(count), np.zeros(count))
+        return Annual(probabilities=per_step, sensitivities=np.eye(count), allowances=np.zeros(count))
     has_long_steps = step > 1
     edges = step * np.arange(count + 1)
     year_length = min(1.0, edges[-1])

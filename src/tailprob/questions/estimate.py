@@ -48,6 +48,8 @@ def estimate_probability(run: Run, effort: Effort, *, with_before: bool = False)
     problems = [problem, problem.without_evidence()] if with_before else [problem]
     question = IntegralFamily(MarginReader(problem, run.threshold), problems)
     if with_before:
+        # The second integral is the one without evidence. As a by-product, it gets a lighter search for failure
+        # regions.
         question.integrals[1] = question.integrals[1]._replace(target_share=BEFORE_SHARE, is_by_product=True)
     result_from = functools.partial(_result, run, question)
     return result_from(question.answered(run, effort, so_far=result_from))
@@ -58,8 +60,26 @@ def family_result(
 ) -> Result:
     """Return the result of the family's problem with this `index`, with its evidence's warnings and posterior.
 
-    `tasks` gives each integral's definition together with its state, and `values` has the probabilities that the
-    integrals combine to. The evidence's warnings, and its reasons for unreliability, are also added to `run`.
+    Parameters
+    ----------
+    run
+        The run that reports this result. The evidence's warnings, and its reasons for unreliability, are added to it.
+    question
+        The family of integrals that was estimated.
+    outcome
+        The engine's state and samples.
+    tasks
+        Each integral's definition together with its state.
+    values
+        The probabilities that the integrals combine to.
+    index
+        The problem's place in the family, which is also that of its integral and its value.
+
+    Returns
+    -------
+    Result
+        The result. With evidence it holds posterior points, and counts as unfinished if the search for the inputs that
+        explain the evidence was cut short.
     """
     evidence_number = question.integrals[index].evidence
     if evidence_number is None:
@@ -100,6 +120,7 @@ def _result(run: Run, question: IntegralFamily, outcome: EngineOutcome) -> Resul
     result = family_result(run, question, outcome, tasks, outcome.values, 0)
     if question.result_count == 1:
         return result
+    # This run makes no calls. It only reports the second integral, with the number of calls that it took.
     before_run = run.part(question.integrals[1].problem, outcome.state.integrals[1].spent)
     before_run.target_cv = None if run.target_cv is None else BEFORE_SHARE * run.target_cv
     before = result_of(before_run, outcome, tasks, outcome.values, 1)

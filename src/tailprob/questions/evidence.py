@@ -48,7 +48,8 @@ class WeightOfEvidence(JointLikelihood):
     """The joint likelihood of a problem's evidence, with what the engine needs to integrate against it.
 
     `occasions` holds all the pieces, `dim` is the number of coordinates of a point u, and `reader` knows the layout of
-    the model's outputs.
+    the model's outputs. The base class keeps those three as attributes. It also gives `pieces`, the likelihood of each
+    piece, and `calls`, the occasions that need the model.
 
     Attributes
     ----------
@@ -58,7 +59,7 @@ class WeightOfEvidence(JointLikelihood):
 
     def __init__(self, occasions: Sequence[Occasion], dim: int, reader: MarginReader) -> None:
         super().__init__(occasions, dim, reader)
-        self.regions = EvidenceRegions(np.zeros((0, dim)), np.zeros((0, dim)))
+        self.regions = EvidenceRegions(design_points=np.zeros((0, dim)), unlearnt=np.zeros((0, dim)))
 
     def density(self, rng: Rng, calls: Calls, earlier: InputDensity | None) -> PosteriorDensity:
         """Return the posterior as far as these model `calls` show it, starting from an `earlier` one if there is one.
@@ -75,9 +76,11 @@ class WeightOfEvidence(JointLikelihood):
             earlier_surrogates = earlier.likelihood.surrogates
         centre = np.zeros((1, self.dim)) if earlier is None else earlier.centre[None]
         surrogates = [
-            OutputSurrogate(rng, occasion, calls, occasion.points(centre)[0], earlier_surrogate)
+            OutputSurrogate(rng, occasion, calls, centre=occasion.points(centre)[0], earlier=earlier_surrogate)
             for occasion, earlier_surrogate in zip(self.calls, earlier_surrogates)
         ]
+        # The unlearnt regions explain the evidence although a surrogate did not expect it, so samples must still go
+        # there.
         likelihood = PredictedLikelihood(self, surrogates, self.regions.unlearnt)
         judge = likelihood.judge(rng)
         modes = self._posterior_modes(rng, judge)
@@ -101,6 +104,7 @@ class WeightOfEvidence(JointLikelihood):
         for piece, at_particles, at_plain in zip(
             self.pieces, likelihood.agreements(particles), likelihood.agreements(plain)
         ):
+            # This is log L_max, or None where no formula gives it and the best of the points must do.
             log_peak = piece.log_peak
             if log_peak is None:
                 best_of_plain = at_plain.log_likelihood[at_plain.shortfall <= 0].max(initial=-np.inf)

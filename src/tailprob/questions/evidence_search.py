@@ -91,7 +91,7 @@ def search_evidence(run: Run, evidence: WeightOfEvidence, effort: Effort) -> Non
         rng = np.random.default_rng([run.seed, int(digest[:8], 16)])
         with one_thread():
             on_inputs = _regions_on_inputs(rng, evidence)
-        regions = EvidenceRegions(on_inputs, on_inputs[:0])
+        regions = EvidenceRegions(design_points=on_inputs, unlearnt=on_inputs[:0])
         if evidence.calls:
             regions = _regions_on_outputs(run, rng, evidence, effort, digest)
             regions = regions._replace(design_points=np.vstack([on_inputs, regions.design_points]))
@@ -122,10 +122,26 @@ def _findings(
 ) -> list[_Finding]:
     """Return the most surprising findings of one `piece` of evidence, at most `_MOST_SEARCHED` of them.
 
-    `rows` and `outputs` are the model's arguments and results at samples of the inputs, one sample a row. `outputs` has
-    no columns for a piece that needs no model.
+    Parameters
+    ----------
+    occasion
+        The occasion that the piece belongs to.
+    piece
+        The piece's likelihood. Each of its numbers is a finding.
+    reader
+        What knows the names of the outputs' columns.
+    rows, outputs
+        The model's arguments and results at samples of the inputs, one sample a row. `outputs` has no columns for a
+        piece that needs no model.
+
+    Returns
+    -------
+    list of _Finding
+        The findings, the most surprising first. There are none if no sample gave numbers for all of them.
     """
     layout = reader.output_layout
+    # The samples fix what each margin is measured against, such as the side of their median that a measured value is
+    # on.
     sides = piece.sides(rows, outputs, layout)
     margins = piece.margins(rows, outputs, layout, sides)
     margins = margins[whole_rows(margins)]
@@ -148,7 +164,7 @@ def _regions_on_inputs(rng: Rng, evidence: WeightOfEvidence) -> Array:
         rows = occasion.rows(plain)
         for piece in occasion.likelihoods:
             if not piece.needs_model:
-                findings += _findings(occasion, piece, evidence.reader, rows, rows[:, :0])
+                findings += _findings(occasion, piece, evidence.reader, rows, outputs=rows[:, :0])
     findings.sort(key=lambda finding: -finding.surprise)
     design_points = [np.zeros((0, evidence.dim))]
     for finding in findings[:_MOST_SEARCHED]:
@@ -161,11 +177,14 @@ def _search_without_calls(rng: Rng, finding: _Finding) -> Array:
     """Return the design points of a finding that needs no model call, in its occasion's standard normal space."""
     problem = finding.occasion.problem
     search = RegionSearch.start(problem.dim)
-    settings = SearchSettings(_FREE_PROBES, -np.inf, Steps.of(problem.inputs), has_gradient=False)
+    settings = SearchSettings(
+        probes=_FREE_PROBES, log_probability=-np.inf, steps=Steps.of(problem.inputs), has_gradient=False
+    )
     for _ in range(_MOST_FREE_ROUNDS):
         if search.is_complete(settings):
             break
         batch = ask_search(search, settings, rng, least=PROBES, most=10**6, fills=False)
+        # Inputs whose values were seen on the occasion are held at those values.
         rows = problem.model_rows(problem.inputs.with_scores(batch.u, finding.occasion.fixed))
         g = np.nan_to_num(finding.margin(rows, rows[:, :0]), nan=1e100)
         search = tell_search(search, settings, batch, g, is_refused=np.zeros(len(g), bool), gradients=batch.u[:0])
@@ -175,20 +194,39 @@ def _search_without_calls(rng: Rng, finding: _Finding) -> Array:
 def _regions_on_outputs(run: Run, rng: Rng, evidence: WeightOfEvidence, effort: Effort, digest: str) -> EvidenceRegions:
     """Search the most surprising finding on the model's outputs with the engine, within a third of the budget.
 
-    The calls are charged to `run`, and so are those that gave no number. The result has no regions if the budget is too
-    small or no output gave a finding.
+    Parameters
+    ----------
+    run
+        The run, which is charged for the calls, and whose count of the calls that gave no number grows.
+    rng
+        The search's own source of randomness.
+    evidence
+        The evidence, of which at least one occasion needs the model.
+    effort
+        The user's settings of the engine.
+    digest
+        The evidence's hash, which names the search in a store of calls.
+
+    Returns
+    -------
+    EvidenceRegions
+        The design points that the search found or its surrogate predicts; as `unlearnt`, those found if the surrogate
+        may have missed one; whether the search was completed; and its reasons for unreliability and warnings. It has no
+        regions if the budget is too small or no output gave a finding.
     """
     no_points = np.zeros((0, evidence.dim))
     findings = _findings_from_first_design(run, rng, evidence, effort)
     if not findings:
-        return EvidenceRegions(no_points, no_points)
+        return EvidenceRegions(design_points=no_points, unlearnt=no_points)
     finding = max(findings, key=lambda finding: finding.surprise)
-    with run.branch(finding.occasion.problem.without_evidence(), run.remaining // 3) as search_run:
+    with run.branch(finding.occasion.problem.without_evidence(), most_calls=run.remaining // 3) as search_run:
         search_run.rng = rng
         outcome = answer(search_run, _EvidenceQuestion(finding, digest, evidence.reader), effort)
     run.failed_calls += search_run.failed_calls
 
+    # The question has one integral. Its state holds the `regions` that were found, and its surrogate's `prediction`.
     state = outcome.state.integrals[0]
+    # These are the engine's record of its search and its warnings, which have nothing to do with a `_Finding`.
     search, unreliable_reasons, warnings, _ = findings_of(outcome, Tasks(outcome.engine, outcome.state), 0)
     predicted = [] if state.learning.prediction is None else [state.learning.prediction.design_points]
     design_points = _lifted(np.vstack([state.regions, *predicted]), finding.occasion, evidence.dim)
@@ -214,6 +252,8 @@ def _findings_from_first_design(run: Run, rng: Rng, evidence: WeightOfEvidence, 
         return []
     run.announce("learning")
     query = first_design(rng, PriorDensity(dim), count)
+    # Where the user wants errors raised, that holds only for ordinary samples of the inputs, and not for the wider
+    # ones.
     must_give_number = query.roles == Role.PLAIN if reader.problem.on_error == "raise" else None
     batches = [
         ModelCalls(occasion.problem, occasion.problem.inputs.with_scores(query.u, occasion.fixed), must_give_number)
@@ -224,7 +264,9 @@ def _findings_from_first_design(run: Run, rng: Rng, evidence: WeightOfEvidence, 
 
     findings = []
     for occasion, batch, outputs in zip(occasions, batches, outputs_by_batch):
-        run.call_log.add(LoggedCalls(batch.setting, batch.u, outputs, np.zeros(count, bool)), reader.output_layout)
+        run.call_log.add(
+            LoggedCalls(batch.setting, batch.u, outputs, is_probe=np.zeros(count, bool)), reader.output_layout
+        )
         for piece in occasion.likelihoods:
             if piece.needs_model and outputs.shape[1]:
                 findings += _findings(occasion, piece, reader, batch.setting.model_rows(batch.u), outputs)
@@ -286,7 +328,10 @@ class _EvidenceQuestion(Question):
         self.reader = _FindingReader(finding, reader)
         self.dim = problem.dim
         self.settings = [problem]
-        self.integrals = [Integral(problem, 0, target_share=np.inf, is_by_product=finding.surprise <= _SURPRISING)]
+        # A by-product gets a lighter search, which will do for a finding that ordinary inputs explain.
+        self.integrals = [
+            Integral(problem, setting=0, target_share=np.inf, is_by_product=finding.surprise <= _SURPRISING)
+        ]
 
     def model_points(self, index: int, u: Array) -> Array:
         """Return the points `u` with the inputs that were seen on the occasion fixed at their values.
@@ -297,4 +342,6 @@ class _EvidenceQuestion(Question):
 
     def combine(self, estimates: Sequence[IntegralEstimate]) -> Combination:
         """Return one value of 0 that depends on no estimate, since nothing is estimated."""
-        return Combination(np.full(1, -np.inf), sparse.csr_array((1, 1)), np.zeros(1))
+        return Combination(
+            log_values=np.full(1, -np.inf), sensitivities=sparse.csr_array((1, 1)), allowances=np.zeros(1)
+        )

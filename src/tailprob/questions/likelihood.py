@@ -58,8 +58,22 @@ def occasions_of(
 ) -> tuple[list[Occasion], int]:
     """Group a problem's evidence into occasions, and return them with the number of columns of a whole point.
 
-    `setting_of` numbers the setting of a problem at some parameter values. `renewed` has the columns of each input that
-    is drawn anew at each time.
+    Parameters
+    ----------
+    problem
+        The problem. Each piece of its `evidence` has in `at` the values, by name, at which it was found.
+    setting_of
+        Takes the problem at an occasion's parameter values, and returns the number of that setting. It is called once
+        for each occasion that needs the model.
+    renewed
+        The columns of u of each input that is drawn anew at each time, by the input's name.
+
+    Returns
+    -------
+    occasions : list of Occasion
+        One for each distinct `at`, in the order of the evidence.
+    dim : int
+        The problem's own columns, plus a further set of the renewed ones for each occasion that may depend on them.
     """
     occasions = []
     dim = problem.dim
@@ -68,6 +82,7 @@ def occasions_of(
         problem_then, fixed = problem.at_evidence(dict(items))
         likelihoods = tuple(problem_then.likelihood_of(piece) for piece in problem.evidence if piece.at == dict(items))
         columns = np.arange(problem.dim)
+        # `model.sees` names the inputs that the model reads, through which a piece may depend on one indirectly.
         reads_renewed = any(
             likelihood.depends_on(problem.model.sees, name) for likelihood in likelihoods for name in renewed
         )
@@ -125,15 +140,18 @@ class JointLikelihood:
             for likelihood in occasion.likelihoods:
                 if likelihood.needs_model and self.reader.output_layout is None:
                     # No call has worked yet, so every point is ruled out.
-                    yield Agreement(np.zeros(len(occasion_outputs)), np.full(len(occasion_outputs), np.inf))
+                    yield Agreement(
+                        log_likelihood=np.zeros(len(occasion_outputs)), shortfall=np.full(len(occasion_outputs), np.inf)
+                    )
                 else:
                     yield likelihood(occasion_rows, occasion_outputs, self.reader.output_layout, is_guess=is_guess)
 
     def at_rows(self, rows: Sequence[Array], outputs: Sequence[Array], *, is_guess: bool = False) -> Array:
-        """Return the log likelihood of each point, from the arguments of `agreements`.
+        """Return the log likelihood of each point under all the pieces together.
 
-        `rows`, `outputs` and `is_guess` are as they are there. A point that a piece rules out gets -inf, and a call
-        that gave no number is taken to contradict the evidence.
+        `rows` has an array for each occasion, and `outputs` has one for each occasion that needs the model, each with a
+        row for each point. `is_guess` says that the outputs are predicted. A point that a piece rules out gets -inf,
+        and a call that gave no number is taken to contradict the evidence.
         """
         total = np.zeros(len(rows[0]))
         for logs, shortfall in self.agreements(rows, outputs, is_guess=is_guess):

@@ -82,7 +82,11 @@ class PosteriorParticles(NamedTuple):
 
     @classmethod
     def of(cls, x: Array, judge: Judge, power: float = 1.0, log_mass: float = 0.0) -> "PosteriorParticles":
-        """Build a population at the points `x`, with no bound on the excess yet."""
+        """Build a population at the points `x`, with no bound on the excess yet.
+
+        `x` has the shape (n, dim), and `judge` is called on it once. `power` and `log_mass` describe the density that
+        the points already follow.
+        """
         log_weights, excess = judge(x)
         return cls(x, log_weights, excess, power=power, log_mass=log_mass)
 
@@ -92,7 +96,10 @@ class PosteriorParticles(NamedTuple):
 
 
 def resampled(rng: Rng, weights: Array, count: int) -> Indices:
-    """Return `count` rows by systematic resampling, which takes each nearly in proportion to its weight."""
+    """Return `count` indices into `weights`, in rising order, each taken nearly in proportion to its weight.
+
+    This is systematic resampling. The weights may have any scale.
+    """
     edges = np.cumsum(weights)
     positions = (np.arange(count) + rng.random()) / count * edges[-1]
     return np.asarray(np.searchsorted(edges[:-1], positions, side="right"))
@@ -140,9 +147,28 @@ def descended(
 ) -> PosteriorParticles:
     """Return the population with its level lowered in stages to 0, so that no point has a positive excess.
 
-    It stops early, at a level over 0, if the log mass falls under `deepest` or the points can get no lower. `about` is
-    the Gaussian whose spread the moves use, centred anew on the points at each level. If it is None, one is fitted at
-    each level.
+    Each stage keeps the points with the least excess, copies them, and moves the copies. It stops early, at a level
+    over 0, if the log mass falls under `deepest` or the points can get no lower.
+
+    Parameters
+    ----------
+    rng
+        The source of randomness.
+    population
+        The points to start from.
+    judge
+        Takes points with shape (n, dim), and returns the log weight and the excess of each.
+    deepest
+        The log mass under which the descent gives up.
+    about
+        The Gaussian whose spread the moves use, centred anew on the points at each level. If it is None, one is fitted
+        at each level.
+
+    Returns
+    -------
+    PosteriorParticles
+        As many points, at the last level. Its `level` is 0 if the descent succeeded, and its `log_mass` has fallen by
+        the log of the share that passed each level.
     """
     count = len(population.x)
     for _ in range(_MOST_STAGES):
@@ -158,7 +184,7 @@ def descended(
                 break
             level = max(float(lower.max()), 0.0)
 
-        frame = about or fitted_frame(population.x, count / 2)
+        frame = about or fitted_frame(population.x, size=count / 2)
         passes = population.excess <= level
         population = population.among(resampled(rng, floats(passes), count))
         population = population._replace(level=level, log_mass=population.log_mass + math.log(passes.mean()))
@@ -173,7 +199,11 @@ def descended(
 
 
 def tempered(rng: Rng, population: PosteriorParticles, judge: Judge) -> PosteriorParticles:
-    """Return the population with its power raised to 1, in stages that each keep half of its effective size."""
+    """Return the population with its power raised to 1, in stages that each keep half of its effective size.
+
+    The points are resampled and moved at each stage, and `log_mass` is updated. The power is still under 1 if
+    `_MOST_STAGES` did not suffice.
+    """
     count = len(population.x)
     for _ in range(_MOST_STAGES):
         power_left = 1 - population.power
@@ -185,7 +215,7 @@ def tempered(rng: Rng, population: PosteriorParticles, judge: Judge) -> Posterio
         if not is_last:
             log_rise = optimize.brentq(_size_surplus, -700, math.log(power_left), args=(relative_logs,), xtol=0.02)
             rise = math.exp(log_rise)
-        frame = fitted_frame(population.x, count / 2)
+        frame = fitted_frame(population.x, size=count / 2)
         log_mass = population.log_mass + log_sum(rise * population.log_weights) - math.log(count)
         population = population.among(resampled(rng, normalised(rise * relative_logs), count))
         population = population._replace(power=1.0 if is_last else population.power + rise, log_mass=log_mass)

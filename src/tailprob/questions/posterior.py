@@ -75,6 +75,8 @@ _POINTS_AT_ONCE = 6000
 class PosteriorDensity(InputDensity):
     """The posterior of a predicted likelihood, as a few modes that particles have found.
 
+    The base class `InputDensity` is the engine's view of a density. It gives `dim`, the number of coordinates of u.
+
     Parameters
     ----------
     rng
@@ -93,7 +95,11 @@ class PosteriorDensity(InputDensity):
     frame
         One Gaussian that is like the whole posterior.
     log_evidence, evidence_cv
-        The log of the mean likelihood E[L], and the cv of that mean.
+        The log of the mean likelihood E[L], and the cv (standard error over estimate) of that mean.
+    centre
+        The point that the search for failure regions is laid about, near the mean of `frame`.
+    probe_frame
+        A Gaussian about the origin, in whose whitened coordinates that search spreads its probes.
     """
 
     has_evidence = True
@@ -132,7 +138,9 @@ class PosteriorDensity(InputDensity):
             # CLOSE is the distance, in standard deviations, within which two places count as one.
             self.centre = floats(np.round(self.frame.mean / CLOSE) * CLOSE)
             scales = np.minimum(_PROBE_WIDTH * self.frame.scales, np.maximum(self.frame.scales, 1))
-            self.probe_frame = Gaussian(np.zeros(over_modes.dim), self.frame.axes[:, scales != 1], scales[scales != 1])
+            self.probe_frame = Gaussian(
+                mean=np.zeros(over_modes.dim), axes=self.frame.axes[:, scales != 1], scales=scales[scales != 1]
+            )
 
     def plain(self) -> Proposal:
         """Return a proposal that follows the posterior, with no regard to failure."""
@@ -148,7 +156,11 @@ class PosteriorDensity(InputDensity):
         return floats(u[rng.permutation(resampled(rng, normalised(log_weights), count))])
 
     def all_around(self, index: float) -> Mixture:
-        """Return a proposal that bounds every weight, and reaches this reliability index in every direction."""
+        """Return a proposal that bounds every weight, and reaches this reliability index in every direction.
+
+        It mixes the plain proposal with two copies of a wide density: one in the coordinates of `frame`, and one with
+        no stretch about `centre`.
+        """
         wide = all_around(self.dim, index)
         about_centre = Framed(wide, Gaussian.isotropic(self.centre))
         return Mixture.of([self._plain, Framed(wide, self.frame), about_centre], [1, 2, 1])
@@ -175,10 +187,10 @@ class PosteriorDensity(InputDensity):
         """Return a proposal for the half-spaces beyond the design points, with these `shares` or mostly by their mass.
 
         It has unit Gaussians and the modes' Gaussians, each moved to the half-spaces. Unless it `is_quick`, the
-        likeliest few half-spaces also get a fit to particles of their own.
+        likeliest few half-spaces also get a fit to particles of their own. `shares` has a weight for each design point.
         """
         if shares is None:
-            shares = 0.8 * normalised(self.log_masses(design_points, math.inf)) + 0.2 / len(design_points)
+            shares = 0.8 * normalised(self.log_masses(design_points, log_least=math.inf)) + 0.2 / len(design_points)
         components: list[Proposal] = [ShiftedNormals(self.centre + design_points, shares)]
         for mode in self.modes[:_MOST_MODES_FOLLOWED]:
             components.append(self._moved_to_half_spaces(mode.frame, design_points, shares))
@@ -206,8 +218,20 @@ class PosteriorDensity(InputDensity):
     def descents(self, rng: Rng, margin: Margin, deepest: float = DEEPEST) -> list[SubsetDescent]:
         """Run a subset simulation towards `margin` <= 0 from each heavy mode, down to the log probability `deepest`.
 
-        `margin` is a cheap function of points, such as a surrogate. Each result holds the last population, its margins,
-        and its log probability.
+        Parameters
+        ----------
+        rng
+            The source of randomness.
+        margin
+            Takes points with shape (n, dim), and returns the margin of each. It must be cheap, as a surrogate is.
+        deepest
+            The log probability under which a simulation gives up.
+
+        Returns
+        -------
+        list of SubsetDescent
+            For each of the heaviest modes: the last population's points `u`, their margins `g`, and the `log_mass` of
+            its level. Masses are relative to that of the heaviest mode.
         """
 
         def judge(u: Array) -> tuple[Array, Array]:
@@ -220,7 +244,7 @@ class PosteriorDensity(InputDensity):
         for mode, log_share in zip(self.modes[:_MOST_MODES_FOLLOWED], self._log_mode_shares.tolist()):
             start = PosteriorParticles.of(rng.permutation(mode.particles)[:particle_count], judge, log_mass=log_share)
             end = descended(rng, start, judge, deepest, mode.frame)
-            descents.append(SubsetDescent(end.x, end.excess, end.log_mass))
+            descents.append(SubsetDescent(u=end.x, g=end.excess, log_mass=end.log_mass))
         return descents
 
     def fitted(
@@ -235,12 +259,32 @@ class PosteriorDensity(InputDensity):
     ) -> Mixture:
         """Fit a proposal to weighted points `u` that are worth `size` independent ones, and mix it with `others`.
 
-        The fits are in the posterior's whitened coordinates, where a precise measurement's thin sheet is round. So the
-        directions in `basis` and the `planes` are not used. The usual fits tell regions apart, and a mixture of many
-        small Gaussians follows a sheet that is bent.
+        The fits are in the posterior's whitened coordinates, where the thin sheet that a precise measurement leaves is
+        round. One fit tells regions apart, and a mixture of many small Gaussians follows a sheet that is bent.
+
+        Parameters
+        ----------
+        rng
+            The source of randomness.
+        u, weights
+            The points, with shape (n, dim), and the weight of each.
+        size
+            The effective number of independent points.
+        basis, planes
+            The directions that are known to matter, as columns, and the known regions' tangent planes. The base class's
+            signature has them, but they do not hold in whitened coordinates and are ignored.
+        others
+            Further proposals, which get a share if they serve the points well.
+
+        Returns
+        -------
+        Mixture
+            The many small Gaussians, the fit by regions, and then the `others`.
         """
-        by_region = Framed(fit_families(rng, whitened(self.frame, u), weights, size, basis[:, :0], []), self.frame)
-        along_sheet = fitted_density(rng, self.frame, u, weights, size / effective_size(weights))
+        by_region = Framed(
+            fit_families(rng, whitened(self.frame, u), weights, size, basis=basis[:, :0], others=[]), self.frame
+        )
+        along_sheet = fitted_density(rng, self.frame, u, weights, independence=size / effective_size(weights))
         components = [along_sheet, by_region, *others]
         log_ratios = np.column_stack([component.log_ratio(u) for component in components])
         shares = best_shares(log_ratios, weights / weights.sum())
@@ -249,8 +293,10 @@ class PosteriorDensity(InputDensity):
 
     def weight_variance(self, u: Array, log_weights: Array) -> float:
         """Return the relative variance that the predicted likelihood's errors add to a sample of these points."""
+        # Without surrogates, the evidence is on the inputs alone and the likelihood is exact.
         if not self.likelihood.surrogates:
             return 0.0
+        # These are every second one of the surrogates' latest leave-one-out errors, in the order of their sizes.
         ratios = self._likelihood_ratios(u, log_weights, self.likelihood.usual_errors[1::2])
         as_predicted, with_errors = ratios[:, :1], ratios[:, 1:]
         variance = float(np.mean((with_errors - as_predicted) ** 2)) / max(float(ratios[:, 0].mean()), 1e-3) ** 2
@@ -263,9 +309,22 @@ class PosteriorDensity(InputDensity):
     def weight_shifts(self, u: Array, log_weights: Array, called: Array, outputs: Sequence[Array]) -> Array:
         """Return, for each `called` point, how much the surrogates' error there would change the log mean likelihood.
 
-        The error is the true less the predicted outputs. It is added to the predictions at all of the weighted points
-        `u`, over which the mean is taken. `outputs` are the model's true ones at the called points, with an array for
-        each occasion (a set of parameter values at which evidence was found) that needs the model.
+        The error is the true less the predicted outputs. It is added to the predictions at all of the points `u`.
+
+        Parameters
+        ----------
+        u, log_weights
+            The points over which the mean is taken, with shape (n, dim), and their log importance weights.
+        called
+            The points at which the model was called, with shape (calls, dim).
+        outputs
+            The model's true outputs there, with an array of shape (calls, outputs) for each occasion (a set of
+            parameter values at which evidence was found) that needs the model.
+
+        Returns
+        -------
+        ndarray of shape (calls,)
+            The changes. One that is too large to correct for is given as `2 * LARGEST_SHIFT`.
         """
         if not outputs:
             return np.zeros(len(called))
@@ -276,6 +335,7 @@ class PosteriorDensity(InputDensity):
             # A shift over LARGEST_SHIFT makes the engine reject the surrogate's estimate, so twice that is enough.
             log_changes = np.clip(np.log(means[1:] / means[0]), -2 * LARGEST_SHIFT, 2 * LARGEST_SHIFT)
         with_error, with_opposite = log_changes.reshape(2, -1)
+        # An observation is evidence that only rules points in or out, unlike a measurement with an error.
         has_observation = any(piece.piece.kind == "observed" for piece in self.likelihood.likelihood.pieces)
         if has_observation:
             # The points lack those that an observation rules out. What an error would let in is what its opposite shuts
@@ -327,6 +387,7 @@ class PosteriorDensity(InputDensity):
         target_cv = _PREDICTED_EVIDENCE_CV if self.likelihood.surrogates else _EXACT_EVIDENCE_CV
         most_work = _MOST_NUMBERS * _EXACT_EVIDENCE_CV / target_cv
         work_per_point = 20 + self._plain.dim
+        # A tally holds the mean and cv of terms that are given as logs. Its `failures` counts those that are not 0.
         tally = Tally(unmet=1.0)
         while not tally.count or (tally.cv > target_cv and tally.count * work_per_point < most_work):
             u, log_weights = self._plain.draw(rng, _POINTS_AT_ONCE)

@@ -52,7 +52,11 @@ class HalfSpace(NamedTuple):
 
     @classmethod
     def beyond(cls, design_point: Array, centre: Array) -> "HalfSpace":
-        """Build the half-space beyond a design point, which is given relative to `centre`."""
+        """Build the half-space beyond a design point, which is given relative to `centre`.
+
+        Both have the shape (dim,). The plane passes through `centre + design_point`, perpendicular to `design_point`,
+        and the half-space is the side that lies away from `centre`.
+        """
         normal = design_point / (norm(design_point) or 1)
         return cls(normal, float(normal @ (centre + design_point)))
 
@@ -91,9 +95,30 @@ class PosteriorMode(NamedTuple):
 def posterior_mode(
     rng: Rng, judge: Judge, dim: int, count: int, within: HalfSpace | None = None
 ) -> PosteriorMode | None:
-    """Find a mode with `count` particles, which stay `within` a half-space if one is given.
+    """Find one peak of the posterior, by moving standard normal points until they follow the likelihood.
 
-    The result is None if no inputs are found that agree with the evidence.
+    The points first move to where the evidence does not rule them out, and the likelihood's power is then raised from 0
+    to 1. A Gaussian and an importance density are fitted to where they end.
+
+    Parameters
+    ----------
+    rng
+        The source of randomness.
+    judge
+        Takes points with shape (n, dim), and returns two arrays with shape (n,): the log likelihoods and the excesses.
+        It is called at every move, so it must be cheap.
+    dim
+        The number of coordinates of a point.
+    count
+        The number of points, or particles.
+    within
+        A half-space in which the particles start and stay. By default they may go anywhere.
+
+    Returns
+    -------
+    PosteriorMode or None
+        The mode, whose mass counts only what lies `within` the half-space. It is None if the particles found no inputs
+        that agree with the evidence, did not reach the power 1, or ran off to where quantiles overflow.
     """
     start = rng.standard_normal((count, dim))
     log_mass = 0.0
@@ -102,29 +127,47 @@ def posterior_mode(
         log_mass = float(special.log_ndtr(-within.height))
         judge = _confined(judge, within)
     population = PosteriorParticles.of(start, judge, power=0, log_mass=log_mass)
-    population = descended(rng, population, judge, DEEPEST + log_mass)
+    population = descended(rng, population, judge, deepest=DEEPEST + log_mass)
+    # The level is the largest excess that a particle may have, so at 0 the evidence rules out none of them.
     if population.level <= 0:
         population = tempered(rng, population, judge)
-    frame = fitted_frame(population.x, count / 2)
+    # A frame is a Gaussian fit to the points `x`. Many are near copies, so they count as half as many independent ones.
+    frame = fitted_frame(population.x, size=count / 2)
+    # FARTHEST is the bound, in standard deviations, at which the moves clip every coordinate.
     has_run_off = np.abs(frame.mean).max() > FARTHEST - 2
     if population.level > 0 or population.power < 1 or has_run_off:
         return None
 
+    # Further Markov chain moves leave the particles' density as it is, and give more points to fit to.
     states = []
     for _ in range(_SWEEPS):
         population = moved(rng, population, judge, frame, moves=2)
         states.append(population.x)
     u = np.vstack(states)
-    frame = fitted_frame(u, count)
-    proposal = fitted_density(rng, frame, u, np.ones(len(u)), independence=1 / _SWEEPS)
-    return PosteriorMode(population.x, frame, proposal, population.log_mass)
+    frame = fitted_frame(u, size=count)
+    proposal = fitted_density(rng, frame, u, weights=np.ones(len(u)), independence=1 / _SWEEPS)
+    return PosteriorMode(particles=population.x, frame=frame, proposal=proposal, log_mass=population.log_mass)
 
 
 def refined(rng: Rng, judge: Judge, mode: PosteriorMode, within: HalfSpace | None = None) -> PosteriorMode:
     """Return the mode fitted again to its own importance samples, which are independent where the particles were not.
 
-    `within` is the half-space that the mode was found in, if any. Once the samples' weights are even enough, they also
-    give its particles and its mass.
+    Parameters
+    ----------
+    rng
+        The source of randomness.
+    judge
+        Takes points with shape (n, dim), and returns the log likelihood and the excess of each.
+    mode
+        A result of `posterior_mode`.
+    within
+        The half-space that the mode was found in, if any.
+
+    Returns
+    -------
+    PosteriorMode
+        The mode with a new frame and proposal, or as it was if too few samples had weight. Once the samples' weights
+        are even enough, they also give its particles and its mass.
     """
     if within is not None:
         judge = _confined(judge, within)
@@ -138,6 +181,7 @@ def refined(rng: Rng, judge: Judge, mode: PosteriorMode, within: HalfSpace | Non
         is_too_few_to_fit = size < 10 * (u.shape[1] + 2)
         if is_too_few_to_fit:
             break
+        # The weights are evened out where a few of them would decide the fit.
         weights = flattened(log_weights)
         frame = fitted_frame(u, size, weights)
         mode = mode._replace(frame=frame, proposal=fitted_density(rng, frame, u, weights))

@@ -95,12 +95,23 @@ class OutputSurrogate:
         if len(in_focus) <= 3:
             in_focus = np.arange(len(u))
         latest_in_focus = in_focus[-max(_ERROR_COUNT, len(in_focus) // 3) :]
-        data = Data(u, outputs, remoteness(u - centre, _FITTED_REACH), np.zeros(len(u)), latest_in_focus)
+        # Remote calls may count for less. `offside` would do the same far from a failure boundary, and there is none
+        # here.
+        data = Data(
+            u,
+            values=outputs,
+            remoteness=remoteness(u - centre, _FITTED_REACH),
+            offside=np.zeros(len(u)),
+            in_focus=latest_in_focus,
+        )
 
+        # A first process gives gradients, from which the final one takes its metric: the directions in which outputs
+        # change.
         start = earlier.process if earlier else Kriging(InputFeatures(occasion.problem.inputs), data, Metric.even(dim))
         gradient_rows = np.resize(thinned(in_focus, _GRADIENT_COUNT), _GRADIENT_COUNT)
         gradients = start.gradients(u[gradient_rows], rng.integers(outputs.shape[1], size=_GRADIENT_COUNT))
         self.process: Kriging = Kriging(start.features, data, Metric.of(unit_rows(gradients)), start, may_round=False)
+        # `left_out` has each call's prediction from the other calls, and `restore` brings it into the outputs' units.
         all_errors = outputs - self.process.restore(self.process.left_out)
         self.errors: Array = all_errors[np.resize(in_focus[-_ERROR_COUNT:], _ERROR_COUNT)]
 
@@ -148,7 +159,11 @@ class PredictedLikelihood:
         return np.where(self._is_unlearnt(u), np.maximum(logs, _LOG_UNLEARNT), logs)
 
     def with_errors(self, u: Array, errors: Sequence[Sequence[Array]]) -> Array:
-        """Return the log likelihood with shape (n, 1 + errors): as predicted, and then with each error added."""
+        """Return the log likelihood with shape (n, 1 + errors): as predicted, and then with each error added.
+
+        Each of the `errors` has a vector for each surrogate, which is added to its predicted outputs at every point
+        `u`.
+        """
         if not len(u):
             return np.zeros((0, 1 + len(errors)))
         u = np.clip(u, -FARTHEST, FARTHEST)

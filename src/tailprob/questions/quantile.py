@@ -57,8 +57,10 @@ def rough_quantile(run: Run, probability: float, effort: Effort) -> float | None
     first_count = run.dim + FIRST_CALLS
     needs_first_calls = calls.size < first_count or density.has_evidence
     if needs_first_calls:
-        calls = _with_calls(run, question, calls, density.particles(run.rng, first_count), 0.0)
+        calls = _with_calls(run, question, calls, density.particles(run.rng, first_count), threshold=0.0)
     system = run.system = question.reader.system
+    # The system combines the failure modes' margins into g. It is None until a call has worked, and `is_used` marks the
+    # modes that it reads.
     if system is None or system.is_used.sum() > 1 or run.failed_calls or not np.isfinite(calls.g).all():
         return None
 
@@ -69,8 +71,11 @@ def rough_quantile(run: Run, probability: float, effort: Effort) -> float | None
     for _ in range(_MOST_ROUNDS):
         with one_thread():
             chart = question.chart(0)
-            surrogate = fit_own_surrogate(chart, calls, system, density.centre, index, calls.u[:0], surrogate)
+            surrogate = fit_own_surrogate(
+                chart, calls, system, density.centre, index, normals=calls.u[:0], earlier=surrogate
+            )
             u = _points_at_quantile(run.rng, surrogate, density, probability)
+            # A run that is replayed from a store gets the points that it chose the first time.
             u = run.decisions.kept(f"quantile {probability}", u)
         calls = _with_calls(run, question, calls, u, threshold)
         if run.failed_calls:
@@ -92,9 +97,11 @@ def _with_calls(run: Run, question: IntegralFamily, calls: Calls, u: Array, thre
     reader = question.reader
     with run.together([(run.problem, u)]):
         outputs = outputs_of(run, reader, ModelCalls(run.problem, u))
-    run.call_log.add(LoggedCalls(run.problem, u, outputs, np.zeros(len(u), bool)), reader.output_layout)
+    run.call_log.add(LoggedCalls(run.problem, u, outputs, is_probe=np.zeros(len(u), bool)), reader.output_layout)
     margins = reader.margins(run.problem, u, outputs) - threshold
-    new_calls = Calls.of_outputs(u, 0, outputs, Role.TRAINING)._replace(margins=margins, g=reader.value(margins))
+    new_calls = Calls.of_outputs(u, setting=0, outputs=outputs, role=Role.TRAINING)._replace(
+        margins=margins, g=reader.value(margins)
+    )
     return Calls.joined([calls, new_calls])
 
 

@@ -44,6 +44,10 @@ class ServiceLife(IntegralFamily):
 
     Its values are the probability in each future step, then the cumulative ones, and then the annual ones.
 
+    The base class makes an integral for each step, and one more for any evidence. It gives `integrals`, `evidence`,
+    `reader`, and `result_count`, which here is the number of steps. The attribute `survival` is the weight by which the
+    engine counts only first failures.
+
     Parameters
     ----------
     problem
@@ -98,19 +102,31 @@ class ServiceLife(IntegralFamily):
         self.name = f" life {time} {count} {self.step:.9g} {past} {sorted(renewed)} {is_smooth}"
 
     def margins(self, index: int, u: Array, outputs: Array) -> Array:
-        """Return the margins at the step `index`, with shape (n, elements), from the `outputs` of calls at `u`."""
+        """Return the margins at the step `index`, with a row for each point, from the `outputs` of calls at `u`.
+
+        The columns are the separate margins that the model has at one step.
+        """
         margins = super().margins(index, u, outputs)
+        # A history has each failure mode's steps in consecutive columns. `reader.system` is None until a call has
+        # worked.
         return margins[:, index :: self.result_count] if self._is_history and self.reader.system else margins
 
     def margins_of_variants(self, index: int, u: Array, outputs: Array) -> list[Array]:
-        """Return the margins at every step that shares its calls with the step `index`."""
+        """Return the margins at every step that shares its calls with the step `index`.
+
+        The result has an array for each such step, with a row for each of the points `u` and their `outputs`.
+        """
         if not self._is_history:
             return super().margins_of_variants(index, u, outputs)
         margins = super().margins(index, u, outputs)
         return [margins[:, step :: self.result_count] for step in range(self.result_count)]
 
     def combine(self, estimates: Sequence[IntegralEstimate]) -> Combination:
-        """Return the per-step, cumulative and annual probabilities, from the estimates of the first failures."""
+        """Return the per-step, cumulative and annual probabilities, from the estimates of the first failures.
+
+        The result has three blocks of values in that order, each with one for every step after the `past` ones. Each
+        value comes as its log, its sensitivities to all the integrals, and its allowance.
+        """
         count = self.result_count
         past = self.past
         log_evidence = estimates[count].log_value if self.evidence else 0.0
@@ -125,6 +141,7 @@ class ServiceLife(IntegralFamily):
         step_allowances = np.zeros(count)
         for k, estimate in enumerate(estimates[:count]):
             are_survivors_integrated = not alive_sensitivities[k].any() and alive[k] < 1
+            # `estimate.survival` holds the surrogates' own integral of the chance of reaching the step, and its cv.
             if are_survivors_integrated and estimate.survival is not None:
                 step_sensitivities[k, k] = _SURVIVOR_SENSITIVITY
                 step_allowances[k] = estimate.survival.alive_cv
@@ -167,5 +184,8 @@ class ServiceLife(IntegralFamily):
         return floats(alive), floats(sensitivities)
 
     def _problem_for_evidence(self, problem: Problem) -> Problem:
-        """Return the problem as it was given, since what was found in the past does not move with the time."""
+        """Return the problem as it was given, whichever step's `problem` is asked about.
+
+        This overrides the base class's hook, since what was found in the past does not move with the time.
+        """
         return self.reader.problem

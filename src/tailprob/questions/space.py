@@ -62,10 +62,10 @@ class Axis(NamedTuple):
 
     @classmethod
     def over(cls, low: float, high: float, is_log: bool) -> "Axis":
-        """Build the axis for values from `low` to `high`."""
+        """Build the axis on which `low` has the coordinate `-_EDGE` and `high` has `_EDGE`."""
         if is_log:
             low, high = np.log([low, high])
-        return cls((low + high) / 2, (high - low) / (2 * _EDGE) or 1.0, is_log)
+        return cls(centre=(low + high) / 2, scale=(high - low) / (2 * _EDGE) or 1.0, is_log=is_log)
 
     @property
     def law(self) -> Any:
@@ -155,6 +155,8 @@ class Space:
         self._input_axes, entangled = self._axes_of_moving_inputs()
         sees = problem.model.sees
         in_limit_states = _names_in_limit_states(problem)
+        # `sees` names what the model reads, or is None for everything. An entangled parameter moves an input that has
+        # no axis.
         self.paid = [i for i, name in enumerate(self.names) if sees is None or name in sees or i in entangled]
         self.free = [i for i, name in enumerate(self.names) if i not in self.paid and name in in_limit_states]
         self._parameter_axes = {
@@ -171,7 +173,8 @@ class Space:
         """Return the map from u to the surrogate's coordinates at a `point`.
 
         The inputs' coordinates are followed by those of the paid parameters, and then by those of the free ones. If
-        `extra` is given, its entries take the place of the free parameters' coordinates.
+        `extra` is given, its entries take the place of the free parameters' coordinates. It is a vector of any further
+        coordinates by which the caller tells this point from others.
         """
         parameters = self.parameters(point)
         if extra is None:
@@ -181,6 +184,7 @@ class Space:
 
     def point_of(self, problem: Problem) -> Point | None:
         """Return a problem's point, or None if it is outside the ranges or differs in another parameter."""
+        # These are the values of all parameters and constant inputs, by name.
         values = problem.settable
         point = tuple(float(values[name]) for name in self.names)
         is_inside = ((self.low <= point) & (point <= self.high)).all()
@@ -199,7 +203,11 @@ class Space:
         return floats([axis(point[i]) for i, axis in self._parameter_axes.items()])
 
     def pull_back(self, u: Array, point: Point, gradients: Array) -> Array:
-        """Return a function's gradients in `u` at this point, given its `gradients` in the surrogate's coordinates."""
+        """Return a function's gradients in `u` at this point, given its `gradients` in the surrogate's coordinates.
+
+        Both arrays have a row for each row of `u`, and the result has the shape of `u`. The columns of `gradients` that
+        follow the inputs' are ignored.
+        """
         inputs = self.at(point).inputs
         scores = inputs.correlated(u)
         by_scores = gradients[:, : u.shape[1]].copy()
@@ -339,6 +347,7 @@ def _parameters_moving_evidence(problem: Problem, names: tuple[str, ...]) -> lis
     likelihoods = [problem.likelihood_of(piece) for piece in problem.evidence]
     moving = []
     for name in names:
+        # A piece that was found `at` a stated value of the parameter does not move with it.
         unpinned = [likelihood for likelihood in likelihoods if name not in likelihood.piece.at]
         moves_inputs = name in problem.inputs.sources
         if any(moves_inputs or likelihood.depends_on(problem.model.sees, name) for likelihood in unpinned):

@@ -99,6 +99,7 @@ class StepSurvival:
         """Return whether each integral comes after a step that all but surely fails."""
         is_moot = [False] * len(states)
         for step, state in enumerate(states[: self._count]):
+            # Only a surrogate that is good enough to choose samples is trusted here.
             prediction = state.learning.prediction if state.learning.is_good else None
             if prediction is not None and prediction.log_probability > math.log(ALL_BUT_CERTAIN):
                 for later_step in range(step + 1, self._count):
@@ -110,7 +111,8 @@ class StepSurvival:
         """Return a function of u that aims the samples of the step `index` at first failures, or None if there is none.
 
         Where nothing is renewed, first failures are a thin layer: the points that were safe a step before. The function
-        is a log chance of that, by the latest earlier surrogate that is not too rough.
+        takes points with shape (n, dim), and returns each one's log chance of that, by the latest earlier surrogate
+        that is not too rough. The result is None if inputs are renewed, or if there is no such surrogate.
         """
         # A surrogate is too rough if importance sampling from it would have a relative variance of ROUGH or more.
         earlier = [state.learning for state in states[:index] if state.learning.variance < ROUGH]
@@ -126,13 +128,34 @@ class StepSurvival:
 
         A failing sample is always called at an earlier step whose surrogate says that it may have failed there. At the
         other steps it is called only with some chance, which is recorded so that its weight can be divided by it. Calls
-        on the surrogate's boundary get partners instead. The margins of the returned calls are still NaN.
+        on the surrogate's boundary get partners instead.
+
+        Parameters
+        ----------
+        rng
+            The source of randomness.
+        states
+            The state of each integral.
+        index
+            The number of the step.
+        query
+            The points that the step has just called, each with its role.
+        g
+            The margin of each of those points at this step.
+
+        Returns
+        -------
+        EarlierSteps or None
+            For each call to make: its row of the query, its earlier step, its point, the chance with which it was
+            chosen, whether it can wait for its row's other calls, and a margin that is still NaN. The result is None
+            for the first step, for an integral that is no step, and if there is no failing sample or boundary call.
         """
         if not 0 < index < self._count:
             return None
         on_boundary = np.flatnonzero(query.roles == Role.BOUNDARY)
         if len(on_boundary):
             return self._partners(rng, states, index, on_boundary, query.u)
+        # Both roles are importance samples. A pilot one only shapes the importance density.
         failing = np.flatnonzero(np.isin(query.roles, (Role.PILOT, Role.SAMPLE)) & (g <= 0))
         if not len(failing):
             return None
@@ -152,7 +175,9 @@ class StepSurvival:
         safety_by_step = safety.reshape(index, -1)
         has_likely_failed = safety_by_step.min(axis=0) < -1
         can_wait = has_likely_failed & (np.arange(index)[:, None] != safety_by_step.argmin(axis=0))
-        candidates = EarlierSteps(rows, steps, u, chances, can_wait.ravel(), np.full(len(rows), np.nan))
+        candidates = EarlierSteps(
+            rows, integrals=steps, u=u, chances=chances, can_wait=can_wait.ravel(), g=np.full(len(rows), np.nan)
+        )
         return candidates.among(rng.random(len(u)) < chances)
 
     def factors(self, rng: Rng, states: Sequence[IntegralState]) -> dict[int, SurvivalFactor | None]:
@@ -160,8 +185,12 @@ class StepSurvival:
 
         The shares are integrated on the surrogates, at no model call. One is None if the earlier steps whose surrogates
         are unreliable have too much probability to be ignored.
+
+        A factor holds the log share and its cv, a function that gives the change of that log which each later call
+        shows, and the log probability of reaching the step with its cv.
         """
         steps = states[: self._count]
+        # A step has a `correction` once its residual correction has begun, and that keeps its factor in `survival`.
         due = [k for k, state in enumerate(steps) if k > 0 and state.correction and state.correction.survival is None]
         log_probabilities = _log_failure_probabilities(steps)
         misjudged_shares = floats([_misjudged_share(state) for state in steps])
@@ -191,16 +220,20 @@ class StepSurvival:
             screened = np.minimum(relative_probabilities, 1 - first_share)
             cv_of_misjudging = float(np.max(misjudged_if_used[:k] * screened)) / max(first_share, 1e-300)
             factors[k] = SurvivalFactor(
-                safe_log(first_share),
-                math.hypot(cvs[FIRST_FAILURES, k], cv_of_misjudging),
-                functools.partial(self._shifts, surrogates, k, float(slopes[k])),
-                safe_log(ratios[SURVIVORS, k]),
-                cvs[SURVIVORS, k],
+                log_share=safe_log(first_share),
+                cv=math.hypot(cvs[FIRST_FAILURES, k], cv_of_misjudging),
+                shifts=functools.partial(self._shifts, surrogates, k, float(slopes[k])),
+                log_alive=safe_log(ratios[SURVIVORS, k]),
+                alive_cv=cvs[SURVIVORS, k],
             )
         return factors
 
     def survivors(self, rng: Rng, states: Sequence[IntegralState], past: int, count: int) -> Array:
-        """Return `count` equally weighted points, given the evidence and that the first `past` steps were survived."""
+        """Return `count` equally weighted points, given the evidence and that the first `past` steps were survived.
+
+        The result has the shape (count, dim), and may repeat points. Survival is judged by the steps' surrogates, at no
+        model call.
+        """
         u = states[0].density.particles(rng, 4 * count if past else count)
         for state in states[:past]:
             prediction = _prediction_of(state)
@@ -232,7 +265,14 @@ class StepSurvival:
             is_nearly_likeliest = log_probabilities > log_probabilities.max() - _NEARLY_LIKELIEST
             steps_back = int(is_nearly_likeliest[::-1].argmax())
             steps = np.full(count, index - 1 - steps_back)
-        return EarlierSteps(rows, steps, u[rows], np.full(count, chance), np.zeros(count, bool), np.full(count, np.nan))
+        return EarlierSteps(
+            rows,
+            integrals=steps,
+            u=u[rows],
+            chances=np.full(count, chance),
+            can_wait=np.zeros(count, bool),
+            g=np.full(count, np.nan),
+        )
 
     def _partner_chance(self, rng: Rng, state: IntegralState) -> float:
         """Return the chance that a call on a step's boundary gets a partner.
@@ -267,9 +307,23 @@ class StepSurvival:
     ) -> Array:
         """Return the change of the log share of first failures that each call of a `query` at this `step` shows.
 
-        A residual is the true margin less the one that the step's entry in `surrogates` predicts. The log share grows
-        by `slope` for each unit by which a partner's residual exceeds the call's. A call without a partner shows no
-        change.
+        A residual is the true margin less the predicted one.
+
+        Parameters
+        ----------
+        surrogates
+            Each step's surrogate. A step that has None has residuals of 0.
+        step
+            The number of the step at which the query was called.
+        slope
+            How much the log share grows for each unit by which a partner's residual exceeds the call's.
+        query, reply
+            The points, and their margins together with those of their partners.
+
+        Returns
+        -------
+        ndarray
+            A change for each point, divided by the chance that it got a partner. It is 0 for a point without one.
         """
         shifts = np.zeros(len(query.u))
         partners = reply.earlier_steps
@@ -296,6 +350,7 @@ def _prediction_of(state: IntegralState) -> Prediction | None:
 
 def _log_failure_probabilities(states: Sequence[IntegralState]) -> Array:
     """Return the log probability of failure at each of these steps, whether it is the first failure or not."""
+    # A state's probability is that of a first failure, and `log_survival` is the log share of the first among all.
     return floats([min(state.log_probability - state.log_survival, 0) for state in states])
 
 
@@ -308,6 +363,8 @@ def _misjudged_share(state: IntegralState) -> float:
     if _is_checked(state):
         return 0.0
     pool = state.pool
+    # `unscreened` tallies the samples that fail, first or not, and `misjudged` those that the surrogate got wrong. A
+    # tally's `failures` is the number of such samples.
     if pool is None or not pool.unscreened.failures or not state.learning.is_good:
         return math.inf
     seen = math.exp(min(pool.misjudged.log_mean - pool.unscreened.log_mean, 10)) if pool.misjudged.failures else 0.0

@@ -101,6 +101,7 @@ class MarginHistories:
 
     def __call__(self, u: Array) -> Array:
         """Return the system's predicted margin at the points `u`, with shape (points, steps)."""
+        # The system combines the modes' margins into one. If it is None, the first mode's margin is g.
         system = self._reader.system
         g = np.full((len(u), len(self._surrogates)), _SAFE)
         for steps, knots, interpolation in self._groups:
@@ -124,7 +125,7 @@ class MarginHistories:
         The knots are chosen by a QR factorisation with pivoting of the predicted margins at the `typical_points`. All
         steps are knots if interpolation would save little.
         """
-        without_interpolation = _StepGroup(steps, steps, None)
+        without_interpolation = _StepGroup(steps, knots=steps, interpolation=None)
         if len(steps) < _LEAST_INTERPOLATED_STEPS:
             return without_interpolation
         modes = self._mode_margins(typical_points, steps)
@@ -224,7 +225,10 @@ class Lives(NamedTuple):
         return floats(np.clip(np.where(failing < safe, failing, 1 - safe), 0, 1))
 
     def alive(self, chances: Array) -> Array:
-        """Return each lasting point's weight times its chance of reaching each step, given its `chances` of failure."""
+        """Return each lasting point's weight times its chance of reaching each step, given its `chances` of failure.
+
+        Both `chances` and the result have the shape (points, steps).
+        """
         return floats(np.cumprod(np.column_stack([self.weights, 1 - chances[:, :-1]]), axis=1))
 
     def typical_depths(self, weights: Array) -> Array:
@@ -286,13 +290,13 @@ class RatioSums(NamedTuple):
             halves = [terms(slice(0, None, 2)), terms(slice(1, None, 2))]
         half_numerators, half_denominators = np.mean(halves, axis=0).sum(axis=2)
         return cls(
-            numerators.sum(axis=1),
-            denominators.sum(axis=1),
-            (numerators**2).sum(axis=1),
-            (denominators**2).sum(axis=1),
-            (numerators * denominators).sum(axis=1),
-            half_numerators,
-            half_denominators,
+            numerators=numerators.sum(axis=1),
+            denominators=denominators.sum(axis=1),
+            numerator_squares=(numerators**2).sum(axis=1),
+            denominator_squares=(denominators**2).sum(axis=1),
+            products=(numerators * denominators).sum(axis=1),
+            half_numerators=half_numerators,
+            half_denominators=half_denominators,
         )
 
     def plus(self, other: "RatioSums") -> "RatioSums":
@@ -332,8 +336,10 @@ class RatioSums(NamedTuple):
 def _stratified(rng: Rng, proposal: Proposal, count: int, repeats: int) -> tuple[Array, Array]:
     """Draw renewed points with shape (count, repeats, renewed), and return them with their importance weights.
 
-    Each of the `count` lasting points gets one from each stratum along the leading direction. The strata come from a
-    much larger sample, since their own noise is common to all points and no cv would show it.
+    The draws of `proposal` are sorted along the direction of their largest mean square, and cut into `repeats` equal
+    groups, the strata. Each of the `count` lasting points gets one draw from each. The strata come from a much larger
+    sample, since their own noise is common to all points and no cv would show it. The weights have the shape (count,
+    repeats).
     """
     oversampling = int(np.clip(2**21 // (count * repeats * proposal.dim), 2, _MOST_OVERSAMPLING))
     q = proposal.sample(rng, oversampling * count * repeats)

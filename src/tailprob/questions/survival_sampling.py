@@ -81,11 +81,27 @@ def integrate_survival(
 ) -> tuple[RatioSums, Array]:
     """Return the sums of the survival integral, precise enough at the `wanted` steps, and a slope for each step.
 
-    `predictions` has each step's surrogate, or None where the step is taken to be safe. A slope is how much the log
-    share of first failures grows for each unit that the earlier steps' margins gain on this step's.
+    Parameters
+    ----------
+    rng
+        The source of randomness.
+    reader
+        What turns the margins of the failure modes into the system's.
+    renewed
+        The numbers of the renewed columns.
+    predictions
+        Each step's prediction, from the first step on, or None where the step is taken to be safe.
+    wanted
+        The numbers of the steps whose shares are asked for. At least one of them must have a prediction.
+    target_cv
+        The relative standard error that the steps' probabilities should have. The integration takes only a share of it.
 
-    `reader` turns the margins of the failure modes into the system's. `target_cv` is the relative standard error that
-    the steps' probabilities should have, of which the integration takes only a share.
+    Returns
+    -------
+    sums : RatioSums
+        The sums that give each step's share of first failures and its chance of being reached, with their errors.
+    slopes : ndarray of shape (steps,)
+        How much the log share of first failures grows for each unit that the earlier steps' margins gain on the step's.
     """
     surrogates = [None if prediction is None else prediction.surrogate for prediction in predictions]
     wanted_predictions = [predictions[k] for k in wanted.tolist()]
@@ -131,6 +147,8 @@ def integrate_survival(
 def _slopes(lives: Lives) -> Array:
     """Return each step's slope: how much faster its first failures grow than all its failures, as its margin falls."""
     chances = lives.chances()
+    # A typical depth is the fall of the margin that multiplies the probability by e, so its inverse is a rate of
+    # growth.
     depths_of_first = lives.typical_depths(lives.alive(chances))
     depths_of_all = lives.typical_depths(np.broadcast_to(lives.weights[:, None], chances.shape))
     return floats(np.maximum(1 / depths_of_first - 1 / depths_of_all, 0))
@@ -142,16 +160,20 @@ def _first_sampler(rng: Rng, renewed: Indices, predictions: Sequence[Prediction]
     u = np.vstack([predicted_failures(rng, predictions[place]) for place in places])
     weights = np.full(len(u), 1 / len(u))
     density = predictions[0].density
-    lasting_fit = _fit_lasting(rng, density, renewed, u, weights, len(u) / 2)
+    lasting_fit = _fit_lasting(rng, density, renewed, u, weights, size=len(u) / 2)
     lasting_proposal = Mixture.of([lasting_fit, density.plain()], [0.85, 0.15])
     renewed_proposal = _fit_renewed(rng, u[:, renewed], weights) if len(renewed) else None
     repeats = 1 if renewed_proposal is None else _FIRST_REPEATS
-    sampler = LifeSampler(density, lasting_proposal, renewed, renewed_proposal, repeats)
+    sampler = LifeSampler(density, lasting=lasting_proposal, columns=renewed, renewed=renewed_proposal, repeats=repeats)
     return sampler, floats(rng.permutation(u)[:_INTERPOLATION_POINTS])
 
 
 def _refitted(rng: Rng, sampler: LifeSampler, lives: Lives, wanted: Indices) -> LifeSampler:
-    """Return the sampler with half of its draws aimed at first failures, which lie elsewhere than the later ones."""
+    """Return the sampler with half of its draws aimed at first failures, which lie elsewhere than the later ones.
+
+    New proposals are fitted to those of the `lives` that fail first at a `wanted` step, and mixed evenly with the old
+    ones. The sampler is returned as it is if too few do.
+    """
     chances = lives.chances()
     first_failures = (lives.alive(chances) * chances)[:, wanted]
     shares = first_failures / np.maximum(first_failures.sum(axis=0), 1e-300)
@@ -179,11 +201,14 @@ def _fit_lasting(rng: Rng, density: InputDensity, renewed: Indices, u: Array, we
     """
     u = u.copy()
     redraw_renewed(rng, u, renewed)
-    return density.fitted(rng, u, weights, size, u[:0].T, [])
+    return density.fitted(rng, u, weights, size, basis=u[:0].T, others=[])
 
 
 def _fit_renewed(rng: Rng, q: Array, weights: Array) -> Proposal:
-    """Fit a defensive proposal to weighted values `q` of the renewed columns, with shape (n, renewed)."""
+    """Fit a defensive proposal to weighted values `q` of the renewed columns, with shape (n, renewed).
+
+    It is "defensive" in that a fifth of its draws are standard normal, which bounds the importance weights.
+    """
     dim = q.shape[1]
     standard = Gaussian.isotropic(np.zeros(dim))
     fit = fitted_density(rng, standard, q, tempered(np.log(weights + 1e-300)), independence=0.25)

@@ -71,6 +71,11 @@ def draw_probes(
         A Gaussian in whose whitened coordinates the box lies. By default it lies in standard normal space.
     clearance
         The least distance from a surrogate's boundary, in standard deviations.
+
+    Returns
+    -------
+    ndarray of shape (count, dim)
+        The probes. If even nearly standard normal points are mostly known to fail, some probes are such points.
     """
     dim = known_regions.tangent_planes.design_points.shape[1]
     most_oversampling = 32 if dim <= FEW_DIMENSIONS else 8
@@ -111,7 +116,8 @@ def front_probes(rng: Rng, design_points: Array, width: float, known_regions: Kn
     """Draw a probe near each of the `design_points`, just on the safe side of the known boundary of failure.
 
     Each point is first moved at random along its tangent plane. Such probes meet failure that reaches in front of a
-    known region in a thin layer.
+    known region in a thin layer. The result has the shape (n, dim), as `design_points` has, and no coordinate is larger
+    than the box's `width`.
     """
     if not len(design_points):
         return design_points

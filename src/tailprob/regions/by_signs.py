@@ -31,11 +31,17 @@ def start_cloud(walk: BoundaryWalk, context: WalkContext) -> BoundaryWalk:
         return walk._replace(move=Move.CLOUD, cloud=Cloud(walk.u, axes))
     # A jump or a crash often depends on a few inputs, and a cloud among those alone is far cheaper.
     move = Move.INPUTS if len(walk.u) > LINE else Move.CLOUD
-    return walk._replace(move=move, cloud=Cloud(walk.u, None))
+    return walk._replace(move=move, cloud=Cloud(walk.u, axes=None))
 
 
 def after_cloud(walk: BoundaryWalk, context: WalkContext, points: Array, g: Array) -> BoundaryWalk:
-    """Return the walk after its cloud's `points` gave the margins `g`: with the cloud moved on, or ended."""
+    """Return the walk after its cloud's `points` gave the margins `g`: with the cloud moved on, or ended.
+
+    `points` has the shape (n, dim). The walk ends as EXPLAINED if most of the failures among them were known, unless it
+    has a plane and a few are new. Once the cloud has settled, the walk ends as ARRIVED, at the nearer of its own point
+    and the cloud's design point. If that is the cloud's, but no point failed and the cloud lies within 1 of its start,
+    the walk is LOST instead.
+    """
     assert walk.cloud is not None
     fails = g <= 0
     is_hit = _is_of_this_region(walk, context, points, g)
@@ -46,6 +52,7 @@ def after_cloud(walk: BoundaryWalk, context: WalkContext, points: Array, g: Arra
     has_lead = len(walk.normals) > 0 and is_hit.sum() > 2
     if is_mostly_known and not has_lead:
         return walk._replace(move=Move.EXPLAINED, u=walk.u if cloud.axes is None else cloud.centre, cloud=cloud)
+    # A cloud has settled once the noise in its centre is too small to matter.
     if not cloud.is_settled(context.beta):
         return walk._replace(cloud=cloud)
 
@@ -67,5 +74,6 @@ def _is_of_this_region(walk: BoundaryWalk, context: WalkContext, points: Array, 
     if walk.cloud.held is None:
         return is_new_failure
     # The failures that count are those of the walk's own plane, where g is as it was, whatever else is known.
+    # `walk.g` and `walk.slope` are the margin and the gradient's length where the walk took its newest plane.
     distance_from_plane = np.abs(g - walk.g) / walk.slope
     return (is_new_failure & (distance_from_plane < 1.5 * CLOSE)) | (distance_from_plane < STEP)

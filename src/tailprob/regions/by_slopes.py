@@ -44,12 +44,19 @@ def after_gradient(
     context
         What all walks share.
     points
-        The walk's point, then its neighbours for differences if there are any, and then the point with each of its
-        discrete steps taken back.
+        One a row: the walk's point, then its neighbours for differences if there are any, and then a copy of the point
+        for each discrete input that is off its median, with that input one value nearer to the median.
     g
         The margins at those points.
     gradient
         The model's own gradient at the walk's point, or None if differences give it.
+
+    Returns
+    -------
+    BoundaryWalk
+        The walk with its next move. That is usually ALONG, towards the corner. It is AROUND, which tests whether the
+        failure is isolated, if a margin for the gradient is not finite or no neighbour fails. The walk may also end,
+        take the gradient again, or go on as a cloud.
     """
     steps_taken = context.steps.taken(walk.u)
     stencil_size = len(points) - len(steps_taken)
@@ -108,8 +115,11 @@ def _after_new_plane(
 ) -> BoundaryWalk:
     """Return the walk with its next move, once it has the plane with this `normal` and `height` as its newest.
 
-    The plane `is_repeat` if the walk had it already, and no new discrete step came with it.
+    The plane `is_repeat` if the walk had it already, and no new discrete step came with it. The walk has arrived if its
+    point is hardly further out than the nearest point past that plane, and is EXPLAINED if known failures lie just past
+    the corner. Otherwise it keeps its move, unless the plane shows that slopes lead no further.
     """
+    # This is the walk as it was when it took its first plane.
     first = walk.at_first_plane or walk
     if first.normals[0] @ normal > 1 - LEFT_OUT and first.u @ normal < height - CLOSE:
         # The walk has slipped off a jump, to a parallel plane behind, which does not explain where it began.
@@ -125,10 +135,12 @@ def _after_new_plane(
 
 
 def points_towards_corner(walk: BoundaryWalk, context: WalkContext) -> Array:
-    """Return the points of the move ALONG, one a row.
+    """Return the points that a walk tries on its way to the corner, which is the move ALONG, one a row.
 
-    They lie just inside the corner, on two lines to it, and just inside the newest plane's design point, in case the
-    boundary bends inwards.
+    The first lie just past the corner, at two depths. So do some past the newest plane's own design point if that lies
+    elsewhere, in case the boundary bends inwards. Then comes a line to the corner from the walk's point, projected onto
+    the span of its planes' normals. Last comes the line from the corner back to just beyond the walk's point, shifted
+    by one standard deviation to the failing side of the newest plane.
     """
     corner = _corner(walk, context)
     design_point = _corner(walk, context, newest_only=True)
@@ -147,7 +159,9 @@ def points_towards_corner(walk: BoundaryWalk, context: WalkContext) -> Array:
 def after_points_towards_corner(walk: BoundaryWalk, context: WalkContext, points: Array, g: Array) -> BoundaryWalk:
     """Return the walk moved to the nearest of these `points` that fails, given their margins `g`.
 
-    The walk stays short of known failures while it can, so as to find what lies in front of them.
+    `points` are those of `points_towards_corner`, in its order. The walk stays short of known failures while it can, so
+    as to find what lies in front of them. Its next move is a gradient at the new point, unless it has arrived at the
+    corner, or is stuck because no point will do or `STALLS` moves got no nearer.
     """
     corner = _corner(walk, context)
     fails_elsewhere = (g <= 0) & (squared_norms(points - walk.u) > STEP**2)
@@ -194,7 +208,8 @@ def _when_stuck(walk: BoundaryWalk, context: WalkContext) -> BoundaryWalk:
         squared_distance_sideways = norm(walk.u) ** 2 - (walk.normals[-1] @ walk.u) ** 2
         if squared_distance_sideways > CLOSE**2:
             # A walk that has met one plane only, and cannot reach its design point, has a jump beside it.
-            return walk._replace(move=Move.CLOUD, cloud=Cloud(walk.u, None, held=walk.normals[-1]))
+            # The cloud fills the whole space, but for the held direction, along which it does not move.
+            return walk._replace(move=Move.CLOUD, cloud=Cloud(walk.u, axes=None, held=walk.normals[-1]))
     return start_cloud(walk, context)
 
 

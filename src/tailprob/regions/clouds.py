@@ -79,7 +79,11 @@ class Cloud(NamedTuple):
         return floats(self.pulled_centre(index) + self._free_part(noise))
 
     def moved(self, points: Array, fails: Mask, index: float) -> "Cloud":
-        """Return the cloud moved towards the mean of those of its `points` that fail."""
+        """Return the cloud moved towards the mean of those of its `points` that fail.
+
+        `points` has the shape (n, dim), and `fails` says of each whether it counts as a hit. The cloud's `stalls` and
+        `rate` are updated too.
+        """
         target = self.centre
         if fails.any():
             # Subtracting the mean of all the points takes out the noise that they have in common.

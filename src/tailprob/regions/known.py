@@ -56,7 +56,10 @@ class TangentPlanes(NamedTuple):
 
     @classmethod
     def of(cls, design_points: Array, *, is_loose: bool = False, axes: Array | None = None) -> "TangentPlanes":
-        """Build the planes at these design points. Each gets the common `axes`, if any, and its own normal."""
+        """Build the planes at these design points. Each gets the common `axes`, if any, and its own normal.
+
+        `axes` has orthonormal columns, with shape (dim, directions). `is_loose` holds for all the planes.
+        """
         common_axes = design_points[:0].T if axes is None else axes
         axes_by_plane = tuple(extended_basis(common_axes, normal[None]) for normal in unit_rows(design_points))
         return cls(design_points, np.full(len(design_points), is_loose), axes_by_plane)

@@ -131,8 +131,25 @@ def search_from(
 ) -> list[Point | None]:
     """Search from each row of `starts`, and return where each search ended, or None if it found no slope.
 
-    A search is dropped, and gives None too, once its distance from the origin exceeds that of the nearest design point
-    so far by more than `lead`. `best` is the distance of the nearest one that was known beforehand.
+    Parameters
+    ----------
+    surface
+        The functions that give g and its gradient.
+    starts
+        The starting points, with shape (searches, dim).
+    tolerance
+        The error, in standard deviations, within which a search has converged.
+    max_iterations
+        The most gradients that one search may take.
+    lead
+        A search is dropped once its distance from the origin exceeds that of the nearest design point so far by this.
+    best
+        The distance of the nearest design point that was known beforehand.
+
+    Returns
+    -------
+    list of Point or None
+        An entry for each start, which need not have `converged`. It is None for a dropped search too.
     """
     searches = [_search(start, tolerance, max_iterations) for start in starts]
     requests = {number: next(search) for number, search in enumerate(searches)}
@@ -176,6 +193,9 @@ def search_within(
 
     In the minimum of margins with unlike units, the steeper one shows only where it fails. So the search aims at the
     surface that lies `depth` into failure, and steps back to the boundary at the end.
+
+    `failing` has the shape (dim,), and `depth` is in standard deviations at the slope there. The result is None if the
+    search found no slope. Otherwise its own `depth` is the length of the step back.
     """
     start = failing[None]
     number = np.zeros(1, np.intp)
@@ -196,7 +216,10 @@ def search_within(
 
 
 def _search(u: Array, tolerance: float, max_iterations: int) -> _LocalSearch:
-    """Search for a design point from `u`, and return the last point that had a slope, or None if none had."""
+    """Search for a design point from `u`, and return the last point that had a slope, or None if none had.
+
+    It yields requests, and must be sent the margin or the gradient that each asks for.
+    """
     g = yield _Request(u)
     if not np.isfinite(g):
         return None
@@ -214,7 +237,7 @@ def _search(u: Array, tolerance: float, max_iterations: int) -> _LocalSearch:
         height = float(normal @ u)
         sideways_error = norm(u - height * normal) / max(abs(height), 1) / _SIDEWAYS_TOLERANCE
         error = max(abs(gap), sideways_error)
-        point = Point(u + gap * normal, height + gap, normal, slope, converged=error <= tolerance)
+        point = Point(u + gap * normal, beta=height + gap, normal=normal, slope=slope, converged=error <= tolerance)
         if point.converged:
             return point
 
@@ -228,7 +251,7 @@ def _search(u: Array, tolerance: float, max_iterations: int) -> _LocalSearch:
         multiplier = float((g - gradient @ solved_u) / (gradient @ solved_gradient))
         step = -(solved_u + multiplier * solved_gradient)
         penalty = _PENALTY * abs(multiplier) + _LEAST_PENALTY / slope
-        moved = yield from _line_search(u, g, step, penalty, gradient / slope**2)
+        moved = yield from _line_search(u, g, step, penalty, correction=gradient / slope**2)
         if moved is not None:
             previous = u, gradient
             u, g = moved
@@ -246,7 +269,8 @@ def _line_search(
 ) -> Generator[_Request, Any, tuple[Array, float] | None]:
     """Shorten a `step` from `u` until it lowers the merit, and return the new point and its margin, or None.
 
-    The merit is |u|^2 / 2 + penalty * |g|. A move by `correction` raises g by about 1.
+    The merit is |u|^2 / 2 + penalty * |g|. `g` is the margin at `u`, and a move by the vector `correction` raises it by
+    about 1. Each trial point is yielded as a request for its margin.
     """
 
     def merit(point: Array, margin: float) -> float:

@@ -30,7 +30,11 @@ _PROBES = math.ceil(PROBES / 3)
 
 
 def searched(run: Run, search: RegionSearch, settings: SearchSettings, batch_size: int) -> RegionSearch:
-    """Return the search once it is complete or the budget has ended, after rounds of at least `batch_size` calls."""
+    """Return the search once it is complete or the budget has ended, after rounds of at least `batch_size` calls.
+
+    The calls are charged to `run`. Each round asks the search for points, calls the model there, and tells it the
+    margins.
+    """
     with contextlib.suppress(BudgetExhausted):
         while not search.is_complete(settings):
             batch = ask_search(search, settings, run.rng, batch_size, run.remaining)
@@ -40,6 +44,8 @@ def searched(run: Run, search: RegionSearch, settings: SearchSettings, batch_siz
             batch = adopted(search, SearchBatch(*recalled_fields), recalled_moves)
             if not len(batch.u):
                 break
+            # These are the margins. The search also marks, as `is_sloped`, the points where it wants the model's own
+            # gradient.
             g = run.explore(batch.u)
             gradients = run.gradient_where_finite(batch.u[batch.is_sloped], g[batch.is_sloped])
             search = tell_search(search, settings, batch, g, run.is_refused(g), gradients)
@@ -57,10 +63,13 @@ def overlooked_regions(run: Run, proposal: Proposal, log_probability: float) -> 
     # A distant component may sit on the far end of a region, so it explains nothing.
     landmarks = proposal.landmarks()
     landmarks = landmarks[log_masses(landmarks) > log_least_mass]
+    # Failure beyond a landmark counts as known. Its plane is "loose", since no gradient has fixed its tilt.
     search = RegionSearch.start(run.dim)._replace(tangent_planes=TangentPlanes.of(landmarks, is_loose=True))
     steps = Steps.of(run.problem.inputs)
-    settings = SearchSettings(_PROBES, log_probability, steps, run.has_gradient, proposal=proposal)
-    search = searched(run, search, settings, LINE)
+    settings = SearchSettings(
+        probes=_PROBES, log_probability=log_probability, steps=steps, has_gradient=run.has_gradient, proposal=proposal
+    )
+    search = searched(run, search, settings, batch_size=LINE)
 
     run.search = search_record(search, is_finished=search.is_complete(settings))
     unreliable_reasons, warnings = search_warnings(search, run.search)

@@ -27,7 +27,19 @@ def wide_probes(rng: Rng, count: int, dim: int, reach: float) -> Array:
 def pulled_in(g: Callable[[Array], Array], failing: Array, bisections: int = 0) -> Array:
     """Return the `failing` points, each moved towards the origin for as long as its margin `g` stays <= 0.
 
-    Each of the `bisections` then halves the gap to the boundary, for one more call at every point.
+    Parameters
+    ----------
+    g
+        Takes points with shape (n, dim), and returns the margin of each.
+    failing
+        Points that fail, with shape (n, dim). The array is not changed.
+    bisections
+        How often the remaining gap to the boundary is then halved, each time for one more call at every point.
+
+    Returns
+    -------
+    ndarray of shape (n, dim)
+        Each point times a factor of at most 1, at which it still fails.
     """
     failing = failing.copy()
     moving = np.arange(len(failing))

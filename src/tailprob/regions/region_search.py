@@ -75,7 +75,24 @@ def ask_search(
 ) -> SearchBatch:
     """Return the next round, with between `least` and `most` points, or with none if the next step does not fit.
 
-    Unless the search `fills` its rounds, it makes no call that only keeps a worker busy, and may give fewer points.
+    Parameters
+    ----------
+    search, settings
+        The search's state, which is not changed, and its settings.
+    rng
+        The source of randomness.
+    least
+        The number of calls that the workers can make at once.
+    most
+        The most calls that the round may have.
+    fills
+        Whether to reach `least` with calls that only keep a worker busy. Otherwise there may be fewer points.
+
+    Returns
+    -------
+    SearchBatch
+        The walks' points, then any fronts and trials, and then probes or fillers. It goes to `tell_search` with its
+        margins.
     """
     context = _walk_context(search, settings)
     width = box_width(search, settings)
@@ -90,7 +107,7 @@ def ask_search(
         count += fronts_due
     needs_more_than_probes = bool(search.walks) or probes_owed <= 0
     if most <= 0 or (needs_more_than_probes and not points_by_owner):
-        return SearchBatch(search.normals[:0], np.zeros(0, np.intp), np.zeros(0, bool))
+        return SearchBatch(u=search.normals[:0], owners=np.zeros(0, np.intp), is_sloped=np.zeros(0, bool))
 
     idle_workers = least - count if fills else min(least - count, probes_owed)
     extra_count = min(max(_probes_wanted(search, settings, least), idle_workers), most - count)
@@ -115,6 +132,7 @@ def _walk_points(
     """
     # A find explains many failures at once, so only a few walks go at a time: more, where finds have been many.
     turns_left = max(1, least // (2 * LINE), search.finds // LINE)
+    # A retreat is a test of two calls, of whether a failure is only the error of a fitted boundary.
     room_per_walk = least // max(sum(walk.move is not Move.RETREAT for walk in search.walks), 1)
     points_by_walk = {}
     count = 0
@@ -159,7 +177,10 @@ def _batch_of(points_by_owner: dict[int, Array], search: RegionSearch, settings:
 
 
 def moves_of(search: RegionSearch, owners: Indices) -> Indices:
-    """Return the place in `Move` of the next move of each owner's walk, or -1 where there is no such walk."""
+    """Return the place in `Move` of the next move of each owner's walk, or -1 where there is no such walk.
+
+    `owners` is that field of a batch, so the result has an entry for each point.
+    """
     all_moves = list(Move)
     move_numbers = np.array([*(all_moves.index(walk.move) for walk in search.walks), -1])
     is_walk = (owners >= 0) & (owners < len(search.walks))
@@ -185,8 +206,24 @@ def tell_search(
 ) -> RegionSearch:
     """Return the search after the points of a `batch` gave the margins `g`.
 
-    A point `is_refused` if its call gave no number and that does not count as a failure. `gradients` has a row for each
-    point of the batch that `is_sloped`.
+    Parameters
+    ----------
+    search, settings
+        The state and the settings that `ask_search` was given.
+    batch
+        What it returned.
+    g
+        The margin at each point of the batch.
+    is_refused
+        Whether each call gave no number, where that does not count as a failure.
+    gradients
+        The model's own gradient by u, with a row for each point of the batch that `is_sloped`.
+
+    Returns
+    -------
+    RegionSearch
+        The search with its walks moved on, its safe probes counted, a new walk from each unexplained failure, and the
+        planes and finds of the walks that have ended.
     """
     context = _walk_context(search, settings)
     walks = list(search.walks)
@@ -230,6 +267,7 @@ def with_probes(search: RegionSearch, settings: SearchSettings, u: Array, g: Arr
     box = search.box if search.width < math.inf else half_width(index_of(settings.log_probability))
     failing = u[(g <= 0) & ~is_refused]
     search = search.with_refusals(u[is_refused])
+    # This half-width keeps the box short of all refusals, as far as it still reaches the regions that matter.
     bound = search.bound(settings.log_probability)
     is_mostly_refused = is_refused.sum() > (len(g) + 2) / 2
     is_mostly_failing = (g <= 0).sum() > NARROWING * len(g) + 3
@@ -237,6 +275,7 @@ def with_probes(search: RegionSearch, settings: SearchSettings, u: Array, g: Arr
         # Refusals past the reach of the regions that matter cannot matter, so the box shrinks.
         width = bound
     elif is_mostly_refused or is_mostly_failing:
+        # The density is the share of a probe's coordinates that go far out.
         search = search._replace(density=NARROWING**2 * search.density)
     else:
         # Refusals within that reach may matter, and the nearest is traced as a failure would be.
@@ -265,10 +304,12 @@ def _with_ended_walk(search: RegionSearch, settings: SearchSettings, walk: Bound
         return search
     is_new_region = walk.move is Move.ARRIVED and not KnownRegions(search.tangent_planes).explains(walk.u[None])[0]
 
+    # The review drops the waiting walks whose failures the new planes explain.
     newly_known = KnownRegions(new_planes)
     search = search._replace(tangent_planes=search.tangent_planes.joined(new_planes)).reviewed(newly_known)
     if new_planes.is_loose.any():
-        # The tilt of a loose plane may explain the waiting failures near it, which a retreat tests in two calls.
+        # A loose plane was placed by the signs of g alone. Its uncertain tilt may explain the failures near it whose
+        # walks have not set out (INWARD), which a retreat tests in two calls.
         walks = []
         for other in search.walks:
             may_be_explained = other.move is Move.INWARD and newly_known.is_near(other.u[None])[0]
@@ -297,6 +338,7 @@ def _with_new_region(search: RegionSearch, settings: SearchSettings, walk: Bound
     if log_mass < settings.log_probability + LOG_LEAST_REGION_SHARE:
         return search
 
+    # A walk without a cloud of random points got there by gradients alone.
     is_planar = walk.cloud is None
     if is_planar:
         # Only the first few regions get calls in front of them, which bounds the cost.
@@ -310,7 +352,11 @@ def _with_new_region(search: RegionSearch, settings: SearchSettings, walk: Bound
 
 
 def box_width(search: RegionSearch, settings: SearchSettings) -> float:
-    """Return the half-width of the box that the next probes fill, in standard deviations."""
+    """Return the half-width of the box that the next probes fill, in standard deviations.
+
+    It is fixed once the count has a probe. Until then it follows from the reliability index, and from where the model
+    has refused points.
+    """
     if search.width < math.inf:
         return search.width
     return min(half_width(index_of(settings.log_probability)), search.bound(settings.log_probability))

@@ -160,7 +160,8 @@ class RegionSearch(NamedTuple):
     def with_fronts(self, design_points: Array) -> "RegionSearch":
         """Return the search with calls due just in front of the boundary about these design points.
 
-        Among very few inputs there is less room beside a design point, and with one input there is none.
+        The points are added to `fronts` in turn, until there are as many calls as at most `FRONTS` regions get. Each
+        region gets `FRONT_PROBES`, or fewer among very few inputs, and none with one input.
         """
         calls_per_region = min(FRONT_PROBES, _FRONT_PROBES_PER_DIRECTION * (self.dim - 1))
         count = calls_per_region * min(len(design_points), FRONTS)
@@ -173,7 +174,8 @@ class RegionSearch(NamedTuple):
     def reviewed(self, known_regions: KnownRegions, unbegun: tuple[Move, ...] = (Move.INWARD,)) -> "RegionSearch":
         """Return the search without the walks that have not set out, and whose failures `known_regions` explains.
 
-        A walk has not set out if its next move is one of `unbegun`.
+        A walk has not set out if its next move is one of `unbegun`. INWARD, along the line to the origin, is the usual
+        first move.
         """
         places = floats([walk.u for walk in self.walks]).reshape(-1, self.dim)
         kept = [
@@ -197,7 +199,11 @@ class RegionSearch(NamedTuple):
         return max(self.limit - 2 * CLOSE, reach_for(log_probability))
 
     def with_suspects(self, failing: Array, surrogate: Boundary | None) -> "RegionSearch":
-        """Return the search with a walk from each `failing` point that neither a plane nor the `surrogate` explains."""
+        """Return the search with a walk from each `failing` point that neither a plane nor the `surrogate` explains.
+
+        `failing` has the shape (n, dim). A walk starts on the line to the origin (INWARD). Near a boundary that is only
+        fitted, it first tests whether that boundary's error is the cause (RETREAT). `followed` counts the new walks.
+        """
         known_regions = KnownRegions(self.tangent_planes, surrogate)
         if len(failing):
             failing = failing[~known_regions.explains(failing)]

@@ -2,6 +2,8 @@
 
 An input's normal score is a linear function of the point u in standard normal space, and a discrete input changes its
 value where that score passes an edge. So each step is a plane in u. Steps are referred to by their numbers.
+
+An input has its median value at the score 0. A point is "past" a step if the step lies between 0 and the point's score.
 """
 
 from typing import NamedTuple
@@ -44,6 +46,7 @@ class Steps(NamedTuple):
         """Find the steps of these inputs."""
         columns: list[int] = []
         edges_by_input: list[Array] = []
+        # A block is a group of inputs. Its `to_x` maps their normal scores to values, and its `to_z` maps those back.
         for block, block_columns in inputs.marginal_blocks():
             if not block.has_steps:
                 continue
@@ -54,11 +57,11 @@ class Steps(NamedTuple):
             edges_by_input += [np.unique(edges[np.abs(edges) < _SCORE_GRID.max()]) for edges in upper_edges.T]
         if not columns:
             no_rows = np.zeros((0, inputs.dim))
-            return cls(np.zeros(0, np.intp), np.zeros(0), no_rows, no_rows)
+            return cls(owners=np.zeros(0, np.intp), edges=np.zeros(0), normals=no_rows, moves=no_rows)
         u_to_scores = inputs.correlated(np.eye(inputs.dim))
         owners = np.repeat(np.arange(len(columns)), [len(edges) for edges in edges_by_input])
         moves = floats(np.linalg.pinv(u_to_scores))[columns]
-        return cls(owners, np.concatenate(edges_by_input), u_to_scores.T[columns], moves)
+        return cls(owners, edges=np.concatenate(edges_by_input), normals=u_to_scores.T[columns], moves=moves)
 
     def about(self, centre: Array) -> "Steps":
         """Return the same steps in the coordinates u - `centre`, which may have further columns that no step uses."""
@@ -77,17 +80,48 @@ class Steps(NamedTuple):
         return self._farthest_in_each_group(passed, self.owners)
 
     def undone(self, u: Array, steps: Indices) -> Array:
-        """Return a copy of the point `u` for each of these `steps`, with that step alone taken back."""
+        """Return copies of the point `u`, each with one discrete input moved back to just before a step.
+
+        Calls there show which of the steps a failure at `u` needs.
+
+        Parameters
+        ----------
+        u
+            One point, with shape (dim,).
+        steps
+            The numbers of steps that `u` is past, as `taken` gives them.
+
+        Returns
+        -------
+        ndarray of shape (steps, dim)
+            In row i, the input of `steps[i]` has a score that is `_CLEARANCE` short of that step's edge, on the side of
+            the median. Every other input has the value that it has at `u`.
+        """
         owners = self.owners[steps]
         edges = self.edges[steps]
         score_changes = edges - np.sign(edges) * _CLEARANCE - self.normals[owners] @ u
         return floats(u + score_changes[:, None] * self.moves[owners])
 
     def switched(self, u: Array, radius: float) -> Array:
-        """Return copies of the point `u`, each with one more input past a step, and within `radius` of the origin.
+        """Return copies of the point `u`, each with one discrete input moved further out, to just past another step.
 
-        Each input takes the farthest step on either side that leaves room. The inputs without steps are drawn in
-        towards their medians as far as the radius demands.
+        A point is the sum of a discrete part, which gives the scores of the inputs with steps, and a continuous part,
+        which gives the others. For each such input and each side of its median, the step is the outermost one that `u`
+        is not yet past, and at which the discrete part alone is shorter than `radius`.
+
+        Parameters
+        ----------
+        u
+            One point, with shape (dim,).
+        radius
+            The largest distance from the origin that a copy may have.
+
+        Returns
+        -------
+        ndarray of shape (n, dim)
+            A row for each input and side that has such a step, so perhaps none. That input's score is `_CLEARANCE` past
+            the step's edge, and the other discrete inputs are as at `u`. The continuous part is that of `u`, scaled
+            down if the row would otherwise lie outside the radius.
         """
         scores = self.normals @ u
         continuous_part = u - scores @ self.moves

@@ -12,7 +12,13 @@ from tailprob.result import Search
 
 
 def search_record(search: RegionSearch, *, is_finished: bool) -> Search:
-    """Return the record of a search. It is complete if the search `is_finished` and has traced every failure."""
+    """Return the record of a search. It is complete if the search `is_finished` and has traced every failure.
+
+    It holds the numbers of all probes, of the last safe ones, of the failures followed and of the regions found.
+    `width` is the half-width of the box that the safe probes filled. They miss a region that one probe hits with the
+    chance `least_share` with at most the `miss_chance`. `far_share` is the share of their coordinates that went far
+    out, or None if all did or no probe is counted.
+    """
     return Search(
         probes=search.probes,
         complete=is_finished and not len(search.lost),
@@ -27,7 +33,10 @@ def search_record(search: RegionSearch, *, is_finished: bool) -> Search:
 
 
 def search_warnings(search: RegionSearch, record: Search) -> tuple[list[str], list[str]]:
-    """Return the warnings that make the result unreliable, and those that only keep it from being converged."""
+    """Return the warnings that make the result unreliable, and those that only keep it from being converged.
+
+    Both lists are empty if the `record`, which is from `search_record`, is complete.
+    """
     if record.complete:
         return [], []
     if len(search.lost):

@@ -122,6 +122,7 @@ class BoundaryWalk(NamedTuple):
         """
         is_behind_end = self.heights > norm(self.u) - CLOSE
         design_points = (self.heights[:, None] * self.normals)[is_behind_end]
+        # A cloud with `axes` keeps to the few directions that matter, so its centre is precise enough for a plane.
         is_end_located = len(self.normals) > 0 if self.cloud is None else self.cloud.axes is not None
         if self.move is Move.EXPLAINED and not is_end_located:
             return TangentPlanes.of(design_points)

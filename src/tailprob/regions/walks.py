@@ -37,15 +37,31 @@ _MOST_STRAY_FAILURES = 2
 def ask_walk(walk: BoundaryWalk, context: WalkContext, rng: Rng, room: int = 0) -> Array:
     """Return the points of the walk's next move, one a row. For SLOPE, a model's own gradient is wanted at the first.
 
-    `room` is the number of calls that this walk can have in the round at no extra cost. If it is large enough, the
-    boundary on the line to the origin is located in one round instead of two.
+    Parameters
+    ----------
+    walk
+        A walk that has not ended. The text of each member of `Move` says what its points are for.
+    context
+        What all walks share.
+    rng
+        The source of randomness.
+    room
+        The number of calls that this walk can have in the round at no extra cost. If it is large enough, the boundary
+        on the line to the origin is located in one round instead of two.
+
+    Returns
+    -------
+    ndarray of shape (n, dim)
+        The points, whose margins `tell_walk` needs in the same order.
     """
     u = walk.u
     farthest = np.abs(u).max()
     match walk.move:
         case Move.RETREAT:
+            # Both of these two points are safe if the failure is only the error of a fitted boundary.
             return context.known_regions.retreats(u)
         case Move.MIRROR:
+            # Here u is the mirror image, through the origin, of a design point that was found.
             just_in_front = u - CLOSE * u / (norm(u) or 1)
             return floats([just_in_front, u])
         case Move.SWITCH:
@@ -57,15 +73,19 @@ def ask_walk(walk: BoundaryWalk, context: WalkContext, rng: Rng, room: int = 0) 
         case Move.SLOPE | Move.FULL_SLOPE:
             span = context.span if walk.move is Move.SLOPE and saves_calls(context.span) else None
             for_gradient = u[None] if context.has_gradient else stencil(rng, u, span)
+            # Each further point has one discrete input a value nearer to its median, to show whether the failure needs
+            # it.
             return np.vstack([for_gradient, context.steps.undone(u, context.steps.taken(u))])
         case Move.ALONG:
             return points_towards_corner(walk, context)
         case Move.AROUND:
             return floats(u + STEP * rng.standard_normal((2 * LINE, len(u))))
         case Move.INPUTS:
+            # Each point has one input at an end of the range: first all at the low end, and then all at the high one.
             return np.vstack([np.where(np.eye(len(u)), end, u) for end in (-farthest, farthest)])
     assert walk.cloud is not None
     if walk.move is Move.OTHERS:
+        # The inputs that the failure needs keep their values, and the others get 0 or random ones.
         is_needed = walk.cloud.centre != 0
         other_values = np.vstack([0 * u, box_points(rng, LINE - 1, len(u), float(farthest) / 2)])
         return np.where(is_needed, u, other_values)
@@ -86,7 +106,8 @@ def tell_walk(
     """Return the walk after the `points` from `ask_walk` gave the margins `g`.
 
     A margin is infinite where the model gave no number. `gradient` is the model's own at the first point, if it has one
-    and it was wanted.
+    and it was wanted. The result's `move` is what the walk does next, or how it has ended: ARRIVED at a design point,
+    EXPLAINED by known failures, or LOST.
     """
     fails = g <= 0
     match walk.move:
@@ -114,10 +135,10 @@ def tell_walk(
             is_needed = ~fails.reshape(2, -1).all(axis=0)
             if not 0 < is_needed.mean() < 0.5:
                 return walk._replace(move=Move.CLOUD)
-            among_needed = Cloud(walk.u * is_needed, np.eye(len(walk.u))[:, is_needed])
+            among_needed = Cloud(walk.u * is_needed, axes=np.eye(len(walk.u))[:, is_needed])
             return walk._replace(move=Move.OTHERS, cloud=among_needed)
         case Move.OTHERS:
-            return walk._replace(move=Move.CLOUD, cloud=walk.cloud if fails.all() else Cloud(walk.u, None))
+            return walk._replace(move=Move.CLOUD, cloud=walk.cloud if fails.all() else Cloud(walk.u, axes=None))
     return after_cloud(walk, context, points, g)
 
 
