@@ -302,7 +302,8 @@ class Result(Estimate, Record, stored_as="Result"):
     search : Search or None
         What the search for hidden failure regions can promise. Print it for a sentence.
     before : Result or None
-        For a problem with evidence, the result without the evidence. Its calls are among this result's.
+        For a problem with evidence, the result without the evidence. Its calls are among this result's. Only
+        `estimate` gives it, so it is None at the values of a sweep.
     proposal : Proposal or None
         The density in standard normal space that the final samples came from. `ImportanceSampling` can reuse it.
     details : object or None

@@ -79,6 +79,19 @@ def test_evidence_that_leaves_two_separate_possibilities(agrees):
     agrees(result, stats.norm.sf(3) / 2)
 
 
+@pytest.mark.parametrize("seed", [2, 3, 4])
+def test_a_rare_root_of_a_reading_that_a_proof_load_does_not_rule_out_holds_the_failures(seed, agrees):
+    problem = tp.Problem(
+        lambda e, Q, c: {"m": c - 1.5 * e - Q, "y": (e - 1.5) ** 2},
+        {"e": tp.normal(0, 1), "Q": tp.normal(0, 1)},
+        parameters={"c": 4},
+        limit_states={"f": "m"},
+    ).given(tp.measured("y", 4, sd=0.05), tp.observed("m > 0", at={"c": 6, "Q": 0}))
+    e = np.linspace(-9, 4, 130_001)
+    posterior = stats.norm.pdf(e) * stats.norm.pdf((e - 1.5) ** 2, 4, 0.05)
+    agrees(tp.estimate(problem, seed=seed), posterior @ stats.norm.sf(4 - 1.5 * e) / posterior.sum())
+
+
 def test_a_system_keeps_its_modes(agrees):
     system = tp.Problem({"a": "4 - x", "b": "4 - y"}, NORMALS).given(tp.measured("x + y", 1, sd=0.1))
     result = tp.estimate(system, seed=1)

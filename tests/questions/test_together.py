@@ -104,6 +104,15 @@ def test_a_solution_sets_aside_old_runs_only_if_they_are_of_another_model(tmp_pa
     assert bool(learnt.warnings or learnt.result.warnings) == bool(offset)
 
 
+def test_old_runs_of_several_designs_at_the_same_inputs_are_not_taken_to_contradict_each_other(tmp_path):
+    store = tmp_path / "calls.sqlite"
+    runs = {"R": np.full(20, 9.0), "S": np.full(20, 5.0), "t": np.linspace(1, 19, 20)}
+    tp.tell(member(), runs | {"g": wearing(**runs)}, store=store)
+    learnt = tp.solve(member(), "t", (0, 20), reliability_index=3, seed=1, store=store, trust_store=True)
+    assert holds(learnt, (6 - 3 * 2**0.5) / 0.2)
+    assert not learnt.warnings and not learnt.result.warnings
+
+
 @pytest.mark.parametrize(
     "question",
     [

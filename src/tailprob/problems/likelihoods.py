@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, floats, whole_rows
+from tailprob.basics.arrays import Array, Mask, floats, whole_rows
 from tailprob.basics.formula import CONSTANTS
 from tailprob.errors import InputError
 from tailprob.inputs.quantiles import Quantiles, family_of
@@ -188,18 +188,24 @@ class Likelihood:
         with np.errstate(all="ignore"):
             return float(self._measurement_agreement(candidates).log_likelihood.max())
 
-    def sides(self, rows: Array, outputs: Array, layout: Layout | None) -> Array:
+    def sides(self, rows: Array, outputs: Array, layout: Layout | None, is_plain: Mask) -> Array:
         """Return the reference values that `margins` takes as its argument `sides`.
 
-        `rows` and `outputs` are those of ordinary points, drawn without regard to the evidence. For a measurement, the
-        result is 1 for each element whose measured value lies above their median, and else -1. Otherwise it is the
-        largest log likelihood among the points, with shape (1,).
+        `rows` and `outputs` are those of ordinary points, drawn without regard to the evidence. `is_plain` marks those
+        that follow the inputs' own density, and the rest are spread wider. For a measurement, the result is 1 for each
+        element whose measured value lies above the plain points' median, and else -1. Otherwise it is the largest log
+        likelihood among all the points, with shape (1,).
         """
         values = self._values(rows, outputs, layout)[0]
         is_whole = whole_rows(values)
-        values = values[is_whole] if is_whole.any() else np.nan_to_num(values)
+        if is_whole.any():
+            values, is_plain = values[is_whole], is_plain[is_whole]
+        else:
+            values = np.nan_to_num(values)
         if self.piece.kind == "measured":
-            return np.where(self._indicated_values(values) > np.median(values, axis=0), 1.0, -1.0)
+            # Wider points shift the median of a curved quantity, and the search would then look on the wrong side.
+            median = np.median(values[is_plain] if is_plain.any() else values, axis=0)
+            return np.where(self._indicated_values(values) > median, 1.0, -1.0)
         return floats(_log_product(values, _TINY).max(keepdims=True))
 
     def margins(self, rows: Array, outputs: Array, layout: Layout | None, sides: Array) -> Array:

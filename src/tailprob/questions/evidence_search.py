@@ -118,7 +118,7 @@ def _digest_of(evidence: WeightOfEvidence) -> str:
 
 
 def _findings(
-    occasion: Occasion, piece: Likelihood, reader: MarginReader, rows: Array, outputs: Array
+    occasion: Occasion, piece: Likelihood, reader: MarginReader, rows: Array, outputs: Array, is_plain: Mask
 ) -> list[_Finding]:
     """Return the most surprising findings of one `piece` of evidence, at most `_MOST_SEARCHED` of them.
 
@@ -133,6 +133,8 @@ def _findings(
     rows, outputs
         The model's arguments and results at samples of the inputs, one sample a row. `outputs` has no columns for a
         piece that needs no model.
+    is_plain
+        Whether each sample follows the inputs' own density, and not a wider one.
 
     Returns
     -------
@@ -142,7 +144,7 @@ def _findings(
     layout = reader.output_layout
     # The samples fix what each margin is measured against, such as the side of their median that a measured value is
     # on.
-    sides = piece.sides(rows, outputs, layout)
+    sides = piece.sides(rows, outputs, layout, is_plain)
     margins = piece.margins(rows, outputs, layout, sides)
     margins = margins[whole_rows(margins)]
     if not len(margins):
@@ -159,12 +161,13 @@ def _findings(
 def _regions_on_inputs(rng: Rng, evidence: WeightOfEvidence) -> Array:
     """Return the design points, one a row, of the most surprising findings that need no model call."""
     plain = rng.standard_normal((_PLAIN_SAMPLES, evidence.dim))
+    is_plain = np.ones(_PLAIN_SAMPLES, bool)
     findings = []
     for occasion in evidence.occasions:
         rows = occasion.rows(plain)
         for piece in occasion.likelihoods:
             if not piece.needs_model:
-                findings += _findings(occasion, piece, evidence.reader, rows, outputs=rows[:, :0])
+                findings += _findings(occasion, piece, evidence.reader, rows, outputs=rows[:, :0], is_plain=is_plain)
     findings.sort(key=lambda finding: -finding.surprise)
     design_points = [np.zeros((0, evidence.dim))]
     for finding in findings[:_MOST_SEARCHED]:
@@ -252,9 +255,10 @@ def _findings_from_first_design(run: Run, rng: Rng, evidence: WeightOfEvidence, 
         return []
     run.announce("learning")
     query = first_design(rng, PriorDensity(dim), count)
+    is_plain = query.roles == Role.PLAIN
     # Where the user wants errors raised, that holds only for ordinary samples of the inputs, and not for the wider
     # ones.
-    must_give_number = query.roles == Role.PLAIN if reader.problem.on_error == "raise" else None
+    must_give_number = is_plain if reader.problem.on_error == "raise" else None
     batches = [
         ModelCalls(occasion.problem, occasion.problem.inputs.with_scores(query.u, occasion.fixed), must_give_number)
         for occasion in occasions
@@ -269,7 +273,7 @@ def _findings_from_first_design(run: Run, rng: Rng, evidence: WeightOfEvidence, 
         )
         for piece in occasion.likelihoods:
             if piece.needs_model and outputs.shape[1]:
-                findings += _findings(occasion, piece, reader, batch.setting.model_rows(batch.u), outputs)
+                findings += _findings(occasion, piece, reader, batch.setting.model_rows(batch.u), outputs, is_plain)
     # The design is about twice as wide as the inputs, and so is the spread that it shows.
     return [finding._replace(surprise=2 * finding.surprise) for finding in findings]
 

@@ -68,7 +68,9 @@ class OldRuns:
         fresh_margins = []
         for call in self._calls_to_repeat():
             for entry in self._run.call_log.entries:
-                if entry.u.shape == call.u.shape and np.allclose(entry.u, call.u):
+                has_same_inputs = entry.u.shape == call.u.shape and np.allclose(entry.u, call.u)
+                # A study of several designs often runs each at the same inputs.
+                if has_same_inputs and self._space.point_of(entry.setting) == self._space.point_of(call.setting):
                     told_margins.append(self._margins_of(call))
                     fresh_margins.append(self._margins_of(entry))
         if told_margins:

@@ -180,7 +180,9 @@ def _log_bound(state: IntegralState) -> float | None:
         log_step_probability = pool.unscreened.log_mean - state.density.log_evidence
         # If none of n effective samples counts, their share is taken to be under BOUND_FACTOR / n.
         return log_step_probability + math.log(BOUND_FACTOR / pool.unscreened.effective_size)
-    if state.sampling.ruled_out >= _RULED_OUT_FAILURES and not state.sampling.failures.size:
+    # `sampling.failures` grows only when a proposal is refitted, so the pool may hold failures that it lacks.
+    has_allowed_failure = state.sampling.failures.size > 0 or (pool is not None and pool.tally.failures > 0)
+    if state.sampling.ruled_out >= _RULED_OUT_FAILURES and not has_allowed_failure:
         # The samples were aimed at failures that the evidence allows, and met only others.
         return state.log_probability + math.log(BOUND_FACTOR / state.sampling.ruled_out)
     return None

@@ -79,7 +79,11 @@ class Sampler(NamedTuple):
         return self.planes.batch_limit
 
     def draw(self, rng: Rng, count: int, pool: int = 1) -> Drawn:
-        """Return `count` weighted samples. The farms of each are picked from `pool` candidates."""
+        """Return `count` weighted samples of the injections, each of which passes a plane.
+
+        The farms of each are picked from `pool` candidates. A sample has their point `u` in standard normal space, the
+        changes `w` of their outputs in MW, and in `passing` the normal injections and the planes that those pass.
+        """
         if self.proposal is None:
             u = np.zeros((count, 0))
             log_weights = np.zeros(count)
