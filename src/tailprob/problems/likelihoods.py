@@ -126,14 +126,14 @@ class Likelihood:
         through_model = self.needs_model and (sees is None or name in sees)
         return name in self.names or through_modes or through_model
 
-    def check(self, rows_at: Callable[[Array], Array], dim: int, outputs: Layout | None) -> None:
+    def check(self, rows_at: Callable[[Array], Array], dim: int, layout: Layout | None) -> None:
         """Refuse faulty evidence, as far as that can be told without calling the model.
 
-        `rows_at` maps u, of shape (n, dim), to the model's rows. `outputs` names the model's outputs, if known.
+        `rows_at` maps u, of shape (n, dim), to the model's rows. `layout` names the model's outputs, if known.
         """
         if self.needs_model:
-            if outputs is not None:
-                self(rows_at(np.zeros((2, dim))), np.ones((2, outputs.width)), outputs, is_guess=True)
+            if layout is not None:
+                self(rows_at(np.zeros((2, dim))), np.ones((2, layout.width)), layout, is_guess=True)
             return
 
         def quantities_at(points: Array) -> Array:

@@ -58,6 +58,7 @@ class Tilted(Proposal, stored_as="Tilted"):
 
         departures = separate - separate.mean(axis=0)
         chi_squares = (departures**2 / (separate.mean(axis=0) + 1 / size / _BIN_COUNT)).sum(axis=1, keepdims=True)
+        # Chance alone gives a Gaussian kernel estimate this chi-square, over the range from -_REACH to _REACH.
         chi_square_of_noise = 2 * _REACH / (2 * math.sqrt(math.pi) * _bandwidth(size)) / size
         separate_shares = np.maximum(1 - chi_square_of_noise / np.maximum(chi_squares, 1e-300), 0)
 
