@@ -97,7 +97,7 @@ class Injector:
         unit = self._lost_unit(outage)
         direct = np.pad(outages.carried.on_injections[[outage]].toarray()[0], (len(self._setting.farms), 0))
         is_on_island = network.islands[self._input_buses] == network.islands[network.generator_buses[unit]]
-        return floats(direct - network.unit_shares[unit] * is_on_island)
+        return floats(direct - np.where(is_on_island, network.unit_shares[unit], 0.0))
 
     def _replacement(self, outage: int) -> Array:
         """Return the change at each bus for each MW that is lost, which the other generators make up by shares."""
