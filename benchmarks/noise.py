@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 from common import FIRST_SEED, ROOT, SCORE_HEADER, Scores, in_parallel, publish, score, table
-from random_equations import by_backward_equation
+from random_equations import first_passage_probability
 from scipy import special, stats
 
 import tailprob as tp
@@ -72,7 +72,7 @@ def passages():
 def harder():
     rows = []
     for name, case in HARDER.items():
-        truth = by_backward_equation(*case)
+        truth = first_passage_probability(*case)
         rows.append(_row(name, truth, score(partial(in_one_state, *case[:-1]), truth, seeds=6, max_calls=15_000)))
     publish("noise-harder", table(["6 seeds", "probability", "converged", *SCORE_HEADER, "most calls"], rows))
 

@@ -1,25 +1,50 @@
-"""Random equations of one state with noise, and their first-passage probabilities by the backward equation."""
+"""Random equations of one state with noise, and their first-passage probabilities by a Laplace transform."""
 
 import numpy as np
-from scipy import linalg, optimize, stats
+from scipy import optimize, special, stats
 
 import tailprob as tp
 
 KINDS = ["a drift that is not monotone", "a rare state", "a stiff stop", "a stiff stretch on the way"]
 
 
-def by_backward_equation(drift, noise, start, level, horizon, far, cells=2500, steps=500):
-    """By central differences and the second-order backward formula in time. The `far` end reflects."""
-    x, width = np.linspace(far, level, cells + 1, retstep=True)
-    spread, pull = (noise(x[:-1]) + 0 * x[:-1]) ** 2 / (2 * width**2), drift(x[:-1]) / (2 * width)
-    up, down = spread + pull, np.append(0, (spread - pull)[1:])
-    bands = -horizon / steps * np.array([np.append(0, up[:-1]), -up - down, np.append(down[1:], 0)])
-    source = np.append(np.zeros(cells - 1), horizon / steps * up[-1])
-    before, now = np.zeros(cells), linalg.solve_banded((1, 1), bands + np.array([[0], [1], [0]]), source)
-    bands[1] += 1.5
-    for _ in range(steps - 1):
-        before, now = now, linalg.solve_banded((1, 1), bands, 2 * now - before / 2 + source, check_finite=False)
-    return float(np.interp(start, x[:-1], now))
+# Talbot's contour has this many points. More would lose digits to rounding.
+CONTOUR_POINTS = 24
+
+
+def first_passage_probability(drift, noise, start, level, horizon, far, cells=2500):
+    """The probability that a path from `start` reaches `level` within `horizon`. The lower end `far` reflects.
+
+    The diffusion becomes a birth-death chain with Scharfetter and Gummel's rates. The time to climb to the level is a
+    sum of independent times to climb one cell, so its Laplace transform is a product, which Talbot's method inverts.
+    """
+    cells_above = round(cells * (level - start) / (level - far))
+    spacing = (level - start) / cells_above
+    nodes = start + spacing * np.arange(cells_above - cells, cells_above)
+    diffusivity = np.broadcast_to(noise(nodes) ** 2 / 2, nodes.shape)
+    births = diffusivity / spacing**2 / special.exprel(-drift(nodes + spacing / 2) * spacing / diffusivity)
+    deaths = diffusivity / spacing**2 / special.exprel(drift(nodes - spacing / 2) * spacing / diffusivity)
+
+    s, weights = talbot_contour(horizon)
+    # This is 1 less the transform of the time to climb one cell. Starting it at 0 makes the far end reflect.
+    deficit = np.zeros_like(s)
+    transform = np.ones_like(s)
+    for node, birth, death in zip(nodes, births, deaths):
+        loss = s + death * deficit
+        deficit = loss / (birth + loss)
+        if node >= start:
+            transform *= 1 - deficit
+    return float((weights @ (transform / s)).real)
+
+
+def talbot_contour(time):
+    """The points and weights that invert a Laplace transform at `time`, by Abate and Valko's fixed contour."""
+    radius = 2 * CONTOUR_POINTS / (5 * time)
+    angles = np.pi * np.arange(1, CONTOUR_POINTS) / CONTOUR_POINTS
+    cotangents = 1 / np.tan(angles)
+    points = radius * np.append(1, angles * (cotangents + 1j))
+    tangents = np.append(0.5, 1 + 1j * (angles + (angles * cotangents - 1) * cotangents))
+    return points, radius / CONTOUR_POINTS * np.exp(time * points) * tangents
 
 
 class RandomEquation:
@@ -47,7 +72,7 @@ class RandomEquation:
                 self.wall = rng.uniform(0.3, 1) / self.thickness
             log_target = rng.uniform(-16, -8)
             self.level = optimize.brentq(
-                lambda level: np.log(self._passage(level, cells=600, steps=100) + 1e-300) - log_target,
+                lambda level: np.log(max(self._passage(level, cells=600), 1e-300)) - log_target,
                 2 * self.sd,
                 14 * self.sd,
                 xtol=0.01,
@@ -99,4 +124,4 @@ class RandomEquation:
     def _passage(self, level, state=0, **grid):
         far = -5 * self.sd * (1 + (self.factor - 1) * state)
         drift, noise = (lambda x: self.drift(x, state)), (lambda x: self.noise(x, state))
-        return by_backward_equation(drift, noise, 0.0, level, self.horizon, far, **grid)
+        return first_passage_probability(drift, noise, 0.0, level, self.horizon, far, **grid)

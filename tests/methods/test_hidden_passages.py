@@ -13,9 +13,9 @@ import tailprob as tp
 @pytest.fixture
 def backward(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
-    from random_equations import by_backward_equation
+    from random_equations import first_passage_probability
 
-    return by_backward_equation
+    return first_passage_probability
 
 
 def one_state(drift, level, horizon, noise=(1,), **options):
