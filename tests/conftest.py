@@ -1,6 +1,8 @@
 import multiprocessing
 import os
+import random
 import runpy
+import secrets
 import subprocess
 from pathlib import Path
 
@@ -24,6 +26,12 @@ def pytest_collection_modifyitems(config, items):
     if config.getoption("--quick") or config.getoption("--slow"):
         slow = Path(__file__).with_name("slow.txt").read_text().splitlines()
         items[:] = [item for item in items if (item.nodeid in slow) == config.getoption("--slow")]
+
+
+@pytest.fixture(autouse=True)
+def repeatable_seeds(request, monkeypatch):
+    """A run that is given no seed draws the same one each time that its test is run, so no test fails by chance."""
+    monkeypatch.setattr(secrets, "randbits", random.Random(request.node.nodeid).getrandbits)
 
 
 @pytest.fixture

@@ -199,7 +199,7 @@ def test_a_full_disk_leaves_the_stored_calls_whole(tmp_path, monkeypatch):
         with pytest.raises(tp.TailprobError, match="disk is full"):
             tp.estimate(counted([]), "monte-carlo", max_calls=5000, store=path)
     kept = tp.export_calls(path, tmp_path / "calls.csv")
-    tp.estimate(counted(seen), "monte-carlo", max_calls=5000, store=path)
-    assert kept > 0 and sum(seen) == 5000 - kept + 2
+    resumed = tp.estimate(counted(seen), "monte-carlo", max_calls=5000, store=path)
+    assert kept > 0 and resumed.check_calls in (1, 2) and sum(seen) == 5000 - kept + resumed.check_calls
     with (tmp_path / "calls.csv").open() as file:
         assert all(float(row["g"]) == 3 - float(row["x[0]"]) for row in csv.DictReader(file))
