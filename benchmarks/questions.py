@@ -52,9 +52,12 @@ class Outcome(NamedTuple):
 class Question:
     """The parameter h runs from 0 to 1. In a service life it is the time over the life's length."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, is_cheap=False):
         rng = np.random.default_rng([seed, 1])
         self.seed, self.kind, self.aid = seed, KINDS[seed % len(KINDS)], str(rng.choice(AIDS))
+        self.is_cheap = is_cheap
+        if is_cheap:
+            self.aid = "none"  # A cheap model takes no coarse one, and no store.
         self.length = int(rng.integers(3, 9))
         is_life, is_family = self.kind == "service life", self.kind in ("sweep", "service life")
         self.values = np.arange(1, self.length + 1) / self.length if is_family else rng.uniform(0.2, 0.8, 1)
@@ -103,6 +106,7 @@ class Question:
             structure.inputs,
             parameters={"h": float(self._parameter(self.values[0]))},
             limit_states={"g": f"margin + {self.offset}"},
+            cheap=self.is_cheap,
             **({"coarse": self.coarse, "coarse_cost": 0.001} if self.aid == "coarse model" else {}),
         )
         # The evidence does not depend on the parameter, so it is taken at one value of it.
@@ -180,8 +184,8 @@ def piece_at(piece, parameters):
     return type(piece)(**vars(piece) | {"at": dict(parameters)})
 
 
-def run_question(seed):
-    question, start = Question(seed), time.monotonic()
+def run_question(seed, is_cheap=False):
+    question, start = Question(seed, is_cheap), time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
         try:
             answer = question.answer(folder)

@@ -28,6 +28,7 @@ from tailprob.files.text import FilePath
 from tailprob.methods.aloe import ALOE
 from tailprob.methods.automatic import Auto, automatic
 from tailprob.methods.base import Method, Recorded, Structured
+from tailprob.methods.budgets import budget_for
 from tailprob.methods.registry import METHODS
 from tailprob.methods.steering.method import check_method, first_passage
 from tailprob.models.calling.coarse import CoarseCalls
@@ -52,14 +53,12 @@ from tailprob.sampling.step_check import checking_steps
 from tailprob.sampling.truncation_check import checking_truncation
 from tailprob.version import __version__
 
-MAX_CALLS = 100_000
-
 
 class Options(TypedDict, total=False):
     """The keywords of `estimate`, for the functions that pass them on as `**options`. `estimate` describes each."""
 
     target_cv: float | None
-    max_calls: int
+    max_calls: int | None
     seed: int | None
     workers: int
     executor: Executor | None
@@ -73,7 +72,7 @@ def estimate(
     method: Method | str = "auto",
     *,
     target_cv: float | None = 0.05,
-    max_calls: int = MAX_CALLS,
+    max_calls: int | None = None,
     seed: int | None = None,
     workers: int = 1,
     executor: Executor | None = None,
@@ -114,9 +113,9 @@ def estimate(
     target_cv : float or None, default 0.05
         Sampling stops once the standard error is this fraction of the estimate. With 0.05, the 95% interval reaches
         about 10% to each side. None sets no target, and spends all of `max_calls`.
-    max_calls : int, default 100000
+    max_calls : int, optional
         The most model calls and gradient calls, together. One call evaluates one point. A run that needs more returns
-        what it has, with a status that says so.
+        what it has, with a status that says so. The default is 100,000, and many millions for a cheap problem.
     seed : int, optional
         The same seed gives the same result, wherever the model runs. By default it is the seed that the `store`
         remembers, or else a fresh one. `Result.seed` reports it.
@@ -197,10 +196,13 @@ class Campaign:
         The method that each run uses.
     run : Run
         The main run, which holds the whole budget. Further runs branch off it, and their calls are charged to it.
+    warnings : tuple of str
+        What every result is to say of the options.
     """
 
     method: Method
     run: Run
+    warnings: tuple[str, ...] = ()
 
     def result_of(self, run: Run) -> Result:
         """Apply the method to the main run or to a branch of it, and return the checked and completed result.
@@ -321,7 +323,13 @@ class Campaign:
         return replace(
             result,
             problem=problem,
-            warnings=(*problem.warnings, *result.warnings, *self.run.evaluator.warnings, *store_warnings),
+            warnings=(
+                *problem.warnings,
+                *self.warnings,
+                *result.warnings,
+                *self.run.evaluator.warnings,
+                *store_warnings,
+            ),
             settings={**settings, **result.settings, "version": __version__},
             check_calls=ledger.check_calls if ledger else 0,
         )
@@ -356,6 +364,8 @@ class Campaign:
         }
         if ledger and run.problem.model.is_offline:
             settings["rounds"] = len({request.batch for request in ledger.requests.all()})
+        if run.is_cheap:
+            settings["cheap"] = True
         if isinstance(problem, Excursion):
             settings["backend"] = problem.backend
         if isinstance(problem, Problem) and problem.period:
@@ -382,16 +392,20 @@ def _checked_against_data(result: Result, problem: Problem) -> Result:
 
 @contextlib.contextmanager
 def open_campaign(
-    problem: Problem | EventUnion, method: Method | str, **options: Unpack[Options]
+    problem: Problem | EventUnion, method: Method | str, estimates: float = 1, /, **options: Unpack[Options]
 ) -> Iterator[Campaign]:
     """Check the arguments, open the workers and the store, and yield the campaign that uses them.
 
-    `problem`, `method` and the `options` are as for `estimate`, with the same defaults. A store remembers the seed. If
+    `problem`, `method` and the `options` are as for `estimate`, with the same defaults. A store remembers the seed.
+    `estimates` is the question's work, in estimates that start from a neighbour's, such as a sweep's values. If
     the `with` block comes to wait for calls of an offline model, `CallsNeeded` is raised with their batch.
     """
     chosen_method, options = _checked_arguments(problem, method, options)
     target_cv = options["target_cv"]
-    max_calls = options["max_calls"]
+    budget = budget_for(
+        problem, chosen_method, estimates, target_cv, options["max_calls"], options["store"] is not None
+    )
+    max_calls = budget.max_calls
     seed = options["seed"]
     with contextlib.ExitStack() as stack:
         dispatcher = stack.enter_context(contextlib.closing(_dispatcher(options["workers"], options["executor"])))
@@ -416,6 +430,7 @@ def open_campaign(
             evaluator=Evaluator(dispatcher, ledger),
             progress=options["progress"],
         )
+        run.is_cheap = budget.is_cheap
         coarse_model = problem.coarse_model if isinstance(problem, Problem) else None
         if coarse_model:
             assert isinstance(problem, Problem)
@@ -426,7 +441,7 @@ def open_campaign(
             run.decisions = Decisions(
                 ledger.store, question_digest(run, repr((chosen_method, run.seed, target_cv, max_calls)))
             )
-        campaign = Campaign(chosen_method, run)
+        campaign = Campaign(chosen_method, run, budget.warnings)
         try:
             yield campaign
         except Waiting as waiting:
@@ -445,7 +460,8 @@ def _checked_arguments(problem: object, method: Method | str, options: Options) 
     _check_problem(problem, chosen_method, options["store"])
     if options["target_cv"] is not None:
         options["target_cv"] = checks.fraction("target_cv", options["target_cv"])
-    options["max_calls"] = checks.whole_number("max_calls", options["max_calls"])
+    if options["max_calls"] is not None:
+        options["max_calls"] = checks.whole_number("max_calls", options["max_calls"])
     if options["seed"] is not None:
         options["seed"] = checks.whole_number("seed", options["seed"], 0)
     if options["progress"] is not None and not callable(options["progress"]):

@@ -177,6 +177,7 @@ class Search(Record, stored_as="Search"):
                 "the time; a rarer one could be missed."
             )
         where = "each input" if self.far_share is None else f"about {self.far_share:.0%} of the inputs at a time"
+        decimals = 1 if self.least_share > 0.005 else 3
         shared = ""
         if self.shared_among:
             shared = (
@@ -185,8 +186,8 @@ class Search(Record, stored_as="Search"):
             )
         return (
             f"{start}{self.clear:,} probes in a row, out to {self.width:.1f} sd in {where}, met no new failure "
-            f"region. One that fills {self.least_share:.1%} of that range is found {1 - self.miss_chance:.0%} of the "
-            f"time; a smaller one could be missed.{shared}"
+            f"region. One that fills {self.least_share:.{decimals}%} of that range is found "
+            f"{1 - self.miss_chance:.0%} of the time; a smaller one could be missed.{shared}"
         )
 
 

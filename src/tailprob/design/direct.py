@@ -21,8 +21,9 @@ from tailprob.design.search.by_runs import Root, root_by_runs
 from tailprob.design.search.crossings import JUMP
 from tailprob.design.targets import described, jump_warning, none_in_range, other_roots_warnings
 from tailprob.errors import ConvergenceError, InputError
-from tailprob.estimation import MAX_CALLS, Options, estimate
+from tailprob.estimation import Options, estimate
 from tailprob.methods.base import Method
+from tailprob.methods.budgets import MAX_CALLS
 from tailprob.problems.counting.failed_calls import FailedCalls
 from tailprob.problems.dynamics.excursion import Excursion, has_noise
 from tailprob.problems.problem import Problem
@@ -113,7 +114,7 @@ class _SameSeedRuns:
 
     def _budget_for(self, point: Point) -> int:
         """Return the next run's even share of the calls that are left, and raise a ConvergenceError if none are."""
-        calls_left = self._options.get("max_calls", MAX_CALLS) - self.calls - self.gradient_calls
+        calls_left = (self._options.get("max_calls") or MAX_CALLS) - self.calls - self.gradient_calls
         if calls_left < 1:
             raise ConvergenceError(f"The calls ran out before {described(self._names, point)}. Raise max_calls.")
         runs_left = max(self._expected_count - len(self._results), 1)

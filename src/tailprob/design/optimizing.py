@@ -40,6 +40,7 @@ from tailprob.design.targets import (
     index_range,
     indices_from,
 )
+from tailprob.engine.cheap.budget import ESTIMATES_OF_A_DESIGN
 from tailprob.errors import InputError
 from tailprob.estimates import Estimate
 from tailprob.estimation import Options, open_campaign
@@ -135,7 +136,7 @@ def optimize(
     side_constraints = SideConstraints(constraints, space, numbers, np.random.default_rng(0))
     cost_at = function_of_design("The cost", cost, space, numbers)
     cost_at(side_constraints.admitted(space.middle))  # A faulty cost is refused before any call is paid for.
-    with open_campaign(problem, method, **options) as campaign:
+    with open_campaign(problem, method, ESTIMATES_OF_A_DESIGN, **options) as campaign:
         # An offline search stores its choices, which hold for this cost and these constraints only.
         criteria = (cost, *constraints) if problem.model.is_offline else ()
         campaign.run.decisions.depend_on([identity_of(criterion) for criterion in criteria])

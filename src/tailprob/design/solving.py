@@ -24,6 +24,7 @@ from scipy import optimize
 
 from tailprob.basics.arrays import Array
 from tailprob.design.answers import Solution
+from tailprob.design.cheap_solving import solve_cheaply
 from tailprob.design.direct import Direct, solve_directly
 from tailprob.design.search.by_runs import (
     Root,
@@ -47,6 +48,7 @@ from tailprob.design.targets import (
     none_in_range,
     other_roots_warnings,
 )
+from tailprob.engine.cheap.budget import ESTIMATES_OF_A_DESIGN
 from tailprob.errors import InputError
 from tailprob.estimation import Options, open_campaign
 from tailprob.methods.base import Method
@@ -143,9 +145,11 @@ def solve(
     if isinstance(problem, Direct | Excursion):
         return solve_directly(problem, parameter, bounds, targets[None], method, **options)
     problem = design_problem(problem, [parameter])
-    with open_campaign(problem, method, **options) as campaign:
-        joint = JointSurrogate(campaign, Space(problem, {parameter: bounds}))
-        return _TargetSolver(joint, targets[None]).solution()
+    with open_campaign(problem, method, ESTIMATES_OF_A_DESIGN, **options) as campaign:
+        space = Space(problem, {parameter: bounds})
+        if campaign.run.is_cheap:
+            return solve_cheaply(campaign, space, targets[None])
+        return _TargetSolver(JointSurrogate(campaign, space), targets[None]).solution()
 
 
 class _TargetSolver:

@@ -102,12 +102,12 @@ def sweep(
     ranges = {
         name: Range(min(listed), max(listed), tuple(sorted(set(listed)))) for name, listed in values_by_name.items()
     }
-    with open_campaign(problem, method, **options) as campaign:
+    with open_campaign(problem, method, len(set(points)), **options) as campaign:
         space = Space(problem, ranges)
         distinct_points = sorted(set(points))
         effort = campaign.method.engine_effort()
         if effort is not None and (problem.dim <= MOST_INPUTS or problem.evidence):
-            outcomes = _by_the_engine(campaign, space, distinct_points, effort, smooth)
+            outcomes = outcomes_by_the_engine(campaign, space, distinct_points, effort, smooth)
         else:
             outcomes = _by_separate_runs(campaign, space, distinct_points)
         results_by_point = _with_errors_named(campaign, space, outcomes)
@@ -138,7 +138,9 @@ def _check_count(count: int) -> None:
         raise InputError(f"The sweep has {count:,} values, past the limit of {MOST_VALUES:,}.")
 
 
-def _by_the_engine(campaign: Campaign, space: Space, points: list[Point], effort: Effort, is_smooth: bool) -> Outcomes:
+def outcomes_by_the_engine(
+    campaign: Campaign, space: Space, points: list[Point], effort: Effort, is_smooth: bool
+) -> Outcomes:
     """Return the outcome at each point, from one run of the engine that has an integral for each.
 
     Parameters

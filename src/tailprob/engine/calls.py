@@ -145,6 +145,8 @@ class Reply(NamedTuple):
         The outputs behind that likelihood, with an array for each of the evidence's calls.
     earlier_steps
         In a service life, the calls at the earlier steps.
+    has_survived
+        For a cheap model in place of those, whether each failure has survived all the earlier steps.
     cost
         The model calls that the reply took, including checks and second tries.
     """
@@ -158,6 +160,7 @@ class Reply(NamedTuple):
     log_likelihood: Array
     evidence_outputs: tuple[Array, ...] = ()
     earlier_steps: EarlierSteps | None = None
+    has_survived: Mask | None = None
     cost: int = 0
 
     def survival(self) -> Array:

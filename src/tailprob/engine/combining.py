@@ -82,9 +82,10 @@ def estimate_of(question: Question, index: int, state: IntegralState) -> Integra
         is_correlated = integral.has_margin and (state.is_sharing or correction.survival is not None)
         return IntegralEstimate(correction.log_value, correction.cv, is_correlated, survival=correction.survival)
     if pool is not None and pool.tally.failures:
-        return IntegralEstimate(pool.tally.log_mean, sampling.cv_of(pool))
-    # This is the probability of observed data on the inputs alone, which is known without a model call.
-    if not integral.has_margin and integral.evidence is not None and not question.evidence[integral.evidence].calls:
+        # A cheap model's integrals share samples with their neighbours.
+        return IntegralEstimate(pool.tally.log_mean, sampling.cv_of(pool), is_correlated=state.plan is not None)
+    # This is the probability of observed data on the inputs or on a cheap model, which the posterior has integrated.
+    if not integral.has_margin and state.density.is_exact:
         return IntegralEstimate(state.density.log_evidence, state.density.evidence_cv)
     return IntegralEstimate(-math.inf, math.inf)
 
@@ -135,6 +136,8 @@ def reopen_integrals(engine: EngineSettings, state: EngineState) -> EngineState:
 
 def _owes_probes(task: Task, state: IntegralState) -> bool:
     """Return whether the integral's search for failure regions still lacks probes that it should make."""
+    if task.engine.is_cheap:
+        return False
     return state.search.clear < task.probes and not state.is_search_cut and not takes_plain_samples(task, state)
 
 

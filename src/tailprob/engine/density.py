@@ -84,6 +84,8 @@ class InputDensity(ABC):
         The coefficient of variation of that mean.
     has_evidence
         Whether the density is a posterior.
+    is_exact
+        Whether its likelihood rests on no surrogate, so that `log_evidence` is an estimate and not only a guess.
 
     The methods that are not abstract return what holds without evidence. `PosteriorDensity` overrides them.
     """
@@ -93,6 +95,7 @@ class InputDensity(ABC):
     log_evidence = 0.0
     evidence_cv = 0.0
     has_evidence = False
+    is_exact = True
 
     @property
     def dim(self) -> int:
@@ -180,6 +183,16 @@ class InputDensity(ABC):
         Both arrays have a row for each point. This default returns no rows, and `PosteriorDensity` overrides it.
         """
         return design_points[:0]
+
+    def within_failure(
+        self, rng: Rng, margin: Margin, frame: Gaussian, v: Array, log_weights: Array
+    ) -> tuple[Proposal, float] | None:
+        """Return a proposal for the likely failures of one region given the evidence, and their log probability.
+
+        The failing points `v` with their `log_weights` follow the Gaussian `frame` within that region, and are given
+        in its coordinates. The result is None if the evidence rules the region out, and always without evidence.
+        """
+        return None
 
     def weight_variance(self, u: Array, log_weights: Array) -> float:
         """Return the relative variance that errors of the predicted likelihood add to one importance sample.

@@ -16,6 +16,7 @@ data, whose likelihood weights the inputs.
 import math
 
 from tailprob.basics.arrays import Rng
+from tailprob.engine.estimators.importance_density import ImportanceDensity
 from tailprob.engine.stages import correcting, learning, proposing, sampling, searching
 from tailprob.engine.state import IntegralState, Stage
 from tailprob.engine.surrogates.coarse import for_sampling
@@ -32,6 +33,8 @@ def plan_next_stage(task: Task, state: IntegralState, rng: Rng) -> IntegralState
     """Return the integral's state with its next stage, refitting its surrogate where that is due."""
     if not task.integral.has_margin:
         return _plan_mean_weight(task, state, rng)
+    if task.engine.is_cheap:
+        return _plan_for_cheap_model(task, state, rng)
     # A walk is a series of calls that follows a failing probe. A new fit may explain that failure and save them.
     if searching.wants_second_look(task, state):
         state = searching.drop_explained_walks(task, learning.refit_surrogate(task, state, rng))
@@ -102,6 +105,18 @@ def drop_rough_surrogate(state: IntegralState) -> IntegralState:
     )
 
 
+def _plan_for_cheap_model(task: Task, state: IntegralState, rng: Rng) -> IntegralState:
+    """Return the state of a cheap model's integral with its next stage: first its search, and then its samples."""
+    plan = state.plan
+    if plan is None:
+        return state._replace(stage=Stage.SEARCH)
+    log_bound = None if state.pool else _log_bound(task, state)
+    if log_bound is not None:
+        return state._replace(stage=Stage.DONE, log_bound=log_bound)
+    density = ImportanceDensity(defensive=plan.proposal, candidates=plan.proposal, is_plain=plan.is_plain)
+    return sampling.plan_next_round(task, state._replace(sampling=state.sampling._replace(density=density)), rng)
+
+
 def _is_mid_search(state: IntegralState) -> bool:
     """Return whether the search goes on without a new fit: it has failures to follow, or its probes met none."""
     if state.learning.surrogate is None and not state.learning.is_dropped and state.sampling.density is None:
@@ -120,10 +135,10 @@ def _log_bound(task: Task, state: IntegralState) -> float | None:
     """
     if task.is_search_only:
         return 0.0
-    has_looked = state.learning.surrogate is not None or state.search.clear >= task.probes
+    has_looked = bool(state.plan or state.learning.surrogate) or state.search.clear >= task.probes
     if state.log_probability < task.log_floor and has_looked and not len(state.search.lost):
         return min(max(task.log_floor, state.log_probability + math.log(BOUND_FACTOR)), 0.0)
-    if learning.is_ruled_out(state):
+    if state.plan is None and learning.is_ruled_out(state):
         return state.log_probability
     return None
 
@@ -131,11 +146,10 @@ def _log_bound(task: Task, state: IntegralState) -> float | None:
 def _plan_mean_weight(task: Task, state: IntegralState, rng: Rng) -> IntegralState:
     """Return the state with the next stage of an integral without a margin, which is the probability of the evidence.
 
-    It is done at once if the likelihood needs no model call. Otherwise it trains while that pays, and is then estimated
+    It is done at once if the likelihood is known exactly. Otherwise it trains while that pays, and is then estimated
     by a correction or by importance sampling. It needs no search, since the posterior has been searched already.
     """
-    assert task.integral.evidence is not None
-    if not task.question.evidence[task.integral.evidence].calls:
+    if state.density.is_exact:
         return state._replace(stage=Stage.DONE)
     if state.correction is not None:
         state = correcting.plan_next_round(task, state)

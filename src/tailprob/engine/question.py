@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Rng
+from tailprob.basics.arrays import Array, Indices, Rng
 from tailprob.engine.calls import NO_SETTING, Calls, EarlierSteps, Query
 from tailprob.engine.density import InputDensity
 from tailprob.engine.estimators.correction import SurvivalFactor
@@ -138,7 +138,14 @@ class Survival(Protocol):
 
     The "first failures" of a step are those with no failure at an earlier one. `states` has the progress of each step's
     integral.
+
+    Attributes
+    ----------
+    renewed
+        The columns of u that are drawn anew at each step.
     """
+
+    renewed: Indices
 
     def log_guess(self, index: int) -> float:
         """Return a low guess at the log share of step `index`'s failures that are first failures."""
@@ -222,7 +229,8 @@ class Question(ABC):
         `u` has shape (points, dim). This default drops the columns that only the evidence uses, whatever the `index`. A
         subclass overrides it where an integral calls the model elsewhere than at u.
         """
-        return u[:, : self.reader.problem.dim]
+        dim = self.reader.problem.dim
+        return u if u.shape[1] == dim else u[:, :dim]
 
     def margins(self, index: int, u: Array, outputs: Array) -> Array:
         """Return the (points, elements) margins of integral `index`, from the model's `outputs` at `u`."""

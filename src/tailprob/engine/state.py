@@ -34,6 +34,7 @@ from tailprob.proposals.base import Proposal
 from tailprob.regions.coverage import index_of
 from tailprob.regions.region_search import RegionSearch
 from tailprob.regions.tuning import LOG_LEAST_REGION_SHARE
+from tailprob.result import Search
 from tailprob.sampling.diagnostics import Tally
 from tailprob.surrogates.kriging import Kriging
 
@@ -182,6 +183,31 @@ class SamplePool(NamedTuple):
     misjudged: Tally = Tally()
 
 
+class CheapPlan(NamedTuple):
+    """What the search of a cheap model has found for one integral, and how that is to be sampled.
+
+    Attributes
+    ----------
+    proposal
+        The importance density. Integrals that have the very same one share their samples.
+    log_probability, variance
+        The log failure probability and the relative variance, as a pilot has shown them.
+    least_samples
+        The number of samples from which the estimate's error holds.
+    search
+        The record of the search, or None if failure is so common that it needed none.
+    is_plain
+        Whether the proposal follows the inputs' own density.
+    """
+
+    proposal: Proposal
+    log_probability: float
+    variance: float
+    least_samples: int
+    search: Search | None
+    is_plain: bool = False
+
+
 class IntegralState(NamedTuple):
     """The progress of one integral.
 
@@ -207,6 +233,8 @@ class IntegralState(NamedTuple):
         The number of rows of `calls` that the search has looked through for unexplained failures.
     is_sharing
         Whether its surrogate is the one that several integrals share.
+    plan
+        With a cheap model, what its search has found, once that is done.
     pool
         Its estimate by importance sampling, once begun.
     correction
@@ -255,6 +283,7 @@ class IntegralState(NamedTuple):
     spent: int = 0
     screened: int = 0
     is_sharing: bool = False
+    plan: CheapPlan | None = None
     pool: SamplePool | None = None
     correction: Correction | None = None
     refuted_variance: float = math.inf
@@ -280,10 +309,13 @@ class IntegralState(NamedTuple):
     def log_probability(self) -> float:
         """The best guess at the log probability, given any evidence. It sets scales, and is never the result.
 
-        With two or more weighted failures of the true model, it is their estimate. Otherwise it is the sum over the
-        half-spaces beyond the search's design points, or the surrogate's prediction if the surrogate is good and
-        predicts more, or if there is no such half-space. In a service life those count first failures only.
+        With a cheap model it is the plan's. With two or more weighted failures of the true model, it is their estimate.
+        Otherwise it is the sum over the half-spaces beyond the search's design points, or the surrogate's prediction if
+        the surrogate is good and predicts more, or if there is no such half-space. In a service life those count first
+        failures only.
         """
+        if self.plan is not None:
+            return self.log_survival + self.plan.log_probability
         if self.sampling.failures.size > 1:
             return self.sampling.failures.log_integral - self.density.log_evidence
         log_predicted = self.learning.prediction.log_probability if self.learning.prediction else -math.inf

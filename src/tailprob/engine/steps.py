@@ -5,7 +5,8 @@ round, every unfinished integral asks for points according to its stage: it trai
 regions, corrects the surrogate by its residuals, or draws importance samples. `tell` ends by planning the next stages.
 
 Neither step calls the model or changes its arguments, so the rounds so far are all that a run needs to go on. A coarse
-model is called from within them, as the cheap function that it is.
+model is called from within them, as the cheap function that it is. A cheap model needs no surrogate: the driver
+searches it in one go (see `cheap`), and only its samples come through these steps.
 
 `engine` has the fixed options of the run, and `question` has its integrals, which are the probabilities to estimate and
 are named by their `index`. A `state` is the progress of the whole run (`EngineState`) or of one integral
@@ -23,6 +24,7 @@ import numpy as np
 
 from tailprob.engine import combining, planning, weighting
 from tailprob.engine.calls import Calls, Query, Reply, Role, is_exploring
+from tailprob.engine.cheap import samples as shared_samples
 from tailprob.engine.estimators.failures import TrueFailures
 from tailprob.engine.sharing import cross_checks, schedule
 from tailprob.engine.stages import correcting, learning, sampling, searching
@@ -48,7 +50,7 @@ def start(engine: EngineSettings, stored: Sequence[Calls], evidence_calls: Calls
     with one_thread():
         all_calls = Calls.joined([*stored, evidence_calls])
         densities = weighting.first_densities(question, all_calls, functools.partial(engine.rng, 0, 2))
-        is_shared = sum(integral.has_margin for integral in question.integrals) > 1
+        is_shared = sum(integral.has_margin for integral in question.integrals) > 1 and not engine.is_cheap
         states = [
             IntegralState(
                 density=densities[index],
@@ -65,7 +67,7 @@ def start(engine: EngineSettings, stored: Sequence[Calls], evidence_calls: Calls
         state = EngineState(tuple(states), evidence_calls)
         tasks = Tasks(engine, state)
         state = state.with_integrals({k: _with_stored(tasks(k), integral) for k, integral in enumerate(states)})
-        return _plan(engine, state)
+        return planned(engine, state)
 
 
 def ask(engine: EngineSettings, state: EngineState) -> dict[int, Query]:
@@ -73,6 +75,8 @@ def ask(engine: EngineSettings, state: EngineState) -> dict[int, Query]:
 
     The query of an integral that the budget has no room for is empty.
     """
+    if engine.is_cheap:
+        return shared_samples.ask(engine, state)
     tasks = Tasks(engine, state)
     calls_left = engine.budget - state.spent
     queries = {}
@@ -109,9 +113,10 @@ def tell(
                 changed[index] = integral._replace(error=reply, stage=Stage.DONE, is_sharing=False)
         spent = state.spent + sum(reply.cost for reply in answered.values())
         after = state.with_integrals(changed)._replace(spent=spent)
-        after = cross_checks.apply_round(tasks, after, queries, answered)
-        after = weighting.with_evidence_calls(engine, after, queries, answered)
-        return _plan(engine, after._replace(round=state.round + 1))
+        if not engine.is_cheap:
+            after = cross_checks.apply_round(tasks, after, queries, answered)
+            after = weighting.with_evidence_calls(engine, after, queries, answered)
+        return planned(engine, after._replace(round=state.round + 1))
 
 
 def _with_stored(task: Task, state: IntegralState) -> IntegralState:
@@ -194,22 +199,26 @@ def _with_round_counted(task: Task, state: IntegralState, query: Query, reply: R
 
 def _stage_of(query: Query) -> Stage:
     """Return the stage that a query belongs to, judged by the roles of its points."""
-    if np.isin(query.roles, (Role.TRAINING, Role.REPEAT, Role.PROFILE)).any():
+    roles = set(np.flatnonzero(np.bincount(query.roles)).tolist())
+    if roles & {Role.TRAINING, Role.REPEAT, Role.PROFILE}:
         return Stage.LEARN
-    if Role.BOUNDARY in query.roles:
+    if Role.BOUNDARY in roles:
         return Stage.CORRECT
-    if Role.PILOT in query.roles:
+    if Role.PILOT in roles:
         return Stage.PILOT
-    return Stage.SAMPLE if Role.SAMPLE in query.roles else Stage.SEARCH
+    return Stage.SAMPLE if Role.SAMPLE in roles else Stage.SEARCH
 
 
-def _plan(engine: EngineSettings, state: EngineState) -> EngineState:
+def planned(engine: EngineSettings, state: EngineState) -> EngineState:
     """Return the state with every next stage. All are done only when the question's values need nothing more."""
     state = _plan_each(engine, state)
     for _ in range(_REOPENINGS):
         if not state.is_done:
             break
-        state = _plan_each(engine, combining.reopen_integrals(engine, state))
+        reopened = combining.reopen_integrals(engine, state)
+        if all(after is before for after, before in zip(reopened.integrals, state.integrals)):
+            break
+        state = _plan_each(engine, reopened)
     return state
 
 
@@ -217,10 +226,10 @@ def _plan_each(engine: EngineSettings, state: EngineState) -> EngineState:
     """Return the state with a next stage for the integrals that share a surrogate, and then for the others."""
     state = schedule.plan_next_stages(engine, state)
     tasks = Tasks(engine, state)
-    planned = {}
+    changed = {}
     for index, integral in enumerate(state.integrals):
         if integral.stage is Stage.UNPLANNED and not integral.is_sharing:
             task = tasks(index)
             rng = task.rng(2 * integral.rounds - 1) if integral.rounds else task.rng()
-            planned[index] = planning.plan_next_stage(task, integral, rng)
-    return state.with_integrals(planned)
+            changed[index] = planning.plan_next_stage(task, integral, rng)
+    return state.with_integrals(changed)

@@ -65,6 +65,8 @@ class EngineSettings(NamedTuple):
         The seed of all the run's random streams.
     has_gradient, has_coarse
         Whether the run has the model's own gradient, and a coarse model.
+    is_cheap
+        Whether the model is so cheap that it serves as its own surrogate.
     fills_rounds
         Whether short rounds are filled up to the batch size, as they are if the user has given one.
     """
@@ -82,6 +84,7 @@ class EngineSettings(NamedTuple):
     entropy: int
     has_gradient: bool = False
     has_coarse: bool = False
+    is_cheap: bool = False
     fills_rounds: bool = True
 
     def rng(self, *key: int) -> Rng:

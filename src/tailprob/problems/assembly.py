@@ -118,6 +118,20 @@ def gradient_model_of(
     return gradient_model
 
 
+def cheapness(
+    cheap: bool | None, spec: ModelSpec, limit_states: Mapping[str, object] | None, *, has_coarse: bool
+) -> bool:
+    """Return whether a problem is cheap: as the user says, or else if it is made of formulas alone."""
+    if cheap is None:
+        are_limit_states_formulas = all(isinstance(mode, str) for mode in (limit_states or {}).values())
+        return isinstance(spec, str | Mapping | None) and are_limit_states_formulas and not has_coarse
+    if checks.flag("cheap", cheap) and isinstance(spec, Command | Offline):
+        raise InputError("cheap is for a model that takes microseconds, and a program cannot. Leave it out.")
+    if cheap and has_coarse:
+        raise InputError("A cheap model needs no coarse one. Leave out either cheap or coarse.")
+    return bool(cheap)
+
+
 def declared_modes(spec: ModelSpec, limit_states: Mapping[str, object] | None) -> tuple[str, ...] | None:
     """Return the names of the failure modes, or None if only a call of the model can show them."""
     if limit_states:

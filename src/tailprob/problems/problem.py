@@ -32,6 +32,7 @@ from tailprob.models.storage.ledger import RowLayout
 from tailprob.problems.assembly import (
     ModelSpec,
     arguments_of,
+    cheapness,
     check_before_any_call,
     checked_parameters,
     declared_modes,
@@ -42,6 +43,7 @@ from tailprob.problems.assembly import (
 )
 from tailprob.problems.evidence import Evidence
 from tailprob.problems.likelihoods import Likelihood
+from tailprob.problems.reused_points import values_at
 from tailprob.problems.systems.gates import ANY, parse_gate
 from tailprob.problems.systems.limit_states import LimitState, LimitStates, identity_of
 from tailprob.problems.systems.system import check_mode
@@ -91,6 +93,9 @@ class Problem:
         It says where to look, and the answer is still the fine model's.
     coarse_cost : float, optional
         The cost of a call of the coarse model, in calls of the fine one. The default is 0.01.
+    cheap : bool, optional
+        Whether a call costs only microseconds. "auto" then fits no surrogate: it makes many more calls in less time,
+        and searches with 10,000 probes. By default, a problem is cheap if it is made of formulas alone.
 
     Attributes
     ----------
@@ -98,6 +103,8 @@ class Problem:
         The joint distribution of the inputs.
     parameters : dict
         The values of the parameters, by name.
+    cheap : bool
+        Whether the model counts as cheap.
     evidence : tuple of Evidence
         What `given` has added.
     warnings : tuple of str
@@ -139,6 +146,7 @@ class Problem:
     period: tuple[float, str] | None = None
     coarse_model: Model | None = None
     coarse_cost = 0.01
+    cheap = False
     vectorized = True
     evidence: tuple[Evidence, ...] = ()
     _unused_names: frozenset[str] = frozenset()
@@ -161,6 +169,7 @@ class Problem:
         period: float | str | None = None,
         coarse: ModelSpec = None,
         coarse_cost: float | None = None,
+        cheap: bool | None = None,
     ) -> None:
         # This must come first, while the arguments are the only local names.
         self._init_arguments: dict[str, Any] = {name: value for name, value in locals().items() if name != "self"}
@@ -189,6 +198,7 @@ class Problem:
         self.arguments = arguments
         self.vectorized = vectorized
 
+        self.cheap = cheapness(cheap, limit_state, limit_states, has_coarse=coarse is not None)
         if coarse is not None:
             self._add_coarse(coarse, coarse_cost, vectorized=vectorized, block=None)
         elif coarse_cost is not None:
@@ -247,6 +257,11 @@ class Problem:
     def dim(self) -> int:
         """The number of independent standard normals behind the inputs."""
         return self.inputs.dim
+
+    @property
+    def is_declared_cheap(self) -> bool:
+        """Whether the user has said that the model is cheap, so that it is not only so by default."""
+        return self.cheap and bool(self._init_arguments["cheap"])
 
     @functools.cached_property
     def arguments(self) -> Arguments:
@@ -491,10 +506,13 @@ class Problem:
     def model_rows(self, u: Array) -> Array:
         """Return what the model is given at the points u, of shape (n, dim): x, followed by the parameters."""
         with np.errstate(over="ignore"):
-            x = self.inputs.to_x(u)
+            x = values_at(self.inputs, u)
         if not self.parameters:
             return x
-        return np.hstack([x, np.tile(list(self.parameters.values()), (len(x), 1))])
+        rows = np.empty((len(x), x.shape[1] + len(self.parameters)), order="F")
+        rows[:, : x.shape[1]] = x
+        rows[:, x.shape[1] :] = list(self.parameters.values())
+        return rows
 
     def row_layout(self) -> RowLayout:
         """Return the description of the columns of `model_rows` that a store needs.

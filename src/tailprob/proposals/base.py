@@ -110,9 +110,9 @@ class Mixture(Proposal, stored_as="Mixture"):
         """Draw points with shape (count, dim), each from a component that is picked by its share."""
         labels = draw_indices(rng, self.weights, count)
         u = np.empty((count, self.dim))
-        for label in np.unique(labels):
-            is_chosen = labels == label
-            u[is_chosen] = self.components[label].sample(rng, int(is_chosen.sum()))
+        for label in np.flatnonzero(np.bincount(labels)).tolist():
+            rows = np.flatnonzero(labels == label)
+            u[rows] = self.components[label].sample(rng, len(rows))
         return u
 
     def log_ratio(self, u: Array) -> Array:
@@ -121,7 +121,8 @@ class Mixture(Proposal, stored_as="Mixture"):
 
     def log_parts(self, u: Array) -> Array:
         """Return log(weight_k q_k(u) / phi(u)) for each point and component k, with shape (n, components)."""
-        log_ratios = np.column_stack([component.log_ratio(u) for component in self.components])
+        # Each component's column is contiguous, which makes sums over the components many times faster.
+        log_ratios = floats([component.log_ratio(u) for component in self.components]).T
         return floats(log_ratios + np.log(self.weights))
 
     def responsibilities(self, u: Array) -> Array:

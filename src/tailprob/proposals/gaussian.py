@@ -122,7 +122,7 @@ class ShiftedNormals(Proposal, stored_as="ShiftedNormals"):
 
     def log_ratio(self, u: Array) -> Array:
         """Return log q(u) - log phi(u) for each row of `u`."""
-        log_terms = u @ self.centres.T
+        log_terms = (self.centres @ u.T).T  # This layout makes the sum over the centres many times faster.
         log_terms += np.log(self.weights) - squared_norms(self.centres) / 2
         return log_sum_rows(log_terms)
 

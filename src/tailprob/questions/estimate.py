@@ -87,11 +87,12 @@ def family_result(
     regions = question.evidence[evidence_number].regions
     run.unreliable_reasons += regions.unreliable_reasons
     run.warnings += [*regions.warnings, *question.evidence_warnings(run, outcome, index)]
-    result = result_of(run, outcome, tasks, values, index, is_unfinished=not regions.is_complete)
     # A sweep keeps fewer points, since each of its results holds them.
     count = posterior_count(run.dim) if question.result_count <= 2 else _LEAST_POSTERIOR_POINTS
-    denominator = question.result_count + evidence_number
-    return replace(result, _posterior=posterior_points(run.rng, outcome, denominator, count))
+    # These points come first, since a cheap model is called for them and the result counts those calls.
+    posterior = posterior_points(run.rng, outcome, question.result_count + evidence_number, count)
+    result = result_of(run, outcome, tasks, values, index, is_unfinished=not regions.is_complete)
+    return replace(result, _posterior=posterior)
 
 
 def posterior_count(dim: int) -> int:

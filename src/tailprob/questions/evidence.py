@@ -26,7 +26,7 @@ from tailprob.questions.likelihood import JointLikelihood, Occasion
 from tailprob.questions.particles import Judge
 from tailprob.questions.posterior import PosteriorDensity
 from tailprob.questions.posterior_modes import HalfSpace, PosteriorMode, posterior_mode, refined
-from tailprob.questions.predicted_likelihood import OutputSurrogate, PredictedLikelihood
+from tailprob.questions.predicted_likelihood import OutputSurrogate, PredictedLikelihood, TrueOutputs
 
 # Evidence gets a warning under this chance. A larger one would also name what is merely surprising.
 UNLIKELY = 1e-3
@@ -55,11 +55,14 @@ class WeightOfEvidence(JointLikelihood):
     ----------
     regions
         What the search for the evidence's explanations has found. It is set before the engine runs.
+    true_outputs
+        For a cheap model, its outputs on each occasion that needs it. That search sets them too.
     """
 
     def __init__(self, occasions: Sequence[Occasion], dim: int, reader: MarginReader) -> None:
         super().__init__(occasions, dim, reader)
         self.regions = EvidenceRegions(design_points=np.zeros((0, dim)), unlearnt=np.zeros((0, dim)))
+        self.true_outputs: Sequence[TrueOutputs] = ()
 
     def density(self, rng: Rng, calls: Calls, earlier: InputDensity | None) -> PosteriorDensity:
         """Return the posterior as far as these model `calls` show it, starting from an `earlier` one if there is one.
@@ -75,7 +78,7 @@ class WeightOfEvidence(JointLikelihood):
         if isinstance(earlier, PosteriorDensity):
             earlier_surrogates = earlier.likelihood.surrogates
         centre = np.zeros((1, self.dim)) if earlier is None else earlier.centre[None]
-        surrogates = [
+        surrogates: Sequence[OutputSurrogate | TrueOutputs] = self.true_outputs or [
             OutputSurrogate(rng, occasion, calls, centre=occasion.points(centre)[0], earlier=earlier_surrogate)
             for occasion, earlier_surrogate in zip(self.calls, earlier_surrogates)
         ]

@@ -2,8 +2,8 @@
 
 The probability of the evidence is an integral with hidden regions of its own, such as a rare defect that explains a
 measurement. So each number in the evidence (a "finding") is made a margin, which is <= 0 where the inputs reach what
-was found, and the search for failure regions looks for those. Evidence on the inputs costs no call. Evidence on the
-model's outputs gets a run of the engine that learns and searches, and estimates nothing.
+was found, and the search for failure regions looks for those. That is free for evidence on the inputs or on a cheap
+model. Evidence on another model's outputs gets a run of the engine that learns and searches, and estimates nothing.
 
 A region is given by its design point, which is its nearest point in standard normal space. The model's "rows" are the
 physical values that it is called with.
@@ -40,6 +40,7 @@ from tailprob.problems.problem import Problem
 from tailprob.problems.systems.margins import MarginReader
 from tailprob.questions.evidence import WeightOfEvidence
 from tailprob.questions.likelihood import Occasion
+from tailprob.questions.predicted_likelihood import TrueOutputs
 from tailprob.regions.region_search import RegionSearch, SearchSettings, ask_search, tell_search
 from tailprob.regions.steps import Steps
 from tailprob.regions.tuning import PROBES
@@ -85,16 +86,18 @@ def search_evidence(run: Run, evidence: WeightOfEvidence, effort: Effort) -> Non
 
     Any model calls are charged to `run`. The regions are also kept in its call log, from which later runs reuse them.
     """
+    if run.is_cheap:
+        evidence.true_outputs = [TrueOutputs(run, evidence.reader, occasion) for occasion in evidence.calls]
     digest = _digest_of(evidence)
     if digest not in run.call_log.evidence_regions:
         # The search has a stream of its own, so that the run's later draws do not depend on how long it took.
         rng = np.random.default_rng([run.seed, int(digest[:8], 16)])
         with one_thread():
-            on_inputs = _regions_on_inputs(rng, evidence)
-        regions = EvidenceRegions(design_points=on_inputs, unlearnt=on_inputs[:0])
-        if evidence.calls:
+            for_free = _regions_for_free(rng, evidence)
+        regions = EvidenceRegions(design_points=for_free, unlearnt=for_free[:0])
+        if evidence.calls and not run.is_cheap:
             regions = _regions_on_outputs(run, rng, evidence, effort, digest)
-            regions = regions._replace(design_points=np.vstack([on_inputs, regions.design_points]))
+            regions = regions._replace(design_points=np.vstack([for_free, regions.design_points]))
         run.call_log.evidence_regions[digest] = regions
     evidence.regions = run.call_log.evidence_regions[digest]
 
@@ -158,26 +161,35 @@ def _findings(
     return [_Finding(occasion, margin_of(column), float(surprises[column])) for column in columns]
 
 
-def _regions_on_inputs(rng: Rng, evidence: WeightOfEvidence) -> Array:
-    """Return the design points, one a row, of the most surprising findings that need no model call."""
+def _regions_for_free(rng: Rng, evidence: WeightOfEvidence) -> Array:
+    """Return the design points, one a row, of the most surprising findings on the inputs or on a cheap model."""
     plain = rng.standard_normal((_PLAIN_SAMPLES, evidence.dim))
     is_plain = np.ones(_PLAIN_SAMPLES, bool)
     findings = []
     for occasion in evidence.occasions:
         rows = occasion.rows(plain)
+        outputs = _free_outputs(evidence, occasion, occasion.points(plain))
         for piece in occasion.likelihoods:
-            if not piece.needs_model:
-                findings += _findings(occasion, piece, evidence.reader, rows, outputs=rows[:, :0], is_plain=is_plain)
+            if outputs.shape[1] or not piece.needs_model:
+                findings += _findings(occasion, piece, evidence.reader, rows, outputs, is_plain)
     findings.sort(key=lambda finding: -finding.surprise)
     design_points = [np.zeros((0, evidence.dim))]
     for finding in findings[:_MOST_SEARCHED]:
         if finding.surprise > _SURPRISING:
-            design_points.append(_lifted(_search_without_calls(rng, finding), finding.occasion, evidence.dim))
+            design_points.append(_lifted(_search_for_free(rng, evidence, finding), finding.occasion, evidence.dim))
     return np.vstack(design_points)
 
 
-def _search_without_calls(rng: Rng, finding: _Finding) -> Array:
-    """Return the design points of a finding that needs no model call, in its occasion's standard normal space."""
+def _free_outputs(evidence: WeightOfEvidence, occasion: Occasion, u: Array) -> Array:
+    """Return a cheap model's outputs at an occasion's points `u`. Otherwise the result has no columns."""
+    for outputs_at in evidence.true_outputs:
+        if outputs_at.occasion is occasion:
+            return outputs_at(u)
+    return u[:, :0]
+
+
+def _search_for_free(rng: Rng, evidence: WeightOfEvidence, finding: _Finding) -> Array:
+    """Return the design points of a finding that needs no costly call, in its occasion's standard normal space."""
     problem = finding.occasion.problem
     search = RegionSearch.start(problem.dim)
     settings = SearchSettings(
@@ -188,8 +200,10 @@ def _search_without_calls(rng: Rng, finding: _Finding) -> Array:
             break
         batch = ask_search(search, settings, rng, least=PROBES, most=10**6, fills=False)
         # Inputs whose values were seen on the occasion are held at those values.
-        rows = problem.model_rows(problem.inputs.with_scores(batch.u, finding.occasion.fixed))
-        g = np.nan_to_num(finding.margin(rows, rows[:, :0]), nan=1e100)
+        u = problem.inputs.with_scores(batch.u, finding.occasion.fixed)
+        g = np.nan_to_num(
+            finding.margin(problem.model_rows(u), _free_outputs(evidence, finding.occasion, u)), nan=1e100
+        )
         search = tell_search(search, settings, batch, g, is_refused=np.zeros(len(g), bool), gradients=batch.u[:0])
     return search.found
 

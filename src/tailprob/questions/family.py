@@ -176,7 +176,7 @@ class IntegralFamily(Question):
         the densities without an estimate of the integrals.
         """
         calls = Calls.none(self.dim)
-        if any(evidence.calls for evidence in self.evidence):
+        if any(evidence.calls for evidence in self.evidence) and not run.is_cheap:
             # The text names this selection of calls, so that a resumed run gets the same ones.
             earlier = earlier_calls(run, self, f"densities {run.seed}")
             calls = Calls.joined([*earlier.by_integral, earlier.for_evidence])

@@ -38,7 +38,7 @@ from tailprob.proposals.base import Mixture, Proposal, StandardNormal
 from tailprob.proposals.framed import Framed, fitted_density, fitted_frame, unwhitened, whitened
 from tailprob.proposals.gaussian import Gaussian, ShiftedNormals
 from tailprob.questions.particles import LEAST_LOG_WEIGHT, Judge, PosteriorParticles, descended, resampled
-from tailprob.questions.posterior_modes import DEEPEST, HalfSpace, PosteriorMode, posterior_mode
+from tailprob.questions.posterior_modes import DEEPEST, HalfSpace, PosteriorMode, mode_from, posterior_mode
 from tailprob.questions.predicted_likelihood import PredictedLikelihood
 from tailprob.regions.known import TangentPlanes
 from tailprob.regions.tuning import CLOSE
@@ -113,6 +113,7 @@ class PosteriorDensity(InputDensity):
         earlier: InputDensity | None,
     ) -> None:
         self.likelihood = likelihood
+        self.is_exact = not likelihood.surrogates
         self.modes = modes
         self._judge = judge
         self._log_mode_shares = floats([mode.log_mass for mode in modes]) - max(mode.log_mass for mode in modes)
@@ -290,6 +291,21 @@ class PosteriorDensity(InputDensity):
         shares = best_shares(log_ratios, weights / weights.sum())
         shares[:2] = np.maximum(shares[:2], DEFENSIVE_SHARE)
         return Mixture.of(components, shares)
+
+    def within_failure(
+        self, rng: Rng, margin: Margin, frame: Gaussian, v: Array, log_weights: Array
+    ) -> tuple[Proposal, float] | None:
+        """Carry a region's failures from the `frame` to the posterior, and return their proposal and log probability."""
+
+        def judge(points: Array) -> tuple[Array, Array]:
+            """Return the log of the posterior over the frame, and an excess that rules out all the safe points."""
+            u = unwhitened(frame, points)
+            logs, excess = self._judge(u)
+            return logs - frame.log_ratio(u), np.where(margin(u) <= 0, excess, np.inf)
+
+        start = v[resampled(rng, normalised(log_weights), min(300 + 4 * self.dim, 1000))]
+        mode = mode_from(rng, judge, start, log_sum(log_weights))
+        return None if mode is None else (Framed(mode.proposal, frame), mode.log_mass - self.log_evidence)
 
     def weight_variance(self, u: Array, log_weights: Array) -> float:
         """Return the relative variance that the predicted likelihood's errors add to a sample of these points."""

@@ -126,6 +126,16 @@ def posterior_mode(
         start = within.sample(rng, count)
         log_mass = float(special.log_ndtr(-within.height))
         judge = _confined(judge, within)
+    return mode_from(rng, judge, start, log_mass)
+
+
+def mode_from(rng: Rng, judge: Judge, start: Array, log_mass: float) -> PosteriorMode | None:
+    """Move the points `start` until they follow the likelihood, and return their mode, or None if they never do.
+
+    They are standard normal points within a set that has the log probability `log_mass`, and that the `judge` keeps
+    them in.
+    """
+    count = len(start)
     population = PosteriorParticles.of(start, judge, power=0, log_mass=log_mass)
     population = descended(rng, population, judge, deepest=DEEPEST + log_mass)
     # The level is the largest excess that a particle may have, so at 0 the evidence rules out none of them.

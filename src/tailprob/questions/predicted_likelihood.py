@@ -11,19 +11,23 @@ nearest point to the origin, and "particles" are the points that are moved to fo
 
 import functools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from tailprob.basics.arrays import Array, Mask, Rng, floats, log_sum_rows, squared_norms, thinned, unit_rows
 from tailprob.engine.calls import Calls
+from tailprob.engine.running.evaluation import ModelCalls, outputs_of
 from tailprob.engine.surrogates.interface import remoteness
 from tailprob.engine.surrogates.kriging import training_rows
 from tailprob.engine.tuning import FIRST_CALLS
 from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.problems.counting.budget import HUGE
 from tailprob.problems.likelihoods import Agreement
+from tailprob.problems.systems.margins import MarginReader
 from tailprob.questions.likelihood import JointLikelihood, Occasion
 from tailprob.questions.particles import FARTHEST, LEAST_LOG_WEIGHT, Judge
+from tailprob.sampling.run import Run
 from tailprob.surrogates.features import InputFeatures
 from tailprob.surrogates.kernel import Metric
 from tailprob.surrogates.kriging import Data, Kriging
@@ -120,6 +124,18 @@ class OutputSurrogate:
         return self.process.restore(self.process.means(u))
 
 
+class TrueOutputs(NamedTuple):
+    """A cheap model's own outputs on one `occasion`, in place of a surrogate of them. The `run` counts the calls."""
+
+    run: Run
+    reader: MarginReader
+    occasion: Occasion
+
+    def __call__(self, u: Array) -> Array:
+        """Return the outputs at the points `u`, with shape (n, outputs). They are NaN where a call gives no number."""
+        return outputs_of(self.run, self.reader, ModelCalls(self.occasion.problem, u))
+
+
 class PredictedLikelihood:
     """A joint likelihood, with surrogates in place of the model.
 
@@ -128,20 +144,24 @@ class PredictedLikelihood:
     likelihood
         The true likelihood.
     surrogates
-        A surrogate for each occasion that needs the model.
+        A surrogate for each occasion that needs the model. A cheap model gives its `TrueOutputs` in their place, and
+        the attribute is then empty.
     unlearnt
         Design points beyond which the search found inputs that explain the evidence, where a surrogate did not expect
         them. The likelihood is taken to be at least 0.1 there, whatever the surrogates say.
     """
 
-    def __init__(self, likelihood: JointLikelihood, surrogates: Sequence[OutputSurrogate], unlearnt: Array) -> None:
+    def __init__(
+        self, likelihood: JointLikelihood, surrogates: Sequence[OutputSurrogate | TrueOutputs], unlearnt: Array
+    ) -> None:
         self.likelihood = likelihood
-        self.surrogates = surrogates
+        self._outputs = surrogates
+        self.surrogates = [surrogate for surrogate in surrogates if isinstance(surrogate, OutputSurrogate)]
         self.unlearnt = unlearnt
 
     def outputs(self, u: Array) -> list[Array]:
         """Return the predicted outputs at the points `u`, with an array for each occasion that needs the model."""
-        return [surrogate(occasion.points(u)) for surrogate, occasion in zip(self.surrogates, self.likelihood.calls)]
+        return [surrogate(occasion.points(u)) for surrogate, occasion in zip(self._outputs, self.likelihood.calls)]
 
     def agreements(self, u: Array) -> Iterator[Agreement]:
         """Return how well the points `u` are predicted to agree with each piece of evidence in turn."""

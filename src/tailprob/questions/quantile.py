@@ -8,17 +8,18 @@ the user's settings of the default method, such as the batch size. The `question
 margins, and a `density` is that of the inputs, given any evidence.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from tailprob.basics.arrays import Array, Rng, floats
 from tailprob.engine.calls import Calls, Role
-from tailprob.engine.density import InputDensity
+from tailprob.engine.cheap.model import margin_at
+from tailprob.engine.density import InputDensity, Margin
 from tailprob.engine.running.driver import Effort
 from tailprob.engine.running.earlier_calls import earlier_calls
 from tailprob.engine.running.evaluation import ModelCalls, outputs_of
-from tailprob.engine.surrogates.interface import Surrogate
 from tailprob.engine.surrogates.kriging import fit_own_surrogate
 from tailprob.engine.tuning import FIRST_CALLS
 from tailprob.models.calling.blas import one_thread
@@ -27,6 +28,7 @@ from tailprob.problems.systems.margins import MarginReader
 from tailprob.questions.family import IntegralFamily
 from tailprob.regions.coverage import index_of
 from tailprob.sampling.run import Run
+from tailprob.surrogates.warps import spread_of
 
 # A round makes this many calls. More give a steadier median, and cost as many calls.
 _CALLS_PER_ROUND = 16
@@ -36,6 +38,9 @@ _MOST_ROUNDS = 8
 
 # It has settled when a round's margins are off by under this share of the threshold's distance from the usual margin.
 _SETTLED_SHARE = 0.05
+
+# A cheap model is called at this many usual points, which show the size of its margins.
+_CALLS_FOR_A_SPREAD = 200
 
 # This is added to a predicted margin, so that a subset simulation ends at a probability and never at failure.
 _OUT_OF_REACH = 1e6
@@ -51,6 +56,8 @@ def rough_quantile(run: Run, probability: float, effort: Effort) -> float | None
     question = IntegralFamily(MarginReader(run.problem), [run.problem])
     question.search_evidence(run, effort)
     density = question.densities(run)[0]
+    if run.is_cheap:
+        return _quantile_of_cheap_model(run, question, density, probability)
     calls = earlier_calls(run, question, f"quantile {probability} {run.seed}").by_integral[0]
     # The user's own runs are left out, since no fresh call has borne them out yet.
     calls = calls.among(calls.roles != Role.OWN)
@@ -74,7 +81,7 @@ def rough_quantile(run: Run, probability: float, effort: Effort) -> float | None
             surrogate = fit_own_surrogate(
                 chart, calls, system, density.centre, index, normals=calls.u[:0], earlier=surrogate
             )
-            u = _points_at_quantile(run.rng, surrogate, density, probability)
+            u = _points_at_quantile(run.rng, surrogate.margin, density, probability)
             # A run that is replayed from a store gets the points that it chose the first time.
             u = run.decisions.kept(f"quantile {probability}", u)
         calls = _with_calls(run, question, calls, u, threshold)
@@ -87,6 +94,23 @@ def rough_quantile(run: Run, probability: float, effort: Effort) -> float | None
         if np.hypot(float(new_margins.std()), shift) < _SETTLED_SHARE * abs(usual_margin - threshold):
             return threshold
     return None
+
+
+def _quantile_of_cheap_model(
+    run: Run, question: IntegralFamily, density: InputDensity, probability: float
+) -> float | None:
+    """Return the quantile that a subset simulation on a cheap model itself gives, or None if it has several margins."""
+    margin = functools.partial(margin_at, run, question, 0)
+    spread = spread_of(
+        np.nan_to_num(margin(density.particles(run.rng, _CALLS_FOR_A_SPREAD)), posinf=0, neginf=0)[:, None]
+    )
+    system = run.system = question.reader.system
+    if system is None or system.is_used.sum() > 1:
+        return None
+    # This keeps the order of margins of any size, and stays far under `_OUT_OF_REACH`.
+    u = _points_at_quantile(run.rng, lambda u: np.arcsinh(margin(u) / spread[0]), density, probability)
+    quantile = float(np.median(margin(u)))
+    return quantile if math.isfinite(quantile) else None
 
 
 def _with_calls(run: Run, question: IntegralFamily, calls: Calls, u: Array, threshold: float) -> Calls:
@@ -105,15 +129,15 @@ def _with_calls(run: Run, question: IntegralFamily, calls: Calls, u: Array, thre
     return Calls.joined([calls, new_calls])
 
 
-def _points_at_quantile(rng: Rng, surrogate: Surrogate, density: InputDensity, probability: float) -> Array:
-    """Return `_CALLS_PER_ROUND` points, one a row, whose predicted margin is near its quantile at this `probability`.
+def _points_at_quantile(rng: Rng, predicted: Margin, density: InputDensity, probability: float) -> Array:
+    """Return `_CALLS_PER_ROUND` points, one a row, whose `predicted` margin is near its quantile at this `probability`.
 
     A subset simulation runs from each main peak of the `density`. The points come from the one that gives the lowest
     quantile, with preference for those whose last level holds at least that probability.
     """
 
     def margin(u: Array) -> Array:
-        return surrogate.margin(u) + _OUT_OF_REACH
+        return predicted(u) + _OUT_OF_REACH
 
     log_probability = math.log(probability)
     ranks = []

@@ -78,7 +78,7 @@ class StepSurvival:
     def __init__(self, reader: MarginReader, count: int, renewed: Indices, *, has_one_setting: bool) -> None:
         self._reader = reader
         self._count = count
-        self._renewed = renewed
+        self.renewed = renewed
         self._are_earlier_steps_free = has_one_setting and not len(renewed)
 
     def log_guess(self, index: int) -> float:
@@ -99,8 +99,8 @@ class StepSurvival:
         """Return whether each integral comes after a step that all but surely fails."""
         is_moot = [False] * len(states)
         for step, state in enumerate(states[: self._count]):
-            # Only a surrogate that is good enough to choose samples is trusted here.
-            prediction = state.learning.prediction if state.learning.is_good else None
+            # Only a cheap model's plan, or a surrogate that is good enough to choose samples, is trusted here.
+            prediction = state.plan or (state.learning.prediction if state.learning.is_good else None)
             if prediction is not None and prediction.log_probability > math.log(ALL_BUT_CERTAIN):
                 for later_step in range(step + 1, self._count):
                     is_moot[later_step] = True
@@ -116,7 +116,7 @@ class StepSurvival:
         """
         # A surrogate is too rough if importance sampling from it would have a relative variance of ROUGH or more.
         earlier = [state.learning for state in states[:index] if state.learning.variance < ROUGH]
-        if len(self._renewed) or not earlier or earlier[-1].prediction is None:
+        if len(self.renewed) or not earlier or earlier[-1].prediction is None:
             return None
         surrogate = earlier[-1].prediction.surrogate
         return lambda u: np.maximum(log_preference(-surrogate.safety(u)), _LEAST_LOG_CHANCE)
@@ -164,7 +164,7 @@ class StepSurvival:
         rows = np.tile(failing, index)
         steps = np.repeat(np.arange(index), len(failing))
         u = query.u[rows]
-        redraw_renewed(rng, u, self._renewed)
+        redraw_renewed(rng, u, self.renewed)
         safety = np.full(len(u), np.inf)  # the predicted margin, in predictive standard deviations
         for step, state in enumerate(states[:index]):
             if state.learning.prediction is not None and not self._are_earlier_steps_free:
@@ -208,7 +208,7 @@ class StepSurvival:
         # USUAL_CV is the target cv that rounds are planned for. The integration aims at no less than a quarter of it.
         target_cv = max(min(steps[k].target_cv or USUAL_CV for k in wanted), USUAL_CV / 4)
         sums, slopes = integrate_survival(
-            rng, self._reader, self._renewed, predictions, np.array(wanted, np.intp), target_cv
+            rng, self._reader, self.renewed, predictions, np.array(wanted, np.intp), target_cv
         )
         ratios = np.minimum(sums.ratios * (1 - sums.biases), 1)
         cvs = np.hypot(sums.cvs, sums.biases)
@@ -228,23 +228,31 @@ class StepSurvival:
             )
         return factors
 
-    def survivors(self, rng: Rng, states: Sequence[IntegralState], past: int, count: int) -> Array:
+    def survivors(
+        self,
+        rng: Rng,
+        states: Sequence[IntegralState],
+        past: int,
+        count: int,
+        true_margin: Callable[[int, Array], Array],
+    ) -> Array:
         """Return `count` equally weighted points, given the evidence and that the first `past` steps were survived.
 
         The result has the shape (count, dim), and may repeat points. Survival is judged by the steps' surrogates, at no
-        model call.
+        model call. A cheap model judges it itself: `true_margin` gives its margin at a step and some points.
         """
         u = states[0].density.particles(rng, 4 * count if past else count)
-        for state in states[:past]:
-            prediction = _prediction_of(state)
+        for step, state in enumerate(states[:past]):
+            prediction = state.plan or _prediction_of(state)
             # A step that is too rare to remove even one point is skipped.
             if prediction is not None and prediction.log_probability > -math.log(10 * count):
-                redraw_renewed(rng, u, self._renewed)
-                is_safe = prediction.surrogate.margin(u) > 0
+                redraw_renewed(rng, u, self.renewed)
+                g = prediction.surrogate.margin(u) if isinstance(prediction, Prediction) else true_margin(step, u)
+                is_safe = g > 0
                 if is_safe.any():
                     u = u[is_safe]
         u = u[np.resize(np.arange(len(u)), count)]
-        redraw_renewed(rng, u, self._renewed)
+        redraw_renewed(rng, u, self.renewed)
         return floats(u)
 
     def _partners(self, rng: Rng, states: Sequence[IntegralState], index: int, rows: Indices, u: Array) -> EarlierSteps:
@@ -259,7 +267,7 @@ class StepSurvival:
         chance = self._partner_chance(rng, states[index])
         rows = rows[rng.random(len(rows)) < chance]
         count = len(rows)
-        if len(self._renewed) and count:
+        if len(self.renewed) and count:
             steps = draw_indices(rng, normalised(log_probabilities), count)
         else:
             is_nearly_likeliest = log_probabilities > log_probabilities.max() - _NEARLY_LIKELIEST
@@ -280,10 +288,10 @@ class StepSurvival:
         Few will do where the renewed inputs decide, since an earlier step then screens few failures.
         """
         prediction = _prediction_of(state)
-        if not len(self._renewed) or prediction is None:
+        if not len(self.renewed) or prediction is None:
             return 1.0
         u = predicted_failures(rng, prediction)
-        redraw_renewed(rng, u, self._renewed)
+        redraw_renewed(rng, u, self.renewed)
         share_failing_again = (prediction.surrogate.margin(u) <= 0).mean()
         return float(np.clip(2 * share_failing_again**2, _LEAST_PARTNER_SHARE, 1))
 

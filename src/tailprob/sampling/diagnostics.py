@@ -71,7 +71,10 @@ class Tally:
         self._sum = self._sum * rescale + float(terms.sum())
         self._sum_of_squares = self._sum_of_squares * rescale**2 + float(terms @ terms)
         self._log_unit = log_unit
-        self._largest_logs = np.sort(np.concatenate([self._largest_logs, logs]))[-_LARGEST_TERMS_KEPT:]
+        # Only the tail's shape needs these in order, so they are sorted there.
+        largest = np.concatenate([self._largest_logs, logs])
+        surplus = len(largest) - _LARGEST_TERMS_KEPT
+        self._largest_logs = np.partition(largest, surplus)[surplus:] if surplus > 0 else largest
 
     def plus(self, log_terms: Array, signs: Array | None = None) -> "Tally":
         """Return a new tally with these terms added, and leave this one as it is."""
@@ -116,7 +119,7 @@ class Tally:
         tail_size = int(min(self.failures / 5, 3 * math.sqrt(self.failures), _LARGEST_TERMS_KEPT - 1))
         if tail_size < 5:
             return None
-        largest = np.exp(self._largest_logs[-tail_size - 1 :] - self._log_unit)
+        largest = np.exp(np.sort(self._largest_logs)[-tail_size - 1 :] - self._log_unit)
         return pareto_shape(largest[1:] - largest[0])
 
     def complaint(self, least_failures: int = MIN_FAILURES) -> str | None:

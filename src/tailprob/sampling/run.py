@@ -182,6 +182,8 @@ class Run(AuditedModel):
         While a batch is open, a function that forecasts the rest of the present step of the question.
     later_cost
         The expected cost of the question's steps after the present one.
+    is_cheap
+        Whether the engine treats the model as cheap, and so fits no surrogate.
     is_waiting
         Whether the run has stopped for calls that were handed out, and not because its budget ran out.
     """
@@ -211,6 +213,7 @@ class Run(AuditedModel):
         self.cost_forecast: Callable[[], CostForecast] | None = None
         self.later_cost: Cost | None = None
         self.is_waiting = False
+        self.is_cheap = False
         self._show_progress = progress
         self._latest_progress = Progress(calls=0, stage="starting")
 
@@ -322,6 +325,7 @@ class Run(AuditedModel):
         child.all_failures = self.all_failures
         child.decisions = self.decisions
         child.coarse = self.coarse
+        child.is_cheap = self.is_cheap
         child.take_over_checks(self)
         return child
 

@@ -20,6 +20,12 @@ _MOST_ROWS = 50_000
 # With many inputs or modes, it holds about this many numbers instead.
 _MOST_NUMBERS = 4_000_000
 
+# The buffers of a sweep hold about this many numbers between them.
+_MOST_SHARED_NUMBERS = 12_000_000
+
+# Each sample has this many numbers beside its point and its modes.
+_NUMBERS_BESIDE = 3
+
 # However wide the samples are, there is room for this many.
 _LEAST_ROWS = 100
 
@@ -60,6 +66,8 @@ class SampleBuffer:
         Orthonormal columns on which the samples' coordinates are given, or None if they are whole points.
     reach
         The largest margin that is kept at first.
+    sharers
+        The number of buffers that are held at once, and so share the memory.
 
     Attributes
     ----------
@@ -67,7 +75,8 @@ class SampleBuffer:
         Whether failures alone fill the buffer, so that it ignores further batches.
     """
 
-    def __init__(self, basis: Array | None = None, reach: float = np.inf) -> None:
+    def __init__(self, basis: Array | None = None, reach: float = np.inf, sharers: int = 1) -> None:
+        self._most_numbers = min(_MOST_NUMBERS, _MOST_SHARED_NUMBERS // sharers)
         self._basis = basis
         self._reach = reach
         self._chunks: list[_BufferChunk] = []
@@ -90,7 +99,7 @@ class SampleBuffer:
         modes = batch.modes if batch.modes is not None and batch.modes.shape[1] > 1 else batch.u[:, :0]
         self._append(_BufferChunk(batch.u, batch.g, batch.log_weights, labels, modes))
         numbers_per_row = max(batch.u.shape[1] + modes.shape[1], 1)
-        room = min(_MOST_ROWS, max(_LEAST_ROWS, _MOST_NUMBERS // numbers_per_row))
+        room = min(_MOST_ROWS, max(_LEAST_ROWS, self._most_numbers // (numbers_per_row + _NUMBERS_BESIDE)))
         if self._rows_held > room:
             self._drop_safest(room)
 

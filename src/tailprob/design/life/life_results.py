@@ -11,6 +11,7 @@ unreliable, and the account of its search for failure regions. `run` holds the c
 variation (cv), and the warnings that the result will carry.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,6 +22,7 @@ import numpy as np
 from tailprob.basics.arrays import Array, Mask, floats
 from tailprob.design.life.curves import reported_estimate
 from tailprob.details import AutoDetails
+from tailprob.engine.cheap.model import margin_at
 from tailprob.engine.combining import QuestionValues
 from tailprob.engine.reporting.outcome import EngineOutcome, Findings, findings_of, own_run_warnings
 from tailprob.engine.reporting.result import with_own_runs_named
@@ -36,6 +38,8 @@ from tailprob.sampling.status import status
 RAN_OUT = "max_calls ran out before there was an estimate."
 _BY_CORRECTION = "The answer is a surrogate's. Fresh calls showed how far off it is, and the intervals allow for that."
 _BY_SAMPLES = "Importance samples of the model itself gave the answer"
+_BY_A_CHEAP_MODEL = "The model is cheap, so it was searched and sampled at every time itself, with no surrogate."
+
 # The question's values hold these curves in this order.
 _CURVES = ("per_step", "cumulative", "annual")
 # An upper bound whose logarithm is this or more says nothing, so the probability is called unknown.
@@ -274,7 +278,9 @@ def _how_estimated(run: Run, question: ServiceLife, outcome: EngineOutcome) -> t
     # A step has a `pool` once importance sampling has begun. It has a `correction` if its estimate is the surrogate's,
     # corrected by the errors that fresh calls showed.
     sampled = [state for state in states if state.pool is not None and state.correction is None]
-    if not sampled:
+    if outcome.engine.is_cheap:
+        explanation = _BY_A_CHEAP_MODEL
+    elif not sampled:
         explanation = _BY_CORRECTION
     elif any(state.correction for state in states):
         explanation = f"{_BY_CORRECTION} {_BY_SAMPLES} at {len(sampled):,} of the times."
@@ -285,7 +291,7 @@ def _how_estimated(run: Run, question: ServiceLife, outcome: EngineOutcome) -> t
     # These are the public names of importance sampling and of residual correction.
     estimator = "signs" if sampled else "sizes"
     return explanation, AutoDetails(
-        path="surrogate",
+        path="mixture" if outcome.engine.is_cheap else "surrogate",
         region_shares=(1.0,),
         search_calls=training_calls,
         basis=np.zeros((run.dim, 0)),
@@ -300,7 +306,9 @@ def _posterior_sample(run: Run, question: ServiceLife, outcome: EngineOutcome) -
     """
     count = posterior_count(run.dim)
     if question.past:
-        return question.survival.survivors(run.rng, outcome.state.integrals, question.past, count)[:, : run.dim]
+        true_margin = functools.partial(margin_at, run, question)
+        states = outcome.state.integrals
+        return question.survival.survivors(run.rng, states, question.past, count, true_margin)[:, : run.dim]
     if question.evidence:
         return posterior_points(run.rng, outcome, question.result_count, count)[:, : run.dim]
     return None

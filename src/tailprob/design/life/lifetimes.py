@@ -16,6 +16,7 @@ from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.design.life.life_results import RAN_OUT, LifeResults, bare_result, life_results
 from tailprob.design.life.service_life import Lifetime, one_target
 from tailprob.design.targets import design_problem
+from tailprob.engine.cheap.budget import estimates_of_a_life
 from tailprob.errors import InputError
 from tailprob.estimates import ErrorBar
 from tailprob.estimation import Options, method_from, open_campaign
@@ -121,7 +122,7 @@ def lifetime(
     renewed_columns = _renewed_columns(problem.inputs, renewed_names)
     smooth = checks.flag("smooth", smooth)
 
-    with open_campaign(problem, settings, **options) as campaign:
+    with open_campaign(problem, settings, estimates_of_a_life(len(times)), **options) as campaign:
         run = campaign.run
         question = ServiceLife(problem, time, times, past, renewed_columns, is_smooth=smooth)
         run.warnings += _assumption_warnings(question, time, renewed_names, step)

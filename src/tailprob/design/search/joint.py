@@ -158,6 +158,8 @@ class JointSurrogate:
             else:
                 family = IntegralFamily(self.reader, [self.space.at(point)])
                 family.evidence[0].regions = self._middle_family.evidence[0].regions
+                if self.run.is_cheap:
+                    family.search_evidence(self.run, self.effort)
             self._densities[point] = family.densities(self.run)[0]
         return self._densities[point]
 

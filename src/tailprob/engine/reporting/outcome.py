@@ -101,7 +101,7 @@ class SampleLog:
             self.averages[index] = Average(
                 self._run, checks_weights=False, modes=ModeTally(plain_share=1.0), shows_progress=is_only_integral
             )
-            self.sample_buffers[index] = SampleBuffer()
+            self.sample_buffers[index] = SampleBuffer(sharers=len(question.integrals))
         average = self.averages[index]
         if log_weights.any():
             self.weighted.add(index)
@@ -111,13 +111,15 @@ class SampleLog:
             has_modes = question.integrals[index].has_margin and reader.system is not None and reader.system.has_modes
             # This has a column with the margin of each named failure mode, or no column if there are no modes.
             modes = reader.modes(reply.margins) + reader.threshold if has_modes else reply.margins[:, :0]
-            rows = log_weights > -np.inf
-            samples = SampleBatch(query.u[rows], reply.g[rows], log_weights[rows], modes[rows])
+            rows = np.flatnonzero(log_weights > -np.inf)
+            samples = SampleBatch(query.u, reply.g, log_weights, modes)
+            if len(rows) < len(log_weights):
+                samples = SampleBatch(query.u[rows], reply.g[rows], log_weights[rows], modes[rows])
             self._run.system = reader.system
-            self.sample_buffers[index].add(samples, count=len(rows), families=np.flatnonzero(rows).astype(float))
+            self.sample_buffers[index].add(samples, count=len(log_weights), families=rows.astype(float))
             average.note(samples)
-        log_terms, signs = sampling.terms_of(query, reply)
-        average.take(log_terms, signs)
+        if question.survival is None:  # A service life reports no integral's own history.
+            average.take(*sampling.terms_of(query, reply))
 
 
 class EngineOutcome(NamedTuple):
@@ -235,7 +237,7 @@ def _warnings(outcome: EngineOutcome, task: Task, state: IntegralState, search: 
             "Fresh calls contradict what the stored ones predict, so the stored ones were set aside. "
             "If the model has changed, use a new store."
         )
-    if search.clear:
+    if search.clear and state.plan is None:
         # A rare state is an unlikely value of a discrete input. Only so many pairs of them are searched.
         _, _, left_out = rare_states(task.steps(state), state.log_probability)
         if left_out:
@@ -282,6 +284,11 @@ def _search_record_of(outcome: EngineOutcome, tasks: Tasks, index: int) -> Searc
     if is_plain and state.correction is None:
         # Plain samples meet every region in proportion, so they need no search.
         return replace(search_record(state.search.restarted(), is_finished=True), complete=True)
+
+    if state.plan is not None:
+        return state.plan.search or replace(search_record(state.search, is_finished=True), complete=True)
+    if outcome.engine.is_cheap:
+        return search_record(state.search, is_finished=False)
 
     def is_finished(other: int) -> bool:
         """Return whether the search of that integral owes no call, even with an unlimited budget."""

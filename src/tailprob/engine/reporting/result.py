@@ -31,6 +31,7 @@ _REASONS = {
     "plain": "Failure is common, so plain Monte Carlo was used.",
     "surrogate": "{} chose the samples, and the true model judged them.",
     "mixture": "No surrogate was good enough, so a mixture was fitted to failing samples of the true model.",
+    "cheap": "The model is cheap, so it was searched and sampled itself, with no surrogate.",
     "blind": "No failure was met, so plain samples were drawn.",
 }
 _RULED_OUT = "The model fails only where the evidence says that the inputs are not."
@@ -88,7 +89,8 @@ def result_of(
         final_calls = average.tally.count
         path = _sampling_path(outcome, index)
         is_blind = path == "plain" and not has_failures
-        explanation = _REASONS["blind" if is_blind else path].format(_surrogate_name(state).capitalize())
+        reason = "blind" if is_blind else "cheap" if path == "mixture" and outcome.engine.is_cheap else path
+        explanation = _REASONS[reason].format(_surrogate_name(state).capitalize())
         run.safe_draws += state.safe_draws + (final_calls if is_blind else 0)
         result = _sampled_result(run, outcome, index, average, log_probability, cv, flags)
 

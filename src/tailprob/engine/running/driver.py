@@ -19,6 +19,9 @@ import numpy as np
 
 from tailprob.engine import steps
 from tailprob.engine.calls import Query, Reply, Role
+from tailprob.engine.cheap.earlier_steps import with_survival
+from tailprob.engine.cheap.plans import with_plans
+from tailprob.engine.cheap.probes import FULL_PROBES
 from tailprob.engine.question import Question
 from tailprob.engine.reporting.outcome import EngineOutcome, SampleLog, own_run_warnings
 from tailprob.engine.running.coarse_run import with_coarse_runs
@@ -44,6 +47,9 @@ class DefaultBatchSize(int):
 
 # A round has at least this many calls by default. More save rounds, and waste calls.
 USUAL_BATCH = DefaultBatchSize(16)
+
+# A cheap model keeps this share of its budget for the points that results hold of the posterior and of the survivors.
+_SHARE_FOR_POSTERIORS = 0.1
 
 # Such a function makes a provisional result from an unfinished run.
 ProvisionalResult = Callable[[EngineOutcome], Result]
@@ -78,12 +84,14 @@ def answer(run: Run, question: Question, effort: Effort, so_far: ProvisionalResu
     name = (
         f"{run.method} plan {PLAN} {run.seed} {effort.batch_size} {effort.probes} {effort.most_training}{question.name}"
     )
-    earlier = earlier_calls(run, question, name)
+    earlier = EarlierCalls.none(question) if run.is_cheap else earlier_calls(run, question, name)
     engine = engine_settings(run, question, effort, has_coarse=run.coarse is not None and question.can_use_coarse)
     journal = Journal(run, f"{stored.question_digest(run, name)} {engine.entropy}" if run.evaluator.ledger else "")
-    outcome = _run_to_end(run, engine, earlier, journal, so_far)
+    with run.capped(engine.budget):
+        outcome = _run_to_end(run, engine, earlier, journal, so_far)
     run.finish_checks()
-    _log_calls(run, question, outcome.state)
+    if not engine.is_cheap:
+        _log_calls(run, question, outcome.state)
     return outcome
 
 
@@ -96,14 +104,20 @@ def engine_settings(run: Run, question: Question, effort: Effort, *, has_coarse:
     thoroughness = effort.probes / PROBES
     # At the usual effort, so many plain samples miss crashes of the rate CRASH_RATE with the chance MISS_CHANCE.
     crash_checks = round(thoroughness * math.log(MISS_CHANCE) / math.log1p(-CRASH_RATE))
+    # Among few inputs the probes are spread evenly, and a region fills more of the directions.
+    probes = math.ceil(effort.probes * min(1, (run.dim + 2) / 6))
+    budget = run.remaining
+    if run.is_cheap:
+        probes = math.ceil(FULL_PROBES * thoroughness)
+        if question.evidence or question.survival:
+            budget = int((1 - _SHARE_FOR_POSTERIORS) * budget)
     return EngineSettings(
         question=question,
         target_cv=run.target_cv,
-        budget=run.remaining,
+        budget=budget,
         # A small budget is cut into smaller batches, so that there are rounds to learn in.
         batch_size=min(effort.batch_size, max(3, run.remaining // 8 - 3)),
-        # Among few inputs the probes are spread evenly, and a region fills more of the directions.
-        probes=math.ceil(effort.probes * min(1, (run.dim + 2) / 6)),
+        probes=probes,
         half_space_probes=math.ceil(HALF_SPACE_PROBES * thoroughness),
         plain_samples=crash_checks if on_error == "failure" else 0,
         counts_crashes=on_error != "raise",
@@ -112,6 +126,7 @@ def engine_settings(run: Run, question: Question, effort: Effort, *, has_coarse:
         entropy=int(run.rng.integers(2**62)),
         has_gradient=run.has_gradient and question.can_use_gradient and question.dim == run.dim,
         has_coarse=has_coarse,
+        is_cheap=run.is_cheap,
         fills_rounds=not isinstance(effort.batch_size, DefaultBatchSize),
     )
 
@@ -146,12 +161,18 @@ def _run_to_end(
     with contextlib.suppress(BudgetExhausted):
         while not state.is_done:
             _announce(run, outcome)
+            if engine.is_cheap and any(integral.stage is Stage.SEARCH for integral in state.integrals):
+                state = steps.planned(engine, with_plans(run, engine, state))
+                outcome = outcome._replace(state=state)
+                continue
             queries = journal.recalled(state.round, run.remaining)
             if queries is None:
                 queries = steps.ask(engine, state)
                 journal.write(state.round, queries)
             run.cost_forecast = functools.partial(_cost_forecast, outcome, queries, so_far)
             replies = evaluate(run, engine, state, queries)
+            if engine.is_cheap and engine.question.survival:
+                replies = with_survival(run, engine.rng(0, 4, state.round), engine.question, queries, replies)
             answered = {index: reply for index, reply in replies.items() if isinstance(reply, Reply)}
             if engine.has_coarse and state.round == 0:
                 state = with_coarse_runs(run, engine.question, state, queries, answered, _explore)

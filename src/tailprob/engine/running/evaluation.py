@@ -78,7 +78,9 @@ def evaluate(
     plans = {index: _plan(question, index, state.integrals[index], query) for index, query in queries.items()}
     outputs = dict[int, list[Array]]()
     errors = dict[int, ModelError]()
-    with run.together([(calls.setting, calls.u) for plan in plans.values() for calls in plan.calls]):
+    # Gathering a cheap model's calls into one batch would take longer than making them.
+    gathered = [] if engine.is_cheap else [(calls.setting, calls.u) for plan in plans.values() for calls in plan.calls]
+    with run.together(gathered):
         for index, plan in plans.items():
             try:
                 outputs[index] = [outputs_of(run, question.reader, calls) for calls in plan.calls]
@@ -89,7 +91,8 @@ def evaluate(
     margins = {index: _margins(question, index, queries[index], outputs[index]) for index in outputs}
     _fix_scales(question, margins)
     replies = {k: _reply(run, engine, k, queries[k], plans[k], outputs[k], margins[k]) for k in outputs}
-    replies = _with_earlier_steps(run, engine, state, queries, replies)
+    if not engine.is_cheap:
+        replies = _with_earlier_steps(run, engine, state, queries, replies)
     if replies:
         # Checks of the model and second tries belong to no integral, so the first is charged with them.
         first = next(iter(replies))

@@ -64,6 +64,9 @@ _FIRST_ROUND_SHARE = 0.7
 # The first round is sized for a relative variance of at most this, since a larger forecast is unreliable.
 MOST_FORECAST_VARIANCE = 100
 
+# With a cheap model that limit is this, since a round that is too large costs less than a further one.
+_MOST_CHEAP_VARIANCE = 1000
+
 # Refining ends after this many densities, so that a model that defeats every fit still gets an estimate.
 _MOST_DENSITIES = 24
 
@@ -93,12 +96,16 @@ def ask(task: Task, state: IntegralState) -> Query:
     return Query.of(u, Role.PILOT if state.stage is Stage.PILOT else Role.SAMPLE, log_weights)
 
 
-def terms_of(query: Query, reply: Reply) -> tuple[Array, Array]:
+def terms_of(query: Query, reply: Reply) -> tuple[Array, Array | None]:
     """Return the logarithm of the size of each sample's term in the estimate, and the term's sign.
 
     Both arrays have a value for each sample. A safe sample has the log size minus infinity. The sign is 1 except in a
-    service life, where the unbiased estimate of surviving the earlier steps can be 0 or negative.
+    service life, where the unbiased estimate of surviving the earlier steps can be 0 or negative. Where all signs
+    are 1, they are given as None.
     """
+    if reply.earlier_steps is None:
+        counts = reply.g <= 0 if reply.has_survived is None else (reply.g <= 0) & reply.has_survived
+        return np.where(counts, query.log_weights + reply.log_likelihood, -np.inf), None
     survival = reply.survival()
     with np.errstate(divide="ignore"):
         log_sizes = query.log_weights + reply.log_likelihood + np.log(np.abs(survival))
@@ -121,16 +128,21 @@ def tell(task: Task, state: IntegralState, query: Query, reply: Reply, rng: Rng)
     pool = state.pool
     if not is_pilot:
         pool = pool or _empty_pool(state, len(query.u))
-        pool = pool._replace(tally=pool.tally.plus(log_terms, signs), since_find=pool.since_find.plus(log_terms, signs))
+        tally = pool.tally.plus(log_terms, signs)
+        since_find = tally if pool.since_find is pool.tally else pool.since_find.plus(log_terms, signs)
+        pool = pool._replace(tally=tally, since_find=since_find)
         if task.question.survival is not None:
             pool = _with_unscreened(state, pool, query, reply)
-    recent = state.sampling.recent.plus(log_terms, signs)
+    recent = pool.tally if pool and state.plan else state.sampling.recent.plus(log_terms, signs)
     is_ruled_out = (reply.g <= 0) & (reply.log_likelihood == -np.inf)
     sampling = state.sampling._replace(
         recent=recent,
         drawn=state.sampling.drawn + len(query.u),
         ruled_out=state.sampling.ruled_out + int(is_ruled_out.sum()),
     )
+    if state.plan is not None:
+        # A cheap model's density was tuned by its search, and more samples cost less than a new fit.
+        return state._replace(sampling=sampling, pool=pool)
     state = _with_stray_failures(task, state, query, reply)._replace(sampling=sampling, pool=pool)
 
     expected_failures = recent.count * math.exp(min(state.log_probability, 0))
@@ -202,6 +214,7 @@ def _with_sample_round(task: Task, state: IntegralState) -> IntegralState:
         wanted = pool.planned - count
     else:
         planned = planned_count(cv_of(pool), state.target_cv, count, count + remaining, pool.tally.effective_size)
+        planned = max(planned, _least_samples(state))
         pool = pool._replace(planned=planned)
         # A round adds at least a tenth to the samples, and at most doubles them.
         wanted = min(max(planned - count, count // 10), count)
@@ -225,6 +238,8 @@ def cv_of(pool: SamplePool) -> float:
 
 def complaint(state: IntegralState, pool: SamplePool) -> str | None:
     """Return why the error of the pool's estimate cannot be trusted, or None if it can."""
+    if not _is_plain(state) and pool.tally.count < _least_samples(state):
+        return f"The {pool.tally.count:,} samples are too few to meet all the failures that the search has found"
     return pool.tally.complaint(MIN_FAILURES if _is_plain(state) else LEAST_FAILURES)
 
 
@@ -235,20 +250,28 @@ def _with_unscreened(state: IntegralState, pool: SamplePool, query: Query, reply
     samples at which the surrogate and the model disagree on failure.
     """
     log_weights = query.log_weights + reply.log_likelihood
-    prediction = state.learning.prediction
-    is_predicted = np.zeros(len(query.u), bool) if prediction is None else prediction.surrogate.margin(query.u) <= 0
     fails = reply.g <= 0
-    return pool._replace(
-        unscreened=pool.unscreened.plus(np.where(fails, log_weights, -np.inf)),
-        misjudged=pool.misjudged.plus(np.where(is_predicted != fails, log_weights, -np.inf)),
-    )
+    unscreened = pool.unscreened.plus(np.where(fails, log_weights, -np.inf))
+    prediction = state.learning.prediction
+    if state.plan is not None:
+        return pool._replace(unscreened=unscreened, misjudged=unscreened)  # A cheap model has no surrogate.
+    is_predicted = np.zeros(len(query.u), bool) if prediction is None else prediction.surrogate.margin(query.u) <= 0
+    misjudged = pool.misjudged.plus(np.where(is_predicted != fails, log_weights, -np.inf))
+    return pool._replace(unscreened=unscreened, misjudged=misjudged)
 
 
 def _is_enough(state: IntegralState, pool: SamplePool) -> bool:
     """Return whether sampling may stop: the target is met, or very many samples have met no failure."""
+    if pool.tally.count < _least_samples(state):
+        return False
     if not pool.tally.failures:
         return pool.tally.count >= BLIND_SAMPLES and not state.is_common
     return may_stop(cv_of(pool), state.target_cv, pool.tally.count, pool.planned) and complaint(state, pool) is None
+
+
+def _least_samples(state: IntegralState) -> int:
+    """Return the number of samples that a cheap model's plan asks for whatever the target, or 0 without one."""
+    return 0 if state.plan is None else state.plan.least_samples
 
 
 def _empty_pool(state: IntegralState, planned: int) -> SamplePool:
@@ -256,10 +279,9 @@ def _empty_pool(state: IntegralState, planned: int) -> SamplePool:
 
     Where the weights may be uneven, its error allows for one more large weight (Fay and Feuer 1997).
     """
-    # They may be after a refit, with the user's coarse model, with regions from the search, or after large residuals.
-    is_uneven = (
-        bool(state.sampling.variances or state.learning.coarse) or len(state.regions) > 0 or state.is_contradicted
-    )
+    # They may be with a cheap or a coarse model, after a refit, with regions from the search, or after large residuals.
+    is_uneven = bool(state.plan or state.sampling.variances or state.learning.coarse)
+    is_uneven = is_uneven or len(state.regions) > 0 or state.is_contradicted
     # The allowance is for a weight of UNMET times the largest so far.
     tally = Tally(unmet=UNMET if is_uneven and not _is_plain(state) else 0.0)
     return SamplePool(tally=tally, since_find=tally, planned=planned)
@@ -277,6 +299,9 @@ def _usual_count(tally: Tally) -> float:
 
 def _first_size(task: Task, state: IntegralState) -> int:
     """Return the size of the first round: most of the samples that are forecast for the usual or a looser target."""
+    if state.plan is not None:
+        forecast = min(state.plan.variance, _MOST_CHEAP_VARIANCE) / (state.target_cv or USUAL_CV) ** 2
+        return max(round(forecast), state.plan.least_samples)
     failures = state.sampling.failures
     density = state.sampling.density
     assert density is not None

@@ -46,8 +46,10 @@ class Cutter:
         that the model is known to work, because a store has calls of it. This also notes the model as tried.
         """
         input_count = x.shape[1] - model.parameter_count
-        parameters_change = np.diff(x[:, input_count:], axis=0).any(axis=1)
-        edges = [0, *(np.flatnonzero(parameters_change) + 1).tolist(), len(x)]
+        parameters_change = x[1:, input_count:] != x[:-1, input_count:]
+        edges = [0, len(x)]
+        if parameters_change.any():
+            edges[1:1] = (np.flatnonzero(parameters_change.any(axis=1)) + 1).tolist()
         pieces = [piece for start, stop in itertools.pairwise(edges) for piece in self._pieces(model, start, stop)]
         is_untried = model not in self._started and not is_proven
         self._started.add(model)
