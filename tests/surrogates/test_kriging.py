@@ -36,7 +36,7 @@ def test_what_is_linear_in_the_inputs_or_their_logarithms_is_learnt_from_few_cal
 
 def test_the_means_gradient():
     process, u = fitted(lambda x: np.sin(x[:, [0]]) + x[:, [1]] * x[:, [2]]), np.array([0.31, -0.52, 1.1, 0.0])
-    process._single = None
+    process._for_errors = process._double
     numeric = optimize.approx_fprime(u, lambda point: process.predict(point[None])[0][0, 0], 1e-4)
     np.testing.assert_allclose(process.gradients(u[None], np.zeros(1, int))[0, :3], numeric[:3], atol=2e-3)
 

@@ -56,6 +56,8 @@ class InputFeatures:
         self._inputs = inputs
         # The tables of x and of log x have a row for each score of the grid, and a column for each input.
         self._tables: list[Array] = []
+        # These hold the rise from each row of a table to the next.
+        self._rises: list[Array] = []
         # For each discrete column, these are the scores at which it steps, and its standardised values between them.
         self._steps: dict[int, tuple[Array, Array]] = {}
 
@@ -72,6 +74,7 @@ class InputFeatures:
                 values[:, columns] = block.to_x(scores.copy())
         values = np.nan_to_num(values, posinf=1e300, neginf=-1e300)
         self._tables = [_standardised(values), _standardised(_logarithms(values))]
+        self._rises = [np.diff(table, axis=0) for table in self._tables]
         if any(block.discrete for block, _ in blocks):
             self._tabulate_steps(values)
 
@@ -82,7 +85,7 @@ class InputFeatures:
         z = self._inputs.correlated(u)
         places, share = _table_places(z)
         physical = tuple(
-            table.take(places) * (1 - share) + table.take(places + z.shape[1]) * share for table in self._tables
+            rises.take(places) * share + table.take(places) for table, rises in zip(self._tables, self._rises)
         )
         normal = u.copy() if self._steps else u
         for column, (edges, levels) in self._steps.items():
@@ -99,8 +102,8 @@ class InputFeatures:
         """
         places, _ = _table_places(self._inputs.correlated(u))
         gradient_in_z = np.zeros_like(u)
-        for table, gradient in zip(self._tables, gradients):
-            slopes = (table.take(places + u.shape[1]) - table.take(places)) / _SPACING
+        for rises, gradient in zip(self._rises, gradients):
+            slopes = rises.take(places) / _SPACING
             # A discrete input has no slope, so its trend across the steps is used.
             slopes[:, list(self._steps)] = 1
             gradient_in_z += gradient * slopes
@@ -150,6 +153,12 @@ def _standardised(table: Array) -> Array:
 
 def _table_places(z: Array) -> tuple[Indices, Array]:
     """Return each score's index in a flattened table, and its share of the way to the table's next row."""
-    position = (np.clip(z, -_REACH, _REACH - _SPACING / 1024) + _REACH) / _SPACING
-    row = position.astype(np.intp)
-    return row * z.shape[1] + np.arange(z.shape[1]), position - row
+    # The operations are in place, since every prediction makes them.
+    position = np.clip(z, -_REACH, _REACH - _SPACING / 1024)
+    position += _REACH
+    position *= 1 / _SPACING
+    places = position.astype(np.intp)
+    position -= places
+    places *= z.shape[1]
+    places += np.arange(z.shape[1])
+    return places, position

@@ -137,11 +137,11 @@ class Kernel:
 
         The inner product of two rows of linear features is the sum of the kernel's constant and linear terms.
         """
-        blocks = self._blocks(views, dtype)
-        linear = [block * scale for block, scale in zip(blocks, np.exp(self.parameters[LINEAR] / 2).tolist())]
-        curved = [block * scale for block, scale in zip(blocks, np.exp(self.parameters[RATES] / 2).tolist())]
-        constant = np.full((len(blocks[0]), 1), math.sqrt(CONSTANT_VARIANCE), dtype)
-        return np.hstack([*linear, constant]), np.hstack(curved)
+        linear_scales, curved_scales = self._column_scales(len(views.physical))
+        linear = np.concatenate([*self._unweighted_blocks(views), np.ones((len(views.normal), 1))], axis=1, dtype=dtype)
+        curved = linear[:, : len(curved_scales)] * curved_scales.astype(dtype)
+        linear *= linear_scales.astype(dtype)
+        return linear, curved
 
     def pull_back(self, views: Views, by_linear: Array, by_curved: Array) -> tuple[Array, list[Array]]:
         """Return a function's gradient in the normal view, and its gradients in the physical views.
@@ -151,20 +151,13 @@ class Kernel:
         The first result is by the standard normals, with shape (n, dim). The second lists one such array for x and one
         for log x, and is empty if the views have neither.
         """
-        weights = self.metric.weights / _RADIUS
-        directions = self.metric.directions / _RADIUS
-        dim = len(weights)
-        block_widths = [dim, directions.shape[1], dim] + [dim] * len(views.physical)
+        linear_scales, curved_scales = self._column_scales(len(views.physical))
+        by_columns = by_linear * linear_scales
+        by_columns[:, : len(curved_scales)] += by_curved * curved_scales
+        block_widths = [len(weights) for weights in self._block_weights(len(views.physical))]
         # The last column is the constant, which has no gradient.
-        by_blocks = np.split(by_linear, np.cumsum(block_widths), axis=1)[:-1]
-        scales = np.exp(self.parameters[LINEAR] / 2)
-        by_inputs, by_directions, by_squares, *by_physical = (block * scale for block, scale in zip(by_blocks, scales))
-
-        input_rate, direction_rate = np.exp(self.parameters[RATES] / 2)
-        by_inputs = by_inputs + input_rate * by_curved[:, :dim] + by_squares * views.normal * (2 / _RADIUS)
-        by_directions = by_directions + direction_rate * by_curved[:, dim:]
-        by_normal = by_inputs * weights + by_directions @ directions.T
-        return by_normal, [by_view * weights for by_view in by_physical]
+        by_inputs, by_directions, by_squares, *by_physical, _ = np.split(by_columns, np.cumsum(block_widths), axis=1)
+        return by_inputs + by_directions @ self.metric.directions.T + 2 * by_squares * views.normal, by_physical
 
     def fitted(self, views: Views, targets: Array, noises: Array, steps: int) -> "Kernel":
         """Return the kernel with its parameters moved towards the maximum of the likelihood.
@@ -195,15 +188,31 @@ class Kernel:
         """Return the inner products of all pairs of points, for each block of features."""
         return [block @ block.T for block in self._blocks(views)]
 
-    def _blocks(self, views: Views, dtype: DTypeLike = np.float64) -> list[Array]:
+    def _blocks(self, views: Views) -> list[Array]:
         """Return the weighted blocks of features: u, its leading directions, its squares, and any physical views."""
-        normal = views.normal.astype(dtype, copy=False)
-        weights = (self.metric.weights / _RADIUS).astype(dtype)
-        inputs = normal * weights
-        directions = normal @ (self.metric.directions / _RADIUS).astype(dtype)
-        centred_squares = (inputs * normal - weights) / _RADIUS
-        physical = [view.astype(dtype, copy=False) * weights for view in views.physical]
-        return [inputs, directions, centred_squares, *physical]
+        pairs = zip(self._unweighted_blocks(views), self._block_weights(len(views.physical)))
+        return [block * weights for block, weights in pairs]
+
+    def _unweighted_blocks(self, views: Views) -> list[Array]:
+        """Return the blocks of features before their columns are weighted."""
+        normal = views.normal
+        return [normal, normal @ self.metric.directions, normal * normal - 1, *views.physical]
+
+    def _block_weights(self, physical_count: int) -> list[Array]:
+        """Return the weights of each block's columns, where there are so many physical views."""
+        weights = self.metric.weights / _RADIUS
+        of_directions = np.full(self.metric.directions.shape[1], 1 / _RADIUS)
+        return [weights, of_directions, weights / _RADIUS] + [weights] * physical_count
+
+    def _column_scales(self, physical_count: int) -> tuple[Array, Array]:
+        """Return the factors that turn the unweighted columns into the linear features, and the curved coordinates.
+
+        The first has one more entry, for a last column of ones. The second covers the first two blocks.
+        """
+        block_weights = self._block_weights(physical_count)
+        linear = [weights * scale for weights, scale in zip(block_weights, np.exp(self.parameters[LINEAR] / 2))]
+        curved = [weights * scale for weights, scale in zip(block_weights, np.exp(self.parameters[RATES] / 2))]
+        return np.concatenate([*linear, [math.sqrt(CONSTANT_VARIANCE)]]), np.concatenate(curved)
 
 
 def matern(r: Array, variance: float) -> Array:
@@ -214,5 +223,7 @@ def matern(r: Array, variance: float) -> Array:
     terms *= r
     terms += variance
     # Past an exponent of 60, single precision would slow down on subnormal numbers.
-    terms *= np.exp(-np.minimum(r, 60))
+    decay = np.clip(r, 0, 60)
+    decay *= -1
+    terms *= np.exp(decay, out=decay)
     return terms

@@ -10,26 +10,22 @@ less the warped 0, divided by the spread of the warped output. Arrays of points 
 
 "Calls" are the points at which the model's outputs are known, and `values` are those outputs in the model's own units.
 A "warp" is a monotone map that makes an output easier to fit. `views` holds points as standard normals and as physical
-values. The kernel's linear terms act on a point's "linear features", and its quadratic and Matern terms on its "curved
-coordinates".
+values. A `Predictor` does the sums.
 """
 
 import copy
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
 
 from tailprob.basics.arrays import Array, Indices, floats, squared_norms, thinned
 from tailprob.surrogates.features import InputFeatures, Views
-from tailprob.surrogates.kernel import Kernel, Metric, matern
-from tailprob.surrogates.kernel_likelihood import matern_distances
+from tailprob.surrogates.kernel import Kernel, Metric
+from tailprob.surrogates.predictor import Predictor
 from tailprob.surrogates.warps import Warp, spread_of
 
-# A prediction takes so many pairs of a point and a call at a time, which stay in the processor's cache.
-_PAIRS_AT_ONCE = 2**15
+# Means are predicted for so many coordinates at a time, so that the points' features stay in the processor's cache.
+_COORDINATES_AT_ONCE = 2**15
 
 # The kernel is fitted to at most this many outputs: those nearest failure, and a spread of the others.
 _MOST_KERNEL_OUTPUTS = 24
@@ -72,42 +68,6 @@ class Data:
     remoteness: Array
     offside: Array
     in_focus: Indices
-
-
-class _PredictionArrays(NamedTuple):
-    """What a prediction needs of the calls, all in one floating-point precision.
-
-    Attributes
-    ----------
-    linear, curved
-        The calls' linear features and curved coordinates, as `Kernel.embed` gives them.
-    squared_lengths
-        The squared length of each row of `curved`.
-    coefficients
-        K^-1 y, with shape (calls, outputs).
-    whitener
-        The inverse of the lower Cholesky factor of K.
-    local_errors
-        Two columns: each call's squared leave-one-out error relative to the usual one, and 1. So one product gives both
-        sums of a weighted mean.
-    """
-
-    linear: Array
-    curved: Array
-    squared_lengths: Array
-    coefficients: Array
-    whitener: Array
-    local_errors: Array
-
-    def for_outputs(self, outputs: Indices) -> "_PredictionArrays":
-        """Return the arrays for these outputs alone."""
-        return self._replace(coefficients=self.coefficients[:, outputs])
-
-    def chunks(self, point_count: int) -> Iterator[slice]:
-        """Yield slices that divide `point_count` points into chunks, each small enough for the processor's cache."""
-        chunk_size = max(128, _PAIRS_AT_ONCE // len(self.squared_lengths))
-        for start in range(0, point_count, chunk_size):
-            yield slice(start, start + chunk_size)
 
 
 class Kriging:
@@ -154,9 +114,8 @@ class Kriging:
         noises = np.column_stack([np.ones(len(data.values)), data.remoteness, data.offside])
         targets = self._fit_warp_and_kernel(views, data.values, noises, metric, earlier)
 
-        whitener = np.asfortranarray(self.kernel.whitener(views, noises))
+        whitener = self.kernel.whitener(views, noises)
         coefficients = whitener.T @ (whitener @ targets)
-        linear, curved = self.kernel.embed(views)
 
         # The diagonal of K^-1 gives each call's leave-one-out residual, and the variance that the kernel expects of it.
         precisions = squared_norms(whitener.T)[:, None]
@@ -168,8 +127,9 @@ class Kriging:
         relative_squares = (scaled_squares / self._output_variances).mean(axis=1)
         local_errors = np.column_stack([relative_squares, np.ones(len(targets))])
 
-        self._double = _PredictionArrays(linear, curved, squared_norms(curved), coefficients, whitener, local_errors)
-        self._single: _PredictionArrays | None = None
+        self._double = Predictor.of(self.kernel, views, coefficients, whitener, local_errors)
+        self._for_means = self._double
+        self._for_errors = self._double
         if may_round:
             # The trials lie a little off the calls, where the predictive standard deviation is small but not least.
             self._try_single_precision(data.u[data.in_focus[-_PRECISION_TRIALS:]] * 0.97)
@@ -232,8 +192,8 @@ class Kriging:
         reduced._offsets = self._offsets[outputs]
         reduced._output_variances = self._output_variances[outputs]
         reduced._double = self._double.for_outputs(outputs)
-        if self._single is not None:
-            reduced._single = self._single.for_outputs(outputs)
+        reduced._for_means = self._for_means.for_outputs(outputs)
+        reduced._for_errors = self._for_errors.for_outputs(outputs)
         return reduced
 
     def predict(self, u: Array, outputs: Indices | None = None) -> tuple[Array, Array]:
@@ -241,82 +201,41 @@ class Kriging:
 
         Both have the shape (n, outputs). If `outputs` names one output for each point, they have the shape (n, 1).
         """
-        kernel = self.kernel
-        calls = self._single or self._double
-        linear, curved = kernel.embed(self.features(u), calls.whitener.dtype)
-        squared_lengths = np.einsum("ij,ij->i", curved, curved)
-        triangular_product = blas.get_blas_funcs("trmm", [calls.whitener])
-        columns = np.arange(len(self._offsets))[None] if outputs is None else outputs[:, None]
-        means = np.empty((len(u), columns.shape[1]))
-        explained_variances = np.empty(len(u))
-        local_factors = np.empty(len(u))
-        # The operations on each chunk are in place, since they take most of a run's own time.
-        for rows in calls.chunks(len(u)):
-            gram = curved[rows] @ calls.curved.T
-            r = matern_distances(gram, squared_lengths[rows], calls.squared_lengths)
-            covariances = linear[rows] @ calls.linear.T
-            covariances += matern(r, kernel.matern)
-            gram *= gram
-            gram *= kernel.quadratic
-            covariances += gram
-            if outputs is None:
-                means[rows] = covariances @ calls.coefficients
-            else:
-                means[rows, 0] = np.einsum("ij,ji->i", covariances, calls.coefficients[:, outputs[rows]])
-            whitened = triangular_product(1.0, calls.whitener, covariances.T, lower=1, overwrite_b=1)
-            explained_variances[rows] = np.einsum("ij,ij->j", whitened, whitened)
-            # The calls' leave-one-out errors are averaged with the weights 1 / r^4, so the nearest ones decide.
-            r *= r
-            r += 1e-8
-            r *= r
-            weighted_sums = np.reciprocal(r, out=r) @ calls.local_errors
-            local_factors[rows] = weighted_sums[:, 0] / weighted_sums[:, 1]
-        prior_variances = squared_norms(linear) + kernel.matern + kernel.quadratic * floats(squared_lengths) ** 2
-        variances = (np.maximum(prior_variances - explained_variances, 0) + kernel.noise) * (0.5 + 0.5 * local_factors)
-        means += self._offsets[columns]
-        return means, np.sqrt(variances[:, None] * self._output_variances[columns] + _LEAST_ERROR**2)
+        return self._predict_with(self._for_errors, self.features(u), outputs)
 
     def means(self, u: Array) -> Array:
         """Return the standardised predictive means, with shape (n, outputs), in a third of the time of `predict`."""
-        kernel = self.kernel
-        calls = self._single or self._double
-        linear, curved = kernel.embed(self.features(u), calls.coefficients.dtype)
-        squared_lengths = np.einsum("ij,ij->i", curved, curved)
-        means = floats(linear @ (calls.linear.T @ self._double.coefficients))
-        for rows in calls.chunks(len(u)):
-            gram = curved[rows] @ calls.curved.T
-            r = matern_distances(gram, squared_lengths[rows], calls.squared_lengths)
-            means[rows] += (matern(r, kernel.matern) + kernel.quadratic * gram * gram) @ calls.coefficients
-        return floats(means + self._offsets)
+        chunks = np.array_split(u, 1 + u.size // _COORDINATES_AT_ONCE)
+        return floats(np.vstack([self._for_means.means(self.features(chunk)) for chunk in chunks]) + self._offsets)
+
+    def _predict_with(self, predictor: Predictor, views: Views, outputs: Indices | None = None) -> tuple[Array, Array]:
+        """Return what `predict` does, by the sums of this `predictor`."""
+        columns = np.arange(len(self._offsets))[None] if outputs is None else outputs[:, None]
+        means, variances = predictor.predict(views, outputs)
+        means += self._offsets[columns]
+        return means, np.sqrt(variances[:, None] * self._output_variances[columns] + _LEAST_ERROR**2)
 
     def _try_single_precision(self, u: Array) -> None:
-        """Switch predictions to single precision if that barely moves them at the points `u`.
+        """Switch predictions to single precision as far as that barely moves them at the points `u`.
 
-        It is three times as fast, and good enough wherever the surrogate's own error is larger than its rounding.
+        It is good enough wherever the surrogate's own error is larger than its rounding. Means bear that better than
+        variances do, which are small differences, so the two are judged apart.
         """
-        means, sds = self.predict(u)
-        self._single = _PredictionArrays._make(array.astype(np.float32) for array in self._double)
+        views = self.features(u)
+        means, sds = self._predict_with(self._double, views)
         with np.errstate(all="ignore"):
-            rounded_means, rounded_sds = self.predict(u)
-        largest_change = np.max((np.abs(rounded_means - means) + np.abs(rounded_sds - sds)) / sds)
-        # The test is negated so that a change of NaN, after an overflow, also rules single precision out.
-        if not largest_change < _MOST_ROUNDING:
-            self._single = None
+            single = self._double.rounded()
+            rounded_means, rounded_sds = self._predict_with(single, views)
+        changes_of_means = np.abs(rounded_means - means) / sds
+        # A change of NaN, after an overflow, also rules single precision out.
+        if changes_of_means.max() < _MOST_ROUNDING:
+            self._for_means = single
+        if np.max(changes_of_means + np.abs(rounded_sds - sds) / sds) < _MOST_ROUNDING:
+            self._for_errors = single
 
     def gradients(self, u: Array, outputs: Indices) -> Array:
         """Return the gradients in u of the standardised mean, with shape (n, dim), of `outputs[i]` at `u[i]`."""
-        kernel = self.kernel
-        calls = self._double
-        views = self.features(u)
-        coefficients = calls.coefficients[:, outputs].T
-        _, curved = kernel.embed(views)
-        gram = curved @ calls.curved.T
-        r = matern_distances(gram, squared_norms(curved), calls.squared_lengths)
-        # Each call's Matern term has a gradient of this size times the difference of the call and the point.
-        matern_factors = coefficients * (1 + r) * np.exp(-r) * (5 / 3 * kernel.matern)
-        by_curved = (matern_factors + 2 * kernel.quadratic * coefficients * gram) @ calls.curved
-        by_curved -= matern_factors.sum(axis=1, keepdims=True) * curved
-        by_normal, by_physical = kernel.pull_back(views, coefficients @ calls.linear, by_curved)
+        by_normal, by_physical = self._double.gradients(self.features(u), outputs)
         if not by_physical:
             return by_normal
         return floats(by_normal + self.features.pull_back(u, by_physical))

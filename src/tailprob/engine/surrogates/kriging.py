@@ -283,6 +283,11 @@ class KrigingSurrogate(Surrogate):
         """Return the system's margin at each point, with every element one predictive sd lower."""
         return self._reduced(u, np.subtract)
 
+    def deviations(self, u: Array) -> Array:
+        """Return how far the system's margin falls at each point if every element is one predictive sd lower."""
+        predictions = map(self.predict, self._chunks(u))
+        return np.concatenate([self.combined(means) - self.combined(means - sds) for means, sds in predictions])
+
     def safety(self, u: Array) -> Array:
         """Return the system's margin at each point, with every element divided by its predictive sd."""
         return self._reduced(u, np.divide)
