@@ -72,9 +72,12 @@ class Gaussian(Proposal, stored_as="Gaussian"):
 
     def log_ratio(self, u: Array) -> Array:
         """Return log q(u) - log phi(u) for each row of `u`."""
-        along_axes = u @ self.axes - self.mean @ self.axes
+        # This has a row for each axis, since NumPy is slow on many short rows.
+        along_axes = self.axes.T @ u.T
+        along_axes -= (self.mean @ self.axes)[:, None]
+        along_axes *= along_axes
         shift_term = (2 * (u @ self.mean) - self.mean @ self.mean) / self.rest**2
-        twice_exponent = shift_term + along_axes**2 @ (self.rest**-2 - self.scales**-2)
+        twice_exponent = shift_term + (self.rest**-2 - self.scales**-2) @ along_axes
         if self.rest != 1:
             twice_exponent += squared_norms(u) * (1 - self.rest**-2)
         other_count = self.dim - len(self.scales)

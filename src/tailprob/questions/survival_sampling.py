@@ -35,6 +35,9 @@ _FIRST_REPEATS = 16
 # Those draws are doubled while the bias is too large, up to this many.
 _MOST_REPEATS = 512
 
+# A batch has about this many lives if each has one repeat, and fewer with more. Larger batches overshoot the precision.
+_LIVES_IN_A_BATCH = 10_000
+
 # A batch has about this many predicted margins, which bounds the memory.
 _MARGINS_AT_ONCE = 2**22
 
@@ -111,7 +114,7 @@ def integrate_survival(
     def draw_lives(sampler: LifeSampler) -> Lives:
         """Draw one batch of lives, of a size that fits in memory."""
         count_in_memory = _MARGINS_AT_ONCE / sampler.repeats / len(surrogates)
-        count = int(np.clip(count_in_memory, 200, 40_000 / sampler.repeats**0.75))
+        count = int(np.clip(count_in_memory, 200, _LIVES_IN_A_BATCH / sampler.repeats**0.75))
         return Lives.drawn(rng, histories, sampler, count)
 
     sampler = _refitted(rng, sampler, draw_lives(sampler), wanted)

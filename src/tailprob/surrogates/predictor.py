@@ -82,7 +82,7 @@ class Predictor(NamedTuple):
     def rounded(self) -> "Predictor":
         """Return the predictor in single precision, which is three times as fast."""
         kernel, *arrays = self
-        return Predictor(kernel, *(np.asarray(array).astype(np.float32) for array in arrays))
+        return self._make([kernel, *(np.asarray(array).astype(np.float32) for array in arrays)])
 
     def means(self, views: Views) -> Array:
         """Return the means, with shape (n, outputs)."""

@@ -15,11 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Mask, Rng, effective_size, floats, log_sum
+from tailprob.basics.arrays import Array, Mask, Rng, effective_size, floats, log_sum, normalised
 from tailprob.engine.density import InputDensity
+from tailprob.engine.estimators.density_fits import tempered
 from tailprob.engine.surrogates.interface import Surrogate
 from tailprob.engine.tuning import BAND, COARSE_GAPS, MOST_NUMBERS, MOST_WORK, PRECISION, USUAL_CV
-from tailprob.proposals.base import Proposal
+from tailprob.proposals.base import Mixture, Proposal
 from tailprob.sampling.diagnostics import Tally
 
 # Samples are drawn in chunks of this many. Larger chunks are faster, and overshoot the needed precision further.
@@ -36,6 +37,15 @@ _LEAST_WORK_PER_SAMPLE = 50
 
 # A target under the usual cv may take this many times MOST_WORK. More costs time, and saves calls.
 _WORK_FOR_TIGHT_TARGETS = 8
+
+# A proposal is fitted again to at most this many failures, and judged on as many others. More fit it a little better.
+_MOST_REFITTED = 6000
+
+# The first proposal keeps this share beside that fit. More bounds the weights better, and wastes samples.
+_KEPT_SHARE = 1 / 3
+
+# The fit is used if it leaves at most this share of the terms' mean square. A smaller gain would not pay for its time.
+_REFIT_PAYS = 0.85
 
 # The samples must span this share of the band's depths. Less would accept a margin that jumps near 0.
 _LEAST_BAND_SPAN = 0.75
@@ -187,8 +197,9 @@ def _sample(
     Points are kept only from the chunks that the usual cv would draw, so that a tighter target begins with the same
     calls.
 
-    The samples come from `proposal`, and are weighted to follow the inputs' `density`. Sampling also ends when its work
-    passes the limit that MOST_WORK sets, or when the surrogate can afford no more.
+    The samples come from `proposal`, and are weighted to follow the inputs' `density`. The chunks beyond the usual ones
+    come from a proposal that is fitted to the failures so far. Sampling also ends when its work passes the limit that
+    MOST_WORK sets, or when the surrogate can afford no more.
     """
     may_go_on = surrogate.affordability(cv)
     most_work = MOST_WORK * (1 if cv >= USUAL_CV else _WORK_FOR_TIGHT_TARGETS)
@@ -204,6 +215,8 @@ def _sample(
         if work > most_work:
             break
         is_usual = usual_chunks == len(chunks) and tally.cv > PRECISION * USUAL_CV and work <= MOST_WORK
+        if near and not is_usual and usual_chunks == len(chunks):
+            proposal = _refitted(rng, surrogate, density, proposal, near)
         u, log_weights = proposal.draw(rng, _CHUNK)
         s = surrogate.margin(u)
         log_weights = log_weights + density.log_weights(u)
@@ -222,6 +235,27 @@ def _sample(
                 is_near = (s <= largest_near_margin) & (log_weights > -np.inf)
                 near.append((u[is_near], log_weights[is_near], s[is_near]))
     return _SurrogateSamples(tally, chunks, usual_chunks, near, first)
+
+
+def _refitted(
+    rng: Rng, surrogate: Surrogate, density: InputDensity, proposal: Proposal, near: list[tuple[Array, Array, Array]]
+) -> Proposal:
+    """Return `proposal` mixed with a fit to the failures among its `near` samples, or as it is if that gains little.
+
+    It was itself fitted to a few hundred points. These are thousands, and can cut the variance to a third. Half of them
+    make the fit, and the other half judge it. `near` is as in `_SurrogateSamples`.
+    """
+    u, log_weights, s = (np.concatenate(column) for column in zip(*near))
+    failing = np.flatnonzero(s <= 0)[: 2 * _MOST_REFITTED]
+    fitted, judged = failing[::2], failing[1::2]
+    if not len(judged):
+        return proposal
+    weights = tempered(log_weights[fitted])
+    fit = density.fitted(rng, u[fitted], weights, effective_size(weights), surrogate.leading_directions(), [])
+    mixture = Mixture.of([fit, proposal], [1 - _KEPT_SHARE, _KEPT_SHARE])
+    weight_ratios = np.exp(proposal.log_ratio(u[judged]) - mixture.log_ratio(u[judged]))
+    mean_square_ratio = normalised(2 * log_weights[judged]) @ weight_ratios
+    return mixture if mean_square_ratio <= _REFIT_PAYS else proposal
 
 
 def _depths(s: Array, values: Array, log_levels: Array) -> Array:

@@ -27,6 +27,10 @@ from tailprob.engine.tuning import BAND, BIAS, DEEPEST_CHECK, FLATTEST, INTERIOR
 # Calls are drawn from at most this many of the surrogate's samples. More spread them more evenly, and cost time.
 _CANDIDATE_POINTS = 1500
 
+# On the boundary a candidate costs a prediction, so a round draws this many for each call, and at least the second.
+_CANDIDATES_PER_CALL = 50
+_LEAST_CANDIDATES = 250
+
 # This share of the mean shift of the weight is allowed as bias, since that shift is only linearised. More buys coverage
 # with calls.
 _WEIGHT_BIAS = 0.3
@@ -287,7 +291,8 @@ def residual_query(rng: Rng, distribution: MarginDistribution, surrogate: Surrog
         log_scale = distribution.tally.log_mean + log_mass - log_sum(log_weights[rows]) + math.log(count / size)
         return Query.of(points[rows[picks]], role, log_weights[rows[picks]] - np.log(chances[picks]) + log_scale)
 
-    band = np.flatnonzero(np.abs(depths) <= BAND)[:_CANDIDATE_POINTS]
+    candidate_count = int(np.clip(_CANDIDATES_PER_CALL * count, _LEAST_CANDIDATES, _CANDIDATE_POINTS))
+    band = rng.permutation(np.flatnonzero(np.abs(depths) <= BAND))[:candidate_count]
     log_preference = _preference(distribution, surrogate, points[band], log_weights[band]) - depths[band]
     log_band_mass = math.log(2 * math.sinh(BAND))
     on_boundary = draw(
