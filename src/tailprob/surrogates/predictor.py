@@ -12,7 +12,7 @@ features", and its quadratic and Matern terms on its "curved coordinates".
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
@@ -81,8 +81,8 @@ class Predictor(NamedTuple):
 
     def rounded(self) -> "Predictor":
         """Return the predictor in single precision, which is three times as fast."""
-        kernel, *arrays = self
-        return self._make([kernel, *(np.asarray(array).astype(np.float32) for array in arrays)])
+        arrays: list[Any] = [np.asarray(array, np.float32) for array in self[1:]]
+        return Predictor(self.kernel, *arrays)
 
     def means(self, views: Views) -> Array:
         """Return the means, with shape (n, outputs)."""
