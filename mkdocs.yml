@@ -56,6 +56,7 @@ nav:
       - guide/design.md
       - guide/service-life.md
       - guide/choosing-a-method.md
+      - guide/cheap-models.md
       - guide/expensive-models.md
       - guide/coarse-models.md
       - guide/offline.md
@@ -68,6 +69,7 @@ nav:
       - methods/index.md
       - methods/engine.md
       - methods/region-search.md
+      - methods/cheap-models.md
       - methods/evidence.md
       - methods/sweeps-and-design.md
       - methods/service-life.md

@@ -203,12 +203,16 @@ def run_trial(seeds):
     for outcome in each_in_parallel(run_question, seeds):
         print(outcome, flush=True)
         outcomes.append(outcome)
-    groups = {kind: [outcome for outcome in outcomes if outcome.kind == kind] for kind in KINDS}
+    return f"{table_of(outcomes, KINDS)} The seeds are {seeds[0]} to {seeds[-1]}."
+
+
+def table_of(outcomes, kinds):
+    groups = {kind: [outcome for outcome in outcomes if outcome.kind == kind] for kind in kinds}
     groups |= {f"with {aid}": [outcome for outcome in outcomes if outcome.aid == aid] for aid in AIDS[3:]}
     rows = [[name, *summary_of(group)] for name, group in (groups | {"all": outcomes}).items() if group]
     missed = ", ".join(str(outcome.seed) for outcome in outcomes if outcome.is_missed) or "none"
     header = ["question", "asked", "converged", "and 4 errors off", "coverage", "median calls"]
-    return f"{table(header, rows)}\n\nThe seeds are {seeds[0]} to {seeds[-1]}. Converged and four errors off: {missed}."
+    return f"{table(header, rows)}\n\nConverged and four errors off: {missed}."
 
 
 def summary_of(outcomes):

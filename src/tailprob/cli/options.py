@@ -41,7 +41,8 @@ class SharedOptions:
         str | None, option("auto (the default), monte-carlo, form, subset, icered, ...", metavar="NAME")
     ] = None
     target_cv: Annotated[str | None, option("Relative standard error to reach (0.05), or none.", metavar="CV")] = None
-    max_calls: Annotated[float | None, option("Most model and gradient calls (100000).", metavar="N")] = None
+    max_calls: Annotated[float | None, option("Most calls (100000; more if cheap).", metavar="N")] = None
+    cheap: Annotated[bool | None, option("A call takes microseconds (so for formulas).", "--cheap/--no-cheap")] = None
     effort: Annotated[float | None, option("Multiplies auto's search for hidden regions (1).", metavar="X")] = None
     batch_size: Annotated[int | None, option("The least calls in a round of auto (16).", metavar="N")] = None
     seed: Annotated[int | None, option("Makes the run repeatable.", metavar="S")] = None
@@ -100,9 +101,9 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     The command receives their values as one `SharedOptions`, in its first argument.
     """
     _, *command_parameters = inspect.signature(command).parameters.values()
-    # Only a study's model can be offline, so the other commands have no calls to hand out.
+    # Only a study's model can be offline or cheap, so the other commands lack those options.
     takes_study = any(parameter.name == "study" for parameter in command_parameters)
-    left_out = () if takes_study else ("out", "folders")
+    left_out = () if takes_study else ("out", "folders", "cheap")
     shared_parameters = [
         parameter.replace(kind=parameter.KEYWORD_ONLY)
         for parameter in inspect.signature(SharedOptions).parameters.values()

@@ -114,6 +114,8 @@ class Session:
             title_parts.append(f"mode {mode}")
         study_store = study.options["store"]
         check_destinations(self._outputs, [study_store] if study_store else [])
+        if self.shared.cheap is not None:
+            study.problem._set_cheap(self.shared.cheap)
         problem = study.problem.offline() if self._hands_out_calls else study.problem
         survived = study.lifetime.get("survived")
         if survived and not is_for_life:
@@ -320,6 +322,9 @@ class Session:
                     show(progress)
 
                 yield options | {"progress": on_progress}
+            # Only a study's model can be declared cheap.
+            if self._latest_progress.hint and self._study_text:
+                print(f"hint: {self._latest_progress.hint}", file=sys.stderr)
         except CallsNeeded as needed:
             if not self._hands_out_calls:
                 raise

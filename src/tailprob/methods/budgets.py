@@ -10,6 +10,10 @@ from tailprob.problems.problem import Problem
 # This is the default budget, unless the model is treated as cheap.
 MAX_CALLS = 100_000
 
+# A user who says that the model is cheap may give a budget that is this many times under the usual least. It is then
+# enough for a simple problem, and the result says so where it is not.
+_DECLARED_FACTOR = 5
+
 
 class CallBudget(NamedTuple):
     """The calls that a question may make, and how they are to be spent.
@@ -39,6 +43,8 @@ def budget_for(
         return usual
     on_outputs = any(problem.at_evidence(piece.at)[0].likelihood_of(piece).needs_model for piece in problem.evidence)
     least = cheap.least_budget(problem.dim, estimates, has_evidence_on_outputs=on_outputs)
+    if problem.is_declared_cheap and max_calls:
+        least //= _DECLARED_FACTOR
     calls = max_calls or cheap.default_budget(problem.dim, least, has_target=target_cv is not None)
     if has_store:
         reason = "a store would have to keep every call"

@@ -118,18 +118,10 @@ def gradient_model_of(
     return gradient_model
 
 
-def cheapness(
-    cheap: bool | None, spec: ModelSpec, limit_states: Mapping[str, object] | None, *, has_coarse: bool
-) -> bool:
-    """Return whether a problem is cheap: as the user says, or else if it is made of formulas alone."""
-    if cheap is None:
-        are_limit_states_formulas = all(isinstance(mode, str) for mode in (limit_states or {}).values())
-        return isinstance(spec, str | Mapping | None) and are_limit_states_formulas and not has_coarse
-    if checks.flag("cheap", cheap) and isinstance(spec, Command | Offline):
-        raise InputError("cheap is for a model that takes microseconds, and a program cannot. Leave it out.")
-    if cheap and has_coarse:
-        raise InputError("A cheap model needs no coarse one. Leave out either cheap or coarse.")
-    return bool(cheap)
+def is_made_of_formulas(spec: ModelSpec, limit_states: Mapping[str, object] | None) -> bool:
+    """Return whether the model and all the limit states are formulas, which makes a problem cheap by default."""
+    are_limit_states_formulas = all(isinstance(mode, str) for mode in (limit_states or {}).values())
+    return isinstance(spec, str | Mapping | None) and are_limit_states_formulas
 
 
 def declared_modes(spec: ModelSpec, limit_states: Mapping[str, object] | None) -> tuple[str, ...] | None:

@@ -26,18 +26,19 @@ from tailprob.models.base import Model
 from tailprob.models.calling.coarse import check_outputs
 from tailprob.models.commands.command import CommandModel
 from tailprob.models.functions.definitions import Definitions, number_in
+from tailprob.models.functions.function import FunctionModel
 from tailprob.models.offline import Offline, OfflineModel
 from tailprob.models.outputs import Outputs
 from tailprob.models.storage.ledger import RowLayout
 from tailprob.problems.assembly import (
     ModelSpec,
     arguments_of,
-    cheapness,
     check_before_any_call,
     checked_parameters,
     declared_modes,
     gradient_model_of,
     inputs_at,
+    is_made_of_formulas,
     model_of,
     unused_names,
 )
@@ -50,6 +51,8 @@ from tailprob.problems.systems.system import check_mode
 
 # A command's number formats are tried at this many typical points, which costs no call.
 _REVIEWED_POINTS = 32
+_CHEAP_AND_COARSE = "A cheap model needs no coarse one. Leave out either cheap or coarse."
+
 OnError = Literal["raise", "failure", "safe"]
 
 
@@ -147,6 +150,7 @@ class Problem:
     coarse_model: Model | None = None
     coarse_cost = 0.01
     cheap = False
+    is_declared_cheap = False  # This says that the user has asked for it, and is to be told if that has no effect.
     vectorized = True
     evidence: tuple[Evidence, ...] = ()
     _unused_names: frozenset[str] = frozenset()
@@ -198,7 +202,9 @@ class Problem:
         self.arguments = arguments
         self.vectorized = vectorized
 
-        self.cheap = cheapness(cheap, limit_state, limit_states, has_coarse=coarse is not None)
+        self.cheap = is_made_of_formulas(limit_state, limit_states)
+        if cheap is not None:
+            self._set_cheap(cheap)
         if coarse is not None:
             self._add_coarse(coarse, coarse_cost, vectorized=vectorized, block=None)
         elif coarse_cost is not None:
@@ -232,6 +238,14 @@ class Problem:
         if self.limit_states is not None:
             check_before_any_call(self.limit_states, spec)
 
+    def _set_cheap(self, cheap: bool) -> None:
+        """Take the user's word for whether the model is cheap, and refuse it where that cannot be."""
+        if checks.flag("cheap", cheap) and (type(self) is not Problem or not isinstance(self.model, FunctionModel)):
+            raise InputError("cheap is for a formula or a Python function whose call takes microseconds. Leave it out.")
+        if cheap and self.coarse_model:
+            raise InputError(_CHEAP_AND_COARSE)
+        self.cheap = self.is_declared_cheap = bool(cheap)
+
     def _add_coarse(self, spec: ModelSpec, cost: float | None, *, vectorized: bool, block: int | None) -> None:
         """Set `coarse_model`, a cheaper approximation of the problem's own, fine model.
 
@@ -239,6 +253,9 @@ class Problem:
         None leaves `coarse_cost` as it is. `vectorized` says that it takes many points at once, and `block` fixes how
         many.
         """
+        if self.is_declared_cheap:
+            raise InputError(_CHEAP_AND_COARSE)
+        self.cheap = False
         if cost is not None:
             self.coarse_cost = checks.fraction("coarse_cost", cost)
         # A layout names the outputs. It has no columns if the limit states read the inputs directly.
@@ -257,11 +274,6 @@ class Problem:
     def dim(self) -> int:
         """The number of independent standard normals behind the inputs."""
         return self.inputs.dim
-
-    @property
-    def is_declared_cheap(self) -> bool:
-        """Whether the user has said that the model is cheap, so that it is not only so by default."""
-        return self.cheap and bool(self._init_arguments["cheap"])
 
     @functools.cached_property
     def arguments(self) -> Arguments:
@@ -493,6 +505,7 @@ class Problem:
         if self.model.is_offline:
             freed = freed.offline()
         freed.on_error = self.on_error
+        freed.cheap, freed.is_declared_cheap = self.cheap, self.is_declared_cheap
         freed.evidence = self.evidence
         freed._unused_names = self._unused_names
         return freed if self.only_mode is None else freed.mode(self.only_mode)

@@ -295,7 +295,7 @@ class PosteriorDensity(InputDensity):
     def within_failure(
         self, rng: Rng, margin: Margin, frame: Gaussian, v: Array, log_weights: Array
     ) -> tuple[Proposal, float] | None:
-        """Carry a region's failures from the `frame` to the posterior, and return their proposal and log probability."""
+        """Carry a region's failures from the `frame` to the posterior, and return their proposal and log mass."""
 
         def judge(points: Array) -> tuple[Array, Array]:
             """Return the log of the posterior over the frame, and an excess that rules out all the safe points."""

@@ -81,12 +81,14 @@ def _system_rule(problem: Problem) -> str:
 
 
 def _model_text(problem: Problem) -> str:
-    """Return the sentences that name the model and any coarse model. A model of formulas needs none."""
+    """Return the sentences that name the model, its cheapness and any coarse model. A model of formulas needs none."""
     text = ""
     model_name = problem.model.describe()
     if model_name:
         what_it_gives = "outputs" if problem.limit_states else "limit states"
         text = f"The {what_it_gives} come from {model_name}."
+    if problem.is_declared_cheap:
+        text += " The model was declared cheap."
     coarse_model = problem.coarse_model
     if coarse_model:
         name = coarse_model.describe() or "a formula"

@@ -83,7 +83,7 @@ def progress_display() -> Iterator[Callable[[Progress], None]]:
     from rich.text import Text
 
     with Console(stderr=True).status("starting") as status:
-        yield lambda progress: status.update(Text(progress_line(progress)))
+        yield lambda progress: status.update(Text(f"{progress_line(progress)}\n{progress.hint}".rstrip()))
 
 
 def say(*lines: str) -> None:

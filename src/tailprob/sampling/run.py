@@ -11,8 +11,9 @@ an importance density, and a "plain" sample is drawn from the inputs' own distri
 
 import contextlib
 import math
+import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from tailprob.problems.counting.decisions import Decisions
 from tailprob.problems.problem import Problem
 from tailprob.proposals.base import Proposal, StandardNormal
 from tailprob.result import Result, Search, Status
+from tailprob.sampling.cheap_hint import cheap_hint
 from tailprob.sampling.modes import ModeTally, advice
 from tailprob.sampling.status import status
 
@@ -52,6 +54,8 @@ class Progress:
         The estimate of the failure probability so far, or None while there is none.
     cv : float or None
         That estimate's coefficient of variation (its standard error over its value), or None while there is none.
+    hint : str
+        Advice that rests on a timing, such as to declare the model cheap, or "". The result never holds it.
 
     Examples
     --------
@@ -69,6 +73,7 @@ class Progress:
     stage: str
     probability: float | None = None
     cv: float | None = None
+    hint: str = field(default="", repr=False, compare=False)
 
 
 class SampleBatch(NamedTuple):
@@ -215,6 +220,7 @@ class Run(AuditedModel):
         self.is_waiting = False
         self.is_cheap = False
         self._show_progress = progress
+        self._start_time = time.perf_counter()
         self._latest_progress = Progress(calls=0, stage="starting")
 
     @property
@@ -231,7 +237,9 @@ class Run(AuditedModel):
         """Record the present stage and any estimate, and pass them to the user's progress function."""
         self._latest_progress = Progress(self.calls + self.gradient_calls, stage, probability, cv)
         if self._show_progress is not None:
-            self._show_progress(self._latest_progress)
+            seconds = time.perf_counter() - self._start_time
+            hint = cheap_hint(self.given, self.evaluator, seconds) if self.method == "auto" else ""
+            self._show_progress(replace(self._latest_progress, hint=hint))
 
     def charge(self, calls: int, counter: str = "calls") -> None:
         """Add calls to the attribute that `counter` names, and announce the new count."""
@@ -326,6 +334,7 @@ class Run(AuditedModel):
         child.decisions = self.decisions
         child.coarse = self.coarse
         child.is_cheap = self.is_cheap
+        child._start_time = self._start_time
         child.take_over_checks(self)
         return child
 

@@ -149,7 +149,7 @@ def _options(section: EstimateSection, folder: Path) -> StudyOptions:
     options: StudyOptions = {
         "method": dataclasses.replace(method, **section.options),
         "target_cv": None if section.target_cv == "none" else checks.fraction("target_cv", section.target_cv),
-        "max_calls": checks.whole_number("max_calls", section.max_calls),
+        "max_calls": None if section.max_calls is None else checks.whole_number("max_calls", section.max_calls),
         "seed": None if section.seed is None else checks.whole_number("seed", section.seed, 0),
         "workers": checks.whole_number("workers", section.workers),
         "store": None if section.store is None else folder / section.store,

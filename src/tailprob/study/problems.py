@@ -33,8 +33,8 @@ from tailprob.study.schema import ModelSection, StudyFile, exactly_one
 
 # The keys of [model] that go with each kind of model.
 _KEYS_OF = {
-    "formula": {"gradient", "block"},
-    "python": {"gradient", "vectorized", "block"},
+    "formula": {"gradient", "block", "cheap"},
+    "python": {"gradient", "vectorized", "block", "cheap"},
     "command": {"templates", "output", "outputs", "pattern", "json_key", "fails_on", "matches", "timeout", "retries"},
     "offline": {"outputs", "inputs"},
 }
@@ -123,11 +123,11 @@ def _with_model(study: StudyFile, inputs: Inputs, define: Mapping[str, Any], fol
         limit_states=None if study.limit_states is None else modes,
         fails=study.system.fails,
         define=define,
-        **section.model_dump(include={"vectorized", "on_error", "block"}),
+        **section.model_dump(include={"vectorized", "on_error", "block", "cheap"}),
     )
     coarse = study.coarse
     if coarse is not None:
-        misplaced = coarse.model_fields_set & {"offline", "gradient", "on_error"}
+        misplaced = coarse.model_fields_set & {"offline", "gradient", "on_error", "cheap"}
         if misplaced:
             raise InputError(
                 f"coarse.{min(misplaced)} has no meaning: a coarse model runs here, and its failed calls stop nothing."
@@ -142,7 +142,7 @@ def _model(section: ModelSection, folder: Path, *, is_needed: bool, title: str =
 
     It is None for an empty section unless a model `is_needed`, since limit states may use the inputs alone.
     """
-    if not is_needed and section.model_fields_set <= {"on_error"}:
+    if not is_needed and section.model_fields_set <= {"on_error", "cheap"}:
         return None
     is_only_offline = section.offline and section.command is None
     kind = "offline" if is_only_offline else exactly_one(section, f"[{title}]", "formula", "python", "command")

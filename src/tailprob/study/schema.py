@@ -47,7 +47,7 @@ class ModelSection(StudySection):
         A program and its arguments.
     gradient : str
         "jax", or a function as "file.py:function".
-    vectorized, block, on_error
+    vectorized, cheap, block, on_error
         The keywords of `Problem` with these names.
     templates, output, outputs, pattern, json_key, fails_on, matches, timeout, retries
         The keywords of `Command` with these names.
@@ -61,6 +61,7 @@ class ModelSection(StudySection):
     python: str | None = None
     gradient: str | None = None
     vectorized: bool = True
+    cheap: bool | None = None
     command: list[str] | None = None
     templates: dict[str, str] = {}
     output: str | None = None
@@ -191,7 +192,7 @@ class EstimateSection(StudySection):
     method: str = "auto"
     options: dict[str, Any] = {}
     target_cv: float | Literal["none"] = 0.05
-    max_calls: int | float = 100_000
+    max_calls: int | float | None = None
     seed: int | None = None
     workers: int = 1
     store: str | None = None

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Indices, Mask, floats, thinned, whole_rows
+from tailprob.basics.arrays import Array, Indices, Mask, draw_indices, floats, normalised, thinned, whole_rows
 from tailprob.design.search.old_runs import OldRuns
 from tailprob.design.search.slices import SurrogateSlice
 from tailprob.engine.calls import learnable
@@ -53,6 +53,9 @@ from tailprob.surrogates.kriging import Kriging
 
 # Training calls are chosen from at most this many times as many as the surrogate can take. More would slow each fit.
 _CANDIDATE_FACTOR = 4
+
+# So many failures of a whole run of a cheap model show the surrogate the regions that the run has found.
+_CALLS_FROM_A_CHEAP_RUN = 32
 
 
 class _CallsAtPoint(NamedTuple):
@@ -221,7 +224,17 @@ class JointSurrogate:
         self.run.later_cost = None  # The forecast of the cost is left to this run.
         with self.run.branch(problem if mode is None else problem.mode(mode), most_calls) as run:
             result = self.campaign.result_of(run)
+        if self.run.is_cheap:
+            self._learn_from(point, result)
         return replace(result, warnings=self._old_runs.corrected_warnings(result.warnings))
+
+    def _learn_from(self, point: Point, result: Result) -> None:
+        """Log a few likely failures of a cheap model's run for the next fit, since such a run keeps no calls."""
+        samples = result.samples
+        if samples is not None and (samples.g <= 0).any():
+            log_weights = np.where(samples.g <= 0, samples.log_weights, -np.inf)
+            rows = np.unique(draw_indices(self.run.rng, normalised(log_weights), _CALLS_FROM_A_CHEAP_RUN))
+            self.call_for_training([(point, samples.u[rows, : self.run.dim])])
 
     def failed_calls(self, last: Result) -> tuple[FailedCalls | None, tuple[str, ...]]:
         """Return the account of the question's failed calls, and a warning if the `last` run's are not all of them.

@@ -11,6 +11,7 @@ told their results.
 """
 
 import contextlib
+import time
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -96,6 +97,7 @@ class Evaluator:
         self.cutter = Cutter(self.dispatcher.workers, is_saving=ledger is not None)
         self.shapes: dict[Model, tuple[Layout, int]] = {}
         self.warnings: dict[str, None] = {}
+        self.model_seconds = 0.0  # This only serves a hint on the display.
         self._prefetched: list[tuple[Model, Array, Evaluation]] = []
 
     @contextlib.contextmanager
@@ -175,12 +177,14 @@ class Evaluator:
             return batch.collect_told(missing)
         has_replayed = len(missing) < len(x)
         pieces = self.cutter.cut(model, x[missing] if has_replayed else x, is_proven=has_replayed)
+        start = time.perf_counter()
         crashes = batch.run(missing, pieces)
         if crashes and not strict and self.cutter.follows_workers(model):
             # The cost may not depend on the workers, so the crash counts as one worker would have seen it.
             _, first_crash = crashes[0]
             crashes = [(missing, first_crash)]
         batch.retry_singly(crashes, budget, is_trial)
+        self.model_seconds += time.perf_counter() - start
         return batch.result
 
 
