@@ -45,6 +45,7 @@ from tailprob.problems.counting.stored import question_digest
 from tailprob.problems.dynamics.excursion import Excursion, has_noise
 from tailprob.problems.problem import Problem
 from tailprob.problems.unions.events import EventUnion
+from tailprob.questions.cheap_modes import with_minor_modes_estimated
 from tailprob.questions.estimate import estimate_probability
 from tailprob.result import Result
 from tailprob.sampling.beyond_data import among_common_values, beyond_the_data, not_yearly, past_a_vine
@@ -266,11 +267,14 @@ class Campaign:
         # `gives_probability` is False only in the search for a threshold.
         if isinstance(run.problem, Recorded) and self.method.gives_probability:
             return run.problem.estimate_with_record(run, lambda: self.method._run(run), is_automatic=is_automatic)
-        # Only a plain estimate also reports the probability without the evidence: the steps of a design or of a
-        # threshold have no use for it.
-        if getattr(run.problem, "evidence", ()) and run is self.run and isinstance(self.method, Auto):
-            return estimate_probability(run, self.method.engine_effort(), with_before=True)
-        return self.method._run(run)
+        # Only a plain estimate also reports the probability without the evidence, and a cheap model's minor modes: the
+        # steps of a design or of a threshold have no use for those.
+        if run is not self.run or not isinstance(self.method, Auto):
+            return self.method._run(run)
+        effort = self.method.engine_effort()
+        has_evidence = bool(getattr(run.problem, "evidence", ()))
+        result = estimate_probability(run, effort, with_before=True) if has_evidence else self.method._run(run)
+        return with_minor_modes_estimated(run, effort, result) if run.is_cheap else result
 
     def open_batch(self, requests: Sequence[Request]) -> Batch:
         """Return the offline calls that the run waits for, with the estimate so far and a forecast of the cost.

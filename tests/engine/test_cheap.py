@@ -12,7 +12,7 @@ from scipy import integrate, stats
 import tailprob as tp
 from tailprob.engine.cheap.chains import followed
 from tailprob.engine.cheap.cover import Cover
-from tailprob.engine.cheap.probes import Box, Probes
+from tailprob.engine.cheap.probes import Box, ProbeSet
 from tailprob.problems.reused_points import reused, values_at
 from tailprob.sampling import cheap_hint
 
@@ -199,10 +199,18 @@ def test_targets_optima_and_thresholds():
     assert all(answer.result.settings["cheap"] for answer in (solution, optimum, threshold))
 
 
+def test_minor_modes_get_estimates_of_their_own():
+    result = tp.estimate(tp.Problem({"main": "3.5 - a", "minor": "6 - b", "never": "2 + sin(b)"}, TWO), seed=1)
+    minor = result.modes["minor"]
+    assert minor.is_resolved and abs(minor.probability - Phi(-6)) < 4 * minor.std_error < Phi(-6)
+    assert not result.modes["never"].is_resolved
+    assert len(result.warnings) == 1 and "only a bound for never." in result.warnings[0]
+
+
 def test_a_result_is_saved_and_opens_whole(tmp_path):
     result = tp.estimate(tp.Problem("max(3 - a, 2 - b)", TWO), seed=1)
     result.save(tmp_path / "result.json")
-    assert tp.load(tmp_path / "result.json").to_dict() == result.to_dict()
+    assert tp.Result.load(tmp_path / "result.json", result.problem).to_dict() == result.to_dict()
 
 
 def test_the_hint_goes_to_the_progress_and_never_into_the_result(monkeypatch):
@@ -247,7 +255,7 @@ def test_chains_settle_as_typical_failures_of_their_own_region():
 
 
 def test_probes_yield_each_failure_once():
-    probes = Probes(np.random.default_rng(1), Box(dim=200, width=6), count=10_000)
+    probes = ProbeSet(np.random.default_rng(1), Box(dim=200, width=6), count=10_000)
     first = np.vstack(list(probes.new_failures(lambda v: 5 - v[:, 0])))
     further = np.vstack(list(probes.new_failures(lambda v: 4 - v[:, 0])))
     assert first[:, 0].min() >= 5 > further[:, 0].max()

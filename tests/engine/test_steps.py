@@ -72,7 +72,7 @@ def test_no_round_but_the_last_is_smaller_than_the_batch(g, tmp_path):
 
 def test_a_sweep_and_a_solve_take_few_and_full_rounds():
     inputs = {"R": tp.lognormal(mean=30, sd=3), "P": tp.gumbel(mean=10, sd=2), "L": tp.normal(mean=100, sd=5)}
-    problem = tp.Problem("R * h**2 / 6e6 - P * L / 4e3", inputs, parameters={"h": 400.0})
+    problem = tp.Problem("R * h**2 / 6e6 - P * L / 4e3", inputs, parameters={"h": 400.0}, cheap=False)
     method, heights = tp.Auto(batch_size=64), {"h": np.linspace(300, 420, 20)}
     sweep, rounds = rounds_of(lambda show: tp.sweep(problem, heights, method, seed=1, progress=show))
     assert len(rounds) <= 12 and rounds.min() >= 64

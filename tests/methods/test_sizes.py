@@ -80,7 +80,7 @@ def test_the_exceedance_curve_is_smooth_and_its_band_holds_and_widens(result):
 
 
 def test_sensitivities_rest_on_the_stand_in_and_carry_its_error(tmp_path):
-    problem = tp.Problem("R - S", {"R": tp.normal(10, 1), "S": tp.normal(5, 0.75)})
+    problem = tp.Problem("R - S", {"R": tp.normal(10, 1), "S": tp.normal(5, 0.75)}, cheap=False)
     (result := tp.estimate(problem, seed=1)).save(tmp_path / "result.json")
     found = tp.sensitivities(tp.Result.load(tmp_path / "result.json", problem))["R"]
     exact = -np.exp(-8) / np.sqrt(2 * np.pi) / 1.25

@@ -189,5 +189,5 @@ def test_run_says_that_it_leaves_out_the_years_survived(cli, write):
 
 
 def test_the_smooth_flag_reaches_the_json(cli, write):
-    done = cli("lifetime", write("study.toml", STUDY), "--smooth", "--json", "--seed", 1)
+    done = cli("lifetime", write("study.toml", STUDY), "--smooth", "--no-cheap", "--json", "--seed", 1)
     assert json.loads(done.stdout)["search"]["shared_among"] > 1

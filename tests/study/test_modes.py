@@ -38,7 +38,7 @@ json.dump({"out": {"pair": [a, twice]}}, open("r.json", "w"))
 def test_the_terminal_and_the_json_show_the_modes(cli, write):
     write("study.toml", STUDY)
     assert all(word in cli("check", "study.toml").stdout for word in ("<b>kN</b>", "a load", "second     6.5   safe"))
-    shown = cli("run", "study.toml", "--seed", "1", "--report", "report.html").stdout
+    shown = cli("run", "study.toml", "--no-cheap", "--seed", "1", "--report", "report.html").stdout
     assert all(word in shown for word in ("reliability   index", "Modes", "(predicted)", "--mode"))
     page = (write("other", "").parent / "report.html").read_text()
     assert "&lt;b&gt;kN" in page and "<b>" not in page

@@ -16,7 +16,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from tailprob.basics.arrays import Array, floats
 from tailprob.engine.planning import takes_plain_samples
@@ -61,7 +60,7 @@ class QuestionValues(NamedTuple):
     cvs: Array
     allowances: Array
     target_shares: Array
-    error_parts: sparse.csr_array
+    error_parts: Array
     estimates: Sequence[IntegralEstimate]
 
 
@@ -95,10 +94,11 @@ def values_of(question: Question, state: EngineState) -> QuestionValues:
     estimates = [estimate_of(question, index, integral) for index, integral in enumerate(state.integrals)]
     log_values, sensitivities, allowances, target_shares = question.combine(estimates)
     cvs = np.minimum([estimate.cv for estimate in estimates], _NO_ESTIMATE)
-    error_parts = sparse.csr_array(abs(sparse.csr_array(sensitivities)).multiply(cvs))
+    error_parts = np.abs(sensitivities)
+    error_parts *= cvs
     is_correlated = floats([estimate.is_correlated for estimate in estimates])
     correlated_variances = (error_parts @ is_correlated) ** 2
-    independent_variances = error_parts.power(2) @ (1 - is_correlated)
+    independent_variances = np.einsum("ij,ij,j->i", error_parts, error_parts, 1 - is_correlated)
     variances = correlated_variances + independent_variances + allowances**2
     is_estimated = (log_values > -np.inf) & (variances < _NO_ESTIMATE)
     value_cvs = np.where(is_estimated, np.sqrt(variances), np.inf)
@@ -158,7 +158,7 @@ def _targets(engine: EngineSettings, state: EngineState, values: QuestionValues)
     shortfalls = np.sqrt((values.cvs[missing] ** 2 - fixed_variances) / (wanted_cvs[missing] ** 2 - fixed_variances))
     present_targets = floats([integral.target_cv for integral in state.integrals])
     cvs = floats([estimate.cv for estimate in values.estimates])
-    error_parts = values.error_parts[missing].toarray()
+    error_parts = values.error_parts[missing]
     # A value that even the tightest targets could not serve is left as it is, with its wider interval.
     is_within_reach = cvs[error_parts.argmax(axis=1)] / shortfalls >= TIGHTEST * target
     targets = tightened_targets(error_parts[is_within_reach], shortfalls[is_within_reach], cvs, present_targets)

@@ -13,7 +13,7 @@ margins of a model that has several.
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -95,7 +95,7 @@ class Combination(NamedTuple):
     log_values
         The logarithm of each value.
     sensitivities
-        A dense or sparse (values, integrals) matrix: the derivatives of the log values by the log integrals.
+        A (values, integrals) matrix: the derivatives of the log values by the log integrals.
     allowances
         Each value's relative error from the rule itself, which no call can reduce.
     target_shares
@@ -103,7 +103,7 @@ class Combination(NamedTuple):
     """
 
     log_values: Array
-    sensitivities: Any
+    sensitivities: Array
     allowances: Array
     target_shares: Array | float = 1.0
 

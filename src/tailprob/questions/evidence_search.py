@@ -20,7 +20,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from tailprob.basics.arrays import Array, Mask, Rng, floats, whole_rows
 from tailprob.engine.calls import Role
@@ -360,6 +359,4 @@ class _EvidenceQuestion(Question):
 
     def combine(self, estimates: Sequence[IntegralEstimate]) -> Combination:
         """Return one value of 0 that depends on no estimate, since nothing is estimated."""
-        return Combination(
-            log_values=np.full(1, -np.inf), sensitivities=sparse.csr_array((1, 1)), allowances=np.zeros(1)
-        )
+        return Combination(log_values=np.full(1, -np.inf), sensitivities=np.zeros((1, 1)), allowances=np.zeros(1))

@@ -15,7 +15,6 @@ values, and `evidence.calls` lists the occasions that need the model. A cv is a 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import sparse
 
 from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.engine.calls import NO_SETTING, Calls
@@ -220,7 +219,7 @@ class IntegralFamily(Question):
         count = self.result_count
         log_integrals = floats([estimate.log_value for estimate in estimates])
         log_values = log_integrals[:count].copy()
-        sensitivities = sparse.lil_array(sparse.eye_array(count, len(log_integrals)))
+        sensitivities = np.eye(count, len(log_integrals))
         for index, integral in enumerate(self.integrals[:count]):
             if integral.evidence is not None:
                 denominator = count + integral.evidence

@@ -138,8 +138,12 @@ class Cover:
 
     def _log_parts_of_centres(self, v: Array) -> Array:
         """Return the log of each unit Gaussian's part of the density over the standard normal: (centres, points)."""
-        offsets = np.log(self.sampled_shares[: len(self.centres)]) - squared_norms(self.centres) / 2
-        return floats(self.centres @ v.T + offsets[:, None])
+        return floats(self.centres @ v.T + self._log_parts_at_origin[:, None])
+
+    @functools.cached_property
+    def _log_parts_at_origin(self) -> Array:
+        """The same logs at the origin, one for each centre."""
+        return floats(np.log(self.sampled_shares[: len(self.centres)]) - squared_norms(self.centres) / 2)
 
     def _is_light(self, log_ratios: Array) -> Mask:
         """Return whether samples stay within the limit, where the density has these logs over the standard normal."""

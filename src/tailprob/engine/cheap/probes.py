@@ -59,7 +59,7 @@ class Box(NamedTuple):
         return floats(v)
 
 
-class Probes:
+class ProbeSet:
     """A fixed set of probes, which remembers those that have failed before.
 
     Parameters

@@ -22,7 +22,7 @@ from tailprob.engine.cheap import centres
 from tailprob.engine.cheap.chains import ChainEnds, followed
 from tailprob.engine.cheap.cover import Cover
 from tailprob.engine.cheap.pilot import Forecast, Pilot
-from tailprob.engine.cheap.probes import Box, Probes
+from tailprob.engine.cheap.probes import Box, ProbeSet
 from tailprob.engine.density import Margin, PriorDensity
 from tailprob.engine.estimators.density_fits import fit_families, tempered
 from tailprob.proposals.base import Proposal
@@ -99,7 +99,7 @@ class CheapSearch:
         self._probe_count = probe_count
         self._variance_to_fit = variance_to_fit
         self._pilot: Pilot | None = None
-        self._probes: Probes | None = None
+        self._probes: ProbeSet | None = None
         self.cover = Cover.empty(dim, -math.inf)
         self.forecast = self._first_forecast = Forecast(-math.inf, math.inf, np.zeros((0, dim)), np.zeros(0))
         self.lost = np.zeros((0, dim))
@@ -148,10 +148,12 @@ class CheapSearch:
             if self.forecast.is_like(self._first_forecast):
                 return
         # What the probes were followed to says nothing of another cover.
-        self._probes = None
+        last_probes, self._probes = self._probes, None
         if self._pilot is not None and self.forecast.size > _GOOD_PILOT * len(self._pilot.u) / 2:
             self.cover = self.cover.updated(self.forecast)
             self._cover(self._tune())
+            if last_probes is not None:
+                self._probes = ProbeSet(self._rng, self._box(last_probes.box.far_share), self._probe_count)
             return
         (descent,) = PriorDensity(self._dim).descents(self._rng, self._margin, deepest)
         self._pilot = None
@@ -159,7 +161,7 @@ class CheapSearch:
         self.forecast = Forecast(descent.log_probability, math.inf, descent.failing[:0], np.zeros(0))
         self._cover(self._rng.permutation(descent.failing))
 
-    def _fresh_probes(self) -> Probes:
+    def _fresh_probes(self) -> ProbeSet:
         """Try a few probes and follow them, and then draw all the probes in a box that suits what is known."""
         for _ in range(_MOST_PROBE_SETS):
             box = self._box(far_share=1.0)
@@ -176,7 +178,7 @@ class CheapSearch:
             box = self._box(box.far_share / 2)
             v = box.draw(self._rng, _TRIAL_PROBES)
             g = self._margin(v)
-        return Probes(self._rng, box, self._probe_count)
+        return ProbeSet(self._rng, box, self._probe_count)
 
     def _has_found(self, known: int) -> bool:
         """Return whether the centres after the first `known` ones serve so much that more probes must follow."""

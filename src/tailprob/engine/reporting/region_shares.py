@@ -10,9 +10,10 @@ change its estimate.
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 from scipy.sparse import csgraph
 
-from tailprob.basics.arrays import Array, Indices, Rng, draw_indices, effective_size, norm, normalised
+from tailprob.basics.arrays import Array, Indices, Rng, draw_indices, effective_size, norm, normalised, squared_norms
 from tailprob.details import AutoDetails
 from tailprob.engine.density import InputDensity
 from tailprob.engine.surrogates.interface import Centred, Surrogate
@@ -22,6 +23,15 @@ from tailprob.result import Result
 
 # A region with a smaller share of the probability than this is not counted, since it may be one stray sample.
 _LEAST_SHARE = 0.002
+
+# Failures are one cloud if their variance is under this in every direction, which is too little to split them.
+_WIDEST_VARIANCE = 1.7
+
+# That can be told only from this many failures for each input.
+_POINTS_FOR_EACH_INPUT = 20
+
+# None may lie so far from their mean that a unit Gaussian would give one with under this chance.
+_STRAY_CHANCE = 0.02
 
 # The explanation lists the shares of at most this many regions, to stay readable.
 _MOST_LISTED = 6
@@ -84,6 +94,8 @@ def _region_shares(
     u = samples.u[rows]
     weights = normalised(samples.log_weights[rows])
     centre = np.zeros(u.shape[1]) if density is None else density.centre
+    if _is_one_cloud(u, weights):
+        return (1.0,)
     labels = label_regions(rng, u - centre, weights, effective_size(weights), basis)[0]
     labels = _by_input(u - centre, weights, labels, result.reliability_index)
     if surrogate is not None and labels.any():
@@ -92,6 +104,17 @@ def _region_shares(
     shares = np.sort(np.bincount(labels, weights))[::-1]
     shares = shares[shares >= _LEAST_SHARE]
     return tuple((shares / shares.sum()).tolist())
+
+
+def _is_one_cloud(u: Array, weights: Array) -> bool:
+    """Return whether one unit Gaussian explains all these failures, which is far quicker to tell than their groups."""
+    count, dim = u.shape
+    deviations = u - weights @ u
+    if dim > count / _POINTS_FOR_EACH_INPUT or squared_norms(deviations).max() > special.chdtri(
+        dim, _STRAY_CHANCE / count
+    ):
+        return False
+    return bool(np.linalg.eigvalsh((deviations.T * weights) @ deviations)[-1] < _WIDEST_VARIANCE)
 
 
 def _by_input(u: Array, weights: Array, labels: Indices, index: float) -> Indices:

@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import stats
 
 from tailprob.basics.arrays import Array, Rng, floats
 from tailprob.engine.calls import Calls, Query, Reply
@@ -149,7 +149,7 @@ class _CoarseQuestion(Question):
         """Return each of the integrals' `estimates` as a value of its own."""
         count = len(estimates)
         log_values = floats([estimate.log_value for estimate in estimates])
-        return Combination(log_values, sensitivities=sparse.eye_array(count), allowances=np.zeros(count))
+        return Combination(log_values, sensitivities=np.eye(count), allowances=np.zeros(count))
 
     def model_points(self, index: int, u: Array) -> Array:
         """Return the points at which the fine question would call the model.

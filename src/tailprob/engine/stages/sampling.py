@@ -67,6 +67,9 @@ MOST_FORECAST_VARIANCE = 100
 # With a cheap model that limit is this, since a round that is too large costs less than a further one.
 _MOST_CHEAP_VARIANCE = 1000
 
+# A cheap model's first round also has this many times the forecast samples, since a pilot's forecast runs low.
+_CHEAP_SURPLUS = 1.6
+
 # Refining ends after this many densities, so that a model that defeats every fit still gets an estimate.
 _MOST_DENSITIES = 24
 
@@ -301,7 +304,7 @@ def _first_size(task: Task, state: IntegralState) -> int:
     """Return the size of the first round: most of the samples that are forecast for the usual or a looser target."""
     if state.plan is not None:
         forecast = min(state.plan.variance, _MOST_CHEAP_VARIANCE) / (state.target_cv or USUAL_CV) ** 2
-        return max(round(forecast), state.plan.least_samples)
+        return max(round(forecast * (1 if state.plan.is_plain else _CHEAP_SURPLUS)), state.plan.least_samples)
     failures = state.sampling.failures
     density = state.sampling.density
     assert density is not None
