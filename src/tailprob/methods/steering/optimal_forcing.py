@@ -22,6 +22,8 @@ import numpy as np
 from tailprob.basics.arrays import Array, Indices, floats
 from tailprob.methods.steering.simulator import FARTHEST_INPUT, PathSimulator, Trace
 from tailprob.models.ode.models import Barrier
+from tailprob.models.sde.scans import backwards
+from tailprob.models.sde.walk import Feedback
 
 # A miss by this share of the way from the start to the level costs as much as one standard deviation of noise.
 _MISS_SD_SHARE = 0.02
@@ -298,14 +300,11 @@ def _adjoints(
     by_states = np.zeros(states.shape)
     by_normals = np.zeros(normals.shape)
     by_states[ends, :size, paths] = (signs * equation.gradient(states[ends, :size, paths].T)).T
-    for k in range(ends.max() - 1, -1, -1):
-        by_state, by_step_normals = equation.pull_back(
-            k * h, h, states[k, :size], normals[k], inputs, by_states[k + 1, :size]
-        )
-        by_states[k] += np.where(k < ends, by_state, 0)
-        # A parameter acts at every step, so its slopes add up.
-        by_states[k, size:] += by_states[k + 1, size:]
-        by_normals[k] = np.where(k < ends, by_step_normals, 0)
+    last = int(ends.max())
+    steps = np.arange(last)[::-1]
+    if last:
+        items = states[steps, :size], normals[steps], by_states[steps], steps[:, None] < ends
+        by_states[steps], by_normals[steps] = equation.scan(backwards, steps * h, h, inputs, (by_states[last],), items)
     return np.clip(np.nan_to_num(by_states), -1e100, 1e100), np.clip(np.nan_to_num(by_normals), -1e100, 1e100)
 
 
@@ -350,20 +349,18 @@ def _gauss_newton_move(
     u = np.clip(old_u + dampings[:, None] * (optimal_u - old_u), -FARTHEST_INPUT, FARTHEST_INPUT)
 
     batch = simulator.start_paths(u)
-    gaps = misses + dampings * rises
-    feedback_gains = dampings / (dampings * variances + miss_variance)
+    size = len(batch.x)
+    last = max(forcing.end for forcing in forcings)
+    # A step makes up a share of the gap that is left: the gap on the old path, less what the state's change has closed.
+    gains = (dampings / (dampings * variances + miss_variance))[:last, None] * by_normals[:last]
+    changes_at_zero = -old_states[:last]
+    changes_at_zero[:, size:] += batch.rows[size:]
+    gaps_at_zero = misses + dampings * rises[:last] - (by_states[:last] * changes_at_zero).sum(axis=1)
     normals = old_normals * (1 - dampings)
-    states = np.zeros(old_states.shape)
-    values = np.zeros((len(old_states), len(u)))
-    states[:] = batch.state
-    values[:] = batch.value
-    for k in range(max(forcing.end for forcing in forcings)):
-        gap_left = gaps[k] - (by_states[k] * (states[k] - old_states[k])).sum(axis=0)
-        normals[k] += gap_left * feedback_gains[k] * by_normals[k]
-        batch.step(normals[k])
-        states[k + 1, : len(batch.x)] = batch.x
-        values[k + 1] = batch.value
-    return Trace(u, np.nan_to_num(normals), states, values, batch)
+    feedback = Feedback(gains, slopes=by_states[:last, :size])
+    stretch = batch.advance(normals[:last] + gains * gaps_at_zero[:, None], feedback=feedback)
+    normals[:last] = stretch.normals
+    return Trace(u, np.nan_to_num(normals), *batch.history(stretch, len(normals)), batch)
 
 
 def _with_slack(forcing: OptimalForcing) -> OptimalForcing:

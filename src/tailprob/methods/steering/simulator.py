@@ -119,14 +119,9 @@ class PathSimulator:
         This sets `has_bridges` once the noise is seen to drive the observed value itself.
         """
         batch = self.start_paths(u)
-        states = [batch.state]
-        values = [batch.value]
-        for step_normals in normals:
-            batch.step(step_normals)
-            states.append(batch.state)
-            values.append(batch.value)
-            self.has_bridges = self.has_bridges or bool(batch.variance.any())
-        return Trace(u, normals, floats(states), floats(values), batch)
+        stretch = batch.advance(normals)
+        self.has_bridges = self.has_bridges or bool(stretch.variances.any())
+        return Trace(u, normals, *batch.history(stretch, len(normals)), batch)
 
     def random_trace(self, count: int, noise_factor: float) -> Trace:
         """Return `count` random paths whose noise and inputs are `noise_factor` times as wide as usual."""

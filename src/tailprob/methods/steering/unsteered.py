@@ -8,7 +8,6 @@ run, the outer one. `substeps` cuts each of its steps into so many parts. The cv
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,7 +26,9 @@ from tailprob.sampling.run import Run
 
 # At most this many failing paths are solved again, for their times of passage and for the error of the step.
 _SOLVED_AGAIN = 256
-# The stiffness is measured along this many of those.
+# Paths are advanced by this many steps at a time. More save calls, and need more memory for their states.
+_STEPS_AT_ONCE = 32
+# The stiffness is measured along this many of the paths that are solved again.
 _ROUTES = 3
 # The error of the step is this many times what one halving changes, as it is for an error of the first order.
 _ERROR_FACTOR = 2.0
@@ -98,8 +99,8 @@ class _RunWithNoiseInputs(Run):
         self.require(len(u))
         problem_u = u[:, : self.problem.dim]
         batch = self._simulator.start_paths(problem_u, self._substeps)
-        for normals, exponentials in self._noise_by_step(u):
-            batch.step(normals, exponentials)
+        for first_step in range(0, self._step_count, _STEPS_AT_ONCE):
+            batch.advance(*self._noise(u, slice(first_step, first_step + _STEPS_AT_ONCE)))
         g = limit_state_of(self._simulator, problem_u, batch)
         self._copy_counts()
         return Assessment(g=g, modes=u[:, :0])
@@ -123,7 +124,7 @@ class _RunWithNoiseInputs(Run):
         start_values = batch.value
         routes = [batch.state[:, :_ROUTES]]
         excesses = np.full(len(u), np.nan)
-        for normals, exponentials in self._noise_by_step(u):
+        for normals, exponentials in zip(*self._noise(u, slice(None))):
             batch.step(normals, exponentials)
             recorder.record_step()
             routes.append(batch.state[:, :_ROUTES])
@@ -141,13 +142,17 @@ class _RunWithNoiseInputs(Run):
             stiffness = stiffness_on_routes(self._simulator, floats(routes)[..., has_passed], ends, self._substeps)
         return recorder.finished(problem_u, np.zeros(len(u))), excesses[np.isfinite(excesses)], stiffness
 
-    def _noise_by_step(self, u: Array) -> Iterator[tuple[Array, Array | float]]:
-        """Yield for each step the noise increments, with a column for each row of u, and the bridges' exponentials."""
+    def _noise(self, u: Array, steps: slice) -> tuple[Array, Array]:
+        """Return the noise increments and the bridges' exponentials, with a row for each of these `steps`.
+
+        Their last axis is for the rows of u.
+        """
         count = self._simulator.equation.noise.count
-        noise = np.ascontiguousarray(u[:, self.problem.dim :].T).reshape(self._step_count, self._inputs_per_step, -1)
-        for entries in noise:
-            exponentials = -special.log_ndtr(entries[count]) if len(entries) > count else 0.0
-            yield entries[:count], exponentials
+        by_path = u[:, self.problem.dim :].reshape(len(u), self._step_count, self._inputs_per_step)
+        entries = np.ascontiguousarray(by_path[:, steps].transpose(1, 2, 0))
+        has_bridges = self._inputs_per_step > count
+        exponentials = -special.log_ndtr(entries[:, count]) if has_bridges else np.zeros((len(entries), 1))
+        return entries[:, :count], exponentials
 
     def _copy_counts(self) -> None:
         """Take over the outer run's counts of calls, since the simulator charges that one."""

@@ -10,6 +10,7 @@ after a step.
 """
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -19,8 +20,12 @@ import numpy as np
 from tailprob.basics.arrays import Array
 from tailprob.models.ode.system import OdeSystem
 from tailprob.models.sde.noise import Noise, stepped
+from tailprob.models.sde.scans import Arrays, Body
 
-_WIDTHS = (32, 256, 1024)  # batches are padded to these, since each shape is compiled anew
+# Each shape is compiled anew, so batches are padded to these numbers of paths, or else to a power of two.
+_WIDTHS = (32, 256, 1024)
+# For that reason too, one call takes this many steps, or one. More save calls, and waste steps past the last.
+_STEPS_AT_ONCE = 32
 
 
 class JaxEquation:
@@ -37,7 +42,7 @@ class JaxEquation:
         self._width = width
         jax.eval_shape(self._stepped, 0.0, 1.0, jnp.zeros(system.size), jnp.zeros(noise.count), jnp.zeros(width))
         self._batched_step = _batched(self._stepped, scalars=2, arrays=3)
-        self._batched_pull_back = _batched(self._pulled_back, scalars=2, arrays=4)
+        self._compiled_scan = jax.jit(self._scanned, static_argnums=0)
         self._batched_observed = _batched(self._observed, scalars=1, arrays=2)
         self._batched_gradient = _batched(lambda x: [self._observed_gradient(x)], scalars=0, arrays=1)
 
@@ -58,33 +63,31 @@ class JaxEquation:
         """Return the derivatives of the observed value by the state, with the shape of `x`."""
         return self._batched_gradient(x)[0]
 
-    def pull_back(
-        self, t: float, h: float, x: Array, normals: Array, rows: Array, slopes: Array
-    ) -> tuple[Array, Array]:
-        """Carry a quantity's derivatives by the next state, `slopes`, back over one step.
+    def scan(self, body: Body, times: Array, h: float, rows: Array, carried: Arrays, items: Arrays) -> list[Array]:
+        """Apply a `body` of the module `scans` to the steps that begin at these `times`, in their order.
 
-        Parameters
-        ----------
-        t, h
-            The time at the start of the step, and the step's length.
-        x
-            The state at time t, with shape (size, paths).
-        normals
-            The step's standard normal numbers, with shape (Wiener processes, paths).
-        rows
-            The starting state and then the random parameters, with shape (inputs, paths).
-        slopes
-            The quantity's derivatives by the state after the step, with the shape of `x`.
-
-        Returns
-        -------
-        by_inputs
-            The derivatives by the state before the step and then by the random parameters, with the shape of `rows`.
-        by_normals
-            The derivatives by the step's normals, with the shape of `normals`.
+        `carried` is what the first step takes over. Each of the `items`, and each result, has a row for each step.
         """
-        by_inputs, by_normals = self._batched_pull_back(t, h, x, normals, rows, slopes)
-        return by_inputs, by_normals
+        count = rows.shape[1]
+        wide_rows = _padded(rows)
+        carried = tuple(map(_padded, carried))
+        length = 1 if len(times) == 1 else _STEPS_AT_ONCE
+        blocks = []
+        for start in range(0, len(times), length):
+            # The last block is filled up with copies of its last step, whose results are dropped.
+            steps = np.minimum(np.arange(start, start + length), len(times) - 1)
+            own_items = tuple(_padded(item[steps]) for item in items)
+            carried, results = self._compiled_scan(body, times[steps], float(h), wide_rows, carried, own_items)
+            blocks.append([np.asarray(result)[: len(times) - start, ..., :count] for result in results])
+        return [np.concatenate(column) for column in zip(*blocks)]
+
+    def _scanned(self, body: Body, times: Any, h: Any, rows: Any, carried: Arrays, items: Arrays) -> Any:
+        """Return what a `body` carries over from the last of these steps, and its results at all of them."""
+        equation = SimpleNamespace(
+            step=_over_paths(self._stepped, scalars=2, arrays=3),
+            pull_back=_over_paths(self._pulled_back, scalars=2, arrays=4),
+        )
+        return jax.lax.scan(lambda last, step: body(equation, step[0], h, rows, last, step[1]), carried, (times, items))
 
     def _noise(self, t: Any, x: Any, row: Any) -> Any:
         """Return what the noise's function gives, or None if the noise is constant."""
@@ -115,7 +118,7 @@ class JaxEquation:
         return next_state, *self._observed(t + h, next_state, row)
 
     def _pulled_back(self, t: Any, h: Any, x: Any, normals: Any, row: Any, slopes: Any) -> tuple[Any, Any]:
-        """Return what `pull_back` does, for one path."""
+        """Return one path's `slopes` carried back over a step: by its inputs, and by its `normals`."""
         _, backwards = jax.vjp(lambda *arguments: self._advanced(t, h, *arguments), x, normals, row)
         by_state, by_normals, by_row = backwards(slopes)
         return jnp.concatenate([by_state, by_row[len(x) :]]), by_normals
@@ -127,16 +130,28 @@ def _batched(function: Callable[..., Any], scalars: int, arrays: int) -> Callabl
     The function takes `scalars` numbers that all paths share, and then `arrays` arrays. In the compiled one, those
     arrays and the results have a last axis for the paths.
     """
-    compiled = jax.jit(jax.vmap(function, in_axes=(None,) * scalars + (-1,) * arrays, out_axes=-1))
+    compiled = jax.jit(_over_paths(function, scalars, arrays))
 
     def call(*arguments: Any) -> list[Array]:
         count = arguments[-1].shape[1]
-        path_arrays = arguments[scalars:]
-        width = next((width for width in _WIDTHS if width >= count), count)
-        if width > count:
-            columns = np.minimum(np.arange(width), count - 1)
-            path_arrays = tuple(array[:, columns] for array in path_arrays)
-        outputs = compiled(*map(float, arguments[:scalars]), *path_arrays)
+        outputs = compiled(*map(float, arguments[:scalars]), *map(_padded, arguments[scalars:]))
         return [np.asarray(output)[..., :count] for output in outputs]
 
     return call
+
+
+def _over_paths(function: Callable[..., Any], scalars: int, arrays: int) -> Callable[..., Any]:
+    """Return a function of one path as one of many paths, without compiling it. The arguments are as in `_batched`."""
+    return jax.vmap(function, in_axes=(None,) * scalars + (-1,) * arrays, out_axes=-1)
+
+
+def _padded(array: Array) -> Array:
+    """Return the array with its last path repeated, up to the next number of paths that is compiled for."""
+    count = array.shape[-1]
+    width = next((width for width in _WIDTHS if width >= count), 1 << (count - 1).bit_length())
+    if width == count:
+        return array
+    padded = np.empty((*array.shape[:-1], width), array.dtype)
+    padded[..., :count] = array
+    padded[..., count:] = array[..., -1:]
+    return padded

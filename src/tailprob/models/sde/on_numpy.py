@@ -16,6 +16,7 @@ import numpy as np
 from tailprob.basics.arrays import Array, floats
 from tailprob.models.ode.system import LinearObserver, OdeSystem
 from tailprob.models.sde.noise import Noise, stepped
+from tailprob.models.sde.scans import Arrays, Body
 
 # A batched function is checked against one path in each of its first so many calls, and then once in so many.
 # More checks would see sooner that paths mix, at one call each. A prime keeps the checks from falling into step.
@@ -52,30 +53,10 @@ class Equation(Protocol):
     def gradient(self, x: Array) -> Array:
         """Return the derivatives of the observed value by the state, with the shape of `x`."""
 
-    def pull_back(
-        self, t: float, h: float, x: Array, normals: Array, rows: Array, slopes: Array
-    ) -> tuple[Array, Array]:
-        """Carry a quantity's derivatives by the next state, `slopes`, back over one step.
+    def scan(self, body: Body, times: Array, h: float, rows: Array, carried: Arrays, items: Arrays) -> list[Array]:
+        """Apply a `body` of the module `scans` to the steps that begin at these `times`, in their order.
 
-        Parameters
-        ----------
-        t, h
-            The time at the start of the step, and the step's length.
-        x
-            The state at time t, with shape (size, paths).
-        normals
-            The step's standard normal numbers, with shape (Wiener processes, paths).
-        rows
-            The starting state and then the random parameters, with shape (inputs, paths).
-        slopes
-            The quantity's derivatives by the state after the step, with the shape of `x`.
-
-        Returns
-        -------
-        by_inputs
-            The derivatives by the state before the step and then by the random parameters, with the shape of `rows`.
-        by_normals
-            The derivatives by the step's normals, with the shape of `normals`.
+        `carried` is what the first step takes over. Each of the `items`, and each result, has a row for each step.
         """
 
 
@@ -184,7 +165,7 @@ class NumPyEquation:
 
         The results are its derivatives by this state and the random parameters, and those by the step's normals.
 
-        The arguments and the two results are those of `Equation.pull_back` above.
+        They have the shapes of `rows` and of `normals`. `x` is the state at the time `t`, when the step begins.
         """
         size = len(x)
         copies = len(rows) + 1
@@ -196,6 +177,14 @@ class NumPyEquation:
         middle_noise = self._noise(t + h / 2, (x + ends[:, 0]) / 2, rows)
         middle_slopes = (by_inputs[:size] + slopes) / 2
         return by_inputs, h**0.5 * self.noise.transposed_times(middle_noise, middle_slopes)
+
+    def scan(self, body: Body, times: Array, h: float, rows: Array, carried: Arrays, items: Arrays) -> list[Array]:
+        """Apply a `body` to the steps that begin at these `times`, as `Equation.scan` describes."""
+        results = []
+        for t, *own_items in zip(times.tolist(), *items):
+            carried, result = body(self, t, h, rows, carried, tuple(own_items))
+            results.append(result)
+        return [np.array(column) for column in zip(*results)]
 
     def _noise(self, t: float, x: Array, rows: Array) -> Array | None:
         """Return what the noise's function gives for every path, or None if the noise is constant."""

@@ -10,22 +10,49 @@ draw. Where the value is smooth, the peak is that of a parabola through its last
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from tailprob.basics.arrays import Array, floats
 from tailprob.models.ode.models import Barrier
 from tailprob.models.sde.on_numpy import Equation
+from tailprob.models.sde.scans import forwards
 
-# A path has blown up when it passes this size, which is still safe to square.
-_HUGE = 1e100
 # A turn counts as smooth if the step's variance is under this share of the squared second difference. A larger
 # share would fit parabolas to more turns, some of which are only noise.
 _SMOOTH = 0.01
 
 
+class Feedback(NamedTuple):
+    """A linear control: each step's normals fall by its `gains` times the product of its `slopes` and the state.
+
+    `gains` has the shape (steps, Wiener processes, n), and `slopes` the shape (steps, size, n).
+    """
+
+    gains: Array
+    slopes: Array
+
+
+class Stretch(NamedTuple):
+    """Some steps of n paths. Each array has a row for each step, and a last axis for the paths.
+
+    Attributes
+    ----------
+    x, values, variances
+        The state after the step, its observed value, and the variance that the noise gives that in a unit of time.
+    normals
+        The step's normals, after any feedback.
+    """
+
+    x: Array
+    values: Array
+    variances: Array
+    normals: Array
+
+
 class PathBatch:
-    """A batch of n paths, which `step` advances together over a horizon of `steps` even steps.
+    """A batch of n paths, which `step` and `advance` move together over a horizon of `steps` even steps.
 
     The constructor takes their inputs as `rows`, with shape (n, inputs): the starting state, and then the random
     parameters. `barriers` holds one or two barriers. A path that has blown up stays where it was.
@@ -64,9 +91,10 @@ class PathBatch:
         self.value, self.variance = equation.seen(0.0, self.x, self.rows)
         self.highest = self.value
         self.lowest = self.value
-        self.margins = self._step_margins()
+        self.margins = self._margins_within(self.highest, self.lowest)
         self.passed = np.where(self.margins <= 0, 0.0, np.inf)
         self.broken = np.full(len(rows), np.inf)
+        self._first_value = self.value
         self._previous_value = self.value
         self._previous_bend = np.zeros(len(rows))
 
@@ -80,55 +108,77 @@ class PathBatch:
         """The current state followed by the random parameters, with shape (inputs, n)."""
         return np.vstack([self.x, self.rows[len(self.x) :]])
 
+    def history(self, stretch: Stretch, steps: int) -> tuple[Array, Array]:
+        """Return the `state` and the `value` at the start and after each of `steps` steps, a row for each time.
+
+        The paths' first steps are those of the `stretch`, and the rows after those repeat the start.
+        """
+        states = np.tile(self.rows, (steps + 1, 1, 1))
+        values = np.tile(self._first_value, (steps + 1, 1))
+        states[1 : len(stretch.x) + 1, : len(self.x)] = stretch.x
+        values[1 : len(stretch.x) + 1] = stretch.values
+        return states, values
+
     def step(self, normals: Array, exponentials: Array | float = 0.0) -> None:
         """Advance all paths by one step, and update their states, extremes, margins and times of passage.
 
         `normals` has shape (Wiener processes, n). `exponentials` are the standard exponential draws, with shape (n,),
         that set the bridges' peaks. With 0, a bridge stays between its ends.
         """
-        x, value, variance = self.equation.step(self.time, self.h, self.x, normals, self.rows)
-        self.done += 1
-        is_bounded = np.abs(x).sum(axis=0) + np.abs(value) + variance < _HUGE
-        is_intact = is_bounded & (self.broken == np.inf)
-        if not is_intact.all():
-            self.broken = np.where(is_intact, np.inf, np.minimum(self.broken, self.time))
-            x = np.where(is_intact, x, self.x)
-            value = np.where(is_intact, value, self.value)
-            variance = np.where(is_intact, variance, 0)
-        self._update_extremes(value, variance, exponentials)
-        self._previous_value = self.value
-        self.x = x
-        self.value = value
-        self.variance = variance
-        self.margins = np.minimum(self.margins, self._step_margins())
-        self.passed = np.where(self.margins <= 0, np.minimum(self.passed, self.time), np.inf)
+        self.advance(normals[None], exponentials)
 
-    def _update_extremes(self, next_value: Array, next_variance: Array, exponentials: Array | float) -> None:
-        """Set `highest` and `lowest` for the step that leads from the current value to `next_value`.
+    def advance(self, normals: Array, exponentials: Array | float = 0.0, feedback: Feedback | None = None) -> Stretch:
+        """Take a step for each row of `normals` and `exponentials`, as `step` does but far faster, and return them."""
+        times = (self.done + np.arange(len(normals) + 1)) * self.h
+        carried = self.x, self.value, self.broken == np.inf
+        items = normals, *(feedback or ())
+        x, values, is_intact, variances, normals = self.equation.scan(
+            forwards, times[:-1], self.h, self.rows, carried, items
+        )
+        highest, lowest = self._extremes(values, variances, exponentials)
+        margins = self._margins_within(highest, lowest)
+        self.done += len(normals)
+        self.x = x[-1]
+        self.value = values[-1]
+        self.variance = variances[-1]
+        self.highest = highest[-1]
+        self.lowest = lowest[-1]
+        self.margins = np.minimum(self.margins, margins.min(axis=0))
+        self.passed = np.minimum(self.passed, np.where(margins <= 0, times[1:, None], np.inf).min(axis=0))
+        self.broken = np.minimum(self.broken, np.where(is_intact, np.inf, times[1:, None]).min(axis=0))
+        return Stretch(x, values, variances, normals)
 
-        `next_variance` is the variance per unit of time at the step's end, and `exponentials` is as in `step`. This
-        also keeps the step's second difference in `_previous_bend`.
+    def _extremes(self, next_values: Array, next_variances: Array, exponentials: Array | float) -> tuple[Array, Array]:
+        """Return the highest and the lowest value within each of the steps that lead to the `next_values`.
+
+        `next_variances` are those per unit of time at the steps' ends, and `exponentials` is as in `advance`. This also
+        keeps the last step's first value and second difference, in `_previous_value` and `_previous_bend`.
         """
-        rise = next_value - self.value
-        step_variance = self.h * (next_variance + self.variance) / 2
-        middle = self.value + rise / 2
+        values = np.concatenate([self._previous_value[None], self.value[None], next_values])
+        variances = np.concatenate([self.variance[None], next_variances])
+        rises = values[1:] - values[:-1]
+        start, previous_rise, rise = values[1:-1], rises[:-1], rises[1:]
+        step_variance = self.h / 2 * (variances[1:] + variances[:-1])
+        middle = start + rise / 2
         bridge_reach = np.sqrt(rise**2 / 4 + step_variance * exponentials / 2)
-        self.highest = middle + bridge_reach
-        self.lowest = middle - bridge_reach
+        highest = middle + bridge_reach
+        lowest = middle - bridge_reach
 
-        previous_rise = self.value - self._previous_value
-        bend = rise - previous_rise  # the second difference
-        turns_smoothly = (rise * previous_rise < 0) & (step_variance < _SMOOTH * bend**2)
-        if turns_smoothly.any():
-            to_vertex = np.divide((rise + previous_rise) ** 2, 8 * bend, out=np.zeros(len(bend)), where=turns_smoothly)
+        bends = np.concatenate([self._previous_bend[None], rise - previous_rise])  # the second differences
+        turns = np.nonzero((rise * previous_rise < 0) & (step_variance < _SMOOTH * bends[1:] ** 2))
+        if len(turns[0]):
+            bend = bends[1:][turns]
+            to_vertex = (rise[turns] + previous_rise[turns]) ** 2 / (8 * bend)
             # A jump in the value looks like a sharp turn too, but the step before it shows no such bend.
-            most_overshoot = np.maximum(self._previous_bend * np.sign(bend), 0) / 2
-            vertex = np.clip(self.value - to_vertex, self.value - most_overshoot, self.value + most_overshoot)
-            self.highest = np.maximum(self.highest, vertex)
-            self.lowest = np.minimum(self.lowest, vertex)
-        self._previous_bend = bend
+            most_overshoot = np.maximum(bends[:-1][turns] * np.sign(bend), 0) / 2
+            vertex = start[turns] - np.clip(to_vertex, -most_overshoot, most_overshoot)
+            highest[turns] = np.maximum(highest[turns], vertex)
+            lowest[turns] = np.minimum(lowest[turns], vertex)
+        self._previous_value = start[-1]
+        self._previous_bend = bends[-1]
+        return highest, lowest
 
-    def _step_margins(self) -> Array:
-        """Return each path's least margin within the last step, from its one or two barriers."""
-        margins = [height - (self.highest if sign > 0 else -self.lowest) for sign, height in self._barriers]
+    def _margins_within(self, highest: Array, lowest: Array) -> Array:
+        """Return the least margin of each step that has these extremes, from the one or two barriers."""
+        margins = [height - (highest if sign > 0 else -lowest) for sign, height in self._barriers]
         return floats(margins[0] if len(margins) == 1 else np.minimum(*margins))
