@@ -8,7 +8,7 @@ F(x) = sum of w_k F(x | parameters_k). In the functions, `name` is a key of `FAM
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, stats
@@ -38,17 +38,24 @@ class LawFamily(NamedTuple):
 
     Attributes
     ----------
-    law : callable
-        Makes the frozen distribution from the working parameters, which may be arrays.
+    scipy_family : scipy.stats.rv_continuous
+        SciPy's family.
+    arguments : callable
+        From the working parameters, which may be arrays, gives that family's shapes, location and scale.
     start : callable
         From the data, gives a first guess of the parameters, and their rough standard errors for a single value.
     figures : callable
         From the working parameters, gives the customary ones by name, as the user sees them.
     """
 
-    law: Callable[..., Distribution]
+    scipy_family: Any
+    arguments: Callable[..., tuple[Any, ...]]
     start: Callable[[Array], tuple[list[float], list[float]]]
     figures: Callable[..., dict[str, float]]
+
+    def law(self, *parameters: Any) -> Distribution:
+        """Return the frozen distribution that has these working parameters, which may be arrays."""
+        return self.scipy_family(*self.arguments(*parameters))
 
 
 def _place_and_spread(x: Array) -> tuple[list[float], list[float]]:
@@ -64,42 +71,51 @@ def _place_and_spread(x: Array) -> tuple[list[float], list[float]]:
 # Here m is a location or the log of a typical value, s is the log of a spread, and k is the log of gamma's shape.
 FAMILIES = {
     "normal": LawFamily(
-        lambda m, s: stats.norm(m, np.exp(s)), _place_and_spread, lambda m, s: {"mean": m, "sd": math.exp(s)}
+        stats.norm, lambda m, s: (m, np.exp(s)), _place_and_spread, lambda m, s: {"mean": m, "sd": math.exp(s)}
     ),
     "lognormal": LawFamily(
-        lambda m, s: stats.lognorm(np.exp(s), scale=np.exp(m)),
+        stats.lognorm,
+        lambda m, s: (np.exp(s), 0, np.exp(m)),
         lambda x: _place_and_spread(np.log(x)),
         lambda m, s: {"log_mean": m, "log_sd": math.exp(s)},
     ),
     "gumbel": LawFamily(
-        lambda m, s: stats.gumbel_r(m, np.exp(s)), _place_and_spread, lambda m, s: {"location": m, "scale": math.exp(s)}
+        stats.gumbel_r,
+        lambda m, s: (m, np.exp(s)),
+        _place_and_spread,
+        lambda m, s: {"location": m, "scale": math.exp(s)},
     ),
     "weibull": LawFamily(
-        lambda m, s: stats.weibull_min(np.exp(-s), scale=np.exp(m)),
+        stats.weibull_min,
+        lambda m, s: (np.exp(-s), 0, np.exp(m)),
         lambda x: _place_and_spread(np.log(x)),
         lambda m, s: {"shape": math.exp(-s), "scale": math.exp(m)},
     ),
     "gamma": LawFamily(
-        lambda m, k: stats.gamma(np.exp(k), scale=np.exp(m - k)),
+        stats.gamma,
+        lambda m, k: (np.exp(k), 0, np.exp(m - k)),
         lambda x: ([math.log(x.mean()), 2 * math.log(x.mean() / x.std())], [x.std() / x.mean(), 1.4]),
         lambda m, k: {"shape": math.exp(k), "scale": math.exp(m - k)},
     ),
     "exponential": LawFamily(
-        lambda m: stats.expon(scale=np.exp(m)), lambda x: ([math.log(x.mean())], [1.0]), lambda m: {"mean": math.exp(m)}
+        stats.expon, lambda m: (0, np.exp(m)), lambda x: ([math.log(x.mean())], [1.0]), lambda m: {"mean": math.exp(m)}
     ),
     "gev": LawFamily(
-        lambda m, s, shape: stats.genextreme(-shape, m, np.exp(s)),
+        stats.genextreme,
+        lambda m, s, shape: (-shape, m, np.exp(s)),
         lambda x: ([np.median(x), math.log(x.std()), 0.0], [stats.iqr(x) or x.std(), 0.9, 0.8]),
         lambda m, s, shape: {"location": m, "scale": math.exp(s), "shape": shape},
     ),
     "pareto": LawFamily(
-        lambda s, shape: stats.genpareto(shape, scale=np.exp(s)),
+        stats.genpareto,
+        lambda s, shape: (shape, 0, np.exp(s)),
         lambda x: ([math.log(x.mean()), 0.0], [1.3, 1.0]),
         lambda s, shape: {"scale": math.exp(s), "shape": shape},
     ),
     # This one is the law of the logarithm. Its last parameter is half the skew, which is then bounded like a shape.
     "logpearson3": LawFamily(
-        lambda m, s, half: stats.pearson3(2 * half, m, np.exp(s)),
+        stats.pearson3,
+        lambda m, s, half: (2 * half, m, np.exp(s)),
         lambda x: ([x.mean(), math.log(x.std(ddof=1)), stats.skew(x, bias=False) / 2], [x.std(), 0.8, 1.2]),
         lambda m, s, half: {"log_mean": m, "log_sd": math.exp(s), "skew": 2 * half},
     ),
@@ -114,9 +130,11 @@ def _log_likelihoods(name: str, x: Array, points: Array) -> Array:
     It is minus infinity where the parameters cannot give the data, or where a shape is out of bounds.
     """
     with np.errstate(all="ignore"):
-        law = FAMILIES[name].law(*points.T)
+        # Freezing a distribution would take longer than its density does.
+        family = FAMILIES[name]
+        arguments = family.arguments(*points.T)
         chunks = np.array_split(x, 1 + len(x) * len(points) // _NUMBERS_AT_ONCE)
-        totals = sum(law.logpdf(chunk[:, None]).sum(axis=0) for chunk in chunks)
+        totals = sum(family.scipy_family.logpdf(chunk[:, None], *arguments).sum(axis=0) for chunk in chunks)
         log_likelihoods = np.nan_to_num(totals, nan=-np.inf, neginf=-np.inf)
     is_out_of_bounds = (name in SHAPED) & (np.abs(points[:, -1]) >= _MOST_SHAPE)
     return np.where(is_out_of_bounds, -np.inf, log_likelihoods)

@@ -19,7 +19,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal, special
+from scipy import special
 
 from tailprob.basics.arrays import Array, Indices, floats, log_sum, normalised
 from tailprob.methods.steering.optimal_forcing import OptimalForcing, interpolated
@@ -288,6 +288,8 @@ def _where_the_noise_is_alike(forcing: OptimalForcing, ends: Indices, strengths:
     has_noise = variance > 0
     if not np.ptp(strengths) or not has_noise:
         return ends
+    from scipy import signal  # Its import would add a tenth to the start of every command.
+
     step_shares = np.square(forcing.by_normals[: forcing.end]).sum(axis=1) / variance
     unshifted = np.maximum(strengths[: forcing.end], 1e-4 * strengths.max())
     padded = np.pad(strengths, (forcing.end, 0), "edge")
