@@ -99,3 +99,4 @@ nav:
       - benchmarks/workers.md
       - benchmarks/offline.md
       - benchmarks/methods.md
+      - benchmarks/times.md

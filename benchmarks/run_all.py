@@ -33,6 +33,7 @@ MODULES = [
     "lifetimes",
     "dynamics",
     "noise",
+    "timing",
 ]
 
 if __name__ == "__main__":
