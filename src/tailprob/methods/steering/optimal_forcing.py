@@ -304,7 +304,8 @@ def _adjoints(
     steps = np.arange(last)[::-1]
     if last:
         items = states[steps, :size], normals[steps], by_states[steps], steps[:, None] < ends
-        by_states[steps], by_normals[steps] = equation.scan(backwards, steps * h, h, inputs, (by_states[last],), items)
+        times = floats(steps * h)
+        by_states[steps], by_normals[steps] = equation.scan(backwards, times, h, inputs, (by_states[last],), items)
     return np.clip(np.nan_to_num(by_states), -1e100, 1e100), np.clip(np.nan_to_num(by_normals), -1e100, 1e100)
 
 

@@ -129,7 +129,7 @@ class PathBatch:
 
     def advance(self, normals: Array, exponentials: Array | float = 0.0, feedback: Feedback | None = None) -> Stretch:
         """Take a step for each row of `normals` and `exponentials`, as `step` does but far faster, and return them."""
-        times = (self.done + np.arange(len(normals) + 1)) * self.h
+        times = floats((self.done + np.arange(len(normals) + 1)) * self.h)
         carried = self.x, self.value, self.broken == np.inf
         items = normals, *(feedback or ())
         x, values, is_intact, variances, normals = self.equation.scan(
