@@ -1,4 +1,4 @@
-"""Cheap models: their time beside OpenTURNS's subset simulation and plain NumPy, their memory, and their random trial."""
+"""Cheap models: their time beside OpenTURNS and plain NumPy, their memory, and their random trial."""
 
 import subprocess
 import sys
@@ -70,8 +70,8 @@ def beside_the_peer(examples):
     worst = min(gains, key=gains.get)
     header = ["problem", "inputs", "OpenTURNS at 5%", "ours at 5%", "times as fast", "ours at 1%"]
     return (
-        f"{table(header, rows)}\n\nAs a geometric mean, we are {geometric_mean(list(gains.values())):.1f} times as fast, "
-        f"and {gains[worst]:.1f} times at worst ({worst}). With up to 20 inputs, the peer's 5% takes "
+        f"{table(header, rows)}\n\nAs a geometric mean, we are {geometric_mean([*gains.values()]):.1f} times as "
+        f"fast, and {gains[worst]:.1f} times at worst ({worst}). With up to 20 inputs, the peer's 5% takes "
         f"{geometric_mean(tight_gains):.1f} times as long as our 1%."
     )
 

@@ -25,6 +25,9 @@ _MOST_TRIES = 48
 # The chains stop after this many rounds, settled or not.
 _MOST_ROUNDS = 120
 
+# Two chains have met if they lie in the same cell of this width, in standard deviations.
+_CELL = 1.0
+
 # A chain starts with this step, and never takes one outside the limits.
 _FIRST_STEP = 0.6
 _STEP_LIMITS = (0.02, 0.95)
@@ -61,7 +64,8 @@ def followed(
     """Run a chain from each of the failing `starts` until it settles, and return where they end.
 
     It has settled when the squared length that is left of its start is under `tolerance`. A chain is dropped as soon as
-    `is_known` says that its point lies in a known region.
+    `is_known` says that its point lies in a known region, or as soon as it meets another chain, which goes on for both.
+    Without `is_known`, none is dropped.
     """
     v = starts.copy()
     steps = np.full(len(v), _FIRST_STEP)
@@ -76,11 +80,20 @@ def followed(
         sizes_left[active] *= 1 - taken**2
         steps[active] = np.where(taken > 0, _LONGER * taken, np.maximum(_SHORTER * steps[active], _STEP_LIMITS[0]))
         if is_known is not None:
-            is_dropped[active] = is_known(v[active])
+            is_dropped[active] = is_known(v[active]) | _has_twin(v[active])
         active = active[~is_dropped[active] & (sizes_left[active] > tolerance)]
     has_moved = sizes_left < start_sizes
     is_kept = has_moved & ~is_dropped
     return ChainEnds(v[is_kept], is_settled=sizes_left[is_kept] <= tolerance, stuck=v[~has_moved & ~is_dropped])
+
+
+def _has_twin(v: Array) -> Mask:
+    """Return whether each point shares its cell of a grid with an earlier one. That happens only among few inputs."""
+    # Irrational factors give each cell a number of its own.
+    cells = np.floor(v / _CELL) @ np.sqrt(np.arange(v.shape[1]) + np.pi)
+    has_twin = np.ones(len(v), bool)
+    has_twin[np.unique(cells, return_index=True)[1]] = False
+    return has_twin
 
 
 def _moved(rng: Rng, margin: Margin, v: Array, steps: Array) -> tuple[Array, Array]:

@@ -23,6 +23,9 @@ FIRST_LIMIT = 80.0
 # The limit is also at least this many times the relative variance, so that ordinary samples lie within it.
 _LIMIT_OVER_VARIANCE = 8
 
+# A larger variance than this rests on a failure or two, and says nothing of the limit.
+_MOST_VARIANCE = 1000
+
 # This share of the samples is spread over the parts whatever the pilots show, so that no small region loses its part.
 _KEPT_SHARE = 0.2
 
@@ -133,7 +136,7 @@ class Cover:
 
     def allowing(self, variance: float) -> "Cover":
         """Return the cover with a limit that suits this relative variance of its samples."""
-        limit = _LIMIT_OVER_VARIANCE * variance
+        limit = _LIMIT_OVER_VARIANCE * min(variance, _MOST_VARIANCE)
         return replace(self, limit=limit) if limit > self.limit else self
 
     def _log_parts_of_centres(self, v: Array) -> Array:
