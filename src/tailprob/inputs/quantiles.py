@@ -23,6 +23,9 @@ Distribution = Any  # a frozen SciPy distribution, or anything with its methods
 
 # Quantiles beyond this score are checked, since many SciPy families compute isf(q) as ppf(1 - q) and lose digits.
 _CHECKED_BEYOND = 5.0
+# A far quantile is right if it is off by no more than this share of itself.
+_ROUNDING = 1e-14
+
 # A search for a far quantile doubles its step at most this often, which spans the range of floats.
 _MOST_DOUBLINGS = 1000
 # This many halvings then narrow the step down to rounding.
@@ -227,6 +230,12 @@ def _mend_far_tails(distribution: Distribution, z: Array, x: Array) -> Array:
         is_exact = (normal_score(distribution, just_under(x)) < z) & (z <= normal_score(distribution, x))
     else:
         is_exact = np.abs(normal_score(distribution, x) - z) < 1e-9
+        if not is_exact.all():
+            # Close to a bound, even the rounding of a right value changes its score by more than that.
+            rounding = _ROUNDING * np.abs(x)
+            is_exact |= (normal_score(distribution, x - rounding) <= z) & (
+                z <= normal_score(distribution, x + rounding)
+            )
     is_wrong = (np.abs(z) > _CHECKED_BEYOND) & ~is_exact
     if not is_wrong.any():
         return x
