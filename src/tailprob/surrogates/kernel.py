@@ -13,6 +13,7 @@ calls far from the origin, and that of calls far from failure. `dtype` is the fl
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -137,10 +138,10 @@ class Kernel:
 
         The inner product of two rows of linear features is the sum of the kernel's constant and linear terms.
         """
-        linear_scales, curved_scales = self._column_scales(len(views.physical))
-        linear = np.concatenate([*self._unweighted_blocks(views), np.ones((len(views.normal), 1))], axis=1, dtype=dtype)
-        curved = linear[:, : len(curved_scales)] * curved_scales.astype(dtype)
-        linear *= linear_scales.astype(dtype)
+        linear_scales, curved_scales = self._column_scales
+        linear = np.concatenate([np.ones((len(views.normal), 1)), *self._unweighted_blocks(views)], axis=1, dtype=dtype)
+        curved = linear[:, 1 : 1 + len(curved_scales)] * curved_scales.astype(dtype)
+        linear *= linear_scales[: linear.shape[1]].astype(dtype)
         return linear, curved
 
     def pull_back(self, views: Views, by_linear: Array, by_curved: Array) -> tuple[Array, list[Array]]:
@@ -151,12 +152,12 @@ class Kernel:
         The first result is by the standard normals, with shape (n, dim). The second lists one such array for x and one
         for log x, and is empty if the views have neither.
         """
-        linear_scales, curved_scales = self._column_scales(len(views.physical))
-        by_columns = by_linear * linear_scales
+        linear_scales, curved_scales = self._column_scales
+        # The first column is the constant, which has no gradient.
+        by_columns = by_linear[:, 1:] * linear_scales[1 : by_linear.shape[1]]
         by_columns[:, : len(curved_scales)] += by_curved * curved_scales
-        block_widths = [len(weights) for weights in self._block_weights(len(views.physical))]
-        # The last column is the constant, which has no gradient.
-        by_inputs, by_directions, by_squares, *by_physical, _ = np.split(by_columns, np.cumsum(block_widths), axis=1)
+        block_ends = np.cumsum([len(weights) for weights in self._block_weights()])[: 2 + len(views.physical)]
+        by_inputs, by_directions, by_squares, *by_physical = np.split(by_columns, block_ends, axis=1)
         return by_inputs + by_directions @ self.metric.directions.T + 2 * by_squares * views.normal, by_physical
 
     def fitted(self, views: Views, targets: Array, noises: Array, steps: int) -> "Kernel":
@@ -190,29 +191,29 @@ class Kernel:
 
     def _blocks(self, views: Views) -> list[Array]:
         """Return the weighted blocks of features: u, its leading directions, its squares, and any physical views."""
-        pairs = zip(self._unweighted_blocks(views), self._block_weights(len(views.physical)))
-        return [block * weights for block, weights in pairs]
+        return [block * weights for block, weights in zip(self._unweighted_blocks(views), self._block_weights())]
 
     def _unweighted_blocks(self, views: Views) -> list[Array]:
         """Return the blocks of features before their columns are weighted."""
         normal = views.normal
         return [normal, normal @ self.metric.directions, normal * normal - 1, *views.physical]
 
-    def _block_weights(self, physical_count: int) -> list[Array]:
-        """Return the weights of each block's columns, where there are so many physical views."""
+    def _block_weights(self) -> list[Array]:
+        """Return the weights of the columns of each block. The last two are for any physical views."""
         weights = self.metric.weights / _RADIUS
         of_directions = np.full(self.metric.directions.shape[1], 1 / _RADIUS)
-        return [weights, of_directions, weights / _RADIUS] + [weights] * physical_count
+        return [weights, of_directions, weights / _RADIUS, weights, weights]
 
-    def _column_scales(self, physical_count: int) -> tuple[Array, Array]:
-        """Return the factors that turn the unweighted columns into the linear features, and the curved coordinates.
+    @cached_property
+    def _column_scales(self) -> tuple[Array, Array]:
+        """The factors that turn the unweighted columns into the linear features, and into the curved coordinates.
 
-        The first has one more entry, for a last column of ones. The second covers the first two blocks.
+        The first covers a column of ones and then all blocks. The second covers the first two blocks.
         """
-        block_weights = self._block_weights(physical_count)
+        block_weights = self._block_weights()
         linear = [weights * scale for weights, scale in zip(block_weights, np.exp(self.parameters[LINEAR] / 2))]
         curved = [weights * scale for weights, scale in zip(block_weights, np.exp(self.parameters[RATES] / 2))]
-        return np.concatenate([*linear, [math.sqrt(CONSTANT_VARIANCE)]]), np.concatenate(curved)
+        return np.concatenate([[math.sqrt(CONSTANT_VARIANCE)], *linear]), np.concatenate(curved)
 
 
 def matern(r: Array, variance: float) -> Array:

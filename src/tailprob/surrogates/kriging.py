@@ -208,6 +208,10 @@ class Kriging:
         chunks = np.array_split(u, 1 + u.size // _COORDINATES_AT_ONCE)
         return floats(np.vstack([self._for_means.means(self.features(chunk)) for chunk in chunks]) + self._offsets)
 
+    def unrounded_means(self, u: Array) -> Array:
+        """Return the `means` in double precision. They are slower, but smooth enough for an optimiser's line search."""
+        return floats(self._double.means(self.features(u)) + self._offsets)
+
     def _predict_with(self, predictor: Predictor, views: Views, outputs: Indices | None = None) -> tuple[Array, Array]:
         """Return what `predict` does, by the sums of this `predictor`."""
         columns = np.arange(len(self._offsets))[None] if outputs is None else outputs[:, None]

@@ -38,8 +38,8 @@ _CLEARLY_CHEAPER = 1e-3
 _COST_SAMPLES = 16
 # If all parameters are discrete, up to this many designs are simply tried in the order of their cost.
 _MOST_LISTED = 2000
-# These are the options of SLSQP. Its differences take steps long enough to stay clear of single precision.
-_SLSQP_OPTIONS = {"eps": 1e-3, "ftol": 1e-6, "maxiter": 25}
+# These are the options of SLSQP. With longer differences, its line search fails near the optimum, at many evaluations.
+_SLSQP_OPTIONS = {"eps": 1e-5, "ftol": 1e-6, "maxiter": 25}
 # A design outside the side constraints is given this reserve, so that it ranks last.
 _FORBIDDEN = -1e9
 

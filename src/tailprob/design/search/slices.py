@@ -62,7 +62,7 @@ class WorstPoints(NamedTuple):
     @property
     def origin_and_points(self) -> Array:
         """The origin followed by the worst points, with shape (1 + k, dim)."""
-        return np.pad(self.v, [(1, 0), (0, 0)])
+        return np.vstack([np.zeros(self.directions.shape[1]), self.v])
 
 
 class SurrogateSlice:
@@ -121,7 +121,7 @@ class SurrogateSlice:
 
         v has the shape (points, dim). The margins are those of the whole system, even if only one mode counts here.
         """
-        return self._whole.predict(unwhitened(self._frame, v))[0]
+        return self._whole.unrounded_means(unwhitened(self._frame, v))
 
     def reserves(self, worst: WorstPoints) -> Array:
         """Return each margin's value at its point in `worst`, and then their union's reserve if there are several.

@@ -271,6 +271,10 @@ class KrigingSurrogate(Surrogate):
         """Return the predicted margins, with shape (points, columns)."""
         return self.process.means(self.chart.coordinates(u))
 
+    def unrounded_means(self, u: Array) -> Array:
+        """Return the `means` in double precision, for a few points at which they must be smooth."""
+        return self.process.unrounded_means(self.chart.coordinates(u))
+
     def gradients(self, u: Array, elements: Indices) -> Array:
         """Return the (points, dim) gradient of the mean of one output at each point, as `elements` names it."""
         return self.chart.pull_back(u, self.process.gradients(self.chart.coordinates(u), elements))
