@@ -45,7 +45,17 @@ class MixtureLaw(Law):
 
     def score(self, x: Any) -> Array:
         """Return the normal scores of the values `x`."""
-        return score_of(self._log_mean("logcdf", x), self._log_mean("logsf", x))
+        x = floats(x)
+        log_below = np.zeros(x.shape)
+        log_above = np.zeros(x.shape)
+        # Only the smaller tail is needed, and each costs a pass over all components. The one left at 0 is not used.
+        is_low = x < self._bulk[1]
+        log_below[is_low] = self._log_mean("logcdf", x[is_low])
+        needs_above = ~is_low | (log_below > -math.log(2))
+        log_above[needs_above] = self._log_mean("logsf", x[needs_above])
+        needs_below = ~is_low & (log_above > -math.log(2))
+        log_below[needs_below] = self._log_mean("logcdf", x[needs_below])
+        return score_of(log_below, log_above)
 
     def logpdf(self, x: Any) -> Array:
         """Return the log density at `x`."""
@@ -67,11 +77,16 @@ class MixtureLaw(Law):
         return float(np.hstack(lows).min()), float(np.hstack(highs).max())
 
     @cached_property
+    def _bulk(self) -> tuple[float, float, float]:
+        """The heaviest component's quantiles at the normal scores -1, 0 and 1."""
+        heaviest = int(self.weights.argmax())
+        low, centre, high = (np.hstack([law.ppf(q) for law in self.components])[heaviest] for q in (0.16, 0.5, 0.84))
+        return low, centre, high
+
+    @cached_property
     def _table(self) -> QuantileTable:
         """The tabulated quantile function, whose nodes start from the centre and spread of the heaviest component."""
-        heaviest = int(self.weights.argmax())
-        # For a normal law, these quantiles are the mean and one standard deviation to each side.
-        low, centre, high = (np.hstack([law.ppf(q) for law in self.components])[heaviest] for q in (0.16, 0.5, 0.84))
+        low, centre, high = self._bulk
         return QuantileTable(self.score, self._support, centre, spread=(high - low) / 2, noise=1e-5)
 
     @cached_property
@@ -86,6 +101,8 @@ class MixtureLaw(Law):
     def _log_mean(self, method: str, x: Any) -> Array:
         """Return the log of the mixture's cdf, sf or pdf at `x`, for the `method` "logcdf", "logsf" or "logpdf"."""
         column = floats(x).reshape(-1, 1)
+        if not len(column):
+            return np.zeros(np.shape(x))
         log_means = []
         with np.errstate(all="ignore"):
             for chunk in np.array_split(column, 1 + len(column) * len(self.weights) // _NUMBERS_AT_ONCE):

@@ -27,11 +27,11 @@ def k_means(rng: Rng, points: Array, weights: Array, count: int) -> Indices:
     """
     seed_weights = np.sqrt(weights)
     centres = points[draw_indices(rng, seed_weights, 1)]
-    squared_gaps = squared_distances(points, centres)[:, 0]
+    squared_gaps = squared_norms(points - centres)
     while len(centres) < count and squared_gaps.max() > 1e-9:
         new_centre = points[draw_indices(rng, seed_weights * squared_gaps**2, 1)]
         centres = np.vstack([centres, new_centre])
-        squared_gaps = np.minimum(squared_gaps, squared_distances(points, centres[-1:])[:, 0])
+        squared_gaps = np.minimum(squared_gaps, squared_norms(points - new_centre))
     for _ in range(_K_MEANS_ITERATIONS):
         labels = _labels_by_nearest(points, centres)
         centres, _masses = _group_means(points, weights, labels)
@@ -71,8 +71,10 @@ def find_regions(rng: Rng, points: Array, weights: Array, size: float, most: int
 
 def _labels_by_nearest(points: Array, centres: Array) -> Indices:
     """Label each point by its nearest centre. A centre that is nearest to no point gets no label."""
-    nearest = squared_distances(points, centres).argmin(axis=1)
-    return np.unique(nearest, return_inverse=True)[1]
+    # A point's own length adds the same to all its squared distances, so it is left out.
+    nearest = (points @ centres.T - squared_norms(centres) / 2).argmax(axis=1)
+    new_numbers = np.cumsum(np.bincount(nearest) > 0) - 1
+    return np.asarray(new_numbers[nearest])
 
 
 def _group_means(points: Array, weights: Array, labels: Indices) -> tuple[Array, Array]:
