@@ -98,6 +98,17 @@ def test_regions_of_other_shapes(margin, dim, truth, agrees):
     agrees(tp.estimate(tp.Problem(margin, dim, cheap=True), seed=2), truth)
 
 
+def test_a_mode_too_small_for_any_probe_is_found_by_its_own_slope(agrees):
+    def modes(u, h):
+        return {"plane": 4.6 - u[:, 0], "all of 18": (h - u[:, 1:]).max(axis=1)}
+
+    problem = tp.Problem(modes, 19, parameters={"h": 0}, cheap=True)
+    agrees(tp.estimate(problem, seed=1), Phi(-4.6) + 0.5**18)
+    sweep = tp.sweep(problem, {"h": [-0.1, 0, 1, 2]}, seed=1)
+    for h, result in zip(sweep.values, sweep.results, strict=True):
+        agrees(result, Phi(-4.6) + Phi(-h) ** 18)
+
+
 def test_common_failure_takes_plain_samples_and_no_search(agrees):
     result = tp.estimate(tp.Problem("2 - a", TWO), seed=1)
     agrees(result, Phi(-2))

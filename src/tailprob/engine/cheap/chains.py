@@ -22,6 +22,9 @@ _MOVES_IN_A_ROUND = 600
 # One chain tries at most this many moves in a round, since further ones hardly lengthen its best step.
 _MOST_TRIES = 48
 
+# Usually a chain has settled when the squared length that is left of its start is under this.
+SETTLED = 2.0
+
 # The chains stop after this many rounds, settled or not.
 _MOST_ROUNDS = 120
 

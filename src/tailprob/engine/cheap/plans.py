@@ -14,8 +14,9 @@ import math
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Rng
-from tailprob.engine.cheap.model import margin_at
+from tailprob.basics.arrays import Rng
+from tailprob.engine.cheap.cover import Cover
+from tailprob.engine.cheap.model import margin_at, mode_margins_at
 from tailprob.engine.cheap.pilot import Forecast, Pilot
 from tailprob.engine.cheap.posterior import frame_of, proposal_given_evidence
 from tailprob.engine.cheap.search import CheapSearch
@@ -135,28 +136,32 @@ class _Planner:
     def plan(self, run: Run, index: int, deepest: float) -> CheapPlan:
         """Return the plan of integral `index`. A subset simulation gives up at the log probability `deepest`."""
         margin = functools.partial(margin_at, run, self._question, index)
-        search = self.search
-        record = _UNFINISHED
+        mode_margins = functools.partial(mode_margins_at, run, self._question, index)
         try:
             plain_plan = None if self._density.has_evidence else self._plain_plan(run, index)
             if plain_plan is not None:
                 return plain_plan
-            record = search.run(functools.partial(self._in_frame, margin), deepest)
-            if not len(search.cover.centres):
-                return self._blind_plan(record)
-            proposal, forecast = self._proposal(margin)
+            record = self.search.run(self._in_frame(margin), self._in_frame(mode_margins), deepest)
+            return self._searched_plan(margin, record)
         except BudgetExhausted:
-            if self._frame is not None or not len(search.cover.centres):
-                return self._blind_plan(_UNFINISHED)
-            proposal, forecast = search.cover.proposal, search.forecast
-        least_samples = math.ceil(_SAMPLES_OVER_LIMIT * search.cover.allowing(forecast.variance).limit)
+            # Given evidence, a density would take further calls.
+            return self._blind_plan(_UNFINISHED) if self._frame else self._searched_plan(margin, _UNFINISHED)
+
+    def _searched_plan(self, margin: Margin, record: Search) -> CheapPlan:
+        """Return the plan for the margin that was just searched, whose search has this `record`."""
+        covering = self.search.covering
+        if covering is None or not len(covering.cover.centres):
+            return self._blind_plan(record)
+        cover = covering.cover
+        proposal, forecast = self._with_evidence(margin, cover) if self._frame else (cover.proposal, covering.forecast)
+        least_samples = math.ceil(_SAMPLES_OVER_LIMIT * cover.allowing(forecast.variance).limit)
         return CheapPlan(proposal, forecast.log_probability, forecast.variance, least_samples, record)
 
     def _plain_plan(self, run: Run, index: int) -> CheapPlan | None:
         """Return a plan for plain samples if failure is so common that they beat a search, or else None."""
         u = self._plain_samples
-        strict = np.ones(len(u), bool) if self._question.reader.problem.on_error == "raise" else None
-        failures = int(np.count_nonzero(margin_at(run, self._question, index, u, strict) <= 0))
+        is_strict = self._question.reader.problem.on_error == "raise"
+        failures = int(np.count_nonzero(margin_at(run, self._question, index, u, is_strict=is_strict) <= 0))
         if failures < _LEAST_PLAIN_FAILURES:
             return None
         probability = failures / len(u)
@@ -173,15 +178,13 @@ class _Planner:
         least_samples = math.ceil(_WORK_OF_A_BOUND / (self._density.dim + 2))
         return CheapPlan(self._plain, -math.inf, 0.0, least_samples, record, is_plain=True)
 
-    def _in_frame(self, margin: Margin, v: Array) -> Array:
-        """Return the margin at the points `v` in the coordinates of the search."""
-        return margin(v if self._frame is None else unwhitened(self._frame, v))
+    def _in_frame(self, margin: Margin) -> Margin:
+        """Return the margin as a function of the search's coordinates."""
+        frame = self._frame
+        return margin if frame is None else lambda v: margin(unwhitened(frame, v))
 
-    def _proposal(self, margin: Margin) -> tuple[Proposal, Forecast]:
-        """Return the importance density for the margin that was just searched, and its forecast."""
-        cover = self.search.cover
-        if self._frame is None:
-            return cover.proposal, self.search.forecast
+    def _with_evidence(self, margin: Margin, cover: Cover) -> tuple[Proposal, Forecast]:
+        """Return the importance density given the evidence and its forecast, keeping the last one if that serves."""
         if self._given_evidence is not None:
             made_from, proposal, pilot, first_forecast = self._given_evidence
             if made_from is cover.proposal:

@@ -11,8 +11,8 @@ told their results.
 """
 
 import contextlib
-import time
 import math
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
