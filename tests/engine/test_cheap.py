@@ -187,6 +187,12 @@ def test_a_life_counts_first_failures(renewed, agrees):
     assert life.calls == model.calls
 
 
+def test_a_life_in_which_most_fail_counts_its_survivors(agrees):
+    life = tp.lifetime(tp.Problem("3 - t / 5 - a + 0 * b", TWO, parameters={"t": 0}), "t", until=24, seed=1)
+    for year, annual in zip(range(2, 25), life.annual[1:], strict=True):
+        agrees(annual, 1 - Phi(3 - year / 5) / Phi(3 - (year - 1) / 5))
+
+
 def test_evidence_on_an_output_uses_the_true_model(agrees):
     model = counted(lambda a, b: {"y": a + b})
     problem = tp.Problem(model, TWO, limit_states={"g": "3.5 - a"}, cheap=True)

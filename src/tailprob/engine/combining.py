@@ -18,10 +18,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Array, floats
+from tailprob.engine.estimators.correction import SurvivalFactor
 from tailprob.engine.planning import takes_plain_samples
 from tailprob.engine.question import IntegralEstimate, Question
 from tailprob.engine.stages import sampling
-from tailprob.engine.state import EngineState, IntegralState, Stage
+from tailprob.engine.state import CheapPlan, EngineState, IntegralState, Stage
 from tailprob.engine.task import EngineSettings, Task, Tasks
 from tailprob.engine.tuning import BOUND_FACTOR, TIGHTEST
 from tailprob.sampling.stopping import tightened_targets
@@ -79,14 +80,20 @@ def estimate_of(question: Question, index: int, state: IntegralState) -> Integra
     if correction is not None and correction.residuals.boundary_count > 1:
         # One surrogate errs alike at all its settings, and so does one integration of survival.
         is_correlated = integral.has_margin and (state.is_sharing or correction.survival is not None)
-        return IntegralEstimate(correction.log_value, correction.cv, is_correlated, survival=correction.survival)
+        return _with_alive(IntegralEstimate(correction.log_value, correction.cv, is_correlated), correction.survival)
     if pool is not None and pool.tally.failures:
         # A cheap model's integrals share samples with their neighbours.
-        return IntegralEstimate(pool.tally.log_mean, sampling.cv_of(pool), is_correlated=state.plan is not None)
+        estimate = IntegralEstimate(pool.tally.log_mean, sampling.cv_of(pool), is_correlated=state.plan is not None)
+        return _with_alive(estimate, state.plan)
     # This is the probability of observed data on the inputs or on a cheap model, which the posterior has integrated.
     if not integral.has_margin and state.density.is_exact:
         return IntegralEstimate(state.density.log_evidence, state.density.evidence_cv)
     return IntegralEstimate(-math.inf, math.inf)
+
+
+def _with_alive(estimate: IntegralEstimate, source: SurvivalFactor | CheapPlan | None) -> IntegralEstimate:
+    """Return the estimate of a step with the probability of reaching that, as the `source` has it."""
+    return estimate if source is None else estimate._replace(log_alive=source.log_alive, alive_cv=source.alive_cv)
 
 
 def values_of(question: Question, state: EngineState) -> QuestionValues:

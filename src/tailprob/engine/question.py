@@ -76,15 +76,16 @@ class IntegralEstimate(NamedTuple):
         not in squares.
     log_bound
         For an integral that is too small to matter, the logarithm of an upper bound. Its value is then 0.
-    survival
-        In a service life, the share of this step's failures that are first failures, if a correction used one.
+    log_alive, alive_cv
+        In a service life, the log probability of reaching this step and its cv, if that was integrated by itself.
     """
 
     log_value: float
     cv: float
     is_correlated: bool = False
     log_bound: float | None = None
-    survival: SurvivalFactor | None = None
+    log_alive: float = 0.0
+    alive_cv: float = 0.0
 
 
 class Combination(NamedTuple):

@@ -198,6 +198,8 @@ class CheapPlan(NamedTuple):
         The record of the search, or None if failure is so common that it needed none.
     is_plain
         Whether the proposal follows the inputs' own density.
+    log_alive, alive_cv
+        In a service life in which many fail, the log probability of reaching this step, and its cv.
     """
 
     proposal: Proposal
@@ -206,6 +208,8 @@ class CheapPlan(NamedTuple):
     least_samples: int
     search: Search | None
     is_plain: bool = False
+    log_alive: float = 0.0
+    alive_cv: float = 0.0
 
 
 class IntegralState(NamedTuple):

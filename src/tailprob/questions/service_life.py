@@ -141,10 +141,9 @@ class ServiceLife(IntegralFamily):
         step_allowances = np.zeros(count)
         for k, estimate in enumerate(estimates[:count]):
             are_survivors_integrated = not alive_sensitivities[k].any() and alive[k] < 1
-            # `estimate.survival` holds the surrogates' own integral of the chance of reaching the step, and its cv.
-            if are_survivors_integrated and estimate.survival is not None:
+            if are_survivors_integrated and estimate.log_alive < 0:
                 step_sensitivities[k, k] = _SURVIVOR_SENSITIVITY
-                step_allowances[k] = estimate.survival.alive_cv
+                step_allowances[k] = estimate.alive_cv
         step_sensitivities = step_sensitivities[past:]
         step_allowances = step_allowances[past:]
 
@@ -178,8 +177,8 @@ class ServiceLife(IntegralFamily):
         alive = np.maximum(1 - np.cumsum(first_failures) + first_failures, np.maximum(first_failures, 1e-150))
         sensitivities = -np.tril(first_failures / alive[:, None], -1)
         for k, estimate in enumerate(estimates[: len(first_failures)]):
-            if estimate.survival is not None and -math.inf < estimate.survival.log_alive < math.log1p(-_MOSTLY_FAILED):
-                alive[k] = max(math.exp(estimate.survival.log_alive), first_failures[k])
+            if -math.inf < estimate.log_alive < math.log1p(-_MOSTLY_FAILED):
+                alive[k] = max(math.exp(estimate.log_alive), first_failures[k])
                 sensitivities[k] = 0
         return floats(alive), floats(sensitivities)
 

@@ -128,7 +128,9 @@ class _Planner:
         variance_to_fit = min(_SAMPLES_FOR_A_FIT * self._target_cv**2, _POOR_VARIANCE)
         self.search = CheapSearch(rng, density.dim, engine.probes, variance_to_fit)
         self._work_of_a_search = _WORK_OF_A_SEARCH
-        if len(engine.question.settings) > 2:
+        if engine.question.survival is not None:
+            self._work_of_a_search = 0  # Few failures of a step may be first ones, so plain samples seldom pay.
+        elif len(engine.question.integrals) > 2:
             self._work_of_a_search *= _SHARE_FOR_A_NEIGHBOUR
         # Given evidence, this has the cover's proposal, and the density, the pilot and the forecast made from it.
         self._given_evidence: tuple[Proposal, Proposal, Pilot, Forecast] | None = None

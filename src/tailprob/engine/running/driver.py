@@ -22,6 +22,7 @@ from tailprob.engine.calls import Query, Reply, Role
 from tailprob.engine.cheap.earlier_steps import with_survival
 from tailprob.engine.cheap.plans import with_plans
 from tailprob.engine.cheap.probes import FULL_PROBES
+from tailprob.engine.cheap.survivors import with_survivors
 from tailprob.engine.question import Question
 from tailprob.engine.reporting.outcome import EngineOutcome, SampleLog, own_run_warnings
 from tailprob.engine.running.coarse_run import with_coarse_runs
@@ -162,7 +163,8 @@ def _run_to_end(
         while not state.is_done:
             _announce(run, outcome)
             if engine.is_cheap and any(integral.stage is Stage.SEARCH for integral in state.integrals):
-                state = steps.planned(engine, with_plans(run, engine, state))
+                state = with_plans(run, engine, state)
+                state = steps.planned(engine, with_survivors(run, engine, state) if engine.question.survival else state)
                 outcome = outcome._replace(state=state)
                 continue
             queries = journal.recalled(state.round, run.remaining)

@@ -45,6 +45,9 @@ from tailprob.sampling.stopping import may_stop, planned_count
 # tighten the bound, and cost calls.
 _SCREENED_FAILURES = 400
 
+# A cheap model can afford this many.
+_SCREENED_CHEAP_FAILURES = 2500
+
 # An integral gets an upper bound after this many failures of which the evidence allows none. More would tighten the
 # bound, and cost calls.
 _RULED_OUT_FAILURES = 100
@@ -190,7 +193,8 @@ def _log_bound(state: IntegralState) -> float | None:
     A failure does not count if an earlier step of a service life failed too, or if the evidence rules its point out.
     """
     pool = state.pool
-    if pool and not pool.tally.failures and pool.unscreened.failures >= _SCREENED_FAILURES:
+    most_screened = _SCREENED_FAILURES if state.plan is None else _SCREENED_CHEAP_FAILURES
+    if pool and not pool.tally.failures and pool.unscreened.failures >= most_screened:
         # Every failure at this step of a service life had failed at an earlier step too.
         log_step_probability = pool.unscreened.log_mean - state.density.log_evidence
         # If none of n effective samples counts, their share is taken to be under BOUND_FACTOR / n.
@@ -268,7 +272,8 @@ def _is_enough(state: IntegralState, pool: SamplePool) -> bool:
     if pool.tally.count < _least_samples(state):
         return False
     if not pool.tally.failures:
-        return pool.tally.count >= BLIND_SAMPLES and not state.is_common
+        is_screening = state.plan is not None and pool.unscreened.failures > 0
+        return pool.tally.count >= BLIND_SAMPLES and not state.is_common and not is_screening
     return may_stop(cv_of(pool), state.target_cv, pool.tally.count, pool.planned) and complaint(state, pool) is None
 
 
