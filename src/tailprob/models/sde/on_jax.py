@@ -24,7 +24,7 @@ from tailprob.models.sde.scans import Arrays, Body
 
 # Each shape is compiled anew, so batches are padded to these numbers of paths, or else to a power of two.
 _WIDTHS = (32, 256, 1024)
-# For that reason too, one call takes this many steps, or one. More save calls, and waste steps past the last.
+# For that reason too, one call of a scan takes this many steps. More save calls, and waste steps past the last.
 _STEPS_AT_ONCE = 32
 
 
@@ -71,11 +71,10 @@ class JaxEquation:
         count = rows.shape[1]
         wide_rows = _padded(rows)
         carried = tuple(map(_padded, carried))
-        length = 1 if len(times) == 1 else _STEPS_AT_ONCE
         blocks = []
-        for start in range(0, len(times), length):
+        for start in range(0, len(times), _STEPS_AT_ONCE):
             # The last block is filled up with copies of its last step, whose results are dropped.
-            steps = np.minimum(np.arange(start, start + length), len(times) - 1)
+            steps = np.minimum(np.arange(start, start + _STEPS_AT_ONCE), len(times) - 1)
             own_items = tuple(_padded(item[steps]) for item in items)
             carried, results = self._compiled_scan(body, times[steps], float(h), wide_rows, carried, own_items)
             blocks.append([np.asarray(result)[: len(times) - start, ..., :count] for result in results])

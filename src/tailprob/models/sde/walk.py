@@ -17,7 +17,7 @@ import numpy as np
 from tailprob.basics.arrays import Array, floats
 from tailprob.models.ode.models import Barrier
 from tailprob.models.sde.on_numpy import Equation
-from tailprob.models.sde.scans import forwards
+from tailprob.models.sde.scans import Arrays, forwards
 
 # A turn counts as smooth if the step's variance is under this share of the squared second difference. A larger
 # share would fit parabolas to more turns, some of which are only noise.
@@ -125,16 +125,31 @@ class PathBatch:
         `normals` has shape (Wiener processes, n). `exponentials` are the standard exponential draws, with shape (n,),
         that set the bridges' peaks. With 0, a bridge stays between its ends.
         """
-        self.advance(normals[None], exponentials)
+        # One step gains nothing from a scan, which JAX would have to compile.
+        _, results = forwards(self.equation, self.time, self.h, self.rows, self._carried, (normals,))
+        self._take_in([result[None] for result in results], exponentials)
 
     def advance(self, normals: Array, exponentials: Array | float = 0.0, feedback: Feedback | None = None) -> Stretch:
         """Take a step for each row of `normals` and `exponentials`, as `step` does but far faster, and return them."""
-        times = floats((self.done + np.arange(len(normals) + 1)) * self.h)
-        carried = self.x, self.value, self.broken == np.inf
         items = normals, *(feedback or ())
-        x, values, is_intact, variances, normals = self.equation.scan(
-            forwards, times[:-1], self.h, self.rows, carried, items
+        starts = self._next_times(len(normals))[:-1]
+        return self._take_in(
+            self.equation.scan(forwards, starts, self.h, self.rows, self._carried, items), exponentials
         )
+
+    @property
+    def _carried(self) -> Arrays:
+        """What `forwards` takes over from the last step."""
+        return self.x, self.value, self.broken == np.inf
+
+    def _next_times(self, count: int) -> Array:
+        """Return the present time, and those after each of the next `count` steps."""
+        return floats((self.done + np.arange(count + 1)) * self.h)
+
+    def _take_in(self, results: list[Array], exponentials: Array | float) -> Stretch:
+        """Move the paths on by the `results` of `forwards`, which have a row for each step, and return those steps."""
+        x, values, is_intact, variances, normals = results
+        ends = self._next_times(len(x))[1:, None]
         highest, lowest = self._extremes(values, variances, exponentials)
         margins = self._margins_within(highest, lowest)
         self.done += len(normals)
@@ -144,8 +159,8 @@ class PathBatch:
         self.highest = highest[-1]
         self.lowest = lowest[-1]
         self.margins = np.minimum(self.margins, margins.min(axis=0))
-        self.passed = np.minimum(self.passed, np.where(margins <= 0, times[1:, None], np.inf).min(axis=0))
-        self.broken = np.minimum(self.broken, np.where(is_intact, np.inf, times[1:, None]).min(axis=0))
+        self.passed = np.minimum(self.passed, np.where(margins <= 0, ends, np.inf).min(axis=0))
+        self.broken = np.minimum(self.broken, np.where(is_intact, np.inf, ends).min(axis=0))
         return Stretch(x, values, variances, normals)
 
     def _extremes(self, next_values: Array, next_variances: Array, exponentials: Array | float) -> tuple[Array, Array]:
