@@ -12,6 +12,9 @@ from tailprob.basics.arrays import Array, Indices, Rng, draw_indices, floats, sq
 # More iterations of k-means would place the groups better, but they are only a start for a merge or a fit.
 _K_MEANS_ITERATIONS = 5
 
+# By default, points are split into at most this many regions.
+MOST_GROUPS = 32
+
 
 def squared_distances(a: Array, b: Array) -> Array:
     """Return the squared distance from each row of `a` to each row of `b`, with shape (len(a), len(b))."""
@@ -38,7 +41,7 @@ def k_means(rng: Rng, points: Array, weights: Array, count: int) -> Indices:
     return labels
 
 
-def find_regions(rng: Rng, points: Array, weights: Array, size: float, most: int = 32) -> Indices:
+def find_regions(rng: Rng, points: Array, weights: Array, size: float, most: int = MOST_GROUPS) -> Indices:
     """Split weighted points into well-separated regions, and return the label of each point.
 
     k-means first makes too many groups, up to `most`. Two groups are then merged whenever one unit Gaussian explains

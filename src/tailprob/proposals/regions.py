@@ -8,7 +8,7 @@ import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, Rng, effective_size, floats
 from tailprob.proposals.base import Mixture
-from tailprob.proposals.clusters import find_regions, k_means
+from tailprob.proposals.clusters import MOST_GROUPS, find_regions, k_means
 from tailprob.proposals.denoised import fit_denoised, informative_basis
 from tailprob.proposals.fitting import fit_groups, with_floor
 
@@ -22,8 +22,12 @@ MOST_LABELLED = 2000
 _MOST_GAUSSIANS_PER_REGION = 3
 
 
-def label_regions(rng: Rng, u: Array, weights: Array, size: float, basis: Array) -> tuple[Indices, Array]:
+def label_regions(
+    rng: Rng, u: Array, weights: Array, size: float, basis: Array, most: int = MOST_GROUPS
+) -> tuple[Indices, Array]:
     """Return the number of each point's region, and a basis of the directions that tell the regions apart.
+
+    There are no more than `most` regions.
 
     The `weights` add up to 1. In few dimensions all directions are used, and `basis` is returned as it is.
 
@@ -31,11 +35,11 @@ def label_regions(rng: Rng, u: Array, weights: Array, size: float, basis: Array)
     points are grouped by their coordinates on it. The regions are numbered from 0.
     """
     if u.shape[1] <= FEW_DIMENSIONS:
-        return find_regions(rng, u, weights, size), basis
+        return find_regions(rng, u, weights, size, most), basis
     basis = informative_basis(u, weights, size, basis)
     if not basis.shape[1]:
         return np.zeros(len(u), np.intp), basis
-    return find_regions(rng, u @ basis, weights, size), basis
+    return find_regions(rng, u @ basis, weights, size, most), basis
 
 
 def fit_regions(rng: Rng, u: Array, weights: Array, size: float, basis: Array) -> Mixture:

@@ -18,6 +18,7 @@ from tailprob.details import AutoDetails
 from tailprob.engine.density import InputDensity
 from tailprob.engine.surrogates.interface import Centred, Surrogate
 from tailprob.models.calling.blas import one_thread
+from tailprob.proposals.clusters import MOST_GROUPS
 from tailprob.proposals.regions import MOST_LABELLED, label_regions
 from tailprob.result import Result
 
@@ -32,6 +33,10 @@ _POINTS_FOR_EACH_INPUT = 20
 
 # None may lie so far from their mean that a unit Gaussian would give one with under this chance.
 _STRAY_CHANCE = 0.02
+
+# From this probability on, failures are split into at most so many regions, unless they go by input.
+_COMMON = 1e-3
+_MOST_COMMON_REGIONS = 8
 
 # The explanation lists the shares of at most this many regions, to stay readable.
 _MOST_LISTED = 6
@@ -96,7 +101,9 @@ def _region_shares(
     centre = np.zeros(u.shape[1]) if density is None else density.centre
     if _is_one_cloud(u, weights):
         return (1.0,)
-    labels = label_regions(rng, u - centre, weights, effective_size(weights), basis)[0]
+    # Near the origin there is room for only a few regions that lie apart, and fewer groups take less time.
+    most = MOST_GROUPS if result.probability < _COMMON else _MOST_COMMON_REGIONS
+    labels = label_regions(rng, u - centre, weights, effective_size(weights), basis, most)[0]
     labels = _by_input(u - centre, weights, labels, result.reliability_index)
     if surrogate is not None and labels.any():
         with one_thread():
