@@ -143,7 +143,7 @@ def union_outcome(seed):
 
 def trial():
     first, outcomes = 200 * FIRST_SEED, []
-    for function, count in ((union_outcome, 1300), (partial(questions.run_question, is_cheap=True), 700)):
+    for function, count in ((partial(questions.run_question, is_cheap=True), 500), (union_outcome, 1500)):
         for outcome in each_in_parallel(function, range(first, first + round(count * SEED_SHARE))):
             print(outcome, flush=True)
             outcomes.append(outcome)

@@ -8,6 +8,7 @@ MODULES = [
     "scoreboard",
     "traps",
     "questions",
+    "cheap",
     "physical_questions",
     "hard_questions",
     "design",

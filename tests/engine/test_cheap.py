@@ -125,8 +125,12 @@ def test_a_model_that_cannot_fail_gives_a_bound():
 
 def test_calls_without_a_number_raise_only_where_they_matter(agrees):
     agrees(tp.estimate(tp.Problem("3.5 - a + 0 * sqrt(7 + b)", TWO), seed=1), Phi(-3.5))
-    with pytest.raises(tp.ModelError):
-        tp.estimate(tp.Problem("3.5 - a + 0 * sqrt(2 + b)", TWO), seed=1)
+    slight = tp.estimate(tp.Problem("3.5 - a + 0 * sqrt(5 - a)", TWO), seed=1)
+    agrees(slight, Phi(-3.5))
+    assert slight.failed_calls and slight.warnings
+    for gap in ("sqrt(2 + b)", "sqrt(3.8 - a)"):
+        with pytest.raises(tp.ModelError):
+            tp.estimate(tp.Problem(f"3.5 - a + 0 * {gap}", TWO), seed=1)
     crashing = tp.Problem("4.5 - a + 0 * sqrt(4 + b)", TWO, on_error="failure")
     agrees(tp.estimate(crashing, seed=1), Phi(-4.5) + Phi(-4))
 
@@ -148,6 +152,8 @@ def test_a_small_budget_or_a_store_gets_the_surrogate_and_says_so(tmp_path):
         assert "cheap" not in result.settings
         assert reason in result.warnings[0]
     assert not tp.estimate(tp.Problem("4 - a", TWO), seed=1, max_calls=2000).warnings
+    movable = tp.Problem("h - a", TWO, parameters={"h": 4}, cheap=True)
+    assert "not treated as cheap" in tp.solve(movable, "h", (2, 6), probability=1e-4, max_calls=9000).warnings[0]
 
 
 def test_memory_does_not_grow_with_the_budget():
@@ -203,6 +209,27 @@ def test_evidence_on_an_output_uses_the_true_model(agrees):
     assert result.calls == model.calls
 
 
+def test_a_failure_that_evidence_rules_out_hides_no_other_region(agrees):
+    problem = tp.Problem(lambda u: np.where((u[:, 1:3] > 3.2).all(axis=1), -1, 2.5 - u[:, 0]), 12, cheap=True)
+    agrees(tp.estimate(problem.given(tp.measured("abs(x[0])", 1.8, sd=0.05)), seed=1), Phi(-3.2) ** 2)
+
+
+@pytest.mark.parametrize("cheap", [True, False])
+def test_a_rare_fault_of_the_gauge_is_part_of_the_posterior(cheap, agrees):
+    inputs = {"R": tp.normal(10, 1), "S": tp.normal(5, 0.8), "fault": stats.bernoulli(0.01)}
+    problem = tp.Problem("R - S", inputs, cheap=cheap).given(tp.measured("R + 2 * fault", 10.5, sd=0.1))
+    R = np.linspace(7, 12, 5001)
+    posterior = stats.norm.pdf(R, 10) * (0.99 * stats.norm.pdf(R, 10.5, 0.1) + 0.01 * stats.norm.pdf(R, 8.5, 0.1))
+    for seed in (1, 3):
+        agrees(tp.estimate(problem, seed=seed), posterior @ Phi((5 - R) / 0.8) / posterior.sum())
+
+
+def test_a_threshold_at_a_jump_is_the_jump():
+    threshold = tp.find_threshold(tp.Problem("-n", {"n": stats.poisson(2)}), 1e-6, seed=1)
+    assert stats.poisson(2).sf(12) < 1e-6 < stats.poisson(2).sf(11)
+    assert threshold.value == -12
+
+
 def test_targets_optima_and_thresholds():
     problem = tp.Problem("h - a - b", TWO, parameters={"h": 5})
     exact = 3.8 * np.sqrt(2)
@@ -221,6 +248,8 @@ def test_minor_modes_get_estimates_of_their_own():
     minor = result.modes["minor"]
     assert minor.is_resolved and abs(minor.probability - Phi(-6)) < 4 * minor.std_error < Phi(-6)
     assert not result.modes["never"].is_resolved
+    with pytest.raises(tp.InputError, match="too little of the mode"):
+        tp.expectation(result, "b", mode="minor")
     assert len(result.warnings) == 1 and "only a bound for never." in result.warnings[0]
 
 

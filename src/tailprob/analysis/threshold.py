@@ -20,8 +20,9 @@ import numpy as np
 
 from tailprob.analysis.exceedance import exceedance
 from tailprob.analysis.expectation import shortfall
+from tailprob.analysis.samples import samples_of, threshold_of
 from tailprob.basics import checks
-from tailprob.basics.arrays import Array, floats
+from tailprob.basics.arrays import Array, floats, log_sum
 from tailprob.engine.running.forecast import usual_cost
 from tailprob.errors import ConvergenceError, InputError
 from tailprob.estimates import Expectation
@@ -44,6 +45,10 @@ _NEAR_ENOUGH = 0.4
 _SURROGATE_AIM = 1.15
 _SUBSET_AIM = 1.3
 _CURVE_AIM = 1.25
+# The probability jumps at a value of g that this many samples share, if they hold this share of it.
+_LEAST_TIES = 10
+_LEAST_JUMP = 0.05
+
 # No guess aims at a higher probability than this.
 _HIGHEST_AIM = 0.999
 # The subset simulation has this many samples in a level, and this share of them seeds the next. It need only be rough.
@@ -132,9 +137,25 @@ def find_threshold(
     # The band's upper edge reaches the probability first, so it gives the lower end of the interval.
     low = _threshold_at(probability, curve.thresholds, curve.high)
     high = _threshold_at(probability, curve.thresholds, curve.low)
+    value, low, high = (_at_any_jump(result, threshold) for threshold in (value, low, high))
     if result.status == Status.UNRELIABLE:
         low = -math.inf
     return Threshold(value, (low, high), probability, result)
+
+
+def _at_any_jump(result: Result, threshold: float) -> float:
+    """Return the next value of g from `threshold` up if many samples have just that value, and else the threshold.
+
+    The probability jumps there, as with a count, so nothing lies on the line that joins its two sides.
+    """
+    samples = samples_of(result)
+    g = samples.g + threshold_of(result)
+    next_value = g[g >= threshold].min(initial=math.inf)
+    is_tied = g == next_value
+    if is_tied.sum() < _LEAST_TIES:
+        return threshold
+    log_share = log_sum(samples.log_weights[is_tied]) - log_sum(samples.log_weights[g <= next_value])
+    return float(next_value) if log_share > math.log(_LEAST_JUMP) else threshold
 
 
 def _threshold_at(target: float, thresholds: Array, probabilities: Array) -> float:

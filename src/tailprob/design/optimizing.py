@@ -391,7 +391,7 @@ class _Optimizer:
             result=trial.result,
             calls=run.calls,
             gradient_calls=run.gradient_calls,
-            warnings=self._warnings(trial, binding) + error_warnings,
+            warnings=self._joint.campaign.warnings + self._warnings(trial, binding) + error_warnings,
             errors=errors,
             coarse_calls=run.coarse_calls,
         )

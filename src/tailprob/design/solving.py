@@ -458,7 +458,7 @@ class _TargetSolver:
             result=result,
             calls=run.calls,
             gradient_calls=run.gradient_calls,
-            warnings=(*root.warnings, *error_warnings),
+            warnings=(*self._joint.campaign.warnings, *root.warnings, *error_warnings),
             errors=errors,
             coarse_calls=run.coarse_calls,
         )

@@ -38,14 +38,16 @@ def budget_for(
 ) -> CallBudget:
     """Return the budget of a question whose work is that of so many `estimates`. `max_calls` is the user's, if any."""
     usual = CallBudget(max_calls or MAX_CALLS)
-    # A search for a threshold wraps the user's method, as its `inner`.
-    if not isinstance(problem, Problem) or not problem.cheap or type(getattr(method, "inner", method)) is not Auto:
+    if not isinstance(problem, Problem) or not problem.cheap:
         return usual
     on_outputs = any(problem.at_evidence(piece.at)[0].likelihood_of(piece).needs_model for piece in problem.evidence)
     least = cheap.least_budget(problem.dim, estimates, has_evidence_on_outputs=on_outputs)
     if problem.is_declared_cheap and max_calls:
         least //= _DECLARED_FACTOR
     calls = max_calls or cheap.default_budget(problem.dim, least, has_target=target_cv is not None)
+    # A search for a threshold wraps the user's method, as its `inner`.
+    if type(getattr(method, "inner", method)) is not Auto:
+        return CallBudget(calls) if problem.is_declared_cheap and not has_store else usual
     if has_store:
         reason = "a store would have to keep every call"
     elif problem.dim > cheap.MOST_INPUTS:

@@ -7,6 +7,8 @@ problem and the budget, and `effort` holds the user's settings of the engine.
 import contextlib
 from dataclasses import replace
 
+import numpy as np
+
 from tailprob.engine.running.driver import Effort
 from tailprob.errors import ModelError
 from tailprob.estimates import Mode
@@ -43,4 +45,9 @@ def with_minor_modes_estimated(run: Run, effort: Effort, result: Result) -> Resu
             if alone.status == Status.CONVERGED:
                 modes[name] = Mode(alone.log_probability, modes[name].share, True, alone.error_bar)
     warnings = [warning for warning in result.warnings if warning not in advice(result.modes)]
-    return replace(result, modes=modes, calls=run.calls, warnings=(*warnings, *advice(modes)))
+    samples = result.samples
+    if samples is not None and samples.mode_reaches is not None:
+        # The system's samples still say too little of these modes, and a reach of -inf keeps analyses from using them.
+        is_minor = [name in minor_names for name in result.modes]
+        samples = replace(samples, mode_reaches=np.where(is_minor, -np.inf, samples.mode_reaches))
+    return replace(result, modes=modes, calls=run.calls, _samples=samples, warnings=(*warnings, *advice(modes)))

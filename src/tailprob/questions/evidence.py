@@ -27,12 +27,21 @@ from tailprob.questions.particles import Judge
 from tailprob.questions.posterior import PosteriorDensity
 from tailprob.questions.posterior_modes import HalfSpace, PosteriorMode, posterior_mode, refined
 from tailprob.questions.predicted_likelihood import OutputSurrogate, PredictedLikelihood, TrueOutputs
+from tailprob.regions.steps import Steps
+from tailprob.regions.tuning import STEP
 
 # Evidence gets a warning under this chance. A larger one would also name what is merely surprising.
 UNLIKELY = 1e-3
 
 # Particles start from at most this many of the regions that explain the evidence. Each population takes time.
 _MOST_STARTS = 8
+
+# A value of a discrete input is rare from this normal score on. Particles keep a commoner one by themselves.
+_LEAST_RARE_SCORE = 1.3
+
+# At most this many steps of discrete inputs are tried for their effect on the likelihood, each at so many points.
+_MOST_STEPS_TRIED = 200
+_POINTS_FOR_A_STATE = 50
 
 # A mode of the posterior is dropped if its log mass lies this far under that of the heaviest.
 _LEAST_LOG_SHARE = -30.0
@@ -129,6 +138,8 @@ class WeightOfEvidence(JointLikelihood):
         particle_count = min(600 + 12 * self.dim, 4000)
         design_points = self.regions.design_points[np.argsort(squared_norms(self.regions.design_points))]
         half_spaces = [HalfSpace.beyond(point, np.zeros(self.dim)) for point in design_points[:_MOST_STARTS]]
+        if self.true_outputs or not self.calls:
+            half_spaces += self._rare_states(rng, judge)
         modes: list[PosteriorMode] = []
         for within in (None, *half_spaces):
             # A region needs no population of its own if an earlier one has mostly moved there.
@@ -139,6 +150,25 @@ class WeightOfEvidence(JointLikelihood):
                 modes.append(refined(rng, judge, mode, within))
         modes.sort(key=lambda mode: -mode.log_mass)
         return [mode for mode in modes if mode.log_mass > modes[0].log_mass + _LEAST_LOG_SHARE]
+
+    def _rare_states(self, rng: Rng, judge: Judge) -> list[HalfSpace]:
+        """Return the half-spaces in which a discrete input has a rare value that changes the likelihood.
+
+        Such a value, as of a faulty gauge, can explain a reading that surprises no one. It is a small part of the
+        posterior, which particles lose, and may hold nearly all of its failures. The likeliest come first.
+        """
+        steps = Steps.of(self.reader.problem.inputs).about(np.zeros(self.dim))
+        u = rng.standard_normal((_POINTS_FOR_A_STATE, self.dim))
+        half_spaces: list[HalfSpace] = []
+        for step in np.argsort(np.abs(steps.edges))[:_MOST_STEPS_TRIED].tolist():
+            owner, edge = steps.owners[step], float(steps.edges[step])
+            if abs(edge) < _LEAST_RARE_SCORE or len(half_spaces) == _MOST_STARTS:
+                continue
+            on_the_edge = u + np.outer(edge - u @ steps.normals[owner], steps.moves[owner])
+            before, after = (judge(on_the_edge + side * STEP * steps.moves[owner]) for side in (-1, 1))
+            if not np.allclose(before, after):
+                half_spaces.append(HalfSpace(np.sign(edge) * steps.normals[owner], abs(edge)))
+        return half_spaces
 
     def _worst_piece(self, likelihood: PredictedLikelihood, plain: Array) -> str:
         """Return the description of the piece of evidence that the `plain` samples, one a row, fit worst.

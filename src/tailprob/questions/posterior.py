@@ -48,7 +48,7 @@ from tailprob.sampling.diagnostics import Tally
 _PRIOR_SHARE = 0.03
 
 # Failure is sought from at most this many modes, the heaviest ones. Each takes a population of particles.
-_MOST_MODES_FOLLOWED = 3
+_MOST_MODES_FOLLOWED = 6
 
 # At most this many half-spaces get a population of their own at one time, the likeliest ones.
 _MOST_HALF_SPACES = 4

@@ -339,7 +339,9 @@ def _accuracy_warnings(
     """
     if not target_cv:
         return []
-    remedy = "More calls would not narrow them. Take steps of one unit." if has_calls_left else "Raise max_calls."
+    remedy = "Raise max_calls."
+    if has_calls_left:
+        remedy = "More calls would not narrow them. If a step is not one unit, make it so."
     warnings = []
     for name, results in (("annual", annual), ("cumulative", cumulative)):
         cvs = [result.cv or 0 for result in results if result.probability]

@@ -136,7 +136,7 @@ class Cover:
 
     def allowing(self, variance: float) -> "Cover":
         """Return the cover with a limit that suits this relative variance of its samples."""
-        limit = _LIMIT_OVER_VARIANCE * min(variance, _MOST_VARIANCE)
+        limit = limit_for(variance)
         return replace(self, limit=limit) if limit > self.limit else self
 
     def _log_parts_of_centres(self, v: Array) -> Array:
@@ -151,6 +151,11 @@ class Cover:
     def _is_light(self, log_ratios: Array) -> Mask:
         """Return whether samples stay within the limit, where the density has these logs over the standard normal."""
         return np.asarray(-log_ratios < self.log_probability + math.log(self.limit))
+
+
+def limit_for(variance: float) -> float:
+    """Return the least limit that suits samples with this relative variance."""
+    return _LIMIT_OVER_VARIANCE * min(variance, _MOST_VARIANCE)
 
 
 def _moved_centres(centres: Array, v: Array, memberships: Array) -> Array:

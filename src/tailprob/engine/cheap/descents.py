@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from tailprob.basics.arrays import Array, Rng
+from tailprob.basics.arrays import Array, Indices, Rng
 from tailprob.engine.density import Margin
 
 # Each margin has this many parents, and each parent tries this many moves in a round.
@@ -17,7 +17,8 @@ _PARENTS = 12
 _MOVES = 24
 
 # The steps are spread evenly on a log scale between these. Short ones enter a small region, and long ones reach it.
-_STEP_LIMITS = (0.08, 0.9)
+_SHORTEST_STEP = 0.08
+_LONGEST_STEP = 0.9
 
 # So many plain samples give the first parents.
 _FIRST_SAMPLES = 400
@@ -53,7 +54,7 @@ def failures_downhill(rng: Rng, mode_margins: Margin, dim: int, log_probability:
         if not goes_on.any():
             break
         columns, parents, parent_values = columns[goes_on], parents[goes_on], parent_values[goes_on]
-        steps = np.exp(rng.uniform(*np.log(_STEP_LIMITS), (len(columns), _PARENTS * _MOVES, 1)))
+        steps = _SHORTEST_STEP * (_LONGEST_STEP / _SHORTEST_STEP) ** rng.random((len(columns), _PARENTS * _MOVES, 1))
         moved = np.sqrt(1 - steps**2) * parents.repeat(_MOVES, axis=1)
         moved += steps * rng.standard_normal(moved.shape)
         moved_values = [mode_margins(batch)[:, column] for batch, column in zip(moved, columns.tolist())]
@@ -62,7 +63,7 @@ def failures_downhill(rng: Rng, mode_margins: Margin, dim: int, log_probability:
     return np.vstack(failures)
 
 
-def _nearest_to_failure(margins: Array) -> np.ndarray:
+def _nearest_to_failure(margins: Array) -> Indices:
     """Return the columns of the (points, margins) `margins` that vary, and lie the fewest spreads from failure."""
     lowest, median = np.sort(margins, axis=0)[[0, len(margins) // 2]]
     varying = np.flatnonzero((lowest < median) & np.isfinite(median))

@@ -14,6 +14,9 @@ from tailprob.engine.question import Question
 from tailprob.engine.running.evaluation import ModelCalls, outputs_of
 from tailprob.sampling.run import Run
 
+# The points of a batch hold at most this many numbers, since the model gets several copies of them.
+_NUMBERS_IN_A_BATCH = 2**20
+
 
 def margin_at(run: Run, question: Question, index: int, u: Array, *, is_strict: bool = False) -> Array:
     """Return the system's margin of integral `index` at the points `u`.
@@ -46,8 +49,9 @@ def _batches(run: Run, question: Question, index: int, u: Array, is_strict: bool
     """Call the model at the points `u` in batches that fit memory, and yield their (points, elements) margins."""
     start = 0
     while start < len(u) or not start:
+        most = min(run.most_rows, _NUMBERS_IN_A_BATCH // u.shape[1])
         # A batch that is all of `u` stays the same array, since its values may be known already.
-        batch = u if len(u) <= run.most_rows and not start else u[start : start + run.most_rows]
+        batch = u if len(u) <= most and not start else u[start : start + most]
         start += max(len(batch), 1)
         strict = np.ones(len(batch), bool) if is_strict else None
         calls = ModelCalls(question.integrals[index].problem, question.model_points(index, batch), strict)

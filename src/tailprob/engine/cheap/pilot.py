@@ -20,6 +20,9 @@ from tailprob.proposals.base import Proposal
 _SAMPLES = 2000
 _SAMPLES_FOR_EACH_INPUT = 4
 
+# Those further samples stop at this many numbers, which bounds the memory.
+_MOST_NUMBERS = 2**22
+
 # A proposal serves another margin if its relative variance there is at most this many times that of its own.
 _WORSE_VARIANCE = 2.0
 
@@ -78,7 +81,8 @@ class Pilot(NamedTuple):
     @classmethod
     def of(cls, rng: Rng, proposal: Proposal, log_likelihood: Callable[[Array], Array] | None = None) -> "Pilot":
         """Draw a pilot from `proposal`. With evidence, `log_likelihood` gives its likelihood over its probability."""
-        u, log_weights = proposal.draw(rng, _SAMPLES + _SAMPLES_FOR_EACH_INPUT * proposal.dim)
+        count = min(_SAMPLES + _SAMPLES_FOR_EACH_INPUT * proposal.dim, max(_MOST_NUMBERS // proposal.dim, _SAMPLES))
+        u, log_weights = proposal.draw(rng, count)
         if log_likelihood is not None:
             log_weights = log_weights + log_likelihood(u)
         return cls(reused(u), log_weights, log_weights)

@@ -15,12 +15,12 @@ import math
 import numpy as np
 
 from tailprob.basics.arrays import Rng
-from tailprob.engine.cheap.cover import Cover
+from tailprob.engine.cheap.cover import FIRST_LIMIT, limit_for
+from tailprob.engine.cheap.given_evidence import SearchGivenEvidence
 from tailprob.engine.cheap.model import margin_at, mode_margins_at
-from tailprob.engine.cheap.pilot import Forecast, Pilot
-from tailprob.engine.cheap.posterior import frame_of, proposal_given_evidence
+from tailprob.engine.cheap.pilot import Forecast
 from tailprob.engine.cheap.search import CheapSearch
-from tailprob.engine.density import InputDensity, Margin
+from tailprob.engine.density import InputDensity
 from tailprob.engine.state import CheapPlan, EngineState, Stage
 from tailprob.engine.task import EngineSettings
 from tailprob.engine.tuning import USUAL_CV
@@ -29,7 +29,6 @@ from tailprob.models.calling.blas import one_thread
 from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.problems.reused_points import reused
 from tailprob.proposals.base import Proposal
-from tailprob.proposals.framed import unwhitened
 from tailprob.result import Search
 from tailprob.sampling.run import Run
 
@@ -83,18 +82,17 @@ def with_plans(run: Run, engine: EngineSettings, state: EngineState) -> EngineSt
     planners = dict[int | None, _Planner]()
     log_probabilities = np.full(len(state.integrals), -math.inf)
     changed = {}
-    remaining_at_start = run.remaining
     with one_thread():
         for index, integral in reversed(list(enumerate(state.integrals))):
             if integral.stage is not Stage.SEARCH:
                 continue
             evidence = question.integrals[index].evidence
+            remaining_before = run.remaining
             if evidence not in planners:
                 planners[evidence] = _Planner(engine, engine.rng(0, 5, index), integral.density)
             deepest = _DEEPEST
             if question.survival is not None:
                 deepest = max(question.survival.log_floors(log_probabilities)[index] - _UNDER_THE_FLOOR, _DEEPEST)
-            remaining_before = run.remaining
             try:
                 with run.capped(int(_MOST_SEARCH_SHARE * run.remaining)):
                     plan = planners[evidence].plan(run, index, deepest)
@@ -108,7 +106,8 @@ def with_plans(run: Run, engine: EngineSettings, state: EngineState) -> EngineSt
                 if plan.search is not None:
                     integral = integral._replace(search=integral.search._replace(lost=planners[evidence].search.lost))
             changed[index] = integral._replace(spent=integral.spent + remaining_before - run.remaining)
-    return state.with_integrals(changed)._replace(spent=state.spent + remaining_at_start - run.remaining)
+    spent = sum(integral.spent - state.integrals[index].spent for index, integral in changed.items())
+    return state.with_integrals(changed)._replace(spent=state.spent + spent)
 
 
 class _Planner:
@@ -122,41 +121,43 @@ class _Planner:
         self._rng = rng
         self._density = density
         self._target_cv = engine.target_cv or USUAL_CV
-        self._frame = frame_of(density)
         self._plain = density.plain()
         self._plain_samples = reused(rng.standard_normal((_PLAIN_SAMPLES, density.dim)))
         variance_to_fit = min(_SAMPLES_FOR_A_FIT * self._target_cv**2, _POOR_VARIANCE)
-        self.search = CheapSearch(rng, density.dim, engine.probes, variance_to_fit)
+        new_search = functools.partial(CheapSearch, rng, density.dim, engine.probes, variance_to_fit)
+        self._given_evidence = SearchGivenEvidence(rng, density, new_search) if density.has_evidence else None
+        self.search = new_search() if self._given_evidence is None else self._given_evidence.wide
         self._work_of_a_search = _WORK_OF_A_SEARCH
         if engine.question.survival is not None:
             self._work_of_a_search = 0  # Few failures of a step may be first ones, so plain samples seldom pay.
         elif len(engine.question.integrals) > 2:
             self._work_of_a_search *= _SHARE_FOR_A_NEIGHBOUR
-        # Given evidence, this has the cover's proposal, and the density, the pilot and the forecast made from it.
-        self._given_evidence: tuple[Proposal, Proposal, Pilot, Forecast] | None = None
 
     def plan(self, run: Run, index: int, deepest: float) -> CheapPlan:
         """Return the plan of integral `index`. A subset simulation gives up at the log probability `deepest`."""
         margin = functools.partial(margin_at, run, self._question, index)
         mode_margins = functools.partial(mode_margins_at, run, self._question, index)
         try:
-            plain_plan = None if self._density.has_evidence else self._plain_plan(run, index)
+            if self._given_evidence is not None:
+                record, proposal, forecast = self._given_evidence.run(margin, mode_margins, deepest)
+                return self._sampling_plan(record, proposal, forecast, FIRST_LIMIT)
+            plain_plan = self._plain_plan(run, index)
             if plain_plan is not None:
                 return plain_plan
-            record = self.search.run(self._in_frame(margin), self._in_frame(mode_margins), deepest)
-            return self._searched_plan(margin, record)
+            record = self.search.run(margin, mode_margins, deepest)
         except BudgetExhausted:
-            # Given evidence, a density would take further calls.
-            return self._blind_plan(_UNFINISHED) if self._frame else self._searched_plan(margin, _UNFINISHED)
-
-    def _searched_plan(self, margin: Margin, record: Search) -> CheapPlan:
-        """Return the plan for the margin that was just searched, whose search has this `record`."""
+            record = _UNFINISHED
         covering = self.search.covering
-        if covering is None or not len(covering.cover.centres):
+        # Given evidence, a density would take further calls.
+        if self._given_evidence is not None or covering is None or not len(covering.cover.centres):
             return self._blind_plan(record)
-        cover = covering.cover
-        proposal, forecast = self._with_evidence(margin, cover) if self._frame else (cover.proposal, covering.forecast)
-        least_samples = math.ceil(_SAMPLES_OVER_LIMIT * cover.allowing(forecast.variance).limit)
+        return self._sampling_plan(record, covering.cover.proposal, covering.forecast, covering.cover.limit)
+
+    def _sampling_plan(self, record: Search, proposal: Proposal | None, forecast: Forecast, limit: float) -> CheapPlan:
+        """Return the plan to sample a `proposal`, whose covered failures weigh up to `limit` times the probability."""
+        if proposal is None:
+            return self._blind_plan(record)
+        least_samples = math.ceil(_SAMPLES_OVER_LIMIT * max(limit, limit_for(forecast.variance)))
         return CheapPlan(proposal, forecast.log_probability, forecast.variance, least_samples, record)
 
     def _plain_plan(self, run: Run, index: int) -> CheapPlan | None:
@@ -179,20 +180,3 @@ class _Planner:
         """Return the plan of an integral in which the search, with this `record`, has traced no failure region."""
         least_samples = math.ceil(_WORK_OF_A_BOUND / (self._density.dim + 2))
         return CheapPlan(self._plain, -math.inf, 0.0, least_samples, record, is_plain=True)
-
-    def _in_frame(self, margin: Margin) -> Margin:
-        """Return the margin as a function of the search's coordinates."""
-        frame = self._frame
-        return margin if frame is None else lambda v: margin(unwhitened(frame, v))
-
-    def _with_evidence(self, margin: Margin, cover: Cover) -> tuple[Proposal, Forecast]:
-        """Return the importance density given the evidence and its forecast, keeping the last one if that serves."""
-        if self._given_evidence is not None:
-            made_from, proposal, pilot, first_forecast = self._given_evidence
-            if made_from is cover.proposal:
-                forecast = pilot.forecast(margin)
-                if forecast.is_like(first_forecast):
-                    return proposal, forecast
-        proposal, pilot, forecast = proposal_given_evidence(self._rng, margin, self._density, cover)
-        self._given_evidence = (cover.proposal, proposal, pilot, forecast)
-        return proposal, forecast

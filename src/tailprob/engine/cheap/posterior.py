@@ -1,14 +1,16 @@
 """The importance density of a cheap model given evidence.
 
-The search for failure regions looks at the margin alone, in the coordinates v of a `frame`: a Gaussian somewhat wider
-than the posterior. Its `cover` then knows where the model fails, but not where the likelihood is large. So here it is
-mixed with densities that follow the posterior, and pilots fit the mixture to the failures that the evidence allows.
+A search for failure regions looks at the margin alone, in the coordinates v of a `frame`: a Gaussian that resembles the
+posterior. Its `cover` then knows where the model fails, but not where the likelihood is large. So here it is mixed with
+densities that follow the posterior, and pilots fit the mixture to the failures that the evidence allows.
 
 Points u lie in standard normal space, and fail if their `margin` is <= 0. `density` is the posterior. A "relative
 variance" is that of one importance sample over the squared probability.
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +30,7 @@ _MOST_FITS = 2
 # The first mixture keeps this share of the samples, since a fit knows only the failures that pilots have met.
 _DEFENSIVE_SHARE = 0.4
 
-# The posterior is followed into this many of the cover's regions, the likeliest ones. Each takes a population.
+# The posterior is followed into this many of each cover's regions, the likeliest ones. Each takes a population.
 _MOST_REGIONS = 8
 
 # That population starts from the failures among this many samples about the region's centre.
@@ -37,8 +39,10 @@ _REGION_SAMPLES = 1500
 # Only this share of those samples count, which leaves out the ones that lie nearest to the origin.
 _NEAREST_KEPT = 0.95
 
-# Beside a share of 1 for the regions, these go to the cover, to the half-spaces beyond its centres, and to all around.
-_BOUNDING_SHARES = (0.1, 0.25, 0.05)
+# Beside a share of 1 for the regions, these go to a cover, to the half-spaces beyond its centres, and to all around.
+_COVER_SHARE = 0.1
+_HALF_SPACE_SHARE = 0.2
+_ALL_AROUND_SHARE = 0.05
 
 # The particles of a subset simulation are worth this share of as many independent points.
 _INDEPENDENCE = 0.25
@@ -50,69 +54,80 @@ _LEAST_POINTS = 10
 _GOOD_VARIANCE = 25
 
 
-def frame_of(density: InputDensity) -> Gaussian | None:
-    """Return the Gaussian in whose coordinates failure is searched for, or None for those of u."""
-    if density.probe_frame is None:
-        return None
-    return Gaussian(density.centre, density.probe_frame.axes, density.probe_frame.scales)
+class FramedCover(NamedTuple):
+    """What one search has found.
+
+    Attributes
+    ----------
+    frame
+        The Gaussian in whose coordinates it has searched.
+    cover
+        Its importance density in those coordinates, which has at least one centre.
+    margin
+        The margin that it has searched, as a function of those coordinates.
+    """
+
+    frame: Gaussian
+    cover: Cover
+    margin: Margin
 
 
 def proposal_given_evidence(
-    rng: Rng, margin: Margin, density: InputDensity, cover: Cover
+    rng: Rng, margin: Margin, density: InputDensity, covers: Sequence[FramedCover]
 ) -> tuple[Proposal, Pilot, Forecast]:
-    """Return the importance density, with its last pilot and what that has shown. The `cover` must have a centre."""
-    first = proposal = _first_mixture(rng, margin, density, cover)
+    """Return the importance density, with its last pilot and what that has shown."""
+    first = proposal = _first_mixture(rng, margin, density, covers)
     pilot = Pilot.of(rng, proposal, density.log_weights)
     forecast = pilot.forecast(margin)
     for _ in range(_MOST_FITS):
         if forecast.variance < _GOOD_VARIANCE or len(forecast.weights) < _LEAST_POINTS:
             break
         weights = tempered(np.log(forecast.weights + 1e-300))
-        fit = fitted_density(
-            rng, fitted_frame(forecast.failures, effective_size(weights), weights), forecast.failures, weights
-        )
+        frame = fitted_frame(forecast.failures, effective_size(weights), weights)
+        fit = fitted_density(rng, frame, forecast.failures, weights)
         proposal = Mixture.of([fit, first], [1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE])
         pilot = Pilot.of(rng, proposal, density.log_weights)
         forecast = pilot.forecast(margin)
     return proposal, pilot, forecast
 
 
-def _first_mixture(rng: Rng, margin: Margin, density: InputDensity, cover: Cover) -> Mixture:
+def _first_mixture(rng: Rng, margin: Margin, density: InputDensity, covers: Sequence[FramedCover]) -> Mixture:
     """Return a mixture with a part for the posterior within each region, beside parts that bound the weights.
 
-    The regions are those of the cover, and those that subset simulations from the posterior's modes lead to.
+    The regions are those of the covers, and those that subset simulations from the posterior's modes lead to.
     """
-    frame = frame_of(density)
-    assert frame is not None
-    design_points = _design_points(frame, cover.centres)
-    log_bounds = density.log_masses(design_points, log_least=math.inf)
-    likeliest = np.argsort(-log_bounds - np.log(cover.sampled_shares[: len(log_bounds)]))[:_MOST_REGIONS]
-    found = [_within_region(rng, margin, density, centre) for centre in cover.centres[likeliest]]
-    found += [_from_descent(rng, descent) for descent in density.descents(rng, margin)]
+    found = [_from_descent(rng, descent) for descent in density.descents(rng, margin)]
+    parts = list[Proposal]()
+    shares = list[float]()
+    for framed in covers:
+        frame, cover, _ = framed
+        design_points = _design_points(frame, cover.centres, density.centre)
+        log_bounds = density.log_masses(design_points, log_least=math.inf)
+        likeliest = np.argsort(-log_bounds - np.log(cover.sampled_shares[: len(log_bounds)]))[:_MOST_REGIONS]
+        found += [_within_region(rng, margin, density, framed, centre) for centre in cover.centres[likeliest]]
+        parts += [Framed(cover.proposal, frame), density.beyond(design_points, is_quick=True)]
+        shares += [_COVER_SHARE, _HALF_SPACE_SHARE]
     regions = [region for region in found if region is not None]
     log_masses = floats([log_mass for _, log_mass in regions])
-    bounding = [
-        Framed(cover.proposal, frame),
-        density.beyond(design_points, is_quick=True),
-        density.all_around(index_of(log_masses.max(initial=-math.inf))),
-    ]
-    if not regions:
-        return Mixture.of(bounding, _BOUNDING_SHARES)
-    # The masses are rough, so half of the samples go by their fourth roots.
-    shares = (normalised(log_masses) + normalised(log_masses / 4)) / 2
-    return Mixture.of([*bounding, *(proposal for proposal, _ in regions)], [*_BOUNDING_SHARES, *shares])
+    parts.append(density.all_around(index_of(log_masses.max(initial=-math.inf))))
+    shares.append(_ALL_AROUND_SHARE)
+    if regions:
+        parts += [proposal for proposal, _ in regions]
+        # The masses are rough, so half of the samples go by their fourth roots.
+        shares += ((normalised(log_masses) + normalised(log_masses / 4)) / 2).tolist()
+    return Mixture.of(parts, shares)
 
 
-def _within_region(rng: Rng, margin: Margin, density: InputDensity, centre: Array) -> tuple[Proposal, float] | None:
+def _within_region(
+    rng: Rng, margin: Margin, density: InputDensity, framed: FramedCover, centre: Array
+) -> tuple[Proposal, float] | None:
     """Return a proposal for the posterior within the region about a `centre`, and its log probability; or None."""
-    frame = frame_of(density)
-    assert frame is not None
     v, log_weights = Gaussian.isotropic(centre).draw(rng, _REGION_SAMPLES)
     # Failures far in front of the centre belong to other regions, and would outweigh this one's.
-    is_inside = (margin(unwhitened(frame, v)) <= 0) & (log_weights < np.quantile(log_weights, _NEAREST_KEPT))
+    is_inside = (framed.margin(v) <= 0) & (log_weights < np.quantile(log_weights, _NEAREST_KEPT))
     if is_inside.sum() < _LEAST_POINTS:
         return None
-    return density.within_failure(rng, margin, frame, v[is_inside], log_weights[is_inside] - math.log(len(v)))
+    return density.within_failure(rng, margin, framed.frame, v[is_inside], log_weights[is_inside] - math.log(len(v)))
 
 
 def _from_descent(rng: Rng, descent: SubsetDescent) -> tuple[Proposal, float] | None:
@@ -124,9 +139,9 @@ def _from_descent(rng: Rng, descent: SubsetDescent) -> tuple[Proposal, float] | 
     return fitted_density(rng, frame, u, np.ones(len(u)), _INDEPENDENCE), descent.log_probability
 
 
-def _design_points(frame: Gaussian, centres: Array) -> Array:
-    """Return the half-spaces beyond these `centres` in the frame's coordinates, as design points about its mean."""
+def _design_points(frame: Gaussian, centres: Array, origin: Array) -> Array:
+    """Return the half-spaces beyond these `centres` in the frame's coordinates, as design points about `origin`."""
     # The frame's linear map is symmetric, so its inverse takes a plane's normal from v to u.
     normals = unit_rows(whitened(frame, frame.mean + centres))
-    distances = np.einsum("ij,ij->i", normals, unwhitened(frame, centres) - frame.mean)
+    distances = np.einsum("ij,ij->i", normals, unwhitened(frame, centres) - origin)
     return floats(distances[:, None] * normals)

@@ -20,6 +20,7 @@ import numpy as np
 from tailprob.engine import steps
 from tailprob.engine.calls import Query, Reply, Role
 from tailprob.engine.cheap.earlier_steps import with_survival
+from tailprob.engine.cheap.gaps import with_gaps_judged
 from tailprob.engine.cheap.plans import with_plans
 from tailprob.engine.cheap.probes import FULL_PROBES
 from tailprob.engine.cheap.survivors import with_survivors
@@ -173,6 +174,8 @@ def _run_to_end(
                 journal.write(state.round, queries)
             run.cost_forecast = functools.partial(_cost_forecast, outcome, queries, so_far)
             replies = evaluate(run, engine, state, queries)
+            if engine.is_cheap:
+                replies = with_gaps_judged(run, engine, state, queries, replies)
             if engine.is_cheap and engine.question.survival:
                 replies = with_survival(run, engine.rng(0, 4, state.round), engine.question, queries, replies)
             answered = {index: reply for index, reply in replies.items() if isinstance(reply, Reply)}

@@ -143,9 +143,10 @@ def _plan(question: Question, index: int, state: IntegralState, query: Query) ->
 def _strict(question: Question, state: IntegralState, query: Query) -> Mask | None:
     """Return whether each of the query's calls raises if it gives no number, or None if `on_error` says not to.
 
-    Only a plain sample raises, or an importance sample whose weight is not negligible.
+    Only a plain sample raises, or an importance sample whose weight is not negligible. A cheap model's samples are
+    judged together, afterwards.
     """
-    if question.reader.problem.on_error != "raise":
+    if question.reader.problem.on_error != "raise" or state.plan is not None:
         return None
     strict = query.roles == Role.PLAIN
     is_sample = query.roles == Role.SAMPLE
