@@ -7,12 +7,12 @@ and the main run with the budget, and `space` holds the one parameter with its r
 
 import numpy as np
 
+from tailprob.campaign import Campaign
 from tailprob.design.answers import Solution
 from tailprob.design.search.by_runs import root_by_runs
 from tailprob.design.search.crossings import spread_over
 from tailprob.design.sweeping import outcomes_by_the_engine
 from tailprob.engine.running.driver import Effort
-from tailprob.estimation import Campaign
 from tailprob.questions.space import Space
 from tailprob.result import Result
 

@@ -17,13 +17,14 @@ from numpy.typing import ArrayLike
 
 from tailprob.basics import checks
 from tailprob.basics.arrays import floats
+from tailprob.campaign import Campaign
 from tailprob.design.answers import Sweep
 from tailprob.design.direct import Direct, sweep_directly
 from tailprob.design.targets import described, design_problem
 from tailprob.engine.running.driver import Effort
 from tailprob.engine.task import Tasks
 from tailprob.errors import ConvergenceError, InputError, ModelError
-from tailprob.estimation import Campaign, Options, open_campaign
+from tailprob.estimation import Options, open_campaign
 from tailprob.methods.automatic import MOST_INPUTS
 from tailprob.methods.base import Method
 from tailprob.models.calling.evaluator import BudgetExhausted

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tailprob.basics.arrays import Array, Indices, Mask, draw_indices, floats, normalised, thinned, whole_rows
+from tailprob.campaign import Campaign
 from tailprob.design.search.old_runs import OldRuns
 from tailprob.design.search.slices import SurrogateSlice
 from tailprob.engine.calls import learnable
@@ -36,7 +37,6 @@ from tailprob.engine.surrogates.kriging import (
 )
 from tailprob.engine.surrogates.prediction import Prediction, predict_failure
 from tailprob.errors import ModelError
-from tailprob.estimation import Campaign
 from tailprob.models.calling.blas import one_thread
 from tailprob.models.calling.evaluator import BudgetExhausted
 from tailprob.problems.counting.call_log import LoggedCalls
