@@ -98,10 +98,13 @@ class SampleBuffer:
         self._samples_seen += count or len(batch.g)
         modes = batch.modes if batch.modes is not None and batch.modes.shape[1] > 1 else batch.u[:, :0]
         self._append(_BufferChunk(batch.u, batch.g, batch.log_weights, labels, modes))
-        numbers_per_row = max(batch.u.shape[1] + modes.shape[1], 1)
-        room = min(_MOST_ROWS, max(_LEAST_ROWS, self._most_numbers // (numbers_per_row + _NUMBERS_BESIDE)))
+        room = self.room(batch.u.shape[1] + modes.shape[1])
         if self._rows_held > room:
             self._drop_safest(room)
+
+    def room(self, width: int) -> int:
+        """Return how many samples the buffer holds, if each has `width` coordinates and margins of modes in all."""
+        return min(_MOST_ROWS, max(_LEAST_ROWS, self._most_numbers // (width + _NUMBERS_BESIDE)))
 
     def samples(self, system: System | None = None) -> Samples | None:
         """Return the kept samples, or None if none were added. With their `system`, they have its modes' margins.

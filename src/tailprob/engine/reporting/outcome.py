@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailprob.basics.arrays import log_sum
+from tailprob.basics.arrays import Indices, log_sum
 from tailprob.basics.text_tables import format_log
 from tailprob.engine.calls import Query, Reply, Role
 from tailprob.engine.combining import QuestionValues, values_of
@@ -116,10 +116,24 @@ class SampleLog:
             if len(rows) < len(log_weights):
                 samples = SampleBatch(query.u[rows], reply.g[rows], log_weights[rows], modes[rows])
             self._run.system = reader.system
-            self.sample_buffers[index].add(samples, count=len(log_weights), families=rows.astype(float))
+            self._keep(self.sample_buffers[index], samples, rows, len(log_weights))
             average.note(samples)
         if question.survival is None:  # A service life reports no integral's own history.
             average.take(*sampling.terms_of(query, reply))
+
+    @staticmethod
+    def _keep(buffer: SampleBuffer, samples: SampleBatch, rows: Indices, count: int) -> None:
+        """Add the `samples`, which are these `rows` of a round of `count`, up to the first failure without room.
+
+        A buffer drops no failure that it was given, and a round of a cheap model may have far too many.
+        """
+        assert samples.modes is not None
+        surplus = np.flatnonzero(samples.failed)[buffer.room(samples.u.shape[1] + samples.modes.shape[1]) :]
+        if len(surplus):
+            end = int(surplus[0])
+            samples = SampleBatch(samples.u[:end], samples.g[:end], samples.log_weights[:end], samples.modes[:end])
+            count, rows = int(rows[end]), rows[:end]
+        buffer.add(samples, count=count, families=rows.astype(float))
 
 
 class EngineOutcome(NamedTuple):
