@@ -160,7 +160,8 @@ def tell(task: Task, state: IntegralState, query: Query, reply: Reply, rng: Rng)
 
     needed = _usual_count(recent) if recent.failures > 1 else math.inf
     if pool and pool.tally.failures > 1:
-        needed = max(needed, _usual_count(pool.tally))
+        # The pool's error also allows for a weight that has not come up, so one large weight calls for a new fit.
+        needed = max(needed, pool.tally.count * (pool.tally.cv / USUAL_CV) ** 2)
     # A new fit costs time and no call, so it is made whenever much sampling is still to come.
     has_far_to_go = needed > 2 * max(pool.tally.count if pool else 0, LEAST_PILOT)
     if is_pilot or (has_far_to_go and not _is_plain(state)):
