@@ -116,12 +116,13 @@ MEMORY_CASES = {
     "a life of 150 steps, to 1%": "tp.lifetime(linear(2), 't', until=150, renewed='q', target_cv=0.01)",
 }
 MEMORY_SCRIPT = """
-import resource, numpy as np, tailprob as tp
+import numpy as np, tailprob as tp
 def linear(dim):
     inputs = {{"x": [tp.normal(0, 1)] * (dim - 1), "q": tp.normal(0, 1)}}
     return tp.Problem(f"b - t / 150 - (sum(x) + q) / sqrt({{dim}})", inputs, parameters={{"b": 4.5, "t": 0}})
 {}
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+# This peak starts anew with the process, where that of getrusage begins at its parent's.
+print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) // 1024)
 """
 
 
