@@ -221,7 +221,7 @@ def optima():
 
 def _one_depth(bounds, seed):
     inputs = {"R": tp.lognormal(30, 4.5), "M": tp.lognormal(3e7, 7.5e6)}
-    beam = tp.Problem("140 * h^2 * R / 6 - M", inputs, parameters={"h": 400})
+    beam = tp.Problem("140 * h^2 * R / 6 - M", inputs, parameters={"h": 400}, cheap=False)
     best = tp.optimize(beam, "h", {"h": bounds}, reliability_index=TARGET, seed=seed)
     return best.values["h"], best.calls
 

@@ -221,7 +221,7 @@ def evidence():
 
 def ageing():
     inputs = {"R": tp.lognormal(10, 1), "S": tp.gumbel(4, 0.5)}
-    return tp.Problem("R * (1 - 0.006 * t) - S", inputs, parameters={"t": 0})
+    return tp.Problem("R * (1 - 0.006 * t) - S", inputs, parameters={"t": 0}, cheap=False)
 
 
 def sweeps_and_design():

@@ -85,7 +85,10 @@ def batch_sizes():
 def rounds():
     """Of a smooth model, with `batch_size=64`."""
     inputs = {"R": tp.lognormal(mean=30, sd=3), "P": tp.gumbel(mean=10, sd=2), "L": tp.normal(mean=100, sd=5)}
-    beam, method = tp.Problem("R * h**2 / 6e6 - P * L / 4e3", inputs, parameters={"h": 400.0}), tp.Auto(batch_size=64)
+    beam, method = (
+        tp.Problem("R * h**2 / 6e6 - P * L / 4e3", inputs, parameters={"h": 400.0}, cheap=False),
+        tp.Auto(batch_size=64),
+    )
     questions = {
         "an estimate, 6 inputs": partial(tp.estimate, tp.Problem(bent, 6), method),
         "an estimate, 3 inputs": partial(tp.estimate, beam, method),
