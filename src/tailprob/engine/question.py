@@ -178,6 +178,11 @@ class Survival(Protocol):
         """
 
 
+def redraw_renewed(rng: Rng, u: Array, renewed: Indices) -> None:
+    """Write fresh standard normals over the `renewed` columns of the points `u`."""
+    u[:, renewed] = rng.standard_normal((len(u), len(renewed)))
+
+
 class Question(ABC):
     """What the engine is asked: a family of integrals, and the rule that combines them.
 

@@ -233,9 +233,9 @@ def _mend_far_tails(distribution: Distribution, z: Array, x: Array) -> Array:
         if not is_exact.all():
             # Close to a bound, even the rounding of a right value changes its score by more than that.
             rounding = _ROUNDING * np.abs(x)
-            is_exact |= (normal_score(distribution, x - rounding) <= z) & (
-                z <= normal_score(distribution, x + rounding)
-            )
+            score_below = normal_score(distribution, x - rounding)
+            score_above = normal_score(distribution, x + rounding)
+            is_exact |= (score_below <= z) & (z <= score_above)
     is_wrong = (np.abs(z) > _CHECKED_BEYOND) & ~is_exact
     if not is_wrong.any():
         return x

@@ -101,14 +101,13 @@ def _quantile_of_cheap_model(
 ) -> float | None:
     """Return the quantile that a subset simulation on a cheap model itself gives, or None if it has several margins."""
     margin = functools.partial(margin_at, run, question, 0)
-    spread = spread_of(
-        np.nan_to_num(margin(density.particles(run.rng, _CALLS_FOR_A_SPREAD)), posinf=0, neginf=0)[:, None]
-    )
+    usual_margins = margin(density.particles(run.rng, _CALLS_FOR_A_SPREAD))
+    (spread,) = spread_of(np.nan_to_num(usual_margins, posinf=0, neginf=0)[:, None])
     system = run.system = question.reader.system
     if system is None or system.is_used.sum() > 1:
         return None
     # This keeps the order of margins of any size, and stays far under `_OUT_OF_REACH`.
-    u = _points_at_quantile(run.rng, lambda u: np.arcsinh(margin(u) / spread[0]), density, probability)
+    u = _points_at_quantile(run.rng, lambda u: np.arcsinh(margin(u) / spread), density, probability)
     quantile = float(np.median(margin(u)))
     return quantile if math.isfinite(quantile) else None
 

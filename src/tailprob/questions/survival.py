@@ -24,13 +24,14 @@ from scipy import special
 from tailprob.basics.arrays import Array, Indices, Rng, draw_indices, floats, normalised, safe_log
 from tailprob.engine.calls import EarlierSteps, Query, Reply, Role
 from tailprob.engine.estimators.correction import SurvivalFactor
+from tailprob.engine.question import redraw_renewed
 from tailprob.engine.state import IntegralState
 from tailprob.engine.surrogates.interface import Surrogate
 from tailprob.engine.surrogates.prediction import Prediction, log_preference
 from tailprob.engine.tuning import ROUGH, USUAL_CV
 from tailprob.problems.systems.margins import MarginReader
 from tailprob.questions.survival_integral import FIRST_FAILURES, SURVIVORS
-from tailprob.questions.survival_sampling import integrate_survival, predicted_failures, redraw_renewed
+from tailprob.questions.survival_sampling import integrate_survival, predicted_failures
 
 # A step gets only a bound if its probability is under this. Rarer failures would blur the surrogate where it matters.
 RAREST = 1e-12

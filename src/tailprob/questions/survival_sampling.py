@@ -18,6 +18,7 @@ import numpy as np
 from tailprob.basics.arrays import Array, Indices, Rng, effective_size, floats, normalised
 from tailprob.engine.density import InputDensity
 from tailprob.engine.estimators.density_fits import tempered
+from tailprob.engine.question import redraw_renewed
 from tailprob.engine.surrogates.prediction import Prediction
 from tailprob.problems.systems.margins import MarginReader
 from tailprob.proposals.base import Mixture, Proposal, StandardNormal
@@ -61,11 +62,6 @@ _LEAST_SIZE_FOR_BIAS = 100
 
 # A proposal is fitted again only if at least this many points have first failures.
 _LEAST_POINTS_FOR_REFIT = 30
-
-
-def redraw_renewed(rng: Rng, u: Array, renewed: Indices) -> None:
-    """Write fresh standard normals over the `renewed` columns of the points `u`."""
-    u[:, renewed] = rng.standard_normal((len(u), len(renewed)))
 
 
 def predicted_failures(rng: Rng, prediction: Prediction) -> Array:

@@ -160,9 +160,11 @@ class JointSurrogate:
                 family.search_evidence(self.run, self.effort)
             else:
                 family = IntegralFamily(self.reader, [self.space.at(point)])
-                family.evidence[0].regions = self._middle_family.evidence[0].regions
                 if self.run.is_cheap:
                     family.search_evidence(self.run, self.effort)
+                else:
+                    # A search at every design would cost calls, so the one at the middle serves all.
+                    family.evidence[0].regions = self._middle_family.evidence[0].regions
             self._densities[point] = family.densities(self.run)[0]
         return self._densities[point]
 

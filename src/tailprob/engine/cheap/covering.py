@@ -87,7 +87,7 @@ class Covering:
         self.forecast = self._pilot.forecast(margin)
         return self.forecast.is_like(self._first_forecast)
 
-    def adapts(self) -> bool:
+    def try_adapting(self) -> bool:
         """Tune the cover for a margin that it does not serve, and return False if its pilot cannot show how."""
         if self._pilot is None or self.forecast.size < _GOOD_PILOT * len(self._pilot.u) / 2:
             return False
@@ -103,8 +103,7 @@ class Covering:
 
     def may_matter(self, seeds: Array) -> Mask:
         """Return whether each of these typical failures is near enough to the origin for its region to matter."""
-        with np.errstate(divide="ignore"):
-            log_mass_further_out = np.log(special.chdtrc(self._dim, squared_norms(seeds)) + 1e-300)
+        log_mass_further_out = np.log(special.chdtrc(self._dim, squared_norms(seeds)) + 1e-300)
         return np.asarray(log_mass_further_out > self.cover.log_probability + _LOG_NEGLIGIBLE)
 
     def _needs_cover(self, seeds: Array) -> Mask:

@@ -12,7 +12,7 @@ import numpy as np
 from tailprob.basics.arrays import Rng
 from tailprob.engine.calls import Query, Reply
 from tailprob.engine.cheap.model import margin_at
-from tailprob.engine.question import Question
+from tailprob.engine.question import Question, redraw_renewed
 from tailprob.errors import ModelError
 from tailprob.sampling.run import Run
 
@@ -52,7 +52,7 @@ def with_survival(
         due = np.flatnonzero(is_due)
         if len(due):
             points = u[due]
-            points[:, survival.renewed] = rng.standard_normal((len(due), len(survival.renewed)))
+            redraw_renewed(rng, points, survival.renewed)
             fails[due] = margin_at(run, question, step, points) <= 0
         first_failures[fails] = step
         is_open &= ~fails

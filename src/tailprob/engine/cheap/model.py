@@ -37,10 +37,8 @@ def mode_margins_at(run: Run, question: Question, index: int, u: Array) -> Array
         if system is None:
             parts.append(_system_margin(question, margins)[:, None])
             continue
-        fails_alone = np.zeros(margins.shape[1], bool)
-        for mode in np.flatnonzero(system.root.is_failed_by(len(system.names))).tolist():
-            fails_alone[system.elements(mode)] = True
-        columns = np.where(np.isnan(margins[:, fails_alone]), np.inf, margins[:, fails_alone])
+        columns = margins[:, system.fails_alone]
+        columns[np.isnan(columns)] = np.inf
         parts.append(columns if system.is_series else np.column_stack([columns, _system_margin(question, margins)]))
     return np.vstack(parts)
 

@@ -121,7 +121,7 @@ class CheapSearch:
             return covering
         # What the probes were followed to says nothing of another cover.
         last_probes, self._probes = self._probes, None
-        if covering is not None and last_probes is not None and covering.adapts():
+        if covering is not None and last_probes is not None and covering.try_adapting():
             self._probes = ProbeSet(self._rng, _box(covering.cover, last_probes.box.far_share), self._probe_count)
             return covering
         self.covering = None

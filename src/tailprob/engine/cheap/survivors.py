@@ -12,7 +12,7 @@ import numpy as np
 from tailprob.basics.arrays import Array, Rng, floats
 from tailprob.engine.cheap.model import margin_at
 from tailprob.engine.density import InputDensity
-from tailprob.engine.question import Question
+from tailprob.engine.question import Question, redraw_renewed
 from tailprob.engine.state import EngineState
 from tailprob.engine.task import EngineSettings
 from tailprob.engine.tuning import USUAL_CV
@@ -74,7 +74,7 @@ def _weights_alive(run: Run, rng: Rng, question: Question, density: InputDensity
     for step in range(count):
         sums.append([weights.sum(), weights @ weights])
         if len(u) and step < count - 1:
-            u[:, renewed] = rng.standard_normal((len(u), len(renewed)))
+            redraw_renewed(rng, u, renewed)
             survives = margin_at(run, question, step, u) > 0
             u, weights = u[survives], weights[survives]
     return floats(sums).T

@@ -295,13 +295,15 @@ def _search_record_of(outcome: EngineOutcome, tasks: Tasks, index: int) -> Searc
     question = outcome.engine.question
     # `weighted` lacks the integrals with only plain samples, and `pool` tallies the samples of the estimate.
     is_plain = index not in outcome.samples.weighted and state.pool is not None and state.pool.tally.failures > 0
-    if is_plain and state.correction is None:
+    is_planned_plain = state.plan is not None and state.plan.search is None
+    if is_planned_plain or (is_plain and state.correction is None):
         # Plain samples meet every region in proportion, so they need no search.
         return replace(search_record(state.search.restarted(), is_finished=True), complete=True)
 
-    if state.plan is not None:
-        return state.plan.search or replace(search_record(state.search, is_finished=True), complete=True)
+    if state.plan is not None and state.plan.search is not None:
+        return state.plan.search
     if outcome.engine.is_cheap:
+        # The calls ran out before this integral had a plan.
         return search_record(state.search, is_finished=False)
 
     def is_finished(other: int) -> bool:

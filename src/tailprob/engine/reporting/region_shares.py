@@ -116,10 +116,11 @@ def _region_shares(
 def _is_one_cloud(u: Array, weights: Array) -> bool:
     """Return whether one unit Gaussian explains all these failures, which is far quicker to tell than their groups."""
     count, dim = u.shape
+    if dim > count / _POINTS_FOR_EACH_INPUT:
+        return False
     deviations = u - weights @ u
-    if dim > count / _POINTS_FOR_EACH_INPUT or squared_norms(deviations).max() > special.chdtri(
-        dim, _STRAY_CHANCE / count
-    ):
+    largest_squared_distance = special.chdtri(dim, _STRAY_CHANCE / count)
+    if squared_norms(deviations).max() > largest_squared_distance:
         return False
     return bool(np.linalg.eigvalsh((deviations.T * weights) @ deviations)[-1] < _WIDEST_VARIANCE)
 

@@ -89,7 +89,11 @@ def result_of(
         final_calls = average.tally.count
         path = _sampling_path(outcome, index)
         is_blind = path == "plain" and not has_failures
-        reason = "blind" if is_blind else "cheap" if path == "mixture" and outcome.engine.is_cheap else path
+        reason = path
+        if is_blind:
+            reason = "blind"
+        elif path == "mixture" and outcome.engine.is_cheap:
+            reason = "cheap"
         explanation = _REASONS[reason].format(_surrogate_name(state).capitalize())
         run.safe_draws += state.safe_draws + (final_calls if is_blind else 0)
         result = _sampled_result(run, outcome, index, average, log_probability, cv, flags)

@@ -259,13 +259,12 @@ def _with_unscreened(state: IntegralState, pool: SamplePool, query: Query, reply
     """
     log_weights = query.log_weights + reply.log_likelihood
     fails = reply.g <= 0
-    unscreened = pool.unscreened.plus(np.where(fails, log_weights, -np.inf))
-    prediction = state.learning.prediction
+    pool = pool._replace(unscreened=pool.unscreened.plus(np.where(fails, log_weights, -np.inf)))
     if state.plan is not None:
-        return pool._replace(unscreened=unscreened, misjudged=unscreened)  # A cheap model has no surrogate.
+        return pool  # A cheap model has no surrogate to misjudge a sample.
+    prediction = state.learning.prediction
     is_predicted = np.zeros(len(query.u), bool) if prediction is None else prediction.surrogate.margin(query.u) <= 0
-    misjudged = pool.misjudged.plus(np.where(is_predicted != fails, log_weights, -np.inf))
-    return pool._replace(unscreened=unscreened, misjudged=misjudged)
+    return pool._replace(misjudged=pool.misjudged.plus(np.where(is_predicted != fails, log_weights, -np.inf)))
 
 
 def _is_enough(state: IntegralState, pool: SamplePool) -> bool:

@@ -8,6 +8,7 @@ row for each of n points. A *mode* is a named way to fail, and its *elements* ar
 vector. A gate's *parts* are modes or other gates.
 """
 
+import functools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
@@ -155,6 +156,14 @@ class System:
         """The columns of the margins that belong to the modes which the gate reads."""
         used = [elements for elements, is_used in zip(self._slices, self.is_used) if is_used]
         return np.concatenate([np.arange(elements.start, elements.stop) for elements in used])
+
+    @functools.cached_property
+    def fails_alone(self) -> Mask:
+        """Whether each column of the margins belongs to a mode whose failure alone fails the system."""
+        fails_alone = np.zeros(self.layout.width, bool)
+        for elements, is_enough in zip(self._slices, self.root.is_failed_by(len(self.names))):
+            fails_alone[elements] = is_enough
+        return fails_alone
 
     def elements(self, mode: int) -> slice:
         """Return the columns of the margins that belong to the mode with this index."""
